@@ -1,0 +1,122 @@
+"""Geometric defects, found in the same way for concrete and for traced points."""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jaxvem.errors import MeshError
+from jaxvem.mesh.geometry import (
+    Array,
+    CellGeometry,
+    FaceGeometry,
+    Points,
+    dot,
+    namespace,
+    row_maxima,
+    row_sums,
+)
+from jaxvem.mesh.topology import Topology
+
+PLANARITY = 1e-10  # of the face's size
+THINNESS = 1e-13  # a face or cell this much thinner than it is long has no measure
+
+
+def place(x: Any) -> str:
+    return "(" + ", ".join(f"{value:.6g}" for value in np.asarray(x)) + ")"
+
+
+def check_coordinates(points: np.ndarray, noun: str = "point") -> None:
+    if points.ndim != 2 or points.shape[1] != 3:
+        raise MeshError(f"The {noun}s must have shape (n, 3), not {points.shape}.")
+    # The upper limit keeps fourth powers of lengths, which the geometry needs, finite.
+    bad = np.flatnonzero(~(abs(points) < 1e70).all(axis=1))
+    if len(bad):
+        raise MeshError(
+            f"{noun.capitalize()} {bad[0]} is {place(points[bad[0]])}. "
+            "Coordinates must be finite (no NaN) and below 1e70."
+        )
+
+
+def warped_faces(faces: FaceGeometry, allowance: Any) -> Bool[Array, " faces"]:
+    """Faces further from planar than round-off and the given distance explain."""
+    xp = namespace(faces.areas)
+    eps = np.finfo(faces.areas.dtype).eps
+    # The normal of a sliver is known only to eps times its aspect ratio.
+    aspect = faces.sizes**2 / xp.where(faces.areas > 0, faces.areas, xp.inf)
+    round_off = eps * (32 * abs(faces.anchors).max() + 8 * aspect * faces.sizes)
+    return faces.warps > PLANARITY * faces.sizes + round_off + allowance
+
+
+def collapsed_faces(
+    points: Points, topology: Topology, faces: FaceGeometry
+) -> Bool[Array, " faces"]:
+    """Faces without area, with an edge of no length, or whose loop crosses itself."""
+    xp = namespace(points)
+    offsets, following = topology.face_offsets, topology.next_corners
+    corners = points[topology.face_vertices]
+    edge = corners[following] - corners
+    after = edge[following]
+    sines = dot(xp.cross(edge, after), faces.normals[topology.corner_faces])
+    # A simple polygon, convex or not, turns once about its normal; a bow tie does not.
+    turns = row_sums(xp.arctan2(sines, dot(edge, after)), offsets) / (2 * np.pi)
+    shortest = -row_maxima(-dot(edge, edge), offsets)
+    return ~((abs(turns - 1) < 0.5) & (shortest > 0) & (faces.areas > THINNESS * faces.sizes**2))
+
+
+def flat_cells(
+    topology: Topology, faces: FaceGeometry, cells: CellGeometry
+) -> Bool[Array, " cells"]:
+    """Cells whose volume is negative, NaN, or zero to round-off."""
+    surfaces = row_sums(faces.areas[topology.cell_faces], topology.cell_offsets)
+    round_off = np.finfo(faces.areas.dtype).eps * abs(cells.centroids).max(axis=1)
+    return ~(cells.volumes > surfaces * (THINNESS * surfaces**0.5 + round_off))
+
+
+def invalid_cells(
+    points: Points, topology: Topology, faces: FaceGeometry, cells: CellGeometry
+) -> Bool[Array, " cells"]:
+    collapsed = collapsed_faces(points, topology, faces)[topology.cell_faces]
+    has_collapsed = row_maxima(collapsed.astype(np.int32), topology.cell_offsets) > 0
+    return has_collapsed | flat_cells(topology, faces, cells)
+
+
+def first(mask: Bool[Array, " n"]) -> Any:
+    """The index of the first true entry, or -1."""
+    xp = namespace(mask)
+    return xp.where(mask.any(), mask.argmax(), -1).astype(np.int32)
+
+
+def describe(
+    defects: np.ndarray, topology: Topology, points: Float[np.ndarray, "points 3"] | None
+) -> str | None:
+    """The message for the result of ``Mesh.defects``, with coordinates if the points are known."""
+    face, cell, moved = (int(index) for index in defects)
+
+    def near(faces: np.ndarray) -> str:
+        if points is None:
+            return ""
+        return f" near {place(points[topology.loops.take(faces).values].mean(axis=0))}"
+
+    def near_cell(index: int) -> str:
+        return near(topology.cell_faces[slice(*topology.cell_offsets[index : index + 2])])
+
+    # Moved seeds come first: they are the cause of any other defect that comes with them.
+    if moved >= 0:
+        return (
+            f"The seeds have moved too far for this mesh's topology at cell {moved}"
+            f"{near_cell(moved)}: an edge has flipped, or a seed or vertex has left the box. "
+            "Take a smaller step, or build a new mesh with voronoi_mesh(seeds)."
+        )
+    if cell >= 0:
+        return (
+            f"Cell {cell}{near_cell(cell)} is inverted, has zero volume, has a collapsed or "
+            "self-crossing face, or has a NaN coordinate. Move its points less, or remesh there."
+        )
+    if face >= 0:
+        return (
+            f"Face {face} of cell {topology.face_cells[face, 0]}{near(np.array([face]))} is "
+            "warped: its vertices do not lie in one plane. Split it into triangles "
+            "(mesh.triangulated() before moving points; read_mesh does so by itself)."
+        )
+    return None

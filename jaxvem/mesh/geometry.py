@@ -1,0 +1,127 @@
+"""Areas, volumes and centroids: in NumPy for concrete points, in JAX for traced ones.
+
+Every measure is signed and taken about a vertex of its own face or cell, so non-convex shapes
+need no special case and the distance from the origin costs no accuracy.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from jaxvem.mesh.ragged import Indices, Ragged, owners, successors
+from jaxvem.mesh.topology import Topology
+
+Array = np.ndarray | jax.Array
+Points = Float[Array, "points 3"]
+
+
+def is_traced(*arrays: object) -> bool:
+    return any(isinstance(array, jax.core.Tracer) for array in arrays)
+
+
+def namespace(*arrays: object) -> Any:
+    return jnp if is_traced(*arrays) else np
+
+
+def as_floats(values: Any) -> Any:
+    """A traced array if anything in ``values`` is traced, else float64 on the host."""
+    if is_traced(values):
+        return values
+    try:
+        return np.asarray(values, dtype=np.float64)
+    except jax.errors.TracerArrayConversionError:
+        return jnp.asarray(values)
+
+
+def row_sums(values: Array, offsets: Indices) -> Any:
+    if is_traced(values):
+        return jax.ops.segment_sum(values, owners(offsets), len(offsets) - 1, True)
+    return np.add.reduceat(values, offsets[:-1], axis=0)
+
+
+def row_maxima(values: Array, offsets: Indices) -> Any:
+    if is_traced(values):
+        return jax.ops.segment_max(values, owners(offsets), len(offsets) - 1, True)
+    return np.maximum.reduceat(values, offsets[:-1], axis=0)
+
+
+def dot(a: Array, b: Array) -> Any:
+    if is_traced(a, b):
+        return (a * b).sum(axis=-1)
+    return np.einsum("...i,...i->...", a, b)
+
+
+class FaceGeometry(NamedTuple):
+    anchors: Float[Array, "faces 3"]  # the first vertex
+    centres: Float[Array, "faces 3"]  # the centroid, from the anchor
+    normals: Float[Array, "faces 3"]
+    areas: Float[Array, " faces"]
+    sizes: Float[Array, " faces"]  # between half the diameter and the diameter
+    warps: Float[Array, " faces"]  # the largest distance of a vertex from the face's plane
+
+
+class CellGeometry(NamedTuple):
+    volumes: Float[Array, " cells"]
+    centroids: Float[Array, "cells 3"]
+
+
+def face_geometry(points: Points, loops: Ragged) -> FaceGeometry:
+    xp = namespace(points)
+    face, following = owners(loops.offsets), successors(loops.offsets)
+    anchors = points[loops.values[loops.offsets[:-1]]]
+    start = points[loops.values] - anchors[face]
+    end = start[following]
+    triangles = xp.cross(start, end) / 2
+    vectors = row_sums(triangles, loops.offsets)
+    areas = xp.sqrt(dot(vectors, vectors))
+    divisor = xp.where(areas > 0, areas, 1)[:, None]
+    normals = vectors / divisor
+    normal = normals[face]
+    centres = row_sums(dot(triangles, normal)[:, None] * (start + end), loops.offsets) / divisor / 3
+    sizes = xp.sqrt(row_maxima(dot(start, start), loops.offsets))
+    heights = dot(start, normal) - dot(centres, normals)[face]
+    return FaceGeometry(
+        anchors, centres, normals, areas, sizes, row_maxima(abs(heights), loops.offsets)
+    )
+
+
+def cell_geometry(
+    faces: FaceGeometry, cell_offsets: Indices, cell_faces: Indices, cell_signs: Indices
+) -> CellGeometry:
+    xp = namespace(faces.areas)
+    apexes = faces.anchors[cell_faces[cell_offsets[:-1]]]
+    bases = faces.anchors[cell_faces] - apexes[owners(cell_offsets)] + faces.centres[cell_faces]
+    cones = cell_signs * faces.areas[cell_faces] * dot(bases, faces.normals[cell_faces]) / 3
+    volumes = row_sums(cones, cell_offsets)
+    moments = row_sums(0.75 * cones[:, None] * bases, cell_offsets)
+    return CellGeometry(volumes, apexes + moments / xp.where(volumes != 0, volumes, 1)[:, None])
+
+
+def cell_diameters(points: Points, topology: Topology) -> Float[Array, " cells"]:
+    """The largest distance between two vertices of each cell."""
+    xp = namespace(points)
+    vertices = topology.cell_vertices
+    counts = vertices.counts
+    widths = -(-counts // 8) * 8  # a few padded sizes keep a traced program short
+    order, squares = [], []
+    for width in np.unique(widths):
+        group = np.flatnonzero(widths == width)
+        first, second = np.triu_indices(width, 1)
+        step = len(group) if is_traced(points) else max(1, 100_000 // len(first))
+        for begin in range(0, len(group), step):
+            cells = group[begin : begin + step]
+            columns = np.arange(width) % counts[cells, None]
+            corners = points[vertices.values[vertices.offsets[cells, None] + columns]]
+            chords = corners[:, first] - corners[:, second]
+            order.append(cells)
+            squares.append(dot(chords, chords).max(axis=1))
+    return xp.sqrt(xp.concatenate(squares))[np.argsort(np.concatenate(order))]
+
+
+def radius(points: Points) -> Any:
+    """The root mean square distance from the mean point: a length that no rigid motion changes."""
+    spread = points - points.mean(axis=0)
+    return dot(spread, spread).mean() ** 0.5

@@ -1,0 +1,161 @@
+"""How the cells, faces, edges and points of a mesh are connected."""
+
+import hashlib
+from dataclasses import dataclass, fields
+from functools import cached_property
+
+import numpy as np
+from jaxtyping import Int
+
+from jaxvem.mesh.ragged import Ragged, components, offsets_of, owners, successors
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Static:
+    """Read-only host data, compared by content, so that JAX can key compilations on it."""
+
+    def __post_init__(self) -> None:
+        for value in vars(self).values():
+            if isinstance(value, np.ndarray):
+                value.flags.writeable = False
+
+    @cached_property
+    def digest(self) -> str:
+        state = hashlib.sha256()
+        for field in fields(self):
+            value = getattr(self, field.name)
+            if isinstance(value, np.ndarray):
+                state.update(repr((value.shape, value.dtype.str)).encode())
+                state.update(np.ascontiguousarray(value).data)
+            else:
+                state.update(repr(value).encode())
+        return state.hexdigest()
+
+    def __hash__(self) -> int:
+        return hash(self.digest)
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (isinstance(other, type(self)) and self.digest == other.digest)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.digest[:12]})"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Topology(Static):
+    """The faces of a mesh, and everything that follows from them.
+
+    Face f is the loop ``face_vertices[face_offsets[f]:face_offsets[f + 1]]``. Its right-hand
+    normal points out of ``face_cells[f, 0]``, into ``face_cells[f, 1]`` (-1 on the boundary).
+    """
+
+    n_points: int
+    n_cells: int
+    face_offsets: Int[np.ndarray, " faces+1"]
+    face_vertices: Int[np.ndarray, " corners"]
+    face_cells: Int[np.ndarray, "faces 2"]
+
+    @property
+    def n_faces(self) -> int:
+        return len(self.face_cells)
+
+    @property
+    def n_edges(self) -> int:
+        return len(self.edges)
+
+    @property
+    def loops(self) -> Ragged:
+        return Ragged(self.face_offsets, self.face_vertices)
+
+    @cached_property
+    def corner_faces(self) -> Int[np.ndarray, " corners"]:
+        """The face of each entry of ``face_vertices``."""
+        return _read_only(owners(self.face_offsets))
+
+    @cached_property
+    def next_corners(self) -> Int[np.ndarray, " corners"]:
+        """The entry of ``face_vertices`` that follows each entry in its loop."""
+        return _read_only(successors(self.face_offsets))
+
+    @cached_property
+    def cell_offsets(self) -> Int[np.ndarray, " cells+1"]:
+        cells = self.face_cells[self.face_cells >= 0]
+        return _read_only(offsets_of(np.bincount(cells, minlength=self.n_cells)))
+
+    @cached_property
+    def _sides(self) -> Int[np.ndarray, " sides"]:
+        order = np.argsort(self.face_cells, axis=None, kind="stable")
+        return order[len(self.boundary_faces) :]
+
+    @cached_property
+    def cell_faces(self) -> Int[np.ndarray, " sides"]:
+        return _read_only(self._sides // 2)
+
+    @cached_property
+    def cell_signs(self) -> Int[np.ndarray, " sides"]:
+        """+1 where the normal of the entry of ``cell_faces`` points out of the cell, else -1."""
+        return _read_only(1 - 2 * (self._sides % 2))
+
+    @cached_property
+    def cell_vertices(self) -> Ragged:
+        """The points of each cell, ascending."""
+        sides = self.loops.take(self.cell_faces)
+        cells = owners(sides.offsets[self.cell_offsets])
+        return Ragged.from_pairs(cells, sides.values, self.n_cells)
+
+    @cached_property
+    def _edge_tables(self) -> tuple[np.ndarray, np.ndarray]:
+        start, end = self.face_vertices, self.face_vertices[self.next_corners]
+        keys = np.minimum(start, end) * self.n_points + np.maximum(start, end)
+        keys, face_edges = np.unique(keys, return_inverse=True)
+        return _read_only(np.stack(np.divmod(keys, self.n_points), axis=1)), _read_only(face_edges)
+
+    @property
+    def edges(self) -> Int[np.ndarray, "edges 2"]:
+        """The two points of each edge, the lower index first."""
+        return self._edge_tables[0]
+
+    @property
+    def face_edges(self) -> Int[np.ndarray, " corners"]:
+        """The edge from each entry of ``face_vertices`` to the next in its loop."""
+        return self._edge_tables[1]
+
+    @cached_property
+    def boundary_faces(self) -> Int[np.ndarray, " boundary"]:
+        return _read_only(np.flatnonzero(self.face_cells[:, 1] < 0))
+
+    @cached_property
+    def cell_components(self) -> Int[np.ndarray, " cells"]:
+        """For each cell, a label 0, 1, ... of the face-connected piece that it belongs to."""
+        inner = self.face_cells[self.face_cells[:, 1] >= 0]
+        return _read_only(components(self.n_cells, inner[:, 0], inner[:, 1]))
+
+    def __repr__(self) -> str:
+        return f"Topology({self.n_cells} cells, {self.n_faces} faces, {self.n_points} points)"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Boundary(Static):
+    """The name of each boundary face: ``names[labels[f]]``, with label -1 inside."""
+
+    names: tuple[str, ...]
+    labels: Int[np.ndarray, " faces"]
+
+    @classmethod
+    def of(
+        cls, topology: Topology, names: tuple[str, ...] = (), labels: np.ndarray | None = None
+    ) -> "Boundary":
+        """Call unlabelled boundary faces "boundary", merge equal names and drop unused ones."""
+        faces = topology.boundary_faces
+        names = (*names, "boundary")
+        first: dict[str, int] = {}
+        merged = np.array([first.setdefault(name, i) for i, name in enumerate(names)])
+        given = merged[np.full(len(faces), -1) if labels is None else labels[faces]]
+        result = np.full(topology.n_faces, -1, dtype=np.int64)
+        used, result[faces] = np.unique(given, return_inverse=True)
+        return cls(tuple(names[i] for i in used), result)
+
+
+def _read_only(array: np.ndarray) -> np.ndarray:
+    array.flags.writeable = False
+    return array
