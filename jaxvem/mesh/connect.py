@@ -12,6 +12,15 @@ from jaxvem.mesh.topology import Topology
 HostPoints = Float[np.ndarray, "points 3"]
 
 
+def check_indices(loops: Ragged, cells: Indices, n_points: int) -> None:
+    bad = np.flatnonzero((loops.values < 0) | (loops.values >= n_points))
+    if len(bad):
+        raise MeshError(
+            f"Cell {cells[owners(loops.offsets)[bad[0]]]} uses point {loops.values[bad[0]]}, which "
+            f"is out of range: there are {n_points} points, counted from 0."
+        )
+
+
 def check_loops(loops: Ragged, cells: Indices, n_points: int) -> None:
     """Refuse loops that are no polygons; ``cells`` has the cell to blame for each loop."""
     short = np.flatnonzero(loops.counts < 3)
@@ -20,12 +29,7 @@ def check_loops(loops: Ragged, cells: Indices, n_points: int) -> None:
             f"Cell {cells[short[0]]} has a face with {loops.counts[short[0]]} vertices. "
             "A face needs at least 3."
         )
-    bad = np.flatnonzero((loops.values < 0) | (loops.values >= n_points))
-    if len(bad):
-        raise MeshError(
-            f"Cell {cells[owners(loops.offsets)[bad[0]]]} uses point {loops.values[bad[0]]}, which "
-            f"is out of range: there are {n_points} points, counted from 0."
-        )
+    check_indices(loops, cells, n_points)
     for rows, table in loops.tables():
         table.sort(axis=1)
         row, column = np.nonzero(table[:, 1:] == table[:, :-1])
@@ -51,11 +55,17 @@ def first_equal(loops: Ragged) -> Indices:
 
 
 def match_sides(
-    points: HostPoints, sides: Ragged, cells: Indices
-) -> tuple[Ragged, Int[np.ndarray, "faces 2"]]:
-    """Pair the faces that each cell lists for itself: the distinct loops, and their cells."""
+    points: HostPoints, sides: Ragged, cells: Indices, walls: Indices | None = None
+) -> tuple[Ragged, Int[np.ndarray, "faces 2"], Indices]:
+    """Pair the faces that cells list for themselves: the loops, their cells, each side's face.
+
+    The sides in ``walls`` stay unpaired, as the two sides of a baffle must.
+    """
     check_loops(sides, cells, len(points))
     equal = first_equal(sides)
+    if walls is not None:
+        equal = np.where(np.isin(equal, walls), np.arange(len(equal)), equal)
+        equal[walls] = walls
     is_first = equal == np.arange(len(equal))
     face = (np.cumsum(is_first) - 1)[equal]
     loops = sides.take(np.flatnonzero(is_first))
@@ -69,7 +79,7 @@ def match_sides(
             f"{cells[face == bad[0]][:8].tolist()}. A face belongs to one cell or to two different "
             "ones; remove the repeated cell or face."
         )
-    return loops, face_cells
+    return loops, face_cells, face
 
 
 def connect(

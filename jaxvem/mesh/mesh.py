@@ -76,7 +76,7 @@ class Mesh:
         vertices = _indices(face_vertices)
         sides = Ragged(_offsets(face_offsets, len(vertices)), vertices)
         cell_offsets = _offsets(cell_offsets, sides.n_rows)
-        loops, face_cells = match_sides(points, sides, owners(cell_offsets))
+        loops, face_cells, _ = match_sides(points, sides, owners(cell_offsets))
         points, topology = connect(points, loops, face_cells, len(cell_offsets) - 1)
         return cls(points, topology, Boundary.of(topology)).checked()
 
@@ -246,8 +246,8 @@ class Mesh:
         return self
 
     def write(self, path: str | os.PathLike[str]) -> None:
-        """Write the cells and boundary names to a file that ``read_mesh`` restores."""
-        from jaxvem.io.write import write_mesh
+        """Write the cells and boundary names to a ``.vtu`` file that ``read_mesh`` restores."""
+        from jaxvem.io.vtu import write_mesh
 
         write_mesh(path, self)
 

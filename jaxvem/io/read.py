@@ -1,0 +1,68 @@
+"""Reading a mesh from any supported format."""
+
+import difflib
+import logging
+import os
+import zlib
+from collections.abc import Callable
+from pathlib import Path
+
+from jaxvem.errors import MeshError
+from jaxvem.io.formats import abaqus, exodus, gmsh, medit, openfoam, tetgen, vtk_legacy, vtk_xml
+from jaxvem.io.formats.raw import RawMesh
+from jaxvem.io.repair import build_mesh
+from jaxvem.mesh import Mesh
+
+_READERS: dict[str, Callable[[Path], RawMesh]] = {
+    ".msh": gmsh.read,
+    ".foam": openfoam.read,
+    ".vtu": vtk_xml.read,
+    ".vtk": vtk_legacy.read,
+    **dict.fromkeys((".exo", ".e", ".ex2", ".g", ".gen"), exodus.read),
+    **dict.fromkeys((".mesh", ".meshb"), medit.read),
+    ".inp": abaqus.read,
+    **dict.fromkeys((".ele", ".node"), tetgen.read),
+}
+
+
+def read_mesh(path: str | os.PathLike[str]) -> Mesh:
+    """Read a Gmsh, OpenFOAM, VTU, legacy VTK, Exodus, Medit, Abaqus, TetGen or RF mesh.
+
+    The extension chooses the format; for OpenFOAM, give the case folder. The 3D cells keep their
+    order. Boundary faces without a name in the file are called "boundary". Warped faces are split
+    into triangles, with a one-line notice on the "jaxvem" logger.
+    """
+    file = Path(path)
+    try:
+        mesh, notices = build_mesh(_reader(file)(file))
+    except OSError as error:
+        raise MeshError(f"{file}: {error.strerror or error}.") from error
+    except MeshError as error:
+        raise MeshError(f"{file}: {error}") from None
+    except (ValueError, LookupError, OverflowError, EOFError, zlib.error) as error:
+        raise MeshError(f"{file}: The file is truncated or damaged: {error}") from error
+    if notices:
+        logging.getLogger("jaxvem").warning("%s: %s.", file, "; ".join(notices))
+    return mesh
+
+
+def _reader(path: Path) -> Callable[[Path], RawMesh]:
+    if not path.exists():
+        nearby = os.listdir(path.parent) if path.parent.is_dir() else []
+        raise MeshError(f"There is no such file or folder.{_suggestion(path.name, nearby)}")
+    name = path.name.lower().removesuffix(".gz")
+    if path.is_dir() or name in openfoam.FILES:
+        return openfoam.read
+    suffix = Path(name).suffix
+    if suffix not in _READERS:
+        raise MeshError(
+            f"The extension {suffix!r} is not that of a known volume mesh format."
+            f"{_suggestion(suffix, list(_READERS))} Give an OpenFOAM case folder or one of "
+            f"{', '.join(_READERS)}."
+        )
+    return _READERS[suffix]
+
+
+def _suggestion(word: str, known: list[str]) -> str:
+    close = difflib.get_close_matches(word, known, n=1, cutoff=0.75)
+    return f" Did you mean {close[0]!r}?" if close else ""

@@ -1,0 +1,132 @@
+"""Which cell holds a point: by winding number, so that cells may have any shape."""
+
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float, Int
+from numpy.typing import ArrayLike
+from scipy.spatial import KDTree
+
+from jaxvem.mesh.geometry import Array, as_floats, dot, namespace, radius, row_maxima, row_sums
+from jaxvem.mesh.mesh import Mesh
+from jaxvem.mesh.ragged import Indices, Ragged, owners, successors
+
+REACH = 1e-10  # a point this close to a face, relative to the mesh's radius, lies on it
+
+
+def locate(mesh: Mesh, points: ArrayLike) -> Int[np.ndarray, " n"]:
+    """The cell of each of the (n, 3) points, or -1 outside. Faces belong to their cells."""
+    x = np.asarray(points, dtype=np.float64)
+    if x.ndim != 2 or x.shape[1] != 3:
+        raise ValueError(f"The points must have shape (n, 3), not {x.shape}.")
+    if mesh not in _SEARCHES:
+        _SEARCHES[mesh] = _Search(mesh)
+    search = _SEARCHES[mesh]
+    cells = np.full(len(x), -1)
+    inside = (x >= search.lower.min(axis=0)) & (x <= search.upper.max(axis=0))
+    candidates = np.flatnonzero(inside.all(axis=1))
+    for begin in range(0, len(candidates), 4096):
+        batch = candidates[begin : begin + 4096]
+        cells[batch] = search.find(x[batch])
+    return cells
+
+
+def locate_traced(mesh: Mesh, points: Float[Array, "n 3"]) -> Int[jax.Array, " n"]:
+    """``locate`` in pure JAX. It tests every cell for every point, and has no derivative."""
+    mesh = jax.tree.map(lambda leaf: jax.lax.stop_gradient(jnp.asarray(leaf)), mesh)
+    topology, normals, reach = mesh.topology, jnp.asarray(mesh.face_normals), _reach(mesh)
+    corners = jnp.asarray(mesh.points)[topology.face_vertices]
+
+    def one(x: Float[jax.Array, "3"]) -> Int[jax.Array, ""]:
+        angles, touches = _view(corners - x, topology.face_offsets, normals, reach)
+        sides = topology.cell_faces
+        holds = _holds(angles[sides] * topology.cell_signs, touches[sides], topology.cell_offsets)
+        return jnp.where(holds.any(), holds.argmax(), -1)
+
+    return jax.lax.map(one, jax.lax.stop_gradient(jnp.asarray(points, dtype=corners.dtype)))
+
+
+def _reach(mesh: Mesh) -> Any:
+    points = as_floats(mesh.points)
+    round_off = 32 * np.finfo(points.dtype).eps * abs(points).max()
+    return (REACH + 2 * mesh.warp_tolerance) * radius(points) + round_off
+
+
+def _view(
+    a: Float[Array, "corners 3"], offsets: Indices, normals: Float[Array, "faces 3"], reach: Any
+) -> tuple[Array, Array]:
+    """The signed solid angle of each face from the origin, and whether it touches the origin."""
+    xp = namespace(a, normals)
+    face, following = owners(offsets), successors(offsets)
+    b, length = a[following], xp.sqrt(dot(a, a))
+    heights = dot(a[offsets[:-1]], normals)
+    # Van Oosterom and Strackee's formula, on the triangles that join each edge to the foot of the
+    # perpendicular. Unlike a fan from a vertex, it holds in the plane of a non-convex face too.
+    cosines = length * length[following] + dot(a, b)
+    cosines = cosines + abs(heights)[face] * (length + length[following])
+    angles = 2 * row_sums(xp.arctan2(dot(xp.cross(a, b), normals[face]), cosines), offsets)
+    edge = b - a
+    nearest = a + xp.clip(-dot(a, edge) / dot(edge, edge), 0, 1)[:, None] * edge
+    on_edge = -row_maxima(-dot(nearest, nearest), offsets) <= (2 * reach) ** 2
+    return xp.sign(heights) * angles, on_edge | ((abs(heights) <= reach) & (angles > np.pi))
+
+
+def _holds(angles: Array, touches: Array, offsets: Indices) -> Any:
+    touched = row_maxima(touches.astype(np.int32), offsets) > 0
+    return touched | (row_sums(angles, offsets) > 2 * np.pi)
+
+
+class _Search:
+    """Trees over the cells of one mesh. It keeps no reference to the mesh, its cache key."""
+
+    def __init__(self, mesh: Mesh) -> None:
+        self.topology, self.points = mesh.topology, as_floats(mesh.points)
+        self.normals, self.reach = np.asarray(mesh.face_normals), _reach(mesh)
+        offsets, vertices = self.topology.cell_vertices
+        self.lower = -row_maxima(-self.points[vertices], offsets) - 2 * self.reach
+        self.upper = row_maxima(self.points[vertices], offsets) + 2 * self.reach
+        self.centroids = KDTree(mesh.cell_centroids)
+        # One tree for each size and shape of bounding box, in units of that box: a search radius
+        # fit for the largest cell would take in thousands of small or thin ones.
+        centres, halves = (self.upper + self.lower) / 2, (self.upper - self.lower) / 2
+        levels = np.floor(np.log2(halves.max(axis=0) / halves) / 2).astype(np.int64)
+        kinds = levels @ [1 << 20, 1 << 10, 1]
+        self.groups = []
+        for kind in np.unique(kinds):
+            cells = np.flatnonzero(kinds == kind)
+            unit = halves[cells].max(axis=0)
+            self.groups.append((cells, unit, KDTree(centres[cells] / unit)))
+
+    def find(self, x: Float[np.ndarray, "n 3"]) -> Indices:
+        found = np.full(len(x), -1)
+        self._test(x, np.arange(len(x)), self.centroids.query(x)[1], found)
+        for cells, unit, tree in self.groups:
+            rest = np.flatnonzero(found < 0)
+            if not len(rest):
+                break
+            pairs = KDTree(x[rest] / unit).sparse_distance_matrix(
+                tree, 1.001, p=np.inf, output_type="ndarray"
+            )
+            self._test(x, rest[pairs["i"]], cells[pairs["j"]], found)
+        return found
+
+    def _test(self, x: np.ndarray, queries: Indices, cells: Indices, found: Indices) -> None:
+        """Record in ``found`` the pairs of a query and a cell in which the cell holds the point."""
+        topology = self.topology
+        boxed = ((x[queries] >= self.lower[cells]) & (x[queries] <= self.upper[cells])).all(axis=1)
+        queries, cells = queries[boxed], cells[boxed]
+        for begin in range(0, len(cells), 1024):
+            query, cell = queries[begin : begin + 1024], cells[begin : begin + 1024]
+            offsets, faces = Ragged(topology.cell_offsets, topology.cell_faces).take(cell)
+            signs = Ragged(topology.cell_offsets, topology.cell_signs).take(cell).values
+            loops = topology.loops.take(faces)
+            corners = self.points[loops.values] - x[query[owners(loops.offsets[offsets])]]
+            angles, touches = _view(corners, loops.offsets, self.normals[faces], self.reach)
+            holds = _holds(angles * signs, touches, offsets)
+            found[query[holds]] = cell[holds]
+
+
+_SEARCHES: WeakKeyDictionary[Mesh, _Search] = WeakKeyDictionary()
