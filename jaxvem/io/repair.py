@@ -6,9 +6,10 @@ from jaxvem.errors import MeshError
 from jaxvem.io.formats.raw import RawMesh
 from jaxvem.io.rounding import rounding_errors
 from jaxvem.mesh import Mesh
-from jaxvem.mesh.checks import check_coordinates, warped_faces
+from jaxvem.mesh.checks import check_coordinates, place, warped_faces
 from jaxvem.mesh.connect import HostPoints, check_indices, connect, first_equal, match_sides
 from jaxvem.mesh.geometry import dot, face_geometry, radius, row_maxima
+from jaxvem.mesh.locate import locate
 from jaxvem.mesh.ragged import Indices, Ragged, components, distinct, owners, successors
 from jaxvem.mesh.topology import Boundary
 from jaxvem.mesh.triangulate import split_warped_faces
@@ -89,7 +90,25 @@ def _build(
     tolerance = float(excused / radius(points))
     tolerance = raw.warp_tolerance if tolerance <= raw.warp_tolerance else 2 * tolerance
     mesh = Mesh(points.copy(), topology, Boundary.of(topology, names, labels), tolerance)
-    return mesh.checked(), notices
+    return mesh.checked(), notices + _cracks(mesh)
+
+
+def _cracks(mesh: Mesh) -> list[str]:
+    """Report boundary faces with a cell right behind them: valid, but seldom intended."""
+    faces = mesh.topology.boundary_faces
+    blur = 8 * mesh.warp_tolerance * radius(mesh.points)
+    faces = faces[np.sqrt(mesh.face_areas[faces]) > 4 * blur]  # smaller ones have no sure normal
+    centres = np.asarray(mesh.face_centroids)[faces]
+    gaps = 1e-4 * np.sqrt(mesh.face_areas[faces]) + blur
+    behind = locate(mesh, centres + gaps[:, None] * mesh.face_normals[faces])
+    touching = (behind >= 0) & (behind != mesh.topology.face_cells[faces, 0])
+    if not touching.any():
+        return []
+    return [
+        f"{touching.sum()} boundary faces, one at {place(centres[touching][0])}, touch another "
+        "cell without being joined to it (a baffle, duplicate points or hanging nodes), so no "
+        "fluid passes between those cells"
+    ]
 
 
 def _edges(loops: Ragged) -> tuple[Indices, Indices]:
@@ -112,10 +131,10 @@ def _warps(
     """The faces to split, and the largest warp that rounding excuses among the others."""
     points: HostPoints = raw.points
     faces = face_geometry(points, loops)
-    suspect = warped_faces(faces, 0.0) & (loops.counts > 3)
+    suspect = np.asarray(warped_faces(faces, 0.0)) & (loops.counts > 3)
     if not suspect.any():
         return suspect, 0.0
-    across = dot(errors[loops.values], abs(faces.normals)[owners(loops.offsets)])
+    across = dot(errors[loops.values], np.abs(faces.normals)[owners(loops.offsets)])
     largest = np.zeros(face_cells.max() + 2)
     np.maximum.at(largest, face_cells, faces.sizes[:, None])
     largest[-1] = np.inf
@@ -124,7 +143,7 @@ def _warps(
         4 * row_maxima(across, loops.offsets), MAX_WARP * largest[face_cells].min(axis=1)
     )
     inherited = raw.warp_tolerance * radius(points[distinct(loops.values)])
-    warped = suspect & warped_faces(faces, np.maximum(allowance, inherited))
+    warped = suspect & np.asarray(warped_faces(faces, np.maximum(allowance, inherited)))
     return warped, float(faces.warps[suspect & ~warped].max(initial=0))
 
 

@@ -34,8 +34,8 @@ def as_utf8(data: bytes) -> bytes:
         return data[3:]
     if encoding is None and len(data) >= 4:
         # Every format here begins in ASCII, whose UTF-16 has a zero in every other byte.
-        zeros = tuple(byte == 0 for byte in data[:4])
-        encoding = {(0, 1, 0, 1): "utf-16-le", (1, 0, 1, 0): "utf-16-be"}.get(zeros)
+        pattern = "".join("x" if byte else "0" for byte in data[:4])
+        encoding = {"x0x0": "utf-16-le", "0x0x": "utf-16-be"}.get(pattern)
     if encoding is None:
         return data
     try:

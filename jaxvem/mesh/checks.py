@@ -44,7 +44,7 @@ def warped_faces(faces: FaceGeometry, allowance: Any) -> Bool[Array, " faces"]:
     eps = np.finfo(faces.areas.dtype).eps
     # The normal of a sliver is known only to eps times its aspect ratio.
     aspect = faces.sizes**2 / xp.where(faces.areas > 0, faces.areas, xp.inf)
-    round_off = eps * (32 * abs(faces.anchors).max() + 8 * aspect * faces.sizes)
+    round_off = eps * (32 * xp.abs(faces.anchors).max() + 8 * aspect * faces.sizes)
     return faces.warps > PLANARITY * faces.sizes + round_off + allowance
 
 
@@ -69,7 +69,8 @@ def flat_cells(
 ) -> Bool[Array, " cells"]:
     """Cells whose volume is negative, NaN, or zero to round-off."""
     surfaces = row_sums(faces.areas[topology.cell_faces], topology.cell_offsets)
-    round_off = np.finfo(faces.areas.dtype).eps * abs(cells.centroids).max(axis=1)
+    distances = namespace(surfaces).abs(cells.centroids).max(axis=1)
+    round_off = np.finfo(faces.areas.dtype).eps * distances
     return ~(cells.volumes > surfaces * (THINNESS * surfaces**0.5 + round_off))
 
 

@@ -101,7 +101,7 @@ def connect(
     signs = _consistent_signs(points, draft)
     faces = face_geometry(points, loops)
     cells = cell_geometry(faces, draft.cell_offsets, draft.cell_faces, signs)
-    flat = np.flatnonzero(flat_cells(draft, faces, cells._replace(volumes=abs(cells.volumes))))
+    flat = np.flatnonzero(flat_cells(draft, faces, cells._replace(volumes=np.abs(cells.volumes))))
     if len(flat):
         corner = faces.anchors[draft.cell_faces[draft.cell_offsets[flat[0]]]]
         raise MeshError(

@@ -22,15 +22,15 @@ def locate(mesh: Mesh, points: ArrayLike) -> Int[np.ndarray, " n"]:
     x = np.asarray(points, dtype=np.float64)
     if x.ndim != 2 or x.shape[1] != 3:
         raise ValueError(f"The points must have shape (n, 3), not {x.shape}.")
-    if mesh not in _SEARCHES:
-        _SEARCHES[mesh] = _Search(mesh)
-    search = _SEARCHES[mesh]
     cells = np.full(len(x), -1)
-    inside = (x >= search.lower.min(axis=0)) & (x <= search.upper.max(axis=0))
+    corners, margin = as_floats(mesh.points), 2 * _reach(mesh)
+    inside = (x >= corners.min(axis=0) - margin) & (x <= corners.max(axis=0) + margin)
     candidates = np.flatnonzero(inside.all(axis=1))
+    if len(candidates) and mesh not in _SEARCHES:
+        _SEARCHES[mesh] = _Search(mesh)
     for begin in range(0, len(candidates), 4096):
         batch = candidates[begin : begin + 4096]
-        cells[batch] = search.find(x[batch])
+        cells[batch] = _SEARCHES[mesh].find(x[batch])
     return cells
 
 

@@ -123,7 +123,7 @@ class Mesh:
     def _measured(self) -> tuple[FaceGeometry, CellGeometry]:
         result = _measure(as_floats(self.points), self.topology)
         for array in chain(*result):
-            array.flags.writeable = False
+            np.asarray(array).flags.writeable = False
         return result
 
     @property

@@ -90,8 +90,6 @@ class Diagram(Static):
         normals, offsets = self._planes(seeds, own, rival)
         round_off = 32 * np.finfo(points.dtype).eps * abs(self.box).max()
         kept = dot(normals, points[vertex] - seeds[own]) <= offsets + round_off
-        return outside | (xp.bincount(own, 1.0 * ~kept, **_length(xp, self.n_seeds)) > 0)
-
-
-def _length(xp: object, n: int) -> dict[str, int]:
-    return {"minlength" if xp is np else "length": n}
+        if xp is np:
+            return outside | (np.bincount(own[~kept], minlength=self.n_seeds) > 0)
+        return xp.asarray(outside).at[own].max(~kept)

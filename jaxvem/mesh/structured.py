@@ -68,7 +68,7 @@ def _lattice(
     if counts.shape not in ((), (3,)) or counts.dtype.kind not in "iu" or (counts < 1).any():
         raise MeshError(f"n must be a positive integer or three of them, not {n!r}.")
     shape = np.broadcast_to(counts, 3) + 1
-    axes = [np.linspace(*box[:, axis], shape[axis]) for axis in range(3)]
+    axes = [np.linspace(lower, upper, size) for lower, upper, size in zip(*box, shape, strict=True)]
     points = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, 3)
     return points, np.arange(len(points)).reshape(shape)
 

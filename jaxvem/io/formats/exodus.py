@@ -109,9 +109,16 @@ def _read(variables: Mapping[str, Any]) -> RawMesh:
                 raise MeshError(f"Side set {name('ss', i)!r} has an element out of range.")
             cells, local = cells[counts[cells] > 0], local[counts[cells] > 0]  # not the shells
             if ((local < 0) | (local >= counts[cells])).any():
-                raise MeshError(f"Side set {name('ss', i)!r} has a side out of range.")
+                # Some writers misnumber polyhedra in side sets. The sets that happen to stay in
+                # range are then wrong too, while the cells are sound.
+                raw.patches.clear()
+                raw.notices.append(
+                    f"ignored all side sets, since {name('ss', i)!r} names a side that its "
+                    "element does not have"
+                )
+                break
             raw.add_patch(name("ss", i), sides.take(first[cells] + local))
-    if not raw.patches:
+    if not numbered("ss"):
         for i in range(len(numbered("ns"))):
             if f"node_ns{i + 1}" in variables:
                 raw.point_sets[name("ns", i)] = indices(f"node_ns{i + 1}")

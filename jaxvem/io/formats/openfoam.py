@@ -24,7 +24,7 @@ from jaxvem.mesh.ragged import Indices, Ragged, offsets_of, spans
 
 FILES = ("points", "faces", "owner", "neighbour", "boundary")
 _COMMENT = rb"//[^\r\n]*+|/\*.*?(?:\*/|\Z)"
-_LIST = re.compile(rb"(?:[\s)]|" + _COMMENT + rb")*+(\d++)\s*+([({]?)", re.DOTALL)
+_LIST = re.compile(rb"(?:[\s)]|" + _COMMENT + rb")*+(\d*+)\s*+([({]?)", re.DOTALL)
 T = TypeVar("T")
 
 
@@ -95,14 +95,14 @@ class _File:
         if b"faceCompactList" in self.header:
             return checked_rows(self.labels(), self.labels(), "faces")
         count, _ = self._begin("faces")
-        if self.cursor.byte_order:  # before the compact form, each face was a binary list
+        if self.cursor.byte_order and count:  # before the compact form, each face was a binary list
             return Ragged.join([Ragged.from_table(self.labels()[None]) for _ in range(count)])
         # In "4(0 1 2 3)", turning the bracket into -1 marks where each face starts.
         stream = integers(self._text(rb"\)\s*\)", count, b" -1 "), "faces")
         marks = np.flatnonzero(stream == -1)
         counts = np.diff(marks, append=len(stream) + 1) - 2
-        if len(marks) != count or (counts != stream[marks - 1]).any():
-            raise MeshError(f"The list does not hold the {count} well-formed faces it declares.")
+        if count not in (None, len(marks)) or (counts != stream[marks - 1]).any():
+            raise MeshError("The list does not hold the faces and vertices that it declares.")
         return Ragged(offsets_of(counts), stream[spans(marks + 1, counts)])
 
     def patches(self) -> list[tuple[str, int, int]]:
@@ -125,30 +125,31 @@ class _File:
                 patches.append((name, int(first[1]), int(count[1])))
         return patches
 
-    def _begin(self, what: str) -> tuple[int, bytes]:
+    def _begin(self, what: str) -> tuple[int | None, bytes]:
+        """The declared length of the next list, which text may omit, and its opening bracket."""
         match = _LIST.match(self.cursor.data, self.cursor.position)
-        if match is None or (not match[2] and int(match[1])):
+        if match is None or not (match[1] == b"0" or match[2] == b"(" or all(match.groups())):
             raise self.cursor.error(f"expected a list of {what}. The file may be truncated.")
         self.cursor.position = match.end()
-        return check_count(int(match[1]), what), match[2]
+        return check_count(int(match[1]), what) if match[1] else None, match[2]
 
     def _list(self, kind: str, width: int, what: str) -> np.ndarray:
         count, bracket = self._begin(what)
-        if bracket == b"{":  # "6{0}" is six zeros
+        if bracket == b"{" and count:  # "6{0}" is six zeros
             return np.tile(self._text(rb"\}", count), count)
-        if self.cursor.byte_order:
+        if self.cursor.byte_order and count is not None:
             values = self.cursor.numbers(count * width, kind, what)
             if count and self.cursor.raw(1, what) != b")":
                 raise self.cursor.error(f"the list of {what} does not end where it should.")
             return values
         values = self._text(rb"\)" if width == 1 else rb"\)\s*\)", count)
-        if len(values) != count * width:
+        if count is not None and len(values) != count * width:
             raise MeshError(f"The list declares {count} {what}, but has {len(values) / width:g}.")
         return values
 
-    def _text(self, closing: bytes, count: int, opening: bytes = b" ") -> np.ndarray:
+    def _text(self, closing: bytes, count: int | None, opening: bytes = b" ") -> np.ndarray:
         """The numbers up to the end of the list."""
-        if not count:
+        if count == 0:
             return np.zeros(0)
         data, start = self.cursor.data, self.cursor.position
         end = re.compile(closing).search(data, start)
