@@ -1,0 +1,33 @@
+"""Divergence-free virtual elements for 3D Stokes and Navier-Stokes flow, in JAX."""
+
+from jaxvem.errors import ConvergenceError, MeshError
+from jaxvem.flow.options import Direct, Iterative
+from jaxvem.flow.problems import NavierStokes, NoSlip, Outflow, Stokes, Symmetry, Traction, Velocity
+from jaxvem.flow.solution import Solution
+from jaxvem.flow.solve import assemble, solve
+from jaxvem.io import read_mesh
+from jaxvem.mesh import Mesh, cube_mesh, tetra_mesh, voronoi_mesh
+from jaxvem.space.space import Space
+
+__all__ = [
+    "ConvergenceError",
+    "Direct",
+    "Iterative",
+    "Mesh",
+    "MeshError",
+    "NavierStokes",
+    "NoSlip",
+    "Outflow",
+    "Solution",
+    "Space",
+    "Stokes",
+    "Symmetry",
+    "Traction",
+    "Velocity",
+    "assemble",
+    "cube_mesh",
+    "read_mesh",
+    "solve",
+    "tetra_mesh",
+    "voronoi_mesh",
+]

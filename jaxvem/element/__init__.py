@@ -1,0 +1,1 @@
+"""The virtual element on one face and on one cell."""

@@ -1,0 +1,1 @@
+"""Flow problems, their solution and its outputs."""

@@ -1,0 +1,1 @@
+"""Monomials, orthonormal bases and quadrature rules."""

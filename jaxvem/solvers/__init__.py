@@ -1,0 +1,1 @@
+"""Krylov, multigrid and Newton solvers. Nothing here knows the element."""

@@ -1,0 +1,1 @@
+"""Numbering, batching and the matrix-free operator."""

@@ -1,0 +1,207 @@
+"""The tables of one cell, from which every projection follows.
+
+All are dimensionless: lengths are in units of the cell's size |P|^(1/3). The interior DoFs are the
+means of v·g for an orthonormal basis g of x ∧ Pₖ₋₃ (D⁴), then of m div v for m ≠ 1 (D⁵).
+"""
+
+from functools import cache
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxvem.element.face import Face, edge_nodes, face_rule
+from jaxvem.element.scheme import Scheme
+from jaxvem.polynomials.basis import Basis, orthonormaliser
+from jaxvem.polynomials.monomials import cross_fields, degrees, monomials, products
+
+
+class Frame(NamedTuple):
+    centre: Float[Array, "3"]
+    whitening: Float[Array, "3 3"]
+    size: Float[Array, ""]
+
+
+class Cell(NamedTuple):
+    """What the viscous form needs. A "fit" is Πᴰ or Π∇, in the basis with orthonormal node DoFs."""
+
+    derivatives: Float[Array, "3 lower lowest"]  # mean of ∂ⱼmₐ m_b, degrees k - 1 and k - 2
+    low_projection: Float[Array, "interior interior"]  # Π⁰ₖ₋₂ from D⁴ and the means of v·∇m
+    interior_dofs: Float[Array, "interior 3 n"]  # of the fit
+    misfit: Float[Array, "interior interior"] | None  # (I + W Wᵀ)⁻¹ of those, for Πᴰ
+    h1_fit: Float[Array, "n features"] | None  # Π∇ from Π⁰ₖ₋₁∇v and the boundary mean
+    stabiliser: Float[Array, "n n"]  # of the fit, over the nodes
+    interior_weights: Float[Array, " interior"]
+
+
+class Enhancement(NamedTuple):
+    """What Π⁰ₖ and the convective form need besides."""
+
+    fit_moments: Float[Array, "n n"]  # means of the fit times each monomial
+    whitening: Float[Array, "3 3"]
+    colouring: Float[Array, "3 3"]  # its inverse
+    coefficients: Float[Array, "n n"]
+    high_moments: Float[Array, "high lower"]  # means of monomials of degree k, k + 1 times m
+    product_moments: Float[Array, "products n"]  # means of monomials up to degree 2k - 1 times m
+
+
+def cone_moments(triangles: Float[Array, "cones 3 3"]) -> Float[Array, "4 4"]:
+    """∫ (1, x) ⊗ (1, x) over the signed cones from the origin."""
+    volumes = (triangles[:, 0] * jnp.cross(triangles[:, 1], triangles[:, 2])).sum(axis=1) / 6
+    corners = jnp.pad(triangles, ((0, 0), (1, 0), (0, 0)))
+    corners = jnp.pad(corners, ((0, 0), (0, 0), (1, 0)), constant_values=1)
+    corners = jnp.concatenate([corners, corners.sum(axis=1, keepdims=True)], axis=1)
+    return (corners * volumes[:, None, None] / 20).reshape(-1, 4).T @ corners.reshape(-1, 4)
+
+
+def cell_frame(origin: Float[Array, "3"], moments: Float[Array, "4 4"]) -> Frame:
+    means = moments / moments[0, 0]
+    inertia = means[1:, 1:] - jnp.outer(means[0, 1:], means[0, 1:])
+    return Frame(origin + means[0, 1:], orthonormaliser(inertia), jnp.cbrt(moments[0, 0]))
+
+
+@cache
+def _factor_pairs(first: int, second: int) -> Int[np.ndarray, " monomials"]:
+    """For each monomial, one entry of the table of products that gives it."""
+    return np.unique(products(first, second), return_index=True)[1]
+
+
+def side_integrals(
+    face: Face, frame: Frame, sign: Float[Array, ""], scheme: Scheme
+) -> tuple[Float[Array, "nodes columns"], Float[Array, "nodes 3 high"], Float[Array, " moments"]]:
+    """One face's share of its cell's tables, in monomials.
+
+    For each node: the DoFs of the monomials and the boundary moments ∫ φ nⱼ m up to degree k - 1
+    (and ∫ φ, for Π∇); those of degree k and k + 1. For the cell: means up to degree 3k - 1.
+    """
+    k, n, lower = scheme.degree, scheme.n_basis(), scheme.n_basis(-1)
+    shift, normal = face.basis.centre - frame.centre, sign * face.normal
+    offsets, weights = face_rule(face.corners, face.normal, 3 * k - 1)
+    first, second = 3 * k // 2, (3 * k - 1) // 2
+    values = monomials((offsets + shift) @ frame.whitening.T, first)
+    weighted = values * weights[:, None]
+
+    # Euler's theorem takes the integral of a homogeneous polynomial to the faces.
+    on_face = weighted.T @ values[:, : scheme.n_basis(second - k)]
+    means = on_face.ravel()[_factor_pairs(first, second)] / (3 + degrees(3 * k - 1))
+    means *= (shift @ normal) / frame.size**3
+
+    traces = face.basis.values(offsets, k).T @ weighted[:, : scheme.n_basis(1)]
+    boundary = (face.projection @ traces)[:, None] * (normal / frame.size**2)[:, None]
+    on_edges = monomials((edge_nodes(face.corners, k) + shift) @ frame.whitening.T, k)
+    dofs = jnp.concatenate([on_edges, traces[: scheme.n_face_moments, :n] / face.area])
+    columns = [dofs, boundary[..., :lower].reshape(len(dofs), -1)]
+    if scheme.projection == "h1":
+        columns.append(face.projection[:, :1] * face.area)
+    return jnp.concatenate(columns, axis=1), boundary[..., lower:], means
+
+
+def cross_basis(
+    basis: Basis, gram: Float[Array, "n n"], degree: int
+) -> Float[Array, "cross 3 lowest"]:
+    """The test fields of D⁴, in the orthonormal basis."""
+    local = cross_fields(degree - 2)
+    n = local.shape[2]
+    if not len(local):
+        return jnp.zeros(local.shape)
+    fields = jnp.einsum("di,gda->gia", basis.whitening, local)
+    fields = (fields @ (gram[:n, :n] @ basis.coefficients[:n, :n].T)).reshape(len(local), -1)
+    return (orthonormaliser(fields @ fields.T) @ fields).reshape(local.shape)
+
+
+class Polynomials(NamedTuple):
+    """The part of a cell's tables that needs no nodes."""
+
+    basis: Basis
+    gradients: Float[Array, "3 n lower"]
+    cross: Float[Array, "cross 3 lowest"]
+    low_projection: Float[Array, "interior interior"]
+    node_energy: Float[Array, "features features"]  # d of a node, from its boundary moments
+    interior_energy: Float[Array, " interior"]
+
+
+def cell_polynomials(frame: Frame, means: Float[Array, " moments"], scheme: Scheme) -> Polynomials:
+    k, lower, lowest = scheme.degree, scheme.n_basis(-1), scheme.n_basis(-2)
+    gram = means[products(k, k)]
+    basis = Basis(frame.centre, frame.whitening, orthonormaliser(gram))
+    gradients = basis.gradients(gram, k) * frame.size
+    derivatives = gradients[:, :lower, :lowest]
+    cross = cross_basis(basis, gram, k)
+    tests = jnp.concatenate([cross, derivatives[:, 1:].transpose(1, 0, 2)])
+    low_projection = jnp.linalg.inv(tests.reshape(3 * lowest, -1))
+
+    # The diagonal of the ε:ε consistency matrix, averaged over a node's three components.
+    strain = jnp.einsum("jab,ibg->ijag", derivatives, low_projection.reshape(3, lowest, -1))
+    strain = (strain + strain.swapaxes(0, 1)) / 2
+    energy = jnp.einsum("ijag,ijah->gh", strain, strain)
+    n_cross = scheme.n_cross_moments
+    mixed = jnp.pad(strain[..., n_cross:], ((0, 0),) * 3 + ((1, 0),))
+    mixed = mixed.transpose(1, 2, 0, 3).reshape(3 * lower, -1)
+    pure = jnp.kron(np.eye(3), jnp.pad(energy[n_cross:, n_cross:], (1, 0)))
+    node_energy = (2 * np.eye(3 * lower) - 2 * mixed + pure) / 3
+    # Averaging over each degree makes the weights independent of the choice of basis.
+    same = scheme.interior_groups[:, None] == scheme.interior_groups
+    interior_energy = (same / same.sum(axis=1)) @ jnp.diagonal(energy)
+    return Polynomials(basis, gradients, cross, low_projection, node_energy, interior_energy)
+
+
+def stabilisation_weights(
+    energy: Float[Array, "*dofs"], floor: Float[Array, "*dofs"], scheme: Scheme
+) -> Float[Array, "*dofs"]:
+    """sᵢ from dᵢ. The floor is 8 / n_nodes by default, and the diameter in the paper's recipes."""
+    if scheme.stabilisation == "smooth":
+        return jnp.sqrt(floor**2 + energy**2)
+    return jnp.maximum(floor, energy if scheme.stabilisation == "d-recipe" else 0 * energy)
+
+
+def cell_tables(
+    frame: Frame,
+    means: Float[Array, " moments"],
+    polynomials: Polynomials,
+    to_fit: Float[Array, "n n"],
+    stabiliser: Float[Array, "n n"],
+    boundary_means: Float[Array, " n"] | None,
+    floor: Float[Array, ""],
+    scheme: Scheme,
+) -> tuple[Cell, Enhancement]:
+    """``to_fit`` gives the fit's basis in the orthonormal one."""
+    k, n, lower = scheme.degree, scheme.n_basis(), scheme.n_basis(-1)
+    gradients, coefficients = polynomials.gradients, polynomials.basis.coefficients
+    cross = jnp.pad(polynomials.cross, ((0, 0), (0, 0), (0, n - scheme.n_basis(-2))))
+    dofs = jnp.concatenate([cross, gradients[:, :, 1:].transpose(2, 0, 1)]) @ to_fit.T
+    misfit = h1_fit = None
+    if boundary_means is None:
+        flat = dofs.reshape(len(dofs), -1)
+        root = orthonormaliser(np.eye(len(dofs)) + flat @ flat.T)
+        misfit = root.T @ root
+    else:
+        slopes = (to_fit @ gradients.transpose(1, 0, 2).reshape(n, -1))[1:]
+        root = orthonormaliser(slopes @ slopes.T)
+        varying = jnp.pad(root.T @ root @ slopes, ((0, 0), (0, 1)))
+        constant = (np.eye(3 * lower + 1)[-1] - boundary_means[1:] @ varying) / boundary_means[0]
+        h1_fit = jnp.concatenate([constant[None], varying])
+    cell = Cell(
+        gradients[:, :lower, : scheme.n_basis(-2)],
+        polynomials.low_projection,
+        dofs,
+        misfit,
+        h1_fit,
+        stabiliser,
+        stabilisation_weights(polynomials.interior_energy, floor, scheme),
+    )
+    product_moments = means[products(2 * k - 1, k)] @ coefficients.T
+    whitening = frame.whitening * frame.size
+    return cell, Enhancement(
+        to_fit @ product_moments[:n].T,
+        whitening,
+        _inverse(whitening),
+        coefficients,
+        product_moments[lower : scheme.n_basis(1), :lower],
+        product_moments,
+    )
+
+
+def _inverse(matrix: Float[Array, "3 3"]) -> Float[Array, "3 3"]:
+    adjugate = jnp.cross(jnp.roll(matrix, -1, axis=0), jnp.roll(matrix, -2, axis=0))
+    return adjugate.T / (adjugate[0] @ matrix[0])

@@ -1,0 +1,67 @@
+"""The choice of element, and the counts that follow from it."""
+
+import numbers
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Int
+
+from jaxvem.polynomials.monomials import degrees, dimension
+
+_CHOICES = {"projection": ("dof", "h1"), "stabilisation": ("smooth", "d-recipe", "dofi-dofi")}
+
+
+@dataclass(frozen=True)
+class Scheme:
+    degree: int = 2
+    reduced: bool = True
+    projection: str = "dof"
+    stabilisation: str = "smooth"
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.degree, numbers.Integral) or self.degree < 2:
+            raise ValueError(
+                f"The degree must be an integer of at least 2, not {self.degree!r}: the "
+                "divergence-free element does not exist below degree 2."
+            )
+        object.__setattr__(self, "degree", int(self.degree))
+        for name, choices in _CHOICES.items():
+            if getattr(self, name) not in choices:
+                raise ValueError(
+                    f"Unknown {name} {getattr(self, name)!r}. Use {' or '.join(map(repr, choices))}."
+                )
+
+    def n_basis(self, offset: int = 0) -> int:
+        """The dimension of the cell's polynomials of degree k + ``offset``."""
+        return dimension(self.degree + offset)
+
+    @property
+    def n_face_moments(self) -> int:
+        return dimension(self.degree - 2, 2)
+
+    @property
+    def n_divergence_moments(self) -> int:
+        """The paper's D⁵, per cell."""
+        return self.n_basis(-1) - 1
+
+    @property
+    def n_cross_moments(self) -> int:
+        """The paper's D⁴, per cell."""
+        return 3 * self.n_basis(-2) - self.n_divergence_moments
+
+    @property
+    def n_interior(self) -> int:
+        """Velocity unknowns inside a cell."""
+        return self.n_cross_moments if self.reduced else 3 * self.n_basis(-2)
+
+    @property
+    def n_pressure(self) -> int:
+        """Pressure unknowns of a cell."""
+        return 1 if self.reduced else self.n_basis(-1)
+
+    @property
+    def interior_groups(self) -> Int[np.ndarray, " interior"]:
+        """Labels for D⁴ and D⁵: moments of one kind and degree share theirs."""
+        order = np.arange(1, self.degree - 1)
+        cross = np.repeat(-order, order * (order + 2))
+        return np.r_[cross, degrees(self.degree - 1)[1:]]

@@ -1,0 +1,233 @@
+"""From a flow and a space to the arrays of the discrete equations."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxvem.element.face import Face, gradient_projection
+from jaxvem.element.forms import Material, project
+from jaxvem.element.scheme import Scheme
+from jaxvem.flow.equations import Mirrors, Outlet, System
+from jaxvem.flow.faults import Faults, coefficient_fault, first
+from jaxvem.flow.fields import Field, as_constant, as_field
+from jaxvem.flow.problems import Flow, Outflow, Traction, Velocity
+from jaxvem.flow.sampling import boundary_values, cell_moments
+from jaxvem.flow.walls import Patch, SplitWalls, Walls, mark_walls, patches_of, unanchored_pieces
+from jaxvem.space.batching import take
+from jaxvem.space.layout import NOWHERE, Skin
+from jaxvem.space.operator import Operator, read, to_mesh_order
+from jaxvem.space.parts import Parts
+from jaxvem.space.space import Space
+from jaxvem.space.tables import Geometry
+
+# A closed domain's net inflow is put down to interpolation below this share of the flow through.
+_NET_FLUX = 1e-3
+
+
+class Surface(NamedTuple):
+    """The whole arrays of a problem."""
+
+    walls: Walls
+    skin: Skin
+    loads: Float[Array, "faces nodes 3"]  # of the tractions and the outlet pressures
+    outlets: Outlet | None
+
+
+class _Samples(NamedTuple):
+    """Split arrays from functions, or None."""
+
+    viscosity: Any
+    resistance: Any
+    force: Any
+
+
+def discretise(flow: Flow, space: Space) -> tuple[System, Surface, Faults]:
+    if not isinstance(flow, Flow) or not isinstance(space, Space):
+        raise TypeError(
+            "Give a Stokes or NavierStokes problem and then a Space, not "
+            f"{type(flow).__name__} and {type(space).__name__}."
+        )
+    scheme, boundary, layout = space.scheme, space.geometry.boundary, space.layout
+    patches = patches_of(flow, space.mesh)
+    walls, split_walls = mark_walls(patches, space.mesh, layout)
+    loose = unanchored_pieces(walls, space.mesh, layout)
+
+    def sample(field: Field, name: str, shape: tuple[int, ...], pairs: int | None) -> Any:
+        arrays = as_field(field, name, shape), space.cones, space.links.cells, space.geometry
+        return cell_moments(*arrays, scheme.degree, pairs, space.parts)
+
+    samples, constants = [], []
+    for name, pairs in ("viscosity", scheme.degree - 1), ("resistance", scheme.degree):
+        field = getattr(flow, name)
+        samples.append(sample(field, f"The {name}", (), pairs) if callable(field) else None)
+        constants.append(None if callable(field) or field is None else _per_cell(field, name, space))
+    force = None if flow.force is None else sample(flow.force, "The force", (3,), None)
+
+    outlet_tests = None
+    if walls.outlets is not None and callable(flow.viscosity):
+        viscosity = as_field(flow.viscosity, "The viscosity", ())
+        outlet_tests = boundary_values(viscosity, boundary, walls.outlets, "viscosity", scheme)
+    values = jnp.zeros((*walls.shares.shape, 3))
+    for patch in patches:
+        if (found := _patch_values(patch, boundary, scheme)) is not None:
+            values = _place(values, patch.faces, found)
+
+    split = _Samples(*samples, force), space.parts.put(split_walls, split=True)
+    whole = tuple(constants), walls, loose, values, outlet_tests, space.defects
+    system, surface, faults = _prepare(
+        (space.tables, space.links, *split), (space.geometry, space.skin, *whole), scheme, space.parts
+    )
+    # Passing the tables through the kernel would copy them.
+    return system._replace(tables=space.tables, links=space.links), surface, faults
+
+
+def _per_cell(field: Field, name: str, space: Space) -> Any:
+    values, count = as_constant(field, f"The {name}"), space.mesh.n_cells
+    if values.shape not in ((), (count,)):
+        raise ValueError(
+            f"The {name} must be one number or one for each of the {count} cells, but its shape "
+            f"is {values.shape}."
+        )
+    return (np if isinstance(values, np.ndarray) else jnp).broadcast_to(values, (count,))
+
+
+def _patch_values(patch: Patch, boundary: Face, scheme: Scheme) -> Array | None:
+    name, condition, faces = patch
+    if isinstance(condition, Outflow):
+        field, kind = as_field(condition.pressure, f"The pressure on {name!r}", ()), "pressure"
+    elif isinstance(condition, Velocity | Traction):
+        kind = "velocity" if isinstance(condition, Velocity) else "traction"
+        field = as_field(condition.field, f"The {kind} on {name!r}", (3,))
+    else:
+        return None
+    return boundary_values(field, boundary, faces, kind, scheme)
+
+
+@jax.jit
+def _place(values: Array, faces: Int[Array, " faces"], found: Array) -> Array:
+    return values.at[faces].set(found, unique_indices=True)
+
+
+def sum_at_nodes(skin: Skin, values: Float[Array, "faces nodes ..."]) -> Float[Array, "nodes ..."]:
+    total = jnp.zeros((len(skin.node_ids), *values.shape[2:]))
+    return total.at[skin.nodes].add(values, mode="drop")
+
+
+@partial(jax.jit, static_argnames=("scheme", "parts"))
+def _prepare(split: Any, whole: Any, scheme: Scheme, parts: Parts) -> tuple[System, Surface, Faults]:
+    def kernel(split: Any, whole: Any) -> Any:
+        tables, links, samples, split_walls = split
+        geometry, skin, constants, walls, loose, values, outlet_tests, defects = whole
+        operator, n_cells = Operator(tables, links, scheme, parts), len(walls.pieces)
+        viscosity, resistance = (
+            sampled if given is None else take(given, links.cells)
+            for sampled, given in zip(samples[:2], constants, strict=True)
+        )
+        velocities, net, through = _balanced(values, geometry, skin, walls, scheme)
+        loads = jnp.where(walls.holds[:, 1, None, None], 0, values)
+        load, interior_load = _body_load(operator, samples.force)
+
+        outlets = None
+        if walls.outlets is not None:
+            faces = take(geometry.boundary, walls.outlets)
+            gradients = jax.vmap(partial(gradient_projection, degree=scheme.degree))(faces)
+            if outlet_tests is None:
+                factors = faces.area * constants[0][skin.cells[walls.outlets]]
+                outlet_tests = factors[:, None, None] * faces.projection[..., : gradients.shape[3]]
+            outlets = Outlet(gradients, outlet_tests, faces.normal)
+
+        pieces = read(jnp.where(walls.closed[walls.pieces], walls.pieces, NOWHERE), links.cells, NOWHERE)
+        system = System(
+            None,  # type: ignore[arg-type]
+            None,  # type: ignore[arg-type]
+            Material(tables.size, viscosity, resistance),
+            read(velocities, links.node_boundary),
+            load + read(sum_at_nodes(skin, loads), links.node_boundary),
+            interior_load,
+            (links.nodes != NOWHERE) & ~read(walls.fixed, links.node_boundary, False),
+            _mirrors(geometry.boundary, skin, walls, split_walls, links.node_boundary),
+            None if outlets is None else (split_walls.outlet_slots, take(outlets, split_walls.outlets)),
+            pieces,
+        )
+
+        def cells_with(flags: Bool[Array, " cells"]) -> Bool[Array, " all"]:
+            return to_mesh_order(parts, flags.astype(jnp.int32), links.cells, n_cells) > 0
+
+        bad = [jnp.zeros(len(links.cells), bool)] * 3
+        bad[0] = coefficient_fault(viscosity, "viscosity")
+        if resistance is not None:
+            bad[1] = coefficient_fault(resistance, "resistance")
+            dragged = cells_with(resistance.reshape(len(resistance), -1)[:, 0] > 0)
+            loose &= jax.ops.segment_sum(dragged.astype(jnp.int32), walls.pieces, len(loose)) == 0
+        if samples.force is not None:
+            bad[2] = ~jnp.isfinite(samples.force).all(axis=(1, 2))
+        leaky = jnp.abs(net) > through
+        cells = [first(cells_with(flags)) for flags in bad]
+        cells += [first(flags[walls.pieces]) for flags in (loose, leaky)]
+        face = first(~jnp.isfinite(values).all(axis=(1, 2)))
+        faults = Faults(defects, jnp.stack(cells), face, jax.lax.stop_gradient(net[leaky.argmax()]))
+        return system, (Surface(walls, skin, loads, outlets), faults)
+
+    system, (surface, faults) = parts.run(kernel, split, whole)
+    return system, surface, faults
+
+
+def _balanced(
+    values: Array, geometry: Geometry, skin: Skin, walls: Walls, scheme: Scheme
+) -> tuple[Float[Array, "boundary_nodes 3"], Float[Array, " pieces"], Float[Array, " pieces"]]:
+    """The given velocities without a closed piece's net flux; that flux; the most to excuse."""
+    values = jnp.where(walls.moving[:, None, None], values, 0)
+    faces, pieces = geometry.boundary, walls.pieces[skin.cells]
+    means, areas = values[:, -scheme.n_face_moments], faces.area * walls.moving
+    fluxes = areas * (means * faces.normal).sum(axis=1)
+    excused = _NET_FLUX * (jnp.abs(fluxes) + _NET_FLUX * areas * jnp.abs(values).max(axis=(1, 2)))
+    terms = jnp.stack([fluxes, areas, jax.lax.stop_gradient(excused)], axis=1)
+    net, area, through = jax.ops.segment_sum(terms, pieces, len(walls.closed)).T
+    net *= walls.closed
+    excess = (net / jnp.where(area > 0, area, 1))[pieces, None] * faces.normal
+    values = values.at[:, -scheme.n_face_moments].add(-excess)
+    return sum_at_nodes(skin, walls.shares[..., None] * values), net, through
+
+
+def _body_load(operator: Operator, force: Float[Array, "cells 3 n"] | None) -> tuple[Array, Array]:
+    """(f, Π⁰ₖv) for the nodes and for every interior moment."""
+    tables, links = operator.tables, operator.links
+    nodes = jnp.zeros((len(links.nodes), 3))
+    interior = jnp.zeros((len(links.cells), 3 * operator.scheme.n_basis(-2)))
+    if force is None:
+        return nodes, interior
+
+    def velocity(nodes: Array, interior: Array) -> Array:
+        features = operator.features(operator.gather(nodes), interior, high=True)
+        return operator.each_cell(project, tables.cell, tables.enhancement, features).velocity
+
+    return jax.linear_transpose(velocity, nodes, interior)(force * tables.size[:, None, None] ** 3)
+
+
+def _mirrors(
+    boundary: Face, skin: Skin, walls: Walls, split: SplitWalls, node_boundary: Int[Array, " nodes"]
+) -> Mirrors | None:
+    if split.mirror_nodes is None:
+        return None
+    normals = boundary.normal * (walls.holds[:, 1] & ~walls.holds[:, 0])[:, None]
+    outer = boundary.area[:, None, None] * normals[:, :, None] * normals[:, None]
+    spans = sum_at_nodes(skin, jnp.broadcast_to(outer[:, None], (*skin.nodes.shape, 3, 3)))
+    spans = take(spans, take(node_boundary, split.mirror_nodes))
+    return Mirrors(split.mirror_nodes, jax.vmap(_free_directions)(spans))
+
+
+def _free_directions(span: Float[Array, "3 3"]) -> Float[Array, "3 3"]:
+    """The projector onto the null space of Σ n nᵀ, without a non-smooth eigen-decomposition."""
+    span /= jnp.where(jnp.trace(span) > 0, jnp.trace(span), 1)
+    adjugate = jnp.cross(jnp.roll(span, -1, axis=0), jnp.roll(span, -2, axis=0))
+    minors, determinant = jnp.trace(adjugate), adjugate[0] @ span[0]
+    on_edge = minors > 1e-8
+    in_corner = on_edge & (determinant > 1e-8 * minors + 1e-15)
+    # One step of McWeeny's purification removes what rounded normals add to a single plane.
+    plane = 3 * span @ span - 2 * span @ span @ span
+    along = jnp.where(on_edge, adjugate / jnp.where(on_edge, minors, 1), jnp.eye(3) - plane)
+    return jnp.where(in_corner, 0, along)

@@ -1,0 +1,118 @@
+"""Users' constants and functions, turned into pytrees that jitted kernels can take."""
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import Literal
+from jaxtyping import Array, Float
+
+from jaxvem.tracing import has_tracers, register_fields
+
+Field = Any  # a constant, or a function of one point
+
+
+class _Program:
+    """A traced function. Equal programs share their compilations, whatever they close over."""
+
+    def __init__(self, jaxpr: Any) -> None:
+        self.jaxpr = jaxpr
+        names = {var: i for i, var in enumerate([*jaxpr.constvars, *jaxpr.invars])}
+
+        def name(atom: Any) -> Hashable:
+            value = np.asarray(atom.val).tobytes() if isinstance(atom, Literal) else names[atom]
+            return value, atom.aval
+
+        steps = []
+        for step in jaxpr.eqns:
+            steps.append((step.primitive, tuple(step.params.items()), tuple(map(name, step.invars))))
+            names.update({var: len(names) + i for i, var in enumerate(step.outvars)})
+        self.key: Hashable = tuple(steps), tuple(map(name, jaxpr.outvars))
+        try:
+            hash(self.key)
+        except TypeError:
+            self.key = object()
+
+    def __hash__(self) -> int:
+        return hash(self.key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Program) and self.key == other.key
+
+
+@register_fields(static=("program",))
+@dataclass(frozen=True)
+class Traced:
+    """A function as its program and the values it closes over. A constant has no program."""
+
+    values: Any
+    program: _Program | None
+
+    def __call__(self, *arguments: Array) -> Array:
+        if self.program is None:
+            return self.values
+        return jax.core.eval_jaxpr(self.program.jaxpr, self.values, *arguments)[0]
+
+    def at(self, points: Float[Array, "*batch 3"]) -> Float[Array, "..."]:
+        values = jax.vmap(self)(points.reshape(-1, 3))
+        return values.reshape(*points.shape[:-1], *values.shape[1:])
+
+
+def trace(function: Callable[..., Any], name: str, *shapes: tuple[int, ...]) -> tuple[Traced, tuple[int, ...]]:
+    """The function of arrays of these shapes, and its result's shape.
+
+    It is traced anew each time: a cache by identity would miss a change in a global that it reads.
+    """
+    arguments = (jax.ShapeDtypeStruct(shape, np.float64) for shape in shapes)
+    try:
+        closed = jax.make_jaxpr(lambda *x: jnp.asarray(function(*x), np.float64))(*arguments)
+    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+        raise TypeError(
+            f"{name} cannot be traced. Write it with jax.numpy, not numpy or math, and with "
+            "jnp.where in place of if."
+        ) from error
+    return Traced(list(closed.consts), _Program(closed.jaxpr)), closed.out_avals[0].shape
+
+
+def as_constant(value: Any, name: str) -> Float[Array, "..."] | Float[np.ndarray, "..."]:
+    """A float64 array, which is checked to be finite unless it is traced."""
+    try:
+        array = (jnp if has_tracers(value) else np).asarray(value, dtype=np.float64)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{name} must be numbers or a function of x, not {value!r}.") from error
+    if isinstance(array, np.ndarray):
+        if not np.isfinite(array).all():
+            place = f" at entry {np.flatnonzero(~np.isfinite(array))[0]}" if array.ndim else ""
+            raise ValueError(f"{name} is NaN or infinite{place}. Give finite values.")
+        return array.copy()
+    return array
+
+
+def check_shape(found: tuple[int, ...], shape: tuple[int, ...], name: str) -> None:
+    if found != shape:
+        wanted = "three components" if shape else "one number"
+        raise ValueError(f"{name} must have {wanted} at a point, but its shape is {found}.")
+
+
+def as_field(field: Field, name: str, shape: tuple[int, ...]) -> Traced:
+    if callable(field):
+        traced, found = trace(field, name, (3,))
+    else:
+        traced = Traced(as_constant(field, name), None)
+        found = traced.values.shape
+    check_shape(found, shape, name)
+    return traced
+
+
+def as_leaves(field: Field, name: str, shape: tuple[int, ...] | None) -> Field:
+    """A field as a problem stores it: a pytree of arrays. A shape of None is not checked."""
+    if callable(field):
+        is_leaf = jax.tree.structure(field) == jax.tree.structure(0)
+        return jax.tree_util.Partial(field) if is_leaf else field
+    constant = as_constant(field, name)
+    if shape is not None:
+        check_shape(constant.shape, shape, name)
+    return constant

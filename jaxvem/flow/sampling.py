@@ -1,0 +1,81 @@
+"""Users' fields as arrays. These are the only kernels that a new function recompiles."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from jaxvem.element.face import Face, edge_nodes, face_rule
+from jaxvem.element.scheme import Scheme
+from jaxvem.flow.fields import Traced
+from jaxvem.polynomials.monomials import monomials
+from jaxvem.space.batching import take
+from jaxvem.space.cones import Cones, integrate_cells
+from jaxvem.space.layout import NOWHERE
+from jaxvem.space.parts import Parts
+from jaxvem.space.tables import Geometry
+
+
+@partial(jax.jit, static_argnames=("degree", "pairs", "parts"))
+def cell_moments(
+    field: Traced,
+    cones: Cones,
+    cells: Int[Array, " cells"],
+    geometry: Geometry,
+    degree: int,
+    pairs: int | None,
+    parts: Parts,
+) -> Float[Array, "cells m n"]:
+    """The means of a field times each basis function, or each two up to degree ``pairs``."""
+
+    def kernel(split: Any, whole: Any) -> Any:
+        (cones, cells), (field, geometry) = split, whole
+        basis, sizes = take((geometry.basis, geometry.size), jnp.where(cells == NOWHERE, cells[0], cells))
+
+        def integrand(data: Any, offsets: Array, weights: Array) -> Array:
+            centre, whitening = data
+            values = field.at(centre + offsets)
+            tests = monomials(offsets @ whitening.T, degree if pairs is None else pairs)
+            if pairs is None:
+                return (values * weights[:, None]).T @ tests
+            return (tests * (values * weights)[:, None]).T @ tests
+
+        data = basis.centre, basis.whitening
+        sums = integrate_cells(integrand, cones, geometry.anchors, basis.centre, data, 2 * degree + 1)
+        coefficients = basis.coefficients[:, : sums.shape[2], : sums.shape[2]]
+        means = sums @ coefficients.swapaxes(1, 2) / sizes[:, None, None] ** 3
+        return means if pairs is None else coefficients @ means, None
+
+    return parts.run(kernel, jax.lax.optimization_barrier((cones, cells)), (field, geometry))[0]
+
+
+def face_moments(values: Any, face: Face, degree: int, exactness: int) -> Float[Array, "n ..."]:
+    """The means over a face of ``values(offsets)`` times each of its basis functions."""
+    offsets, weights = face_rule(face.corners, face.normal, exactness)
+    tests = face.basis.values(offsets, degree) * (weights / face.area)[:, None]
+    return jnp.tensordot(tests, values(offsets), (0, 0))
+
+
+@partial(jax.jit, static_argnames=("kind", "scheme"))
+def boundary_values(
+    field: Traced, boundary: Face, faces: Int[Array, " faces"], kind: str, scheme: Scheme
+) -> Float[Array, "faces nodes m"]:
+    """For the nodes of these faces: a velocity's DoFs, a traction's or a pressure's load, or the
+    integrals of a viscosity times the node's function and each basis function of degree k - 1."""
+    k = scheme.degree
+
+    def kernel(face: Face) -> Array:
+        def values(offsets: Array) -> Array:
+            found = field.at(face.basis.centre + offsets)
+            if kind == "viscosity":
+                return found[:, None] * face.basis.values(offsets, k - 1)
+            return -found[:, None] * face.normal if kind == "pressure" else found
+
+        moments = face_moments(values, face, k, 2 * k + 3)
+        if kind != "velocity":
+            return face.area * face.projection @ moments
+        return jnp.concatenate([values(edge_nodes(face.corners, k)), moments[: scheme.n_face_moments]])
+
+    return jax.vmap(kernel)(take(boundary, faces))

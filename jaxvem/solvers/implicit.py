@@ -1,0 +1,61 @@
+"""Derivatives of a root, by the implicit function theorem."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.custom_derivatives import SymbolicZero
+
+from jaxvem.solvers.krylov import Vector
+
+
+def implicit_root(
+    find: Callable[[Any], tuple[Vector, Any]],
+    residual: Callable[[Any, Vector], Vector],
+    solve: Callable[[Any, Vector, Any, Vector, bool], Vector],
+    data: Any,
+) -> tuple[Vector, Any]:
+    """``find(data)``, a root of ``residual(data, ·)`` with a report, differentiable to any order.
+
+    ``solve(data, root, report, rhs, transposed)`` inverts the Jacobian and is never differentiated.
+    Unlike ``lax.custom_root``, this forms no zero tangent for the large tables that stay fixed.
+    """
+    leaves, structure = jax.tree.flatten(data)
+
+    @jax.custom_jvp
+    def root(*leaves: Any) -> tuple[Vector, Any]:
+        return find(structure.unflatten(leaves))
+
+    def tangent(leaves: Any, tangents: Any) -> Any:
+        x, report = root(*leaves)
+        data = structure.unflatten(leaves)
+        moving = {i: t for i, t in enumerate(tangents) if _is_moving(t)}
+
+        def at_root(moved: dict[int, Any]) -> Vector:
+            return residual(structure.unflatten([moved.get(i, a) for i, a in enumerate(leaves)]), x)
+
+        def jacobian(direction: Vector) -> Vector:
+            return jax.jvp(lambda y: residual(data, y), (x,), (direction,))[1]
+
+        fixed = lax.stop_gradient((data, x, report))
+        rhs = jax.jvp(at_root, ({i: leaves[i] for i in moving},), (moving,))[1]
+        change = lax.custom_linear_solve(
+            jacobian, -rhs, lambda _, b: solve(*fixed, b, False), lambda _, b: solve(*fixed, b, True)
+        )
+        return (x, report), (change, jax.tree.map(_zero_tangent, report))
+
+    root.defjvp(tangent, symbolic_zeros=True)
+    return root(*leaves)
+
+
+def _is_moving(tangent: Any) -> bool:
+    return not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
+
+
+def _zero_tangent(value: Any) -> Any:
+    if jnp.issubdtype(value.dtype, jnp.floating):
+        return jnp.zeros_like(value)
+    return np.zeros(value.shape, jax.dtypes.float0)

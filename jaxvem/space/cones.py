@@ -1,0 +1,69 @@
+"""Integrals over cells, each a sum of signed cones: centroid, face's vertex mean, edge."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxvem.mesh import Topology
+from jaxvem.mesh.ragged import Indices, Ragged, offsets_of, spans
+from jaxvem.polynomials.quadrature import simplex_rule
+from jaxvem.space.batching import accumulate, cut_into_rows, take
+
+WIDTH = 12  # a tetrahedron has 12 cones and a hexahedron 24
+
+
+class Cones(NamedTuple):
+    """Rows of cones of one cell each. Padding repeats a corner, and so has no volume."""
+
+    triangles: Int[Any, "rows width 3"]  # into the anchors
+    cells: Int[Any, " rows"]
+
+
+def cell_sides(topology: Topology, cells: Indices) -> tuple[Ragged, Indices]:
+    """The faces of these cells, and the sign of each."""
+    counts = np.diff(topology.cell_offsets)[cells]
+    sides = spans(topology.cell_offsets[cells], counts)
+    return Ragged(offsets_of(counts), topology.cell_faces[sides]), topology.cell_signs[sides]
+
+
+def cones_of(topology: Topology, cells: Indices) -> Cones:
+    (offsets, faces), signs = cell_sides(topology, cells)
+    counts = np.diff(topology.face_offsets)[faces]
+    corners = spans(topology.face_offsets[faces], counts)
+    start, end = topology.face_vertices[corners], topology.face_vertices[topology.next_corners[corners]]
+    outward = np.repeat(signs > 0, counts)
+    cone_offsets = offsets_of(counts)[offsets]
+    row_cells, slots = cut_into_rows(cone_offsets, WIDTH)
+    triangles = np.repeat(start[cone_offsets[row_cells]].astype(np.int32), 3 * WIDTH).reshape(-1, 3)
+    triangles[slots, 0] = topology.n_points + np.repeat(faces, counts)
+    triangles[slots, 1] = np.where(outward, start, end)
+    triangles[slots, 2] = np.where(outward, end, start)
+    return Cones(triangles.reshape(-1, WIDTH, 3), row_cells.astype(np.int32))
+
+
+def integrate_cells(
+    integrand: Callable[[Any, Float[Array, "points 3"], Float[Array, " points"]], Array],
+    cones: Cones,
+    anchors: Float[Array, "anchors 3"],
+    centres: Float[Array, "cells 3"],
+    data: Any,
+    degree: int,
+    floats_per_point: int = 16,
+) -> Float[Array, "cells ..."]:
+    """Sum ``integrand(the cell's data, offsets from its centre, weights)`` over each cell."""
+    points, weights = simplex_rule(3, degree)
+
+    def kernel(row: Cones) -> tuple[tuple[Array, Array]]:
+        corners = take(anchors, row.triangles) - take(centres, row.cells)
+        volumes = (corners[:, 0] * jnp.cross(corners[:, 1], corners[:, 2])).sum(axis=1) / 6
+        offsets = sum(points[:, 1 + i, None] * corners[:, None, i] for i in range(3))
+        measure = (volumes[:, None] * weights).ravel()
+        return ((row.cells, integrand(take(data, row.cells), jnp.reshape(offsets, (-1, 3)), measure)),)
+
+    result = jax.eval_shape(kernel, take(cones, jnp.array(0)))[0][1]
+    total = jnp.zeros((len(centres), *result.shape), result.dtype)
+    return accumulate(kernel, cones, (total,), WIDTH * len(weights) * floats_per_point)[0]

@@ -1,0 +1,35 @@
+"""Sharing the cells out among the devices."""
+
+import numpy as np
+from jaxtyping import Float
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+from jaxvem.mesh import Topology
+from jaxvem.mesh.ragged import Indices
+
+
+def partition(
+    topology: Topology, centroids: Float[np.ndarray, "cells 3"], count: int
+) -> list[Indices]:
+    """Compact parts that differ by at most a cell, each ordered so that neighbours are close."""
+    if count > topology.n_cells:
+        raise ValueError(f"{topology.n_cells} cells cannot be shared among {count} devices.")
+    pairs = topology.face_cells[topology.face_cells[:, 1] >= 0].astype(np.int32)
+    graph = csr_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(topology.n_cells,) * 2)
+    order = reverse_cuthill_mckee(graph + graph.T, symmetric_mode=True)
+    return _bisect(order.astype(np.int64), centroids, count)
+
+
+def _bisect(cells: Indices, centroids: Float[np.ndarray, "cells 3"], count: int) -> list[Indices]:
+    if count == 1:
+        return [cells]
+    points = centroids[cells]
+    ranked = np.argsort(points[:, np.ptp(points, axis=0).argmax()], kind="stable")
+    halves = np.split(ranked, [len(cells) * (count // 2) // count])
+    counts = count // 2, count - count // 2
+    return [
+        part
+        for half, share in zip(halves, counts, strict=True)
+        for part in _bisect(cells[np.sort(half)], centroids, share)
+    ]

@@ -1,0 +1,86 @@
+"""Running one kernel on each part of a mesh, a part to a device."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+from jax import lax
+from jax.sharding import NamedSharding, PartitionSpec
+from jaxtyping import Array, Shaped
+
+_AXIS = "parts"
+
+
+@dataclass(frozen=True)
+class Parts:
+    """The devices of a space. With none, every method here does nothing.
+
+    A *split* array holds its parts one after another along its first axis, in equal lengths. A
+    *whole* array is the same on every device.
+    """
+
+    devices: tuple[Any, ...] = ()
+
+    @classmethod
+    def of(cls, devices: int | Sequence[Any] | None) -> "Parts":
+        if devices is None:
+            return cls()
+        if isinstance(devices, int):
+            if not 1 <= devices <= jax.device_count():
+                raise ValueError(
+                    f"devices={devices}, but JAX sees {jax.device_count()}. Ask for fewer, or on a "
+                    "CPU set jax_num_cpu_devices before JAX starts."
+                )
+            return cls(tuple(jax.devices()[:devices])) if devices > 1 else cls()
+        chosen = tuple(devices)
+        known = all(isinstance(device, jax.Device) for device in chosen)
+        if not chosen or not known or len(set(chosen)) < len(chosen):
+            raise ValueError(f"devices must be a count or distinct JAX devices, not {devices!r}.")
+        return cls() if chosen == (jax.devices()[0],) else cls(chosen)
+
+    @property
+    def count(self) -> int:
+        return max(1, len(self.devices))
+
+    def _sharding(self, split: bool) -> NamedSharding:
+        mesh = jax.sharding.Mesh(np.array(self.devices), (_AXIS,))
+        return NamedSharding(mesh, PartitionSpec(_AXIS) if split else PartitionSpec())
+
+    def put(self, arrays: Any, split: bool) -> Any:
+        """Place host arrays on the devices, at once even under a trace."""
+        with jax.ensure_compile_time_eval():
+            if not self.devices:
+                return jax.device_put(arrays)
+            sharding = self._sharding(split)
+            return jax.tree.map(
+                lambda a: jax.make_array_from_callback(a.shape, sharding, a.__getitem__), arrays
+            )
+
+    def run(
+        self, kernel: Callable[[Any, Any], tuple[Any, Any]], split: Any, whole: Any
+    ) -> tuple[Any, Any]:
+        """``kernel(split, whole)`` sees one part, and returns split and whole results."""
+        if not self.devices:
+            return kernel(split, whole)
+        specs = PartitionSpec(_AXIS), PartitionSpec()
+        mesh = self._sharding(True).mesh
+        return jax.shard_map(kernel, mesh=mesh, in_specs=specs, out_specs=specs, check_vma=False)(
+            split, whole
+        )
+
+    # The rest is for use inside a kernel.
+
+    def index(self) -> Array | int:
+        return lax.axis_index(_AXIS) if self.devices else 0
+
+    def sum(self, values: Shaped[Array, "..."]) -> Shaped[Array, "..."]:
+        return lax.psum(values, _AXIS) if self.devices else values
+
+    def collect(self, split: Shaped[Array, "local ..."]) -> Shaped[Array, "all ..."]:
+        return lax.all_gather(split, _AXIS, tiled=True) if self.devices else split
+
+    def swap(self, outgoing: Shaped[Array, "parts ..."]) -> Shaped[Array, "parts ..."]:
+        """Send entry j to part j, and receive entry j from it."""
+        return lax.all_to_all(outgoing, _AXIS, 0, 0) if self.devices else outgoing

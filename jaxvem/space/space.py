@@ -1,0 +1,107 @@
+"""The discrete velocity and pressure spaces on a mesh."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+from jaxtyping import Array, Int
+
+from jaxvem.element.scheme import Scheme
+from jaxvem.mesh import Mesh
+from jaxvem.mesh.geometry import is_traced
+from jaxvem.space.cones import Cones
+from jaxvem.space.layout import Layout, Links, Skin
+from jaxvem.space.memory import check_memory
+from jaxvem.space.nodes import count_nodes
+from jaxvem.space.operator import Tables
+from jaxvem.space.parts import Parts
+from jaxvem.space.plan import plan_for
+from jaxvem.space.tables import Geometry, compute_tables
+from jaxvem.tracing import register_fields, require_float64
+
+
+@register_fields(static=("scheme", "parts", "padding"))
+@dataclass(frozen=True, eq=False, repr=False, init=False)
+class Space:
+    """The degrees of freedom and projectors of a mesh. Build it once, solve on it many times.
+
+    Args:
+        mesh: Its points may be traced.
+        degree: The polynomial degree k ≥ 2 of the velocity.
+        reduced: False keeps the divergence moments and the degree k - 1 pressure as unknowns.
+            The solution is the same.
+        projection: "dof" for Πᴰ or "h1" for Π∇, on faces and cells.
+        stabilisation: "smooth", or the paper's "d-recipe" or "dofi-dofi".
+        devices: A number of JAX devices, or a list of them, to share the cells among.
+    """
+
+    mesh: Mesh
+    tables: Tables
+    links: Links
+    cones: Cones
+    geometry: Geometry
+    skin: Skin
+    defects: Int[Array, "3"]
+    scheme: Scheme
+    parts: Parts
+    padding: tuple[int | None, int | None]
+
+    def __init__(
+        self,
+        mesh: Mesh,
+        degree: int = 2,
+        *,
+        reduced: bool = True,
+        projection: str = "dof",
+        stabilisation: str = "smooth",
+        devices: int | Sequence[Any] | None = None,
+        _padding: tuple[int | None, int | None] = (None, None),
+    ) -> None:
+        require_float64()
+        if not isinstance(mesh, Mesh):
+            raise TypeError(f"Space needs a Mesh, not {type(mesh).__name__}; see read_mesh.")
+        scheme, parts = Scheme(degree, bool(reduced), projection, stabilisation), Parts.of(devices)
+        traced = is_traced(mesh.points, mesh.seeds)
+        defects = _traced_defects(mesh) if traced else mesh.checked().defects()
+        check_memory(mesh.topology, scheme, parts)
+        plan = plan_for(mesh, scheme, parts, _padding)
+        diameters = None if stabilisation == "smooth" else mesh.cell_diameters
+        tables, geometry = compute_tables(
+            mesh.points, diameters, plan.links, plan.recipe, plan.loops, plan.skin, scheme, parts
+        )
+        vars(self).update(
+            mesh=mesh,
+            tables=tables,
+            links=plan.links,
+            cones=plan.recipe.cones,
+            geometry=geometry,
+            skin=plan.skin,
+            defects=defects,
+            scheme=scheme,
+            parts=parts,
+            padding=_padding,
+        )
+
+    @property
+    def layout(self) -> Layout:
+        return plan_for(self.mesh, self.scheme, self.parts, self.padding).layout
+
+    @property
+    def degree(self) -> int:
+        return self.scheme.degree
+
+    @property
+    def n_dofs(self) -> int:
+        """Velocity and pressure unknowns, those on the boundary included."""
+        per_cell = self.scheme.n_interior + self.scheme.n_pressure
+        return 3 * count_nodes(self.mesh.topology, self.scheme) + per_cell * self.mesh.n_cells
+
+    def __repr__(self) -> str:
+        devices = f", {self.parts.count} devices" if self.parts.devices else ""
+        return f"Space({self.mesh.n_cells} cells, degree {self.degree}, {self.n_dofs} DoFs{devices})"
+
+
+@jax.jit
+def _traced_defects(mesh: Mesh) -> Int[Array, "3"]:
+    return mesh.defects()
