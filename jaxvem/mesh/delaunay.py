@@ -46,7 +46,9 @@ def triangulate(
     n = len(seeds)
     distances = wall_distances(seeds, half)
     if mirrored is None:
-        mirrored = distances < 1.6 * spacing(n, half)
+        # A random seed reaches a wall d spacings away with a chance of about exp(-2 d³), and
+        # a single miss costs a second triangulation.
+        mirrored = distances < (np.log(n) / 2 + 3) ** (1 / 3) * spacing(n, half)
     while True:
         seed, wall = np.nonzero(mirrored)
         outward = np.eye(3)[wall // 2] * (2 * (wall % 2) - 1)[:, None]
