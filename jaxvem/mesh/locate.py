@@ -69,7 +69,8 @@ def _view(
     cosines = cosines + abs(heights)[face] * (length + length[following])
     angles = 2 * row_sums(xp.arctan2(dot(xp.cross(a, b), normals[face]), cosines), offsets)
     edge = b - a
-    nearest = a + xp.clip(-dot(a, edge) / dot(edge, edge), 0, 1)[:, None] * edge
+    squares = dot(edge, edge)  # zero for a tiny edge seen from very far
+    nearest = a + xp.clip(-dot(a, edge) / xp.where(squares > 0, squares, 1), 0, 1)[:, None] * edge
     on_edge = -row_maxima(-dot(nearest, nearest), offsets) <= (2 * reach) ** 2
     return xp.sign(heights) * angles, on_edge | ((abs(heights) <= reach) & (angles > np.pi))
 

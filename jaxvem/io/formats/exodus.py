@@ -79,7 +79,7 @@ def _read(variables: Mapping[str, Any]) -> RawMesh:
     faces, total = Ragged.join(face_blocks), 0
     for block in range(1, len(numbered("eb")) + 1):
         if f"connect{block}" in variables:
-            kind = variables[f"connect{block}"].elem_type
+            kind = getattr(variables[f"connect{block}"], "elem_type", "")
             kind = (kind.decode("ascii", "replace") if isinstance(kind, bytes) else kind).upper()
             table = indices(f"connect{block}")
             count = len(get(f"ebepecnt{block}") if kind.startswith("NSI") else table)
