@@ -13,7 +13,8 @@ from jaxtyping import Array, Float, Int
 
 from jaxvem.element.face import Face, edge_nodes, face_rule
 from jaxvem.element.scheme import Scheme
-from jaxvem.polynomials.basis import Basis, orthonormaliser
+from jaxvem.linalg import inverse_3x3, orthonormaliser
+from jaxvem.polynomials.basis import Basis
 from jaxvem.polynomials.monomials import cross_fields, degrees, monomials, products
 
 
@@ -117,7 +118,7 @@ class Polynomials(NamedTuple):
     gradients: Float[Array, "3 n lower"]
     cross: Float[Array, "cross 3 lowest"]
     low_projection: Float[Array, "interior interior"]
-    node_energy: Float[Array, "features features"]  # d of a node, from its boundary moments
+    node_energy: Float[Array, "features features"]  # see ``node_block``
     interior_energy: Float[Array, " interior"]
 
 
@@ -131,7 +132,7 @@ def cell_polynomials(frame: Frame, means: Float[Array, " moments"], scheme: Sche
     tests = jnp.concatenate([cross, derivatives[:, 1:].transpose(1, 0, 2)])
     low_projection = jnp.linalg.inv(tests.reshape(3 * lowest, -1))
 
-    # The diagonal of the ε:ε consistency matrix, averaged over a node's three components.
+    # The diagonal of the ε:ε consistency matrix.
     strain = jnp.einsum("jab,ibg->ijag", derivatives, low_projection.reshape(3, lowest, -1))
     strain = (strain + strain.swapaxes(0, 1)) / 2
     energy = jnp.einsum("ijag,ijah->gh", strain, strain)
@@ -139,11 +140,19 @@ def cell_polynomials(frame: Frame, means: Float[Array, " moments"], scheme: Sche
     mixed = jnp.pad(strain[..., n_cross:], ((0, 0),) * 3 + ((1, 0),))
     mixed = mixed.transpose(1, 2, 0, 3).reshape(3 * lower, -1)
     pure = jnp.kron(np.eye(3), jnp.pad(energy[n_cross:, n_cross:], (1, 0)))
-    node_energy = (2 * np.eye(3 * lower) - 2 * mixed + pure) / 3
+    node_energy = np.eye(3 * lower) / 2 - 2 * mixed + pure
     # Averaging over each degree makes the weights independent of the choice of basis.
     same = scheme.interior_groups[:, None] == scheme.interior_groups
     interior_energy = (same / same.sum(axis=1)) @ jnp.diagonal(energy)
     return Polynomials(basis, gradients, cross, low_projection, node_energy, interior_energy)
+
+
+def node_block(
+    moments: Float[Array, "3 lower"], images: Float[Array, "3 lower"]
+) -> Float[Array, "3 3"]:
+    """A node's block of the ε:ε consistency matrix. ``images`` is ``node_energy @ moments``."""
+    pairs = moments @ images.T
+    return (pairs + pairs.T + np.eye(3) * (moments * moments).sum()) / 2
 
 
 def stabilisation_weights(
@@ -195,13 +204,8 @@ def cell_tables(
     return cell, Enhancement(
         to_fit @ product_moments[:n].T,
         whitening,
-        _inverse(whitening),
+        inverse_3x3(whitening),
         coefficients,
         product_moments[lower : scheme.n_basis(1), :lower],
         product_moments,
     )
-
-
-def _inverse(matrix: Float[Array, "3 3"]) -> Float[Array, "3 3"]:
-    adjugate = jnp.cross(jnp.roll(matrix, -1, axis=0), jnp.roll(matrix, -2, axis=0))
-    return adjugate.T / (adjugate[0] @ matrix[0])

@@ -11,7 +11,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxvem.element.scheme import Scheme
-from jaxvem.polynomials.basis import Basis, orthonormaliser
+from jaxvem.linalg import orthonormaliser
+from jaxvem.polynomials.basis import Basis
 from jaxvem.polynomials.monomials import dimension, monomials
 from jaxvem.polynomials.quadrature import lobatto_rule, simplex_rule
 

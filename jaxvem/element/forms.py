@@ -201,10 +201,12 @@ def cell_residual(
 
 
 def cell_diffusion(
-    cell: Cell, weights: Float[Array, "3"], features: Features, scheme: Scheme
+    cell: Cell, weights: Float[Array, "4"], features: Features, scheme: Scheme
 ) -> Features:
-    """The symmetric part that a smoother needs. Weights: ν h, the factor of S, and α h³."""
+    """The symmetric part, for a smoother. Weights: ν h, the factor of S, α h³, and p h²."""
     u, test = _projected(cell, None, features, scheme)
     stress = weights[0] * (u.gradient + u.gradient.swapaxes(0, 1))
+    constant = np.eye(3)[:, :, None] * (np.arange(stress.shape[2]) == 0)
+    stress -= weights[3] * constant.astype(stress.dtype)
     stabilised = _stabilised(cell, u, weights[1])
     return test(Projections(stress, weights[2] * u.low, velocity=None, **stabilised))[0]

@@ -16,6 +16,8 @@ from jaxvem.space.layout import Skin
 from jaxvem.space.plan import remembered, sketch
 from jaxvem.space.space import Space
 
+_STRETCHED = 4
+
 
 class Network(NamedTuple):
     """How the cells are joined. Whole arrays, like everything here."""
@@ -70,47 +72,77 @@ class CellProblem:
 
         def distances(faces: Array, cells: Array) -> Array:
             offsets = (take(shape.face_centres, faces) - take(shape.centres, cells)) / length
-            normal = jnp.abs((offsets * take(self.vectors, faces)).sum(axis=-1)) / take(self.areas, faces)
+            normal = jnp.abs((offsets * take(self.vectors, faces)).sum(axis=-1)) / take(
+                self.areas, faces
+            )
             # A non-convex cell's centroid can lie in the plane of one of its faces.
             return jnp.maximum(normal, 0.1 * take(sizes, cells) ** 3 / take(surfaces, cells))
 
         self.sides = jnp.concatenate([network.pairs.ravel(), skin.cells])
         side_faces = jnp.concatenate([jnp.repeat(network.faces, 2), skin.faces])
         surfaces = jax.ops.segment_sum(take(self.areas, side_faces), self.sides, len(sizes))
-        inner, self.wall_distances = jnp.split(distances(side_faces, self.sides), [network.pairs.size])
+        reach = distances(side_faces, self.sides)
+        self.conductance = jax.ops.segment_sum(
+            take(self.areas, side_faces) / reach / 2, self.sides, len(sizes)
+        )
+        inner, self.wall_distances = jnp.split(reach, [network.pairs.size])
         self.distances = inner.reshape(-1, 2)
 
     def hierarchy(
-        self, velocity: Float[Array, "cells 3"] | None, extra: Float[Array, " cells"], transposed: bool
+        self, velocity: Float[Array, "cells 3"], stiffness: Float[Array, " faces"], transposed: bool
     ) -> multigrid.Hierarchy:
-        """With convection by ``velocity``, and ``extra`` viscosity."""
-        network, skin = self.network, self.skin
-        viscosity = self.viscosity + extra * self.length / self.scale
-        if velocity is None:
-            velocity = jnp.zeros_like(self.cells.centre)
+        """With convection by ``velocity``. ``stiffness`` is the diagonal at each face's mean."""
+        network, skin, viscosity = self.network, self.skin, self.viscosity
         velocity *= self.length**2 / self.scale
-        vectors = take(self.vectors, network.faces)
-        friction = take(self.areas, network.faces) / (self.distances / take(viscosity, network.pairs)).sum(axis=1)
-        flux = (take(velocity, network.pairs).mean(axis=1) * vectors).sum(axis=1)
-        links = multigrid.Faces(
-            jnp.concatenate([vectors, -vectors]), jnp.tile(friction, 2), jnp.concatenate([flux, -flux])
+        # A pressure jump drives flow through a face that the cell velocities cannot show.
+        leaks = self.areas**2 / stiffness
+
+        def faces(index: Array, friction: Array, velocity: Array) -> multigrid.Faces:
+            vectors, areas, leak = take((self.vectors, self.areas, leaks), index)
+            return multigrid.Faces(
+                vectors, areas * friction, (velocity * vectors).sum(axis=1), leak
+            )
+
+        harmonic = 1 / (self.distances / take(viscosity, network.pairs)).sum(axis=1)
+        links = faces(network.faces, harmonic, take(velocity, network.pairs).mean(axis=1))
+        walls = faces(
+            skin.faces,
+            take(viscosity, skin.cells) / self.wall_distances,
+            take(velocity, skin.cells),
         )
-        vectors = take(self.vectors, skin.faces)
-        friction = take(self.areas, skin.faces) * take(viscosity, skin.cells) / self.wall_distances
-        faces = multigrid.Faces(vectors, friction, (take(velocity, skin.cells) * vectors).sum(axis=1))
-        walls = multigrid.Walls(faces, skin.cells, self.wall_distances, self.walls.holds.astype(float))
-        return multigrid.build_hierarchy(network.graphs, self.cells, links, walls, self.walls.closed, transposed)
+        # On a stretched cell, a pattern along it costs the element as much as one across it.
+        excess = (
+            _STRETCHED
+            * viscosity
+            * jnp.maximum(0, self.conductance / 6 - 3 * jnp.cbrt(self.cells.volume))
+        )
+        links = links._replace(
+            friction=jnp.maximum(links.friction, take(excess, network.pairs).min(axis=1))
+        )
+        back = links._replace(vector=-links.vector, flux=-links.flux)
+        return multigrid.build_hierarchy(
+            network.graphs,
+            self.cells,
+            jax.tree.map(lambda *both: jnp.concatenate(both), links, back),
+            multigrid.Walls(walls, skin.cells, self.wall_distances, self.walls.holds.astype(float)),
+            self.walls.closed,
+            transposed,
+        )
 
     def draining(self, sources: Float[Array, " cells"]) -> Float[Array, "faces 3"]:
         """Small normal velocities on the faces, whose net flux out of each cell is its source."""
         network, skin, (first, second) = self.network, self.skin, self.network.pairs.T
         mobility = 1 / (self.viscosity + self.cells.resistance / jnp.cbrt(self.cells.volume) / 6)
-        inner = take(self.areas, network.faces) * (self.distances * take(mobility, network.pairs)).sum(axis=1)
+        inner = take(self.areas, network.faces) * (
+            self.distances * take(mobility, network.pairs)
+        ).sum(axis=1)
         outer = take(self.areas, skin.faces) * self.wall_distances * take(mobility, skin.cells)
         outer *= ~self.walls.holds[:, 1]
 
         def fluxes(potential: Array) -> tuple[Array, Array]:
-            return inner * (take(potential, first) - take(potential, second)), outer * take(potential, skin.cells)
+            return inner * (take(potential, first) - take(potential, second)), outer * take(
+                potential, skin.cells
+            )
 
         def by_cell(of_pairs: Array, of_walls: Array) -> Array:
             terms = jnp.concatenate([of_pairs.ravel(), of_walls])

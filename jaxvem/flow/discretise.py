@@ -17,6 +17,7 @@ from jaxvem.flow.fields import Field, as_constant, as_field
 from jaxvem.flow.problems import Flow, Outflow, Traction, Velocity
 from jaxvem.flow.sampling import boundary_values, cell_moments
 from jaxvem.flow.walls import Patch, SplitWalls, Walls, mark_walls, patches_of, unanchored_pieces
+from jaxvem.linalg import cofactors
 from jaxvem.space.batching import take
 from jaxvem.space.layout import NOWHERE, Skin
 from jaxvem.space.operator import Operator, read, to_mesh_order
@@ -64,7 +65,9 @@ def discretise(flow: Flow, space: Space) -> tuple[System, Surface, Faults]:
     for name, pairs in ("viscosity", scheme.degree - 1), ("resistance", scheme.degree):
         field = getattr(flow, name)
         samples.append(sample(field, f"The {name}", (), pairs) if callable(field) else None)
-        constants.append(None if callable(field) or field is None else _per_cell(field, name, space))
+        constants.append(
+            None if callable(field) or field is None else _per_cell(field, name, space)
+        )
     force = None if flow.force is None else sample(flow.force, "The force", (3,), None)
 
     outlet_tests = None
@@ -79,7 +82,10 @@ def discretise(flow: Flow, space: Space) -> tuple[System, Surface, Faults]:
     split = _Samples(*samples, force), space.parts.put(split_walls, split=True)
     whole = tuple(constants), walls, loose, values, outlet_tests, space.defects
     system, surface, faults = _prepare(
-        (space.tables, space.links, *split), (space.geometry, space.skin, *whole), scheme, space.parts
+        (space.tables, space.links, *split),
+        (space.geometry, space.skin, *whole),
+        scheme,
+        space.parts,
     )
     # Passing the tables through the kernel would copy them.
     return system._replace(tables=space.tables, links=space.links), surface, faults
@@ -118,7 +124,9 @@ def sum_at_nodes(skin: Skin, values: Float[Array, "faces nodes ..."]) -> Float[A
 
 
 @partial(jax.jit, static_argnames=("scheme", "parts"))
-def _prepare(split: Any, whole: Any, scheme: Scheme, parts: Parts) -> tuple[System, Surface, Faults]:
+def _prepare(
+    split: Any, whole: Any, scheme: Scheme, parts: Parts
+) -> tuple[System, Surface, Faults]:
     def kernel(split: Any, whole: Any) -> Any:
         tables, links, samples, split_walls = split
         geometry, skin, constants, walls, loose, values, outlet_tests, defects = whole
@@ -140,7 +148,9 @@ def _prepare(split: Any, whole: Any, scheme: Scheme, parts: Parts) -> tuple[Syst
                 outlet_tests = factors[:, None, None] * faces.projection[..., : gradients.shape[3]]
             outlets = Outlet(gradients, outlet_tests, faces.normal)
 
-        pieces = read(jnp.where(walls.closed[walls.pieces], walls.pieces, NOWHERE), links.cells, NOWHERE)
+        pieces = read(
+            jnp.where(walls.closed[walls.pieces], walls.pieces, NOWHERE), links.cells, NOWHERE
+        )
         system = System(
             None,  # type: ignore[arg-type]
             None,  # type: ignore[arg-type]
@@ -150,7 +160,9 @@ def _prepare(split: Any, whole: Any, scheme: Scheme, parts: Parts) -> tuple[Syst
             interior_load,
             (links.nodes != NOWHERE) & ~read(walls.fixed, links.node_boundary, False),
             _mirrors(geometry.boundary, skin, walls, split_walls, links.node_boundary),
-            None if outlets is None else (split_walls.outlet_slots, take(outlets, split_walls.outlets)),
+            None
+            if outlets is None
+            else (split_walls.outlet_slots, take(outlets, split_walls.outlets)),
             pieces,
         )
 
@@ -223,7 +235,7 @@ def _mirrors(
 def _free_directions(span: Float[Array, "3 3"]) -> Float[Array, "3 3"]:
     """The projector onto the null space of Σ n nᵀ, without a non-smooth eigen-decomposition."""
     span /= jnp.where(jnp.trace(span) > 0, jnp.trace(span), 1)
-    adjugate = jnp.cross(jnp.roll(span, -1, axis=0), jnp.roll(span, -2, axis=0))
+    adjugate = cofactors(span)
     minors, determinant = jnp.trace(adjugate), adjugate[0] @ span[0]
     on_edge = minors > 1e-8
     in_corner = on_edge & (determinant > 1e-8 * minors + 1e-15)

@@ -17,6 +17,7 @@ from jaxvem.element.forms import (
     stabilisation_scale,
 )
 from jaxvem.element.scheme import Scheme
+from jaxvem.linalg import times_3x3
 from jaxvem.solvers.krylov import Map, Scalar, Vector
 from jaxvem.space.layout import NOWHERE, Links
 from jaxvem.space.operator import Nodes, Operator, Slots, Tables, read, to_rows
@@ -92,7 +93,7 @@ class Equations:
         if (mirrors := self.system.mirrors) is None:
             return nodes
         values = read(nodes, mirrors.nodes)
-        kept = (mirrors.projectors.astype(nodes.dtype) * values[:, None]).sum(axis=2)
+        kept = times_3x3(mirrors.projectors.astype(nodes.dtype), values)
         return nodes.at[mirrors.nodes].add(kept - values, mode="drop")
 
     def fields(self, x: Vector) -> tuple[Nodes, Array, Array]:
@@ -134,7 +135,9 @@ class Equations:
         nodes, interior, pressure = self.operator.split(x)
         momentum, moments, continuity = self.unconstrained(x, inertia)
         # In a closed piece the continuity equations sum to zero, which frees one for the mean.
-        level = self.volumes * self.piece_means(pressure[:, 0] * self.volumes) / self.piece_viscosity
+        level = (
+            self.volumes * self.piece_means(pressure[:, 0] * self.volumes) / self.piece_viscosity
+        )
         continuity = continuity.at[:, 0].add(-level)
         held = self.typical_scale
         return self.operator.join(
@@ -143,10 +146,9 @@ class Equations:
             jnp.where(self.real, continuity, pressure),
         )
 
-    def without_mean(self, rhs: Vector) -> tuple[Vector, Map]:
+    def without_mean(self, rhs: Vector, count: int) -> tuple[Vector, Map]:
         """The part of a right-hand side that flow can meet, and a map that adds the rest's share
-        to a solution: the mean pressure of each closed piece."""
-        count = self.form.scheme.n_pressure
+        to a solution: the mean pressure of each closed piece. A cell has ``count`` pressures."""
         levels = slice(len(rhs) - count * len(self.volumes), None, count)
         net = self.piece_means(rhs[levels])
 

@@ -33,12 +33,19 @@ class Errors(NamedTuple):
 def _values(cell: Polynomials, offsets: Float[Array, "*points 3"], degree: int) -> Values:
     basis = cell.basis.values(offsets, degree)
     lower = basis[..., : len(cell.pressure)]
-    return Values(basis @ cell.velocity.T, jnp.einsum("...a,ija->...ij", lower, cell.gradient), lower @ cell.pressure)
+    return Values(
+        basis @ cell.velocity.T,
+        jnp.einsum("...a,ija->...ij", lower, cell.gradient),
+        lower @ cell.pressure,
+    )
 
 
 @partial(jax.jit, static_argnames="degree")
 def values_at(
-    polynomials: Polynomials, cells: Int[Array, " points"], points: Float[Array, "points 3"], degree: int
+    polynomials: Polynomials,
+    cells: Int[Array, " points"],
+    points: Float[Array, "points 3"],
+    degree: int,
 ) -> Values:
     def kernel(item: Any) -> Any:
         index, number, point = item
@@ -67,11 +74,18 @@ def integral(function: Traced, outputs: Outputs, cones: Cones, degree: int) -> A
 
 @partial(jax.jit, static_argnames="degree")
 def error_norms(
-    velocity: Traced, pressure: Traced, outputs: Outputs, cones: Cones, pieces: Int[Array, " cells"], degree: int
+    velocity: Traced,
+    pressure: Traced,
+    outputs: Outputs,
+    cones: Cones,
+    pieces: Int[Array, " cells"],
+    degree: int,
 ) -> Errors:
     # Measuring from each cell's own offset keeps a large constant from swamping the error.
     polynomials = outputs.polynomials
-    shifts = jax.lax.stop_gradient(pressure.at(polynomials.basis.centre) - polynomials.pressure[:, 0])
+    shifts = jax.lax.stop_gradient(
+        pressure.at(polynomials.basis.centre) - polynomials.pressure[:, 0]
+    )
 
     def integrand(data: tuple[Polynomials, Array], offsets: Array, weights: Array) -> Array:
         cell, shift = data
@@ -83,9 +97,13 @@ def error_norms(
         ]
         return jnp.stack([*squares, gap**2, gap]) @ weights
 
-    h1, l2, square, gap = _integrate(integrand, outputs, cones, (polynomials, shifts), 2 * degree + 2).T
+    h1, l2, square, gap = _integrate(
+        integrand, outputs, cones, (polynomials, shifts), 2 * degree + 2
+    ).T
     volumes = outputs.volumes
-    sums = jax.ops.segment_sum(jnp.stack([gap + shifts * volumes, volumes], axis=1), pieces, len(outputs.closed))
+    sums = jax.ops.segment_sum(
+        jnp.stack([gap + shifts * volumes, volumes], axis=1), pieces, len(outputs.closed)
+    )
     shifts -= (outputs.closed * sums[:, 0] / sums[:, 1])[pieces]
     totals = h1, l2, square + 2 * shifts * gap + shifts**2 * volumes
     return Errors(*(safe_root(total.sum()) for total in totals))

@@ -55,7 +55,10 @@ def fault_error(mesh: Mesh, faults: Faults) -> Exception | None:
             f"infinite on the face at {place(shape.face_centroids[face])}. Give finite values."
         )
     messages = [
-        *(f"The {name} must be finite and {rule}, but is not in {{}}." for name, rule in SIGN_RULES.items()),
+        *(
+            f"The {name} must be finite and {rule}, but is not in {{}}."
+            for name, rule in SIGN_RULES.items()
+        ),
         "The force is NaN or infinite in {}. Give finite values.",
         "The boundary conditions leave the fluid round {} free to move as a rigid body, so the "
         "flow is not unique. Give that piece a NoSlip or Velocity wall, or a resistance.",

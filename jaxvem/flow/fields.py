@@ -28,7 +28,9 @@ class _Program:
 
         steps = []
         for step in jaxpr.eqns:
-            steps.append((step.primitive, tuple(step.params.items()), tuple(map(name, step.invars))))
+            steps.append(
+                (step.primitive, tuple(step.params.items()), tuple(map(name, step.invars)))
+            )
             names.update({var: len(names) + i for i, var in enumerate(step.outvars)})
         self.key: Hashable = tuple(steps), tuple(map(name, jaxpr.outvars))
         try:
@@ -61,7 +63,9 @@ class Traced:
         return values.reshape(*points.shape[:-1], *values.shape[1:])
 
 
-def trace(function: Callable[..., Any], name: str, *shapes: tuple[int, ...]) -> tuple[Traced, tuple[int, ...]]:
+def trace(
+    function: Callable[..., Any], name: str, *shapes: tuple[int, ...]
+) -> tuple[Traced, tuple[int, ...]]:
     """The function of arrays of these shapes, and its result's shape.
 
     It is traced anew each time: a cache by identity would miss a change in a global that it reads.

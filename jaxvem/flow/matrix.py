@@ -44,12 +44,17 @@ def local_size(space: Space) -> int:
     return rows
 
 
-def element_blocks(equations: Equations, x: Vector, inertia: Scalar | float, most_rows: int) -> Blocks:
+def element_blocks(
+    equations: Equations, x: Vector, inertia: Scalar | float, most_rows: int
+) -> Blocks:
     """Probes all cells at once, one local unknown at a time."""
     operator, system, links = equations.operator, equations.system, equations.system.links
     nodes, interior, pressure = equations.fields(x)
     _, jacobian = jax.linearize(
-        lambda *fields: equations.by_cell(*fields, inertia), operator.gather(nodes), interior, pressure
+        lambda *fields: equations.by_cell(*fields, inertia),
+        operator.gather(nodes),
+        interior,
+        pressure,
     )
     rows, width = links.slot_nodes.shape
     row_cells = jnp.arange(rows) if links.row_cells is None else links.row_cells
@@ -60,14 +65,23 @@ def element_blocks(equations: Equations, x: Vector, inertia: Scalar | float, mos
     def probe(index: Array) -> Vector:
         inner = jnp.arange(n_interior + pressure.shape[1]) + start == index
         inner = jnp.tile(inner.astype(float), (len(pressure), 1))
-        slots, moments, continuity = jacobian((places == index).astype(float), *jnp.split(inner, [n_interior], 1))
+        slots, moments, continuity = jacobian(
+            (places == index).astype(float), *jnp.split(inner, [n_interior], 1)
+        )
         return operator.join(slots, moments[:, :n_interior], continuity)
 
     count = start + n_interior + pressure.shape[1]
     batches = jnp.arange(-(-count // 32) * 32).reshape(-1, 32)
     values = jax.lax.map(jax.vmap(probe), batches).reshape(batches.size, -1)[:count]
     constraints = system.free, system.mirrors, system.pieces
-    return Blocks(values, links.slot_nodes, row_cells, *constraints, equations.weights(), equations.typical_scale)
+    return Blocks(
+        values,
+        links.slot_nodes,
+        row_cells,
+        *constraints,
+        equations.weights(),
+        equations.typical_scale,
+    )
 
 
 def sparse_jacobian(blocks: Blocks, n_interior: int, n_pressure: int) -> csr_array:
@@ -85,7 +99,11 @@ def sparse_jacobian(blocks: Blocks, n_interior: int, n_pressure: int) -> csr_arr
     local[row_cells, np.arange(len(row_cells)) - np.searchsorted(row_cells, row_cells)] = slots
     local = np.hstack([local.reshape(n_cells, -1), interior, pressure]).astype(np.int32)
     rows = np.r_[slots.ravel(), interior.ravel(), pressure.ravel()].astype(np.int32)
-    owners = np.r_[np.repeat(row_cells, slots.shape[1]), np.repeat(cells, n_interior), np.repeat(cells, n_pressure)]
+    owners = np.r_[
+        np.repeat(row_cells, slots.shape[1]),
+        np.repeat(cells, n_interior),
+        np.repeat(cells, n_pressure),
+    ]
     free = np.r_[np.repeat(blocks.free, 3), np.ones(size - n_nodes, dtype=bool)]
     columns = local.T[:, owners]
     kept = free[columns] & free[rows] & (blocks.values != 0)
@@ -104,7 +122,12 @@ def sparse_jacobian(blocks: Blocks, n_interior: int, n_pressure: int) -> csr_arr
 
 
 def direct_solve(
-    equations: Equations, x: Vector, inertia: Scalar | float, rhs: Vector, transposed: bool, most_rows: int
+    equations: Equations,
+    x: Vector,
+    inertia: Scalar | float,
+    rhs: Vector,
+    transposed: bool,
+    most_rows: int,
 ) -> LinearResult:
     scheme, n_cells = equations.form.scheme, len(equations.system.pieces)
 
@@ -112,10 +135,12 @@ def direct_solve(
         weights = np.asarray(blocks.weights)
         matrix = sparse_jacobian(blocks, scheme.n_interior, scheme.n_pressure)
         matrix = diags_array(weights) @ (matrix.T if transposed else matrix) @ diags_array(weights)
-        solution, residual = solve_saddle(matrix, weights * np.asarray(rhs), n_cells * scheme.n_pressure)
+        solution, residual = solve_saddle(
+            matrix, weights * np.asarray(rhs), n_cells * scheme.n_pressure
+        )
         return weights * solution, np.array(residual)
 
-    rhs, restore_mean = equations.without_mean(rhs)
+    rhs, restore_mean = equations.without_mean(rhs, scheme.n_pressure)
     shapes = jax.ShapeDtypeStruct(rhs.shape, rhs.dtype), jax.ShapeDtypeStruct((), rhs.dtype)
     blocks = element_blocks(equations, x, inertia, most_rows)
     solution, residual = jax.pure_callback(on_host, shapes, blocks, rhs, vmap_method="sequential")

@@ -45,10 +45,17 @@ class Outputs(NamedTuple):
 def compute_outputs(
     system: System, x: Vector, surface: Surface, geometry: Geometry, n_nodes: int, form: Form
 ) -> Outputs:
-    def kernel(split: tuple[System, Vector], whole: tuple[Surface, Geometry]) -> tuple[None, Outputs]:
+    def kernel(
+        split: tuple[System, Vector], whole: tuple[Surface, Geometry]
+    ) -> tuple[None, Outputs]:
         (system, x), (surface, geometry) = split, whole
         equations = Equations(system, form, len(surface.walls.closed))
-        operator, tables, links, skin = equations.operator, system.tables, system.links, surface.skin
+        operator, tables, links, skin = (
+            equations.operator,
+            system.tables,
+            system.links,
+            surface.skin,
+        )
         nodes, interior, pressure = equations.fields(x)
         features = operator.features(operator.gather(nodes), interior, high=True)
         u = operator.each_cell(project, tables.cell, tables.enhancement, features)
@@ -63,7 +70,9 @@ def compute_outputs(
         shear = jax.vmap(weigh)(material.viscosity, gradient + gradient.swapaxes(1, 2))
         power = (shear * gradient).sum(axis=(1, 2, 3))
         if material.resistance is not None:
-            power += (jax.vmap(weigh)(material.resistance, u.velocity) * u.velocity).sum(axis=(1, 2))
+            power += (jax.vmap(weigh)(material.resistance, u.velocity) * u.velocity).sum(
+                axis=(1, 2)
+            )
         stress = shear - np.eye(3)[:, :, None] * pressure[:, None, None]
 
         velocity, gradient, pressure, interior, stress = (
@@ -105,7 +114,9 @@ def _forces(
 
     def explained(face: Face, basis: Basis, stress: Array) -> Array:
         traction, shift = jnp.tensordot(face.normal, stress, 1), face.basis.centre - basis.centre
-        moments = face_moments(lambda x: basis.values(x + shift, k - 1) @ traction.T, face, k, 2 * k)
+        moments = face_moments(
+            lambda x: basis.values(x + shift, k - 1) @ traction.T, face, k, 2 * k
+        )
         return face.area * face.projection @ moments
 
     faces = geometry.boundary
@@ -123,6 +134,8 @@ def _forces(
     loads = own + read(rest, skin.nodes) @ held + surface.loads
     if surface.outlets is not None:
         outlets = surface.walls.outlets
-        loads = loads.at[outlets].add(jax.vmap(outlet_load)(surface.outlets, take(velocities, outlets)))
+        loads = loads.at[outlets].add(
+            jax.vmap(outlet_load)(surface.outlets, take(velocities, outlets))
+        )
     # A constant has no face moments beyond the mean.
     return -loads[:, : loads.shape[1] - form.scheme.n_face_moments + 1].sum(axis=1)

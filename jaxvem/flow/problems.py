@@ -125,7 +125,9 @@ def _coefficient(field: Field, name: str) -> Field:
     if isinstance(field, np.ndarray) and breaks_sign_rule(field, name).any():
         index = np.flatnonzero(breaks_sign_rule(field, name))[0]
         place = f" in cell {index}" if field.ndim else ""
-        raise ValueError(f"The {name} must be {SIGN_RULES[name]}, but is {field.flat[index]}{place}.")
+        raise ValueError(
+            f"The {name} must be {SIGN_RULES[name]}, but is {field.flat[index]}{place}."
+        )
     return field
 
 

@@ -14,7 +14,9 @@ from jaxvem.flow.coarse import Network, Shape
 from jaxvem.flow.discretise import Surface
 from jaxvem.flow.equations import Equations, Form, System
 from jaxvem.flow.matrix import direct_solve
-from jaxvem.flow.preconditioner import SINGLE, Preconditioner
+from jaxvem.flow.preconditioner import Preconditioner
+from jaxvem.flow.smoother import SINGLE
+from jaxvem.solvers.chebyshev import Steps
 from jaxvem.solvers.implicit import implicit_root
 from jaxvem.solvers.krylov import LinearResult, Map, Scalar, Vector, fgmres
 from jaxvem.solvers.newton import Linearisation, Report, newton
@@ -35,7 +37,7 @@ class Limits(NamedTuple):
     tolerance: Scalar
     newton_steps: Int[Array, ""]
     iterations: Int[Array, ""]
-    smoothing: Int[Array, ""]
+    smoothing: Steps
 
 
 class Guide(NamedTuple):
@@ -65,7 +67,9 @@ class _Linear:
         self, x: Vector, inertia: Any, jacobian: Map, rhs: Vector, target: Scalar, transposed: bool
     ) -> LinearResult:
         if self.method.direct_rows is not None:
-            return direct_solve(self.equations, x, inertia, rhs, transposed, self.method.direct_rows)
+            return direct_solve(
+                self.equations, x, inertia, rhs, transposed, self.method.direct_rows
+            )
         inverse = self.preconditioner.at(x, inertia, jacobian, transposed)
         return fgmres(
             lambda direction: self.weights * jacobian(direction),
@@ -79,12 +83,16 @@ class _Linear:
         )
 
 
-def find_root(system: System, initial: Vector, guide: Guide, method: Method) -> tuple[Vector, Report]:
+def find_root(
+    system: System, initial: Vector, guide: Guide, method: Method
+) -> tuple[Vector, Report]:
     """Differentiable with respect to ``system``."""
     return implicit_root(
         lambda data: _newton(*data, method),
         lambda data, x: _residual(data[0], x, len(data[2].surface.walls.closed), method.form),
-        lambda data, x, report, rhs, transposed: _sensitivity(data[0], data[2], x, report, rhs, transposed, method),
+        lambda data, x, report, rhs, transposed: _sensitivity(
+            data[0], data[2], x, report, rhs, transposed, method
+        ),
         (system, *jax.lax.stop_gradient((initial, guide))),
     )
 
@@ -142,7 +150,13 @@ def _print_step(convective: bool, report: Report, share: Scalar) -> None:
 
 @partial(jax.jit, static_argnames=("transposed", "method"))
 def _sensitivity(
-    system: System, guide: Guide, x: Vector, report: Report, rhs: Vector, transposed: bool, method: Method
+    system: System,
+    guide: Guide,
+    x: Vector,
+    report: Report,
+    rhs: Vector,
+    transposed: bool,
+    method: Method,
 ) -> Vector:
     def kernel(split: tuple[System, Vector, Vector], guide: Guide) -> Any:
         system, x, rhs = split
@@ -166,7 +180,9 @@ def _sensitivity(
     if not method.throw:
         return change
     facts = residual, iterations, guide.limits.tolerance
-    return raise_when(failed & report.converged, partial(_derivative_error, transposed), facts, change)
+    return raise_when(
+        failed & report.converged, partial(_derivative_error, transposed), facts, change
+    )
 
 
 _ROUND_OFF = 1e-11  # a smooth right-hand side is far smaller than the terms that cancel to give it

@@ -32,7 +32,9 @@ def cell_moments(
 
     def kernel(split: Any, whole: Any) -> Any:
         (cones, cells), (field, geometry) = split, whole
-        basis, sizes = take((geometry.basis, geometry.size), jnp.where(cells == NOWHERE, cells[0], cells))
+        basis, sizes = take(
+            (geometry.basis, geometry.size), jnp.where(cells == NOWHERE, cells[0], cells)
+        )
 
         def integrand(data: Any, offsets: Array, weights: Array) -> Array:
             centre, whitening = data
@@ -43,7 +45,9 @@ def cell_moments(
             return (tests * (values * weights)[:, None]).T @ tests
 
         data = basis.centre, basis.whitening
-        sums = integrate_cells(integrand, cones, geometry.anchors, basis.centre, data, 2 * degree + 1)
+        sums = integrate_cells(
+            integrand, cones, geometry.anchors, basis.centre, data, 2 * degree + 1
+        )
         coefficients = basis.coefficients[:, : sums.shape[2], : sums.shape[2]]
         means = sums @ coefficients.swapaxes(1, 2) / sizes[:, None, None] ** 3
         return means if pairs is None else coefficients @ means, None
@@ -76,6 +80,8 @@ def boundary_values(
         moments = face_moments(values, face, k, 2 * k + 3)
         if kind != "velocity":
             return face.area * face.projection @ moments
-        return jnp.concatenate([values(edge_nodes(face.corners, k)), moments[: scheme.n_face_moments]])
+        return jnp.concatenate(
+            [values(edge_nodes(face.corners, k)), moments[: scheme.n_face_moments]]
+        )
 
     return jax.vmap(kernel)(take(boundary, faces))

@@ -86,7 +86,9 @@ class Solution:
     @property
     def _cones(self) -> Cones:
         topology = self.mesh.topology
-        return remembered(topology, "cones", lambda: cones_of(topology, np.arange(topology.n_cells)))
+        return remembered(
+            topology, "cones", lambda: cones_of(topology, np.arange(topology.n_cells))
+        )
 
     def divergence_norm(self) -> Float[Array, ""]:
         """The L2 norm of div uₕ, a polynomial in each cell that the DoFs determine."""

@@ -18,9 +18,9 @@ from jaxvem.flow.faults import Faults, any_fault, fault_error
 from jaxvem.flow.matrix import Blocks, element_blocks, local_size, sparse_jacobian
 from jaxvem.flow.options import Direct, Iterative
 from jaxvem.flow.outputs import Outputs, compute_outputs
-from jaxvem.flow.preconditioner import default_smoothing
 from jaxvem.flow.problems import Flow
 from jaxvem.flow.root import Guide, Limits, Method, find_root
+from jaxvem.flow.smoother import smoothing_steps
 from jaxvem.flow.solution import Solution
 from jaxvem.solvers.krylov import Vector
 from jaxvem.solvers.newton import Report
@@ -75,9 +75,8 @@ def solve(
         bool(progress),
         bool(throw),
     )
-    smoothing = options.smoothing or default_smoothing(space.degree)
-    counts = map(np.int32, (solver.max_newton_steps, options.max_iterations, smoothing))
-    limits = Limits(tolerance * np.float64(1), *counts)  # type: ignore[arg-type]
+    counts = map(np.int32, (solver.max_newton_steps, options.max_iterations))
+    limits = Limits(tolerance * np.float64(1), *counts, smoothing_steps(space, options.smoothing))  # type: ignore[arg-type]
     start, warm = _state(initial, space), np.bool_(initial is not None)
     whole = surface, network_of(space), space.geometry, limits, warm
     outputs, report = _solve(system, start, *whole, any_fault(faults), method)
@@ -85,9 +84,13 @@ def solve(
     if throw:
 
         def error(facts: Any) -> Exception:
-            return fault_error(space.mesh, facts[0]) or _failure(*facts[1:], solver, flow.convective)
+            return fault_error(space.mesh, facts[0]) or _failure(
+                *facts[1:], solver, flow.convective
+            )
 
-        outputs, report = raise_when(~report.converged, error, (faults, report, limits.tolerance), (outputs, report))
+        outputs, report = raise_when(
+            ~report.converged, error, (faults, report, limits.tolerance), (outputs, report)
+        )
     return Solution(space.mesh, outputs, report, space.scheme)
 
 
@@ -138,7 +141,9 @@ def _solve(
     # Under an outer jit these may be constants, which XLA would spend minutes folding.
     links, start, network = jax.lax.optimization_barrier((system.links, start, network))
     system, form = system._replace(links=links), method.form
-    initial, _ = form.parts.run(lambda s, state: (_unknowns(Equations(s, form, 0), state), None), system, start)
+    initial, _ = form.parts.run(
+        lambda s, state: (_unknowns(Equations(s, form, 0), state), None), system, start
+    )
     face_centres = geometry.anchors[-len(geometry.face_vectors) :]
     shape = Shape(geometry.size, geometry.basis.centre, geometry.face_vectors, face_centres)
     limits = limits._replace(newton_steps=jnp.where(faulty, 0, limits.newton_steps))
@@ -147,7 +152,9 @@ def _solve(
     return outputs, report._replace(converged=report.converged & ~faulty)
 
 
-def _failure(report: Report, tolerance: Any, solver: Iterative | Direct, convective: bool) -> ConvergenceError:
+def _failure(
+    report: Report, tolerance: Any, solver: Iterative | Direct, convective: bool
+) -> ConvergenceError:
     reached = ""
     if not np.isfinite(report.residual):
         advice = "The numbers overflowed: check the data and their units."
@@ -184,11 +191,18 @@ def assemble(
     matrix = sparse_jacobian(blocks, scheme.n_interior, scheme.n_pressure)
 
     nodes, cells = np.argsort(space.links.nodes)[:-1], np.argsort(space.links.cells)
-    index = np.split(np.arange(len(rhs)), np.cumsum([3 * (len(nodes) + 1), scheme.n_interior * len(cells)]))
-    order = np.concatenate([
-        index[0].reshape(-1, 3)[nodes].ravel(),
-        *(part.reshape(len(cells), len(part) // len(cells))[cells].ravel() for part in index[1:]),
-    ])
+    index = np.split(
+        np.arange(len(rhs)), np.cumsum([3 * (len(nodes) + 1), scheme.n_interior * len(cells)])
+    )
+    order = np.concatenate(
+        [
+            index[0].reshape(-1, 3)[nodes].ravel(),
+            *(
+                part.reshape(len(cells), len(part) // len(cells))[cells].ravel()
+                for part in index[1:]
+            ),
+        ]
+    )
     return matrix[order][:, order], np.asarray(rhs)[order]
 
 

@@ -54,7 +54,9 @@ def patches_of(flow: Flow, mesh: Mesh) -> list[Patch]:
     return [Patch(name, flow.boundary[name], index) for name, index in faces.items()]
 
 
-def faces_with(kind: type[Condition], patches: list[Patch], count: int) -> Bool[np.ndarray, " faces"]:
+def faces_with(
+    kind: type[Condition], patches: list[Patch], count: int
+) -> Bool[np.ndarray, " faces"]:
     mask = np.zeros(count, dtype=bool)
     for patch in patches:
         mask[patch.faces] = isinstance(patch.condition, kind)

@@ -243,6 +243,8 @@ class Mesh:
             for array in (self.points, self.seeds):
                 if isinstance(array, np.ndarray):
                     array.flags.writeable = False  # the cached geometry depends on it
+            # Partitions and aggregates need geometry even when the points are later traced.
+            self.topology.memo.setdefault("sketch", self)
         return self
 
     def write(self, path: str | os.PathLike[str]) -> None:

@@ -1,8 +1,10 @@
 """How the cells, faces, edges and points of a mesh are connected."""
 
 import hashlib
+from collections.abc import Hashable
 from dataclasses import dataclass, fields
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from jaxtyping import Int
@@ -54,6 +56,11 @@ class Topology(Static):
     face_offsets: Int[np.ndarray, " faces+1"]
     face_vertices: Int[np.ndarray, " corners"]
     face_cells: Int[np.ndarray, "faces 2"]
+
+    @cached_property
+    def memo(self) -> dict[Hashable, Any]:
+        """Work that others derive from this topology, kept for as long as it lives."""
+        return {}
 
     @property
     def n_faces(self) -> int:

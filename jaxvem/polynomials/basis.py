@@ -3,15 +3,9 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
 from jaxvem.polynomials.monomials import derivatives, dimension, monomials
-
-
-def orthonormaliser(gram: Float[Array, "n n"]) -> Float[Array, "n n"]:
-    """The lower triangular C with ``C gram Cᵀ = I``. Unlike ``eigh`` it is smooth on a cube."""
-    return solve_triangular(jnp.linalg.cholesky(gram), jnp.eye(len(gram)), lower=True)
 
 
 class Basis(NamedTuple):

@@ -43,7 +43,10 @@ def implicit_root(
         fixed = lax.stop_gradient((data, x, report))
         rhs = jax.jvp(at_root, ({i: leaves[i] for i in moving},), (moving,))[1]
         change = lax.custom_linear_solve(
-            jacobian, -rhs, lambda _, b: solve(*fixed, b, False), lambda _, b: solve(*fixed, b, True)
+            jacobian,
+            -rhs,
+            lambda _, b: solve(*fixed, b, False),
+            lambda _, b: solve(*fixed, b, True),
         )
         return (x, report), (change, jax.tree.map(_zero_tangent, report))
 

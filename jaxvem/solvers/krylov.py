@@ -49,7 +49,9 @@ def fgmres(
         return jnp.sqrt(total((vector * vector).sum()))
 
     def combine(vectors: Array, factors: Array, count: Array, start: Vector) -> Vector:
-        return lax.fori_loop(0, count, lambda i, x: x + factors[i] * vectors[i].astype(dtype), start)
+        return lax.fori_loop(
+            0, count, lambda i, x: x + factors[i] * vectors[i].astype(dtype), start
+        )
 
     def extend(state: _Arnoldi) -> _Arnoldi:
         j = state.count
@@ -83,7 +85,9 @@ def fgmres(
         result, residual, basis, directions = carry
         length, left = result.residual, jnp.minimum(restart, max_iterations - result.iterations)
         eye = jnp.eye(restart + 1, dtype=dtype)
-        start = _Arnoldi(jnp.int32(0), basis.at[0].set(residual / length), directions, eye[1:, 1:], eye, length)
+        start = _Arnoldi(
+            jnp.int32(0), basis.at[0].set(residual / length), directions, eye[1:, 1:], eye, length
+        )
         end = lax.while_loop(lambda s: (s.count < left) & (s.residual > target), extend, start)
         projected = length * end.rotation[:, 0]
         used = jnp.arange(restart) < end.count
@@ -122,19 +126,3 @@ def conjugate_gradients(
         return (carry[0] < max_iterations) & (carry[4] > tolerance**2 * initial)
 
     return lax.while_loop(unfinished, step, (0, 0 * rhs, rhs, rhs / diagonal, initial))[1]
-
-
-def chebyshev(
-    operator: Map, inverse_diagonal: Vector, rhs: Vector, degree: Int[Array, ""] | int
-) -> Vector:
-    """Fourth-kind Chebyshev smoothing from zero, where the scaled spectrum lies in (0, 1]."""
-
-    def step(i: Array, carry: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
-        solution, update = carry
-        order = i.astype(rhs.dtype)
-        correction = inverse_diagonal * (rhs - operator(solution))
-        update = ((2 * order - 1) * update + (8 * order + 4) * correction) / (2 * order + 3)
-        return solution + update, update
-
-    first = 4 / 3 * inverse_diagonal * rhs
-    return lax.fori_loop(jnp.int32(1), jnp.int32(degree), step, (first, first))[0]

@@ -12,9 +12,13 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxvem.solvers.aggregation import Graph
+from jaxvem.solvers.krylov import fgmres
 
-import os
-T = lambda k, d: float(os.environ.get(k, d))
+_SWEEPS = 3
+_DAMPING = 0.9
+_KRYLOV_STEPS = 2
+# A piecewise constant correction overshoots on a faithful coarse level, so stiffen it a little.
+_STIFFENING = 1.3
 
 Values = Float[Array, "cells 4"]
 
@@ -29,6 +33,7 @@ class Faces(NamedTuple):
     vector: Float[Array, "faces 3"]  # area times outward normal
     friction: Float[Array, " faces"]  # ν times area over distance
     flux: Float[Array, " faces"]
+    leak: Float[Array, " faces"]  # flux per jump in pressure
 
 
 class Walls(NamedTuple):
@@ -67,62 +72,76 @@ def build_hierarchy(
     transposed: bool,
 ) -> Hierarchy:
     """``links`` are those finer than the first graph. Inputs should be of order one."""
-    levels, spans = [], None
+    levels: list[Level] = []
+    spans = None
     for graph in graphs:
-        count, n_links = len(graph.pieces), len(graph.rows)
-        weighted = jnp.column_stack([cells.volume, cells.resistance, cells.volume[:, None] * cells.centre])
-        sums, finer = _sum(weighted, graph.parents, count), cells.centre
-        cells = Cells(sums[:, 0], sums[:, 2:] / sums[:, :1], sums[:, 1])
-        coarse_spans = _at(cells.centre, graph.columns) - _at(cells.centre, graph.rows)
-        friction = links.friction
-        if spans is not None and n_links:
-            # The friction that gives a linear velocity the same shear across the longer span.
-            span = coarse_spans.at[graph.link_parents].get(mode="clip")
-            ratio = jnp.abs((spans * span).sum(axis=1)) / ((span * span).sum(axis=1) + 1e-30)
-            friction *= jnp.clip(ratio, 0.05, 1)
-        sums = _sum(jnp.column_stack([links.vector, friction, links.flux]), graph.link_parents, n_links)
-        links, spans = Faces(sums[:, :3], sums[:, 3], sums[:, 4]), coarse_spans
-
-        vector, parents = walls.faces.vector, _at(graph.parents, walls.cells)
-        shift = ((_at(finer, walls.cells) - _at(cells.centre, parents)) * vector).sum(axis=1)
-        distance = walls.distance + jnp.maximum(0, shift / jnp.linalg.norm(vector, axis=1))
-        faces = walls.faces._replace(friction=walls.faces.friction * walls.distance / distance)
-        walls = Walls(faces, parents, distance, walls.holds)
-        levels.append(_discretise(graph, cells, links, walls, transposed))
+        if levels:
+            cells, walls = _merged(graph, cells, walls)
+        finer, offsets = spans, _at(cells.centre, graph.columns) - _at(cells.centre, graph.rows)
+        spans, friction = jnp.linalg.norm(offsets, axis=1), links.friction
+        if finer is not None and len(spans):
+            ratio = finer / (spans.at[graph.link_parents].get(mode="clip") + 1e-30)
+            friction *= jnp.clip(_STIFFENING * ratio, 0.05, 1)
+        terms = jnp.column_stack([links.vector, friction, links.flux, links.leak])
+        sums = _sum(terms, graph.link_parents, len(spans))
+        links = Faces(sums[:, :3], *sums[:, 3:].T)
+        levels.append(_discretise(graph, cells, links, walls, bool(levels), transposed))
     return Hierarchy(tuple(levels), _invert(levels[-1], cells.volume, closed))
 
 
-def _discretise(graph: Graph, cells: Cells, links: Faces, walls: Walls, transposed: bool) -> Level:
-    count = len(graph.pieces)
-    friction = jnp.hypot(links.friction, T("UP", 0.5) * links.flux)
+def _merged(graph: Graph, cells: Cells, walls: Walls) -> tuple[Cells, Walls]:
+    terms = jnp.column_stack([cells.volume, cells.resistance, cells.volume[:, None] * cells.centre])
+    sums = _sum(terms, graph.parents, len(graph.pieces))
+    merged = Cells(sums[:, 0], sums[:, 2:] / sums[:, :1], sums[:, 1])
+    vector, parents = walls.faces.vector, _at(graph.parents, walls.cells)
+    shift = ((_at(cells.centre, walls.cells) - _at(merged.centre, parents)) * vector).sum(axis=1)
+    distance = walls.distance + jnp.maximum(0, shift / jnp.linalg.norm(vector, axis=1))
+    faces = walls.faces._replace(friction=walls.faces.friction * walls.distance / distance)
+    return merged, Walls(faces, parents, distance, walls.holds)
+
+
+def _discretise(
+    graph: Graph, cells: Cells, links: Faces, walls: Walls, merged: bool, transposed: bool
+) -> Level:
+    count, (tangential, normal), wall = len(graph.pieces), walls.holds.T, walls.faces
+    friction = jnp.hypot(links.friction, links.flux / 2)
     drag = friction - links.flux / 2
-    vector, (tangential, normal) = walls.faces.vector, walls.holds.T
-    areas = (vector * vector).sum(axis=1)
-    outer = vector[:, :, None] * vector[:, None] / areas[:, None, None]
-    inflow = jnp.maximum(-walls.faces.flux, 0)
-    held = (tangential * walls.faces.friction + inflow)[:, None, None] * jnp.eye(3)
-    held += ((normal - tangential) * walls.faces.friction)[:, None, None] * outer
-    open_vector = (1 - normal)[:, None] * vector
     by_link = _sum(jnp.column_stack([links.vector / 2, drag, friction]), graph.rows, count)
-    by_wall = jnp.column_stack([open_vector, walls.faces.friction, held.reshape(-1, 9)])
-    by_wall = _sum(by_wall, walls.cells, count)
-    velocity = by_wall[:, 4:].reshape(-1, 3, 3) + (by_link[:, 3] + cells.resistance)[:, None, None] * jnp.eye(3)
+    areas = (wall.vector**2).sum(axis=1)
+    outer = wall.vector[:, :, None] * wall.vector[:, None] / areas[:, None, None]
+    held = (tangential * wall.friction + jnp.maximum(-wall.flux, 0))[:, None, None] * jnp.eye(3)
+    held += ((normal - tangential) * wall.friction)[:, None, None] * outer
+    open_part = (1 - normal)[:, None] * jnp.column_stack([wall.vector, wall.leak])
+    by_wall = _sum(
+        jnp.column_stack([open_part, wall.friction, held.reshape(-1, 9)]), walls.cells, count
+    )
+    velocity = by_wall[:, 5:].reshape(-1, 3, 3) + (by_link[:, 3] + cells.resistance)[
+        :, None, None
+    ] * jnp.eye(3)
     gradient = -by_link[:, :3] - by_wall[:, :3]
 
-    # A pressure jump drives flow through a face that the cell velocities cannot show.
-    mobility = T("GL", 1) / (by_link[:, 4] + by_wall[:, 3] + cells.resistance)
-    leak = (links.vector**2).sum(axis=1) * (_at(mobility, graph.rows) + _at(mobility, graph.columns)) / 2
-    leaks = _sum(leak, graph.rows, count) + 2 * mobility * _sum((1 - normal) * areas, walls.cells, count)
-    blocks = jnp.block([[velocity, gradient[:, :, None]], [gradient[:, None], -leaks[:, None, None]]])
+    mobility = 1 / (by_link[:, 4] + by_wall[:, 4] + cells.resistance)
+    yielding = (
+        (links.vector**2).sum(axis=1)
+        * (_at(mobility, graph.rows) + _at(mobility, graph.columns))
+        / 2
+    )
+    leak = jnp.maximum(links.leak, yielding) if merged else links.leak
+    leaks, yielding = _sum(jnp.column_stack([leak, yielding]), graph.rows, count).T
+    leaks += by_wall[:, 3]
+    blocks = jnp.block(
+        [[velocity, gradient[:, :, None]], [gradient[:, None], -leaks[:, None, None]]]
+    )
 
-    stiffness = jnp.maximum(jnp.abs(velocity).sum(axis=2), by_link[:, 4:])
-    schur = leaks * (1 + T("SS", 0.25) / T("GL", 1)) + (gradient**2 / stiffness).sum(axis=1)
-    relaxation = jnp.stack([
-        jnp.pad(T("WU", 0.9) / stiffness, ((0, 0), (0, 1))),
-        jnp.pad(jnp.where(leaks > 0, -T("WP", 0.9) / schur, 0)[:, None], ((0, 0), (3, 0))),
-    ])
+    stiffness = jnp.maximum(jnp.abs(velocity).sum(axis=2), 1 / mobility[:, None])
+    schur = leaks + yielding / 4 + (gradient**2 / stiffness).sum(axis=1)
+    of_pressure = jnp.where(leaks > 0, -1 / schur, 0)[:, None]
+    relaxation = jnp.stack(
+        [jnp.pad(1 / stiffness, ((0, 0), (0, 1))), jnp.pad(of_pressure, ((0, 0), (3, 0)))]
+    )
     off_diagonal = -(friction + links.flux / 2) if transposed else -drag
-    return Level(graph, jnp.column_stack([off_diagonal, links.vector / 2, leak]), blocks, relaxation)
+    couplings = jnp.column_stack([off_diagonal, links.vector / 2, leak])
+    return Level(graph, couplings, blocks, _DAMPING * relaxation)
 
 
 def _invert(level: Level, volume: Float[Array, " cells"], closed: Bool[Array, " pieces"]) -> Array:
@@ -149,19 +168,23 @@ def _couple(couplings: Float[Array, "*links 5"], x: Float[Array, "*links 4"]) ->
 def _apply(level: Level, x: Values) -> Values:
     own = sum(level.blocks[:, :, i] * x[:, i, None] for i in range(4))
     terms = _couple(level.couplings, _at(x, level.graph.columns))
-    return jnp.asarray(own).at[level.graph.rows].add(terms, mode="promise_in_bounds", indices_are_sorted=True)
+    return (
+        jnp.asarray(own)
+        .at[level.graph.rows]
+        .add(terms, mode="promise_in_bounds", indices_are_sorted=True)
+    )
 
 
-def cycle(hierarchy: Hierarchy, rhs: Values, visits: int = int(T("V0", 2)), depth: int = 0) -> Values:
-    """An approximate solution: ``visits`` coarse corrections, with smoothing round each."""
+def _cycle(hierarchy: Hierarchy, rhs: Values, depth: int) -> Values:
+    """Smoothing round one coarse correction on the first level, and round two below it."""
     level, *coarser = hierarchy.levels[depth:]
     if not coarser:
         return (hierarchy.inverse @ rhs.ravel()).reshape(rhs.shape)
-    graph, period = coarser[0].graph, 2 * int(T("SW", 2)) + 1
+    graph, period = coarser[0].graph, 2 * _SWEEPS + 1
 
     def correct(residual: Values, _: Array) -> Values:
         restricted = _sum(residual, graph.parents, len(graph.pieces))
-        return T("CD", 1) * _at(cycle(hierarchy, restricted, int(T("V1", 2)), depth + 1), graph.parents)
+        return _at(_cycle(hierarchy, restricted, depth + 1), graph.parents)
 
     def relax(residual: Values, stage: Array) -> Values:
         return level.relaxation[stage % 2] * residual
@@ -171,4 +194,21 @@ def cycle(hierarchy: Hierarchy, rhs: Values, visits: int = int(T("V0", 2)), dept
         stage = i % period
         return x + lax.cond(stage == period - 1, correct, relax, rhs - _apply(level, x), stage)
 
-    return lax.fori_loop(1, (visits + 1) * period - 1, step, level.relaxation[0] * rhs)
+    return lax.fori_loop(1, (3 if depth else 2) * period - 1, step, level.relaxation[0] * rhs)
+
+
+def solve(hierarchy: Hierarchy, rhs: Values) -> Values:
+    """An approximate solution. A few Krylov steps guard against a cycle that overshoots."""
+    if len(hierarchy.levels) == 1:
+        return _cycle(hierarchy, rhs, 0)
+    level = hierarchy.levels[0]
+    weights = jnp.sqrt(jnp.abs(level.relaxation.sum(axis=0)))
+    weights = jnp.where(weights > 0, weights, 1)
+    return fgmres(
+        lambda x: (weights * _apply(level, x.reshape(rhs.shape))).ravel(),
+        lambda residual: _cycle(hierarchy, residual.reshape(rhs.shape) / weights, 0).ravel(),
+        (weights * rhs).ravel(),
+        0.0,
+        _KRYLOV_STEPS,
+        _KRYLOV_STEPS,
+    ).solution.reshape(rhs.shape)

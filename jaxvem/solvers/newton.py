@@ -75,7 +75,9 @@ def newton(
         target = jnp.where(final, goal, jnp.maximum(goal, _STAGE_REDUCTION * stage_norm))
 
         jump = first & warm & (reference > 0)
-        better = jnp.where(s.length > 0, norm <= (1 - 0.01 * s.length) * s.base_norm, jnp.isfinite(norm))
+        better = jnp.where(
+            s.length > 0, norm <= (1 - 0.01 * s.length) * s.base_norm, jnp.isfinite(norm)
+        )
         reached = ~jump & (norm <= target) & jnp.isfinite(norm)
         converged = reached & final & s.polished
         tidy, onward = reached & final & ~s.polished, reached & ~final
@@ -144,7 +146,9 @@ def newton(
     zero, none, no = jnp.zeros_like(initial), jnp.int32(0), jnp.array(False)
     nought, unset = jnp.zeros((), initial.dtype), -jnp.ones((), initial.dtype)
     report = Report(no, none, none, nought, nought)
-    start = _State(zero, zero, zero, nought, nought, nought, unset, unset, nought, none, no, no, report)
+    start = _State(
+        zero, zero, zero, nought, nought, nought, unset, unset, nought, none, no, no, report
+    )
     end = lax.while_loop(lambda s: ~s.stop, advance, start)
     return end.x, end.report
 

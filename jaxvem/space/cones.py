@@ -34,7 +34,10 @@ def cones_of(topology: Topology, cells: Indices) -> Cones:
     (offsets, faces), signs = cell_sides(topology, cells)
     counts = np.diff(topology.face_offsets)[faces]
     corners = spans(topology.face_offsets[faces], counts)
-    start, end = topology.face_vertices[corners], topology.face_vertices[topology.next_corners[corners]]
+    start, end = (
+        topology.face_vertices[corners],
+        topology.face_vertices[topology.next_corners[corners]],
+    )
     outward = np.repeat(signs > 0, counts)
     cone_offsets = offsets_of(counts)[offsets]
     row_cells, slots = cut_into_rows(cone_offsets, WIDTH)
@@ -62,7 +65,9 @@ def integrate_cells(
         volumes = (corners[:, 0] * jnp.cross(corners[:, 1], corners[:, 2])).sum(axis=1) / 6
         offsets = sum(points[:, 1 + i, None] * corners[:, None, i] for i in range(3))
         measure = (volumes[:, None] * weights).ravel()
-        return ((row.cells, integrand(take(data, row.cells), jnp.reshape(offsets, (-1, 3)), measure)),)
+        return (
+            (row.cells, integrand(take(data, row.cells), jnp.reshape(offsets, (-1, 3)), measure)),
+        )
 
     result = jax.eval_shape(kernel, take(cones, jnp.array(0)))[0][1]
     total = jnp.zeros((len(centres), *result.shape), result.dtype)

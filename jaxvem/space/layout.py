@@ -118,7 +118,9 @@ def build_layout(
     nodes = stack_parts(owned, n_nodes, spare + 1)
     on_boundary, face_of = np.full((2, n_nodes + 1), NOWHERE, dtype=np.int32)
     on_boundary[skin.node_ids] = np.arange(len(skin.node_ids))
-    face_of[first_face_node(topology, scheme) : -1 : scheme.n_face_moments] = np.arange(topology.n_faces)
+    face_of[first_face_node(topology, scheme) : -1 : scheme.n_face_moments] = np.arange(
+        topology.n_faces
+    )
     links = Links(
         slot_nodes.reshape(-1, width),
         None if n_rows == n_cells else stack_parts(row_cells, n_cells - 1),
@@ -189,7 +191,7 @@ def _face_buckets(
     buckets: int | None,
 ) -> tuple[FaceBucket, ...]:
     sizes = np.diff(topology.face_offsets)
-    widths = bucket_widths(sizes, buckets or 4, 0 if buckets else 60_000 // scheme.degree**3)
+    widths = bucket_widths(sizes, buckets or 3, 0 if buckets else 60_000 // scheme.degree**3)
     bucket_of = np.searchsorted(widths, sizes)
     paired = []
     for part, real in zip(parts, members, strict=True):
@@ -213,7 +215,9 @@ def _face_buckets(
         any_face = int(np.argmax(bucket_of == bucket))
         loops = padded_loops(topology, stack_parts(faces, any_face), width)
         vertices, counts = (array.astype(np.int32) for array in loops)
-        result.append(FaceBucket(vertices, counts, stack_parts(cells, NOWHERE), stack_parts(slots, NOWHERE)))
+        result.append(
+            FaceBucket(vertices, counts, stack_parts(cells, NOWHERE), stack_parts(slots, NOWHERE))
+        )
     return tuple(result)
 
 
@@ -238,5 +242,11 @@ def _skin(topology: Topology, by_face: Ragged, scheme: Scheme) -> Skin:
     nodes = padded_nodes(by_face, faces, width, scheme, NOWHERE)
     ids = distinct(nodes[nodes != NOWHERE])
     places = np.where(nodes == NOWHERE, NOWHERE, np.searchsorted(ids, nodes))
-    arrays = faces, topology.face_cells[faces, 0], *padded_loops(topology, faces, width), places, ids
+    arrays = (
+        faces,
+        topology.face_cells[faces, 0],
+        *padded_loops(topology, faces, width),
+        places,
+        ids,
+    )
     return Skin(*(array.astype(np.int32) for array in arrays))

@@ -16,6 +16,11 @@ def count_nodes(topology: Topology, scheme: Scheme) -> int:
     return first_face_node(topology, scheme) + scheme.n_face_moments * topology.n_faces
 
 
+def count_dofs(topology: Topology, scheme: Scheme) -> int:
+    per_cell = scheme.n_interior + scheme.n_pressure
+    return 3 * count_nodes(topology, scheme) + per_cell * topology.n_cells
+
+
 def face_nodes(topology: Topology, scheme: Scheme) -> Ragged:
     """The nodes of each face in the element's order. An edge's run from its lower vertex."""
     k, moments = scheme.degree, scheme.n_face_moments

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Float32, Int
 
 from jaxvem.element.cell import Cell, Enhancement
 from jaxvem.element.forms import Features, cell_diffusion
@@ -24,11 +24,16 @@ class Tables(NamedTuple):
     low: Float[Array, "rows width columns"]
     high: Float[Array, "rows 3*width high"]
     weights: Float[Array, "rows width"]  # the stabilisation's sᵢ
-    diagonal: Float[Array, "rows width"]  # of the ε:ε form, averaged over the components
+    blocks: Float32[Array, "rows width 3 3"]  # the diagonal of the ε:ε form, near enough
     interior_diagonal: Float[Array, "cells interior"]
     cell: Cell
     enhancement: Enhancement
     size: Float[Array, " cells"]
+    transposed: Float[Array, "rows columns width"] | None = None  # of ``low``, to expand faster
+
+    @property
+    def diagonal(self) -> Float32[Array, "rows width"]:
+        return (self.blocks[..., 0, 0] + self.blocks[..., 1, 1] + self.blocks[..., 2, 2]) / 3
 
 
 def read(values: Array, index: Int[Array, "..."], fill: Any = 0) -> Array:
@@ -87,7 +92,9 @@ class Operator:
         return jax.linear_transpose(self.gather, nodes)(slots)[0]
 
     def features(self, slots: Slots, interior: Float[Array, "cells m"], high: bool) -> Features:
-        low = sum_rows(self.links, jnp.einsum("rni,rnc->ric", slots, self.tables.low))
+        # Products are fastest with the three components as rows; the barrier keeps them so.
+        components = jax.lax.optimization_barrier(slots.swapaxes(1, 2))
+        low = sum_rows(self.links, components @ self.tables.low)
         moments = None
         if high:
             flat = slots.reshape(len(slots), -1)
@@ -97,17 +104,23 @@ class Operator:
 
     def expand(self, forces: Features, scale: Float[Array, " cells"], slots: Slots) -> Slots:
         """The transpose of ``features``, plus the diagonal of the stabilisation."""
-        result = jnp.einsum("rnc,ric->rni", self.tables.low, to_rows(self.links, forces.low))
+        low = to_rows(self.links, forces.low)
+        if self.tables.transposed is None:
+            result = jnp.einsum("rnc,ric->rni", self.tables.low, low)
+        else:
+            result = jax.lax.optimization_barrier(low @ self.tables.transposed).swapaxes(1, 2)
         if forces.high is not None:
             high = to_rows(self.links, forces.high)
             result += jnp.einsum("rnh,rh->rn", self.tables.high, high).reshape(slots.shape)
-        return result + (to_rows(self.links, scale)[:, None] * self.tables.weights)[..., None] * slots
+        return (
+            result + (to_rows(self.links, scale)[:, None] * self.tables.weights)[..., None] * slots
+        )
 
     def each_cell(self, kernel: Callable[..., Any], *arrays: Any, **shared: Any) -> Any:
         return jax.vmap(lambda *one: kernel(*one, **shared, scheme=self.scheme))(*arrays)
 
     def diffusion(
-        self, weights: Float[Array, "cells 3"], slots: Slots, interior: Float[Array, "cells m"]
+        self, weights: Float[Array, "cells 4"], slots: Slots, interior: Float[Array, "cells m"]
     ) -> tuple[Slots, Float[Array, "cells m"]]:
         """``cell_diffusion`` for every cell on its own."""
         features = self.features(slots, interior, high=False)

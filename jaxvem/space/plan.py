@@ -17,15 +17,15 @@ T = TypeVar("T")
 
 
 def remembered(topology: Topology, key: Hashable, build: Callable[[], T]) -> T:
-    memo = vars(topology).setdefault("memo", {})
+    memo = topology.memo
     if key not in memo:
         memo[key] = build()
     return memo[key]
 
 
 def sketch(mesh: Mesh) -> Any:
-    """The first concrete mesh seen on this topology."""
-    return remembered(mesh.topology, "sketch", lambda: mesh)
+    """The first concrete mesh on this topology. Host decisions use its NumPy geometry."""
+    return mesh.topology.memo.get("sketch", mesh)
 
 
 @dataclass(frozen=True, eq=False)

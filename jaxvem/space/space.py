@@ -13,7 +13,7 @@ from jaxvem.mesh.geometry import is_traced
 from jaxvem.space.cones import Cones
 from jaxvem.space.layout import Layout, Links, Skin
 from jaxvem.space.memory import check_memory
-from jaxvem.space.nodes import count_nodes
+from jaxvem.space.nodes import count_dofs
 from jaxvem.space.operator import Tables
 from jaxvem.space.parts import Parts
 from jaxvem.space.plan import plan_for
@@ -94,12 +94,13 @@ class Space:
     @property
     def n_dofs(self) -> int:
         """Velocity and pressure unknowns, those on the boundary included."""
-        per_cell = self.scheme.n_interior + self.scheme.n_pressure
-        return 3 * count_nodes(self.mesh.topology, self.scheme) + per_cell * self.mesh.n_cells
+        return count_dofs(self.mesh.topology, self.scheme)
 
     def __repr__(self) -> str:
         devices = f", {self.parts.count} devices" if self.parts.devices else ""
-        return f"Space({self.mesh.n_cells} cells, degree {self.degree}, {self.n_dofs} DoFs{devices})"
+        return (
+            f"Space({self.mesh.n_cells} cells, degree {self.degree}, {self.n_dofs} DoFs{devices})"
+        )
 
 
 @jax.jit

@@ -11,8 +11,9 @@ from jaxtyping import Array, Float, Int
 from jaxvem.element import cell as element
 from jaxvem.element.face import Face, build_face
 from jaxvem.element.scheme import Scheme
+from jaxvem.linalg import orthonormaliser
 from jaxvem.mesh import Topology
-from jaxvem.polynomials.basis import Basis, orthonormaliser
+from jaxvem.polynomials.basis import Basis
 from jaxvem.polynomials.monomials import dimension
 from jaxvem.space.batching import accumulate, take
 from jaxvem.space.cones import Cones
@@ -68,7 +69,9 @@ def compute_tables(
             lambda a: to_mesh_order(parts, a, links.cells, len(loops.cell_vertices)),
             (frames.size, basis),
         )
-        boundary = jax.vmap(partial(build_face, scheme=scheme))(take(points, skin.vertices), skin.counts)
+        boundary = jax.vmap(partial(build_face, scheme=scheme))(
+            take(points, skin.vertices), skin.counts
+        )
         return tables, Geometry(anchors, face_vectors, size, basis, boundary)
 
     return parts.run(kernel, (links, recipe), (points, diameters, loops, skin))
@@ -76,7 +79,9 @@ def compute_tables(
 
 def _face_geometry(points: Float[Array, "points 3"], loops: Loops) -> tuple[Array, Array]:
     origins = take(points, loops.first_vertices)
-    start, end = (take(points, v) - take(origins, loops.faces) for v in (loops.vertices, loops.following))
+    start, end = (
+        take(points, v) - take(origins, loops.faces) for v in (loops.vertices, loops.following)
+    )
     terms = jnp.concatenate([start, jnp.cross(start, end) / 2, jnp.ones_like(start[:, :1])], axis=1)
     sums = jax.ops.segment_sum(terms, loops.faces, len(origins), indices_are_sorted=True)
     return jnp.concatenate([points, origins + sums[:, :3] / sums[:, 6:]]), sums[:, 3:6]
@@ -138,12 +143,16 @@ def _tables(
     moments = moments.reshape(rows, width, 3, lower)
     moments = transformed(moments, coefficients[:, :lower, :lower]).reshape(rows, width, -1)
 
-    energy = (transformed(moments, polynomials.node_energy) * moments).sum(axis=2)
+    by_node = (
+        m.reshape(-1, 3, lower) for m in (moments, transformed(moments, polynomials.node_energy))
+    )
+    blocks = jax.vmap(element.node_block)(*by_node).reshape(rows, width, 3, 3)
+    energy = (blocks[..., 0, 0] + blocks[..., 1, 1] + blocks[..., 2, 2]) / 3
     if (groups := recipe.slot_groups) is not None:
         terms = jnp.stack([energy.ravel(), jnp.ones(energy.size)], axis=1)
         sums = take(jax.ops.segment_sum(terms, groups, energy.size), groups)
         energy = (sums[:, 0] / sums[:, 1]).reshape(rows, width)
-    real = (dofs != 0).any(axis=2) | (moments != 0).any(axis=2)
+    real = (low != 0).any(axis=1).reshape(rows, width)
     weights = real * element.stabilisation_weights(energy, to_rows(links, floor)[:, None], scheme)
     columns = [dofs, weights[..., None] * dofs, moments]
     stabiliser, boundary_means = products(dofs, columns[1]), None
@@ -154,12 +163,12 @@ def _tables(
     cell, enhancement = jax.vmap(partial(element.cell_tables, scheme=scheme))(
         frames, means, polynomials, to_fit, stabiliser, boundary_means, floor
     )
-    diagonal = energy + weights + ((transformed(dofs, stabiliser) - 2 * columns[1]) * dofs).sum(axis=2)
+    stabilised = weights + ((transformed(dofs, stabiliser) - 2 * columns[1]) * dofs).sum(axis=2)
     tables = Tables(
         jnp.concatenate(columns, axis=2),
         high.reshape(rows, 3 * width, -1),
         weights,
-        jax.lax.stop_gradient(diagonal),
+        jax.lax.stop_gradient(blocks + stabilised[..., None, None] * np.eye(3)).astype(np.float32),
         jax.lax.stop_gradient(polynomials.interior_energy + cell.interior_weights),
         cell,
         enhancement,

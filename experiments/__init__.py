@@ -1,0 +1,1 @@
+"""Long runs: the paper's examples, validation, sensitivity studies and benchmarks."""

@@ -1,0 +1,88 @@
+"""The paper's examples and mesh families.
+
+The paper's ν is twice ours and its pressure has the opposite sign, so its ν = 1 is 0.5 here.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+import jaxvem as vem
+
+VISCOSITY = 0.5
+FAMILIES = ("cubes", "tetrahedra", "cvt", "random")
+
+
+class Example(NamedTuple):
+    flow: vem.Stokes | vem.NavierStokes
+    velocity: Callable
+    pressure: Callable
+
+
+def family_mesh(family: str, cells: int) -> vem.Mesh:
+    """A mesh of the unit cube with about this many cells."""
+    if family == "cubes":
+        return vem.cube_mesh(round(cells ** (1 / 3)))
+    if family == "tetrahedra":
+        return vem.tetra_mesh(round((cells / 6) ** (1 / 3)), jitter=0.15)
+    return vem.voronoi_mesh(cells, lloyd={"cvt": 20, "random": 0}[family])
+
+
+def manufactured(
+    velocity: Callable, pressure: Callable, convective: bool = False, **boundary: vem.Traction
+) -> Example:
+    """The problem that a divergence-free velocity and a pressure solve. Autodiff gives its load."""
+
+    def force(x: jax.Array) -> jax.Array:
+        gradient = jax.jacfwd(velocity)
+        laplacian = jnp.trace(jax.jacfwd(gradient)(x), axis1=1, axis2=2)
+        load = jax.jacfwd(pressure)(x) - VISCOSITY * laplacian
+        return load + (gradient(x) * velocity(x)).sum(axis=1) if convective else load
+
+    kind = vem.NavierStokes if convective else vem.Stokes
+    flow = kind(VISCOSITY, {"*": vem.Velocity(velocity), **boundary}, force)
+    return Example(flow, velocity, pressure)
+
+
+def vortex(x: jax.Array) -> jax.Array:
+    s, c = jnp.sin(jnp.pi * x), jnp.cos(jnp.pi * x)
+    return jnp.array([s[0] * c[1] * c[2], c[0] * s[1] * c[2], -2 * c[0] * c[1] * s[2]])
+
+
+def sine_pressure(x: jax.Array) -> jax.Array:
+    s = jnp.sin(2 * jnp.pi * x)
+    return -s[0] * s[1] * s[2]
+
+
+def example_1() -> Example:
+    """Stokes flow with traction-free ends."""
+
+    def pressure(x: jax.Array) -> jax.Array:
+        c = jnp.cos(jnp.pi * x)
+        return jnp.pi * c[0] * c[1] * c[2]
+
+    free = vem.Traction((0, 0, 0))
+    return manufactured(vortex, pressure, xmin=free, xmax=free)
+
+
+def example_2() -> Example:
+    """Navier-Stokes flow with a given velocity all round."""
+    return manufactured(vortex, sine_pressure, convective=True)
+
+
+def example_3(k: int, polynomial: bool = True) -> Example:
+    """Stokes flow whose velocity has degree k, with the pressure p₁ (polynomial) or p₂."""
+
+    def velocity(point: jax.Array) -> jax.Array:
+        x, y, z = point
+        return jnp.array(
+            [k * x * z ** (k - 1), k * y * z ** (k - 1), (2 - k) * (x**k + y**k) - 2 * z**k]
+        )
+
+    def pressure(point: jax.Array) -> jax.Array:
+        x, y, z = point
+        return 3 / (2 * (k + 1)) - (x**k * y + y**k * z + z**k * x)
+
+    return manufactured(velocity, pressure if polynomial else sine_pressure)

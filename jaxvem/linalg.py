@@ -1,0 +1,31 @@
+"""Small dense linear algebra that is smooth in its arguments and fuses well."""
+
+import jax.numpy as jnp
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Float
+
+
+def orthonormaliser(gram: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """The lower triangular C with ``C gram Cᵀ = I``. Unlike ``eigh`` it is smooth on a cube."""
+    factor = jnp.linalg.cholesky(gram, symmetrize_input=False)
+    return solve_triangular(factor, jnp.eye(len(gram)), lower=True)
+
+
+def cofactors(matrix: Float[Array, "*batch 3 3"]) -> Float[Array, "*batch 3 3"]:
+    def shifted(rows: int, columns: int) -> Array:
+        return jnp.roll(matrix, (-rows, -columns), axis=(-2, -1))
+
+    return shifted(1, 1) * shifted(2, 2) - shifted(1, 2) * shifted(2, 1)
+
+
+def inverse_3x3(matrix: Float[Array, "*batch 3 3"]) -> Float[Array, "*batch 3 3"]:
+    """Zero for a singular matrix, such as one of padding."""
+    adjugate = cofactors(matrix).swapaxes(-1, -2)
+    determinant = sum(matrix[..., :1, i, None] * adjugate[..., i, None, :1] for i in range(3))
+    return jnp.where(determinant == 0, 0, adjugate / jnp.where(determinant == 0, 1, determinant))
+
+
+def times_3x3(
+    matrix: Float[Array, "*batch 3 3"], x: Float[Array, "*batch 3"]
+) -> Float[Array, "*batch 3"]:
+    return matrix[..., 0] * x[..., :1] + matrix[..., 1] * x[..., 1:2] + matrix[..., 2] * x[..., 2:]
