@@ -181,9 +181,14 @@ def cell_tables(
     dofs = jnp.concatenate([cross, gradients[:, :, 1:].transpose(2, 0, 1)]) @ to_fit.T
     misfit = h1_fit = None
     if boundary_means is None:
+        # Woodbury's identity adds the interior DoFs to the Gram matrix, and takes out the moments
+        # that were lent to the nodes' DoFs.
+        lent = jnp.einsum("ij,ab->ibja", np.eye(3), to_fit[:, : scheme.n_bubbles])
+        lent = lent.reshape(3 * scheme.n_bubbles, 3, n)
+        signs = np.r_[np.ones(len(dofs)), -np.ones(len(lent))]
+        dofs = jnp.concatenate([dofs, lent])
         flat = dofs.reshape(len(dofs), -1)
-        root = orthonormaliser(np.eye(len(dofs)) + flat @ flat.T)
-        misfit = root.T @ root
+        misfit = jnp.linalg.inv(np.diag(signs) + flat @ flat.T)
     else:
         slopes = (to_fit @ gradients.transpose(1, 0, 2).reshape(n, -1))[1:]
         root = orthonormaliser(slopes @ slopes.T)

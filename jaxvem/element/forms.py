@@ -64,11 +64,12 @@ def project(
     low = (cell.low_projection @ known).reshape(3, -1)
     gradient = moments - jnp.einsum("ib,jab->ija", low, cell.derivatives)
 
-    dofs = cell.interior_dofs.reshape(len(known), -1)
+    dofs = cell.interior_dofs.reshape(-1, 3 * n)
     if cell.h1_fit is None:
         assert cell.misfit is not None
-        misfit = cell.misfit @ (features.interior - dofs @ plain.ravel())
-        fit = plain + (misfit @ dofs).reshape(3, n)
+        interior = jnp.pad(features.interior, (0, len(dofs) - len(known)))
+        misfit = cell.misfit @ (interior - dofs @ plain.ravel())
+        fit, misfit = plain + (misfit @ dofs).reshape(3, n), misfit[: len(known)]
     else:
         fit = jnp.concatenate([gradient.reshape(3, -1), mean], axis=1) @ cell.h1_fit.T
         misfit = features.interior - dofs @ fit.ravel()

@@ -50,6 +50,11 @@ class Scheme:
         return 3 * self.n_basis(-2) - self.n_divergence_moments
 
     @property
+    def n_bubbles(self) -> int:
+        """The most polynomials that vanish on a cell's boundary, which a tetrahedron has."""
+        return self.n_basis(-4)
+
+    @property
     def n_interior(self) -> int:
         """Velocity unknowns inside a cell."""
         return self.n_cross_moments if self.reduced else 3 * self.n_basis(-2)

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxvem.flow.walls import Walls
+from jaxvem.mesh import Mesh
 from jaxvem.solvers import multigrid
 from jaxvem.solvers.aggregation import Graph, build_graphs
 from jaxvem.solvers.krylov import conjugate_gradients
@@ -16,7 +17,7 @@ from jaxvem.space.layout import Skin
 from jaxvem.space.plan import remembered, sketch
 from jaxvem.space.space import Space
 
-_STRETCHED = 4
+_STRETCHED = 4  # the least friction along a stretched cell, over its mean friction
 
 
 class Network(NamedTuple):
@@ -25,6 +26,7 @@ class Network(NamedTuple):
     graphs: tuple[Graph, ...]
     faces: Int[Any, " inner"]
     pairs: Int[Any, "inner 2"]
+    cycles: Int[Any, ""]  # of the multigrid, in each application
 
 
 class Shape(NamedTuple):
@@ -32,6 +34,15 @@ class Shape(NamedTuple):
     centres: Float[Array, "cells 3"]
     face_vectors: Float[Array, "faces 3"]
     face_centres: Float[Array, "faces 3"]
+
+
+def is_stretched(mesh: Mesh) -> bool:
+    """Whether more than a few cells are about ten times longer than they are thick."""
+    shape, topology = sketch(mesh), mesh.topology
+    squares = np.add.reduceat(
+        shape.face_areas[topology.cell_faces] ** 2, topology.cell_offsets[:-1]
+    )
+    return bool(np.mean(squares > 30 * shape.cell_volumes ** (4 / 3)) > 0.01)
 
 
 def network_of(space: Space) -> Network:
@@ -42,8 +53,11 @@ def network_of(space: Space) -> Network:
         pairs = topology.face_cells[faces]
         spans = np.linalg.norm(np.diff(shape.cell_centroids[pairs], axis=1)[:, 0], axis=1)
         spans += 1e-3 * np.cbrt(shape.cell_volumes[pairs[:, 0]])
-        graphs = build_graphs(pairs, shape.face_areas[faces] / spans, topology.cell_components)
-        network = Network(graphs, faces.astype(np.int32), pairs.astype(np.int32))
+        # Stretched cells merge along one direction, which must not coarsen too fast.
+        pairings, cycles = (2, 6) if is_stretched(shape) else (3, 2)
+        strengths = shape.face_areas[faces] / spans
+        graphs = build_graphs(pairs, strengths, topology.cell_components, pairings)
+        network = Network(graphs, faces.astype(np.int32), pairs.astype(np.int32), np.array(cycles))
         return space.parts.put(network, split=False)
 
     return remembered(topology, ("network", space.parts), build)
@@ -129,20 +143,17 @@ class CellProblem:
             transposed,
         )
 
-    def draining(self, sources: Float[Array, " cells"]) -> Float[Array, "faces 3"]:
-        """Small normal velocities on the faces, whose net flux out of each cell is its source."""
+    def draining(
+        self, sources: Float[Array, " cells"], stiffness: Float[Array, " faces"]
+    ) -> Float[Array, "faces 3"]:
+        """The softest normal velocities on the faces whose net flux from each cell is its source."""
         network, skin, (first, second) = self.network, self.skin, self.network.pairs.T
-        mobility = 1 / (self.viscosity + self.cells.resistance / jnp.cbrt(self.cells.volume) / 6)
-        inner = take(self.areas, network.faces) * (
-            self.distances * take(mobility, network.pairs)
-        ).sum(axis=1)
-        outer = take(self.areas, skin.faces) * self.wall_distances * take(mobility, skin.cells)
+        inner, outer = (take(self.areas**2 / stiffness, f) for f in (network.faces, skin.faces))
         outer *= ~self.walls.holds[:, 1]
 
         def fluxes(potential: Array) -> tuple[Array, Array]:
-            return inner * (take(potential, first) - take(potential, second)), outer * take(
-                potential, skin.cells
-            )
+            jumps = take(potential, first) - take(potential, second)
+            return inner * jumps, outer * take(potential, skin.cells)
 
         def by_cell(of_pairs: Array, of_walls: Array) -> Array:
             terms = jnp.concatenate([of_pairs.ravel(), of_walls])

@@ -12,12 +12,13 @@ from jaxvem.element.face import Face, gradient_projection
 from jaxvem.element.forms import Material, project
 from jaxvem.element.scheme import Scheme
 from jaxvem.flow.equations import Mirrors, Outlet, System
-from jaxvem.flow.faults import Faults, coefficient_fault, first
+from jaxvem.flow.faults import Faults, coefficient_fault
 from jaxvem.flow.fields import Field, as_constant, as_field
 from jaxvem.flow.problems import Flow, Outflow, Traction, Velocity
 from jaxvem.flow.sampling import boundary_values, cell_moments
 from jaxvem.flow.walls import Patch, SplitWalls, Walls, mark_walls, patches_of, unanchored_pieces
 from jaxvem.linalg import cofactors
+from jaxvem.mesh.checks import first
 from jaxvem.space.batching import take
 from jaxvem.space.layout import NOWHERE, Skin
 from jaxvem.space.operator import Operator, read, to_mesh_order

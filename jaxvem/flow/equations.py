@@ -96,6 +96,12 @@ class Equations:
         kept = times_3x3(mirrors.projectors.astype(nodes.dtype), values)
         return nodes.at[mirrors.nodes].add(kept - values, mode="drop")
 
+    def along_mirrors(self, x: Vector) -> Vector:
+        if self.system.mirrors is None:
+            return x
+        nodes, interior, pressure = self.operator.split(x)
+        return self.operator.join(self.free_nodes(nodes), interior, pressure)
+
     def fields(self, x: Vector) -> tuple[Nodes, Array, Array]:
         """The nodes, with their boundary values, the interior moments and the pressures."""
         nodes, interior, pressure = self.operator.split(x)

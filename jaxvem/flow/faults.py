@@ -23,10 +23,6 @@ class Faults(NamedTuple):
     net_flux: Float[Array, ""]
 
 
-def first(flags: Bool[Array, " n"]) -> Int[Array, ""]:
-    return jnp.where(flags.any(), flags.argmax(), -1)
-
-
 @jax.jit
 def any_fault(faults: Faults) -> Bool[Array, ""]:
     return (faults.mesh >= 0).any() | (faults.cells >= 0).any() | (faults.face >= 0)
@@ -54,6 +50,7 @@ def fault_error(mesh: Mesh, faults: Faults) -> Exception | None:
             f"The data on the boundary {mesh.boundary_names[mesh.face_labels[face]]!r} are NaN or "
             f"infinite on the face at {place(shape.face_centroids[face])}. Give finite values."
         )
+    direction = "outflow from" if faults.net_flux > 0 else "inflow into"
     messages = [
         *(
             f"The {name} must be finite and {rule}, but is not in {{}}."
@@ -62,9 +59,9 @@ def fault_error(mesh: Mesh, faults: Faults) -> Exception | None:
         "The force is NaN or infinite in {}. Give finite values.",
         "The boundary conditions leave the fluid round {} free to move as a rigid body, so the "
         "flow is not unique. Give that piece a NoSlip or Velocity wall, or a resistance.",
-        f"The given velocities have a net {'outflow from' if faults.net_flux > 0 else 'inflow into'} "
-        f"the closed domain round {{}}, of {abs(faults.net_flux):.3g}. An incompressible fluid "
-        "cannot do that: balance them, or make one boundary an Outflow or a Traction.",
+        f"The given velocities have a net {direction} the closed domain round {{}}, of "
+        f"{abs(faults.net_flux):.3g}. An incompressible fluid cannot do that: balance them, or "
+        "make one boundary an Outflow or a Traction.",
     ]
     for cell, message in zip(faults.cells, messages, strict=True):
         if cell >= 0:

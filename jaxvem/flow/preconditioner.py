@@ -47,8 +47,17 @@ class Preconditioner:
         return to_mesh_order(parts, values, system.links.cells, self.n_cells)
 
     def _weights(self, scales: Float[Array, " cells"]) -> Weights:
-        columns = [self.viscosity * self.size, scales, self.resistance * self.size**3, 0 * scales]
+        # The smoother cannot see convection; viscosity in its place keeps it from overshooting.
+        viscous = self.viscosity * self.size + (scales - self.equations.scales) / 2
+        columns = [viscous, scales, self.resistance * self.size**3, 0 * scales]
         return single(jnp.stack(columns, axis=1) / self.scale)
+
+    def _face_stiffness(self, scales: Float[Array, " cells"]) -> Float[Array, " faces"]:
+        """The operator's diagonal at the mean of each face."""
+        operator, links = self.smoother.operator, self.equations.system.links
+        by_slot = to_rows(links, scales)[:, None] * operator.tables.diagonal
+        nodes = operator.scatter(by_slot[..., None])[:, 0]
+        return to_mesh_order(operator.parts, nodes, links.node_faces, len(self.cells.areas))
 
     def at(self, x: Vector, inertia: Scalar, jacobian: Map, transposed: bool) -> Map:
         """An approximate inverse of ``jacobian``, the Jacobian at ``x`` or its transpose."""
@@ -72,7 +81,7 @@ class Preconditioner:
 
     def _completed(self, reduced: Map, jacobian: Map) -> Map:
         """For the full scheme, where each divergence moment is paired with one pressure."""
-        operator, factor = self.equations.operator, -self.equations.real / self.size[:, None] ** 2
+        operator, factor = self.equations.operator, self.equations.real / -(self.size[:, None] ** 2)
         n_cross = operator.scheme.n_cross_moments
 
         def apply(residual: Vector) -> Vector:
@@ -100,12 +109,7 @@ class Preconditioner:
             convected = self._whole(scales / equations.scales).max() > _CONVECTED
         weights = self._weights(scales)
         relax, share = smoother.relaxation(weights)
-        stiffness = operator.scatter(
-            (to_rows(links, weights[:, 1])[:, None] * tables.diagonal)[..., None]
-        )
-        stiffness = to_mesh_order(
-            operator.parts, stiffness[:, 0], links.node_faces, len(self.cells.areas)
-        )
+        stiffness = self._face_stiffness(weights[:, 1])
         hierarchy = single(self.cells.hierarchy(self._whole(velocity), stiffness, transposed))
 
         # The fit's first basis function is constant, so its DoFs are a multiple of a constant's.
@@ -121,7 +125,7 @@ class Preconditioner:
             return operator.join(equations.free_nodes(nodes), (inside * u[:, None]).sum(axis=2))
 
         area, sizes = self.cells.length**2, single(self.size / self.cells.length)
-        dilatation = weights[:, 0] / sizes**4
+        dilatation = single(self.viscosity * self.size / self.scale) / sizes**4
 
         def apply(residual: Vector) -> Vector:
             residual, restore_mean = equations.without_mean(residual, 1)
@@ -135,7 +139,7 @@ class Preconditioner:
                 momentum
             )
             rhs = jnp.column_stack([operator.parts.sum(restricted), self._whole(continuity)])
-            coarse = multigrid.solve(hierarchy, rhs)
+            coarse = multigrid.solve(hierarchy, rhs, self.cells.network.cycles)
             # The cells' Laplacian lacks the ν ∇div u of the strain, which only shifts the pressure.
             u, p = prolong(coarse[:, :3]), read(coarse[:, 3], links.cells) - dilatation * continuity
             pressure = p.astype(float) * self.scale / area
@@ -161,6 +165,7 @@ class Preconditioner:
         sources = equations.operator.split(residual)[2][:, 0]
         for _ in range(2):  # the second pass removes the round-off of the first
             sources -= equations.piece_means(sources) * equations.volumes
-        nodes = read(self.cells.draining(self._whole(sources)), links.node_faces)
+        stiffness = self._face_stiffness(single(equations.scales / self.scale))
+        nodes = read(self.cells.draining(self._whole(sources), stiffness), links.node_faces)
         divergence_moments = np.arange(interior.shape[1]) >= equations.form.scheme.n_cross_moments
         return equations.operator.join(nodes, -interior * divergence_moments, 0 * pressure)

@@ -108,7 +108,8 @@ class Flow:
     def __repr__(self) -> str:
         given = [name for name in ("force", "resistance") if getattr(self, name) is not None]
         extras = "".join(f", {name}={_show(getattr(self, name))}" for name in given)
-        return f"{type(self).__name__}(viscosity={_show(self.viscosity)}, boundary={self.boundary}{extras})"
+        required = f"viscosity={_show(self.viscosity)}, boundary={self.boundary}"
+        return f"{type(self).__name__}({required}{extras})"
 
 
 SIGN_RULES = {"viscosity": "positive", "resistance": "zero or positive"}

@@ -71,16 +71,20 @@ class _Linear:
                 self.equations, x, inertia, rhs, transposed, self.method.direct_rows
             )
         inverse = self.preconditioner.at(x, inertia, jacobian, transposed)
-        return fgmres(
-            lambda direction: self.weights * jacobian(direction),
+        # On a slanted symmetry wall, rounding leaves a direction a normal part: keep that out.
+        free = self.equations.along_mirrors
+        result = fgmres(
+            lambda direction: self.weights * jacobian(free(direction)),
             lambda residual: inverse(residual / self.weights),
-            self.weights * rhs,
+            self.weights * free(rhs),
             target,
             self.method.restart,
             self.limits.iterations,
             self.method.form.parts.sum,
             SINGLE,
         )
+        held = (rhs - free(rhs)) / self.equations.typical_scale
+        return result._replace(solution=free(result.solution) + held)
 
 
 def find_root(
@@ -141,8 +145,8 @@ def _print_step(convective: bool, report: Report, share: Scalar) -> None:
     if share >= 0:
         stage = f" at {float(share):.0%} of the convection" if convective and share < 1 else ""
         print(
-            f"Newton step {int(report.newton_steps)}: residual {float(report.residual):.1e}{stage}, "
-            f"{int(report.linear_iterations)} linear iterations so far",
+            f"Newton step {int(report.newton_steps)}: residual {float(report.residual):.1e}"
+            f"{stage}, {int(report.linear_iterations)} linear iterations so far",
             file=sys.stderr,
             flush=True,
         )

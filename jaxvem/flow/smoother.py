@@ -9,12 +9,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxvem.flow.coarse import is_stretched
 from jaxvem.flow.equations import Equations
 from jaxvem.linalg import inverse_3x3, times_3x3
 from jaxvem.solvers.chebyshev import Steps, first_kind, fourth_kind, largest_eigenvalue, noise
 from jaxvem.solvers.krylov import Map, Vector
 from jaxvem.space.operator import Operator, read, sum_rows, to_rows
-from jaxvem.space.plan import sketch
 from jaxvem.space.space import Space
 
 SINGLE = np.float32
@@ -29,16 +29,11 @@ def single(tree: Any) -> Any:
 
 def smoothing_steps(space: Space, count: int | None) -> Steps:
     """The polynomial that was fastest on this kind of mesh, or one of ``count`` steps."""
-    mesh, k = sketch(space.mesh), space.degree
-    topology = mesh.topology
-    largest_face = np.maximum.reduceat(
-        mesh.face_areas[topology.cell_faces], topology.cell_offsets[:-1]
-    )
-    stretched = np.mean(largest_face**3 > 200 * mesh.cell_volumes**2) > 0.01
+    topology, k, stretched = space.mesh.topology, space.degree, is_stretched(space.mesh)
     simplicial = len(topology.cell_faces) < 5 * topology.n_cells
     if count is None:
         count = (
-            max(24, 6 * k)
+            max(40, 10 * k)
             if stretched
             else round((7 if k == 2 else 4 * k + 1) * (1.5 if simplicial else 1))
         )

@@ -21,9 +21,15 @@ class Graph(NamedTuple):
 
 
 def build_graphs(
-    pairs: Int[np.ndarray, "faces 2"], strengths: Float[np.ndarray, " faces"], pieces: Indices
+    pairs: Int[np.ndarray, "faces 2"],
+    strengths: Float[np.ndarray, " faces"],
+    pieces: Indices,
+    pairings: int,
 ) -> tuple[Graph, ...]:
-    """The links finer than the first level are ``pairs``, then ``pairs`` reversed."""
+    """Each level is ``pairings`` rounds of matching coarser than the last.
+
+    The links finer than the first level are ``pairs``, then ``pairs`` reversed.
+    """
     rows, columns = np.r_[pairs[:, 0], pairs[:, 1]], np.r_[pairs[:, 1], pairs[:, 0]]
     strengths, parents, graphs = np.tile(strengths, 2), np.arange(len(pieces)), []
     while True:
@@ -35,7 +41,7 @@ def build_graphs(
         if len(pieces) <= COARSEST or not len(rows):
             return tuple(graphs)
         parents, graph = np.arange(len(pieces)), (rows, columns, strengths)
-        for _ in range(3):
+        for _ in range(pairings):
             matched = _match(*graph, parents.max() + 1)
             parents, graph = matched[parents], _merge(*graph, matched)[:3]
             if parents.max() < COARSEST:

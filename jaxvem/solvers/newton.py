@@ -17,7 +17,7 @@ _SHORTEST_STEP = 0.2
 _SMALLEST_INCREMENT = 1e-4
 _STAGE_REDUCTION = 0.1
 _STAGE_STEPS = 12
-_LOOSEST_FORCING = 0.03
+_LOOSEST_FORCING = 0.1
 
 
 class Report(NamedTuple):
@@ -50,6 +50,7 @@ class _State(NamedTuple):
     reference: Scalar
     stage_norm: Scalar
     stage_steps: Int[Array, ""]
+    aim: Scalar  # of the last linear solve, as a share of the tolerance
     polished: Bool[Array, ""]
     stop: Bool[Array, ""]
     report: Report
@@ -75,12 +76,15 @@ def newton(
         target = jnp.where(final, goal, jnp.maximum(goal, _STAGE_REDUCTION * stage_norm))
 
         jump = first & warm & (reference > 0)
-        better = jnp.where(
-            s.length > 0, norm <= (1 - 0.01 * s.length) * s.base_norm, jnp.isfinite(norm)
-        )
+        required = 0.5 if linear else 1 - 0.01 * s.length
+        better = jnp.where(s.length > 0, norm <= required * s.base_norm, jnp.isfinite(norm))
         reached = ~jump & (norm <= target) & jnp.isfinite(norm)
-        converged = reached & final & s.polished
-        tidy, onward = reached & final & ~s.polished, reached & ~final
+        # If polishing undid the convergence, aim lower; far enough down it is not needed.
+        aim = jnp.where(
+            s.polished & ~reached, s.aim * jnp.clip(0.5 * goal / norm, 0.01, 0.3), s.aim
+        )
+        converged = reached & final & (s.polished | (aim < 1e-4))
+        tidy, onward = reached & final & ~converged, reached & ~final
         busy = ~jump & ~reached
         spent = s.report.newton_steps >= max_steps
         patient = (s.stage_steps < _STAGE_STEPS) | (norm < 1e-3 * stage_norm)
@@ -89,9 +93,10 @@ def newton(
         retreat = busy & ~step & ~shorten
 
         # Eisenstat and Walker's forcing term: as exact as the last step showed the model to be.
-        gain = jnp.where(s.length > 0, (norm / s.base_norm) ** 2, 1)
+        gain = jnp.where(s.length > 0, (norm / s.base_norm) ** 2, norm / reference)
+        gain = jnp.where(first, 0.01, gain)
         wanted = 0 if linear else norm * jnp.minimum(_LOOSEST_FORCING, gain)
-        wanted = jnp.where(wanted < 30 * goal, 0.4 * goal, wanted)
+        wanted = jnp.where(wanted < 30 * goal, aim * goal, wanted)
         # Under vmap both branches run, so an idle solve must also have nothing to do.
         idle = LinearResult(jnp.zeros_like(s.x), jnp.int32(0), norm)
         result = lax.cond(step, solve, lambda _: idle, jnp.where(step, wanted, jnp.inf))
@@ -138,6 +143,7 @@ def newton(
             reference,
             stage_norm,
             jnp.where(onward | retreat, 0, s.stage_steps + step),
+            aim,
             tidy,
             stop,
             report,
@@ -147,7 +153,20 @@ def newton(
     nought, unset = jnp.zeros((), initial.dtype), -jnp.ones((), initial.dtype)
     report = Report(no, none, none, nought, nought)
     start = _State(
-        zero, zero, zero, nought, nought, nought, unset, unset, nought, none, no, no, report
+        zero,
+        zero,
+        zero,
+        nought,
+        nought,
+        nought,
+        unset,
+        unset,
+        nought,
+        none,
+        nought + 0.25,
+        no,
+        no,
+        report,
     )
     end = lax.while_loop(lambda s: ~s.stop, advance, start)
     return end.x, end.report

@@ -138,7 +138,9 @@ def _tables(
     dofs /= jnp.maximum(1, jnp.round(jax.lax.stop_gradient(dofs[..., :1])))
     coefficients = polynomials.basis.coefficients
     dofs = transformed(dofs, coefficients)
-    to_fit = jax.vmap(orthonormaliser)(products(dofs, dofs))
+    # The nodes cannot see a bubble, so low moments are lent to keep their Gram matrix regular.
+    lent = np.diag(np.arange(n) < scheme.n_bubbles)
+    to_fit = jax.vmap(orthonormaliser)(products(dofs, dofs) + lent)
     dofs = transformed(dofs, to_fit)
     moments = moments.reshape(rows, width, 3, lower)
     moments = transformed(moments, coefficients[:, :lower, :lower]).reshape(rows, width, -1)

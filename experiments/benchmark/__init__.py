@@ -1,0 +1,1 @@
+"""The performance figures: ``python -m experiments.benchmark``."""

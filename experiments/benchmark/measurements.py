@@ -1,0 +1,209 @@
+"""The measurements. Each prints one line of JSON and is meant for a process of its own."""
+
+import json
+import re
+import resource
+import sys
+import time
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxvem as vem
+from experiments.benchmark.runner import RESULTS
+from experiments.examples import example_2, family_mesh
+from jaxvem.flow.discretise import discretise
+from jaxvem.flow.equations import Equations, Form
+from jaxvem.space.memory import estimate_memory
+
+_compiling: list[tuple[float, float]] = []
+
+
+def _mesh(family: str, cells: int) -> vem.Mesh:
+    if family != "cvt":
+        return family_mesh(family, cells)
+    path = RESULTS / f"cvt-{cells}.npy"  # Lloyd's steps take longer than the solve
+    if path.exists():
+        return vem.voronoi_mesh(np.load(path))
+    mesh = vem.voronoi_mesh(cells, lloyd=10)
+    np.save(path, mesh.seeds)
+    return mesh
+
+
+def _timed(work: Callable) -> tuple[object, float, float]:
+    """The result, the seconds that it ran, and the seconds that JAX traced and compiled."""
+    _compiling.clear()
+    start = reached = time.time()
+    result, compiling = jax.block_until_ready(work()), 0.0
+    for first, last in sorted(_compiling):  # spans nest
+        compiling, reached = compiling + max(0, last - max(first, reached)), max(reached, last)
+    return result, time.time() - start - compiling, compiling
+
+
+def _best(work: Callable, repeats: int = 3) -> float:
+    """Wall time after a first run that compiles."""
+    jax.block_until_ready(work())
+    return min(sum(_timed(work)[1:]) for _ in range(repeats))
+
+
+def _peak_gb() -> float:
+    on_device = (jax.devices()[0].memory_stats() or {}).get("peak_bytes_in_use")
+    return (on_device or 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss) / 1e9
+
+
+def _new_space(mesh: vem.Mesh, degree: int) -> vem.Space:
+    mesh.topology.memo.clear()  # numbering and aggregation belong to the cost of a new mesh
+    return vem.Space(mesh, degree)
+
+
+def device() -> dict:
+    return {"device": jax.devices()[0].device_kind, "jax": jax.__version__}
+
+
+def navier_stokes(family: str, cells: int, degree: int) -> dict:
+    mesh, flow = _mesh(family, cells), example_2().flow
+    space, building, first = _timed(lambda: vem.Space(mesh, degree))
+    solution, solving, second = _timed(lambda: vem.solve(flow, space))
+    return {
+        "cells": mesh.n_cells,
+        "unknowns": space.n_dofs,
+        "newton_steps": int(solution.report.newton_steps),
+        "iterations": int(solution.report.linear_iterations),
+        "space_seconds": building,
+        "seconds": building + solving,
+        "compile_seconds": first + second,
+        "peak_gb": _peak_gb(),
+        "estimate_gb": estimate_memory(mesh.topology, space.scheme) / 1e9,
+        "padding": float(space.layout.padding),
+    }
+
+
+def _stokes_flow() -> vem.Stokes:
+    flow = example_2().flow
+    return vem.Stokes(flow.viscosity, flow.boundary, flow.force)
+
+
+def stokes(family: str, cells: int, degree: int) -> dict:
+    solution = vem.solve(_stokes_flow(), vem.Space(_mesh(family, cells), degree), tolerance=1e-8)
+    return {"iterations": int(solution.report.linear_iterations)}
+
+
+def race(family: str, cells: int, degree: int) -> dict:
+    mesh, (flow, velocity, pressure) = _mesh(family, cells), example_2()
+    solution = vem.solve(flow, _new_space(mesh, degree))
+    error = float(solution.errors(velocity, pressure).velocity_h1)
+    seconds = min(
+        sum(_timed(lambda: vem.solve(flow, _new_space(mesh, degree)))[1:]) for _ in range(2)
+    )
+    return {
+        "unknowns": len(solution.dofs),
+        "iterations": int(solution.report.linear_iterations),
+        "h1": error,
+        "seconds": seconds,
+    }
+
+
+def space(degree: int, export: str) -> dict:
+    mesh = _mesh("random", 2000)
+    names = "face_offsets", "face_vertices", "cell_offsets", "cell_faces"
+    np.savez(export, points=mesh.points, **{name: getattr(mesh.topology, name) for name in names})
+    return {
+        "ms_per_cell": 1e3 * _best(lambda: _new_space(mesh, degree), 2) / mesh.n_cells,
+        "ms_per_cell_for_new_points": 1e3
+        * _best(lambda: vem.Space(mesh, degree), 1)
+        / mesh.n_cells,
+    }
+
+
+def _operator(space: vem.Space) -> tuple[Callable, tuple]:
+    """The Stokes Jacobian as a jitted function, with its arguments."""
+    system, form = discretise(_stokes_flow(), space)[0], Form(space.scheme, space.parts, False)
+
+    def kernel(split: tuple, _: None) -> tuple:
+        equations, x = Equations(split[0], form, 1), split[1]
+        return jax.jvp(lambda y: equations.residual(y, 0.0), (0 * x,), (x,))[1], None
+
+    x = space.parts.put(np.ones(Equations(system, form, 1).size), split=True)
+    return jax.jit(lambda *split: space.parts.run(kernel, split, None)[0]), (system, x)
+
+
+def apply() -> dict:
+    space = vem.Space(_mesh("random", 2000))
+    operator, arguments = _operator(space)
+    ours = _best(lambda: operator(*arguments), 20)
+    matrix, x = vem.assemble(_stokes_flow(), space)
+    theirs = _best(lambda: matrix @ x, 5)
+    large = jnp.ones(2**27)
+    bandwidth = large.nbytes / _best(large.sum, 5)
+    # Each table is read twice, to contract and to expand.
+    moved = 2 * sum(a.nbytes for a in jax.tree.leaves((space.tables.low, space.tables.cell)))
+    return {
+        "microseconds_per_cell": 1e6 * ours / 2000,
+        "speed_up_over_csr": theirs / ours,
+        "padding": float(space.layout.padding),
+        "bandwidth_gb_per_s": bandwidth / 1e9,
+        "share_of_bandwidth": moved / ours / bandwidth,
+    }
+
+
+def objective(variable: str, gradient: bool) -> dict:
+    mesh, flow = _mesh("cvt", 5000), example_2().flow
+
+    def of_parameters(values: jax.Array, space: vem.Space) -> jax.Array:
+        scaled = vem.NavierStokes(values[0], flow.boundary, lambda x: values[1] * flow.force(x))
+        return vem.solve(scaled, space).dissipation()
+
+    def of_seeds(seeds: jax.Array) -> jax.Array:
+        return vem.solve(flow, vem.Space(mesh.with_seeds(seeds))).dissipation()
+
+    function, arguments = of_seeds, (mesh.seeds,)
+    if variable == "parameters":
+        function, arguments = of_parameters, (np.array([0.5, 1.0]), vem.Space(mesh))
+    compiled = jax.jit(jax.value_and_grad(function) if gradient else function)
+    _, seconds, compiling = _timed(lambda: compiled(*arguments))
+    return {"seconds": seconds, "compile_seconds": compiling, "peak_gb": _peak_gb()}
+
+
+def sharding() -> dict:
+    jax.config.update("jax_num_cpu_devices", 8)
+    mesh, devices = _mesh("cvt", 30_000), jax.devices("cpu")
+
+    def held(space: vem.Space) -> int:
+        arrays = [a for a in jax.tree.leaves(space) if isinstance(a, jax.Array)]
+        return sum(a.addressable_shards[0].data.nbytes for a in arrays)
+
+    alone = held(vem.Space(mesh))
+    space = vem.Space(mesh, devices=devices)
+    operator, arguments = _operator(space)
+    text = operator.lower(*arguments).compile().as_text()
+    results = re.findall(
+        r"= (.*?) (?:all-to-all|all-reduce|all-gather|collective-permute)\S*\(", text
+    )
+    sizes = [
+        sum(
+            np.prod([int(n) for n in shape.split(",") if n])
+            for shape in re.findall(r"f\d+\[(.*?)\]", result)
+        )
+        for result in results
+    ]
+    halo, steps = 3 * space.links.exports.size // 8, 7
+    # Two exchanges for each apply, and one each for restriction and prolongation; two cell sums.
+    exchanged = 8 * 2 * halo + 4 * (2 * steps + 2) * halo + 4 * 4 * mesh.n_cells
+    return {
+        "share_of_one_device_times_8": 8 * held(space) / alone,
+        "largest_collective_over_vector": float(max(sizes) / space.n_dofs),
+        "halo_values_per_device": halo,
+        "megabytes_per_iteration_per_device": exchanged / 1e6,
+    }
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    jax.monitoring.register_event_time_span_listener(
+        lambda event, first, last, **_: (
+            _compiling.append((first, last)) if "compile" in event else None
+        )
+    )
+    print(json.dumps(globals()[sys.argv[1]](**json.loads(sys.argv[2]))))

@@ -1,0 +1,1 @@
+"""Published benchmarks, solved from rest with the default settings."""

@@ -1,0 +1,85 @@
+"""Solve the benchmarks, compare them with the published values, and plot them.
+
+Each case is kept as a JSON file and is not solved again; delete the file to repeat it. A missed
+target gives exit status 1, except on the coarse and uniform meshes, which are for comparison.
+"""
+
+import argparse
+import json
+import sys
+from collections.abc import Callable
+from fnmatch import fnmatchcase
+from functools import partial
+from pathlib import Path
+
+import jax
+
+from experiments.validation.cavity import cavity
+from experiments.validation.cylinder import cylinder
+from experiments.validation.ducts import channel, square_duct
+from experiments.validation.plots import plot_all
+from experiments.validation.records import Record
+from jaxvem.io.atomic import atomic_write
+
+CASES: dict[str, Callable[[bool], Record]] = {
+    **{f"cavity-re{re}": partial(cavity, re, 14_000, True) for re in (100, 400, 1000)},
+    "cavity-re1000-coarse": partial(cavity, 1000, 2500, True),
+    "cavity-re1000-uniform": partial(cavity, 1000, 512, False),
+    "cylinder-coarse": partial(cylinder, 7),
+    "cylinder": partial(cylinder, 9),
+    "duct": partial(square_duct, False),
+    "duct-quarter": partial(square_duct, True),
+    "channel-long": partial(channel, (200, 4, 4), (50, 1, 1)),
+    "channel-flattened": partial(channel, (10, 10, 10), (1, 1, 0.01)),
+    "channel-elongated": partial(channel, (10, 10, 10), (100, 1, 1)),
+}
+
+
+def describe(name: str, record: Record) -> str:
+    lines = [
+        f"{name}: {record['cells']} cells, {record['unknowns']} unknowns, "
+        f"{record['newton_steps']} Newton steps, {record['linear_iterations']} linear iterations, "
+        f"{record['seconds']} s"
+    ]
+    for check in record["checks"]:
+        target = f"at most {check['limit']:g}"
+        if "reference" in check:
+            target = (
+                f"{check['error']:+.4%} from {check['reference']:.7g}, within {check['limit']:.1%}"
+            )
+        verdict = "met" if check["met"] else "MISSED"
+        lines.append(f"  {check['quantity']} = {check['value']:.7g} ({target}: {verdict})")
+    return "\n".join(lines)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser("python -m experiments.validation", description=__doc__)
+    parser.add_argument("cases", nargs="*", default=["*"], help=f"patterns for {', '.join(CASES)}")
+    parser.add_argument("--output", type=Path, default=Path("results/validation"))
+    parser.add_argument("--progress", action="store_true", help="print each Newton step")
+    arguments = parser.parse_args()
+    names = []
+    for pattern in arguments.cases:
+        if not (found := [name for name in CASES if fnmatchcase(name, pattern)]):
+            parser.error(f"No case matches {pattern!r}. The cases are {', '.join(CASES)}.")
+        names += found
+
+    jax.config.update("jax_enable_x64", True)
+    arguments.output.mkdir(parents=True, exist_ok=True)
+    paths = {name: arguments.output / f"{name}.json" for name in CASES}
+    for name in dict.fromkeys(names):
+        if not paths[name].exists():
+            record = CASES[name](arguments.progress)
+            with atomic_write(paths[name]) as file:
+                file.write(json.dumps(record).encode())
+        print(describe(name, json.loads(paths[name].read_text())), flush=True)
+
+    records = {name: json.loads(path.read_text()) for name, path in paths.items() if path.exists()}
+    plot_all(records, arguments.output)
+    held = [name for name in names if not name.endswith(("-coarse", "-uniform"))]
+    if missed := [name for name in held if not all(c["met"] for c in records[name]["checks"])]:
+        sys.exit(f"A target was missed in {', '.join(missed)}.")
+
+
+if __name__ == "__main__":
+    main()

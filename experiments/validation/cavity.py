@@ -1,0 +1,81 @@
+"""The lid-driven unit cube, on centroidal Voronoi meshes."""
+
+from functools import lru_cache
+
+import numpy as np
+from jaxtyping import Float
+from scipy.spatial import KDTree
+
+import jaxvem as vem
+from experiments.validation.records import Record, at_most, close_to, published, recorded_solve
+
+Points = Float[np.ndarray, "points 3"]
+LINE = np.linspace(0, 1, 1001)
+_BOXES = 128  # a side, for stratified sampling
+
+
+def cell_size(points: Points) -> Float[np.ndarray, " points"]:
+    """Up to a factor: least where the lid's velocity jumps, then in the boundary layers."""
+    x, y, z = points.T
+    end, side, lid = np.minimum(x, 1 - x), np.minimum(y, 1 - y), 1 - z
+    sizes = [
+        0.007 + 0.35 * np.hypot(end, lid),
+        0.028 + 0.25 * lid,
+        0.042 + 0.15 * (1 - x),
+        0.052 + 0.15 * np.minimum(x, z),
+        0.065 + 0.15 * side,
+    ]
+    return np.min(sizes, axis=0)
+
+
+def graded_seeds(count: int) -> Points:
+    """Lloyd's iteration for the density size⁻⁵, which gives cells in proportion to that size.
+
+    The centroids are integrated by sampling, more finely in the last steps.
+    """
+    random = np.random.default_rng(0)
+    corners = np.indices((_BOXES,) * 3).reshape(3, -1).T / _BOXES
+    frequency = cell_size(corners + 0.5 / _BOXES) ** -3
+    shares = np.cumsum(frequency) / frequency.sum()
+
+    def sample(n: int) -> tuple[Points, Float[np.ndarray, " points"]]:
+        boxes = np.searchsorted(shares[:-1], (np.arange(n) + random.random(n)) / n)
+        points = corners[boxes] + random.random((n, 3)) / _BOXES
+        return points, cell_size(points) ** -5 / frequency[boxes]
+
+    seeds, _ = sample(count)
+    for per_cell in [30] * 30 + [150] * 5:
+        points, weights = sample(per_cell * count)
+        nearest = KDTree(seeds).query(points, workers=-1)[1]
+        mass = np.bincount(nearest, weights, count)[:, None]
+        moments = np.stack([np.bincount(nearest, weights * x, count) for x in points.T], axis=1)
+        seeds = np.divide(moments, mass, out=seeds, where=mass > 0)
+    return seeds
+
+
+@lru_cache(maxsize=1)
+def _space(cells: int, graded: bool) -> vem.Space:
+    mesh = vem.voronoi_mesh(graded_seeds(cells)) if graded else vem.voronoi_mesh(cells, lloyd=20)
+    return vem.Space(mesh)
+
+
+def cavity(reynolds: int, cells: int, graded: bool, progress: bool) -> Record:
+    flow = vem.NavierStokes(1 / reynolds, {"zmax": vem.Velocity((1, 0, 0)), "*": vem.NoSlip()})
+    solution, record = recorded_solve(flow, _space(cells, graded), progress=progress)
+
+    def centreline(component: int, along: int, positions: np.ndarray) -> np.ndarray:
+        points = np.full((len(positions), 3), 0.5)
+        points[:, along] = positions
+        return np.asarray(solution.velocity(points))[:, component]
+
+    u, w = centreline(0, 2, LINE), centreline(2, 0, LINE)
+    reference = published(f"cavity-re{reynolds}")
+    if "extrema" in reference:
+        ours = {"u_min": u.min(), "w_max": w.max(), "w_min": w.min()}
+        checks = [close_to(name, ours[name], reference["extrema"][name], 0.02) for name in ours]
+    else:
+        gaps = centreline(0, 2, np.array(reference["u"]["position"])) - reference["u"]["value"]
+        checks = [at_most("largest difference in u", abs(gaps).max(), 0.01)]
+    per_step = record["linear_iterations"] / record["newton_steps"]
+    checks.append(at_most("linear iterations per Newton step", per_step, 60))
+    return record | {"checks": checks, "u": u.tolist(), "w": w.tolist()}

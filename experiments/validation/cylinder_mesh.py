@@ -1,0 +1,71 @@
+"""Hexahedra round the cylinder of Schäfer and Turek: an O-grid in a graded grid, extruded in z."""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float, Int
+
+import jaxvem as vem
+from jaxvem.mesh.shapes import HEXAHEDRON
+
+LENGTH, HEIGHT, DIAMETER = 2.5, 0.41, 0.1
+CENTRE = np.array([0.5, 0.2])
+
+
+def _graded(start: float, end: float, first: float, last: float) -> Float[np.ndarray, " n"]:
+    """The coordinates after ``start``, with steps that grow from about ``first`` to ``last``."""
+    count = max(1, round(abs(end - start) * np.log(last / first) / (last - first)))
+    steps = np.cumsum(np.geomspace(first, last, count))
+    return start + (end - start) * steps / steps[-1]
+
+
+def _quadrilaterals(index: Int[np.ndarray, "rows columns"]) -> Int[np.ndarray, "... 4"]:
+    return np.stack([index[:-1, :-1], index[1:, :-1], index[1:, 1:], index[:-1, 1:]], axis=-1)
+
+
+def section(n: int) -> tuple[Float[np.ndarray, "points 2"], Int[np.ndarray, "cells 4"]]:
+    """The plane mesh. The O-grid fills a square of two diameters with ``n`` cells a side."""
+    if n < 3 or n % 2 == 0:
+        raise ValueError(f"n must be odd, to put each probe inside one cell, and at least 3: {n}.")
+    step = 2 * DIAMETER / n
+
+    def axis(centre: float, end: float, before: float, after: float) -> tuple[np.ndarray, int]:
+        square = centre + np.linspace(-DIAMETER, DIAMETER, n + 1)
+        lower = _graded(square[0], 0, step, before * step)[::-1]
+        return np.r_[lower, square, _graded(square[-1], end, step, after * step)], len(lower)
+
+    (x, i), (y, j) = axis(CENTRE[0], LENGTH, 4, 12), axis(CENTRE[1], HEIGHT, 1.2, 1.2)
+    grid = np.stack(np.meshgrid(x, y, indexing="ij"), axis=-1).reshape(-1, 2)
+    index = np.arange(len(grid)).reshape(len(x), len(y))
+    outside = np.ones((len(x) - 1, len(y) - 1), dtype=bool)
+    outside[i : i + n, j : j + n] = False
+    block = index[i : i + n + 1, j : j + n + 1]
+    rim = np.r_[block[:-1, 0], block[-1, :-1], block[:0:-1, -1], block[0, :0:-1]]
+
+    # The polygon has the circle's area, which removes the leading error in the drag. The probes
+    # face the middles of two sides, which lie inside the circle.
+    angle = 2 * np.pi / len(rim)
+    radius = DIAMETER / 2 * np.sqrt(angle / np.sin(angle))
+    angles = angle * np.arange(len(rim)) - 0.75 * np.pi
+    wall = CENTRE + radius * np.stack([np.cos(angles), np.sin(angles)], axis=1)
+    blend = np.r_[0, _graded(0, 1, 0.65 / n, 2.6 / n)[:-1]][:, None, None]
+    rings = ((1 - blend) * wall + blend * grid[rim]).reshape(-1, 2)
+    loops = np.vstack([len(grid) + np.arange(len(rings)).reshape(-1, len(rim)), rim])
+    around = _quadrilaterals(np.c_[loops, loops[:, 0]]).reshape(-1, 4)
+    return np.r_[grid, rings], np.r_[around, _quadrilaterals(index)[outside]]
+
+
+def cylinder_mesh(n: int) -> vem.Mesh:
+    """The cylinder has ``4 n`` sides. Boundaries: inlet, outlet, cylinder and walls."""
+    plane, quadrilaterals = section(n)
+    even = np.linspace(-1, 1, n + 2 * (n // 6) + 1)  # an odd number of layers, thinner at the walls
+    z = HEIGHT / 2 * (1 + 0.3 * even + 0.7 * np.sin(np.pi / 2 * even))
+    points = np.c_[np.tile(plane, (len(z), 1)), np.repeat(z, len(plane))]
+    layer = np.c_[quadrilaterals, quadrilaterals + len(plane)]
+    cells = (layer + len(plane) * np.arange(len(z) - 1)[:, None, None]).reshape(-1, 8)
+    mesh = vem.Mesh.from_cells(points, cells[:, np.array(HEXAHEDRON)].tolist())
+    return (
+        mesh.with_boundary("walls", lambda x: x[0] > 0)
+        .with_boundary("inlet", lambda x: x[0] < 1e-9)
+        .with_boundary("outlet", lambda x: x[0] > LENGTH - 1e-9)
+        .with_boundary("cylinder", lambda x: jnp.linalg.norm(x[:2] - CENTRE) < DIAMETER / 2)
+    )

@@ -1,0 +1,48 @@
+"""Stokes flow in rectangular ducts: the friction factor, and the solver on awkward shapes."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxvem as vem
+from experiments.validation.records import Record, at_most, close_to, recorded_solve
+
+
+def exact_friction() -> float:
+    """Darcy's f·Re of a square duct, from the Fourier series of its flow rate."""
+    odd = np.arange(1, 2000, 2.0)
+    return float(24 / (1 - 192 / np.pi**5 * (np.tanh(odd * np.pi / 2) / odd**5).sum()))
+
+
+def square_duct(quarter: bool, progress: bool) -> Record:
+    """Side, length, viscosity and pressure drop are 1, so that f·Re is 2 over the flow rate."""
+    side, n, copies = (0.5, 8, 4) if quarter else (1.0, 16, 1)
+    mesh = vem.cube_mesh((8, n, n), box=((0, 0, 0), (1, side, side)))
+    boundary = {"xmin": vem.Outflow(1.0), "xmax": vem.Outflow(), "*": vem.NoSlip()}
+    if quarter:
+        boundary |= {"ymax": vem.Symmetry(), "zmax": vem.Symmetry()}
+    solution, record = recorded_solve(vem.Stokes(1.0, boundary), vem.Space(mesh), progress=progress)
+    inflow, outflow = -float(solution.flux("xmin")), float(solution.flux("xmax"))
+    record["checks"] = [
+        close_to("f·Re", 2 / (copies * outflow), exact_friction(), 1e-3),
+        at_most("flux imbalance", abs(outflow / inflow - 1), 1e-12),
+    ]
+    return record
+
+
+def channel(counts: tuple[int, int, int], size: tuple[float, ...], progress: bool) -> Record:
+    """A parabolic inflow and a free outlet, at the default tolerance and at 1e-8."""
+
+    def inflow(x: jax.Array) -> jax.Array:
+        across = x[1:] / jnp.array(size[1:])
+        return jnp.array([36 * jnp.prod(across * (1 - across)), 0, 0])
+
+    flow = vem.Stokes(1.0, {"xmin": vem.Velocity(inflow), "xmax": vem.Outflow(), "*": vem.NoSlip()})
+    space = vem.Space(vem.cube_mesh(counts, box=((0, 0, 0), size)))
+    _, record = recorded_solve(flow, space, progress=progress)
+    _, loose = recorded_solve(flow, space, progress=progress, tolerance=1e-8)
+    record["checks"] = [
+        at_most("iterations", record["linear_iterations"], 80),
+        at_most("iterations to 1e-8", loose["linear_iterations"], 80),
+    ]
+    return record

@@ -1,0 +1,54 @@
+"""Pictures of the recorded results."""
+
+from pathlib import Path
+
+from matplotlib.collections import PolyCollection
+from matplotlib.figure import Figure
+
+from experiments.validation.cavity import LINE
+from experiments.validation.cylinder_mesh import HEIGHT, LENGTH, section
+from experiments.validation.records import Record, published
+from jaxvem.io.atomic import atomic_write
+
+
+def plot_all(records: dict[str, Record], folder: Path) -> None:
+    if any(name.startswith("cavity") for name in records):
+        _save(_cavity(records), folder / "validation-cavity.png")
+    if record := records.get("cylinder") or records.get("cylinder-coarse"):
+        _save(_cylinder(record), folder / "validation-cylinder.png")
+
+
+def _save(figure: Figure, path: Path) -> None:
+    with atomic_write(path) as file:
+        figure.savefig(file, format="png", dpi=90)
+
+
+def _cavity(records: dict[str, Record]) -> Figure:
+    figure = Figure(figsize=(9, 6.4), layout="constrained")
+    panels = (100, "u"), (400, "u"), (1000, "u"), (1000, "w")
+    for axes, (reynolds, component) in zip(figure.subplots(2, 2).flat, panels, strict=True):
+        case = f"cavity-re{reynolds}"
+        for name, colour in (f"{case}-uniform", "C1"), (case, "C0"):
+            if record := records.get(name):
+                axes.plot(LINE, record[component], colour, label=f"{record['cells']:,} cells")
+        reference = published(case)
+        profile = reference[component]
+        axes.plot(profile["position"], profile["value"], "k.", label=reference["credit"])
+        along, line = ("z", "0.5, 0.5, z") if component == "u" else ("x", "x, 0.5, 0.5")
+        axes.set(title=f"Re = {reynolds}", xlabel=along, ylabel=f"{component}({line})")
+        axes.legend(frameon=False)
+    return figure
+
+
+def _cylinder(record: Record) -> Figure:
+    figure = Figure(figsize=(9, 5), layout="constrained")
+    plane, quadrilaterals = section(record["n"])
+    panels = figure.subplots(2, height_ratios=(1, 2.3))
+    for axes, span in zip(panels, ((0, LENGTH), (0.1, 1.15)), strict=True):
+        cells = PolyCollection(
+            list(plane[quadrilaterals]), array=record["speed"], edgecolors="k", linewidths=0.15
+        )
+        axes.add_collection(cells)
+        axes.set(xlim=span, ylim=(0, HEIGHT), aspect="equal", xlabel="x", ylabel="y")
+    figure.colorbar(cells, ax=panels, label="Speed at the cell's centre, z = 0.205", shrink=0.8)
+    return figure

@@ -1,0 +1,41 @@
+"""Spaces and flows that many tests share, since each new shape costs a compilation."""
+
+from functools import cache
+
+import jax.numpy as jnp
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+import jaxvem as vem
+from tests.meshes import l_shaped_mesh
+
+MESHES = {
+    "cubes": lambda: vem.cube_mesh(3),
+    "tetrahedra": lambda: vem.tetra_mesh(2, jitter=0.15),
+    "voronoi": lambda: vem.voronoi_mesh(20, seed=1),
+    "non-convex": lambda: l_shaped_mesh(2),
+}
+ROTATION = Rotation.from_rotvec([0.3, -0.7, 0.5]).as_matrix()
+PROBES = np.random.default_rng(0).uniform(0.05, 0.95, (10, 3))
+
+
+@cache
+def mesh_of(name):
+    return MESHES[name]()
+
+
+@cache
+def space_of(name, degree=2, **options):
+    return vem.Space(mesh_of(name), degree, **options)
+
+
+def cavity(viscosity, kind=vem.NavierStokes, speed=1.0):
+    return kind(viscosity, {"zmax": vem.Velocity((speed, 0, 0)), "*": vem.NoSlip()})
+
+
+def h1_norm(solution):
+    return jnp.sqrt(solution.integrate(lambda x, u, grad_u, p: (grad_u**2).sum()))
+
+
+def relative(found, expected):
+    return np.abs(np.asarray(found) - expected).max() / np.abs(expected).max()
