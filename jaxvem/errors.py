@@ -1,4 +1,7 @@
-"""The exceptions that users can catch."""
+"""The exceptions that users can catch, and help with their messages."""
+
+import difflib
+from collections.abc import Iterable
 
 
 class MeshError(ValueError):
@@ -7,3 +10,10 @@ class MeshError(ValueError):
 
 class ConvergenceError(RuntimeError):
     """A solve did not reach its tolerance."""
+
+
+def suggestion(word: str, known: Iterable[str], cutoff: float = 0.6) -> str:
+    """A sentence, after a space, that offers the nearest known word; or nothing."""
+    folded = {name.casefold(): name for name in known}
+    close = difflib.get_close_matches(word.casefold(), folded, n=1, cutoff=cutoff)
+    return f" Did you mean {folded[close[0]]!r}?" if close else ""

@@ -5,22 +5,17 @@ from pathlib import Path
 from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
 
+from experiments.output import save_figure
 from experiments.validation.cavity import LINE
 from experiments.validation.cylinder_mesh import HEIGHT, LENGTH, section
 from experiments.validation.records import Record, published
-from jaxvem.io.atomic import atomic_write
 
 
 def plot_all(records: dict[str, Record], folder: Path) -> None:
     if any(name.startswith("cavity") for name in records):
-        _save(_cavity(records), folder / "validation-cavity.png")
+        save_figure(_cavity(records), folder / "validation-cavity.png")
     if record := records.get("cylinder") or records.get("cylinder-coarse"):
-        _save(_cylinder(record), folder / "validation-cylinder.png")
-
-
-def _save(figure: Figure, path: Path) -> None:
-    with atomic_write(path) as file:
-        figure.savefig(file, format="png", dpi=90)
+        save_figure(_cylinder(record), folder / "validation-cylinder.png")
 
 
 def _cavity(records: dict[str, Record]) -> Figure:

@@ -140,10 +140,10 @@ def cell_polynomials(frame: Frame, means: Float[Array, " moments"], scheme: Sche
     mixed = jnp.pad(strain[..., n_cross:], ((0, 0),) * 3 + ((1, 0),))
     mixed = mixed.transpose(1, 2, 0, 3).reshape(3 * lower, -1)
     pure = jnp.kron(np.eye(3), jnp.pad(energy[n_cross:, n_cross:], (1, 0)))
-    node_energy = np.eye(3 * lower) / 2 - 2 * mixed + pure
+    node_energy = pure - 2 * mixed + np.eye(3 * lower) / 2
     # Averaging over each degree makes the weights independent of the choice of basis.
     same = scheme.interior_groups[:, None] == scheme.interior_groups
-    interior_energy = (same / same.sum(axis=1)) @ jnp.diagonal(energy)
+    interior_energy = jnp.asarray(same / same.sum(axis=1)) @ jnp.diagonal(energy)
     return Polynomials(basis, gradients, cross, low_projection, node_energy, interior_energy)
 
 

@@ -19,7 +19,7 @@ from jaxvem.polynomials.quadrature import lobatto_rule, simplex_rule
 
 class Face(NamedTuple):
     corners: Float[Array, "vertices 3"]  # offsets from the vertex mean, ``basis.centre``
-    count: Int[Array, ""]  # vertices before the padding
+    n_corners: Int[Array, ""]  # before the padding
     normal: Float[Array, "3"]
     area: Float[Array, ""]
     basis: Basis
@@ -98,7 +98,7 @@ def _edge_weights(
 def gradient_projection(face: Face, degree: int) -> Float[Array, "nodes 3 lower"]:
     """Π⁰ₖ₋₁ of the tangential gradient, by parts."""
     conormals = jnp.cross(jnp.roll(face.corners, -1, axis=0) - face.corners, face.normal)
-    weights = _edge_weights(conormals / face.area, face.count, degree)
+    weights = _edge_weights(conormals / face.area, face.n_corners, degree)
     values = face.basis.values(edge_nodes(face.corners, degree), degree - 1)
     inside = face.basis.gradients(face.gram, degree)
     inside = inside[:, : values.shape[1], : dimension(degree - 2, 2)]
@@ -111,9 +111,9 @@ def h1_projection(face: Face, degree: int) -> Float[Array, "nodes n"]:
     root = orthonormaliser(jnp.einsum("jab,jcb->ac", gradients, gradients))
     fit = jnp.einsum("njb,jab->na", gradient_projection(face, degree), gradients) @ (root.T @ root)
     edges = jnp.roll(face.corners, -1, axis=0) - face.corners
-    real = (jnp.arange(len(edges)) < face.count)[:, None]
+    real = (jnp.arange(len(edges)) < face.n_corners)[:, None]
     lengths = real * jnp.linalg.norm(jnp.where(real, edges, 1), axis=1, keepdims=True)
-    weights = _edge_weights(lengths / lengths.sum(), face.count, degree)[:, 0]
+    weights = _edge_weights(lengths / lengths.sum(), face.n_corners, degree)[:, 0]
     means = weights @ face.basis.values(edge_nodes(face.corners, degree), degree)[:, 1:]
     constant = jnp.pad(weights, (0, len(fit) - len(weights))) - fit @ means
     return jnp.concatenate([constant[:, None], fit], axis=1)

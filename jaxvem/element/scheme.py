@@ -27,9 +27,8 @@ class Scheme:
         object.__setattr__(self, "degree", int(self.degree))
         for name, choices in _CHOICES.items():
             if getattr(self, name) not in choices:
-                raise ValueError(
-                    f"Unknown {name} {getattr(self, name)!r}. Use {' or '.join(map(repr, choices))}."
-                )
+                known = " or ".join(map(repr, choices))
+                raise ValueError(f"Unknown {name} {getattr(self, name)!r}. Use {known}.")
 
     def n_basis(self, offset: int = 0) -> int:
         """The dimension of the cell's polynomials of degree k + ``offset``."""

@@ -146,7 +146,7 @@ class CellProblem:
     def draining(
         self, sources: Float[Array, " cells"], stiffness: Float[Array, " faces"]
     ) -> Float[Array, "faces 3"]:
-        """The softest normal velocities on the faces whose net flux from each cell is its source."""
+        """The softest normal velocities whose net flux from each cell is its source."""
         network, skin, (first, second) = self.network, self.skin, self.network.pairs.T
         inner, outer = (take(self.areas**2 / stiffness, f) for f in (network.faces, skin.faces))
         outer *= ~self.walls.holds[:, 1]

@@ -58,18 +58,18 @@ def discretise(flow: Flow, space: Space) -> tuple[System, Surface, Faults]:
     walls, split_walls = mark_walls(patches, space.mesh, layout)
     loose = unanchored_pieces(walls, space.mesh, layout)
 
-    def sample(field: Field, name: str, shape: tuple[int, ...], pairs: int | None) -> Any:
+    def sample(field: Field, name: str, shape: tuple[int, ...], degree: int) -> Any:
         arrays = as_field(field, name, shape), space.cones, space.links.cells, space.geometry
-        return cell_moments(*arrays, scheme.degree, pairs, space.parts)
+        return cell_moments(*arrays, degree, not shape, 2 * scheme.degree + 1, space.parts)
 
     samples, constants = [], []
-    for name, pairs in ("viscosity", scheme.degree - 1), ("resistance", scheme.degree):
+    for name, degree in ("viscosity", scheme.degree - 1), ("resistance", scheme.degree):
         field = getattr(flow, name)
-        samples.append(sample(field, f"The {name}", (), pairs) if callable(field) else None)
+        samples.append(sample(field, f"The {name}", (), degree) if callable(field) else None)
         constants.append(
             None if callable(field) or field is None else _per_cell(field, name, space)
         )
-    force = None if flow.force is None else sample(flow.force, "The force", (3,), None)
+    force = None if flow.force is None else sample(flow.force, "The force", (3,), scheme.degree)
 
     outlet_tests = None
     if walls.outlets is not None and callable(flow.viscosity):
@@ -80,7 +80,7 @@ def discretise(flow: Flow, space: Space) -> tuple[System, Surface, Faults]:
         if (found := _patch_values(patch, boundary, scheme)) is not None:
             values = _place(values, patch.faces, found)
 
-    split = _Samples(*samples, force), space.parts.put(split_walls, split=True)
+    split = _Samples._make([*samples, force]), space.parts.put(split_walls, split=True)
     whole = tuple(constants), walls, loose, values, outlet_tests, space.defects
     system, surface, faults = _prepare(
         (space.tables, space.links, *split),

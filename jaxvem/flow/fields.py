@@ -114,7 +114,7 @@ def as_field(field: Field, name: str, shape: tuple[int, ...]) -> Traced:
 def as_leaves(field: Field, name: str, shape: tuple[int, ...] | None) -> Field:
     """A field as a problem stores it: a pytree of arrays. A shape of None is not checked."""
     if callable(field):
-        is_leaf = jax.tree.structure(field) == jax.tree.structure(0)
+        is_leaf = jax.tree_util.all_leaves([field])
         return jax.tree_util.Partial(field) if is_leaf else field
     constant = as_constant(field, name)
     if shape is not None:

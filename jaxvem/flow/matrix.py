@@ -1,5 +1,6 @@
 """The assembled Jacobian, for checks and tiny meshes. Nothing on the main path forms it."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -51,7 +52,7 @@ def element_blocks(
     operator, system, links = equations.operator, equations.system, equations.system.links
     nodes, interior, pressure = equations.fields(x)
     _, jacobian = jax.linearize(
-        lambda *fields: equations.by_cell(*fields, inertia),
+        partial(equations.by_cell, inertia=inertia),
         operator.gather(nodes),
         interior,
         pressure,

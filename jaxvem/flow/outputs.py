@@ -132,8 +132,8 @@ def _forces(
     rest = (reactions - sum_at_nodes(skin, own))[..., None]
     rest = jnp.linalg.solve(spans + 1e-13 * np.eye(3), rest)[..., 0]
     loads = own + read(rest, skin.nodes) @ held + surface.loads
-    if surface.outlets is not None:
-        outlets = surface.walls.outlets
+    outlets = surface.walls.outlets
+    if outlets is not None and surface.outlets is not None:
         loads = loads.at[outlets].add(
             jax.vmap(outlet_load)(surface.outlets, take(velocities, outlets))
         )

@@ -18,17 +18,18 @@ from jaxvem.space.parts import Parts
 from jaxvem.space.tables import Geometry
 
 
-@partial(jax.jit, static_argnames=("degree", "pairs", "parts"))
+@partial(jax.jit, static_argnames=("degree", "pairs", "exactness", "parts"))
 def cell_moments(
     field: Traced,
     cones: Cones,
     cells: Int[Array, " cells"],
     geometry: Geometry,
     degree: int,
-    pairs: int | None,
+    pairs: bool,
+    exactness: int,
     parts: Parts,
 ) -> Float[Array, "cells m n"]:
-    """The means of a field times each basis function, or each two up to degree ``pairs``."""
+    """The means of a field times each basis function up to ``degree``, or each pair of them."""
 
     def kernel(split: Any, whole: Any) -> Any:
         (cones, cells), (field, geometry) = split, whole
@@ -39,18 +40,16 @@ def cell_moments(
         def integrand(data: Any, offsets: Array, weights: Array) -> Array:
             centre, whitening = data
             values = field.at(centre + offsets)
-            tests = monomials(offsets @ whitening.T, degree if pairs is None else pairs)
-            if pairs is None:
+            tests = monomials(offsets @ whitening.T, degree)
+            if not pairs:
                 return (values * weights[:, None]).T @ tests
             return (tests * (values * weights)[:, None]).T @ tests
 
         data = basis.centre, basis.whitening
-        sums = integrate_cells(
-            integrand, cones, geometry.anchors, basis.centre, data, 2 * degree + 1
-        )
+        sums = integrate_cells(integrand, cones, geometry.anchors, basis.centre, data, exactness)
         coefficients = basis.coefficients[:, : sums.shape[2], : sums.shape[2]]
         means = sums @ coefficients.swapaxes(1, 2) / sizes[:, None, None] ** 3
-        return means if pairs is None else coefficients @ means, None
+        return coefficients @ means if pairs else means, None
 
     return parts.run(kernel, jax.lax.optimization_barrier((cones, cells)), (field, geometry))[0]
 

@@ -116,6 +116,23 @@ class Solution:
 
         write_solution(path, self)
 
+    def plot(
+        self, path: str | os.PathLike[str], normal: str | None = None, position: float | None = None
+    ) -> None:
+        """Draw the speed, streamlines and cell outlines on the plane ``normal`` = ``position``.
+
+        ``normal`` is "x", "y" or "z". The default is the mid-plane that the least flow crosses.
+        """
+        from jaxvem.io.picture import plot_solution
+
+        plot_solution(path, self, normal, position)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a file from which ``load`` restores the solution and its mesh."""
+        from jaxvem.io.saved import save_solution
+
+        save_solution(path, self)
+
     def __repr__(self) -> str:
         state = ""
         if not has_tracers(self.report.converged):

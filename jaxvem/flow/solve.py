@@ -75,8 +75,9 @@ def solve(
         bool(progress),
         bool(throw),
     )
-    counts = map(np.int32, (solver.max_newton_steps, options.max_iterations))
-    limits = Limits(tolerance * np.float64(1), *counts, smoothing_steps(space, options.smoothing))  # type: ignore[arg-type]
+    counts = np.int32(solver.max_newton_steps), np.int32(options.max_iterations)
+    steps = smoothing_steps(space, options.smoothing)
+    limits = Limits._make((tolerance * np.float64(1), *counts, steps))
     start, warm = _state(initial, space), np.bool_(initial is not None)
     whole = surface, network_of(space), space.geometry, limits, warm
     outputs, report = _solve(system, start, *whole, any_fault(faults), method)
@@ -84,9 +85,8 @@ def solve(
     if throw:
 
         def error(facts: Any) -> Exception:
-            return fault_error(space.mesh, facts[0]) or _failure(
-                *facts[1:], solver, flow.convective
-            )
+            fault = fault_error(space.mesh, facts[0])
+            return fault or _failure(facts[1], facts[2], solver, flow.convective)
 
         outputs, report = raise_when(
             ~report.converged, error, (faults, report, limits.tolerance), (outputs, report)
@@ -103,8 +103,8 @@ def _state(solution: Solution | None, space: Space) -> State:
     """The DoFs of a solution, or of the fluid at rest. One shape for both saves a compilation."""
     scheme, topology = space.scheme, space.mesh.topology
     if solution is None:
-        shapes = (count_nodes(topology, scheme), 3), (topology.n_cells, 3 * scheme.n_basis(-2))
-        shapes += ((topology.n_cells, scheme.n_basis(-1)),)  # type: ignore[assignment]
+        by_cell = [(topology.n_cells, n) for n in (3 * scheme.n_basis(-2), scheme.n_basis(-1))]
+        shapes = [(count_nodes(topology, scheme), 3), *by_cell]
         return space.parts.put(tuple(map(np.zeros, shapes)), split=False)
     if not isinstance(solution, Solution):
         raise TypeError(f"The starting point must be a Solution, not {type(solution).__name__}.")

@@ -1,4 +1,4 @@
-"""Files: mesh formats, VTU output, saved solutions, case files and pictures."""
+"""Files: mesh formats, VTU output, saved solutions and pictures."""
 
 from jaxvem.io.read import read_mesh
 

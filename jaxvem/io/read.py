@@ -1,13 +1,12 @@
 """Reading a mesh from any supported format."""
 
-import difflib
 import logging
 import os
 import zlib
 from collections.abc import Callable
 from pathlib import Path
 
-from jaxvem.errors import MeshError
+from jaxvem.errors import MeshError, suggestion
 from jaxvem.io.formats import abaqus, exodus, gmsh, medit, openfoam, tetgen, vtk_legacy, vtk_xml
 from jaxvem.io.formats.raw import RawMesh
 from jaxvem.io.repair import build_mesh
@@ -49,7 +48,7 @@ def read_mesh(path: str | os.PathLike[str]) -> Mesh:
 def _reader(path: Path) -> Callable[[Path], RawMesh]:
     if not path.exists():
         nearby = os.listdir(path.parent) if path.parent.is_dir() else []
-        raise MeshError(f"There is no such file or folder.{_suggestion(path.name, nearby)}")
+        raise MeshError(f"There is no such file or folder.{suggestion(path.name, nearby, 0.75)}")
     name = path.name.lower().removesuffix(".gz")
     if path.is_dir() or name in openfoam.FILES:
         return openfoam.read
@@ -57,12 +56,7 @@ def _reader(path: Path) -> Callable[[Path], RawMesh]:
     if suffix not in _READERS:
         raise MeshError(
             f"The extension {suffix!r} is not that of a known volume mesh format."
-            f"{_suggestion(suffix, list(_READERS))} Give an OpenFOAM case folder or one of "
+            f"{suggestion(suffix, _READERS, 0.75)} Give an OpenFOAM case folder or one of "
             f"{', '.join(_READERS)}."
         )
     return _READERS[suffix]
-
-
-def _suggestion(word: str, known: list[str]) -> str:
-    close = difflib.get_close_matches(word, known, n=1, cutoff=0.75)
-    return f" Did you mean {close[0]!r}?" if close else ""

@@ -1,6 +1,5 @@
 """The polyhedral mesh."""
 
-import difflib
 import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
@@ -13,7 +12,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from numpy.typing import ArrayLike
 
-from jaxvem.errors import MeshError
+from jaxvem.errors import MeshError, suggestion
 from jaxvem.mesh import checks, geometry
 from jaxvem.mesh.connect import connect, match_sides
 from jaxvem.mesh.geometry import Array, CellGeometry, FaceGeometry, Points, as_floats, is_traced
@@ -138,11 +137,8 @@ class Mesh:
     def faces_named(self, name: str) -> Indices:
         names = self.boundary_names
         if name not in names:
-            folded = {known.casefold(): known for known in names}
-            close = difflib.get_close_matches(str(name).casefold(), folded, n=1)
-            hint = f" Did you mean {folded[close[0]]!r}?" if close else ""
             raise ValueError(
-                f"The mesh has no boundary named {name!r}.{hint} "
+                f"The mesh has no boundary named {name!r}.{suggestion(str(name), names)} "
                 f"Its boundaries are {', '.join(map(repr, names))}."
             )
         return np.flatnonzero(self.face_labels == names.index(name))

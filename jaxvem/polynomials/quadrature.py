@@ -15,7 +15,7 @@ Rule = tuple[Float[np.ndarray, "points corners"], Float[np.ndarray, " points"]]
 
 # The fully symmetric rules of degree 5 (Radon's, and Walkington's) need half the points.
 _ROOT = np.sqrt(15)
-_DEGREE_5 = {
+_DEGREE_5: dict[int, list[tuple[tuple[float, ...], float]]] = {
     2: [
         ((1 / 3, 1 / 3, 1 / 3), 9 / 40),
         (((6 - _ROOT) / 21,) * 2 + ((9 + 2 * _ROOT) / 21,), (155 - _ROOT) / 1200),

@@ -42,7 +42,7 @@ def build_graphs(
             return tuple(graphs)
         parents, graph = np.arange(len(pieces)), (rows, columns, strengths)
         for _ in range(pairings):
-            matched = _match(*graph, parents.max() + 1)
+            matched = _match(*graph, int(parents.max()) + 1)
             parents, graph = matched[parents], _merge(*graph, matched)[:3]
             if parents.max() < COARSEST:
                 break

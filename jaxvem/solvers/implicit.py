@@ -1,6 +1,7 @@
 """Derivatives of a root, by the implicit function theorem."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -24,18 +25,19 @@ def implicit_root(
     Unlike ``lax.custom_root``, this forms no zero tangent for the large tables that stay fixed.
     """
     leaves, structure = jax.tree.flatten(data)
+    rebuild = partial(jax.tree.unflatten, structure)
 
     @jax.custom_jvp
     def root(*leaves: Any) -> tuple[Vector, Any]:
-        return find(structure.unflatten(leaves))
+        return find(rebuild(leaves))
 
     def tangent(leaves: Any, tangents: Any) -> Any:
         x, report = root(*leaves)
-        data = structure.unflatten(leaves)
+        data = rebuild(leaves)
         moving = {i: t for i, t in enumerate(tangents) if _is_moving(t)}
 
         def at_root(moved: dict[int, Any]) -> Vector:
-            return residual(structure.unflatten([moved.get(i, a) for i, a in enumerate(leaves)]), x)
+            return residual(rebuild([moved.get(i, a) for i, a in enumerate(leaves)]), x)
 
         def jacobian(direction: Vector) -> Vector:
             return jax.jvp(lambda y: residual(data, y), (x,), (direction,))[1]

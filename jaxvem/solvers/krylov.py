@@ -20,7 +20,7 @@ class LinearResult(NamedTuple):
 
 
 class _Arnoldi(NamedTuple):
-    count: Int[Array, ""]
+    steps: Int[Array, ""]
     basis: Float[Array, "restart+1 n"]
     directions: Float[Array, "restart n"]
     triangle: Float[Array, "restart restart"]
@@ -54,7 +54,7 @@ def fgmres(
         )
 
     def extend(state: _Arnoldi) -> _Arnoldi:
-        j = state.count
+        j = state.steps
         direction = preconditioner(state.basis[j]).astype(state.directions.dtype)
         direction = lax.optimization_barrier(direction)  # or XLA may skip the rounding
 
@@ -88,14 +88,14 @@ def fgmres(
         start = _Arnoldi(
             jnp.int32(0), basis.at[0].set(residual / length), directions, eye[1:, 1:], eye, length
         )
-        end = lax.while_loop(lambda s: (s.count < left) & (s.residual > target), extend, start)
+        end = lax.while_loop(lambda s: (s.steps < left) & (s.residual > target), extend, start)
         projected = length * end.rotation[:, 0]
-        used = jnp.arange(restart) < end.count
+        used = jnp.arange(restart) < end.steps
         factors = solve_triangular(end.triangle, jnp.where(used, projected[:-1], 0))
-        solution = combine(end.directions, factors, end.count, result.solution)
-        result = LinearResult(solution, result.iterations + end.count, end.residual)
-        factors = projected[end.count] * end.rotation[end.count]
-        needed = jnp.where(unfinished((result,)), end.count + 1, 0)
+        solution = combine(end.directions, factors, end.steps, result.solution)
+        result = LinearResult(solution, result.iterations + end.steps, end.residual)
+        factors = projected[end.steps] * end.rotation[end.steps]
+        needed = jnp.where(unfinished((result,)), end.steps + 1, 0)
         return result, combine(end.basis, factors, needed, 0 * rhs), end.basis, end.directions
 
     def unfinished(carry: tuple[Any, ...]) -> Array:

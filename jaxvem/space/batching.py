@@ -69,11 +69,7 @@ def row_width(counts: Indices, overhead: int = 10, waste: float = 0.15) -> int:
 def bucket_widths(counts: Indices, most: int, worth: int) -> tuple[int, ...]:
     """Widths that hold every list. A bucket is compiled only if it saves ``worth`` entries."""
     sizes, frequency = np.unique(counts, return_counts=True)
-    candidates = (
-        np.unique(np.quantile(sizes[:-1], np.linspace(0, 1, 16), method="lower"))
-        if len(sizes) > 1
-        else []
-    )
+    candidates = sizes[:-1][:: -(-len(sizes) // 16)]
 
     def cost(widths: tuple[int, ...]) -> int:
         return np.array(widths)[np.searchsorted(widths, sizes)] @ frequency + worth * len(widths)

@@ -105,4 +105,4 @@ class Space:
 
 @jax.jit
 def _traced_defects(mesh: Mesh) -> Int[Array, "3"]:
-    return mesh.defects()
+    return jax.numpy.asarray(mesh.defects())

@@ -2,8 +2,10 @@
 
 from functools import cache
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from scipy.spatial.transform import Rotation
 
 import jaxvem as vem
@@ -26,7 +28,8 @@ def mesh_of(name):
 
 @cache
 def space_of(name, degree=2, **options):
-    return vem.Space(mesh_of(name), degree, **options)
+    with jax.ensure_compile_time_eval():  # the cache must not keep a tracer
+        return vem.Space(mesh_of(name), degree, **options)
 
 
 def cavity(viscosity, kind=vem.NavierStokes, speed=1.0):
@@ -35,6 +38,11 @@ def cavity(viscosity, kind=vem.NavierStokes, speed=1.0):
 
 def h1_norm(solution):
     return jnp.sqrt(solution.integrate(lambda x, u, grad_u, p: (grad_u**2).sum()))
+
+
+def approx(expected, **tolerances):
+    """``pytest.approx``, which cannot take JAX arrays."""
+    return pytest.approx(jax.tree.map(float, expected), **tolerances)
 
 
 def relative(found, expected):

@@ -27,9 +27,9 @@ def run(viscosity, space):
 
 spaces = vem.Space(mesh), vem.Space(mesh, devices=4)
 ((_, one), slope), ((_, four), sharded_slope) = (
-    jax.value_and_grad(run, has_aux=True)(0.1, s) for s in spaces
+    jax.value_and_grad(run, has_aux=True)(0.5, s) for s in spaces
 )
-exported = jax.export.export(jax.jit(lambda v, s: run(v, s)[0]), platforms=["cuda"])(0.1, spaces[1])
+exported = jax.export.export(jax.jit(lambda v, s: run(v, s)[0]), platforms=["cuda"])(0.5, spaces[1])
 facts = {
     "converged": bool(one.report.converged and four.report.converged),
     "solution": relative(four.dofs, one.dofs),
@@ -37,6 +37,6 @@ facts = {
     "iterations": [int(s.report.linear_iterations) for s in (one, four)],
     "share": spaces[1].tables.low.addressable_shards[0].data.size / spaces[0].tables.low.size,
     "exported_devices": exported.nr_devices,
-    "callbacks": exported.mlir_module().count("callback"),
+    "callbacks": exported.mlir_module().count("_callback("),
 }
 print(json.dumps(facts, default=float))

@@ -8,7 +8,7 @@ from scipy.sparse.linalg import spsolve
 
 import jaxvem as vem
 from experiments.examples import example_1, example_2, example_3, manufactured
-from tests.flow.cases import PROBES, ROTATION, h1_norm, mesh_of, relative, space_of
+from tests.flow.cases import PROBES, ROTATION, approx, h1_norm, mesh_of, relative, space_of
 
 
 @pytest.mark.parametrize(
@@ -37,7 +37,7 @@ def test_divergence_norm_comes_from_the_dofs():
     )
     by_quadrature = jnp.sqrt(rough.integrate(lambda x, u, grad_u, p: jnp.trace(grad_u) ** 2))
     assert by_quadrature > 1e-3
-    assert rough.divergence_norm() == pytest.approx(by_quadrature)
+    assert rough.divergence_norm() == approx(by_quadrature)
 
 
 def test_assembled_system_gives_the_stokes_solution():
@@ -76,8 +76,8 @@ def test_linear_navier_stokes_flow_is_exact_with_its_pressure_and_forces():
     assert relative(solution.velocity_gradient(PROBES[0]), matrix) < 1e-9
     assert relative(solution.pressure(PROBES), (PROBES - 0.5) @ slope) < 1e-9
     strain = (matrix + matrix.T) / 2
-    assert solution.dissipation() == pytest.approx((strain**2).sum())
-    assert solution.flux("ymax") == pytest.approx(matrix[1] @ [0.5, 1, 0.5])
+    assert solution.dissipation() == approx((strain**2).sum())
+    assert solution.flux("ymax") == approx(matrix[1] @ [0.5, 1, 0.5])
     assert relative(solution.force("zmax"), np.array([0, 0, 1.5]) - strain[2]) < 1e-9
 
 
@@ -94,7 +94,7 @@ def test_poiseuille_flow_between_outflows_and_symmetry_walls_on_a_rotated_mesh()
         return 4 * z * (2 - z) * ROTATION[:, 0]
 
     assert max(solution.errors(velocity, lambda x: 3 - 2 * x @ ROTATION[:, 0])) < 1e-9
-    assert solution.flux("xmax") == pytest.approx(8 / 3)
+    assert solution.flux("xmax") == approx(8 / 3)
     assert abs(solution.flux("xmin") + solution.flux("xmax")) < 1e-12
     assert relative(solution.force("zmin"), ROTATION @ [2, 0, -2]) < 1e-9
     assert relative(solution.force("ymax"), ROTATION @ [0, 2, 0]) < 1e-9
@@ -120,7 +120,7 @@ def test_viscosity_and_resistance_that_vary_in_space():
     }
     solution = vem.solve(vem.Stokes(viscosity, boundary, force, resistance), space_of("cubes"))
     assert max(solution.errors(velocity, 0.0)) < 1e-8
-    assert solution.dissipation() == pytest.approx(2.5 + 5)
+    assert solution.dissipation() == approx(2.5 + 5)
 
 
 def test_layers_of_very_different_viscosity_share_one_shear_stress():
@@ -134,7 +134,7 @@ def test_layers_of_very_different_viscosity_share_one_shear_stress():
     viscosity = layers[(3 * space.mesh.cell_centroids[:, 2]).astype(int)]
     solution = vem.solve(vem.Stokes(viscosity, {"*": vem.Velocity(velocity)}), space)
     assert solution.errors(velocity, 0.0).velocity_l2 < 1e-7
-    assert solution.force("zmin")[0] == pytest.approx(1, rel=1e-6)
+    assert solution.force("zmin")[0] == approx(1, rel=1e-6)
 
 
 def test_each_closed_piece_has_its_own_mean_pressure():

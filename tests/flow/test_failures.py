@@ -7,7 +7,7 @@ import pytest
 
 import jaxvem as vem
 from jaxvem.space import memory
-from tests.flow.cases import cavity, mesh_of, space_of
+from tests.flow.cases import approx, cavity, mesh_of, space_of
 
 WALLS = {"*": vem.NoSlip()}
 
@@ -115,4 +115,4 @@ def test_a_changed_global_is_not_missed():
 
     for strength in (1.0, 2.0):
         solution = vem.solve(vem.Stokes(1.0, WALLS, force), space_of("cubes"))
-        assert solution.pressure([0.5, 0.5, 1]) == pytest.approx(strength / 2)
+        assert solution.pressure([0.5, 0.5, 1]) == approx(strength / 2)

@@ -8,7 +8,7 @@ import pytest
 
 import jaxvem as vem
 from experiments.examples import example_1, example_2
-from tests.flow.cases import cavity, mesh_of, relative, space_of
+from tests.flow.cases import approx, cavity, mesh_of, relative, space_of
 
 
 def test_example_2_converges_at_second_order_in_a_few_steps():
@@ -54,7 +54,7 @@ def test_stretched_cells_converge(box):
     )
     solution = vem.solve(flow, space)
     assert solution.report.linear_iterations <= 80
-    assert solution.flux("xmax") == pytest.approx(-solution.flux("xmin"), rel=1e-12)
+    assert solution.flux("xmax") == approx(-solution.flux("xmin"), rel=1e-12)
 
 
 def test_new_values_functions_and_points_compile_no_solver_kernel(caplog):

@@ -1,0 +1,5 @@
+import sys
+
+from jaxvem.cli import main
+
+sys.exit(main())

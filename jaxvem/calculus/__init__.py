@@ -1,0 +1,1 @@
+"""The discrete Stokes complex: its operators, interpolation and projections."""

@@ -1,0 +1,122 @@
+"""The five polynomial projections that the DoFs of a velocity determine."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+from numpy.typing import ArrayLike
+
+from jaxvem.calculus.interpolation import every_loop
+from jaxvem.element.face import build_face, face_rule, h1_projection
+from jaxvem.element.forms import project
+from jaxvem.polynomials.basis import Basis
+from jaxvem.space.batching import take
+from jaxvem.space.layout import NOWHERE
+from jaxvem.space.nodes import count_nodes, face_nodes, padded_nodes
+from jaxvem.space.operator import Operator, read
+from jaxvem.space.space import Space
+from jaxvem.tracing import register_fields
+
+
+@register_fields(static=("degree",))
+@dataclass(frozen=True, eq=False, repr=False)
+class Piecewise:
+    """A polynomial on each face, or each cell, in a basis that is orthonormal for the mean."""
+
+    basis: Basis
+    coefficients: Float[Array, "pieces ... n"]
+    degree: int
+
+    def __call__(self, index: ArrayLike, x: ArrayLike) -> Float[Array, "..."]:
+        """The polynomial of piece ``index`` at the point ``x``. Both may be arrays."""
+        index, count = np.asarray(index), len(self.coefficients)
+        if index.dtype.kind not in "iu" or ((index < 0) | (index >= count)).any():
+            raise IndexError(f"The index must be an integer from 0 to {count - 1}, not {index}.")
+        shape = np.broadcast_shapes(index.shape, np.shape(x)[:-1])
+        points = jnp.broadcast_to(jnp.asarray(x), (*shape, 3)).reshape(-1, 3)
+        values = _evaluate(self, np.broadcast_to(index, shape).ravel(), points)
+        return values.reshape(shape + values.shape[1:])
+
+    def __repr__(self) -> str:
+        return f"Piecewise({len(self.coefficients)} pieces, degree {self.degree})"
+
+
+@jax.jit
+def _evaluate(pieces: Piecewise, index: Array, points: Float[Array, "points 3"]) -> Array:
+    def value(piece: Piecewise, x: Array) -> Array:
+        return piece.coefficients @ piece.basis.values(x - piece.basis.centre, piece.degree)
+
+    return jax.vmap(value)(take(pieces, index), points)
+
+
+class Projections(NamedTuple):
+    face_h1: Piecewise  # Π∇ₖ, which keeps the mean over the face's edges
+    face_l2: Piecewise  # Π⁰ₖ₊₁, which has degree k in the enhanced space
+    cell_h1: Piecewise  # Π∇ₖ, which keeps the mean over the cell's faces
+    cell_gradient: Piecewise  # Π⁰ₖ₋₁∇v; [i, j] is ∂vᵢ/∂xⱼ
+    cell_l2: Piecewise  # Π⁰ₖ
+
+
+def projections_of(space: Space, velocity: Float[np.ndarray, " dofs"]) -> Projections:
+    topology, scheme = space.mesh.topology, space.scheme
+    nodes, interior = np.split(velocity, [3 * count_nodes(topology, scheme)])
+    loops, counts = every_loop(space.mesh)
+    lists, faces = face_nodes(topology, scheme), np.arange(topology.n_faces)
+    cells = np.where(topology.face_cells < 0, NOWHERE, topology.face_cells)
+    items = loops, counts, padded_nodes(lists, faces, loops.shape[1], scheme, NOWHERE), cells
+    interior = interior.reshape(topology.n_cells, scheme.n_interior)
+    return _project(space, nodes.reshape(-1, 3), interior, items)
+
+
+@jax.jit
+def _project(space: Space, nodes: Array, interior: Array, items: Any) -> Projections:
+    tables, links, basis, k = space.tables, space.links, space.geometry.basis, space.degree
+    operator = Operator(tables, links, space.scheme, space.parts)
+    slots = operator.gather(read(nodes, links.nodes))
+    features = operator.features(slots, take(interior, links.cells), high=True)
+    u = operator.each_cell(project, tables.cell, tables.enhancement, features)
+    gradient, velocity = take(
+        (u.gradient / tables.size[:, None, None, None], u.velocity), jnp.argsort(links.cells)
+    )
+
+    def on_face(item: Any) -> Any:
+        loop, count, numbers, cells = item
+        face, values = (
+            build_face(space.mesh.points[loop], count, space.scheme),
+            read(nodes, numbers),
+        )
+        offsets, weights = face_rule(face.corners, face.normal, k)
+        sides = jax.vmap(lambda b: weights @ b.values(offsets + (face.basis.centre - b.centre), k))
+        l2 = values.T @ face.projection
+        integrals = sides(take(basis, cells)), jnp.stack([face.area * l2[:, 0]] * 2)
+        return face.basis, values.T @ h1_projection(face, k), l2, integrals
+
+    face_basis, face_h1, face_l2, integrals = jax.lax.map(on_face, items, batch_size=1024)
+    on_boundary = (jnp.zeros((len(interior), a.shape[2])).at[items[3]].add(a) for a in integrals)
+    cell_h1 = jax.vmap(partial(_cell_h1, degree=k))(basis, gradient, *on_boundary)
+    return Projections(
+        Piecewise(face_basis, face_h1, k),
+        Piecewise(face_basis, face_l2, k),
+        Piecewise(basis, cell_h1, k),
+        Piecewise(basis, gradient, k - 1),
+        Piecewise(basis, velocity, k),
+    )
+
+
+def _cell_h1(
+    basis: Basis,
+    gradient: Float[Array, "3 3 lower"],
+    of_basis: Float[Array, " n"],
+    of_velocity: Float[Array, "3"],
+    degree: int,
+) -> Float[Array, "3 n"]:
+    """The last two arrays are integrals over the cell's boundary."""
+    factor = jnp.linalg.inv(basis.coefficients)
+    slopes = basis.gradients(factor @ factor.T, degree)[:, 1:].swapaxes(0, 1)
+    slopes = slopes.reshape(len(slopes), -1)
+    varying = jnp.linalg.solve(slopes @ slopes.T, slopes @ gradient.reshape(3, -1).T).T
+    return jnp.column_stack([(of_velocity - varying @ of_basis[1:]) / of_basis[0], varying])

@@ -1,0 +1,108 @@
+"""Formulas in x, y and z. Their syntax tree is translated, and nothing in it is ever executed."""
+
+import ast
+import math
+import warnings
+from collections.abc import Callable
+from functools import reduce
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxvem.errors import suggestion
+
+Formula = Callable[[Float[Array, "3"]], Any]
+
+LONGEST, DEEPEST = 2000, 100
+
+_CONSTANTS = {"pi": math.pi, "e": math.e}
+_UNARY = "sin cos tan asin acos atan sinh cosh tanh exp log log10 sqrt abs sign floor ceil"
+_FUNCTIONS: dict[str, tuple[Any, int]] = {
+    **{name: (getattr(jnp, name), 1) for name in _UNARY.split()},
+    "min": (jnp.minimum, 2),
+    "max": (jnp.maximum, 2),
+    "atan2": (jnp.atan2, 2),
+    "hypot": (jnp.hypot, 2),
+    "where": (jnp.where, 3),
+}
+_OPERATORS: dict[type, Any] = {
+    ast.Add: jnp.add,
+    ast.Sub: jnp.subtract,
+    ast.Mult: jnp.multiply,
+    ast.Div: jnp.divide,
+    ast.Mod: jnp.mod,
+    ast.Pow: jnp.power,
+    ast.UAdd: jnp.positive,
+    ast.USub: jnp.negative,
+    ast.Not: jnp.logical_not,
+    ast.And: jnp.logical_and,
+    ast.Or: jnp.logical_or,
+    ast.Lt: jnp.less,
+    ast.LtE: jnp.less_equal,
+    ast.Gt: jnp.greater,
+    ast.GtE: jnp.greater_equal,
+}
+
+
+def parse_formula(text: str) -> Formula:
+    """A function of one point. A condition has the value 1 where it holds, and 0 elsewhere."""
+    if len(text) > LONGEST:
+        raise ValueError(f"The formula has {len(text):,} characters; the limit is {LONGEST:,}.")
+    if "#" in text:  # Python would drop the rest as a comment
+        raise ValueError(f"The formula {text!r} has a '#'. Put comments outside its quotes.")
+    source = " ".join(text.replace("^", "**").replace("−", "-").split())
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            tree = ast.parse(source, mode="eval").body
+    except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
+        raise ValueError(
+            f"The formula {text!r} cannot be read: {getattr(error, 'msg', 'it is malformed')}. "
+            "Write it like 2 * y * (1 - y)^2."
+        ) from None
+    return _translate(tree, source, 0)
+
+
+def _translate(node: ast.expr, source: str, depth: int) -> Formula:
+    if depth > DEEPEST:
+        raise ValueError(f"The formula nests more than {DEEPEST} operations. Group its terms.")
+
+    def applied(function: Any, *operands: ast.expr) -> Formula:
+        parts = [_translate(operand, source, depth + 1) for operand in operands]
+        return lambda x: jnp.asarray(function(*(part(x) for part in parts)), float)
+
+    match node:
+        case ast.Constant(int() | float() as number) if abs(number) < 1e308:
+            return lambda x: float(number)
+        case ast.Name("x" | "y" | "z" as name):
+            return lambda x: x["xyz".index(name)]
+        case ast.Name(name) if name in _CONSTANTS:
+            return lambda x: _CONSTANTS[name]
+        case ast.Call(ast.Name(name), operands, []) if name in _FUNCTIONS:
+            function, count = _FUNCTIONS[name]
+            if len(operands) != count:
+                raise ValueError(f"{name} takes {count} argument(s), not {len(operands)}.")
+            return applied(function, *operands)
+        case ast.Name(name) | ast.Call(ast.Name(name)):
+            known = ["x", "y", "z", *_CONSTANTS, *(f"{name}()" for name in _FUNCTIONS)]
+            raise ValueError(
+                f"The formula cannot use {name!r} in this way.{suggestion(name, known)} "
+                f"It knows {', '.join(known)}."
+            )
+        case ast.UnaryOp(operator, operand) if type(operator) in _OPERATORS:
+            return applied(_OPERATORS[type(operator)], operand)
+        case ast.BinOp(left, operator, right) if type(operator) in _OPERATORS:
+            return applied(_OPERATORS[type(operator)], left, right)
+        case ast.BoolOp(operator, operands):
+            return applied(lambda *values: reduce(_OPERATORS[type(operator)], values), *operands)
+        case ast.Compare(left, operators, rest) if all(type(o) in _OPERATORS for o in operators):
+
+            def chain(*values: Any) -> Any:
+                links = zip(operators, values, values[1:], strict=False)
+                return reduce(jnp.logical_and, (_OPERATORS[type(o)](a, b) for o, a, b in links))
+
+            return applied(chain, left, *rest)
+    raise ValueError(
+        f"A formula cannot hold {ast.get_source_segment(source, node)!r}. Use finite numbers with "
+        "a decimal point, x, y, z, functions, + - * / ^ %, < <= > >=, and, or and not."
+    )

@@ -1,0 +1,149 @@
+"""Typed reading of a TOML table, with errors that name the file and the key."""
+
+import json
+import math
+import re
+import tomllib
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import jax.numpy as jnp
+
+from jaxvem.cases.formula import parse_formula
+from jaxvem.errors import suggestion
+from jaxvem.flow.fields import Field
+from jaxvem.io.text import decode_text
+
+LARGEST_FILE = 2**20
+_REQUIRED: Any = object()
+
+
+class CaseError(ValueError):
+    """A case file cannot be used."""
+
+
+@dataclass(frozen=True)
+class Table:
+    values: dict[str, Any]
+    file: Path
+    keys: tuple[str, ...] = ()
+
+    @classmethod
+    def read(cls, path: Path) -> "Table":
+        try:
+            with path.open("rb") as file:
+                data = file.read(LARGEST_FILE + 1)
+            if len(data) > LARGEST_FILE:
+                raise ValueError("A case file is at most 1 MiB. Is this the mesh?")
+            values = tomllib.loads(decode_text(data))
+        except OSError as error:
+            raise CaseError(f"{path}: {error.strerror}.") from None
+        except (tomllib.TOMLDecodeError, RecursionError) as error:
+            raise CaseError(
+                f"{path}: This is not valid TOML: {error}. Text needs straight quotes, numbers a "
+                "decimal point, and paths forward slashes."
+            ) from None
+        except ValueError as error:
+            raise CaseError(f"{path}: {error}") from None
+        if not values:
+            raise CaseError(f"{path}: The case file is empty. `jaxvem example` writes one.")
+        return cls(values, path)
+
+    def error(self, key: str | None, message: str) -> CaseError:
+        keys = self.keys if key is None else (*self.keys, key)
+        shown = (
+            k if re.fullmatch(r"[\w-]+", k) else json.dumps(k, ensure_ascii=False) for k in keys
+        )
+        return CaseError(": ".join(filter(None, [str(self.file), ".".join(shown), message])))
+
+    @contextmanager
+    def blame(self, key: str | None = None) -> Iterator[None]:
+        """Put the place before the message of an error in this block."""
+        try:
+            yield
+        except CaseError:
+            raise
+        except (ValueError, TypeError, OSError, MemoryError) as error:
+            raise self.error(key, str(error)) from None
+
+    def only(self, *known: str) -> "Table":
+        for key in self.values:
+            if key not in known:
+                hint = suggestion(key, known)
+                raise self.error(key, f"Unknown key.{hint} The keys here are {', '.join(known)}.")
+        return self
+
+    def get(self, key: str, kind: Any, wanted: str, default: Any = _REQUIRED) -> Any:
+        if key not in self.values:
+            if default is _REQUIRED:
+                raise self.error(key, f"This key is missing. Give {wanted}.")
+            return default
+        value = self.values[key]
+        if not isinstance(value, kind) or isinstance(value, bool):
+            raise self.error(key, f"This must be {wanted}, not {value!r:.80}.")
+        return value
+
+    def table(self, key: str, required: bool = False) -> "Table":
+        wanted = f"a table, as in [{'.'.join((*self.keys, key))}]"
+        values = self.get(key, dict, wanted, _REQUIRED if required else {})
+        return Table(values, self.file, (*self.keys, key))
+
+    def choice(self, key: str, choices: Collection[str], default: Any = _REQUIRED) -> Any:
+        wanted = f"one of {', '.join(map(json.dumps, choices))}"
+        value = self.get(key, str, wanted, default)
+        if key in self.values and value not in choices:
+            raise self.error(
+                key, f"{value!r} is unknown.{suggestion(value, choices)} Give {wanted}."
+            )
+        return value
+
+    def integer(self, key: str, least: int, most: int, default: Any = _REQUIRED) -> Any:
+        wanted = f"an integer from {least} to {most:,}"
+        value = self.get(key, int, wanted, default)
+        if key in self.values and not least <= value <= most:
+            raise self.error(key, f"This must be {wanted}, not {value}.")
+        return value
+
+    def number(self, key: str, default: Any = _REQUIRED) -> Any:
+        value = self.get(key, int | float, "a number", default)
+        return self._finite(key, value) if key in self.values else value
+
+    def point(self, key: str) -> list[float]:
+        return [self._finite(key, value) for value in self._triple(key, "three numbers")]
+
+    def path(self, key: str, default: Any = None) -> Any:
+        """Relative to the case file."""
+        name = self.get(key, str, "a path in quotes", default)
+        if name is None:
+            return None
+        if not name or re.search("[\x00-\x1f]", name):
+            raise self.error(key, f"{name!r} is not a path. Write it with forward slashes.")
+        return self.file.parent / name
+
+    def scalar(self, key: str, default: Any = _REQUIRED) -> Field:
+        value = self.get(key, int | float | str, "a number or a formula in quotes", default)
+        return self._term(key, value) if key in self.values else value
+
+    def vector(self, key: str) -> Field:
+        terms = [self._term(key, value) for value in self._triple(key, "three numbers or formulas")]
+        if not any(map(callable, terms)):
+            return terms
+        return lambda x: jnp.array([term(x) if callable(term) else term for term in terms])
+
+    def _triple(self, key: str, wanted: str) -> list[Any]:
+        values = self.get(key, list, f"a list of {wanted}")
+        if len(values) != 3:
+            raise self.error(key, f"This must be a list of {wanted}, but has {len(values)}.")
+        return values
+
+    def _term(self, key: str, value: Any) -> Field:
+        with self.blame(key):
+            return parse_formula(value) if isinstance(value, str) else self._finite(key, value)
+
+    def _finite(self, key: str, value: Any) -> float:
+        if type(value) not in (int, float) or not abs(value) < 1e308 or math.isnan(value):
+            raise self.error(key, f"{value!r:.80} is not a finite number.")
+        return float(value)

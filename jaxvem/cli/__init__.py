@@ -1,0 +1,93 @@
+"""The ``jaxvem`` command."""
+
+import argparse
+import io
+import os
+import sys
+from importlib.metadata import version
+from pathlib import Path
+
+import jax
+
+from jaxvem.cases.meshing import GENERATORS
+from jaxvem.cli import flows, meshes
+from jaxvem.errors import ConvergenceError
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        "jaxvem", description="Incompressible flow on polyhedral meshes."
+    )
+    parser.add_argument("--version", action="version", version=version("jaxvem"))
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+
+    demo = commands.add_parser("demo", help="solve the lid-driven cavity at Re = 100")
+    demo.add_argument("--output", type=Path, default=Path(), metavar="FOLDER")
+    demo.set_defaults(command=flows.demo)
+
+    example = commands.add_parser("example", help="write an example case file, NAME.toml")
+    example.add_argument("name", choices=sorted(path.stem for path in flows.EXAMPLES.iterdir()))
+    example.set_defaults(command=flows.example)
+
+    run = commands.add_parser("run", help="solve a case file")
+    run.add_argument("case", type=Path, metavar="CASE.toml")
+    run.add_argument("--json", type=Path, metavar="FILE", help="also write the results here")
+    run.add_argument("--quiet", action="store_true", help="show no progress")
+    run.add_argument("--devices", metavar="N", help="share the cells among N devices, or all")
+    job = run.add_argument_group("a job of several processes")
+    job.add_argument("--distributed", action="store_true", help="join it, as Slurm describes it")
+    job.add_argument("--coordinator", metavar="HOST:PORT", help="join it here, at process 0")
+    job.add_argument("--processes", type=int, metavar="N", help="with --coordinator")
+    job.add_argument("--process-id", type=int, metavar="I", help="with --coordinator, from 0")
+    job.add_argument(
+        "--timeout", type=int, default=100, metavar="SECONDS", help="give up on a silent process"
+    )
+    run.set_defaults(command=flows.run)
+
+    mesh = commands.add_parser("mesh", help="generate a mesh, or convert one, to VTU")
+    mesh.add_argument("source", help=f"a mesh file, or one of {', '.join(GENERATORS)}")
+    mesh.add_argument("output", type=Path, metavar="OUTPUT.vtu")
+    mesh.add_argument("--n", type=int, nargs="+", help="cubes a side, or along x, y and z")
+    mesh.add_argument("--cells", type=int, help="Voronoi cells")
+    mesh.add_argument("--lloyd", type=int, help="steps towards a centroidal Voronoi mesh")
+    mesh.add_argument("--jitter", type=float, help="of the points of tetrahedra, in spacings")
+    mesh.add_argument("--seed", type=int, help="of the random numbers")
+    mesh.add_argument("--box", type=float, nargs=6, metavar=("X0", "Y0", "Z0", "X1", "Y1", "Z1"))
+    mesh.add_argument("--scale", type=float, help="a factor for all coordinates")
+    mesh.set_defaults(command=meshes.mesh)
+
+    info = commands.add_parser("info", help="describe a mesh, and what a solve on it needs")
+    info.add_argument("mesh", type=Path)
+    info.set_defaults(command=meshes.info)
+    return parser
+
+
+def _configure() -> None:
+    jax.config.update("jax_enable_x64", True)
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        cache = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache").expanduser()
+        if os.access(cache if cache.exists() else cache.parent, os.W_OK):
+            jax.config.update("jax_compilation_cache_dir", str(cache / "jaxvem"))
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a name may not fit the terminal
+
+
+def main(arguments: list[str] | None = None) -> int:
+    """The exit status: 1 for a solve that failed, 2 for bad input, 130 for an interruption."""
+    options = _parser().parse_args(arguments)
+    _configure()
+    try:
+        options.command(options)
+    except KeyboardInterrupt:
+        print("jaxvem: Interrupted. Earlier outputs are as they were.", file=sys.stderr)
+        return 130
+    except (
+        ConvergenceError,
+        jax.errors.JaxRuntimeError,
+        MemoryError,
+        ValueError,
+        OSError,
+    ) as error:
+        print(f"jaxvem: {error}", file=sys.stderr)
+        return 2 if isinstance(error, ValueError | OSError) else 1
+    return 0

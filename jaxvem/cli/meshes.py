@@ -1,0 +1,67 @@
+"""The commands ``mesh`` and ``info``."""
+
+from argparse import Namespace
+from pathlib import Path
+
+import numpy as np
+
+from jaxvem.cases.case import check_output
+from jaxvem.cases.meshing import GENERATORS, build_mesh
+from jaxvem.cases.table import Table
+from jaxvem.element.scheme import Scheme
+from jaxvem.io import read_mesh
+from jaxvem.mesh.checks import place
+from jaxvem.space.memory import estimate_memory
+from jaxvem.space.nodes import count_dofs
+
+
+def mesh(options: Namespace) -> None:
+    keys = "n", "cells", "lloyd", "jitter", "seed", "box", "scale"
+    values = {key: value for key in keys if (value := getattr(options, key)) is not None}
+    if options.n and len(options.n) == 1:
+        values["n"] = options.n[0]
+    if options.box:
+        values["box"] = [options.box[:3], options.box[3:]]
+    values["generator" if options.source in GENERATORS else "file"] = options.source
+    check_output(options.output, (".vtu",), [Path(options.source)])
+    result = build_mesh(Table(values, Path("mesh")))
+    options.output.parent.mkdir(parents=True, exist_ok=True)
+    result.write(options.output)
+    print(f"Wrote {options.output}: {result}")
+
+
+def info(options: Namespace) -> None:
+    mesh = read_mesh(options.mesh)
+    topology, areas, volumes = mesh.topology, np.asarray(mesh.face_areas), mesh.cell_volumes
+    print(
+        f"{mesh.n_cells:,} cells, {topology.n_faces:,} faces, {topology.n_edges:,} edges and "
+        f"{topology.n_points:,} points, in {topology.cell_components.max() + 1} piece(s)\n"
+        f"Volume {mesh.volume:.8g}, from {place(mesh.points.min(axis=0))} to "
+        f"{place(mesh.points.max(axis=0))}"
+    )
+    width = max(28, *map(len, mesh.boundary_names))
+    print(f"\n{'Boundary':{width}} {'faces':>12} {'area':>12}")
+    for name in mesh.boundary_names:
+        faces = mesh.faces_named(name)
+        print(f"{name:{width}} {len(faces):12,} {areas[faces].sum():12.6g}")
+
+    lengths = np.linalg.norm(np.diff(mesh.points[topology.edges], axis=1)[:, 0], axis=1)
+    shortest = np.minimum.reduceat(lengths[topology.face_edges], topology.face_offsets[:-1])
+    shortest = np.minimum.reduceat(shortest[topology.cell_faces], topology.cell_offsets[:-1])
+    diameters = mesh.cell_diameters
+    quality = {
+        "faces": np.diff(topology.cell_offsets),
+        "volume": volumes,
+        "diameter / volume^(1/3)": diameters / np.cbrt(volumes),
+        "shortest edge / diameter": shortest / diameters,
+    }
+    print(f"\n{'Cell quality':{width}} {'least':>12} {'median':>12} {'greatest':>12}")
+    for name, values in quality.items():
+        print(f"{name:{width}}", *(f"{q:12.4g}" for q in np.quantile(values, [0, 0.5, 1])))
+
+    print(f"\n{'A solve at':{width}} {'unknowns':>12} {'memory (GB)':>12}")
+    for scheme in map(Scheme, (2, 3, 4)):
+        needs = (
+            f"{count_dofs(topology, scheme):12,} {estimate_memory(topology, scheme) / 1e9:12.2g}"
+        )
+        print(f"{f'degree {scheme.degree}':{width}} {needs}")

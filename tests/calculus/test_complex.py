@@ -1,0 +1,112 @@
+from functools import cache
+from math import comb
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxvem as vem
+from experiments.complex import commutation_errors, rank_defects
+from experiments.examples import example_1, example_3, family_mesh
+from tests.flow.cases import PROBES, mesh_of, relative, space_of
+from tests.meshes import l_shaped_mesh, ring_mesh, voxel_mesh
+
+
+@cache
+def small_mesh(name):
+    if name == "non-convex":
+        return l_shaped_mesh()
+    return family_mesh(name, {"cubes": 8, "tetrahedra": 6}.get(name, 4))
+
+
+@pytest.mark.parametrize("reduced", [False, True])
+@pytest.mark.parametrize("k", [2, 3, 4])
+@pytest.mark.parametrize("name", ["cubes", "tetrahedra", "cvt", "random", "non-convex"])
+def test_dimensions_and_exactness(name, k, reduced):
+    mesh = small_mesh(name)
+    complex_, topology = vem.StokesComplex(mesh, k, reduced), mesh.topology
+    vertices, edges, faces, cells = (
+        getattr(topology, f"n_{kind}") for kind in ("points", "edges", "faces", "cells")
+    )
+    on_face, low, pressures = comb(k, 2), comb(k + 1, 3), comb(k + 2, 3)
+    eliminated = reduced * (pressures - 1) * cells
+    assert complex_.dimensions == (
+        vertices,
+        3 * vertices
+        + (3 * k - 2) * edges
+        + (3 * on_face - 1) * faces
+        + (3 * low - pressures + 1) * cells,
+        3 * (vertices + (k - 1) * edges + on_face * faces + low * cells) - eliminated,
+        pressures * cells - eliminated,
+    )
+    for second, first in (complex_.curl, complex_.grad), (complex_.div, complex_.curl):
+        assert abs(second @ first).max() < 1e-14 * (abs(second) @ abs(first)).max()
+    assert rank_defects(complex_) == (1, 0, 0, 0)
+    assert rank_defects(vem.StokesComplex(mesh, k, reduced, homogeneous=True)) == (0, 0, 0, 1)
+
+
+def hollow_cube():
+    labels = np.repeat([0, 1, 2], 9).reshape(3, 3, 3)
+    labels[1] = [[1, 1, 1], [1, -1, 3], [4, 4, 3]]
+    return voxel_mesh(labels)
+
+
+def test_the_rank_defects_are_the_betti_numbers():
+    assert rank_defects(vem.StokesComplex(ring_mesh())) == (1, 1, 0, 0)
+    assert rank_defects(vem.StokesComplex(ring_mesh(), homogeneous=True)) == (0, 0, 1, 1)
+    assert rank_defects(vem.StokesComplex(hollow_cube())) == (1, 0, 1, 0)
+
+
+def test_interpolation_commutes():
+    assert max(commutation_errors(vem.StokesComplex(mesh_of("non-convex"), 3, True))) < 1e-11
+
+
+def test_the_velocities_are_the_solvers_and_have_the_five_projections():
+    (flow, velocity, _), mesh = example_3(3), mesh_of("non-convex")
+    complex_ = vem.StokesComplex(mesh, 3, reduced=True)
+    solution = vem.solve(flow, space_of("non-convex", 3), solver=vem.Direct())
+    assert relative(complex_.interpolate_velocity(velocity), complex_.velocity_of(solution)) < 1e-11
+
+    found, exact = complex_.projections(solution), jax.vmap(velocity)
+    for piecewise in found.cell_h1, found.cell_l2:
+        assert relative(piecewise(7, PROBES), exact(PROBES)) < 1e-9
+    assert relative(found.cell_gradient(7, PROBES), jax.vmap(jax.jacfwd(velocity))(PROBES)) < 1e-9
+    faces, corners = mesh.topology.corner_faces, mesh.points[mesh.topology.face_vertices]
+    for piecewise in found.face_h1, found.face_l2:
+        assert relative(piecewise(faces, corners), exact(corners)) < 1e-10
+
+    # Of a field outside the space, the H1 projection keeps the gradient's mean, as L2 its own.
+    dofs = np.random.default_rng(0).normal(size=complex_.dimensions[2])
+    found = complex_.projections(dofs)
+    points, weights = np.polynomial.legendre.leggauss(3)
+    grid = np.stack(np.meshgrid(*[points] * 3), axis=-1).reshape(-1, 3) / 8
+    weights = np.einsum("i,j,k->ijk", *[weights / 2] * 3).ravel()
+    cube = int(np.argmin(mesh.cell_volumes))
+    slope = jax.jacfwd(lambda x: weights @ found.cell_h1(cube, x + grid))(mesh.cell_centroids[cube])
+    assert relative(slope, found.cell_gradient.coefficients[cube, ..., 0]) < 1e-10
+    assert relative(found.cell_h1.coefficients, found.cell_l2.coefficients) > 1e-3
+    with pytest.raises(IndexError, match="from 0 to 31"):
+        found.cell_l2(32, PROBES)
+
+
+@pytest.mark.parametrize("reduced", [False, True])
+def test_the_potentials_curl_is_the_computed_velocity(reduced):
+    solution = vem.solve(example_1().flow, space_of("voronoi"))
+    complex_ = vem.StokesComplex(solution.mesh, reduced=reduced)
+    velocity = complex_.velocity_of(solution)
+    assert relative(complex_.curl @ complex_.potential(solution), velocity) < 1e-9
+    with pytest.raises(ValueError, match="not a curl"):
+        complex_.potential(velocity + np.sin(np.arange(len(velocity))))
+    with pytest.raises(ValueError, match="not zero on the boundary"):
+        vem.StokesComplex(solution.mesh, homogeneous=True).potential(solution)
+    with pytest.raises(ValueError, match="needs the mesh and the degree"):
+        vem.StokesComplex(solution.mesh, 3).potential(solution)
+
+
+def test_an_enclosed_flow_has_a_potential_that_vanishes_on_the_boundary():
+    flow = vem.Stokes(1.0, {"*": vem.NoSlip()}, lambda x: jnp.array([x[2], 0, 0]))
+    solution = vem.solve(flow, space_of("voronoi"))
+    complex_ = vem.StokesComplex(solution.mesh, homogeneous=True)
+    potential = complex_.potential(solution)
+    assert relative(complex_.curl @ potential, complex_.velocity_of(solution)) < 1e-9
