@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
 from jaxvem.calculus.interpolation import every_loop
-from jaxvem.element.face import build_face, face_rule, h1_projection
+from jaxvem.element.face import build_face, h1_projection
 from jaxvem.element.forms import project
 from jaxvem.polynomials.basis import Basis
 from jaxvem.space.batching import take
@@ -89,7 +89,7 @@ def _project(space: Space, nodes: Array, interior: Array, items: Any) -> Project
             build_face(space.mesh.points[loop], count, space.scheme),
             read(nodes, numbers),
         )
-        offsets, weights = face_rule(face.corners, face.normal, k)
+        offsets, weights = face.offsets, face.area * face.tests[:, 0]
         sides = jax.vmap(lambda b: weights @ b.values(offsets + (face.basis.centre - b.centre), k))
         l2 = values.T @ face.projection
         integrals = sides(take(basis, cells)), jnp.stack([face.area * l2[:, 0]] * 2)

@@ -30,4 +30,6 @@ def join(options: Namespace) -> int | None:
         heartbeat_timeout_seconds=options.timeout,
         shutdown_timeout_seconds=10 * options.timeout,
     )
+    if jax.default_backend() == "cpu":
+        jax.config.update("jax_enable_compilation_cache", False)  # see Parts
     return jax.device_count()

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxvem.element.face import Face, edge_nodes, face_rule
+from jaxvem.element.face import Face, edge_nodes
 from jaxvem.element.scheme import Scheme
 from jaxvem.linalg import inverse_3x3, orthonormaliser
 from jaxvem.polynomials.basis import Basis
@@ -50,10 +50,11 @@ class Enhancement(NamedTuple):
 def cone_moments(triangles: Float[Array, "cones 3 3"]) -> Float[Array, "4 4"]:
     """∫ (1, x) ⊗ (1, x) over the signed cones from the origin."""
     volumes = (triangles[:, 0] * jnp.cross(triangles[:, 1], triangles[:, 2])).sum(axis=1) / 6
-    corners = jnp.pad(triangles, ((0, 0), (1, 0), (0, 0)))
-    corners = jnp.pad(corners, ((0, 0), (0, 0), (1, 0)), constant_values=1)
-    corners = jnp.concatenate([corners, corners.sum(axis=1, keepdims=True)], axis=1)
-    return (corners * volumes[:, None, None] / 20).reshape(-1, 4).T @ corners.reshape(-1, 4)
+    totals = triangles[:, 0] + triangles[:, 1] + triangles[:, 2]
+    corners = jnp.concatenate([triangles, totals[:, None]], axis=1)
+    second = (corners * volumes[:, None, None] / 20).reshape(-1, 3).T @ corners.reshape(-1, 3)
+    first = volumes[None] @ totals / 4
+    return jnp.block([[volumes.sum(), first], [first.T, second]])
 
 
 def cell_frame(origin: Float[Array, "3"], moments: Float[Array, "4 4"]) -> Frame:
@@ -77,21 +78,20 @@ def side_integrals(
     (and ∫ φ, for Π∇); those of degree k and k + 1. For the cell: means up to degree 3k - 1.
     """
     k, n, lower = scheme.degree, scheme.n_basis(), scheme.n_basis(-1)
-    shift, normal = face.basis.centre - frame.centre, sign * face.normal
-    offsets, weights = face_rule(face.corners, face.normal, 3 * k - 1)
+    shift, normal = face.basis.centre - frame.centre, face.normal
     first, second = 3 * k // 2, (3 * k - 1) // 2
-    values = monomials((offsets + shift) @ frame.whitening.T, first)
-    weighted = values * weights[:, None]
+    values = monomials((face.offsets + shift) @ frame.whitening.T, first)
+    tests = sign * face.area * face.tests
 
     # Euler's theorem takes the integral of a homogeneous polynomial to the faces.
-    on_face = weighted.T @ values[:, : scheme.n_basis(second - k)]
+    on_face = (values * tests[:, :1]).T @ values[:, : scheme.n_basis(second - k)]
     means = on_face.ravel()[_factor_pairs(first, second)] / (3 + degrees(3 * k - 1))
     means *= (shift @ normal) / frame.size**3
 
-    traces = face.basis.values(offsets, k).T @ weighted[:, : scheme.n_basis(1)]
+    traces = tests.T @ values[:, : scheme.n_basis(1)]
     boundary = (face.projection @ traces)[:, None] * (normal / frame.size**2)[:, None]
     on_edges = monomials((edge_nodes(face.corners, k) + shift) @ frame.whitening.T, k)
-    dofs = jnp.concatenate([on_edges, traces[: scheme.n_face_moments, :n] / face.area])
+    dofs = jnp.concatenate([on_edges, traces[: scheme.n_face_moments, :n] * (sign / face.area)])
     columns = [dofs, boundary[..., :lower].reshape(len(dofs), -1)]
     if scheme.projection == "h1":
         columns.append(face.projection[:, :1] * face.area)

@@ -14,6 +14,7 @@ from jaxvem.element.scheme import Scheme
 from jaxvem.linalg import orthonormaliser
 from jaxvem.polynomials.basis import Basis
 from jaxvem.polynomials.monomials import dimension, monomials
+from jaxvem.polynomials.polygon import polygon_rule
 from jaxvem.polynomials.quadrature import lobatto_rule, simplex_rule
 
 
@@ -24,13 +25,15 @@ class Face(NamedTuple):
     area: Float[Array, ""]
     basis: Basis
     gram: Float[Array, "n n"]
+    offsets: Float[Array, "points 3"]  # of a rule for polynomials up to degree 3k - 1
+    tests: Float[Array, "points n"]  # its weights for the mean, times each basis function
     projection: Float[Array, "nodes n"]  # Π⁰ₖ₊₁, which has degree k in the enhanced space
 
 
 def face_rule(
     corners: Float[Array, "vertices 3"], normal: Float[Array, "3"], degree: int
 ) -> tuple[Float[Array, "points 3"], Float[Array, " points"]]:
-    """Offsets and weights. Signed areas make it exact on a non-convex face."""
+    """Offsets and weights for any function. Signed areas make it exact on a non-convex face."""
     points, weights = simplex_rule(2, degree)
     following = jnp.roll(corners, -1, axis=0)
     areas = (jnp.cross(corners, following) * normal).sum(axis=1) / 2
@@ -50,17 +53,22 @@ def build_face(vertices: Float[Array, "vertices 3"], count: Int[Array, ""], sche
     vector = jnp.cross(corners, jnp.roll(corners, -1, axis=0)).sum(axis=0) / 2
     area = jnp.linalg.norm(vector)
     normal = vector / area
-    whitening = _whitening(corners * real, normal, count)
+    whitening, colouring = _whitening(corners * real, normal, count)
 
-    offsets, weights = face_rule(corners, normal, 2 * k)
-    values = monomials(offsets @ whitening.T, k)
-    gram = (values * (weights / area)[:, None]).T @ values
+    points, weights = polygon_rule(corners @ whitening.T, 3 * k - 1)
+    values = monomials(points, k)
+    weighted = values * weights[:, None]
+    gram = weighted.T @ values
     basis = Basis(centre, whitening, orthonormaliser(gram))
+    rule = (
+        points[:, :1] * colouring[0] + points[:, 1:] * colouring[1],
+        weighted @ basis.coefficients.T,
+    )
 
     n_moments = scheme.n_face_moments
     on_edges = basis.values(edge_nodes(corners, k), k) * jnp.repeat(real, k, axis=0)
     dofs = jnp.concatenate([on_edges, np.eye(n_moments, len(gram))])
-    face = Face(corners, count, normal, area, basis, gram, dofs)
+    face = Face(corners, count, normal, area, basis, gram, *rule, dofs)
     if scheme.projection == "h1":
         fit = h1_projection(face, k)
     else:
@@ -72,7 +80,8 @@ def build_face(vertices: Float[Array, "vertices 3"], count: Int[Array, ""], sche
 
 def _whitening(
     corners: Float[Array, "vertices 3"], normal: Float[Array, "3"], count: Int[Array, ""]
-) -> Float[Array, "2 3"]:
+) -> tuple[Float[Array, "2 3"], Float[Array, "2 3"]]:
+    """The maps from an offset to coordinates of unit size, and back."""
     # One power iteration from a generic start aligns the frame with a sliver, and has no ties.
     start = np.sin(1.0 + np.arange(len(corners)) ** 2) @ corners
     first = jnp.cross(normal, (corners @ start) @ corners)
@@ -81,8 +90,9 @@ def _whitening(
     across, along = corners @ first, corners @ second
     slope = (across @ along) / (along @ along)
     across -= slope * along
+    scales = jnp.sqrt(2 * count / jnp.stack([along @ along, across @ across]))[:, None]
     axes = jnp.stack([second, first - slope * second])
-    return axes * jnp.sqrt(2 * count / jnp.stack([along @ along, across @ across]))[:, None]
+    return axes * scales, jnp.stack([second + slope * first, first]) / scales
 
 
 def _edge_weights(

@@ -11,7 +11,6 @@ from jaxvem.element.face import Face
 from jaxvem.element.forms import project, weigh
 from jaxvem.flow.discretise import Surface, sum_at_nodes
 from jaxvem.flow.equations import Equations, Form, System, outlet_load
-from jaxvem.flow.sampling import face_moments
 from jaxvem.polynomials.basis import Basis
 from jaxvem.solvers.krylov import Vector
 from jaxvem.space.batching import take
@@ -114,9 +113,7 @@ def _forces(
 
     def explained(face: Face, basis: Basis, stress: Array) -> Array:
         traction, shift = jnp.tensordot(face.normal, stress, 1), face.basis.centre - basis.centre
-        moments = face_moments(
-            lambda x: basis.values(x + shift, k - 1) @ traction.T, face, k, 2 * k
-        )
+        moments = face.tests.T @ basis.values(face.offsets + shift, k - 1) @ traction.T
         return face.area * face.projection @ moments
 
     faces = geometry.boundary

@@ -234,14 +234,18 @@ class Mesh:
     def checked(self) -> "Mesh":
         """This mesh, or a MeshError if it is concrete and has a defect."""
         if not is_traced(self.points, self.seeds):
-            if message := self.describe_defects(self.defects()):
-                raise MeshError(message)
+            if self._complaint:
+                raise MeshError(self._complaint)
             for array in (self.points, self.seeds):
                 if isinstance(array, np.ndarray):
                     array.flags.writeable = False  # the cached geometry depends on it
             # Partitions and aggregates need geometry even when the points are later traced.
             self.topology.memo.setdefault("sketch", self)
         return self
+
+    @cached_property
+    def _complaint(self) -> str | None:
+        return self.describe_defects(self.defects())
 
     def write(self, path: str | os.PathLike[str]) -> None:
         """Write the cells and boundary names to a ``.vtu`` file that ``read_mesh`` restores."""

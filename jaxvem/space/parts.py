@@ -23,6 +23,16 @@ class Parts:
 
     devices: tuple[Any, ...] = ()
 
+    def __post_init__(self) -> None:
+        processes = {device.process_index for device in self.devices if device.platform == "cpu"}
+        options = jax.config.values
+        cached = options["jax_enable_compilation_cache"] and options["jax_compilation_cache_dir"]
+        if len(processes) > 1 and cached:
+            raise ValueError(
+                "CPU processes deadlock when one loads a kernel from the compilation cache and "
+                'another compiles it. Call jax.config.update("jax_enable_compilation_cache", False).'
+            )
+
     @classmethod
     def of(cls, devices: int | Sequence[Any] | None) -> "Parts":
         if devices is None:

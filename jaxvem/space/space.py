@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax
+import numpy as np
 from jaxtyping import Array, Int
 
 from jaxvem.element.scheme import Scheme
@@ -62,8 +63,8 @@ class Space:
         if not isinstance(mesh, Mesh):
             raise TypeError(f"Space needs a Mesh, not {type(mesh).__name__}; see read_mesh.")
         scheme, parts = Scheme(degree, bool(reduced), projection, stabilisation), Parts.of(devices)
-        traced = is_traced(mesh.points, mesh.seeds)
-        defects = _traced_defects(mesh) if traced else mesh.checked().defects()
+        traced = is_traced(mesh.checked().points, mesh.seeds)
+        defects = _traced_defects(mesh) if traced else np.full(3, -1)
         check_memory(mesh.topology, scheme, parts)
         plan = plan_for(mesh, scheme, parts, _padding)
         diameters = None if stabilisation == "smooth" else mesh.cell_diameters

@@ -27,7 +27,7 @@ def job(folder, *arguments):
         pytest.skip("needs a network namespace, since gloo picks its own address")
     (folder / "case.toml").write_text(CASE)
     command = [*ISOLATED, sys.executable, Path(__file__).with_name("two_processes.py"), *arguments]
-    result = subprocess.run(command, cwd=folder, capture_output=True, text=True, timeout=400)
+    result = subprocess.run(command, cwd=folder, capture_output=True, text=True)
     assert result.returncode == 0, result.stderr
     return json.loads(result.stdout)
 

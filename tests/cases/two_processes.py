@@ -2,6 +2,7 @@
 
 import fcntl
 import json
+import signal
 import socket
 import struct
 import subprocess
@@ -17,11 +18,13 @@ pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
 processes = [
     subprocess.Popen([sys.executable, *command, f"--process-id={i}"], **pipes) for i in "01"
 ]
+signal.signal(signal.SIGALRM, lambda *_: sys.exit("The job did not end in time."))
+signal.alarm(150)
 try:
     if victim is not None:
         assert any(line.startswith("Built") for line in processes[0].stderr)
         processes[victim].kill()
-    outputs, errors = zip(*(process.communicate(timeout=150) for process in processes), strict=True)
+    outputs, errors = zip(*(process.communicate() for process in processes), strict=True)
 finally:
     for process in processes:
         process.kill()

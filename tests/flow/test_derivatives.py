@@ -12,6 +12,10 @@ from experiments.examples import example_3
 from tests.flow.cases import approx, cavity, mesh_of, space_of
 
 
+# JAX raises a ValueError in place of its run-time error once a function has run before.
+RUN_TIME_ERRORS = (RuntimeError, ValueError)
+
+
 def test_gradients_for_each_kind_of_parameter():
     space = space_of("voronoi")
     objective = parameter_objective(space, vem.NavierStokes)
@@ -53,16 +57,16 @@ def test_a_failed_adjoint_solve_is_reported():
     # Newton's many steps converge with few iterations each; the adjoint's one solve cannot.
     solver = vem.Iterative(max_iterations=3)
     assert drag(0.5, solver=solver) == approx(drag(0.5))
-    with pytest.raises(RuntimeError, match="adjoint solve did not converge"):
+    with pytest.raises(RUN_TIME_ERRORS, match="adjoint solve did not converge"):
         jax.block_until_ready(jax.grad(lambda v: drag(v, solver=solver))(0.5))
 
 
 def test_failures_under_jit_raise_at_run_time():
     run = jax.jit(drag)
-    with pytest.raises(RuntimeError, match="viscosity must be finite and positive"):
+    with pytest.raises(RUN_TIME_ERRORS, match="viscosity must be finite and positive"):
         jax.block_until_ready(run(-1.0))
     assert run(0.5) == approx(drag(0.5))
-    with pytest.raises(RuntimeError, match="viscosity must be finite and positive"):
+    with pytest.raises(RUN_TIME_ERRORS, match="viscosity must be finite and positive"):
         jax.block_until_ready(run(-1.0))
 
 
@@ -86,7 +90,7 @@ def test_traced_geometry_that_is_broken_is_reported():
         return vem.solve(cavity(1.0), vem.Space(mesh.with_points(points))).dissipation()
 
     warped = mesh.points + 0.05 * (np.arange(64) == 21)[:, None]
-    with pytest.raises(RuntimeError, match="warped"):
+    with pytest.raises(RUN_TIME_ERRORS, match="warped"):
         jax.block_until_ready(jax.jit(dissipation)(warped))
 
 

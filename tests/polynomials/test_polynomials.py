@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from jaxvem.polynomials.monomials import cross_fields, derivatives, dimension, exponents, monomials
+from jaxvem.polynomials.polygon import polygon_rule
 from jaxvem.polynomials.quadrature import lobatto_rule, simplex_rule
 
 
@@ -14,6 +15,16 @@ def test_simplex_rules_integrate_monomials(dim, degree):
     for powers in exponents(degree, dim):
         exact = factorial(dim) * prod(map(factorial, powers)) / factorial(sum(powers) + dim)
         assert weights @ (points[:, 1:] ** powers).prod(axis=1) == pytest.approx(exact, rel=1e-12)
+
+
+@pytest.mark.parametrize("degree", [5, 11])
+def test_the_polygon_rule_integrates_monomials_on_an_l(degree):
+    corners = np.array([(0, 0), (0, 2), (1, 2), (1, 1), (2, 1), (2, 0), (0, 0)], dtype=float)
+    points, weights = polygon_rule(corners, degree)
+    i, j = exponents(degree, 2).T + 1
+    np.testing.assert_allclose(
+        3 * weights @ monomials(points, degree), (2**i + 2**j - 1) / (i * j), 1e-10
+    )
 
 
 @pytest.mark.parametrize("degree", [2, 3, 6])
