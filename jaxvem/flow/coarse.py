@@ -17,7 +17,7 @@ from jaxvem.space.layout import Skin
 from jaxvem.space.plan import remembered, sketch
 from jaxvem.space.space import Space
 
-_STRETCHED = 4  # the least friction along a stretched cell, over its mean friction
+_STRETCHED = 2  # the least friction along a stretched cell, over its mean friction
 
 
 class Network(NamedTuple):
@@ -39,9 +39,8 @@ class Shape(NamedTuple):
 def is_stretched(mesh: Mesh) -> bool:
     """Whether more than a few cells are about ten times longer than they are thick."""
     shape, topology = sketch(mesh), mesh.topology
-    squares = np.add.reduceat(
-        shape.face_areas[topology.cell_faces] ** 2, topology.cell_offsets[:-1]
-    )
+    areas = shape.face_areas[topology.cell_faces]
+    squares = np.add.reduceat(areas**2, topology.cell_offsets[:-1])
     return bool(np.mean(squares > 30 * shape.cell_volumes ** (4 / 3)) > 0.01)
 
 

@@ -20,7 +20,7 @@ class Iterative(Solver):
     Args:
         max_newton_steps: In all, over every stage of the continuation.
         max_iterations: Of each linear solve.
-        restart: Krylov vectors to keep; by default as many as fit comfortably, up to 60.
+        restart: Krylov vectors to keep; by default as many as fit comfortably, up to 100.
         smoothing: The degree of the Chebyshev smoother; by default it follows the element's.
     """
 

@@ -37,6 +37,7 @@ class Limits(NamedTuple):
     tolerance: Scalar
     newton_steps: Int[Array, ""]
     iterations: Int[Array, ""]
+    aim: Scalar
     smoothing: Steps
 
 
@@ -135,6 +136,7 @@ def _newton(system: System, initial: Vector, guide: Guide, method: Method) -> tu
             not method.form.convective,
             limits.tolerance,
             limits.newton_steps,
+            limits.aim,
             observe if method.progress else None,
         )
 

@@ -9,7 +9,6 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxvem.flow.coarse import is_stretched
 from jaxvem.flow.equations import Equations
 from jaxvem.linalg import inverse_3x3, times_3x3
 from jaxvem.solvers.chebyshev import Steps, first_kind, fourth_kind, largest_eigenvalue, noise
@@ -27,16 +26,13 @@ def single(tree: Any) -> Any:
     return jax.tree.map(lambda a: a.astype(SINGLE) if a.dtype == np.float64 else a, tree)
 
 
-def smoothing_steps(space: Space, count: int | None) -> Steps:
+def smoothing_steps(space: Space, count: int | None, stretched: bool) -> Steps:
     """The polynomial that was fastest on this kind of mesh, or one of ``count`` steps."""
-    topology, k, stretched = space.mesh.topology, space.degree, is_stretched(space.mesh)
+    topology, k = space.mesh.topology, space.degree
     simplicial = len(topology.cell_faces) < 5 * topology.n_cells
     if count is None:
-        count = (
-            max(40, 10 * k)
-            if stretched
-            else round((7 if k == 2 else 4 * k + 1) * (1.5 if simplicial else 1))
-        )
+        usual = round((7 if k == 2 else 4 * k + 1) * (1.5 if simplicial else 1))
+        count = 64 if stretched else usual
     count = min(count, MOST_STEPS)
     if stretched:
         # The coarse correction can overshoot there; a square keeps the spectrum positive.

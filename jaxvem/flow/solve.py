@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 from scipy.sparse import csr_array
 
 from jaxvem.errors import ConvergenceError
-from jaxvem.flow.coarse import Shape, network_of
+from jaxvem.flow.coarse import Shape, is_stretched, network_of
 from jaxvem.flow.discretise import Surface, discretise
 from jaxvem.flow.equations import Equations, Form, System
 from jaxvem.flow.faults import Faults, any_fault, fault_error
@@ -68,16 +68,18 @@ def solve(
         _raise_faults(space, faults)
 
     options = solver if isinstance(solver, Iterative) else Iterative()
+    stretched = is_stretched(space.mesh)
     method = Method(
         Form(space.scheme, space.parts, flow.convective),
         local_size(space) if isinstance(solver, Direct) else None,
-        options.restart or default_restart(space.n_dofs // space.parts.count),
+        options.restart or default_restart(space.n_dofs // space.parts.count, stretched),
         bool(progress),
         bool(throw),
     )
     counts = np.int32(solver.max_newton_steps), np.int32(options.max_iterations)
-    steps = smoothing_steps(space, options.smoothing)
-    limits = Limits._make((tolerance * np.float64(1), *counts, steps))
+    steps = smoothing_steps(space, options.smoothing, stretched)
+    aim = np.float64(0.02 if stretched else 0.25)
+    limits = Limits._make((tolerance * np.float64(1), *counts, aim, steps))
     start, warm = _state(initial, space), np.bool_(initial is not None)
     whole = surface, network_of(space), space.geometry, limits, warm
     outputs, report = _solve(system, start, *whole, any_fault(faults), method)

@@ -63,9 +63,13 @@ def newton(
     linear: bool,
     tolerance: Scalar,
     max_steps: Int[Array, ""],
+    first_aim: Scalar,
     observe: Callable[[Report, Scalar], None] | None = None,
 ) -> tuple[Vector, Report]:
-    """Start from ``initial`` if ``warm``; otherwise, or if that fails, from zero."""
+    """Start from ``initial`` if ``warm``; otherwise, or if that fails, from zero.
+
+    The last linear solve aims at ``first_aim`` times the tolerance, to leave room for polishing.
+    """
 
     def advance(s: _State) -> _State:
         norm, solve, polish = linearise(s.x, s.parameter)
@@ -163,7 +167,7 @@ def newton(
         unset,
         nought,
         none,
-        nought + 0.25,
+        first_aim,
         no,
         no,
         report,

@@ -1,0 +1,60 @@
+"""The code in the README and the docs runs, and the docs miss no public name."""
+
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import jaxvem as vem
+from jaxvem.cases.case import read_case
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(language):
+    return [
+        pytest.param(text, id=page.stem)
+        for page in PAGES
+        for text in re.findall(f"```{language}\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
+    ]
+
+
+@pytest.mark.parametrize("code", blocks("python"))
+def test_python_examples_run(code, tmp_path):
+    script = tmp_path / "example.py"
+    # Test kernels are not optimised, which makes a mesh of the README's size too slow.
+    script.write_text(
+        code.replace("voronoi_mesh(2000, lloyd=20)", "voronoi_mesh(20, seed=1)"), "utf-8"
+    )
+    result = subprocess.run([sys.executable, script], cwd=tmp_path, capture_output=True, text=True)
+    assert result.returncode == 0, result.stderr
+
+
+@pytest.mark.parametrize("text", blocks("toml"))
+def test_case_files_are_valid(text, tmp_path):
+    (tmp_path / "case.toml").write_text(text, "utf-8")
+    assert read_case(tmp_path / "case.toml").mesh.n_cells > 1
+
+
+def test_every_public_name_is_documented():
+    text = "".join(page.read_text("utf-8") for page in PAGES)
+    members = [name for kind in (vem.Solution, vem.StokesComplex) for name in vars(kind)]
+    names = [name for name in vem.__all__ + members if not name.startswith("_")]
+    assert [name for name in names if not re.search(rf"`\.?{name}\b", text)] == []
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8"))
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_importing_is_silent_and_changes_no_setting():
+    code = (
+        "import jax; old = dict(jax.config.values); import jaxvem; assert old == jax.config.values"
+    )
+    result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert (result.returncode, result.stdout, result.stderr) == (0, "", "")
