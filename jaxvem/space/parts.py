@@ -30,7 +30,8 @@ class Parts:
         if len(processes) > 1 and cached:
             raise ValueError(
                 "CPU processes deadlock when one loads a kernel from the compilation cache and "
-                'another compiles it. Call jax.config.update("jax_enable_compilation_cache", False).'
+                "another compiles it. Call "
+                'jax.config.update("jax_enable_compilation_cache", False).'
             )
 
     @classmethod

@@ -11,7 +11,6 @@ from experiments.derivatives import central_differences, parameter_objective, pa
 from experiments.examples import example_3
 from tests.flow.cases import approx, cavity, mesh_of, space_of
 
-
 # JAX raises a ValueError in place of its run-time error once a function has run before.
 RUN_TIME_ERRORS = (RuntimeError, ValueError)
 
