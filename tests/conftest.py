@@ -1,9 +1,13 @@
 import os
 import tempfile
+from importlib.metadata import version
 from pathlib import Path
 
 # Test meshes are tiny, so compiling is all the cost: skip LLVM's optimiser and share the results.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+_flags = "--xla_backend_optimization_level=0"
+if version("jaxlib").startswith("0.9."):  # a third quicker; later releases abort on this flag
+    _flags += " --xla_cpu_use_fusion_emitters=false"
+os.environ.setdefault("XLA_FLAGS", _flags)
 if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
     _cache = tempfile.TemporaryDirectory(prefix="jaxvem-tests-")
     os.environ["JAX_COMPILATION_CACHE_DIR"] = _cache.name

@@ -45,7 +45,8 @@ def polygon_rule(
     start = (corners - middle) / radius
     end, (ends, weights) = jnp.roll(start, -1, axis=0), simplex_rule(1, degree)
     along = (ends[:, :1] * start[:, None] + ends[:, 1:] * end[:, None]).reshape(-1, 2)
-    measure = jnp.outer(start[:, 0] * end[:, 1] - start[:, 1] * end[:, 0], weights).reshape(-1, 1)
+    areas = start[:, 0] * end[:, 1] - start[:, 1] * end[:, 0]
+    measure = (areas[:, None] * weights).reshape(-1, 1)
     sums = (measure * monomials(along[:, :1], degree)).T @ monomials(along[:, 1:], degree)
     moments = sums.ravel() @ to_moments
     return middle + radius * points, moments @ to_weights / moments[0]
