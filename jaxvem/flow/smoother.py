@@ -48,7 +48,6 @@ class Smoother:
     def __init__(self, equations: Equations, at_rest: Weights) -> None:
         system, form = equations.system, equations.form
         tables = single(system.tables)
-        tables = tables._replace(transposed=tables.low.swapaxes(1, 2))
         self.equations = equations
         self.operator = Operator(
             tables, system.links, replace(form.scheme, reduced=True), form.parts

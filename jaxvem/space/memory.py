@@ -13,13 +13,13 @@ from jaxvem.polynomials.monomials import dimension
 from jaxvem.space.nodes import count_dofs
 from jaxvem.space.parts import Parts
 
-_KRYLOV_BYTES = 2.4e9
+_KRYLOV_BYTES = 1.4e9
 _PADDING = 1.15
 
 
 def default_restart(n_dofs: int, stretched: bool = False) -> int:
     """Each step keeps a vector in double precision and one in single."""
-    return int(np.clip(_KRYLOV_BYTES / (12 * n_dofs), 20, 100 if stretched else 60))
+    return int(np.clip(_KRYLOV_BYTES / (12 * n_dofs), 15, 100 if stretched else 60))
 
 
 def estimate_memory(topology: Topology, scheme: Scheme) -> int:
@@ -30,7 +30,7 @@ def estimate_memory(topology: Topology, scheme: Scheme) -> int:
     vertices = 2 * topology.n_cells + edges - sides  # Euler's formula
     slots = _PADDING * (vertices + (k - 1) * edges + scheme.n_face_moments * sides)
     columns, high, interior = 2 * n + 3 * lower, scheme.n_basis(1) - lower, 3 * scheme.n_basis(-2)
-    per_slot = 16 * columns + 24 * high + 330
+    per_slot = 12 * columns + 24 * high + 330
     viscous = n * n + interior * (3 * n + 2 * interior + lower)
     per_cell = 12 * viscous + 8 * n * (3 * n + dimension(2 * k - 1)) + 120 * columns + 3000
     n_dofs = count_dofs(topology, scheme)

@@ -29,7 +29,6 @@ class Tables(NamedTuple):
     cell: Cell
     enhancement: Enhancement
     size: Float[Array, " cells"]
-    transposed: Float[Array, "rows columns width"] | None = None  # of ``low``, to expand faster
 
     @property
     def diagonal(self) -> Float32[Array, "rows width"]:
@@ -104,11 +103,7 @@ class Operator:
 
     def expand(self, forces: Features, scale: Float[Array, " cells"], slots: Slots) -> Slots:
         """The transpose of ``features``, plus the diagonal of the stabilisation."""
-        low = to_rows(self.links, forces.low)
-        if self.tables.transposed is None:
-            result = jnp.einsum("rnc,ric->rni", self.tables.low, low)
-        else:
-            result = jax.lax.optimization_barrier(low @ self.tables.transposed).swapaxes(1, 2)
+        result = jnp.einsum("rnc,ric->rni", self.tables.low, to_rows(self.links, forces.low))
         if forces.high is not None:
             high = to_rows(self.links, forces.high)
             result += jnp.einsum("rnh,rh->rn", self.tables.high, high).reshape(slots.shape)
