@@ -58,7 +58,7 @@ def plot_errors(rows: list[dict], folder: Path) -> None:
                 style, label = f"C{degree - 2}{_MARKERS[family]}-", f"k = {degree}, {family}"
                 axes.loglog(h, errors, style, linewidth=1, fillstyle="none", label=label)
             axes.set(xlabel="Mean cell diameter h", title=title)
-            axes.set_xticks([0.2, 0.3, 0.4, 0.6, 0.8], ["0.2", "0.3", "0.4", "0.6", "0.8"])
+            axes.set_xticks([0.1, 0.2, 0.4, 0.8], ["0.1", "0.2", "0.4", "0.8"])
             axes.set_xticks([], minor=True)
             axes.grid(alpha=0.3)
         figure.legend(*axes.get_legend_handles_labels(), loc="outside right")

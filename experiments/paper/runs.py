@@ -43,6 +43,7 @@ def all_runs(quick: bool) -> list[Run]:
         for degree in degrees
         for cells in SIZES[family]
     ]
+    runs.append(Run(2, "cubes", 4096, "example-3-p2"))  # its rate settles only past 1,000 cubes
     runs += [Run(k, family, SIZES[family][0], "table") for k in (2, 3, 4) for family in _SIMPLE]
     runs += [Run(2, family, n, "inf-sup") for family in SIZES for n in SIZES[family][:3]]
     if quick:
