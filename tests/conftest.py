@@ -3,6 +3,8 @@ import tempfile
 from importlib.metadata import version
 from pathlib import Path
 
+import pytest
+
 # Test meshes are tiny, so compiling is all the cost: skip LLVM's optimiser and share the results.
 _flags = "--xla_backend_optimization_level=0"
 if version("jaxlib").startswith("0.9."):  # a third quicker; later releases abort on this flag
@@ -13,8 +15,7 @@ if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
     os.environ["JAX_COMPILATION_CACHE_DIR"] = _cache.name
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
 
-import jax
-import pytest
+import jax  # noqa: E402 (it reads the variables above)
 
 jax.config.update("jax_enable_x64", True)
 

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxvem.element.face import Face, gradient_projection
 from jaxvem.element.forms import Material, project
 from jaxvem.element.scheme import Scheme
-from jaxvem.flow.equations import Mirrors, Outlet, System
+from jaxvem.flow.equations import Mirrors, Outlet, Outlets, System
 from jaxvem.flow.faults import Faults, coefficient_fault
 from jaxvem.flow.fields import Field, as_constant, as_field
 from jaxvem.flow.problems import Flow, Outflow, Traction, Velocity
@@ -36,7 +36,6 @@ class Surface(NamedTuple):
     walls: Walls
     skin: Skin
     loads: Float[Array, "faces nodes 3"]  # of the tractions and the outlet pressures
-    outlets: Outlet | None
 
 
 class _Samples(NamedTuple):
@@ -147,7 +146,9 @@ def _prepare(
             if outlet_tests is None:
                 factors = faces.area * constants[0][skin.cells[walls.outlets]]
                 outlet_tests = factors[:, None, None] * faces.projection[..., : gradients.shape[3]]
-            outlets = Outlet(gradients, outlet_tests, faces.normal)
+            every = walls.outlets, Outlet(gradients, outlet_tests, faces.normal)
+            numbers, own = take(every, split_walls.outlets)
+            outlets = Outlets(numbers, split_walls.outlet_slots, own)
 
         pieces = read(
             jnp.where(walls.closed[walls.pieces], walls.pieces, NOWHERE), links.cells, NOWHERE
@@ -161,9 +162,7 @@ def _prepare(
             interior_load,
             (links.nodes != NOWHERE) & ~read(walls.fixed, links.node_boundary, False),
             _mirrors(geometry.boundary, skin, walls, split_walls, links.node_boundary),
-            None
-            if outlets is None
-            else (split_walls.outlet_slots, take(outlets, split_walls.outlets)),
+            outlets,
             pieces,
         )
 
@@ -183,7 +182,7 @@ def _prepare(
         cells += [first(flags[walls.pieces]) for flags in (loose, leaky)]
         face = first(~jnp.isfinite(values).all(axis=(1, 2)))
         faults = Faults(defects, jnp.stack(cells), face, jax.lax.stop_gradient(net[leaky.argmax()]))
-        return system, (Surface(walls, skin, loads, outlets), faults)
+        return system, (Surface(walls, skin, loads), faults)
 
     system, (surface, faults) = parts.run(kernel, split, whole)
     return system, surface, faults

@@ -11,11 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxvem.element.forms import (
-    Material,
-    cell_residual,
-    stabilisation_scale,
-)
+from jaxvem.element.forms import Features, Material, cell_residual, project, stabilisation_scale
 from jaxvem.element.scheme import Scheme
 from jaxvem.linalg import times_3x3
 from jaxvem.solvers.krylov import Map, Scalar, Vector
@@ -47,6 +43,12 @@ class Outlet(NamedTuple):
     normal: Float[Array, "3"]
 
 
+class Outlets(NamedTuple):
+    faces: Int[Array, " faces"]  # among the boundary's
+    slots: Int[Array, "faces nodes"]
+    tables: Outlet
+
+
 class System(NamedTuple):
     """The split arrays of a problem."""
 
@@ -58,11 +60,11 @@ class System(NamedTuple):
     interior_load: Float[Array, "cells moments"]
     free: Bool[Array, " nodes"]
     mirrors: Mirrors | None
-    outlets: tuple[Int[Array, "faces nodes"], Outlet] | None  # with the slots of their nodes
+    outlets: Outlets | None
     pieces: Int[Array, " cells"]  # the closed piece that a cell lies in, or NOWHERE
 
 
-def outlet_load(outlet: Outlet, values: Float[Array, "nodes 3"]) -> Float[Array, "nodes 3"]:
+def _outlet_load(outlet: Outlet, values: Float[Array, "nodes 3"]) -> Float[Array, "nodes 3"]:
     """∫ ν (∇uᵀ n)·φ. Where div u = 0, ∇uᵀ n is ∇ₜ(u·n) - n divₜ u, which the face can compute."""
     gradient = jnp.einsum("ni,nja->ija", values, outlet.gradient)
     shear = jnp.tensordot(outlet.normal, gradient, 1) - outlet.normal[:, None] * jnp.trace(gradient)
@@ -113,21 +115,31 @@ class Equations:
         """Each cell's own residual: at its nodes, at all its interior moments, of continuity."""
         system, operator, material = self.system, self.operator, self.system.material
         high = self.form.convective or material.resistance is not None
+        features = operator.features(slots, interior, high)
         forces, scale, continuity = operator.each_cell(
             cell_residual,
             system.tables.cell,
             system.tables.enhancement,
             material,
-            operator.features(slots, interior, high),
+            features,
             pressure,
             inertia=inertia if self.form.convective else None,
         )
         result = operator.expand(forces, scale, slots)
         if system.outlets is not None:
-            index, outlets = system.outlets
-            loads = jax.vmap(outlet_load)(outlets, read(slots.reshape(-1, 3), index))
+            index, loads = system.outlets.slots, self.outlet_loads(system.outlets, features)
             result = result.reshape(-1, 3).at[index].add(-loads, mode="drop").reshape(slots.shape)
         return result, forces.interior, continuity
+
+    def outlet_loads(self, outlets: Outlets, features: Features) -> Float[Array, "faces nodes 3"]:
+        """Of each cell's polynomial. With the velocity's own DoFs, this term would outweigh the
+        stabilisation of a cell with many nodes and make the equations indefinite."""
+        tables, links = self.system.tables, self.system.links
+        fit = self.operator.each_cell(project, tables.cell, None, features._replace(high=None)).fit
+        rows, places = jnp.divmod(outlets.slots, links.slot_nodes.shape[1])
+        dofs = tables.low.at[rows, places].get(mode="fill", fill_value=0)[..., None, : fit.shape[2]]
+        values = (read(to_rows(links, fit), rows) * dofs).sum(axis=-1)
+        return jax.vmap(_outlet_load)(outlets.tables, values)
 
     def unconstrained(self, x: Vector, inertia: Scalar | float) -> tuple[Nodes, Array, Array]:
         """The residual before the boundary takes its share, which is the force on it."""

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float
 from jaxvem.element.face import Face
 from jaxvem.element.forms import project, weigh
 from jaxvem.flow.discretise import Surface, sum_at_nodes
-from jaxvem.flow.equations import Equations, Form, System, outlet_load
+from jaxvem.flow.equations import Equations, Form, System
 from jaxvem.polynomials.basis import Basis
 from jaxvem.solvers.krylov import Vector
 from jaxvem.space.batching import take
@@ -81,6 +81,10 @@ def compute_outputs(
         nodes = to_mesh_order(form.parts, nodes, links.nodes, n_nodes)
         reactions = to_mesh_order(form.parts, reactions, links.node_boundary, len(skin.node_ids))
         on_faces, faces = read(take(nodes, skin.node_ids), skin.nodes), geometry.boundary
+        if (outlets := system.outlets) is not None:
+            loads = equations.outlet_loads(outlets, features)
+            loads = to_mesh_order(form.parts, loads, outlets.faces, len(surface.loads))
+            surface = surface._replace(loads=surface.loads + loads)
         return None, Outputs(
             Polynomials(geometry.basis, velocity, gradient, pressure),
             nodes,
@@ -88,7 +92,7 @@ def compute_outputs(
             geometry.anchors,
             geometry.size**3,
             faces.area * (on_faces[:, -form.scheme.n_face_moments] * faces.normal).sum(axis=1),
-            _forces(surface, geometry, stress, reactions, on_faces, form),
+            _forces(surface, geometry, stress, reactions, form),
             form.parts.sum(power @ equations.volumes),
             surface.walls.closed,
         )
@@ -101,7 +105,6 @@ def _forces(
     geometry: Geometry,
     stress: Float[Array, "cells 3 3 lower"],
     reactions: Float[Array, "boundary_nodes 3"],
-    velocities: Float[Array, "faces nodes 3"],
     form: Form,
 ) -> Float[Array, "faces 3"]:
     """The weak residual at the boundary nodes, shared out among the faces.
@@ -129,10 +132,5 @@ def _forces(
     rest = (reactions - sum_at_nodes(skin, own))[..., None]
     rest = jnp.linalg.solve(spans + 1e-13 * np.eye(3), rest)[..., 0]
     loads = own + read(rest, skin.nodes) @ held + surface.loads
-    outlets = surface.walls.outlets
-    if outlets is not None and surface.outlets is not None:
-        loads = loads.at[outlets].add(
-            jax.vmap(outlet_load)(surface.outlets, take(velocities, outlets))
-        )
     # A constant has no face moments beyond the mean.
     return -loads[:, : loads.shape[1] - form.scheme.n_face_moments + 1].sum(axis=1)

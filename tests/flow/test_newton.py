@@ -71,3 +71,12 @@ def test_new_values_functions_and_points_compile_no_solver_kernel(caplog):
     moved = mesh.with_points(mesh.points * [1, 2, 1])
     assert compiled(np.linspace(1, 2, 27), lambda x: 2 * jnp.sin(x), 3, moved) == []
     assert compiled(0.5, lambda x: jnp.tanh(x[::-1]), 1.0, mesh) == ["jit(cell_moments)"]
+
+
+def test_outflow_is_stable_on_cells_with_many_nodes():
+    space = vem.Space(vem.voronoi_mesh(40, lloyd=5).triangulated())
+    boundary = {"xmin": vem.Outflow(1.0), "xmax": vem.Outflow(), "*": vem.NoSlip()}
+    solution = vem.solve(vem.Stokes(1.0, boundary), space)
+    assert solution.report.linear_iterations < 35
+    assert solution.flux("xmax") == pytest.approx(2 / 56.908, rel=0.03)
+    assert abs(sum(map(solution.force, space.mesh.boundary_names))).max() < 1e-8
