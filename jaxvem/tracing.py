@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool
 
 T = TypeVar("T")
@@ -75,3 +76,18 @@ def raise_when(
         lambda: jnp.array(False),
     )
     return jax.tree.map(lambda x: jnp.where(raised, jnp.zeros_like(x), x), value)
+
+
+def jvp_of_moving(function: Callable[[Any], Any], primal: Any, tangent: Any) -> tuple[Any, Any]:
+    """``jax.jvp`` for a rule with symbolic zeros, which it never turns into arrays."""
+    leaves, structure = jax.tree.flatten(primal)
+    moving = {
+        i: change
+        for i, change in enumerate(jax.tree.leaves(tangent))
+        if not isinstance(change, SymbolicZero) and change.dtype != jax.dtypes.float0
+    }
+
+    def of_moving(moved: dict[int, Any]) -> Any:
+        return function(structure.unflatten([moved.get(i, a) for i, a in enumerate(leaves)]))
+
+    return jax.jvp(of_moving, ({i: leaves[i] for i in moving},), (moving,))

@@ -2,15 +2,17 @@
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Literal
 from jaxtyping import Array, Float
 
-from jaxvem.tracing import has_tracers, register_fields
+from jaxvem.tracing import has_tracers, jvp_of_moving, register_fields
 
 Field = Any  # a constant, or a function of one point
 
@@ -59,8 +61,26 @@ class Traced:
         return jax.core.eval_jaxpr(self.program.jaxpr, self.values, *arguments)[0]
 
     def at(self, points: Float[Array, "*batch 3"]) -> Float[Array, "..."]:
-        values = jax.vmap(self)(points.reshape(-1, 3))
+        values = _sample(self, points.reshape(-1, 3))
         return values.reshape(*points.shape[:-1], *values.shape[1:])
+
+
+@jax.custom_jvp
+def _sample(field: Traced, points: Float[Array, "points 3"]) -> Float[Array, "points ..."]:
+    return jax.vmap(field)(points)
+
+
+@partial(_sample.defjvp, symbolic_zeros=True)
+def _sample_tangent(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """Slopes in space come from forward mode, which is far faster on a point's tiny arrays."""
+    (field, points), (changes, motion) = primals, tangents
+    values, change = jvp_of_moving(lambda f: jax.vmap(f)(points), field, changes)
+    if isinstance(motion, SymbolicZero):
+        return values, change
+    for axis, unit in enumerate(np.eye(3)):
+        slope = jax.jvp(jax.vmap(field), (points,), (jnp.broadcast_to(unit, points.shape),))[1]
+        change += (slope.T * motion[:, axis]).T
+    return values, change
 
 
 def trace(

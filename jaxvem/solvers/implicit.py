@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.custom_derivatives import SymbolicZero
 
 from jaxvem.solvers.krylov import Vector
+from jaxvem.tracing import jvp_of_moving
 
 
 def implicit_root(
@@ -34,16 +34,12 @@ def implicit_root(
     def tangent(leaves: Any, tangents: Any) -> Any:
         x, report = root(*leaves)
         data = rebuild(leaves)
-        moving = {i: t for i, t in enumerate(tangents) if _is_moving(t)}
-
-        def at_root(moved: dict[int, Any]) -> Vector:
-            return residual(rebuild([moved.get(i, a) for i, a in enumerate(leaves)]), x)
 
         def jacobian(direction: Vector) -> Vector:
             return jax.jvp(lambda y: residual(data, y), (x,), (direction,))[1]
 
         fixed = lax.stop_gradient((data, x, report))
-        rhs = jax.jvp(at_root, ({i: leaves[i] for i in moving},), (moving,))[1]
+        rhs = jvp_of_moving(lambda moved: residual(rebuild(moved), x), leaves, tangents)[1]
         change = lax.custom_linear_solve(
             jacobian,
             -rhs,
@@ -54,10 +50,6 @@ def implicit_root(
 
     root.defjvp(tangent, symbolic_zeros=True)
     return root(*leaves)
-
-
-def _is_moving(tangent: Any) -> bool:
-    return not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
 
 
 def _zero_tangent(value: Any) -> Any:
