@@ -56,6 +56,8 @@ if __name__ == "__main__":
     for path in options.files:
         mesh = vem.read_mesh(path)
         if options.degree:
+            mesh = mesh.with_boundary("xmin", lambda x: x[0] < 1e-9)
+            mesh = mesh.with_boundary("xmax", lambda x: x[0] > 1 - 1e-9)
             print(f"{path.name}: {both_solvers(mesh, options.degree)}", flush=True)
             continue
         error, solution = quadratic_flow(mesh)

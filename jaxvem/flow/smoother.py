@@ -14,6 +14,7 @@ from jaxvem.linalg import inverse_3x3, times_3x3
 from jaxvem.solvers.chebyshev import Steps, first_kind, fourth_kind, largest_eigenvalue, noise
 from jaxvem.solvers.krylov import Map, Vector
 from jaxvem.space.operator import Operator, read, sum_rows, to_rows
+from jaxvem.space.plan import sketch
 from jaxvem.space.space import Space
 
 SINGLE = np.float32
@@ -26,12 +27,21 @@ def single(tree: Any) -> Any:
     return jax.tree.map(lambda a: a.astype(SINGLE) if a.dtype == np.float64 else a, tree)
 
 
+def _roughness(space: Space) -> float:
+    """How much more smoothing than on regular cells pays off."""
+    topology = space.mesh.topology
+    pairs = topology.face_cells[topology.face_cells[:, 1] >= 0]
+    jumps = abs(np.diff(np.log(sketch(space.mesh).cell_volumes[pairs])))
+    irregular = jumps.sum() > 0.3 * len(pairs)  # 0.1 a face on CVT, 0.44 from random seeds
+    simplicial = len(topology.cell_faces) < 5 * topology.n_cells
+    return max(1 + 0.5 * simplicial, 1 + 0.65 * (space.degree - 2) * irregular)
+
+
 def smoothing_steps(space: Space, count: int | None, stretched: bool) -> Steps:
     """The polynomial that was fastest on this kind of mesh, or one of ``count`` steps."""
-    topology, k = space.mesh.topology, space.degree
-    simplicial = len(topology.cell_faces) < 5 * topology.n_cells
+    k = space.degree
     if count is None:
-        usual = round((7 if k == 2 else 4 * k + 1) * (1.5 if simplicial else 1))
+        usual = round((7 if k == 2 else 4 * k + 1) * _roughness(space))
         count = 64 if stretched else usual
     count = min(count, MOST_STEPS)
     if stretched:
