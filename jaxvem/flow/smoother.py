@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from jaxvem.flow.equations import Equations
 from jaxvem.linalg import inverse_3x3, times_3x3
+from jaxvem.mesh import Mesh
 from jaxvem.solvers.chebyshev import Steps, first_kind, fourth_kind, largest_eigenvalue, noise
 from jaxvem.solvers.krylov import Map, Vector
 from jaxvem.space.operator import Operator, read, sum_rows, to_rows
@@ -27,21 +28,21 @@ def single(tree: Any) -> Any:
     return jax.tree.map(lambda a: a.astype(SINGLE) if a.dtype == np.float64 else a, tree)
 
 
-def _roughness(space: Space) -> float:
-    """How much more smoothing than on regular cells pays off."""
-    topology = space.mesh.topology
-    pairs = topology.face_cells[topology.face_cells[:, 1] >= 0]
-    jumps = abs(np.diff(np.log(sketch(space.mesh).cell_volumes[pairs])))
-    irregular = jumps.sum() > 0.3 * len(pairs)  # 0.1 a face on CVT, 0.44 from random seeds
-    simplicial = len(topology.cell_faces) < 5 * topology.n_cells
-    return max(1 + 0.5 * simplicial, 1 + 0.65 * (space.degree - 2) * irregular)
+def is_irregular(mesh: Mesh) -> bool:
+    """Whether neighbours differ in volume as those of random seeds do (0.44; a CVT has 0.1)."""
+    pairs = mesh.topology.face_cells[mesh.topology.face_cells[:, 1] >= 0]
+    jumps = abs(np.diff(np.log(sketch(mesh).cell_volumes[pairs])))
+    return bool(jumps.sum() > 0.3 * len(pairs))
 
 
 def smoothing_steps(space: Space, count: int | None, stretched: bool) -> Steps:
     """The polynomial that was fastest on this kind of mesh, or one of ``count`` steps."""
-    k = space.degree
+    topology, k = space.mesh.topology, space.degree
     if count is None:
-        usual = round((7 if k == 2 else 4 * k + 1) * _roughness(space))
+        factor = 1.5 if len(topology.cell_faces) < 5 * topology.n_cells else 1  # tetrahedra
+        if k > 2 and is_irregular(space.mesh):
+            factor = max(factor, 1 + 0.65 * (k - 2))
+        usual = round((7 if k == 2 else 4 * k + 1) * factor)
         count = 64 if stretched else usual
     count = min(count, MOST_STEPS)
     if stretched:

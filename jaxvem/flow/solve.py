@@ -20,7 +20,7 @@ from jaxvem.flow.options import Direct, Iterative
 from jaxvem.flow.outputs import Outputs, compute_outputs
 from jaxvem.flow.problems import Flow
 from jaxvem.flow.root import Guide, Limits, Method, find_root
-from jaxvem.flow.smoother import smoothing_steps
+from jaxvem.flow.smoother import is_irregular, smoothing_steps
 from jaxvem.flow.solution import Solution
 from jaxvem.solvers.krylov import Vector
 from jaxvem.solvers.newton import Report
@@ -78,7 +78,8 @@ def solve(
     )
     counts = np.int32(solver.max_newton_steps), np.int32(options.max_iterations)
     steps = smoothing_steps(space, options.smoothing, stretched)
-    aim = np.float64(0.02 if stretched else 0.25)
+    # On these meshes a given residual hides a larger error.
+    aim = np.float64(0.02 if stretched or (space.degree > 3 and is_irregular(space.mesh)) else 0.25)
     limits = Limits._make((tolerance * np.float64(1), *counts, aim, steps))
     start, warm = _state(initial, space), np.bool_(initial is not None)
     whole = surface, network_of(space), space.geometry, limits, warm
