@@ -76,6 +76,6 @@ def plot_meshes(folder: Path, cells: int) -> None:
             loops = np.split(mesh.points[vertices], offsets[1:-1])
             axes.add_collection3d(Poly3DCollection(loops, fc=colour, ec="k", linewidths=0.4))
         axes.set(xlim=(0, 1), ylim=(0, 1), zlim=(0, 1), title=f"{family}, {mesh.n_cells} cells")
-        axes.set_box_aspect((1, 1, 1), zoom=1.1)
+        axes.set_box_aspect((1, 1, 1))
         axes.set_axis_off()
     save_figure(figure, folder / "meshes.png")
