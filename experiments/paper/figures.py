@@ -73,7 +73,8 @@ def plot_meshes(folder: Path, cells: int) -> None:
         mesh = family_mesh(family, cells)
         for side, colour in ("xmax", "#9ecae1"), ("ymin", "#c6dbef"), ("zmax", "#eff3ff"):
             offsets, vertices = mesh.topology.loops.take(mesh.faces_named(side))
-            loops = np.split(mesh.points[vertices], offsets[1:-1])
+            # Matplotlib leaves out the closing edge of a polygon that is shorter than the rest.
+            loops = [[*loop, loop[0]] for loop in np.split(mesh.points[vertices], offsets[1:-1])]
             axes.add_collection3d(Poly3DCollection(loops, fc=colour, ec="k", linewidths=0.4))
         axes.set(xlim=(0, 1), ylim=(0, 1), zlim=(0, 1), title=f"{family}, {mesh.n_cells} cells")
         axes.set_box_aspect((1, 1, 1))
