@@ -88,6 +88,8 @@ def jvp_of_moving(function: Callable[[Any], Any], primal: Any, tangent: Any) -> 
     }
 
     def of_moving(moved: dict[int, Any]) -> Any:
-        return function(structure.unflatten([moved.get(i, a) for i, a in enumerate(leaves)]))
+        return function(
+            jax.tree.unflatten(structure, [moved.get(i, a) for i, a in enumerate(leaves)])
+        )
 
     return jax.jvp(of_moving, ({i: leaves[i] for i in moving},), (moving,))
