@@ -67,14 +67,15 @@ class Traced:
 
 @jax.custom_jvp
 def _sample(field: Traced, points: Float[Array, "points 3"]) -> Float[Array, "points ..."]:
-    return jax.vmap(field)(points)
+    # Under vmap, even a constant must be batched as its tangent is, which depends on the points.
+    return (jax.vmap(field)(points).T + 0 * points[:, 0]).T
 
 
 @partial(_sample.defjvp, symbolic_zeros=True)
 def _sample_tangent(primals: Any, tangents: Any) -> tuple[Array, Array]:
     """Slopes in space come from forward mode, which is far faster on a point's tiny arrays."""
     (field, points), (changes, motion) = primals, tangents
-    values, change = jvp_of_moving(lambda f: jax.vmap(f)(points), field, changes)
+    values, change = jvp_of_moving(lambda f: _sample.fun(f, points), field, changes)
     if isinstance(motion, SymbolicZero):
         return values, change
     for axis, unit in enumerate(np.eye(3)):
