@@ -150,6 +150,8 @@ def apply() -> dict:
 
 def objective(variable: str, gradient: bool) -> dict:
     mesh, flow = _mesh("cvt", 5000), example_2().flow
+    if variable == "unloaded geometry":
+        flow = vem.NavierStokes(flow.viscosity, flow.boundary)
 
     def of_parameters(values: jax.Array, space: vem.Space) -> jax.Array:
         scaled = vem.NavierStokes(values[0], flow.boundary, lambda x: values[1] * flow.force(x))

@@ -50,7 +50,7 @@ def ngsolve(peers: Path) -> None:
         1.6e-2: ([(2, 0.045, "krylov")], [("cubes", 22**3, 2), ("cvt", 9_000, 2)]),
         5e-4: (
             [(4, 0.15, "reuse-pardiso"), (5, 0.25, "reuse-pardiso"), (5, 0.25, "reuse-cholesky")],
-            [("cubes", 9**3, 4), ("cubes", 6**3, 5)],
+            [("cubes", 9**3, 4), ("cubes", 6**3, 5), ("cubes", 4**3, 6)],
         ),
     }
     for target, (theirs, ours) in races.items():
@@ -103,9 +103,10 @@ def apply() -> None:
 
 
 def gradient() -> None:
-    for variable in "parameters", "geometry":
+    for variable in "parameters", "geometry", "unloaded geometry":
         value, both = (
-            measure("objective", variable=variable, gradient=flag) for flag in (False, True)
+            measure("objective", cache=False, variable=variable, gradient=flag)
+            for flag in (False, True)
         )
         _show(f"{variable}, value", value)
         _show(f"{variable}, with gradient", both)
