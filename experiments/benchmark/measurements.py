@@ -164,7 +164,8 @@ def objective(variable: str, gradient: bool) -> dict:
     if variable == "parameters":
         function, arguments = of_parameters, (np.array([0.5, 1.0]), vem.Space(mesh))
     compiled = jax.jit(jax.value_and_grad(function) if gradient else function)
-    _, seconds, compiling = _timed(lambda: compiled(*arguments))
+    compiling = _timed(lambda: compiled(*arguments))[2]
+    seconds = min(_timed(lambda: compiled(*arguments))[1] for _ in range(2))
     return {"seconds": seconds, "compile_seconds": compiling, "peak_gb": _peak_gb()}
 
 
