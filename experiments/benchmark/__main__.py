@@ -12,7 +12,19 @@ from pathlib import Path
 from experiments.benchmark import sections
 from experiments.benchmark.runner import RESULTS, measure
 
-SECTIONS = ["scaling", "random", "iterations", "ngsolve", "polydim", "apply", "gradient", "devices"]
+SECTIONS = [
+    "scaling",
+    "random",
+    "iterations",
+    "flows",
+    "baseline",
+    "ngsolve",
+    "polydim",
+    "apply",
+    "gradient",
+    "devices",
+]
+FOLDERS = {"ngsolve": "peers", "polydim": "peers", "baseline": "baseline"}  # the option each needs
 
 
 def main() -> None:
@@ -21,6 +33,7 @@ def main() -> None:
     parser.add_argument(
         "--peers", type=Path, help="the folder with ngsolve_ns.py, polydim_local.py"
     )
+    parser.add_argument("--baseline", type=Path, help="another checkout, to compare with")
     options = parser.parse_args()
     if unknown := set(options.sections) - set(SECTIONS):
         parser.error(f"unknown section {', '.join(sorted(unknown))}")
@@ -29,12 +42,12 @@ def main() -> None:
     print(json.dumps(machine))
     for name in options.sections or SECTIONS:
         print(f"\n{name}", flush=True)
-        if name not in ("ngsolve", "polydim"):
+        if name not in FOLDERS:
             getattr(sections, name)()
-        elif options.peers:
-            getattr(sections, name)(options.peers)
+        elif folder := getattr(options, FOLDERS[name]):
+            getattr(sections, name)(folder)
         else:
-            print("  skipped: needs the `peers` extra and --peers")
+            print(f"  skipped: needs --{FOLDERS[name]}")
 
 
 if __name__ == "__main__":

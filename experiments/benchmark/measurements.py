@@ -14,6 +14,7 @@ import numpy as np
 import jaxvem as vem
 from experiments.benchmark.runner import RESULTS
 from experiments.examples import example_2, family_mesh
+from experiments.flows import CASES
 from jaxvem.flow.discretise import discretise
 from jaxvem.flow.equations import Equations, Form
 from jaxvem.space.memory import estimate_memory
@@ -88,6 +89,28 @@ def _stokes_flow() -> vem.Stokes:
 def stokes(family: str, cells: int, degree: int) -> dict:
     solution = vem.solve(_stokes_flow(), vem.Space(_mesh(family, cells), degree), tolerance=1e-8)
     return {"iterations": int(solution.report.linear_iterations)}
+
+
+def engineers_flows() -> dict:
+    """Warm seconds for each unknown, set-up included, over those of the Re = 100 cavity."""
+
+    def run(mesh: vem.Mesh, flow: vem.NavierStokes) -> tuple[float, vem.Solution]:
+        for _ in range(2):
+            solution, *seconds = _timed(lambda: vem.solve(flow, vem.Space(mesh), tolerance=1e-8))
+        return sum(seconds) / len(solution.dofs), solution
+
+    lid = {"zmax": vem.Velocity((1, 0, 0)), "*": vem.NoSlip()}
+    unit, _ = run(family_mesh("cvt", 2000), vem.NavierStokes(0.01, lid))
+    results = {}
+    for name, case in CASES.items():
+        seconds, solution = run(case.mesh(), case.flow())
+        results[name] = {
+            "unknowns": len(solution.dofs),
+            "newton_steps": int(solution.report.newton_steps),
+            "iterations": int(solution.report.linear_iterations),
+            "cost": seconds / unit,
+        }
+    return results
 
 
 def race(family: str, cells: int, degree: int) -> dict:

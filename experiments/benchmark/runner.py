@@ -15,17 +15,30 @@ _WALL_CLOCK = (
 )
 
 
-def _run(*arguments: object, cache: bool = True) -> dict:
+def _run(*arguments: object, cache: bool = True, folder: Path | None = None) -> dict:
     environment = {**os.environ, "JAX_ENABLE_COMPILATION_CACHE": str(cache).lower()}
     command = [sys.executable, *map(str, arguments)]
-    output = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True, env=environment)
+    output = subprocess.run(
+        command, stdout=subprocess.PIPE, text=True, check=True, env=environment, cwd=folder
+    )
     return json.loads(output.stdout.splitlines()[-1])
 
 
-def measure(name: str, cache: bool = True, **arguments: object) -> dict:
-    """A function of ``measurements``. Without ``cache``, it compiles everything."""
+def measure(
+    name: str, cache: bool = True, checkout: Path | None = None, **arguments: object
+) -> dict:
+    """A function of ``measurements``, in this checkout or another.
+
+    Without ``cache``, it compiles everything.
+    """
+    ((checkout or Path()) / RESULTS).mkdir(parents=True, exist_ok=True)
     result = _run(
-        "-m", "experiments.benchmark.measurements", name, json.dumps(arguments), cache=cache
+        "-m",
+        "experiments.benchmark.measurements",
+        name,
+        json.dumps(arguments),
+        cache=cache,
+        folder=checkout,
     )
     with open(RESULTS / "log.jsonl", "a") as log:
         print(json.dumps({"measurement": name, **arguments, **result}), file=log)

@@ -40,6 +40,24 @@ def iterations() -> None:
         _show(f"{cells} cells, degree {degree}", counts)
 
 
+def flows() -> None:
+    for name, result in measure("engineers_flows").items():
+        _show(name, result)
+
+
+def baseline(checkout: Path) -> None:
+    """This checkout over another, in turns, with the better of two runs of each."""
+    keys = "seconds", "compile_seconds", "peak_gb"
+    for family, cells in ("cubes", 22**3), ("cvt", 5_000):
+        case = {"family": family, "cells": cells, "degree": 2}
+        runs = [
+            _show(f"{family}, {label}", measure("navier_stokes", False, folder, **case))
+            for label, folder in [("baseline", checkout), ("here", None)] * 2
+        ]
+        old, new = ({key: min(run[key] for run in runs[i::2]) for key in keys} for i in (0, 1))
+        _show(f"{family}, ratio", {key: new[key] / old[key] for key in keys})
+
+
 def _time_at(target: float, degree: int, error: float, seconds: float) -> float:
     """Meshes only come near the target error; cost goes as h⁻³ and error as hᵏ."""
     return seconds * (error / target) ** (3 / degree)

@@ -14,11 +14,14 @@ from pathlib import Path
 
 import jax
 
+import jaxvem as vem
+from experiments.stretched import MESHES
 from experiments.validation.cavity import cavity
 from experiments.validation.cylinder import cylinder
 from experiments.validation.ducts import channel, square_duct
 from experiments.validation.plots import plot_all
 from experiments.validation.records import Record
+from experiments.validation.step import step
 from jaxvem.io.atomic import atomic_write
 
 CASES: dict[str, Callable[[bool], Record]] = {
@@ -29,9 +32,13 @@ CASES: dict[str, Callable[[bool], Record]] = {
     "cylinder": partial(cylinder, 9),
     "duct": partial(square_duct, False),
     "duct-quarter": partial(square_duct, True),
-    "channel-long": partial(channel, (200, 4, 4), (50, 1, 1)),
-    "channel-flattened": partial(channel, (10, 10, 10), (1, 1, 0.01)),
-    "channel-elongated": partial(channel, (10, 10, 10), (100, 1, 1)),
+    "step": partial(step, 80, 20),
+    "channel-slender": partial(
+        channel, partial(vem.cube_mesh, (200, 4, 4), ((0, 0, 0), (50, 1, 1))), 2
+    ),
+    **{
+        f"channel-{name}-k{k}": partial(channel, MESHES[name], k) for k in (2, 3) for name in MESHES
+    },
 }
 
 

@@ -77,5 +77,5 @@ def cavity(reynolds: int, cells: int, graded: bool, progress: bool) -> Record:
         gaps = centreline(0, 2, np.array(reference["u"]["position"])) - reference["u"]["value"]
         checks = [at_most("largest difference in u", abs(gaps).max(), 0.01)]
     per_step = record["linear_iterations"] / record["newton_steps"]
-    checks.append(at_most("linear iterations per Newton step", per_step, 60))
+    checks.append(at_most("linear iterations per Newton step", per_step, 35))
     return record | {"checks": checks, "u": u.tolist(), "w": w.tolist()}

@@ -1,10 +1,11 @@
 """Stokes flow in rectangular ducts: the friction factor, and the solver on awkward shapes."""
 
-import jax
-import jax.numpy as jnp
+from collections.abc import Callable
+
 import numpy as np
 
 import jaxvem as vem
+from experiments.stretched import channel_flow
 from experiments.validation.records import Record, at_most, close_to, recorded_solve
 
 
@@ -30,19 +31,10 @@ def square_duct(quarter: bool, progress: bool) -> Record:
     return record
 
 
-def channel(counts: tuple[int, int, int], size: tuple[float, ...], progress: bool) -> Record:
-    """A parabolic inflow and a free outlet, at the default tolerance and at 1e-8."""
-
-    def inflow(x: jax.Array) -> jax.Array:
-        across = x[1:] / jnp.array(size[1:])
-        return jnp.array([36 * jnp.prod(across * (1 - across)), 0, 0])
-
-    flow = vem.Stokes(1.0, {"xmin": vem.Velocity(inflow), "xmax": vem.Outflow(), "*": vem.NoSlip()})
-    space = vem.Space(vem.cube_mesh(counts, box=((0, 0, 0), size)))
-    _, record = recorded_solve(flow, space, progress=progress)
-    _, loose = recorded_solve(flow, space, progress=progress, tolerance=1e-8)
-    record["checks"] = [
-        at_most("iterations", record["linear_iterations"], 80),
-        at_most("iterations to 1e-8", loose["linear_iterations"], 80),
-    ]
+def channel(make_mesh: Callable[[], vem.Mesh], degree: int, progress: bool) -> Record:
+    """The iterations that Stokes flow takes to a tolerance of 1e-8."""
+    mesh = make_mesh()
+    space = vem.Space(mesh, degree)
+    _, record = recorded_solve(channel_flow(mesh), space, progress=progress, tolerance=1e-8)
+    record["checks"] = [at_most("iterations", record["linear_iterations"], 20 * degree)]
     return record

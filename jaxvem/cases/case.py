@@ -9,7 +9,7 @@ import numpy as np
 from jaxvem.cases.meshing import build_mesh, spelling
 from jaxvem.cases.table import Table
 from jaxvem.flow import problems
-from jaxvem.flow.options import Direct, Iterative
+from jaxvem.flow.options import MOST_STRENGTH, Direct, Iterative
 from jaxvem.flow.solution import Solution
 from jaxvem.flow.walls import patches_of
 from jaxvem.io.picture import AXES, FORMATS, check_slice
@@ -108,9 +108,9 @@ def _solver(table: Table) -> Iterative | Direct:
     kind = _SOLVERS[table.choice("method", _SOLVERS, "iterative")]
     limits = [field.name for field in fields(kind)]
     table.only("method", "tolerance", "initial", *limits)
-    most = {"restart": 1000}
+    ranges = {"restart": (1, 1000), "strength": (0, MOST_STRENGTH)}
     given = [key for key in limits if key in table.values]
-    return kind(**{key: table.integer(key, 1, most.get(key, 10**6)) for key in given})
+    return kind(**{key: table.integer(key, *ranges.get(key, (1, 10**6))) for key in given})
 
 
 def _outputs(table: Table, inputs: list[Path | None]) -> dict[str, Path]:

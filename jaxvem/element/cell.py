@@ -13,6 +13,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxvem.element.face import Face, edge_nodes
 from jaxvem.element.scheme import Scheme
+from jaxvem.element.stabilisation import cell_stretch, dof_weights
 from jaxvem.linalg import inverse_3x3, orthonormaliser
 from jaxvem.polynomials.basis import Basis
 from jaxvem.polynomials.monomials import cross_fields, degrees, monomials, products
@@ -45,6 +46,7 @@ class Enhancement(NamedTuple):
     coefficients: Float[Array, "n n"]
     high_moments: Float[Array, "high lower"]  # means of monomials of degree k, k + 1 times m
     product_moments: Float[Array, "products n"]  # means of monomials up to degree 2k - 1 times m
+    stretch: Float[Array, ""]  # ``Stretch.stiffness``
 
 
 def cone_moments(triangles: Float[Array, "cones 3 3"]) -> Float[Array, "4 4"]:
@@ -140,7 +142,7 @@ def cell_polynomials(frame: Frame, means: Float[Array, " moments"], scheme: Sche
     mixed = jnp.pad(strain[..., n_cross:], ((0, 0),) * 3 + ((1, 0),))
     mixed = mixed.transpose(1, 2, 0, 3).reshape(3 * lower, -1)
     pure = jnp.kron(np.eye(3), jnp.pad(energy[n_cross:, n_cross:], (1, 0)))
-    node_energy = pure - 2 * mixed + np.eye(3 * lower) / 2
+    node_energy = pure - 2 * mixed.T + np.eye(3 * lower) / 2
     # Averaging over each degree makes the weights independent of the choice of basis.
     same = scheme.interior_groups[:, None] == scheme.interior_groups
     interior_energy = jnp.asarray(same / same.sum(axis=1)) @ jnp.diagonal(energy)
@@ -153,15 +155,6 @@ def node_block(
     """A node's block of the ε:ε consistency matrix. ``images`` is ``node_energy @ moments``."""
     pairs = moments @ images.T
     return (pairs + pairs.T + np.eye(3) * (moments * moments).sum()) / 2
-
-
-def stabilisation_weights(
-    energy: Float[Array, "*dofs"], floor: Float[Array, "*dofs"], scheme: Scheme
-) -> Float[Array, "*dofs"]:
-    """sᵢ from dᵢ. The floor is 8 / n_nodes by default, and the diameter in the paper's recipes."""
-    if scheme.stabilisation == "smooth":
-        return jnp.sqrt(floor**2 + energy**2)
-    return jnp.maximum(floor, energy if scheme.stabilisation == "d-recipe" else 0 * energy)
 
 
 def cell_tables(
@@ -202,7 +195,7 @@ def cell_tables(
         misfit,
         h1_fit,
         stabiliser,
-        stabilisation_weights(polynomials.interior_energy, floor, scheme),
+        dof_weights(polynomials.interior_energy, floor, scheme),
     )
     product_moments = means[products(2 * k - 1, k)] @ coefficients.T
     whitening = frame.whitening * frame.size
@@ -213,4 +206,5 @@ def cell_tables(
         coefficients,
         product_moments[lower : scheme.n_basis(1), :lower],
         product_moments,
+        cell_stretch(frame.whitening).stiffness,
     )

@@ -10,19 +10,19 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxvem.element.cell import Cell, Enhancement
+from jaxvem.element.face import Face
 from jaxvem.element.scheme import Scheme
+from jaxvem.element.stabilisation import BRINKMAN_SHARE, CONVECTIVE_SHARE, moment_weight
+from jaxvem.polynomials.basis import Basis
 from jaxvem.polynomials.monomials import (
     degrees,
     derivatives,
     dimension,
     exponents,
+    monomials,
     position,
     products,
 )
-
-# Weights of |ū| h and α h² beside 2ν in the stabilisation.
-CONVECTIVE_STABILISATION = 0.2
-BRINKMAN_STABILISATION = 0.02
 
 # A coefficient is its mean over the cell, or the means of its products with two basis functions.
 Coefficient = Float[Array, ""] | Float[Array, "n n"]
@@ -81,6 +81,21 @@ def project(
         against_gradients = features.high - enhancement.high_moments @ divergence
         velocity = _enhance(enhancement, fit, low, against_gradients, scheme.degree)
     return Projections(gradient, low, fit, misfit, weighted, velocity)
+
+
+def features_of_flux(
+    flux: Float[Array, " moments"], face: Face, basis: Basis, size: Float[Array, ""], scheme: Scheme
+) -> Features:
+    """Of a normal velocity on one boundary face, with these moments there and no DoFs."""
+    k, n, lower = scheme.degree, scheme.n_basis(), scheme.n_basis(-1)
+    weights = face.area / size**2 * (face.tests @ flux)
+    offsets = face.offsets + face.basis.centre - basis.centre
+    against_monomials = weights @ monomials(offsets @ basis.whitening.T, k + 1)
+    against_basis = basis.coefficients[:lower, :lower] @ against_monomials[:lower]
+    moments = jnp.outer(face.normal, face.normal)[..., None] * against_basis
+    after = int(scheme.projection == "h1")  # the column of the boundary mean
+    low = jnp.pad(moments.reshape(3, -1), ((0, 0), (2 * n, after)))
+    return Features(low, against_monomials[lower:], jnp.zeros(3 * scheme.n_basis(-2)))
 
 
 @cache
@@ -147,10 +162,10 @@ def stabilisation_scale(
     """2ν at rest. It grows smoothly with the cell's Péclet and Darcy numbers."""
     scale = 2 * mean_of(material.viscosity)
     if mean_velocity is not None:
-        advective = (CONVECTIVE_STABILISATION * material.size) ** 2 * (mean_velocity**2).sum()
+        advective = (CONVECTIVE_SHARE * material.size) ** 2 * (mean_velocity**2).sum()
         scale = jnp.sqrt(scale**2 + advective)
     if material.resistance is not None:
-        scale += BRINKMAN_STABILISATION * mean_of(material.resistance) * material.size**2
+        scale += BRINKMAN_SHARE * mean_of(material.resistance) * material.size**2
     return scale * material.size
 
 
@@ -187,27 +202,54 @@ def cell_residual(
     stress = size * weigh(material.viscosity, u.gradient + u.gradient.swapaxes(0, 1))
     pressures = jnp.pad(pressure, (0, stress.shape[2] - len(pressure)))
     stress -= size**2 * np.eye(3)[:, :, None] * pressures
-    body = None
-    if u.velocity is not None:
-        body = jnp.zeros_like(u.velocity)
-        if material.resistance is not None:
-            body += weigh(material.resistance, u.velocity)
-        if inertia is not None:
-            body += inertia / size * convection(enhancement, u.velocity, u.gradient, scheme.degree)
-        body *= size**3
+    assert u.velocity is not None
+    body = jnp.zeros_like(u.velocity)
+    if material.resistance is not None:
+        body += size**3 * weigh(material.resistance, u.velocity)
+    if inertia is not None:
+        body += inertia * size**2 * convection(enhancement, u.velocity, u.gradient, scheme.degree)
     scale = stabilisation_scale(material, None if inertia is None else inertia * u.low[:, 0])
     stabilised = _stabilised(cell, u, scale)
+    if scheme.follows_stretch:
+        weight = moment_weight(enhancement.stretch, stabilisation_scale(material, None), scale)
+        fit_in_basis = enhancement.fit_moments @ enhancement.coefficients.T
+        penalty = weight * (u.velocity - u.fit @ fit_in_basis)
+        body += penalty
+        stabilised["fit"] -= penalty @ fit_in_basis.T
     (forces,) = test(Projections(stress, jnp.zeros_like(u.low), velocity=body, **stabilised))
     return forces, scale, -(size**2) * jnp.trace(u.gradient)[: len(pressure)]
 
 
-def cell_diffusion(
-    cell: Cell, weights: Float[Array, "4"], features: Features, scheme: Scheme
+class OseenWeights(NamedTuple):
+    """A cell's coefficients, each times the power of its size h that makes it a stiffness."""
+
+    viscous: Float[Array, "*cells"]  # ν h
+    stabilisation: Float[Array, "*cells"]  # σ h
+    resistance: Float[Array, "*cells"] | None = None  # α h³
+    wind: Float[Array, "*cells 3"] | None = None  # ū h²
+    pressure: Float[Array, "*cells"] | None = None  # p h², a given constant
+
+
+def cell_oseen(
+    cell: Cell,
+    fit_in_basis: Float[Array, "n lower"],
+    weights: OseenWeights,
+    features: Features,
+    scheme: Scheme,
 ) -> Features:
-    """The symmetric part, for a smoother. Weights: ν h, the factor of S, α h³, and p h²."""
+    """The momentum residual in a constant wind, as far as the low features tell, for a smoother.
+
+    The fit stands in for the moments of Π⁰ₖv above degree k - 2.
+    """
     u, test = _projected(cell, None, features, scheme)
-    stress = weights[0] * (u.gradient + u.gradient.swapaxes(0, 1))
-    constant = np.eye(3)[:, :, None] * (np.arange(stress.shape[2]) == 0)
-    stress -= weights[3] * constant.astype(stress.dtype)
-    stabilised = _stabilised(cell, u, weights[1])
-    return test(Projections(stress, weights[2] * u.low, velocity=None, **stabilised))[0]
+    lowest, stabilised = u.low.shape[1], _stabilised(cell, u, weights.stabilisation)
+    stress = weights.viscous * (u.gradient + u.gradient.swapaxes(0, 1))
+    if weights.pressure is not None:
+        constant = np.eye(3)[:, :, None] * (np.arange(stress.shape[2]) == 0)
+        stress -= weights.pressure * constant.astype(stress.dtype)
+    body = jnp.zeros_like(u.low) if weights.resistance is None else weights.resistance * u.low
+    if weights.wind is not None:
+        convected = (weights.wind[:, None] * u.gradient).sum(axis=1)
+        body += convected[:, :lowest]
+        stabilised["fit"] += (convected[:, None, lowest:] * fit_in_basis[:, lowest:]).sum(axis=2)
+    return test(Projections(stress, body, velocity=None, **stabilised))[0]

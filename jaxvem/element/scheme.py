@@ -35,6 +35,11 @@ class Scheme:
         return dimension(self.degree + offset)
 
     @property
+    def follows_stretch(self) -> bool:
+        """Whether the element has jaxvem's terms for stretched cells, which the paper's lacks."""
+        return self.stabilisation == "smooth"
+
+    @property
     def n_face_moments(self) -> int:
         return dimension(self.degree - 2, 2)
 

@@ -9,13 +9,13 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxvem.element.face import Face, gradient_projection
-from jaxvem.element.forms import Material, project
+from jaxvem.element.forms import Features, Material, features_of_flux, project
 from jaxvem.element.scheme import Scheme
 from jaxvem.flow.equations import Mirrors, Outlet, Outlets, System
 from jaxvem.flow.faults import Faults, coefficient_fault
 from jaxvem.flow.fields import Field, as_constant, as_field
 from jaxvem.flow.problems import Flow, Outflow, Traction, Velocity
-from jaxvem.flow.sampling import boundary_values, cell_moments
+from jaxvem.flow.sampling import FaceData, boundary_values, boundary_velocities, cell_moments
 from jaxvem.flow.walls import Patch, SplitWalls, Walls, mark_walls, patches_of, unanchored_pieces
 from jaxvem.linalg import cofactors
 from jaxvem.mesh.checks import first
@@ -46,7 +46,14 @@ class _Samples(NamedTuple):
     force: Any
 
 
-def discretise(flow: Flow, space: Space) -> tuple[System, Surface, Faults]:
+class DiscreteProblem(NamedTuple):
+    system: System
+    surface: Surface
+    faults: Faults
+    walls: Walls  # on the host, where they are known even under a trace
+
+
+def discretise(flow: Flow, space: Space) -> DiscreteProblem:
     if not isinstance(flow, Flow) or not isinstance(space, Space):
         raise TypeError(
             "Give a Stokes or NavierStokes problem and then a Space, not "
@@ -74,7 +81,8 @@ def discretise(flow: Flow, space: Space) -> tuple[System, Surface, Faults]:
     if walls.outlets is not None and callable(flow.viscosity):
         viscosity = as_field(flow.viscosity, "The viscosity", ())
         outlet_tests = boundary_values(viscosity, boundary, walls.outlets, "viscosity", scheme)
-    values = jnp.zeros((*walls.shares.shape, 3))
+    n_faces, _, n_moments = boundary.projection.shape
+    values = FaceData(jnp.zeros((*walls.shares.shape, 3)), jnp.zeros((n_faces, n_moments)))
     for patch in patches:
         if (found := _patch_values(patch, boundary, scheme)) is not None:
             values = _place(values, patch.faces, found)
@@ -88,7 +96,8 @@ def discretise(flow: Flow, space: Space) -> tuple[System, Surface, Faults]:
         space.parts,
     )
     # Passing the tables through the kernel would copy them.
-    return system._replace(tables=space.tables, links=space.links), surface, faults
+    system = system._replace(tables=space.tables, links=space.links)
+    return DiscreteProblem(system, surface, faults, walls)
 
 
 def _per_cell(field: Field, name: str, space: Space) -> Any:
@@ -101,21 +110,24 @@ def _per_cell(field: Field, name: str, space: Space) -> Any:
     return (np if isinstance(values, np.ndarray) else jnp).broadcast_to(values, (count,))
 
 
-def _patch_values(patch: Patch, boundary: Face, scheme: Scheme) -> Array | None:
+def _patch_values(patch: Patch, boundary: Face, scheme: Scheme) -> FaceData | None:
     name, condition, faces = patch
+    if isinstance(condition, Velocity):
+        field = as_field(condition.field, f"The velocity on {name!r}", (3,))
+        return boundary_velocities(field, boundary, faces, scheme)
     if isinstance(condition, Outflow):
         field, kind = as_field(condition.pressure, f"The pressure on {name!r}", ()), "pressure"
-    elif isinstance(condition, Velocity | Traction):
-        kind = "velocity" if isinstance(condition, Velocity) else "traction"
-        field = as_field(condition.field, f"The {kind} on {name!r}", (3,))
+    elif isinstance(condition, Traction):
+        field, kind = as_field(condition.field, f"The traction on {name!r}", (3,)), "traction"
     else:
         return None
-    return boundary_values(field, boundary, faces, kind, scheme)
+    no_flux: Any = np.zeros((len(faces), boundary.projection.shape[2]))
+    return FaceData(boundary_values(field, boundary, faces, kind, scheme), no_flux)
 
 
 @jax.jit
-def _place(values: Array, faces: Int[Array, " faces"], found: Array) -> Array:
-    return values.at[faces].set(found, unique_indices=True)
+def _place(values: FaceData, faces: Int[Array, " faces"], found: FaceData) -> FaceData:
+    return jax.tree.map(lambda a, b: a.at[faces].set(b, unique_indices=True), values, found)
 
 
 def sum_at_nodes(skin: Skin, values: Float[Array, "faces nodes ..."]) -> Float[Array, "nodes ..."]:
@@ -129,7 +141,7 @@ def _prepare(
 ) -> tuple[System, Surface, Faults]:
     def kernel(split: Any, whole: Any) -> Any:
         tables, links, samples, split_walls = split
-        geometry, skin, constants, walls, loose, values, outlet_tests, defects = whole
+        geometry, skin, constants, walls, loose, (values, remainder), outlet_tests, defects = whole
         operator, n_cells = Operator(tables, links, scheme, parts), len(walls.pieces)
         viscosity, resistance = (
             sampled if given is None else take(given, links.cells)
@@ -158,6 +170,7 @@ def _prepare(
             None,  # type: ignore[arg-type]
             Material(tables.size, viscosity, resistance),
             read(velocities, links.node_boundary),
+            _lifted_features(operator, remainder, geometry, skin),
             load + read(sum_at_nodes(skin, loads), links.node_boundary),
             interior_load,
             (links.nodes != NOWHERE) & ~read(walls.fixed, links.node_boundary, False),
@@ -181,6 +194,8 @@ def _prepare(
         cells = [first(cells_with(flags)) for flags in bad]
         cells += [first(flags[walls.pieces]) for flags in (loose, leaky)]
         face = first(~jnp.isfinite(values).all(axis=(1, 2)))
+        warped, invalid, moved = defects
+        defects = jnp.stack([warped, jnp.where(invalid < 0, geometry.unusable, invalid), moved])
         faults = Faults(defects, jnp.stack(cells), face, jax.lax.stop_gradient(net[leaky.argmax()]))
         return system, (Surface(walls, skin, loads), faults)
 
@@ -203,6 +218,28 @@ def _balanced(
     excess = (net / jnp.where(area > 0, area, 1))[pieces, None] * faces.normal
     values = values.at[:, -scheme.n_face_moments].add(-excess)
     return sum_at_nodes(skin, walls.shares[..., None] * values), net, through
+
+
+def _lifted_features(
+    operator: Operator, remainder: Float[Array, "faces n"], geometry: Geometry, skin: Skin
+) -> Features | None:
+    """What the cells would miss of the given flow through their faces, from its DoFs alone.
+
+    On a flat cell, a small error in the flow through its broad face would have to leave through
+    its narrow sides, as a large velocity.
+    """
+    if not operator.scheme.follows_stretch:
+        return None
+    cells = take((geometry.basis, geometry.size), skin.cells)
+    by_face = jax.vmap(partial(features_of_flux, scheme=operator.scheme))(
+        remainder, geometry.boundary, *cells
+    )
+    return jax.tree.map(
+        lambda a: read(
+            jax.ops.segment_sum(a, skin.cells, len(geometry.size)), operator.links.cells
+        ),
+        by_face,
+    )
 
 
 def _body_load(operator: Operator, force: Float[Array, "cells 3 n"] | None) -> tuple[Array, Array]:

@@ -4,7 +4,8 @@ A vector of unknowns is the nodes, the interior moments and the pressures. It ho
 part of the velocity; the rest of it is kept at zero by trivial equations.
 """
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import jax
@@ -15,9 +16,12 @@ from jaxvem.element.forms import Features, Material, cell_residual, project, sta
 from jaxvem.element.scheme import Scheme
 from jaxvem.linalg import times_3x3
 from jaxvem.solvers.krylov import Map, Scalar, Vector
+from jaxvem.space.batching import take
 from jaxvem.space.layout import NOWHERE, Links
 from jaxvem.space.operator import Nodes, Operator, Slots, Tables, read, to_rows
 from jaxvem.space.parts import Parts
+from jaxvem.space.probing import CellValues
+from jaxvem.space.subset import Subset, subset_links, subset_tables
 
 
 class Form(NamedTuple):
@@ -56,6 +60,7 @@ class System(NamedTuple):
     links: Links
     material: Material
     lift: Nodes  # the given velocities
+    lifted_features: Features | None  # of the part of those that their DoFs miss
     load: Nodes  # of the force and the tractions
     interior_load: Float[Array, "cells moments"]
     free: Bool[Array, " nodes"]
@@ -109,13 +114,19 @@ class Equations:
         nodes, interior, pressure = self.operator.split(x)
         return self.free_nodes(nodes) + self.system.lift, interior * self.real, pressure * self.real
 
+    def features(self, slots: Slots, interior: Float[Array, "cells m"]) -> Features:
+        """Of a velocity that has the given boundary values."""
+        features = self.operator.features(slots, interior, high=True)
+        if self.system.lifted_features is None:
+            return features
+        return jax.tree.map(jnp.add, features, self.system.lifted_features)
+
     def by_cell(
         self, slots: Slots, interior: Array, pressure: Array, inertia: Scalar | float
     ) -> tuple[Slots, Float[Array, "cells moments"], Float[Array, "cells pressures"]]:
         """Each cell's own residual: at its nodes, at all its interior moments, of continuity."""
         system, operator, material = self.system, self.operator, self.system.material
-        high = self.form.convective or material.resistance is not None
-        features = operator.features(slots, interior, high)
+        features = self.features(slots, interior)
         forces, scale, continuity = operator.each_cell(
             cell_residual,
             system.tables.cell,
@@ -130,6 +141,36 @@ class Equations:
             index, loads = system.outlets.slots, self.outlet_loads(system.outlets, features)
             result = result.reshape(-1, 3).at[index].add(-loads, mode="drop").reshape(slots.shape)
         return result, forces.interior, continuity
+
+    def cell_jacobian(
+        self, at: CellValues, inertia: Scalar | float
+    ) -> Callable[[CellValues], CellValues]:
+        """The derivative of ``by_cell``, for the unknowns of the scheme."""
+        n_interior = self.form.scheme.n_interior
+
+        def residual(values: CellValues) -> CellValues:
+            interior, pressure = jnp.split(values.own, [n_interior], axis=1)
+            slots, moments, continuity = self.by_cell(values.slots, interior, pressure, inertia)
+            return CellValues(slots, jnp.hstack([moments[:, :n_interior], continuity]))
+
+        return jax.linearize(residual, at)[1]
+
+    def of_subset(self, subset: Subset) -> "Equations":
+        """The equations of some cells alone, as far as ``by_cell`` needs them."""
+        system, outlets = self.system, self.system.outlets
+        if outlets is not None:
+            width = system.links.slot_nodes.shape[1]
+            rows = read(subset.row_places, outlets.slots // width, NOWHERE)
+            slots = jnp.where(rows == NOWHERE, NOWHERE, rows * width + outlets.slots % width)
+            outlets = outlets._replace(slots=slots)
+        system = system._replace(
+            tables=subset_tables(system.tables, subset),
+            links=subset_links(system.links, subset),
+            material=take(system.material, subset.cells),
+            lifted_features=take(system.lifted_features, subset.cells),
+            outlets=outlets,
+        )
+        return replace(self, system=system)
 
     def outlet_loads(self, outlets: Outlets, features: Features) -> Float[Array, "faces nodes 3"]:
         """Of each cell's polynomial. With the velocity's own DoFs, this term would outweigh the

@@ -1,6 +1,5 @@
 """The assembled Jacobian, for checks and tiny meshes. Nothing on the main path forms it."""
 
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -13,6 +12,7 @@ from jaxvem.flow.equations import Equations, Mirrors
 from jaxvem.solvers.krylov import LinearResult, Scalar, Vector
 from jaxvem.solvers.sparse_lu import solve_saddle
 from jaxvem.space.layout import NOWHERE
+from jaxvem.space.probing import CellValues, element_matrices, row_owners
 from jaxvem.space.space import Space
 
 _MOST_ENTRIES = 4e8
@@ -51,34 +51,15 @@ def element_blocks(
     """Probes all cells at once, one local unknown at a time."""
     operator, system, links = equations.operator, equations.system, equations.system.links
     nodes, interior, pressure = equations.fields(x)
-    _, jacobian = jax.linearize(
-        partial(equations.by_cell, inertia=inertia),
-        operator.gather(nodes),
-        interior,
-        pressure,
-    )
-    rows, width = links.slot_nodes.shape
-    row_cells = jnp.arange(rows) if links.row_cells is None else links.row_cells
-    ranks = jnp.arange(rows) - jnp.searchsorted(row_cells, row_cells)
-    places = 3 * width * ranks[:, None, None] + jnp.arange(3 * width).reshape(width, 3)
-    start, n_interior = 3 * width * most_rows, interior.shape[1]
-
-    def probe(index: Array) -> Vector:
-        inner = jnp.arange(n_interior + pressure.shape[1]) + start == index
-        inner = jnp.tile(inner.astype(float), (len(pressure), 1))
-        slots, moments, continuity = jacobian(
-            (places == index).astype(float), *jnp.split(inner, [n_interior], 1)
-        )
-        return operator.join(slots, moments[:, :n_interior], continuity)
-
-    count = start + n_interior + pressure.shape[1]
-    batches = jnp.arange(-(-count // 32) * 32).reshape(-1, 32)
-    values = jax.lax.map(jax.vmap(probe), batches).reshape(batches.size, -1)[:count]
+    at = CellValues(operator.gather(nodes), jnp.hstack([interior, pressure]))
+    jacobian = equations.cell_jacobian(at, inertia)
+    slots, own = element_matrices(jacobian, links, at.own.shape[1], most_rows)
+    values = jax.vmap(operator.join)(slots, *jnp.split(own, [interior.shape[1]], axis=2))
     constraints = system.free, system.mirrors, system.pieces
     return Blocks(
         values,
         links.slot_nodes,
-        row_cells,
+        row_owners(links),
         *constraints,
         equations.weights(),
         equations.typical_scale,
@@ -145,4 +126,4 @@ def direct_solve(
     shapes = jax.ShapeDtypeStruct(rhs.shape, rhs.dtype), jax.ShapeDtypeStruct((), rhs.dtype)
     blocks = element_blocks(equations, x, inertia, most_rows)
     solution, residual = jax.pure_callback(on_host, shapes, blocks, rhs, vmap_method="sequential")
-    return LinearResult(restore_mean(solution), jnp.int32(1), residual)
+    return LinearResult(restore_mean(solution), jnp.int32(1), residual, jnp.array(False))

@@ -56,7 +56,7 @@ def compute_outputs(
             surface.skin,
         )
         nodes, interior, pressure = equations.fields(x)
-        features = operator.features(operator.gather(nodes), interior, high=True)
+        features = equations.features(operator.gather(nodes), interior)
         u = operator.each_cell(project, tables.cell, tables.enhancement, features)
         reactions, moments, _ = equations.unconstrained(x, 1.0)
         size, material = tables.size, system.material

@@ -2,7 +2,7 @@
 
 import sys
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,141 +10,89 @@ import numpy as np
 from jaxtyping import Array, Bool, Int
 
 from jaxvem.errors import ConvergenceError
-from jaxvem.flow.coarse import Network, Shape
-from jaxvem.flow.discretise import Surface
 from jaxvem.flow.equations import Equations, Form, System
-from jaxvem.flow.matrix import direct_solve
-from jaxvem.flow.preconditioner import Preconditioner
-from jaxvem.flow.smoother import SINGLE
-from jaxvem.solvers.chebyshev import Steps
+from jaxvem.flow.linear import Guide, Jacobian, LinearSolver, Method
+from jaxvem.preconditioner.plan import SplitPlan
 from jaxvem.solvers.implicit import implicit_root
-from jaxvem.solvers.krylov import LinearResult, Map, Scalar, Vector, fgmres
-from jaxvem.solvers.newton import Linearisation, Report, newton
+from jaxvem.solvers.krylov import Scalar, Vector
+from jaxvem.solvers.newton import Linearisation, Linearise, Problem, newton
+from jaxvem.solvers.report import Report
 from jaxvem.tracing import raise_when
 
-
-class Method(NamedTuple):
-    """What is fixed when a solve is compiled."""
-
-    form: Form
-    direct_rows: int | None  # for a direct solve, the most rows that a cell has
-    restart: int
-    progress: bool
-    throw: bool
+# A derivative's solve aims at this share of the tolerance, since GMRES only estimates its residual.
+DERIVATIVE_AIM = 0.4
+# A smooth right-hand side is far smaller than the terms that cancel to give it, so a derivative's
+# relative residual may never fall below this.
+DERIVATIVE_ROUND_OFF = 1e-11
 
 
-class Limits(NamedTuple):
-    tolerance: Scalar
-    newton_steps: Int[Array, ""]
-    iterations: Int[Array, ""]
-    aim: Scalar
-    smoothing: Steps
+class RootData(NamedTuple):
+    system: System
+    plan: SplitPlan
+    initial: Vector
+    guide: Guide
 
 
-class Guide(NamedTuple):
-    """Whole arrays that help to find the root, which does not depend on them."""
-
-    surface: Surface
-    network: Network
-    shape: Shape
-    limits: Limits
-    warm: Bool[Array, ""]
-
-
-class _Linear:
-    """Solves with the Jacobian, on one part."""
-
-    def __init__(self, system: System, guide: Guide, method: Method) -> None:
-        self.equations = Equations(system, method.form, len(guide.surface.walls.closed))
-        self.method, self.limits, self.weights = method, guide.limits, self.equations.weights()
-        self.preconditioner = Preconditioner(
-            self.equations, guide.surface, guide.network, guide.shape, guide.limits.smoothing
-        )
-
-    def norm(self, residual: Vector) -> Scalar:
-        return jnp.sqrt(self.method.form.parts.sum(((self.weights * residual) ** 2).sum()))
-
-    def solve(
-        self, x: Vector, inertia: Any, jacobian: Map, rhs: Vector, target: Scalar, transposed: bool
-    ) -> LinearResult:
-        if self.method.direct_rows is not None:
-            return direct_solve(
-                self.equations, x, inertia, rhs, transposed, self.method.direct_rows
-            )
-        inverse = self.preconditioner.at(x, inertia, jacobian, transposed)
-        # On a slanted symmetry wall, rounding leaves a direction a normal part: keep that out.
-        free = self.equations.along_mirrors
-        result = fgmres(
-            lambda direction: self.weights * jacobian(free(direction)),
-            lambda residual: inverse(residual / self.weights),
-            self.weights * free(rhs),
-            target,
-            self.method.restart,
-            self.limits.iterations,
-            self.method.form.parts.sum,
-            SINGLE,
-        )
-        held = (rhs - free(rhs)) / self.equations.typical_scale
-        return result._replace(solution=free(result.solution) + held)
-
-
-def find_root(
-    system: System, initial: Vector, guide: Guide, method: Method
-) -> tuple[Vector, Report]:
-    """Differentiable with respect to ``system``."""
+def find_root(data: RootData, method: Method) -> tuple[Vector, Report]:
+    """Differentiable with respect to the system."""
+    initial, guide = jax.lax.stop_gradient((data.initial, data.guide))
+    n_pieces = len(guide.surface.walls.closed)
     return implicit_root(
-        lambda data: _newton(*data, method),
-        lambda data, x: _residual(data[0], x, len(data[2].surface.walls.closed), method.form),
-        lambda data, x, report, rhs, transposed: _sensitivity(
-            data[0], data[2], x, report, rhs, transposed, method
-        ),
-        (system, *jax.lax.stop_gradient((initial, guide))),
+        partial(_newton, method=method),
+        lambda data, x: _residual(data.system, x, n_pieces, method.form),
+        partial(_sensitivity, method=method),
+        data._replace(initial=initial, guide=guide),
     )
 
 
 @partial(jax.jit, static_argnames=("n_pieces", "form"))
 def _residual(system: System, x: Vector, n_pieces: int, form: Form) -> Vector:
-    def kernel(split: Any, _: None) -> tuple[Vector, None]:
-        return Equations(split[0], form, n_pieces).residual(split[1], 1.0), None
+    def kernel(split: tuple[System, Vector], _: None) -> tuple[Vector, None]:
+        system, x = split
+        return Equations(system, form, n_pieces).residual(x, 1.0), None
 
     return form.parts.run(kernel, (system, x), None)[0]
 
 
-@partial(jax.jit, static_argnames="method")
-def _newton(system: System, initial: Vector, guide: Guide, method: Method) -> tuple[Vector, Report]:
-    parts = method.form.parts
+def _newton_problem(linear: LinearSolver) -> Problem:
+    preconditioner, convective = linear.preconditioner, linear.method.form.convective
 
-    def observe(report: Report, share: Scalar) -> None:
-        share = jnp.where(parts.index() == 0, share, -1)
-        jax.debug.callback(partial(_print_step, method.form.convective), report, share)
-
-    def kernel(split: tuple[System, Vector], guide: Guide) -> tuple[Vector, Report]:
-        linear, limits = _Linear(split[0], guide, method), guide.limits
+    def prepare(point: Vector, share: Scalar) -> Linearise:
+        factors = preconditioner.factorise(point, share)
 
         def linearise(x: Vector, inertia: Scalar) -> Linearisation:
-            residual, jacobian = jax.linearize(lambda y: linear.equations.residual(y, inertia), x)
+            residual, apply = jax.linearize(lambda y: linear.equations.residual(y, inertia), x)
             return Linearisation(
                 linear.norm(residual),
-                lambda target: linear.solve(x, inertia, jacobian, -residual, target, False),
-                lambda: linear.preconditioner.polish(x, residual),
+                partial(linear.solve, Jacobian(x, inertia, apply), factors, -residual),
+                lambda: preconditioner.polish(x, residual),
             )
 
-        return newton(
-            linearise,
-            split[1],
-            guide.warm,
-            not method.form.convective,
-            limits.tolerance,
-            limits.newton_steps,
-            limits.aim,
-            observe if method.progress else None,
-        )
+        return linearise
 
-    return parts.run(kernel, (system, initial), guide)
+    wears_out = convective and preconditioner.patches is not None
+    return Problem(prepare, linear.guide.plan.lifetime if wears_out else None, not convective)
 
 
-def _print_step(convective: bool, report: Report, share: Scalar) -> None:
-    if share >= 0:
+@partial(jax.jit, static_argnames="method")
+def _newton(data: RootData, method: Method) -> tuple[Vector, Report]:
+    parts = method.form.parts
+
+    def observe(report: Report, share: Scalar, step_ended: Bool[Array, ""]) -> None:
+        shown = step_ended & (parts.index() == 0)
+        jax.debug.callback(partial(_print_step, method.form.convective), report, share, shown)
+
+    def kernel(split: tuple[System, SplitPlan, Vector], guide: Guide) -> tuple[Vector, Report]:
+        system, plan, initial = split
+        problem = _newton_problem(LinearSolver(system, plan, guide, method))
+        observer = observe if method.progress else None
+        return newton(problem, initial, guide.warm, guide.limits, observer)
+
+    return parts.run(kernel, (data.system, data.plan, data.initial), data.guide)
+
+
+def _print_step(convective: bool, report: Report, share: Scalar, shown: Bool[Array, ""]) -> None:
+    if shown:
         stage = f" at {float(share):.0%} of the convection" if convective and share < 1 else ""
         print(
             f"Newton step {int(report.newton_steps)}: residual {float(report.residual):.1e}"
@@ -154,44 +102,41 @@ def _print_step(convective: bool, report: Report, share: Scalar) -> None:
         )
 
 
+def _jacobian(equations: Equations, x: Vector, transposed: bool) -> Jacobian:
+    residual = partial(equations.residual, inertia=1.0)
+    if not transposed:
+        return Jacobian(x, 1.0, jax.linearize(residual, x)[1])
+    pull_back = jax.vjp(residual, x)[1]
+    return Jacobian(x, 1.0, lambda cotangent: pull_back(cotangent)[0], transposed=True)
+
+
 @partial(jax.jit, static_argnames=("transposed", "method"))
 def _sensitivity(
-    system: System,
-    guide: Guide,
-    x: Vector,
-    report: Report,
-    rhs: Vector,
-    transposed: bool,
-    method: Method,
+    data: RootData, x: Vector, report: Report, rhs: Vector, transposed: bool, method: Method
 ) -> Vector:
-    def kernel(split: tuple[System, Vector, Vector], guide: Guide) -> Any:
-        system, x, rhs = split
-        linear = _Linear(system, guide, method)
-        if transposed:
-            pull_back = jax.vjp(lambda y: linear.equations.residual(y, 1.0), x)[1]
-            jacobian = lambda v: pull_back(v)[0]  # noqa: E731
-        else:
-            jacobian = jax.linearize(lambda y: linear.equations.residual(y, 1.0), x)[1]
+    def kernel(
+        split: tuple[System, SplitPlan, Vector, Vector], guide: Guide
+    ) -> tuple[Vector, tuple[Scalar, Int[Array, ""]]]:
+        system, plan, x, rhs = split
+        linear = LinearSolver(system, plan, guide, method)
+        jacobian = _jacobian(linear.equations, x, transposed)
         # Unit size keeps a tiny or huge cotangent within single precision.
         size = linear.norm(rhs)
         rhs /= jnp.where(size > 0, size, 1)
-        result = linear.solve(x, 1.0, jacobian, rhs, 0.4 * guide.limits.tolerance, transposed)
-        residual = linear.norm(rhs - jacobian(result.solution))
+        factors = linear.preconditioner.factorise(x, 1.0)
+        result = linear.solve(jacobian, factors, rhs, DERIVATIVE_AIM * guide.limits.tolerance)
+        residual = linear.norm(rhs - jacobian.apply(result.solution))
         return size * result.solution, (residual, result.iterations)
 
-    change, (residual, iterations) = method.form.parts.run(kernel, (system, x, rhs), guide)
-    failed = ~(residual <= jnp.maximum(guide.limits.tolerance, _ROUND_OFF))
+    split, tolerance = (data.system, data.plan, x, rhs), data.guide.limits.tolerance
+    change, (residual, iterations) = method.form.parts.run(kernel, split, data.guide)
+    failed = ~(residual <= jnp.maximum(tolerance, DERIVATIVE_ROUND_OFF))
     # A derivative that is not known must not look like one that is.
     change = jnp.where(failed | ~report.converged, jnp.nan, change)
     if not method.throw:
         return change
-    facts = residual, iterations, guide.limits.tolerance
-    return raise_when(
-        failed & report.converged, partial(_derivative_error, transposed), facts, change
-    )
-
-
-_ROUND_OFF = 1e-11  # a smooth right-hand side is far smaller than the terms that cancel to give it
+    error = partial(_derivative_error, transposed)
+    return raise_when(failed & report.converged, error, (residual, iterations, tolerance), change)
 
 
 def _derivative_error(transposed: bool, facts: tuple[np.ndarray, ...]) -> ConvergenceError:
@@ -199,5 +144,6 @@ def _derivative_error(transposed: bool, facts: tuple[np.ndarray, ...]) -> Conver
     return ConvergenceError(
         f"The {'adjoint' if transposed else 'tangent'} solve did not converge: its residual is "
         f"{residual:.1e} after {iterations} iterations, above the tolerance {tolerance:.1e}. Check "
-        "the objective for NaN, allow more with Iterative(max_iterations=…), or loosen tolerance."
+        "the objective for NaN, try Iterative(strength=…, max_iterations=…) with larger values, "
+        "or loosen the tolerance."
     )

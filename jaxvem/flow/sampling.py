@@ -1,7 +1,7 @@
 """Users' fields as arrays. These are the only kernels that a new function recompiles."""
 
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,13 @@ from jaxvem.space.cones import Cones, integrate_cells
 from jaxvem.space.layout import NOWHERE
 from jaxvem.space.parts import Parts
 from jaxvem.space.tables import Geometry
+
+
+class FaceData(NamedTuple):
+    """What a boundary condition gives on its faces."""
+
+    values: Float[Array, "faces nodes 3"]  # a velocity's DoFs, or a load
+    flux_remainder: Float[Array, "faces n"]  # the moments of a given u·n that its DoFs miss
 
 
 @partial(jax.jit, static_argnames=("degree", "pairs", "exactness", "parts"))
@@ -61,12 +68,30 @@ def face_moments(values: Any, face: Face, degree: int, exactness: int) -> Float[
     return jnp.tensordot(tests, values(offsets), (0, 0))
 
 
+@partial(jax.jit, static_argnames="scheme")
+def boundary_velocities(
+    field: Traced, boundary: Face, faces: Int[Array, " faces"], scheme: Scheme
+) -> FaceData:
+    k = scheme.degree
+
+    def kernel(face: Face) -> FaceData:
+        def values(offsets: Array) -> Array:
+            return field.at(face.basis.centre + offsets)
+
+        moments = face_moments(values, face, k, 2 * k + 3)
+        on_edges = values(edge_nodes(face.corners, k))
+        dofs = jnp.concatenate([on_edges, moments[: scheme.n_face_moments]])
+        return FaceData(dofs, (moments - face.projection.T @ dofs) @ face.normal)
+
+    return jax.vmap(kernel)(take(boundary, faces))
+
+
 @partial(jax.jit, static_argnames=("kind", "scheme"))
 def boundary_values(
     field: Traced, boundary: Face, faces: Int[Array, " faces"], kind: str, scheme: Scheme
 ) -> Float[Array, "faces nodes m"]:
-    """For the nodes of these faces: a velocity's DoFs, a traction's or a pressure's load, or the
-    integrals of a viscosity times the node's function and each basis function of degree k - 1."""
+    """For the nodes of these faces: a traction's or a pressure's load, or the integrals of a
+    viscosity times the node's function and each basis function of degree k - 1."""
     k = scheme.degree
 
     def kernel(face: Face) -> Array:
@@ -76,11 +101,6 @@ def boundary_values(
                 return found[:, None] * face.basis.values(offsets, k - 1)
             return -found[:, None] * face.normal if kind == "pressure" else found
 
-        moments = face_moments(values, face, k, 2 * k + 3)
-        if kind != "velocity":
-            return face.area * face.projection @ moments
-        return jnp.concatenate(
-            [values(edge_nodes(face.corners, k)), moments[: scheme.n_face_moments]]
-        )
+        return face.area * face.projection @ face_moments(values, face, k, 2 * k + 3)
 
     return jax.vmap(kernel)(take(boundary, faces))

@@ -18,7 +18,7 @@ from jaxvem.flow.outputs import Outputs
 from jaxvem.mesh import Mesh
 from jaxvem.mesh.checks import place
 from jaxvem.mesh.locate import locate, locate_traced
-from jaxvem.solvers.newton import Report
+from jaxvem.solvers.report import Report
 from jaxvem.space.cones import Cones, cones_of
 from jaxvem.space.plan import remembered
 from jaxvem.tracing import frozen, has_tracers, raise_when, register_fields

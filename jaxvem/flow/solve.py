@@ -2,7 +2,6 @@
 
 import numbers
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,26 +9,32 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 from scipy.sparse import csr_array
 
-from jaxvem.errors import ConvergenceError
-from jaxvem.flow.coarse import Shape, is_stretched, network_of
-from jaxvem.flow.discretise import Surface, discretise
+from jaxvem.flow.discretise import discretise
 from jaxvem.flow.equations import Equations, Form, System
 from jaxvem.flow.faults import Faults, any_fault, fault_error
+from jaxvem.flow.linear import Guide, Method
 from jaxvem.flow.matrix import Blocks, element_blocks, local_size, sparse_jacobian
 from jaxvem.flow.options import Direct, Iterative
 from jaxvem.flow.outputs import Outputs, compute_outputs
 from jaxvem.flow.problems import Flow
-from jaxvem.flow.root import Guide, Limits, Method, find_root
-from jaxvem.flow.smoother import is_irregular, smoothing_steps
+from jaxvem.flow.root import RootData, find_root
+from jaxvem.flow.safety_net import failure, with_safety_net
 from jaxvem.flow.solution import Solution
+from jaxvem.preconditioner.cell_shapes import cell_shapes
+from jaxvem.preconditioner.coarse import Shape
+from jaxvem.preconditioner.plan import SplitPlan, plan_preconditioner, plan_without_patches
 from jaxvem.solvers.krylov import Vector
-from jaxvem.solvers.newton import Report
+from jaxvem.solvers.newton import Limits
+from jaxvem.solvers.report import Report
 from jaxvem.space.memory import default_restart
 from jaxvem.space.nodes import count_nodes
 from jaxvem.space.operator import Operator, read
 from jaxvem.space.space import Space
 from jaxvem.space.tables import Geometry
 from jaxvem.tracing import frozen, has_tracers, raise_when, require_float64
+
+# The last linear solve aims at this share of the tolerance, and at most this many times lower.
+AIM, MOST_CAUTION = 0.25, 12
 
 State = tuple[Float[Array, "nodes 3"], Float[Array, "cells moments"], Float[Array, "cells lower"]]
 
@@ -62,39 +67,56 @@ def solve(
         raise TypeError(f"solver must be Iterative(…) or Direct(), not {solver!r}.")
     if isinstance(tolerance, numbers.Real) and not 0 < float(tolerance) < 1:
         raise ValueError(f"The tolerance must lie between 0 and 1, not {tolerance}.")
-    system, surface, faults = discretise(flow, space)
-    faults = frozen(faults)
+    problem = discretise(flow, space)
+    faults = frozen(problem.faults)
     if not has_tracers(faults):
         _raise_faults(space, faults)
-
     options = solver if isinstance(solver, Iterative) else Iterative()
-    stretched = is_stretched(space.mesh)
-    method = Method(
-        Form(space.scheme, space.parts, flow.convective),
-        local_size(space) if isinstance(solver, Direct) else None,
-        options.restart or default_restart(space.n_dofs // space.parts.count, stretched),
-        bool(progress),
-        bool(throw),
-    )
-    counts = np.int32(solver.max_newton_steps), np.int32(options.max_iterations)
-    steps = smoothing_steps(space, options.smoothing, stretched)
-    # On these meshes a given residual hides a larger error.
-    aim = np.float64(0.02 if stretched or (space.degree > 3 and is_irregular(space.mesh)) else 0.25)
-    limits = Limits._make((tolerance * np.float64(1), *counts, aim, steps))
-    start, warm = _state(initial, space), np.bool_(initial is not None)
-    whole = surface, network_of(space), space.geometry, limits, warm
-    outputs, report = _solve(system, start, *whole, any_fault(faults), method)
+    form = Form(space.scheme, space.parts, flow.convective)
+    direct_rows = local_size(space) if isinstance(solver, Direct) else None
+    restart = options.restart or default_restart(space.n_dofs // space.parts.count)
 
-    if throw:
-
-        def error(facts: Any) -> Exception:
-            fault = fault_error(space.mesh, facts[0])
-            return fault or _failure(facts[1], facts[2], solver, flow.convective)
-
-        outputs, report = raise_when(
-            ~report.converged, error, (faults, report, limits.tolerance), (outputs, report)
+    def attempt(strength: int, start: Solution | None, steps: int) -> Solution:
+        if isinstance(solver, Direct):
+            plan = plan_without_patches(space)
+        else:
+            plan = plan_preconditioner(space, problem.walls, strength, solver.smoothing)
+        method = Method(form, plan.structure, direct_rows, restart, bool(progress), bool(throw))
+        limits = Limits(tolerance * np.float64(1), np.int32(steps), _aim(space))
+        counts = np.int32(options.max_iterations), np.bool_(start is not None)
+        guide = Guide(problem.surface, plan.whole, None, limits, *counts)  # type: ignore[arg-type]
+        arrays = problem.system, plan.split, _state(start, space), guide, space.geometry
+        outputs, report = _solve(*arrays, any_fault(faults), method)
+        return Solution(
+            space.mesh, outputs, report._replace(strength=np.int32(strength)), space.scheme
         )
+
+    if isinstance(solver, Direct):
+        solution = attempt(0, initial, solver.max_newton_steps)
+    else:
+        solution = with_safety_net(attempt, solver, initial)
+    if not throw:
+        return solution
+
+    def error(facts: tuple[Faults, Report, float]) -> Exception:
+        faults, report, tolerance = facts
+        return fault_error(space.mesh, faults) or failure(
+            report, tolerance, solver, flow.convective
+        )
+
+    facts, results = (faults, solution.report, tolerance), (solution.outputs, solution.report)
+    outputs, report = raise_when(~solution.report.converged, error, facts, results)
     return Solution(space.mesh, outputs, report, space.scheme)
+
+
+def _aim(space: Space) -> np.float64:
+    """The share of the tolerance at which the last linear solve aims.
+
+    At high degrees on irregular cells a given residual hides a larger error.
+    """
+    if space.degree <= 3:
+        return np.float64(AIM)
+    return AIM / np.minimum(cell_shapes(space.mesh).efforts(space.degree).mean() ** 3, MOST_CAUTION)
 
 
 def _raise_faults(space: Space, faults: Faults) -> None:
@@ -132,49 +154,29 @@ def _unknowns(equations: Equations, state: State) -> Vector:
 @partial(jax.jit, static_argnames="method")
 def _solve(
     system: System,
+    plan: SplitPlan,
     start: State,
-    surface: Surface,
-    network: Any,
+    guide: Guide,
     geometry: Geometry,
-    limits: Limits,
-    warm: Bool[Array, ""],
     faulty: Bool[Array, ""],
     method: Method,
 ) -> tuple[Outputs, Report]:
     # Under an outer jit these may be constants, which XLA would spend minutes folding.
-    links, start, network = jax.lax.optimization_barrier((system.links, start, network))
+    indices = system.links, start, plan, guide.plan
+    links, start, plan, whole_plan = jax.lax.optimization_barrier(indices)
     system, form = system._replace(links=links), method.form
     initial, _ = form.parts.run(
         lambda s, state: (_unknowns(Equations(s, form, 0), state), None), system, start
     )
     face_centres = geometry.anchors[-len(geometry.face_vectors) :]
-    shape = Shape(geometry.size, geometry.basis.centre, geometry.face_vectors, face_centres)
-    limits = limits._replace(newton_steps=jnp.where(faulty, 0, limits.newton_steps))
-    x, report = find_root(system, initial, Guide(surface, network, shape, limits, warm), method)
-    outputs = compute_outputs(system, x, surface, geometry, len(start[0]), form)
-    return outputs, report._replace(converged=report.converged & ~faulty)
-
-
-def _failure(
-    report: Report, tolerance: Any, solver: Iterative | Direct, convective: bool
-) -> ConvergenceError:
-    reached = ""
-    if not np.isfinite(report.residual):
-        advice = "The numbers overflowed: check the data and their units."
-    elif report.residual < 1e-9:
-        advice = "That may be the limit of round-off on this mesh: loosen the tolerance."
-    elif report.newton_steps >= solver.max_newton_steps:
-        advice = f"Allow more steps with solver={type(solver).__name__}(max_newton_steps=…)."
-    else:
-        advice = "Try solver=Iterative(max_iterations=…, smoothing=…) with larger values."
-    if convective and report.residual >= 1e-9:
-        reached = f" Continuation reached {report.continuation:.0%} of the Reynolds number."
-        advice += " A finer mesh or initial= may help; the flow may also have no steady state."
-    return ConvergenceError(
-        f"The solve did not converge: the residual is {report.residual:.1e}, for a tolerance of "
-        f"{tolerance:.1e}, after {report.newton_steps} Newton steps and "
-        f"{report.linear_iterations} linear iterations.{reached} {advice}"
+    guide = guide._replace(
+        plan=whole_plan,
+        shape=Shape(geometry.size, geometry.basis.centre, geometry.face_vectors, face_centres),
+        limits=guide.limits._replace(steps=jnp.where(faulty, 0, guide.limits.steps)),
     )
+    x, report = find_root(RootData(system, plan, initial, guide), method)
+    outputs = compute_outputs(system, x, guide.surface, geometry, len(start[0]), form)
+    return outputs, report._replace(converged=report.converged & ~faulty)
 
 
 def assemble(
@@ -186,7 +188,7 @@ def assemble(
     and gives the DoFs of the Stokes flow. Given velocities have trivial rows. In a closed domain
     one cell's pressure is pinned to zero, since a condition on the mean would not be sparse.
     """
-    system, surface, faults = discretise(flow, space)
+    system, surface, faults, _ = discretise(flow, space)
     _raise_faults(space, faults)
     form, scheme = Form(space.scheme, space.parts, flow.convective), space.scheme
     arguments = _state(at, space), float(at is None), len(surface.walls.closed), local_size(space)

@@ -12,7 +12,7 @@ from jaxvem.mesh.geometry import dot, face_geometry, radius, row_maxima
 from jaxvem.mesh.locate import locate
 from jaxvem.mesh.ragged import Indices, Ragged, components, distinct, owners, successors
 from jaxvem.mesh.topology import Boundary
-from jaxvem.mesh.triangulate import split_warped_faces
+from jaxvem.mesh.warped import split_warped_faces
 
 MAX_FACE_VERTICES = 256
 MAX_CELL_FACES = 4096
@@ -83,7 +83,7 @@ def _build(
     warped, excused = _warps(raw, loops, face_cells, errors)
     if warped.any():
         notices.append(f"split {warped.sum()} warped faces of {len(warped)} into triangles")
-        points, loops, parents = split_warped_faces(points, loops, warped)
+        points, loops, parents = split_warped_faces(points, loops, warped, face_cells)
         face_cells, labels = face_cells[parents], labels[parents]
     points, topology = connect(points, loops, face_cells, n_cells)
     # The margin lets the mesh be stretched a little without failing its own check.

@@ -22,7 +22,7 @@ from jaxvem.mesh import Mesh, Topology
 from jaxvem.mesh.seeds import Diagram
 from jaxvem.mesh.topology import Boundary
 from jaxvem.polynomials.basis import Basis
-from jaxvem.solvers.newton import Report
+from jaxvem.solvers.report import Report
 from jaxvem.space.nodes import count_nodes
 from jaxvem.tracing import require_float64
 
@@ -34,6 +34,7 @@ _BASIS = ("centre", "whitening", "coefficients")
 _POLYNOMIALS = ("velocity", "gradient", "pressure")
 _OUTPUTS = ("nodes", "interior", "anchors", "volumes", "fluxes", "forces", "dissipation", "closed")
 _REPORT = ("converged", "newton_steps", "linear_iterations", "residual", "continuation")
+_OPTIONAL_REPORT = ("stalls", "strength")  # zero in a file without them
 
 
 def save_solution(path: str | os.PathLike[str], solution: Solution) -> None:
@@ -53,7 +54,7 @@ def save_solution(path: str | os.PathLike[str], solution: Solution) -> None:
         (outputs.polynomials.basis, _BASIS),
         (outputs.polynomials, _POLYNOMIALS),
         (outputs, _OUTPUTS),
-        (solution.report, _REPORT),
+        (solution.report, _REPORT + _OPTIONAL_REPORT),
     ]
     if mesh.diagram is not None:
         groups += [(mesh, ("seeds",)), (mesh.diagram, (*_DIAGRAM, "crowded"))]
@@ -137,4 +138,5 @@ def _solution(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Solution
 
     polynomials = Polynomials(Basis(**fields(_BASIS)), **fields(_POLYNOMIALS))
     outputs = Outputs(polynomials, **fields(_OUTPUTS))
-    return Solution(mesh, outputs, Report(**fields(_REPORT)), scheme)
+    optional = {name: jnp.asarray(arrays.get(name, np.int32(0))) for name in _OPTIONAL_REPORT}
+    return Solution(mesh, outputs, Report(**fields(_REPORT), **optional), scheme)

@@ -111,8 +111,9 @@ def describe(
         )
     if cell >= 0:
         return (
-            f"Cell {cell}{near_cell(cell)} is inverted, has zero volume, has a collapsed or "
-            "self-crossing face, or has a NaN coordinate. Move its points less, or remesh there."
+            f"Cell {cell}{near_cell(cell)} is inverted, has zero volume, passes through itself, "
+            "has a collapsed or self-crossing face, or has a NaN coordinate. Move its points less, "
+            "or remesh there."
         )
     if face >= 0:
         return (

@@ -125,3 +125,15 @@ def radius(points: Points) -> Any:
     """The root mean square distance from the mean point: a length that no rigid motion changes."""
     spread = points - points.mean(axis=0)
     return dot(spread, spread).mean() ** 0.5
+
+
+def cell_aspect_ratios(
+    points: Float[np.ndarray, "points 3"], topology: Topology
+) -> Float[np.ndarray, " cells"]:
+    """Each cell's length over its thickness, along the principal axes of its vertices."""
+    offsets, vertices = topology.cell_vertices
+    corners, cells = points[vertices], owners(offsets)
+    corners -= (row_sums(corners, offsets) / np.diff(offsets)[:, None])[cells]
+    spread = np.stack([row_sums(corners * corners[:, i, None], offsets) for i in range(3)], axis=1)
+    least, _, greatest = np.linalg.eigvalsh(np.nan_to_num(spread)).T
+    return np.sqrt(greatest / np.maximum(least, np.finfo(float).eps * greatest + 1e-300))

@@ -3,8 +3,8 @@
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxvem.mesh.geometry import dot, row_sums
-from jaxvem.mesh.ragged import Indices, Ragged, owners, successors
+from jaxvem.mesh.geometry import dot
+from jaxvem.mesh.ragged import Indices, Ragged
 
 
 def split_faces(
@@ -24,36 +24,6 @@ def split_faces(
     parent = np.concatenate(parents)
     order = np.argsort(parent, kind="stable")
     return Ragged.join(parts).take(order), parent[order]
-
-
-def split_warped_faces(
-    points: Float[np.ndarray, "points 3"], loops: Ragged, chosen: Bool[np.ndarray, " faces"]
-) -> tuple[Float[np.ndarray, "more_points 3"], Ragged, Indices]:
-    """``split_faces`` for faces that are not planar, with the points that it may have to add.
-
-    Two warped faces that share a bent chain of edges can pick the same diagonal, which would
-    pinch their cell. Those are cut as a fan about a new point instead.
-    """
-
-    def edge_keys(faces: Ragged) -> Indices:
-        start, end = faces.values, faces.values[successors(faces.offsets)]
-        return np.minimum(start, end) * len(points) + np.maximum(start, end)
-
-    pieces, parents = split_faces(points, loops, chosen)
-    keys, edge, uses = np.unique(edge_keys(pieces), return_inverse=True, return_counts=True)
-    before = np.bincount(np.searchsorted(keys, edge_keys(loops)), minlength=len(keys))
-    # A sound diagonal is a new edge, used by the two triangles on its sides and by nothing else.
-    clash = (uses > before) & (uses > 2)
-    fanned = np.unique(parents[owners(pieces.offsets)[clash[edge]]])
-    fanned = fanned[chosen[fanned]]
-    if not len(fanned):
-        return points, pieces, parents
-    offsets, rim = loops.take(fanned)
-    hubs = row_sums(points[rim], offsets) / np.diff(offsets)[:, None]
-    fans = np.stack([rim, rim[successors(offsets)], len(points) + owners(offsets)], axis=1)
-    kept = np.flatnonzero(~np.isin(parents, fanned))
-    pieces = Ragged.join([pieces.take(kept), Ragged.from_table(fans)])
-    return np.r_[points, hubs], pieces, np.r_[parents[kept], fanned[owners(offsets)]]
 
 
 def _clip_ears(

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 Vector = Float[Array, " n"]
 Scalar = Float[Array, ""]
@@ -17,6 +17,14 @@ class LinearResult(NamedTuple):
     solution: Vector
     iterations: Int[Array, ""]
     residual: Scalar  # the recurrence's estimate, which callers confirm
+    stalled: Bool[Array, ""]  # it was given up, for falling behind its pace
+
+
+class Pace(NamedTuple):
+    """How fast a solve must converge to be worth going on with."""
+
+    grace: Int[Array, ""] | int  # iterations before it is judged, since GMRES often starts slowly
+    rate: Scalar | float  # the least mean fall of the residual's logarithm, in each iteration
 
 
 class _Arnoldi(NamedTuple):
@@ -37,6 +45,7 @@ def fgmres(
     max_iterations: Int[Array, ""] | int,
     total: Callable[[Array], Array] = lambda x: x,
     storage: Any = None,
+    pace: Pace | None = None,
 ) -> LinearResult:
     """Right-preconditioned, from zero, until the residual's norm is at most ``target``.
 
@@ -47,6 +56,14 @@ def fgmres(
 
     def norm(vector: Vector) -> Scalar:
         return jnp.sqrt(total((vector * vector).sum()))
+
+    def behind(iterations: Int[Array, ""], residual: Scalar) -> Bool[Array, ""]:
+        if pace is None:
+            return jnp.array(False)
+        late = (iterations >= pace.grace) & (
+            residual > first_norm * jnp.exp(-pace.rate * iterations)
+        )
+        return (late | jnp.isnan(residual)) & ~(residual <= target)
 
     def combine(vectors: Array, factors: Array, count: Array, start: Vector) -> Vector:
         return lax.fori_loop(
@@ -88,23 +105,59 @@ def fgmres(
         start = _Arnoldi(
             jnp.int32(0), basis.at[0].set(residual / length), directions, eye[1:, 1:], eye, length
         )
-        end = lax.while_loop(lambda s: (s.steps < left) & (s.residual > target), extend, start)
+
+        def goes_on(state: _Arnoldi) -> Bool[Array, ""]:
+            stalled = behind(result.iterations + state.steps, state.residual)
+            return (state.steps < left) & (state.residual > target) & ~stalled
+
+        end = lax.while_loop(goes_on, extend, start)
         projected = length * end.rotation[:, 0]
         used = jnp.arange(restart) < end.steps
         factors = solve_triangular(end.triangle, jnp.where(used, projected[:-1], 0))
         solution = combine(end.directions, factors, end.steps, result.solution)
-        result = LinearResult(solution, result.iterations + end.steps, end.residual)
+        iterations = result.iterations + end.steps
+        result = LinearResult(solution, iterations, end.residual, behind(iterations, end.residual))
         factors = projected[end.steps] * end.rotation[end.steps]
         needed = jnp.where(unfinished((result,)), end.steps + 1, 0)
         return result, combine(end.basis, factors, needed, 0 * rhs), end.basis, end.directions
 
     def unfinished(carry: tuple[Any, ...]) -> Array:
-        return (carry[0].residual > target) & (carry[0].iterations < max_iterations)
+        result = carry[0]
+        return (result.residual > target) & (result.iterations < max_iterations) & ~result.stalled
 
-    start = LinearResult(jnp.zeros_like(rhs), jnp.int32(0), norm(rhs))
+    first_norm = norm(rhs)
+    start = LinearResult(jnp.zeros_like(rhs), jnp.int32(0), first_norm, jnp.array(False))
     basis = jnp.zeros((restart + 1, len(rhs)), dtype)
     directions = jnp.zeros((restart, len(rhs)), storage or dtype)
     return lax.while_loop(unfinished, cycle, (start, rhs, basis, directions))[0]
+
+
+def conjugate_residuals(
+    operator: Map, relax: Map, rhs: Vector, steps: int, total: Callable[[Array], Array]
+) -> Vector:
+    """A fixed number of steps from zero. ``relax`` is symmetric and positive semi-definite.
+
+    Each step minimises the residual in the norm of ``relax``, so none makes it worse, whether or
+    not the operator is symmetric. In that case the method is known as Orthomin(1).
+    """
+
+    def ratio(first: Scalar, second: Scalar) -> Scalar:
+        return jnp.where(second > 0, first / second, 0)
+
+    def step(_: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        solution, relaxed, direction, image, relaxed_image, square = carry
+        product = operator(relaxed)
+        overlap = ratio(total((product * relaxed_image).sum()), square)
+        direction, image = relaxed - overlap * direction, product - overlap * image
+        relaxed_image = relax(image)
+        square, gain = total(jnp.stack([(image * relaxed_image).sum(), (image * relaxed).sum()]))
+        length = ratio(gain, square)
+        solution, relaxed = solution + length * direction, relaxed - length * relaxed_image
+        return solution, relaxed, direction, image, relaxed_image, square
+
+    zero = jnp.zeros_like(rhs)
+    start = zero, relax(rhs), zero, zero, zero, jnp.zeros((), rhs.dtype)
+    return lax.fori_loop(0, steps, step, start)[0]
 
 
 def conjugate_gradients(

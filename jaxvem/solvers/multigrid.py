@@ -16,7 +16,7 @@ from jaxvem.solvers.krylov import fgmres
 
 _SWEEPS = 3
 _DAMPING = 0.9
-_MOST_CYCLES = 6
+_CYCLES = 2
 # A piecewise constant correction overshoots on a faithful coarse level, so stiffen it a little.
 _STIFFENING = 1.3
 
@@ -197,7 +197,7 @@ def _cycle(hierarchy: Hierarchy, rhs: Values, depth: int) -> Values:
     return lax.fori_loop(1, (3 if depth else 2) * period - 1, step, level.relaxation[0] * rhs)
 
 
-def solve(hierarchy: Hierarchy, rhs: Values, cycles: Int[Array, ""]) -> Values:
+def solve(hierarchy: Hierarchy, rhs: Values) -> Values:
     """An approximate solution. A few Krylov steps guard against a cycle that overshoots."""
     if len(hierarchy.levels) == 1:
         return _cycle(hierarchy, rhs, 0)
@@ -209,6 +209,6 @@ def solve(hierarchy: Hierarchy, rhs: Values, cycles: Int[Array, ""]) -> Values:
         lambda residual: _cycle(hierarchy, residual.reshape(rhs.shape) / weights, 0).ravel(),
         (weights * rhs).ravel(),
         0.0,
-        _MOST_CYCLES,
-        cycles,
+        _CYCLES,
+        _CYCLES,
     ).solution.reshape(rhs.shape)

@@ -1,184 +1,262 @@
 """Inexact Newton with a line search and continuation, as one traceable loop.
 
-The problem has a parameter: linear at 0, the real one at 1. Each pass of the loop evaluates the
-residual once and then decides, so that the residual is compiled once.
+Each pass evaluates the residual at one point, chooses an ``Action`` and takes it. So the residual
+and the linear solver stand once in the compiled program.
 """
 
 from collections.abc import Callable
+from enum import IntEnum
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxvem.solvers.continuation import Stage
 from jaxvem.solvers.krylov import LinearResult, Scalar, Vector
+from jaxvem.solvers.line_search import LineSearch
+from jaxvem.solvers.report import Report
 
-_SHORTEST_STEP = 0.2
-_SMALLEST_INCREMENT = 1e-4
-_STAGE_REDUCTION = 0.1
-_STAGE_STEPS = 12
-_LOOSEST_FORCING = 0.1
-
-
-class Report(NamedTuple):
-    """How a solve went."""
-
-    converged: Bool[Array, ""]
-    newton_steps: Int[Array, ""]
-    linear_iterations: Int[Array, ""]
-    residual: Float[Array, ""]  # true, relative to that of the fluid at rest
-    continuation: Float[Array, ""]  # the largest share of the convective term that was solved for
-
-    def __repr__(self) -> str:
-        return f"Report({', '.join(f'{name}={value}' for name, value in self._asdict().items())})"
+# Forcing terms: the share of the residual that a linear solve may leave.
+LOOSEST_FORCING, FIRST_FORCING = 0.1, 0.01
+# A linear solve that would end within this factor of the tolerance goes all the way instead.
+WITHIN_REACH = 30
+# Each time that polishing undoes the convergence, the aim falls by a factor in this range. Below
+# the least aim, the constraints hold well enough without polishing.
+AIM_FACTORS, LEAST_AIM = (0.01, 0.3), 1e-4
+# Below this relative residual, a step that fails has met round-off, and a retreat cannot help.
+ROUND_OFF = 1e-9
+# A stale preconditioner's unfinished step is still worth trying if it leaves at most this share.
+USEFUL_STEP = 0.5
+# A stall far from the solution may be the fault of a wild iterate, which a retreat cures. This many
+# are the fault of the preconditioner.
+MOST_STALLS = 6
 
 
 class Linearisation(NamedTuple):
-    norm: Scalar
-    solve: Callable[[Scalar], LinearResult]  # the Newton step, to this residual norm
+    """The equations at one point."""
+
+    norm: Scalar  # of the residual
+    # The Newton step, to this residual norm. The flag says that the preconditioner is stale.
+    solve: Callable[[Scalar, Bool[Array, ""]], LinearResult]
     polish: Callable[[], Vector]  # a small step that meets the constraints to round-off
 
 
-class _State(NamedTuple):
-    x: Vector
-    base: Vector  # where the step under trial starts
-    anchor: Vector  # the solution of the last stage
-    base_norm: Scalar
-    length: Scalar  # of the step under trial; 0 if x needs no test
-    parameter: Scalar
-    solved: Scalar  # the parameter of the anchor; -1 before there is one
-    reference: Scalar
-    stage_norm: Scalar
-    stage_steps: Int[Array, ""]
-    aim: Scalar  # of the last linear solve, as a share of the tolerance
-    polished: Bool[Array, ""]
-    stop: Bool[Array, ""]
+Linearise = Callable[[Vector, Scalar], Linearisation]  # at a point and a parameter
+
+
+class Problem(NamedTuple):
+    # Does the preconditioner's costly set-up at a point and a parameter, to serve several steps.
+    prepare: Callable[[Vector, Scalar], Linearise]
+    lifetime: Int[Array, ""] | None  # linear iterations that cost as much; None if it is free
+    linear: bool
+
+
+class Limits(NamedTuple):
+    tolerance: Float[Any, ""]
+    steps: Int[Any, ""]
+    aim: Float[Any, ""]  # of the last linear solve, as a share of the tolerance: room for polishing
+
+
+class Action(IntEnum):
+    WARM_START = 0  # go to the user's starting point, now that the residual at rest is known
+    STEP = 1
+    SHORTEN = 2
+    ADVANCE = 3  # to the next stage of the continuation
+    RETREAT = 4
+    POLISH = 5
+    RESUME = 6  # after a set-up
+    PREPARE = 7  # this and the rest leave the inner loop
+    SUCCEED = 8
+    FAIL = 9
+
+
+class Age(NamedTuple):
+    """The use that the preconditioner has had since its set-up."""
+
+    steps: Int[Array, ""]
+    iterations: Int[Array, ""]
+    worn_out: Bool[Array, ""]
+
+
+class State(NamedTuple):
+    search: LineSearch
+    stage: Stage
+    age: Age
+    rest_norm: Scalar  # of the residual at zero; negative until the first pass has measured it
+    aim: Scalar
+    stuck: Bool[Array, ""]  # the last linear solve stalled and gave no step
+    action: Int[Array, ""]  # of the last pass
     report: Report
 
 
 def newton(
-    linearise: Callable[[Vector, Scalar], Linearisation],
+    problem: Problem,
     initial: Vector,
     warm: Bool[Array, ""],
-    linear: bool,
-    tolerance: Scalar,
-    max_steps: Int[Array, ""],
-    first_aim: Scalar,
-    observe: Callable[[Report, Scalar], None] | None = None,
+    limits: Limits,
+    observe: Callable[[Report, Scalar, Bool[Array, ""]], None] | None = None,
 ) -> tuple[Vector, Report]:
     """Start from ``initial`` if ``warm``; otherwise, or if that fails, from zero.
 
-    The last linear solve aims at ``first_aim`` times the tolerance, to leave room for polishing.
+    ``observe`` gets the report and the parameter in each pass, and whether a step has just ended.
     """
 
-    def advance(s: _State) -> _State:
-        norm, solve, polish = linearise(s.x, s.parameter)
-        first = s.reference < 0
-        reference = jnp.where(first, norm, s.reference)
-        goal, final = tolerance * reference, linear | (s.parameter == 1)
-        stage_norm = jnp.where((s.stage_steps == 0) & (s.length == 0), norm, s.stage_norm)
-        target = jnp.where(final, goal, jnp.maximum(goal, _STAGE_REDUCTION * stage_norm))
+    def with_one_set_up(state: State) -> State:
+        ahead = warm & (state.rest_norm < 0)
+        point = jnp.where(ahead, initial, state.search.point)
+        linearise = problem.prepare(point, jnp.where(ahead, 1, state.stage.parameter))
 
-        jump = first & warm & (reference > 0)
-        required = 0.5 if linear else 1 - 0.01 * s.length
-        better = jnp.where(s.length > 0, norm <= required * s.base_norm, jnp.isfinite(norm))
-        reached = ~jump & (norm <= target) & jnp.isfinite(norm)
-        # If polishing undid the convergence, aim lower; far enough down it is not needed.
-        aim = jnp.where(
-            s.polished & ~reached, s.aim * jnp.clip(0.5 * goal / norm, 0.01, 0.3), s.aim
-        )
-        converged = reached & final & (s.polished | (aim < 1e-4))
-        tidy, onward = reached & final & ~converged, reached & ~final
-        busy = ~jump & ~reached
-        spent = s.report.newton_steps >= max_steps
-        patient = (s.stage_steps < _STAGE_STEPS) | (norm < 1e-3 * stage_norm)
-        step = busy & better & ~spent & (linear | patient)
-        shorten = busy & ~better & (s.length / 2 > _SHORTEST_STEP) & (not linear)
-        retreat = busy & ~step & ~shorten
+        def one_pass(state: State) -> State:
+            here = _Pass(state, linearise, problem, limits)
+            if observe is not None:
+                ended = state.search.on_trial & ~here.rejected & (state.action != Action.RESUME)
+                observe(here.state.report, state.stage.parameter, ended)
+            return here.take(here.choose(warm), initial)
 
-        # Eisenstat and Walker's forcing term: as exact as the last step showed the model to be.
-        gain = jnp.where(s.length > 0, (norm / s.base_norm) ** 2, norm / reference)
-        gain = jnp.where(first, 0.01, gain)
-        wanted = 0 if linear else norm * jnp.minimum(_LOOSEST_FORCING, gain)
-        wanted = jnp.where(wanted < 30 * goal, aim * goal, wanted)
-        # Under vmap both branches run, so an idle solve must also have nothing to do.
-        idle = LinearResult(jnp.zeros_like(s.x), jnp.int32(0), norm)
-        result = lax.cond(step, solve, lambda _: idle, jnp.where(step, wanted, jnp.inf))
-        change = lax.cond(tidy, polish, lambda: result.solution)
+        state = state._replace(age=_new_age(), action=jnp.int32(Action.RESUME))
+        return lax.while_loop(lambda s: s.action < Action.PREPARE, one_pass, state)
 
-        increment = s.parameter - s.solved
-        backward = jnp.where(s.solved < 0, 0, s.solved + increment / 3)
-        hopeless = spent | linear | (s.parameter == 0) | (increment < _SMALLEST_INCREMENT)
-        hopeless |= (s.length > 0) & (s.base_norm < 1e-9 * reference)  # round-off, not convection
-        stop = converged | (retreat & hopeless) | ~jnp.isfinite(reference)
-        x = _choose(
-            (stop & retreat & ~better & (s.length > 0), s.base),
-            (stop, s.x),
-            (jump, initial),
-            (retreat, s.anchor),
-            (shorten, (s.base + s.x) / 2),
-            s.x + change,
-        )
-        solved = jnp.where(reached, jnp.where(final, 1, s.parameter), s.solved)
-        kept = jnp.where(better | reached | (s.length == 0), norm, s.base_norm)
-        report = Report(
-            converged,
-            s.report.newton_steps + step,
-            s.report.linear_iterations + result.iterations,
-            jnp.where(reference == 0, kept, kept / reference),
-            jnp.maximum(solved, 0),
-        )
-        if observe is not None:
-            shown = (s.length > 0) & (better | reached)
-            observe(s.report._replace(residual=report.residual), jnp.where(shown, s.parameter, -1))
-        return _State(
-            x,
-            jnp.where(step, s.x, s.base),
-            jnp.where(onward, s.x, s.anchor),
-            jnp.where(step, norm, s.base_norm),
-            _choose((step, 1.0), (shorten, s.length / 2), 0.0),
-            _choose(
-                (jump, 1.0),
-                (onward, jnp.minimum(1, s.parameter + 2 * increment)),
-                (retreat, backward),
-                s.parameter,
-            ),
-            jnp.where(onward, s.parameter, s.solved),
-            reference,
-            stage_norm,
-            jnp.where(onward | retreat, 0, s.stage_steps + step),
-            aim,
-            tidy,
-            stop,
-            report,
-        )
+    state = _first_state(jnp.zeros_like(initial), limits)
+    if problem.lifetime is None:
+        state = with_one_set_up(state)
+    else:
+        state = lax.while_loop(lambda s: s.action == Action.PREPARE, with_one_set_up, state)
+    return state.search.point, state.report
 
-    zero, none, no = jnp.zeros_like(initial), jnp.int32(0), jnp.array(False)
-    nought, unset = jnp.zeros((), initial.dtype), -jnp.ones((), initial.dtype)
-    report = Report(no, none, none, nought, nought)
-    start = _State(
-        zero,
-        zero,
-        zero,
-        nought,
-        nought,
-        nought,
-        unset,
-        unset,
-        nought,
-        none,
-        first_aim,
-        no,
-        no,
-        report,
+
+def _new_age() -> Age:
+    return Age(steps=jnp.int32(0), iterations=jnp.int32(0), worn_out=jnp.array(False))
+
+
+def _first_state(rest: Vector, limits: Limits) -> State:
+    zero, none, no = jnp.zeros((), rest.dtype), jnp.int32(0), jnp.array(False)
+    report = Report(
+        converged=no,
+        newton_steps=none,
+        linear_iterations=none,
+        residual=zero,
+        continuation=zero,
+        stalls=none,
+        strength=none,
     )
-    end = lax.while_loop(lambda s: ~s.stop, advance, start)
-    return end.x, end.report
+    return State(
+        search=LineSearch.at(rest),
+        stage=Stage.first(rest),
+        age=_new_age(),
+        rest_norm=zero - 1,
+        aim=limits.aim,
+        stuck=no,
+        action=jnp.int32(Action.PREPARE),
+        report=report,
+    )
 
 
-def _choose(*cases: Any) -> Array:
-    """The value of the first (condition, value) that holds, or else the last argument."""
-    *cases_, value = cases
-    for condition, choice in reversed(cases_):
-        value = jnp.where(condition, choice, value)
-    return value
+class _Pass:
+    """What the residual at one point says, and what can be done about it."""
+
+    def __init__(
+        self, state: State, linearise: Linearise, problem: Problem, limits: Limits
+    ) -> None:
+        self.problem, self.limits = problem, limits
+        self.equations = linearise(state.search.point, state.stage.parameter)
+        self.norm = norm = self.equations.norm
+        self.is_first = state.rest_norm < 0
+        rest_norm, stage = (
+            jnp.where(self.is_first, norm, state.rest_norm),
+            state.stage.measured(norm),
+        )
+
+        self.goal = limits.tolerance * rest_norm
+        self.last_stage = problem.linear | (stage.parameter == 1)
+        target = jnp.where(self.last_stage, self.goal, jnp.maximum(self.goal, stage.target))
+        self.reached = (norm <= target) & jnp.isfinite(norm)
+        self.accepted = state.search.accepts(norm, problem.linear)
+
+        undone = (state.action == Action.POLISH) & ~self.reached
+        aim = state.aim * jnp.where(undone, jnp.clip(self.goal / norm / 2, *AIM_FACTORS), 1)
+        self.rejected = state.search.on_trial & ~self.accepted & ~self.reached
+        best = jnp.where(self.rejected, state.search.origin_norm, norm)
+        report = state.report._replace(residual=best / jnp.where(rest_norm == 0, 1, rest_norm))
+        self.state = state._replace(stage=stage, rest_norm=rest_norm, aim=aim, report=report)
+
+    def choose(self, warm: Bool[Array, ""]) -> Int[Array, ""]:
+        state, linear = self.state, self.problem.linear
+        search, stage, report = state.search, state.stage, state.report
+        polished = (state.action == Action.POLISH) | (state.aim < LEAST_AIM)
+        spent = (report.newton_steps >= self.limits.steps) | (report.stalls >= MOST_STALLS)
+        can_step = self.accepted & ~spent & ~state.stuck & (linear | ~stage.is_too_long(self.norm))
+        at_round_off = search.on_trial & (search.origin_norm < ROUND_OFF * state.rest_norm)
+        hopeless = spent | at_round_off | (state.stuck & stage.is_nearly_solved(self.norm))
+        rules = [  # the first that applies
+            (~jnp.isfinite(state.rest_norm), Action.FAIL),
+            (self.is_first & warm & (state.rest_norm > 0), Action.WARM_START),
+            (self.reached & ~self.last_stage, Action.ADVANCE),
+            (self.reached & polished, Action.SUCCEED),
+            (self.reached, Action.POLISH),
+            (can_step & state.age.worn_out, Action.PREPARE),
+            (can_step, Action.STEP),
+            (self.rejected & search.can_shorten & (not linear), Action.SHORTEN),
+            (stage.can_retreat & ~hopeless & (not linear), Action.RETREAT),
+        ]
+        action = jnp.int32(Action.FAIL)
+        for applies, choice in reversed(rules):
+            action = jnp.where(applies, jnp.int32(choice), action)
+        return action
+
+    def take(self, action: Int[Array, ""], initial: Vector) -> State:
+        state = self.state._replace(action=action, stuck=jnp.array(False))
+        search, stage, report = state.search, state.stage, state.report
+        one = jnp.ones_like(self.norm)
+
+        def go_to(point: Vector, stage: Stage = stage, report: Report = report) -> State:
+            return state._replace(search=LineSearch.at(point), stage=stage, report=report)
+
+        advanced = report._replace(continuation=stage.parameter)
+        succeeded = report._replace(converged=jnp.array(True), continuation=one)
+        outcomes = {
+            Action.WARM_START: lambda: go_to(initial, stage._replace(parameter=one)),
+            Action.STEP: lambda: self._step(state),
+            Action.SHORTEN: lambda: state._replace(search=search.shortened()),
+            Action.ADVANCE: lambda: go_to(search.point, stage.advanced(search.point), advanced),
+            Action.RETREAT: lambda: go_to(stage.solution, stage.retreated()),
+            Action.POLISH: lambda: go_to(search.point + self.equations.polish()),
+            Action.RESUME: lambda: state,
+            Action.PREPARE: lambda: state,
+            Action.SUCCEED: lambda: state._replace(report=succeeded),
+            Action.FAIL: lambda: go_to(jnp.where(self.rejected, search.origin, search.point)),
+        }
+        return lax.switch(action, [outcomes[action] for action in Action])
+
+    def _linear_target(self) -> Scalar:
+        """Eisenstat and Walker's choice: as exact as the last step showed the model to be."""
+        search, norm = self.state.search, self.norm
+        forcing = jnp.where(
+            search.on_trial, (norm / search.origin_norm) ** 2, norm / self.state.rest_norm
+        )
+        forcing = jnp.where(self.is_first, FIRST_FORCING, jnp.minimum(forcing, LOOSEST_FORCING))
+        target = 0 if self.problem.linear else forcing * norm
+        return jnp.where(target < WITHIN_REACH * self.goal, self.state.aim * self.goal, target)
+
+    def _step(self, state: State) -> State:
+        lifetime, report = self.problem.lifetime, state.report
+        stale = (state.age.steps > 0) & (lifetime is not None)
+        # Under vmap every action runs, so a solve that is not wanted must have nothing to do.
+        target = jnp.where(state.action == Action.STEP, self._linear_target(), jnp.inf)
+        result = self.equations.solve(target, stale)
+        useful = ~result.stalled | (stale & (result.residual <= USEFUL_STEP * self.norm))
+
+        used = state.age.iterations + result.iterations
+        worn_out = jnp.array(False) if lifetime is None else result.stalled | (used >= lifetime)
+        search = state.search.stepped(jnp.where(useful, result.solution, 0), self.norm)
+        return state._replace(
+            search=search._replace(length=jnp.where(useful, search.length, 0)),
+            stage=state.stage._replace(steps=state.stage.steps + useful),
+            age=Age(state.age.steps + 1, used, worn_out),
+            stuck=~useful & ~stale,
+            report=report._replace(
+                newton_steps=report.newton_steps + useful,
+                linear_iterations=report.linear_iterations + result.iterations,
+                stalls=report.stalls + (result.stalled & ~stale),
+            ),
+        )

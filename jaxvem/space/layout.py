@@ -65,6 +65,11 @@ class Layout(NamedTuple):
     """What stays on the host, to place boundary conditions."""
 
     skin: Skin
+    # The mesh's number of each cell, of each row's cell and of each node, or NOWHERE.
+    cell_ids: Int[np.ndarray, "parts cells"]
+    row_cell_ids: Int[np.ndarray, "parts rows"]
+    node_ids: Int[np.ndarray, "parts nodes"]
+    slot_node_ids: Int[np.ndarray, "rows width"]
     node_boundary: Int[np.ndarray, "parts nodes"]
     skin_parts: Indices  # the part of each boundary face
     skin_slots: Int[np.ndarray, "faces nodes"]  # its nodes' slots there
@@ -154,7 +159,21 @@ def build_layout(
     padding = 1 - sum(map(len, used)) / slot_nodes.size
     node_boundary = links.node_boundary.reshape(len(parts), -1)
     most_rows = -(-int(counts.max()) // width)
-    return links, recipe, Layout(skin, node_boundary, skin_parts, skin_slots, most_rows, padding)
+    cell_ids = links.cells.reshape(len(parts), -1)
+    row_cell_ids = stack_parts(
+        [ids[r] for ids, r in zip(cell_ids, row_cells, strict=True)], NOWHERE
+    )
+    slot_node_ids = np.full_like(slot_nodes, NOWHERE)
+    for row, places, nodes in zip(slot_node_ids, slots, used, strict=True):
+        row[places[: len(nodes)]] = nodes
+    ids = (
+        cell_ids,
+        row_cell_ids.reshape(len(parts), -1),
+        links.nodes.reshape(len(parts), -1),
+        slot_node_ids.reshape(-1, width),
+    )
+    layout = Layout(skin, *ids, node_boundary, skin_parts, skin_slots, most_rows, padding)
+    return links, recipe, layout
 
 
 def _share_nodes(

@@ -17,9 +17,9 @@ _KRYLOV_BYTES = 1.4e9
 _PADDING = 1.15
 
 
-def default_restart(n_dofs: int, stretched: bool = False) -> int:
+def default_restart(n_dofs: int) -> int:
     """Each step keeps a vector in double precision and one in single."""
-    return int(np.clip(_KRYLOV_BYTES / (12 * n_dofs), 15, 100 if stretched else 60))
+    return int(np.clip(_KRYLOV_BYTES / (12 * n_dofs), 15, 60))
 
 
 def estimate_memory(topology: Topology, scheme: Scheme) -> int:

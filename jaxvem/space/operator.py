@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Float32, Int
 
 from jaxvem.element.cell import Cell, Enhancement
-from jaxvem.element.forms import Features, cell_diffusion
+from jaxvem.element.forms import Features
 from jaxvem.element.scheme import Scheme
 from jaxvem.space.layout import Links
 from jaxvem.space.parts import Parts
@@ -113,11 +113,3 @@ class Operator:
 
     def each_cell(self, kernel: Callable[..., Any], *arrays: Any, **shared: Any) -> Any:
         return jax.vmap(lambda *one: kernel(*one, **shared, scheme=self.scheme))(*arrays)
-
-    def diffusion(
-        self, weights: Float[Array, "cells 4"], slots: Slots, interior: Float[Array, "cells m"]
-    ) -> tuple[Slots, Float[Array, "cells m"]]:
-        """``cell_diffusion`` for every cell on its own."""
-        features = self.features(slots, interior, high=False)
-        forces = self.each_cell(cell_diffusion, self.tables.cell, weights, features)
-        return self.expand(forces, weights[:, 1], slots), forces.interior[:, : interior.shape[1]]

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Int
 
 from jaxvem.element.scheme import Scheme
+from jaxvem.errors import MeshError
 from jaxvem.mesh import Mesh
 from jaxvem.mesh.geometry import is_traced
 from jaxvem.space.cones import Cones
@@ -71,6 +72,8 @@ class Space:
         tables, geometry = compute_tables(
             mesh.points, diameters, plan.links, plan.recipe, plan.loops, plan.skin, scheme, parts
         )
+        if not traced and not is_traced(geometry.unusable) and geometry.unusable >= 0:
+            raise MeshError(mesh.describe_defects([-1, int(geometry.unusable), -1]))
         vars(self).update(
             mesh=mesh,
             tables=tables,

@@ -6,13 +6,15 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxvem.element import cell as element
+from jaxvem.element import stabilisation
 from jaxvem.element.face import Face, build_face
 from jaxvem.element.scheme import Scheme
 from jaxvem.linalg import orthonormaliser
 from jaxvem.mesh import Topology
+from jaxvem.mesh.checks import first
 from jaxvem.polynomials.basis import Basis
 from jaxvem.polynomials.monomials import dimension
 from jaxvem.space.batching import accumulate, take
@@ -40,6 +42,7 @@ class Geometry(NamedTuple):
     size: Float[Array, " cells"]
     basis: Basis
     boundary: Face
+    unusable: Int[Array, ""]  # the first cell whose tables are not finite, or -1
 
 
 @partial(jax.jit, static_argnames=("scheme", "parts"))
@@ -61,20 +64,26 @@ def compute_tables(
         anchors, face_vectors = _face_geometry(points, loops)
         origins = take(points, take(loops.cell_vertices, recipe.cells))
         frames = _frames(anchors, origins, recipe.cones)
-        floor = 8 / recipe.node_counts.astype(points.dtype)
+        floor = stabilisation.LEAST_WEIGHT / recipe.node_counts.astype(points.dtype)
         if diameters is not None:
             floor = take(diameters, recipe.cells) / frames.size
         tables, basis = _tables(points, frames, floor, links, recipe, scheme)
-        size, basis = jax.tree.map(
+        size, basis, broken = jax.tree.map(
             lambda a: to_mesh_order(parts, a, links.cells, len(loops.cell_vertices)),
-            (frames.size, basis),
+            (frames.size, basis, _broken_cells(tables).astype(jnp.int32)),
         )
         boundary = jax.vmap(partial(build_face, scheme=scheme))(
             take(points, skin.vertices), skin.counts
         )
-        return tables, Geometry(anchors, face_vectors, size, basis, boundary)
+        return tables, Geometry(anchors, face_vectors, size, basis, boundary, first(broken > 0))
 
     return parts.run(kernel, (links, recipe), (points, diameters, loops, skin))
+
+
+def _broken_cells(tables: Tables) -> Bool[Array, " cells"]:
+    """A cell that passes through itself counts some volume as negative, and may have no basis."""
+    arrays = tables.cell.stabiliser, tables.cell.low_projection, tables.enhancement.coefficients
+    return ~jnp.isfinite(sum(array.sum(axis=(1, 2)) for array in arrays))
 
 
 def _face_geometry(points: Float[Array, "points 3"], loops: Loops) -> tuple[Array, Array]:
@@ -128,8 +137,8 @@ def _tables(
     dofs, moments, areas = jnp.split(low.reshape(rows, width, -1), [n, n + 3 * lower], axis=2)
     polynomials = jax.vmap(partial(element.cell_polynomials, scheme=scheme))(frames, means)
 
-    def products(first: Array, second: Array) -> Array:
-        return sum_rows(links, jnp.einsum("rna,rnb->rab", first, second))
+    def products(left: Array, right: Array) -> Array:
+        return sum_rows(links, jnp.einsum("rna,rnb->rab", left, right))
 
     def transformed(values: Array, matrices: Array) -> Array:
         return jnp.einsum("r...a,rba->r...b", values, to_rows(links, matrices))
@@ -149,13 +158,18 @@ def _tables(
         m.reshape(-1, 3, lower) for m in (moments, transformed(moments, polynomials.node_energy))
     )
     blocks = jax.vmap(element.node_block)(*by_node).reshape(rows, width, 3, 3)
-    energy = (blocks[..., 0, 0] + blocks[..., 1, 1] + blocks[..., 2, 2]) / 3
+    if scheme.follows_stretch:
+        stretch = jax.vmap(stabilisation.cell_stretch)(to_rows(links, frames.whitening))
+        in_row = jax.vmap(stabilisation.node_energy, in_axes=(0, None))
+        energy = jax.vmap(in_row)(moments.reshape(rows, width, 3, lower), stretch)
+    else:
+        energy = (blocks[..., 0, 0] + blocks[..., 1, 1] + blocks[..., 2, 2]) / 3
     if (groups := recipe.slot_groups) is not None:
         terms = jnp.stack([energy.ravel(), jnp.ones(energy.size)], axis=1)
         sums = take(jax.ops.segment_sum(terms, groups, energy.size), groups)
         energy = (sums[:, 0] / sums[:, 1]).reshape(rows, width)
     real = (low != 0).any(axis=1).reshape(rows, width)
-    weights = real * element.stabilisation_weights(energy, to_rows(links, floor)[:, None], scheme)
+    weights = real * stabilisation.dof_weights(energy, to_rows(links, floor)[:, None], scheme)
     columns = [dofs, weights[..., None] * dofs, moments]
     stabiliser, boundary_means = products(dofs, columns[1]), None
     if scheme.projection == "h1":
@@ -181,7 +195,7 @@ def _tables(
 
 def loops_of(topology: Topology) -> Loops:
     vertices = topology.face_vertices
-    first = vertices[topology.face_offsets[:-1]]
-    of_cells = first[topology.cell_faces[topology.cell_offsets[:-1]]]
-    arrays = topology.corner_faces, vertices, vertices[topology.next_corners], first, of_cells
+    of_faces = vertices[topology.face_offsets[:-1]]
+    of_cells = of_faces[topology.cell_faces[topology.cell_offsets[:-1]]]
+    arrays = topology.corner_faces, vertices, vertices[topology.next_corners], of_faces, of_cells
     return Loops(*(array.astype(np.int32) for array in arrays))

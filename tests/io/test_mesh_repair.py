@@ -9,7 +9,7 @@ from jaxvem.io import read_mesh
 from jaxvem.mesh import cube_mesh, voronoi_mesh
 from jaxvem.mesh.locate import locate
 from jaxvem.mesh.ragged import Ragged
-from jaxvem.mesh.triangulate import split_warped_faces
+from jaxvem.mesh.warped import split_warped_faces
 from tests import mesh_files as sample
 from tests.meshes import named_areas
 
@@ -67,7 +67,8 @@ def test_edges_that_rounding_closes_are_merged(tmp_path, caplog):
 def test_warped_faces_that_share_two_edges_get_no_common_diagonal():
     points = np.array([(0, 0, 0), (1, 0.5, 0.5), (2, 0, 0), (1, -3, 0), (1, 0, -3)], dtype=float)
     loops = Ragged.from_table(np.array([[0, 1, 2, 3], [2, 1, 0, 4]]))
-    _, pieces, parents = split_warped_faces(points, loops, np.ones(2, dtype=bool))
+    outside = np.full((2, 2), -1)
+    _, pieces, parents = split_warped_faces(points, loops, np.ones(2, dtype=bool), outside)
     triangles = pieces.values.reshape(-1, 3).tolist()
     edges = [frozenset((t[i], t[i - 1])) for t in triangles for i in range(3)]
     assert max(map(edges.count, edges)) == 2 and set(parents) == {0, 1}

@@ -7,16 +7,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxvem.flow.walls import Walls
+from jaxvem.element.forms import mean_of
+from jaxvem.flow.discretise import Surface
+from jaxvem.flow.equations import Equations
 from jaxvem.mesh import Mesh
 from jaxvem.solvers import multigrid
 from jaxvem.solvers.aggregation import Graph, build_graphs
 from jaxvem.solvers.krylov import conjugate_gradients
 from jaxvem.space.batching import take
-from jaxvem.space.layout import Skin
-from jaxvem.space.plan import remembered, sketch
-from jaxvem.space.space import Space
+from jaxvem.space.operator import to_mesh_order, to_rows
+from jaxvem.space.parts import Parts
 
+# Each level of the multigrid is this many rounds of pairing coarser than the last.
+_PAIRINGS = 3
 _STRETCHED = 2  # the least friction along a stretched cell, over its mean friction
 
 
@@ -26,7 +29,6 @@ class Network(NamedTuple):
     graphs: tuple[Graph, ...]
     faces: Int[Any, " inner"]
     pairs: Int[Any, "inner 2"]
-    cycles: Int[Any, ""]  # of the multigrid, in each application
 
 
 class Shape(NamedTuple):
@@ -36,46 +38,31 @@ class Shape(NamedTuple):
     face_centres: Float[Array, "faces 3"]
 
 
-def is_stretched(mesh: Mesh) -> bool:
-    """Whether more than a few cells are about ten times longer than they are thick."""
-    shape, topology = sketch(mesh), mesh.topology
-    areas = shape.face_areas[topology.cell_faces]
-    squares = np.add.reduceat(areas**2, topology.cell_offsets[:-1])
-    return bool(np.mean(squares > 30 * shape.cell_volumes ** (4 / 3)) > 0.01)
-
-
-def network_of(space: Space) -> Network:
-    topology = space.mesh.topology
-
-    def build() -> Network:
-        shape, faces = sketch(space.mesh), np.flatnonzero(topology.face_cells[:, 1] >= 0)
-        pairs = topology.face_cells[faces]
-        spans = np.linalg.norm(np.diff(shape.cell_centroids[pairs], axis=1)[:, 0], axis=1)
-        spans += 1e-3 * np.cbrt(shape.cell_volumes[pairs[:, 0]])
-        # Stretched cells merge along one direction, which must not coarsen too fast.
-        pairings, cycles = (2, 6) if is_stretched(shape) else (3, 2)
-        strengths = shape.face_areas[faces] / spans
-        graphs = build_graphs(pairs, strengths, topology.cell_components, pairings)
-        network = Network(graphs, faces.astype(np.int32), pairs.astype(np.int32), np.array(cycles))
-        return space.parts.put(network, split=False)
-
-    return remembered(topology, ("network", space.parts), build)
+def plan_network(mesh: Mesh, parts: Parts) -> Network:
+    """Host work, on a concrete mesh."""
+    topology, faces = mesh.topology, np.flatnonzero(mesh.topology.face_cells[:, 1] >= 0)
+    pairs = topology.face_cells[faces]
+    spans = np.linalg.norm(np.diff(mesh.cell_centroids[pairs], axis=1)[:, 0], axis=1)
+    spans += 1e-3 * np.cbrt(mesh.cell_volumes[pairs[:, 0]])
+    graphs = build_graphs(
+        pairs, np.asarray(mesh.face_areas)[faces] / spans, topology.cell_components, _PAIRINGS
+    )
+    network = Network(graphs, faces.astype(np.int32), pairs.astype(np.int32))
+    return parts.put(network, split=False)
 
 
 class CellProblem:
     """In units of the typical cell and its matrix, so that single precision holds it."""
 
     def __init__(
-        self,
-        network: Network,
-        shape: Shape,
-        skin: Skin,
-        walls: Walls,
-        viscosity: Float[Array, " cells"],
-        resistance: Float[Array, " cells"],
-        scale: Float[Array, ""],
+        self, equations: Equations, surface: Surface, network: Network, shape: Shape
     ) -> None:
-        self.network, self.skin, self.walls = network, skin, walls
+        self.equations, self.n_cells, skin = equations, len(shape.sizes), surface.skin
+        self.network, self.skin, self.walls = network, skin, surface.walls
+        material, scale = equations.system.material, equations.typical_scale
+        viscosity, resistance = self.whole(jax.vmap(mean_of)(material.viscosity)), 0 * shape.sizes
+        if material.resistance is not None:
+            resistance = self.whole(jax.vmap(mean_of)(material.resistance))
         self.length = length = jnp.exp(jnp.log(shape.sizes).mean())
         self.scale, self.vectors = scale, shape.face_vectors / length**2
         sizes, centres = shape.sizes / length, (shape.centres - shape.centres[0]) / length
@@ -101,12 +88,26 @@ class CellProblem:
         inner, self.wall_distances = jnp.split(reach, [network.pairs.size])
         self.distances = inner.reshape(-1, 2)
 
+    def whole(self, values: Float[Array, "local ..."]) -> Float[Array, "cells ..."]:
+        operator = self.equations.operator
+        return to_mesh_order(operator.parts, values, operator.links.cells, self.n_cells)
+
+    def _stiffness(self, scales: Float[Array, " local"]) -> Float[Array, " faces"]:
+        """The diagonal of the element's operator at the mean of each face."""
+        operator = self.equations.operator
+        by_slot = to_rows(operator.links, scales)[:, None] * operator.tables.diagonal
+        nodes = operator.scatter(by_slot[..., None])[:, 0]
+        return to_mesh_order(operator.parts, nodes, operator.links.node_faces, len(self.areas))
+
     def hierarchy(
-        self, velocity: Float[Array, "cells 3"], stiffness: Float[Array, " faces"], transposed: bool
+        self, wind: Float[Array, "local 3"], scales: Float[Array, " local"], transposed: bool
     ) -> multigrid.Hierarchy:
-        """With convection by ``velocity``. ``stiffness`` is the diagonal at each face's mean."""
+        """With convection by ``wind``. ``scales`` are those of the stabilisation."""
         network, skin, viscosity = self.network, self.skin, self.viscosity
-        velocity *= self.length**2 / self.scale
+        velocity, stiffness = (
+            self.whole(wind) * self.length**2 / self.scale,
+            self._stiffness(scales),
+        )
         # A pressure jump drives flow through a face that the cell velocities cannot show.
         leaks = self.areas**2 / stiffness
 
@@ -142,10 +143,12 @@ class CellProblem:
             transposed,
         )
 
-    def draining(
-        self, sources: Float[Array, " cells"], stiffness: Float[Array, " faces"]
-    ) -> Float[Array, "faces 3"]:
+    def flux_correction(self, sources: Float[Array, " local"]) -> Float[Array, "faces 3"]:
         """The softest normal velocities whose net flux from each cell is its source."""
+        sources, stiffness = (
+            self.whole(sources),
+            self._stiffness(self.equations.scales / self.scale),
+        )
         network, skin, (first, second) = self.network, self.skin, self.network.pairs.T
         inner, outer = (take(self.areas**2 / stiffness, f) for f in (network.faces, skin.faces))
         outer *= ~self.walls.holds[:, 1]

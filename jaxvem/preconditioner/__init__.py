@@ -1,0 +1,1 @@
+"""An approximate inverse of the Jacobian: a coarse problem, a smoother and exact patches."""

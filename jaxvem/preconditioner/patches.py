@@ -1,0 +1,148 @@
+"""Exact solves for the velocity and the pressure on patches of cells, one colour after another.
+
+This is a multiplicative Schwarz method, or a Vanka smoother with large patches. Each patch's matrix
+is the true Jacobian, with convection and the boundary conditions.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxvem.flow.equations import Equations
+from jaxvem.linalg import times_3x3
+from jaxvem.preconditioner.patch_plan import PatchIndices
+from jaxvem.solvers import multifrontal
+from jaxvem.solvers.dissection import Level
+from jaxvem.solvers.krylov import Map, Scalar, Vector
+from jaxvem.solvers.multifrontal import Blocks, Factors
+from jaxvem.space.exchange import Exchange, fetch
+from jaxvem.space.operator import read, to_rows
+from jaxvem.space.probing import CellValues, element_matrices
+
+Sweep = Callable[[Vector, Vector], Vector]  # improves a solution, given the right-hand side
+
+
+class _Colour(NamedTuple):
+    """The patches that are solved at once."""
+
+    unknowns: Exchange
+    tree: tuple[Level, ...]
+    factors: tuple[Factors, ...]
+
+
+class PatchSolver:
+    """For the equations of the reduced scheme. Only the cells of the patches are worked on."""
+
+    def __init__(self, equations: Equations, indices: PatchIndices, precision: type | None) -> None:
+        self.equations, self.indices, self.precision = equations, indices, precision
+        self.patch_equations = equations.of_subset(indices.subset)
+        self.parts = equations.form.parts
+        # Scaled by these, the matrices have entries of order one, whatever the units.
+        self.weights = equations.weights()
+
+    def _to_cells(self, nodes: Array, interior: Array, pressure: Array) -> CellValues:
+        own = read(jnp.hstack([interior, pressure]), self.indices.subset.cells)
+        return CellValues(self.patch_equations.operator.gather(nodes), own)
+
+    def _cell_jacobian(
+        self, x: Vector, inertia: Scalar | float
+    ) -> Callable[[CellValues], CellValues]:
+        return self.patch_equations.cell_jacobian(
+            self._to_cells(*self.equations.fields(x)), inertia
+        )
+
+    def factorise(self, x: Vector, inertia: Scalar | float) -> tuple[Factors, ...]:
+        """The factors of the Jacobian at ``x``, by colour and patch."""
+        indices, matrices = self.indices, self._matrices(x, inertia)
+        seats = indices.blocks.leaves.shape[:2]
+
+        def of_one_patch(
+            patch: tuple[Exchange, tuple[tuple[Level, ...], Blocks]],
+        ) -> tuple[Factors, ...]:
+            exchange, (tree, blocks) = patch
+            values = fetch(exchange, self.parts, matrices)
+            return multifrontal.factorise(tree, blocks, values)
+
+        flat = jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), (indices.tree, indices.blocks))
+        factors = lax.map(of_one_patch, (indices.matrices, flat))
+        return jax.tree.map(lambda a: a.reshape(*seats, *a.shape[1:]), factors)
+
+    def _matrices(
+        self, x: Vector, inertia: Scalar | float
+    ) -> Float[Array, "rows local 3*width+own"]:
+        """The scaled element matrices, transposed, as a block for each row of slots."""
+        operator, jacobian = self.patch_equations.operator, self._cell_jacobian(x, inertia)
+        weights = self._to_cells(*self.equations.operator.split(self.weights))
+        along_mirrors = self._along_mirrors()
+
+        def scaled(unit: CellValues) -> CellValues:
+            kept = along_mirrors(unit.slots)
+            image = jacobian(CellValues(weights.slots * kept, weights.own * unit.own))
+            # A direction that a symmetry wall holds gets a trivial equation.
+            slots = along_mirrors(weights.slots * image.slots) + unit.slots - kept
+            own = weights.own * image.own
+            return CellValues(slots.astype(self.precision), own.astype(self.precision))
+
+        n_own, width = weights.own.shape[1], weights.slots.shape[1]
+        most_rows = (self.indices.blocks.columns.shape[-1] - n_own) // (3 * width)
+        slots, own = element_matrices(scaled, operator.links, n_own, most_rows)
+        slots = slots.reshape(*slots.shape[:2], -1).swapaxes(0, 1)
+        return jnp.concatenate([slots, to_rows(operator.links, own.swapaxes(0, 1))], axis=2)
+
+    def _along_mirrors(self) -> Callable[[Array], Array]:
+        mirrors, n_nodes = self.equations.system.mirrors, len(self.equations.system.free)
+        if mirrors is None:
+            return lambda slots: slots
+        projectors = jnp.tile(np.eye(3).ravel(), (n_nodes, 1))
+        projectors = projectors.at[mirrors.nodes].set(
+            mirrors.projectors.reshape(-1, 9), mode="drop"
+        )
+        at_slots = self.patch_equations.operator.gather(projectors)
+        return partial(times_3x3, at_slots.reshape(*at_slots.shape[:2], 3, 3))
+
+    def _jacobian(self, x: Vector, inertia: Scalar | float, transposed: bool) -> Map:
+        """The Jacobian of the patches' cells alone, which is the true one at their unknowns."""
+        equations, cell_jacobian = self.equations, self._cell_jacobian(x, inertia)
+
+        def to_cells(vector: Vector) -> CellValues:
+            nodes, interior, pressure = equations.operator.split(vector)
+            return self._to_cells(equations.free_nodes(nodes), interior, pressure)
+
+        def jacobian(direction: Vector) -> Vector:
+            return jax.linear_transpose(to_cells, x)(cell_jacobian(to_cells(direction)))[0]
+
+        return (lambda v: jax.linear_transpose(jacobian, x)(v)[0]) if transposed else jacobian
+
+    def _colours(self, factors: tuple[Factors, ...]) -> _Colour:
+        return _Colour(self.indices.unknowns, self.indices.tree, factors)
+
+    def sweep(
+        self, factors: tuple[Factors, ...], x: Vector, inertia: Scalar | float, transposed: bool
+    ) -> Sweep:
+        jacobian = self._jacobian(x, inertia, transposed)
+
+        def sweep(solution: Vector, rhs: Vector) -> Vector:
+            def relax(solution: Vector, colour: _Colour) -> tuple[Vector, None]:
+                return solution + self._solve(colour, rhs - jacobian(solution), transposed), None
+
+            return lax.scan(relax, solution, self._colours(factors))[0]
+
+        return sweep
+
+    def solve_whole(self, factors: tuple[Factors, ...], rhs: Vector, transposed: bool) -> Vector:
+        """A sweep from zero, where one patch is all there is."""
+        return self._solve(jax.tree.map(lambda a: a[0], self._colours(factors)), rhs, transposed)
+
+    def _solve(self, colour: _Colour, residual: Vector, transposed: bool) -> Vector:
+        def to_patches(vector: Vector) -> Float[Array, "patches unknowns"]:
+            return fetch(colour.unknowns, self.parts, self.weights * vector)
+
+        solve = jax.vmap(partial(multifrontal.solve, transposed=transposed))
+        solutions = solve(colour.tree, colour.factors, to_patches(residual))
+        return jax.linear_transpose(to_patches, residual)(solutions)[0]

@@ -1,0 +1,149 @@
+"""What the preconditioner does in each cell, decided on the host from the cells' shapes."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Int
+
+from jaxvem.flow.walls import Walls
+from jaxvem.mesh import Mesh
+from jaxvem.preconditioner.cell_shapes import CellShapes, cell_shapes
+from jaxvem.preconditioner.coarse import Network, plan_network
+from jaxvem.preconditioner.patch_plan import Budget, PatchIndices, PatchPlan, plan_patches
+from jaxvem.preconditioner.patch_unknowns import Constraints
+from jaxvem.space.memory import available_memory, estimate_memory
+from jaxvem.space.nodes import count_nodes
+from jaxvem.space.space import Space
+
+# Aspect ratios, of length over thickness. Beyond the first, the node smoother alone converges too
+# slowly, and a cell goes into a patch. Beyond the second, the smoother does more harm than good.
+# Beyond the third, a factorisation in single precision loses the softest modes.
+STRETCHED, UNSMOOTHED, NEEDS_DOUBLE = 8, 40, 100
+# Operations to factorise a patch, for each of its unknowns. Cutting a patch adds overlap and
+# iterations, so it pays only beyond this.
+PATCH_FLOPS = 8e6
+MOST_STEPS = 128  # of the node smoother
+# The share of the spare memory that the patches may take.
+PATCH_MEMORY = 0.6
+# Times, in operations of a factorisation: an iteration's for each unknown and for each entry of the
+# factors, and that to find one entry of an element matrix.
+UNKNOWN_TIME, FACTOR_ENTRY_TIME, MATRIX_ENTRY_TIME = 2e4, 8, 2e3
+
+
+class Strength(NamedTuple):
+    """One rung of the safety net."""
+
+    sweeps: int  # times the usual smoothing
+    aspect: float  # cells more stretched than this go into patches
+    flops: float  # as PATCH_FLOPS
+    description: str
+
+
+STRENGTHS = (
+    Strength(1, STRETCHED, PATCH_FLOPS, "the usual preconditioner"),
+    Strength(3, STRETCHED / 2, 3 * PATCH_FLOPS, "more sweeps and larger patches"),
+    Strength(3, 0, np.inf, "a factorisation, as far as memory allows"),
+)
+
+
+class Structure(NamedTuple):
+    """What is fixed when the preconditioner is compiled."""
+
+    smoothing: int  # steps of the node smoother
+    precision: type | None = None  # of the patches' factors, if there are patches
+    exact: bool = False  # one patch holds every cell, so that nothing else is needed
+
+
+class SplitPlan(NamedTuple):
+    unsmoothed: Bool[Any, " cells"]
+    patches: PatchIndices | None = None
+
+
+class WholePlan(NamedTuple):
+    network: Network
+    lifetime: Int[Any, ""]  # iterations that take as long as factorising the patches
+
+
+class Plan(NamedTuple):
+    structure: Structure
+    split: SplitPlan
+    whole: WholePlan
+
+
+def plan_without_patches(space: Space, strength: int = 0, smoothing: int | None = None) -> Plan:
+    """``smoothing`` is the user's number of steps."""
+    shapes, rung = cell_shapes(space.mesh), STRENGTHS[strength]
+    unsmoothed = shapes.aspects > UNSMOOTHED
+    steps = smoothing or shapes.smoothing_steps(space.degree, shapes.aspects <= STRETCHED)
+    flags = np.append(unsmoothed, False).take(space.layout.cell_ids.ravel(), mode="clip")
+    network = shapes.remembered(space.parts, lambda: plan_network(shapes.mesh, space.parts))
+    return Plan(
+        Structure(smoothing=0 if unsmoothed.all() else min(rung.sweeps * steps, MOST_STEPS)),
+        SplitPlan(space.parts.put(flags, split=True)),
+        WholePlan(network, lifetime=np.int32(0)),
+    )
+
+
+def plan_preconditioner(space: Space, walls: Walls, strength: int, smoothing: int | None) -> Plan:
+    """``walls`` are the host's arrays. Raises ``MemoryError`` if even small patches do not fit."""
+    plan, shapes = plan_without_patches(space, strength, smoothing), cell_shapes(space.mesh)
+    chosen = shapes.aspects > STRENGTHS[strength].aspect
+    if not chosen.any():
+        return plan
+    single = strength == 0 and shapes.aspects.max() < NEEDS_DOUBLE
+    precision = np.float32 if single else np.float64
+    patches = _patches(space, shapes, walls, chosen, STRENGTHS[strength].flops, precision)
+    exact = patches.count == 1 and bool(chosen.all())
+    return Plan(
+        plan.structure._replace(precision=precision, exact=exact),
+        plan.split._replace(patches=patches.indices),
+        plan.whole._replace(lifetime=_lifetime(patches, space, exact)),
+    )
+
+
+def _patches(
+    space: Space,
+    shapes: CellShapes,
+    walls: Walls,
+    chosen: Bool[np.ndarray, " cells"],
+    flops: float,
+    precision: type,
+) -> PatchPlan:
+    spare = available_memory(space.parts) - estimate_memory(space.mesh.topology, space.scheme)
+    budget = Budget(flops, PATCH_MEMORY * spare / space.parts.count, precision)
+    constraints = Constraints(_given_components(space, shapes.latest, walls), walls.closed)
+    flags = (np.packbits(array).tobytes() for array in (chosen, *constraints))
+    key = space.degree, space.parts, space.padding, budget, *flags
+    patches = shapes.remembered(
+        key, lambda: plan_patches(space, shapes.mesh, chosen, constraints, budget)
+    )
+    if patches.bytes * space.parts.count > spare:
+        raise MemoryError(
+            f"The patches on {chosen.sum():,} cells of {space!r} need about "
+            f"{patches.bytes * space.parts.count / 1e9:.1f} GB, but {spare / 1e9:.1f} GB are left. "
+            "Use fewer stretched cells, a lower degree, or more devices."
+        )
+    return patches
+
+
+def _given_components(space: Space, mesh: Mesh, walls: Walls) -> Bool[np.ndarray, "nodes 3"]:
+    """All three on a wall, and the normal one on a symmetry plane that is normal to an axis.
+
+    The latter are a quarter of the unknowns of a mesh that is one cell thick.
+    """
+    skin = space.layout.skin
+    given = np.zeros((count_nodes(mesh.topology, space.scheme), 3), dtype=bool)
+    given[skin.node_ids] = walls.fixed[:, None]
+    along_axes = np.isclose(abs(mesh.face_normals[skin.faces]), 1, rtol=0, atol=1e-14)
+    for axis, aligned in enumerate(along_axes.T):
+        nodes = skin.nodes[aligned & walls.holds[:, 1]]
+        given[skin.node_ids[nodes[nodes < len(skin.node_ids)]], axis] = True
+    return given
+
+
+def _lifetime(patches: PatchPlan, space: Space, exact: bool) -> np.int32:
+    # Without the coarse problem and the smoother, a third of an iteration is left.
+    unknowns = space.n_dofs / space.parts.count / (3 if exact else 1)
+    iteration = UNKNOWN_TIME * unknowns + FACTOR_ENTRY_TIME * patches.cost.entries
+    set_up = patches.cost.flops + MATRIX_ENTRY_TIME * patches.matrix_entries
+    return np.int32(np.ceil(set_up / iteration))

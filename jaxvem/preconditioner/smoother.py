@@ -1,0 +1,151 @@
+"""Smoothing of the velocity, node by node, on round cells. It runs in single precision.
+
+The smoother's operator is ``cell_oseen``: the momentum equations with each cell's mean velocity
+as the wind. Conjugate residuals accelerate a block Jacobi iteration on it. They are optimal where
+viscosity rules, stay stable where convection does, and need no bound on the spectrum.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from jaxvem.element.forms import OseenWeights, cell_oseen
+from jaxvem.flow.equations import Equations
+from jaxvem.linalg import inverse_3x3, times_3x3
+from jaxvem.solvers.krylov import Map, Vector, conjugate_residuals
+from jaxvem.space.operator import Operator, Slots, read, sum_rows, to_rows
+
+SINGLE = np.float32
+
+# The fit couples a cell's soft nodes to its stiff ones. This share of a typical weight is added to
+# every node's diagonal, to keep the eigenvalue of that coupling down.
+DIAGONAL_FLOOR = 0.3
+# A cell's largest eigenvalue only weighs it against its neighbours, so a rough value serves.
+POWER_STEPS = 7
+
+
+def single(tree: Any) -> Any:
+    return jax.tree.map(lambda a: a.astype(SINGLE) if a.dtype == np.float64 else a, tree)
+
+
+def _noise(shape: tuple[int, ...]) -> Float[Array, "..."]:
+    """Fixed numbers in [-1, 1) from an integer hash, far cheaper to compile than ``jax.random``."""
+    bits = jnp.arange(np.prod(shape), dtype=np.uint32) * np.uint32(2654435761)
+    bits = (bits ^ (bits >> 15)) * np.uint32(2246822519)
+    return ((bits >> 8).astype(SINGLE) / 2**23 - 1).reshape(shape)
+
+
+class NodeSmoother:
+    """Holds the diagonal's shape in each cell, which serves for any flow."""
+
+    def __init__(
+        self,
+        equations: Equations,
+        operator: Operator,
+        at_rest: OseenWeights,
+        unsmoothed: Bool[Array, " cells"],
+    ) -> None:
+        """``operator`` has the tables in single precision. ``unsmoothed`` cells are left alone."""
+        self.equations, self.operator = equations, operator
+        tables, links = operator.tables, operator.links
+        self.fit_in_basis = jnp.matmul(
+            tables.enhancement.fit_moments,
+            tables.enhancement.coefficients[:, : operator.scheme.n_basis(-1)].swapaxes(1, 2),
+            precision=lax.Precision.HIGHEST,
+        )
+        real = (tables.weights > 0).astype(SINGLE)
+        typical = sum_rows(links, jnp.sqrt(tables.weights).sum(axis=1))
+        typical = (typical / sum_rows(links, real.sum(axis=1))) ** 2
+        self.floor = DIAGONAL_FLOOR * real * to_rows(links, typical)[:, None]
+        self.interior_diagonal = tables.interior_diagonal[:, : operator.scheme.n_interior]
+        self.eigenvalues = self._cell_eigenvalues(at_rest)
+
+        near_unsmoothed = operator.scatter((real * to_rows(links, unsmoothed)[:, None])[..., None])
+        self.smoothed_nodes = equations.system.free & (near_unsmoothed[:, 0] == 0)
+        self.smoothed_cells = equations.real & ~unsmoothed[:, None]
+
+    def _slot_blocks(self) -> Float[Array, "rows width 3 3"]:
+        return self.operator.tables.blocks + self.floor[..., None, None] * np.eye(3, dtype=SINGLE)
+
+    def _by_cell(
+        self, weights: OseenWeights, slots: Slots, interior: Float[Array, "cells m"]
+    ) -> tuple[Slots, Float[Array, "cells m"]]:
+        operator = self.operator
+        features = operator.features(slots, interior, high=False)
+        forces = operator.each_cell(
+            cell_oseen, operator.tables.cell, self.fit_in_basis, weights, features
+        )
+        at_slots = operator.expand(forces, weights.stabilisation, slots)
+        return at_slots, forces.interior[:, : interior.shape[1]]
+
+    def _cell_eigenvalues(self, weights: OseenWeights) -> Float[Array, " cells"]:
+        """Each cell's largest, over its diagonal. With these, a bad cell slows no other."""
+        links, inverse = self.operator.links, inverse_3x3(self._slot_blocks())
+        weights = jax.tree.map(lambda weight: weight / weights.stabilisation, weights)
+
+        def power_step(_: Array, carry: tuple[Slots, Array, Array]) -> tuple[Slots, Array, Array]:
+            forces, moments = self._by_cell(weights, *carry[:2])
+            slots, interior = times_3x3(inverse, forces), moments / self.interior_diagonal
+            square = sum_rows(links, (slots * forces).sum(axis=(1, 2)))
+            length = jnp.sqrt(square + (interior * moments).sum(axis=1))
+            return slots / to_rows(links, length)[:, None, None], interior / length[:, None], length
+
+        start = _noise((*self.floor.shape, 3)), _noise(self.interior_diagonal.shape)
+        return lax.fori_loop(0, POWER_STEPS, power_step, (*start, weights.stabilisation))[2]
+
+    def _jacobi(self, weights: OseenWeights) -> Map:
+        """The inverse of the block diagonal, on the velocities that are smoothed."""
+        operator, factors = self.operator, weights.stabilisation * self.eigenvalues
+        blocks = self._slot_blocks() * to_rows(operator.links, factors)[:, None, None, None]
+        blocks = operator.scatter(blocks.reshape(*self.floor.shape, 9)).reshape(-1, 3, 3)
+        # Unit size keeps the determinant in range, whatever the contrast between cells.
+        size = (blocks[:, 0, 0] + blocks[:, 1, 1] + blocks[:, 2, 2])[:, None, None]
+        blocks /= size
+        inverse = inverse_3x3(blocks)
+        if (mirrors := self.equations.system.mirrors) is not None:
+            kept = _inverse_along(single(mirrors.projectors), read(blocks, mirrors.nodes))
+            inverse = inverse.at[mirrors.nodes].set(kept, mode="drop")
+        inverse = jnp.where(self.smoothed_nodes[:, None, None], inverse / size, 0)
+        inside = jnp.where(self.smoothed_cells, 1 / (factors[:, None] * self.interior_diagonal), 0)
+
+        def relax(residual: Vector) -> Vector:
+            nodes, interior, _ = operator.split(residual)
+            return operator.join(times_3x3(inverse, nodes), inside * interior)
+
+        return relax
+
+    def _oseen(self, weights: OseenWeights, velocity: Vector) -> Vector:
+        nodes, interior, _ = self.operator.split(velocity)
+        slots, interior = self._by_cell(weights, self.operator.gather(nodes), interior)
+        return self.operator.join(self.operator.scatter(slots), interior)
+
+    def at(self, weights: OseenWeights, steps: int) -> Callable[[Vector, Vector, Array], Vector]:
+        """A function of the forces, a velocity and each cell's pressure: a smoother velocity."""
+        relax = self._jacobi(weights)
+
+        def smooth(forces: Vector, velocity: Vector, pressure: Float[Array, " cells"]) -> Vector:
+            residual = forces - self._oseen(weights._replace(pressure=pressure), velocity)
+            return velocity + conjugate_residuals(
+                partial(self._oseen, weights), relax, residual, steps, self.operator.parts.sum
+            )
+
+        return smooth
+
+
+def _inverse_along(
+    projector: Float[Array, "nodes 3 3"], block: Float[Array, "nodes 3 3"]
+) -> Float[Array, "nodes 3 3"]:
+    """The inverse of a block within the range of a projector."""
+
+    def projected(matrix: Array) -> Array:
+        factors = projector, matrix, projector
+        return jnp.einsum("nij,njk,nkl->nil", *factors, precision=lax.Precision.HIGHEST)
+
+    across = block[:, :1, :1] * (np.eye(3, dtype=SINGLE) - projector)
+    return projected(inverse_3x3(projected(block) + across))

@@ -1,0 +1,120 @@
+"""A coarse correction on the cells, then smoothing on the nodes, in single precision.
+
+Inside, matrices are in units of the typical cell's, and lengths in units of its size.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jaxvem.element.forms import OseenWeights, mean_of, project, stabilisation_scale
+from jaxvem.flow.equations import Equations
+from jaxvem.preconditioner.coarse import CellProblem
+from jaxvem.preconditioner.smoother import SINGLE, NodeSmoother, single
+from jaxvem.solvers import multigrid
+from jaxvem.solvers.krylov import Map, Scalar, Vector
+from jaxvem.space.operator import read, to_rows
+
+# The smoother's viscosity grows by this share of what convection adds to the stabilisation. That
+# moves its spectrum off the imaginary axis, and takes a tenth off the iterations.
+ARTIFICIAL_VISCOSITY = 0.1
+
+
+class TwoLevel:
+    """For the equations of the reduced scheme."""
+
+    def __init__(
+        self,
+        equations: Equations,
+        coarse: CellProblem,
+        unsmoothed: Bool[Array, " cells"],
+        smoothing_steps: int,
+    ) -> None:
+        self.equations, self.coarse, self.steps = equations, coarse, smoothing_steps
+        self.operator = replace(equations.operator, tables=single(equations.system.tables))
+        self.at_rest = self._weights(equations.scales, None)
+        self.smoother = NodeSmoother(equations, self.operator, self.at_rest, unsmoothed)
+
+    def _weights(
+        self, scales: Float[Array, " cells"], wind: Float[Array, "cells 3"] | None
+    ) -> OseenWeights:
+        size, viscosity, resistance = self.equations.system.material
+        added = ARTIFICIAL_VISCOSITY * (scales - self.equations.scales)
+        weights = OseenWeights(
+            viscous=jax.vmap(mean_of)(viscosity) * size + added,
+            stabilisation=scales,
+            resistance=None if resistance is None else jax.vmap(mean_of)(resistance) * size**3,
+            wind=None if wind is None else wind * size[:, None] ** 2,
+        )
+        return single(jax.tree.map(lambda weight: weight / self.coarse.scale, weights))
+
+    def _mean_velocity(self, x: Vector) -> Float[Array, "cells 3"]:
+        operator = self.operator
+        nodes, interior, _ = single(self.equations.fields(x))
+        features = operator.features(operator.gather(nodes), interior, high=False)
+        return operator.each_cell(project, operator.tables.cell, None, features).low[..., 0]
+
+    def _prolongation(self, scales: Float[Array, " cells"]) -> Map:
+        """From a velocity in each cell to the DoFs. A node takes the mean, weighted by scale."""
+        operator, tables, links = self.operator, self.operator.tables, self.operator.links
+        # The fit's first basis function is constant, so its DoFs are a multiple of a constant's.
+        unit = 1 / tables.enhancement.fit_moments[:, 0, 0]
+        at_slots = (tables.low[..., 0] * to_rows(links, unit * scales)[:, None])[..., None]
+        inside = tables.cell.interior_dofs[:, : operator.scheme.n_interior, :, 0]
+        totals = operator.scatter(
+            ((tables.weights > 0) * to_rows(links, scales)[:, None])[..., None]
+        )
+        share = jnp.where(totals > 0, 1 / totals, 0)
+
+        def prolong(coarse: Float[Array, "cells 3"]) -> Vector:
+            velocity = read(coarse, links.cells)
+            nodes = share * operator.scatter(at_slots * to_rows(links, velocity)[:, None])
+            interior = (inside * velocity[:, None]).sum(axis=2) * unit[:, None]
+            return operator.join(self.equations.free_nodes(nodes), interior)
+
+        return prolong
+
+    def at(self, x: Vector, inertia: Scalar | float, transposed: bool) -> Map:
+        """An approximate inverse of the Jacobian at ``x``, or of its transpose."""
+        equations, coarse, weights = self.equations, self.coarse, self.at_rest
+        wind = jnp.zeros((len(equations.scales), 3))
+        if equations.form.convective:
+            wind = inertia * self._mean_velocity(x).astype(float)
+            scales = jax.vmap(stabilisation_scale)(equations.system.material, wind)
+            # The transpose of convection is convection the other way, but for boundary terms.
+            weights = self._weights(scales, -wind if transposed else wind)
+        hierarchy = single(coarse.hierarchy(wind, weights.stabilisation, transposed))
+        prolong = self._prolongation(weights.stabilisation)
+        smooth = self.smoother.at(weights, self.steps)
+        sizes = single(equations.system.material.size / coarse.length)
+        cell_velocities = jax.ShapeDtypeStruct((coarse.n_cells, 3), SINGLE)
+
+        def cycle(forces: Vector, sources: Float[Array, " cells"]) -> tuple[Vector, Array]:
+            (restricted,) = jax.linear_transpose(prolong, cell_velocities)(forces)
+            rhs = jnp.column_stack([self.operator.parts.sum(restricted), coarse.whole(sources)])
+            cell_velocity, pressure = jnp.split(multigrid.solve(hierarchy, rhs), [3], axis=1)
+            # The cells' Laplacian lacks the ν ∇div u of the strain, which only shifts the pressure.
+            shift = self.at_rest.viscous / sizes**4 * sources
+            pressure = read(pressure[:, 0], self.operator.links.cells) - shift
+            velocity = prolong(cell_velocity)
+            return smooth(
+                forces, velocity, pressure * sizes**2
+            ) if self.steps else velocity, pressure
+
+        return lambda residual: self._in_single_precision(cycle, residual)
+
+    def _in_single_precision(
+        self, cycle: Callable[[Vector, Array], tuple[Vector, Array]], residual: Vector
+    ) -> Vector:
+        """Apply a cycle to a residual that is brought to the inner units, and to unit length."""
+        scale, area = self.coarse.scale, self.coarse.length**2
+        forces, sources = jnp.split(residual, [len(residual) - len(self.equations.scales)])
+        forces, sources = forces / scale, sources / area
+        length = jnp.sqrt(self.operator.parts.sum((forces**2).sum() + (sources**2).sum()))
+        length = jnp.where(length > 0, length, 1)
+        velocity, pressure = cycle(*single((forces / length, sources / length)))
+        pressure = pressure.astype(float) * scale / area
+        return length * self.operator.join(velocity.astype(float), pressure)

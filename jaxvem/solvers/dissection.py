@@ -1,0 +1,162 @@
+"""Nested dissection: the order in which ``multifrontal`` eliminates the unknowns. Host work.
+
+The cells of a patch are halved again and again, down to leaves of a few cells. The leaves are level
+0 of a binary tree, and the whole patch is its root. Each node of the tree has a dense *front*. The
+unknowns of a front that no other front of its level touches are its *pivots*, which it eliminates;
+the rest are its *boundary*, which it passes to its parent.
+
+Many patches are ordered at once, and all fronts of a level are padded to one size.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pymetis
+from jaxtyping import Int
+from scipy.sparse import csr_array
+
+from jaxvem.mesh.ragged import Indices, components, distinct, offsets_of
+
+NOWHERE = 2**31 - 1  # an index that reads as zero and is dropped when written
+# METIS keeps the best of this many cuts. The largest front sets the padding of its level.
+BISECTION_TRIES = 4
+
+
+class Level(NamedTuple):
+    """The fronts of one level of every patch's tree."""
+
+    pivots: Int[Any, "*patches fronts pivots"]  # unknowns of the patch, or NOWHERE
+    boundary: Int[Any, "*patches fronts boundary"]
+    # Where each pivot, and then each boundary unknown, stands in the boundary of either child.
+    in_children: Int[Any, "*patches fronts 2 size"] | None
+
+
+class Incidence(NamedTuple):
+    """Which unknowns each leaf touches. Pairs may repeat."""
+
+    leaves: Indices  # numbered through all patches
+    unknowns: Indices  # likewise
+
+
+def split_graph(graph: csr_array, weights: Indices, count: int) -> Indices:
+    """Labels for ``count`` parts of equal weight, with little of the graph's weight between them.
+
+    They come from recursive bisection, so parts whose labels share leading bits lie together.
+    """
+    if count == 1 or graph.shape[0] <= count:
+        return np.arange(graph.shape[0]) % count
+    adjacency = pymetis.CSRAdjacency(graph.indptr.astype(np.int64), graph.indices.astype(np.int64))
+    edge_weights = np.ceil(graph.data).astype(np.int64)
+    result = pymetis.part_graph(
+        count,
+        adjacency,
+        vweights=weights,
+        eweights=edge_weights,
+        recursive=True,
+        options=pymetis.Options(ncuts=BISECTION_TRIES),
+    )
+    return np.asarray(result.vertex_part, dtype=np.int64)
+
+
+def common_level(first_leaves: Indices, second_leaves: Indices) -> Indices:
+    """The level of the lowest front that holds both leaves."""
+    return np.frexp(first_leaves ^ second_leaves)[1]
+
+
+def pivot_levels(incidence: Incidence, n_unknowns: int) -> Indices:
+    """For each unknown, the level of the lowest front that holds all its leaves."""
+    lowest, highest = np.full(n_unknowns, NOWHERE), np.zeros(n_unknowns, dtype=np.int64)
+    np.minimum.at(lowest, incidence.unknowns, incidence.leaves)
+    np.maximum.at(highest, incidence.unknowns, incidence.leaves)
+    return common_level(lowest, highest)
+
+
+def pressure_levels(leaves: Indices, neighbours: Int[np.ndarray, "faces 2"], depth: int) -> Indices:
+    """The level at which each cell's pressure can be a pivot.
+
+    The velocities inside a connected group of cells cannot see a constant pressure. So one pressure
+    of each group waits for a larger front, and no block of pivots is singular.
+    """
+    joined_at = common_level(*leaves[neighbours].T)
+    levels = np.zeros(len(leaves), dtype=np.int64)
+    for level in range(depth):
+        groups = components(len(leaves), *neighbours[joined_at <= level].T)
+        levels[np.unique(groups, return_index=True)[1]] = level + 1
+    return levels
+
+
+class _Fronts(NamedTuple):
+    """One level before padding: an entry for each unknown of each front, sorted by ``keys``."""
+
+    keys: Indices  # front × number of unknowns + unknown
+    places: Indices  # in the front, whose boundary follows its padded pivots
+    n_pivots: int
+    n_boundary: int
+
+    def place_of(self, keys: Indices) -> Indices:
+        return self.places[np.searchsorted(self.keys, keys)]
+
+
+def _fronts(keys: Indices, levels: Indices, level: int, n_fronts: int) -> _Fronts:
+    fronts, unknowns = np.divmod(keys, len(levels))
+    is_pivot = levels[unknowns] == level
+    places = np.zeros_like(keys)
+    sizes: list[int] = []
+    for chosen in is_pivot, ~is_pivot:
+        counts = np.bincount(fronts[chosen], minlength=n_fronts)
+        ranks = np.arange(chosen.sum()) - offsets_of(counts)[fronts[chosen]]
+        places[chosen] = sum(sizes) + ranks
+        sizes.append(max(1, int(counts.max())))
+    return _Fronts(keys, places, *sizes)
+
+
+def build_tree(
+    incidence: Incidence, levels: Indices, numbers: Indices, n_patches: int, depth: int
+) -> tuple[tuple[Level, ...], Indices]:
+    """The levels from the leaves up, and the place of each pair of ``incidence`` in its leaf.
+
+    ``levels`` says where each unknown is a pivot, and ``numbers`` gives its number in its patch.
+    """
+    n_unknowns = len(levels)
+    leaf_keys = incidence.leaves * n_unknowns + incidence.unknowns
+    by_level = [_fronts(distinct(leaf_keys), levels, 0, n_patches << depth)]
+    tree = [_level(by_level[0], numbers, None, (n_patches, 1 << depth))]
+    for level in range(1, depth + 1):
+        below, shape = by_level[-1], (n_patches, 1 << (depth - level))
+        passed_on = below.places >= below.n_pivots
+        children, unknowns = np.divmod(below.keys[passed_on], n_unknowns)
+        keys = children // 2 * n_unknowns + unknowns
+        fronts = _fronts(distinct(keys), levels, level, int(np.prod(shape)))
+        size = fronts.n_pivots + fronts.n_boundary
+        in_children = np.full((2 * np.prod(shape), size), NOWHERE, dtype=np.int32)
+        in_children[children, fronts.place_of(keys)] = below.places[passed_on] - below.n_pivots
+        by_level.append(fronts)
+        tree.append(_level(fronts, numbers, in_children.reshape(*shape, 2, size), shape))
+    return tuple(tree), by_level[0].place_of(leaf_keys)
+
+
+def _level(
+    fronts: _Fronts, numbers: Indices, in_children: np.ndarray | None, shape: tuple[int, int]
+) -> Level:
+    table = np.full((np.prod(shape), fronts.n_pivots + fronts.n_boundary), NOWHERE, dtype=np.int32)
+    rows, unknowns = np.divmod(fronts.keys, len(numbers))
+    table[rows, fronts.places] = numbers[unknowns]
+    pivots, boundary = np.split(table.reshape(*shape, -1), [fronts.n_pivots], axis=2)
+    return Level(pivots, boundary, in_children)
+
+
+class Cost(NamedTuple):
+    """Of one patch, with its padding."""
+
+    flops: float  # of the factorisation
+    entries: float  # of the factors
+    scratch: float  # entries of the largest level's fronts
+
+
+def cost_of(tree: tuple[Level, ...]) -> Cost:
+    fronts, pivots, boundary = np.array(
+        [(*level.pivots.shape[-2:], level.boundary.shape[-1]) for level in tree], dtype=float
+    ).T
+    flops = fronts @ (8 / 3 * pivots**3 + 2 * pivots**2 * boundary + 2 * pivots * boundary**2)
+    entries = fronts @ (pivots * (pivots + 2 * boundary))
+    return Cost(flops, entries, (fronts * (pivots + boundary) ** 2).max())

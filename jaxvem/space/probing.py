@@ -1,0 +1,48 @@
+"""The element matrices of a matrix-free operator, found by probing all cells at once."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from jaxvem.space.layout import Links
+from jaxvem.space.operator import Slots
+
+# Probes that run together. More make larger products, and leave the cache sooner.
+_BATCH = 16
+
+
+class CellValues(NamedTuple):
+    """Each cell's own copy of its unknowns, or of its residual."""
+
+    slots: Slots
+    own: Float[Array, "cells own"]  # the interior moments, then the pressures
+
+
+def row_owners(links: Links) -> Int[Array, " rows"]:
+    return jnp.arange(len(links.slot_nodes)) if links.row_cells is None else links.row_cells
+
+
+def element_matrices(
+    operator: Callable[[CellValues], CellValues], links: Links, n_own: int, most_rows: int
+) -> CellValues:
+    """The response to each local unknown, along a new first axis.
+
+    A cell's local unknowns are those of its rows, padded to ``most_rows``, and then its own.
+    """
+    (rows, width), owners = links.slot_nodes.shape, row_owners(links)
+    ranks = jnp.arange(rows) - jnp.searchsorted(owners, owners)
+    of_slots = 3 * width * ranks[:, None, None] + jnp.arange(3 * width).reshape(width, 3)
+    first_own = 3 * width * most_rows
+    of_own = jnp.broadcast_to(first_own + jnp.arange(n_own), (len(links.cells), n_own))
+
+    def probe(unknown: Int[Array, ""]) -> CellValues:
+        return operator(CellValues(*((of == unknown).astype(float) for of in (of_slots, of_own))))
+
+    count = first_own + n_own
+    n_batches = -(-count // _BATCH)
+    batches = jnp.arange(n_batches * -(-count // n_batches)).reshape(n_batches, -1)
+    responses = jax.lax.map(jax.vmap(probe), batches)
+    return jax.tree.map(lambda a: a.reshape(batches.size, *a.shape[2:])[:count], responses)

@@ -1,0 +1,56 @@
+"""Some of a space's cells, as a space of their own on the same nodes."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Int
+
+from jaxvem.space.batching import stack_parts, take
+from jaxvem.space.layout import NOWHERE, Layout, Links
+from jaxvem.space.operator import Tables, read
+
+
+class Subset(NamedTuple):
+    """Split indices, padded with NOWHERE. Cells and rows keep their order."""
+
+    cells: Int[Any, " chosen_cells"]
+    rows: Int[Any, " chosen_rows"]
+    row_cells: Int[Any, " chosen_rows"]  # among the chosen cells; padding joins the last
+    row_places: Int[Any, " rows"]  # of each of the space's rows among the chosen, or NOWHERE
+
+
+def plan_subset(layout: Layout, chosen: Bool[np.ndarray, " cells"]) -> Subset:
+    """``chosen`` is in the mesh's order."""
+    picked = np.append(chosen, False)
+    cells = [np.flatnonzero(picked.take(ids, mode="clip")) for ids in layout.cell_ids]
+    rows = [np.flatnonzero(picked.take(ids, mode="clip")) for ids in layout.row_cell_ids]
+    row_cells, places = [], np.full(layout.row_cell_ids.shape, NOWHERE, dtype=np.int32)
+    for part, kept in enumerate(rows):
+        row_cells.append(np.cumsum(np.diff(layout.row_cell_ids[part, kept], prepend=-1) != 0) - 1)
+        places[part, kept] = np.arange(len(kept))
+    return Subset(
+        stack_parts(cells, NOWHERE),
+        stack_parts(rows, NOWHERE),
+        stack_parts(row_cells, max(map(len, cells)) - 1),
+        places.ravel(),
+    )
+
+
+def subset_links(links: Links, subset: Subset) -> Links:
+    spare_node = len(links.nodes) - 1
+    return links._replace(
+        slot_nodes=read(links.slot_nodes, subset.rows, spare_node),
+        row_cells=None if links.row_cells is None else subset.row_cells,
+        cells=read(links.cells, subset.cells, NOWHERE),
+    )
+
+
+def subset_tables(tables: Tables, subset: Subset) -> Tables:
+    """A row of padding is zero, and a cell of padding copies a real one."""
+    by_row = {name: getattr(tables, name) for name in ("low", "high", "weights", "blocks")}
+    by_cell = {name: value for name, value in tables._asdict().items() if name not in by_row}
+    return Tables(
+        **jax.tree.map(lambda array: read(array, subset.rows), by_row),
+        **take(by_cell, subset.cells),
+    )
