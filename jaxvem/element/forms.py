@@ -1,7 +1,8 @@
 """The projections and forms of one cell, as functions of a few contractions of its node values."""
 
 from collections.abc import Callable
-from functools import cache
+from functools import cache, reduce
+from operator import add
 from typing import Any, NamedTuple
 
 import jax
@@ -249,7 +250,8 @@ def cell_oseen(
         stress -= weights.pressure * constant.astype(stress.dtype)
     body = jnp.zeros_like(u.low) if weights.resistance is None else weights.resistance * u.low
     if weights.wind is not None:
-        convected = (weights.wind[:, None] * u.gradient).sum(axis=1)
+        # Written out, such short sums fuse with their neighbours; as reductions they are slow.
+        convected = reduce(add, (weights.wind[j] * u.gradient[:, j] for j in range(3)))
         body += convected[:, :lowest]
-        stabilised["fit"] += (convected[:, None, lowest:] * fit_in_basis[:, lowest:]).sum(axis=2)
+        stabilised["fit"] += convected[:, lowest:] @ fit_in_basis[:, lowest:].T
     return test(Projections(stress, body, velocity=None, **stabilised))[0]

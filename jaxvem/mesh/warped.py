@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxvem.mesh.folds import folded_cells
-from jaxvem.mesh.geometry import dot, row_sums
+from jaxvem.mesh.geometry import dot, face_geometry, row_sums
 from jaxvem.mesh.ragged import Indices, Ragged, owners, successors
 from jaxvem.mesh.triangulate import split_faces
 
@@ -30,13 +30,15 @@ def split_warped_faces(
     """
     by_diagonals = SplitFaces(points, *split_faces(points, loops, warped))
     fanned, can_fan = warped & _clashing(by_diagonals, loops), warped & _can_fan(points, loops)
-    changed = warped
+    changed, deep = warped, _deeper_than_cell(points, loops, face_cells)
     while True:
         result = _with_fans(by_diagonals, loops, fanned)
         cells = face_cells[changed]
         folded = _folded_among(result, face_cells, cells[cells >= 0])
-        # A new fan can fold the cell on its other side, so those are looked at again.
-        changed = can_fan & ~fanned & np.isin(face_cells, folded).any(axis=1)
+        # Diagonals opposite a fan would inflate a thin cell, even where they do not fold it.
+        unsound = np.isin(face_cells, folded) | (deep & np.isin(face_cells, face_cells[fanned]))
+        # A new fan can spoil the cell on its other side, so those are looked at again.
+        changed = can_fan & ~fanned & unsound.any(axis=1)
         if not changed.any():
             return result
         fanned = fanned | changed
@@ -59,6 +61,19 @@ def _clashing(split: SplitFaces, loops: Ragged) -> FaceFlags:
 
 def _hubs(points: Points, loops: Ragged) -> Points:
     return row_sums(points[loops.values], loops.offsets) / loops.counts[:, None]
+
+
+def _deeper_than_cell(
+    points: Points, loops: Ragged, face_cells: Int[np.ndarray, "faces 2"]
+) -> Bool[np.ndarray, "faces 2"]:
+    """Whether a face's warp is more than its distance from the middle of either cell."""
+    hubs, real = _hubs(points, loops), face_cells >= 0
+    faces, cells = np.nonzero(real)[0], face_cells[real]
+    sums = np.column_stack([np.bincount(cells, coordinate) for coordinate in hubs[faces].T])
+    offsets = hubs[faces] - sums[cells] / np.bincount(cells)[cells, None]
+    deep = np.zeros_like(real)
+    deep[real] = face_geometry(points, loops).warps[faces] ** 2 > dot(offsets, offsets)
+    return deep
 
 
 def _can_fan(points: Points, loops: Ragged) -> FaceFlags:

@@ -9,11 +9,21 @@ from jaxvem.space.partition import partition
 from tests.flow.cases import mesh_of
 
 
-def test_four_devices_match_one():
-    command, root = [sys.executable, "-m", "tests.flow.sharded"], Path(__file__).parents[2]
+def facts_from(program):
+    command, root = [sys.executable, "-m", f"tests.flow.{program}"], Path(__file__).parents[2]
     result = subprocess.run(command, cwd=root, capture_output=True, text=True, timeout=900)
     assert result.returncode == 0, result.stderr
-    facts = json.loads(result.stdout)
+    return json.loads(result.stdout)
+
+
+def test_patches_on_three_devices_match_one():
+    facts = facts_from("sharded_patches")
+    assert facts["solution"] < 1e-7
+    assert abs(facts["iterations"][1] - facts["iterations"][0]) <= 2 and facts["iterations"][0] < 50
+
+
+def test_four_devices_match_one():
+    facts = facts_from("sharded")
     assert facts["converged"] and facts["solution"] < 1e-9 and facts["gradient"] < 1e-9
     assert abs(facts["iterations"][1] / facts["iterations"][0] - 1) <= 0.1
     assert facts["share"] < 1.5 / 4

@@ -69,7 +69,7 @@ def test_layers_converge_to_the_direct_solution_with_a_true_gradient():
     assert slope == approx(difference, rel=1e-5)
 
 
-def test_one_flat_cell_gets_a_patch_of_its_own():
+def test_only_the_stretched_cells_and_their_rim_are_in_a_patch():
     planes = np.r_[0, 0.002, uniform(8)[1:]]
     mesh = tensor_mesh(planes, planes, planes)
     chosen = plan.cell_shapes(mesh).aspects > plan.STRETCHED
