@@ -18,13 +18,20 @@ class Patches(NamedTuple):
     """Each matrix has a row for each patch, and an entry for each of its cells."""
 
     cores: csr_array  # the cells whose unknowns it solves for
-    members: csr_array  # those, and the rim of cells that touch them
+    members: csr_array  # those, and the rim of other chosen cells that touch them
     colours: Indices  # no core has a cell among the members of another patch of its colour
 
 
 def cell_points(topology: Topology) -> csr_array:
     offsets, points = topology.cell_vertices
     return csr_array((np.ones(len(points), dtype=np.int32), points, offsets))
+
+
+def with_neighbours(
+    topology: Topology, cells: Bool[np.ndarray, " cells"]
+) -> Bool[np.ndarray, " cells"]:
+    points = cell_points(topology)
+    return points @ (cells @ points) > 0
 
 
 def face_graph(topology: Topology, weights: Float[np.ndarray, " faces"]) -> csr_array:
@@ -37,7 +44,7 @@ def face_graph(topology: Topology, weights: Float[np.ndarray, " faces"]) -> csr_
 
 
 def overlapping_patches(mesh: Mesh, chosen: Bool[np.ndarray, " cells"], count: int) -> Patches:
-    """Cut the chosen cells into ``count`` patches, each with a rim of its neighbours.
+    """Cut the chosen cells into ``count`` patches that overlap.
 
     The cuts pass through narrow faces, so that a stack of flat cells stays in one patch.
     """
@@ -51,10 +58,14 @@ def overlapping_patches(mesh: Mesh, chosen: Bool[np.ndarray, " cells"], count: i
     cores = csr_array((np.ones(len(cells)), (labels, cells)), (labels.max() + 1, mesh.n_cells))
 
     points = cell_points(mesh.topology)
-    cores = (cores @ points @ points.T).multiply(chosen).astype(bool).tocsr()
-    cores.eliminate_zeros()
-    members = (cores @ points @ points.T).astype(bool).tocsr()
-    members.sort_indices()
+
+    def grown(sets: csr_array) -> csr_array:
+        larger = (sets @ points @ points.T).multiply(chosen).astype(bool).tocsr()
+        larger.eliminate_zeros()
+        return larger.sorted_indices()
+
+    cores = grown(cores)
+    members = grown(cores)
     return Patches(cores, members, _colours((cores @ members.T).tocsr()))
 
 

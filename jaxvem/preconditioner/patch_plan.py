@@ -9,7 +9,7 @@ from jaxtyping import Bool, Int
 
 from jaxvem.mesh import Mesh
 from jaxvem.mesh.ragged import Indices, offsets_of
-from jaxvem.preconditioner.patch_cells import Patches, overlapping_patches
+from jaxvem.preconditioner.patch_cells import Patches, overlapping_patches, with_neighbours
 from jaxvem.preconditioner.patch_unknowns import (
     Constraints,
     Ordering,
@@ -37,6 +37,7 @@ class PatchIndices(NamedTuple):
     """Split indices. Each part has the same number of patches in each colour; some are empty."""
 
     subset: Subset  # the part's own cells that lie in anyone's patch
+    surroundings: Subset  # those, and the cells that touch them
     unknowns: Exchange  # by colour: (patches, unknowns) from the vector
     matrices: Exchange  # by patch: its blocks from the subsets' rows
     blocks: Blocks
@@ -74,8 +75,10 @@ def plan_patches(
         if excess <= 1 or count * SMALLEST_PATCH >= chosen.sum():
             break
         count = int(min(np.ceil(count * max(2, excess)), np.ceil(chosen.sum() / SMALLEST_PATCH)))
-    covered = patches.members.sum(axis=0) > 0
-    indices = _deal_out(ordering, seats, plan_subset(space.layout, covered), space.layout, n_own)
+    subsets = [
+        plan_subset(space.layout, c) for c in (chosen, with_neighbours(mesh.topology, chosen))
+    ]
+    indices = _deal_out(ordering, seats, subsets[0], subsets[1], space.layout, n_own)
     total = Cost(cost.flops * seats[0].size, cost.entries * seats[0].size, cost.scratch)
     return PatchPlan(space.parts.put(indices, split=True), count, total, matrices, needed)
 
@@ -95,6 +98,7 @@ def _deal_out(
     ordering: Ordering,
     seats: Int[np.ndarray, "parts colours seats"],
     subset: Subset,
+    surroundings: Subset,
     layout: Layout,
     n_own: int,
 ) -> PatchIndices:
@@ -114,6 +118,7 @@ def _deal_out(
     blocks = Blocks(ordering.leaves, ordering.row_places, ordering.column_places)
     return PatchIndices(
         subset,
+        surroundings,
         plan_exchange(seated(ordering.unknowns), vector_length(layout, n_own)),
         plan_exchange(sources.reshape(n_parts, seats[0].size, -1), subset_rows),
         split(Blocks(*(_by_patch(ordering.patches, array) for array in blocks))),

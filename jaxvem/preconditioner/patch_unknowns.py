@@ -1,8 +1,8 @@
 """The unknowns of each patch, and the order of their elimination. Host work.
 
 A patch solves for all the unknowns of the cells of its core. The cells of its rim only add their
-stiffness at the nodes that they share with the core. They have no pressure, so fluid can leave
-through them, and the patch's problem always has a solution.
+stiffness at the nodes that they share with the core. Like the cells that are in no patch, they have
+no pressure. So fluid can leave through them, and the patch's problem always has a solution.
 
 A *member* is one cell of one patch. Unknowns are those of the reduced scheme.
 """

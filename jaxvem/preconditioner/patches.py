@@ -22,8 +22,10 @@ from jaxvem.solvers.dissection import Level
 from jaxvem.solvers.krylov import Map, Scalar, Vector
 from jaxvem.solvers.multifrontal import Blocks, Factors
 from jaxvem.space.exchange import Exchange, fetch
+from jaxvem.space.layout import NOWHERE
 from jaxvem.space.operator import read, to_rows
 from jaxvem.space.probing import CellValues, element_matrices
+from jaxvem.space.subset import Subset
 
 Sweep = Callable[[Vector, Vector], Vector]  # improves a solution, given the right-hand side
 
@@ -46,16 +48,29 @@ class PatchSolver:
         # Scaled by these, the matrices have entries of order one, whatever the units.
         self.weights = equations.weights()
 
-    def _to_cells(self, nodes: Array, interior: Array, pressure: Array) -> CellValues:
-        own = read(jnp.hstack([interior, pressure]), self.indices.subset.cells)
-        return CellValues(self.patch_equations.operator.gather(nodes), own)
+    def _to_cells(
+        self, subset: Subset, nodes: Array, interior: Array, pressure: Array
+    ) -> CellValues:
+        operator = self.equations.of_subset(subset).operator
+        return CellValues(
+            operator.gather(nodes), read(jnp.hstack([interior, pressure]), subset.cells)
+        )
 
     def _cell_jacobian(
-        self, x: Vector, inertia: Scalar | float
+        self, subset: Subset, x: Vector, inertia: Scalar | float
     ) -> Callable[[CellValues], CellValues]:
-        return self.patch_equations.cell_jacobian(
-            self._to_cells(*self.equations.fields(x)), inertia
-        )
+        at = self._to_cells(subset, *self.equations.fields(x))
+        return self.equations.of_subset(subset).cell_jacobian(at, inertia)
+
+    def _outside_stiffness(self) -> Float[Array, "rows width 3 3"]:
+        """The diagonal blocks of the cells in no patch, shared among a node's patch cells."""
+        whole, inside = self.equations.operator, self.patch_equations.operator
+        outside = self.indices.subset.row_places == NOWHERE
+        scales = outside * to_rows(whole.links, self.equations.scales)
+        blocks = scales[:, None, None] * whole.tables.blocks.reshape(*whole.tables.weights.shape, 9)
+        sharing = inside.scatter((inside.tables.weights > 0).astype(float)[..., None])
+        shares = inside.gather(whole.scatter(blocks) / jnp.maximum(sharing, 1))
+        return shares.reshape(*shares.shape[:2], 3, 3)
 
     def factorise(self, x: Vector, inertia: Scalar | float) -> tuple[Factors, ...]:
         """The factors of the Jacobian at ``x``, by colour and patch."""
@@ -77,15 +92,17 @@ class PatchSolver:
         self, x: Vector, inertia: Scalar | float
     ) -> Float[Array, "rows local 3*width+own"]:
         """The scaled element matrices, transposed, as a block for each row of slots."""
-        operator, jacobian = self.patch_equations.operator, self._cell_jacobian(x, inertia)
-        weights = self._to_cells(*self.equations.operator.split(self.weights))
+        operator, subset = self.patch_equations.operator, self.indices.subset
+        jacobian, outside = self._cell_jacobian(subset, x, inertia), self._outside_stiffness()
+        weights = self._to_cells(subset, *self.equations.operator.split(self.weights))
         along_mirrors = self._along_mirrors()
 
         def scaled(unit: CellValues) -> CellValues:
             kept = along_mirrors(unit.slots)
             image = jacobian(CellValues(weights.slots * kept, weights.own * unit.own))
+            forces = image.slots + times_3x3(outside, weights.slots * kept)
             # A direction that a symmetry wall holds gets a trivial equation.
-            slots = along_mirrors(weights.slots * image.slots) + unit.slots - kept
+            slots = along_mirrors(weights.slots * forces) + unit.slots - kept
             own = weights.own * image.own
             return CellValues(slots.astype(self.precision), own.astype(self.precision))
 
@@ -107,12 +124,13 @@ class PatchSolver:
         return partial(times_3x3, at_slots.reshape(*at_slots.shape[:2], 3, 3))
 
     def _jacobian(self, x: Vector, inertia: Scalar | float, transposed: bool) -> Map:
-        """The Jacobian of the patches' cells alone, which is the true one at their unknowns."""
-        equations, cell_jacobian = self.equations, self._cell_jacobian(x, inertia)
+        """The Jacobian of the patches' surroundings alone, which is the true one in the patches."""
+        equations, subset = self.equations, self.indices.surroundings
+        cell_jacobian = self._cell_jacobian(subset, x, inertia)
 
         def to_cells(vector: Vector) -> CellValues:
             nodes, interior, pressure = equations.operator.split(vector)
-            return self._to_cells(equations.free_nodes(nodes), interior, pressure)
+            return self._to_cells(subset, equations.free_nodes(nodes), interior, pressure)
 
         def jacobian(direction: Vector) -> Vector:
             return jax.linear_transpose(to_cells, x)(cell_jacobian(to_cells(direction)))[0]

@@ -31,6 +31,8 @@ USEFUL_STEP = 0.5
 # A stall far from the solution may be the fault of a wild iterate, which a retreat cures. This many
 # are the fault of the preconditioner.
 MOST_STALLS = 6
+# The digits that a linear solve is credited with, so that its cost for each is finite.
+DIGITS_RANGE = (0.1, 16)
 
 
 class Linearisation(NamedTuple):
@@ -75,8 +77,21 @@ class Age(NamedTuple):
     """The use that the preconditioner has had since its set-up."""
 
     steps: Int[Array, ""]
-    iterations: Int[Array, ""]
+    fresh_cost: Scalar  # of its first solve: iterations for each digit
+    wasted: Scalar  # iterations beyond that cost, in the solves since
     worn_out: Bool[Array, ""]
+
+    @classmethod
+    def new(cls) -> "Age":
+        zero = jnp.zeros(())
+        return cls(steps=jnp.int32(0), fresh_cost=zero, wasted=zero, worn_out=jnp.array(False))
+
+    def after(self, result: LinearResult, norm: Scalar, lifetime: Int[Array, ""]) -> "Age":
+        """It is worn out once it has wasted as much time as a new set-up would take."""
+        digits = jnp.clip(jnp.log10(norm / result.residual), *DIGITS_RANGE)
+        fresh_cost = jnp.where(self.steps == 0, result.iterations / digits, self.fresh_cost)
+        wasted = self.wasted + jnp.maximum(0, result.iterations - fresh_cost * digits)
+        return Age(self.steps + 1, fresh_cost, wasted, result.stalled | (wasted >= lifetime))
 
 
 class State(NamedTuple):
@@ -114,7 +129,7 @@ def newton(
                 observe(here.state.report, state.stage.parameter, ended)
             return here.take(here.choose(warm), initial)
 
-        state = state._replace(age=_new_age(), action=jnp.int32(Action.RESUME))
+        state = state._replace(age=Age.new(), action=jnp.int32(Action.RESUME))
         return lax.while_loop(lambda s: s.action < Action.PREPARE, one_pass, state)
 
     state = _first_state(jnp.zeros_like(initial), limits)
@@ -123,10 +138,6 @@ def newton(
     else:
         state = lax.while_loop(lambda s: s.action == Action.PREPARE, with_one_set_up, state)
     return state.search.point, state.report
-
-
-def _new_age() -> Age:
-    return Age(steps=jnp.int32(0), iterations=jnp.int32(0), worn_out=jnp.array(False))
 
 
 def _first_state(rest: Vector, limits: Limits) -> State:
@@ -143,7 +154,7 @@ def _first_state(rest: Vector, limits: Limits) -> State:
     return State(
         search=LineSearch.at(rest),
         stage=Stage.first(rest),
-        age=_new_age(),
+        age=Age.new(),
         rest_norm=zero - 1,
         aim=limits.aim,
         stuck=no,
@@ -240,19 +251,17 @@ class _Pass:
 
     def _step(self, state: State) -> State:
         lifetime, report = self.problem.lifetime, state.report
-        stale = (state.age.steps > 0) & (lifetime is not None)
+        stale = state.age.steps > 0
         # Under vmap every action runs, so a solve that is not wanted must have nothing to do.
         target = jnp.where(state.action == Action.STEP, self._linear_target(), jnp.inf)
         result = self.equations.solve(target, stale)
         useful = ~result.stalled | (stale & (result.residual <= USEFUL_STEP * self.norm))
 
-        used = state.age.iterations + result.iterations
-        worn_out = jnp.array(False) if lifetime is None else result.stalled | (used >= lifetime)
         search = state.search.stepped(jnp.where(useful, result.solution, 0), self.norm)
         return state._replace(
             search=search._replace(length=jnp.where(useful, search.length, 0)),
             stage=state.stage._replace(steps=state.stage.steps + useful),
-            age=Age(state.age.steps + 1, used, worn_out),
+            age=state.age if lifetime is None else state.age.after(result, self.norm, lifetime),
             stuck=~useful & ~stale,
             report=report._replace(
                 newton_steps=report.newton_steps + useful,

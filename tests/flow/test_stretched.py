@@ -69,7 +69,7 @@ def test_layers_converge_to_the_direct_solution_with_a_true_gradient():
     assert slope == approx(difference, rel=1e-5)
 
 
-def test_only_the_stretched_cells_and_their_rim_are_in_a_patch():
+def test_only_the_stretched_cells_are_in_a_patch():
     planes = np.r_[0, 0.002, uniform(8)[1:]]
     mesh = tensor_mesh(planes, planes, planes)
     chosen = plan.cell_shapes(mesh).aspects > plan.STRETCHED
@@ -79,7 +79,8 @@ def test_only_the_stretched_cells_and_their_rim_are_in_a_patch():
     assert (
         made.structure.smoothing == plan.plan_without_patches(space_of("cubes")).structure.smoothing
     )
-    assert len(made.split.patches.subset.cells) == 9**3 - 7**3
+    assert len(made.split.patches.subset.cells) == chosen.sum()
+    assert len(made.split.patches.surroundings.cells) == 9**3 - 7**3
 
 
 def test_layers_of_voronoi_cells_at_degree_3_in_the_full_scheme():
