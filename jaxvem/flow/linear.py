@@ -99,7 +99,8 @@ class LinearSolver:
             self.method.restart,
             self.guide.max_iterations,
             self.method.form.parts.sum,
-            SINGLE,
+            # Cells that need their factors in double precision need the directions so too.
+            self.method.structure.precision or SINGLE,
             self._pace(self.norm(rhs) / target, stale),
         )
         held = (rhs - free(rhs)) / self.equations.typical_scale

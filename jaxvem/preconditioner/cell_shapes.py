@@ -6,13 +6,15 @@ plans of an earlier mesh on the same topology, until some cell has really change
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
 from jaxtyping import Bool, Float
+from scipy.sparse import csr_array
 
 from jaxvem.mesh import Mesh
-from jaxvem.mesh.geometry import cell_aspect_ratios, is_traced
+from jaxvem.mesh.geometry import cell_aspect_ratios, dot, is_traced
 from jaxvem.space.plan import sketch
 from jaxvem.tracing import frozen
 
@@ -20,6 +22,8 @@ T = TypeVar("T")
 
 # Plans are made afresh when a cell's aspect ratio has changed by this factor.
 RESHAPED = 3
+# Normals whose product is below this are opposite: within 25°, which allows for a wedge.
+OPPOSITE = -0.9
 # What a cell needs of the node smoother, over what a cube needs: this much if it is a tetrahedron,
 # and its aspect ratio over that of a roundish cell.
 TETRAHEDRON_EFFORT, ROUND_ASPECT = 1.5, 2.5
@@ -39,6 +43,16 @@ class CellShapes:
         if key not in self.plans:
             self.plans[key] = build()
         return self.plans[key]
+
+    @cached_property
+    def spanning(self) -> Bool[np.ndarray, " cells"]:
+        """Whether a cell reaches from one boundary to an opposite one, as in a 2D mesh."""
+        faces = self.mesh.topology.boundary_faces
+        cells, normals = self.mesh.topology.face_cells[faces, 0], self.mesh.face_normals[faces]
+        incidence = csr_array((np.ones(len(faces)), (np.arange(len(faces)), cells)))
+        first, second = (incidence @ incidence.T).nonzero()
+        opposite = dot(normals[first], normals[second]) < OPPOSITE
+        return np.bincount(cells[first[opposite]], minlength=self.mesh.n_cells) > 0
 
     def efforts(self, degree: int) -> Float[np.ndarray, " cells"]:
         """The smoothing that each cell needs, over that of a cube."""

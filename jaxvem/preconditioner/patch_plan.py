@@ -1,6 +1,7 @@
 """Patches as large as time and memory allow, dealt out to the devices. Host work."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -19,12 +20,14 @@ from jaxvem.preconditioner.patch_unknowns import (
 from jaxvem.solvers.dissection import Cost, Level, cost_of
 from jaxvem.solvers.multifrontal import Blocks
 from jaxvem.space.exchange import Exchange, plan_exchange
-from jaxvem.space.layout import NOWHERE, Layout
+from jaxvem.space.layout import NOWHERE
 from jaxvem.space.space import Space
 from jaxvem.space.subset import Subset, plan_subset
 
 # A patch of fewer cells than this is mostly rim, so cutting it again saves nothing.
 SMALLEST_PATCH = 30
+# If one patch holds this share of the cells, the rest cost less to factorise than to iterate on.
+MOST_CELLS = 0.5
 
 
 class Budget(NamedTuple):
@@ -47,10 +50,20 @@ class PatchIndices(NamedTuple):
 @dataclass(frozen=True)
 class PatchPlan:
     indices: PatchIndices
-    count: int
+    exact: bool  # one patch holds every cell
     cost: Cost  # of all the patches on one device, like the rest
     matrix_entries: float
     bytes: float
+
+
+class _Draft(NamedTuple):
+    chosen: Bool[np.ndarray, " cells"]
+    ordering: Ordering
+    seats: Int[np.ndarray, "parts colours seats"]
+    cost: Cost  # of all the patches on one device, like the rest
+    matrix_entries: float
+    bytes: float
+    excess: float  # over the budget, as a factor
 
 
 def plan_patches(
@@ -61,26 +74,39 @@ def plan_patches(
     budget: Budget,
 ) -> PatchPlan:
     """The fewest patches on the ``chosen`` cells that keep to the budget, or else the smallest."""
-    n_own, count = space.scheme.n_cross_moments + 1, 1
-    while True:
-        patches = overlapping_patches(mesh, chosen, count)
-        ordering = order_patches(patches, mesh.topology, space.layout, constraints, n_own)
-        seats = _seats(patches, space.parts.count)
-        cost = cost_of(ordering.tree)
-        matrices = ordering.row_places.size * ordering.column_places.shape[1] / space.parts.count
-        # The factors, the element matrices and a copy, and three levels of one patch's fronts.
-        numbers = seats[0].size * cost.entries + 2 * matrices + 3 * cost.scratch
-        needed = numbers * np.dtype(budget.precision).itemsize
-        excess = max(cost.flops / ordering.unknowns.shape[1] / budget.flops, needed / budget.bytes)
-        if excess <= 1 or count * SMALLEST_PATCH >= chosen.sum():
-            break
-        count = int(min(np.ceil(count * max(2, excess)), np.ceil(chosen.sum() / SMALLEST_PATCH)))
-    subsets = [
-        plan_subset(space.layout, c) for c in (chosen, with_neighbours(mesh.topology, chosen))
-    ]
-    indices = _deal_out(ordering, seats, subsets[0], subsets[1], space.layout, n_own)
-    total = Cost(cost.flops * seats[0].size, cost.entries * seats[0].size, cost.scratch)
-    return PatchPlan(space.parts.put(indices, split=True), count, total, matrices, needed)
+    make_draft, count = partial(_draft, space, mesh, constraints, budget), 1
+    most = int(np.ceil(chosen.sum() / SMALLEST_PATCH))
+    while (draft := make_draft(chosen, count)).excess > 1 and count < most:
+        count = int(min(np.ceil(count * max(2, draft.excess)), most))
+    if count == 1 and MOST_CELLS <= chosen.mean() < 1:
+        whole = make_draft(np.ones_like(chosen), 1)
+        draft = whole if whole.excess <= 1 else draft
+    return PatchPlan(
+        space.parts.put(_deal_out(draft, space), split=True),
+        exact=count == 1 and bool(draft.chosen.all()),
+        cost=draft.cost,
+        matrix_entries=draft.matrix_entries,
+        bytes=draft.bytes,
+    )
+
+
+def _draft(
+    space: Space,
+    mesh: Mesh,
+    constraints: Constraints,
+    budget: Budget,
+    chosen: Bool[np.ndarray, " cells"],
+    count: int,
+) -> _Draft:
+    patches, n_own = overlapping_patches(mesh, chosen, count), space.scheme.n_cross_moments + 1
+    ordering = order_patches(patches, mesh.topology, space.layout, constraints, n_own)
+    seats, one = _seats(patches, space.parts.count), cost_of(ordering.tree)
+    cost = Cost(one.flops * seats[0].size, one.entries * seats[0].size, one.scratch)
+    matrices = ordering.row_places.size * ordering.column_places.shape[1] / space.parts.count
+    # The factors, the element matrices and a copy, and three levels of one patch's fronts.
+    needed = (cost.entries + 2 * matrices + 3 * cost.scratch) * np.dtype(budget.precision).itemsize
+    excess = max(one.flops / ordering.unknowns.shape[1] / budget.flops, needed / budget.bytes)
+    return _Draft(chosen, ordering, seats, cost, matrices, needed, excess)
 
 
 def _seats(patches: Patches, n_parts: int) -> Int[np.ndarray, "parts colours seats"]:
@@ -94,14 +120,10 @@ def _seats(patches: Patches, n_parts: int) -> Int[np.ndarray, "parts colours sea
     return seats
 
 
-def _deal_out(
-    ordering: Ordering,
-    seats: Int[np.ndarray, "parts colours seats"],
-    subset: Subset,
-    surroundings: Subset,
-    layout: Layout,
-    n_own: int,
-) -> PatchIndices:
+def _deal_out(draft: _Draft, space: Space) -> PatchIndices:
+    ordering, seats, layout = draft.ordering, draft.seats, space.layout
+    subset, n_own = plan_subset(layout, draft.chosen), space.scheme.n_cross_moments + 1
+    surroundings = plan_subset(layout, with_neighbours(space.mesh.topology, draft.chosen))
     n_parts, n_rows = layout.row_cell_ids.shape
 
     def seated(by_patch: np.ndarray) -> np.ndarray:

@@ -87,17 +87,17 @@ def plan_without_patches(space: Space, strength: int = 0, smoothing: int | None 
 def plan_preconditioner(space: Space, walls: Walls, strength: int, smoothing: int | None) -> Plan:
     """``walls`` are the host's arrays. Raises ``MemoryError`` if even small patches do not fit."""
     plan, shapes = plan_without_patches(space, strength, smoothing), cell_shapes(space.mesh)
-    chosen = shapes.aspects > STRENGTHS[strength].aspect
+    # Where the mesh is one cell thick, a factorisation costs little and never stalls.
+    chosen = (shapes.aspects > STRENGTHS[strength].aspect) | shapes.spanning
     if not chosen.any():
         return plan
     single = strength == 0 and shapes.aspects.max() < NEEDS_DOUBLE
     precision = np.float32 if single else np.float64
     patches = _patches(space, shapes, walls, chosen, STRENGTHS[strength].flops, precision)
-    exact = patches.count == 1 and bool(chosen.all())
     return Plan(
-        plan.structure._replace(precision=precision, exact=exact),
+        plan.structure._replace(precision=precision, exact=patches.exact),
         plan.split._replace(patches=patches.indices),
-        plan.whole._replace(lifetime=_lifetime(patches, space, exact)),
+        plan.whole._replace(lifetime=_lifetime(patches, space)),
     )
 
 
@@ -141,9 +141,9 @@ def _given_components(space: Space, mesh: Mesh, walls: Walls) -> Bool[np.ndarray
     return given
 
 
-def _lifetime(patches: PatchPlan, space: Space, exact: bool) -> np.int32:
+def _lifetime(patches: PatchPlan, space: Space) -> np.int32:
     # Without the coarse problem and the smoother, a third of an iteration is left.
-    unknowns = space.n_dofs / space.parts.count / (3 if exact else 1)
+    unknowns = space.n_dofs / space.parts.count / (3 if patches.exact else 1)
     iteration = UNKNOWN_TIME * unknowns + FACTOR_ENTRY_TIME * patches.cost.entries
     set_up = patches.cost.flops + MATRIX_ENTRY_TIME * patches.matrix_entries
     return np.int32(np.ceil(set_up / iteration))

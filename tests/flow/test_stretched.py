@@ -23,7 +23,9 @@ def thin_space(depth):
 @cache
 def layered_space():
     """Round cells above a boundary layer, made by moving the points of cubes."""
-    return vem.Space(tensor_mesh(uniform(3), uniform(3), graded(7, 5e-4)))
+    return vem.Space(
+        tensor_mesh(uniform(3), uniform(3), np.r_[0.5 * graded(5, 1e-3), 0.625, 0.75, 0.875, 1])
+    )
 
 
 def mean_errors(velocity, depth):
@@ -63,7 +65,10 @@ def test_layers_converge_to_the_direct_solution_with_a_true_gradient():
 
     (_, solution), slope = jax.value_and_grad(dissipation, has_aux=True)(0.05)
     report = solution.report
-    assert report.linear_iterations < 20 * report.newton_steps and report.strength == 0
+    assert (
+        3 * report.newton_steps < report.linear_iterations < 20 * report.newton_steps
+        and report.strength == 0
+    )
     assert relative(solution.dofs, dissipation(0.05, solver=vem.Direct())[1].dofs) < 1e-6
     difference = (dissipation(0.05 + 1e-5)[0] - dissipation(0.05 - 1e-5)[0]) / 2e-5
     assert slope == approx(difference, rel=1e-5)
@@ -119,3 +124,10 @@ def test_the_last_resort_is_a_factorisation_even_in_a_closed_domain():
     factorised = vem.solve(flow, space_of("voronoi"), solver=vem.Iterative(strength=2))
     assert factorised.report.linear_iterations <= 3
     assert relative(factorised.dofs, vem.solve(flow, space_of("voronoi")).dofs) < 1e-8
+
+
+@pytest.mark.parametrize(("counts", "exact"), [((6, 6, 1), True), ((6, 6, 2), False)])
+def test_a_mesh_that_is_one_cell_thick_is_factorised(counts, exact):
+    space = vem.Space(vem.cube_mesh(counts, box=((0, 0, 0), counts)))
+    walls = discretise(channel_flow(space.mesh), space).walls
+    assert plan.plan_preconditioner(space, walls, 0, None).structure.exact == exact
