@@ -1,5 +1,6 @@
 """What the preconditioner does in each cell, decided on the host from the cells' shapes."""
 
+import logging
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from jaxvem.preconditioner.cell_shapes import CellShapes, cell_shapes
 from jaxvem.preconditioner.coarse import Network, plan_network
 from jaxvem.preconditioner.patch_plan import Budget, PatchIndices, PatchPlan, plan_patches
 from jaxvem.preconditioner.patch_unknowns import Constraints
+from jaxvem.space.layout import NOWHERE
 from jaxvem.space.memory import available_memory, estimate_memory
 from jaxvem.space.nodes import count_nodes
 from jaxvem.space.space import Space
@@ -70,30 +72,43 @@ class Plan(NamedTuple):
     whole: WholePlan
 
 
-def plan_without_patches(space: Space, strength: int = 0, smoothing: int | None = None) -> Plan:
-    """``smoothing`` is the user's number of steps."""
-    shapes, rung = cell_shapes(space.mesh), STRENGTHS[strength]
-    unsmoothed = shapes.aspects > UNSMOOTHED
-    steps = smoothing or shapes.smoothing_steps(space.degree, shapes.aspects <= STRETCHED)
+def _plan(space: Space, steps: int, unsmoothed: Bool[np.ndarray, " cells"]) -> Plan:
+    shapes = cell_shapes(space.mesh)
     flags = np.append(unsmoothed, False).take(space.layout.cell_ids.ravel(), mode="clip")
     network = shapes.remembered(space.parts, lambda: plan_network(shapes.mesh, space.parts))
     return Plan(
-        Structure(smoothing=0 if unsmoothed.all() else min(rung.sweeps * steps, MOST_STEPS)),
+        Structure(smoothing=0 if unsmoothed.all() else min(steps, MOST_STEPS)),
         SplitPlan(space.parts.put(flags, split=True)),
         WholePlan(network, lifetime=np.int32(0)),
     )
 
 
+def plan_without_patches(space: Space, steps: int = 0) -> Plan:
+    return _plan(space, steps, np.zeros(space.mesh.n_cells, dtype=bool))
+
+
 def plan_preconditioner(space: Space, walls: Walls, strength: int, smoothing: int | None) -> Plan:
-    """``walls`` are the host's arrays. Raises ``MemoryError`` if even small patches do not fit."""
-    plan, shapes = plan_without_patches(space, strength, smoothing), cell_shapes(space.mesh)
+    """``walls`` are the host's arrays, and ``smoothing`` is the user's number of steps.
+
+    Raises ``MemoryError`` if the patches of a strength above 0 do not fit.
+    """
+    shapes, rung = cell_shapes(space.mesh), STRENGTHS[strength]
+    usual_steps = shapes.smoothing_steps(space.degree, shapes.aspects <= STRETCHED)
+    steps = rung.sweeps * (smoothing or usual_steps)
     # Where the mesh is one cell thick, a factorisation costs little and never stalls.
-    chosen = (shapes.aspects > STRENGTHS[strength].aspect) | shapes.spanning
+    chosen = (shapes.aspects > rung.aspect) | shapes.spanning
     if not chosen.any():
-        return plan
+        return plan_without_patches(space, steps)
     single = strength == 0 and shapes.aspects.max() < NEEDS_DOUBLE
     precision = np.float32 if single else np.float64
-    patches = _patches(space, shapes, walls, chosen, STRENGTHS[strength].flops, precision)
+    try:
+        patches = _patches(space, shapes, walls, chosen, rung.flops, precision)
+    except MemoryError as error:
+        if strength > 0:
+            raise
+        logging.getLogger("jaxvem").warning("%s Going on without them, more slowly.", error)
+        return plan_without_patches(space, smoothing or MOST_STEPS // 2)
+    plan = _plan(space, steps, shapes.aspects > UNSMOOTHED)
     return Plan(
         plan.structure._replace(precision=precision, exact=patches.exact),
         plan.split._replace(patches=patches.indices),
@@ -114,16 +129,21 @@ def _patches(
     constraints = Constraints(_given_components(space, shapes.latest, walls), walls.closed)
     flags = (np.packbits(array).tobytes() for array in (chosen, *constraints))
     key = space.degree, space.parts, space.padding, budget, *flags
-    patches = shapes.remembered(
-        key, lambda: plan_patches(space, shapes.mesh, chosen, constraints, budget)
-    )
-    if patches.bytes * space.parts.count > spare:
-        raise MemoryError(
-            f"The patches on {chosen.sum():,} cells of {space!r} need about "
-            f"{patches.bytes * space.parts.count / 1e9:.1f} GB, but {spare / 1e9:.1f} GB are left. "
-            "Use fewer stretched cells, a lower degree, or more devices."
+    # The element matrices alone may rule the patches out, before the host has ordered them.
+    node_counts = (space.layout.slot_node_ids != NOWHERE).sum(axis=1)
+    rows = np.append(chosen, False).take(space.layout.row_cell_ids.ravel(), mode="clip")
+    needed = 2 * np.dtype(precision).itemsize * ((3.0 * node_counts[rows]) ** 2).sum()
+    if needed <= spare:
+        patches = shapes.remembered(
+            key, lambda: plan_patches(space, shapes.mesh, chosen, constraints, budget)
         )
-    return patches
+        if (needed := patches.bytes * space.parts.count) <= spare:
+            return patches
+    raise MemoryError(
+        f"The patches on {chosen.sum():,} cells of {space!r} need at least {needed / 1e9:.2g} GB, "
+        f"but {spare / 1e9:.2g} GB are left. Fewer stretched cells, a lower degree or more devices "
+        "would make room."
+    )
 
 
 def _given_components(space: Space, mesh: Mesh, walls: Walls) -> Bool[np.ndarray, "nodes 3"]:

@@ -81,9 +81,7 @@ def test_only_the_stretched_cells_are_in_a_patch():
     space = vem.Space(mesh)
     made = plan.plan_preconditioner(space, discretise(channel_flow(mesh), space).walls, 0, None)
     assert chosen.sum() == 9**3 - 8**3 - 1 and not made.structure.exact
-    assert (
-        made.structure.smoothing == plan.plan_without_patches(space_of("cubes")).structure.smoothing
-    )
+    assert made.structure.smoothing == 6  # as on cubes
     assert len(made.split.patches.subset.cells) == chosen.sum()
     assert len(made.split.patches.surroundings.cells) == 9**3 - 7**3
 
@@ -131,3 +129,15 @@ def test_a_mesh_that_is_one_cell_thick_is_factorised(counts, exact):
     space = vem.Space(vem.cube_mesh(counts, box=((0, 0, 0), counts)))
     walls = discretise(channel_flow(space.mesh), space).walls
     assert plan.plan_preconditioner(space, walls, 0, None).structure.exact == exact
+
+
+def test_patches_that_do_not_fit_are_left_out_with_a_warning(monkeypatch, caplog):
+    space = layered_space()
+    room = plan.estimate_memory(space.mesh.topology, space.scheme) + 1e6
+    monkeypatch.setattr(plan, "available_memory", lambda parts: room)
+    walls = discretise(channel_flow(space.mesh), space).walls
+    made = plan.plan_preconditioner(space, walls, 0, None)
+    assert made.split.patches is None and not made.split.unsmoothed.any()
+    assert "0.001 GB are left" in caplog.text
+    with pytest.raises(MemoryError, match="patches on 81 cells"):
+        plan.plan_preconditioner(space, walls, 2, None)
