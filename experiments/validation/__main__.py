@@ -29,7 +29,7 @@ CASES: dict[str, Callable[[bool], Record]] = {
     "cavity-re1000-coarse": partial(cavity, 1000, 2500, True),
     "cavity-re1000-uniform": partial(cavity, 1000, 512, False),
     "cylinder-coarse": partial(cylinder, 7),
-    "cylinder": partial(cylinder, 10),
+    "cylinder": partial(cylinder, 11),
     "duct": partial(square_duct, False),
     "duct-quarter": partial(square_duct, True),
     "step": partial(step, 80, 20),
