@@ -10,6 +10,13 @@ from scipy.sparse.csgraph import connected_components
 
 Indices = Int[np.ndarray, " _"]
 
+NOWHERE = 2**31 - 1  # an index that reads as zero and is dropped when written
+
+
+def flags_at(flags: Bool[np.ndarray, " n"], index: Int[np.ndarray, "..."]) -> np.ndarray:
+    """``flags[index]``, and false for NOWHERE."""
+    return np.append(flags, False).take(index, mode="clip")
+
 
 def offsets_of(counts: Indices) -> Indices:
     offsets = np.zeros(len(counts) + 1, dtype=np.int64)

@@ -1,7 +1,8 @@
 """Exact solves for the velocity and the pressure on patches of cells, one colour after another.
 
 This is a multiplicative Schwarz method, or a Vanka smoother with large patches. Each patch's matrix
-is the true Jacobian, with convection and the boundary conditions.
+is the true Jacobian, with convection and the boundary conditions, except that cells in no patch add
+only their diagonal.
 """
 
 from collections.abc import Callable

@@ -8,6 +8,7 @@ from jaxtyping import Bool, Int
 
 from jaxvem.flow.walls import Walls
 from jaxvem.mesh import Mesh
+from jaxvem.mesh.ragged import flags_at
 from jaxvem.preconditioner.cell_shapes import CellShapes, cell_shapes
 from jaxvem.preconditioner.coarse import Network, plan_network
 from jaxvem.preconditioner.patch_plan import Budget, PatchIndices, PatchPlan, plan_patches
@@ -74,7 +75,7 @@ class Plan(NamedTuple):
 
 def _plan(space: Space, steps: int, unsmoothed: Bool[np.ndarray, " cells"]) -> Plan:
     shapes = cell_shapes(space.mesh)
-    flags = np.append(unsmoothed, False).take(space.layout.cell_ids.ravel(), mode="clip")
+    flags = flags_at(unsmoothed, space.layout.cell_ids.ravel())
     network = shapes.remembered(space.parts, lambda: plan_network(shapes.mesh, space.parts))
     return Plan(
         Structure(smoothing=0 if unsmoothed.all() else min(steps, MOST_STEPS)),
@@ -131,7 +132,7 @@ def _patches(
     key = space.degree, space.parts, space.padding, budget, *flags
     # The element matrices alone may rule the patches out, before the host has ordered them.
     node_counts = (space.layout.slot_node_ids != NOWHERE).sum(axis=1)
-    rows = np.append(chosen, False).take(space.layout.row_cell_ids.ravel(), mode="clip")
+    rows = flags_at(chosen, space.layout.row_cell_ids.ravel())
     needed = 2 * np.dtype(precision).itemsize * ((3.0 * node_counts[rows]) ** 2).sum()
     if needed <= spare:
         patches = shapes.remembered(

@@ -15,9 +15,8 @@ import pymetis
 from jaxtyping import Int
 from scipy.sparse import csr_array
 
-from jaxvem.mesh.ragged import Indices, components, distinct, offsets_of
+from jaxvem.mesh.ragged import NOWHERE, Indices, components, distinct, offsets_of
 
-NOWHERE = 2**31 - 1  # an index that reads as zero and is dropped when written
 # METIS keeps the best of this many cuts. The largest front sets the padding of its level.
 BISECTION_TRIES = 4
 

@@ -12,13 +12,11 @@ from jaxtyping import Int
 
 from jaxvem.element.scheme import Scheme
 from jaxvem.mesh import Topology
-from jaxvem.mesh.ragged import Indices, Ragged, distinct, offsets_of, owners
+from jaxvem.mesh.ragged import NOWHERE, Indices, Ragged, distinct, offsets_of, owners
 from jaxvem.polynomials.monomials import degrees, dimension
 from jaxvem.space.batching import bucket_widths, cut_into_rows, row_width, stack_parts
 from jaxvem.space.cones import Cones, cell_sides, cones_of
 from jaxvem.space.nodes import count_nodes, face_nodes, first_face_node, padded_loops, padded_nodes
-
-NOWHERE = 2**31 - 1  # an index that reads as zero and is dropped when written
 
 
 class Links(NamedTuple):

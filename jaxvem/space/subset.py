@@ -6,6 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Int
 
+from jaxvem.mesh.ragged import flags_at
 from jaxvem.space.batching import stack_parts, take
 from jaxvem.space.layout import NOWHERE, Layout, Links
 from jaxvem.space.operator import Tables, read
@@ -22,9 +23,8 @@ class Subset(NamedTuple):
 
 def plan_subset(layout: Layout, chosen: Bool[np.ndarray, " cells"]) -> Subset:
     """``chosen`` is in the mesh's order."""
-    picked = np.append(chosen, False)
-    cells = [np.flatnonzero(picked.take(ids, mode="clip")) for ids in layout.cell_ids]
-    rows = [np.flatnonzero(picked.take(ids, mode="clip")) for ids in layout.row_cell_ids]
+    cells = [np.flatnonzero(flags_at(chosen, ids)) for ids in layout.cell_ids]
+    rows = [np.flatnonzero(flags_at(chosen, ids)) for ids in layout.row_cell_ids]
     row_cells, places = [], np.full(layout.row_cell_ids.shape, NOWHERE, dtype=np.int32)
     for part, kept in enumerate(rows):
         row_cells.append(np.cumsum(np.diff(layout.row_cell_ids[part, kept], prepend=-1) != 0) - 1)
