@@ -21,6 +21,8 @@ from jaxvem.io.repair import build_mesh
 
 # The largest error of the velocity's gradient, relative to the gradient itself.
 LIMIT = 1e-6
+# Linux allows a process 65,530 memory maps, and the kernels of some twenty meshes use them up.
+MOST_TOPOLOGIES = 10
 KINDS: dict[str, Callable[[], vem.Mesh]] = {
     "hexahedra": lambda: vem.cube_mesh(2),
     "layers": lambda: vem.cube_mesh((2, 2, 2), box=((0, 0, 0), (1, 1, 0.04))),
@@ -77,10 +79,15 @@ def main() -> None:
     for seed in range(arguments.count):
         kind = list(KINDS)[seed % len(KINDS)]
         meshes[f"{kind} {seed}"] = partial(warped_mesh, kind, seed)
-    failed = []
+    failed, compiled = [], set()
     for name, make in meshes.items():
+        if len(compiled) > MOST_TOPOLOGIES:
+            jax.clear_caches()
+            compiled.clear()
         try:
-            error = patch_test(make())
+            mesh = make()
+            compiled.add(hash(mesh.topology))
+            error = patch_test(mesh)
             outcome, passed = f"error {error:.1e}", error < LIMIT
         except (vem.MeshError, vem.ConvergenceError) as refusal:
             outcome, passed = str(refusal), bool(re.search(r"[Cc]ell \d+", str(refusal)))

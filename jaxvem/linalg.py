@@ -1,8 +1,21 @@
 """Small dense linear algebra that is smooth in its arguments and fuses well."""
 
+from typing import TypeVar
+
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
+
+T = TypeVar("T")
+
+SINGLE = np.float32
+
+
+def rounded(arrays: T, precision: type = SINGLE) -> T:
+    """A pytree with its double-precision arrays in this precision."""
+    return jax.tree.map(lambda a: a.astype(precision) if a.dtype == np.float64 else a, arrays)
 
 
 def orthonormaliser(gram: Float[Array, "n n"]) -> Float[Array, "n n"]:

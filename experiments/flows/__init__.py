@@ -20,6 +20,9 @@ class Case(NamedTuple):
     def flow(self) -> vem.NavierStokes:
         return vem.NavierStokes(1 / self.reynolds, {**self.boundary, "*": vem.NoSlip()})
 
+    def stokes_flow(self) -> vem.Stokes:
+        return vem.Stokes(1 / self.reynolds, self.flow().boundary)
+
 
 def pipe_profile(x: jax.Array) -> jax.Array:
     """Of mean 1, in a pipe of diameter 1 along x."""
@@ -33,10 +36,19 @@ def step_profile(x: jax.Array) -> jax.Array:
 
 _PIPE = {"inlet": vem.Velocity(pipe_profile), "outlet": vem.Outflow()}
 _SLAB = {"sides": vem.Symmetry(), "outlet": vem.Outflow()}
+_STREAM = {"inlet": vem.Velocity((1, 0, 0)), **_SLAB}
 CASES = {
     "bend": Case("bend.msh.gz", 300, _PIPE),
-    "snappy": Case("snappy", 50, {"inlet": vem.Velocity((1, 0, 0)), **_SLAB}),
+    "snappy": Case("snappy", 50, _STREAM),
     "junction": Case("junction", 200, {"branch": vem.Outflow(), **_PIPE}),
     "step": Case("step", 200, {"inlet": vem.Velocity(step_profile), **_SLAB}),
     "step800": Case("step", 800, {"inlet": vem.Velocity(step_profile), **_SLAB}),
+}
+
+# Harder siblings, with eight layers each, whose thinnest cells have aspect ratios of 300 to 900.
+_ALONG_Z = vem.Velocity(lambda x: pipe_profile(x[::-1])[::-1])
+SIBLINGS = {
+    "ball": Case("ball.msh.gz", 100, _STREAM),  # Gmsh: prisms inside tetrahedra
+    "pipe": Case("pipe.msh.gz", 300, {**_PIPE, "inlet": _ALONG_Z}),  # Gmsh: a swept disc
+    "snappy-thin": Case("snappy-thin", 100, _STREAM),  # its sides are uneven by 0.2°
 }

@@ -15,10 +15,11 @@ from pathlib import Path
 import jax
 
 import jaxvem as vem
+from experiments import flows
 from experiments.stretched import MESHES
 from experiments.validation.cavity import cavity
 from experiments.validation.cylinder import cylinder
-from experiments.validation.ducts import channel, square_duct
+from experiments.validation.ducts import channel, creeping, square_duct
 from experiments.validation.plots import plot_all
 from experiments.validation.records import Record
 from experiments.validation.step import step
@@ -38,6 +39,12 @@ CASES: dict[str, Callable[[bool], Record]] = {
     ),
     **{
         f"channel-{name}-k{k}": partial(channel, MESHES[name], k) for k in (2, 3) for name in MESHES
+    },
+    **{
+        f"stokes-{name}-k{k}": partial(creeping, case, k)
+        for k in (2, 3)
+        for name, case in (flows.CASES | flows.SIBLINGS).items()
+        if name != "step800"
     },
 }
 
@@ -77,6 +84,7 @@ def main() -> None:
     for name in dict.fromkeys(names):
         if not paths[name].exists():
             record = CASES[name](arguments.progress)
+            jax.clear_caches()  # the kernels of this mesh only take up memory
             with atomic_write(paths[name]) as file:
                 file.write(json.dumps(record).encode())
         print(describe(name, json.loads(paths[name].read_text())), flush=True)

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 import jaxvem as vem
+from experiments.flows import Case
 from experiments.stretched import channel_flow
 from experiments.validation.records import Record, at_most, close_to, recorded_solve
 
@@ -32,9 +33,16 @@ def square_duct(quarter: bool, progress: bool) -> Record:
 
 
 def channel(make_mesh: Callable[[], vem.Mesh], degree: int, progress: bool) -> Record:
-    """The iterations that Stokes flow takes to a tolerance of 1e-8."""
     mesh = make_mesh()
-    space = vem.Space(mesh, degree)
-    _, record = recorded_solve(channel_flow(mesh), space, progress=progress, tolerance=1e-8)
-    record["checks"] = [at_most("iterations", record["linear_iterations"], 20 * degree)]
+    return _iterations(channel_flow(mesh), vem.Space(mesh, degree), progress)
+
+
+def creeping(case: Case, degree: int, progress: bool) -> Record:
+    return _iterations(case.stokes_flow(), vem.Space(case.mesh(), degree), progress)
+
+
+def _iterations(flow: vem.Stokes, space: vem.Space, progress: bool) -> Record:
+    """Those that Stokes flow takes to a tolerance of 1e-8."""
+    _, record = recorded_solve(flow, space, progress=progress, tolerance=1e-8)
+    record["checks"] = [at_most("iterations", record["linear_iterations"], 20 * space.degree)]
     return record

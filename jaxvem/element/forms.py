@@ -124,7 +124,7 @@ def _enhance(
 ) -> Float[Array, "3 n"]:
     """Π⁰ₖv. Its high moments against the fields x ∧ q are those of the fit, by definition."""
     lowest = low.shape[1]
-    cross_part, gradient_part = _gradient_split(degree)
+    cross_part, gradient_part = (part.astype(fit.dtype) for part in _gradient_split(degree))
     moments = tables.whitening @ (fit @ tables.fit_moments[:, lowest:])
     moments = cross_part @ moments.ravel() + gradient_part @ against_gradients
     high = tables.colouring @ moments.reshape(3, -1)
@@ -143,8 +143,8 @@ def convection(
     velocity = velocity @ tables.coefficients
     gradient = gradient @ tables.coefficients[:lower, :lower]
     pairs = jnp.einsum("ija,jb->iab", gradient, velocity).reshape(3, -1)
-    collect = np.eye(dimension(2 * degree - 1))[products(degree - 1, degree).ravel()]
-    return pairs @ collect @ tables.product_moments
+    collect = np.eye(dimension(2 * degree - 1), dtype=pairs.dtype)
+    return pairs @ collect[products(degree - 1, degree).ravel()] @ tables.product_moments
 
 
 def mean_of(coefficient: Coefficient) -> Float[Array, ""]:
@@ -202,7 +202,7 @@ def cell_residual(
     size = material.size
     stress = size * weigh(material.viscosity, u.gradient + u.gradient.swapaxes(0, 1))
     pressures = jnp.pad(pressure, (0, stress.shape[2] - len(pressure)))
-    stress -= size**2 * np.eye(3)[:, :, None] * pressures
+    stress -= size**2 * np.eye(3, dtype=stress.dtype)[:, :, None] * pressures
     assert u.velocity is not None
     body = jnp.zeros_like(u.velocity)
     if material.resistance is not None:

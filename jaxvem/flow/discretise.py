@@ -11,13 +11,13 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxvem.element.face import Face, gradient_projection
 from jaxvem.element.forms import Features, Material, features_of_flux, project
 from jaxvem.element.scheme import Scheme
-from jaxvem.flow.equations import Mirrors, Outlet, Outlets, System
+from jaxvem.flow.equations import Outlet, Outlets, System
 from jaxvem.flow.faults import Faults, coefficient_fault
 from jaxvem.flow.fields import Field, as_constant, as_field
 from jaxvem.flow.problems import Flow, Outflow, Traction, Velocity
 from jaxvem.flow.sampling import FaceData, boundary_values, boundary_velocities, cell_moments
-from jaxvem.flow.walls import Patch, SplitWalls, Walls, mark_walls, patches_of, unanchored_pieces
-from jaxvem.linalg import cofactors
+from jaxvem.flow.symmetry import symmetry_nodes
+from jaxvem.flow.walls import Patch, Walls, mark_walls, patches_of, unanchored_pieces
 from jaxvem.mesh.checks import first
 from jaxvem.space.batching import take
 from jaxvem.space.layout import NOWHERE, Skin
@@ -174,7 +174,7 @@ def _prepare(
             load + read(sum_at_nodes(skin, loads), links.node_boundary),
             interior_load,
             (links.nodes != NOWHERE) & ~read(walls.fixed, links.node_boundary, False),
-            _mirrors(geometry.boundary, skin, walls, split_walls, links.node_boundary),
+            symmetry_nodes(geometry.boundary, skin, walls, split_walls, links.node_boundary),
             outlets,
             pieces,
         )
@@ -255,28 +255,3 @@ def _body_load(operator: Operator, force: Float[Array, "cells 3 n"] | None) -> t
         return operator.each_cell(project, tables.cell, tables.enhancement, features).velocity
 
     return jax.linear_transpose(velocity, nodes, interior)(force * tables.size[:, None, None] ** 3)
-
-
-def _mirrors(
-    boundary: Face, skin: Skin, walls: Walls, split: SplitWalls, node_boundary: Int[Array, " nodes"]
-) -> Mirrors | None:
-    if split.mirror_nodes is None:
-        return None
-    normals = boundary.normal * (walls.holds[:, 1] & ~walls.holds[:, 0])[:, None]
-    outer = boundary.area[:, None, None] * normals[:, :, None] * normals[:, None]
-    spans = sum_at_nodes(skin, jnp.broadcast_to(outer[:, None], (*skin.nodes.shape, 3, 3)))
-    spans = take(spans, take(node_boundary, split.mirror_nodes))
-    return Mirrors(split.mirror_nodes, jax.vmap(_free_directions)(spans))
-
-
-def _free_directions(span: Float[Array, "3 3"]) -> Float[Array, "3 3"]:
-    """The projector onto the null space of Σ n nᵀ, without a non-smooth eigen-decomposition."""
-    span /= jnp.where(jnp.trace(span) > 0, jnp.trace(span), 1)
-    adjugate = cofactors(span)
-    minors, determinant = jnp.trace(adjugate), adjugate[0] @ span[0]
-    on_edge = minors > 1e-8
-    in_corner = on_edge & (determinant > 1e-8 * minors + 1e-15)
-    # One step of McWeeny's purification removes what rounded normals add to a single plane.
-    plane = 3 * span @ span - 2 * span @ span @ span
-    along = jnp.where(on_edge, adjugate / jnp.where(on_edge, minors, 1), jnp.eye(3) - plane)
-    return jnp.where(in_corner, 0, along)

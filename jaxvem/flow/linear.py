@@ -13,7 +13,6 @@ from jaxvem.flow.options import Iterative
 from jaxvem.preconditioner.coarse import Shape
 from jaxvem.preconditioner.cycle import Preconditioner
 from jaxvem.preconditioner.plan import SplitPlan, Structure, WholePlan
-from jaxvem.preconditioner.smoother import SINGLE
 from jaxvem.solvers.krylov import LinearResult, Map, Pace, Scalar, Vector, fgmres
 from jaxvem.solvers.multifrontal import Factors
 from jaxvem.solvers.newton import Limits
@@ -100,7 +99,7 @@ class LinearSolver:
             self.guide.max_iterations,
             self.method.form.parts.sum,
             # Cells that need their factors in double precision need the directions so too.
-            self.method.structure.precision or SINGLE,
+            self.method.structure.precision,
             self._pace(self.norm(rhs) / target, stale),
         )
         held = (rhs - free(rhs)) / self.equations.typical_scale

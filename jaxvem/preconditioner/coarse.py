@@ -5,28 +5,26 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxvem.element.forms import mean_of
 from jaxvem.flow.discretise import Surface
 from jaxvem.flow.equations import Equations
 from jaxvem.mesh import Mesh
-from jaxvem.solvers import multigrid
-from jaxvem.solvers.aggregation import Graph, build_graphs
+from jaxvem.solvers import finite_volumes, multigrid
+from jaxvem.solvers.aggregation import build_graphs
 from jaxvem.solvers.krylov import conjugate_gradients
 from jaxvem.space.batching import take
 from jaxvem.space.operator import to_mesh_order, to_rows
 from jaxvem.space.parts import Parts
 
-# Each level of the multigrid is this many rounds of pairing coarser than the last.
-_PAIRINGS = 3
 _STRETCHED = 2  # the least friction along a stretched cell, over its mean friction
 
 
 class Network(NamedTuple):
     """How the cells are joined. Whole arrays, like everything here."""
 
-    graphs: tuple[Graph, ...]
+    levels: multigrid.Plan
     faces: Int[Any, " inner"]
     pairs: Int[Any, "inner 2"]
 
@@ -38,16 +36,16 @@ class Shape(NamedTuple):
     face_centres: Float[Array, "faces 3"]
 
 
-def plan_network(mesh: Mesh, parts: Parts) -> Network:
+def plan_network(mesh: Mesh, stretched: Bool[np.ndarray, " cells"], parts: Parts) -> Network:
     """Host work, on a concrete mesh."""
     topology, faces = mesh.topology, np.flatnonzero(mesh.topology.face_cells[:, 1] >= 0)
     pairs = topology.face_cells[faces]
     spans = np.linalg.norm(np.diff(mesh.cell_centroids[pairs], axis=1)[:, 0], axis=1)
     spans += 1e-3 * np.cbrt(mesh.cell_volumes[pairs[:, 0]])
     graphs = build_graphs(
-        pairs, np.asarray(mesh.face_areas)[faces] / spans, topology.cell_components, _PAIRINGS
+        pairs, np.asarray(mesh.face_areas)[faces] / spans, topology.cell_components, stretched
     )
-    network = Network(graphs, faces.astype(np.int32), pairs.astype(np.int32))
+    network = Network(multigrid.plan_levels(graphs), faces.astype(np.int32), pairs.astype(np.int32))
     return parts.put(network, split=False)
 
 
@@ -55,9 +53,15 @@ class CellProblem:
     """In units of the typical cell and its matrix, so that single precision holds it."""
 
     def __init__(
-        self, equations: Equations, surface: Surface, network: Network, shape: Shape
+        self,
+        equations: Equations,
+        surface: Surface,
+        network: Network,
+        shape: Shape,
+        precision: type,
     ) -> None:
         self.equations, self.n_cells, skin = equations, len(shape.sizes), surface.skin
+        self.precision = precision
         self.network, self.skin, self.walls = network, skin, surface.walls
         material, scale = equations.system.material, equations.typical_scale
         viscosity, resistance = self.whole(jax.vmap(mean_of)(material.viscosity)), 0 * shape.sizes
@@ -66,7 +70,7 @@ class CellProblem:
         self.length = length = jnp.exp(jnp.log(shape.sizes).mean())
         self.scale, self.vectors = scale, shape.face_vectors / length**2
         sizes, centres = shape.sizes / length, (shape.centres - shape.centres[0]) / length
-        self.cells = multigrid.Cells(sizes**3, centres, resistance * shape.sizes**3 / scale)
+        self.cells = finite_volumes.Cells(sizes**3, centres, resistance * shape.sizes**3 / scale)
         self.viscosity = viscosity * length / scale
         self.areas = jnp.linalg.norm(self.vectors, axis=1)
 
@@ -111,9 +115,9 @@ class CellProblem:
         # A pressure jump drives flow through a face that the cell velocities cannot show.
         leaks = self.areas**2 / stiffness
 
-        def faces(index: Array, friction: Array, velocity: Array) -> multigrid.Faces:
+        def faces(index: Array, friction: Array, velocity: Array) -> finite_volumes.Faces:
             vectors, areas, leak = take((self.vectors, self.areas, leaks), index)
-            return multigrid.Faces(
+            return finite_volumes.Faces(
                 vectors, areas * friction, (velocity * vectors).sum(axis=1), leak
             )
 
@@ -134,13 +138,15 @@ class CellProblem:
             friction=jnp.maximum(links.friction, take(excess, network.pairs).min(axis=1))
         )
         back = links._replace(vector=-links.vector, flux=-links.flux)
-        return multigrid.build_hierarchy(
-            network.graphs,
+        problem = finite_volumes.Problem(
             self.cells,
             jax.tree.map(lambda *both: jnp.concatenate(both), links, back),
-            multigrid.Walls(walls, skin.cells, self.wall_distances, self.walls.holds.astype(float)),
-            self.walls.closed,
-            transposed,
+            finite_volumes.Walls(
+                walls, skin.cells, self.wall_distances, *self.walls.holds.T.astype(float)
+            ),
+        )
+        return multigrid.build_hierarchy(
+            network.levels, problem, self.walls.closed, transposed, self.precision
         )
 
     def flux_correction(self, sources: Float[Array, " local"]) -> Float[Array, "faces 3"]:

@@ -34,7 +34,7 @@ class Preconditioner:
         (split, whole), scheme = plans, replace(equations.form.scheme, reduced=True)
         self.equations, self.exact = equations, structure.exact
         self.reduced = replace(equations, form=equations.form._replace(scheme=scheme))
-        self.coarse = CellProblem(self.reduced, surface, whole.network, shape)
+        self.coarse = CellProblem(self.reduced, surface, whole.network, shape, structure.precision)
         self.two_level = TwoLevel(self.reduced, self.coarse, split.unsmoothed, structure.smoothing)
         self.patches = None
         if split.patches is not None:

@@ -79,9 +79,10 @@ def order_patches(
     entries = _vector_entries(cells, inner & ~given, has_pressure, n_own)
 
     present, base = entries != NOWHERE, int(entries[entries != NOWHERE].max(initial=0)) + 1
-    keys = (cells.patches[cells.of_blocks, None] * base + entries)[present]
+    is_pressure = np.arange(entries.shape[1]) == entries.shape[1] - 1  # these must come last
+    keys = ((2 * cells.patches[cells.of_blocks, None] + is_pressure) * base + entries)[present]
     keys, unknowns = np.unique(keys, return_inverse=True)
-    numbers, table = _number_in_patches(*np.divmod(keys, base), cells.n_patches)
+    numbers, table = _number_in_patches(keys // (2 * base), keys % base, cells.n_patches)
 
     graph = cells.graph(face_graph(topology, np.diff(topology.face_offsets).astype(float)))
     leaves, depth = _leaves(cells, graph, present.sum(axis=1))

@@ -6,6 +6,7 @@ only their diagonal.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -16,7 +17,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxvem.flow.equations import Equations
-from jaxvem.linalg import times_3x3
+from jaxvem.linalg import rounded, times_3x3
 from jaxvem.preconditioner.patch_plan import PatchIndices
 from jaxvem.solvers import multifrontal
 from jaxvem.solvers.dissection import Level
@@ -26,7 +27,7 @@ from jaxvem.space.exchange import Exchange, fetch
 from jaxvem.space.layout import NOWHERE
 from jaxvem.space.operator import read, to_rows
 from jaxvem.space.probing import CellValues, element_matrices
-from jaxvem.space.subset import Subset
+from jaxvem.space.subset import Subset, subset_links
 
 Sweep = Callable[[Vector, Vector], Vector]  # improves a solution, given the right-hand side
 
@@ -42,26 +43,28 @@ class _Colour(NamedTuple):
 class PatchSolver:
     """For the equations of the reduced scheme. Only the cells of the patches are worked on."""
 
-    def __init__(self, equations: Equations, indices: PatchIndices, precision: type | None) -> None:
+    def __init__(self, equations: Equations, indices: PatchIndices, precision: type) -> None:
         self.equations, self.indices, self.precision = equations, indices, precision
+        self._rounded = partial(rounded, precision=precision)
         self.patch_equations = equations.of_subset(indices.subset)
         self.parts = equations.form.parts
         # Scaled by these, the matrices have entries of order one, whatever the units.
         self.weights = equations.weights()
 
-    def _to_cells(
-        self, subset: Subset, nodes: Array, interior: Array, pressure: Array
-    ) -> CellValues:
-        operator = self.equations.of_subset(subset).operator
-        return CellValues(
-            operator.gather(nodes), read(jnp.hstack([interior, pressure]), subset.cells)
-        )
+    def _to_cells(self, subset: Subset, nodes: Array, interior: Array, own: Array) -> CellValues:
+        operator = self.equations.operator
+        slots = replace(operator, links=subset_links(operator.links, subset)).gather(nodes)
+        return CellValues(slots, read(jnp.hstack([interior, own]), subset.cells))
 
     def _cell_jacobian(
         self, subset: Subset, x: Vector, inertia: Scalar | float
     ) -> Callable[[CellValues], CellValues]:
+        """It works in the precision of the factors."""
+        equations = self.equations.of_subset(subset)
         at = self._to_cells(subset, *self.equations.fields(x))
-        return self.equations.of_subset(subset).cell_jacobian(at, inertia)
+        system, at, inertia = self._rounded((equations.system, at, jnp.asarray(inertia)))
+        jacobian = replace(equations, system=system).cell_jacobian(at, inertia)
+        return lambda values: jacobian(self._rounded(values))
 
     def _outside_stiffness(self) -> Float[Array, "rows width 3 3"]:
         """The diagonal blocks of the cells in no patch, shared among a node's patch cells."""
@@ -91,8 +94,8 @@ class PatchSolver:
 
     def _matrices(
         self, x: Vector, inertia: Scalar | float
-    ) -> Float[Array, "rows local 3*width+own"]:
-        """The scaled element matrices, transposed, as a block for each row of slots."""
+    ) -> Float[Array, "rows 3*width+own local"]:
+        """The scaled element matrices, as a block for each row of slots."""
         operator, subset = self.patch_equations.operator, self.indices.subset
         jacobian, outside = self._cell_jacobian(subset, x, inertia), self._outside_stiffness()
         weights = self._to_cells(subset, *self.equations.operator.split(self.weights))
@@ -110,8 +113,8 @@ class PatchSolver:
         n_own, width = weights.own.shape[1], weights.slots.shape[1]
         most_rows = (self.indices.blocks.columns.shape[-1] - n_own) // (3 * width)
         slots, own = element_matrices(scaled, operator.links, n_own, most_rows)
-        slots = slots.reshape(*slots.shape[:2], -1).swapaxes(0, 1)
-        return jnp.concatenate([slots, to_rows(operator.links, own.swapaxes(0, 1))], axis=2)
+        slots, own = slots.reshape(*slots.shape[:2], -1).transpose(1, 2, 0), own.transpose(1, 2, 0)
+        return jnp.concatenate([slots, to_rows(operator.links, own)], axis=1)
 
     def _along_mirrors(self) -> Callable[[Array], Array]:
         mirrors, n_nodes = self.equations.system.mirrors, len(self.equations.system.free)
@@ -131,7 +134,9 @@ class PatchSolver:
 
         def to_cells(vector: Vector) -> CellValues:
             nodes, interior, pressure = equations.operator.split(vector)
-            return self._to_cells(subset, equations.free_nodes(nodes), interior, pressure)
+            return self._to_cells(
+                subset, *self._rounded((equations.free_nodes(nodes), interior, pressure))
+            )
 
         def jacobian(direction: Vector) -> Vector:
             return jax.linear_transpose(to_cells, x)(cell_jacobian(to_cells(direction)))[0]

@@ -26,11 +26,15 @@ STRETCHED, UNSMOOTHED, NEEDS_DOUBLE = 8, 40, 100
 # iterations, so it pays only beyond this.
 PATCH_FLOPS = 8e6
 MOST_STEPS = 128  # of the node smoother
+# The coarse problem's multigrid fails on cells beyond this ratio, so it leaves them unmerged.
+UNMERGED = 20
+# Every device factorises the coarsest level, which takes gigabytes with this many stretched cells.
+MOST_UNMERGED = 25_000
 # The share of the spare memory that the patches may take.
 PATCH_MEMORY = 0.6
 # Times, in operations of a factorisation: an iteration's for each unknown and for each entry of the
 # factors, and that to find one entry of an element matrix.
-UNKNOWN_TIME, FACTOR_ENTRY_TIME, MATRIX_ENTRY_TIME = 2e4, 8, 2e3
+UNKNOWN_TIME, FACTOR_ENTRY_TIME, MATRIX_ENTRY_TIME = 5e4, 20, 5e3
 
 
 class Strength(NamedTuple):
@@ -53,7 +57,7 @@ class Structure(NamedTuple):
     """What is fixed when the preconditioner is compiled."""
 
     smoothing: int  # steps of the node smoother
-    precision: type | None = None  # of the patches' factors, if there are patches
+    precision: type = np.float32  # of the factors
     exact: bool = False  # one patch holds every cell, so that nothing else is needed
 
 
@@ -76,12 +80,22 @@ class Plan(NamedTuple):
 def _plan(space: Space, steps: int, unsmoothed: Bool[np.ndarray, " cells"]) -> Plan:
     shapes = cell_shapes(space.mesh)
     flags = flags_at(unsmoothed, space.layout.cell_ids.ravel())
-    network = shapes.remembered(space.parts, lambda: plan_network(shapes.mesh, space.parts))
+    network = shapes.remembered(
+        space.parts, lambda: plan_network(shapes.mesh, _unmerged(shapes), space.parts)
+    )
     return Plan(
         Structure(smoothing=0 if unsmoothed.all() else min(steps, MOST_STEPS)),
         SplitPlan(space.parts.put(flags, split=True)),
         WholePlan(network, lifetime=np.int32(0)),
     )
+
+
+def _unmerged(shapes: CellShapes) -> Bool[np.ndarray, " cells"]:
+    """The cells that the coarse problem keeps down to its coarsest level."""
+    least = (
+        np.sort(shapes.aspects)[-MOST_UNMERGED:][0] if len(shapes.aspects) > MOST_UNMERGED else 0
+    )
+    return shapes.aspects > max(UNMERGED, least)
 
 
 def plan_without_patches(space: Space, steps: int = 0) -> Plan:

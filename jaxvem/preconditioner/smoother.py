@@ -7,7 +7,6 @@ viscosity rules, stay stable where convection does, and need no bound on the spe
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,21 +16,15 @@ from jaxtyping import Array, Bool, Float
 
 from jaxvem.element.forms import OseenWeights, cell_oseen
 from jaxvem.flow.equations import Equations
-from jaxvem.linalg import inverse_3x3, times_3x3
+from jaxvem.linalg import SINGLE, inverse_3x3, rounded, times_3x3
 from jaxvem.solvers.krylov import Map, Vector, conjugate_residuals
 from jaxvem.space.operator import Operator, Slots, read, sum_rows, to_rows
-
-SINGLE = np.float32
 
 # The fit couples a cell's soft nodes to its stiff ones. This share of a typical weight is added to
 # every node's diagonal, to keep the eigenvalue of that coupling down.
 DIAGONAL_FLOOR = 0.3
 # A cell's largest eigenvalue only weighs it against its neighbours, so a rough value serves.
 POWER_STEPS = 7
-
-
-def single(tree: Any) -> Any:
-    return jax.tree.map(lambda a: a.astype(SINGLE) if a.dtype == np.float64 else a, tree)
 
 
 def _noise(shape: tuple[int, ...]) -> Float[Array, "..."]:
@@ -109,7 +102,7 @@ class NodeSmoother:
         blocks /= size
         inverse = inverse_3x3(blocks)
         if (mirrors := self.equations.system.mirrors) is not None:
-            kept = _inverse_along(single(mirrors.projectors), read(blocks, mirrors.nodes))
+            kept = _inverse_along(rounded(mirrors.projectors), read(blocks, mirrors.nodes))
             inverse = inverse.at[mirrors.nodes].set(kept, mode="drop")
         inverse = jnp.where(self.smoothed_nodes[:, None, None], inverse / size, 0)
         inside = jnp.where(self.smoothed_cells, 1 / (factors[:, None] * self.interior_diagonal), 0)

@@ -12,8 +12,9 @@ from jaxtyping import Array, Bool, Float
 
 from jaxvem.element.forms import OseenWeights, mean_of, project, stabilisation_scale
 from jaxvem.flow.equations import Equations
+from jaxvem.linalg import SINGLE, rounded
 from jaxvem.preconditioner.coarse import CellProblem
-from jaxvem.preconditioner.smoother import SINGLE, NodeSmoother, single
+from jaxvem.preconditioner.smoother import NodeSmoother
 from jaxvem.solvers import multigrid
 from jaxvem.solvers.krylov import Map, Scalar, Vector
 from jaxvem.space.operator import read, to_rows
@@ -34,7 +35,7 @@ class TwoLevel:
         smoothing_steps: int,
     ) -> None:
         self.equations, self.coarse, self.steps = equations, coarse, smoothing_steps
-        self.operator = replace(equations.operator, tables=single(equations.system.tables))
+        self.operator = replace(equations.operator, tables=rounded(equations.system.tables))
         self.at_rest = self._weights(equations.scales, None)
         self.smoother = NodeSmoother(equations, self.operator, self.at_rest, unsmoothed)
 
@@ -49,11 +50,11 @@ class TwoLevel:
             resistance=None if resistance is None else jax.vmap(mean_of)(resistance) * size**3,
             wind=None if wind is None else wind * size[:, None] ** 2,
         )
-        return single(jax.tree.map(lambda weight: weight / self.coarse.scale, weights))
+        return rounded(jax.tree.map(lambda weight: weight / self.coarse.scale, weights))
 
     def _mean_velocity(self, x: Vector) -> Float[Array, "cells 3"]:
         operator = self.operator
-        nodes, interior, _ = single(self.equations.fields(x))
+        nodes, interior, _ = rounded(self.equations.fields(x))
         features = operator.features(operator.gather(nodes), interior, high=False)
         return operator.each_cell(project, operator.tables.cell, None, features).low[..., 0]
 
@@ -86,10 +87,10 @@ class TwoLevel:
             scales = jax.vmap(stabilisation_scale)(equations.system.material, wind)
             # The transpose of convection is convection the other way, but for boundary terms.
             weights = self._weights(scales, -wind if transposed else wind)
-        hierarchy = single(coarse.hierarchy(wind, weights.stabilisation, transposed))
+        hierarchy = coarse.hierarchy(wind, weights.stabilisation, transposed)
         prolong = self._prolongation(weights.stabilisation)
         smooth = self.smoother.at(weights, self.steps)
-        sizes = single(equations.system.material.size / coarse.length)
+        sizes = rounded(equations.system.material.size / coarse.length)
         cell_velocities = jax.ShapeDtypeStruct((coarse.n_cells, 3), SINGLE)
 
         def cycle(forces: Vector, sources: Float[Array, " cells"]) -> tuple[Vector, Array]:
@@ -115,6 +116,6 @@ class TwoLevel:
         forces, sources = forces / scale, sources / area
         length = jnp.sqrt(self.operator.parts.sum((forces**2).sum() + (sources**2).sum()))
         length = jnp.where(length > 0, length, 1)
-        velocity, pressure = cycle(*single((forces / length, sources / length)))
+        velocity, pressure = cycle(*rounded((forces / length, sources / length)))
         pressure = pressure.astype(float) * scale / area
         return length * self.operator.join(velocity.astype(float), pressure)

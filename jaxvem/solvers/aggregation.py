@@ -1,13 +1,27 @@
-"""The graphs of the multigrid levels, built on the host by merging strongly coupled cells."""
+"""The graphs of the multigrid levels, built on the host by merging strongly coupled cells.
+
+Stretched cells are never merged: relaxation cannot smooth on them, so only the sparse factorisation
+of the coarsest level solves for them.
+"""
 
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
-Indices = Int[np.ndarray, " _"]
+from jaxvem.mesh.ragged import Indices
 
-COARSEST = 160  # cells on the level that is inverted densely
+# The coarsest level may have this many merged cells, and this many more for each stretched one.
+COARSEST, PER_STRETCHED_CELL = 160, 0.5
+# Each level is this many rounds of pairing coarser than the last, and so about 8 times smaller.
+PAIRINGS = 3
+# Cells pair only through a link with this share of the strongest link of both.
+STRONG_LINK = 0.11
+# Each round of proposals pairs about half the cells that are still single.
+PROPOSALS = 8
+# Links within this factor are equally strong, so that round-off cannot change the levels. The
+# offset keeps the simple ratios of a regular mesh off the borders between classes.
+CLASS_RATIO, CLASS_OFFSET = 2 ** (1 / 3), 0.37
 
 
 class Graph(NamedTuple):
@@ -20,70 +34,94 @@ class Graph(NamedTuple):
     link_parents: Int[Any, " finer_links"]  # out of range for a link inside one cell
 
 
+class _Links(NamedTuple):
+    rows: Indices
+    columns: Indices
+    strengths: Float[np.ndarray, " links"]
+
+
 def build_graphs(
     pairs: Int[np.ndarray, "faces 2"],
     strengths: Float[np.ndarray, " faces"],
     pieces: Indices,
-    pairings: int,
+    stretched: Bool[np.ndarray, " cells"],
 ) -> tuple[Graph, ...]:
-    """Each level is ``pairings`` rounds of matching coarser than the last.
-
-    The links finer than the first level are ``pairs``, then ``pairs`` reversed.
-    """
-    rows, columns = np.r_[pairs[:, 0], pairs[:, 1]], np.r_[pairs[:, 1], pairs[:, 0]]
-    strengths, parents, graphs = np.tile(strengths, 2), np.arange(len(pieces)), []
+    """The links finer than the first level are ``pairs``, then ``pairs`` reversed."""
+    links = _Links(pairs.T.ravel(), pairs[:, ::-1].T.ravel(), np.tile(strengths, 2))
+    most_cells = COARSEST + int((1 + PER_STRETCHED_CELL) * stretched.sum())
+    parents, graphs = np.arange(len(pieces)), []
     while True:
-        rows, columns, strengths, links = _merge(rows, columns, strengths, parents)
-        merged = np.zeros(parents.max() + 1, dtype=np.int64)
-        merged[parents] = pieces
-        pieces = merged
-        graphs.append(Graph(*(a.astype(np.int32) for a in (rows, columns, pieces, parents, links))))
-        if len(pieces) <= COARSEST or not len(rows):
+        links, link_parents = _merge(links, parents)
+        pieces, stretched = _of_parents(pieces, parents), _of_parents(stretched, parents)
+        arrays = links.rows, links.columns, pieces, parents, link_parents
+        graphs.append(Graph(*(array.astype(np.int32) for array in arrays)))
+        if len(pieces) <= most_cells:
             return tuple(graphs)
-        parents, graph = np.arange(len(pieces)), (rows, columns, strengths)
-        for _ in range(pairings):
-            matched = _match(*graph, int(parents.max()) + 1)
-            parents, graph = matched[parents], _merge(*graph, matched)[:3]
-            if parents.max() < COARSEST:
-                break
+        parents = _aggregate(links, stretched, most_cells)
+        if parents.max() + 1 == len(pieces):  # no two cells can be merged
+            return tuple(graphs)
 
 
-def _merge(
-    rows: Indices, columns: Indices, strengths: np.ndarray, parents: Indices
-) -> tuple[Indices, Indices, np.ndarray, Indices]:
-    count, rows, columns = parents.max() + 1, parents[rows], parents[columns]
+def _of_parents(values: np.ndarray, parents: Indices) -> np.ndarray:
+    """For values that all the children of a cell share."""
+    merged = np.zeros(parents.max() + 1, dtype=values.dtype)
+    merged[parents] = values
+    return merged
+
+
+def _aggregate(links: _Links, stretched: Bool[np.ndarray, " cells"], most_cells: int) -> Indices:
+    """The parent of each cell on the next level."""
+    mergeable = ~stretched[links.rows] & ~stretched[links.columns]
+    links, parents = _Links(*(array[mergeable] for array in links)), np.arange(len(stretched))
+    for _ in range(PAIRINGS):
+        matched = _match(links, int(parents.max()) + 1)
+        parents, links = matched[parents], _merge(links, matched)[0]
+        if parents.max() < most_cells:
+            break
+    return parents
+
+
+def _merge(links: _Links, parents: Indices) -> tuple[_Links, Indices]:
+    """The links between the parents, and which of them each old link has joined."""
+    count, rows, columns = parents.max() + 1, parents[links.rows], parents[links.columns]
     between = rows != columns
     keys, merged = np.unique((rows * count + columns)[between], return_inverse=True)
-    links = np.full(len(rows), len(keys))
-    links[between] = merged
-    return *np.divmod(keys, count), np.bincount(merged, strengths[between], len(keys)), links
+    link_parents = np.full(len(rows), len(keys))
+    link_parents[between] = merged
+    strengths = np.bincount(merged, links.strengths[between], len(keys))
+    return _Links(*np.divmod(keys, count), strengths), link_parents
 
 
-def _match(rows: Indices, columns: Indices, strengths: np.ndarray, count: int) -> Indices:
-    """Pair cells that prefer each other; a cell left over joins its best neighbour."""
+def _scores(links: _Links, count: int) -> Indices:
+    """Higher for a stronger link, and the same from both ends. A hash breaks the ties."""
+    rows, columns, strengths = links
     totals = np.bincount(rows, strengths, count)
     relative = strengths / np.sqrt(totals[rows] * totals[columns])
+    classes = np.floor(np.log(relative) / np.log(CLASS_RATIO) + CLASS_OFFSET).astype(np.int64)
     low, high = np.minimum(rows, columns), np.maximum(rows, columns)
-    # Coarse classes and a hash break the ties, so that round-off cannot change the levels.
-    scrambled = (low * 2654435761 + high * 40503 + low * high % 7919) % 2**20
-    score = np.floor(3 * np.log2(relative) + 0.37).astype(np.int64) * 2**20 + scrambled
+    return classes * 2**20 + (low * 2654435761 + high * 40503 + low * high % 7919) % 2**20
 
-    def favourites(allowed: np.ndarray) -> Indices:
+
+def _match(links: _Links, count: int) -> Indices:
+    """Pair cells that prefer each other; a cell left over joins its best neighbour."""
+    (rows, columns, strengths), scores = links, _scores(links, count)
+    cells, every_link = np.arange(count), np.arange(len(rows))
+
+    def favourites(allowed: Indices) -> Indices:
         best, choice = np.full(count, np.iinfo(np.int64).min), np.arange(count)
-        np.maximum.at(best, rows[allowed], score[allowed])
-        chosen = allowed[score[allowed] == best[rows[allowed]]]
+        np.maximum.at(best, rows[allowed], scores[allowed])
+        chosen = allowed[scores[allowed] == best[rows[allowed]]]
         choice[rows[chosen]] = columns[chosen]
         return choice
 
-    cells, everything = np.arange(count), np.arange(len(rows))
     strongest = np.zeros(count)
     np.maximum.at(strongest, rows, strengths)
-    allowed = everything[strengths > 0.11 * np.maximum(strongest[rows], strongest[columns])]
+    allowed = every_link[strengths > STRONG_LINK * np.maximum(strongest[rows], strongest[columns])]
     leader, single = cells.copy(), np.ones(count, dtype=bool)
-    for _ in range(8):
+    for _ in range(PROPOSALS):
         choice = favourites(allowed)
         mutual = (choice[choice] == cells) & (choice != cells)
         leader[mutual], single[mutual] = np.minimum(cells, choice)[mutual], False
         allowed = allowed[single[rows[allowed]] & single[columns[allowed]]]
-    leader[single] = leader[favourites(everything)][single]
+    leader[single] = leader[favourites(every_link)][single]
     return np.unique(leader, return_inverse=True)[1]

@@ -12,10 +12,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pymetis
-from jaxtyping import Int
+from jaxtyping import Bool, Int
 from scipy.sparse import csr_array
 
-from jaxvem.mesh.ragged import NOWHERE, Indices, components, distinct, offsets_of
+from jaxvem.mesh.ragged import NOWHERE, Indices, components, distinct
 
 # METIS keeps the best of this many cuts. The largest front sets the padding of its level.
 BISECTION_TRIES = 4
@@ -26,8 +26,11 @@ class Level(NamedTuple):
 
     pivots: Int[Any, "*patches fronts pivots"]  # unknowns of the patch, or NOWHERE
     boundary: Int[Any, "*patches fronts boundary"]
-    # Where each pivot, and then each boundary unknown, stands in the boundary of either child.
-    in_children: Int[Any, "*patches fronts 2 size"] | None
+    in_parent: Int[Any, "*patches fronts boundary"]  # the boundary's places in the parent's front
+
+    @property
+    def size(self) -> int:
+        return self.pivots.shape[-1] + self.boundary.shape[-1]
 
 
 class Incidence(NamedTuple):
@@ -85,9 +88,9 @@ def pressure_levels(leaves: Indices, neighbours: Int[np.ndarray, "faces 2"], dep
 
 
 class _Fronts(NamedTuple):
-    """One level before padding: an entry for each unknown of each front, sorted by ``keys``."""
+    """One level before padding: an entry for each unknown of each front."""
 
-    keys: Indices  # front × number of unknowns + unknown
+    keys: Indices  # front × number of unknowns + unknown, ascending
     places: Indices  # in the front, whose boundary follows its padded pivots
     n_pivots: int
     n_boundary: int
@@ -96,17 +99,27 @@ class _Fronts(NamedTuple):
         return self.places[np.searchsorted(self.keys, keys)]
 
 
-def _fronts(keys: Indices, levels: Indices, level: int, n_fronts: int) -> _Fronts:
-    fronts, unknowns = np.divmod(keys, len(levels))
-    is_pivot = levels[unknowns] == level
+def _ranks(fronts: Indices) -> Indices:
+    """The place of each entry among those of its front. ``fronts`` ascends."""
+    return np.arange(len(fronts)) - np.searchsorted(fronts, fronts)
+
+
+def _fronts(keys: Indices, ready: Bool[np.ndarray, " unknowns"], is_root: bool) -> _Fronts:
+    """``ready`` unknowns may be pivots. A front with unusually many passes on its last ones.
+
+    They take the place of padding in its boundary, and save that of every other front's pivots.
+    """
+    fronts, unknowns = np.divmod(keys, len(ready))
+    is_pivot = ready[unknowns]
+    if len(keys) and not is_root:
+        sizes, counts = np.bincount(fronts), np.bincount(fronts, is_pivot)
+        most = max(np.median(counts), sizes.max() - (sizes - counts).max())
+        is_pivot[is_pivot] = _ranks(fronts[is_pivot]) < most
+    pivots, boundary = _ranks(fronts[is_pivot]), _ranks(fronts[~is_pivot])
+    n_pivots, n_boundary = (int(ranks.max(initial=0)) + 1 for ranks in (pivots, boundary))
     places = np.zeros_like(keys)
-    sizes: list[int] = []
-    for chosen in is_pivot, ~is_pivot:
-        counts = np.bincount(fronts[chosen], minlength=n_fronts)
-        ranks = np.arange(chosen.sum()) - offsets_of(counts)[fronts[chosen]]
-        places[chosen] = sum(sizes) + ranks
-        sizes.append(max(1, int(counts.max())))
-    return _Fronts(keys, places, *sizes)
+    places[is_pivot], places[~is_pivot] = pivots, n_pivots + boundary
+    return _Fronts(keys, places, n_pivots, n_boundary)
 
 
 def build_tree(
@@ -114,34 +127,34 @@ def build_tree(
 ) -> tuple[tuple[Level, ...], Indices]:
     """The levels from the leaves up, and the place of each pair of ``incidence`` in its leaf.
 
-    ``levels`` says where each unknown is a pivot, and ``numbers`` gives its number in its patch.
+    ``levels`` says from where on each unknown may be a pivot, and ``numbers`` gives its number in
+    its patch. A patch's pressures must come last, so that none is a pivot before its velocities.
     """
     n_unknowns = len(levels)
     leaf_keys = incidence.leaves * n_unknowns + incidence.unknowns
-    by_level = [_fronts(distinct(leaf_keys), levels, 0, n_patches << depth)]
-    tree = [_level(by_level[0], numbers, None, (n_patches, 1 << depth))]
-    for level in range(1, depth + 1):
-        below, shape = by_level[-1], (n_patches, 1 << (depth - level))
-        passed_on = below.places >= below.n_pivots
-        children, unknowns = np.divmod(below.keys[passed_on], n_unknowns)
+    leaves = fronts = _fronts(distinct(leaf_keys), levels == 0, is_root=depth == 0)
+    tree = []
+    for level in range(depth + 1):
+        passed_on = fronts.places >= fronts.n_pivots
+        children, unknowns = np.divmod(fronts.keys[passed_on], n_unknowns)
         keys = children // 2 * n_unknowns + unknowns
-        fronts = _fronts(distinct(keys), levels, level, int(np.prod(shape)))
-        size = fronts.n_pivots + fronts.n_boundary
-        in_children = np.full((2 * np.prod(shape), size), NOWHERE, dtype=np.int32)
-        in_children[children, fronts.place_of(keys)] = below.places[passed_on] - below.n_pivots
-        by_level.append(fronts)
-        tree.append(_level(fronts, numbers, in_children.reshape(*shape, 2, size), shape))
-    return tuple(tree), by_level[0].place_of(leaf_keys)
+        parents = _fronts(distinct(keys), levels <= level + 1, is_root=level + 1 == depth)
+        in_parent = np.full((n_patches << (depth - level), fronts.n_boundary), NOWHERE, np.int32)
+        in_parent[children, fronts.places[passed_on] - fronts.n_pivots] = parents.place_of(keys)
+        tree.append(_level(fronts, numbers, in_parent.reshape(n_patches, -1, fronts.n_boundary)))
+        fronts = parents
+    return tuple(tree), leaves.place_of(leaf_keys)
 
 
 def _level(
-    fronts: _Fronts, numbers: Indices, in_children: np.ndarray | None, shape: tuple[int, int]
+    fronts: _Fronts, numbers: Indices, in_parent: Int[np.ndarray, "patches fronts boundary"]
 ) -> Level:
+    shape = in_parent.shape[:2]
     table = np.full((np.prod(shape), fronts.n_pivots + fronts.n_boundary), NOWHERE, dtype=np.int32)
     rows, unknowns = np.divmod(fronts.keys, len(numbers))
     table[rows, fronts.places] = numbers[unknowns]
     pivots, boundary = np.split(table.reshape(*shape, -1), [fronts.n_pivots], axis=2)
-    return Level(pivots, boundary, in_children)
+    return Level(pivots, boundary, in_parent)
 
 
 class Cost(NamedTuple):

@@ -132,6 +132,11 @@ def fgmres(
     return lax.while_loop(unfinished, cycle, (start, rhs, basis, directions))[0]
 
 
+def _ratio(first: Scalar, second: Scalar) -> Scalar:
+    """Zero once the residual has vanished."""
+    return jnp.where(second > 0, first / second, 0)
+
+
 def conjugate_residuals(
     operator: Map, relax: Map, rhs: Vector, steps: int, total: Callable[[Array], Array]
 ) -> Vector:
@@ -141,23 +146,39 @@ def conjugate_residuals(
     not the operator is symmetric. In that case the method is known as Orthomin(1).
     """
 
-    def ratio(first: Scalar, second: Scalar) -> Scalar:
-        return jnp.where(second > 0, first / second, 0)
-
     def step(_: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
         solution, relaxed, direction, image, relaxed_image, square = carry
         product = operator(relaxed)
-        overlap = ratio(total((product * relaxed_image).sum()), square)
+        overlap = _ratio(total((product * relaxed_image).sum()), square)
         direction, image = relaxed - overlap * direction, product - overlap * image
         relaxed_image = relax(image)
         square, gain = total(jnp.stack([(image * relaxed_image).sum(), (image * relaxed).sum()]))
-        length = ratio(gain, square)
+        length = _ratio(gain, square)
         solution, relaxed = solution + length * direction, relaxed - length * relaxed_image
         return solution, relaxed, direction, image, relaxed_image, square
 
     zero = jnp.zeros_like(rhs)
     start = zero, relax(rhs), zero, zero, zero, jnp.zeros((), rhs.dtype)
     return lax.fori_loop(0, steps, step, start)[0]
+
+
+def minimal_residuals(operator: Map, preconditioner: Map, rhs: Array, steps: int) -> Array:
+    """A fixed number of steps from zero, each conjugate to the one before it.
+
+    The preconditioner may be any function. Two steps are the same as two of flexible GMRES.
+    """
+
+    def step(_: Array, carry: tuple[Array, Array, Array, Array]) -> tuple[Array, ...]:
+        solution, residual, last_direction, last_image = carry
+        direction = preconditioner(residual)
+        image = operator(direction)
+        overlap = _ratio((image * last_image).sum(), (last_image**2).sum())
+        direction, image = direction - overlap * last_direction, image - overlap * last_image
+        length = _ratio((image * residual).sum(), (image**2).sum())
+        return solution + length * direction, residual - length * image, direction, image
+
+    zero = jnp.zeros_like(rhs)
+    return lax.fori_loop(0, steps, step, (zero, rhs, zero, zero))[0]
 
 
 def conjugate_gradients(

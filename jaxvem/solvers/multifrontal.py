@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.scipy.linalg import lu_factor, lu_solve
 from jaxtyping import Array, Float, Int
@@ -35,50 +36,54 @@ class Factors(NamedTuple):
 
 
 def factorise(
-    tree: tuple[Level, ...], blocks: Blocks, values: Float[Array, "blocks columns rows"]
+    tree: tuple[Level, ...], blocks: Blocks, values: Float[Array, "blocks rows columns"]
 ) -> tuple[Factors, ...]:
     """The factors of one patch's matrix, level by level, in the precision of ``values``."""
     factors, fronts = [], _leaf_fronts(tree[0], blocks, values)
     for level, above in zip(tree, (*tree[1:], None), strict=True):
         of_level, complements = jax.vmap(_eliminate)(fronts, level.pivots)
         factors.append(of_level)
-        if above is not None and above.in_children is not None:
-            siblings = complements.reshape(-1, 2, *complements.shape[1:])
-            fronts = jax.vmap(_parent_front)(siblings, above.in_children)
+        if above is not None:
+            fronts = _parent_fronts(complements, level.in_parent, above.size)
     return tuple(factors)
 
 
 def _leaf_fronts(
-    leaves: Level, blocks: Blocks, values: Float[Array, "blocks columns rows"]
+    leaves: Level, blocks: Blocks, values: Float[Array, "blocks rows columns"]
 ) -> Float[Array, "fronts size size"]:
-    count, size = len(leaves.pivots), leaves.pivots.shape[1] + leaves.boundary.shape[1]
-    rows, columns = blocks.rows[:, None, :], blocks.columns[:, :, None]
-    places = (blocks.leaves[:, None, None].astype(int) * size + rows) * size + columns
-    places = jnp.where((rows == NOWHERE) | (columns == NOWHERE), count * size**2, places)
-    return (
-        jnp.zeros(count * size**2, values.dtype)
-        .at[places]
-        .add(values, mode="drop")
-        .reshape(-1, size, size)
-    )
+    size, length = leaves.size, len(leaves.pivots) * leaves.size**2
+    # XLA stores the index of every entry. Keep it narrow, and keep it from being made early.
+    blocks, values = lax.optimization_barrier((blocks, values))
+    rows = blocks.leaves[:, None].astype(np.int32 if length < NOWHERE else np.int64) * size
+    places = (rows + blocks.rows)[:, :, None] * size + blocks.columns[:, None]
+    kept = (blocks.rows != NOWHERE)[:, :, None] & (blocks.columns != NOWHERE)[:, None]
+    places = lax.optimization_barrier(jnp.where(kept, places, length))
+    entries = jnp.zeros(length, values.dtype).at[places]
+    return entries.add(values, mode="drop", wrap_negative_indices=False).reshape(-1, size, size)
 
 
-def _parent_front(
-    complements: Float[Array, "2 boundary boundary"], places: Int[Array, "2 size"]
-) -> Float[Array, "size size"]:
-    size, entries = complements.shape[1], complements.reshape(2, -1)
+def _parent_fronts(
+    complements: Float[Array, "children boundary boundary"],
+    in_parent: Int[Array, "children boundary"],
+    size: int,
+) -> Float[Array, "fronts size size"]:
+    """The sum of each two siblings' complements, spread out to their places in the parent."""
+    count, width = in_parent.shape
+    children = jnp.arange(count, dtype=np.int32)[:, None]
+    sources = jnp.full((count, size), NOWHERE, np.int32).at[children, in_parent]
+    sources = sources.set(jnp.arange(width, dtype=np.int32), mode="drop")
+    present, rows = sources != NOWHERE, children * width + jnp.minimum(sources, width - 1)
 
-    def from_child(child: int) -> Array:
-        # With one flat index that is never out of range, XLA fuses this into a single loop.
-        present, place = places[child] < size, jnp.minimum(places[child], size - 1)
-        values = (
-            entries[child]
-            .at[place[:, None] * size + place]
-            .get(mode="promise_in_bounds", wrap_negative_indices=False)
-        )
-        return jnp.where(present[:, None] & present, values, 0)
+    def spread_columns(matrices: Float[Array, "children n boundary"]) -> Array:
+        """And transpose. Copying whole rows is many times quicker than fetching each entry."""
+        columns = lax.optimization_barrier(matrices.swapaxes(1, 2)).reshape(count * width, -1)
+        copied = columns.at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        return lax.optimization_barrier(copied)
 
-    return from_child(0) + from_child(1)
+    spread = spread_columns(spread_columns(complements))
+    siblings = jnp.where(present[:, :, None] & present[:, None], spread, 0)
+    siblings = siblings.reshape(-1, 2, size, size)
+    return siblings[:, 0] + siblings[:, 1]
 
 
 def _eliminate(

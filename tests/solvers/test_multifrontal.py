@@ -12,7 +12,7 @@ def test_random_blocks_against_a_dense_solve(seed):
     leaves = np.arange(count) * 2**depth // count
     values = random.normal(size=(count, width, width)) + 3 * np.eye(width)
     matrix = np.zeros((n, n))
-    np.add.at(matrix, (members[:, None, :], members[:, :, None]), values)
+    np.add.at(matrix, (members[:, :, None], members[:, None, :]), values)
 
     incidence = dissection.Incidence(leaves.repeat(width), members.ravel())
     levels = dissection.pivot_levels(incidence, n)
