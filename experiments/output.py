@@ -4,7 +4,7 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from jaxvem.io.atomic import atomic_write
+from jaxvem.files.atomic import atomic_write
 
 
 def save_figure(figure: Figure, path: Path) -> None:

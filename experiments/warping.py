@@ -16,8 +16,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxvem as vem
-from jaxvem.io.formats.raw import RawMesh
-from jaxvem.io.repair import build_mesh
+from jaxvem.files.raw_mesh import RawMesh
+from jaxvem.mesh.reading.repair import build_mesh
 
 # The largest error of the velocity's gradient, relative to the gradient itself.
 LIMIT = 1e-6

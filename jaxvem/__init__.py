@@ -1,14 +1,14 @@
 """Divergence-free virtual elements for 3D Stokes and Navier-Stokes flow, in JAX."""
 
 from jaxvem.calculus.stokes_complex import StokesComplex
+from jaxvem.drivers.assemble import assemble
+from jaxvem.drivers.options import Direct, Iterative
+from jaxvem.drivers.solve import solve
 from jaxvem.errors import ConvergenceError, MeshError
-from jaxvem.flow.options import Direct, Iterative
-from jaxvem.flow.problems import NavierStokes, NoSlip, Outflow, Stokes, Symmetry, Traction, Velocity
-from jaxvem.flow.solution import Solution
-from jaxvem.flow.solve import assemble, solve
-from jaxvem.io import read_mesh
-from jaxvem.io.saved import load
-from jaxvem.mesh import Mesh, cube_mesh, tetra_mesh, voronoi_mesh
+from jaxvem.mesh import Mesh, cube_mesh, read_mesh, tetra_mesh, voronoi_mesh
+from jaxvem.physics.conditions import NoSlip, Outflow, Symmetry, Traction, Velocity
+from jaxvem.physics.flows import NavierStokes, Stokes
+from jaxvem.results.solution import Solution
 from jaxvem.space.space import Space
 
 __all__ = [

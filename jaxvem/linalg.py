@@ -41,4 +41,9 @@ def inverse_3x3(matrix: Float[Array, "*batch 3 3"]) -> Float[Array, "*batch 3 3"
 def times_3x3(
     matrix: Float[Array, "*batch 3 3"], x: Float[Array, "*batch 3"]
 ) -> Float[Array, "*batch 3"]:
+    """Written out, since XLA fuses such sums but not tiny matrix products."""
     return matrix[..., 0] * x[..., :1] + matrix[..., 1] * x[..., 1:2] + matrix[..., 2] * x[..., 2:]
+
+
+def mean_diagonal(matrix: Float[Array, "*batch 3 3"]) -> Float[Array, "*batch"]:
+    return (matrix[..., 0, 0] + matrix[..., 1, 1] + matrix[..., 2, 2]) / 3

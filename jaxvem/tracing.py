@@ -1,8 +1,8 @@
 """Living with JAX's transformations: precision, pytrees, and errors that wait for values."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any, TypeVar
+from collections.abc import Callable, Iterable
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,10 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool
 
+from jaxvem.arrays import AnyArray
+
 T = TypeVar("T")
+Facts = TypeVar("Facts")
 
 
 def require_float64() -> None:
@@ -22,17 +25,22 @@ def require_float64() -> None:
         )
 
 
+def set_fields(item: object, **values: object) -> None:
+    """For a frozen dataclass, while it is being made."""
+    vars(item).update(values)
+
+
 def register_fields(static: tuple[str, ...] = ()) -> Callable[[type[T]], type[T]]:
     """Make a dataclass a pytree that JAX rebuilds without running its constructor."""
 
-    def register(cls: Any) -> Any:
-        data = [field.name for field in dataclasses.fields(cls) if field.name not in static]
+    def register(cls: type[T]) -> type[T]:
+        data = [field.name for field in dataclasses.fields(cls) if field.name not in static]  # type: ignore[arg-type]
 
-        def flatten(item: Any) -> tuple[Any, Any]:
+        def flatten(item: T) -> tuple[list[tuple[object, object]], tuple[object, ...]]:
             children = [(jax.tree_util.GetAttrKey(name), getattr(item, name)) for name in data]
             return children, tuple(getattr(item, name) for name in static)
 
-        def unflatten(constants: Any, children: Any) -> Any:
+        def unflatten(constants: tuple[object, ...], children: Iterable[object]) -> T:
             item = object.__new__(cls)
             vars(item).update(zip((*static, *data), (*constants, *children), strict=True))
             return item
@@ -43,8 +51,12 @@ def register_fields(static: tuple[str, ...] = ()) -> Callable[[type[T]], type[T]
     return register
 
 
-def has_tracers(tree: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+def has_tracers(tree: object) -> bool:
+    return is_traced(*jax.tree.leaves(tree))
+
+
+def is_traced(*arrays: object) -> bool:
+    return any(isinstance(array, jax.core.Tracer) for array in arrays)
 
 
 def frozen(tree: T) -> T:
@@ -53,7 +65,10 @@ def frozen(tree: T) -> T:
 
 
 def raise_when(
-    failed: Bool[Array, ""], error: Callable[[Any], Exception | None], facts: Any, value: T
+    failed: Bool[AnyArray, ""] | np.bool_,
+    error: Callable[[Facts], Exception | None],
+    facts: Facts,
+    value: T,
 ) -> T:
     """``value``, unless ``failed``: then raise ``error(facts)``, now or when the values exist.
 
@@ -61,7 +76,7 @@ def raise_when(
     """
     facts = frozen(facts)
 
-    def check(failed: Any, facts: Any) -> np.ndarray:
+    def check(failed: Bool[AnyArray, ""] | np.bool_, facts: Facts) -> np.ndarray:
         if failed and (exception := error(jax.tree.map(np.asarray, facts))) is not None:
             raise exception
         return np.zeros((), dtype=bool)
@@ -78,7 +93,7 @@ def raise_when(
     return jax.tree.map(lambda x: jnp.where(raised, jnp.zeros_like(x), x), value)
 
 
-def jvp_of_moving(function: Callable[[Any], Any], primal: Any, tangent: Any) -> tuple[Any, Any]:
+def jvp_of_moving(function: Callable[[T], Array], primal: T, tangent: T) -> tuple[Array, Array]:
     """``jax.jvp`` for a rule with symbolic zeros, which it never turns into arrays."""
     leaves, structure = jax.tree.flatten(primal)
     moving = {
@@ -87,7 +102,7 @@ def jvp_of_moving(function: Callable[[Any], Any], primal: Any, tangent: Any) -> 
         if not isinstance(change, SymbolicZero) and change.dtype != jax.dtypes.float0
     }
 
-    def of_moving(moved: dict[int, Any]) -> Any:
+    def of_moving(moved: dict[int, Array]) -> Array:
         return function(
             jax.tree.unflatten(structure, [moved.get(i, a) for i, a in enumerate(leaves)])
         )

@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxvem.mesh import Mesh
-from jaxvem.mesh.structured import SIDES
+from jaxvem.mesh.generators.structured import SIDES
 
 CUBE_POINTS = np.array(
     [(0, 0, 0), (1, 0, 0), (1, 1, 0), (0, 1, 0), (0, 0, 1), (1, 0, 1), (1, 1, 1), (0, 1, 1)], float

@@ -11,20 +11,21 @@ import jaxvem as vem
 from jaxvem.cases.case import read_case
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
-def blocks(language):
+def blocks(language, pages=PAGES):
     return [
-        pytest.param(text, id=page.stem)
-        for page in PAGES
+        text
+        for page in pages
         for text in re.findall(f"```{language}\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
     ]
 
 
-@pytest.mark.parametrize("code", blocks("python"))
-def test_python_examples_run(code, tmp_path):
-    script = tmp_path / "example.py"
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks("python", [p])], ids=lambda p: p.stem)
+def test_python_examples_run(page, tmp_path):
+    """The blocks of a page are one program."""
+    code, script = "\n".join(blocks("python", [page])), tmp_path / "example.py"
     # Test kernels are not optimised, which makes a mesh of the README's size too slow.
     script.write_text(
         code.replace("voronoi_mesh(2000, lloyd=20)", "voronoi_mesh(20, seed=1)"), "utf-8"

@@ -15,8 +15,10 @@ import jaxvem as vem
 from experiments.benchmark.runner import RESULTS
 from experiments.examples import example_2, family_mesh
 from experiments.flows import CASES
-from jaxvem.flow.discretise import discretise
-from jaxvem.flow.equations import Equations, Form
+from jaxvem.discrete.discretise import discretise
+from jaxvem.discrete.equations import Equations
+from jaxvem.discrete.system import Formulation
+from jaxvem.memo import forget
 from jaxvem.space.memory import estimate_memory
 
 _compiling: list[tuple[float, float]] = []
@@ -55,7 +57,7 @@ def _peak_gb() -> float:
 
 
 def _new_space(mesh: vem.Mesh, degree: int) -> vem.Space:
-    mesh.topology.memo.clear()  # numbering and aggregation belong to the cost of a new mesh
+    forget(mesh.topology)  # numbering and aggregation belong to the cost of a new mesh
     return vem.Space(mesh, degree)
 
 
@@ -142,13 +144,16 @@ def space(degree: int, export: str) -> dict:
 
 def _operator(space: vem.Space) -> tuple[Callable, tuple]:
     """The Stokes Jacobian as a jitted function, with its arguments."""
-    system, form = discretise(_stokes_flow(), space)[0], Form(space.scheme, space.parts, False)
+    system, form = (
+        discretise(_stokes_flow(), space)[0],
+        Formulation(space.scheme, space.parts, False),
+    )
 
     def kernel(split: tuple, _: None) -> tuple:
         equations, x = Equations(split[0], form, 1), split[1]
         return jax.jvp(lambda y: equations.residual(y, 0.0), (0 * x,), (x,))[1], None
 
-    x = space.parts.put(np.ones(Equations(system, form, 1).size), split=True)
+    x = space.parts.put(np.ones(Equations(system, form, 1).operator.n_unknowns), split=True)
     return jax.jit(lambda *split: space.parts.run(kernel, split, None)[0]), (system, x)
 
 
@@ -214,7 +219,7 @@ def sharding() -> dict:
         )
         for result in results
     ]
-    halo, steps = 3 * space.links.exports.size // 8, 7
+    halo, steps = 3 * space.dof_map.exports.size // 8, 7
     # Two exchanges for each apply, and one each for restriction and prolongation; two cell sums.
     exchanged = 8 * 2 * halo + 4 * (2 * steps + 2) * halo + 4 * 4 * mesh.n_cells
     return {

@@ -9,7 +9,7 @@ import jax
 
 from experiments.paper.figures import plot_errors, plot_meshes, summary
 from experiments.paper.runs import Run, all_runs, measure
-from jaxvem.io.atomic import atomic_write
+from jaxvem.files.atomic import atomic_write
 
 _COLUMNS = {
     **{"name": str, "family": str, "degree": int, "cells": int, "unknowns": int},

@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 import jaxvem as vem
 from experiments.output import save_figure
 from experiments.studies.loop import main, minimise
-from jaxvem.mesh.shapes import HEXAHEDRON
+from jaxvem.files.standard_cells import HEXAHEDRON
 
 OUTER_RADIUS = 8.0
 START = np.array([-0.3, 0.0, 0.0, 0.0])  # a lens that faces the flow

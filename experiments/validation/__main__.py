@@ -23,7 +23,7 @@ from experiments.validation.ducts import channel, creeping, square_duct
 from experiments.validation.plots import plot_all
 from experiments.validation.records import Record
 from experiments.validation.step import step
-from jaxvem.io.atomic import atomic_write
+from jaxvem.files.atomic import atomic_write
 
 CASES: dict[str, Callable[[bool], Record]] = {
     **{f"cavity-re{re}": partial(cavity, re, 14_000, True) for re in (100, 400, 1000)},

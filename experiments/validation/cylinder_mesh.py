@@ -5,7 +5,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 import jaxvem as vem
-from jaxvem.mesh.shapes import HEXAHEDRON
+from jaxvem.files.standard_cells import HEXAHEDRON
 
 LENGTH, HEIGHT, DIAMETER = 2.5, 0.41, 0.1
 CENTRE = np.array([0.5, 0.2])

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import jaxvem as vem
-from jaxvem.flow.problems import Flow
+from jaxvem.physics.flows import Flow
 
 Record = dict[str, Any]
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,18 +9,19 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxvem.calculus.operators import edge_vectors
+from jaxvem.discrete.sampling import cell_moments, face_moments
 from jaxvem.element.face import build_face
 from jaxvem.element.scheme import Scheme
-from jaxvem.flow.fields import Traced, trace
-from jaxvem.flow.sampling import cell_moments, face_moments
 from jaxvem.mesh import Mesh
-from jaxvem.mesh.ragged import Indices
+from jaxvem.physics.fields import Traced, trace
 from jaxvem.polynomials.quadrature import lobatto_rule, simplex_rule
-from jaxvem.space.batching import accumulate
+from jaxvem.ragged import Indices
+from jaxvem.space.batching import Contributions, accumulate
 from jaxvem.space.nodes import padded_loops
 from jaxvem.space.space import Space
 
-_EXCESS = 7
+_EXCESS = 7  # of the rules' degree over the element's
+FLOATS_PER_VERTEX = 200  # of scratch space, over k², which only sets the size of a batch
 
 
 def curl_of(field: Traced) -> Traced:
@@ -58,7 +58,7 @@ def tangential_means(field: Traced, mesh: Mesh, degree: int) -> Float[np.ndarray
 def cell_means(field: Callable[[Array], Array], space: Space) -> Float[np.ndarray, "cells m lower"]:
     """Of each component times each basis function up to degree k - 1, in the space's order."""
     traced = trace(lambda x: jnp.atleast_1d(field(x)), "The field", (3,))[0]
-    arrays, k = (traced, space.cones, space.links.cells, space.geometry), space.degree
+    arrays, k = (traced, space.cones, space.dof_map.cells, space.geometry), space.degree
     return np.asarray(cell_moments(*arrays, k - 1, False, 2 * k + _EXCESS - 1, space.parts))
 
 
@@ -69,9 +69,10 @@ def velocity_dofs(field: Traced, space: Space) -> Float[np.ndarray, " dofs"]:
     on_faces = _face_dofs(field, mesh.points[loops], counts, scheme)
     means = cell_means(lambda x: jnp.append(field(x), jnp.trace(jax.jacfwd(field)(x))), space)
     low = means[:, :3, :lowest].reshape(len(means), -1, 1)
+    # Π⁰ₖ₋₂v is ``low_projection`` times a vector that begins with D⁴.
     cross = np.linalg.solve(space.tables.cell.low_projection, low)[:, : scheme.n_cross_moments, 0]
     interior = np.hstack([cross, means[:, 3, 1:] * np.asarray(space.tables.size)[:, None]])
-    interior = interior[np.argsort(space.links.cells), : scheme.n_interior]
+    interior = interior[np.argsort(space.dof_map.cells), : scheme.n_interior]
     pieces = vertex_values(field, mesh), on_edges, on_faces, interior
     return np.concatenate([np.ravel(np.asarray(piece)) for piece in pieces])
 
@@ -82,13 +83,14 @@ def _face_dofs(
 ) -> Float[Array, "faces moments 3"]:
     k = scheme.degree
 
-    def kernel(item: Any) -> Any:
-        face = build_face(item[1], item[2], scheme)
+    def kernel(item: tuple[Array, Array, Array]) -> Contributions:
+        number, loop, count = item
+        face = build_face(loop, count, scheme)
         moments = face_moments(
             lambda x: field.at(face.basis.centre + x), face, k - 2, 2 * k + _EXCESS - 2
         )
-        return ((item[0], moments),)
+        return ((number, moments),)
 
     total = jnp.zeros((len(loops), scheme.n_face_moments, 3))
     items = jnp.arange(len(loops)), loops, counts
-    return accumulate(kernel, items, (total,), 200 * k**2 * loops.shape[1])[0]
+    return accumulate(kernel, items, (total,), FLOATS_PER_VERTEX * k**2 * loops.shape[1])[0]

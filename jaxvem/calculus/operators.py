@@ -12,7 +12,7 @@ from scipy.sparse import block_diag, coo_array, csr_array, eye_array, hstack, kr
 
 from jaxvem.element.scheme import Scheme
 from jaxvem.mesh import Mesh
-from jaxvem.mesh.ragged import Indices, distinct, owners
+from jaxvem.ragged import Indices, distinct, owners
 from jaxvem.space.nodes import count_nodes, face_nodes, first_face_node
 
 

@@ -2,24 +2,25 @@
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 from numpy.typing import ArrayLike
 
+from jaxvem.arrays import NOWHERE, AnyArray, take, take_or
 from jaxvem.calculus.interpolation import every_loop
 from jaxvem.element.face import build_face, h1_projection
-from jaxvem.element.forms import project
+from jaxvem.element.projections import project
 from jaxvem.polynomials.basis import Basis
-from jaxvem.space.batching import take
-from jaxvem.space.layout import NOWHERE
 from jaxvem.space.nodes import count_nodes, face_nodes, padded_nodes
-from jaxvem.space.operator import Operator, read
+from jaxvem.space.operator import Operator
 from jaxvem.space.space import Space
 from jaxvem.tracing import register_fields
+
+FACE_BATCH = 1024  # faces whose tables are in memory at once
 
 
 @register_fields(static=("degree",))
@@ -61,42 +62,50 @@ class Projections(NamedTuple):
     cell_l2: Piecewise  # Π⁰ₖ
 
 
+class _Faces(NamedTuple):
+    loops: Int[AnyArray, "*faces width"]
+    counts: Int[AnyArray, "*faces"]
+    nodes: Int[AnyArray, "*faces nodes"]
+    cells: Int[AnyArray, "*faces 2"]
+
+
 def projections_of(space: Space, velocity: Float[np.ndarray, " dofs"]) -> Projections:
     topology, scheme = space.mesh.topology, space.scheme
     nodes, interior = np.split(velocity, [3 * count_nodes(topology, scheme)])
     loops, counts = every_loop(space.mesh)
     lists, faces = face_nodes(topology, scheme), np.arange(topology.n_faces)
     cells = np.where(topology.face_cells < 0, NOWHERE, topology.face_cells)
-    items = loops, counts, padded_nodes(lists, faces, loops.shape[1], scheme, NOWHERE), cells
+    numbers = padded_nodes(lists, faces, loops.shape[1], scheme, NOWHERE)
     interior = interior.reshape(topology.n_cells, scheme.n_interior)
-    return _project(space, nodes.reshape(-1, 3), interior, items)
+    return _project(space, nodes.reshape(-1, 3), interior, _Faces(loops, counts, numbers, cells))
 
 
 @jax.jit
-def _project(space: Space, nodes: Array, interior: Array, items: Any) -> Projections:
-    tables, links, basis, k = space.tables, space.links, space.geometry.basis, space.degree
-    operator = Operator(tables, links, space.scheme, space.parts)
-    slots = operator.gather(read(nodes, links.nodes))
-    features = operator.features(slots, take(interior, links.cells), high=True)
+def _project(space: Space, nodes: Array, interior: Array, faces: _Faces) -> Projections:
+    tables, dof_map, basis, k = space.tables, space.dof_map, space.geometry.basis, space.degree
+    operator = Operator(tables, dof_map, space.scheme, space.parts)
+    slots = operator.gather(take_or(nodes, dof_map.nodes))
+    features = operator.features(slots, take(interior, dof_map.cells), high=True)
     u = operator.each_cell(project, tables.cell, tables.enhancement, features)
     gradient, velocity = take(
-        (u.gradient / tables.size[:, None, None, None], u.velocity), jnp.argsort(links.cells)
+        (u.gradient / tables.size[:, None, None, None], u.velocity), jnp.argsort(dof_map.cells)
     )
 
-    def on_face(item: Any) -> Any:
+    def on_face(item: _Faces) -> tuple[Basis, Array, Array, tuple[Array, Array]]:
         loop, count, numbers, cells = item
         face, values = (
-            build_face(space.mesh.points[loop], count, space.scheme),
-            read(nodes, numbers),
+            build_face(jnp.asarray(space.mesh.points)[loop], count, space.scheme),
+            take_or(nodes, numbers),
         )
         offsets, weights = face.offsets, face.area * face.tests[:, 0]
         sides = jax.vmap(lambda b: weights @ b.values(offsets + (face.basis.centre - b.centre), k))
         l2 = values.T @ face.projection
+        # For the cells on both sides: the integrals of their bases, and of v, over this face.
         integrals = sides(take(basis, cells)), jnp.stack([face.area * l2[:, 0]] * 2)
         return face.basis, values.T @ h1_projection(face, k), l2, integrals
 
-    face_basis, face_h1, face_l2, integrals = jax.lax.map(on_face, items, batch_size=1024)
-    on_boundary = (jnp.zeros((len(interior), a.shape[2])).at[items[3]].add(a) for a in integrals)
+    face_basis, face_h1, face_l2, integrals = jax.lax.map(on_face, faces, batch_size=FACE_BATCH)
+    on_boundary = (jnp.zeros((len(interior), a.shape[2])).at[faces.cells].add(a) for a in integrals)
     cell_h1 = jax.vmap(partial(_cell_h1, degree=k))(basis, gradient, *on_boundary)
     return Projections(
         Piecewise(face_basis, face_h1, k),

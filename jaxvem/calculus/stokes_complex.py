@@ -12,14 +12,15 @@ from scipy.sparse.linalg import lsmr, norm
 from jaxvem.calculus import interpolation, operators
 from jaxvem.calculus.projections import Projections, projections_of
 from jaxvem.element.scheme import Scheme
-from jaxvem.flow.fields import Field, as_constant, as_field
-from jaxvem.flow.solution import Solution
 from jaxvem.mesh import Mesh
-from jaxvem.mesh.geometry import is_traced
+from jaxvem.physics.fields import Field, as_constant, as_field
+from jaxvem.results.solution import Solution
 from jaxvem.space.space import Space
+from jaxvem.tracing import is_traced, set_fields
 
 Dofs = Float[np.ndarray, " dofs"]
 
+# A velocity that the nearest curl misses by more than this share is no curl.
 _POTENTIAL_TOLERANCE = 1e-8
 
 
@@ -40,7 +41,7 @@ class StokesComplex:
     def __post_init__(self) -> None:
         if not isinstance(self.mesh, Mesh) or is_traced(self.mesh.points):
             raise TypeError("StokesComplex needs a Mesh with concrete points.")
-        vars(self)["degree"] = self._scheme.degree
+        set_fields(self, degree=self._scheme.degree)
 
     @cached_property
     def _scheme(self) -> Scheme:
@@ -99,7 +100,7 @@ class StokesComplex:
     def interpolate_pressure(self, pressure: Field) -> Dofs:
         """Into Q_h: the L2 projection on each cell."""
         means = interpolation.cell_means(as_field(pressure, "The pressure", ()), self.space)
-        return means[np.argsort(self.space.links.cells), 0, : self._scheme.n_pressure].ravel()
+        return means[np.argsort(self.space.dof_map.cells), 0, : self._scheme.n_pressure].ravel()
 
     def velocity_of(self, solution: Solution) -> Dofs:
         """The DoFs in V_h of a solution on this mesh, by either scheme."""
@@ -134,6 +135,7 @@ class StokesComplex:
         rhs = scale @ (operators.normal_means(mesh, self._scheme) @ dofs)
         result, size = np.r_[free, np.zeros(mesh.topology.n_edges)], np.abs(rhs).max()
         if size and len(edges):
+            # To round-off, however ill-conditioned.
             limits = {"atol": 1e-15, "btol": 1e-15, "conlim": 0, "maxiter": 4 * len(edges) + 100}
             result[edges] = size * lsmr(matrix, rhs / size, **limits)[0]
         miss = np.abs(self._curl @ result - dofs).max()

@@ -6,29 +6,24 @@ from pathlib import Path
 
 import numpy as np
 
+from jaxvem.cases.conditions import read_condition
 from jaxvem.cases.meshing import build_mesh, spelling
 from jaxvem.cases.table import Table
-from jaxvem.flow import problems
-from jaxvem.flow.options import MOST_STRENGTH, Direct, Iterative
-from jaxvem.flow.solution import Solution
-from jaxvem.flow.walls import patches_of
-from jaxvem.io.picture import AXES, FORMATS, check_slice
-from jaxvem.io.saved import load
+from jaxvem.discrete.marks import faces_by_condition
+from jaxvem.drivers.options import Direct, Iterative
 from jaxvem.mesh import Mesh
 from jaxvem.mesh.checks import place
 from jaxvem.mesh.locate import locate
+from jaxvem.physics.flows import Flow, NavierStokes, Stokes
+from jaxvem.results.picture import AXES, FORMATS, check_slice
+from jaxvem.results.solution import Solution, load
 
 VERSION = 1
+# Beyond these, a number is a mistake that would only show as a lack of time or memory.
+MOST_DEGREE, MOST_COUNT, MOST_RESTART = 10, 10**6, 1000
 
-_EQUATIONS = {"stokes": problems.Stokes, "navier-stokes": problems.NavierStokes}
+_EQUATIONS = {"stokes": Stokes, "navier-stokes": NavierStokes}
 _SOLVERS: dict[str, type[Iterative | Direct]] = {"iterative": Iterative, "direct": Direct}
-_CONDITIONS = {
-    "no-slip": (),
-    "velocity": ("value",),
-    "traction": ("value",),
-    "outflow": ("pressure",),
-    "symmetry": (),
-}
 _OUTPUTS = {"solution": (), "vtu": (".vtu",), "json": (), "picture": FORMATS}
 
 
@@ -37,7 +32,7 @@ class Case:
     source: Table
     mesh: Mesh
     degree: int
-    flow: problems.Flow
+    flow: Flow
     solver: Iterative | Direct
     tolerance: float
     initial: Solution | None
@@ -52,7 +47,7 @@ def read_case(path: Path, writes: bool = True) -> Case:
     if (version := case.get("version", int, "an integer", 1)) != VERSION:
         raise case.error("version", f"This jaxvem reads version {VERSION}, not {version}.")
     case.only("version", "degree", "mesh", "physics", "boundary", "solver", "probes", "output")
-    degree, flow = case.integer("degree", 2, 10, 2), _flow(case)
+    degree, flow = case.integer("degree", 2, MOST_DEGREE, 2), _flow(case)
     options, points, output = case.table("solver"), case.table("probes"), case.table("output")
     solver, tolerance = _solver(options), options.number("tolerance", 1e-10)
     if not 0 < tolerance < 1:
@@ -65,7 +60,7 @@ def read_case(path: Path, writes: bool = True) -> Case:
     mesh = build_mesh(meshing)
     flow = replace(flow, boundary={spelling(n, mesh): c for n, c in flow.boundary.items()})
     with case.blame("boundary"):
-        patches_of(flow, mesh)
+        faces_by_condition(flow, mesh)
     for name, cell in zip(
         probes, locate(mesh, np.reshape([*probes.values()], (-1, 3))), strict=True
     ):
@@ -80,11 +75,11 @@ def read_case(path: Path, writes: bool = True) -> Case:
     return Case(case, mesh, degree, flow, solver, tolerance, initial, probes, outputs, plane)
 
 
-def _flow(case: Table) -> problems.Flow:
+def _flow(case: Table) -> Flow:
     physics, walls = case.table("physics", required=True), case.table("boundary", required=True)
     physics.only("equations", "viscosity", "force", "resistance")
     kind = _EQUATIONS[physics.choice("equations", _EQUATIONS)]
-    boundary = {name: _condition(walls.table(name)) for name in walls.values}
+    boundary = {name: read_condition(walls.table(name)) for name in walls.values}
     force = physics.vector("force") if "force" in physics.values else None
     with physics.blame():
         return kind(
@@ -92,25 +87,12 @@ def _flow(case: Table) -> problems.Flow:
         )
 
 
-def _condition(table: Table) -> problems.Condition:
-    kind = table.only("type", "value", "pressure").choice("type", _CONDITIONS)
-    table.only("type", *_CONDITIONS[kind])
-    if kind == "outflow":
-        return problems.Outflow(table.scalar("pressure", 0.0))
-    if kind in ("velocity", "traction"):
-        return (problems.Velocity if kind == "velocity" else problems.Traction)(
-            table.vector("value")
-        )
-    return problems.NoSlip() if kind == "no-slip" else problems.Symmetry()
-
-
 def _solver(table: Table) -> Iterative | Direct:
     kind = _SOLVERS[table.choice("method", _SOLVERS, "iterative")]
-    limits = [field.name for field in fields(kind)]
-    table.only("method", "tolerance", "initial", *limits)
-    ranges = {"restart": (1, 1000), "strength": (0, MOST_STRENGTH)}
-    given = [key for key in limits if key in table.values]
-    return kind(**{key: table.integer(key, *ranges.get(key, (1, 10**6))) for key in given})
+    ranges = {option.name: option.metadata.get("range", (1, MOST_COUNT)) for option in fields(kind)}
+    table.only("method", "tolerance", "initial", *ranges)
+    ranges["restart"] = 1, MOST_RESTART
+    return kind(**{key: table.integer(key, *ranges[key]) for key in ranges if key in table.values})
 
 
 def _outputs(table: Table, inputs: list[Path | None]) -> dict[str, Path]:

@@ -4,21 +4,24 @@ import ast
 import math
 import warnings
 from collections.abc import Callable
-from functools import reduce
-from typing import Any
+from functools import partial, reduce
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
+from numpy.typing import ArrayLike
 
 from jaxvem.errors import suggestion
 
-Formula = Callable[[Float[Array, "3"]], Any]
+Formula = Callable[[Float[Array, "3"]], ArrayLike]
 
+Operation = Callable[..., Array]
+
+# Characters and nested operations, well within what Python's parser and JAX's tracer can take.
 LONGEST, DEEPEST = 2000, 100
 
 _CONSTANTS = {"pi": math.pi, "e": math.e}
 _UNARY = "sin cos tan asin acos atan sinh cosh tanh exp log log10 sqrt abs sign floor ceil"
-_FUNCTIONS: dict[str, tuple[Any, int]] = {
+_FUNCTIONS: dict[str, tuple[Operation, int]] = {  # with the number of arguments
     **{name: (getattr(jnp, name), 1) for name in _UNARY.split()},
     "min": (jnp.minimum, 2),
     "max": (jnp.maximum, 2),
@@ -26,7 +29,7 @@ _FUNCTIONS: dict[str, tuple[Any, int]] = {
     "hypot": (jnp.hypot, 2),
     "where": (jnp.where, 3),
 }
-_OPERATORS: dict[type, Any] = {
+_OPERATORS: dict[type, Operation] = {
     ast.Add: jnp.add,
     ast.Sub: jnp.subtract,
     ast.Mult: jnp.multiply,
@@ -67,7 +70,7 @@ def _translate(node: ast.expr, source: str, depth: int) -> Formula:
     if depth > DEEPEST:
         raise ValueError(f"The formula nests more than {DEEPEST} operations. Group its terms.")
 
-    def applied(function: Any, *operands: ast.expr) -> Formula:
+    def applied(function: Operation, *operands: ast.expr) -> Formula:
         parts = [_translate(operand, source, depth + 1) for operand in operands]
         return lambda x: jnp.asarray(function(*(part(x) for part in parts)), float)
 
@@ -96,13 +99,14 @@ def _translate(node: ast.expr, source: str, depth: int) -> Formula:
         case ast.BoolOp(operator, operands):
             return applied(lambda *values: reduce(_OPERATORS[type(operator)], values), *operands)
         case ast.Compare(left, operators, rest) if all(type(o) in _OPERATORS for o in operators):
-
-            def chain(*values: Any) -> Any:
-                links = zip(operators, values, values[1:], strict=False)
-                return reduce(jnp.logical_and, (_OPERATORS[type(o)](a, b) for o, a, b in links))
-
-            return applied(chain, left, *rest)
+            return applied(partial(_compare, operators), left, *rest)
     raise ValueError(
         f"A formula cannot hold {ast.get_source_segment(source, node)!r}. Use finite numbers with "
         "a decimal point, x, y, z, functions, + - * / ^ %, < <= > >=, and, or and not."
     )
+
+
+def _compare(operators: list[ast.cmpop], *values: ArrayLike) -> Bool[Array, ""]:
+    """A chain such as 0 < x <= 1."""
+    links = zip(operators, values, values[1:], strict=False)
+    return reduce(jnp.logical_and, (_OPERATORS[type(o)](a, b) for o, a, b in links))

@@ -4,11 +4,10 @@ import math
 import unicodedata
 
 from jaxvem.cases.table import Table
-from jaxvem.io import read_mesh
-from jaxvem.mesh import Mesh, cube_mesh, tetra_mesh, voronoi_mesh
-from jaxvem.mesh.structured import UNIT_BOX
+from jaxvem.mesh import Mesh, cube_mesh, read_mesh, tetra_mesh, voronoi_mesh
+from jaxvem.mesh.generators.structured import UNIT_BOX
 
-MOST_CELLS = 10_000_000
+MOST_CELLS, MOST_LLOYD = 10_000_000, 1000  # beyond these, a count is surely a mistake
 GENERATORS = {
     "cubes": ("n", "box"),
     "tetrahedra": ("n", "box", "jitter", "seed"),
@@ -55,7 +54,10 @@ def _generate(table: Table) -> Mesh:
     box = table.get("box", list, "the lower and the upper corner", UNIT_BOX)
     seed = table.integer("seed", 0, 2**32, 0)
     if generator == "voronoi":
-        cells, lloyd = table.integer("cells", 1, MOST_CELLS), table.integer("lloyd", 0, 1000, 0)
+        cells, lloyd = (
+            table.integer("cells", 1, MOST_CELLS),
+            table.integer("lloyd", 0, MOST_LLOYD, 0),
+        )
         with table.blame():
             return voronoi_mesh(cells, lloyd, seed, box)
     n = table.get("n", int | list, "the number of cubes a side, or three numbers")

@@ -14,8 +14,8 @@ import jax.numpy as jnp
 
 from jaxvem.cases.formula import parse_formula
 from jaxvem.errors import suggestion
-from jaxvem.flow.fields import Field
-from jaxvem.io.text import decode_text
+from jaxvem.files.text import decode_text
+from jaxvem.physics.fields import Field
 
 LARGEST_FILE = 2**20
 _REQUIRED: Any = object()

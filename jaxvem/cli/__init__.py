@@ -4,6 +4,7 @@ import argparse
 import io
 import os
 import sys
+from collections.abc import Callable
 from importlib.metadata import version
 from pathlib import Path
 
@@ -13,6 +14,8 @@ from jaxvem.cases.meshing import GENERATORS
 from jaxvem.cli import flows, meshes
 from jaxvem.errors import ConvergenceError
 
+AddCommand = Callable[..., argparse.ArgumentParser]
+
 
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
@@ -20,16 +23,21 @@ def _parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=version("jaxvem"))
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    _add_flow_commands(commands.add_parser)
+    _add_mesh_commands(commands.add_parser)
+    return parser
 
-    demo = commands.add_parser("demo", help="solve the lid-driven cavity at Re = 100")
+
+def _add_flow_commands(add_command: AddCommand) -> None:
+    demo = add_command("demo", help="solve the lid-driven cavity at Re = 100")
     demo.add_argument("--output", type=Path, default=Path(), metavar="FOLDER")
     demo.set_defaults(command=flows.demo)
 
-    example = commands.add_parser("example", help="write an example case file, NAME.toml")
+    example = add_command("example", help="write an example case file, NAME.toml")
     example.add_argument("name", choices=sorted(path.stem for path in flows.EXAMPLES.iterdir()))
     example.set_defaults(command=flows.example)
 
-    run = commands.add_parser("run", help="solve a case file")
+    run = add_command("run", help="solve a case file")
     run.add_argument("case", type=Path, metavar="CASE.toml")
     run.add_argument("--json", type=Path, metavar="FILE", help="also write the results here")
     run.add_argument("--quiet", action="store_true", help="show no progress")
@@ -44,7 +52,9 @@ def _parser() -> argparse.ArgumentParser:
     )
     run.set_defaults(command=flows.run)
 
-    mesh = commands.add_parser("mesh", help="generate a mesh, or convert one, to VTU")
+
+def _add_mesh_commands(add_command: AddCommand) -> None:
+    mesh = add_command("mesh", help="generate a mesh, or convert one, to VTU")
     mesh.add_argument("source", help=f"a mesh file, or one of {', '.join(GENERATORS)}")
     mesh.add_argument("output", type=Path, metavar="OUTPUT.vtu")
     mesh.add_argument("--n", type=int, nargs="+", help="cubes a side, or along x, y and z")
@@ -56,10 +66,9 @@ def _parser() -> argparse.ArgumentParser:
     mesh.add_argument("--scale", type=float, help="a factor for all coordinates")
     mesh.set_defaults(command=meshes.mesh)
 
-    info = commands.add_parser("info", help="describe a mesh, and what a solve on it needs")
+    info = add_command("info", help="describe a mesh, and what a solve on it needs")
     info.add_argument("mesh", type=Path)
     info.set_defaults(command=meshes.info)
-    return parser
 
 
 def _configure() -> None:

@@ -13,9 +13,9 @@ import numpy as np
 
 from jaxvem.cases.case import Case, check_output, read_case
 from jaxvem.cli.job import join
-from jaxvem.flow.solution import Solution
-from jaxvem.flow.solve import solve
-from jaxvem.io.atomic import atomic_write
+from jaxvem.drivers.solve import solve
+from jaxvem.files.atomic import atomic_write
+from jaxvem.results.solution import Solution
 from jaxvem.space.space import Space
 
 EXAMPLES = Path(__file__).parents[1] / "cases" / "examples"

@@ -4,6 +4,9 @@ from argparse import Namespace
 
 import jax
 
+# Times the timeout: processes start unevenly, and at the end all wait while one writes.
+START_PATIENCE, END_PATIENCE = 3, 10
+
 
 def join(options: Namespace) -> int | None:
     """The number of devices to solve on. Call it before anything else uses JAX."""
@@ -26,9 +29,9 @@ def join(options: Namespace) -> int | None:
         *explicit,
         cluster_detection_method="deactivate" if any(given) else "slurm",
         coordinator_bind_address=options.coordinator,
-        initialization_timeout=3 * options.timeout,
+        initialization_timeout=START_PATIENCE * options.timeout,
         heartbeat_timeout_seconds=options.timeout,
-        shutdown_timeout_seconds=10 * options.timeout,
+        shutdown_timeout_seconds=END_PATIENCE * options.timeout,
     )
     if jax.default_backend() == "cpu":
         jax.config.update("jax_enable_compilation_cache", False)  # see Parts

@@ -9,8 +9,10 @@ from jaxvem.cases.case import check_output
 from jaxvem.cases.meshing import GENERATORS, build_mesh
 from jaxvem.cases.table import Table
 from jaxvem.element.scheme import Scheme
-from jaxvem.io import read_mesh
+from jaxvem.mesh import read_mesh
 from jaxvem.mesh.checks import place
+from jaxvem.mesh.mesh import Mesh
+from jaxvem.mesh.topology import Topology
 from jaxvem.space.memory import estimate_memory
 from jaxvem.space.nodes import count_dofs
 
@@ -32,7 +34,7 @@ def mesh(options: Namespace) -> None:
 
 def info(options: Namespace) -> None:
     mesh = read_mesh(options.mesh)
-    topology, areas, volumes = mesh.topology, np.asarray(mesh.face_areas), mesh.cell_volumes
+    topology, areas = mesh.topology, np.asarray(mesh.face_areas)
     print(
         f"{mesh.n_cells:,} cells, {topology.n_faces:,} faces, {topology.n_edges:,} edges and "
         f"{topology.n_points:,} points, in {topology.cell_components.max() + 1} piece(s)\n"
@@ -44,7 +46,12 @@ def info(options: Namespace) -> None:
     for name in mesh.boundary_names:
         faces = mesh.faces_named(name)
         print(f"{name:{width}} {len(faces):12,} {areas[faces].sum():12.6g}")
+    _print_quality(mesh, width)
+    _print_needs(topology, width)
 
+
+def _print_quality(mesh: Mesh, width: int) -> None:
+    topology, volumes = mesh.topology, mesh.cell_volumes
     lengths = np.linalg.norm(np.diff(mesh.points[topology.edges], axis=1)[:, 0], axis=1)
     shortest = np.minimum.reduceat(lengths[topology.face_edges], topology.face_offsets[:-1])
     shortest = np.minimum.reduceat(shortest[topology.cell_faces], topology.cell_offsets[:-1])
@@ -59,6 +66,8 @@ def info(options: Namespace) -> None:
     for name, values in quality.items():
         print(f"{name:{width}}", *(f"{q:12.4g}" for q in np.quantile(values, [0, 0.5, 1])))
 
+
+def _print_needs(topology: Topology, width: int) -> None:
     print(f"\n{'A solve at':{width}} {'unknowns':>12} {'memory (GB)':>12}")
     for scheme in map(Scheme, (2, 3, 4)):
         needs = (

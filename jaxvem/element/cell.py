@@ -20,8 +20,10 @@ from jaxvem.polynomials.monomials import cross_fields, degrees, monomials, produ
 
 
 class Frame(NamedTuple):
+    """The coordinates of a cell's monomials, in which even a sliver is round."""
+
     centre: Float[Array, "3"]
-    whitening: Float[Array, "3 3"]
+    whitening: Float[Array, "3 3"]  # makes the inertia tensor the identity
     size: Float[Array, ""]
 
 
@@ -42,7 +44,7 @@ class Enhancement(NamedTuple):
 
     fit_moments: Float[Array, "n n"]  # means of the fit times each monomial
     whitening: Float[Array, "3 3"]
-    colouring: Float[Array, "3 3"]  # its inverse
+    unwhitening: Float[Array, "3 3"]  # its inverse
     coefficients: Float[Array, "n n"]
     high_moments: Float[Array, "high lower"]  # means of monomials of degree k, k + 1 times m
     product_moments: Float[Array, "products n"]  # means of monomials up to degree 2k - 1 times m
@@ -53,6 +55,7 @@ def cone_moments(triangles: Float[Array, "cones 3 3"]) -> Float[Array, "4 4"]:
     """∫ (1, x) ⊗ (1, x) over the signed cones from the origin."""
     volumes = (triangles[:, 0] * jnp.cross(triangles[:, 1], triangles[:, 2])).sum(axis=1) / 6
     totals = triangles[:, 0] + triangles[:, 1] + triangles[:, 2]
+    # Over a tetrahedron, ∫ x ⊗ x is V / 20 times Σ c ⊗ c, for c its corners and their sum.
     corners = jnp.concatenate([triangles, totals[:, None]], axis=1)
     second = (corners * volumes[:, None, None] / 20).reshape(-1, 3).T @ corners.reshape(-1, 3)
     first = volumes[None] @ totals / 4
@@ -81,6 +84,7 @@ def side_integrals(
     """
     k, n, lower = scheme.degree, scheme.n_basis(), scheme.n_basis(-1)
     shift, normal = face.basis.centre - frame.centre, face.normal
+    # A monomial of degree 3k - 1 is the product of two of about half that degree.
     first, second = 3 * k // 2, (3 * k - 1) // 2
     values = monomials((face.offsets + shift) @ frame.whitening.T, first)
     tests = sign * face.area * face.tests
@@ -90,6 +94,7 @@ def side_integrals(
     means = on_face.ravel()[_factor_pairs(first, second)] / (3 + degrees(3 * k - 1))
     means *= (shift @ normal) / frame.size**3
 
+    # The face's moments of each of the cell's monomials, and from them ∫ φ nⱼ m for each node.
     traces = tests.T @ values[:, : scheme.n_basis(1)]
     boundary = (face.projection @ traces)[:, None] * (normal / frame.size**2)[:, None]
     on_edges = monomials((edge_nodes(face.corners, k) + shift) @ frame.whitening.T, k)
@@ -134,19 +139,30 @@ def cell_polynomials(frame: Frame, means: Float[Array, " moments"], scheme: Sche
     tests = jnp.concatenate([cross, derivatives[:, 1:].transpose(1, 0, 2)])
     low_projection = jnp.linalg.inv(tests.reshape(3 * lowest, -1))
 
-    # The diagonal of the ε:ε consistency matrix.
-    strain = jnp.einsum("jab,ibg->ijag", derivatives, low_projection.reshape(3, lowest, -1))
+    energies = _consistency_diagonal(derivatives, low_projection, scheme)
+    return Polynomials(basis, gradients, cross, low_projection, *energies)
+
+
+def _consistency_diagonal(
+    derivatives: Float[Array, "3 lower lowest"],
+    low_projection: Float[Array, "interior interior"],
+    scheme: Scheme,
+) -> tuple[Float[Array, "features features"], Float[Array, " interior"]]:
+    """The ε:ε energy of one DoF: for a node as a form in its boundary moments, and for the rest."""
+    lower, n_cross = scheme.n_basis(-1), scheme.n_cross_moments
+    # The strain that each interior moment gives, through the volume term of Π⁰ₖ₋₁∇.
+    by_component = low_projection.reshape(3, scheme.n_basis(-2), -1)
+    strain = jnp.einsum("jab,ibg->ijag", derivatives, by_component)
     strain = (strain + strain.swapaxes(0, 1)) / 2
     energy = jnp.einsum("ijag,ijah->gh", strain, strain)
-    n_cross = scheme.n_cross_moments
+    # A node enters by its boundary term, and through its flux by the volume term too.
     mixed = jnp.pad(strain[..., n_cross:], ((0, 0),) * 3 + ((1, 0),))
     mixed = mixed.transpose(1, 2, 0, 3).reshape(3 * lower, -1)
     pure = jnp.kron(np.eye(3), jnp.pad(energy[n_cross:, n_cross:], (1, 0)))
-    node_energy = pure - 2 * mixed.T + np.eye(3 * lower) / 2
     # Averaging over each degree makes the weights independent of the choice of basis.
     same = scheme.interior_groups[:, None] == scheme.interior_groups
     interior_energy = jnp.asarray(same / same.sum(axis=1)) @ jnp.diagonal(energy)
-    return Polynomials(basis, gradients, cross, low_projection, node_energy, interior_energy)
+    return pure - 2 * mixed.T + np.eye(3 * lower) / 2, interior_energy
 
 
 def node_block(
@@ -157,54 +173,76 @@ def node_block(
     return (pairs + pairs.T + np.eye(3) * (moments * moments).sum()) / 2
 
 
+class Fit(NamedTuple):
+    """The basis of the fit, whose DoFs at the nodes are orthonormal."""
+
+    in_basis: Float[Array, "n n"]  # in the cell's orthonormal basis
+    stabiliser: Float[Array, "n n"]  # Σ sᵢ dofᵢ dofᵢᵀ over the nodes
+    boundary_means: Float[Array, " n"] | None  # only for Π∇
+
+
 def cell_tables(
-    frame: Frame,
-    means: Float[Array, " moments"],
-    polynomials: Polynomials,
-    to_fit: Float[Array, "n n"],
-    stabiliser: Float[Array, "n n"],
-    boundary_means: Float[Array, " n"] | None,
-    floor: Float[Array, ""],
-    scheme: Scheme,
-) -> tuple[Cell, Enhancement]:
-    """``to_fit`` gives the fit's basis in the orthonormal one."""
-    k, n, lower = scheme.degree, scheme.n_basis(), scheme.n_basis(-1)
-    gradients, coefficients = polynomials.gradients, polynomials.basis.coefficients
-    cross = jnp.pad(polynomials.cross, ((0, 0), (0, 0), (0, n - scheme.n_basis(-2))))
-    dofs = jnp.concatenate([cross, gradients[:, :, 1:].transpose(2, 0, 1)]) @ to_fit.T
+    polynomials: Polynomials, fit: Fit, floor: Float[Array, ""], scheme: Scheme
+) -> Cell:
+    """``floor`` is the least weight of a DoF in the stabilisation."""
+    lower, lowest, gradients = scheme.n_basis(-1), scheme.n_basis(-2), polynomials.gradients
+    cross = jnp.pad(polynomials.cross, ((0, 0), (0, 0), (0, scheme.n_basis() - lowest)))
+    dofs = jnp.concatenate([cross, gradients[:, :, 1:].transpose(2, 0, 1)]) @ fit.in_basis.T
     misfit = h1_fit = None
-    if boundary_means is None:
-        # Woodbury's identity adds the interior DoFs to the Gram matrix, and takes out the moments
-        # that were lent to the nodes' DoFs.
-        lent = jnp.einsum("ij,ab->ibja", np.eye(3), to_fit[:, : scheme.n_bubbles])
-        lent = lent.reshape(3 * scheme.n_bubbles, 3, n)
-        signs = np.r_[np.ones(len(dofs)), -np.ones(len(lent))]
-        dofs = jnp.concatenate([dofs, lent])
-        flat = dofs.reshape(len(dofs), -1)
-        misfit = jnp.linalg.inv(np.diag(signs) + flat @ flat.T)
+    if fit.boundary_means is None:
+        dofs, misfit = _interior_correction(dofs, fit, scheme.n_bubbles)
     else:
-        slopes = (to_fit @ gradients.transpose(1, 0, 2).reshape(n, -1))[1:]
-        root = orthonormaliser(slopes @ slopes.T)
-        varying = jnp.pad(root.T @ root @ slopes, ((0, 0), (0, 1)))
-        constant = (np.eye(3 * lower + 1)[-1] - boundary_means[1:] @ varying) / boundary_means[0]
-        h1_fit = jnp.concatenate([constant[None], varying])
-    cell = Cell(
-        gradients[:, :lower, : scheme.n_basis(-2)],
-        polynomials.low_projection,
-        dofs,
-        misfit,
-        h1_fit,
-        stabiliser,
-        dof_weights(polynomials.interior_energy, floor, scheme),
+        h1_fit = _h1_fit(gradients, fit.in_basis, fit.boundary_means)
+    return Cell(
+        derivatives=gradients[:, :lower, :lowest],
+        low_projection=polynomials.low_projection,
+        interior_dofs=dofs,
+        misfit=misfit,
+        h1_fit=h1_fit,
+        stabiliser=fit.stabiliser,
+        interior_weights=dof_weights(polynomials.interior_energy, floor, scheme),
     )
-    product_moments = means[products(2 * k - 1, k)] @ coefficients.T
+
+
+def _interior_correction(
+    dofs: Float[Array, "interior 3 n"], fit: Fit, n_bubbles: int
+) -> tuple[Float[Array, "rows 3 n"], Float[Array, "rows rows"]]:
+    """Woodbury's identity turns the least-squares fit to the nodes into that to all the DoFs.
+
+    It adds the interior DoFs to the Gram matrix. It also takes out again the low moments that stood
+    in for them while the nodes were fitted alone, since the nodes cannot see a bubble.
+    """
+    stand_ins = jnp.einsum("ij,ab->ibja", np.eye(3), fit.in_basis[:, :n_bubbles])
+    signs = np.r_[np.ones(len(dofs)), -np.ones(3 * n_bubbles)]
+    rows = jnp.concatenate([dofs, stand_ins.reshape(3 * n_bubbles, *dofs.shape[1:])])
+    flat = rows.reshape(len(rows), -1)
+    return rows, jnp.linalg.inv(np.diag(signs) + flat @ flat.T)
+
+
+def _h1_fit(
+    gradients: Float[Array, "3 n lower"], in_basis: Float[Array, "n n"], means: Float[Array, " n"]
+) -> Float[Array, "n features"]:
+    """The gradient fixes all of Π∇ but its constant, which the boundary ``means`` then fix."""
+    slopes = (in_basis @ gradients.transpose(1, 0, 2).reshape(len(in_basis), -1))[1:]
+    root = orthonormaliser(slopes @ slopes.T)
+    varying = jnp.pad(root.T @ root @ slopes, ((0, 0), (0, 1)))
+    constant = (np.eye(varying.shape[1])[-1] - means[1:] @ varying) / means[0]
+    return jnp.concatenate([constant[None], varying])
+
+
+def enhancement_tables(
+    frame: Frame, means: Float[Array, " moments"], basis: Basis, fit: Fit, scheme: Scheme
+) -> Enhancement:
+    """``means`` are those of the monomials over the cell."""
+    k, n, lower = scheme.degree, scheme.n_basis(), scheme.n_basis(-1)
+    product_moments = means[products(2 * k - 1, k)] @ basis.coefficients.T
     whitening = frame.whitening * frame.size
-    return cell, Enhancement(
-        to_fit @ product_moments[:n].T,
-        whitening,
-        inverse_3x3(whitening),
-        coefficients,
-        product_moments[lower : scheme.n_basis(1), :lower],
-        product_moments,
-        cell_stretch(frame.whitening).stiffness,
+    return Enhancement(
+        fit_moments=fit.in_basis @ product_moments[:n].T,
+        whitening=whitening,
+        unwhitening=inverse_3x3(whitening),
+        coefficients=basis.coefficients,
+        high_moments=product_moments[lower : scheme.n_basis(1), :lower],
+        product_moments=product_moments,
+        stretch=cell_stretch(frame.whitening).stiffness,
     )

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxvem.arrays import AnyArray
 from jaxvem.element.scheme import Scheme
 from jaxvem.linalg import orthonormaliser
 from jaxvem.polynomials.basis import Basis
@@ -20,7 +21,7 @@ from jaxvem.polynomials.quadrature import lobatto_rule, simplex_rule
 
 class Face(NamedTuple):
     corners: Float[Array, "vertices 3"]  # offsets from the vertex mean, ``basis.centre``
-    n_corners: Int[Array, ""]  # before the padding
+    n_corners: Int[AnyArray, ""]  # before the padding
     normal: Float[Array, "3"]
     area: Float[Array, ""]
     basis: Basis
@@ -46,14 +47,16 @@ def edge_nodes(corners: Float[Array, "vertices 3"], degree: int) -> Float[Array,
     return (corners[:, None] + lobatto_rule(degree)[0][:-1, None] * edges[:, None]).reshape(-1, 3)
 
 
-def build_face(vertices: Float[Array, "vertices 3"], count: Int[Array, ""], scheme: Scheme) -> Face:
+def build_face(
+    vertices: Float[Array, "vertices 3"], count: Int[AnyArray, ""], scheme: Scheme
+) -> Face:
     k, real = scheme.degree, (jnp.arange(len(vertices)) < count)[:, None]
     centre = vertices[0] + (vertices - vertices[0]).sum(axis=0) / count
     corners = vertices - centre
     vector = jnp.cross(corners, jnp.roll(corners, -1, axis=0)).sum(axis=0) / 2
     area = jnp.linalg.norm(vector)
     normal = vector / area
-    whitening, colouring = _whitening(corners * real, normal, count)
+    whitening, unwhitening = _whitening(corners * real, normal, count)
 
     points, weights = polygon_rule(corners @ whitening.T, 3 * k - 1)
     values = monomials(points, k)
@@ -61,7 +64,7 @@ def build_face(vertices: Float[Array, "vertices 3"], count: Int[Array, ""], sche
     gram = weighted.T @ values
     basis = Basis(centre, whitening, orthonormaliser(gram))
     rule = (
-        points[:, :1] * colouring[0] + points[:, 1:] * colouring[1],
+        points[:, :1] * unwhitening[0] + points[:, 1:] * unwhitening[1],
         weighted @ basis.coefficients.T,
     )
 
@@ -71,15 +74,16 @@ def build_face(vertices: Float[Array, "vertices 3"], count: Int[Array, ""], sche
     face = Face(corners, count, normal, area, basis, gram, *rule, dofs)
     if scheme.projection == "h1":
         fit = h1_projection(face, k)
-    else:
+    else:  # least squares
         root = orthonormaliser(dofs.T @ dofs)
         fit = dofs @ (root.T @ root)
+    # The enhanced space: the low moments are DoFs, and the higher ones are those of the fit.
     moments = np.eye(len(dofs), n_moments, k=-len(on_edges))
     return face._replace(projection=jnp.concatenate([moments, fit[:, n_moments:]], axis=1))
 
 
 def _whitening(
-    corners: Float[Array, "vertices 3"], normal: Float[Array, "3"], count: Int[Array, ""]
+    corners: Float[Array, "vertices 3"], normal: Float[Array, "3"], count: Int[AnyArray, ""]
 ) -> tuple[Float[Array, "2 3"], Float[Array, "2 3"]]:
     """The maps from an offset to coordinates of unit size, and back."""
     # One power iteration from a generic start aligns the frame with a sliver, and has no ties.
@@ -96,7 +100,7 @@ def _whitening(
 
 
 def _edge_weights(
-    per_edge: Float[Array, "vertices m"], count: Int[Array, ""], degree: int
+    per_edge: Float[Array, "vertices m"], count: Int[AnyArray, ""], degree: int
 ) -> Float[Array, "nodes m"]:
     """Gauss-Lobatto weights on the edge nodes, for a density that is constant on each edge."""
     index, weights = jnp.arange(len(per_edge)), lobatto_rule(degree)[1]

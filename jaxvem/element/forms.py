@@ -1,9 +1,13 @@
-"""The projections and forms of one cell, as functions of a few contractions of its node values."""
+"""The forms of one cell: viscous, convective, resistive and stabilising.
+
+Each is written as what it tests the projections with. The transpose of ``project`` then turns that
+into forces on the features.
+"""
 
 from collections.abc import Callable
-from functools import cache, reduce
+from functools import reduce
 from operator import add
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,17 +15,11 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxvem.element.cell import Cell, Enhancement
-from jaxvem.element.face import Face
+from jaxvem.element.projections import Features, Projections, project
 from jaxvem.element.scheme import Scheme
 from jaxvem.element.stabilisation import BRINKMAN_SHARE, CONVECTIVE_SHARE, moment_weight
-from jaxvem.polynomials.basis import Basis
 from jaxvem.polynomials.monomials import (
-    degrees,
-    derivatives,
     dimension,
-    exponents,
-    monomials,
-    position,
     products,
 )
 
@@ -29,107 +27,10 @@ from jaxvem.polynomials.monomials import (
 Coefficient = Float[Array, ""] | Float[Array, "n n"]
 
 
-class Features(NamedTuple):
-    """All that the forms see of a velocity, apart from the diagonal of the stabilisation."""
-
-    low: Float[Array, "3 columns"]  # against the fit's DoFs, those weighted, and boundary moments
-    high: Float[Array, " high"] | None  # ∫ v·n m over the boundary, for degrees k and k + 1
-    interior: Float[Array, " interior"]  # D⁴, then D⁵
-
-
-class Projections(NamedTuple):
-    gradient: Float[Array, "3 3 lower"]  # Π⁰ₖ₋₁∇v times the cell's size; [i, j] is ∂ⱼvᵢ
-    low: Float[Array, "3 lowest"]  # Π⁰ₖ₋₂v
-    fit: Float[Array, "3 n"]
-    misfit: Float[Array, " interior"]  # the interior DoFs of v - fit
-    weighted: Float[Array, "3 n"]
-    velocity: Float[Array, "3 n"] | None  # Π⁰ₖv, where the high features are given
-
-
 class Material(NamedTuple):
-    size: Float[Array, ""]
+    size: Float[Array, ""]  # h, the cube root of the volume
     viscosity: Coefficient
     resistance: Coefficient | None
-
-
-def project(
-    cell: Cell, enhancement: Enhancement | None, features: Features, scheme: Scheme
-) -> Projections:
-    """Linear in the features."""
-    n, lower, n_cross = scheme.n_basis(), scheme.n_basis(-1), scheme.n_cross_moments
-    plain, weighted, moments, mean = jnp.split(features.low, [n, 2 * n, 2 * n + 3 * lower], axis=1)
-    moments = moments.reshape(3, 3, lower)
-    cross, divergence = jnp.split(features.interior, [n_cross])
-    flux = moments[0, 0] + moments[1, 1] + moments[2, 2]
-    known = jnp.concatenate([cross, flux[1:] - divergence])
-    low = (cell.low_projection @ known).reshape(3, -1)
-    gradient = moments - jnp.einsum("ib,jab->ija", low, cell.derivatives)
-
-    dofs = cell.interior_dofs.reshape(-1, 3 * n)
-    if cell.h1_fit is None:
-        assert cell.misfit is not None
-        interior = jnp.pad(features.interior, (0, len(dofs) - len(known)))
-        misfit = cell.misfit @ (interior - dofs @ plain.ravel())
-        fit, misfit = plain + (misfit @ dofs).reshape(3, n), misfit[: len(known)]
-    else:
-        fit = jnp.concatenate([gradient.reshape(3, -1), mean], axis=1) @ cell.h1_fit.T
-        misfit = features.interior - dofs @ fit.ravel()
-
-    velocity = None
-    if features.high is not None:
-        assert enhancement is not None
-        divergence = jnp.concatenate([flux[:1], divergence])
-        against_gradients = features.high - enhancement.high_moments @ divergence
-        velocity = _enhance(enhancement, fit, low, against_gradients, scheme.degree)
-    return Projections(gradient, low, fit, misfit, weighted, velocity)
-
-
-def features_of_flux(
-    flux: Float[Array, " moments"], face: Face, basis: Basis, size: Float[Array, ""], scheme: Scheme
-) -> Features:
-    """Of a normal velocity on one boundary face, with these moments there and no DoFs."""
-    k, n, lower = scheme.degree, scheme.n_basis(), scheme.n_basis(-1)
-    weights = face.area / size**2 * (face.tests @ flux)
-    offsets = face.offsets + face.basis.centre - basis.centre
-    against_monomials = weights @ monomials(offsets @ basis.whitening.T, k + 1)
-    against_basis = basis.coefficients[:lower, :lower] @ against_monomials[:lower]
-    moments = jnp.outer(face.normal, face.normal)[..., None] * against_basis
-    after = int(scheme.projection == "h1")  # the column of the boundary mean
-    low = jnp.pad(moments.reshape(3, -1), ((0, 0), (2 * n, after)))
-    return Features(low, against_monomials[lower:], jnp.zeros(3 * scheme.n_basis(-2)))
-
-
-@cache
-def _gradient_split(degree: int) -> tuple[np.ndarray, np.ndarray]:
-    """A homogeneous field p of degree d is ∇(x·p) / (d + 1) plus a field x ∧ q.
-
-    For d = k - 1 and k, the matrices that take the moments of v against monomial fields to those
-    against the second part, and its moments against gradients to those against the first.
-    """
-    lowest, lower = dimension(degree - 2), dimension(degree - 1)
-    powers = exponents(degree)[lowest:]
-    raised = position(powers + np.eye(3, dtype=np.int64)[:, None]) - lower
-    lift = np.eye(dimension(degree + 1) - lower)[raised] / (degrees(degree)[lowest:, None] + 1)
-    lift = lift.reshape(3 * len(powers), -1)
-    gradients = derivatives(degree + 1)[:, lower:, lowest:].transpose(1, 0, 2)
-    return np.eye(len(lift)) - lift @ gradients.reshape(lift.shape[1], -1), lift
-
-
-def _enhance(
-    tables: Enhancement,
-    fit: Float[Array, "3 n"],
-    low: Float[Array, "3 lowest"],
-    against_gradients: Float[Array, " high"],
-    degree: int,
-) -> Float[Array, "3 n"]:
-    """Π⁰ₖv. Its high moments against the fields x ∧ q are those of the fit, by definition."""
-    lowest = low.shape[1]
-    cross_part, gradient_part = (part.astype(fit.dtype) for part in _gradient_split(degree))
-    moments = tables.whitening @ (fit @ tables.fit_moments[:, lowest:])
-    moments = cross_part @ moments.ravel() + gradient_part @ against_gradients
-    high = tables.colouring @ moments.reshape(3, -1)
-    moments = jnp.concatenate([low @ tables.product_moments[:lowest, :lowest].T, high], axis=1)
-    return jnp.concatenate([low, moments @ tables.coefficients[lowest:].T], axis=1)
 
 
 def convection(
@@ -170,7 +71,7 @@ def stabilisation_scale(
     return scale * material.size
 
 
-def _stabilised(cell: Cell, u: Projections, scale: Float[Array, ""]) -> dict[str, Any]:
+def _stabilised(cell: Cell, u: Projections, scale: Float[Array, ""]) -> dict[str, Array]:
     """The gradient of |v - fit|²_S / 2, less its diagonal part S v."""
     return {
         "fit": scale * (u.fit @ cell.stabiliser - u.weighted),
@@ -182,6 +83,7 @@ def _stabilised(cell: Cell, u: Projections, scale: Float[Array, ""]) -> dict[str
 def _projected(
     cell: Cell, enhancement: Enhancement | None, features: Features, scheme: Scheme
 ) -> tuple[Projections, Callable[[Projections], tuple[Features]]]:
+    """The projections, and the map from what tests them to forces on the features."""
     return jax.vjp(lambda f: project(cell, enhancement, f, scheme), features)
 
 
@@ -191,25 +93,30 @@ def cell_residual(
     material: Material,
     features: Features,
     pressure: Float[Array, " pressure"],
-    inertia: Float[Array, ""] | None,
+    reynolds_share: Float[Array, ""] | None,
     scheme: Scheme,
 ) -> tuple[Features, Float[Array, ""], Float[Array, " pressure"]]:
     """The momentum residual against each feature, the factor of S, and -∫ q div u.
 
-    ``inertia`` multiplies the convective term; None leaves it out.
+    ``reynolds_share`` multiplies the convective term; None leaves it out.
     """
     u, test = _projected(cell, enhancement, features, scheme)
     size = material.size
     stress = size * weigh(material.viscosity, u.gradient + u.gradient.swapaxes(0, 1))
     pressures = jnp.pad(pressure, (0, stress.shape[2] - len(pressure)))
     stress -= size**2 * np.eye(3, dtype=stress.dtype)[:, :, None] * pressures
-    assert u.velocity is not None
     body = jnp.zeros_like(u.velocity)
     if material.resistance is not None:
         body += size**3 * weigh(material.resistance, u.velocity)
-    if inertia is not None:
-        body += inertia * size**2 * convection(enhancement, u.velocity, u.gradient, scheme.degree)
-    scale = stabilisation_scale(material, None if inertia is None else inertia * u.low[:, 0])
+    if reynolds_share is not None:
+        body += (
+            reynolds_share
+            * size**2
+            * convection(enhancement, u.velocity, u.gradient, scheme.degree)
+        )
+    scale = stabilisation_scale(
+        material, None if reynolds_share is None else reynolds_share * u.low[:, 0]
+    )
     stabilised = _stabilised(cell, u, scale)
     if scheme.follows_stretch:
         weight = moment_weight(enhancement.stretch, stabilisation_scale(material, None), scale)
@@ -217,7 +124,7 @@ def cell_residual(
         penalty = weight * (u.velocity - u.fit @ fit_in_basis)
         body += penalty
         stabilised["fit"] -= penalty @ fit_in_basis.T
-    (forces,) = test(Projections(stress, jnp.zeros_like(u.low), velocity=body, **stabilised))
+    (forces,) = test(Projections(stress, jnp.zeros_like(u.low), enhanced=body, **stabilised))
     return forces, scale, -(size**2) * jnp.trace(u.gradient)[: len(pressure)]
 
 
@@ -254,4 +161,4 @@ def cell_oseen(
         convected = reduce(add, (weights.wind[j] * u.gradient[:, j] for j in range(3)))
         body += convected[:, :lowest]
         stabilised["fit"] += convected[:, lowest:] @ fit_in_basis[:, lowest:].T
-    return test(Projections(stress, body, velocity=None, **stabilised))[0]
+    return test(Projections(stress, body, enhanced=None, **stabilised))[0]

@@ -7,12 +7,19 @@ import numpy as np
 from jaxtyping import Int
 
 from jaxvem.polynomials.monomials import degrees, dimension
+from jaxvem.tracing import set_fields
 
 _CHOICES = {"projection": ("dof", "h1"), "stabilisation": ("smooth", "d-recipe", "dofi-dofi")}
 
 
 @dataclass(frozen=True)
 class Scheme:
+    """The arguments of ``Space`` that choose the element.
+
+    In the shapes of arrays, ``n``, ``lower`` and ``lowest`` count the polynomials of degree k,
+    k - 1 and k - 2.
+    """
+
     degree: int = 2
     reduced: bool = True
     projection: str = "dof"
@@ -24,7 +31,7 @@ class Scheme:
                 f"The degree must be an integer of at least 2, not {self.degree!r}: the "
                 "divergence-free element does not exist below degree 2."
             )
-        object.__setattr__(self, "degree", int(self.degree))
+        set_fields(self, degree=int(self.degree))
         for name, choices in _CHOICES.items():
             if getattr(self, name) not in choices:
                 known = " or ".join(map(repr, choices))
@@ -42,6 +49,11 @@ class Scheme:
     @property
     def n_face_moments(self) -> int:
         return dimension(self.degree - 2, 2)
+
+    @property
+    def face_mean(self) -> int:
+        """The place of the mean among a face's nodes, from the end. It is the first moment."""
+        return -self.n_face_moments
 
     @property
     def n_divergence_moments(self) -> int:

@@ -1,8 +1,9 @@
-"""Polyhedral meshes: topology, geometry, checks and generators."""
+"""Polyhedral meshes: topology, geometry, checks, generators and reading."""
 
+from jaxvem.mesh.generators.structured import cube_mesh, tetra_mesh
+from jaxvem.mesh.generators.voronoi import voronoi_mesh
 from jaxvem.mesh.mesh import Mesh
-from jaxvem.mesh.structured import cube_mesh, tetra_mesh
+from jaxvem.mesh.reading.read import read_mesh
 from jaxvem.mesh.topology import Topology
-from jaxvem.mesh.voronoi import voronoi_mesh
 
-__all__ = ["Mesh", "Topology", "cube_mesh", "tetra_mesh", "voronoi_mesh"]
+__all__ = ["Mesh", "Topology", "cube_mesh", "read_mesh", "tetra_mesh", "voronoi_mesh"]

@@ -4,10 +4,11 @@ from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float
+from numpy.typing import ArrayLike
 
+from jaxvem.arrays import AnyArray
 from jaxvem.errors import MeshError
 from jaxvem.mesh.geometry import (
-    Array,
     CellGeometry,
     FaceGeometry,
     Points,
@@ -20,37 +21,43 @@ from jaxvem.mesh.topology import Topology
 
 PLANARITY = 1e-10  # of the face's size
 THINNESS = 1e-13  # a face or cell this much thinner than it is long has no measure
+LARGEST_COORDINATE = 1e70  # keeps fourth powers of lengths, which the geometry needs, finite
+# Units in the last place that a computed point, and the normal of a square, may be off by.
+POINT_ULPS, NORMAL_ULPS = 32, 8
 
 
-def place(x: Any) -> str:
+def place(x: ArrayLike) -> str:
     return "(" + ", ".join(f"{value:.6g}" for value in np.asarray(x)) + ")"
 
 
 def check_coordinates(points: np.ndarray, noun: str = "point") -> None:
     if points.ndim != 2 or points.shape[1] != 3:
         raise MeshError(f"The {noun}s must have shape (n, 3), not {points.shape}.")
-    # The upper limit keeps fourth powers of lengths, which the geometry needs, finite.
-    bad = np.flatnonzero(~(abs(points) < 1e70).all(axis=1))
+    bad = np.flatnonzero(~(abs(points) < LARGEST_COORDINATE).all(axis=1))
     if len(bad):
         raise MeshError(
             f"{noun.capitalize()} {bad[0]} is {place(points[bad[0]])}. "
-            "Coordinates must be finite (no NaN) and below 1e70."
+            f"Coordinates must be finite (no NaN) and below {LARGEST_COORDINATE:.0e}."
         )
 
 
-def warped_faces(faces: FaceGeometry, allowance: Any) -> Bool[Array, " faces"]:
+def warped_faces(
+    faces: FaceGeometry, allowance: Float[AnyArray, "*faces"] | float
+) -> Bool[AnyArray, " faces"]:
     """Faces further from planar than round-off and the given distance explain."""
     xp = namespace(faces.areas)
     eps = np.finfo(faces.areas.dtype).eps
     # The normal of a sliver is known only to eps times its aspect ratio.
     aspect = faces.sizes**2 / xp.where(faces.areas > 0, faces.areas, xp.inf)
-    round_off = eps * (32 * xp.abs(faces.anchors).max() + 8 * aspect * faces.sizes)
+    round_off = eps * (
+        POINT_ULPS * xp.abs(faces.origins).max() + NORMAL_ULPS * aspect * faces.sizes
+    )
     return faces.warps > PLANARITY * faces.sizes + round_off + allowance
 
 
 def collapsed_faces(
     points: Points, topology: Topology, faces: FaceGeometry
-) -> Bool[Array, " faces"]:
+) -> Bool[AnyArray, " faces"]:
     """Faces without area, with an edge of no length, or whose loop crosses itself."""
     xp = namespace(points)
     offsets, following = topology.face_offsets, topology.next_corners
@@ -66,7 +73,7 @@ def collapsed_faces(
 
 def flat_cells(
     topology: Topology, faces: FaceGeometry, cells: CellGeometry
-) -> Bool[Array, " cells"]:
+) -> Bool[AnyArray, " cells"]:
     """Cells whose volume is negative, NaN, or zero to round-off."""
     surfaces = row_sums(faces.areas[topology.cell_faces], topology.cell_offsets)
     distances = namespace(surfaces).abs(cells.centroids).max(axis=1)
@@ -76,13 +83,13 @@ def flat_cells(
 
 def invalid_cells(
     points: Points, topology: Topology, faces: FaceGeometry, cells: CellGeometry
-) -> Bool[Array, " cells"]:
+) -> Bool[AnyArray, " cells"]:
     collapsed = collapsed_faces(points, topology, faces)[topology.cell_faces]
     has_collapsed = row_maxima(collapsed.astype(np.int32), topology.cell_offsets) > 0
     return has_collapsed | flat_cells(topology, faces, cells)
 
 
-def first(mask: Bool[Array, " n"]) -> Any:
+def first(mask: Bool[AnyArray, " n"]) -> Any:
     """The index of the first true entry, or -1."""
     xp = namespace(mask)
     return xp.where(mask.any(), mask.argmax(), -1).astype(np.int32)

@@ -6,8 +6,8 @@ from jaxtyping import Float, Int
 from jaxvem.errors import MeshError
 from jaxvem.mesh.checks import flat_cells, place
 from jaxvem.mesh.geometry import cell_geometry, face_geometry
-from jaxvem.mesh.ragged import Indices, Ragged, components, owners, successors
 from jaxvem.mesh.topology import Topology
+from jaxvem.ragged import Indices, Ragged, components, owners, successors
 
 HostPoints = Float[np.ndarray, "points 3"]
 
@@ -45,9 +45,11 @@ def first_equal(loops: Ragged) -> Indices:
     result = np.arange(loops.n_rows)
     for rows, table in loops.tables():
         width = table.shape[1]
+        # Start at the least vertex, and go towards the lesser of its neighbours.
         row, start = np.arange(len(rows)), table.argmin(axis=1)
         step = np.where(table[row, (start + 1) % width] < table[row, start - 1], 1, -1)
         table = table[row[:, None], (start[:, None] + step[:, None] * np.arange(width)) % width]
+        # Each row's bytes are its key, which sorts far faster than rows of numbers do.
         keys = table.astype(">u4").view(f"V{4 * width}").ravel()
         _, first, inverse = np.unique(keys, return_index=True, return_inverse=True)
         result[rows] = rows[first[inverse]]
@@ -103,7 +105,7 @@ def connect(
     cells = cell_geometry(faces, draft.cell_offsets, draft.cell_faces, signs)
     flat = np.flatnonzero(flat_cells(draft, faces, cells._replace(volumes=np.abs(cells.volumes))))
     if len(flat):
-        corner = faces.anchors[draft.cell_faces[draft.cell_offsets[flat[0]]]]
+        corner = faces.origins[draft.cell_faces[draft.cell_offsets[flat[0]]]]
         raise MeshError(
             f"Cell {flat[0]} at {place(corner)} has zero volume. Remove it, or remesh there."
         )

@@ -4,29 +4,34 @@ Every measure is signed and taken about a vertex of its own face or cell, so non
 need no special case and the distance from the origin costs no accuracy.
 """
 
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxvem.mesh.ragged import Indices, Ragged, owners, successors
+from jaxvem.arrays import AnyArray
 from jaxvem.mesh.topology import Topology
+from jaxvem.ragged import Indices, Ragged, owners, successors
+from jaxvem.tracing import is_traced
 
-Array = np.ndarray | jax.Array
-Points = Float[Array, "points 3"]
+Points = Float[AnyArray, "points 3"]
+SameArray = TypeVar("SameArray", bound=AnyArray)  # NumPy's in, NumPy's out
+
+# Cells are padded to a multiple of this many vertices, which keeps a traced program short.
+VERTEX_PADDING = 8
+# Pairs of vertices that the host compares at once, which stay in its cache.
+CHORD_BATCH = 100_000
 
 
-def is_traced(*arrays: object) -> bool:
-    return any(isinstance(array, jax.core.Tracer) for array in arrays)
-
-
-def namespace(*arrays: object) -> Any:
+def namespace(*arrays: object) -> ModuleType:
+    """The library that can work on these arrays."""
     return jnp if is_traced(*arrays) else np
 
 
-def as_floats(values: Any) -> Any:
+def as_floats(values: object) -> Any:
     """A traced array if anything in ``values`` is traced, else float64 on the host."""
     if is_traced(values):
         return values
@@ -36,43 +41,44 @@ def as_floats(values: Any) -> Any:
         return jnp.asarray(values)
 
 
-def row_sums(values: Array, offsets: Indices) -> Any:
+def row_sums(values: SameArray, offsets: Indices) -> SameArray:
     if is_traced(values):
-        return jax.ops.segment_sum(values, owners(offsets), len(offsets) - 1, True)
-    return np.add.reduceat(values, offsets[:-1], axis=0)
+        return jax.ops.segment_sum(values, owners(offsets), len(offsets) - 1, True)  # type: ignore[return-value]
+    return np.add.reduceat(values, offsets[:-1], axis=0)  # type: ignore[return-value]
 
 
-def row_maxima(values: Array, offsets: Indices) -> Any:
+def row_maxima(values: SameArray, offsets: Indices) -> SameArray:
     if is_traced(values):
-        return jax.ops.segment_max(values, owners(offsets), len(offsets) - 1, True)
-    return np.maximum.reduceat(values, offsets[:-1], axis=0)
+        return jax.ops.segment_max(values, owners(offsets), len(offsets) - 1, True)  # type: ignore[return-value]
+    return np.maximum.reduceat(values, offsets[:-1], axis=0)  # type: ignore[return-value]
 
 
-def dot(a: Array, b: Array) -> Any:
+def dot(a: SameArray, b: AnyArray) -> SameArray:
     if is_traced(a, b):
-        return (a * b).sum(axis=-1)
+        return (a * b).sum(axis=-1)  # type: ignore[return-value]
     return np.einsum("...i,...i->...", a, b)
 
 
 class FaceGeometry(NamedTuple):
-    anchors: Float[Array, "faces 3"]  # the first vertex
-    centres: Float[Array, "faces 3"]  # the centroid, from the anchor
-    normals: Float[Array, "faces 3"]
-    areas: Float[Array, " faces"]
-    sizes: Float[Array, " faces"]  # between half the diameter and the diameter
-    warps: Float[Array, " faces"]  # the largest distance of a vertex from the face's plane
+    origins: Float[AnyArray, "faces 3"]  # the first vertex
+    centres: Float[AnyArray, "faces 3"]  # the centroid, from the origin
+    normals: Float[AnyArray, "faces 3"]
+    areas: Float[AnyArray, " faces"]
+    sizes: Float[AnyArray, " faces"]  # between half the diameter and the diameter
+    warps: Float[AnyArray, " faces"]  # the largest distance of a vertex from the face's plane
 
 
 class CellGeometry(NamedTuple):
-    volumes: Float[Array, " cells"]
-    centroids: Float[Array, "cells 3"]
+    volumes: Float[AnyArray, " cells"]
+    centroids: Float[AnyArray, "cells 3"]
 
 
 def face_geometry(points: Points, loops: Ragged) -> FaceGeometry:
+    """Each face is a fan of signed triangles about its first vertex."""
     xp = namespace(points)
     face, following = owners(loops.offsets), successors(loops.offsets)
-    anchors = points[loops.values[loops.offsets[:-1]]]
-    start = points[loops.values] - anchors[face]
+    origins = points[loops.values[loops.offsets[:-1]]]
+    start = points[loops.values] - origins[face]
     end = start[following]
     triangles = xp.cross(start, end) / 2
     vectors = row_sums(triangles, loops.offsets)
@@ -84,33 +90,35 @@ def face_geometry(points: Points, loops: Ragged) -> FaceGeometry:
     sizes = xp.sqrt(row_maxima(dot(start, start), loops.offsets))
     heights = dot(start, normal) - dot(centres, normals)[face]
     return FaceGeometry(
-        anchors, centres, normals, areas, sizes, row_maxima(abs(heights), loops.offsets)
+        origins, centres, normals, areas, sizes, row_maxima(abs(heights), loops.offsets)
     )
 
 
 def cell_geometry(
     faces: FaceGeometry, cell_offsets: Indices, cell_faces: Indices, cell_signs: Indices
 ) -> CellGeometry:
+    """Each cell is a sum of signed cones, from one of its vertices to each of its faces."""
     xp = namespace(faces.areas)
-    apexes = faces.anchors[cell_faces[cell_offsets[:-1]]]
-    bases = faces.anchors[cell_faces] - apexes[owners(cell_offsets)] + faces.centres[cell_faces]
+    apexes = faces.origins[cell_faces[cell_offsets[:-1]]]
+    bases = faces.origins[cell_faces] - apexes[owners(cell_offsets)] + faces.centres[cell_faces]
     cones = cell_signs * faces.areas[cell_faces] * dot(bases, faces.normals[cell_faces]) / 3
     volumes = row_sums(cones, cell_offsets)
+    # A cone's centroid is three quarters of the way to that of its base.
     moments = row_sums(0.75 * cones[:, None] * bases, cell_offsets)
     return CellGeometry(volumes, apexes + moments / xp.where(volumes != 0, volumes, 1)[:, None])
 
 
-def cell_diameters(points: Points, topology: Topology) -> Float[Array, " cells"]:
+def cell_diameters(points: Points, topology: Topology) -> Float[AnyArray, " cells"]:
     """The largest distance between two vertices of each cell."""
     xp = namespace(points)
     vertices = topology.cell_vertices
     counts = vertices.counts
-    widths = -(-counts // 8) * 8  # a few padded sizes keep a traced program short
+    widths = -(-counts // VERTEX_PADDING) * VERTEX_PADDING
     order, squares = [], []
     for width in np.unique(widths):
         group = np.flatnonzero(widths == width)
         first, second = np.triu_indices(width, 1)
-        step = len(group) if is_traced(points) else max(1, 100_000 // len(first))
+        step = len(group) if is_traced(points) else max(1, CHORD_BATCH // len(first))
         for begin in range(0, len(group), step):
             cells = group[begin : begin + step]
             columns = np.arange(width) % counts[cells, None]
@@ -121,7 +129,7 @@ def cell_diameters(points: Points, topology: Topology) -> Float[Array, " cells"]
     return xp.sqrt(xp.concatenate(squares))[np.argsort(np.concatenate(order))]
 
 
-def radius(points: Points) -> Any:
+def radius(points: Points) -> Float[AnyArray, ""]:
     """The root mean square distance from the mean point: a length that no rigid motion changes."""
     spread = points - points.mean(axis=0)
     return dot(spread, spread).mean() ** 0.5

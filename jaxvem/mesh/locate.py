@@ -1,20 +1,22 @@
 """Which cell holds a point: by winding number, so that cells may have any shape."""
 
-from typing import Any
-from weakref import WeakKeyDictionary
-
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
 
-from jaxvem.mesh.geometry import Array, as_floats, dot, namespace, radius, row_maxima, row_sums
+from jaxvem.arrays import AnyArray
+from jaxvem.memo import remembered
+from jaxvem.mesh.checks import POINT_ULPS
+from jaxvem.mesh.geometry import as_floats, dot, namespace, radius, row_maxima, row_sums
 from jaxvem.mesh.mesh import Mesh
-from jaxvem.mesh.ragged import Indices, Ragged, owners, successors
+from jaxvem.ragged import Indices, Ragged, owners, successors
 
 REACH = 1e-10  # a point this close to a face, relative to the mesh's radius, lies on it
+# Points, and pairs of a point and a cell, that are tested at once. They bound the memory.
+POINT_BATCH, PAIR_BATCH = 4096, 1024
 
 
 def locate(mesh: Mesh, points: ArrayLike) -> Int[np.ndarray, " n"]:
@@ -26,15 +28,13 @@ def locate(mesh: Mesh, points: ArrayLike) -> Int[np.ndarray, " n"]:
     corners, margin = as_floats(mesh.points), 2 * _reach(mesh)
     inside = (x >= corners.min(axis=0) - margin) & (x <= corners.max(axis=0) + margin)
     candidates = np.flatnonzero(inside.all(axis=1))
-    if len(candidates) and mesh not in _SEARCHES:
-        _SEARCHES[mesh] = _Search(mesh)
-    for begin in range(0, len(candidates), 4096):
-        batch = candidates[begin : begin + 4096]
-        cells[batch] = _SEARCHES[mesh].find(x[batch])
+    for begin in range(0, len(candidates), POINT_BATCH):
+        batch = candidates[begin : begin + POINT_BATCH]
+        cells[batch] = remembered(mesh, "search", lambda: _Search(mesh)).find(x[batch])
     return cells
 
 
-def locate_traced(mesh: Mesh, points: Float[Array, "n 3"]) -> Int[jax.Array, " n"]:
+def locate_traced(mesh: Mesh, points: Float[AnyArray, "n 3"]) -> Int[jax.Array, " n"]:
     """``locate`` in pure JAX. It tests every cell for every point, and has no derivative."""
     mesh = jax.tree.map(lambda leaf: jax.lax.stop_gradient(jnp.asarray(leaf)), mesh)
     topology, normals, reach = mesh.topology, jnp.asarray(mesh.face_normals), _reach(mesh)
@@ -49,15 +49,19 @@ def locate_traced(mesh: Mesh, points: Float[Array, "n 3"]) -> Int[jax.Array, " n
     return jax.lax.map(one, jax.lax.stop_gradient(jnp.asarray(points, dtype=corners.dtype)))
 
 
-def _reach(mesh: Mesh) -> Any:
+def _reach(mesh: Mesh) -> Float[AnyArray, ""]:
+    """The distance within which a point lies on a face."""
     points = as_floats(mesh.points)
-    round_off = 32 * np.finfo(points.dtype).eps * abs(points).max()
+    round_off = POINT_ULPS * np.finfo(points.dtype).eps * abs(points).max()
     return (REACH + 2 * mesh.warp_tolerance) * radius(points) + round_off
 
 
 def _view(
-    a: Float[Array, "corners 3"], offsets: Indices, normals: Float[Array, "faces 3"], reach: Any
-) -> tuple[Array, Array]:
+    a: Float[AnyArray, "corners 3"],
+    offsets: Indices,
+    normals: Float[AnyArray, "faces 3"],
+    reach: Float[AnyArray, ""],
+) -> tuple[AnyArray, AnyArray]:
     """The signed solid angle of each face from the origin, and whether it touches the origin."""
     xp = namespace(a, normals)
     face, following = owners(offsets), successors(offsets)
@@ -75,13 +79,14 @@ def _view(
     return xp.sign(heights) * angles, on_edge | ((abs(heights) <= reach) & (angles > np.pi))
 
 
-def _holds(angles: Array, touches: Array, offsets: Indices) -> Any:
+def _holds(angles: AnyArray, touches: AnyArray, offsets: Indices) -> Bool[AnyArray, " cells"]:
+    """Seen from inside a cell its faces fill the whole sphere, 4π; from outside they cancel."""
     touched = row_maxima(touches.astype(np.int32), offsets) > 0
     return touched | (row_sums(angles, offsets) > 2 * np.pi)
 
 
 class _Search:
-    """Trees over the cells of one mesh. It keeps no reference to the mesh, its cache key."""
+    """Trees over the cells of one mesh."""
 
     def __init__(self, mesh: Mesh) -> None:
         self.topology, self.points = mesh.topology, as_floats(mesh.points)
@@ -94,7 +99,7 @@ class _Search:
         # fit for the largest cell would take in thousands of small or thin ones.
         centres, halves = (self.upper + self.lower) / 2, (self.upper - self.lower) / 2
         levels = np.floor(np.log2(halves.max(axis=0) / halves) / 2).astype(np.int64)
-        kinds = levels @ [1 << 20, 1 << 10, 1]
+        kinds = np.unique(levels, axis=0, return_inverse=True)[1].ravel()
         self.groups = []
         for kind in np.unique(kinds):
             cells = np.flatnonzero(kinds == kind)
@@ -102,6 +107,7 @@ class _Search:
             self.groups.append((cells, unit, KDTree(centres[cells] / unit)))
 
     def find(self, x: Float[np.ndarray, "n 3"]) -> Indices:
+        """Try the nearest centroid, and then every cell whose bounding box holds the point."""
         found = np.full(len(x), -1)
         self._test(x, np.arange(len(x)), self.centroids.query(x)[1], found)
         for cells, unit, tree in self.groups:
@@ -119,8 +125,8 @@ class _Search:
         topology = self.topology
         boxed = ((x[queries] >= self.lower[cells]) & (x[queries] <= self.upper[cells])).all(axis=1)
         queries, cells = queries[boxed], cells[boxed]
-        for begin in range(0, len(cells), 1024):
-            query, cell = queries[begin : begin + 1024], cells[begin : begin + 1024]
+        for begin in range(0, len(cells), PAIR_BATCH):
+            query, cell = queries[begin : begin + PAIR_BATCH], cells[begin : begin + PAIR_BATCH]
             offsets, faces = Ragged(topology.cell_offsets, topology.cell_faces).take(cell)
             signs = Ragged(topology.cell_offsets, topology.cell_signs).take(cell).values
             loops = topology.loops.take(faces)
@@ -128,6 +134,3 @@ class _Search:
             angles, touches = _view(corners, loops.offsets, self.normals[faces], self.reach)
             holds = _holds(angles * signs, touches, offsets)
             found[query[holds]] = cell[holds]
-
-
-_SEARCHES: WeakKeyDictionary[Mesh, _Search] = WeakKeyDictionary()

@@ -5,23 +5,27 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import chain
-from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 from numpy.typing import ArrayLike
 
-from jaxvem.errors import MeshError, suggestion
+from jaxvem.arrays import AnyArray
+from jaxvem.errors import MeshError, listing, suggestion
+from jaxvem.files.vtu import write_vtu
+from jaxvem.memo import recalled, remembered
 from jaxvem.mesh import checks, geometry
 from jaxvem.mesh.connect import connect, match_sides
-from jaxvem.mesh.geometry import Array, CellGeometry, FaceGeometry, Points, as_floats, is_traced
-from jaxvem.mesh.ragged import Indices, Ragged, offsets_of, owners
+from jaxvem.mesh.geometry import CellGeometry, FaceGeometry, Points, as_floats
 from jaxvem.mesh.seeds import Diagram, Seeds, check_seeds
 from jaxvem.mesh.topology import Boundary, Topology
 from jaxvem.mesh.triangulate import split_faces
+from jaxvem.mesh.writing import vtu_grid
+from jaxvem.ragged import Indices, Ragged, offsets_of, owners
+from jaxvem.tracing import frozen, is_traced
 
-Predicate = Callable[[Float[jax.Array, "3"]], Any]
+Predicate = Callable[[Float[jax.Array, "3"]], Bool[jax.Array, ""]]
 _STATIC = {"static": True}
 
 
@@ -84,34 +88,34 @@ class Mesh:
         return self.topology.n_cells
 
     @property
-    def volume(self) -> Float[Array, ""]:
+    def volume(self) -> Float[AnyArray, ""]:
         return self.cell_volumes.sum()
 
     @property
-    def cell_volumes(self) -> Float[Array, " cells"]:
+    def cell_volumes(self) -> Float[AnyArray, " cells"]:
         return self._geometry[1].volumes
 
     @property
-    def cell_centroids(self) -> Float[Array, "cells 3"]:
+    def cell_centroids(self) -> Float[AnyArray, "cells 3"]:
         return self._geometry[1].centroids
 
     @property
-    def cell_diameters(self) -> Float[Array, " cells"]:
+    def cell_diameters(self) -> Float[AnyArray, " cells"]:
         return geometry.cell_diameters(as_floats(self.points), self.topology)
 
     @property
-    def face_areas(self) -> Float[Array, " faces"]:
+    def face_areas(self) -> Float[AnyArray, " faces"]:
         return self._geometry[0].areas
 
     @property
-    def face_normals(self) -> Float[Array, "faces 3"]:
+    def face_normals(self) -> Float[AnyArray, "faces 3"]:
         """Unit normals, out of ``topology.face_cells[:, 0]`` and so out of the domain."""
         return self._geometry[0].normals
 
     @property
-    def face_centroids(self) -> Float[Array, "faces 3"]:
+    def face_centroids(self) -> Float[AnyArray, "faces 3"]:
         faces = self._geometry[0]
-        return faces.anchors + faces.centres
+        return faces.origins + faces.centres
 
     @property
     def _geometry(self) -> tuple[FaceGeometry, CellGeometry]:
@@ -201,21 +205,18 @@ class Mesh:
                 "Jitter the seeds before calling voronoi_mesh."
             )
         moved = _like(seeds, self.seeds, "seed")
-        if not is_traced(moved):
+        if isinstance(moved, np.ndarray):
             check_seeds(moved, self.diagram.box)
         with np.errstate(all="ignore"):  # coincident seeds give NaN, which the check reports
             return replace(self, points=self.diagram.vertices(moved), seeds=moved).checked()
 
-    def defects(self) -> Int[Array, "3"]:
+    def defects(self) -> Int[AnyArray, "3"]:
         """The first warped face, invalid cell, and cell whose seed moved too far; -1 for none.
 
         Traceable and free of callbacks. ``describe_defects`` puts the result into words.
         """
-        points, seeds = (
-            jax.lax.stop_gradient(x) if is_traced(x) else x if x is None else as_floats(x)
-            for x in (self.points, self.seeds)
-        )
-        assert points is not None
+        points = frozen(as_floats(self.points))
+        seeds = None if self.seeds is None else frozen(as_floats(self.seeds))
         faces, cells = _measure(points, self.topology) if is_traced(points) else self._measured
         found = [
             checks.warped_faces(faces, self.warp_tolerance * geometry.radius(points)),
@@ -239,9 +240,16 @@ class Mesh:
             for array in (self.points, self.seeds):
                 if isinstance(array, np.ndarray):
                     array.flags.writeable = False  # the cached geometry depends on it
-            # Partitions and aggregates need geometry even when the points are later traced.
-            self.topology.memo.setdefault("sketch", self)
+            remembered(self.topology, "first mesh", lambda: self)
         return self
+
+    @property
+    def concrete(self) -> "Mesh":
+        """This mesh, or if it is traced, the first one that was made on its topology.
+
+        The host plans with its geometry, and names places by it in messages.
+        """
+        return recalled(self.topology, "first mesh", self) if is_traced(self.points) else self
 
     @cached_property
     def _complaint(self) -> str | None:
@@ -249,16 +257,13 @@ class Mesh:
 
     def write(self, path: str | os.PathLike[str]) -> None:
         """Write the cells and boundary names to a ``.vtu`` file that ``read_mesh`` restores."""
-        from jaxvem.io.vtu import write_mesh
-
-        write_mesh(path, self)
+        write_vtu(path, vtu_grid(self.points, self.topology, self.boundary, self.warp_tolerance))
 
     def __repr__(self) -> str:
         names = self.boundary_names
-        listed = ", ".join(names[:8]) + (f" and {len(names) - 8} more" if len(names) > 8 else "")
         return (
             f"Mesh({self.n_cells} cells, {self.topology.n_faces} faces, "
-            f"{self.topology.n_points} points; boundaries: {listed})"
+            f"{self.topology.n_points} points; boundaries: {listing(names, 8)})"
         )
 
 
@@ -268,7 +273,8 @@ def _measure(points: Points, topology: Topology) -> tuple[FaceGeometry, CellGeom
     return faces, geometry.cell_geometry(faces, *sides)
 
 
-def _like(values: ArrayLike, old: Array, noun: str) -> Any:
+def _like(values: ArrayLike, old: AnyArray, noun: str) -> Float[AnyArray, "n 3"]:
+    """New points or seeds, checked against the old ones and copied."""
     new = as_floats(values)
     if new.shape != old.shape:
         raise MeshError(f"The mesh needs {noun}s of shape {old.shape}, not {new.shape}.")

@@ -6,18 +6,22 @@ from functools import cached_property
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jaxvem.arrays import AnyArray
 from jaxvem.errors import MeshError
-from jaxvem.mesh.checks import check_coordinates, place
-from jaxvem.mesh.geometry import Array, Points, dot, namespace
+from jaxvem.mesh.checks import POINT_ULPS, check_coordinates, place
+from jaxvem.mesh.geometry import Points, dot, namespace
 from jaxvem.mesh.topology import Static
 
-Seeds = Float[Array, "cells 3"]
+Seeds = Float[AnyArray, "cells 3"]
 Box = Float[np.ndarray, "2 3"]
+
+# The least distance of a seed from a wall or another seed, over the size of the box.
+SEED_CLEARANCE = 1e-9
 
 
 def check_seeds(seeds: np.ndarray, box: Box) -> None:
     check_coordinates(seeds, "seed")
-    margin = 1e-9 * (box[1] - box[0])
+    margin = SEED_CLEARANCE * (box[1] - box[0])
     bad = np.flatnonzero(((seeds <= box[0] + margin) | (seeds >= box[1] - margin)).any(axis=1))
     if len(bad):
         raise MeshError(
@@ -40,7 +44,9 @@ class Diagram(Static):
     edges: Int[np.ndarray, "edges 2"]
     crowded: int
 
-    def _planes(self, seeds: Seeds, own: np.ndarray, other: np.ndarray) -> tuple[Array, Array]:
+    def _planes(
+        self, seeds: Seeds, own: np.ndarray, other: np.ndarray
+    ) -> tuple[AnyArray, AnyArray]:
         """``normal · (x - seeds[own]) <= offset`` on the own seed's side of the other generator."""
         xp = namespace(seeds)
         is_wall = other >= self.n_seeds
@@ -53,6 +59,7 @@ class Diagram(Static):
         return normals / lengths[..., None], xp.where(is_wall, to_wall, lengths / 2)
 
     def vertices(self, seeds: Seeds) -> Points:
+        """Each vertex is where three planes meet: bisectors of its seeds, or walls."""
         xp = namespace(seeds)
         own, others = self.generators[:, :1], self.generators[:, 1:]
         normals, offsets = self._planes(seeds, own, others)
@@ -63,7 +70,7 @@ class Diagram(Static):
         # the warp of the faces. One step of refinement brings it to round-off.
         x = x + (inverse * (offsets - dot(normals, x[:, None]))[..., None]).sum(axis=1)
         x = x + seeds[own[:, 0]]
-        for side in range(2):
+        for side in range(2):  # a vertex on a wall lies on it exactly
             walls = self.n_seeds + 2 * np.arange(3) + side
             x = xp.where((others[:, :, None] == walls).any(axis=1), self.box[side], x)
         return x
@@ -76,7 +83,7 @@ class Diagram(Static):
         is_new = (theirs[:, :, None] != self.generators[near][:, None]).all(axis=2)
         return near, theirs[np.arange(len(far)), is_new.argmax(axis=1)]
 
-    def broken_cells(self, seeds: Seeds, points: Points) -> Bool[Array, " cells"]:
+    def broken_cells(self, seeds: Seeds, points: Points) -> Bool[AnyArray, " cells"]:
         """Cells whose seed has left the box, or where the Voronoi property fails.
 
         As for Delaunay triangulations, it holds everywhere if it holds along every edge.
@@ -88,7 +95,7 @@ class Diagram(Static):
         vertex, rival = self._rivals
         own = self.generators[vertex, 0]
         normals, offsets = self._planes(seeds, own, rival)
-        round_off = 32 * np.finfo(points.dtype).eps * abs(self.box).max()
+        round_off = POINT_ULPS * np.finfo(points.dtype).eps * abs(self.box).max()
         kept = dot(normals, points[vertex] - seeds[own]) <= offsets + round_off
         if xp is np:
             return outside | (np.bincount(own[~kept], minlength=self.n_seeds) > 0)

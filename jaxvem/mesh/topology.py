@@ -1,15 +1,13 @@
 """How the cells, faces, edges and points of a mesh are connected."""
 
 import hashlib
-from collections.abc import Hashable
 from dataclasses import dataclass, fields
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from jaxtyping import Int
 
-from jaxvem.mesh.ragged import Ragged, components, offsets_of, owners, successors
+from jaxvem.ragged import Ragged, components, offsets_of, owners, successors
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -57,11 +55,6 @@ class Topology(Static):
     face_vertices: Int[np.ndarray, " corners"]
     face_cells: Int[np.ndarray, "faces 2"]
 
-    @cached_property
-    def memo(self) -> dict[Hashable, Any]:
-        """Work that others derive from this topology, kept for as long as it lives."""
-        return {}
-
     @property
     def n_faces(self) -> int:
         return len(self.face_cells)
@@ -91,6 +84,7 @@ class Topology(Static):
 
     @cached_property
     def _sides(self) -> Int[np.ndarray, " sides"]:
+        """Places in the flat ``face_cells``, cell by cell. A side is a face as one cell sees it."""
         order = np.argsort(self.face_cells, axis=None, kind="stable")
         return order[len(self.boundary_faces) :]
 

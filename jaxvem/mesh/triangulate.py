@@ -4,7 +4,10 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxvem.mesh.geometry import dot
-from jaxvem.mesh.ragged import Indices, Ragged
+from jaxvem.ragged import Indices, Ragged
+
+# Pairs of an ear and a vertex that are tested at once, which bounds the memory.
+PAIR_BATCH = 200_000
 
 
 def split_faces(
@@ -16,7 +19,7 @@ def split_faces(
     parts, parents = [loops.take(whole)], [whole]
     for rows, table in loops.take(cut).tables():
         width = table.shape[1]
-        step = max(1, 200_000 // width**2)
+        step = max(1, PAIR_BATCH // width**2)
         for begin in range(0, len(rows), step):
             triangles = _clip_ears(points, table[begin : begin + step])
             parts.append(Ragged.from_table(triangles.reshape(-1, 3)))

@@ -4,45 +4,41 @@ A new plan has new array sizes and so costs a compilation. Moved or traced point
 plans of an earlier mesh on the same topology, until some cell has really changed its shape.
 """
 
-from collections.abc import Callable, Hashable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, TypeVar
 
 import numpy as np
 from jaxtyping import Bool, Float
 from scipy.sparse import csr_array
 
+from jaxvem.memo import recalled, remember, remembered
 from jaxvem.mesh import Mesh
-from jaxvem.mesh.geometry import cell_aspect_ratios, dot, is_traced
-from jaxvem.space.plan import sketch
-from jaxvem.tracing import frozen
-
-T = TypeVar("T")
+from jaxvem.mesh.geometry import cell_aspect_ratios, dot
+from jaxvem.ragged import components
+from jaxvem.tracing import frozen, is_traced
 
 # Plans are made afresh when a cell's aspect ratio has changed by this factor.
 RESHAPED = 3
 # Normals whose product is below this are opposite: within 25°, which allows for a wedge.
 OPPOSITE = -0.9
+# Steps of the node smoother that give the fastest solve on cubes, as measured.
+STEPS_AT_DEGREE_2, STEPS_PER_DEGREE = 6, 4
 # What a cell needs of the node smoother, over what a cube needs: this much if it is a tetrahedron,
 # and its aspect ratio over that of a roundish cell.
 TETRAHEDRON_EFFORT, ROUND_ASPECT = 1.5, 2.5
+# An outer layer needs this many times the smoothing that it gets, and has at least this ratio.
+UNDERSERVED, LEAST_LAYER_ASPECT = 1.2, 4
 # Above degree 2, this much more for each degree if it is irregular. That is judged by the mean jump
 # in the logarithm of the volume across its faces: 0.1 in a CVT mesh, and 0.44 from random seeds.
 IRREGULAR_EFFORT, REGULAR_JUMP, IRREGULAR_JUMP = 0.65, 0.15, 0.3
 
 
-@dataclass
+@dataclass(frozen=True, eq=False)
 class CellShapes:
+    """Plans are remembered on it, so that they go when it is replaced."""
+
     mesh: Mesh  # that the plans are made for
     aspects: Float[np.ndarray, " cells"]
-    latest: Mesh  # the last concrete mesh that they served
-    plans: dict[Hashable, Any] = field(default_factory=dict)
-
-    def remembered(self, key: Hashable, build: Callable[[], T]) -> T:
-        if key not in self.plans:
-            self.plans[key] = build()
-        return self.plans[key]
 
     @cached_property
     def spanning(self) -> Bool[np.ndarray, " cells"]:
@@ -59,17 +55,35 @@ class CellShapes:
         topology = self.mesh.topology
         needs = np.where(np.diff(topology.cell_offsets) == 4, TETRAHEDRON_EFFORT, 1)
         if degree > 2:
-            irregularity = self.remembered("irregularity", lambda: _irregularity(self.mesh))
+            irregularity = remembered(self, "irregularity", lambda: _irregularity(self.mesh))
             needs = np.maximum(needs, 1 + IRREGULAR_EFFORT * (degree - 2) * irregularity)
         return np.maximum(needs, self.aspects / ROUND_ASPECT)
 
+    def layers(
+        self, stretched: Bool[np.ndarray, " cells"], smoothed: Bool[np.ndarray, " cells"]
+    ) -> Bool[np.ndarray, " cells"]:
+        """The stretched cells, with the outer layers of their stacks.
+
+        Those are the cells that adjoin them and need clearly more smoothing than the ``smoothed``
+        cells get. Left out of the patch, they would set the pace of the whole solve.
+        """
+        if not (stretched.any() and smoothed.any()):
+            return stretched
+        served = ROUND_ASPECT * self.efforts(2)[smoothed].mean()
+        needy = stretched | (self.aspects > max(LEAST_LAYER_ASPECT, UNDERSERVED * served))
+        pairs = self.mesh.topology.face_cells
+        pairs = pairs[(pairs[:, 1] >= 0) & needy[pairs].all(axis=1)]
+        stacks = components(len(needy), *pairs.T)
+        return np.isin(stacks, stacks[stretched])
+
     def smoothing_steps(self, degree: int, cells: Bool[np.ndarray, " cells"]) -> int:
         """What these cells need on average, so that a few bad ones cost the others nothing."""
-        on_cubes = 6 if degree == 2 else 4 * degree  # the fastest, as measured
+        on_cubes = STEPS_AT_DEGREE_2 if degree == 2 else STEPS_PER_DEGREE * degree
         return round(on_cubes * (self.efforts(degree)[cells].mean() if cells.any() else 1))
 
 
 def _irregularity(mesh: Mesh) -> Float[np.ndarray, " cells"]:
+    """From 0 for a cell like its neighbours in size, to 1 for one like those of random seeds."""
     pairs = mesh.topology.face_cells[mesh.topology.face_cells[:, 1] >= 0]
     jumps = abs(np.diff(np.log(mesh.cell_volumes[pairs]))).repeat(2)
     counts = np.bincount(pairs.ravel(), minlength=mesh.n_cells)
@@ -77,15 +91,19 @@ def _irregularity(mesh: Mesh) -> Float[np.ndarray, " cells"]:
     return np.clip((means - REGULAR_JUMP) / (IRREGULAR_JUMP - REGULAR_JUMP), 0, 1)
 
 
+def latest_mesh(mesh: Mesh) -> Mesh:
+    """This mesh, or if it is traced, the last concrete one that was solved on its topology."""
+    mesh = frozen(mesh)
+    return recalled(mesh.topology, "latest mesh", mesh.concrete) if is_traced(mesh.points) else mesh
+
+
 def cell_shapes(mesh: Mesh) -> CellShapes:
-    mesh, memo = frozen(mesh), mesh.topology.memo
-    shapes: CellShapes | None = memo.get("shapes")
-    if is_traced(mesh.points):
-        mesh = sketch(mesh) if shapes is None else shapes.latest
-    if shapes is not None and mesh.points is shapes.latest.points:
+    mesh, topology = latest_mesh(mesh), mesh.topology
+    shapes: CellShapes | None = recalled(topology, "shapes", None)
+    if shapes is not None and mesh.points is recalled(topology, "latest mesh", mesh).points:
         return shapes
-    aspects = cell_aspect_ratios(np.asarray(mesh.points), mesh.topology)
+    aspects = cell_aspect_ratios(np.asarray(mesh.points), topology)
     if shapes is None or abs(np.log(aspects / shapes.aspects)).max() > np.log(RESHAPED):
-        shapes = memo["shapes"] = CellShapes(mesh, aspects, latest=mesh)
-    shapes.latest = mesh
+        remember(topology, "shapes", shapes := CellShapes(mesh, aspects))
+    remember(topology, "latest mesh", mesh)
     return shapes

@@ -1,178 +1,192 @@
 """The finite-volume problem on the cells that stands in for the smooth part of the flow."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxvem.arrays import AnyArray, take
+from jaxvem.discrete.equations import Equations
+from jaxvem.discrete.system import BoundaryData
 from jaxvem.element.forms import mean_of
-from jaxvem.flow.discretise import Surface
-from jaxvem.flow.equations import Equations
-from jaxvem.mesh import Mesh
+from jaxvem.mesh.mesh import Mesh
 from jaxvem.solvers import finite_volumes, multigrid
 from jaxvem.solvers.aggregation import build_graphs
+from jaxvem.solvers.finite_volumes import Faces
 from jaxvem.solvers.krylov import conjugate_gradients
-from jaxvem.space.batching import take
 from jaxvem.space.operator import to_mesh_order, to_rows
 from jaxvem.space.parts import Parts
+from jaxvem.space.tables import Geometry
 
-_STRETCHED = 2  # the least friction along a stretched cell, over its mean friction
+# Two centroids count as at least this share of a cell's size apart, as in nested cells.
+LEAST_SPAN = 1e-3
+# A non-convex cell's centroid can lie in the plane of one of its faces. It counts as at least this
+# share of the cell's volume over its surface away.
+LEAST_DISTANCE = 0.1
+# On a stretched cell, a pattern along it costs the element nearly as much as one across it. So its
+# faces have at least this many times the friction by which its mean face exceeds a round cell's.
+STRETCH_FRICTION = 2
+# The flux correction is small, so a few digits of it leave only round-off.
+CORRECTION_TOLERANCE, CORRECTION_ITERATIONS = 1e-5, 5000
 
 
-class Network(NamedTuple):
+class CoarsePlan(NamedTuple):
     """How the cells are joined. Whole arrays, like everything here."""
 
     levels: multigrid.Plan
-    faces: Int[Any, " inner"]
-    pairs: Int[Any, "inner 2"]
+    faces: Int[AnyArray, " inner"]
+    pairs: Int[AnyArray, "inner 2"]
 
 
-class Shape(NamedTuple):
+class CellMeasures(NamedTuple):
     sizes: Float[Array, " cells"]
     centres: Float[Array, "cells 3"]
     face_vectors: Float[Array, "faces 3"]
     face_centres: Float[Array, "faces 3"]
 
+    @classmethod
+    def of(cls, geometry: Geometry) -> "CellMeasures":
+        face_centres = geometry.anchors[-len(geometry.face_vectors) :]
+        return cls(geometry.size, geometry.basis.centre, geometry.face_vectors, face_centres)
 
-def plan_network(mesh: Mesh, stretched: Bool[np.ndarray, " cells"], parts: Parts) -> Network:
+
+def plan_coarse_problem(
+    mesh: Mesh, stretched: Bool[np.ndarray, " cells"], parts: Parts
+) -> CoarsePlan:
     """Host work, on a concrete mesh."""
     topology, faces = mesh.topology, np.flatnonzero(mesh.topology.face_cells[:, 1] >= 0)
     pairs = topology.face_cells[faces]
     spans = np.linalg.norm(np.diff(mesh.cell_centroids[pairs], axis=1)[:, 0], axis=1)
-    spans += 1e-3 * np.cbrt(mesh.cell_volumes[pairs[:, 0]])
-    graphs = build_graphs(
-        pairs, np.asarray(mesh.face_areas)[faces] / spans, topology.cell_components, stretched
+    spans += LEAST_SPAN * np.cbrt(mesh.cell_volumes[pairs[:, 0]])
+    strengths = np.asarray(mesh.face_areas)[faces] / spans
+    levels = multigrid.plan_levels(
+        build_graphs(pairs, strengths, topology.cell_components, stretched)
     )
-    network = Network(multigrid.plan_levels(graphs), faces.astype(np.int32), pairs.astype(np.int32))
-    return parts.put(network, split=False)
+    return parts.put(
+        CoarsePlan(levels, faces.astype(np.int32), pairs.astype(np.int32)), split=False
+    )
 
 
-class CellProblem:
-    """In units of the typical cell and its matrix, so that single precision holds it."""
+class CoarseProblem:
+    """In units of the typical cell's ``length`` and matrix ``scale``, to suit single precision."""
 
     def __init__(
-        self,
-        equations: Equations,
-        surface: Surface,
-        network: Network,
-        shape: Shape,
-        precision: type,
+        self, equations: Equations, boundary: BoundaryData, plan: CoarsePlan, measures: CellMeasures
     ) -> None:
-        self.equations, self.n_cells, skin = equations, len(shape.sizes), surface.skin
-        self.precision = precision
-        self.network, self.skin, self.walls = network, skin, surface.walls
-        material, scale = equations.system.material, equations.typical_scale
-        viscosity, resistance = self.whole(jax.vmap(mean_of)(material.viscosity)), 0 * shape.sizes
+        self.equations, self.plan, self.n_cells = equations, plan, len(measures.sizes)
+        self.boundary, self.marks = boundary.map, boundary.marks
+        self.length, self.scale = jnp.exp(jnp.log(measures.sizes).mean()), equations.typical_scale
+        self.vectors = measures.face_vectors / self.length**2
+        self.areas = jnp.linalg.norm(self.vectors, axis=1)
+        material, resistance = equations.system.material, jnp.zeros(self.n_cells)
         if material.resistance is not None:
             resistance = self.whole(jax.vmap(mean_of)(material.resistance))
-        self.length = length = jnp.exp(jnp.log(shape.sizes).mean())
-        self.scale, self.vectors = scale, shape.face_vectors / length**2
-        sizes, centres = shape.sizes / length, (shape.centres - shape.centres[0]) / length
-        self.cells = finite_volumes.Cells(sizes**3, centres, resistance * shape.sizes**3 / scale)
-        self.viscosity = viscosity * length / scale
-        self.areas = jnp.linalg.norm(self.vectors, axis=1)
-
-        def distances(faces: Array, cells: Array) -> Array:
-            offsets = (take(shape.face_centres, faces) - take(shape.centres, cells)) / length
-            normal = jnp.abs((offsets * take(self.vectors, faces)).sum(axis=-1)) / take(
-                self.areas, faces
-            )
-            # A non-convex cell's centroid can lie in the plane of one of its faces.
-            return jnp.maximum(normal, 0.1 * take(sizes, cells) ** 3 / take(surfaces, cells))
-
-        self.sides = jnp.concatenate([network.pairs.ravel(), skin.cells])
-        side_faces = jnp.concatenate([jnp.repeat(network.faces, 2), skin.faces])
-        surfaces = jax.ops.segment_sum(take(self.areas, side_faces), self.sides, len(sizes))
-        reach = distances(side_faces, self.sides)
-        self.conductance = jax.ops.segment_sum(
-            take(self.areas, side_faces) / reach / 2, self.sides, len(sizes)
+        self.viscosity = (
+            self.whole(jax.vmap(mean_of)(material.viscosity)) * self.length / self.scale
         )
-        inner, self.wall_distances = jnp.split(reach, [network.pairs.size])
+        self.cells = finite_volumes.Cells(
+            volume=(measures.sizes / self.length) ** 3,
+            centre=(measures.centres - measures.centres[0]) / self.length,
+            resistance=resistance * measures.sizes**3 / self.scale,
+        )
+        # Both sides of each inner face, then the boundary faces.
+        self.side_cells = jnp.concatenate([plan.pairs.ravel(), self.boundary.cells])
+        side_faces = jnp.concatenate([jnp.repeat(plan.faces, 2), self.boundary.faces])
+        distances = self._distances(measures, side_faces)
+        self.conductance = self._by_cell(take(self.areas, side_faces) / distances / 2)
+        inner, self.wall_distances = jnp.split(distances, [plan.pairs.size])
         self.distances = inner.reshape(-1, 2)
 
-    def whole(self, values: Float[Array, "local ..."]) -> Float[Array, "cells ..."]:
-        operator = self.equations.operator
-        return to_mesh_order(operator.parts, values, operator.links.cells, self.n_cells)
+    def _by_cell(self, by_side: Float[Array, " sides"]) -> Float[Array, " cells"]:
+        return jax.ops.segment_sum(by_side, self.side_cells, self.n_cells)
 
-    def _stiffness(self, scales: Float[Array, " local"]) -> Float[Array, " faces"]:
-        """The diagonal of the element's operator at the mean of each face."""
+    def _distances(
+        self, measures: CellMeasures, faces: Int[Array, " sides"]
+    ) -> Float[Array, " sides"]:
+        """From each side's plane to the centroid of its cell."""
+        offsets = take(measures.face_centres, faces) - take(measures.centres, self.side_cells)
+        vectors, areas = take((self.vectors, self.areas), faces)
+        normal = jnp.abs((offsets / self.length * vectors).sum(axis=1)) / areas
+        least = LEAST_DISTANCE * self.cells.volume / self._by_cell(areas)
+        return jnp.maximum(normal, take(least, self.side_cells))
+
+    def whole(self, values: Float[Array, "local ..."]) -> Float[Array, "cells ..."]:
+        equations = self.equations
+        return to_mesh_order(equations.parts, values, equations.system.dof_map.cells, self.n_cells)
+
+    def _permeability(self, scales: Float[Array, " local"]) -> Float[Array, " faces"]:
+        """The flux that a unit jump in pressure drives through a face, by moving its mean alone.
+
+        The cells' velocities cannot show that flux, so it is what stabilises their pressures.
+        """
         operator = self.equations.operator
-        by_slot = to_rows(operator.links, scales)[:, None] * operator.tables.diagonal
-        nodes = operator.scatter(by_slot[..., None])[:, 0]
-        return to_mesh_order(operator.parts, nodes, operator.links.node_faces, len(self.areas))
+        by_slot = to_rows(operator.dof_map, scales)[:, None] * operator.tables.diagonal
+        stiffness = operator.scatter(by_slot[..., None])[:, 0]
+        faces = operator.dof_map.node_faces
+        return self.areas**2 / to_mesh_order(operator.parts, stiffness, faces, len(self.areas))
+
+    def _least_friction(self) -> Float[Array, " inner"]:
+        # A sixth of a cube's conductance is its size, and no round cell's is three times that.
+        excess = jnp.maximum(0, self.conductance / 6 - 3 * jnp.cbrt(self.cells.volume))
+        return take(STRETCH_FRICTION * self.viscosity * excess, self.plan.pairs).min(axis=1)
 
     def hierarchy(
-        self, wind: Float[Array, "local 3"], scales: Float[Array, " local"], transposed: bool
+        self,
+        wind: Float[Array, "local 3"],
+        scales: Float[Array, " local"],
+        transposed: bool,
+        precision: type,
     ) -> multigrid.Hierarchy:
         """With convection by ``wind``. ``scales`` are those of the stabilisation."""
-        network, skin, viscosity = self.network, self.skin, self.viscosity
-        velocity, stiffness = (
+        plan, boundary, marks = self.plan, self.boundary, self.marks
+        wind, permeability = (
             self.whole(wind) * self.length**2 / self.scale,
-            self._stiffness(scales),
+            self._permeability(scales),
         )
-        # A pressure jump drives flow through a face that the cell velocities cannot show.
-        leaks = self.areas**2 / stiffness
 
-        def faces(index: Array, friction: Array, velocity: Array) -> finite_volumes.Faces:
-            vectors, areas, leak = take((self.vectors, self.areas, leaks), index)
-            return finite_volumes.Faces(
-                vectors, areas * friction, (velocity * vectors).sum(axis=1), leak
-            )
+        def faces(index: Int[AnyArray, " n"], friction: Float[Array, " n"], wind: Array) -> Faces:
+            vectors, areas, stabilisation = take((self.vectors, self.areas, permeability), index)
+            return Faces(vectors, areas * friction, (wind * vectors).sum(axis=1), stabilisation)
 
-        harmonic = 1 / (self.distances / take(viscosity, network.pairs)).sum(axis=1)
-        links = faces(network.faces, harmonic, take(velocity, network.pairs).mean(axis=1))
-        walls = faces(
-            skin.faces,
-            take(viscosity, skin.cells) / self.wall_distances,
-            take(velocity, skin.cells),
+        harmonic = 1 / (self.distances / take(self.viscosity, plan.pairs)).sum(axis=1)
+        forth = faces(plan.faces, harmonic, take(wind, plan.pairs).mean(axis=1))
+        forth = forth._replace(friction=jnp.maximum(forth.friction, self._least_friction()))
+        back = forth._replace(vector=-forth.vector, flux=-forth.flux)
+        viscosity, wind_at_walls = take((self.viscosity, wind), boundary.cells)
+        walls = finite_volumes.Walls(
+            faces=faces(boundary.faces, viscosity / self.wall_distances, wind_at_walls),
+            cells=jnp.asarray(boundary.cells),
+            distance=self.wall_distances,
+            holds_tangential=jnp.asarray(marks.holds_tangential, float),
+            holds_normal=jnp.asarray(marks.holds_normal, float),
         )
-        # On a stretched cell, a pattern along it costs the element as much as one across it.
-        excess = (
-            _STRETCHED
-            * viscosity
-            * jnp.maximum(0, self.conductance / 6 - 3 * jnp.cbrt(self.cells.volume))
-        )
-        links = links._replace(
-            friction=jnp.maximum(links.friction, take(excess, network.pairs).min(axis=1))
-        )
-        back = links._replace(vector=-links.vector, flux=-links.flux)
-        problem = finite_volumes.Problem(
-            self.cells,
-            jax.tree.map(lambda *both: jnp.concatenate(both), links, back),
-            finite_volumes.Walls(
-                walls, skin.cells, self.wall_distances, *self.walls.holds.T.astype(float)
-            ),
-        )
-        return multigrid.build_hierarchy(
-            network.levels, problem, self.walls.closed, transposed, self.precision
-        )
+        links = jax.tree.map(lambda *both: jnp.concatenate(both), forth, back)
+        problem = finite_volumes.Problem(self.cells, links, walls)
+        return multigrid.build_hierarchy(plan.levels, problem, marks.closed, transposed, precision)
 
     def flux_correction(self, sources: Float[Array, " local"]) -> Float[Array, "faces 3"]:
-        """The softest normal velocities whose net flux from each cell is its source."""
-        sources, stiffness = (
-            self.whole(sources),
-            self._stiffness(self.equations.scales / self.scale),
-        )
-        network, skin, (first, second) = self.network, self.skin, self.network.pairs.T
-        inner, outer = (take(self.areas**2 / stiffness, f) for f in (network.faces, skin.faces))
-        outer *= ~self.walls.holds[:, 1]
+        """The softest normal velocities whose net flux from each cell is its source.
 
-        def fluxes(potential: Array) -> tuple[Array, Array]:
+        They flow down the gradient of a potential, which solves a Laplace problem on the cells.
+        """
+        plan, boundary, (first, second) = self.plan, self.boundary, self.plan.pairs.T
+        permeability = self._permeability(self.equations.scales / self.scale)
+        inner = take(permeability, plan.faces)
+        outer = take(permeability, boundary.faces) * ~self.marks.holds_normal
+
+        def fluxes(potential: Float[Array, " cells"]) -> tuple[Array, Array]:
             jumps = take(potential, first) - take(potential, second)
-            return inner * jumps, outer * take(potential, skin.cells)
+            return inner * jumps, outer * take(potential, boundary.cells)
 
-        def by_cell(of_pairs: Array, of_walls: Array) -> Array:
-            terms = jnp.concatenate([of_pairs.ravel(), of_walls])
-            return jax.ops.segment_sum(terms, self.sides, len(sources))
-
-        def outflow(potential: Array) -> Array:
+        def outflow(potential: Float[Array, " cells"]) -> Float[Array, " cells"]:
             through, out = fluxes(potential)
-            return by_cell(jnp.stack([through, -through], axis=1), out)
+            return self._by_cell(jnp.concatenate([jnp.stack([through, -through], 1).ravel(), out]))
 
-        diagonal = by_cell(jnp.repeat(inner, 2), outer)
+        diagonal = self._by_cell(jnp.concatenate([jnp.repeat(inner, 2), outer]))
         diagonal = jnp.where(diagonal > 0, diagonal, jnp.inf)
-        through, out = fluxes(conjugate_gradients(outflow, diagonal, sources, 1e-5, 5000))
-        flux = jnp.zeros_like(self.areas).at[network.faces].set(through).at[skin.faces].set(out)
+        limits = CORRECTION_TOLERANCE, CORRECTION_ITERATIONS
+        through, out = fluxes(conjugate_gradients(outflow, diagonal, self.whole(sources), *limits))
+        flux = jnp.zeros_like(self.areas).at[plan.faces].set(through).at[boundary.faces].set(out)
         return (flux / (self.areas * self.length) ** 2)[:, None] * self.vectors

@@ -6,15 +6,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxvem.flow.discretise import Surface
-from jaxvem.flow.equations import Equations
-from jaxvem.preconditioner.coarse import CellProblem, Shape
+from jaxvem.arrays import Map, Scalar, Vector, take_or
+from jaxvem.discrete.equations import Equations
+from jaxvem.discrete.system import BoundaryData
+from jaxvem.preconditioner.coarse import CellMeasures, CoarseProblem
 from jaxvem.preconditioner.patches import PatchSolver
 from jaxvem.preconditioner.plan import SplitPlan, Structure, WholePlan
 from jaxvem.preconditioner.two_level import TwoLevel
-from jaxvem.solvers.krylov import Map, Scalar, Vector
 from jaxvem.solvers.multifrontal import Factors
-from jaxvem.space.operator import read
 
 
 class Preconditioner:
@@ -26,72 +25,79 @@ class Preconditioner:
     def __init__(
         self,
         equations: Equations,
-        surface: Surface,
-        shape: Shape,
+        boundary: BoundaryData,
+        measures: CellMeasures,
         plans: tuple[SplitPlan, WholePlan],
         structure: Structure,
     ) -> None:
-        (split, whole), scheme = plans, replace(equations.form.scheme, reduced=True)
+        (split, whole), scheme = plans, replace(equations.scheme, reduced=True)
         self.equations, self.exact = equations, structure.exact
-        self.reduced = replace(equations, form=equations.form._replace(scheme=scheme))
-        self.coarse = CellProblem(self.reduced, surface, whole.network, shape, structure.precision)
-        self.two_level = TwoLevel(self.reduced, self.coarse, split.unsmoothed, structure.smoothing)
+        self.reduced = replace(equations, formulation=equations.formulation._replace(scheme=scheme))
+        self.coarse = CoarseProblem(self.reduced, boundary, whole.coarse, measures)
+        self.two_level = TwoLevel(self.reduced, self.coarse, split.unsmoothed, structure)
         self.patches = None
         if split.patches is not None:
             self.patches = PatchSolver(self.reduced, split.patches, structure.precision)
 
-    def factorise(self, x: Vector, inertia: Scalar | float) -> tuple[Factors, ...] | None:
+    def factorise(self, x: Vector, reynolds_share: Scalar | float) -> tuple[Factors, ...] | None:
         """The costly part of the set-up. It also serves at points near ``x``."""
-        return None if self.patches is None else self.patches.factorise(self._reduce(x), inertia)
+        return (
+            None
+            if self.patches is None
+            else self.patches.factorise(self._reduce(x), reynolds_share)
+        )
 
     def at(
         self,
         x: Vector,
-        inertia: Scalar | float,
+        reynolds_share: Scalar | float,
         jacobian: Map,
         transposed: bool,
         factors: tuple[Factors, ...] | None,
     ) -> Map:
         """An approximate inverse of ``jacobian``, the Jacobian at ``x`` or its transpose."""
-        cycle = self._cycle(self._reduce(x), inertia, transposed, factors)
+        cycle = self._cycle(self._reduce(x), reynolds_share, transposed, factors)
 
         def reduced(residual: Vector) -> Vector:
             residual, restore_mean = self.reduced.without_mean(residual, 1)
             return restore_mean(cycle(residual))
 
-        return reduced if self.equations.form.scheme.reduced else self._completed(reduced, jacobian)
+        return reduced if self.equations.scheme.reduced else self._completed(reduced, jacobian)
 
     def _cycle(
         self,
         x: Vector,
-        inertia: Scalar | float,
+        reynolds_share: Scalar | float,
         transposed: bool,
         factors: tuple[Factors, ...] | None,
     ) -> Map:
         patches = self.patches
         if patches is None or factors is None:
-            return self.two_level.at(x, inertia, transposed)
+            return self.two_level.at(x, reynolds_share, transposed)
         if self.exact:
             return lambda residual: patches.solve_whole(factors, residual, transposed)
-        two_level = self.two_level.at(x, inertia, transposed)
-        sweep = patches.sweep(factors, x, inertia, transposed)
+        two_level = self.two_level.at(x, reynolds_share, transposed)
+        sweep = patches.sweep(factors, x, reynolds_share, transposed)
         return lambda residual: sweep(two_level(residual), residual)
 
     def _reduce(self, full: Vector) -> Vector:
+        """The unknowns that the reduced scheme has."""
         operator = self.equations.operator
         nodes, interior, pressure = operator.split(full)
         return operator.join(nodes, interior[:, : operator.scheme.n_cross_moments], pressure[:, 0])
 
     def _extend(self, reduced: Vector) -> Vector:
-        full = jax.ShapeDtypeStruct((self.equations.size,), reduced.dtype)
+        full = jax.ShapeDtypeStruct((self.equations.operator.n_unknowns,), reduced.dtype)
         return jax.linear_transpose(self._reduce, full)(reduced)[0]
 
     def _completed(self, reduced: Map, jacobian: Map) -> Map:
         """For the full scheme, where each divergence moment is paired with one pressure."""
-        operator, n_cross = self.equations.operator, self.equations.form.scheme.n_cross_moments
+        operator, n_cross = self.equations.operator, self.equations.scheme.n_cross_moments
         inverse_coupling = self.equations.real / -(operator.tables.size[:, None] ** 2)
 
         def apply(residual: Vector) -> Vector:
+            # Each higher continuity equation gives its divergence moment. The reduced scheme solves
+            # for the rest, and what is left unbalanced at those moments gives the higher pressures.
             nodes, _, sources = operator.split(residual)
             moments = jnp.pad(inverse_coupling * sources[:, 1:], ((0, 0), (n_cross, 0)))
             x = operator.join(0 * nodes, moments, 0 * sources)
@@ -109,6 +115,6 @@ class Preconditioner:
         sources = operator.split(residual)[2][:, 0]
         for _ in range(2):  # the second pass removes the round-off of the first
             sources -= equations.piece_means(sources) * equations.volumes
-        nodes = read(self.coarse.flux_correction(sources), operator.links.node_faces)
-        divergence_moments = np.arange(interior.shape[1]) >= equations.form.scheme.n_cross_moments
+        nodes = take_or(self.coarse.flux_correction(sources), operator.dof_map.node_faces)
+        divergence_moments = np.arange(interior.shape[1]) >= equations.scheme.n_cross_moments
         return operator.join(nodes, -interior * divergence_moments, 0 * pressure)

@@ -2,14 +2,14 @@
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
 from jaxtyping import Bool, Int
 
+from jaxvem.arrays import NOWHERE
 from jaxvem.mesh import Mesh
-from jaxvem.mesh.ragged import Indices, offsets_of
 from jaxvem.preconditioner.patch_cells import Patches, overlapping_patches, with_neighbours
 from jaxvem.preconditioner.patch_unknowns import (
     Constraints,
@@ -17,12 +17,14 @@ from jaxvem.preconditioner.patch_unknowns import (
     order_patches,
     vector_length,
 )
+from jaxvem.ragged import Indices, ranks
 from jaxvem.solvers.dissection import Cost, Level, cost_of
 from jaxvem.solvers.multifrontal import Blocks
 from jaxvem.space.exchange import Exchange, plan_exchange
-from jaxvem.space.layout import NOWHERE
 from jaxvem.space.space import Space
 from jaxvem.space.subset import Subset, plan_subset
+
+T = TypeVar("T")
 
 # A patch of fewer cells than this is mostly rim, so cutting it again saves nothing.
 SMALLEST_PATCH = 30
@@ -57,6 +59,8 @@ class PatchPlan:
 
 
 class _Draft(NamedTuple):
+    """One way to cut the patches, and what it would cost."""
+
     chosen: Bool[np.ndarray, " cells"]
     ordering: Ordering
     seats: Int[np.ndarray, "parts colours seats"]
@@ -73,11 +77,15 @@ def plan_patches(
     constraints: Constraints,
     budget: Budget,
 ) -> PatchPlan:
-    """The fewest patches on the ``chosen`` cells that keep to the budget, or else the smallest."""
+    """The fewest patches on the ``chosen`` cells that keep to the budget, or come nearest to it."""
     make_draft, count = partial(_draft, space, mesh, constraints, budget), 1
-    most = int(np.ceil(chosen.sum() / SMALLEST_PATCH))
-    while (draft := make_draft(chosen, count)).excess > 1 and count < most:
-        count = int(min(np.ceil(count * max(2, draft.excess)), most))
+    draft, most = make_draft(chosen, 1), int(np.ceil(chosen.sum() / SMALLEST_PATCH))
+    while draft.excess > 1 and count < most:
+        more = int(min(np.ceil(count * max(2, draft.excess)), most))
+        smaller = make_draft(chosen, more)
+        if smaller.bytes > max(budget.bytes, draft.bytes):  # the overlap outweighs the gain
+            break
+        draft, count = smaller, more
     if count == 1 and MOST_CELLS <= chosen.mean() < 1:
         whole = make_draft(np.ones_like(chosen), 1)
         draft = whole if whole.excess <= 1 else draft
@@ -110,17 +118,18 @@ def _draft(
 
 
 def _seats(patches: Patches, n_parts: int) -> Int[np.ndarray, "parts colours seats"]:
-    """The patches that each part solves in each colour, or -1."""
+    """The patches that each part solves at once in each colour. An empty *seat* has -1."""
     sizes = np.bincount(patches.colours)
     order = np.argsort(patches.colours, kind="stable")
     colours = patches.colours[order]
-    seat, part = np.divmod(np.arange(len(order)) - offsets_of(sizes)[colours], n_parts)
+    seat, part = np.divmod(ranks(colours), n_parts)
     seats = np.full((n_parts, len(sizes), seat.max() + 1), -1)
     seats[(part + colours) % n_parts, colours, seat] = order
     return seats
 
 
 def _deal_out(draft: _Draft, space: Space) -> PatchIndices:
+    """Turn the arrays over all patches into split arrays, with each patch in its seat."""
     ordering, seats, layout = draft.ordering, draft.seats, space.layout
     subset, n_own = plan_subset(layout, draft.chosen), space.scheme.n_cross_moments + 1
     surroundings = plan_subset(layout, with_neighbours(space.mesh.topology, draft.chosen))
@@ -129,7 +138,7 @@ def _deal_out(draft: _Draft, space: Space) -> PatchIndices:
     def seated(by_patch: np.ndarray) -> np.ndarray:
         return np.concatenate([by_patch, np.full_like(by_patch[:1], NOWHERE)])[seats]
 
-    def split(by_patch: Any) -> Any:
+    def split(by_patch: T) -> T:
         return jax.tree.map(
             lambda a: seated(a).reshape(-1, *seats.shape[2:], *a.shape[1:]), by_patch
         )
@@ -143,7 +152,7 @@ def _deal_out(draft: _Draft, space: Space) -> PatchIndices:
         surroundings,
         plan_exchange(seated(ordering.unknowns), vector_length(layout, n_own)),
         plan_exchange(sources.reshape(n_parts, seats[0].size, -1), subset_rows),
-        split(Blocks(*(_by_patch(ordering.patches, array) for array in blocks))),
+        split(Blocks(*(_by_patch(ordering.patches, np.asarray(array)) for array in blocks))),
         split(ordering.tree),
     )
 
@@ -151,5 +160,5 @@ def _deal_out(draft: _Draft, space: Space) -> PatchIndices:
 def _by_patch(patches: Indices, values: np.ndarray) -> Int[np.ndarray, "patches most ..."]:
     counts = np.bincount(patches)
     table = np.full((len(counts), counts.max(), *values.shape[1:]), NOWHERE, dtype=np.int32)
-    table[patches, np.arange(len(patches)) - offsets_of(counts)[patches]] = values
+    table[patches, ranks(patches)] = values
     return table

@@ -13,12 +13,13 @@ import numpy as np
 from jaxtyping import Bool, Int
 from scipy.sparse import csr_array
 
+from jaxvem.arrays import NOWHERE
 from jaxvem.mesh import Topology
-from jaxvem.mesh.ragged import Indices, distinct, offsets_of, owners, spans
 from jaxvem.preconditioner.patch_cells import Patches, face_graph
+from jaxvem.ragged import Indices, distinct, offsets_of, owners, ranks, spans
 from jaxvem.solvers import dissection
 from jaxvem.solvers.dissection import Incidence, Level
-from jaxvem.space.layout import NOWHERE, Layout
+from jaxvem.space.layout import Layout
 
 # Unknowns in a leaf, counted cell by cell. Smaller leaves save few operations, and each
 # level that they add costs compilation and memory traffic.
@@ -43,6 +44,8 @@ class Ordering(NamedTuple):
 
 
 class _Members:
+    """The members of all patches in turn, and their *blocks*: one for each row of slots."""
+
     def __init__(self, patches: Patches, layout: Layout) -> None:
         members = patches.members
         self.patches, self.cells = owners(members.indptr), members.indices.astype(np.int64)
@@ -78,12 +81,14 @@ def order_patches(
     has_pressure = cells.in_core & ~_pinned(cells, topology, constraints.closed_pieces)
     entries = _vector_entries(cells, inner & ~given, has_pressure, n_own)
 
+    # Number the distinct unknowns of each patch.
     present, base = entries != NOWHERE, int(entries[entries != NOWHERE].max(initial=0)) + 1
     is_pressure = np.arange(entries.shape[1]) == entries.shape[1] - 1  # these must come last
     keys = ((2 * cells.patches[cells.of_blocks, None] + is_pressure) * base + entries)[present]
     keys, unknowns = np.unique(keys, return_inverse=True)
     numbers, table = _number_in_patches(keys // (2 * base), keys % base, cells.n_patches)
 
+    # Find the level of the tree from which on each of them can be a pivot.
     graph = cells.graph(face_graph(topology, np.diff(topology.face_offsets).astype(float)))
     leaves, depth = _leaves(cells, graph, present.sum(axis=1))
     incidence = Incidence(np.repeat(leaves[cells.of_blocks], present.sum(axis=1)), unknowns)
@@ -154,7 +159,7 @@ def _number_in_patches(
     patches: Indices, entries: Indices, n_patches: int
 ) -> tuple[Indices, Int[np.ndarray, "patches most"]]:
     counts = np.bincount(patches, minlength=n_patches)
-    numbers = np.arange(len(patches)) - offsets_of(counts)[patches]
+    numbers = ranks(patches)
     table = np.full((n_patches, max(1, int(counts.max()))), NOWHERE)
     table[patches, numbers] = entries
     return numbers, table
@@ -179,9 +184,8 @@ def _column_places(
 ) -> Int[np.ndarray, "blocks local"]:
     """A block's columns are the rows of all its member's blocks, as in ``element_matrices``."""
     first, counts = members.block_offsets[:-1], np.diff(members.block_offsets)
-    ranks = np.arange(len(row_places)) - first[members.of_blocks]
     shape = len(first), counts.max(), row_places.shape[1] - n_own
     of_slots = np.full(shape, NOWHERE, dtype=np.int32)
-    of_slots[members.of_blocks, ranks] = row_places[:, :-n_own]
+    of_slots[members.of_blocks, ranks(members.of_blocks)] = row_places[:, :-n_own]
     columns = np.hstack([of_slots.reshape(len(first), -1), row_places[first, -n_own:]])
     return columns[members.of_blocks]

@@ -16,18 +16,17 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxvem.flow.equations import Equations
+from jaxvem.arrays import NOWHERE, Map, Scalar, Vector, take_or
+from jaxvem.discrete.equations import Equations
 from jaxvem.linalg import rounded, times_3x3
 from jaxvem.preconditioner.patch_plan import PatchIndices
 from jaxvem.solvers import multifrontal
 from jaxvem.solvers.dissection import Level
-from jaxvem.solvers.krylov import Map, Scalar, Vector
 from jaxvem.solvers.multifrontal import Blocks, Factors
 from jaxvem.space.exchange import Exchange, fetch
-from jaxvem.space.layout import NOWHERE
-from jaxvem.space.operator import read, to_rows
+from jaxvem.space.operator import to_rows
 from jaxvem.space.probing import CellValues, element_matrices
-from jaxvem.space.subset import Subset, subset_links
+from jaxvem.space.subset import Subset, subset_dof_map
 
 Sweep = Callable[[Vector, Vector], Vector]  # improves a solution, given the right-hand side
 
@@ -47,38 +46,40 @@ class PatchSolver:
         self.equations, self.indices, self.precision = equations, indices, precision
         self._rounded = partial(rounded, precision=precision)
         self.patch_equations = equations.of_subset(indices.subset)
-        self.parts = equations.form.parts
+        self.parts = equations.parts
         # Scaled by these, the matrices have entries of order one, whatever the units.
         self.weights = equations.weights()
 
     def _to_cells(self, subset: Subset, nodes: Array, interior: Array, own: Array) -> CellValues:
         operator = self.equations.operator
-        slots = replace(operator, links=subset_links(operator.links, subset)).gather(nodes)
-        return CellValues(slots, read(jnp.hstack([interior, own]), subset.cells))
+        slots = replace(operator, dof_map=subset_dof_map(operator.dof_map, subset)).gather(nodes)
+        return CellValues(slots, take_or(jnp.hstack([interior, own]), subset.cells))
 
     def _cell_jacobian(
-        self, subset: Subset, x: Vector, inertia: Scalar | float
+        self, subset: Subset, x: Vector, reynolds_share: Scalar | float
     ) -> Callable[[CellValues], CellValues]:
         """It works in the precision of the factors."""
         equations = self.equations.of_subset(subset)
         at = self._to_cells(subset, *self.equations.fields(x))
-        system, at, inertia = self._rounded((equations.system, at, jnp.asarray(inertia)))
-        jacobian = replace(equations, system=system).cell_jacobian(at, inertia)
+        system, at, reynolds_share = self._rounded(
+            (equations.system, at, jnp.asarray(reynolds_share))
+        )
+        jacobian = replace(equations, system=system).cell_jacobian(at, reynolds_share)
         return lambda values: jacobian(self._rounded(values))
 
     def _outside_stiffness(self) -> Float[Array, "rows width 3 3"]:
         """The diagonal blocks of the cells in no patch, shared among a node's patch cells."""
         whole, inside = self.equations.operator, self.patch_equations.operator
         outside = self.indices.subset.row_places == NOWHERE
-        scales = outside * to_rows(whole.links, self.equations.scales)
+        scales = outside * to_rows(whole.dof_map, self.equations.scales)
         blocks = scales[:, None, None] * whole.tables.blocks.reshape(*whole.tables.weights.shape, 9)
         sharing = inside.scatter((inside.tables.weights > 0).astype(float)[..., None])
         shares = inside.gather(whole.scatter(blocks) / jnp.maximum(sharing, 1))
         return shares.reshape(*shares.shape[:2], 3, 3)
 
-    def factorise(self, x: Vector, inertia: Scalar | float) -> tuple[Factors, ...]:
+    def factorise(self, x: Vector, reynolds_share: Scalar | float) -> tuple[Factors, ...]:
         """The factors of the Jacobian at ``x``, by colour and patch."""
-        indices, matrices = self.indices, self._matrices(x, inertia)
+        indices, matrices = self.indices, self._matrices(x, reynolds_share)
         seats = indices.blocks.leaves.shape[:2]
 
         def of_one_patch(
@@ -93,44 +94,47 @@ class PatchSolver:
         return jax.tree.map(lambda a: a.reshape(*seats, *a.shape[1:]), factors)
 
     def _matrices(
-        self, x: Vector, inertia: Scalar | float
+        self, x: Vector, reynolds_share: Scalar | float
     ) -> Float[Array, "rows 3*width+own local"]:
         """The scaled element matrices, as a block for each row of slots."""
         operator, subset = self.patch_equations.operator, self.indices.subset
-        jacobian, outside = self._cell_jacobian(subset, x, inertia), self._outside_stiffness()
+        jacobian, outside = (
+            self._cell_jacobian(subset, x, reynolds_share),
+            self._outside_stiffness(),
+        )
         weights = self._to_cells(subset, *self.equations.operator.split(self.weights))
-        along_mirrors = self._along_mirrors()
+        along_symmetry_walls = self._along_symmetry_walls()
 
         def scaled(unit: CellValues) -> CellValues:
-            kept = along_mirrors(unit.slots)
+            kept = along_symmetry_walls(unit.slots)
             image = jacobian(CellValues(weights.slots * kept, weights.own * unit.own))
             forces = image.slots + times_3x3(outside, weights.slots * kept)
             # A direction that a symmetry wall holds gets a trivial equation.
-            slots = along_mirrors(weights.slots * forces) + unit.slots - kept
+            slots = along_symmetry_walls(weights.slots * forces) + unit.slots - kept
             own = weights.own * image.own
             return CellValues(slots.astype(self.precision), own.astype(self.precision))
 
         n_own, width = weights.own.shape[1], weights.slots.shape[1]
         most_rows = (self.indices.blocks.columns.shape[-1] - n_own) // (3 * width)
-        slots, own = element_matrices(scaled, operator.links, n_own, most_rows)
+        slots, own = element_matrices(scaled, operator.dof_map, n_own, most_rows)
         slots, own = slots.reshape(*slots.shape[:2], -1).transpose(1, 2, 0), own.transpose(1, 2, 0)
-        return jnp.concatenate([slots, to_rows(operator.links, own)], axis=1)
+        return jnp.concatenate([slots, to_rows(operator.dof_map, own)], axis=1)
 
-    def _along_mirrors(self) -> Callable[[Array], Array]:
-        mirrors, n_nodes = self.equations.system.mirrors, len(self.equations.system.free)
-        if mirrors is None:
+    def _along_symmetry_walls(self) -> Callable[[Array], Array]:
+        symmetry, n_nodes = self.equations.system.symmetry, len(self.equations.system.free)
+        if symmetry is None:
             return lambda slots: slots
         projectors = jnp.tile(np.eye(3).ravel(), (n_nodes, 1))
-        projectors = projectors.at[mirrors.nodes].set(
-            mirrors.projectors.reshape(-1, 9), mode="drop"
+        projectors = projectors.at[symmetry.nodes].set(
+            symmetry.projectors.reshape(-1, 9), mode="drop"
         )
         at_slots = self.patch_equations.operator.gather(projectors)
         return partial(times_3x3, at_slots.reshape(*at_slots.shape[:2], 3, 3))
 
-    def _jacobian(self, x: Vector, inertia: Scalar | float, transposed: bool) -> Map:
+    def _jacobian(self, x: Vector, reynolds_share: Scalar | float, transposed: bool) -> Map:
         """The Jacobian of the patches' surroundings alone, which is the true one in the patches."""
         equations, subset = self.equations, self.indices.surroundings
-        cell_jacobian = self._cell_jacobian(subset, x, inertia)
+        cell_jacobian = self._cell_jacobian(subset, x, reynolds_share)
 
         def to_cells(vector: Vector) -> CellValues:
             nodes, interior, pressure = equations.operator.split(vector)
@@ -147,9 +151,13 @@ class PatchSolver:
         return _Colour(self.indices.unknowns, self.indices.tree, factors)
 
     def sweep(
-        self, factors: tuple[Factors, ...], x: Vector, inertia: Scalar | float, transposed: bool
+        self,
+        factors: tuple[Factors, ...],
+        x: Vector,
+        reynolds_share: Scalar | float,
+        transposed: bool,
     ) -> Sweep:
-        jacobian = self._jacobian(x, inertia, transposed)
+        jacobian = self._jacobian(x, reynolds_share, transposed)
 
         def sweep(solution: Vector, rhs: Vector) -> Vector:
             def relax(solution: Vector, colour: _Colour) -> tuple[Vector, None]:

@@ -1,19 +1,20 @@
 """What the preconditioner does in each cell, decided on the host from the cells' shapes."""
 
 import logging
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Int
 
-from jaxvem.flow.walls import Walls
+from jaxvem.arrays import NOWHERE, AnyArray
+from jaxvem.discrete.marks import BoundaryMarks
+from jaxvem.memo import remembered
 from jaxvem.mesh import Mesh
-from jaxvem.mesh.ragged import flags_at
-from jaxvem.preconditioner.cell_shapes import CellShapes, cell_shapes
-from jaxvem.preconditioner.coarse import Network, plan_network
+from jaxvem.preconditioner.cell_shapes import CellShapes, cell_shapes, latest_mesh
+from jaxvem.preconditioner.coarse import CoarsePlan, plan_coarse_problem
 from jaxvem.preconditioner.patch_plan import Budget, PatchIndices, PatchPlan, plan_patches
 from jaxvem.preconditioner.patch_unknowns import Constraints
-from jaxvem.space.layout import NOWHERE
+from jaxvem.ragged import flags_at
 from jaxvem.space.memory import available_memory, estimate_memory
 from jaxvem.space.nodes import count_nodes
 from jaxvem.space.space import Space
@@ -22,8 +23,8 @@ from jaxvem.space.space import Space
 # slowly, and a cell goes into a patch. Beyond the second, the smoother does more harm than good.
 # Beyond the third, a factorisation in single precision loses the softest modes.
 STRETCHED, UNSMOOTHED, NEEDS_DOUBLE = 8, 40, 100
-# Operations to factorise a patch, for each of its unknowns. Cutting a patch adds overlap and
-# iterations, so it pays only beyond this.
+# Operations to factorise a patch, for each of its unknowns at degree 2. Cutting a patch adds
+# overlap and iterations, so it pays only beyond this. It grows as the degree cubed.
 PATCH_FLOPS = 8e6
 MOST_STEPS = 128  # of the node smoother
 # The coarse problem's multigrid fails on cells beyond this ratio, so it leaves them unmerged.
@@ -62,13 +63,13 @@ class Structure(NamedTuple):
 
 
 class SplitPlan(NamedTuple):
-    unsmoothed: Bool[Any, " cells"]
+    unsmoothed: Bool[AnyArray, " cells"]  # left to the patches alone
     patches: PatchIndices | None = None
 
 
 class WholePlan(NamedTuple):
-    network: Network
-    lifetime: Int[Any, ""]  # iterations that take as long as factorising the patches
+    coarse: CoarsePlan
+    lifetime: Int[AnyArray, ""]  # iterations that take as long as factorising the patches
 
 
 class Plan(NamedTuple):
@@ -80,44 +81,47 @@ class Plan(NamedTuple):
 def _plan(space: Space, steps: int, unsmoothed: Bool[np.ndarray, " cells"]) -> Plan:
     shapes = cell_shapes(space.mesh)
     flags = flags_at(unsmoothed, space.layout.cell_ids.ravel())
-    network = shapes.remembered(
-        space.parts, lambda: plan_network(shapes.mesh, _unmerged(shapes), space.parts)
+    coarse = remembered(
+        shapes,
+        space.parts,
+        lambda: plan_coarse_problem(shapes.mesh, _unmerged(shapes), space.parts),
     )
     return Plan(
         Structure(smoothing=0 if unsmoothed.all() else min(steps, MOST_STEPS)),
         SplitPlan(space.parts.put(flags, split=True)),
-        WholePlan(network, lifetime=np.int32(0)),
+        WholePlan(coarse, lifetime=np.array(0, np.int32)),
     )
 
 
 def _unmerged(shapes: CellShapes) -> Bool[np.ndarray, " cells"]:
     """The cells that the coarse problem keeps down to its coarsest level."""
-    least = (
-        np.sort(shapes.aspects)[-MOST_UNMERGED:][0] if len(shapes.aspects) > MOST_UNMERGED else 0
-    )
-    return shapes.aspects > max(UNMERGED, least)
+    beyond_limit = np.sort(shapes.aspects)[:-MOST_UNMERGED]
+    return shapes.aspects > beyond_limit.max(initial=UNMERGED)
 
 
 def plan_without_patches(space: Space, steps: int = 0) -> Plan:
     return _plan(space, steps, np.zeros(space.mesh.n_cells, dtype=bool))
 
 
-def plan_preconditioner(space: Space, walls: Walls, strength: int, smoothing: int | None) -> Plan:
-    """``walls`` are the host's arrays, and ``smoothing`` is the user's number of steps.
+def plan_preconditioner(
+    space: Space, marks: BoundaryMarks, strength: int, smoothing: int | None
+) -> Plan:
+    """``marks`` are the host's arrays, and ``smoothing`` is the user's number of steps.
 
     Raises ``MemoryError`` if the patches of a strength above 0 do not fit.
     """
     shapes, rung = cell_shapes(space.mesh), STRENGTHS[strength]
-    usual_steps = shapes.smoothing_steps(space.degree, shapes.aspects <= STRETCHED)
-    steps = rung.sweeps * (smoothing or usual_steps)
+    smoothed = shapes.aspects <= STRETCHED
+    steps = rung.sweeps * (smoothing or shapes.smoothing_steps(space.degree, smoothed))
     # Where the mesh is one cell thick, a factorisation costs little and never stalls.
-    chosen = (shapes.aspects > rung.aspect) | shapes.spanning
+    chosen = shapes.layers(shapes.aspects > rung.aspect, smoothed) | shapes.spanning
     if not chosen.any():
         return plan_without_patches(space, steps)
     single = strength == 0 and shapes.aspects.max() < NEEDS_DOUBLE
     precision = np.float32 if single else np.float64
+    flops = rung.flops * (space.degree / 2) ** 3
     try:
-        patches = _patches(space, shapes, walls, chosen, rung.flops, precision)
+        patches = _patches(space, shapes, marks, chosen, flops, precision)
     except MemoryError as error:
         if strength > 0:
             raise
@@ -134,23 +138,25 @@ def plan_preconditioner(space: Space, walls: Walls, strength: int, smoothing: in
 def _patches(
     space: Space,
     shapes: CellShapes,
-    walls: Walls,
+    marks: BoundaryMarks,
     chosen: Bool[np.ndarray, " cells"],
     flops: float,
     precision: type,
 ) -> PatchPlan:
     spare = available_memory(space.parts) - estimate_memory(space.mesh.topology, space.scheme)
     budget = Budget(flops, PATCH_MEMORY * spare / space.parts.count, precision)
-    constraints = Constraints(_given_components(space, shapes.latest, walls), walls.closed)
+    constraints = Constraints(
+        _given_components(space, latest_mesh(space.mesh), marks), np.asarray(marks.closed)
+    )
     flags = (np.packbits(array).tobytes() for array in (chosen, *constraints))
-    key = space.degree, space.parts, space.padding, budget, *flags
+    key = space.degree, space.parts, budget, *flags
     # The element matrices alone may rule the patches out, before the host has ordered them.
     node_counts = (space.layout.slot_node_ids != NOWHERE).sum(axis=1)
     rows = flags_at(chosen, space.layout.row_cell_ids.ravel())
     needed = 2 * np.dtype(precision).itemsize * ((3.0 * node_counts[rows]) ** 2).sum()
     if needed <= spare:
-        patches = shapes.remembered(
-            key, lambda: plan_patches(space, shapes.mesh, chosen, constraints, budget)
+        patches = remembered(
+            shapes, key, lambda: plan_patches(space, shapes.mesh, chosen, constraints, budget)
         )
         if (needed := patches.bytes * space.parts.count) <= spare:
             return patches
@@ -161,24 +167,26 @@ def _patches(
     )
 
 
-def _given_components(space: Space, mesh: Mesh, walls: Walls) -> Bool[np.ndarray, "nodes 3"]:
+def _given_components(
+    space: Space, mesh: Mesh, marks: BoundaryMarks
+) -> Bool[np.ndarray, "nodes 3"]:
     """All three on a wall, and the normal one on a symmetry plane that is normal to an axis.
 
     The latter are a quarter of the unknowns of a mesh that is one cell thick.
     """
-    skin = space.layout.skin
+    boundary_map = space.layout.boundary_map
     given = np.zeros((count_nodes(mesh.topology, space.scheme), 3), dtype=bool)
-    given[skin.node_ids] = walls.fixed[:, None]
-    along_axes = np.isclose(abs(mesh.face_normals[skin.faces]), 1, rtol=0, atol=1e-14)
+    given[boundary_map.node_ids] = marks.fixed[:, None]
+    along_axes = np.isclose(abs(mesh.face_normals[boundary_map.faces]), 1, rtol=0, atol=1e-14)
     for axis, aligned in enumerate(along_axes.T):
-        nodes = skin.nodes[aligned & walls.holds[:, 1]]
-        given[skin.node_ids[nodes[nodes < len(skin.node_ids)]], axis] = True
+        nodes = boundary_map.nodes[aligned & marks.slipping]
+        given[boundary_map.node_ids[nodes[nodes < len(boundary_map.node_ids)]], axis] = True
     return given
 
 
-def _lifetime(patches: PatchPlan, space: Space) -> np.int32:
+def _lifetime(patches: PatchPlan, space: Space) -> Int[np.ndarray, ""]:
     # Without the coarse problem and the smoother, a third of an iteration is left.
     unknowns = space.n_dofs / space.parts.count / (3 if patches.exact else 1)
     iteration = UNKNOWN_TIME * unknowns + FACTOR_ENTRY_TIME * patches.cost.entries
     set_up = patches.cost.flops + MATRIX_ENTRY_TIME * patches.matrix_entries
-    return np.int32(np.ceil(set_up / iteration))
+    return np.array(np.ceil(set_up / iteration), np.int32)

@@ -7,18 +7,20 @@ viscosity rules, stay stable where convection does, and need no bound on the spe
 
 from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
+from jaxvem.arrays import AnyArray, Map, Vector, take_or
+from jaxvem.discrete.equations import Equations
 from jaxvem.element.forms import OseenWeights, cell_oseen
-from jaxvem.flow.equations import Equations
-from jaxvem.linalg import SINGLE, inverse_3x3, rounded, times_3x3
-from jaxvem.solvers.krylov import Map, Vector, conjugate_residuals
-from jaxvem.space.operator import Operator, Slots, read, sum_rows, to_rows
+from jaxvem.linalg import SINGLE, inverse_3x3, mean_diagonal, rounded, times_3x3
+from jaxvem.solvers.krylov import conjugate_residuals
+from jaxvem.space.operator import Operator, Slots, sum_rows, to_rows
 
 # The fit couples a cell's soft nodes to its stiff ones. This share of a typical weight is added to
 # every node's diagonal, to keep the eigenvalue of that coupling down.
@@ -34,6 +36,12 @@ def _noise(shape: tuple[int, ...]) -> Float[Array, "..."]:
     return ((bits >> 8).astype(SINGLE) / 2**23 - 1).reshape(shape)
 
 
+class _PowerIteration(NamedTuple):
+    slots: Slots
+    interior: Float[Array, "cells m"]
+    eigenvalues: Float[Array, " cells"]
+
+
 class NodeSmoother:
     """Holds the diagonal's shape in each cell, which serves for any flow."""
 
@@ -42,24 +50,27 @@ class NodeSmoother:
         equations: Equations,
         operator: Operator,
         at_rest: OseenWeights,
-        unsmoothed: Bool[Array, " cells"],
+        unsmoothed: Bool[AnyArray, " cells"],
     ) -> None:
         """``operator`` has the tables in single precision. ``unsmoothed`` cells are left alone."""
         self.equations, self.operator = equations, operator
-        tables, links = operator.tables, operator.links
+        tables, dof_map = operator.tables, operator.dof_map
         self.fit_in_basis = jnp.matmul(
             tables.enhancement.fit_moments,
             tables.enhancement.coefficients[:, : operator.scheme.n_basis(-1)].swapaxes(1, 2),
             precision=lax.Precision.HIGHEST,
         )
         real = (tables.weights > 0).astype(SINGLE)
-        typical = sum_rows(links, jnp.sqrt(tables.weights).sum(axis=1))
-        typical = (typical / sum_rows(links, real.sum(axis=1))) ** 2
-        self.floor = DIAGONAL_FLOOR * real * to_rows(links, typical)[:, None]
+        typical = sum_rows(dof_map, jnp.sqrt(tables.weights).sum(axis=1))
+        typical = (typical / sum_rows(dof_map, real.sum(axis=1))) ** 2
+        self.floor = DIAGONAL_FLOOR * real * to_rows(dof_map, typical)[:, None]
         self.interior_diagonal = tables.interior_diagonal[:, : operator.scheme.n_interior]
         self.eigenvalues = self._cell_eigenvalues(at_rest)
 
-        near_unsmoothed = operator.scatter((real * to_rows(links, unsmoothed)[:, None])[..., None])
+        # A node that touches an unsmoothed cell is left to the patches too.
+        near_unsmoothed = operator.scatter(
+            (real * to_rows(dof_map, jnp.asarray(unsmoothed))[:, None])[..., None]
+        )
         self.smoothed_nodes = equations.system.free & (near_unsmoothed[:, 0] == 0)
         self.smoothed_cells = equations.real & ~unsmoothed[:, None]
 
@@ -79,31 +90,33 @@ class NodeSmoother:
 
     def _cell_eigenvalues(self, weights: OseenWeights) -> Float[Array, " cells"]:
         """Each cell's largest, over its diagonal. With these, a bad cell slows no other."""
-        links, inverse = self.operator.links, inverse_3x3(self._slot_blocks())
+        dof_map, inverse = self.operator.dof_map, inverse_3x3(self._slot_blocks())
         weights = jax.tree.map(lambda weight: weight / weights.stabilisation, weights)
 
-        def power_step(_: Array, carry: tuple[Slots, Array, Array]) -> tuple[Slots, Array, Array]:
-            forces, moments = self._by_cell(weights, *carry[:2])
+        def power_step(_: Int[Array, ""], last: _PowerIteration) -> _PowerIteration:
+            forces, moments = self._by_cell(weights, last.slots, last.interior)
             slots, interior = times_3x3(inverse, forces), moments / self.interior_diagonal
-            square = sum_rows(links, (slots * forces).sum(axis=(1, 2)))
+            square = sum_rows(dof_map, (slots * forces).sum(axis=(1, 2)))
             length = jnp.sqrt(square + (interior * moments).sum(axis=1))
-            return slots / to_rows(links, length)[:, None, None], interior / length[:, None], length
+            slots /= to_rows(dof_map, length)[:, None, None]
+            return _PowerIteration(slots, interior / length[:, None], eigenvalues=length)
 
-        start = _noise((*self.floor.shape, 3)), _noise(self.interior_diagonal.shape)
-        return lax.fori_loop(0, POWER_STEPS, power_step, (*start, weights.stabilisation))[2]
+        noise = _noise((*self.floor.shape, 3)), _noise(self.interior_diagonal.shape)
+        start = _PowerIteration(*noise, eigenvalues=weights.stabilisation)
+        return lax.fori_loop(0, POWER_STEPS, power_step, start).eigenvalues
 
     def _jacobi(self, weights: OseenWeights) -> Map:
         """The inverse of the block diagonal, on the velocities that are smoothed."""
         operator, factors = self.operator, weights.stabilisation * self.eigenvalues
-        blocks = self._slot_blocks() * to_rows(operator.links, factors)[:, None, None, None]
+        blocks = self._slot_blocks() * to_rows(operator.dof_map, factors)[:, None, None, None]
         blocks = operator.scatter(blocks.reshape(*self.floor.shape, 9)).reshape(-1, 3, 3)
         # Unit size keeps the determinant in range, whatever the contrast between cells.
-        size = (blocks[:, 0, 0] + blocks[:, 1, 1] + blocks[:, 2, 2])[:, None, None]
+        size = mean_diagonal(blocks)[:, None, None]
         blocks /= size
         inverse = inverse_3x3(blocks)
-        if (mirrors := self.equations.system.mirrors) is not None:
-            kept = _inverse_along(rounded(mirrors.projectors), read(blocks, mirrors.nodes))
-            inverse = inverse.at[mirrors.nodes].set(kept, mode="drop")
+        if (symmetry := self.equations.system.symmetry) is not None:
+            kept = _inverse_along(rounded(symmetry.projectors), take_or(blocks, symmetry.nodes))
+            inverse = inverse.at[symmetry.nodes].set(kept, mode="drop")
         inverse = jnp.where(self.smoothed_nodes[:, None, None], inverse / size, 0)
         inside = jnp.where(self.smoothed_cells, 1 / (factors[:, None] * self.interior_diagonal), 0)
 

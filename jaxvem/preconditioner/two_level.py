@@ -10,14 +10,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxvem.element.forms import OseenWeights, mean_of, project, stabilisation_scale
-from jaxvem.flow.equations import Equations
+from jaxvem.arrays import AnyArray, Map, Scalar, Vector, take_or
+from jaxvem.discrete.equations import Equations
+from jaxvem.element.forms import OseenWeights, mean_of, stabilisation_scale
+from jaxvem.element.projections import low_columns, project
 from jaxvem.linalg import SINGLE, rounded
-from jaxvem.preconditioner.coarse import CellProblem
+from jaxvem.preconditioner.coarse import CoarseProblem
+from jaxvem.preconditioner.plan import Structure
 from jaxvem.preconditioner.smoother import NodeSmoother
 from jaxvem.solvers import multigrid
-from jaxvem.solvers.krylov import Map, Scalar, Vector
-from jaxvem.space.operator import read, to_rows
+from jaxvem.space.operator import to_rows
 
 # The smoother's viscosity grows by this share of what convection adds to the stabilisation. That
 # moves its spectrum off the imaginary axis, and takes a tenth off the iterations.
@@ -30,11 +32,11 @@ class TwoLevel:
     def __init__(
         self,
         equations: Equations,
-        coarse: CellProblem,
-        unsmoothed: Bool[Array, " cells"],
-        smoothing_steps: int,
+        coarse: CoarseProblem,
+        unsmoothed: Bool[AnyArray, " cells"],
+        structure: Structure,
     ) -> None:
-        self.equations, self.coarse, self.steps = equations, coarse, smoothing_steps
+        self.equations, self.coarse, self.structure = equations, coarse, structure
         self.operator = replace(equations.operator, tables=rounded(equations.system.tables))
         self.at_rest = self._weights(equations.scales, None)
         self.smoother = NodeSmoother(equations, self.operator, self.at_rest, unsmoothed)
@@ -42,6 +44,7 @@ class TwoLevel:
     def _weights(
         self, scales: Float[Array, " cells"], wind: Float[Array, "cells 3"] | None
     ) -> OseenWeights:
+        """For the smoother, from the stabilisation's ``scales`` and each cell's mean velocity."""
         size, viscosity, resistance = self.equations.system.material
         added = ARTIFICIAL_VISCOSITY * (scales - self.equations.scales)
         weights = OseenWeights(
@@ -60,36 +63,39 @@ class TwoLevel:
 
     def _prolongation(self, scales: Float[Array, " cells"]) -> Map:
         """From a velocity in each cell to the DoFs. A node takes the mean, weighted by scale."""
-        operator, tables, links = self.operator, self.operator.tables, self.operator.links
+        operator, tables, dof_map = self.operator, self.operator.tables, self.operator.dof_map
         # The fit's first basis function is constant, so its DoFs are a multiple of a constant's.
         unit = 1 / tables.enhancement.fit_moments[:, 0, 0]
-        at_slots = (tables.low[..., 0] * to_rows(links, unit * scales)[:, None])[..., None]
+        constant = low_columns(tables.low, operator.scheme).fit_dofs[..., 0]
+        at_slots = (constant * to_rows(dof_map, unit * scales)[:, None])[..., None]
         inside = tables.cell.interior_dofs[:, : operator.scheme.n_interior, :, 0]
         totals = operator.scatter(
-            ((tables.weights > 0) * to_rows(links, scales)[:, None])[..., None]
+            ((tables.weights > 0) * to_rows(dof_map, scales)[:, None])[..., None]
         )
         share = jnp.where(totals > 0, 1 / totals, 0)
 
         def prolong(coarse: Float[Array, "cells 3"]) -> Vector:
-            velocity = read(coarse, links.cells)
-            nodes = share * operator.scatter(at_slots * to_rows(links, velocity)[:, None])
+            velocity = take_or(coarse, dof_map.cells)
+            nodes = share * operator.scatter(at_slots * to_rows(dof_map, velocity)[:, None])
             interior = (inside * velocity[:, None]).sum(axis=2) * unit[:, None]
             return operator.join(self.equations.free_nodes(nodes), interior)
 
         return prolong
 
-    def at(self, x: Vector, inertia: Scalar | float, transposed: bool) -> Map:
+    def at(self, x: Vector, reynolds_share: Scalar | float, transposed: bool) -> Map:
         """An approximate inverse of the Jacobian at ``x``, or of its transpose."""
         equations, coarse, weights = self.equations, self.coarse, self.at_rest
         wind = jnp.zeros((len(equations.scales), 3))
-        if equations.form.convective:
-            wind = inertia * self._mean_velocity(x).astype(float)
+        if equations.formulation.convective:
+            wind = reynolds_share * self._mean_velocity(x).astype(float)
             scales = jax.vmap(stabilisation_scale)(equations.system.material, wind)
             # The transpose of convection is convection the other way, but for boundary terms.
             weights = self._weights(scales, -wind if transposed else wind)
-        hierarchy = coarse.hierarchy(wind, weights.stabilisation, transposed)
+        hierarchy = coarse.hierarchy(
+            wind, weights.stabilisation, transposed, self.structure.precision
+        )
         prolong = self._prolongation(weights.stabilisation)
-        smooth = self.smoother.at(weights, self.steps)
+        smooth = self.smoother.at(weights, self.structure.smoothing)
         sizes = rounded(equations.system.material.size / coarse.length)
         cell_velocities = jax.ShapeDtypeStruct((coarse.n_cells, 3), SINGLE)
 
@@ -99,11 +105,11 @@ class TwoLevel:
             cell_velocity, pressure = jnp.split(multigrid.solve(hierarchy, rhs), [3], axis=1)
             # The cells' Laplacian lacks the ν ∇div u of the strain, which only shifts the pressure.
             shift = self.at_rest.viscous / sizes**4 * sources
-            pressure = read(pressure[:, 0], self.operator.links.cells) - shift
+            pressure = take_or(pressure[:, 0], self.operator.dof_map.cells) - shift
             velocity = prolong(cell_velocity)
-            return smooth(
-                forces, velocity, pressure * sizes**2
-            ) if self.steps else velocity, pressure
+            if self.structure.smoothing:
+                velocity = smooth(forces, velocity, pressure * sizes**2)
+            return velocity, pressure
 
         return lambda residual: self._in_single_precision(cycle, residual)
 

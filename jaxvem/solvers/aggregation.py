@@ -4,12 +4,13 @@ Stretched cells are never merged: relaxation cannot smooth on them, so only the 
 of the coarsest level solves for them.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxvem.mesh.ragged import Indices
+from jaxvem.arrays import AnyArray
+from jaxvem.ragged import Indices
 
 # The coarsest level may have this many merged cells, and this many more for each stretched one.
 COARSEST, PER_STRETCHED_CELL = 160, 0.5
@@ -27,11 +28,11 @@ CLASS_RATIO, CLASS_OFFSET = 2 ** (1 / 3), 0.37
 class Graph(NamedTuple):
     """One level. Each link between two cells is listed in both directions, sorted by ``rows``."""
 
-    rows: Int[Any, " links"]
-    columns: Int[Any, " links"]
-    pieces: Int[Any, " cells"]  # the connected piece of each cell
-    parents: Int[Any, " finer_cells"]
-    link_parents: Int[Any, " finer_links"]  # out of range for a link inside one cell
+    rows: Int[AnyArray, " links"]
+    columns: Int[AnyArray, " links"]
+    pieces: Int[AnyArray, " cells"]  # the connected piece of each cell
+    parents: Int[AnyArray, " finer_cells"]
+    link_parents: Int[AnyArray, " finer_links"]  # out of range for a link inside one cell
 
 
 class _Links(NamedTuple):

@@ -8,14 +8,15 @@ the rest are its *boundary*, which it passes to its parent.
 Many patches are ordered at once, and all fronts of a level are padded to one size.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pymetis
 from jaxtyping import Bool, Int
 from scipy.sparse import csr_array
 
-from jaxvem.mesh.ragged import NOWHERE, Indices, components, distinct
+from jaxvem.arrays import NOWHERE, AnyArray
+from jaxvem.ragged import Indices, components, distinct, ranks
 
 # METIS keeps the best of this many cuts. The largest front sets the padding of its level.
 BISECTION_TRIES = 4
@@ -24,9 +25,11 @@ BISECTION_TRIES = 4
 class Level(NamedTuple):
     """The fronts of one level of every patch's tree."""
 
-    pivots: Int[Any, "*patches fronts pivots"]  # unknowns of the patch, or NOWHERE
-    boundary: Int[Any, "*patches fronts boundary"]
-    in_parent: Int[Any, "*patches fronts boundary"]  # the boundary's places in the parent's front
+    pivots: Int[AnyArray, "*patches fronts pivots"]  # unknowns of the patch, or NOWHERE
+    boundary: Int[AnyArray, "*patches fronts boundary"]
+    in_parent: Int[
+        AnyArray, "*patches fronts boundary"
+    ]  # the boundary's places in the parent's front
 
     @property
     def size(self) -> int:
@@ -62,6 +65,7 @@ def split_graph(graph: csr_array, weights: Indices, count: int) -> Indices:
 
 def common_level(first_leaves: Indices, second_leaves: Indices) -> Indices:
     """The level of the lowest front that holds both leaves."""
+    # Leaves are numbered along the tree, so this is the highest bit in which they differ.
     return np.frexp(first_leaves ^ second_leaves)[1]
 
 
@@ -99,11 +103,6 @@ class _Fronts(NamedTuple):
         return self.places[np.searchsorted(self.keys, keys)]
 
 
-def _ranks(fronts: Indices) -> Indices:
-    """The place of each entry among those of its front. ``fronts`` ascends."""
-    return np.arange(len(fronts)) - np.searchsorted(fronts, fronts)
-
-
 def _fronts(keys: Indices, ready: Bool[np.ndarray, " unknowns"], is_root: bool) -> _Fronts:
     """``ready`` unknowns may be pivots. A front with unusually many passes on its last ones.
 
@@ -114,9 +113,9 @@ def _fronts(keys: Indices, ready: Bool[np.ndarray, " unknowns"], is_root: bool) 
     if len(keys) and not is_root:
         sizes, counts = np.bincount(fronts), np.bincount(fronts, is_pivot)
         most = max(np.median(counts), sizes.max() - (sizes - counts).max())
-        is_pivot[is_pivot] = _ranks(fronts[is_pivot]) < most
-    pivots, boundary = _ranks(fronts[is_pivot]), _ranks(fronts[~is_pivot])
-    n_pivots, n_boundary = (int(ranks.max(initial=0)) + 1 for ranks in (pivots, boundary))
+        is_pivot[is_pivot] = ranks(fronts[is_pivot]) < most
+    pivots, boundary = ranks(fronts[is_pivot]), ranks(fronts[~is_pivot])
+    n_pivots, n_boundary = (int(a.max(initial=0)) + 1 for a in (pivots, boundary))
     places = np.zeros_like(keys)
     places[is_pivot], places[~is_pivot] = pivots, n_pivots + boundary
     return _Fronts(keys, places, n_pivots, n_boundary)
@@ -149,11 +148,13 @@ def build_tree(
 def _level(
     fronts: _Fronts, numbers: Indices, in_parent: Int[np.ndarray, "patches fronts boundary"]
 ) -> Level:
-    shape = in_parent.shape[:2]
-    table = np.full((np.prod(shape), fronts.n_pivots + fronts.n_boundary), NOWHERE, dtype=np.int32)
+    n_patches, n_fronts, _ = in_parent.shape
+    table = np.full(
+        (n_patches * n_fronts, fronts.n_pivots + fronts.n_boundary), NOWHERE, dtype=np.int32
+    )
     rows, unknowns = np.divmod(fronts.keys, len(numbers))
     table[rows, fronts.places] = numbers[unknowns]
-    pivots, boundary = np.split(table.reshape(*shape, -1), [fronts.n_pivots], axis=2)
+    pivots, boundary = np.split(table.reshape(n_patches, n_fronts, -1), [fronts.n_pivots], axis=2)
     return Level(pivots, boundary, in_parent)
 
 
@@ -169,6 +170,7 @@ def cost_of(tree: tuple[Level, ...]) -> Cost:
     fronts, pivots, boundary = np.array(
         [(*level.pivots.shape[-2:], level.boundary.shape[-1]) for level in tree], dtype=float
     ).T
+    # Those of A⁻¹, of A⁻¹ B, and of C times that.
     flops = fronts @ (8 / 3 * pivots**3 + 2 * pivots**2 * boundary + 2 * pivots * boundary**2)
     entries = fronts @ (pivots * (pivots + 2 * boundary))
     return Cost(flops, entries, (fronts * (pivots + boundary) ** 2).max())

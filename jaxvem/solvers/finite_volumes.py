@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxvem.arrays import AnyArray, take, take_unchecked
 from jaxvem.solvers.aggregation import Graph
 
 # Damping of the relaxation, which is Jacobi's.
@@ -40,7 +41,7 @@ class Faces(NamedTuple):
 
 class Walls(NamedTuple):
     faces: Faces
-    cells: Int[Array, " faces"]
+    cells: Int[AnyArray, " faces"]
     distance: Float[Array, " faces"]  # from the cell's centre
     holds_tangential: Float[Array, " faces"]  # 1 where that velocity is given, and else 0
     holds_normal: Float[Array, " faces"]
@@ -75,11 +76,11 @@ class Matrix(NamedTuple):
 
     def times(self, x: Float[Array, "cells 4"]) -> Float[Array, "cells 4"]:
         own = jnp.asarray(sum(self.diagonal[:, :, i] * x[:, i, None] for i in range(4)))
-        terms = self.couplings.times(rows_at(x, self.graph.columns))
+        terms = self.couplings.times(take_unchecked(x, self.graph.columns))
         return own.at[self.graph.rows].add(terms, mode="promise_in_bounds", indices_are_sorted=True)
 
 
-def sum_by(values: T, index: Int[Array, " items"], count: int) -> T:
+def sum_by(values: T, index: Int[AnyArray, " items"], count: int) -> T:
     """Add up each array's rows by their index, in one scatter. Those out of range are dropped."""
     leaves, structure = jax.tree.flatten(values)
     widths = [int(np.prod(leaf.shape[1:])) for leaf in leaves]
@@ -89,12 +90,8 @@ def sum_by(values: T, index: Int[Array, " items"], count: int) -> T:
     return jax.tree.unflatten(structure, [a.reshape(count, *like.shape[1:]) for a, like in parts])
 
 
-def rows_at(values: Array, index: Int[Array, " items"]) -> Array:
-    return values.at[index].get(mode="promise_in_bounds")
-
-
 def _link_lengths(graph: Graph, cells: Cells) -> Float[Array, " links"]:
-    offsets = rows_at(cells.centre, graph.columns) - rows_at(cells.centre, graph.rows)
+    offsets = take_unchecked(cells.centre, graph.columns) - take_unchecked(cells.centre, graph.rows)
     return jnp.linalg.norm(offsets, axis=1)
 
 
@@ -115,8 +112,8 @@ def coarsened(problem: Problem, finer: Graph, graph: Graph) -> Problem:
         ratio = STIFFENING * _link_lengths(finer, fine) / (lengths + 1e-30)
         links = links._replace(friction=links.friction * jnp.clip(ratio, LEAST_FRICTION, 1))
 
-    vector, parents = walls.faces.vector, rows_at(graph.parents, walls.cells)
-    shift = rows_at(fine.centre, walls.cells) - rows_at(cells.centre, parents)
+    vector, parents = walls.faces.vector, take(graph.parents, walls.cells)
+    shift = take_unchecked(fine.centre, walls.cells) - take_unchecked(cells.centre, parents)
     inwards = (shift * vector).sum(axis=1) / jnp.linalg.norm(vector, axis=1)
     distance = walls.distance + jnp.maximum(0, inwards)
     faces = walls.faces._replace(friction=walls.faces.friction * walls.distance / distance)
@@ -155,7 +152,9 @@ def discretise(problem: Problem, graph: Graph, merged: bool, transposed: bool) -
     gradient = -inner.gradient - outer.gradient
 
     mobility = 1 / (inner.friction + outer.friction + cells.resistance)
-    mean_mobility = (rows_at(mobility, graph.rows) + rows_at(mobility, graph.columns)) / 2
+    mean_mobility = (
+        take_unchecked(mobility, graph.rows) + take_unchecked(mobility, graph.columns)
+    ) / 2
     rhie_chow = (links.vector**2).sum(axis=1) * mean_mobility
     by_link = links.pressure_stabilisation
     by_link = jnp.maximum(by_link, rhie_chow) if merged else by_link

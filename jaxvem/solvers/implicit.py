@@ -1,24 +1,28 @@
 """Derivatives of a root, by the implicit function theorem."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Array
 
-from jaxvem.solvers.krylov import Vector
+from jaxvem.arrays import AnyArray, Vector
+from jaxvem.solvers.report import Report
 from jaxvem.tracing import jvp_of_moving
+
+Data = TypeVar("Data")  # a pytree of arrays
 
 
 def implicit_root(
-    find: Callable[[Any], tuple[Vector, Any]],
-    residual: Callable[[Any, Vector], Vector],
-    solve: Callable[[Any, Vector, Any, Vector, bool], Vector],
-    data: Any,
-) -> tuple[Vector, Any]:
+    find: Callable[[Data], tuple[Vector, Report]],
+    residual: Callable[[Data, Vector], Vector],
+    solve: Callable[[Data, Vector, Report, Vector, bool], Vector],
+    data: Data,
+) -> tuple[Vector, Report]:
     """``find(data)``, a root of ``residual(data, ·)`` with a report, differentiable to any order.
 
     ``solve(data, root, report, rhs, transposed)`` inverts the Jacobian and is never differentiated.
@@ -28,10 +32,13 @@ def implicit_root(
     rebuild = partial(jax.tree.unflatten, structure)
 
     @jax.custom_jvp
-    def root(*leaves: Any) -> tuple[Vector, Any]:
+    def root(*leaves: Array) -> tuple[Vector, Report]:
         return find(rebuild(leaves))
 
-    def tangent(leaves: Any, tangents: Any) -> Any:
+    def tangent(
+        leaves: Sequence[Array], tangents: Sequence[Array]
+    ) -> tuple[tuple[Vector, Report], tuple[Vector, Report]]:
+        """The residual stays zero, so J dx = -(∂residual / ∂data) d(data)."""
         x, report = root(*leaves)
         data = rebuild(leaves)
 
@@ -52,7 +59,7 @@ def implicit_root(
     return root(*leaves)
 
 
-def _zero_tangent(value: Any) -> Any:
+def _zero_tangent(value: Array) -> AnyArray:
     if jnp.issubdtype(value.dtype, jnp.floating):
         return jnp.zeros_like(value)
     return np.zeros(value.shape, jax.dtypes.float0)

@@ -6,7 +6,7 @@ are one batch, so the whole factorisation is a few large kernels, and a solve is
 """
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,16 +15,16 @@ from jax import lax
 from jax.scipy.linalg import lu_factor, lu_solve
 from jaxtyping import Array, Float, Int
 
-from jaxvem.solvers.dissection import NOWHERE, Level
-from jaxvem.solvers.krylov import Vector
+from jaxvem.arrays import NOWHERE, AnyArray, Vector
+from jaxvem.solvers.dissection import Level
 
 
 class Blocks(NamedTuple):
     """Where the dense blocks that sum to the matrix go in the leaves' fronts."""
 
-    leaves: Int[Any, "*patches blocks"]
-    rows: Int[Any, "*patches blocks rows"]  # or NOWHERE, to leave a row out
-    columns: Int[Any, "*patches blocks columns"]
+    leaves: Int[AnyArray, "*patches blocks"]
+    rows: Int[AnyArray, "*patches blocks rows"]  # or NOWHERE, to leave a row out
+    columns: Int[AnyArray, "*patches blocks columns"]
 
 
 class Factors(NamedTuple):
@@ -64,14 +64,14 @@ def _leaf_fronts(
 
 def _parent_fronts(
     complements: Float[Array, "children boundary boundary"],
-    in_parent: Int[Array, "children boundary"],
+    in_parent: Int[AnyArray, "children boundary"],
     size: int,
 ) -> Float[Array, "fronts size size"]:
     """The sum of each two siblings' complements, spread out to their places in the parent."""
     count, width = in_parent.shape
     children = jnp.arange(count, dtype=np.int32)[:, None]
-    sources = jnp.full((count, size), NOWHERE, np.int32).at[children, in_parent]
-    sources = sources.set(jnp.arange(width, dtype=np.int32), mode="drop")
+    sources = jnp.full((count, size), NOWHERE, np.int32)
+    sources = sources.at[children, in_parent].set(jnp.arange(width, dtype=np.int32), mode="drop")
     present, rows = sources != NOWHERE, children * width + jnp.minimum(sources, width - 1)
 
     def spread_columns(matrices: Float[Array, "children n boundary"]) -> Array:
@@ -87,7 +87,7 @@ def _parent_fronts(
 
 
 def _eliminate(
-    front: Float[Array, "size size"], pivots: Int[Array, " pivots"]
+    front: Float[Array, "size size"], pivots: Int[AnyArray, " pivots"]
 ) -> tuple[Factors, Float[Array, "boundary boundary"]]:
     n = len(pivots)
     lu = lu_factor(front[:n, :n] + jnp.diag(pivots == NOWHERE))
@@ -105,7 +105,7 @@ def solve(
     pattern = "fji,fj->fi" if transposed else "fij,fj->fi"
     times = partial(jnp.einsum, pattern, precision=lax.Precision.HIGHEST)
 
-    def at(unknowns: Int[Array, "fronts n"]) -> Float[Array, "fronts n"]:
+    def at(unknowns: Int[AnyArray, "fronts n"]) -> Float[Array, "fronts n"]:
         return x.at[unknowns].get(mode="fill", fill_value=0)
 
     x, kept = rhs.astype(factors[0].inverse.dtype), []

@@ -14,10 +14,11 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 from scipy.sparse import csr_array
 
+from jaxvem.arrays import AnyArray, take_unchecked
 from jaxvem.linalg import rounded
 from jaxvem.solvers import dissection, finite_volumes, multifrontal
 from jaxvem.solvers.aggregation import Graph
-from jaxvem.solvers.finite_volumes import Coupling, Matrix, Problem, Values, rows_at, sum_by
+from jaxvem.solvers.finite_volumes import Coupling, Matrix, Problem, Values, sum_by
 from jaxvem.solvers.krylov import minimal_residuals
 
 # Of the velocities and then the pressures, before and after each coarse correction.
@@ -34,7 +35,7 @@ class Plan(NamedTuple):
     graphs: tuple[Graph, ...]
     tree: tuple[dissection.Level, ...]
     blocks: multifrontal.Blocks  # 4 × 4: one for each cell, then one for each link
-    first_cells: Int[Array, " pieces"]
+    first_cells: Int[AnyArray, " pieces"]  # of each connected piece
 
 
 class Hierarchy(NamedTuple):
@@ -60,12 +61,16 @@ def plan_levels(graphs: tuple[Graph, ...]) -> Plan:
         graphs,
         jax.tree.map(lambda by_patch: by_patch[0], tree),
         multifrontal.Blocks(fronts.astype(np.int32), rows, columns),
-        first_cells=np.unique(graph.pieces, return_index=True)[1].astype(np.int32),  # type: ignore[arg-type]
+        first_cells=np.unique(graph.pieces, return_index=True)[1].astype(np.int32),
     )
 
 
 def build_hierarchy(
-    plan: Plan, problem: Problem, closed: Bool[Array, " pieces"], transposed: bool, precision: type
+    plan: Plan,
+    problem: Problem,
+    closed: Bool[AnyArray, " pieces"],
+    transposed: bool,
+    precision: type,
 ) -> Hierarchy:
     """The problem's numbers should be of order one, since the cycle is in single precision.
 
@@ -80,7 +85,7 @@ def build_hierarchy(
     return Hierarchy(rounded(tuple(levels)), plan.tree, rounded(factors, precision))
 
 
-def _blocks(matrix: Matrix, plan: Plan, closed: Bool[Array, " pieces"]) -> Float[Array, "n 4 4"]:
+def _blocks(matrix: Matrix, plan: Plan, closed: Bool[AnyArray, " pieces"]) -> Float[Array, "n 4 4"]:
     """The pressure of a closed piece is fixed by letting its first cell leak."""
     own = matrix.diagonal[plan.first_cells, 3, 3]
     leak = closed * jnp.where(own < 0, own, -1)
@@ -101,7 +106,7 @@ def _cycle(hierarchy: Hierarchy, rhs: Values, depth: int) -> Values:
 
     def correct(_: Int[Array, ""], x: Values) -> Values:
         restricted = sum_by(rhs - matrix.times(x), graph.parents, len(graph.pieces))
-        x += rows_at(_cycle(hierarchy, restricted, depth + 1), graph.parents)
+        x += take_unchecked(_cycle(hierarchy, restricted, depth + 1), graph.parents)
         return lax.fori_loop(0, 2 * SWEEPS, relax, x)
 
     smoothed = lax.fori_loop(1, 2 * SWEEPS, relax, matrix.relaxation[0] * rhs)

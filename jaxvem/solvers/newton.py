@@ -1,26 +1,27 @@
 """Inexact Newton with a line search and continuation, as one traceable loop.
 
 Each pass evaluates the residual at one point, chooses an ``Action`` and takes it. So the residual
-and the linear solver stand once in the compiled program.
+and the linear solver stand once in the compiled program. ``_Pass.choose`` is the whole strategy;
+``line_search``, ``continuation``, ``forcing`` and ``staleness`` each answer one of its questions.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from enum import IntEnum
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxvem.arrays import AnyArray, Scalar, Vector
 from jaxvem.solvers.continuation import Stage
-from jaxvem.solvers.krylov import LinearResult, Scalar, Vector
+from jaxvem.solvers.forcing import FIRST_FORCING, forcing_term, linear_target
+from jaxvem.solvers.gmres import LinearResult
 from jaxvem.solvers.line_search import LineSearch
 from jaxvem.solvers.report import Report
+from jaxvem.solvers.staleness import Age
 
-# Forcing terms: the share of the residual that a linear solve may leave.
-LOOSEST_FORCING, FIRST_FORCING = 0.1, 0.01
-# A linear solve that would end within this factor of the tolerance goes all the way instead.
-WITHIN_REACH = 30
 # Each time that polishing undoes the convergence, the aim falls by a factor in this range. Below
 # the least aim, the constraints hold well enough without polishing.
 AIM_FACTORS, LEAST_AIM = (0.01, 0.3), 1e-4
@@ -31,8 +32,6 @@ USEFUL_STEP = 0.5
 # A stall far from the solution may be the fault of a wild iterate, which a retreat cures. This many
 # are the fault of the preconditioner.
 MOST_STALLS = 6
-# The digits that a linear solve is credited with, so that its cost for each is finite.
-DIGITS_RANGE = (0.1, 16)
 
 
 class Linearisation(NamedTuple):
@@ -50,14 +49,16 @@ Linearise = Callable[[Vector, Scalar], Linearisation]  # at a point and a parame
 class Problem(NamedTuple):
     # Does the preconditioner's costly set-up at a point and a parameter, to serve several steps.
     prepare: Callable[[Vector, Scalar], Linearise]
-    lifetime: Int[Array, ""] | None  # linear iterations that cost as much; None if it is free
+    lifetime: Int[AnyArray, ""] | None  # linear iterations that cost as much; None if it is free
     linear: bool
 
 
 class Limits(NamedTuple):
-    tolerance: Float[Any, ""]
-    steps: Int[Any, ""]
-    aim: Float[Any, ""]  # of the last linear solve, as a share of the tolerance: room for polishing
+    tolerance: Float[AnyArray, ""]
+    steps: Int[AnyArray, ""]
+    aim: Float[
+        AnyArray, ""
+    ]  # of the last linear solve, as a share of the tolerance: room for polishing
 
 
 class Action(IntEnum):
@@ -73,33 +74,12 @@ class Action(IntEnum):
     FAIL = 9
 
 
-class Age(NamedTuple):
-    """The use that the preconditioner has had since its set-up."""
-
-    steps: Int[Array, ""]
-    fresh_cost: Scalar  # of its first solve: iterations for each digit
-    wasted: Scalar  # iterations beyond that cost, in the solves since
-    worn_out: Bool[Array, ""]
-
-    @classmethod
-    def new(cls) -> "Age":
-        zero = jnp.zeros(())
-        return cls(steps=jnp.int32(0), fresh_cost=zero, wasted=zero, worn_out=jnp.array(False))
-
-    def after(self, result: LinearResult, norm: Scalar, lifetime: Int[Array, ""]) -> "Age":
-        """It is worn out once it has wasted as much time as a new set-up would take."""
-        digits = jnp.clip(jnp.log10(norm / result.residual), *DIGITS_RANGE)
-        fresh_cost = jnp.where(self.steps == 0, result.iterations / digits, self.fresh_cost)
-        wasted = self.wasted + jnp.maximum(0, result.iterations - fresh_cost * digits)
-        return Age(self.steps + 1, fresh_cost, wasted, result.stalled | (wasted >= lifetime))
-
-
 class State(NamedTuple):
     search: LineSearch
     stage: Stage
     age: Age
     rest_norm: Scalar  # of the residual at zero; negative until the first pass has measured it
-    aim: Scalar
+    aim: Scalar  # as in ``Limits``
     stuck: Bool[Array, ""]  # the last linear solve stalled and gave no step
     action: Int[Array, ""]  # of the last pass
     report: Report
@@ -108,7 +88,7 @@ class State(NamedTuple):
 def newton(
     problem: Problem,
     initial: Vector,
-    warm: Bool[Array, ""],
+    warm: Bool[AnyArray, ""],
     limits: Limits,
     observe: Callable[[Report, Scalar, Bool[Array, ""]], None] | None = None,
 ) -> tuple[Vector, Report]:
@@ -118,6 +98,7 @@ def newton(
     """
 
     def with_one_set_up(state: State) -> State:
+        # The first pass is at rest, but a warm start needs its set-up where it will go next.
         ahead = warm & (state.rest_norm < 0)
         point = jnp.where(ahead, initial, state.search.point)
         linearise = problem.prepare(point, jnp.where(ahead, 1, state.stage.parameter))
@@ -156,7 +137,7 @@ def _first_state(rest: Vector, limits: Limits) -> State:
         stage=Stage.first(rest),
         age=Age.new(),
         rest_norm=zero - 1,
-        aim=limits.aim,
+        aim=jnp.asarray(limits.aim),
         stuck=no,
         action=jnp.int32(Action.PREPARE),
         report=report,
@@ -173,25 +154,24 @@ class _Pass:
         self.equations = linearise(state.search.point, state.stage.parameter)
         self.norm = norm = self.equations.norm
         self.is_first = state.rest_norm < 0
-        rest_norm, stage = (
-            jnp.where(self.is_first, norm, state.rest_norm),
-            state.stage.measured(norm),
-        )
+        rest_norm = jnp.where(self.is_first, norm, state.rest_norm)
+        stage = state.stage.measured(norm)
 
-        self.goal = limits.tolerance * rest_norm
+        self.goal = rest_norm * limits.tolerance
         self.last_stage = problem.linear | (stage.parameter == 1)
         target = jnp.where(self.last_stage, self.goal, jnp.maximum(self.goal, stage.target))
         self.reached = (norm <= target) & jnp.isfinite(norm)
         self.accepted = state.search.accepts(norm, problem.linear)
 
+        # Polishing can lift the residual over the goal again. Then aim lower next time.
         undone = (state.action == Action.POLISH) & ~self.reached
         aim = state.aim * jnp.where(undone, jnp.clip(self.goal / norm / 2, *AIM_FACTORS), 1)
         self.rejected = state.search.on_trial & ~self.accepted & ~self.reached
         best = jnp.where(self.rejected, state.search.origin_norm, norm)
-        report = state.report._replace(residual=best / jnp.where(rest_norm == 0, 1, rest_norm))
+        report = replace(state.report, residual=best / jnp.where(rest_norm == 0, 1, rest_norm))
         self.state = state._replace(stage=stage, rest_norm=rest_norm, aim=aim, report=report)
 
-    def choose(self, warm: Bool[Array, ""]) -> Int[Array, ""]:
+    def choose(self, warm: Bool[AnyArray, ""]) -> Int[Array, ""]:
         state, linear = self.state, self.problem.linear
         search, stage, report = state.search, state.stage, state.report
         polished = (state.action == Action.POLISH) | (state.aim < LEAST_AIM)
@@ -223,8 +203,8 @@ class _Pass:
         def go_to(point: Vector, stage: Stage = stage, report: Report = report) -> State:
             return state._replace(search=LineSearch.at(point), stage=stage, report=report)
 
-        advanced = report._replace(continuation=stage.parameter)
-        succeeded = report._replace(converged=jnp.array(True), continuation=one)
+        advanced = replace(report, continuation=stage.parameter)
+        succeeded = replace(report, converged=jnp.array(True), continuation=one)
         outcomes = {
             Action.WARM_START: lambda: go_to(initial, stage._replace(parameter=one)),
             Action.STEP: lambda: self._step(state),
@@ -240,14 +220,11 @@ class _Pass:
         return lax.switch(action, [outcomes[action] for action in Action])
 
     def _linear_target(self) -> Scalar:
-        """Eisenstat and Walker's choice: as exact as the last step showed the model to be."""
         search, norm = self.state.search, self.norm
-        forcing = jnp.where(
-            search.on_trial, (norm / search.origin_norm) ** 2, norm / self.state.rest_norm
-        )
-        forcing = jnp.where(self.is_first, FIRST_FORCING, jnp.minimum(forcing, LOOSEST_FORCING))
-        target = 0 if self.problem.linear else forcing * norm
-        return jnp.where(target < WITHIN_REACH * self.goal, self.state.aim * self.goal, target)
+        last_norm = jnp.where(search.on_trial, search.origin_norm, 0)
+        forcing = forcing_term(norm, last_norm, self.state.rest_norm)
+        wanted = jnp.where(self.is_first, FIRST_FORCING, forcing) * norm
+        return linear_target(0 if self.problem.linear else wanted, self.goal, self.state.aim)
 
     def _step(self, state: State) -> State:
         lifetime, report = self.problem.lifetime, state.report
@@ -255,6 +232,7 @@ class _Pass:
         # Under vmap every action runs, so a solve that is not wanted must have nothing to do.
         target = jnp.where(state.action == Action.STEP, self._linear_target(), jnp.inf)
         result = self.equations.solve(target, stale)
+        # A solve that stalled with a fresh preconditioner gives no step, and Newton is stuck.
         useful = ~result.stalled | (stale & (result.residual <= USEFUL_STEP * self.norm))
 
         search = state.search.stepped(jnp.where(useful, result.solution, 0), self.norm)
@@ -263,7 +241,8 @@ class _Pass:
             stage=state.stage._replace(steps=state.stage.steps + useful),
             age=state.age if lifetime is None else state.age.after(result, self.norm, lifetime),
             stuck=~useful & ~stale,
-            report=report._replace(
+            report=replace(
+                report,
                 newton_steps=report.newton_steps + useful,
                 linear_iterations=report.linear_iterations + result.iterations,
                 stalls=report.stalls + (result.stalled & ~stale),

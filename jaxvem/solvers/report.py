@@ -1,11 +1,15 @@
 """How a solve went."""
 
-from typing import NamedTuple
+from dataclasses import dataclass, fields, replace
 
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxvem.tracing import register_fields
 
-class Report(NamedTuple):
+
+@register_fields()
+@dataclass(frozen=True, eq=False)
+class Report:
     """How a solve went. Its counts are over all attempts."""
 
     converged: Bool[Array, ""]
@@ -19,7 +23,21 @@ class Report(NamedTuple):
     def after(self, earlier: "Report") -> "Report":
         """With the counts of an earlier attempt added."""
         counts = "newton_steps", "linear_iterations", "stalls"
-        return self._replace(**{n: getattr(self, n) + getattr(earlier, n) for n in counts})
+        return replace(self, **{n: getattr(self, n) + getattr(earlier, n) for n in counts})
 
     def __repr__(self) -> str:
         return f"Report({', '.join(f'{name}={value}' for name, value in self._asdict().items())})"
+
+    # Release 0.1 made it a named tuple of the first five, and programs may still use it as one.
+
+    _fields = "converged", "newton_steps", "linear_iterations", "residual", "continuation"
+    _replace = replace
+
+    def _asdict(self) -> dict[str, Array]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    def __getitem__(self, index: int | slice) -> Array | tuple[Array, ...]:
+        return tuple(getattr(self, name) for name in self._fields)[index]
+
+    def __len__(self) -> int:
+        return len(self._fields)

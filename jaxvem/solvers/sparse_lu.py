@@ -5,6 +5,10 @@ from jaxtyping import Float
 from scipy.sparse import csr_array, diags_array
 from scipy.sparse.linalg import splu
 
+# About the root of the round-off, which balances the shift's own error against that of no pivoting.
+SHIFT = 1e-7
+MOST_REFINEMENTS = 30
+
 
 def solve_saddle(
     matrix: csr_array, rhs: Float[np.ndarray, " n"], n_constraints: int
@@ -14,7 +18,7 @@ def solve_saddle(
     A small shift of the zero block lets SuperLU keep a symmetric ordering without pivoting, which
     is many times faster. Iterative refinement takes its effect out again.
     """
-    shift = 1e-7 * (np.arange(len(rhs)) >= len(rhs) - n_constraints)
+    shift = SHIFT * (np.arange(len(rhs)) >= len(rhs) - n_constraints)
     solution, residual = np.zeros_like(rhs), rhs
     try:
         factors = splu(
@@ -25,7 +29,7 @@ def solve_saddle(
         )
     except RuntimeError:  # singular: the caller sees that the residual has not fallen
         return solution, float(np.linalg.norm(rhs))
-    for _ in range(30):
+    for _ in range(MOST_REFINEMENTS):
         refined = solution + factors.solve(residual)
         remaining = rhs - matrix @ refined
         if not np.linalg.norm(remaining) < np.linalg.norm(residual):

@@ -2,7 +2,8 @@
 
 import itertools
 from collections.abc import Callable, Sequence
-from typing import Any
+from functools import partial
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,20 +11,31 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Int
 
-from jaxvem.mesh.ragged import Indices, offsets_of, owners
+from jaxvem.arrays import AnyArray, take
+from jaxvem.ragged import Indices, offsets_of, owners
 
+T = TypeVar("T")
+Contributions = tuple[
+    tuple[Int[AnyArray, "..."], Array], ...
+]  # for each total, rows and their values
+
+# A row costs as much as this many entries do, and at most this share of the entries is padding.
+ROW_OVERHEAD, MOST_PADDING = 10, 0.15
+# The most widths of bucket whose combinations are tried.
+CANDIDATE_WIDTHS = 16
 # Floats of scratch space per batch: a CPU wants it in cache, a GPU wants to be kept busy.
 _SCRATCH = {"cpu": 2**21}
 _ACCELERATOR_SCRATCH = 2**26
 
 
-def take(tree: Any, index: Int[Array, "..."]) -> Any:
-    return jax.tree.map(lambda array: array.at[index].get(mode="clip"), tree)
+def each_cell(kernel: Callable[..., T], *arrays: object, **shared: object) -> T:
+    """Apply a kernel for one cell along the first axis of the arrays. Keywords go to every cell."""
+    return jax.vmap(partial(kernel, **shared))(*arrays)
 
 
 def accumulate(
-    kernel: Callable[[Any], tuple[tuple[Int[Array, "..."], Array], ...]],
-    items: Any,
+    kernel: Callable[[T], Contributions],
+    items: T,
     totals: tuple[Array, ...],
     floats_per_item: int,
 ) -> tuple[Array, ...]:
@@ -34,7 +46,7 @@ def accumulate(
     size = -(-count // batches)
 
     @jax.checkpoint  # a gradient recomputes each batch instead of storing them all
-    def contributions(index: Int[Array, " batch"]) -> Any:
+    def contributions(index: Int[Array, " batch"]) -> Contributions:
         return jax.vmap(kernel)(take(items, index))
 
     def step(totals: tuple[Array, ...], start: Int[Array, ""]) -> tuple[tuple[Array, ...], None]:
@@ -57,19 +69,21 @@ def cut_into_rows(offsets: Indices, width: int) -> tuple[Indices, Indices]:
     return owners(rows), np.arange(offsets[-1]) + shift
 
 
-def row_width(counts: Indices, overhead: int = 10, waste: float = 0.15) -> int:
-    """The cheapest width with little padding, if a row costs as much as ``overhead`` entries."""
+def row_width(counts: Indices) -> int:
+    """The cheapest width with little padding."""
     sizes, frequency = np.unique(counts, return_counts=True)
     widths = np.arange(1, sizes[-1] + 1)
     rows = -(-sizes // widths[:, None]) @ frequency
-    cost = np.where(counts.sum() >= (1 - waste) * rows * widths, rows * (widths + overhead), np.inf)
+    cost = np.where(
+        counts.sum() >= (1 - MOST_PADDING) * rows * widths, rows * (widths + ROW_OVERHEAD), np.inf
+    )
     return int(widths[cost.argmin()])
 
 
 def bucket_widths(counts: Indices, most: int, worth: int) -> tuple[int, ...]:
     """Widths that hold every list. A bucket is compiled only if it saves ``worth`` entries."""
     sizes, frequency = np.unique(counts, return_counts=True)
-    candidates = sizes[:-1][:: -(-len(sizes) // 16)]
+    candidates = sizes[:-1][:: -(-len(sizes) // CANDIDATE_WIDTHS)]
 
     def cost(widths: tuple[int, ...]) -> int:
         return np.array(widths)[np.searchsorted(widths, sizes)] @ frequency + worth * len(widths)

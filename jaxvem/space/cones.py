@@ -1,17 +1,20 @@
 """Integrals over cells, each a sum of signed cones: centroid, face's vertex mean, edge."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxvem.arrays import AnyArray, take
 from jaxvem.mesh import Topology
-from jaxvem.mesh.ragged import Indices, Ragged, offsets_of, spans
 from jaxvem.polynomials.quadrature import simplex_rule
-from jaxvem.space.batching import accumulate, cut_into_rows, take
+from jaxvem.ragged import Indices, Ragged, offsets_of, spans
+from jaxvem.space.batching import Contributions, accumulate, cut_into_rows
+
+T = TypeVar("T")
 
 WIDTH = 12  # a tetrahedron has 12 cones and a hexahedron 24
 
@@ -19,8 +22,8 @@ WIDTH = 12  # a tetrahedron has 12 cones and a hexahedron 24
 class Cones(NamedTuple):
     """Rows of cones of one cell each. Padding repeats a corner, and so has no volume."""
 
-    triangles: Int[Any, "rows width 3"]  # into the anchors
-    cells: Int[Any, " rows"]
+    triangles: Int[AnyArray, "rows width 3"]  # into ``Geometry.anchors``
+    cells: Int[AnyArray, " rows"]
 
 
 def cell_sides(topology: Topology, cells: Indices) -> tuple[Ragged, Indices]:
@@ -41,6 +44,7 @@ def cones_of(topology: Topology, cells: Indices) -> Cones:
     outward = np.repeat(signs > 0, counts)
     cone_offsets = offsets_of(counts)[offsets]
     row_cells, slots = cut_into_rows(cone_offsets, WIDTH)
+    # Fill each row with one vertex of its cell, and then write the real cones over that.
     triangles = np.repeat(start[cone_offsets[row_cells]].astype(np.int32), 3 * WIDTH).reshape(-1, 3)
     triangles[slots, 0] = topology.n_points + np.repeat(faces, counts)
     triangles[slots, 1] = np.where(outward, start, end)
@@ -49,18 +53,18 @@ def cones_of(topology: Topology, cells: Indices) -> Cones:
 
 
 def integrate_cells(
-    integrand: Callable[[Any, Float[Array, "points 3"], Float[Array, " points"]], Array],
+    integrand: Callable[[T, Float[Array, "points 3"], Float[Array, " points"]], Array],
     cones: Cones,
     anchors: Float[Array, "anchors 3"],
     centres: Float[Array, "cells 3"],
-    data: Any,
+    data: T,
     degree: int,
     floats_per_point: int = 16,
 ) -> Float[Array, "cells ..."]:
     """Sum ``integrand(the cell's data, offsets from its centre, weights)`` over each cell."""
     points, weights = simplex_rule(3, degree)
 
-    def kernel(row: Cones) -> tuple[tuple[Array, Array]]:
+    def kernel(row: Cones) -> Contributions:
         corners = take(anchors, row.triangles) - take(centres, row.cells)
         volumes = (corners[:, 0] * jnp.cross(corners[:, 1], corners[:, 2])).sum(axis=1) / 6
         offsets = sum(points[:, 1 + i, None] * corners[:, None, i] for i in range(3))

@@ -1,21 +1,20 @@
 """Reading entries of a split array wherever they lie, on this part or on another."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Int, Shaped
 
+from jaxvem.arrays import NOWHERE, AnyArray, take_or
 from jaxvem.space.batching import stack_parts
-from jaxvem.space.layout import NOWHERE
-from jaxvem.space.operator import read
 from jaxvem.space.parts import Parts
 
 
 class Exchange(NamedTuple):
     """Split indices, with one entry along their first axis for each round of reading."""
 
-    sent: Int[Any, "*rounds parts most"] | None  # to each part; None with only one part
-    places: Int[Any, "..."]  # of the wanted entries, among those received
+    sent: Int[AnyArray, "*rounds parts most"] | None  # to each part; None with only one part
+    places: Int[AnyArray, "..."]  # of the wanted entries, among those received
 
 
 def plan_exchange(wanted: Int[np.ndarray, "parts rounds ..."], part_length: int) -> Exchange:
@@ -23,6 +22,7 @@ def plan_exchange(wanted: Int[np.ndarray, "parts rounds ..."], part_length: int)
     n_parts, n_rounds = wanted.shape[:2]
     if n_parts == 1:
         return Exchange(None, wanted[0].astype(np.int32))
+    # For each owner, round and reader: which of the reader's wishes that owner meets.
     owners = np.where(wanted == NOWHERE, -1, wanted // part_length)
     messages = [
         (reader, turn, owners[reader, turn] == owner)
@@ -40,5 +40,5 @@ def plan_exchange(wanted: Int[np.ndarray, "parts rounds ..."], part_length: int)
 def fetch(exchange: Exchange, parts: Parts, values: Shaped[Array, "local ..."]) -> Array:
     """One round of reading, inside a kernel. It is linear, and its transpose adds values back."""
     if exchange.sent is not None:
-        values = parts.swap(read(values, exchange.sent)).reshape(-1, *values.shape[1:])
-    return read(values, exchange.places)
+        values = parts.swap(take_or(values, exchange.sent)).reshape(-1, *values.shape[1:])
+    return take_or(values, exchange.places)

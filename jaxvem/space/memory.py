@@ -10,31 +10,41 @@ import numpy as np
 from jaxvem.element.scheme import Scheme
 from jaxvem.mesh import Topology
 from jaxvem.polynomials.monomials import dimension
+from jaxvem.space.batching import MOST_PADDING
 from jaxvem.space.nodes import count_dofs
 from jaxvem.space.parts import Parts
 
-_KRYLOV_BYTES = 1.4e9
-_PADDING = 1.15
+# The Krylov vectors may take this many bytes, but there are at least and at most this many.
+KRYLOV_BYTES, RESTARTS = 1.4e9, (15, 60)
+# A number that is kept in double precision for the operator and in single for the preconditioner.
+DOUBLE, BOTH_PRECISIONS = 8, 12
+# Bytes of temporary arrays, fitted to measured peaks.
+SCRATCH_PER_SLOT, SCRATCH_PER_COLUMN, SCRATCH_PER_CELL, SCRATCH_PER_DOF = 330, 120, 3000, 160
 
 
 def default_restart(n_dofs: int) -> int:
     """Each step keeps a vector in double precision and one in single."""
-    return int(np.clip(_KRYLOV_BYTES / (12 * n_dofs), 15, 60))
+    return int(np.clip(KRYLOV_BYTES / (BOTH_PRECISIONS * n_dofs), *RESTARTS))
 
 
 def estimate_memory(topology: Topology, scheme: Scheme) -> int:
-    """The bytes that the space and a Navier-Stokes solve take together, over all devices."""
+    """The bytes that the space and a Navier-Stokes solve take together, over all devices.
+
+    The patches on stretched cells are left out, since they take only what is spare.
+    """
     k, n, lower = scheme.degree, scheme.n_basis(), scheme.n_basis(-1)
     sides = len(topology.cell_faces)
     edges = int(np.diff(topology.face_offsets)[topology.cell_faces].sum()) // 2
-    vertices = 2 * topology.n_cells + edges - sides  # Euler's formula
-    slots = _PADDING * (vertices + (k - 1) * edges + scheme.n_face_moments * sides)
+    vertices = 2 * topology.n_cells + edges - sides  # by Euler's formula for each cell
+    slots = (1 + MOST_PADDING) * (vertices + (k - 1) * edges + scheme.n_face_moments * sides)
     columns, high, interior = 2 * n + 3 * lower, scheme.n_basis(1) - lower, 3 * scheme.n_basis(-2)
-    per_slot = 12 * columns + 24 * high + 330
+    per_slot = BOTH_PRECISIONS * columns + DOUBLE * 3 * high + SCRATCH_PER_SLOT
     viscous = n * n + interior * (3 * n + 2 * interior + lower)
-    per_cell = 12 * viscous + 8 * n * (3 * n + dimension(2 * k - 1)) + 120 * columns + 3000
+    convective = n * (3 * n + dimension(2 * k - 1))
+    per_cell = BOTH_PRECISIONS * viscous + DOUBLE * convective
+    per_cell += SCRATCH_PER_COLUMN * columns + SCRATCH_PER_CELL
     n_dofs = count_dofs(topology, scheme)
-    vectors = n_dofs * (12 * default_restart(n_dofs) + 160)
+    vectors = n_dofs * (BOTH_PRECISIONS * default_restart(n_dofs) + SCRATCH_PER_DOF)
     return int(slots * per_slot + topology.n_cells * per_cell + vectors)
 
 

@@ -5,7 +5,7 @@ from jaxtyping import Int
 
 from jaxvem.element.scheme import Scheme
 from jaxvem.mesh import Topology
-from jaxvem.mesh.ragged import Indices, Ragged, offsets_of, spans
+from jaxvem.ragged import Indices, Ragged, offsets_of, spans
 
 
 def first_face_node(topology: Topology, scheme: Scheme) -> int:

@@ -2,27 +2,31 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Float32, Int
 
+from jaxvem.arrays import AnyArray, take_unchecked
 from jaxvem.element.cell import Cell, Enhancement
-from jaxvem.element.forms import Features
+from jaxvem.element.projections import Features
 from jaxvem.element.scheme import Scheme
-from jaxvem.space.layout import Links
+from jaxvem.linalg import mean_diagonal
+from jaxvem.space.batching import each_cell
+from jaxvem.space.layout import DofMap
 from jaxvem.space.parts import Parts
 
+T = TypeVar("T")
 Nodes = Float[Array, "nodes 3"]
-Slots = Float[Array, "rows width 3"]
+Slots = Float[Array, "rows width 3"]  # each cell's own copy of the values at its nodes
 
 
 class Tables(NamedTuple):
     """The split arrays of a space. A row of padding is zero throughout."""
 
-    low: Float[Array, "rows width columns"]
-    high: Float[Array, "rows 3*width high"]
+    low: Float[Array, "rows width columns"]  # see ``LowColumns``
+    high: Float[Array, "rows 3*width high"]  # ∫ φ nⱼ m, for monomials of degree k and k + 1
     weights: Float[Array, "rows width"]  # the stabilisation's sᵢ
     blocks: Float32[Array, "rows width 3 3"]  # the diagonal of the ε:ε form, near enough
     interior_diagonal: Float[Array, "cells interior"]
@@ -32,28 +36,25 @@ class Tables(NamedTuple):
 
     @property
     def diagonal(self) -> Float32[Array, "rows width"]:
-        return (self.blocks[..., 0, 0] + self.blocks[..., 1, 1] + self.blocks[..., 2, 2]) / 3
+        return mean_diagonal(self.blocks)
 
 
-def read(values: Array, index: Int[Array, "..."], fill: Any = 0) -> Array:
-    """``values[index]``, with ``fill`` for NOWHERE."""
-    return values.at[index].get(mode="fill", fill_value=fill)
-
-
-def sum_rows(links: Links, values: Float[Array, "rows ..."]) -> Float[Array, "cells ..."]:
-    if links.row_cells is None:
+def sum_rows(dof_map: DofMap, values: Float[Array, "rows ..."]) -> Float[Array, "cells ..."]:
+    if dof_map.row_cells is None:
         return values
-    total = jnp.zeros((len(links.cells), *values.shape[1:]), values.dtype)
-    return total.at[links.row_cells].add(values, mode="promise_in_bounds", indices_are_sorted=True)
+    total = jnp.zeros((len(dof_map.cells), *values.shape[1:]), values.dtype)
+    return total.at[dof_map.row_cells].add(
+        values, mode="promise_in_bounds", indices_are_sorted=True
+    )
 
 
-def to_rows(links: Links, values: Float[Array, "cells ..."]) -> Float[Array, "rows ..."]:
-    if links.row_cells is None:
+def to_rows(dof_map: DofMap, values: Float[Array, "cells ..."]) -> Float[Array, "rows ..."]:
+    if dof_map.row_cells is None:
         return values
-    return values.at[links.row_cells].get(mode="promise_in_bounds", indices_are_sorted=True)
+    return values.at[dof_map.row_cells].get(mode="promise_in_bounds", indices_are_sorted=True)
 
 
-def to_mesh_order(parts: Parts, values: Array, ids: Int[Array, " local"], count: int) -> Array:
+def to_mesh_order(parts: Parts, values: Array, ids: Int[AnyArray, " local"], count: int) -> Array:
     """The whole array of split ``values``, whose entries have these numbers in the mesh."""
     whole = jnp.zeros((count, *values.shape[1:]), values.dtype)
     return parts.sum(whole.at[ids].add(values, mode="drop"))
@@ -62,13 +63,23 @@ def to_mesh_order(parts: Parts, values: Array, ids: Int[Array, " local"], count:
 @dataclass(frozen=True)
 class Operator:
     tables: Tables
-    links: Links
+    dof_map: DofMap
     scheme: Scheme
     parts: Parts
 
+    @property
+    def width(self) -> int:
+        """Slots in a row."""
+        return self.dof_map.slot_nodes.shape[1]
+
+    @property
+    def n_unknowns(self) -> int:
+        per_cell = self.scheme.n_interior + self.scheme.n_pressure
+        return 3 * len(self.dof_map.nodes) + per_cell * len(self.dof_map.cells)
+
     def split(self, vector: Float[Array, " unknowns"]) -> tuple[Nodes, Array, Array]:
         """The nodes, interior moments and pressures of a vector. The last may be absent."""
-        n_nodes, n_cells = 3 * len(self.links.nodes), len(self.links.cells)
+        n_nodes, n_cells = 3 * len(self.dof_map.nodes), len(self.dof_map.cells)
         end = n_nodes + n_cells * self.scheme.n_interior
         return (
             vector[:n_nodes].reshape(-1, 3),
@@ -81,35 +92,39 @@ class Operator:
         return jnp.concatenate([piece.ravel() for piece in pieces])
 
     def gather(self, nodes: Float[Array, "nodes m"]) -> Float[Array, "rows width m"]:
-        if self.links.exports.size:
-            borrowed = self.parts.swap(nodes.at[self.links.exports].get(mode="promise_in_bounds"))
+        """From the part's own nodes, and those that it borrows from other parts, to the slots."""
+        if self.dof_map.exports.size:
+            borrowed = self.parts.swap(take_unchecked(nodes, self.dof_map.exports))
             nodes = jnp.concatenate([nodes, borrowed.reshape(-1, nodes.shape[1])])
-        return nodes.at[self.links.slot_nodes].get(mode="promise_in_bounds")
+        return take_unchecked(nodes, self.dof_map.slot_nodes)
 
     def scatter(self, slots: Float[Array, "rows width m"]) -> Float[Array, "nodes m"]:
-        nodes = jax.ShapeDtypeStruct((len(self.links.nodes), slots.shape[2]), slots.dtype)
+        """The transpose of ``gather``: the sum over each node's slots."""
+        nodes = jax.ShapeDtypeStruct((len(self.dof_map.nodes), slots.shape[2]), slots.dtype)
         return jax.linear_transpose(self.gather, nodes)(slots)[0]
 
     def features(self, slots: Slots, interior: Float[Array, "cells m"], high: bool) -> Features:
         # Products are fastest with the three components as rows; the barrier keeps them so.
         components = jax.lax.optimization_barrier(slots.swapaxes(1, 2))
-        low = sum_rows(self.links, components @ self.tables.low)
+        low = sum_rows(self.dof_map, components @ self.tables.low)
         moments = None
         if high:
             flat = slots.reshape(len(slots), -1)
-            moments = sum_rows(self.links, jnp.einsum("rn,rnh->rh", flat, self.tables.high))
+            moments = sum_rows(self.dof_map, jnp.einsum("rn,rnh->rh", flat, self.tables.high))
         missing = 3 * self.scheme.n_basis(-2) - interior.shape[1]
         return Features(low, moments, jnp.pad(interior, ((0, 0), (0, missing))))
 
     def expand(self, forces: Features, scale: Float[Array, " cells"], slots: Slots) -> Slots:
         """The transpose of ``features``, plus the diagonal of the stabilisation."""
-        result = jnp.einsum("rnc,ric->rni", self.tables.low, to_rows(self.links, forces.low))
+        result = jnp.einsum("rnc,ric->rni", self.tables.low, to_rows(self.dof_map, forces.low))
         if forces.high is not None:
-            high = to_rows(self.links, forces.high)
+            high = to_rows(self.dof_map, forces.high)
             result += jnp.einsum("rnh,rh->rn", self.tables.high, high).reshape(slots.shape)
         return (
-            result + (to_rows(self.links, scale)[:, None] * self.tables.weights)[..., None] * slots
+            result
+            + (to_rows(self.dof_map, scale)[:, None] * self.tables.weights)[..., None] * slots
         )
 
-    def each_cell(self, kernel: Callable[..., Any], *arrays: Any, **shared: Any) -> Any:
-        return jax.vmap(lambda *one: kernel(*one, **shared, scheme=self.scheme))(*arrays)
+    def each_cell(self, kernel: Callable[..., T], *arrays: object, **shared: object) -> T:
+        """Apply one of the element's kernels to every cell."""
+        return each_cell(kernel, *arrays, **shared, scheme=self.scheme)

@@ -6,7 +6,7 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from jaxvem.mesh import Topology
-from jaxvem.mesh.ragged import Indices
+from jaxvem.ragged import Indices
 
 
 def partition(

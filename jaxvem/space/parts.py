@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -11,6 +11,11 @@ from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Array, Shaped
 
 _AXIS = "parts"
+
+Device = Any  # jax.Device, which has no type that mypy can see
+Split = TypeVar("Split")
+Whole = TypeVar("Whole")
+Results = TypeVar("Results")
 
 
 @dataclass(frozen=True)
@@ -21,7 +26,7 @@ class Parts:
     *whole* array is the same on every device.
     """
 
-    devices: tuple[Any, ...] = ()
+    devices: tuple[Device, ...] = ()
 
     def __post_init__(self) -> None:
         processes = {device.process_index for device in self.devices if device.platform == "cpu"}
@@ -35,7 +40,7 @@ class Parts:
             )
 
     @classmethod
-    def of(cls, devices: int | Sequence[Any] | None) -> "Parts":
+    def of(cls, devices: int | Sequence[Device] | None) -> "Parts":
         if devices is None:
             return cls()
         if isinstance(devices, int):
@@ -59,7 +64,7 @@ class Parts:
         mesh = jax.sharding.Mesh(np.array(self.devices), (_AXIS,))
         return NamedSharding(mesh, PartitionSpec(_AXIS) if split else PartitionSpec())
 
-    def put(self, arrays: Any, split: bool) -> Any:
+    def put(self, arrays: Split, split: bool) -> Split:
         """Place host arrays on the devices, at once even under a trace."""
         with jax.ensure_compile_time_eval():
             if not self.devices:
@@ -69,9 +74,7 @@ class Parts:
                 lambda a: jax.make_array_from_callback(a.shape, sharding, a.__getitem__), arrays
             )
 
-    def run(
-        self, kernel: Callable[[Any, Any], tuple[Any, Any]], split: Any, whole: Any
-    ) -> tuple[Any, Any]:
+    def run(self, kernel: Callable[[Split, Whole], Results], split: Split, whole: Whole) -> Results:
         """``kernel(split, whole)`` sees one part, and returns split and whole results."""
         if not self.devices:
             return kernel(split, whole)
@@ -88,9 +91,6 @@ class Parts:
 
     def sum(self, values: Shaped[Array, "..."]) -> Shaped[Array, "..."]:
         return lax.psum(values, _AXIS) if self.devices else values
-
-    def collect(self, split: Shaped[Array, "local ..."]) -> Shaped[Array, "all ..."]:
-        return lax.all_gather(split, _AXIS, tiled=True) if self.devices else split
 
     def swap(self, outgoing: Shaped[Array, "parts ..."]) -> Shaped[Array, "parts ..."]:
         """Send entry j to part j, and receive entry j from it."""

@@ -1,54 +1,38 @@
 """All that a space derives from the topology alone, kept for as long as that lives."""
 
-from collections.abc import Callable, Hashable
 from dataclasses import dataclass
-from typing import Any, TypeVar
 
 import numpy as np
 
 from jaxvem.element.scheme import Scheme
-from jaxvem.mesh import Mesh, Topology
-from jaxvem.space.layout import Layout, Links, Recipe, Skin, build_layout
+from jaxvem.memo import remembered
+from jaxvem.mesh import Mesh
+from jaxvem.space.layout import BoundaryMap, DofMap, Layout, SetupIndices
+from jaxvem.space.numbering import build_layout
 from jaxvem.space.partition import partition
 from jaxvem.space.parts import Parts
 from jaxvem.space.tables import Loops, loops_of
-
-T = TypeVar("T")
-
-
-def remembered(topology: Topology, key: Hashable, build: Callable[[], T]) -> T:
-    memo = topology.memo
-    if key not in memo:
-        memo[key] = build()
-    return memo[key]
-
-
-def sketch(mesh: Mesh) -> Any:
-    """The first concrete mesh on this topology. Host decisions use its NumPy geometry."""
-    return mesh.topology.memo.get("sketch", mesh)
 
 
 @dataclass(frozen=True, eq=False)
 class Plan:
     """The indices on the devices, and those on the host."""
 
-    links: Links
-    recipe: Recipe
+    dof_map: DofMap
+    setup: SetupIndices
     loops: Loops
-    skin: Skin
+    boundary_map: BoundaryMap
     layout: Layout
 
 
-def plan_for(
-    mesh: Mesh, scheme: Scheme, parts: Parts, padding: tuple[int | None, int | None] = (None, None)
-) -> Plan:
+def plan_for(mesh: Mesh, scheme: Scheme, parts: Parts) -> Plan:
     topology = mesh.topology
 
     def build() -> Plan:
-        members = partition(topology, np.asarray(sketch(mesh).cell_centroids), parts.count)
-        links, recipe, layout = build_layout(topology, scheme, members, *padding)
-        links, recipe = parts.put((links, recipe), split=True)
-        loops, skin = parts.put((loops_of(topology), layout.skin), split=False)
-        return Plan(links, recipe, loops, skin, layout)
+        members = partition(topology, np.asarray(mesh.concrete.cell_centroids), parts.count)
+        dof_map, setup, layout = build_layout(topology, scheme, members)
+        dof_map, setup = parts.put((dof_map, setup), split=True)
+        loops, boundary_map = parts.put((loops_of(topology), layout.boundary_map), split=False)
+        return Plan(dof_map, setup, loops, boundary_map, layout)
 
-    return remembered(topology, (scheme.degree, parts, padding), build)
+    return remembered(topology, (scheme.degree, parts), build)

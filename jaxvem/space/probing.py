@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxvem.space.layout import Links
+from jaxvem.arrays import AnyArray
+from jaxvem.space.layout import DofMap
 from jaxvem.space.operator import Slots
 
 # Probes that run together. More make larger products, and leave the cache sooner.
@@ -21,22 +22,22 @@ class CellValues(NamedTuple):
     own: Float[Array, "cells own"]  # the interior moments, then the pressures
 
 
-def row_owners(links: Links) -> Int[Array, " rows"]:
-    return jnp.arange(len(links.slot_nodes)) if links.row_cells is None else links.row_cells
+def row_owners(dof_map: DofMap) -> Int[AnyArray, " rows"]:
+    return jnp.arange(len(dof_map.slot_nodes)) if dof_map.row_cells is None else dof_map.row_cells
 
 
 def element_matrices(
-    operator: Callable[[CellValues], CellValues], links: Links, n_own: int, most_rows: int
+    operator: Callable[[CellValues], CellValues], dof_map: DofMap, n_own: int, most_rows: int
 ) -> CellValues:
     """The response to each local unknown, along a new first axis.
 
     A cell's local unknowns are those of its rows, padded to ``most_rows``, and then its own.
     """
-    (rows, width), owners = links.slot_nodes.shape, row_owners(links)
-    ranks = jnp.arange(rows) - jnp.searchsorted(owners, owners)
+    (rows, width), owners = dof_map.slot_nodes.shape, row_owners(dof_map)
+    ranks = jnp.arange(rows) - jnp.searchsorted(owners, owners)  # of each row, in its cell
     of_slots = 3 * width * ranks[:, None, None] + jnp.arange(3 * width).reshape(width, 3)
     first_own = 3 * width * most_rows
-    of_own = jnp.broadcast_to(first_own + jnp.arange(n_own), (len(links.cells), n_own))
+    of_own = jnp.broadcast_to(first_own + jnp.arange(n_own), (len(dof_map.cells), n_own))
 
     def probe(unknown: Int[Array, ""]) -> CellValues:
         return operator(CellValues(*((of == unknown).astype(float) for of in (of_slots, of_own))))

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import numpy as np
@@ -11,19 +10,18 @@ from jaxtyping import Array, Int
 from jaxvem.element.scheme import Scheme
 from jaxvem.errors import MeshError
 from jaxvem.mesh import Mesh
-from jaxvem.mesh.geometry import is_traced
 from jaxvem.space.cones import Cones
-from jaxvem.space.layout import Layout, Links, Skin
+from jaxvem.space.layout import BoundaryMap, DofMap, Layout
 from jaxvem.space.memory import check_memory
 from jaxvem.space.nodes import count_dofs
 from jaxvem.space.operator import Tables
-from jaxvem.space.parts import Parts
+from jaxvem.space.parts import Device, Parts
 from jaxvem.space.plan import plan_for
 from jaxvem.space.tables import Geometry, compute_tables
-from jaxvem.tracing import register_fields, require_float64
+from jaxvem.tracing import is_traced, register_fields, require_float64, set_fields
 
 
-@register_fields(static=("scheme", "parts", "padding"))
+@register_fields(static=("scheme", "parts"))
 @dataclass(frozen=True, eq=False, repr=False, init=False)
 class Space:
     """The degrees of freedom and projectors of a mesh. Build it once, solve on it many times.
@@ -40,14 +38,13 @@ class Space:
 
     mesh: Mesh
     tables: Tables
-    links: Links
+    dof_map: DofMap
     cones: Cones
     geometry: Geometry
-    skin: Skin
+    boundary_map: BoundaryMap
     defects: Int[Array, "3"]
     scheme: Scheme
     parts: Parts
-    padding: tuple[int | None, int | None]
 
     def __init__(
         self,
@@ -57,8 +54,7 @@ class Space:
         reduced: bool = True,
         projection: str = "dof",
         stabilisation: str = "smooth",
-        devices: int | Sequence[Any] | None = None,
-        _padding: tuple[int | None, int | None] = (None, None),
+        devices: int | Sequence[Device] | None = None,
     ) -> None:
         require_float64()
         if not isinstance(mesh, Mesh):
@@ -67,29 +63,32 @@ class Space:
         traced = is_traced(mesh.checked().points, mesh.seeds)
         defects = _traced_defects(mesh) if traced else np.full(3, -1)
         check_memory(mesh.topology, scheme, parts)
-        plan = plan_for(mesh, scheme, parts, _padding)
+        plan = plan_for(mesh, scheme, parts)
         diameters = None if stabilisation == "smooth" else mesh.cell_diameters
         tables, geometry = compute_tables(
-            mesh.points, diameters, plan.links, plan.recipe, plan.loops, plan.skin, scheme, parts
+            mesh.points,
+            diameters,
+            plan.dof_map,
+            plan.setup,
+            plan.loops,
+            plan.boundary_map,
+            scheme,
+            parts,
         )
         if not traced and not is_traced(geometry.unusable) and geometry.unusable >= 0:
             raise MeshError(mesh.describe_defects([-1, int(geometry.unusable), -1]))
-        vars(self).update(
-            mesh=mesh,
-            tables=tables,
-            links=plan.links,
-            cones=plan.recipe.cones,
-            geometry=geometry,
-            skin=plan.skin,
+        set_fields(self, mesh=mesh, scheme=scheme, parts=parts, tables=tables, geometry=geometry)
+        set_fields(
+            self,
+            dof_map=plan.dof_map,
+            cones=plan.setup.cones,
+            boundary_map=plan.boundary_map,
             defects=defects,
-            scheme=scheme,
-            parts=parts,
-            padding=_padding,
         )
 
     @property
     def layout(self) -> Layout:
-        return plan_for(self.mesh, self.scheme, self.parts, self.padding).layout
+        return plan_for(self.mesh, self.scheme, self.parts).layout
 
     @property
     def degree(self) -> int:

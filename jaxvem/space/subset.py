@@ -1,24 +1,25 @@
 """Some of a space's cells, as a space of their own on the same nodes."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Bool, Int
 
-from jaxvem.mesh.ragged import flags_at
-from jaxvem.space.batching import stack_parts, take
-from jaxvem.space.layout import NOWHERE, Layout, Links
-from jaxvem.space.operator import Tables, read
+from jaxvem.arrays import NOWHERE, AnyArray, take, take_or
+from jaxvem.ragged import flags_at
+from jaxvem.space.batching import stack_parts
+from jaxvem.space.layout import DofMap, Layout
+from jaxvem.space.operator import Tables
 
 
 class Subset(NamedTuple):
     """Split indices, padded with NOWHERE. Cells and rows keep their order."""
 
-    cells: Int[Any, " chosen_cells"]
-    rows: Int[Any, " chosen_rows"]
-    row_cells: Int[Any, " chosen_rows"]  # among the chosen cells; padding joins the last
-    row_places: Int[Any, " rows"]  # of each of the space's rows among the chosen, or NOWHERE
+    cells: Int[AnyArray, " chosen_cells"]
+    rows: Int[AnyArray, " chosen_rows"]
+    row_cells: Int[AnyArray, " chosen_rows"]  # among the chosen cells; padding joins the last
+    row_places: Int[AnyArray, " rows"]  # of each of the space's rows among the chosen, or NOWHERE
 
 
 def plan_subset(layout: Layout, chosen: Bool[np.ndarray, " cells"]) -> Subset:
@@ -37,12 +38,12 @@ def plan_subset(layout: Layout, chosen: Bool[np.ndarray, " cells"]) -> Subset:
     )
 
 
-def subset_links(links: Links, subset: Subset) -> Links:
-    spare_node = len(links.nodes) - 1
-    return links._replace(
-        slot_nodes=read(links.slot_nodes, subset.rows, spare_node),
-        row_cells=None if links.row_cells is None else subset.row_cells,
-        cells=read(links.cells, subset.cells, NOWHERE),
+def subset_dof_map(dof_map: DofMap, subset: Subset) -> DofMap:
+    spare_node = len(dof_map.nodes) - 1
+    return dof_map._replace(
+        slot_nodes=take_or(dof_map.slot_nodes, subset.rows, spare_node),
+        row_cells=None if dof_map.row_cells is None else subset.row_cells,
+        cells=take_or(dof_map.cells, subset.cells, NOWHERE),
     )
 
 
@@ -51,6 +52,6 @@ def subset_tables(tables: Tables, subset: Subset) -> Tables:
     by_row = {name: getattr(tables, name) for name in ("low", "high", "weights", "blocks")}
     by_cell = {name: value for name, value in tables._asdict().items() if name not in by_row}
     return Tables(
-        **jax.tree.map(lambda array: read(array, subset.rows), by_row),
+        **jax.tree.map(lambda array: take_or(array, subset.rows), by_row),
         **take(by_cell, subset.cells),
     )

@@ -1,43 +1,51 @@
 """The numerical set-up of a space: the element's kernels, batched over faces, rows and cells."""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxvem.arrays import AnyArray, take
 from jaxvem.element import cell as element
 from jaxvem.element import stabilisation
 from jaxvem.element.face import Face, build_face
+from jaxvem.element.projections import LowColumns
 from jaxvem.element.scheme import Scheme
-from jaxvem.linalg import orthonormaliser
+from jaxvem.linalg import mean_diagonal, orthonormaliser, rounded
 from jaxvem.mesh import Topology
 from jaxvem.mesh.checks import first
 from jaxvem.polynomials.basis import Basis
 from jaxvem.polynomials.monomials import dimension
-from jaxvem.space.batching import accumulate, take
+from jaxvem.space.batching import Contributions, accumulate, each_cell
 from jaxvem.space.cones import Cones
-from jaxvem.space.layout import FaceBucket, Links, Recipe, Skin
+from jaxvem.space.layout import BoundaryMap, DofMap, FaceBucket, SetupIndices
 from jaxvem.space.operator import Tables, sum_rows, to_mesh_order, to_rows
 from jaxvem.space.parts import Parts
+
+# Rough counts of scratch space, which only set the size of a batch.
+FLOATS_PER_CONE_ROW, FLOATS_PER_FACE_ENTRY = 600, 10
+
+_Indices = tuple[DofMap, SetupIndices]
 
 
 class Loops(NamedTuple):
     """The whole mesh's faces, corner by corner."""
 
-    faces: Int[Any, " corners"]
-    vertices: Int[Any, " corners"]
-    following: Int[Any, " corners"]
-    first_vertices: Int[Any, " faces"]
-    cell_vertices: Int[Any, " cells"]  # one of each cell
+    faces: Int[AnyArray, " corners"]
+    vertices: Int[AnyArray, " corners"]
+    following: Int[AnyArray, " corners"]
+    first_vertices: Int[AnyArray, " faces"]
+    cell_vertices: Int[AnyArray, " cells"]  # one of each cell
 
 
 class Geometry(NamedTuple):
     """The whole arrays of a space, in the mesh's order."""
 
-    anchors: Float[Array, "points+faces 3"]  # the points, then each face's vertex mean
+    anchors: Float[Array, "points+faces 3"]  # of the cones: the points, then each face's middle
     face_vectors: Float[Array, "faces 3"]  # area times normal
     size: Float[Array, " cells"]
     basis: Basis
@@ -49,35 +57,40 @@ class Geometry(NamedTuple):
 def compute_tables(
     points: Float[Array, "points 3"],
     diameters: Float[Array, " cells"] | None,
-    links: Links,
-    recipe: Recipe,
+    dof_map: DofMap,
+    setup: SetupIndices,
     loops: Loops,
-    skin: Skin,
+    boundary_map: BoundaryMap,
     scheme: Scheme,
     parts: Parts,
 ) -> tuple[Tables, Geometry]:
     # Under an outer jit the indices are constants, which XLA would spend minutes folding.
-    links, recipe, loops, skin = jax.lax.optimization_barrier((links, recipe, loops, skin))
+    dof_map, setup, loops, boundary_map = jax.lax.optimization_barrier(
+        (dof_map, setup, loops, boundary_map)
+    )
 
-    def kernel(split: Any, whole: Any) -> tuple[Tables, Geometry]:
-        (links, recipe), (points, diameters, loops, skin) = split, whole
+    def kernel(
+        split: _Indices, whole: tuple[Array, Array | None, Loops, BoundaryMap]
+    ) -> tuple[Tables, Geometry]:
+        (dof_map, setup), (points, diameters, loops, boundary_map) = split, whole
         anchors, face_vectors = _face_geometry(points, loops)
-        origins = take(points, take(loops.cell_vertices, recipe.cells))
-        frames = _frames(anchors, origins, recipe.cones)
-        floor = stabilisation.LEAST_WEIGHT / recipe.node_counts.astype(points.dtype)
+        origins = take(points, take(loops.cell_vertices, setup.cells))
+        frames = _frames(anchors, origins, setup.cones)
+        floor = stabilisation.LEAST_WEIGHT / setup.node_counts.astype(points.dtype)
         if diameters is not None:
-            floor = take(diameters, recipe.cells) / frames.size
-        tables, basis = _tables(points, frames, floor, links, recipe, scheme)
+            floor = take(diameters, setup.cells) / frames.size
+        sums = _face_sums(points, frames, dof_map, setup, scheme)
+        tables, basis = _tables(sums, frames, floor, split, scheme)
         size, basis, broken = jax.tree.map(
-            lambda a: to_mesh_order(parts, a, links.cells, len(loops.cell_vertices)),
+            lambda a: to_mesh_order(parts, a, dof_map.cells, len(loops.cell_vertices)),
             (frames.size, basis, _broken_cells(tables).astype(jnp.int32)),
         )
         boundary = jax.vmap(partial(build_face, scheme=scheme))(
-            take(points, skin.vertices), skin.counts
+            take(points, boundary_map.vertices), boundary_map.counts
         )
         return tables, Geometry(anchors, face_vectors, size, basis, boundary, first(broken > 0))
 
-    return parts.run(kernel, (links, recipe), (points, diameters, loops, skin))
+    return parts.run(kernel, (dof_map, setup), (points, diameters, loops, boundary_map))
 
 
 def _broken_cells(tables: Tables) -> Bool[Array, " cells"]:
@@ -87,31 +100,33 @@ def _broken_cells(tables: Tables) -> Bool[Array, " cells"]:
 
 
 def _face_geometry(points: Float[Array, "points 3"], loops: Loops) -> tuple[Array, Array]:
+    """The ``anchors`` and the ``face_vectors`` of ``Geometry``."""
     origins = take(points, loops.first_vertices)
     start, end = (
         take(points, v) - take(origins, loops.faces) for v in (loops.vertices, loops.following)
     )
     terms = jnp.concatenate([start, jnp.cross(start, end) / 2, jnp.ones_like(start[:, :1])], axis=1)
     sums = jax.ops.segment_sum(terms, loops.faces, len(origins), indices_are_sorted=True)
-    return jnp.concatenate([points, origins + sums[:, :3] / sums[:, 6:]]), sums[:, 3:6]
+    offsets, vectors, counts = jnp.split(sums, [3, 6], axis=1)
+    return jnp.concatenate([points, origins + offsets / counts]), vectors
 
 
 def _frames(anchors: Array, origins: Float[Array, "cells 3"], cones: Cones) -> element.Frame:
-    def kernel(row: Cones) -> Any:
+    def kernel(row: Cones) -> Contributions:
         triangles = take(anchors, row.triangles) - take(origins, row.cells)
         return ((row.cells, element.cone_moments(triangles)),)
 
-    (moments,) = accumulate(kernel, cones, (jnp.zeros((len(origins), 4, 4)),), 600)
+    (moments,) = accumulate(kernel, cones, (jnp.zeros((len(origins), 4, 4)),), FLOATS_PER_CONE_ROW)
     return jax.vmap(element.cell_frame)(origins, moments)
 
 
 def _face_sums(
-    points: Array, frames: element.Frame, links: Links, recipe: Recipe, scheme: Scheme
+    points: Array, frames: element.Frame, dof_map: DofMap, setup: SetupIndices, scheme: Scheme
 ) -> tuple[Array, ...]:
     """``side_integrals`` summed over the faces of each cell."""
     k, lower = scheme.degree, scheme.n_basis(-1)
 
-    def kernel(item: FaceBucket) -> Any:
+    def kernel(item: FaceBucket) -> Contributions:
         face = build_face(take(points, item.vertices), item.counts, scheme)
         integrals = jax.vmap(partial(element.side_integrals, face, scheme=scheme))
         low, high, means = integrals(take(frames, item.cells), jnp.array([1.0, -1.0]))
@@ -119,78 +134,105 @@ def _face_sums(
 
     columns = scheme.n_basis() + 3 * lower + (scheme.projection == "h1")
     totals: tuple[Array, ...] = (
-        jnp.zeros((links.slot_nodes.size, columns)),
-        jnp.zeros((links.slot_nodes.size, 3, scheme.n_basis(1) - lower)),
-        jnp.zeros((len(links.cells), dimension(3 * k - 1))),
+        jnp.zeros((dof_map.slot_nodes.size, columns)),
+        jnp.zeros((dof_map.slot_nodes.size, 3, scheme.n_basis(1) - lower)),
+        jnp.zeros((len(dof_map.cells), dimension(3 * k - 1))),
     )
-    for bucket in recipe.buckets:
-        floats = 10 * k**2 * bucket.vertices.shape[1] * dimension(3 * k // 2)
+    for bucket in setup.buckets:
+        floats = FLOATS_PER_FACE_ENTRY * k**2 * bucket.vertices.shape[1] * dimension(3 * k // 2)
         totals = accumulate(kernel, bucket, totals, floats)
     return totals
 
 
-def _tables(
-    points: Array, frames: element.Frame, floor: Array, links: Links, recipe: Recipe, scheme: Scheme
-) -> tuple[Tables, Basis]:
-    n, lower, (rows, width) = scheme.n_basis(), scheme.n_basis(-1), links.slot_nodes.shape
-    low, high, means = _face_sums(points, frames, links, recipe, scheme)
-    dofs, moments, areas = jnp.split(low.reshape(rows, width, -1), [n, n + 3 * lower], axis=2)
-    polynomials = jax.vmap(partial(element.cell_polynomials, scheme=scheme))(frames, means)
+def _products(dof_map: DofMap, left: Array, right: Array) -> Float[Array, "cells a b"]:
+    """leftᵀ right, over the nodes of each cell."""
+    return sum_rows(dof_map, jnp.einsum("rna,rnb->rab", left, right))
 
-    def products(left: Array, right: Array) -> Array:
-        return sum_rows(links, jnp.einsum("rna,rnb->rab", left, right))
 
-    def transformed(values: Array, matrices: Array) -> Array:
-        return jnp.einsum("r...a,rba->r...b", values, to_rows(links, matrices))
+def _in_basis(dof_map: DofMap, values: Array, change: Float[Array, "cells b a"]) -> Array:
+    """Each slot's values for one basis of its cell, as values for another."""
+    return jnp.einsum("r...a,rba->r...b", values, to_rows(dof_map, change))
 
-    # Every face at a node has added its value, so the constant's value counts those faces.
-    dofs /= jnp.maximum(1, jnp.round(jax.lax.stop_gradient(dofs[..., :1])))
-    coefficients = polynomials.basis.coefficients
-    dofs = transformed(dofs, coefficients)
-    # The nodes cannot see a bubble, so low moments are lent to keep their Gram matrix regular.
-    lent = np.diag(np.arange(n) < scheme.n_bubbles)
-    to_fit = jax.vmap(orthonormaliser)(products(dofs, dofs) + lent)
-    dofs = transformed(dofs, to_fit)
-    moments = moments.reshape(rows, width, 3, lower)
-    moments = transformed(moments, coefficients[:, :lower, :lower]).reshape(rows, width, -1)
 
-    by_node = (
-        m.reshape(-1, 3, lower) for m in (moments, transformed(moments, polynomials.node_energy))
-    )
-    blocks = jax.vmap(element.node_block)(*by_node).reshape(rows, width, 3, 3)
+def _fit_dofs(
+    dof_map: DofMap, sums: Float[Array, "rows width n"], basis: Basis, scheme: Scheme
+) -> tuple[Float[Array, "rows width n"], Float[Array, "cells n n"]]:
+    """The DoFs of the fit's basis, and that basis in the orthonormal one."""
+    # Every face at a node has added the monomials' values, so the constant's counts those faces.
+    dofs = sums / jnp.maximum(1, jnp.round(lax.stop_gradient(sums[..., :1])))
+    dofs = _in_basis(dof_map, dofs, basis.coefficients)
+    # The nodes cannot see a bubble, so low moments stand in to keep their Gram matrix regular.
+    stand_ins = np.diag(np.arange(scheme.n_basis()) < scheme.n_bubbles)
+    change = jax.vmap(orthonormaliser)(_products(dof_map, dofs, dofs) + stand_ins)
+    return _in_basis(dof_map, dofs, change), change
+
+
+def _node_energies(
+    moments: Float[Array, "rows width 3 lower"],
+    blocks: Float[Array, "rows width 3 3"],
+    whitening: Float[Array, "rows 3 3"],
+    groups: Int[AnyArray, " slots"] | None,
+    scheme: Scheme,
+) -> Float[Array, "rows width"]:
+    """The stabilisation's dᵢ, the same for all of a face's moments of one degree."""
     if scheme.follows_stretch:
-        stretch = jax.vmap(stabilisation.cell_stretch)(to_rows(links, frames.whitening))
-        in_row = jax.vmap(stabilisation.node_energy, in_axes=(0, None))
-        energy = jax.vmap(in_row)(moments.reshape(rows, width, 3, lower), stretch)
+        stretch = jax.vmap(stabilisation.cell_stretch)(whitening)
+        energy = jax.vmap(jax.vmap(stabilisation.node_energy, (0, None)))(moments, stretch)
     else:
-        energy = (blocks[..., 0, 0] + blocks[..., 1, 1] + blocks[..., 2, 2]) / 3
-    if (groups := recipe.slot_groups) is not None:
-        terms = jnp.stack([energy.ravel(), jnp.ones(energy.size)], axis=1)
-        sums = take(jax.ops.segment_sum(terms, groups, energy.size), groups)
-        energy = (sums[:, 0] / sums[:, 1]).reshape(rows, width)
-    real = (low != 0).any(axis=1).reshape(rows, width)
-    weights = real * stabilisation.dof_weights(energy, to_rows(links, floor)[:, None], scheme)
-    columns = [dofs, weights[..., None] * dofs, moments]
-    stabiliser, boundary_means = products(dofs, columns[1]), None
-    if scheme.projection == "h1":
-        columns.append(areas / to_rows(links, sum_rows(links, areas.sum(axis=1)))[:, None])
-        boundary_means = products(columns[-1], dofs)[:, 0]
+        energy = mean_diagonal(blocks)
+    if groups is None:
+        return energy
+    terms = jnp.stack([energy.ravel(), jnp.ones(energy.size)], axis=1)
+    totals, counts = take(jax.ops.segment_sum(terms, groups, energy.size), groups).T
+    return (totals / counts).reshape(energy.shape)
 
-    cell, enhancement = jax.vmap(partial(element.cell_tables, scheme=scheme))(
-        frames, means, polynomials, to_fit, stabiliser, boundary_means, floor
+
+def _consistency_blocks(
+    dof_map: DofMap, moments: Float[Array, "rows width 3 lower"], polynomials: element.Polynomials
+) -> Float[Array, "rows width 3 3"]:
+    images = _in_basis(dof_map, moments.reshape(*moments.shape[:2], -1), polynomials.node_energy)
+    by_node = (array.reshape(-1, *moments.shape[2:]) for array in (moments, images))
+    return jax.vmap(element.node_block)(*by_node).reshape(*moments.shape[:2], 3, 3)
+
+
+def _tables(
+    sums: tuple[Array, ...], frames: element.Frame, floor: Array, indices: _Indices, scheme: Scheme
+) -> tuple[Tables, Basis]:
+    (low, high, means), (dof_map, setup) = sums, indices
+    n, lower, (rows, width) = scheme.n_basis(), scheme.n_basis(-1), dof_map.slot_nodes.shape
+    dofs, moments, areas = jnp.split(low.reshape(rows, width, -1), [n, n + 3 * lower], axis=2)
+    polynomials = each_cell(element.cell_polynomials, frames, means, scheme=scheme)
+    basis = polynomials.basis
+    dofs, fit_in_basis = _fit_dofs(dof_map, dofs, basis, scheme)
+    moments = moments.reshape(rows, width, 3, lower)
+    moments = _in_basis(dof_map, moments, basis.coefficients[:, :lower, :lower])
+
+    blocks = _consistency_blocks(dof_map, moments, polynomials)
+    whitening, real = (
+        to_rows(dof_map, frames.whitening),
+        (low != 0).any(axis=1).reshape(rows, width),
     )
-    stabilised = weights + ((transformed(dofs, stabiliser) - 2 * columns[1]) * dofs).sum(axis=2)
-    tables = Tables(
-        jnp.concatenate(columns, axis=2),
-        high.reshape(rows, 3 * width, -1),
-        weights,
-        jax.lax.stop_gradient(blocks + stabilised[..., None, None] * np.eye(3)).astype(np.float32),
-        jax.lax.stop_gradient(polynomials.interior_energy + cell.interior_weights),
-        cell,
-        enhancement,
-        frames.size,
-    )
-    return tables, polynomials.basis
+    energy = _node_energies(moments, blocks, whitening, setup.slot_groups, scheme)
+    weights = real * stabilisation.dof_weights(energy, to_rows(dof_map, floor)[:, None], scheme)
+    weighted, mean = weights[..., None] * dofs, areas
+    fit = element.Fit(fit_in_basis, _products(dof_map, dofs, weighted), boundary_means=None)
+    if scheme.projection == "h1":
+        mean = areas / to_rows(dof_map, sum_rows(dof_map, areas.sum(axis=1)))[:, None]
+        fit = fit._replace(boundary_means=_products(dof_map, mean, dofs)[:, 0])
+
+    cell = each_cell(element.cell_tables, polynomials, fit, floor, scheme=scheme)
+    # The diagonal of (I - Π)ᵀ S (I - Π), with Π the fit to the nodes alone.
+    stabilised = weights + ((_in_basis(dof_map, dofs, fit.stabiliser) - 2 * weighted) * dofs).sum(2)
+    return Tables(
+        low=jnp.concatenate(LowColumns(dofs, weighted, moments.reshape(rows, width, -1), mean), 2),
+        high=high.reshape(rows, 3 * width, -1),
+        weights=weights,
+        blocks=rounded(lax.stop_gradient(blocks + stabilised[..., None, None] * np.eye(3))),
+        interior_diagonal=lax.stop_gradient(polynomials.interior_energy + cell.interior_weights),
+        cell=cell,
+        enhancement=each_cell(element.enhancement_tables, frames, means, basis, fit, scheme=scheme),
+        size=frames.size,
+    ), basis
 
 
 def loops_of(topology: Topology) -> Loops:

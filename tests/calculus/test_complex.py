@@ -9,7 +9,7 @@ import pytest
 import jaxvem as vem
 from experiments.complex import commutation_errors, rank_defects
 from experiments.examples import example_1, example_3, family_mesh
-from tests.flow.cases import PROBES, mesh_of, relative, space_of
+from tests.flows import PROBES, mesh_of, relative, space_of
 from tests.meshes import l_shaped_mesh, ring_mesh, voxel_mesh
 
 

@@ -4,9 +4,9 @@ from hypothesis import strategies as st
 
 import jaxvem as vem
 from jaxvem.element.scheme import Scheme
-from jaxvem.mesh.ragged import offsets_of, owners
+from jaxvem.ragged import offsets_of, owners
 from jaxvem.space.batching import bucket_widths, cut_into_rows, row_width
-from jaxvem.space.layout import build_layout
+from jaxvem.space.numbering import build_layout
 
 
 @settings(derandomize=True, deadline=None, max_examples=50, database=None)
@@ -22,5 +22,5 @@ def test_rows_and_buckets_hold_every_entry_once(counts):
 
 def test_padding_wastes_under_a_fifth_on_random_voronoi_cells():
     mesh = vem.voronoi_mesh(300)
-    links, recipe, _ = build_layout(mesh.topology, Scheme(), [np.arange(300)])
-    assert recipe.node_counts.sum() > 0.8 * links.slot_nodes.size
+    dof_map, setup, _ = build_layout(mesh.topology, Scheme(), [np.arange(300)])
+    assert setup.node_counts.sum() > 0.8 * dof_map.slot_nodes.size

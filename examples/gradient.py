@@ -1,0 +1,23 @@
+"""How the flow rate through a duct changes with the viscosity and with the duct's height."""
+
+import jax
+import jax.numpy as jnp
+
+import jaxvem as vem
+
+jax.config.update("jax_enable_x64", True)
+
+mesh = vem.cube_mesh(3)
+boundary = {"xmin": vem.Outflow(1.0), "xmax": vem.Outflow(), "*": vem.NoSlip()}
+
+
+def flow_rate(viscosity, height):
+    # A space that is built inside the function follows the points of its mesh.
+    space = vem.Space(mesh.with_points(mesh.points * jnp.array([1, 1, height])))
+    return vem.solve(vem.Stokes(viscosity, boundary), space).flux("xmax")
+
+
+rate, (by_viscosity, by_height) = jax.value_and_grad(flow_rate, argnums=(0, 1))(1.0, 1.0)
+print("Flow rate:", rate)
+print("Per unit of viscosity:", by_viscosity)  # -rate, since it goes as 1 / viscosity
+print("Per unit of height:", by_height)  # 2 rate, since it goes as the side to the fourth power

@@ -1,0 +1,1 @@
+"""A problem on a space: sampled data, constraints, the residual and its Jacobian."""

@@ -1,0 +1,210 @@
+"""The discrete equations on one part of the mesh.
+
+A vector of unknowns is the nodes, the interior moments and the pressures. It holds only the free
+part of the velocity; the rest of it is kept at zero by trivial equations.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jaxvem.arrays import NOWHERE, Map, Scalar, Vector, take, take_or
+from jaxvem.discrete.outlets import outlet_loads, subset_outlets
+from jaxvem.discrete.system import Formulation, System
+from jaxvem.element.forms import cell_residual, stabilisation_scale
+from jaxvem.element.projections import Features
+from jaxvem.element.scheme import Scheme
+from jaxvem.linalg import times_3x3
+from jaxvem.space.operator import Nodes, Operator, Slots, to_rows
+from jaxvem.space.parts import Parts
+from jaxvem.space.probing import CellValues
+from jaxvem.space.subset import Subset, subset_dof_map, subset_tables
+
+
+@dataclass(frozen=True)
+class Equations:
+    """``reynolds_share`` multiplies the convective term. Continuation takes it from 0 to 1."""
+
+    system: System
+    formulation: Formulation
+    n_pieces: int
+
+    @property
+    def scheme(self) -> Scheme:
+        return self.formulation.scheme
+
+    @property
+    def parts(self) -> Parts:
+        return self.formulation.parts
+
+    @property
+    def operator(self) -> Operator:
+        return Operator(self.system.tables, self.system.dof_map, self.scheme, self.parts)
+
+    @property
+    def real(self) -> Bool[Array, "cells 1"]:
+        """False for the spare cells that pad a part."""
+        return (self.system.dof_map.cells != NOWHERE)[:, None]
+
+    def free_nodes(self, nodes: Nodes) -> Nodes:
+        """Without the components that the boundary conditions hold."""
+        nodes = jnp.where(self.system.free[:, None], nodes, 0)
+        if (symmetry := self.system.symmetry) is None:
+            return nodes
+        values = take_or(nodes, symmetry.nodes)
+        kept = times_3x3(symmetry.projectors.astype(nodes.dtype), values)
+        return nodes.at[symmetry.nodes].add(kept - values, mode="drop")
+
+    def along_symmetry_walls(self, x: Vector) -> Vector:
+        if self.system.symmetry is None:
+            return x
+        nodes, interior, pressure = self.operator.split(x)
+        return self.operator.join(self.free_nodes(nodes), interior, pressure)
+
+    def fields(self, x: Vector) -> tuple[Nodes, Array, Array]:
+        """The nodes, with their boundary values, the interior moments and the pressures."""
+        nodes, interior, pressure = self.operator.split(x)
+        return self.free_nodes(nodes) + self.system.lift, interior * self.real, pressure * self.real
+
+    def features(self, slots: Slots, interior: Float[Array, "cells m"]) -> Features:
+        """Of a velocity that has the given boundary values."""
+        features = self.operator.features(slots, interior, high=True)
+        if self.system.lifted_features is None:
+            return features
+        return jax.tree.map(jnp.add, features, self.system.lifted_features)
+
+    def by_cell(
+        self, slots: Slots, interior: Array, pressure: Array, reynolds_share: Scalar | float
+    ) -> tuple[Slots, Float[Array, "cells moments"], Float[Array, "cells pressures"]]:
+        """Each cell's own residual: at its nodes, at all its interior moments, of continuity."""
+        system, operator, material = self.system, self.operator, self.system.material
+        features = self.features(slots, interior)
+        forces, scale, continuity = operator.each_cell(
+            cell_residual,
+            system.tables.cell,
+            system.tables.enhancement,
+            material,
+            features,
+            pressure,
+            reynolds_share=reynolds_share if self.formulation.convective else None,
+        )
+        result = operator.expand(forces, scale, slots)
+        if system.outlets is not None:
+            index, loads = system.outlets.slots, outlet_loads(system.outlets, operator, features)
+            result = result.reshape(-1, 3).at[index].add(-loads, mode="drop").reshape(slots.shape)
+        return result, forces.interior, continuity
+
+    def cell_jacobian(
+        self, at: CellValues, reynolds_share: Scalar | float
+    ) -> Callable[[CellValues], CellValues]:
+        """The derivative of ``by_cell``, for the unknowns of the scheme."""
+        n_interior = self.scheme.n_interior
+
+        def residual(values: CellValues) -> CellValues:
+            interior, pressure = jnp.split(values.own, [n_interior], axis=1)
+            slots, moments, continuity = self.by_cell(
+                values.slots, interior, pressure, reynolds_share
+            )
+            return CellValues(slots, jnp.hstack([moments[:, :n_interior], continuity]))
+
+        return jax.linearize(residual, at)[1]
+
+    def of_subset(self, subset: Subset) -> "Equations":
+        """The equations of some cells alone, as far as ``by_cell`` needs them."""
+        system, outlets = self.system, self.system.outlets
+        if outlets is not None:
+            outlets = subset_outlets(outlets, subset, self.operator.width)
+        system = system._replace(
+            tables=subset_tables(system.tables, subset),
+            dof_map=subset_dof_map(system.dof_map, subset),
+            material=take(system.material, subset.cells),
+            lifted_features=take(system.lifted_features, subset.cells),
+            outlets=outlets,
+        )
+        return replace(self, system=system)
+
+    def unconstrained(
+        self, x: Vector, reynolds_share: Scalar | float
+    ) -> tuple[Nodes, Array, Array]:
+        """The residual before the boundary takes its share, which is the force on it."""
+        nodes, interior, pressure = self.fields(x)
+        slots = self.operator.gather(nodes)
+        slots, moments, continuity = self.by_cell(slots, interior, pressure, reynolds_share)
+        momentum = self.operator.scatter(slots) - self.system.load
+        return momentum, moments - self.system.interior_load, continuity
+
+    def residual(self, x: Vector, reynolds_share: Scalar | float) -> Vector:
+        """Of momentum at the nodes and the interior moments, then of continuity."""
+        nodes, interior, pressure = self.operator.split(x)
+        momentum, moments, continuity = self.unconstrained(x, reynolds_share)
+        # In a closed piece the continuity equations sum to zero, which frees one for the mean.
+        level = (
+            self.volumes * self.piece_means(pressure[:, 0] * self.volumes) / self.piece_viscosity
+        )
+        continuity = continuity.at[:, 0].add(-level)
+        held = self.typical_scale  # of the trivial equations, to match the rest
+        return self.operator.join(
+            self.free_nodes(momentum) + held * (nodes - self.free_nodes(nodes)),
+            jnp.where(self.real, moments[:, : interior.shape[1]], held * interior),
+            jnp.where(self.real, continuity, pressure),
+        )
+
+    def without_mean(self, rhs: Vector, count: int) -> tuple[Vector, Map]:
+        """The right-hand side without the net source of each closed piece, which no flow can meet.
+
+        That source sets the piece's mean pressure instead, which the map puts into a solution.
+        ``count`` is the number of pressures in a cell.
+        """
+        levels = slice(len(rhs) - count * len(self.volumes), None, count)
+        net = self.piece_means(rhs[levels])
+
+        def restore(x: Vector) -> Vector:
+            mean = self.piece_means(x[levels] * self.volumes)
+            return x.at[levels].add(-mean - net * self.piece_viscosity)
+
+        return rhs.at[levels].add(-net * self.volumes), restore
+
+    @property
+    def volumes(self) -> Float[Array, " cells"]:
+        return self.system.tables.size**3 * self.real[:, 0]
+
+    def piece_means(self, integrals: Float[Array, " cells"]) -> Float[Array, " cells"]:
+        """The mean over each cell's piece, if that is closed; else zero."""
+
+        def total(values: Array) -> Array:
+            sums = jax.ops.segment_sum(values, self.system.pieces, self.n_pieces, mode="drop")
+            return self.parts.sum(sums)
+
+        volumes = total(self.volumes)
+        return take_or(total(integrals) / jnp.where(volumes > 0, volumes, 1), self.system.pieces)
+
+    @property
+    def scales(self) -> Float[Array, " cells"]:
+        """The size of each cell's viscous matrix, for a fluid at rest."""
+        material = jax.lax.stop_gradient(self.system.material)
+        return jax.vmap(lambda one: stabilisation_scale(one, None))(material)
+
+    @property
+    def typical_scale(self) -> Scalar:
+        """The geometric mean of ``scales`` over the whole mesh."""
+        return jnp.exp(self.parts.sum(jnp.log(self.scales).mean()) / self.parts.count)
+
+    @property
+    def piece_viscosity(self) -> Float[Array, " cells"]:
+        """It gives the equation for a closed piece's mean pressure the units of a flux."""
+        viscosity = self.scales / self.system.tables.size
+        means = self.piece_means(viscosity * self.volumes)
+        return jax.lax.stop_gradient(jnp.where(means > 0, means, 1))
+
+    def weights(self) -> Vector:
+        """Row weights that make the residual's norm an energy norm, whatever the units."""
+        tables, scheme, scales = self.system.tables, self.scheme, self.scales
+        by_slot = to_rows(self.system.dof_map, scales)[:, None] * tables.diagonal
+        nodes = self.operator.scatter(by_slot[..., None])
+        nodes = jnp.where(nodes > 0, nodes, self.typical_scale)
+        interior = scales[:, None] * tables.interior_diagonal[:, : scheme.n_interior]
+        pressure = jnp.repeat((tables.size**4 / scales)[:, None], scheme.n_pressure, axis=1)
+        return self.operator.join(jnp.repeat(nodes, 3, axis=1), interior, pressure) ** -0.5

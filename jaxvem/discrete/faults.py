@@ -1,0 +1,136 @@
+"""Bad input that only shows in values, and so may have to wait for them under ``jit``."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxvem.arrays import AnyArray, Scalar
+from jaxvem.discrete.given import Imbalance
+from jaxvem.discrete.marks import BoundaryMarks
+from jaxvem.element.forms import Material, mean_of
+from jaxvem.errors import MeshError
+from jaxvem.mesh import checks
+from jaxvem.mesh.checks import place
+from jaxvem.mesh.mesh import Mesh
+from jaxvem.physics.flows import SIGN_RULES, breaks_sign_rule
+from jaxvem.space.operator import Operator, to_mesh_order
+
+# A resistance that just reaches zero may fall below it, in its samples, by this share of its mean.
+RESISTANCE_MARGIN = 1e-6
+
+Place = Int[Array, ""]  # the first cell or face with some fault, or -1
+
+
+class Faults(NamedTuple):
+    mesh: Int[Array, "3"]  # as from ``Mesh.defects``
+    viscosity: Place
+    resistance: Place
+    force: Place
+    rigid_motion: Place
+    net_flux: Place
+    boundary_data: Place
+    net_outflow: Scalar  # of the piece that ``net_flux`` names
+
+
+@jax.jit
+def any_fault(faults: Faults) -> Bool[Array, ""]:
+    places = jax.tree.leaves(faults._replace(net_outflow=None))  # type: ignore[arg-type]
+    return (jnp.hstack(places) >= 0).any()
+
+
+def with_unusable_cell(defects: Int[Array, "3"], unusable: Place) -> Int[Array, "3"]:
+    warped_face, invalid_cell, moved_seed = defects
+    return jnp.stack([warped_face, jnp.where(invalid_cell < 0, unusable, invalid_cell), moved_seed])
+
+
+def _bad_coefficient(values: Float[Array, "cells ..."], name: str) -> Bool[Array, " cells"]:
+    if values.ndim == 1:
+        return ~jnp.isfinite(values) | breaks_sign_rule(values, name)
+    # A function that changes sign inside a cell can still have a positive mean there, but then
+    # its matrix against pairs of basis functions is seldom positive definite.
+    values = lax.stop_gradient(values)
+    means = jax.vmap(mean_of)(values)
+    margin = 0 if name == "viscosity" else RESISTANCE_MARGIN * means + (means == 0)
+    root = jnp.linalg.cholesky(values + jnp.multiply.outer(margin, jnp.eye(values.shape[1])))
+    return ~jnp.isfinite(root).all(axis=(1, 2)) | breaks_sign_rule(means, name)
+
+
+def cell_faults(
+    operator: Operator,
+    material: Material,
+    force: Float[Array, "cells 3 n"] | None,
+    marks: BoundaryMarks,
+    unanchored: Bool[AnyArray, " pieces"],
+) -> dict[str, Place]:
+    def whole(flags: Bool[Array, " local"]) -> Int[Array, " cells"]:
+        cells = operator.dof_map.cells
+        return to_mesh_order(operator.parts, flags.astype(jnp.int32), cells, len(marks.pieces))
+
+    def first(flags: Bool[Array, " local"]) -> Place:
+        return checks.first(whole(flags) > 0)
+
+    bad_resistance = bad_force = jnp.int32(-1)
+    if material.resistance is not None:
+        bad_resistance = first(_bad_coefficient(material.resistance, "resistance"))
+        resists = whole(jax.vmap(mean_of)(material.resistance) > 0)  # which anchors its piece
+        unanchored &= jax.ops.segment_sum(resists, marks.pieces, len(unanchored)) == 0
+    if force is not None:
+        bad_force = first(~jnp.isfinite(force).all(axis=(1, 2)))
+    return {
+        "viscosity": first(_bad_coefficient(material.viscosity, "viscosity")),
+        "resistance": bad_resistance,
+        "force": bad_force,
+        "rigid_motion": checks.first(unanchored[marks.pieces]),
+    }
+
+
+def boundary_faults(
+    values: Float[Array, "faces nodes 3"], imbalance: Imbalance, marks: BoundaryMarks
+) -> dict[str, Array]:
+    unbalanced = jnp.abs(imbalance.net_outflow) > imbalance.excused
+    return {
+        "boundary_data": checks.first(~jnp.isfinite(values).all(axis=(1, 2))),
+        "net_flux": checks.first(unbalanced[marks.pieces]),
+        "net_outflow": lax.stop_gradient(imbalance.net_outflow[unbalanced.argmax()]),
+    }
+
+
+def fault_error(mesh: Mesh, faults: Faults) -> Exception | None:
+    """The error for concrete faults. The points of ``mesh`` may be traced."""
+    if message := checks.describe(np.asarray(faults.mesh), mesh.topology, None):
+        return MeshError(message)
+    if faults.boundary_data >= 0:
+        face = mesh.topology.boundary_faces[faults.boundary_data]
+        return ValueError(
+            f"The data on the boundary {mesh.boundary_names[mesh.face_labels[face]]!r} are NaN or "
+            f"infinite on the face at {place(mesh.concrete.face_centroids[face])}. Give finite "
+            "values."
+        )
+    direction = "outflow from" if faults.net_outflow > 0 else "inflow into"
+    messages = {
+        **{
+            name: f"The {name} must be finite and {rule}, but is not in {{}}."
+            for name, rule in SIGN_RULES.items()
+        },
+        "force": "The force is NaN or infinite in {}. Give finite values.",
+        "rigid_motion": "The boundary conditions leave the fluid round {} free to move as a rigid "
+        "body, so the flow is not unique. Give that piece a NoSlip or Velocity wall, or a "
+        "resistance.",
+        "net_flux": f"The given velocities have a net {direction} the closed domain round {{}}, of "
+        f"{abs(faults.net_outflow):.3g}. An incompressible fluid cannot do that: balance them, or "
+        "make one boundary an Outflow or a Traction.",
+    }
+    for name, message in messages.items():
+        if (cell := getattr(faults, name)) >= 0:
+            centre = place(mesh.concrete.cell_centroids[cell])
+            return ValueError(message.format(f"cell {cell} at {centre}"))
+    return None
+
+
+def raise_faults(mesh: Mesh, faults: Faults) -> None:
+    if error := fault_error(mesh, jax.tree.map(np.asarray, faults)):
+        raise error

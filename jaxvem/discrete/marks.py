@@ -1,0 +1,149 @@
+"""Which condition holds on each boundary face and node. Host work, on the topology alone."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jaxvem.arrays import NOWHERE, AnyArray
+from jaxvem.mesh.mesh import Mesh
+from jaxvem.physics.conditions import Condition
+from jaxvem.physics.flows import Flow
+from jaxvem.ragged import Indices, flags_at
+from jaxvem.space.batching import stack_parts
+from jaxvem.space.layout import BoundaryMap, Layout
+
+# Symmetry walls restrain a rigid motion unless their normals are this close to allowing it.
+RIGID_MOTION_TOLERANCE = 1e-5
+
+
+class NamedFaces(NamedTuple):
+    name: str
+    condition: Condition
+    faces: Indices  # among the boundary faces
+
+
+class BoundaryMarks(NamedTuple):
+    """Whole arrays over the boundary faces and nodes, and the connected pieces of the mesh."""
+
+    holds_tangential: Bool[AnyArray, " faces"]
+    holds_normal: Bool[AnyArray, " faces"]
+    moving: Bool[AnyArray, " faces"]  # with a given velocity
+    shares: Float[AnyArray, "faces nodes"]  # the weight of the face's velocity in each of its nodes
+    fixed: Bool[AnyArray, " boundary_nodes"]  # all three components are given
+    closed: Bool[AnyArray, " pieces"]  # the normal velocity is given all round
+    pieces: Int[AnyArray, " cells"]
+    outlets: Int[AnyArray, " outlets"] | None  # the faces with the do-nothing condition
+
+    @property
+    def slipping(self) -> Bool[AnyArray, " faces"]:
+        return self.holds_normal & ~self.holds_tangential
+
+
+class SplitMarks(NamedTuple):
+    symmetry_nodes: Int[AnyArray, " nodes"] | None
+    outlets: Int[AnyArray, " faces"] | None  # into ``BoundaryMarks.outlets``
+    outlet_slots: Int[AnyArray, "faces nodes"] | None
+
+
+def faces_by_condition(flow: Flow, mesh: Mesh) -> list[NamedFaces]:
+    """In order of name, since JAX does not keep the order of a dictionary."""
+    boundary_faces = mesh.topology.boundary_faces
+    names = sorted(set(flow.boundary) - {"*"})
+    faces = {name: np.searchsorted(boundary_faces, mesh.faces_named(name)) for name in names}
+    rest = [name for name in mesh.boundary_names if name not in faces]
+    if rest and "*" not in flow.boundary:
+        raise ValueError(
+            f"No condition covers the boundary {', '.join(map(repr, rest))}. Give one for each of "
+            f"{', '.join(map(repr, mesh.boundary_names))}, or for '*'."
+        )
+    if rest:
+        uncovered = np.isin(mesh.boundary_names, rest)
+        faces["*"] = np.flatnonzero(uncovered[mesh.face_labels[boundary_faces]])
+    return [NamedFaces(name, flow.boundary[name], index) for name, index in faces.items()]
+
+
+def _count_at_nodes(boundary: BoundaryMap, faces: np.ndarray) -> Int[np.ndarray, " nodes"]:
+    """How many of these faces each boundary node belongs to."""
+    nodes = np.asarray(boundary.nodes[faces]).ravel()
+    return np.bincount(nodes[nodes != NOWHERE], minlength=len(boundary.node_ids))
+
+
+def _gives_velocity(condition: Condition) -> bool:
+    return condition.given is not None and condition.given.kind == "velocity"
+
+
+def mark_boundary(groups: list[NamedFaces], mesh: Mesh, boundary: BoundaryMap) -> BoundaryMarks:
+    def faces_where(test: Callable[[Condition], bool]) -> Bool[np.ndarray, " faces"]:
+        flags = np.zeros(len(boundary.faces), dtype=bool)
+        for _, condition, faces in groups:
+            flags[faces] = test(condition)
+        return flags
+
+    tangential = faces_where(lambda condition: condition.holds_tangential)
+    normal = faces_where(lambda condition: condition.holds_normal)
+    moving = faces_where(_gives_velocity)
+    outlets = np.flatnonzero(faces_where(lambda condition: condition.do_nothing))
+    pieces = mesh.topology.cell_components.astype(np.int32)
+    return BoundaryMarks(
+        holds_tangential=tangential,
+        holds_normal=normal,
+        moving=moving,
+        shares=_shares(groups, boundary, at_rest=tangential & ~moving),
+        fixed=_count_at_nodes(boundary, tangential) > 0,
+        closed=np.bincount(pieces[boundary.cells], ~normal, pieces.max() + 1) == 0,
+        pieces=pieces,
+        outlets=outlets.astype(np.int32) if len(outlets) else None,
+    )
+
+
+def _shares(
+    groups: list[NamedFaces], boundary: BoundaryMap, at_rest: Bool[np.ndarray, " faces"]
+) -> Float[np.ndarray, "faces nodes"]:
+    """A node takes the mean of its conditions' velocities, or zero if it is on a wall at rest."""
+
+    def at_faces(by_node: np.ndarray) -> Float[np.ndarray, "faces nodes"]:
+        return np.append(by_node, 0).take(boundary.nodes, mode="clip")
+
+    shares, n_conditions = np.zeros(boundary.nodes.shape), np.zeros(len(boundary.node_ids))
+    for _, condition, faces in groups:
+        if _gives_velocity(condition):
+            counts = _count_at_nodes(boundary, faces)
+            shares[faces] = at_faces(1 / np.maximum(counts, 1))[faces]
+            n_conditions += counts > 0
+    moves = _count_at_nodes(boundary, at_rest) == 0
+    return shares * at_faces(moves / np.maximum(n_conditions, 1))
+
+
+def split_marks(marks: BoundaryMarks, layout: Layout) -> SplitMarks:
+    """Where the symmetry nodes and the outlets lie on each device."""
+    split = SplitMarks(symmetry_nodes=None, outlets=None, outlet_slots=None)
+    sliding = (_count_at_nodes(layout.boundary_map, np.asarray(marks.slipping)) > 0) & ~marks.fixed
+    if sliding.any():
+        nodes = [np.flatnonzero(flags_at(sliding, places)) for places in layout.node_boundary]
+        split = split._replace(symmetry_nodes=stack_parts(nodes, NOWHERE))
+    if (outlets := marks.outlets) is not None:
+        parts = range(len(layout.node_boundary))
+        own = [np.flatnonzero(layout.boundary_parts[outlets] == part) for part in parts]
+        slots = stack_parts([layout.boundary_slots[outlets[index]] for index in own], NOWHERE)
+        split = split._replace(outlets=stack_parts(own, 0), outlet_slots=slots)
+    return split
+
+
+def unanchored_pieces(
+    marks: BoundaryMarks, mesh: Mesh, boundary: BoundaryMap
+) -> Bool[np.ndarray, " pieces"]:
+    """The pieces whose boundary conditions allow a translation or a rotation."""
+    mesh, pieces = mesh.concrete, marks.pieces[boundary.cells]
+    loose = np.bincount(pieces, marks.holds_tangential, len(marks.closed)) == 0
+    for piece in np.flatnonzero(loose):
+        walls = np.flatnonzero((pieces == piece) & marks.holds_normal)
+        if len(walls):
+            points = mesh.points[boundary.vertices[walls]]
+            points = (points - points[0, 0]) / np.ptp(points, axis=(0, 1)).max()
+            normals = np.broadcast_to(mesh.face_normals[boundary.faces[walls], None], points.shape)
+            # The normal velocity at each corner, under each of the six rigid motions.
+            through = np.concatenate([normals, np.cross(points, normals)], axis=2).reshape(-1, 6)
+            loose[piece] = np.linalg.matrix_rank(through, rtol=RIGID_MOTION_TOLERANCE) < 6
+    return loose

@@ -1,0 +1,141 @@
+"""The assembled Jacobian, for checks and tiny meshes. Nothing on the main path forms it."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Float, Int
+from scipy.sparse import coo_array, csr_array, diags_array
+
+from jaxvem.arrays import NOWHERE, AnyArray, Scalar, Vector
+from jaxvem.discrete.equations import Equations
+from jaxvem.discrete.symmetry import SymmetryNodes
+from jaxvem.element.scheme import Scheme
+from jaxvem.ragged import ranks
+from jaxvem.solvers.gmres import LinearResult
+from jaxvem.solvers.sparse_lu import solve_saddle
+from jaxvem.space.probing import CellValues, element_matrices, row_owners
+from jaxvem.space.space import Space
+
+MOST_ENTRIES = 4e8  # of the element matrices; their factors would not fit in any case
+
+
+class ElementMatrices(NamedTuple):
+    """With what it takes to assemble them."""
+
+    values: Float[AnyArray, "local entries"]  # the response to each local unknown of every cell
+    slot_nodes: Int[AnyArray, "rows width"]
+    row_cells: Int[AnyArray, " rows"]
+    free: Bool[AnyArray, " nodes"]
+    symmetry: SymmetryNodes | None
+    pieces: Int[AnyArray, " cells"]
+    weights: Vector
+    trivial: Scalar  # the diagonal of the equations of what is held
+
+
+def most_rows_to_assemble(space: Space) -> int:
+    """The most rows that a cell has, if the matrix is small enough to assemble."""
+    if space.parts.devices:
+        raise ValueError("assemble and Direct need a space on one device. Leave out devices=.")
+    rows = space.layout.most_rows
+    entries = 9 * rows * space.dof_map.slot_nodes.shape[1] * space.dof_map.slot_nodes.size
+    if entries > MOST_ENTRIES:
+        raise MemoryError(
+            f"The element matrices of {space!r} would take {8e-9 * entries:.0f} GB, and their "
+            "factors far more. assemble and Direct are for small meshes; use the default solver."
+        )
+    return rows
+
+
+def probe_matrices(
+    equations: Equations, x: Vector, reynolds_share: Scalar | float, most_rows: int
+) -> ElementMatrices:
+    """Probes all cells at once, one local unknown at a time."""
+    operator, system, dof_map = equations.operator, equations.system, equations.system.dof_map
+    nodes, interior, pressure = equations.fields(x)
+    at = CellValues(operator.gather(nodes), jnp.hstack([interior, pressure]))
+    jacobian = equations.cell_jacobian(at, reynolds_share)
+    slots, own = element_matrices(jacobian, dof_map, at.own.shape[1], most_rows)
+    values = jax.vmap(operator.join)(slots, *jnp.split(own, [interior.shape[1]], axis=2))
+    return ElementMatrices(
+        values=values,
+        slot_nodes=dof_map.slot_nodes,
+        row_cells=row_owners(dof_map),
+        free=system.free,
+        symmetry=system.symmetry,
+        pieces=system.pieces,
+        weights=equations.weights(),
+        trivial=equations.typical_scale,
+    )
+
+
+def sparse_jacobian(matrices: ElementMatrices, scheme: Scheme) -> csr_array:
+    """In the solver's numbering. One pressure of each closed piece is pinned, to keep it sparse."""
+    matrices = jax.tree.map(np.asarray, matrices)
+    size, n_cells = len(matrices.weights), len(matrices.pieces)
+    free = np.r_[np.repeat(matrices.free, 3), np.ones(size - 3 * len(matrices.free), dtype=bool)]
+    rows, columns = _entry_indices(matrices, scheme)
+    kept = free[columns] & free[rows] & (matrices.values != 0)
+    entries = matrices.values[kept], (np.broadcast_to(rows, columns.shape)[kept], columns[kept])
+    matrix, projector = coo_array(entries, (size, size)).tocsr(), diags_array(free.astype(float))
+
+    if (symmetry := matrices.symmetry) is not None:
+        i, j = 3 * symmetry.nodes[:, None, None] + np.indices((3, 3))[:, None]
+        changes = (symmetry.projectors - np.eye(3)).ravel(), (i.ravel(), j.ravel())
+        projector = projector + coo_array(changes, (size, size))
+        matrix = projector @ matrix @ projector
+    pieces, first_cells = np.unique(matrices.pieces, return_index=True)
+    pinned = size - scheme.n_pressure * (n_cells - first_cells[pieces != NOWHERE])
+    pins = coo_array((-(matrices.weights[pinned] ** -2), (pinned, pinned)), (size, size))
+    return csr_array(matrix + matrices.trivial * (diags_array(np.ones(size)) - projector) + pins)
+
+
+def _entry_indices(
+    matrices: ElementMatrices, scheme: Scheme
+) -> tuple[Int[np.ndarray, " entries"], Int[np.ndarray, "local entries"]]:
+    """The row and the column of each of the values."""
+    n_velocities, n_cells = 3 * len(matrices.free), len(matrices.pieces)
+    row_cells, cells = np.asarray(matrices.row_cells), np.arange(n_cells)
+    slots = (3 * matrices.slot_nodes[:, :, None] + np.arange(3)).reshape(len(row_cells), -1)
+    own = np.split(np.arange(n_velocities, len(matrices.weights)), [n_cells * scheme.n_interior])
+    interior, pressure = (part.reshape(n_cells, len(part) // n_cells) for part in own)
+
+    # Padding belongs to the last node, which is held at zero.
+    most_rows = (len(matrices.values) - scheme.n_interior - scheme.n_pressure) // slots.shape[1]
+    local = np.full((n_cells, most_rows, slots.shape[1]), n_velocities - 1)
+    local[row_cells, ranks(row_cells)] = slots
+    local = np.hstack([local.reshape(n_cells, -1), interior, pressure]).astype(np.int32)
+    entry_cells = np.r_[
+        np.repeat(row_cells, slots.shape[1]),
+        np.repeat(cells, scheme.n_interior),
+        np.repeat(cells, scheme.n_pressure),
+    ]
+    rows = np.r_[slots.ravel(), interior.ravel(), pressure.ravel()].astype(np.int32)
+    return rows, local.T[:, entry_cells]
+
+
+def direct_solve(
+    equations: Equations,
+    x: Vector,
+    reynolds_share: Scalar | float,
+    rhs: Vector,
+    transposed: bool,
+    most_rows: int,
+) -> LinearResult:
+    scheme, n_cells = equations.scheme, len(equations.system.pieces)
+
+    def on_host(blocks: ElementMatrices, rhs: Vector) -> tuple[np.ndarray, np.ndarray]:
+        weights = np.asarray(blocks.weights)
+        matrix = sparse_jacobian(blocks, scheme)
+        matrix = diags_array(weights) @ (matrix.T if transposed else matrix) @ diags_array(weights)
+        solution, residual = solve_saddle(
+            matrix, weights * np.asarray(rhs), n_cells * scheme.n_pressure
+        )
+        return weights * solution, np.array(residual)
+
+    rhs, restore_mean = equations.without_mean(rhs, scheme.n_pressure)
+    shapes = jax.ShapeDtypeStruct(rhs.shape, rhs.dtype), jax.ShapeDtypeStruct((), rhs.dtype)
+    blocks = probe_matrices(equations, x, reynolds_share, most_rows)
+    solution, residual = jax.pure_callback(on_host, shapes, blocks, rhs, vmap_method="sequential")
+    return LinearResult(restore_mean(solution), jnp.int32(1), residual, jnp.array(False))

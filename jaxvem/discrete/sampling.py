@@ -1,0 +1,114 @@
+"""Users' fields as arrays. These are the only kernels that a new function recompiles."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from jaxvem.arrays import NOWHERE, AnyArray, take
+from jaxvem.element.face import Face, edge_nodes, face_rule
+from jaxvem.element.scheme import Scheme
+from jaxvem.physics.fields import Traced
+from jaxvem.polynomials.monomials import monomials
+from jaxvem.space.cones import Cones, integrate_cells
+from jaxvem.space.parts import Parts
+from jaxvem.space.tables import Geometry
+
+# The faces' rules are exact for data of this much more than the velocity's degree.
+EXTRA_DEGREE = 3
+
+
+class FaceData(NamedTuple):
+    """What a boundary condition gives on its faces."""
+
+    values: Float[Array, "faces nodes 3"]  # a velocity's DoFs, or a load
+    flux_remainder: Float[AnyArray, "faces n"]  # the moments of a given u·n that its DoFs miss
+
+
+@partial(jax.jit, static_argnames=("degree", "pairs", "exactness", "parts"))
+def cell_moments(
+    field: Traced,
+    cones: Cones,
+    cells: Int[Array, " cells"],
+    geometry: Geometry,
+    degree: int,
+    pairs: bool,
+    exactness: int,
+    parts: Parts,
+) -> Float[Array, "cells m n"]:
+    """The means of a field times each basis function up to ``degree``, or each pair of them."""
+
+    def kernel(split: tuple[Cones, Array], whole: tuple[Traced, Geometry]) -> tuple[Array, None]:
+        (cones, cells), (field, geometry) = split, whole
+        basis, sizes = take(
+            (geometry.basis, geometry.size), jnp.where(cells == NOWHERE, cells[0], cells)
+        )
+
+        def integrand(data: tuple[Array, Array], offsets: Array, weights: Array) -> Array:
+            centre, whitening = data
+            values = field.at(centre + offsets)
+            tests = monomials(offsets @ whitening.T, degree)
+            if not pairs:
+                return (values * weights[:, None]).T @ tests
+            return (tests * (values * weights)[:, None]).T @ tests
+
+        data = basis.centre, basis.whitening
+        sums = integrate_cells(integrand, cones, geometry.anchors, basis.centre, data, exactness)
+        coefficients = basis.coefficients[:, : sums.shape[2], : sums.shape[2]]
+        means = sums @ coefficients.swapaxes(1, 2) / sizes[:, None, None] ** 3
+        return coefficients @ means if pairs else means, None
+
+    return parts.run(kernel, jax.lax.optimization_barrier((cones, cells)), (field, geometry))[0]
+
+
+def face_moments(
+    values: Callable[[Array], Array], face: Face, degree: int, exactness: int
+) -> Float[Array, "n ..."]:
+    """The means over a face of ``values(offsets)`` times each of its basis functions."""
+    offsets, weights = face_rule(face.corners, face.normal, exactness)
+    tests = face.basis.values(offsets, degree) * (weights / face.area)[:, None]
+    return jnp.tensordot(tests, values(offsets), (0, 0))
+
+
+@partial(jax.jit, static_argnames="scheme")
+def boundary_velocities(
+    field: Traced, boundary: Face, faces: Int[Array, " faces"], scheme: Scheme
+) -> FaceData:
+    k = scheme.degree
+
+    def kernel(face: Face) -> FaceData:
+        def values(offsets: Array) -> Array:
+            return field.at(face.basis.centre + offsets)
+
+        moments = face_moments(values, face, k, 2 * k + EXTRA_DEGREE)
+        on_edges = values(edge_nodes(face.corners, k))
+        dofs = jnp.concatenate([on_edges, moments[: scheme.n_face_moments]])
+        return FaceData(dofs, (moments - face.projection.T @ dofs) @ face.normal)
+
+    return jax.vmap(kernel)(take(boundary, faces))
+
+
+@partial(jax.jit, static_argnames=("kind", "scheme"))
+def boundary_values(
+    field: Traced, boundary: Face, faces: Int[Array, " faces"], kind: str, scheme: Scheme
+) -> Float[Array, "faces nodes m"]:
+    """∫ φ times the field, for the function φ of each node of these faces.
+
+    A "traction" is taken as it is, a "pressure" times -n, and a "viscosity" times each basis
+    function of degree k - 1.
+    """
+    k = scheme.degree
+
+    def kernel(face: Face) -> Array:
+        def values(offsets: Array) -> Array:
+            found = field.at(face.basis.centre + offsets)
+            if kind == "viscosity":
+                return found[:, None] * face.basis.values(offsets, k - 1)
+            return -found[:, None] * face.normal if kind == "pressure" else found
+
+        return face.area * face.projection @ face_moments(values, face, k, 2 * k + EXTRA_DEGREE)
+
+    return jax.vmap(kernel)(take(boundary, faces))

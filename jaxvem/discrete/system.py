@@ -1,0 +1,51 @@
+"""The arrays of a discrete problem. ``Parts`` explains "split" and "whole"."""
+
+from typing import NamedTuple
+
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxvem.discrete.marks import BoundaryMarks
+from jaxvem.discrete.outlets import Outlets
+from jaxvem.discrete.symmetry import SymmetryNodes
+from jaxvem.element.forms import Material
+from jaxvem.element.projections import Features
+from jaxvem.element.scheme import Scheme
+from jaxvem.space.layout import BoundaryMap, DofMap
+from jaxvem.space.operator import Nodes, Tables
+from jaxvem.space.parts import Parts
+
+
+class Formulation(NamedTuple):
+    """What is fixed when the equations are compiled."""
+
+    scheme: Scheme
+    parts: Parts
+    convective: bool
+
+
+class System(NamedTuple):
+    """The split arrays: all that the residual needs."""
+
+    tables: Tables
+    dof_map: DofMap
+    material: Material
+    lift: Nodes  # the given velocities, and zero elsewhere
+    lifted_features: Features | None  # of the part of the given velocities that their DoFs miss
+    load: Nodes  # of the force and the tractions
+    interior_load: Float[Array, "cells moments"]
+    free: Bool[Array, " nodes"]  # false for padding, and where the whole velocity is given
+    symmetry: SymmetryNodes | None
+    outlets: Outlets | None
+    pieces: Int[Array, " cells"]  # the closed piece that a cell lies in, or NOWHERE
+
+
+class BoundaryData(NamedTuple):
+    """The whole arrays, which the coarse problem and the forces need."""
+
+    marks: BoundaryMarks
+    map: BoundaryMap
+    loads: Float[Array, "faces nodes 3"]  # of the tractions and the outlet pressures
+
+    @property
+    def n_pieces(self) -> int:
+        return len(self.marks.closed)

@@ -1,0 +1,1 @@
+"""What puts the pieces together: solve and assemble."""

@@ -1,0 +1,75 @@
+"""The sparse matrix of a flow, for users' own checks and solvers."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+from scipy.sparse import csr_array
+
+from jaxvem.arrays import Vector
+from jaxvem.discrete.discretise import discretise
+from jaxvem.discrete.equations import Equations
+from jaxvem.discrete.faults import raise_faults
+from jaxvem.discrete.matrix import (
+    ElementMatrices,
+    most_rows_to_assemble,
+    probe_matrices,
+    sparse_jacobian,
+)
+from jaxvem.discrete.system import Formulation, System
+from jaxvem.drivers.state import State, state_of, unknowns_of
+from jaxvem.physics.flows import Flow
+from jaxvem.ragged import Indices
+from jaxvem.results.solution import Solution
+from jaxvem.space.operator import Operator
+from jaxvem.space.space import Space
+
+
+def assemble(
+    flow: Flow, space: Space, at: Solution | None = None
+) -> tuple[csr_array, Float[np.ndarray, " dofs"]]:
+    """The sparse Jacobian and its right-hand side, in the order of ``solution.dofs``.
+
+    At a solution, the system is that of the Newton correction. Without one it is taken at rest,
+    and gives the DoFs of the Stokes flow. Given velocities have trivial rows. In a closed domain
+    one cell's pressure is pinned to zero, since a condition on the mean would not be sparse.
+    """
+    problem = discretise(flow, space)
+    raise_faults(space.mesh, problem.faults)
+    matrices, rhs = _linearised(
+        problem.system,
+        state_of(at, space),
+        at_rest=float(at is None),
+        n_pieces=problem.boundary.n_pieces,
+        most_rows=most_rows_to_assemble(space),
+        formulation=Formulation(space.scheme, space.parts, flow.convective),
+    )
+    order = _mesh_order(space)
+    return sparse_jacobian(matrices, space.scheme)[order][:, order], np.asarray(rhs)[order]
+
+
+def _mesh_order(space: Space) -> Indices:
+    """Where each entry of ``solution.dofs`` stands in the solver's vector."""
+    operator = Operator(space.tables, space.dof_map, space.scheme, space.parts)
+    nodes, interior, pressure = operator.split(np.arange(operator.n_unknowns))  # type: ignore[arg-type]
+    real_nodes, cells = np.argsort(space.dof_map.nodes)[:-1], np.argsort(space.dof_map.cells)
+    return np.r_[nodes[real_nodes].ravel(), interior[cells].ravel(), pressure[cells].ravel()]
+
+
+@partial(jax.jit, static_argnames=("n_pieces", "most_rows", "formulation"))
+def _linearised(
+    system: System,
+    state: State,
+    at_rest: float,
+    n_pieces: int,
+    most_rows: int,
+    formulation: Formulation,
+) -> tuple[ElementMatrices, Vector]:
+    """``at_rest`` is 1 for the Stokes problem, whose unknowns include the given velocities."""
+    equations, reynolds_share = Equations(system, formulation, n_pieces), 1 - at_rest
+    x = unknowns_of(state, equations)
+    given = jnp.pad(system.lift.ravel(), (0, len(x) - system.lift.size))
+    rhs = at_rest * equations.typical_scale * given - equations.residual(x, reynolds_share)
+    return probe_matrices(equations, x, reynolds_share, most_rows), rhs

@@ -1,0 +1,97 @@
+"""Solves with the Jacobian, on one part of the mesh."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool
+
+from jaxvem.arrays import Map, Scalar, Vector
+from jaxvem.discrete.equations import Equations
+from jaxvem.discrete.matrix import direct_solve
+from jaxvem.discrete.system import BoundaryData, System
+from jaxvem.drivers.method import Controls, Method
+from jaxvem.drivers.options import Iterative
+from jaxvem.preconditioner.coarse import CellMeasures
+from jaxvem.preconditioner.cycle import Preconditioner
+from jaxvem.preconditioner.plan import SplitPlan, WholePlan
+from jaxvem.solvers.gmres import LinearResult, Pace, fgmres
+from jaxvem.solvers.multifrontal import Factors
+
+# A solve has stalled if it is not on course to gain this many digits in the iterations that it is
+# allowed. It is judged after a grace, since GMRES often starts slowly.
+DIGITS, GRACE = 10, 50
+# With patches from an earlier Newton step, a solve is judged sooner. It may take as long as two
+# factorisations, and the iterations that it would typically need after one.
+STALE_GRACE, USUAL_ITERATIONS = 8, 60
+
+
+class SolverAids(NamedTuple):
+    """Whole arrays that help to find the root, which does not depend on them."""
+
+    boundary: BoundaryData
+    plan: WholePlan
+    measures: CellMeasures
+    controls: Controls
+
+
+class Jacobian(NamedTuple):
+    """The Jacobian at ``x``, with this share of the convective term, or its transpose."""
+
+    x: Vector
+    reynolds_share: Scalar | float
+    apply: Map
+    transposed: bool = False
+
+
+class LinearSolver:
+    def __init__(self, system: System, plan: SplitPlan, aids: SolverAids, method: Method) -> None:
+        self.equations = Equations(system, method.formulation, aids.boundary.n_pieces)
+        self.method, self.aids, self.weights = method, aids, self.equations.weights()
+        self.preconditioner = Preconditioner(
+            self.equations, aids.boundary, aids.measures, (plan, aids.plan), method.structure
+        )
+
+    def norm(self, residual: Vector) -> Scalar:
+        """The energy norm in which every tolerance is measured."""
+        return jnp.sqrt(self.method.formulation.parts.sum(((self.weights * residual) ** 2).sum()))
+
+    def _pace(self, reduction: Scalar, stale: Bool[Array, ""] | bool) -> Pace:
+        """For a solve that must lower its residual by the factor ``reduction``."""
+        # A user who allows few iterations wants inexact steps, and no stricter pace.
+        allowed = jnp.maximum(self.aids.controls.max_iterations, Iterative.max_iterations)
+        rate = DIGITS * np.log(10) / allowed
+        usual = 0 if self.method.structure.exact else USUAL_ITERATIONS
+        stale_rate = jnp.maximum(rate, jnp.log(reduction) / (2 * self.aids.plan.lifetime + usual))
+        return Pace(jnp.where(stale, STALE_GRACE, GRACE), jnp.where(stale, stale_rate, rate))
+
+    def solve(
+        self,
+        jacobian: Jacobian,
+        factors: tuple[Factors, ...] | None,
+        rhs: Vector,
+        target: Scalar,
+        stale: Bool[Array, ""] | bool = False,
+    ) -> LinearResult:
+        """To a residual of norm ``target``. ``stale`` factors are of another Jacobian."""
+        x, reynolds_share, apply, transposed = jacobian
+        if (rows := self.method.direct_rows) is not None:
+            return direct_solve(self.equations, x, reynolds_share, rhs, transposed, rows)
+        inverse = self.preconditioner.at(x, reynolds_share, apply, transposed, factors)
+        # On a slanted symmetry wall, rounding leaves a direction a normal part: keep that out.
+        free = self.equations.along_symmetry_walls
+        result = fgmres(
+            lambda direction: self.weights * apply(free(direction)),
+            lambda residual: inverse(residual / self.weights),
+            self.weights * free(rhs),
+            target,
+            self.method.restart,
+            self.aids.controls.max_iterations,
+            self.method.formulation.parts.sum,
+            # Cells that need their factors in double precision need the directions so too.
+            self.method.structure.precision,
+            self._pace(self.norm(rhs) / target, stale),
+        )
+        # The normal part at a symmetry wall has a trivial equation of its own.
+        held = (rhs - free(rhs)) / self.equations.typical_scale
+        return result._replace(solution=free(result.solution) + held)

@@ -1,0 +1,88 @@
+"""Trying again with a stronger preconditioner when linear solves stall, and saying why not."""
+
+import logging
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from jaxvem.drivers.options import Direct, Iterative
+from jaxvem.errors import ConvergenceError
+from jaxvem.preconditioner.plan import STRENGTHS
+from jaxvem.results.solution import Solution
+from jaxvem.solvers.continuation import NEARLY_SOLVED
+from jaxvem.solvers.newton import ROUND_OFF
+from jaxvem.solvers.report import Report
+from jaxvem.tracing import frozen, has_tracers
+
+# At a strength, from a starting point, in at most so many Newton steps.
+Attempt = Callable[[int, Solution | None, int], Solution]
+
+
+def with_safety_net(
+    attempt: Attempt, solver: Iterative | Direct, initial: Solution | None
+) -> Solution:
+    """The first attempt that does not fail by stalling, with the counts of all.
+
+    A stronger preconditioner is another compiled program, which only the host can start. So under
+    ``jit`` or ``vmap``, where the host cannot see the report, there is one attempt.
+    """
+    if isinstance(solver, Direct):
+        return attempt(0, initial, solver.max_newton_steps)
+    solution = attempt(solver.strength, initial, solver.max_newton_steps)
+    for strength in range(solver.strength + 1, len(STRENGTHS)):
+        report = frozen(solution.report)
+        if has_tracers(report) or not _stalled(report, solver):
+            break
+        logging.getLogger("jaxvem").warning(
+            "A linear solve stalled. Trying again with %s.", STRENGTHS[strength].description
+        )
+        start = solution if report.continuation > 0 or report.residual < NEARLY_SOLVED else initial
+        try:
+            solution = attempt(strength, start, solver.max_newton_steps - int(report.newton_steps))
+        except MemoryError as error:
+            logging.getLogger("jaxvem").warning("%s", error)
+            break
+        solution = replace(solution, report=solution.report.after(report))
+    return solution
+
+
+def _stalled(report: Report, solver: Iterative | Direct) -> bool:
+    """Whether the solve failed for a reason that a stronger preconditioner may cure."""
+    has_steps_left = report.newton_steps < solver.max_newton_steps
+    return bool(~report.converged & (report.stalls > 0) & has_steps_left)
+
+
+def failure(
+    report: Report, tolerance: float, solver: Iterative | Direct, convective: bool
+) -> ConvergenceError:
+    """The error for a concrete report."""
+    reached, advice = "", _advice(report, solver)
+    if convective and report.residual >= ROUND_OFF:
+        reached = f" Continuation reached {report.continuation:.0%} of the Reynolds number."
+        advice += " A finer mesh or initial= may help; the flow may also have no steady state."
+    return ConvergenceError(
+        f"The solve did not converge: the residual is {report.residual:.1e}, for a tolerance of "
+        f"{tolerance:.1e}, after {report.newton_steps} Newton steps and "
+        f"{report.linear_iterations} linear iterations.{reached} {advice}"
+    )
+
+
+def _advice(report: Report, solver: Iterative | Direct) -> str:
+    if not np.isfinite(report.residual):
+        return "The numbers overflowed: check the data and their units."
+    if report.residual < ROUND_OFF:
+        return "That may be the limit of round-off on this mesh: loosen the tolerance."
+    if report.newton_steps >= solver.max_newton_steps:
+        return f"Allow more steps with solver={type(solver).__name__}(max_newton_steps=…)."
+    if not _stalled(report, solver):
+        return "Newton's steps stopped lowering the residual."
+    cause = f"The linear solver stalled with {STRENGTHS[report.strength].description}."
+    if report.strength == len(STRENGTHS) - 1:
+        return (
+            f"{cause} Check the mesh for slivers, or allow more with Iterative(max_iterations=…)."
+        )
+    return (
+        f"{cause} It cannot strengthen itself under jit or vmap, or without more memory: pass "
+        f"solver=Iterative(strength={report.strength + 1})."
+    )

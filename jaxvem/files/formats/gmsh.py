@@ -1,0 +1,196 @@
+"""Gmsh's MSH 2.2 and 4.1, as text or binary."""
+
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxvem.errors import MeshError
+from jaxvem.files import standard_cells
+from jaxvem.files.raw_mesh import Numbering, RawMesh
+from jaxvem.files.source import Cursor, check_count, decode_name, integers, load
+from jaxvem.ragged import Indices, Ragged
+
+# For each family: its faces if it is a solid, its corners if it is a polygon, and the number of
+# nodes of each element type in it. The corners always come first.
+_FAMILIES: list[tuple[standard_cells.Shape | None, int, dict[int, int]]] = [
+    (None, 0, {15: 1, 1: 2, 8: 3, 26: 4, 27: 5, 28: 6}),
+    (None, 3, {2: 3, 9: 6, 20: 9, 21: 10, 22: 12, 23: 15, 24: 15, 25: 21}),
+    (None, 4, {3: 4, 10: 9, 16: 8, 36: 16, 37: 25, 38: 36, 39: 12}),
+    (standard_cells.TETRAHEDRON, 0, {4: 4, 11: 10, 29: 20, 30: 35, 31: 56}),
+    (standard_cells.HEXAHEDRON, 0, {5: 8, 12: 27, 17: 20, 92: 64, 93: 125}),
+    (standard_cells.WEDGE, 0, {6: 6, 13: 18, 18: 15, 90: 40}),
+    (standard_cells.PYRAMID, 0, {7: 5, 14: 14, 19: 13, 118: 30}),
+]
+_TYPES = {
+    code: (size, shape, corners)
+    for shape, corners, sizes in _FAMILIES
+    for code, size in sizes.items()
+}
+
+
+class _Block(NamedTuple):
+    code: int
+    nodes: np.ndarray
+    ranks: Indices
+    groups: list[int]
+
+
+def read(path: Path) -> RawMesh:
+    cursor, modern, size = _open(load(path))
+    names: dict[int, str] = {}
+    surfaces: dict[int, list[int]] = {}
+    nodes, blocks = None, None
+    while heading := cursor.line():
+        if not heading.startswith(b"$"):
+            raise cursor.error(f"expected a section such as $Nodes, found {heading[:30]!r}.")
+        section, end = heading[1:].decode("ascii", "replace")[:40], b"$End" + heading[1:]
+        stop = cursor.data.find(end, cursor.position)
+        if stop < 0:
+            raise cursor.error(f"the file is truncated: ${section} has no $End{section}.")
+        if section == "PhysicalNames":
+            text = cursor.raw(stop - cursor.position, "names")
+            found = re.findall(rb'^[ \t]*2[ \t]+(\d+)[ \t]+"(.*)"', text, re.MULTILINE)
+            names = {int(tag): decode_name(name) for tag, name in found}
+        elif section == "PartitionedEntities":
+            raise cursor.error("the mesh is partitioned. Save it from Gmsh in one piece.")
+        elif section == "Entities" and modern:
+            surfaces = _surface_groups(cursor, size)
+        elif section == "Nodes":
+            nodes = _nodes_4(cursor, size) if modern else _nodes_2(cursor)
+        elif section == "Elements":
+            blocks = list(_elements_4(cursor, size, surfaces) if modern else _elements_2(cursor))
+        else:
+            cursor.position = stop
+        if cursor.line() != end:
+            raise cursor.error(f"expected $End{section}. A count in that section is wrong.")
+    if nodes is None or blocks is None:
+        raise MeshError("The file is truncated: it needs both $Nodes and $Elements.")
+    raw, index = RawMesh(nodes[1]), Numbering(nodes[0], "node")
+    for code in dict.fromkeys(block.code for block in blocks):
+        _, shape, corners = _TYPES[code]
+        same = [block for block in blocks if block.code == code]
+        table = index(np.concatenate([block.nodes for block in same]))
+        if shape:
+            ranks = np.concatenate([block.ranks for block in same])
+            # MSH 2.2 repeats an element for each physical group that holds it.
+            once = slice(None) if modern else np.unique(table, axis=0, return_index=True)[1]
+            raw.add_cells(shape, table[once], ranks[once])
+        elif corners:
+            parts = np.split(table[:, :corners], np.cumsum([len(b.nodes) for b in same])[:-1])
+            for block, part in zip(same, parts, strict=True):
+                for tag in block.groups:
+                    raw.add_patch(names.get(tag) or f"#{tag}", Ragged.from_table(part))
+    return raw
+
+
+def _open(data: bytes) -> tuple[Cursor, bool, str]:
+    """A cursor after the format section, whether it is version 4.1, and the type of a size."""
+    header = re.search(rb"\$MeshFormat\s+(\S+)\s+([01])\s+([48])[ \t]*(?:\r\n?|\n)", data)
+    if header is None:
+        raise MeshError("There is no $MeshFormat section: this is not a Gmsh 2.2 or 4.1 file.")
+    version = header[1].decode("ascii", "replace")
+    if version not in ("2", "2.0", "2.1", "2.2", "4.1"):
+        raise MeshError(f"MSH version {version} is not supported. Save it as 4.1 or 2.2.")
+    order = "<" if data[header.end() : header.end() + 1] == b"\x01" else ">"
+    cursor = Cursor(data, order if header[2] == b"1" else None)
+    cursor.position = cursor.data.find(b"$EndMeshFormat")
+    if cursor.position < 0:
+        raise MeshError("The file is truncated: $MeshFormat has no $EndMeshFormat.")
+    cursor.line()
+    return cursor, version == "4.1", "u" + header[3].decode()
+
+
+def _surface_groups(cursor: Cursor, size: str) -> dict[int, list[int]]:
+    surfaces = {}
+    for dimension, count in enumerate(cursor.numbers(4, size, "entities")):
+        for _ in range(check_count(count, "entities")):
+            tag = int(cursor.numbers(1, "i4", "entities")[0])
+            cursor.numbers(6 if dimension else 3, "f8", "entities")
+            groups = cursor.numbers(cursor.count(size, "physical tags"), "i4", "entities")
+            if dimension:
+                cursor.numbers(cursor.count(size, "bounding entities"), "i4", "entities")
+            if dimension == 2:
+                surfaces[tag] = abs(groups).tolist()  # a minus sign only reverses the surface
+    return surfaces
+
+
+def _nodes_4(cursor: Cursor, size: str) -> tuple[Indices, np.ndarray]:
+    tags, points = [np.zeros(0, dtype=np.int64)], [np.zeros((0, 3))]
+    n_blocks, total, _, _ = cursor.numbers(4, size, "nodes")
+    check_count(total, "nodes")
+    for _ in range(check_count(n_blocks, "blocks of nodes")):
+        dimension, _, parametric = cursor.numbers(3, "i4", "nodes").tolist()
+        count, width = cursor.count(size, "nodes"), 3 + (dimension if parametric else 0)
+        tags.append(cursor.numbers(count, size, "nodes"))
+        points.append(cursor.numbers(count * width, "f8", "nodes").reshape(count, width)[:, :3])
+    return np.concatenate(tags), np.concatenate(points)
+
+
+def _elements_4(cursor: Cursor, size: str, surfaces: dict[int, list[int]]) -> Iterator[_Block]:
+    n_blocks, total, _, _ = cursor.numbers(4, size, "elements")
+    check_count(total, "elements")
+    done = 0
+    for _ in range(check_count(n_blocks, "blocks of elements")):
+        _, entity, code = cursor.numbers(3, "i4", "elements").tolist()
+        count, width = cursor.count(size, "elements"), 1 + _size(code)
+        table = cursor.numbers(count * width, size, "elements").reshape(count, width)
+        yield _Block(code, table[:, 1:], done + np.arange(count), surfaces.get(entity, []))
+        done += count
+
+
+def _nodes_2(cursor: Cursor) -> tuple[Indices, np.ndarray]:
+    count = _declared(cursor, "nodes")
+    if order := cursor.byte_order:
+        record = np.dtype([("tag", order + "i4"), ("x", order + "f8", 3)])
+        nodes = np.frombuffer(cursor.raw(count * record.itemsize, "nodes"), record)
+        return nodes["tag"].astype(np.int64), nodes["x"].astype(np.float64)
+    table = cursor.numbers(4 * count, "f8", "nodes").reshape(count, 4)
+    return integers(table[:, 0], "node tags"), table[:, 1:]
+
+
+def _elements_2(cursor: Cursor) -> Iterator[_Block]:
+    total = _declared(cursor, "elements")
+    if cursor.byte_order:
+        n_words = (cursor.data.find(b"$EndElements", cursor.position) - cursor.position) // 4
+        stream = cursor.numbers(n_words, "i4", "elements")
+    else:
+        stream = integers(cursor.rest("elements", b"$EndElements"), "elements")
+    # Where each element's nodes start, by type and physical group.
+    found: dict[tuple[int, int], list[int]] = {}
+    numbers, at, done = stream.data, 0, 0
+    while at + 3 < len(stream):
+        if cursor.byte_order:  # type, count, number of tags; then label, tags, nodes for each
+            code, count, n_tags = numbers[at : at + 3]
+            at, lead = at + 3, 1
+        else:  # label, type, number of tags, tags, nodes
+            code, count, n_tags, lead = numbers[at + 1], 1, numbers[at + 2], 3
+        width = lead + n_tags + _size(code)
+        if n_tags < 0 or count < 0 or at + count * width > len(stream):
+            break
+        for _ in range(count):
+            group = numbers[at + lead] if n_tags else 0
+            found.setdefault((code, group), []).append(at + lead + n_tags)
+            at += width
+        done += count
+    if (done, at) != (total, len(stream)):
+        raise cursor.error(f"$Elements declares {total} elements, but breaks off after {done}.")
+    for (code, group), places in found.items():
+        starts = np.array(places)
+        nodes = stream[starts[:, None] + np.arange(_size(code))]
+        yield _Block(code, nodes, starts, [abs(group)] if group else [])
+
+
+def _declared(cursor: Cursor, what: str) -> int:
+    line = cursor.line()
+    if not line.isdigit():
+        raise cursor.error(f"expected the number of {what}, found {line[:30]!r}.")
+    return check_count(int(line), what)
+
+
+def _size(code: int) -> int:
+    if code not in _TYPES:
+        raise MeshError(f"Element type {code} is not supported. Mesh at order 1 or 2.")
+    return _TYPES[code][0]

@@ -1,1 +1,0 @@
-"""Flow problems, their solution and its outputs."""

@@ -1,1 +1,0 @@
-"""One reader for each mesh format. Each returns a ``RawMesh``."""

@@ -1,0 +1,89 @@
+"""Boxes filled with cubes or tetrahedra."""
+
+from dataclasses import replace
+from itertools import permutations
+
+import numpy as np
+from jaxtyping import Float, Int
+from numpy.typing import ArrayLike
+
+from jaxvem.errors import MeshError
+from jaxvem.files import standard_cells
+from jaxvem.mesh.mesh import Mesh
+from jaxvem.mesh.seeds import Box
+from jaxvem.mesh.topology import Boundary
+
+UNIT_BOX = ((0.0, 0.0, 0.0), (1.0, 1.0, 1.0))
+SIDES = ("xmin", "xmax", "ymin", "ymax", "zmin", "zmax")
+
+
+def cube_mesh(n: int | tuple[int, int, int], box: ArrayLike = UNIT_BOX) -> Mesh:
+    """``n`` cubes a side, or ``(nx, ny, nz)``, in ``box=(lower, upper)``; z varies fastest."""
+    points, index = _lattice(n, as_box(box))
+    corners = np.array([(x, y, z) for z in (0, 1) for x, y in ((0, 0), (1, 0), (1, 1), (0, 1))])
+    return _fill(points, standard_cells.HEXAHEDRON, _stencil(index, corners))
+
+
+def tetra_mesh(
+    n: int | tuple[int, int, int], jitter: float = 0.0, seed: int = 0, box: ArrayLike = UNIT_BOX
+) -> Mesh:
+    """Six tetrahedra in each cube of ``cube_mesh(n, box)``.
+
+    Each coordinate of each point moves at random by up to ``jitter`` times the spacing, except
+    that points stay on their walls. A jitter of 0.15 keeps the cells well shaped.
+    """
+    bounds = as_box(box)
+    if not 0 <= jitter < 0.5:
+        raise MeshError(f"jitter is a fraction of the spacing from 0 to below 0.5, not {jitter}.")
+    points, index = _lattice(n, bounds)
+    # Kuhn's tetrahedra: one for each path along three edges, from a corner to the opposite one.
+    paths = [np.cumsum([(0, 0, 0), *steps], axis=0) for steps in permutations(np.eye(3, dtype=int))]
+    cells = _stencil(index, np.concatenate(paths)).reshape(-1, 4)
+    mesh = _fill(points, standard_cells.TETRAHEDRON, cells)
+    if jitter == 0:
+        return mesh
+    spacing = (bounds[1] - bounds[0]) / (np.array(index.shape) - 1)
+    shift = np.random.default_rng(seed).uniform(-jitter, jitter, points.shape) * spacing
+    try:
+        return mesh.with_points(points + shift * ((points > bounds[0]) & (points < bounds[1])))
+    except MeshError as error:
+        raise MeshError(f"jitter={jitter} inverts a tetrahedron; use less. {error}") from None
+
+
+def as_box(box: ArrayLike) -> Box:
+    try:
+        bounds = np.array(box, dtype=np.float64)
+    except (TypeError, ValueError):
+        bounds = np.zeros(0)
+    if bounds.shape != (2, 3) or not (np.isfinite(bounds).all() and (bounds[0] < bounds[1]).all()):
+        raise MeshError(
+            f"box must be (lower, upper): two finite 3D points with lower < upper, not {box!r}."
+        )
+    return bounds
+
+
+def _lattice(
+    n: int | tuple[int, int, int], box: Box
+) -> tuple[Float[np.ndarray, "points 3"], Int[np.ndarray, "x y z"]]:
+    counts = np.asarray(n)
+    if counts.shape not in ((), (3,)) or counts.dtype.kind not in "iu" or (counts < 1).any():
+        raise MeshError(f"n must be a positive integer or three of them, not {n!r}.")
+    shape = np.broadcast_to(counts, 3) + 1
+    axes = [np.linspace(lower, upper, size) for lower, upper, size in zip(*box, shape, strict=True)]
+    points = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, 3)
+    return points, np.arange(len(points)).reshape(shape)
+
+
+def _stencil(
+    index: Int[np.ndarray, "x y z"], corners: Int[np.ndarray, "n 3"]
+) -> Int[np.ndarray, "cubes n"]:
+    """The points at these corners of every cube."""
+    return index[:-1, :-1, :-1].reshape(-1, 1) + index[tuple(corners.T)]
+
+
+def _fill(points: np.ndarray, shape: standard_cells.Shape, cells: np.ndarray) -> Mesh:
+    cell_offsets = np.arange(len(cells) + 1) * len(shape)
+    mesh = Mesh.from_ragged(points, *standard_cells.sides_of(shape, cells), cell_offsets)
+    normals = np.asarray(mesh.face_normals)
+    labels = 2 * abs(normals).argmax(axis=1) + (normals.sum(axis=1) > 0)
+    return replace(mesh, boundary=Boundary.of(mesh.topology, SIDES, labels))

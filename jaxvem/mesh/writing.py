@@ -1,0 +1,22 @@
+"""A mesh's cells and names, as the plain arrays of a VTU file."""
+
+import numpy as np
+
+from jaxvem.files import vtu
+from jaxvem.mesh.geometry import Points
+from jaxvem.mesh.topology import Boundary, Topology
+
+
+def vtu_grid(
+    points: Points, topology: Topology, boundary: Boundary, warp_tolerance: float
+) -> vtu.Grid:
+    sides = topology.loops.take(topology.cell_faces).reverse(topology.cell_signs < 0)
+    labels = boundary.labels[topology.cell_faces]
+    return vtu.Grid(
+        points=np.asarray(points),
+        cell_points=topology.cell_vertices,
+        sides=sides,
+        cell_offsets=topology.cell_offsets,
+        boundaries={name: np.flatnonzero(labels == i) for i, name in enumerate(boundary.names)},
+        warp_tolerance=warp_tolerance,
+    )

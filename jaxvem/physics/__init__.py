@@ -1,0 +1,1 @@
+"""What the user states: equations, boundary conditions and fields."""

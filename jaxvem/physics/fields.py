@@ -1,0 +1,159 @@
+"""Users' constants and functions, turned into pytrees that jitted kernels can take."""
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.custom_derivatives import SymbolicZero
+from jax.extend.core import Jaxpr, Literal, Var
+from jaxtyping import Array, Float
+from numpy.typing import ArrayLike
+
+from jaxvem.arrays import AnyArray
+from jaxvem.tracing import has_tracers, jvp_of_moving, register_fields
+
+# Whatever a user gives: numbers in any container, or a function of one point.
+Field = Any
+
+
+class _Program:
+    """A traced function. Equal programs share their compilations, whatever they close over."""
+
+    def __init__(self, jaxpr: Jaxpr) -> None:
+        self.jaxpr = jaxpr
+        # The key lists the steps, with each variable named by its order of appearance.
+        names = {var: i for i, var in enumerate([*jaxpr.constvars, *jaxpr.invars])}
+
+        def name(atom: Var | Literal) -> Hashable:
+            value = np.asarray(atom.val).tobytes() if isinstance(atom, Literal) else names[atom]
+            return value, atom.aval
+
+        steps = []
+        for step in jaxpr.eqns:
+            steps.append(
+                (step.primitive, tuple(step.params.items()), tuple(map(name, step.invars)))
+            )
+            names.update({var: len(names) + i for i, var in enumerate(step.outvars)})
+        self.key: Hashable = tuple(steps), tuple(map(name, jaxpr.outvars))
+        try:
+            hash(self.key)
+        except TypeError:  # a parameter that cannot be compared makes the program unique
+            self.key = object()
+
+    def __hash__(self) -> int:
+        return hash(self.key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Program) and self.key == other.key
+
+
+@register_fields(static=("program",))
+@dataclass(frozen=True)
+class Traced:
+    """A function as its program and the values it closes over. A constant has no program."""
+
+    values: list[AnyArray] | AnyArray
+    program: _Program | None
+
+    def __call__(self, *arguments: Array) -> Array:
+        if self.program is None:
+            return jnp.asarray(self.values)
+        return jax.core.eval_jaxpr(self.program.jaxpr, self.values, *arguments)[0]
+
+    def at(self, points: Float[Array, "*batch 3"]) -> Float[Array, "..."]:
+        values = _sample(self, points.reshape(-1, 3))
+        return values.reshape(*points.shape[:-1], *values.shape[1:])
+
+
+@jax.custom_jvp
+def _sample(field: Traced, points: Float[Array, "points 3"]) -> Float[Array, "points ..."]:
+    # Under vmap, even a constant must be batched as its tangent is, which depends on the points.
+    return (jax.vmap(field)(points).T + 0 * points[:, 0]).T
+
+
+@partial(_sample.defjvp, symbolic_zeros=True)
+def _sample_tangent(
+    primals: tuple[Traced, Array], tangents: tuple[Traced, Array]
+) -> tuple[Array, Array]:
+    """Slopes in space come from forward mode, which is far faster on a point's tiny arrays."""
+    (field, points), (changes, motion) = primals, tangents
+    values, change = jvp_of_moving(lambda f: _sample.fun(f, points), field, changes)
+    if isinstance(motion, SymbolicZero):
+        return values, change
+    for axis, unit in enumerate(np.eye(3)):
+        slope = jax.jvp(jax.vmap(field), (points,), (jnp.broadcast_to(unit, points.shape),))[1]
+        change += (slope.T * motion[:, axis]).T
+    return values, change
+
+
+def trace(
+    function: Callable[..., ArrayLike], name: str, *shapes: tuple[int, ...]
+) -> tuple[Traced, tuple[int, ...]]:
+    """The function of arrays of these shapes, and its result's shape.
+
+    It is traced anew each time: a cache by identity would miss a change in a global that it reads.
+    """
+    arguments = (jax.ShapeDtypeStruct(shape, np.float64) for shape in shapes)
+    try:
+        closed = jax.make_jaxpr(lambda *x: jnp.asarray(function(*x), np.float64))(*arguments)
+    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+        raise TypeError(
+            f"{name} cannot be traced. Write it with jax.numpy, not numpy or math, and with "
+            "jnp.where in place of if."
+        ) from error
+    return Traced(list(closed.consts), _Program(closed.jaxpr)), closed.out_avals[0].shape
+
+
+def as_constant(value: object, name: str) -> Float[AnyArray, "..."]:
+    """A float64 array, which is checked to be finite unless it is traced."""
+    try:
+        array = (jnp if has_tracers(value) else np).asarray(value, dtype=np.float64)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{name} must be numbers or a function of x, not {value!r}.") from error
+    if isinstance(array, np.ndarray):
+        if not np.isfinite(array).all():
+            place = f" at entry {np.flatnonzero(~np.isfinite(array))[0]}" if array.ndim else ""
+            raise ValueError(f"{name} is NaN or infinite{place}. Give finite values.")
+        return array.copy()
+    return array
+
+
+def check_shape(found: tuple[int, ...], shape: tuple[int, ...], name: str) -> None:
+    if found != shape:
+        wanted = "three components" if shape else "one number"
+        raise ValueError(f"{name} must have {wanted} at a point, but its shape is {found}.")
+
+
+def as_field(field: Field, name: str, shape: tuple[int, ...]) -> Traced:
+    if callable(field):
+        traced, found = trace(field, name, (3,))
+    else:
+        constant = as_constant(field, name)
+        traced, found = Traced(constant, None), constant.shape
+    check_shape(found, shape, name)
+    return traced
+
+
+def as_leaves(field: Field, name: str, shape: tuple[int, ...] | None) -> Field:
+    """A field as a problem stores it: a pytree of arrays. A shape of None is not checked."""
+    if callable(field):
+        # A plain function is no valid leaf under jit, but one in a Partial is.
+        is_leaf = jax.tree_util.all_leaves([field])
+        return jax.tree_util.Partial(field) if is_leaf else field
+    constant = as_constant(field, name)
+    if shape is not None:
+        check_shape(constant.shape, shape, name)
+    return constant
+
+
+def show_field(field: Field) -> str:
+    """For a short ``repr``."""
+    if callable(field):
+        return f"<{getattr(getattr(field, 'func', field), '__name__', 'function')}>"
+    if has_tracers(field) or not hasattr(field, "tolist"):
+        return "<traced>"
+    return str(field.tolist()) if field.size <= 3 else f"<{field.size} values>"

@@ -1,0 +1,1 @@
+"""The Solution, its quantities, its pictures and its files."""

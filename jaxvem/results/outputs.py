@@ -1,0 +1,124 @@
+"""From the unknowns to what users ask about: polynomials in each cell, fluxes and forces."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxvem.arrays import Vector, take
+from jaxvem.discrete.equations import Equations
+from jaxvem.discrete.outlets import outlet_loads
+from jaxvem.discrete.system import BoundaryData, Formulation, System
+from jaxvem.element.forms import weigh
+from jaxvem.element.projections import Features, project
+from jaxvem.polynomials.basis import Basis
+from jaxvem.results.forces import face_forces
+from jaxvem.space.operator import to_mesh_order
+from jaxvem.space.tables import Geometry
+
+
+class Polynomials(NamedTuple):
+    """The flow in one cell, or in each."""
+
+    basis: Basis
+    velocity: Float[Array, "*cells 3 n"]  # Π⁰ₖu
+    gradient: Float[Array, "*cells 3 3 lower"]  # Π⁰ₖ₋₁∇u
+    pressure: Float[Array, "*cells lower"]
+
+
+class Outputs(NamedTuple):
+    """Whole arrays in the mesh's order. Those over faces follow ``topology.boundary_faces``."""
+
+    polynomials: Polynomials
+    nodes: Float[Array, "nodes 3"]  # the velocity's DoFs
+    interior: Float[Array, "cells moments"]
+    anchors: Float[Array, "points+faces 3"]  # as in ``Geometry``
+    volumes: Float[Array, " cells"]
+    fluxes: Float[Array, " faces"]
+    forces: Float[Array, "faces 3"]
+    dissipation: Float[Array, ""]
+    closed: Bool[Array, " pieces"]
+
+
+def compute_outputs(
+    system: System,
+    x: Vector,
+    boundary: BoundaryData,
+    geometry: Geometry,
+    n_nodes: int,
+    formulation: Formulation,
+) -> Outputs:
+    def kernel(
+        split: tuple[System, Vector], whole: tuple[BoundaryData, Geometry]
+    ) -> tuple[None, Outputs]:
+        (system, x), (boundary, geometry) = split, whole
+        equations = Equations(system, formulation, boundary.n_pieces)
+        return None, _outputs(equations, x, boundary, geometry, n_nodes)
+
+    return formulation.parts.run(kernel, (system, x), (boundary, geometry))[1]
+
+
+def _outputs(
+    equations: Equations, x: Vector, boundary: BoundaryData, geometry: Geometry, n_nodes: int
+) -> Outputs:
+    operator, parts, dof_map = equations.operator, equations.parts, equations.system.dof_map
+    nodes, interior, pressure = equations.fields(x)
+    features = equations.features(operator.gather(nodes), interior)
+    reactions, moments, _ = equations.unconstrained(x, 1.0)
+    flow = _cell_flows(equations, features, pressure, moments)
+    dissipation = parts.sum(flow.power @ equations.volumes)
+    flow, interior = jax.tree.map(
+        lambda values: to_mesh_order(parts, values, dof_map.cells, len(geometry.size)),
+        (flow, features.interior),
+    )
+    nodes = to_mesh_order(parts, nodes, dof_map.nodes, n_nodes)
+    reactions = to_mesh_order(parts, reactions, dof_map.node_boundary, len(boundary.map.node_ids))
+    if (outlets := equations.system.outlets) is not None:
+        loads = outlet_loads(outlets, operator, features)
+        loads = to_mesh_order(parts, loads, outlets.faces, len(boundary.loads))
+        boundary = boundary._replace(loads=boundary.loads + loads)
+    faces, face_means = geometry.boundary, boundary.map.nodes[:, equations.scheme.face_mean]
+    velocities = take(take(nodes, boundary.map.node_ids), face_means)
+    return Outputs(
+        polynomials=Polynomials(geometry.basis, flow.velocity, flow.gradient, flow.pressure),
+        nodes=nodes,
+        interior=interior,
+        anchors=geometry.anchors,
+        volumes=geometry.size**3,
+        fluxes=faces.area * (velocities * faces.normal).sum(axis=1),
+        forces=face_forces(boundary, geometry, flow.stress, reactions, equations.scheme),
+        dissipation=dissipation,
+        closed=jnp.asarray(boundary.marks.closed),
+    )
+
+
+class _CellFlows(NamedTuple):
+    velocity: Float[Array, "cells 3 n"]
+    gradient: Float[Array, "cells 3 3 lower"]
+    pressure: Float[Array, "cells lower"]
+    stress: Float[Array, "cells 3 3 lower"]
+    power: Float[Array, " cells"]  # dissipated in a unit of volume
+
+
+def _cell_flows(
+    equations: Equations,
+    features: Features,
+    pressure: Float[Array, "cells pressures"],
+    moments: Float[Array, "cells moments"],
+) -> _CellFlows:
+    """``moments`` is the momentum residual at the interior moments."""
+    tables, material, scheme = equations.system.tables, equations.system.material, equations.scheme
+    u = equations.operator.each_cell(project, tables.cell, tables.enhancement, features)
+    if scheme.reduced:
+        # The rest of the pressure is what would balance the divergence moments.
+        rest = moments[:, scheme.n_cross_moments :] / tables.size[:, None] ** 2
+        pressure = jnp.concatenate([pressure, rest], axis=1)
+    gradient = u.gradient / tables.size[:, None, None, None]
+    shear = jax.vmap(weigh)(material.viscosity, gradient + gradient.swapaxes(1, 2))
+    power = (shear * gradient).sum(axis=(1, 2, 3))
+    if material.resistance is not None:
+        power += (jax.vmap(weigh)(material.resistance, u.velocity) * u.velocity).sum(axis=(1, 2))
+    stress = shear - np.eye(3)[:, :, None] * pressure[:, None, None]
+    return _CellFlows(u.velocity, gradient, pressure, stress, power)

@@ -1,0 +1,181 @@
+"""Saved solutions: an uncompressed NumPy archive of plain arrays, with a JSON header.
+
+The names and meanings below are format version 1. A change to them, or to the order or the bases
+of the DoFs, needs a new version and a migration.
+"""
+
+import json
+import os
+from dataclasses import asdict
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxvem.element.scheme import Scheme
+from jaxvem.files.archive import read_archive
+from jaxvem.files.atomic import atomic_write
+from jaxvem.mesh import Mesh, Topology
+from jaxvem.mesh.seeds import Diagram
+from jaxvem.mesh.topology import Boundary
+from jaxvem.polynomials.basis import Basis
+from jaxvem.results.outputs import Outputs, Polynomials
+from jaxvem.solvers.report import Report
+from jaxvem.space.nodes import count_nodes
+
+FORMAT, VERSION = "jaxvem solution", 1
+
+_TOPOLOGY = ("face_offsets", "face_vertices", "face_cells")
+_DIAGRAM = ("box", "generators", "edges")
+_BASIS = ("centre", "whitening", "coefficients")
+_POLYNOMIALS = ("velocity", "gradient", "pressure")
+_OUTPUTS = ("nodes", "interior", "anchors", "volumes", "fluxes", "forces", "dissipation", "closed")
+_REPORT = ("converged", "newton_steps", "linear_iterations", "residual", "continuation")
+_OPTIONAL_REPORT = ("stalls", "strength")  # zero in a file without them
+
+
+class Saved(NamedTuple):
+    mesh: Mesh
+    outputs: Outputs
+    report: Report
+    scheme: Scheme
+
+
+def write_saved(path: str | os.PathLike[str], solution: Saved) -> None:
+    mesh, outputs = solution.mesh, solution.outputs
+    if np.ndim(solution.report.converged):
+        raise ValueError("This is a batch of solutions. Save each on its own.")
+    header = {
+        "format": FORMAT,
+        "version": VERSION,
+        "scheme": asdict(solution.scheme),
+        "boundary_names": mesh.boundary_names,
+        "warp_tolerance": float(mesh.warp_tolerance),
+    }
+    groups: list[tuple[object, tuple[str, ...]]] = [
+        (mesh, ("points", "face_labels")),
+        (mesh.topology, _TOPOLOGY),
+        (outputs.polynomials.basis, _BASIS),
+        (outputs.polynomials, _POLYNOMIALS),
+        (outputs, _OUTPUTS),
+        (solution.report, _REPORT + _OPTIONAL_REPORT),
+    ]
+    if mesh.diagram is not None:
+        groups += [(mesh, ("seeds",)), (mesh.diagram, (*_DIAGRAM, "crowded"))]
+    arrays = {name: np.asarray(getattr(item, name)) for item, names in groups for name in names}
+    arrays["header"] = np.frombuffer(json.dumps(header).encode(), np.uint8)
+    with atomic_write(path) as file:
+        np.savez(file, **arrays)  # type: ignore[arg-type]
+
+
+def read_saved(path: str | os.PathLike[str]) -> Saved:
+    with open(path, "rb") as file:
+        try:
+            arrays = read_archive(file)
+            header = json.loads(arrays["header"].tobytes())
+            if header["format"] != FORMAT:
+                raise ValueError(f"its format is {header['format']!r}")
+            if header["version"] == VERSION:
+                return _solution(header, arrays)
+        except Exception as error:  # zipfile and NumPy raise a dozen kinds on damaged bytes
+            cause = f"{error} is missing" if isinstance(error, KeyError) else str(error).rstrip(".")
+            raise ValueError(
+                f"{path} is not a saved solution, or is damaged: {cause}. Give a file from "
+                "solution.save."
+            ) from error
+    raise ValueError(
+        f"{path} has format version {header['version']}, but this jaxvem reads {VERSION}. "
+        "Upgrade jaxvem."
+    )
+
+
+def _solution(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Saved:
+    scheme, mesh = Scheme(**header["scheme"]), _mesh(header, arrays)
+    arrays = dict.fromkeys(_OPTIONAL_REPORT, np.zeros((), np.int32)) | arrays
+    # A solve that failed may have left NaN in its results, but never in its geometry.
+    failed = arrays["converged"].shape == () and not arrays["converged"]
+    for name, (kind, shape) in _expected(mesh.topology, scheme).items():
+        _check(arrays, name, kind, shape, finite=not failed or name in (*_BASIS, "anchors"))
+
+    def fields(names: tuple[str, ...]) -> dict[str, Array]:
+        return {name: jnp.asarray(arrays[name]) for name in names}
+
+    polynomials = Polynomials(Basis(**fields(_BASIS)), **fields(_POLYNOMIALS))
+    outputs = Outputs(polynomials, **fields(_OUTPUTS))
+    return Saved(mesh, outputs, Report(**fields(_REPORT + _OPTIONAL_REPORT)), scheme)
+
+
+def _mesh(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Mesh:
+    n_points, n_cells, n_faces = (len(arrays[name]) for name in ("points", "volumes", "face_cells"))
+    n_corners, names = len(arrays["face_vertices"]), tuple(header["boundary_names"])
+    if not all(isinstance(name, str) for name in names) or len(set(names)) < len(names):
+        raise ValueError("its boundary names are not distinct strings")
+    _check(arrays, "points", "f", (n_points, 3))
+    _check_indices(arrays, "face_offsets", (n_faces + 1,), 0, n_corners + 1)
+    _check_indices(arrays, "face_vertices", (n_corners,), 0, n_points)
+    _check_indices(arrays, "face_cells", (n_faces, 2), -1, n_cells)
+    _check_indices(arrays, "face_labels", (n_faces,), -1, len(names))
+    topology = Topology(n_points, n_cells, *(arrays[name] for name in _TOPOLOGY))
+    if ((arrays["face_labels"] >= 0) != (topology.face_cells[:, 1] < 0)).any():
+        raise ValueError("face_labels does not name just the boundary faces")
+    diagram = None
+    if "seeds" in arrays:
+        _check(arrays, "seeds", "f", (n_cells, 3))
+        _check(arrays, "box", "f", (2, 3))
+        _check_indices(arrays, "generators", (n_points, 4), 0, n_cells + 6)
+        _check_indices(arrays, "edges", topology.edges.shape, 0, n_points)
+        _check_indices(arrays, "crowded", (), -1, n_points)
+        box, generators, edges = (arrays[name] for name in _DIAGRAM)
+        diagram = Diagram(n_cells, box, generators, edges, int(arrays["crowded"]))
+    boundary, tolerance = Boundary(names, arrays["face_labels"]), float(header["warp_tolerance"])
+    return Mesh(
+        arrays["points"], topology, boundary, tolerance, arrays.get("seeds"), diagram
+    ).checked()
+
+
+def _expected(topology: Topology, scheme: Scheme) -> dict[str, tuple[str, tuple[int, ...]]]:
+    """NumPy's kind of number, and the shape, of each array of the results."""
+    cells, faces = topology.n_cells, len(topology.boundary_faces)
+    n, lower = scheme.n_basis(), scheme.n_basis(-1)
+    floats = {
+        "centre": (cells, 3),
+        "whitening": (cells, 3, 3),
+        "coefficients": (cells, n, n),
+        "velocity": (cells, 3, n),
+        "gradient": (cells, 3, 3, lower),
+        "pressure": (cells, lower),
+        "nodes": (count_nodes(topology, scheme), 3),
+        "interior": (cells, 3 * scheme.n_basis(-2)),
+        "anchors": (topology.n_points + topology.n_faces, 3),
+        "volumes": (cells,),
+        "fluxes": (faces,),
+        "forces": (faces, 3),
+        **dict.fromkeys(("dissipation", "residual", "continuation"), ()),
+    }
+    return {
+        **{name: ("f", shape) for name, shape in floats.items()},
+        **dict.fromkeys(("newton_steps", "linear_iterations", *_OPTIONAL_REPORT), ("i", ())),
+        "converged": ("b", ()),
+        "closed": ("b", (topology.cell_components.max() + 1,)),
+    }
+
+
+def _check(
+    arrays: dict[str, np.ndarray], name: str, kind: str, shape: tuple[int, ...], finite: bool = True
+) -> None:
+    array = arrays[name]
+    if array.shape != shape:
+        raise ValueError(f"{name} has the shape {array.shape}, not {shape}")
+    if array.dtype.kind != kind or (kind == "f" and array.dtype != np.float64):
+        raise ValueError(f"{name} cannot have the type {array.dtype}")
+    if finite and not np.isfinite(array).all():
+        raise ValueError(f"{name} is NaN or infinite")
+
+
+def _check_indices(
+    arrays: dict[str, np.ndarray], name: str, shape: tuple[int, ...], least: int, beyond: int
+) -> None:
+    _check(arrays, name, "i", shape)
+    if ((arrays[name] < least) | (arrays[name] >= beyond)).any():
+        raise ValueError(f"{name} is not within {least} to {beyond - 1}")

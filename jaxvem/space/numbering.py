@@ -1,0 +1,237 @@
+"""Numbering the nodes, slots and rows of each part. Host work, once for a topology."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Int
+
+from jaxvem.arrays import NOWHERE, AnyArray
+from jaxvem.element.scheme import Scheme
+from jaxvem.mesh.topology import Topology
+from jaxvem.polynomials.monomials import degrees, dimension
+from jaxvem.ragged import Indices, Ragged, distinct, offsets_of, owners
+from jaxvem.space.batching import bucket_widths, cut_into_rows, row_width, stack_parts
+from jaxvem.space.cones import Cones, cell_sides, cones_of
+from jaxvem.space.layout import BoundaryMap, DofMap, FaceBucket, Layout, SetupIndices
+from jaxvem.space.nodes import count_nodes, face_nodes, first_face_node, padded_loops, padded_nodes
+
+# Faces are padded to at most this many widths. Each is another kernel to compile, so it must save
+# this many padded vertices, over the cube of the degree.
+MOST_BUCKETS, BUCKET_WORTH = 3, 60_000
+
+
+class _Part(NamedTuple):
+    """The cells of one device. A *side* is a face as one of its cells sees it."""
+
+    cells: Indices  # the real ones, then spare copies up to the length of the longest part
+    n_real: int
+    side_cells: Indices
+    side_faces: Indices
+    side_signs: Indices
+    side_entries: Ragged  # for each node of each side, its entry in ``nodes``
+    nodes: Ragged  # the distinct nodes of each cell
+
+    @property
+    def real_nodes(self) -> Indices:
+        return self.nodes.values[: self.nodes.offsets[self.n_real]]
+
+
+class _Rows(NamedTuple):
+    """The parts, with their nodes cut into rows."""
+
+    parts: list[_Part]
+    cells: tuple[Indices, ...]  # of each row, for each part
+    slots: tuple[Indices, ...]  # of each entry of ``_Part.nodes``
+    per_part: int
+    width: int
+
+    def side_slots(self, part: int) -> Ragged:
+        offsets, entries = self.parts[part].side_entries
+        return Ragged(offsets, self.slots[part][entries])
+
+    def table(self, by_entry: list[Indices], fill: int) -> Int[np.ndarray, "rows width"]:
+        """A split array over the slots, from a value for each node of each real cell."""
+        table = np.full((len(self.parts), self.per_part * self.width), fill, dtype=np.int32)
+        for of_part, slots, values in zip(table, self.slots, by_entry, strict=True):
+            of_part[slots[: len(values)]] = values
+        return table.reshape(-1, self.width)
+
+
+def build_layout(
+    topology: Topology, scheme: Scheme, members: list[Indices]
+) -> tuple[DofMap, SetupIndices, Layout]:
+    """``members`` lists the cells of each part."""
+    by_face, n_cells = face_nodes(topology, scheme), max(map(len, members))
+    parts = [_part(topology, by_face, cells, n_cells) for cells in members]
+    counts = np.concatenate([part.nodes.counts for part in parts])
+    width = row_width(counts)
+    row_cells, slots = zip(*(cut_into_rows(p.nodes.offsets, width) for p in parts), strict=True)
+    rows = _Rows(parts, row_cells, slots, max(map(len, row_cells)), width)
+
+    boundary = _boundary_map(topology, by_face, scheme)
+    dof_map = _dof_map(topology, scheme, rows, boundary)
+    cones = zip(*(cones_of(topology, part.cells) for part in parts), strict=True)
+    setup = SetupIndices(
+        buckets=_face_buckets(topology, scheme, rows),
+        cones=Cones(*(stack_parts(arrays, 0) for arrays in cones)),
+        cells=stack_parts([part.cells for part in parts], 0),
+        node_counts=counts.astype(np.int32),
+        slot_groups=_slot_groups(topology, scheme, rows),
+    )
+    return dof_map, setup, _layout(topology, scheme, rows, dof_map, boundary)
+
+
+def _part(topology: Topology, by_face: Ragged, members: Indices, n_cells: int) -> _Part:
+    cells, n_nodes = np.resize(members, n_cells), int(by_face.values.max()) + 1
+    (offsets, faces), signs = cell_sides(topology, cells)
+    sides = by_face.take(faces)
+    keys = owners(sides.offsets[offsets]) * n_nodes + sides.values
+    keys, entries = np.unique(keys, return_inverse=True)
+    owner, nodes = np.divmod(keys, n_nodes)
+    return _Part(
+        cells=cells,
+        n_real=len(members),
+        side_cells=owners(offsets),
+        side_faces=faces,
+        side_signs=signs,
+        side_entries=Ragged(sides.offsets, entries),
+        nodes=Ragged(offsets_of(np.bincount(owner)), nodes),
+    )
+
+
+def _dof_map(topology: Topology, scheme: Scheme, rows: _Rows, boundary: BoundaryMap) -> DofMap:
+    n_nodes, n_cells = count_nodes(topology, scheme), len(rows.parts[0].cells)
+    owned, exports, local = _share_nodes([part.real_nodes for part in rows.parts], n_nodes)
+    spare = max(map(len, owned))
+    nodes = stack_parts(owned, n_nodes, spare + 1)
+    on_boundary, face_of = np.full((2, n_nodes + 1), NOWHERE, dtype=np.int32)
+    on_boundary[boundary.node_ids] = np.arange(len(boundary.node_ids))
+    face_means = slice(first_face_node(topology, scheme), n_nodes, scheme.n_face_moments)
+    face_of[face_means] = np.arange(topology.n_faces)
+    return DofMap(
+        slot_nodes=rows.table(local, spare),
+        row_cells=None if rows.per_part == n_cells else stack_parts(rows.cells, n_cells - 1),
+        exports=exports,
+        cells=stack_parts([part.cells[: part.n_real] for part in rows.parts], NOWHERE),
+        nodes=np.where(nodes < n_nodes, nodes, NOWHERE),
+        node_faces=face_of[nodes],
+        node_boundary=on_boundary[nodes],
+    )
+
+
+def _layout(
+    topology: Topology, scheme: Scheme, rows: _Rows, dof_map: DofMap, boundary: BoundaryMap
+) -> Layout:
+    def by_part(split: AnyArray) -> np.ndarray:
+        return np.asarray(split).reshape(len(rows.parts), -1)
+
+    owning_parts, slots = np.zeros_like(boundary.faces), np.zeros_like(boundary.nodes)
+    for index, part in enumerate(rows.parts):
+        outer = topology.face_cells[part.side_faces, 1] < 0
+        sides = np.flatnonzero(outer & (part.side_cells < part.n_real))
+        faces, width = (
+            np.searchsorted(boundary.faces, part.side_faces[sides]),
+            boundary.vertices.shape[1],
+        )
+        owning_parts[faces] = index
+        slots[faces] = padded_nodes(rows.side_slots(index), sides, width, scheme, NOWHERE)
+    cell_ids = by_part(dof_map.cells)
+    row_cell_ids = [ids[cells] for ids, cells in zip(cell_ids, rows.cells, strict=True)]
+    slot_node_ids = rows.table([part.real_nodes for part in rows.parts], NOWHERE)
+    return Layout(
+        boundary_map=boundary,
+        cell_ids=cell_ids,
+        row_cell_ids=by_part(stack_parts(row_cell_ids, NOWHERE)),
+        node_ids=by_part(dof_map.nodes),
+        slot_node_ids=slot_node_ids,
+        node_boundary=by_part(dof_map.node_boundary),
+        boundary_parts=owning_parts,
+        boundary_slots=slots,
+        most_rows=max(int(np.bincount(cells).max()) for cells in rows.cells),
+        padding=float((slot_node_ids == NOWHERE).mean()),
+    )
+
+
+def _share_nodes(
+    used: list[Indices], n_nodes: int
+) -> tuple[list[Indices], Int[np.ndarray, "pairs halo"], list[Indices]]:
+    """Give each node to the first part that uses it: owned nodes, exports, and local numbers."""
+    owner, place = np.full(n_nodes, -1), np.zeros(n_nodes, dtype=np.int64)
+    owned, borrowed = [], []
+    for index, nodes in enumerate(used):
+        first = np.full(n_nodes, len(nodes))
+        np.minimum.at(first, nodes, np.arange(len(nodes)))
+        touched = nodes[np.sort(first[first < len(nodes)])]  # in order of use, for the cache
+        borrowed.append([touched[owner[touched] == lender] for lender in range(len(used))])
+        owned.append(touched[owner[touched] < 0])
+        owner[owned[-1]], place[owned[-1]] = index, np.arange(len(owned[-1]))
+    # A part's numbers run through its own nodes, one spare, and what each other part sends it.
+    spare = max(map(len, owned))
+    pairs = [place[lists[lender]] for lender in range(len(used)) for lists in borrowed]
+    exports = stack_parts(pairs, spare).reshape(len(pairs), max(map(len, pairs)))
+    local = []
+    for nodes, lists in zip(used, borrowed, strict=True):
+        numbers = place.copy()
+        for lender, lent in enumerate(lists):
+            numbers[lent] = spare + 1 + lender * exports.shape[1] + np.arange(len(lent))
+        local.append(numbers[nodes])
+    return owned, exports, local
+
+
+def _paired_sides(part: _Part, n_faces: int) -> tuple[Indices, Int[np.ndarray, "faces 2"]]:
+    """The part's faces, and their two sides or -1, so that each face is computed only once."""
+    copy = np.where(part.side_cells < part.n_real, 0, part.side_cells)  # a spare cell has its own
+    keys, faces = np.unique(copy * n_faces + part.side_faces, return_inverse=True)
+    sides = np.full((len(keys), 2), -1)
+    sides[faces, (1 - part.side_signs) // 2] = np.arange(len(faces))
+    order = np.argsort(sides.max(axis=1))  # that of the cells, for the cache
+    return keys[order] % n_faces, sides[order]
+
+
+def _face_buckets(topology: Topology, scheme: Scheme, rows: _Rows) -> tuple[FaceBucket, ...]:
+    sizes = np.diff(topology.face_offsets)
+    widths = bucket_widths(sizes, MOST_BUCKETS, BUCKET_WORTH // scheme.degree**3)
+    bucket_of = np.searchsorted(widths, sizes)
+    paired = [_paired_sides(part, topology.n_faces) for part in rows.parts]
+    side_slots = [rows.side_slots(index) for index in range(len(paired))]
+    buckets = []
+    for bucket, width in enumerate(widths):
+        faces, cells, slots = [], [], []
+        for part, lists, (face, sides) in zip(rows.parts, side_slots, paired, strict=True):
+            face, sides = face[bucket_of[face] == bucket], sides[bucket_of[face] == bucket]
+            faces.append(face)
+            cells.append(np.where(sides >= 0, part.side_cells[sides], NOWHERE))
+            nodes = padded_nodes(lists, sides.ravel(), width, scheme, NOWHERE)
+            slots.append(nodes.reshape(len(face), 2, nodes.shape[1]))
+        any_face = int(np.argmax(bucket_of == bucket))
+        loops = padded_loops(topology, stack_parts(faces, any_face), width)
+        vertices, counts = (array.astype(np.int32) for array in loops)
+        buckets.append(
+            FaceBucket(vertices, counts, stack_parts(cells, NOWHERE), stack_parts(slots, NOWHERE))
+        )
+    return tuple(buckets)
+
+
+def _slot_groups(topology: Topology, scheme: Scheme, rows: _Rows) -> Indices | None:
+    """For each slot, the first slot of its face's moments of that degree, or else itself."""
+    if scheme.n_face_moments == 1:
+        return None
+    starts = np.array([dimension(d - 1, 2) for d in degrees(scheme.degree - 2, 2)])
+    groups = np.tile(np.arange(rows.per_part * rows.width, dtype=np.int32), (len(rows.parts), 1))
+    for of_part, part, slots in zip(groups, rows.parts, rows.slots, strict=True):
+        moment = part.nodes.values - first_face_node(topology, scheme)
+        entries = np.flatnonzero(moment >= 0)
+        moment = moment[entries] % scheme.n_face_moments
+        of_part[slots[entries]] = slots[entries - moment + starts[moment]]
+    return groups.ravel()
+
+
+def _boundary_map(topology: Topology, by_face: Ragged, scheme: Scheme) -> BoundaryMap:
+    faces = topology.boundary_faces
+    width = int(np.diff(topology.face_offsets)[faces].max())
+    vertices, counts = padded_loops(topology, faces, width)
+    nodes = padded_nodes(by_face, faces, width, scheme, NOWHERE)
+    ids = distinct(nodes[nodes != NOWHERE])
+    places = np.where(nodes == NOWHERE, NOWHERE, np.searchsorted(ids, nodes))
+    boundary = BoundaryMap(faces, topology.face_cells[faces, 0], vertices, counts, places, ids)
+    return BoundaryMap(*(array.astype(np.int32) for array in boundary))

@@ -1,0 +1,106 @@
+"""Derivatives through the solver, against central differences and exact laws."""
+
+import re
+
+import jax
+import numpy as np
+import pytest
+
+import jaxvem as vem
+from experiments.derivatives import central_differences, parameter_objective, parameters
+from experiments.examples import example_3
+from tests.flows import approx, cavity, mesh_of, space_of
+
+# JAX raises a ValueError in place of its run-time error once a function has run before.
+RUN_TIME_ERRORS = (RuntimeError, ValueError)
+
+
+def test_gradients_for_each_kind_of_parameter():
+    space = space_of("voronoi")
+    objective = parameter_objective(space, vem.NavierStokes)
+    values, directions = parameters(space.mesh.n_cells, 0), parameters(space.mesh.n_cells, 1)
+    gradient = jax.grad(objective)(values)
+    reverse = {name: np.vdot(gradient[name], directions[name]) for name in values}
+    assert reverse == approx(central_differences(objective, values, directions), rel=1e-6)
+    assert jax.jvp(objective, (values,), (directions,))[1] == approx(
+        sum(reverse.values()), rel=1e-8
+    )
+
+
+def drag(viscosity, speed=1.0, **options):
+    return vem.solve(cavity(viscosity, speed=speed), space_of("cubes"), **options).force("zmin")[0]
+
+
+def test_drag_at_reynolds_100_under_jit_and_vmap():
+    viscosities = np.array([0.01, 0.02])
+    values, slopes = jax.jit(jax.vmap(jax.value_and_grad(drag)))(viscosities)
+    for viscosity, value, slope in zip(viscosities, values, slopes, strict=True):
+        assert value == approx(drag(viscosity), rel=1e-8)
+        ahead, behind = (drag(viscosity + h, tolerance=1e-13) for h in (1e-6, -1e-6))
+        assert slope == approx((ahead - behind) / 2e-6, rel=1e-6)
+
+
+def test_second_derivative():
+    curvature = jax.jvp(jax.grad(drag), (0.02,), (1.0,))[1]
+    expected = (jax.grad(drag)(0.02 + 1e-5) - jax.grad(drag)(0.02 - 1e-5)) / 2e-5
+    assert curvature == approx(expected, rel=1e-5)
+
+
+def test_a_fluid_at_rest_has_a_gradient():
+    slope = jax.grad(drag, argnums=(0, 1))(0.1, 0.0)
+    assert slope[0] == 0
+    assert slope[1] == approx((drag(0.1, 1e-4) - drag(0.1, -1e-4)) / 2e-4, rel=1e-6)
+
+
+def test_a_failed_adjoint_solve_is_reported():
+    # Newton's many steps converge with few iterations each; the adjoint's one solve cannot.
+    solver = vem.Iterative(max_iterations=3)
+    assert drag(0.5, solver=solver) == approx(drag(0.5))
+    with pytest.raises(RUN_TIME_ERRORS, match="adjoint solve did not converge"):
+        jax.block_until_ready(jax.grad(lambda v: drag(v, solver=solver))(0.5))
+
+
+def test_failures_under_jit_raise_at_run_time():
+    run = jax.jit(drag)
+    with pytest.raises(RUN_TIME_ERRORS, match="viscosity must be finite and positive"):
+        jax.block_until_ready(run(-1.0))
+    assert run(0.5) == approx(drag(0.5))
+    with pytest.raises(RUN_TIME_ERRORS, match="viscosity must be finite and positive"):
+        jax.block_until_ready(run(-1.0))
+
+
+def test_moving_seeds_and_scaling_follow_exact_laws():
+    mesh, flow = mesh_of("voronoi"), example_3(2).flow
+
+    def dissipation(seeds, size):
+        moved = mesh.with_seeds(seeds)
+        space = vem.Space(moved.with_points(size * moved.points))
+        return vem.solve(flow, space, tolerance=1e-12).dissipation()
+
+    value, (by_seeds, by_size) = jax.value_and_grad(dissipation, (0, 1))(mesh.seeds, 1.0)
+    assert np.abs(by_seeds).max() < 1e-8 * value
+    assert by_size == approx(5 * value, rel=1e-8)  # ∇u is linear, in three dimensions
+
+
+def test_traced_geometry_that_is_broken_is_reported():
+    mesh = mesh_of("cubes")
+
+    def dissipation(points):
+        return vem.solve(cavity(1.0), vem.Space(mesh.with_points(points))).dissipation()
+
+    warped = mesh.points + 0.05 * (np.arange(64) == 21)[:, None]
+    with pytest.raises(RUN_TIME_ERRORS, match="warped"):
+        jax.block_until_ready(jax.jit(dissipation)(warped))
+
+
+def test_the_whole_solve_exports_for_cuda_without_callbacks():
+    mesh = vem.cube_mesh(6)
+
+    def run(points, viscosity):
+        solution = vem.solve(cavity(viscosity), vem.Space(mesh.with_points(points)), throw=False)
+        return solution.dofs, tuple(solution.report)
+
+    text = jax.export.export(jax.jit(run), platforms=["cuda"])(mesh.points, 0.1).mlir_module()
+    calls = set(re.findall(r"custom_call @(\w+)", text))
+    assert "stablehlo.while" in text and any(name.startswith("cusolver") for name in calls)
+    assert not [name for name in calls if "callback" in name or "lapack" in name]

@@ -1,0 +1,135 @@
+"""Files that hold a solution: VTU, pictures and the saved format."""
+
+import io
+import json
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+from matplotlib.image import imread
+from vtkmodules.util.numpy_support import vtk_to_numpy
+from vtkmodules.vtkFiltersVerdict import vtkCellSizeFilter
+from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader
+
+import jaxvem as vem
+from experiments.examples import example_3
+from jaxvem.results.picture import outlines
+from tests.flows import PROBES, approx, relative, space_of
+from tests.meshes import l_shaped_mesh, ring_mesh
+
+FIXTURE = Path(__file__).parents[1] / "data" / "solution-v1.npz"
+MATRIX, SLOPE = np.array([[1.0, 2, 0], [0.5, -3, 1], [1, 4, 2]]), np.array([1.0, -2, 3])
+
+
+@pytest.fixture(scope="module")
+def solution():
+    flow = vem.Stokes(1.0, {"*": vem.Velocity(lambda x: MATRIX @ x)}, force=SLOPE)
+    return vem.solve(flow, space_of("voronoi"), tolerance=1e-12)
+
+
+def test_vtk_reads_the_cells_and_the_fields(solution, tmp_path):
+    solution.write(tmp_path / "flow.vtu")
+    reader, sizes = vtkXMLUnstructuredGridReader(), vtkCellSizeFilter()
+    reader.SetFileName(str(tmp_path / "flow.vtu"))
+    sizes.SetInputConnection(reader.GetOutputPort())
+    sizes.Update()
+    grid, mesh = sizes.GetOutput(), solution.mesh
+    assert {grid.GetCellType(i) for i in range(grid.GetNumberOfCells())} == {42}
+    assert relative(vtk_to_numpy(grid.GetCellData().GetArray("Volume")), mesh.cell_volumes) < 1e-6
+    for data, x in (grid.GetPointData(), mesh.points), (grid.GetCellData(), mesh.cell_centroids):
+        exact = {
+            "velocity": x @ MATRIX.T,
+            "pressure": (x - 0.5) @ SLOPE,
+            "vorticity": [3, -1, -1.5],
+        }
+        for name, values in exact.items():
+            assert relative(vtk_to_numpy(data.GetArray(name)), values) < 1e-8
+    with pytest.raises(ValueError, match=r"\.vtu"):
+        solution.write(tmp_path / "flow.txt")
+
+
+def test_a_picture_shows_the_speed(solution, tmp_path):
+    solution.plot(tmp_path / "flow.PNG", "z", 1.0)
+    pixels = imread(tmp_path / "flow.PNG")
+    rows, columns, _ = pixels.shape
+    # The speed grows with y, and so does the green of the colour map.
+    top, bottom = (pixels[int(rows * f) :][:30, columns // 5 :][:, :60, 1] for f in (0.12, 0.75))
+    assert np.median(top) > np.median(bottom) + 0.2
+    for arguments, message in [(("w",), "normal must be"), (("x", 2.0), "misses the mesh")]:
+        with pytest.raises(ValueError, match=message):
+            solution.plot(tmp_path / "flow.png", *arguments)
+
+
+def test_outlines_follow_holes_and_non_convex_faces():
+    mesh = ring_mesh()
+    segments, faces = outlines(mesh, 2, 0.3)
+    lengths = np.linalg.norm(np.diff(segments, axis=1)[:, 0], axis=1)
+    assert lengths[mesh.topology.face_cells[faces, 1] < 0].sum() == approx(4 + 4 / 3)
+    mesh = l_shaped_mesh()
+    mesh = mesh.with_points(mesh.points @ np.array([[1.0, 0, 0], [1, 1, 0], [1, 0, 1]]))
+    segments, faces = outlines(mesh, 0, 1.3)
+    lengths = np.linalg.norm(np.diff(segments, axis=1)[:, 0], axis=1)
+    perimeter = 2 * 0.7 + 2 * 0.3 + 2**0.5  # of the hexagon 0.3 < y + z < 1.3 in the unit square
+    assert lengths[mesh.topology.face_cells[faces, 1] < 0].sum() == approx(perimeter)
+
+
+def test_a_saved_solution_comes_back_whole_and_starts_a_solve(solution, tmp_path):
+    solution.save(tmp_path / "flow")
+    loaded = vem.load(tmp_path / "flow")
+    np.testing.assert_array_equal(loaded.dofs, solution.dofs)
+    np.testing.assert_array_equal(loaded.force("ymin"), solution.force("ymin"))
+    assert loaded.mesh.with_seeds(loaded.mesh.seeds + 1e-6).volume == approx(1)
+    flow = vem.Stokes(1.0, {"*": vem.Velocity(lambda x: MATRIX @ x)}, force=SLOPE)
+    assert vem.solve(flow, vem.Space(loaded.mesh), initial=loaded).report.newton_steps == 0
+
+
+def test_format_version_1_still_opens_and_means_the_same():
+    """The fixture is Example 3 at degree 3, on ``voronoi_mesh(2)``."""
+    loaded, (_, velocity, _) = vem.load(FIXTURE), example_3(3)
+    assert loaded.report.converged and loaded.mesh.boundary_names[0] == "xmin"
+    assert relative(loaded.velocity(PROBES), velocity(PROBES.T).T) < 1e-10
+    assert loaded.flux("xmax") == approx(1)
+    complex_ = vem.StokesComplex(loaded.mesh, 3, reduced=True)
+    assert relative(complex_.velocity_of(loaded), complex_.interpolate_velocity(velocity)) < 1e-10
+
+
+def rewritten(path, **changes):
+    with np.load(FIXTURE) as arrays:
+        np.savez(path, **{**arrays, **changes})
+    return path
+
+
+def test_foreign_and_newer_files_are_refused(tmp_path):
+    header = json.loads(np.load(FIXTURE)["header"].tobytes()) | {"version": 2}
+    newer = np.frombuffer(json.dumps(header).encode(), np.uint8)
+    for changes, message in [
+        ({"header": newer}, "format version 2.*Upgrade"),
+        ({"nodes": np.array([{}])}, "nodes.npy does not hold"),
+        ({"nodes": np.zeros((2, 3))}, "nodes has the shape"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            vem.load(rewritten(tmp_path / "bad.npz", **changes))
+    declared = io.BytesIO()
+    np.lib.format.write_array_header_1_0(
+        declared, {"descr": "<f8", "fortran_order": False, "shape": (10**14,)}
+    )
+    with zipfile.ZipFile(tmp_path / "huge.npz", "w") as archive:
+        archive.writestr("nodes.npy", declared.getvalue())
+    with pytest.raises(ValueError, match=r"huge\.npz.*declares"):
+        vem.load(tmp_path / "huge.npz")
+
+
+def test_a_damaged_file_gives_a_message_or_the_same_solution(tmp_path):
+    data, random, path = FIXTURE.read_bytes(), np.random.default_rng(0), tmp_path / "damaged.npz"
+    expected, refused = vem.load(FIXTURE).dofs, 0
+    for place in random.integers(len(data), size=150):
+        flipped = data[:place] + bytes([data[place] ^ 1 << random.integers(8)]) + data[place + 1 :]
+        for damaged in data[:place], flipped:
+            path.write_bytes(damaged)
+            try:
+                np.testing.assert_array_equal(vem.load(path).dofs, expected)
+            except ValueError as error:
+                assert str(path) in str(error)
+                refused += 1
+    assert refused > 250

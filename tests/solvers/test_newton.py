@@ -1,0 +1,64 @@
+"""Newton's loop on scalar equations, with exact linear solves."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from jaxvem.solvers.gmres import LinearResult
+from jaxvem.solvers.newton import MOST_STALLS, Limits, Linearisation, Problem, newton
+
+
+def solved(residual, initial=None, steps=50, linear=False, stalls=lambda x: False):
+    """``residual(x, parameter)``, for a vector of one entry."""
+
+    def linearise(x, parameter):
+        value, slope = jax.jvp(lambda y: residual(y, parameter), (x,), (jnp.ones(1),))
+
+        def solve(target, stale):
+            return LinearResult(
+                -value / slope, jnp.int32(1), jnp.zeros(()), jnp.array(stalls(x[0]))
+            )
+
+        return Linearisation(abs(value[0]), solve, polish=lambda: jnp.zeros(1))
+
+    problem = Problem(lambda *_: linearise, lifetime=None, linear=linear)
+    limits = Limits(np.array(1e-12), np.int32(steps), np.array(0.25))
+    x, report = newton(problem, jnp.full(1, initial or 0.0), np.array(initial is not None), limits)
+    return float(x[0]), report
+
+
+def cubic(x, parameter):
+    return x + parameter * x**3 - 2
+
+
+def test_a_linear_problem_takes_one_step():
+    x, report = solved(lambda x, _: 3 * x - 6, linear=True)
+    assert (x, report.converged, report.newton_steps) == (2, True, 1)
+
+
+def test_convergence_is_quadratic_and_a_warm_start_saves_steps():
+    (x, cold), (y, warm) = solved(cubic), solved(cubic, initial=1.001)
+    assert x == pytest.approx(1, abs=1e-12) and y == pytest.approx(1, abs=1e-12)
+    assert warm.newton_steps == 2 and 3 < cold.newton_steps <= 8
+
+
+def test_continuation_follows_a_root_that_newton_alone_overshoots():
+    x, report = solved(lambda x, parameter: jnp.arctan(x - 1 - 15 * parameter), steps=100)
+    assert report.converged and x == pytest.approx(16)
+
+
+def test_a_turning_point_is_reported_with_how_far_it_got():
+    _, report = solved(lambda x, parameter: parameter * x**2 - x + 1, steps=200)
+    assert not report.converged and 0.2 < report.continuation < 0.35  # no root beyond 1 / 4
+
+
+def test_stalled_linear_solves_end_it_soon():
+    _, report = solved(cubic, stalls=lambda x: x > 0)
+    assert not report.converged and 0 < report.stalls <= MOST_STALLS
+
+
+def test_the_residual_is_traced_once():
+    calls = []
+    solved(lambda x, parameter: calls.append(x) or cubic(x, parameter))
+    assert len(calls) == 1
