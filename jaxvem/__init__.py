@@ -8,7 +8,7 @@ from jaxvem.errors import ConvergenceError, MeshError
 from jaxvem.mesh import Mesh, cube_mesh, read_mesh, tetra_mesh, voronoi_mesh
 from jaxvem.physics.conditions import NoSlip, Outflow, Symmetry, Traction, Velocity
 from jaxvem.physics.flows import NavierStokes, Stokes
-from jaxvem.results.solution import Solution
+from jaxvem.results.solution import Solution, load
 from jaxvem.space.space import Space
 
 __all__ = [

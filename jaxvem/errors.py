@@ -3,6 +3,8 @@
 import difflib
 from collections.abc import Iterable
 
+MOST_LISTED = 12  # names in one message
+
 
 class MeshError(ValueError):
     """A mesh, or the file or seeds it comes from, cannot be used."""

@@ -1,6 +1,6 @@
 """Lists of lists as flat arrays: row i is ``values[offsets[i]:offsets[i + 1]]``."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -51,6 +51,18 @@ def distinct(keys: Indices) -> Indices:
     return keys[np.r_[True, keys[1:] != keys[:-1]]] if len(keys) else keys
 
 
+def joined(parts: Sequence[Indices]) -> Indices:
+    """``np.concatenate``, also of no arrays."""
+    return np.concatenate([np.zeros(0, dtype=np.int64), *parts])
+
+
+def grouped(keys: Indices) -> Iterator[tuple[int, Indices]]:
+    """Each distinct key, ascending, with the places that hold it."""
+    order = np.argsort(keys, kind="stable")
+    values, starts = np.unique(keys[order], return_index=True)
+    return zip(values.tolist(), np.split(order, starts[1:]), strict=False)
+
+
 def components(n: int, first: Indices, second: Indices) -> Indices:
     """A label for the connected piece of each of the n nodes of a graph."""
     graph = coo_array((np.ones(len(first), dtype=bool), (first, second)), shape=(n, n))
@@ -76,9 +88,8 @@ class Ragged(NamedTuple):
 
     @classmethod
     def join(cls, parts: "list[Ragged]") -> "Ragged":
-        none = [np.zeros(0, dtype=np.int64)]
-        counts = np.concatenate(none + [part.counts for part in parts])
-        return cls(offsets_of(counts), np.concatenate(none + [part.values for part in parts]))
+        counts = joined([part.counts for part in parts])
+        return cls(offsets_of(counts), joined([part.values for part in parts]))
 
     @property
     def n_rows(self) -> int:
@@ -102,9 +113,29 @@ class Ragged(NamedTuple):
         mirrored = (self.offsets[:-1] + self.offsets[1:] - 1)[row] - index
         return Ragged(self.offsets, self.values[np.where(rows[row], mirrored, index)])
 
+    def edges(self) -> Int[np.ndarray, "entries 2"]:
+        """Each entry and the one after it, where every row is a closed loop."""
+        return np.column_stack([self.values, self.values[successors(distinct(self.offsets))]])
+
     def tables(self) -> Iterator[tuple[Indices, Int[np.ndarray, "rows width"]]]:
         """The rows of each length: their indices, and their values as a dense table."""
         counts = self.counts
         for width in np.flatnonzero(np.bincount(counts)):
             rows = np.flatnonzero(counts == width)
             yield rows, self.values[self.offsets[rows, None] + np.arange(width)]
+
+
+def first_equal(loops: Ragged) -> Indices:
+    """For each loop, the first loop that is the same polygon, from any start and in any sense."""
+    result = np.arange(loops.n_rows)
+    for rows, table in loops.tables():
+        width = table.shape[1]
+        # Start at the least vertex, and go towards the lesser of its neighbours.
+        row, start = np.arange(len(rows)), table.argmin(axis=1)
+        step = np.where(table[row, (start + 1) % width] < table[row, start - 1], 1, -1)
+        table = table[row[:, None], (start[:, None] + step[:, None] * np.arange(width)) % width]
+        # Each row's bytes are its key, which sorts far faster than rows of numbers do.
+        keys = table.astype(">u4").view(f"V{4 * width}").ravel()
+        _, first, inverse = np.unique(keys, return_index=True, return_inverse=True)
+        result[rows] = rows[first[inverse]]
+    return result

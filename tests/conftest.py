@@ -17,7 +17,14 @@ os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
 
 import jax  # noqa: E402 (it reads the variables above)
 
+from jaxvem.kernels import make_room_for_kernels  # noqa: E402
+
 jax.config.update("jax_enable_x64", True)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _room_for_kernels():
+    make_room_for_kernels()
 
 
 @pytest.fixture(scope="session")

@@ -3,6 +3,7 @@
 It is the box [0, 2] x [0, 1] x [0, 1]: a cube, then two wedges. Its face at x = 0 is named.
 """
 
+import gzip
 import struct
 
 import numpy as np
@@ -146,6 +147,16 @@ TEXT_FORMATS = {
         },
         None,
     ),
+}
+ENCODINGS = {
+    "plain": str.encode,
+    "bom": lambda text: text.encode("utf-8-sig"),
+    "utf16": lambda text: text.replace("\n", "\r\n").encode("utf-16"),
+    "utf16be unmarked": lambda text: text.encode("utf-16-be"),
+    "crlf": lambda text: text.replace("\n", "\r\n").encode(),
+    "cr": lambda text: text.replace("\n", "\r").encode(),
+    "no final newline": lambda text: text.rstrip().encode(),
+    "gzip": lambda text: gzip.compress(text.encode()),
 }
 
 

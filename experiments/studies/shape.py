@@ -34,7 +34,8 @@ def shell(n: int, layers: int) -> vem.Mesh:
     directions /= np.linalg.norm(directions, axis=1, keepdims=True)
     points = np.geomspace(1, OUTER_RADIUS, layers + 1)[:, None, None] * directions
     inner = quadrilaterals.reshape(-1, 4) + len(used) * np.arange(layers)[:, None, None]
-    faces = np.concatenate([inner, inner + len(used)], axis=2).reshape(-1, 8)[:, HEXAHEDRON]
+    corners = np.concatenate([inner, inner + len(used)], axis=2).reshape(-1, 8)
+    faces = corners[:, HEXAHEDRON.faces]
     # The faces that cross the rays are warped, and so become triangles. The rest stay planar.
     cells = [
         [half for loop in cell for half in _halves(loop, len(used))] for cell in faces.tolist()

@@ -1,6 +1,5 @@
 """Reading a case file. Whatever can be checked is checked here, before any long work."""
 
-import os
 from dataclasses import dataclass, fields, replace
 from pathlib import Path
 
@@ -8,9 +7,12 @@ import numpy as np
 
 from jaxvem.cases.conditions import read_condition
 from jaxvem.cases.meshing import build_mesh, spelling
+from jaxvem.cases.outputs import Inputs, check_output
 from jaxvem.cases.table import Table
 from jaxvem.discrete.marks import faces_by_condition
 from jaxvem.drivers.options import Direct, Iterative
+from jaxvem.files.source import recording_sources
+from jaxvem.files.vtu import check_name
 from jaxvem.mesh import Mesh
 from jaxvem.mesh.checks import place
 from jaxvem.mesh.locate import locate
@@ -37,6 +39,7 @@ class Case:
     tolerance: float
     initial: Solution | None
     probes: dict[str, list[float]]
+    inputs: Inputs
     outputs: dict[str, Path]
     plane: tuple[str | None, float | None]
 
@@ -53,26 +56,40 @@ def read_case(path: Path, writes: bool = True) -> Case:
     if not 0 < tolerance < 1:
         raise options.error("tolerance", f"This must lie between 0 and 1, not {tolerance}.")
     probes = {name: points.point(name) for name in points.values}
-    meshing = case.table("mesh", required=True)
-    outputs = _outputs(output, [path, meshing.path("file")]) if writes else {}
+    inputs = Inputs([path], options.path("initial"))
+    outputs = _outputs(output, inputs) if writes else {}
     plane = output.choice("normal", AXES, None), output.number("position", None)
 
-    mesh = build_mesh(meshing)
+    with recording_sources() as sources:
+        mesh = build_mesh(case.table("mesh", required=True))
+    inputs = inputs._replace(files=[path, *sources])
+    if writes:  # again, now that all the files and the names of the mesh are known
+        _check_names(output, _outputs(output, inputs), mesh)
     flow = replace(flow, boundary={spelling(n, mesh): c for n, c in flow.boundary.items()})
     with case.blame("boundary"):
         faces_by_condition(flow, mesh)
-    for name, cell in zip(
-        probes, locate(mesh, np.reshape([*probes.values()], (-1, 3))), strict=True
-    ):
-        if cell < 0:
-            raise points.error(name, f"{place(np.array(probes[name]))} is outside the mesh.")
+    _check_probes(points, probes, mesh)
     with output.blame("position"):
         check_slice(mesh, *plane)
+    initial = _initial(options, mesh, degree)
+    return Case(
+        case, mesh, degree, flow, solver, tolerance, initial, probes, inputs, outputs, plane
+    )
+
+
+def _check_probes(table: Table, probes: dict[str, list[float]], mesh: Mesh) -> None:
+    cells = locate(mesh, np.reshape([*probes.values()], (-1, 3)))
+    for name, cell in zip(probes, cells, strict=True):
+        if cell < 0:
+            raise table.error(name, f"{place(np.array(probes[name]))} is outside the mesh.")
+
+
+def _initial(options: Table, mesh: Mesh, degree: int) -> Solution | None:
     with options.blame("initial"):
         initial = load(options.path("initial")) if "initial" in options.values else None
     if initial and (initial.degree != degree or initial.mesh.topology != mesh.topology):
         raise options.error("initial", f"{initial!r} needs the cells and the degree of this case.")
-    return Case(case, mesh, degree, flow, solver, tolerance, initial, probes, outputs, plane)
+    return initial
 
 
 def _flow(case: Table) -> Flow:
@@ -95,23 +112,18 @@ def _solver(table: Table) -> Iterative | Direct:
     return kind(**{key: table.integer(key, *ranges[key]) for key in ranges if key in table.values})
 
 
-def _outputs(table: Table, inputs: list[Path | None]) -> dict[str, Path]:
+def _outputs(table: Table, inputs: Inputs) -> dict[str, Path]:
     table.only(*_OUTPUTS, "normal", "position")
-    outputs = {key: table.path(key) for key in _OUTPUTS if key in table.values}
-    for key, path in outputs.items():
+    outputs: dict[str, Path] = {}
+    for key in filter(table.values.__contains__, _OUTPUTS):
+        path = table.path(key)
         with table.blame(key):
-            check_output(path, _OUTPUTS[key], inputs)
-        inputs = [*inputs, path]
+            check_output(path, _OUTPUTS[key], [*inputs.kept_from(key), *outputs.values()])
+        outputs[key] = path
     return outputs
 
 
-def check_output(path: Path, suffixes: tuple[str, ...], others: list[Path | None]) -> None:
-    if suffixes and path.suffix.lower() not in suffixes:
-        raise ValueError(f"{path} needs the extension {' or '.join(suffixes)}.")
-    if path.resolve() in [other.resolve() for other in others if other]:
-        raise ValueError(f"{path} would replace an input or another output. Choose another name.")
-    folder = next(parent for parent in path.resolve().parents or [path] if parent.exists())
-    if path.is_dir() or not folder.is_dir() or not os.access(folder, os.W_OK):
-        raise ValueError(
-            f"{path} cannot be written. Give a file in a folder that you can write to."
-        )
+def _check_names(table: Table, outputs: dict[str, Path], mesh: Mesh) -> None:
+    with table.blame("vtu"):
+        for name in (*mesh.boundary_names, *mesh.region_names) if "vtu" in outputs else ():
+            check_name(name)

@@ -13,22 +13,23 @@ GENERATORS = {
     "tetrahedra": ("n", "box", "jitter", "seed"),
     "voronoi": ("cells", "box", "lloyd", "seed"),
 }
-_COMMON = ("scale", "boundaries")
+_COMMON = ("scale", "merge", "boundaries")
+_OF_FILES = ("file", "region", "time", "thickness")
 
 
 def build_mesh(table: Table) -> Mesh:
-    table.only("file", "generator", *sorted(set().union(*GENERATORS.values())), *_COMMON)
+    table.only(*_OF_FILES, "generator", *sorted(set().union(*GENERATORS.values())), *_COMMON)
     if ("file" in table.values) == ("generator" in table.values):
         raise table.error(None, "Give either a file or a generator.")
     scale, names = table.number("scale", 1.0), table.table("boundaries")
     if scale <= 0:
         raise table.error("scale", f"This must be positive, not {scale}.")
     conditions = {name: names.scalar(name) for name in names.values}
-    if "file" in table.values:
-        with table.only("file", *_COMMON).blame("file"):
-            mesh = read_mesh(table.path("file"))
-    else:
-        mesh = _generate(table)
+    merge = table.values.get("merge", False)
+    tolerance = None if isinstance(merge, bool) else table.number("merge")
+    mesh = _read(table) if "file" in table.values else _generate(table)
+    with table.blame("merge"):
+        mesh = mesh if merge is False else mesh.merged(tolerance)
     with table.blame("scale"):
         mesh = mesh if scale == 1 else mesh.with_points(scale * mesh.points)
     for name, condition in conditions.items():
@@ -46,6 +47,15 @@ def spelling(name: str, mesh: Mesh) -> str:
     """The mesh's own form of a name, since editors encode an accent in one of two ways."""
     forms = {unicodedata.normalize("NFC", known): known for known in mesh.boundary_names}
     return forms.get(unicodedata.normalize("NFC", name), name)
+
+
+def _read(table: Table) -> Mesh:
+    table.only(*_OF_FILES, *_COMMON)
+    region = table.get("region", str | int | list, "a name or a list of names", None)
+    time = table.get("time", int | float | str, 'a number or "constant"', None)
+    thickness = table.number("thickness", None)
+    with table.blame("file"):
+        return read_mesh(table.path("file"), region, time, thickness)
 
 
 def _generate(table: Table) -> Mesh:

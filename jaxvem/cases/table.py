@@ -18,11 +18,23 @@ from jaxvem.files.text import decode_text
 from jaxvem.physics.fields import Field
 
 LARGEST_FILE = 2**20
+# The parser's memory grows as the square of a dotted key's length. No key of ours has five parts.
+MOST_KEY_PARTS = 32
+_TEXT = re.compile(
+    r"""(?s)\"{3}(?:\\.|[^\\])*?\"{3}|'{3}.*?'{3}|"(?:\\.|[^"\\\n])*+"|'[^'\n]*+'|#[^\n]*+"""
+)
 _REQUIRED: Any = object()
 
 
 class CaseError(ValueError):
     """A case file cannot be used."""
+
+
+def _with_short_keys(text: str) -> str:
+    bare = _TEXT.sub("", text)  # without strings and comments, only keys have several dots
+    if (most := max(run.count(".") for run in re.split(r"[\n,=]", bare))) >= MOST_KEY_PARTS:
+        raise ValueError(f"A dotted key has {most + 1:,} parts; the limit is {MOST_KEY_PARTS}.")
+    return text
 
 
 @dataclass(frozen=True)
@@ -38,7 +50,7 @@ class Table:
                 data = file.read(LARGEST_FILE + 1)
             if len(data) > LARGEST_FILE:
                 raise ValueError("A case file is at most 1 MiB. Is this the mesh?")
-            values = tomllib.loads(decode_text(data))
+            values = tomllib.loads(_with_short_keys(decode_text(data)))
         except OSError as error:
             raise CaseError(f"{path}: {error.strerror}.") from None
         except (tomllib.TOMLDecodeError, RecursionError) as error:
@@ -66,7 +78,7 @@ class Table:
             yield
         except CaseError:
             raise
-        except (ValueError, TypeError, OSError, MemoryError) as error:
+        except (ValueError, TypeError, OverflowError, OSError, MemoryError) as error:
             raise self.error(key, str(error)) from None
 
     def only(self, *known: str) -> "Table":

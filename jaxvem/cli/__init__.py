@@ -70,6 +70,19 @@ def _add_mesh_commands(add_command: AddCommand) -> None:
     info.add_argument("mesh", type=Path)
     info.set_defaults(command=meshes.info)
 
+    for command in mesh, info:
+        command.add_argument("--region", action="append", help="keep only it; may be repeated")
+        command.add_argument("--time", help="an OpenFOAM time folder; the latest by default")
+        command.add_argument("--thickness", type=float, help="of a 2D mesh")
+        command.add_argument(
+            "--merge",
+            type=float,
+            nargs="?",
+            const=True,
+            metavar="TOLERANCE",
+            help="join cells that touch",
+        )
+
 
 def _configure() -> None:
     jax.config.update("jax_enable_x64", True)

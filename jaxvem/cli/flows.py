@@ -11,7 +11,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxvem.cases.case import Case, check_output, read_case
+from jaxvem.cases.case import Case, read_case
+from jaxvem.cases.outputs import check_output
 from jaxvem.cli.job import join
 from jaxvem.drivers.solve import solve
 from jaxvem.files.atomic import atomic_write
@@ -41,7 +42,7 @@ def run(options: Namespace) -> None:
     case = read_case(options.case)
     if options.json:
         others = [path for kind, path in case.outputs.items() if kind != "json"]
-        check_output(options.json, (), [options.case, *others])
+        check_output(options.json, (), [*case.inputs.kept_from("json"), *others])
         case = replace(case, outputs={**case.outputs, "json": options.json})
     solution = _solve(case, devices, progress, not options.quiet)
     if leads:
@@ -53,7 +54,8 @@ def run(options: Namespace) -> None:
 def demo(options: Namespace) -> None:
     progress = _Progress(True)
     outputs = {"vtu": options.output / "cavity.vtu", "picture": options.output / "cavity.png"}
-    check_output(outputs["vtu"], (), [])
+    for path in outputs.values():
+        check_output(path, (), [])
     print("The lid-driven cubic cavity at Re = 100. Most of the time is compilation.", flush=True)
     case = replace(read_case(EXAMPLES / "cavity.toml", writes=False), outputs=outputs)
     solution = _solve(case, None, progress, True)

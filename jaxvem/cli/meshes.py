@@ -5,16 +5,23 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxvem.cases.case import check_output
 from jaxvem.cases.meshing import GENERATORS, build_mesh
+from jaxvem.cases.outputs import check_output
 from jaxvem.cases.table import Table
 from jaxvem.element.scheme import Scheme
+from jaxvem.files.source import recording_sources
 from jaxvem.mesh import read_mesh
 from jaxvem.mesh.checks import place
 from jaxvem.mesh.mesh import Mesh
 from jaxvem.mesh.topology import Topology
 from jaxvem.space.memory import estimate_memory
 from jaxvem.space.nodes import count_dofs
+
+
+def _reading_keys(options: Namespace) -> dict[str, object]:
+    """The flags that ``mesh`` and ``info`` share, as keys of a case file."""
+    values = {key: getattr(options, key) for key in ("region", "time", "thickness", "merge")}
+    return {key: value for key, value in values.items() if value is not None}
 
 
 def mesh(options: Namespace) -> None:
@@ -26,14 +33,18 @@ def mesh(options: Namespace) -> None:
         values["box"] = [options.box[:3], options.box[3:]]
     values["generator" if options.source in GENERATORS else "file"] = options.source
     check_output(options.output, (".vtu",), [Path(options.source)])
-    result = build_mesh(Table(values, Path("mesh")))
+    with recording_sources() as sources:
+        result = build_mesh(Table(values | _reading_keys(options), Path("mesh")))
+    check_output(options.output, (), sources)
     options.output.parent.mkdir(parents=True, exist_ok=True)
     result.write(options.output)
     print(f"Wrote {options.output}: {result}")
 
 
 def info(options: Namespace) -> None:
-    mesh = read_mesh(options.mesh)
+    mesh = read_mesh(options.mesh, options.region, options.time, options.thickness)
+    if options.merge is not None:
+        mesh = mesh.merged(None if options.merge is True else options.merge)
     topology, areas = mesh.topology, np.asarray(mesh.face_areas)
     print(
         f"{mesh.n_cells:,} cells, {topology.n_faces:,} faces, {topology.n_edges:,} edges and "
@@ -41,11 +52,17 @@ def info(options: Namespace) -> None:
         f"Volume {mesh.volume:.8g}, from {place(mesh.points.min(axis=0))} to "
         f"{place(mesh.points.max(axis=0))}"
     )
-    width = max(28, *map(len, mesh.boundary_names))
-    print(f"\n{'Boundary':{width}} {'faces':>12} {'area':>12}")
+    width = max(28, *map(len, mesh.boundary_names + mesh.region_names))
+    print(
+        f"\n{'Boundary':{width}} {'faces':>12} {'area':>12}", *[" type"] * bool(mesh.boundary_types)
+    )
     for name in mesh.boundary_names:
-        faces = mesh.faces_named(name)
-        print(f"{name:{width}} {len(faces):12,} {areas[faces].sum():12.6g}")
+        faces, kind = mesh.faces_named(name), mesh.boundary_types.get(name, "")
+        print(f"{name:{width}} {len(faces):12,} {areas[faces].sum():12.6g}  {kind}".rstrip())
+    if mesh.region_names:
+        print(f"\n{'Region':{width}} {'cells':>12} {'volume':>12}")
+    for name, cells in mesh.regions.as_dict().items():
+        print(f"{name:{width}} {len(cells):12,} {mesh.cell_volumes[cells].sum():12.6g}")
     _print_quality(mesh, width)
     _print_needs(topology, width)
 

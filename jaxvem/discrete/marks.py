@@ -7,8 +7,9 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxvem.arrays import NOWHERE, AnyArray
+from jaxvem.discrete.patch_types import default_condition, warn_if_curved
 from jaxvem.mesh.mesh import Mesh
-from jaxvem.physics.conditions import Condition
+from jaxvem.physics.conditions import Condition, Symmetry
 from jaxvem.physics.flows import Flow
 from jaxvem.ragged import Indices, flags_at
 from jaxvem.space.batching import stack_parts
@@ -50,18 +51,23 @@ class SplitMarks(NamedTuple):
 def faces_by_condition(flow: Flow, mesh: Mesh) -> list[NamedFaces]:
     """In order of name, since JAX does not keep the order of a dictionary."""
     boundary_faces = mesh.topology.boundary_faces
-    names = sorted(set(flow.boundary) - {"*"})
-    faces = {name: np.searchsorted(boundary_faces, mesh.faces_named(name)) for name in names}
+    conditions = {name: flow.boundary[name] for name in sorted(set(flow.boundary) - {"*"})}
+    faces = {name: np.searchsorted(boundary_faces, mesh.faces_named(name)) for name in conditions}
     rest = [name for name in mesh.boundary_names if name not in faces]
     if rest and "*" not in flow.boundary:
         raise ValueError(
             f"No condition covers the boundary {', '.join(map(repr, rest))}. Give one for each of "
             f"{', '.join(map(repr, mesh.boundary_names))}, or for '*'."
         )
-    if rest:
-        uncovered = np.isin(mesh.boundary_names, rest)
-        faces["*"] = np.flatnonzero(uncovered[mesh.face_labels[boundary_faces]])
-    return [NamedFaces(name, flow.boundary[name], index) for name, index in faces.items()]
+    for name in rest:
+        condition = default_condition(name, flow.boundary["*"], mesh)
+        key = "*" if condition is flow.boundary["*"] else name
+        own = np.searchsorted(boundary_faces, mesh.faces_named(name))
+        conditions[key], faces[key] = condition, np.union1d(faces.get(key, own), own)
+    for name, condition in conditions.items():
+        if isinstance(condition, Symmetry):
+            warn_if_curved(name, boundary_faces[faces[name]], mesh)
+    return [NamedFaces(name, condition, faces[name]) for name, condition in conditions.items()]
 
 
 def _count_at_nodes(boundary: BoundaryMap, faces: np.ndarray) -> Int[np.ndarray, " nodes"]:

@@ -3,10 +3,13 @@
 import gzip
 import re
 import warnings
-from collections.abc import Iterator
+import zlib
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import cached_property
 from pathlib import Path
+from xml.etree import ElementTree
 
 import numpy as np
 
@@ -15,26 +18,69 @@ from jaxvem.files.text import as_utf8, unix_lines
 
 MAX_BYTES = 2**31  # of one file or array, after decompression
 MAX_COUNT = 200_000_000  # of anything that a file declares
+_KEPT_BYTES = 2**26  # a compressed file that grows beyond this is measured before it is kept
+
+FORTRAN_EXPONENTS = bytes.maketrans(b"dD", b"eE")
+# What parsing damaged bytes can raise, besides a MeshError.
+DAMAGE = ValueError, LookupError, OverflowError, EOFError, RecursionError, zlib.error
+
+_sources: ContextVar[list[Path] | None] = ContextVar("sources", default=None)
 
 
-def load(path: Path) -> bytes:
+@contextmanager
+def recording_sources() -> Iterator[list[Path]]:
+    """Collect the paths of all the files that are read, so that no output can replace one."""
+    paths: list[Path] = []
+    token = _sources.set(paths)
+    try:
+        yield paths
+    finally:
+        _sources.reset(token)
+
+
+def record_source(path: Path) -> None:
+    if (paths := _sources.get()) is not None:
+        paths.append(path)
+
+
+def load(path: Path, text: bool = True) -> bytes:
     """The content of a file, decompressed if gzipped, and in UTF-8 if it is marked as text."""
-    too_large = MeshError(f"The file is larger than the limit of {MAX_BYTES:,} bytes.")
-    if path.stat().st_size > MAX_BYTES:
-        raise too_large
+    _check_size(path.stat().st_size)
+    if not path.is_file():
+        raise MeshError(f"{path} is not a plain file.")
+    record_source(path)
     data = path.read_bytes()
     if data.startswith(b"\x1f\x8b"):
-        chunks, size = [], 0
-        with gzip.open(path) as file:
-            while chunk := file.read(1 << 24):
-                chunks.append(chunk)
-                if (size := size + len(chunk)) > MAX_BYTES:
-                    raise too_large
-        data = b"".join(chunks)
-    data = as_utf8(data)
+        data = _decompressed(path)
+    data = as_utf8(data) if text else data
     if not data or data.isspace():
         raise MeshError("The file is empty.")
     return data
+
+
+def _check_size(size: int) -> None:
+    if size > MAX_BYTES:
+        raise MeshError(f"The file is larger than the limit of {MAX_BYTES:,} bytes.")
+
+
+def _decompressed(path: Path) -> bytes:
+    with gzip.open(path) as file:
+        if (size := len(data := file.read(_KEPT_BYTES))) < _KEPT_BYTES:
+            return data
+        while chunk := file.read(_KEPT_BYTES):
+            _check_size(size := size + len(chunk))
+        file.seek(0)
+        return file.read(size)
+
+
+def parse_xml(text: bytes) -> ElementTree.Element:
+    """Expat fetches no external entity, and stops those that grow without bound."""
+    # By now UTF-16 has become UTF-8, whatever the declaration says.
+    text = re.sub(rb"\A<\?xml[^>]*(?i:utf-?(?:16|32))[^>]*>", b"", text.lstrip())
+    try:
+        return ElementTree.fromstring(text)
+    except (ElementTree.ParseError, LookupError) as error:
+        raise MeshError(f"The XML is truncated, damaged or not UTF-8: {error}.") from None
 
 
 def sibling(folder: Path, *names: str) -> Path | None:
@@ -73,8 +119,8 @@ def decode_name(name: bytes) -> str:
         ) from None
 
 
-def parse_numbers(text: bytes, first_line: int = 1) -> np.ndarray:
-    """Every number in a text, as float64."""
+def parse_numbers(text: bytes, first_line: int | Callable[[], int] = 1) -> np.ndarray:
+    """Every number in a text, as float64. ``first_line`` is for the message, if there is one."""
     if not text or text.isspace():
         return np.zeros(0)
     try:
@@ -85,7 +131,8 @@ def parse_numbers(text: bytes, first_line: int = 1) -> np.ndarray:
         pass
     number = rb"[-+]?(?:(?:\d+(?:\.\d*)?|\.\d+)(?:e[-+]?\d+)?|nan|inf)"
     bad = re.search(rb"(?<!\S)(?!" + number + rb"(?!\S))\S+", text, re.IGNORECASE)
-    line = first_line + text.count(b"\n", 0, bad.start() if bad else 0)
+    line = first_line() if callable(first_line) else first_line
+    line += text.count(b"\n", 0, bad.start() if bad else 0)
     found = (bad[0] if bad else text)[:30].decode("utf-8", "replace")
     raise MeshError(f"line {line}: expected a number, found {found!r}.")
 
@@ -159,10 +206,7 @@ class Cursor:
 
     def _parse(self, stop: int) -> np.ndarray:
         text, start, self.position = self.data[self.position : stop], self.position, int(stop)
-        try:
-            return parse_numbers(text)
-        except MeshError:  # count the lines only when there is something to report
-            return parse_numbers(text, self.data.count(b"\n", 0, start) + 1)
+        return parse_numbers(text, lambda: self.data.count(b"\n", 0, start) + 1)
 
     @cached_property
     def _word_ends(self) -> np.ndarray:

@@ -19,6 +19,8 @@ from jaxvem.ragged import Indices, Ragged
 # Field data, which viewers carry along and read_mesh restores. A boundary lists its faces by
 # their place among the faces of all cells, so it holds only while the checksum of those does.
 BOUNDARY_PREFIX = "boundary:"
+REGION_PREFIX = "region:"
+TYPE_PREFIX = "jaxvem:type:"  # then the type, a colon and the boundary's name
 CHECKSUM = "jaxvem:faces_checksum"
 WARP_TOLERANCE = "jaxvem:warp_tolerance"
 
@@ -34,6 +36,8 @@ class Grid(NamedTuple):
     sides: Ragged  # the faces of each cell in turn, pointing out of it
     cell_offsets: Indices  # into the sides
     boundaries: Mapping[str, Indices]  # the sides with each name
+    types: Mapping[str, str]  # of the boundaries that have one
+    regions: Mapping[str, Indices]
     warp_tolerance: float
 
 
@@ -51,6 +55,8 @@ def write_vtu(
         )
     n_points, n_cells = len(grid.points), grid.cell_points.n_rows
     fields: dict[str, ArrayLike] = {BOUNDARY_PREFIX + n: s for n, s in grid.boundaries.items()}
+    fields |= {REGION_PREFIX + name: cells for name, cells in grid.regions.items()}
+    fields |= {f"{TYPE_PREFIX}{kind}:{name}": [1] for name, kind in grid.types.items()}
     fields |= {CHECKSUM: [checksum(grid.sides)], WARP_TOLERANCE: [grid.warp_tolerance]}
     lines = [
         '<?xml version="1.0" encoding="UTF-8"?>',
@@ -83,6 +89,14 @@ def _polyhedra(grid: Grid) -> Fields:
     }
 
 
+def check_name(name: str) -> None:
+    if not name or _NOT_XML.search(name):
+        raise ValueError(
+            f"The name {name!r} is empty or has a character that XML forbids. Rename it to write "
+            "VTU."
+        )
+
+
 def checksum(sides: Ragged) -> int:
     offsets, values = (array.astype("<i8").tobytes() for array in sides)
     return zlib.crc32(values, zlib.crc32(offsets))
@@ -92,8 +106,7 @@ def _section(tag: str, arrays: Fields, rows: int | None = None) -> Iterator[str]
     yield f"<{tag}>"
     for name, values in arrays.items():
         array = np.asarray(values)
-        if not name or _NOT_XML.search(name):
-            raise ValueError(f"The name {name!r} is empty or has a character that XML forbids.")
+        check_name(name)
         if array.dtype.kind not in "biuf" or not array.size or not array.ndim:
             raise ValueError(f"The field {name!r} must be an array of real numbers.")
         if rows is not None and len(array) != rows:

@@ -7,7 +7,7 @@ from jaxvem.errors import MeshError
 from jaxvem.mesh.checks import flat_cells, place
 from jaxvem.mesh.geometry import cell_geometry, face_geometry
 from jaxvem.mesh.topology import Topology
-from jaxvem.ragged import Indices, Ragged, components, owners, successors
+from jaxvem.ragged import Indices, Ragged, components, first_equal, owners, successors
 
 HostPoints = Float[np.ndarray, "points 3"]
 
@@ -38,22 +38,6 @@ def check_loops(loops: Ragged, cells: Indices, n_points: int) -> None:
                 f"A face of cell {cells[rows[row[0]]]} visits point {table[row[0], column[0]]} "
                 "twice. List each vertex of a face once."
             )
-
-
-def first_equal(loops: Ragged) -> Indices:
-    """For each loop, the first loop that is the same polygon, from any start and in any sense."""
-    result = np.arange(loops.n_rows)
-    for rows, table in loops.tables():
-        width = table.shape[1]
-        # Start at the least vertex, and go towards the lesser of its neighbours.
-        row, start = np.arange(len(rows)), table.argmin(axis=1)
-        step = np.where(table[row, (start + 1) % width] < table[row, start - 1], 1, -1)
-        table = table[row[:, None], (start[:, None] + step[:, None] * np.arange(width)) % width]
-        # Each row's bytes are its key, which sorts far faster than rows of numbers do.
-        keys = table.astype(">u4").view(f"V{4 * width}").ravel()
-        _, first, inverse = np.unique(keys, return_index=True, return_inverse=True)
-        result[rows] = rows[first[inverse]]
-    return result
 
 
 def match_sides(

@@ -1,5 +1,7 @@
 """Which cell holds a point: by winding number, so that cells may have any shape."""
 
+from typing import Protocol
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,8 +12,8 @@ from scipy.spatial import KDTree
 from jaxvem.arrays import AnyArray
 from jaxvem.memo import remembered
 from jaxvem.mesh.checks import POINT_ULPS
-from jaxvem.mesh.geometry import as_floats, dot, namespace, radius, row_maxima, row_sums
-from jaxvem.mesh.mesh import Mesh
+from jaxvem.mesh.geometry import Points, as_floats, dot, namespace, radius, row_maxima, row_sums
+from jaxvem.mesh.topology import Topology
 from jaxvem.ragged import Indices, Ragged, owners, successors
 
 REACH = 1e-10  # a point this close to a face, relative to the mesh's radius, lies on it
@@ -19,7 +21,39 @@ REACH = 1e-10  # a point this close to a face, relative to the mesh's radius, li
 POINT_BATCH, PAIR_BATCH = 4096, 1024
 
 
-def locate(mesh: Mesh, points: ArrayLike) -> Int[np.ndarray, " n"]:
+class Cells(Protocol):
+    """What a search needs of a ``Mesh``, whose own methods search too."""
+
+    @property
+    def points(self) -> Points: ...
+    @property
+    def topology(self) -> Topology: ...
+    @property
+    def warp_tolerance(self) -> float: ...
+    @property
+    def cell_centroids(self) -> Float[AnyArray, "cells 3"]: ...
+    @property
+    def face_areas(self) -> Float[AnyArray, " faces"]: ...
+    @property
+    def face_normals(self) -> Float[AnyArray, "faces 3"]: ...
+    @property
+    def face_centroids(self) -> Float[AnyArray, "faces 3"]: ...
+
+
+def _search(mesh: Cells) -> "_Search":
+    return remembered(mesh, "search", lambda: _Search(mesh))
+
+
+def contains(
+    mesh: Cells, cells: Indices, points: Float[np.ndarray, "n 3"]
+) -> Bool[np.ndarray, " n"]:
+    """Whether each of these cells holds its point."""
+    found = np.full(len(points), -1)
+    _search(mesh).test(points, np.arange(len(points)), cells, found)
+    return found >= 0
+
+
+def locate(mesh: Cells, points: ArrayLike) -> Int[np.ndarray, " n"]:
     """The cell of each of the (n, 3) points, or -1 outside. Faces belong to their cells."""
     x = np.asarray(points, dtype=np.float64)
     if x.ndim != 2 or x.shape[1] != 3:
@@ -30,11 +64,11 @@ def locate(mesh: Mesh, points: ArrayLike) -> Int[np.ndarray, " n"]:
     candidates = np.flatnonzero(inside.all(axis=1))
     for begin in range(0, len(candidates), POINT_BATCH):
         batch = candidates[begin : begin + POINT_BATCH]
-        cells[batch] = remembered(mesh, "search", lambda: _Search(mesh)).find(x[batch])
+        cells[batch] = _search(mesh).find(x[batch])
     return cells
 
 
-def locate_traced(mesh: Mesh, points: Float[AnyArray, "n 3"]) -> Int[jax.Array, " n"]:
+def locate_traced(mesh: Cells, points: Float[AnyArray, "n 3"]) -> Int[jax.Array, " n"]:
     """``locate`` in pure JAX. It tests every cell for every point, and has no derivative."""
     mesh = jax.tree.map(lambda leaf: jax.lax.stop_gradient(jnp.asarray(leaf)), mesh)
     topology, normals, reach = mesh.topology, jnp.asarray(mesh.face_normals), _reach(mesh)
@@ -49,7 +83,7 @@ def locate_traced(mesh: Mesh, points: Float[AnyArray, "n 3"]) -> Int[jax.Array, 
     return jax.lax.map(one, jax.lax.stop_gradient(jnp.asarray(points, dtype=corners.dtype)))
 
 
-def _reach(mesh: Mesh) -> Float[AnyArray, ""]:
+def _reach(mesh: Cells) -> Float[AnyArray, ""]:
     """The distance within which a point lies on a face."""
     points = as_floats(mesh.points)
     round_off = POINT_ULPS * np.finfo(points.dtype).eps * abs(points).max()
@@ -88,7 +122,7 @@ def _holds(angles: AnyArray, touches: AnyArray, offsets: Indices) -> Bool[AnyArr
 class _Search:
     """Trees over the cells of one mesh."""
 
-    def __init__(self, mesh: Mesh) -> None:
+    def __init__(self, mesh: Cells) -> None:
         self.topology, self.points = mesh.topology, as_floats(mesh.points)
         self.normals, self.reach = np.asarray(mesh.face_normals), _reach(mesh)
         offsets, vertices = self.topology.cell_vertices
@@ -109,7 +143,7 @@ class _Search:
     def find(self, x: Float[np.ndarray, "n 3"]) -> Indices:
         """Try the nearest centroid, and then every cell whose bounding box holds the point."""
         found = np.full(len(x), -1)
-        self._test(x, np.arange(len(x)), self.centroids.query(x)[1], found)
+        self.test(x, np.arange(len(x)), self.centroids.query(x)[1], found)
         for cells, unit, tree in self.groups:
             rest = np.flatnonzero(found < 0)
             if not len(rest):
@@ -117,10 +151,10 @@ class _Search:
             pairs = KDTree(x[rest] / unit).sparse_distance_matrix(
                 tree, 1.001, p=np.inf, output_type="ndarray"
             )
-            self._test(x, rest[pairs["i"]], cells[pairs["j"]], found)
+            self.test(x, rest[pairs["i"]], cells[pairs["j"]], found)
         return found
 
-    def _test(self, x: np.ndarray, queries: Indices, cells: Indices, found: Indices) -> None:
+    def test(self, x: np.ndarray, queries: Indices, cells: Indices, found: Indices) -> None:
         """Record in ``found`` the pairs of a query and a cell in which the cell holds the point."""
         topology = self.topology
         boxed = ((x[queries] >= self.lower[cells]) & (x[queries] <= self.upper[cells])).all(axis=1)

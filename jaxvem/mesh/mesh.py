@@ -1,5 +1,6 @@
 """The polyhedral mesh."""
 
+import logging
 import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
@@ -12,14 +13,18 @@ from jaxtyping import Bool, Float, Int
 from numpy.typing import ArrayLike
 
 from jaxvem.arrays import AnyArray
-from jaxvem.errors import MeshError, listing, suggestion
+from jaxvem.errors import MeshError, listing
 from jaxvem.files.vtu import write_vtu
 from jaxvem.memo import recalled, remembered
 from jaxvem.mesh import checks, geometry
 from jaxvem.mesh.connect import connect, match_sides
+from jaxvem.mesh.contacts import contact_notices
+from jaxvem.mesh.draft import Draft, finished
 from jaxvem.mesh.geometry import CellGeometry, FaceGeometry, Points, as_floats
+from jaxvem.mesh.merging import checked_tolerance, merged_draft
+from jaxvem.mesh.names import Boundary, Regions, index_of
 from jaxvem.mesh.seeds import Diagram, Seeds, check_seeds
-from jaxvem.mesh.topology import Boundary, Topology
+from jaxvem.mesh.topology import Topology
 from jaxvem.mesh.triangulate import split_faces
 from jaxvem.mesh.writing import vtu_grid
 from jaxvem.ragged import Indices, Ragged, offsets_of, owners
@@ -45,6 +50,7 @@ class Mesh:
     warp_tolerance: float = field(default=0.0, metadata=_STATIC)
     seeds: Seeds | None = None
     diagram: Diagram | None = field(default=None, metadata=_STATIC)
+    regions: Regions = field(default_factory=Regions, metadata=_STATIC)
 
     @classmethod
     def from_cells(cls, points: ArrayLike, cells: Sequence[Sequence[Sequence[int]]]) -> "Mesh":
@@ -138,14 +144,22 @@ class Mesh:
         """For each face, the index of its name in ``boundary_names``, or -1 inside."""
         return self.boundary.labels
 
+    @property
+    def boundary_types(self) -> dict[str, str]:
+        """The types of patch that the file gave, such as "wall", "empty" or "cyclic"."""
+        return dict(self.boundary.types)
+
     def faces_named(self, name: str) -> Indices:
-        names = self.boundary_names
-        if name not in names:
-            raise ValueError(
-                f"The mesh has no boundary named {name!r}.{suggestion(str(name), names)} "
-                f"Its boundaries are {', '.join(map(repr, names))}."
-            )
-        return np.flatnonzero(self.face_labels == names.index(name))
+        label = index_of(name, self.boundary_names, "boundary", "boundaries")
+        return np.flatnonzero(self.face_labels == label)
+
+    @property
+    def region_names(self) -> tuple[str, ...]:
+        return self.regions.names
+
+    def cells_named(self, name: str) -> Indices:
+        index_of(name, self.region_names, "region", "regions")
+        return self.regions.as_dict()[name]
 
     def with_boundary(self, name: str, where: Predicate) -> "Mesh":
         """Give ``name`` to the boundary faces whose centroid satisfies ``where(x)``."""
@@ -159,10 +173,27 @@ class Mesh:
                 f"mesh spans {checks.place(self.points.min(axis=0))} to "
                 f"{checks.place(self.points.max(axis=0))}; compare coordinates with a tolerance."
             )
-        labels = self.face_labels.copy()
-        labels[faces] = len(self.boundary_names)
-        boundary = Boundary.of(self.topology, (*self.boundary_names, name), labels)
-        return replace(self, boundary=boundary)
+        return replace(self, boundary=self.boundary.renamed(self.topology, faces, name))
+
+    def merged(self, tolerance: float | None = None) -> "Mesh":
+        """Join the cells that touch, across duplicate points, hanging nodes and unlike faces.
+
+        Points and faces within ``tolerance``, a length, coincide. The default is the rounding of
+        the coordinates. The faces between the cells lose their names, and a baffle is opened.
+        """
+        if is_traced(self.points):
+            raise MeshError("merged needs concrete points. Call it before tracing the geometry.")
+        if tolerance is not None and not 0 <= tolerance < np.inf:
+            raise ValueError(f"The tolerance must be a length of 0 or more, not {tolerance}.")
+        topology, notices = self.topology, list[str]()
+        draft = Draft.of(as_floats(self.points), topology, self.boundary, self.warp_tolerance)
+        outer = topology.boundary_faces
+        thinnest = (self.cell_volumes[topology.face_cells[outer, 0]] / self.face_areas[outer]).min()
+        draft = merged_draft(draft, checked_tolerance(tolerance, draft, float(thinnest)))
+        merged = Mesh(*finished(draft, notices), regions=self.regions).checked()
+        if notices := notices + contact_notices(merged, after_merging=True):
+            logging.getLogger("jaxvem").warning("Merging: %s.", "; ".join(notices))
+        return self if merged.topology == topology else merged
 
     def triangulated(self, where: Predicate | None = None) -> "Mesh":
         """Split the faces into triangles: all, or those whose centroid satisfies ``where(x)``."""
@@ -170,7 +201,7 @@ class Mesh:
         chosen = self._select(np.arange(old.n_faces), where, "triangulated")
         loops, parents = split_faces(as_floats(self.points), old.loops, chosen)
         topology = Topology(old.n_points, old.n_cells, *loops, old.face_cells[parents])
-        boundary = Boundary(self.boundary_names, self.face_labels[parents])
+        boundary = replace(self.boundary, labels=self.face_labels[parents])
         return replace(self, topology=topology, boundary=boundary).checked()
 
     def _select(self, faces: Indices, where: Predicate | None, caller: str) -> np.ndarray:
@@ -257,7 +288,10 @@ class Mesh:
 
     def write(self, path: str | os.PathLike[str]) -> None:
         """Write the cells and boundary names to a ``.vtu`` file that ``read_mesh`` restores."""
-        write_vtu(path, vtu_grid(self.points, self.topology, self.boundary, self.warp_tolerance))
+        write_vtu(
+            path,
+            vtu_grid(self.points, self.topology, self.boundary, self.regions, self.warp_tolerance),
+        )
 
     def __repr__(self) -> str:
         names = self.boundary_names

@@ -135,28 +135,6 @@ class Topology(Static):
         return f"Topology({self.n_cells} cells, {self.n_faces} faces, {self.n_points} points)"
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class Boundary(Static):
-    """The name of each boundary face: ``names[labels[f]]``, with label -1 inside."""
-
-    names: tuple[str, ...]
-    labels: Int[np.ndarray, " faces"]
-
-    @classmethod
-    def of(
-        cls, topology: Topology, names: tuple[str, ...] = (), labels: np.ndarray | None = None
-    ) -> "Boundary":
-        """Call unlabelled boundary faces "boundary", merge equal names and drop unused ones."""
-        faces = topology.boundary_faces
-        names = (*names, "boundary")
-        first: dict[str, int] = {}
-        merged = np.array([first.setdefault(name, i) for i, name in enumerate(names)])
-        given = merged[np.full(len(faces), -1) if labels is None else labels[faces]]
-        result = np.full(topology.n_faces, -1, dtype=np.int64)
-        used, result[faces] = np.unique(given, return_inverse=True)
-        return cls(tuple(names[i] for i in used), result)
-
-
 def _read_only(array: np.ndarray) -> np.ndarray:
     array.flags.writeable = False
     return array

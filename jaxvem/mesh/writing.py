@@ -4,11 +4,12 @@ import numpy as np
 
 from jaxvem.files import vtu
 from jaxvem.mesh.geometry import Points
-from jaxvem.mesh.topology import Boundary, Topology
+from jaxvem.mesh.names import Boundary, Regions
+from jaxvem.mesh.topology import Topology
 
 
 def vtu_grid(
-    points: Points, topology: Topology, boundary: Boundary, warp_tolerance: float
+    points: Points, topology: Topology, boundary: Boundary, regions: Regions, warp_tolerance: float
 ) -> vtu.Grid:
     sides = topology.loops.take(topology.cell_faces).reverse(topology.cell_signs < 0)
     labels = boundary.labels[topology.cell_faces]
@@ -18,5 +19,7 @@ def vtu_grid(
         sides=sides,
         cell_offsets=topology.cell_offsets,
         boundaries={name: np.flatnonzero(labels == i) for i, name in enumerate(boundary.names)},
+        types=dict(boundary.types),
+        regions=regions.as_dict(),
         warp_tolerance=warp_tolerance,
     )

@@ -37,7 +37,7 @@ def write_fields(path: str | os.PathLike[str], mesh: Mesh, outputs: Outputs, deg
         "pressure": np.asarray(polynomials.pressure)[..., 0],
         "vorticity": _curl(np.asarray(polynomials.gradient)[..., 0]),
     }
-    grid = vtu_grid(points, mesh.topology, mesh.boundary, mesh.warp_tolerance)
+    grid = vtu_grid(points, mesh.topology, mesh.boundary, mesh.regions, mesh.warp_tolerance)
     write_vtu(path, grid, point_data, cell_data)
 
 

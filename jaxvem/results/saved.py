@@ -1,7 +1,8 @@
 """Saved solutions: an uncompressed NumPy archive of plain arrays, with a JSON header.
 
 The names and meanings below are format version 1. A change to them, or to the order or the bases
-of the DoFs, needs a new version and a migration.
+of the DoFs, needs a new version and a migration. Types of patch, regions and some counts of the
+report are optional.
 """
 
 import json
@@ -16,9 +17,10 @@ from jaxtyping import Array
 from jaxvem.element.scheme import Scheme
 from jaxvem.files.archive import read_archive
 from jaxvem.files.atomic import atomic_write
+from jaxvem.files.raw_mesh import checked_rows
 from jaxvem.mesh import Mesh, Topology
+from jaxvem.mesh.names import Boundary, Regions
 from jaxvem.mesh.seeds import Diagram
-from jaxvem.mesh.topology import Boundary
 from jaxvem.polynomials.basis import Basis
 from jaxvem.results.outputs import Outputs, Polynomials
 from jaxvem.solvers.report import Report
@@ -51,6 +53,8 @@ def write_saved(path: str | os.PathLike[str], solution: Saved) -> None:
         "version": VERSION,
         "scheme": asdict(solution.scheme),
         "boundary_names": mesh.boundary_names,
+        "boundary_types": mesh.boundary_types,
+        "region_names": mesh.region_names,
         "warp_tolerance": float(mesh.warp_tolerance),
     }
     groups: list[tuple[object, tuple[str, ...]]] = [
@@ -64,6 +68,7 @@ def write_saved(path: str | os.PathLike[str], solution: Saved) -> None:
     if mesh.diagram is not None:
         groups += [(mesh, ("seeds",)), (mesh.diagram, (*_DIAGRAM, "crowded"))]
     arrays = {name: np.asarray(getattr(item, name)) for item, names in groups for name in names}
+    arrays |= {"region_offsets": mesh.regions.offsets, "region_cells": mesh.regions.cells}
     arrays["header"] = np.frombuffer(json.dumps(header).encode(), np.uint8)
     with atomic_write(path) as file:
         np.savez(file, **arrays)  # type: ignore[arg-type]
@@ -116,22 +121,41 @@ def _mesh(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Mesh:
     _check_indices(arrays, "face_vertices", (n_corners,), 0, n_points)
     _check_indices(arrays, "face_cells", (n_faces, 2), -1, n_cells)
     _check_indices(arrays, "face_labels", (n_faces,), -1, len(names))
+    checked_rows(arrays["face_offsets"], arrays["face_vertices"], "faces")
     topology = Topology(n_points, n_cells, *(arrays[name] for name in _TOPOLOGY))
     if ((arrays["face_labels"] >= 0) != (topology.face_cells[:, 1] < 0)).any():
         raise ValueError("face_labels does not name just the boundary faces")
-    diagram = None
-    if "seeds" in arrays:
-        _check(arrays, "seeds", "f", (n_cells, 3))
-        _check(arrays, "box", "f", (2, 3))
-        _check_indices(arrays, "generators", (n_points, 4), 0, n_cells + 6)
-        _check_indices(arrays, "edges", topology.edges.shape, 0, n_points)
-        _check_indices(arrays, "crowded", (), -1, n_points)
-        box, generators, edges = (arrays[name] for name in _DIAGRAM)
-        diagram = Diagram(n_cells, box, generators, edges, int(arrays["crowded"]))
-    boundary, tolerance = Boundary(names, arrays["face_labels"]), float(header["warp_tolerance"])
+    types = {str(name): str(kind) for name, kind in header.get("boundary_types", {}).items()}
     return Mesh(
-        arrays["points"], topology, boundary, tolerance, arrays.get("seeds"), diagram
+        arrays["points"],
+        topology,
+        Boundary(names, arrays["face_labels"], tuple(types.items())),
+        float(header["warp_tolerance"]),
+        arrays.get("seeds"),
+        _diagram(arrays, topology) if "seeds" in arrays else None,
+        _regions(tuple(map(str, header.get("region_names", ()))), arrays, n_cells),
     ).checked()
+
+
+def _diagram(arrays: dict[str, np.ndarray], topology: Topology) -> Diagram:
+    n_points, n_cells = topology.n_points, topology.n_cells
+    _check(arrays, "seeds", "f", (n_cells, 3))
+    _check(arrays, "box", "f", (2, 3))
+    _check_indices(arrays, "generators", (n_points, 4), 0, n_cells + 6)
+    _check_indices(arrays, "edges", topology.edges.shape, 0, n_points)
+    _check_indices(arrays, "crowded", (), -1, n_points)
+    box, generators, edges = (arrays[name] for name in _DIAGRAM)
+    return Diagram(n_cells, box, generators, edges, int(arrays["crowded"]))
+
+
+def _regions(names: tuple[str, ...], arrays: dict[str, np.ndarray], n_cells: int) -> Regions:
+    if not names:
+        return Regions()
+    _check(arrays, "region_offsets", "i", (len(names) + 1,))
+    _check_indices(arrays, "region_cells", (len(arrays["region_cells"]),), 0, n_cells)
+    return Regions(
+        names, *checked_rows(arrays["region_offsets"], arrays["region_cells"], "regions")
+    )
 
 
 def _expected(topology: Topology, scheme: Scheme) -> dict[str, tuple[str, tuple[int, ...]]]:

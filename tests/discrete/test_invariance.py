@@ -40,10 +40,12 @@ def shuffled(mesh):
     )
 
 
-def test_numbering_and_padding_at_degree_3():
+def test_numbering_and_padding_at_degree_3(monkeypatch):
     flow = example_3(3, polynomial=False).flow
     expected = vem.solve(flow, space_of("non-convex", 3), solver=vem.Direct())
-    space = vem.Space(shuffled(mesh_of("non-convex")), 3, _padding=(13, 2))
+    monkeypatch.setattr("jaxvem.space.numbering.row_width", lambda counts: 13)
+    monkeypatch.setattr("jaxvem.space.numbering.BUCKET_WORTH", 0)
+    space = vem.Space(shuffled(mesh_of("non-convex")), 3)
     solution = vem.solve(flow, space)
     assert relative(solution.velocity(PROBES), expected.velocity(PROBES)) < 1e-8
     assert relative(solution.pressure(PROBES), expected.pressure(PROBES)) < 1e-8

@@ -35,7 +35,7 @@ SURFACE = sample.VTK.replace("9 12 13 13", "9 7 7 7")
         ("a.vtu", sample.VTU.replace('Points="12"', 'Points="9999999999"'), "limit"),
         ("a.vtu", sample.VTU.replace("<VTKFile", "<!DOCTYPE a><VTKFile"), "DOCTYPE"),
         ("a.mesh", sample.MEDIT.replace("Vertices 12", "Vertices 12000000"), "truncated"),
-        ("a.inp", "*Node\n1, 0, 0\n", "2D"),
+        ("a.inp", "*Node\n1, 0, 0\n", "no 2D ones"),
         ("a.inp", sample.ABAQUS + "*Include, input=b.inp\n", r"line 26: \*INCLUDE"),
         ("a.ele", "1 4 0\n", r"a\.node must be in the same folder"),
     ],

@@ -1,5 +1,4 @@
 import csv
-import gzip
 import re
 import sys
 
@@ -12,19 +11,9 @@ from scipy.io import netcdf_file
 from jaxvem.errors import MeshError
 from jaxvem.mesh import read_mesh
 from tests import mesh_files as sample
-from tests.mesh_files import TEXT_FORMATS, save
+from tests.mesh_files import ENCODINGS, TEXT_FORMATS, save
 from tests.meshes import named_areas
 
-ENCODINGS = {
-    "plain": str.encode,
-    "bom": lambda text: text.encode("utf-8-sig"),
-    "utf16": lambda text: text.replace("\n", "\r\n").encode("utf-16"),
-    "utf16be unmarked": lambda text: text.encode("utf-16-be"),
-    "crlf": lambda text: text.replace("\n", "\r\n").encode(),
-    "cr": lambda text: text.replace("\n", "\r").encode(),
-    "no final newline": lambda text: text.rstrip().encode(),
-    "gzip": lambda text: gzip.compress(text.encode()),
-}
 # Where the manifest's column also lists groups that name no boundary face, or gives numbers.
 NAMES = {
     "abaqus/abaqus_tet.inp": {"NS1"},
@@ -68,7 +57,7 @@ def test_text_formats_however_saved(tmp_path, caplog, kind, encoding):
     rename = {"crlf": str.upper, "gzip": "{}.gz".format}.get(encoding, str)
     path = save(tmp_path / "mes données", files, ENCODINGS[encoding], rename)
     assert_is_sample(read_mesh(path), inlet)
-    assert not caplog.records
+    assert [record for record in caplog.records if "with the regions" not in record.message] == []
 
 
 @pytest.mark.parametrize("order", "<>")
@@ -130,7 +119,7 @@ def test_exodus_in_netcdf4(tmp_path):
 
 def test_a_missing_library_gives_the_install_command(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "netCDF4", None)
-    with pytest.raises(MeshError, match="pip install netCDF4"):
+    with pytest.raises(MeshError, match=r"jaxvem.formats.*pip install netCDF4"):
         read_mesh(save(tmp_path, {"a.exo": b"\x89HDF\r\n\x1a\n"}))
 
 

@@ -13,7 +13,7 @@ AWKWARD = "é <in> & \"out\"\t'1'"
 
 
 def grid_of(mesh):
-    return vtu_grid(mesh.points, mesh.topology, mesh.boundary, mesh.warp_tolerance)
+    return vtu_grid(mesh.points, mesh.topology, mesh.boundary, mesh.regions, mesh.warp_tolerance)
 
 
 def read_with_vtk(path):

@@ -120,6 +120,17 @@ def test_foreign_and_newer_files_are_refused(tmp_path):
         vem.load(tmp_path / "huge.npz")
 
 
+def test_every_array_is_checked(tmp_path):
+    with np.load(FIXTURE) as file:
+        arrays = {name: array for name, array in file.items() if name != "header"}
+    for name, array in arrays.items():
+        changes = [array[:1] if array.size > 1 else np.zeros(3, array.dtype)]
+        changes += [array * np.nan] if array.dtype.kind == "f" else [array + 0.5]
+        for changed in changes:
+            with pytest.raises(ValueError, match="is damaged"):
+                vem.load(rewritten(tmp_path / "bad.npz", **{name: changed}))
+
+
 def test_a_damaged_file_gives_a_message_or_the_same_solution(tmp_path):
     data, random, path = FIXTURE.read_bytes(), np.random.default_rng(0), tmp_path / "damaged.npz"
     expected, refused = vem.load(FIXTURE).dofs, 0

@@ -1,67 +1,93 @@
-"""Medit's ``.mesh`` and ``.meshb``, read by meshio."""
+"""Medit's ``.meshb``, read by meshio, and ``.mesh``, whose free-form text meshio misreads."""
 
 import re
-import tempfile
 from pathlib import Path
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxvem.errors import MeshError
-from jaxvem.files import standard_cells
-from jaxvem.files.raw_mesh import RawMesh
-from jaxvem.files.source import check_count, load
+from jaxvem.files.raw_mesh import RawMesh, checked_table
+from jaxvem.files.source import check_count, integers, load, parse_numbers, within
+from jaxvem.files.standard_cells import (
+    HEXAHEDRON,
+    LINE,
+    PYRAMID,
+    QUADRILATERAL,
+    TETRAHEDRON,
+    TRIANGLE,
+    WEDGE,
+)
 from jaxvem.files.text import unix_lines
-from jaxvem.ragged import Ragged
+from jaxvem.files.through_meshio import read_with_meshio
 
-_SOLIDS = {
-    "tetra": standard_cells.TETRAHEDRON,
-    "pyramid": standard_cells.PYRAMID,
-    "wedge": standard_cells.WEDGE,
-    "hexahedron": standard_cells.HEXAHEDRON,
+# The kind and the number of nodes of each element. Its reference number follows them.
+_ELEMENTS = {
+    "edges": (LINE, 2),
+    "edgesp2": (LINE, 3),
+    "triangles": (TRIANGLE, 3),
+    "trianglesp2": (TRIANGLE, 6),
+    "quadrilaterals": (QUADRILATERAL, 4),
+    "quadrilateralsq2": (QUADRILATERAL, 9),
+    "tetrahedra": (TETRAHEDRON, 4),
+    "tetrahedrap2": (TETRAHEDRON, 10),
+    "pyramids": (PYRAMID, 5),
+    "pyramidsp2": (PYRAMID, 14),
+    "prisms": (WEDGE, 6),
+    "prismsp2": (WEDGE, 18),
+    "hexahedra": (HEXAHEDRON, 8),
+    "hexaedra": (HEXAHEDRON, 8),
+    "hexahedraq2": (HEXAHEDRON, 27),
 }
+# Sections that guide a remesher, and hold neither cells nor names.
+_HINTS = re.compile(
+    r"required|corners|ridges|normal|tangent|subdomain|identifier|geometr|.*on(geometric)"
+)
+_KEYWORD = re.compile(rb"(?<!\S)(?!nan\b|inf\b)([A-Za-z]\w*)(?!\S)")
 
 
 def read(path: Path) -> RawMesh:
-    import meshio  # slow to import, and no other format needs it
-
-    binary = ".meshb" in path.name.lower()
-    with tempfile.TemporaryDirectory() as folder:
-        copy = Path(folder, "copy.meshb" if binary else "copy.mesh")
-        copy.write_bytes(path.read_bytes() if binary else _tidy(load(path)))
-        try:
-            mesh = meshio.medit.read(str(copy))  # meshio.read would exit on an error
-        except Exception as error:
-            raise MeshError(
-                f"The Medit data are truncated or damaged ({type(error).__name__}: {error})."
-            ) from None
-    if mesh.points.shape[1] != 3:
-        raise MeshError(f"The mesh is {mesh.points.shape[1]}D. jaxvem needs a 3D volume mesh.")
-    raw, total = RawMesh(mesh.points.astype(np.float64)), 0
-    for block, references in zip(mesh.cells, mesh.cell_data["medit:ref"], strict=True):
-        table = block.data.astype(np.int64)
-        if block.type in _SOLIDS:
-            raw.add_cells(_SOLIDS[block.type], table, total + np.arange(len(table)))
-            total += len(table)
-        elif block.type in ("triangle", "quad"):
-            raw.add_numbered_patches(Ragged.from_table(table), references.astype(np.int64))
+    if ".meshb" in path.name.lower():
+        return read_with_meshio(load(path, text=False), "medit", ".meshb", "medit:ref")
+    sections = _sections(load(path))
+    ends = sections.pop("end", None) is not None
+    (dimension,) = integers(parse_numbers(sections.pop("dimension", b"3")), "dimension")
+    raw, count = (
+        RawMesh(_table(sections.pop("vertices", b"0"), dimension + 1, "Vertices")[:, :-1]),
+        0,
+    )
+    for keyword, body in sections.items():
+        if keyword in _ELEMENTS:
+            kind, n_nodes = _ELEMENTS[keyword]
+            table = integers(_table(body, n_nodes + 1, keyword), keyword)
+            ranks, count = count + np.arange(len(table)), count + len(table)
+            raw.add_elements(kind, table[:, :-1] - 1, ranks)
+            raw.add_markers(ranks, table[:, -1])
+        elif keyword.startswith(("tetrahedra", "pyramids", "prisms", "hexahedra", "polyhedra")):
+            raise MeshError(f"The section {keyword!r} is not supported. Mesh at order 1 or 2.")
+    if not ends:
+        raw.notices.append("found no End, so the file may be truncated")
+    raw.ignore("sections", (k for k in sections if k not in _ELEMENTS and not _HINTS.match(k)))
     return raw
 
 
-def _tidy(data: bytes) -> bytes:
-    """Put free-form text in the layout that meshio expects, and check the declared counts."""
-    data = re.sub(rb"#[^\n]*", b"", unix_lines(data))
-    if not re.match(rb"\s*MeshVersionFormatted\s", data):
-        raise MeshError("This is not a Medit file: it does not begin with MeshVersionFormatted.")
-    parts = re.split(rb"(?<!\S)([A-Z][A-Za-z]+\w*)\s+(\d+)", data)
-    # Version 1 would have the coordinates rounded to single precision.
-    lines = [b"MeshVersionFormatted 2"]
-    for keyword, count, body in zip(parts[4::3], parts[5::3], parts[6::3], strict=True):
-        if keyword == b"Dimension":
-            lines.append(b"Dimension " + count)
-            continue
-        name, numbers = keyword.decode(), body.split(b"End")[0].strip()
-        if check_count(int(count), name) > len(numbers):
-            raise MeshError(f"The file is truncated: it declares {int(count)} {name}.")
-        if int(count):
-            lines += [keyword, count, numbers]
-    return b"\n".join([*lines, b"End\n"])
+def _sections(data: bytes) -> dict[str, bytes]:
+    """The text after each keyword, which is put in lower case."""
+    head, *parts = _KEYWORD.split(re.sub(rb"#[^\n]*", b"", unix_lines(data)))
+    keywords = [keyword.decode().lower() for keyword in parts[::2]]
+    if head.strip() or keywords[:1] != ["meshversionformatted"]:
+        advice = " Export an MFEM mesh as .vtk." if b"MFEM" in data[:20] else ""
+        raise MeshError(
+            f"This is not a Medit file: it does not begin with MeshVersionFormatted.{advice}"
+        )
+    keywords = keywords[1 : keywords.index("end") + 1 if "end" in keywords else None]
+    if len(set(keywords)) < len(keywords):
+        raise MeshError("A section stands twice. The file is damaged.")
+    return dict(zip(keywords, parts[3::2], strict=False))
+
+
+def _table(body: bytes, width: int, what: str) -> Float[np.ndarray, "rows width"]:
+    with within(what):
+        numbers = parse_numbers(body)
+    count = check_count(int(integers(numbers[:1], what).sum()), what)
+    return checked_table(numbers[1:], count, width, what)

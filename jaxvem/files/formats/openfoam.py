@@ -1,5 +1,7 @@
-"""OpenFOAM's ``polyMesh`` folder: text or binary, plain or gzipped."""
+"""An OpenFOAM case: which of its meshes is meant, and that mesh's patches and zones."""
 
+import contextlib
+import math
 import re
 from collections.abc import Callable
 from pathlib import Path
@@ -7,47 +9,140 @@ from typing import TypeVar
 
 import numpy as np
 
-from jaxvem.errors import MeshError
-from jaxvem.files.raw_mesh import RawMesh, checked_rows
-from jaxvem.files.source import (
-    Cursor,
-    check_count,
-    decode_name,
-    integers,
-    load,
-    parse_numbers,
-    sibling,
-    within,
-)
-from jaxvem.files.text import unix_lines
-from jaxvem.ragged import Indices, Ragged, offsets_of, spans
+from jaxvem.errors import MOST_LISTED, MeshError, listing
+from jaxvem.files.formats.openfoam_file import FoamFile, Patch
+from jaxvem.files.raw_mesh import RawMesh, Request, checked_take
+from jaxvem.files.source import load, sibling, within
+from jaxvem.ragged import Indices, Ragged, distinct, joined
 
 FILES = ("points", "faces", "owner", "neighbour", "boundary")
-_COMMENT = rb"//[^\r\n]*+|/\*.*?(?:\*/|\Z)"
-_LIST = re.compile(rb"(?:[\s)]|" + _COMMENT + rb")*+(\d*+)\s*+([({]?)", re.DOTALL)
 T = TypeVar("T")
 
 
-def read(path: Path) -> RawMesh:
-    """``path`` is the case, its ``constant`` or ``polyMesh`` folder, or a file in one of them."""
+def read(path: Path, request: Request) -> RawMesh:
+    """``path`` is the case or a file in it, or else the folder of one of its meshes."""
     start = path if path.is_dir() else path.parent
-    folders = [start / "constant" / "polyMesh", start / "polyMesh", start]
-    folder = next((f for f in folders if f.is_dir() and sibling(f, "faces", "faces.gz")), None)
-    if folder is None:
-        raise MeshError(
-            "There is no OpenFOAM mesh (constant/polyMesh/faces) in this folder. Run blockMesh or "
-            "reconstructParMesh first, or give the path of a mesh file."
+    own = next((f for f in (start / "polyMesh", start) if _file(f, "faces")), None)
+    if own is None:
+        return _read_case(start, request)
+    if request.time is not None:
+        raise MeshError("This is the folder of one mesh. To choose a time, give that of the case.")
+    return _read_mesh([own])
+
+
+def _file(folder: Path, name: str) -> Path | None:
+    return sibling(folder, name, name + ".gz") if folder.is_dir() else None
+
+
+def _time_of(name: str) -> float | None:
+    with contextlib.suppress(ValueError):
+        return (
+            -math.inf if name == "constant" else float(name) if math.isfinite(float(name)) else None
+        )
+    return None
+
+
+def _times(case: Path, wanted: float | str | None) -> list[Path]:
+    """The time folders up to the one that is wanted, latest first, and then ``constant``."""
+    times = {
+        f: time for f in case.iterdir() if f.is_dir() and (time := _time_of(f.name)) is not None
+    }
+    ordered = sorted(times, key=times.__getitem__, reverse=True)
+    if wanted is None:
+        return ordered
+    if (limit := _time_of(str(wanted))) is None or limit not in times.values():
+        known = listing((folder.name for folder in reversed(ordered)), MOST_LISTED)
+        raise MeshError(f"The case has no time {wanted!r}. Its times are {known or 'none'}.")
+    return [folder for folder in ordered if times[folder] <= limit]
+
+
+def _read_case(case: Path, request: Request) -> RawMesh:
+    times = _times(case, request.time)
+    regions = sorted({f.parents[1].name for time in times for f in time.glob("*/polyMesh/faces*")})
+    region = (
+        request.regions[0] if len(request.regions) == 1 and request.regions[0] in regions else ""
+    )
+    folders = [
+        f for time in times if _file(f := time / region / "polyMesh", "points") or _file(f, "faces")
+    ]
+    if not any(_file(folder, "faces") for folder in folders):
+        raise MeshError(_why_no_mesh(case, regions))
+    raw = _read_mesh(folders)
+    if region:
+        raw.groups = {name: cells for name, cells in raw.groups.items() if name != region}
+        raw.add_group(region, distinct(raw.sides.joined()[1]))
+    elif others := [name for name in regions if name not in raw.groups]:
+        raw.ignore("the meshes of regions, which region= reads", others)
+    if request.time is None and folders[0].relative_to(case).parts[0] != "constant":
+        raw.notices.append(
+            f"read {folders[0].relative_to(case).as_posix()}, the latest mesh; time= picks another"
+        )
+    _compare_with_processors(raw, case)
+    return raw
+
+
+def _why_no_mesh(case: Path, regions: list[str]) -> str:
+    if regions:
+        return (
+            f"The case has a mesh for each of the regions {', '.join(map(repr, regions))}. Give "
+            "one as region=, or as mesh.region in a case file."
+        )
+    if any(case.glob("processor*")):
+        return "The case is decomposed. Reconstruct it with reconstructParMesh."
+    return (
+        "There is no OpenFOAM mesh (constant/polyMesh/faces) in this folder. Run blockMesh first, "
+        "or give the path of a mesh file."
+    )
+
+
+def _compare_with_processors(raw: RawMesh, case: Path) -> None:
+    """A mesher that ran in parallel leaves only its background mesh in the case itself."""
+    counts = []
+    for processor in case.glob("processor[0-9]*"):
+        owners_ = (_file(time / "polyMesh", "owner") for time in _times(processor, None))
+        if owner := next(filter(None, owners_), None):
+            counts += re.findall(rb"nCells: ?(\d+)", load(owner)[:4096])
+    total, own = sum(map(int, counts)), int(raw.sides.joined()[1].max(initial=-1)) + 1
+    if counts and total != own:
+        raw.notices.append(
+            f"the processor folders hold another mesh, of {total} cells and not {own}; to read "
+            "that one, run reconstructParMesh"
         )
 
-    def part(name: str, parse: Callable[[_File], T]) -> T:
-        with within(name):
-            file = sibling(folder, name, name + ".gz")
-            if file is None:
-                raise MeshError(f"The file is missing from {folder}.")
-            return parse(_File(load(file)))
 
-    points, faces = part("points", _File.points), part("faces", _File.faces)
-    owner, neighbour = part("owner", _File.labels), part("neighbour", _File.labels)
+def _read_mesh(folders: list[Path]) -> RawMesh:
+    """Each file comes from the first folder that has it, since a moving mesh writes only points."""
+    with_faces = next(i for i, folder in enumerate(folders) if _file(folder, "faces"))
+
+    def part(name: str, parse: Callable[[FoamFile], T], default: T | None = None) -> T:
+        found = filter(None, (_file(folder, name) for folder in folders[: with_faces + 1]))
+        with within(name):
+            if (file := next(found, None)) is not None:
+                return parse(FoamFile(load(file)))
+            if default is None:
+                raise MeshError(f"The file is missing from {folders[with_faces]}.")
+            return default
+
+    raw, faces = RawMesh(part("points", FoamFile.points)), part("faces", FoamFile.faces)
+    owner, neighbour = (
+        part(n, lambda file: file.labels(faces.n_rows)) for n in ("owner", "neighbour")
+    )
+    n_inner = _add_cells(raw, faces, owner, neighbour)
+    _add_patches(raw, part("boundary", FoamFile.patches), n_inner, faces.n_rows)
+    no_zones: dict[str, Indices] = {}
+    cell_zones = part("cellZones", lambda file: file.zones(b"cellLabels", faces.n_rows), no_zones)
+    face_zones = part("faceZones", lambda file: file.zones(b"faceLabels", faces.n_rows), no_zones)
+    for name, cells in cell_zones.items():
+        if ((cells < 0) | (cells > max(owner.max(initial=0), neighbour.max(initial=0)))).any():
+            raise MeshError(f"cellZones: {name!r} has a cell that is out of range.")
+        raw.add_group(name, cells)
+    for name, zone in face_zones.items():
+        raw.add_patch(name, checked_take(faces, zone, "face"))
+    return raw
+
+
+def _add_cells(raw: RawMesh, faces: Ragged, owner: Indices, neighbour: Indices) -> int:
+    """Gives the number of inner faces."""
     neighbour = neighbour[: len(np.trim_zeros(neighbour + 1, "b"))]  # old versions pad with -1
     if len(owner) != faces.n_rows or len(neighbour) > len(owner):
         raise MeshError(
@@ -57,104 +152,20 @@ def read(path: Path) -> RawMesh:
     cells = np.r_[owner, neighbour]
     if ((cells < 0) | (cells >= len(owner))).any() or not np.bincount(cells).all():
         raise MeshError("A cell index in owner or neighbour is out of range.")
-    raw = RawMesh(points, sides=[faces, faces.take(np.arange(len(neighbour)))], ranks=[cells])
-    position = len(neighbour)
-    for name, first, count in part("boundary", _File.patches):
-        if first != position or first + count > len(owner):
+    raw.sides.add(faces, owner)
+    raw.sides.add(faces.take(np.arange(len(neighbour))), neighbour)
+    return len(neighbour)
+
+
+def _add_patches(raw: RawMesh, patches: list[Patch], position: int, n_faces: int) -> None:
+    for name, kind, first, count in patches:
+        if first != position or first + count > n_faces:
             raise MeshError(
                 f"boundary: patch {name!r} has {count} faces from {first}, but should start at "
-                f"{position} and end by {len(owner)}."
+                f"{position} and end by {n_faces}."
             )
         position += count
-        raw.walls[name] = np.r_[raw.walls.get(name, owner[:0]), np.arange(first, position)]
-    if position != len(owner):
+        raw.walls[name] = np.r_[raw.walls.get(name, joined([])), np.arange(first, position)]
+        raw.types[name] = kind
+    if position != n_faces:
         raise MeshError(f"boundary: the file is truncated; no patch has face {position}.")
-    return raw
-
-
-class _File:
-    def __init__(self, data: bytes) -> None:
-        header = re.search(rb"FoamFile\s*\{([^}]*)\}", data)
-        if header is None:
-            raise MeshError("There is no FoamFile header. The file is truncated or not OpenFOAM's.")
-        self.header = header[1]
-        binary = re.search(rb"format\s+binary", self.header)
-        order = ">" if b"MSB" in self.header else "<"
-        self.cursor = Cursor(data, order if binary else None)
-        self.cursor.position = header.end() if binary else len(unix_lines(data[: header.end()]))
-        self.label = "i8" if b"label=64" in self.header else "i4"
-        self.scalar = "f4" if b"scalar=32" in self.header else "f8"
-
-    def points(self) -> np.ndarray:
-        return self._list(self.scalar, 3, "points").reshape(-1, 3)
-
-    def labels(self) -> Indices:
-        return integers(self._list(self.label, 1, "labels"), "labels")
-
-    def faces(self) -> Ragged:
-        if b"faceCompactList" in self.header:
-            return checked_rows(self.labels(), self.labels(), "faces")
-        count, _ = self._begin("faces")
-        if self.cursor.byte_order and count:  # before the compact form, each face was a binary list
-            return Ragged.join([Ragged.from_table(self.labels()[None]) for _ in range(count)])
-        # In "4(0 1 2 3)", turning the bracket into -1 marks where each face starts.
-        stream = integers(self._text(rb"\)\s*\)", count, b" -1 "), "faces")
-        marks = np.flatnonzero(stream == -1)
-        counts = np.diff(marks, append=len(stream) + 1) - 2
-        if count not in (None, len(marks)) or (counts != stream[marks - 1]).any():
-            raise MeshError("The list does not hold the faces and vertices that it declares.")
-        return Ragged(offsets_of(counts), stream[spans(marks + 1, counts)])
-
-    def patches(self) -> list[tuple[str, int, int]]:
-        self._begin("patches")
-        text = re.sub(_COMMENT, b" ", self.cursor.data[self.cursor.position :], flags=re.DOTALL)
-        patches, depth, start, name = [], 0, 0, ""
-        for brace in re.finditer(rb"[{}]", text):
-            depth += 1 if brace[0] == b"{" else -1
-            if (brace[0], depth) == (b"{", 1):
-                name, start = (
-                    decode_name(text[start : brace.start()].strip().strip(b'"')),
-                    brace.end(),
-                )
-            elif (brace[0], depth) == (b"}", 0):
-                body, start = text[start : brace.start()], brace.end()
-                first = re.search(rb"\bstartFace\s+(\d+)\s*;", body)
-                count = re.search(rb"\bnFaces\s+(\d+)\s*;", body)
-                if not first or not count:
-                    raise MeshError(f"Patch {name!r} needs both startFace and nFaces.")
-                patches.append((name, int(first[1]), int(count[1])))
-        return patches
-
-    def _begin(self, what: str) -> tuple[int | None, bytes]:
-        """The declared length of the next list, which text may omit, and its opening bracket."""
-        match = _LIST.match(self.cursor.data, self.cursor.position)
-        if match is None or not (match[1] == b"0" or match[2] == b"(" or all(match.groups())):
-            raise self.cursor.error(f"expected a list of {what}. The file may be truncated.")
-        self.cursor.position = match.end()
-        return check_count(int(match[1]), what) if match[1] else None, match[2]
-
-    def _list(self, kind: str, width: int, what: str) -> np.ndarray:
-        count, bracket = self._begin(what)
-        if bracket == b"{" and count:  # "6{0}" is six zeros
-            return np.tile(self._text(rb"\}", count), count)
-        if self.cursor.byte_order and count is not None:
-            values = self.cursor.numbers(count * width, kind, what)
-            if count and self.cursor.raw(1, what) != b")":
-                raise self.cursor.error(f"the list of {what} does not end where it should.")
-            return values
-        values = self._text(rb"\)" if width == 1 else rb"\)\s*\)", count)
-        if count is not None and len(values) != count * width:
-            raise MeshError(f"The list declares {count} {what}, but has {len(values) / width:g}.")
-        return values
-
-    def _text(self, closing: bytes, count: int | None, opening: bytes = b" ") -> np.ndarray:
-        """The numbers up to the end of the list."""
-        if count == 0:
-            return np.zeros(0)
-        data, start = self.cursor.data, self.cursor.position
-        end = re.compile(closing).search(data, start)
-        if end is None:
-            raise self.cursor.error("the file is truncated: the list that starts here never ends.")
-        self.cursor.position = end.end()
-        text = data[start : end.start()].replace(b"(", opening).replace(b")", b" ")
-        return parse_numbers(text, data.count(b"\n", 0, start) + 1)

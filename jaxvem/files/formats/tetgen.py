@@ -1,4 +1,4 @@
-"""``.node`` and ``.ele`` pairs: TetGen's tetrahedra, and the polyhedra of the RF format."""
+"""``.node`` and ``.ele`` pairs: TetGen's tetrahedra, Triangle's triangles and RF's polyhedra."""
 
 import re
 from pathlib import Path
@@ -6,48 +6,64 @@ from pathlib import Path
 import numpy as np
 
 from jaxvem.errors import MeshError
-from jaxvem.files.raw_mesh import Numbering, RawMesh
+from jaxvem.files.raw_mesh import Numbering, RawMesh, checked_table
 from jaxvem.files.source import Cursor, check_count, integers, load, sibling, within
-from jaxvem.files.standard_cells import TETRAHEDRON
+from jaxvem.files.standard_cells import TETRAHEDRON, TRIANGLE
 from jaxvem.files.text import unix_lines
-from jaxvem.ragged import Ragged, offsets_of, spans
+from jaxvem.ragged import Ragged, grouped, offsets_of, spans
 
 
 def read(path: Path) -> RawMesh:
     stem = Path(path.name.removesuffix(".gz")).stem
-    node, ele, face = (
+    node, ele, face, edge = (
         sibling(path.parent, stem + suffix, stem + suffix + ".gz")
-        for suffix in (".node", ".ele", ".face")
+        for suffix in (".node", ".ele", ".face", ".edge")
     )
     if node is None or ele is None:
         raise MeshError(f"{stem}{'.ele' if node else '.node'} must be in the same folder.")
     with within(node.name):
         (count, dimension, attributes, markers), body = _open(node, 4)
-        if dimension != 3:
-            raise MeshError(f"The mesh is {dimension}D. jaxvem needs a 3D volume mesh.")
-        table = _table(body, count, 4 + attributes + markers, "points")
-        raw, index = RawMesh(table[:, 1:4]), Numbering(integers(table[:, 0], "labels"), "point")
+        table = checked_table(body, count, 1 + dimension + attributes + markers, "points")
+        raw = RawMesh(table[:, 1 : 1 + dimension])
+        index = Numbering(integers(table[:, 0], "labels"), "point")
     with within(ele.name):
-        (count, corners, attributes), body = _open(ele, 3)
-        if corners == 0:
-            sides, face_counts = _polyhedra(integers(body, "cells"), count)
-            sides = Ragged(sides.offsets, index(sides.values))
-            raw.add_polyhedra(sides, face_counts, np.arange(count))
-            return raw
-        if corners not in (4, 10):
-            raise MeshError(f"The cells have {corners} points; tetrahedra have 4 or 10.")
-        table = _table(body, count, 1 + corners + attributes, "tetrahedra")
-        raw.add_cells(TETRAHEDRON, index(integers(table[:, 1:5], "cells")), np.arange(count))
-    if face is not None:
-        with within(face.name):
-            (count, marked), body = _open(face, 2)
-            if marked and count:
-                # Mid-edge nodes come before the marker, and neighbouring cells after it.
-                marker = 4 if corners == 4 else 7
-                width = max(len(body) // count, marker + 1)
-                table = integers(_table(body, count, width, "faces"), "faces")
-                raw.add_numbered_patches(Ragged.from_table(index(table[:, 1:4])), table[:, marker])
+        second_order = _add_cells(raw, ele, index, dimension)
+    if (facets := face if dimension == 3 else edge) is not None and second_order is not None:
+        with within(facets.name):
+            _add_facets(raw, facets, index, dimension, second_order)
     return raw
+
+
+def _add_cells(raw: RawMesh, path: Path, index: Numbering, dimension: int) -> bool | None:
+    """Gives whether they are of second order, or None for polyhedra."""
+    (count, n_nodes, attributes), body = _open(path, 3)
+    if n_nodes == 0:
+        sides, face_counts = _polyhedra(integers(body, "cells"), count)
+        raw.add_polyhedra(Ragged(sides.offsets, index(sides.values)), face_counts, np.arange(count))
+        return None
+    kind, sizes = (TETRAHEDRON, (4, 10)) if dimension == 3 else (TRIANGLE, (3, 6))
+    if n_nodes not in sizes:
+        raise MeshError(f"The cells have {n_nodes} points, but need {sizes[0]} or {sizes[1]}.")
+    table = checked_table(body, count, 1 + n_nodes + attributes, "cells")
+    raw.add_elements(kind, index(integers(table[:, 1 : 1 + sizes[0]], "cells")), np.arange(count))
+    if attributes and (table[:, -1] == table[:, -1].round()).all():  # the last is the region
+        raw.add_markers(np.arange(count), integers(table[:, -1], "regions"))
+    return n_nodes == sizes[1]
+
+
+def _add_facets(
+    raw: RawMesh, path: Path, index: Numbering, dimension: int, second_order: bool
+) -> None:
+    (count, marked), body = _open(path, 2)
+    if not (marked and count):
+        return
+    # Mid-edge nodes may come before the marker, and neighbouring cells after it.
+    width = max(len(body) // count, dimension + 2)
+    marker = 7 if second_order and dimension == 3 and width >= 8 else dimension + 1
+    table = integers(checked_table(body, count, width, "faces"), "faces")
+    for number, members in grouped(table[:, marker]):
+        if number:
+            raw.add_patch(f"#{number}", Ragged.from_table(index(table[members, 1 : dimension + 1])))
 
 
 def _open(path: Path, size: int) -> tuple[list[int], np.ndarray]:
@@ -58,15 +74,6 @@ def _open(path: Path, size: int) -> tuple[list[int], np.ndarray]:
         raise cursor.error("expected a first line of counts.")
     header = [check_count(int(word), "entries") for word in words]
     return (header + [0] * size)[:size], cursor.rest("entries")
-
-
-def _table(body: np.ndarray, rows: int, width: int, what: str) -> np.ndarray:
-    if len(body) != rows * width:
-        raise MeshError(
-            f"The header declares {rows} {what} of {width} numbers each, but {len(body)} numbers "
-            "follow. The file is truncated or its header is wrong."
-        )
-    return body.reshape(rows, width)
 
 
 def _polyhedra(stream: np.ndarray, n_cells: int) -> tuple[Ragged, np.ndarray]:

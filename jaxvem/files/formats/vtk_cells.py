@@ -3,36 +3,55 @@
 import numpy as np
 
 from jaxvem.errors import MeshError
-from jaxvem.files import standard_cells
 from jaxvem.files.raw_mesh import RawMesh
-from jaxvem.files.vtu import POLYHEDRON
-from jaxvem.ragged import Indices, Ragged, offsets_of, spans
-
-_VOXEL = tuple(
-    tuple((0, 1, 3, 2, 4, 5, 7, 6)[i] for i in face) for face in standard_cells.HEXAHEDRON
+from jaxvem.files.standard_cells import (
+    HEXAHEDRON,
+    LINE,
+    POINT,
+    PYRAMID,
+    QUADRILATERAL,
+    TETRAHEDRON,
+    TRIANGLE,
+    WEDGE,
+    prism,
 )
-_SOLIDS = {
-    **dict.fromkeys((10, 24, 71, 78), standard_cells.TETRAHEDRON),
-    **dict.fromkeys((12, 25, 29, 33, 72, 79), standard_cells.HEXAHEDRON),
-    **dict.fromkeys((13, 26, 31, 32, 73, 80), standard_cells.WEDGE),
-    **dict.fromkeys((14, 27, 37, 74, 81), standard_cells.PYRAMID),
-    11: _VOXEL,
-    15: standard_cells.prism(5),
-    16: standard_cells.prism(6),
+from jaxvem.files.vtu import POLYHEDRON
+from jaxvem.ragged import Indices, Ragged, grouped, offsets_of, owners, ranks, spans
+
+_KINDS = {
+    **dict.fromkeys((0, 1, 2), POINT),
+    **dict.fromkeys((3, 21, 35, 68, 75), LINE),
+    **dict.fromkeys((5, 22, 34, 69, 76), TRIANGLE),
+    **dict.fromkeys((9, 23, 28, 30, 70, 77), QUADRILATERAL),
+    **dict.fromkeys((10, 24, 71, 78), TETRAHEDRON),
+    **dict.fromkeys((12, 25, 29, 33, 72, 79), HEXAHEDRON),
+    **dict.fromkeys((13, 26, 31, 32, 73, 80), WEDGE),
+    **dict.fromkeys((14, 27, 37, 74, 81), PYRAMID),
+    8: QUADRILATERAL.with_corners_at(0, 1, 3, 2),  # a pixel
+    11: HEXAHEDRON.with_corners_at(0, 1, 3, 2, 4, 5, 7, 6),  # a voxel
+    15: prism(5),
+    16: prism(6),
 }
-_LOWER_DIMENSIONAL = (*range(10), 21, 22, 23, 28, 30, 34, 35, 36, 68, 69, 70, 75, 76, 77)
+POLYGON, _QUADRATIC_POLYGON, _POLYLINE, _STRIP = 7, 36, 4, 6
+# Cell arrays in which converters put the number of an element's group, the most telling first.
+MARKERS = ("gmsh:physical", "CellEntityIds", "medit:ref", "ModelRegionID", "MaterialIDs", "su2:tag")
 
 
 def add_standard_cells(raw: RawMesh, cells: Ragged, types: Indices) -> None:
-    """Add every solid that is no general polyhedron."""
+    """Add every element that is no general polyhedron."""
     if len(types) != cells.n_rows:
         raise MeshError(f"There are {cells.n_rows} cells but {len(types)} cell types.")
-    for code in np.unique(types).tolist():
-        members = np.flatnonzero(types == code)
-        if code in _SOLIDS:
+    for code, members in grouped(types):
+        if code in (POLYGON, _QUADRATIC_POLYGON):
+            loops = cells.take(members)
+            corners = ranks(owners(loops.offsets)) < np.repeat(loops.counts, loops.counts) // 2
+            raw.polygons.add(loops if code == POLYGON else loops.keep(corners), members)
+        elif code in (_POLYLINE, _STRIP):
+            raw.notices.append(f"ignored {len(members)} polylines or strips of triangles")
+        elif code in _KINDS and _KINDS[code].dimension:
             for rows, table in cells.take(members).tables():
-                raw.add_cells(_SOLIDS[code], table, members[rows])
-        elif code != POLYHEDRON and code not in _LOWER_DIMENSIONAL:
+                raw.add_elements(_KINDS[code], table, members[rows])
+        elif code != POLYHEDRON and code not in _KINDS:
             raise MeshError(f"Cell {members[0]} has VTK type {code}, which is not supported.")
 
 

@@ -9,9 +9,10 @@ from numpy.typing import ArrayLike
 
 from jaxvem.errors import MeshError
 from jaxvem.files import standard_cells
+from jaxvem.files.standard_cells import CUBE_CORNERS, lattice_corners
 from jaxvem.mesh.mesh import Mesh
+from jaxvem.mesh.names import Boundary
 from jaxvem.mesh.seeds import Box
-from jaxvem.mesh.topology import Boundary
 
 UNIT_BOX = ((0.0, 0.0, 0.0), (1.0, 1.0, 1.0))
 SIDES = ("xmin", "xmax", "ymin", "ymax", "zmin", "zmax")
@@ -20,8 +21,7 @@ SIDES = ("xmin", "xmax", "ymin", "ymax", "zmin", "zmax")
 def cube_mesh(n: int | tuple[int, int, int], box: ArrayLike = UNIT_BOX) -> Mesh:
     """``n`` cubes a side, or ``(nx, ny, nz)``, in ``box=(lower, upper)``; z varies fastest."""
     points, index = _lattice(n, as_box(box))
-    corners = np.array([(x, y, z) for z in (0, 1) for x, y in ((0, 0), (1, 0), (1, 1), (0, 1))])
-    return _fill(points, standard_cells.HEXAHEDRON, _stencil(index, corners))
+    return _fill(points, standard_cells.HEXAHEDRON.faces, lattice_corners(index, CUBE_CORNERS))
 
 
 def tetra_mesh(
@@ -38,8 +38,8 @@ def tetra_mesh(
     points, index = _lattice(n, bounds)
     # Kuhn's tetrahedra: one for each path along three edges, from a corner to the opposite one.
     paths = [np.cumsum([(0, 0, 0), *steps], axis=0) for steps in permutations(np.eye(3, dtype=int))]
-    cells = _stencil(index, np.concatenate(paths)).reshape(-1, 4)
-    mesh = _fill(points, standard_cells.TETRAHEDRON, cells)
+    cells = lattice_corners(index, np.concatenate(paths)).reshape(-1, 4)
+    mesh = _fill(points, standard_cells.TETRAHEDRON.faces, cells)
     if jitter == 0:
         return mesh
     spacing = (bounds[1] - bounds[0]) / (np.array(index.shape) - 1)
@@ -53,11 +53,11 @@ def tetra_mesh(
 def as_box(box: ArrayLike) -> Box:
     try:
         bounds = np.array(box, dtype=np.float64)
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, OverflowError):
         bounds = np.zeros(0)
     if bounds.shape != (2, 3) or not (np.isfinite(bounds).all() and (bounds[0] < bounds[1]).all()):
         raise MeshError(
-            f"box must be (lower, upper): two finite 3D points with lower < upper, not {box!r}."
+            f"box must be (lower, upper): two finite 3D points with lower < upper, not {box!r:.80}."
         )
     return bounds
 
@@ -72,13 +72,6 @@ def _lattice(
     axes = [np.linspace(lower, upper, size) for lower, upper, size in zip(*box, shape, strict=True)]
     points = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, 3)
     return points, np.arange(len(points)).reshape(shape)
-
-
-def _stencil(
-    index: Int[np.ndarray, "x y z"], corners: Int[np.ndarray, "n 3"]
-) -> Int[np.ndarray, "cubes n"]:
-    """The points at these corners of every cube."""
-    return index[:-1, :-1, :-1].reshape(-1, 1) + index[tuple(corners.T)]
 
 
 def _fill(points: np.ndarray, shape: standard_cells.Shape, cells: np.ndarray) -> Mesh:

@@ -16,8 +16,9 @@ from jaxvem.mesh.generators.delaunay import HostSeeds, Triangulation
 from jaxvem.mesh.generators.structured import SIDES, UNIT_BOX, as_box
 from jaxvem.mesh.geometry import as_floats, dot, radius, row_sums
 from jaxvem.mesh.mesh import Mesh
+from jaxvem.mesh.names import Boundary
 from jaxvem.mesh.seeds import SEED_CLEARANCE, Box, Diagram, check_seeds
-from jaxvem.mesh.topology import Boundary, Topology
+from jaxvem.mesh.topology import Topology
 from jaxvem.ragged import Indices, Ragged, components, owners
 from jaxvem.tracing import is_traced
 

@@ -1,62 +1,63 @@
 """Reading a mesh from any supported format."""
 
 import logging
+import math
+import numbers
 import os
-import zlib
-from collections.abc import Callable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
-from jaxvem.errors import MeshError, suggestion
-from jaxvem.files.formats import abaqus, exodus, gmsh, medit, openfoam, tetgen, vtk_legacy, vtk_xml
-from jaxvem.files.raw_mesh import RawMesh
-from jaxvem.mesh import Mesh
+import numpy as np
+
+from jaxvem.errors import MeshError
+from jaxvem.files.formats import read_raw
+from jaxvem.files.raw_mesh import Request
+from jaxvem.files.source import DAMAGE
+from jaxvem.mesh.mesh import Mesh
 from jaxvem.mesh.reading.repair import build_mesh
 
-_READERS: dict[str, Callable[[Path], RawMesh]] = {
-    ".msh": gmsh.read,
-    ".foam": openfoam.read,
-    ".vtu": vtk_xml.read,
-    ".vtk": vtk_legacy.read,
-    **dict.fromkeys((".exo", ".e", ".ex2", ".g", ".gen"), exodus.read),
-    **dict.fromkeys((".mesh", ".meshb"), medit.read),
-    ".inp": abaqus.read,
-    **dict.fromkeys((".ele", ".node"), tetgen.read),
-}
 
+def read_mesh(
+    path: str | os.PathLike[str],
+    region: str | int | Sequence[str | int] | None = None,
+    time: float | str | None = None,
+    thickness: float | None = None,
+) -> Mesh:
+    """Read a mesh from a file, or from the folder of an OpenFOAM or SimVascular case.
 
-def read_mesh(path: str | os.PathLike[str]) -> Mesh:
-    """Read a Gmsh, OpenFOAM, VTU, legacy VTK, Exodus, Medit, Abaqus, TetGen or RF mesh.
+    Whatever is changed or left out is told in one line on the "jaxvem" logger.
 
-    The extension chooses the format; for OpenFOAM, give the case folder. The 3D cells keep their
-    order. Boundary faces without a name in the file are called "boundary". Warped faces are split
-    into triangles, with a one-line notice on the "jaxvem" logger.
+    Args:
+        path: Its extension, and where that is shared its content, chooses the format.
+        region: The name of the one region to keep, or several. A number n means "#n".
+        time: An OpenFOAM time folder, or "constant". By default, the latest that has a mesh.
+        thickness: Of the one layer that a 2D mesh becomes. By default, its typical cell size.
     """
-    file = Path(path)
+    file, regions = Path(path), _region_names(region)
+    if thickness is not None and not (
+        isinstance(thickness, numbers.Real) and 0 < float(thickness) < math.inf
+    ):
+        raise ValueError(f"The thickness must be a positive number, not {thickness!r}.")
     try:
-        mesh, notices = build_mesh(_reader(file)(file))
+        with np.errstate(all="ignore"):  # what damaged numbers lead to is checked for
+            mesh, notices = build_mesh(read_raw(file, Request(regions, time)), regions, thickness)
     except OSError as error:
         raise MeshError(f"{file}: {error.strerror or error}.") from error
     except MeshError as error:
         raise MeshError(f"{file}: {error}") from None
-    except (ValueError, LookupError, OverflowError, EOFError, zlib.error) as error:
+    except DAMAGE as error:
         raise MeshError(f"{file}: The file is truncated or damaged: {error}") from error
     if notices:
         logging.getLogger("jaxvem").warning("%s: %s.", file, "; ".join(notices))
     return mesh
 
 
-def _reader(path: Path) -> Callable[[Path], RawMesh]:
-    if not path.exists():
-        nearby = os.listdir(path.parent) if path.parent.is_dir() else []
-        raise MeshError(f"There is no such file or folder.{suggestion(path.name, nearby, 0.75)}")
-    name = path.name.lower().removesuffix(".gz")
-    if path.is_dir() or name in openfoam.FILES:
-        return openfoam.read
-    suffix = Path(name).suffix
-    if suffix not in _READERS:
-        raise MeshError(
-            f"The extension {suffix!r} is not that of a known volume mesh format."
-            f"{suggestion(suffix, _READERS, 0.75)} Give an OpenFOAM case folder or one of "
-            f"{', '.join(_READERS)}."
-        )
-    return _READERS[suffix]
+def _region_names(region: str | int | Sequence[str | int] | None) -> tuple[str, ...]:
+    if region is None:
+        return ()
+    names = (
+        list(region) if isinstance(region, Iterable) and not isinstance(region, str) else [region]
+    )
+    if not names or not all(isinstance(name, str | numbers.Integral) for name in names):
+        raise ValueError(f"The region must be a name or a list of names, not {region!r}.")
+    return tuple(name if isinstance(name, str) else f"#{name}" for name in names)

@@ -1,184 +1,192 @@
-"""From what a file holds to a valid mesh: collapsed corners, warped faces and boundary names."""
+"""From what a file holds to a valid mesh, with its regions and the names of its boundary."""
+
+from collections.abc import Collection, Sequence
 
 import numpy as np
+from scipy.spatial import KDTree
 
-from jaxvem.errors import MeshError
-from jaxvem.files.raw_mesh import RawMesh
-from jaxvem.mesh import Mesh
-from jaxvem.mesh.checks import check_coordinates, place, warped_faces
-from jaxvem.mesh.connect import HostPoints, check_indices, connect, first_equal, match_sides
-from jaxvem.mesh.geometry import dot, face_geometry, radius, row_maxima
-from jaxvem.mesh.locate import locate
-from jaxvem.mesh.reading.rounding import rounding_errors
-from jaxvem.mesh.reading.warped import split_warped_faces
-from jaxvem.mesh.topology import Boundary
-from jaxvem.ragged import Indices, Ragged, components, distinct, owners, successors
+from jaxvem.errors import MOST_LISTED, MeshError, listing
+from jaxvem.files.raw_mesh import MAX_CELL_FACES, MAX_FACE_VERTICES, Numbering, RawMesh
+from jaxvem.mesh.checks import check_coordinates
+from jaxvem.mesh.connect import check_indices, match_sides
+from jaxvem.mesh.contacts import contact_notices
+from jaxvem.mesh.draft import ROUNDING_FACTOR, Draft, Finished, finished, leaders, without_repeats
+from jaxvem.mesh.geometry import radius
+from jaxvem.mesh.merging import LEAST_TOLERANCE, THICKNESS_SHARE, with_closed_cells
+from jaxvem.mesh.mesh import Mesh
+from jaxvem.mesh.names import Regions, index_of
+from jaxvem.mesh.reading.extrusion import extruded
+from jaxvem.mesh.reading.naming import (
+    face_groups,
+    faces_of_point_sets,
+    label_faces,
+    unused_group_notices,
+)
+from jaxvem.mesh.rounding import rounding_errors
+from jaxvem.ragged import Indices, Ragged, distinct, joined
 
-MAX_FACE_VERTICES = 256
-MAX_CELL_FACES = 4096
-# However coarse the rounding, a face this warped, relative to its cell's largest, is split.
-MAX_WARP = 1e-3
 
-
-def build_mesh(raw: RawMesh) -> tuple[Mesh, list[str]]:
-    """The mesh, and a phrase for each change that its user should know of."""
-    sides = Ragged.join(raw.sides)
-    if not sides.n_rows:
-        raise MeshError(
-            "The file has no 3D cells: it is empty, 2D or only a surface. Mesh the volume (in "
-            "Gmsh, with -3 and the volume in a physical group)."
-        )
+def build_mesh(
+    raw: RawMesh, regions: Sequence[str] = (), thickness: float | None = None
+) -> tuple[Mesh, list[str]]:
+    """The mesh of these regions, or of all, and a phrase for each thing its user should know."""
     check_coordinates(raw.points)
-    ranks = np.concatenate(raw.ranks)
-    cells = np.searchsorted(distinct(ranks), ranks)
-    check_indices(sides, cells, len(raw.points))
+    if raw.sides and thickness is not None:
+        raise MeshError("The mesh is 3D, and only a 2D one has a thickness. Leave it out.")
+    if not raw.sides and not raw.polygons:
+        raise MeshError(
+            "The file has no 3D cells, and no 2D ones. Mesh the volume (in Gmsh, with -3 and the "
+            "volume in a physical group)."
+        )
+    builder = _Builder(raw if raw.sides else extruded(raw, thickness), regions)
+    try:
+        return builder.build(np.arange(len(builder.raw.points)))
+    except MeshError as error:
+        # Rounding can reverse an edge shorter than itself, or leave it no length at all.
+        if (alias := builder.without_short_edges()) is None:
+            raise
+        try:
+            mesh, notices = builder.build(alias)
+        except MeshError:
+            raise error from None
+        merged = len(alias) - len(distinct(alias))
+        return mesh, [f"merged {merged} points that rounding had made too close", *notices]
+
+
+class _Builder:
+    def __init__(self, raw: RawMesh, wanted: Sequence[str]) -> None:
+        self.raw, (self.sides, side_ranks) = raw, raw.sides.joined()
+        index = Numbering(distinct(side_ranks), "cell")
+        self.cells, self.n_cells = index(side_ranks), len(index.labels)
+        _check_sizes(self.sides, self.cells, len(raw.points))
+        members = {name: joined(parts) for name, parts in raw.groups.items()}
+        self.regions = Regions.of(
+            {n: index(m[index.knows(m)]) for n, m in members.items()}
+        ).as_dict()
+        self.wanted, self.kept = wanted, np.full(self.n_cells, not wanted)
+        for name in wanted:
+            index_of(name, list(self.regions), "region", "regions")
+            self.kept[self.regions[name]] = True
+        used = distinct(self.sides.values)
+        self.errors = np.zeros_like(raw.points)
+        self.errors[used] = rounding_errors(raw.points[used], raw.single_precision)
+
+    def without_short_edges(self) -> Indices | None:
+        """The point that stands for each, if any edge is no longer than the rounding."""
+        start, end = self.sides.edges().T
+        lengths = np.linalg.norm(self.raw.points[start] - self.raw.points[end], axis=1)
+        slack = ROUNDING_FACTOR * np.linalg.norm(self.errors, axis=1)
+        short = (lengths <= slack[start] + slack[end]) & (start != end)
+        return leaders(len(slack), start[short], end[short]) if short.any() else None
+
+    def build(self, alias: Indices) -> tuple[Mesh, list[str]]:
+        notices = list(self.raw.notices)
+        if self.raw.in_blocks:
+            alias = self._common_points()[alias]
+        draft = self._chosen(self._named(self._matched(alias), alias, notices))
+        new_numbers = np.cumsum(self.kept) - 1
+        regions = {name: new_numbers[c[self.kept[c]]] for name, c in self.regions.items()}
+        mesh = Mesh(*_closed_and_finished(draft, notices), regions=Regions.of(regions)).checked()
+        return mesh, notices + self._region_notices() + contact_notices(mesh)
+
+    def _common_points(self) -> Indices:
+        """Blocks repeat the points of their joins, to within the rounding."""
+        points, used = self.raw.points, distinct(self.sides.values)
+        lengths = np.linalg.norm(np.subtract(*points[self.sides.edges().T]), axis=1)
+        reach = max(ROUNDING_FACTOR * self.errors.max(), LEAST_TOLERANCE * radius(points[used]))
+        reach = min(reach, THICKNESS_SHARE * lengths[lengths > 0].min(initial=np.inf))
+        return leaders(
+            len(points), *used[KDTree(points[used]).query_pairs(reach, output_type="ndarray")].T
+        )
+
+    def _matched(self, alias: Indices) -> Draft:
+        """The faces of all the file's cells, with the names of its walls."""
+        raw = self.raw
+        side_labels = np.full(self.sides.n_rows, -1)
+        for label, members in enumerate(raw.walls.values()):
+            side_labels[members] = label
+        sides, kept = without_repeats(self.sides, alias)
+        if len(lost := np.setdiff1d(np.arange(self.n_cells), distinct(self.cells[kept]))):
+            raise MeshError(f"Cell {lost[0]} has zero volume: no face has three different points.")
+        walls = np.flatnonzero(side_labels[kept] >= 0)
+        loops, face_cells, face_of_side = match_sides(raw.points, sides, self.cells[kept], walls)
+        labels = np.full(loops.n_rows, -1)
+        labels[face_of_side[walls]] = side_labels[kept[walls]]
+        names = tuple(raw.walls)
+        return Draft(
+            raw.points, self.errors, loops, face_cells, labels, names, raw.types, raw.warp_tolerance
+        )
+
+    def _named(self, draft: Draft, alias: Indices, notices: list[str]) -> Draft:
+        """With the names of the other groups, on the faces that will be the boundary."""
+        raw, n_sides = self.raw, np.append(self.kept, False)[draft.face_cells].sum(axis=1)
+        nameable = (n_sides == 1) & (draft.labels < 0)
+        groups, unmatched = face_groups(raw, draft.loops, alias)
+        named = any(nameable[faces].any() for faces in groups.values())
+        used = {
+            n: p for n, p in raw.point_sets.items() if n in raw.explicit_point_sets or not named
+        }
+        groups = faces_of_point_sets(used, draft.loops, np.flatnonzero(nameable), alias) | groups
+        labels = label_faces(groups, nameable, notices)
+        notices += unused_group_notices(
+            groups, unmatched, n_sides, nameable, self._other_groups(groups)
+        )
+        if unused := [repr(name) for name in raw.point_sets if name not in groups]:
+            notices.append(
+                "ignored node sets, since other groups name the boundary "
+                f"({listing(unused, MOST_LISTED)})"
+            )
+        labels = np.where(labels >= 0, len(draft.names) + labels, draft.labels)
+        return draft._replace(labels=labels, names=(*draft.names, *groups))
+
+    def _other_groups(self, of_faces: Collection[str]) -> list[str]:
+        """Named groups of lines or points, or of nothing."""
+        known = {*of_faces, *self.regions, *self.raw.walls}
+        return [name for name in self.raw.groups if name not in known and name[:1] != "#"]
+
+    def _chosen(self, draft: Draft) -> Draft:
+        """The wanted regions alone. An open face without a name gets that of the one behind it."""
+        if self.kept.all():
+            return draft
+        region_of = np.full(self.n_cells + 1, -1)  # the smallest that holds each cell
+        for label, cells in sorted(enumerate(self.regions.values()), key=lambda r: -len(r[1])):
+            region_of[cells] = len(draft.names) + label
+        stays = np.append(self.kept, False)[draft.face_cells]
+        behind = region_of[np.where(stays[:, 0], draft.face_cells[:, 1], draft.face_cells[:, 0])]
+        face_cells = np.where(stays, (np.cumsum(self.kept) - 1)[draft.face_cells], -1)
+        draft = draft._replace(
+            face_cells=np.where(stays[:, :1], face_cells, face_cells[:, ::-1]),
+            labels=np.where(draft.labels >= 0, draft.labels, behind),
+            names=(*draft.names, *self.regions),
+        )
+        faces = np.flatnonzero(stays.any(axis=1))
+        return draft.with_faces(draft.loops.take(faces), faces)
+
+    def _region_notices(self) -> list[str]:
+        if self.wanted or all(len(cells) == self.n_cells for cells in self.regions.values()):
+            return []
+        sizes = (f"{name!r} ({len(cells)})" for name, cells in self.regions.items())
+        return [
+            f"read all {self.n_cells} cells as fluid, with the regions "
+            f"{listing(sizes, MOST_LISTED)}; region= or mesh.region in a case file keeps only some"
+        ]
+
+
+def _closed_and_finished(draft: Draft, notices: list[str]) -> Finished:
+    try:
+        return finished(draft, notices)
+    except MeshError:
+        if (closed := with_closed_cells(draft)) is None:
+            raise
+    notices.append("put hanging nodes into the edges that they lie on, to close some cells")
+    return finished(closed, notices)
+
+
+def _check_sizes(sides: Ragged, cells: Indices, n_points: int) -> None:
+    check_indices(sides, cells, n_points)
     if sides.counts.max() > MAX_FACE_VERTICES or np.bincount(cells).max() > MAX_CELL_FACES:
         raise MeshError(
             f"The mesh has up to {sides.counts.max()} vertices in a face and "
             f"{np.bincount(cells).max()} faces in a cell; the limits are {MAX_FACE_VERTICES} and "
             f"{MAX_CELL_FACES}."
         )
-    errors = np.zeros_like(raw.points)
-    used = np.bincount(sides.values, minlength=len(raw.points)) > 0
-    errors[used] = rounding_errors(raw.points[used], raw.single_precision)
-    try:
-        return _build(raw, sides, cells, errors, np.arange(len(raw.points)))
-    except MeshError as error:
-        # Rounding can reverse an edge shorter than itself, or leave it no length at all.
-        start, end = _edges(sides)
-        chords = raw.points[start] - raw.points[end]
-        slack = 4 * np.linalg.norm(errors, axis=1)
-        short = (np.sqrt(dot(chords, chords)) <= slack[start] + slack[end]) & (start != end)
-        if not short.any():
-            raise
-        cluster = components(len(raw.points), start[short], end[short])
-        _, leaders = np.unique(cluster, return_index=True)
-        try:
-            mesh, notices = _build(raw, sides, cells, errors, leaders[cluster])
-        except MeshError:
-            raise error from None
-        merged = len(cluster) - len(leaders)
-        return mesh, [f"merged {merged} points that rounding had made too close", *notices]
-
-
-def _build(
-    raw: RawMesh, sides: Ragged, cells: Indices, errors: np.ndarray, alias: Indices
-) -> tuple[Mesh, list[str]]:
-    points, notices, n_cells = raw.points, list(raw.notices), int(cells.max()) + 1
-    wall_labels = np.full(sides.n_rows, -1)
-    for label, members in enumerate(raw.walls.values()):
-        wall_labels[members] = label
-    sides, kept = _polygons(sides, alias)
-    if not len(kept):
-        raise MeshError("Every cell has zero volume: no face has three different points.")
-    wall_labels = wall_labels[kept]
-    walls = np.flatnonzero(wall_labels >= 0)
-    loops, face_cells, face_of_side = match_sides(points, sides, cells[kept], walls)
-    if raw.walls:
-        names, labels = tuple(raw.walls), np.full(loops.n_rows, -1)
-        labels[face_of_side[walls]] = wall_labels[walls]
-    else:
-        names, labels = _name_faces(raw, loops, face_cells[:, 1] < 0, alias, notices)
-
-    warped, excused = _warps(raw, loops, face_cells, errors)
-    if warped.any():
-        notices.append(f"split {warped.sum()} warped faces of {len(warped)} into triangles")
-        points, loops, parents = split_warped_faces(points, loops, warped, face_cells)
-        face_cells, labels = face_cells[parents], labels[parents]
-    points, topology = connect(points, loops, face_cells, n_cells)
-    # The margin lets the mesh be stretched a little without failing its own check.
-    tolerance = float(excused / radius(points))
-    tolerance = raw.warp_tolerance if tolerance <= raw.warp_tolerance else 2 * tolerance
-    mesh = Mesh(points.copy(), topology, Boundary.of(topology, names, labels), tolerance)
-    return mesh.checked(), notices + _cracks(mesh)
-
-
-def _cracks(mesh: Mesh) -> list[str]:
-    """Report boundary faces with a cell right behind them: valid, but seldom intended."""
-    faces = mesh.topology.boundary_faces
-    blur = 8 * mesh.warp_tolerance * radius(mesh.points)
-    faces = faces[np.sqrt(mesh.face_areas[faces]) > 4 * blur]  # smaller ones have no sure normal
-    centres = np.asarray(mesh.face_centroids)[faces]
-    gaps = 1e-4 * np.sqrt(mesh.face_areas[faces]) + blur
-    behind = locate(mesh, centres + gaps[:, None] * mesh.face_normals[faces])
-    touching = (behind >= 0) & (behind != mesh.topology.face_cells[faces, 0])
-    if not touching.any():
-        return []
-    return [
-        f"{touching.sum()} boundary faces, one at {place(centres[touching][0])}, touch another "
-        "cell without being joined to it (a baffle, duplicate points or hanging nodes), so no "
-        "fluid passes between those cells"
-    ]
-
-
-def _edges(loops: Ragged) -> tuple[Indices, Indices]:
-    filled = distinct(loops.offsets)
-    return loops.values, loops.values[successors(filled)]
-
-
-def _polygons(loops: Ragged, alias: Indices) -> tuple[Ragged, Indices]:
-    """Drop repeated corners, as in a wedge stored as a hexahedron, and the faces that vanish."""
-    loops = Ragged(loops.offsets, alias[loops.values])
-    start, end = _edges(loops)
-    loops = loops.keep(start != end)
-    kept = np.flatnonzero(loops.counts >= 3)
-    return (loops if len(kept) == loops.n_rows else loops.take(kept)), kept
-
-
-def _warps(
-    raw: RawMesh, loops: Ragged, face_cells: np.ndarray, errors: np.ndarray
-) -> tuple[np.ndarray, float]:
-    """The faces to split, and the largest warp that rounding excuses among the others."""
-    points: HostPoints = raw.points
-    faces = face_geometry(points, loops)
-    suspect = np.asarray(warped_faces(faces, 0.0)) & (loops.counts > 3)
-    if not suspect.any():
-        return suspect, 0.0
-    across = dot(errors[loops.values], np.abs(faces.normals)[owners(loops.offsets)])
-    largest = np.zeros(face_cells.max() + 2)
-    np.maximum.at(largest, face_cells, faces.sizes[:, None])
-    largest[-1] = np.inf
-    # A vertex and the plane both move, and the plane tilts too.
-    allowance = np.minimum(
-        4 * row_maxima(across, loops.offsets), MAX_WARP * largest[face_cells].min(axis=1)
-    )
-    inherited = raw.warp_tolerance * radius(points[distinct(loops.values)])
-    warped = suspect & np.asarray(warped_faces(faces, np.maximum(allowance, inherited)))
-    return warped, float(faces.warps[suspect & ~warped].max(initial=0))
-
-
-def _name_faces(
-    raw: RawMesh, loops: Ragged, on_boundary: np.ndarray, alias: Indices, notices: list[str]
-) -> tuple[tuple[str, ...], Indices]:
-    """Match the file's named polygons and point sets with boundary faces."""
-    faces = np.flatnonzero(on_boundary)
-    boundary = loops.take(faces)
-    groups: dict[str, Indices] = {}
-    patches = []
-    for name, parts in raw.patches.items():
-        patch = Ragged.join(parts)
-        if ((patch.values < 0) | (patch.values >= len(alias))).any():
-            raise MeshError(f"Boundary {name!r} uses a point that is out of range.")
-        patches.append(_polygons(patch, alias)[0])
-    equal = first_equal(Ragged.join([boundary, *patches]))
-    ends = np.cumsum([len(faces), *(patch.n_rows for patch in patches)])
-    for name, start, end in zip(raw.patches, ends[:-1], ends[1:], strict=True):
-        matches = equal[start:end]
-        groups[name] = faces[distinct(matches[matches < len(faces)])]
-    for name, members in raw.point_sets.items():
-        if ((members < 0) | (members >= len(alias))).any():
-            raise MeshError(f"Node set {name!r} has a node that is out of range.")
-        outside = ~np.isin(boundary.values, alias[members])
-        groups[name] = faces[~row_maxima(outside, boundary.offsets)]
-
-    labels, overlap = np.full(loops.n_rows, -1), False
-    for label, members in sorted(enumerate(groups.values()), key=lambda item: -len(item[1])):
-        overlap |= bool((labels[members] >= 0).any())
-        labels[members] = label
-    if overlap:
-        notices.append("gave faces that are in several groups the name of the smallest")
-    if unused := [name for name, members in groups.items() if not len(members)]:
-        listed = ", ".join(map(repr, unused[:3]))
-        more = f" and {len(unused) - 3} more" if len(unused) > 3 else ""
-        notices.append(f"ignored groups without a boundary face ({listed}{more})")
-    return tuple(groups), labels

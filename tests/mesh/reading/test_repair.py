@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from jaxvem.errors import MeshError
 from jaxvem.mesh import cube_mesh, read_mesh, voronoi_mesh
 from jaxvem.mesh.locate import locate
-from jaxvem.mesh.reading.warped import split_warped_faces
+from jaxvem.mesh.warped import split_warped_faces
 from jaxvem.ragged import Ragged
 from tests import mesh_files as sample
 from tests.meshes import named_areas

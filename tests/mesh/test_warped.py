@@ -8,7 +8,7 @@ import jaxvem as vem
 from experiments.warping import KINDS, warped_mesh
 from jaxvem.files.raw_mesh import RawMesh
 from jaxvem.files.standard_cells import HEXAHEDRON
-from jaxvem.mesh.reading.folds import folded_cells
+from jaxvem.mesh.folds import folded_cells
 from jaxvem.mesh.reading.repair import build_mesh
 from tests.meshes import CUBE_FACES, CUBE_POINTS, l_shaped_mesh
 
@@ -41,7 +41,7 @@ def test_thin_layers_on_a_saddle_keep_their_thickness():
         for i in range(layers + 1)
     ]
     raw = RawMesh(np.concatenate(sheets))
-    raw.add_cells(HEXAHEDRON, 4 * np.arange(layers)[:, None] + np.arange(8), np.arange(layers))
+    raw.add_elements(HEXAHEDRON, 4 * np.arange(layers)[:, None] + np.arange(8), np.arange(layers))
     mesh, _ = build_mesh(raw)
     assert folds(mesh) == []
     assert mesh.cell_volumes == pytest.approx(thickness, rel=1e-2)

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jaxvem.mesh.folds import folded_cells
 from jaxvem.mesh.geometry import dot, face_geometry, row_sums
-from jaxvem.mesh.reading.folds import folded_cells
 from jaxvem.mesh.triangulate import split_faces
 from jaxvem.ragged import Indices, Ragged, owners, successors
 

@@ -1,0 +1,56 @@
+"""SU2's ``.su2``, read by meshio, which knows markers only by number."""
+
+import re
+from pathlib import Path
+
+from jaxvem.errors import MeshError
+from jaxvem.files.raw_mesh import RawMesh
+from jaxvem.files.source import check_count, decode_name, load
+from jaxvem.files.text import unix_lines
+from jaxvem.files.through_meshio import read_with_meshio
+from jaxvem.ragged import joined
+
+_KEYWORD = re.compile(rb"(?m)^[ \t]*([A-Za-z_]+)[ \t]*=([^\n]*)\n?")
+_COUNTED = (b"NELEM", b"NPOIN", b"MARKER_ELEMS")  # each is followed by that many lines
+
+
+def read(path: Path) -> RawMesh:
+    text, names = _tidy(load(path))
+    raw = read_with_meshio(text, "su2", ".su2", "su2:tag")
+    groups, raw.groups = raw.groups, {}
+    for number, name in enumerate(names, 1):
+        raw.add_group(name, joined(groups.get(f"#{number}", [])))
+    return raw
+
+
+def _tidy(data: bytes) -> tuple[bytes, list[str]]:
+    """The mesh alone, with its counts checked and its markers numbered, and their names."""
+    _, *parts = _KEYWORD.split(re.sub(rb"%[^\n]*", b"", unix_lines(data)))
+    keywords = [keyword.upper() for keyword in parts[::3]]
+    if [keywords.count(key) for key in (b"NDIME", b"NELEM", b"NPOIN")] != [1, 1, 1]:
+        raise MeshError(
+            "An SU2 mesh needs NDIME, NELEM and NPOIN, once each. The file is truncated, or has "
+            "several zones: save one to a file."
+        )
+    lines, names, declared = [], [], 0
+    for keyword, value, body in zip(keywords, parts[1::3], parts[2::3], strict=True):
+        rows = [row for row in body.splitlines() if row.strip()]
+        if keyword == b"MARKER_TAG":
+            names.append(decode_name(value.strip().strip(b'"')))
+        elif keyword == b"NMARK":
+            declared = int(value)
+        elif keyword == b"NDIME":
+            lines.append(b"NDIME=" + value)
+        elif keyword in _COUNTED:
+            if (count := check_count(int(value.split()[0]), keyword.decode())) != len(rows):
+                raise MeshError(
+                    f"{keyword.decode()} declares {count} lines, but {len(rows)} follow."
+                )
+            tag = [b"MARKER_TAG=%d" % len(names)] if keyword == b"MARKER_ELEMS" else []
+            lines += [*tag, b"%s=%d" % (keyword, count), *rows] if count else []
+    if not declared == len(names) == keywords.count(b"MARKER_ELEMS"):
+        raise MeshError(
+            f"NMARK declares {declared} markers, but the file is truncated or has more."
+        )
+    n_tags = sum(line.startswith(b"MARKER_TAG") for line in lines)
+    return b"\n".join([*lines, b"NMARK=%d\n" % n_tags]), names

@@ -1,0 +1,121 @@
+"""A mesh in the making: faces with their cells and names, before they are oriented and checked.
+
+Reading, merging and choosing regions all work on a draft, and end in ``finished``.
+"""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jaxvem.mesh.checks import warped_faces
+from jaxvem.mesh.connect import connect
+from jaxvem.mesh.geometry import dot, face_geometry, radius, row_maxima
+from jaxvem.mesh.names import Boundary
+from jaxvem.mesh.rounding import rounding_errors
+from jaxvem.mesh.topology import Topology
+from jaxvem.mesh.warped import split_warped_faces
+from jaxvem.ragged import Indices, Ragged, components, distinct, owners
+
+# However coarse the rounding, a face this warped, relative to its cell's largest, is split.
+MAX_WARP = 1e-3
+# Rounding moves a vertex and its face's plane, and tilts the plane too.
+ROUNDING_FACTOR = 4
+
+
+class Draft(NamedTuple):
+    points: Float[np.ndarray, "points 3"]
+    errors: Float[np.ndarray, "points 3"]  # how far each coordinate may be from the true one
+    loops: Ragged
+    face_cells: Int[np.ndarray, "faces 2"]  # the second is -1 on the boundary
+    labels: Int[np.ndarray, " faces"]  # into the names, or -1
+    names: tuple[str, ...]
+    types: Mapping[str, str]
+    warp_tolerance: float
+
+    @classmethod
+    def of(
+        cls,
+        points: Float[np.ndarray, "points 3"],
+        topology: Topology,
+        boundary: Boundary,
+        warp_tolerance: float,
+    ) -> "Draft":
+        return cls(
+            points=points,
+            errors=rounding_errors(points, single_precision=False),
+            loops=topology.loops,
+            face_cells=topology.face_cells,
+            labels=boundary.labels,
+            names=boundary.names,
+            types=dict(boundary.types),
+            warp_tolerance=warp_tolerance,
+        )
+
+    def with_faces(self, loops: Ragged, parents: Indices) -> "Draft":
+        """Other faces, each with the cells and the name of the face that it comes from."""
+        return self._replace(
+            loops=loops, face_cells=self.face_cells[parents], labels=self.labels[parents]
+        )
+
+
+class Finished(NamedTuple):
+    points: Float[np.ndarray, "points 3"]
+    topology: Topology
+    boundary: Boundary
+    warp_tolerance: float
+
+
+def finished(draft: Draft, notices: list[str]) -> Finished:
+    """With the warped faces split, and every face oriented."""
+    warped, excused = _warps(draft)
+    if warped.any():
+        points, loops, parents = split_warped_faces(
+            draft.points, draft.loops, warped, draft.face_cells
+        )
+        draft = draft.with_faces(loops, parents)._replace(points=points)
+    n_cells = int(draft.face_cells.max(initial=-1)) + 1
+    points, topology = connect(draft.points, draft.loops, draft.face_cells, n_cells)
+    if warped.any():
+        notices.append(f"split {warped.sum()} warped faces of {len(warped)} into triangles")
+    # The margin lets the mesh be stretched a little without failing its own check.
+    tolerance = float(excused / radius(points))
+    tolerance = draft.warp_tolerance if tolerance <= draft.warp_tolerance else 2 * tolerance
+    boundary = Boundary.of(topology, draft.names, draft.labels, draft.types)
+    return Finished(points.copy(), topology, boundary, tolerance)
+
+
+def without_repeats(loops: Ragged, alias: Indices) -> tuple[Ragged, Indices]:
+    """With each point replaced by its alias, and the places of the loops that remain polygons.
+
+    Repeated corners, as in a wedge stored as a hexahedron, are dropped.
+    """
+    loops = Ragged(loops.offsets, alias[loops.values])
+    loops = loops.keep(np.not_equal(*loops.edges().T))
+    kept = np.flatnonzero(loops.counts >= 3)
+    return (loops if len(kept) == loops.n_rows else loops.take(kept)), kept
+
+
+def leaders(n_points: int, first: Indices, second: Indices) -> Indices:
+    """For each point, the lowest one that a chain of these pairs leads to."""
+    cluster = components(n_points, first, second)
+    return np.unique(cluster, return_index=True)[1][cluster]
+
+
+def _warps(draft: Draft) -> tuple[Bool[np.ndarray, " faces"], float]:
+    """The faces to split, and the largest warp that rounding excuses among the others."""
+    loops, face_cells = draft.loops, draft.face_cells
+    faces = face_geometry(draft.points, loops)
+    suspect = np.asarray(warped_faces(faces, 0.0)) & (loops.counts > 3)
+    if not suspect.any():
+        return suspect, 0.0
+    across = dot(draft.errors[loops.values], np.abs(faces.normals)[owners(loops.offsets)])
+    largest = np.zeros(face_cells.max() + 2)
+    np.maximum.at(largest, face_cells, faces.sizes[:, None])
+    largest[-1] = np.inf  # what the -1 of a boundary face reads
+    rounding = ROUNDING_FACTOR * row_maxima(across, loops.offsets)
+    allowance = np.minimum(rounding, MAX_WARP * largest[face_cells].min(axis=1))
+    inherited = draft.warp_tolerance * radius(draft.points[distinct(loops.values)])
+    warped = suspect & np.asarray(warped_faces(faces, np.maximum(allowance, inherited)))
+    return warped, float(faces.warps[suspect & ~warped].max(initial=0))

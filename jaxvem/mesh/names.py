@@ -1,0 +1,80 @@
+"""The names that a mesh gives to its boundary faces and to groups of its cells."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+from jaxtyping import Int
+
+from jaxvem.errors import MeshError, suggestion
+from jaxvem.mesh.topology import Static, Topology
+from jaxvem.ragged import Indices, distinct, joined, offsets_of
+
+# Types of patch, in OpenFOAM's words, that fluid slides along, and that it passes through.
+SLIPPING_TYPES = ("empty", "symmetry", "symmetryPlane", "wedge")
+JOINED_TYPES = ("cyclic", "processor", "nonConformal", "overset")  # each with any ending
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Boundary(Static):
+    """The name of each boundary face: ``names[labels[f]]``, with label -1 inside."""
+
+    names: tuple[str, ...]
+    labels: Int[np.ndarray, " faces"]
+    types: tuple[tuple[str, str], ...] = ()  # for the names that a file gave a type of patch
+
+    @classmethod
+    def of(
+        cls,
+        topology: Topology,
+        names: tuple[str, ...] = (),
+        labels: np.ndarray | None = None,
+        types: Mapping[str, str] | None = None,
+    ) -> "Boundary":
+        """Call unlabelled boundary faces "boundary", merge equal names and drop unused ones."""
+        faces = topology.boundary_faces
+        names = (*names, "boundary")
+        first: dict[str, int] = {}
+        merged = np.array([first.setdefault(name, i) for i, name in enumerate(names)])
+        given = merged[np.full(len(faces), -1) if labels is None else labels[faces]]
+        result = np.full(topology.n_faces, -1, dtype=np.int64)
+        used, result[faces] = np.unique(given, return_inverse=True)
+        names = tuple(names[i] for i in used)
+        return cls(names, result, tuple((n, types[n]) for n in names if types and types.get(n)))
+
+    def renamed(self, topology: Topology, faces: Indices, name: str) -> "Boundary":
+        """A new name keeps the type of its faces, if they all had the same."""
+        types, labels = dict(self.types), self.labels.copy()
+        old_types = {types.get(self.names[label], "") for label in np.unique(labels[faces])}
+        if name not in self.names and len(old_types) == 1:
+            types[name] = old_types.pop()
+        labels[faces] = len(self.names)
+        return Boundary.of(topology, (*self.names, name), labels, types)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Regions(Static):
+    """Region i has the cells ``cells[offsets[i]:offsets[i + 1]]``. Regions may overlap."""
+
+    names: tuple[str, ...] = ()
+    offsets: Indices = field(default_factory=lambda: np.zeros(1, dtype=np.int64))
+    cells: Indices = field(default_factory=lambda: np.zeros(0, dtype=np.int64))
+
+    @classmethod
+    def of(cls, cells_by_name: Mapping[str, Indices]) -> "Regions":
+        """Those that have cells."""
+        kept = {name: distinct(cells) for name, cells in cells_by_name.items() if len(cells)}
+        counts = np.array([len(cells) for cells in kept.values()], dtype=np.int64)
+        return cls(tuple(kept), offsets_of(counts), joined(list(kept.values())))
+
+    def as_dict(self) -> dict[str, Indices]:
+        return dict(zip(self.names, np.split(self.cells, self.offsets[1:-1]), strict=False))
+
+
+def index_of(name: str, names: Sequence[str], noun: str, plural: str) -> int:
+    if name not in names:
+        known = f"Its {plural} are {', '.join(map(repr, names))}." if names else "It has none."
+        raise MeshError(
+            f"The mesh has no {noun} named {name!r}.{suggestion(str(name), names)} {known}"
+        )
+    return names.index(name)
