@@ -100,7 +100,10 @@ class Equations:
     def cell_jacobian(
         self, at: CellValues, reynolds_share: Scalar | float
     ) -> Callable[[CellValues], CellValues]:
-        """The derivative of ``by_cell``, for the unknowns of the scheme."""
+        """The derivative of ``by_cell`` at ``at``, as a linear map.
+
+        The rows of the divergence moments are dropped if the scheme has no such unknowns.
+        """
         n_interior = self.scheme.n_interior
 
         def residual(values: CellValues) -> CellValues:

@@ -54,6 +54,7 @@ def _bad_coefficient(values: Float[Array, "cells ..."], name: str) -> Bool[Array
     # its matrix against pairs of basis functions is seldom positive definite.
     values = lax.stop_gradient(values)
     means = jax.vmap(mean_of)(values)
+    # A cell without resistance has a matrix of zeros, which must pass.
     margin = 0 if name == "viscosity" else RESISTANCE_MARGIN * means + (means == 0)
     root = jnp.linalg.cholesky(values + jnp.multiply.outer(margin, jnp.eye(values.shape[1])))
     return ~jnp.isfinite(root).all(axis=(1, 2)) | breaks_sign_rule(means, name)

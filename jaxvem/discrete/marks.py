@@ -65,9 +65,24 @@ def faces_by_condition(flow: Flow, mesh: Mesh) -> list[NamedFaces]:
         own = np.searchsorted(boundary_faces, mesh.faces_named(name))
         conditions[key], faces[key] = condition, np.union1d(faces.get(key, own), own)
     for name, condition in conditions.items():
+        _check_supported(condition)
         if isinstance(condition, Symmetry):
             warn_if_curved(name, boundary_faces[faces[name]], mesh)
     return [NamedFaces(name, condition, faces[name]) for name, condition in conditions.items()]
+
+
+def _check_supported(condition: Condition) -> None:
+    """A new kind of condition must not ask, in silence, for what is not discretised."""
+    gives_load = condition.given is not None and not _gives_velocity(condition)
+    if condition.holds_tangential and not condition.holds_normal:
+        problem = "holds the tangential velocity without the normal one"
+    elif condition.holds_normal and gives_load:
+        problem = "gives a load where it holds the normal velocity"
+    elif _gives_velocity(condition) and not condition.holds_tangential:
+        problem = "gives a velocity without holding all of it"
+    else:
+        return
+    raise NotImplementedError(f"{type(condition).__name__} {problem}, which is not supported.")
 
 
 def _count_at_nodes(boundary: BoundaryMap, faces: np.ndarray) -> Int[np.ndarray, " nodes"]:

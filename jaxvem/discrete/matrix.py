@@ -24,7 +24,7 @@ MOST_ENTRIES = 4e8  # of the element matrices; their factors would not fit in an
 class ElementMatrices(NamedTuple):
     """With what it takes to assemble them."""
 
-    values: Float[AnyArray, "local entries"]  # the response to each local unknown of every cell
+    values: Float[AnyArray, "cell_unknowns entries"]  # all cells' responses to each unknown
     slot_nodes: Int[AnyArray, "rows width"]
     row_cells: Int[AnyArray, " rows"]
     free: Bool[AnyArray, " nodes"]
@@ -38,7 +38,7 @@ def most_rows_to_assemble(space: Space) -> int:
     """The most rows that a cell has, if the matrix is small enough to assemble."""
     if space.parts.devices:
         raise ValueError("assemble and Direct need a space on one device. Leave out devices=.")
-    rows = space.layout.most_rows
+    rows = space.layout.most_slot_rows
     entries = 9 * rows * space.dof_map.slot_nodes.shape[1] * space.dof_map.slot_nodes.size
     if entries > MOST_ENTRIES:
         raise MemoryError(
@@ -49,14 +49,14 @@ def most_rows_to_assemble(space: Space) -> int:
 
 
 def probe_matrices(
-    equations: Equations, x: Vector, reynolds_share: Scalar | float, most_rows: int
+    equations: Equations, x: Vector, reynolds_share: Scalar | float, most_slot_rows: int
 ) -> ElementMatrices:
     """Probes all cells at once, one local unknown at a time."""
     operator, system, dof_map = equations.operator, equations.system, equations.system.dof_map
     nodes, interior, pressure = equations.fields(x)
     at = CellValues(operator.gather(nodes), jnp.hstack([interior, pressure]))
     jacobian = equations.cell_jacobian(at, reynolds_share)
-    slots, own = element_matrices(jacobian, dof_map, at.own.shape[1], most_rows)
+    slots, own = element_matrices(jacobian, dof_map, at.own.shape[1], most_slot_rows)
     values = jax.vmap(operator.join)(slots, *jnp.split(own, [interior.shape[1]], axis=2))
     return ElementMatrices(
         values=values,
@@ -93,7 +93,7 @@ def sparse_jacobian(matrices: ElementMatrices, scheme: Scheme) -> csr_array:
 
 def _entry_indices(
     matrices: ElementMatrices, scheme: Scheme
-) -> tuple[Int[np.ndarray, " entries"], Int[np.ndarray, "local entries"]]:
+) -> tuple[Int[np.ndarray, " entries"], Int[np.ndarray, "cell_unknowns entries"]]:
     """The row and the column of each of the values."""
     n_velocities, n_cells = 3 * len(matrices.free), len(matrices.pieces)
     row_cells, cells = np.asarray(matrices.row_cells), np.arange(n_cells)
@@ -102,8 +102,10 @@ def _entry_indices(
     interior, pressure = (part.reshape(n_cells, len(part) // n_cells) for part in own)
 
     # Padding belongs to the last node, which is held at zero.
-    most_rows = (len(matrices.values) - scheme.n_interior - scheme.n_pressure) // slots.shape[1]
-    local = np.full((n_cells, most_rows, slots.shape[1]), n_velocities - 1)
+    most_slot_rows = (len(matrices.values) - scheme.n_interior - scheme.n_pressure) // slots.shape[
+        1
+    ]
+    local = np.full((n_cells, most_slot_rows, slots.shape[1]), n_velocities - 1)
     local[row_cells, ranks(row_cells)] = slots
     local = np.hstack([local.reshape(n_cells, -1), interior, pressure]).astype(np.int32)
     entry_cells = np.r_[
@@ -121,21 +123,22 @@ def direct_solve(
     reynolds_share: Scalar | float,
     rhs: Vector,
     transposed: bool,
-    most_rows: int,
+    most_slot_rows: int,
 ) -> LinearResult:
+    """Solve with the Jacobian at ``x`` by sparse LU on the host, after scaling by the weights."""
     scheme, n_cells = equations.scheme, len(equations.system.pieces)
 
     def on_host(blocks: ElementMatrices, rhs: Vector) -> tuple[np.ndarray, np.ndarray]:
         weights = np.asarray(blocks.weights)
         matrix = sparse_jacobian(blocks, scheme)
         matrix = diags_array(weights) @ (matrix.T if transposed else matrix) @ diags_array(weights)
-        solution, residual = solve_saddle(
+        solution, residual_norm = solve_saddle(
             matrix, weights * np.asarray(rhs), n_cells * scheme.n_pressure
         )
-        return weights * solution, np.array(residual)
+        return weights * solution, np.array(residual_norm)
 
     rhs, restore_mean = equations.without_mean(rhs, scheme.n_pressure)
     shapes = jax.ShapeDtypeStruct(rhs.shape, rhs.dtype), jax.ShapeDtypeStruct((), rhs.dtype)
-    blocks = probe_matrices(equations, x, reynolds_share, most_rows)
+    blocks = probe_matrices(equations, x, reynolds_share, most_slot_rows)
     solution, residual = jax.pure_callback(on_host, shapes, blocks, rhs, vmap_method="sequential")
     return LinearResult(restore_mean(solution), jnp.int32(1), residual, jnp.array(False))

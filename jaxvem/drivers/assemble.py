@@ -43,7 +43,7 @@ def assemble(
         state_of(at, space),
         at_rest=float(at is None),
         n_pieces=problem.boundary.n_pieces,
-        most_rows=most_rows_to_assemble(space),
+        most_slot_rows=most_rows_to_assemble(space),
         formulation=Formulation(space.scheme, space.parts, flow.convective),
     )
     order = _mesh_order(space)
@@ -58,13 +58,13 @@ def _mesh_order(space: Space) -> Indices:
     return np.r_[nodes[real_nodes].ravel(), interior[cells].ravel(), pressure[cells].ravel()]
 
 
-@partial(jax.jit, static_argnames=("n_pieces", "most_rows", "formulation"))
+@partial(jax.jit, static_argnames=("n_pieces", "most_slot_rows", "formulation"))
 def _linearised(
     system: System,
     state: State,
     at_rest: float,
     n_pieces: int,
-    most_rows: int,
+    most_slot_rows: int,
     formulation: Formulation,
 ) -> tuple[ElementMatrices, Vector]:
     """``at_rest`` is 1 for the Stokes problem, whose unknowns include the given velocities."""
@@ -72,4 +72,4 @@ def _linearised(
     x = unknowns_of(state, equations)
     given = jnp.pad(system.lift.ravel(), (0, len(x) - system.lift.size))
     rhs = at_rest * equations.typical_scale * given - equations.residual(x, reynolds_share)
-    return probe_matrices(equations, x, reynolds_share, most_rows), rhs
+    return probe_matrices(equations, x, reynolds_share, most_slot_rows), rhs

@@ -101,11 +101,19 @@ def _least_squares_fit(
 
 
 def features_of_flux(
-    flux: Float[Array, " moments"], face: Face, basis: Basis, size: Float[Array, ""], scheme: Scheme
+    remainder: Float[Array, " moments"],
+    face: Face,
+    basis: Basis,
+    size: Float[Array, ""],
+    scheme: Scheme,
 ) -> Features:
-    """Of a normal velocity on one boundary face, with these moments there and no DoFs."""
+    """What a boundary face adds to its cell's features, for the part of u·n that its DoFs miss.
+
+    ``remainder`` is that part's means against the face's basis. ``basis`` and ``size`` are the
+    cell's.
+    """
     k, n, lower = scheme.degree, scheme.n_basis(), scheme.n_basis(-1)
-    weights = face.area / size**2 * (face.tests @ flux)
+    weights = face.area / size**2 * (face.tests @ remainder)
     offsets = face.offsets + face.basis.centre - basis.centre
     against_monomials = weights @ monomials(offsets @ basis.whitening.T, k + 1)
     against_basis = basis.coefficients[:lower, :lower] @ against_monomials[:lower]

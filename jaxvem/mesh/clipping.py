@@ -47,7 +47,8 @@ class Polygons(NamedTuple):
     def clipped(self, origins: HostPoints, outward: HostPoints, tolerance: float) -> "Polygons":
         """What lies behind each one's plane, by Sutherland and Hodgman's method.
 
-        A corner within the tolerance lies on the plane, so that no sliver is cut off.
+        A corner within the tolerance lies on the plane, so that no sliver is cut off. A polygon
+        with no corner behind its plane becomes empty, and keeps its row.
         """
         rows, here = owners(self.offsets), np.arange(len(self.corners))
         following = Ragged(self.offsets, here).edges()[:, 1]

@@ -1,7 +1,7 @@
 """Boundary conditions.
 
-A condition says which components of the velocity it holds, and what data it gives. That is all that
-the discretisation asks of it.
+A condition says which components of the velocity it holds, and what data it gives. CONTRIBUTING.md
+says what more it takes to add one whose load depends on the solution.
 """
 
 from dataclasses import dataclass
@@ -21,7 +21,7 @@ class Given(NamedTuple):
 class Condition:
     """A boundary condition. By default it holds no component and gives no data: a free surface."""
 
-    holds_tangential: ClassVar[bool] = False
+    holds_tangential: ClassVar[bool] = False  # only together with the normal component
     holds_normal: ClassVar[bool] = False
     # Whether the traction that it gives is ν ∂u/∂n - p n, and not the whole stress times n.
     do_nothing: ClassVar[bool] = False

@@ -115,8 +115,8 @@ class PatchSolver:
             return CellValues(slots.astype(self.precision), own.astype(self.precision))
 
         n_own, width = weights.own.shape[1], weights.slots.shape[1]
-        most_rows = (self.indices.blocks.columns.shape[-1] - n_own) // (3 * width)
-        slots, own = element_matrices(scaled, operator.dof_map, n_own, most_rows)
+        most_slot_rows = (self.indices.blocks.columns.shape[-1] - n_own) // (3 * width)
+        slots, own = element_matrices(scaled, operator.dof_map, n_own, most_slot_rows)
         slots, own = slots.reshape(*slots.shape[:2], -1).transpose(1, 2, 0), own.transpose(1, 2, 0)
         return jnp.concatenate([slots, to_rows(operator.dof_map, own)], axis=1)
 

@@ -17,7 +17,7 @@ Total = Callable[[Array], Array]  # sums over the devices
 class LinearResult(NamedTuple):
     solution: Vector
     iterations: Int[Array, ""]
-    residual: Scalar  # the recurrence's estimate, which callers confirm
+    residual: Scalar  # the weighted norm. GMRES only estimates it, so callers confirm it.
     stalled: Bool[Array, ""]  # it was given up, for falling behind its pace
 
 

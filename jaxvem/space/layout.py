@@ -72,5 +72,5 @@ class Layout(NamedTuple):
     node_boundary: Int[np.ndarray, "parts nodes"]
     boundary_parts: Indices  # the part of each boundary face
     boundary_slots: Int[np.ndarray, "faces nodes"]  # its nodes' slots there
-    most_rows: int  # of any one cell
+    most_slot_rows: int  # of any one cell
     padding: float  # the share of the slots that is padding

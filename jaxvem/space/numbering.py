@@ -147,7 +147,7 @@ def _layout(
         node_boundary=by_part(dof_map.node_boundary),
         boundary_parts=owning_parts,
         boundary_slots=slots,
-        most_rows=max(int(np.bincount(cells).max()) for cells in rows.cells),
+        most_slot_rows=max(int(np.bincount(cells).max()) for cells in rows.cells),
         padding=float((slot_node_ids == NOWHERE).mean()),
     )
 

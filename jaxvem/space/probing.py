@@ -27,16 +27,16 @@ def row_owners(dof_map: DofMap) -> Int[AnyArray, " rows"]:
 
 
 def element_matrices(
-    operator: Callable[[CellValues], CellValues], dof_map: DofMap, n_own: int, most_rows: int
+    operator: Callable[[CellValues], CellValues], dof_map: DofMap, n_own: int, most_slot_rows: int
 ) -> CellValues:
     """The response to each local unknown, along a new first axis.
 
-    A cell's local unknowns are those of its rows, padded to ``most_rows``, and then its own.
+    A cell's local unknowns are those of its rows, padded to ``most_slot_rows``, and then its own.
     """
     (rows, width), owners = dof_map.slot_nodes.shape, row_owners(dof_map)
     ranks = jnp.arange(rows) - jnp.searchsorted(owners, owners)  # of each row, in its cell
     of_slots = 3 * width * ranks[:, None, None] + jnp.arange(3 * width).reshape(width, 3)
-    first_own = 3 * width * most_rows
+    first_own = 3 * width * most_slot_rows
     of_own = jnp.broadcast_to(first_own + jnp.arange(n_own), (len(dof_map.cells), n_own))
 
     def probe(unknown: Int[Array, ""]) -> CellValues:

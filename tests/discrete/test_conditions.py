@@ -8,6 +8,7 @@ import pytest
 
 import jaxvem as vem
 from jaxvem.discrete.discretise import discretise
+from jaxvem.discrete.marks import faces_by_condition
 from jaxvem.physics.conditions import Condition, Given
 from jaxvem.tracing import register_fields
 from tests.flows import approx, relative, space_of
@@ -43,3 +44,11 @@ def test_a_new_condition_needs_only_its_class():
     solution = vem.solve(vem.Stokes(1.0, {"*": Spinning(2.0)}), space_of("cubes"))
     assert relative(solution.velocity([0.2, 0.4, 0.5]), [-0.8, 0.4, 0]) < 1e-8
     assert solution.dissipation() == approx(0, abs=1e-12)
+
+
+def test_a_new_condition_that_cannot_be_discretised_is_refused():
+    class Tangential(vem.Symmetry):
+        holds_tangential, holds_normal = True, False
+
+    with pytest.raises(NotImplementedError, match="Tangential holds the tangential"):
+        faces_by_condition(vem.Stokes(1, {"*": Tangential()}), vem.cube_mesh(1))

@@ -92,18 +92,18 @@ class _File:
         self.path, self.root = path, parse_xml(load(path))
 
     def mesh(self) -> RawMesh:
-        """The first grid. Later ones on its points mark some of its cells or facets."""
+        """All grids, on the same points. An element that is repeated only adds its marker."""
         grids = list(_grids(self.root))
         if not grids or (geometry := grids[0].find("Geometry")) is None:
             raise MeshError("There is no Grid with a Topology and a Geometry in the file.")
         raw = RawMesh(self._points(geometry))
-        count, cells = 0, dict[Kind, tuple[np.ndarray, Indices]]()
+        next_rank, earlier = 0, dict[Kind, tuple[np.ndarray, Indices]]()
         for grid in grids:
             own = next(grid.iterfind("Geometry"), geometry)
             has_own = own is not geometry and len(own)
             if has_own and not np.array_equal(RawMesh(self._points(own)).points, raw.points):
                 raise MeshError("The file has several meshes. Save one to a file of its own.")
-            count = self._add_grid(raw, grid, count, cells)
+            next_rank = self._add_grid(raw, grid, next_rank, earlier)
         return raw
 
     def _points(self, geometry: Element) -> Float[np.ndarray, "points dimension"]:
@@ -116,9 +116,16 @@ class _File:
         raise MeshError(f"The geometry {layout} is not supported. Save an unstructured grid.")
 
     def _add_grid(
-        self, raw: RawMesh, grid: Element, first: int, cells: dict[Kind, tuple[np.ndarray, Indices]]
+        self,
+        raw: RawMesh,
+        grid: Element,
+        first: int,
+        earlier: dict[Kind, tuple[np.ndarray, Indices]],
     ) -> int:
-        """Gives the next free rank. ``cells`` keeps the first table of each kind."""
+        """Add a grid's elements and markers, ranked from ``first``, and give the next free rank.
+
+        ``earlier`` collects the first table of each kind, in which repeats are looked up.
+        """
         (topology,) = grid.findall("Topology")
         name = topology.get("TopologyType", topology.get("Type", "")).lower()
         stream = integers(self._values(topology.find("DataItem")), "topology")
@@ -130,7 +137,7 @@ class _File:
         else:
             count = len(stream) if count is None else count
             table = checked_table(stream.ravel(), count, stream.size // max(count, 1), "elements")
-            ranks = _add_uniform(raw, name, table, first, cells)
+            ranks = _add_uniform(raw, name, table, first, earlier)
         if (markers := self._markers(raw, grid)) is not None:
             raw.add_markers(ranks, checked_table(markers, len(ranks), 1, "markers").ravel())
         return first + len(ranks)
