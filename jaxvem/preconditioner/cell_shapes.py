@@ -27,7 +27,9 @@ STEPS_AT_DEGREE_2, STEPS_PER_DEGREE = 6, 4
 # and its aspect ratio over that of a roundish cell.
 TETRAHEDRON_EFFORT, ROUND_ASPECT = 1.5, 2.5
 # An outer layer needs this many times the smoothing that it gets, and has at least this ratio.
-UNDERSERVED, LEAST_LAYER_ASPECT = 1.2, 4
+# Among irregular cells the first test can pass for a web through the whole mesh, so the second is
+# stricter. A true stack has at least this share of stretched cells.
+LAYER_TESTS, STRETCHED_SHARE = ((0.9, 3), (1.2, 4)), 0.1
 # Above degree 2, this much more for each degree if it is irregular. That is judged by the mean jump
 # in the logarithm of the volume across its faces: 0.1 in a CVT mesh, and 0.44 from random seeds.
 IRREGULAR_EFFORT, REGULAR_JUMP, IRREGULAR_JUMP = 0.65, 0.15, 0.3
@@ -64,17 +66,19 @@ class CellShapes:
     ) -> Bool[np.ndarray, " cells"]:
         """The stretched cells, with the outer layers of their stacks.
 
-        Those are the cells that adjoin them and need clearly more smoothing than the ``smoothed``
-        cells get. Left out of the patch, they would set the pace of the whole solve.
+        Those are the cells that adjoin them and need about as much smoothing as the ``smoothed``
+        cells get, or more. Left out of the patch, they would set the pace of the whole solve.
         """
         if not (stretched.any() and smoothed.any()):
             return stretched
-        served = ROUND_ASPECT * self.efforts(2)[smoothed].mean()
-        needy = stretched | (self.aspects > max(LEAST_LAYER_ASPECT, UNDERSERVED * served))
-        pairs = self.mesh.topology.face_cells
-        pairs = pairs[(pairs[:, 1] >= 0) & needy[pairs].all(axis=1)]
-        stacks = components(len(needy), *pairs.T)
-        return np.isin(stacks, stacks[stretched])
+        served, chosen = ROUND_ASPECT * self.efforts(2)[smoothed].mean(), stretched
+        pairs = self.mesh.topology.face_cells[self.mesh.topology.face_cells[:, 1] >= 0]
+        for need, least_aspect in LAYER_TESTS:
+            needy = stretched | (self.aspects > max(least_aspect, need * served))
+            stacks = components(len(needy), *pairs[needy[pairs].all(axis=1)].T)
+            shares = np.bincount(stacks, stretched) / np.bincount(stacks)
+            chosen = chosen | (shares[stacks] >= STRETCHED_SHARE)
+        return chosen
 
     def smoothing_steps(self, degree: int, cells: Bool[np.ndarray, " cells"]) -> int:
         """What these cells need on average, so that a few bad ones cost the others nothing."""
