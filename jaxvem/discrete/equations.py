@@ -94,7 +94,8 @@ class Equations:
         result = operator.expand(forces, scale, slots)
         if system.outlets is not None:
             index, loads = system.outlets.slots, outlet_loads(system.outlets, operator, features)
-            result = result.reshape(-1, 3).at[index].add(-loads, mode="drop").reshape(slots.shape)
+            rows, places = jnp.divmod(index, operator.width)
+            result = result.mT.at[rows, :, places].add(-loads, mode="drop").mT
         return result, forces.interior, continuity
 
     def cell_jacobian(

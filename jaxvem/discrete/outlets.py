@@ -14,7 +14,7 @@ from jaxtyping import Array, Float, Int
 from jaxvem.arrays import NOWHERE, AnyArray, take, take_or
 from jaxvem.discrete.marks import SplitMarks
 from jaxvem.element.face import Face, gradient_projection
-from jaxvem.element.projections import Features, low_columns, project
+from jaxvem.element.projections import Features, fit_dofs, project
 from jaxvem.space.operator import Operator, to_rows
 from jaxvem.space.subset import Subset
 
@@ -71,8 +71,11 @@ def outlet_loads(
     tables, dof_map = operator.tables, operator.dof_map
     fit = operator.each_cell(project, tables.cell, None, features._replace(high=None)).fit
     rows, places = jnp.divmod(outlets.slots, operator.width)
-    at_nodes = tables.low.at[rows, places].get(mode="fill", fill_value=0)
-    dofs_of_fit = low_columns(at_nodes, operator.scheme).fit_dofs[..., None, :]
+    low, weights = (
+        table.at[rows, places].get(mode="fill", fill_value=0)
+        for table in (tables.low, tables.weights)
+    )
+    dofs_of_fit = fit_dofs(low, weights, operator.scheme)[..., None, :]
     values = (take_or(to_rows(dof_map, fit), rows) * dofs_of_fit).sum(axis=-1)
     return jax.vmap(_load)(outlets.tables, values)
 

@@ -49,11 +49,11 @@ def cell_moments(
 
         def integrand(data: tuple[Array, Array], offsets: Array, weights: Array) -> Array:
             centre, whitening = data
-            values = field.at(centre + offsets)
+            values = jax.lax.optimization_barrier(field.at(centre + offsets).T * weights)
             tests = monomials(offsets @ whitening.T, degree)
             if not pairs:
-                return (values * weights[:, None]).T @ tests
-            return (tests * (values * weights)[:, None]).T @ tests
+                return values @ tests
+            return (tests * values[:, None]).T @ tests
 
         data = basis.centre, basis.whitening
         sums = integrate_cells(integrand, cones, geometry.anchors, basis.centre, data, exactness)

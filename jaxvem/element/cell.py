@@ -28,14 +28,14 @@ class Frame(NamedTuple):
 
 
 class Cell(NamedTuple):
-    """What the viscous form needs. A "fit" is Πᴰ or Π∇, in the basis with orthonormal node DoFs."""
+    """What the viscous form needs. The fit is held in the basis that ``Fit`` describes."""
 
     derivatives: Float[Array, "3 lower lowest"]  # mean of ∂ⱼmₐ m_b, degrees k - 1 and k - 2
     low_projection: Float[Array, "interior interior"]  # Π⁰ₖ₋₂ from D⁴ and the means of v·∇m
     interior_dofs: Float[Array, "interior 3 n"]  # of the fit
-    misfit: Float[Array, "interior interior"] | None  # (I + W Wᵀ)⁻¹ of those, for Πᴰ
+    misfit: Float[Array, "interior interior"] | None  # see ``_interior_correction``
     h1_fit: Float[Array, "n features"] | None  # Π∇ from Π⁰ₖ₋₁∇v and the boundary mean
-    stabiliser: Float[Array, "n n"]  # of the fit, over the nodes
+    stabiliser: Float[Array, "n n"] | None  # of the fit, over the nodes, unless it is weighted
     interior_weights: Float[Array, " interior"]
 
 
@@ -174,10 +174,10 @@ def node_block(
 
 
 class Fit(NamedTuple):
-    """The basis of the fit, whose DoFs at the nodes are orthonormal."""
+    """The basis of the fit, whose DoFs at the nodes are orthonormal under the fit's weights."""
 
     in_basis: Float[Array, "n n"]  # in the cell's orthonormal basis
-    stabiliser: Float[Array, "n n"]  # Σ sᵢ dofᵢ dofᵢᵀ over the nodes
+    stabiliser: Float[Array, "n n"] | None  # Σ sᵢ dofᵢ dofᵢᵀ over the nodes
     boundary_means: Float[Array, " n"] | None  # only for Π∇
 
 
@@ -189,8 +189,10 @@ def cell_tables(
     cross = jnp.pad(polynomials.cross, ((0, 0), (0, 0), (0, scheme.n_basis() - lowest)))
     dofs = jnp.concatenate([cross, gradients[:, :, 1:].transpose(2, 0, 1)]) @ fit.in_basis.T
     misfit = h1_fit = None
+    weights = dof_weights(polynomials.interior_energy, floor, scheme)
     if fit.boundary_means is None:
-        dofs, misfit = _interior_correction(dofs, fit, scheme.n_bubbles)
+        in_fit = weights if scheme.weighted_fit else jnp.ones_like(weights)
+        dofs, misfit = _interior_correction(dofs, in_fit, fit, scheme.n_bubbles)
     else:
         h1_fit = _h1_fit(gradients, fit.in_basis, fit.boundary_means)
     return Cell(
@@ -200,23 +202,24 @@ def cell_tables(
         misfit=misfit,
         h1_fit=h1_fit,
         stabiliser=fit.stabiliser,
-        interior_weights=dof_weights(polynomials.interior_energy, floor, scheme),
+        interior_weights=weights,
     )
 
 
 def _interior_correction(
-    dofs: Float[Array, "interior 3 n"], fit: Fit, n_bubbles: int
+    dofs: Float[Array, "interior 3 n"], weights: Float[Array, " interior"], fit: Fit, n_bubbles: int
 ) -> tuple[Float[Array, "rows 3 n"], Float[Array, "rows rows"]]:
     """Woodbury's identity turns the least-squares fit to the nodes into that to all the DoFs.
 
     It adds the interior DoFs to the Gram matrix. It also takes out again the low moments that stood
     in for them while the nodes were fitted alone, since the nodes cannot see a bubble.
+    Gives both kinds of rows as W, and (weights⁻¹ + W Wᵀ)⁻¹.
     """
     stand_ins = jnp.einsum("ij,ab->ibja", np.eye(3), fit.in_basis[:, :n_bubbles])
-    signs = np.r_[np.ones(len(dofs)), -np.ones(3 * n_bubbles)]
+    compliances = jnp.concatenate([1 / weights, -np.ones(3 * n_bubbles)])
     rows = jnp.concatenate([dofs, stand_ins.reshape(3 * n_bubbles, *dofs.shape[1:])])
     flat = rows.reshape(len(rows), -1)
-    return rows, jnp.linalg.inv(np.diag(signs) + flat @ flat.T)
+    return rows, jnp.linalg.inv(jnp.diag(compliances) + flat @ flat.T)
 
 
 def _h1_fit(

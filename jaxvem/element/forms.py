@@ -73,10 +73,19 @@ def stabilisation_scale(
 
 def _stabilised(cell: Cell, u: Projections, scale: Float[Array, ""]) -> dict[str, Array]:
     """The gradient of |v - fit|²_S / 2, less its diagonal part S v."""
+    if cell.stabiliser is None:
+        # A weighted fit minimises this very energy, so its own variation adds nothing.
+        return {
+            "fit": jnp.zeros_like(u.fit),
+            "weighted": -scale * u.fit,
+            "misfit": jnp.zeros_like(u.misfit),
+            "interior": scale * u.misfit,
+        }
     return {
         "fit": scale * (u.fit @ cell.stabiliser - u.weighted),
         "weighted": -scale * u.fit,
         "misfit": scale * cell.interior_weights * u.misfit,
+        "interior": jnp.zeros_like(u.interior),
     }
 
 

@@ -28,15 +28,27 @@ from jaxvem.polynomials.monomials import (
 class LowColumns(NamedTuple):
     """The columns of ``Features.low``, and of the table by which the nodes give it."""
 
-    fit_dofs: Float[Array, "*batch n"]  # the DoFs of the fit's basis
-    weighted_dofs: Float[Array, "*batch n"]  # those, times the stabilisation's weights
+    weighted_dofs: Float[Array, "*batch n"]  # the DoFs of the fit's basis, times the weights sᵢ
     boundary_moments: Float[Array, "*batch 3*lower"]  # ∫ φ nⱼ m over the cell's faces
-    boundary_mean: Float[Array, "*batch 0or1"]  # of φ, which only Π∇ needs
+    # What only the paper's fits need: for Πᴰ those DoFs themselves, and for Π∇ the mean of φ.
+    unweighted: Float[Array, "*batch 0or1orn"]
 
 
 def low_columns(low: Float[Array, "*batch columns"], scheme: Scheme) -> LowColumns:
-    n, lower = scheme.n_basis(), scheme.n_basis(-1)
-    return LowColumns(*jnp.split(low, [n, 2 * n, 2 * n + 3 * lower], axis=-1))
+    n = scheme.n_basis()
+    return LowColumns(*jnp.split(low, [n, n + 3 * scheme.n_basis(-1)], axis=-1))
+
+
+def n_low_columns(scheme: Scheme) -> int:
+    unweighted = 1 if scheme.projection == "h1" else 0 if scheme.weighted_fit else scheme.n_basis()
+    return scheme.n_basis() + 3 * scheme.n_basis(-1) + unweighted
+
+
+def fit_dofs(
+    low: Float[Array, "*slots columns"], weights: Float[Array, "*slots"], scheme: Scheme
+) -> Float[Array, "*slots n"]:
+    """The DoFs of the fit's basis, from the tables. They are zero at padding."""
+    return low_columns(low, scheme).weighted_dofs / jnp.where(weights > 0, weights, 1)[..., None]
 
 
 class Features(NamedTuple):
@@ -51,7 +63,8 @@ class Projections(NamedTuple):
     gradient: Float[Array, "3 3 lower"]  # Π⁰ₖ₋₁∇v times the cell's size; [i, j] is ∂ⱼvᵢ
     low: Float[Array, "3 lowest"]  # Π⁰ₖ₋₂v
     fit: Float[Array, "3 n"]  # Πv
-    misfit: Float[Array, " interior"]  # the interior DoFs of v - fit
+    misfit: Float[Array, " interior"]  # the interior DoFs of v - fit, times their weights in it
+    interior: Float[Array, " interior"]  # those of v
     weighted: Float[Array, "3 n"]  # Σ sᵢ vᵢ times the DoFs of the fit's basis
     enhanced: Float[Array, "3 n"] | None  # Π⁰ₖv, where the high features are given
 
@@ -74,9 +87,10 @@ def project(
     # By parts again, ∫ ∂ⱼvᵢ m = ∫ vᵢ nⱼ m - ∫ vᵢ ∂ⱼm.
     gradient = moments - jnp.einsum("ib,jab->ija", low, cell.derivatives)
     if cell.h1_fit is None:
-        fit, misfit = _least_squares_fit(cell, columns.fit_dofs, features.interior)
+        node_fit = columns.weighted_dofs if scheme.weighted_fit else columns.unweighted
+        fit, misfit = _least_squares_fit(cell, node_fit, features.interior)
     else:
-        known = jnp.concatenate([gradient.reshape(3, -1), columns.boundary_mean], axis=1)
+        known = jnp.concatenate([gradient.reshape(3, -1), columns.unweighted], axis=1)
         fit = known @ cell.h1_fit.T
         misfit = features.interior - cell.interior_dofs.reshape(-1, fit.size) @ fit.ravel()
 
@@ -86,13 +100,15 @@ def project(
         divergence = jnp.concatenate([flux[:1], divergence])
         against_gradients = features.high - enhancement.high_moments @ divergence
         velocity = _enhance(enhancement, fit, low, against_gradients, scheme.degree)
-    return Projections(gradient, low, fit, misfit, columns.weighted_dofs, velocity)
+    return Projections(
+        gradient, low, fit, misfit, features.interior, columns.weighted_dofs, velocity
+    )
 
 
 def _least_squares_fit(
     cell: Cell, node_fit: Float[Array, "3 n"], interior: Float[Array, " interior"]
 ) -> tuple[Float[Array, "3 n"], Float[Array, " interior"]]:
-    """Πᴰv and its misfit. The fit to the nodes alone is corrected for the interior DoFs."""
+    """The fit and its misfit. The fit to the nodes alone is corrected for the interior DoFs."""
     assert cell.misfit is not None
     dofs = cell.interior_dofs.reshape(-1, node_fit.size)
     wanted = jnp.pad(interior, (0, len(dofs) - len(interior)))
@@ -118,8 +134,7 @@ def features_of_flux(
     against_monomials = weights @ monomials(offsets @ basis.whitening.T, k + 1)
     against_basis = basis.coefficients[:lower, :lower] @ against_monomials[:lower]
     moments = jnp.outer(face.normal, face.normal)[..., None] * against_basis
-    after = int(scheme.projection == "h1")  # the column of the boundary mean
-    low = jnp.pad(moments.reshape(3, -1), ((0, 0), (2 * n, after)))
+    low = jnp.pad(moments.reshape(3, -1), ((0, 0), (n, n_low_columns(scheme) - n - 3 * lower)))
     return Features(low, against_monomials[lower:], jnp.zeros(3 * scheme.n_basis(-2)))
 
 

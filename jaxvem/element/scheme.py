@@ -47,6 +47,14 @@ class Scheme:
         return self.stabilisation == "smooth"
 
     @property
+    def weighted_fit(self) -> bool:
+        """Whether a cell's fit weighs the DoFs as the stabilisation does. The paper's does not.
+
+        It then leaves the least to stabilise, and ties no soft node to a stiff one.
+        """
+        return self.projection == "dof" and self.stabilisation == "smooth"
+
+    @property
     def n_face_moments(self) -> int:
         return dimension(self.degree - 2, 2)
 

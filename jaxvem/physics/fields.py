@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Jaxpr, Literal, Var
 from jaxtyping import Array, Float
@@ -20,11 +21,27 @@ from jaxvem.tracing import has_tracers, jvp_of_moving, register_fields
 Field = Any
 
 
+_COSTLY = {"sin", "cos", "tan", "sinh", "cosh", "tanh", "exp", "log", "pow", "atan2"}
+
+
+def _with_costly_steps_apart(jaxpr: Jaxpr) -> Jaxpr:
+    """XLA would repeat a sine for each of its uses, in loops that a CPU cannot vectorise."""
+    steps = []
+    for step in jaxpr.eqns:
+        if step.primitive.name in _COSTLY:
+            raw = [Var(step.outvars[0].aval)]
+            barrier = step.replace(primitive=lax.optimization_barrier_p, invars=raw, params={})
+            steps += [step.replace(outvars=raw), barrier]
+        else:
+            steps.append(step)
+    return jaxpr.replace(eqns=steps)
+
+
 class _Program:
     """A traced function. Equal programs share their compilations, whatever they close over."""
 
     def __init__(self, jaxpr: Jaxpr) -> None:
-        self.jaxpr = jaxpr
+        self.jaxpr = _with_costly_steps_apart(jaxpr)
         # The key lists the steps, with each variable named by its order of appearance.
         names = {var: i for i, var in enumerate([*jaxpr.constvars, *jaxpr.invars])}
 
@@ -65,7 +82,7 @@ class Traced:
         return jax.core.eval_jaxpr(self.program.jaxpr, self.values, *arguments)[0]
 
     def at(self, points: Float[Array, "*batch 3"]) -> Float[Array, "..."]:
-        values = _sample(self, points.reshape(-1, 3))
+        values = _sample(self, lax.optimization_barrier(points.reshape(-1, 3)))
         return values.reshape(*points.shape[:-1], *values.shape[1:])
 
 

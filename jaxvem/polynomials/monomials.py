@@ -6,6 +6,7 @@ from functools import cache
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float, Int
 
 
@@ -70,4 +71,5 @@ def monomials(x: Float[Array, "*batch dim"], degree: int) -> Float[Array, "*batc
     values = jnp.ones((*x.shape[:-1], len(powers)), x.dtype)
     for axis, power in itertools.product(range(x.shape[-1]), range(degree)):
         values *= jnp.where(powers[:, axis] > power, x[..., axis, None], 1)
-    return values
+    # Fused into a matrix product, the same loop runs ten times slower on a CPU.
+    return lax.optimization_barrier(values)

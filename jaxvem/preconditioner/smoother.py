@@ -22,8 +22,8 @@ from jaxvem.linalg import SINGLE, inverse_3x3, mean_diagonal, rounded, times_3x3
 from jaxvem.solvers.krylov import conjugate_residuals
 from jaxvem.space.operator import Operator, Slots, sum_rows, to_rows
 
-# The fit couples a cell's soft nodes to its stiff ones. This share of a typical weight is added to
-# every node's diagonal, to keep the eigenvalue of that coupling down.
+# An unweighted fit couples a cell's soft nodes to its stiff ones. This share of a typical weight is
+# then added to every node's diagonal, to keep the eigenvalue of that coupling down.
 DIAGONAL_FLOOR = 0.3
 # A cell's largest eigenvalue only weighs it against its neighbours, so a rough value serves.
 POWER_STEPS = 7
@@ -63,7 +63,8 @@ class NodeSmoother:
         real = (tables.weights > 0).astype(SINGLE)
         typical = sum_rows(dof_map, jnp.sqrt(tables.weights).sum(axis=1))
         typical = (typical / sum_rows(dof_map, real.sum(axis=1))) ** 2
-        self.floor = DIAGONAL_FLOOR * real * to_rows(dof_map, typical)[:, None]
+        share = 0 if operator.scheme.weighted_fit else DIAGONAL_FLOOR
+        self.floor = share * real * to_rows(dof_map, typical)[:, None]
         self.interior_diagonal = tables.interior_diagonal[:, : operator.scheme.n_interior]
         self.eigenvalues = self._cell_eigenvalues(at_rest)
 

@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float
 from jaxvem.arrays import AnyArray, Map, Scalar, Vector, take_or
 from jaxvem.discrete.equations import Equations
 from jaxvem.element.forms import OseenWeights, mean_of, stabilisation_scale
-from jaxvem.element.projections import low_columns, project
+from jaxvem.element.projections import fit_dofs, project
 from jaxvem.linalg import SINGLE, rounded
 from jaxvem.preconditioner.coarse import CoarseProblem
 from jaxvem.preconditioner.plan import Structure
@@ -66,7 +66,7 @@ class TwoLevel:
         operator, tables, dof_map = self.operator, self.operator.tables, self.operator.dof_map
         # The fit's first basis function is constant, so its DoFs are a multiple of a constant's.
         unit = 1 / tables.enhancement.fit_moments[:, 0, 0]
-        constant = low_columns(tables.low, operator.scheme).fit_dofs[..., 0]
+        constant = fit_dofs(tables.low, tables.weights, operator.scheme)[..., 0]
         at_slots = (constant * to_rows(dof_map, unit * scales)[:, None])[..., None]
         inside = tables.cell.interior_dofs[:, : operator.scheme.n_interior, :, 0]
         totals = operator.scatter(

@@ -16,9 +16,6 @@ from jaxvem.space.cones import Cones, integrate_cells
 
 T = TypeVar("T")
 
-# Roughly, the scratch space that the flow and an integrand take at one quadrature point.
-FLOATS_PER_POINT = 48
-
 
 class Values(NamedTuple):
     velocity: Float[Array, "*points 3"]
@@ -73,9 +70,7 @@ def _integrate(
     exactness: int,
 ) -> Float[Array, "cells ..."]:
     cones, centres = jax.lax.optimization_barrier(cones), outputs.polynomials.basis.centre
-    return integrate_cells(
-        integrand, cones, outputs.anchors, centres, data, exactness, FLOATS_PER_POINT
-    )
+    return integrate_cells(integrand, cones, outputs.anchors, centres, data, exactness)
 
 
 @partial(jax.jit, static_argnames="degree")
@@ -104,13 +99,15 @@ def error_norms(
 
     def integrand(data: tuple[Polynomials, Array], offsets: Array, weights: Array) -> Array:
         cell, shift = data
-        points, found = cell.basis.centre + offsets, _values(cell, offsets, degree)
+        points, found = jax.lax.optimization_barrier(
+            (cell.basis.centre + offsets, _values(cell, offsets, degree))
+        )
         gap = pressure.at(points) - found.pressure - shift
         squares = [
             ((jax.vmap(jax.jacfwd(velocity))(points) - found.gradient) ** 2).sum(axis=(1, 2)),
             ((velocity.at(points) - found.velocity) ** 2).sum(axis=1),
         ]
-        return jnp.stack([*squares, gap**2, gap]) @ weights
+        return jnp.stack([term @ weights for term in (*squares, gap**2, gap)])
 
     h1, l2, square, gap = _integrate(
         integrand, outputs, cones, (polynomials, shifts), 2 * degree + 2

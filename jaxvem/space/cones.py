@@ -17,6 +17,8 @@ from jaxvem.space.batching import Contributions, accumulate, cut_into_rows
 T = TypeVar("T")
 
 WIDTH = 12  # a tetrahedron has 12 cones and a hexahedron 24
+# Scratch space for a user's function, which is far slower on a CPU once that leaves the cache.
+FLOATS_PER_POINT = 300
 
 
 class Cones(NamedTuple):
@@ -59,7 +61,6 @@ def integrate_cells(
     centres: Float[Array, "cells 3"],
     data: T,
     degree: int,
-    floats_per_point: int = 16,
 ) -> Float[Array, "cells ..."]:
     """Sum ``integrand(the cell's data, offsets from its centre, weights)`` over each cell."""
     points, weights = simplex_rule(3, degree)
@@ -68,11 +69,10 @@ def integrate_cells(
         corners = take(anchors, row.triangles) - take(centres, row.cells)
         volumes = (corners[:, 0] * jnp.cross(corners[:, 1], corners[:, 2])).sum(axis=1) / 6
         offsets = sum(points[:, 1 + i, None] * corners[:, None, i] for i in range(3))
+        offsets = jax.lax.optimization_barrier(jnp.reshape(offsets, (-1, 3)))
         measure = (volumes[:, None] * weights).ravel()
-        return (
-            (row.cells, integrand(take(data, row.cells), jnp.reshape(offsets, (-1, 3)), measure)),
-        )
+        return ((row.cells, integrand(take(data, row.cells), offsets, measure)),)
 
     result = jax.eval_shape(kernel, take(cones, jnp.array(0)))[0][1]
     total = jnp.zeros((len(centres), *result.shape), result.dtype)
-    return accumulate(kernel, cones, (total,), WIDTH * len(weights) * floats_per_point)[0]
+    return accumulate(kernel, cones, (total,), WIDTH * len(weights) * FLOATS_PER_POINT)[0]

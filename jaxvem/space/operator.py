@@ -1,4 +1,9 @@
-"""The matrix-free operator on one part: gather, contract, work per cell, expand, scatter."""
+"""The matrix-free operator on one part: gather, contract, work per cell, expand, scatter.
+
+Slots are indexed by row, place and component. Products with the tables are faster with the
+components before the places, so the methods here work on transposes. Between one method and the
+next, the compiler cancels them.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -6,6 +11,7 @@ from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float, Float32, Int
 
 from jaxvem.arrays import AnyArray, take_unchecked
@@ -26,7 +32,7 @@ class Tables(NamedTuple):
     """The split arrays of a space. A row of padding is zero throughout."""
 
     low: Float[Array, "rows width columns"]  # see ``LowColumns``
-    high: Float[Array, "rows 3*width high"]  # ∫ φ nⱼ m, for monomials of degree k and k + 1
+    high: Float[Array, "rows 3*width high"]  # ∫ φ nⱼ m by j and slot, for m of degree k and k + 1
     weights: Float[Array, "rows width"]  # the stabilisation's sᵢ
     blocks: Float32[Array, "rows width 3 3"]  # the diagonal of the ε:ε form, near enough
     interior_diagonal: Float[Array, "cells interior"]
@@ -91,39 +97,39 @@ class Operator:
     def join(*pieces: Array) -> Float[Array, " unknowns"]:
         return jnp.concatenate([piece.ravel() for piece in pieces])
 
-    def gather(self, nodes: Float[Array, "nodes m"]) -> Float[Array, "rows width m"]:
-        """From the part's own nodes, and those that it borrows from other parts, to the slots."""
+    def _to_slots(self, nodes: Float[Array, "nodes m"]) -> Float[Array, "rows width m"]:
         if self.dof_map.exports.size:
             borrowed = self.parts.swap(take_unchecked(nodes, self.dof_map.exports))
             nodes = jnp.concatenate([nodes, borrowed.reshape(-1, nodes.shape[1])])
         return take_unchecked(nodes, self.dof_map.slot_nodes)
 
+    def gather(self, nodes: Float[Array, "nodes m"]) -> Float[Array, "rows width m"]:
+        """From the part's own nodes, and those that it borrows from other parts, to the slots."""
+        # The barrier has the transpose stored, and not folded into the products that follow.
+        return lax.optimization_barrier(self._to_slots(nodes).mT).mT
+
     def scatter(self, slots: Float[Array, "rows width m"]) -> Float[Array, "nodes m"]:
         """The transpose of ``gather``: the sum over each node's slots."""
         nodes = jax.ShapeDtypeStruct((len(self.dof_map.nodes), slots.shape[2]), slots.dtype)
-        return jax.linear_transpose(self.gather, nodes)(slots)[0]
+        return jax.linear_transpose(self._to_slots, nodes)(slots)[0]
 
     def features(self, slots: Slots, interior: Float[Array, "cells m"], high: bool) -> Features:
-        # Products are fastest with the three components as rows; the barrier keeps them so.
-        components = jax.lax.optimization_barrier(slots.swapaxes(1, 2))
-        low = sum_rows(self.dof_map, components @ self.tables.low)
-        moments = None
+        low, moments = sum_rows(self.dof_map, slots.mT @ self.tables.low), None
         if high:
-            flat = slots.reshape(len(slots), -1)
+            flat = slots.mT.reshape(len(slots), -1)
             moments = sum_rows(self.dof_map, jnp.einsum("rn,rnh->rh", flat, self.tables.high))
         missing = 3 * self.scheme.n_basis(-2) - interior.shape[1]
         return Features(low, moments, jnp.pad(interior, ((0, 0), (0, missing))))
 
     def expand(self, forces: Features, scale: Float[Array, " cells"], slots: Slots) -> Slots:
         """The transpose of ``features``, plus the diagonal of the stabilisation."""
-        result = jnp.einsum("rnc,ric->rni", self.tables.low, to_rows(self.dof_map, forces.low))
+        low = to_rows(self.dof_map, forces.low)
+        result = lax.dot_general(low, self.tables.low, (((2,), (2,)), ((0,), (0,))))
         if forces.high is not None:
             high = to_rows(self.dof_map, forces.high)
-            result += jnp.einsum("rnh,rh->rn", self.tables.high, high).reshape(slots.shape)
-        return (
-            result
-            + (to_rows(self.dof_map, scale)[:, None] * self.tables.weights)[..., None] * slots
-        )
+            result += jnp.einsum("rnh,rh->rn", self.tables.high, high).reshape(result.shape)
+        diagonal = to_rows(self.dof_map, scale)[:, None] * self.tables.weights
+        return (result + diagonal[:, None] * slots.mT).mT
 
     def each_cell(self, kernel: Callable[..., T], *arrays: object, **shared: object) -> T:
         """Apply one of the element's kernels to every cell."""

@@ -95,7 +95,11 @@ def compute_tables(
 
 def _broken_cells(tables: Tables) -> Bool[Array, " cells"]:
     """A cell that passes through itself counts some volume as negative, and may have no basis."""
-    arrays = tables.cell.stabiliser, tables.cell.low_projection, tables.enhancement.coefficients
+    arrays = (
+        tables.enhancement.fit_moments,
+        tables.cell.low_projection,
+        tables.enhancement.coefficients,
+    )
     return ~jnp.isfinite(sum(array.sum(axis=(1, 2)) for array in arrays))
 
 
@@ -154,17 +158,43 @@ def _in_basis(dof_map: DofMap, values: Array, change: Float[Array, "cells b a"])
     return jnp.einsum("r...a,rba->r...b", values, to_rows(dof_map, change))
 
 
-def _fit_dofs(
-    dof_map: DofMap, sums: Float[Array, "rows width n"], basis: Basis, scheme: Scheme
-) -> tuple[Float[Array, "rows width n"], Float[Array, "cells n n"]]:
-    """The DoFs of the fit's basis, and that basis in the orthonormal one."""
+def _fit(
+    dof_map: DofMap,
+    sums: Float[Array, "rows width n"],
+    areas: Float[Array, "rows width 0or1"],
+    weights: Float[Array, "rows width"],
+    basis: Basis,
+    scheme: Scheme,
+) -> tuple[element.Fit, Float[Array, "rows width n"], Float[Array, "rows width unweighted"]]:
+    """The fit's basis, its DoFs, and the column ``unweighted``. ``areas`` is ∫ φ, for Π∇."""
     # Every face at a node has added the monomials' values, so the constant's counts those faces.
     dofs = sums / jnp.maximum(1, jnp.round(lax.stop_gradient(sums[..., :1])))
     dofs = _in_basis(dof_map, dofs, basis.coefficients)
+    gram = _products(dof_map, dofs, weights[..., None] * dofs if scheme.weighted_fit else dofs)
     # The nodes cannot see a bubble, so low moments stand in to keep their Gram matrix regular.
     stand_ins = np.diag(np.arange(scheme.n_basis()) < scheme.n_bubbles)
-    change = jax.vmap(orthonormaliser)(_products(dof_map, dofs, dofs) + stand_ins)
-    return _in_basis(dof_map, dofs, change), change
+    change = jax.vmap(orthonormaliser)(gram + stand_ins)
+    dofs = _in_basis(dof_map, dofs, change)
+    if scheme.weighted_fit:
+        return element.Fit(change, stabiliser=None, boundary_means=None), dofs, areas
+    stabiliser = _products(dof_map, dofs, weights[..., None] * dofs)
+    if scheme.projection == "dof":
+        return element.Fit(change, stabiliser, boundary_means=None), dofs, dofs
+    means = areas / to_rows(dof_map, sum_rows(dof_map, areas.sum(axis=1)))[:, None]
+    return element.Fit(change, stabiliser, _products(dof_map, means, dofs)[:, 0]), dofs, means
+
+
+def _stabilisation_diagonal(
+    dof_map: DofMap,
+    dofs: Float[Array, "rows width n"],
+    weights: Float[Array, "rows width"],
+    fit: element.Fit,
+) -> Float[Array, "rows width"]:
+    """That of (I - Π)ᵀ S (I - Π), with Π the fit to the nodes alone."""
+    weighted = weights[..., None] * dofs
+    if fit.stabiliser is None:
+        return weights - (weighted**2).sum(axis=2)
+    return weights + ((_in_basis(dof_map, dofs, fit.stabiliser) - 2 * weighted) * dofs).sum(axis=2)
 
 
 def _node_energies(
@@ -203,29 +233,21 @@ def _tables(
     dofs, moments, areas = jnp.split(low.reshape(rows, width, -1), [n, n + 3 * lower], axis=2)
     polynomials = each_cell(element.cell_polynomials, frames, means, scheme=scheme)
     basis = polynomials.basis
-    dofs, fit_in_basis = _fit_dofs(dof_map, dofs, basis, scheme)
     moments = moments.reshape(rows, width, 3, lower)
     moments = _in_basis(dof_map, moments, basis.coefficients[:, :lower, :lower])
 
     blocks = _consistency_blocks(dof_map, moments, polynomials)
-    whitening, real = (
-        to_rows(dof_map, frames.whitening),
-        (low != 0).any(axis=1).reshape(rows, width),
-    )
+    whitening = to_rows(dof_map, frames.whitening)
+    real = (low != 0).any(axis=1).reshape(rows, width)
     energy = _node_energies(moments, blocks, whitening, setup.slot_groups, scheme)
     weights = real * stabilisation.dof_weights(energy, to_rows(dof_map, floor)[:, None], scheme)
-    weighted, mean = weights[..., None] * dofs, areas
-    fit = element.Fit(fit_in_basis, _products(dof_map, dofs, weighted), boundary_means=None)
-    if scheme.projection == "h1":
-        mean = areas / to_rows(dof_map, sum_rows(dof_map, areas.sum(axis=1)))[:, None]
-        fit = fit._replace(boundary_means=_products(dof_map, mean, dofs)[:, 0])
-
+    fit, dofs, unweighted = _fit(dof_map, dofs, areas, weights, basis, scheme)
     cell = each_cell(element.cell_tables, polynomials, fit, floor, scheme=scheme)
-    # The diagonal of (I - Π)ᵀ S (I - Π), with Π the fit to the nodes alone.
-    stabilised = weights + ((_in_basis(dof_map, dofs, fit.stabiliser) - 2 * weighted) * dofs).sum(2)
+    stabilised = _stabilisation_diagonal(dof_map, dofs, weights, fit)
+    columns = LowColumns(weights[..., None] * dofs, moments.reshape(rows, width, -1), unweighted)
     return Tables(
-        low=jnp.concatenate(LowColumns(dofs, weighted, moments.reshape(rows, width, -1), mean), 2),
-        high=high.reshape(rows, 3 * width, -1),
+        low=jnp.concatenate(columns, axis=2),
+        high=high.reshape(rows, width, 3, -1).swapaxes(1, 2).reshape(rows, 3 * width, -1),
         weights=weights,
         blocks=rounded(lax.stop_gradient(blocks + stabilised[..., None, None] * np.eye(3))),
         interior_diagonal=lax.stop_gradient(polynomials.interior_energy + cell.interior_weights),
