@@ -27,6 +27,13 @@ def take_or(values: AnyArray, index: Int[AnyArray, "..."], fill: int | bool = 0)
     return jax.numpy.asarray(values).at[index].get(mode="fill", fill_value=fill)
 
 
+def padded(array: AnyArray, length: int, fill: int | None = None) -> AnyArray:
+    """With more rows: of ``fill``, or else copies of the last. Known values stay on the host."""
+    pad = jax.numpy.pad if isinstance(array, jax.core.Tracer) else np.pad
+    widths = [(0, length - len(array))] + [(0, 0)] * (array.ndim - 1)
+    return pad(array, widths, "edge") if fill is None else pad(array, widths, constant_values=fill)
+
+
 def take_unchecked(values: Array, index: Int[AnyArray, "..."]) -> Array:
     """``values[index]`` where there is no NOWHERE, which is faster."""
     return values.at[index].get(mode="promise_in_bounds")

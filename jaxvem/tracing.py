@@ -64,6 +64,11 @@ def frozen(tree: T) -> T:
     return jax.tree.map(lambda x: lax.stop_gradient(x) if has_tracers(x) else x, tree)
 
 
+def on_host_if_known(tree: T) -> T:
+    """As NumPy arrays, whose small sums need no kernel for each shape, unless any is traced."""
+    return tree if has_tracers(tree) else jax.tree.map(np.asarray, tree)
+
+
 def raise_when(
     failed: Bool[AnyArray, ""] | np.bool_,
     error: Callable[[Facts], Exception | None],
@@ -72,25 +77,30 @@ def raise_when(
 ) -> T:
     """``value``, unless ``failed``: then raise ``error(facts)``, now or when the values exist.
 
-    The result must be used, since a check that nothing depends on is compiled away.
+    Under ``jit`` the error comes from a callback, which is a side effect and so may raise. The
+    value is also made NaN, so that nothing can pass for a result.
     """
     facts = frozen(facts)
 
-    def check(failed: Bool[AnyArray, ""] | np.bool_, facts: Facts) -> np.ndarray:
+    def check(failed: Bool[AnyArray, ""] | np.bool_, facts: Facts) -> None:
         if failed and (exception := error(jax.tree.map(np.asarray, facts))) is not None:
             raise exception
-        return np.zeros((), dtype=bool)
 
     if not has_tracers((failed, facts)):
         check(failed, facts)
         return value
-    flag = jax.ShapeDtypeStruct((), bool)
-    raised = lax.cond(
-        failed,
-        lambda: jax.pure_callback(check, flag, failed, facts, vmap_method="sequential"),
-        lambda: jnp.array(False),
-    )
-    return jax.tree.map(lambda x: jnp.where(raised, jnp.zeros_like(x), x), value)
+    lax.cond(failed, lambda: jax.debug.callback(check, failed, facts), lambda: None)
+    poison = jnp.where(failed, jnp.nan, 1)
+    return jax.tree.map(lambda x: x * poison if x.dtype == np.float64 else x, value)
+
+
+def repeat_while(condition: Callable[[T], Bool[Array, ""]], step: Callable[[T], T], state: T) -> T:
+    """A loop on the host if the state is known, so that it needs no kernel of its own."""
+    if has_tracers(state):
+        return lax.while_loop(condition, step, state)
+    while condition(state):
+        state = step(state)
+    return state
 
 
 def jvp_of_moving(function: Callable[[T], Array], primal: T, tangent: T) -> tuple[Array, Array]:

@@ -62,7 +62,7 @@ def cylinder_mesh(n: int) -> vem.Mesh:
     points = np.c_[np.tile(plane, (len(z), 1)), np.repeat(z, len(plane))]
     layer = np.c_[quadrilaterals, quadrilaterals + len(plane)]
     cells = (layer + len(plane) * np.arange(len(z) - 1)[:, None, None]).reshape(-1, 8)
-    mesh = vem.Mesh.from_cells(points, cells[:, np.array(HEXAHEDRON)].tolist())
+    mesh = vem.Mesh.from_cells(points, cells[:, HEXAHEDRON.faces].tolist())
     return (
         mesh.with_boundary("walls", lambda x: x[0] > 0)
         .with_boundary("inlet", lambda x: x[0] < 1e-9)

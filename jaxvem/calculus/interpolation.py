@@ -72,7 +72,7 @@ def velocity_dofs(field: Traced, space: Space) -> Float[np.ndarray, " dofs"]:
     # Π⁰ₖ₋₂v is ``low_projection`` times a vector that begins with D⁴.
     cross = np.linalg.solve(space.tables.cell.low_projection, low)[:, : scheme.n_cross_moments, 0]
     interior = np.hstack([cross, means[:, 3, 1:] * np.asarray(space.tables.size)[:, None]])
-    interior = interior[np.argsort(space.dof_map.cells), : scheme.n_interior]
+    interior = interior[space.layout.cell_places, : scheme.n_interior]
     pieces = vertex_values(field, mesh), on_edges, on_faces, interior
     return np.concatenate([np.ravel(np.asarray(piece)) for piece in pieces])
 

@@ -82,13 +82,15 @@ def projections_of(space: Space, velocity: Float[np.ndarray, " dofs"]) -> Projec
 
 @jax.jit
 def _project(space: Space, nodes: Array, interior: Array, faces: _Faces) -> Projections:
-    tables, dof_map, basis, k = space.tables, space.dof_map, space.geometry.basis, space.degree
+    tables, dof_map, k = space.tables, space.dof_map, space.degree
+    basis = jax.tree.map(lambda array: array[: len(interior)], space.geometry.basis)
     operator = Operator(tables, dof_map, space.scheme, space.parts)
     slots = operator.gather(take_or(nodes, dof_map.nodes))
     features = operator.features(slots, take(interior, dof_map.cells), high=True)
     u = operator.each_cell(project, tables.cell, tables.enhancement, features)
     gradient, velocity = take(
-        (u.gradient / tables.size[:, None, None, None], u.velocity), jnp.argsort(dof_map.cells)
+        (u.gradient / tables.size[:, None, None, None], u.velocity),
+        jnp.argsort(dof_map.cells)[: len(interior)],
     )
 
     def on_face(item: _Faces) -> tuple[Basis, Array, Array, tuple[Array, Array]]:

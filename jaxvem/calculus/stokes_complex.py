@@ -100,7 +100,7 @@ class StokesComplex:
     def interpolate_pressure(self, pressure: Field) -> Dofs:
         """Into Q_h: the L2 projection on each cell."""
         means = interpolation.cell_means(as_field(pressure, "The pressure", ()), self.space)
-        return means[np.argsort(self.space.dof_map.cells), 0, : self._scheme.n_pressure].ravel()
+        return means[self.space.layout.cell_places, 0, : self._scheme.n_pressure].ravel()
 
     def velocity_of(self, solution: Solution) -> Dofs:
         """The DoFs in V_h of a solution on this mesh, by either scheme."""

@@ -47,6 +47,7 @@ def _add_flow_commands(add_command: AddCommand) -> None:
     job.add_argument("--coordinator", metavar="HOST:PORT", help="join it here, at process 0")
     job.add_argument("--processes", type=int, metavar="N", help="with --coordinator")
     job.add_argument("--process-id", type=int, metavar="I", help="with --coordinator, from 0")
+    job.add_argument("--listen", metavar="HOST", help="where process 0 listens; [::] is everywhere")
     job.add_argument(
         "--timeout", type=int, default=100, metavar="SECONDS", help="give up on a silent process"
     )

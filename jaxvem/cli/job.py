@@ -1,24 +1,38 @@
 """Choosing the devices, and joining a job of several processes when asked to."""
 
+import os
+import re
 from argparse import Namespace
+from typing import NamedTuple
 
 import jax
 
 # Times the timeout: processes start unevenly, and at the end all wait while one writes.
 START_PATIENCE, END_PATIENCE = 3, 10
+# Under Slurm, the job's number picks one of the last ports, as in JAX.
+PORTS = range(2**16 - 2**12, 2**16)
+_ADDRESS = re.compile(r"(?P<host>\[[0-9A-Za-z:.%]+\]|[^\s:/\[\]]+):(?P<port>[0-9]{1,5})")
+_SLURM = "SLURM_STEP_NODELIST", "SLURM_JOB_ID", "SLURM_NTASKS", "SLURM_PROCID", "SLURM_LOCALID"
+
+
+class Job(NamedTuple):
+    """The first arguments of ``jax.distributed.initialize``."""
+
+    coordinator: str
+    processes: int
+    process_id: int
+    local_devices: list[int] | None = None
 
 
 def join(options: Namespace) -> int | None:
     """The number of devices to solve on. Call it before anything else uses JAX."""
-    explicit = options.coordinator, options.processes, options.process_id
-    given = [value is not None for value in explicit]
-    if any(given) and not (all(given) and 0 <= options.process_id < options.processes):
-        raise ValueError("Give --coordinator, --processes N and a --process-id from 0 to N - 1.")
     if options.timeout < 1:
         raise ValueError("--timeout must be at least 1 second.")
     if options.devices not in (None, "all") and not options.devices.isdecimal():
         raise ValueError(f"--devices must be a number or 'all', not {options.devices!r}.")
-    if not (any(given) or options.distributed):
+    if (job := _job(options)) is None:
+        if options.listen is not None:
+            raise ValueError("--listen goes with --distributed or --coordinator.")
         if options.devices == "all":
             return jax.device_count()
         return None if options.devices is None else int(options.devices)
@@ -26,9 +40,9 @@ def join(options: Namespace) -> int | None:
         raise ValueError("A job of several processes uses all their devices. Leave out --devices.")
     # Unless told otherwise, JAX probes for cloud clusters and listens on every interface.
     jax.distributed.initialize(
-        *explicit,
-        cluster_detection_method="deactivate" if any(given) else "slurm",
-        coordinator_bind_address=options.coordinator,
+        *job,
+        cluster_detection_method="deactivate",
+        coordinator_bind_address=_bind_address(job.coordinator, options.listen),
         initialization_timeout=START_PATIENCE * options.timeout,
         heartbeat_timeout_seconds=options.timeout,
         shutdown_timeout_seconds=END_PATIENCE * options.timeout,
@@ -36,3 +50,46 @@ def join(options: Namespace) -> int | None:
     if jax.default_backend() == "cpu":
         jax.config.update("jax_enable_compilation_cache", False)  # see Parts
     return jax.device_count()
+
+
+def _job(options: Namespace) -> Job | None:
+    job = Job(options.coordinator, options.processes, options.process_id)
+    given = [value is not None for value in job[:3]]
+    if not any(given):
+        return _slurm_job() if options.distributed else None
+    if given[0] and not _is_address(job.coordinator):
+        raise ValueError(
+            f"--coordinator needs a host and a port from 1 to 65535, as in node1:12345, not "
+            f"{job.coordinator!r}."
+        )
+    if not (all(given) and 0 <= job.process_id < job.processes):
+        raise ValueError("Give --coordinator, --processes N and a --process-id from 0 to N - 1.")
+    return job
+
+
+def _is_address(text: str) -> bool:
+    return (match := _ADDRESS.fullmatch(text)) is not None and 0 < int(match["port"]) < 2**16
+
+
+def _slurm_job() -> Job:
+    nodes, *numbers = values = [os.environ.get(name, "") for name in _SLURM]
+    valid = [bool(nodes), *(number.isdecimal() for number in numbers)]
+    if not all(valid):
+        name, value = _SLURM[valid.index(False)], values[valid.index(False)]
+        found = repr(value) if value else "not set"
+        raise ValueError(
+            f"--distributed needs a Slurm job step, but {name} is {found}. "
+            "Start it with srun, or give --coordinator HOST:PORT, --processes and --process-id."
+        )
+    job_id, processes, process_id, local_id = map(int, numbers)
+    # A list such as "gpu[07-09,12],login" begins with gpu07.
+    first_node = re.sub(r"\[([0-9]+)[^\]]*\]", r"\1", nodes).split(",")[0]
+    return Job(f"{first_node}:{PORTS[job_id % len(PORTS)]}", processes, process_id, [local_id])
+
+
+def _bind_address(coordinator: str, listen: str | None) -> str:
+    if listen is None:
+        return os.environ.get("JAX_COORDINATOR_BIND_ADDRESS") or coordinator
+    if not _is_address(address := f"{listen}:{coordinator.rpartition(':')[2]}"):
+        raise ValueError(f"--listen needs a host without a port, as in [::], not {listen!r}.")
+    return address

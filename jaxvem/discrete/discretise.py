@@ -9,10 +9,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxvem.arrays import NOWHERE, AnyArray, take, take_or
+from jaxvem.arrays import NOWHERE, AnyArray, padded, take, take_or
 from jaxvem.discrete.faults import Faults, boundary_faults, cell_faults, with_unusable_cell
 from jaxvem.discrete.given import (
     balanced_velocities,
@@ -25,6 +24,7 @@ from jaxvem.discrete.marks import (
     SplitMarks,
     faces_by_condition,
     mark_boundary,
+    padded_marks,
     split_marks,
     unanchored_pieces,
 )
@@ -37,7 +37,7 @@ from jaxvem.element.projections import project
 from jaxvem.element.scheme import Scheme
 from jaxvem.physics.fields import Field, as_constant, as_field
 from jaxvem.physics.flows import Flow
-from jaxvem.space.layout import BoundaryMap, DofMap
+from jaxvem.space.layout import BoundaryMap, DofMap, Layout
 from jaxvem.space.operator import Nodes, Operator, Tables
 from jaxvem.space.parts import Parts
 from jaxvem.space.space import Space
@@ -48,7 +48,7 @@ class DiscreteProblem(NamedTuple):
     system: System
     boundary: BoundaryData
     faults: Faults
-    marks: BoundaryMarks  # on the host, where they are known even under a trace
+    marks: BoundaryMarks  # on the host and without padding, known even under a trace
 
 
 class _Coefficients(NamedTuple):
@@ -89,19 +89,20 @@ def discretise(flow: Flow, space: Space) -> DiscreteProblem:
         resistance=_sampled(flow.resistance, "The resistance", k, space),
     )
     constants = _Coefficients(
-        viscosity=_per_cell(flow.viscosity, "viscosity", mesh.n_cells),
-        resistance=_per_cell(flow.resistance, "resistance", mesh.n_cells),
+        viscosity=_per_cell(flow.viscosity, "viscosity", layout),
+        resistance=_per_cell(flow.resistance, "resistance", layout),
     )
     force = None if flow.force is None else _moments(flow.force, "The force", (3,), k, space)
     on_devices = space.parts.put(split_marks(marks, layout), split=True)
+    whole_marks = padded_marks(marks, layout)
     whole = _Whole(
         geometry=space.geometry,
         boundary_map=space.boundary_map,
         constants=constants,
-        marks=marks,
+        marks=whole_marks,
         unanchored=unanchored_pieces(marks, mesh, layout.boundary_map),
-        given=sample_conditions(groups, space.geometry.boundary, space.scheme),
-        outlet_tests=_outlet_tests(flow.viscosity, marks, space),
+        given=sample_conditions(groups, space),
+        outlet_tests=_outlet_tests(flow.viscosity, whole_marks, space),
         defects=space.defects,
     )
     split = _Split(space.tables, space.dof_map, sampled, force, on_devices)
@@ -124,16 +125,16 @@ def _sampled(
     return _moments(field, name, (), degree, space) if callable(field) else None
 
 
-def _per_cell(field: Field, name: str, n_cells: int) -> Float[AnyArray, " cells"] | None:
+def _per_cell(field: Field, name: str, layout: Layout) -> Float[AnyArray, " cells"] | None:
     if field is None or callable(field):
         return None
-    values = as_constant(field, f"The {name}")
+    values, n_cells = as_constant(field, f"The {name}"), layout.counts.cells
     if values.shape not in ((), (n_cells,)):
         raise ValueError(
             f"The {name} must be one number or one for each of the {n_cells} cells, but its shape "
             f"is {values.shape}."
         )
-    return (np if isinstance(values, np.ndarray) else jnp).broadcast_to(values, (n_cells,))
+    return padded(values.reshape(-1), layout.lengths.cells)
 
 
 def _outlet_tests(

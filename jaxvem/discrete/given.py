@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxvem.arrays import AnyArray, take, take_or
+from jaxvem.arrays import NOWHERE, AnyArray, padded, take, take_or
 from jaxvem.discrete.marks import BoundaryMarks, NamedFaces
 from jaxvem.discrete.sampling import FaceData, boundary_values, boundary_velocities
 from jaxvem.element.face import Face
@@ -18,6 +18,7 @@ from jaxvem.element.scheme import Scheme
 from jaxvem.physics.fields import as_field
 from jaxvem.space.layout import BoundaryMap
 from jaxvem.space.operator import Operator
+from jaxvem.space.space import Space
 from jaxvem.space.tables import Geometry
 
 # A closed domain's net inflow is put down to interpolation below this share of the flow through.
@@ -31,12 +32,15 @@ class Imbalance(NamedTuple):
     excused: Float[Array, " pieces"]
 
 
-def sample_conditions(groups: list[NamedFaces], boundary: Face, scheme: Scheme) -> FaceData:
+def sample_conditions(groups: list[NamedFaces], space: Space) -> FaceData:
+    boundary, scheme = space.geometry.boundary, space.scheme
     n_faces, n_nodes, n_moments = boundary.projection.shape
     data = FaceData(jnp.zeros((n_faces, n_nodes, 3)), jnp.zeros((n_faces, n_moments)))
-    for name, condition, faces in groups:
+    for name, condition, own in groups:
         if (given := condition.given) is None:
             continue
+        length = space.layout.capacities.length(f"faces with a {given.kind}", len(own))
+        faces = padded(own, length)
         shape = () if given.kind == "pressure" else (3,)
         field = as_field(given.field, f"The {given.kind} on {name!r}", shape)
         if given.kind == "velocity":
@@ -44,13 +48,13 @@ def sample_conditions(groups: list[NamedFaces], boundary: Face, scheme: Scheme) 
         else:
             loads = boundary_values(field, boundary, faces, given.kind, scheme)
             found = FaceData(loads, np.zeros((len(faces), n_moments)))
-        data = _placed(data, faces, found)
+        data = _placed(data, padded(own, length, NOWHERE), found)
     return data
 
 
 @jax.jit
 def _placed(data: FaceData, faces: Int[Array, " faces"], found: FaceData) -> FaceData:
-    return jax.tree.map(lambda a, b: a.at[faces].set(b, unique_indices=True), data, found)
+    return jax.tree.map(lambda a, b: a.at[faces].set(b, mode="drop"), data, found)
 
 
 def sum_at_nodes(

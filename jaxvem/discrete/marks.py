@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxvem.arrays import NOWHERE, AnyArray
+from jaxvem.arrays import NOWHERE, AnyArray, padded
 from jaxvem.discrete.patch_types import default_condition, warn_if_curved
 from jaxvem.mesh.mesh import Mesh
 from jaxvem.physics.conditions import Condition, Symmetry
@@ -137,18 +137,38 @@ def _shares(
     return shares * at_faces(moves / np.maximum(n_conditions, 1))
 
 
+def padded_marks(marks: BoundaryMarks, layout: Layout) -> BoundaryMarks:
+    """For the devices. A face of padding holds nothing."""
+    lengths, outlets = layout.lengths, marks.outlets
+    if outlets is not None:
+        outlets = padded(outlets, layout.capacities.length("outlets", len(outlets)))
+    by_face = "holds_tangential", "holds_normal", "moving", "shares"
+    return marks._replace(
+        **{name: padded(getattr(marks, name), lengths.boundary_faces, 0) for name in by_face},
+        fixed=padded(marks.fixed, lengths.boundary_nodes, 0),
+        pieces=padded(marks.pieces, lengths.cells),
+        outlets=outlets,
+    )
+
+
 def split_marks(marks: BoundaryMarks, layout: Layout) -> SplitMarks:
     """Where the symmetry nodes and the outlets lie on each device."""
+
+    def stacked(name: str, lists: list[Indices], fill: int) -> Indices:
+        return stack_parts(lists, fill, layout.capacities.length(name, max(map(len, lists))))
+
     split = SplitMarks(symmetry_nodes=None, outlets=None, outlet_slots=None)
     sliding = (_count_at_nodes(layout.boundary_map, np.asarray(marks.slipping)) > 0) & ~marks.fixed
     if sliding.any():
         nodes = [np.flatnonzero(flags_at(sliding, places)) for places in layout.node_boundary]
-        split = split._replace(symmetry_nodes=stack_parts(nodes, NOWHERE))
+        split = split._replace(symmetry_nodes=stacked("symmetry nodes", nodes, NOWHERE))
     if (outlets := marks.outlets) is not None:
         parts = range(len(layout.node_boundary))
         own = [np.flatnonzero(layout.boundary_parts[outlets] == part) for part in parts]
-        slots = stack_parts([layout.boundary_slots[outlets[index]] for index in own], NOWHERE)
-        split = split._replace(outlets=stack_parts(own, 0), outlet_slots=slots)
+        slots = [layout.boundary_slots[outlets[index]] for index in own]
+        split = split._replace(
+            outlets=stacked("outlets", own, 0), outlet_slots=stacked("outlets", slots, NOWHERE)
+        )
     return split
 
 

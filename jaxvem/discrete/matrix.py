@@ -28,6 +28,7 @@ class ElementMatrices(NamedTuple):
     slot_nodes: Int[AnyArray, "rows width"]
     row_cells: Int[AnyArray, " rows"]
     free: Bool[AnyArray, " nodes"]
+    real: Bool[AnyArray, " cells"]
     symmetry: SymmetryNodes | None
     pieces: Int[AnyArray, " cells"]
     weights: Vector
@@ -63,6 +64,7 @@ def probe_matrices(
         slot_nodes=dof_map.slot_nodes,
         row_cells=row_owners(dof_map),
         free=system.free,
+        real=equations.real[:, 0],
         symmetry=system.symmetry,
         pieces=system.pieces,
         weights=equations.weights(),
@@ -74,7 +76,8 @@ def sparse_jacobian(matrices: ElementMatrices, scheme: Scheme) -> csr_array:
     """In the solver's numbering. One pressure of each closed piece is pinned, to keep it sparse."""
     matrices = jax.tree.map(np.asarray, matrices)
     size, n_cells = len(matrices.weights), len(matrices.pieces)
-    free = np.r_[np.repeat(matrices.free, 3), np.ones(size - 3 * len(matrices.free), dtype=bool)]
+    own = (np.repeat(matrices.real, count) for count in (scheme.n_interior, scheme.n_pressure))
+    free = np.concatenate([np.repeat(matrices.free, 3), *own])
     rows, columns = _entry_indices(matrices, scheme)
     kept = free[columns] & free[rows] & (matrices.values != 0)
     entries = matrices.values[kept], (np.broadcast_to(rows, columns.shape)[kept], columns[kept])
@@ -102,11 +105,11 @@ def _entry_indices(
     interior, pressure = (part.reshape(n_cells, len(part) // n_cells) for part in own)
 
     # Padding belongs to the last node, which is held at zero.
-    most_slot_rows = (len(matrices.values) - scheme.n_interior - scheme.n_pressure) // slots.shape[
-        1
-    ]
+    n_own = scheme.n_interior + scheme.n_pressure
+    most_slot_rows = (len(matrices.values) - n_own) // slots.shape[1]
     local = np.full((n_cells, most_slot_rows, slots.shape[1]), n_velocities - 1)
-    local[row_cells, ranks(row_cells)] = slots
+    real_rows = np.asarray(matrices.real)[row_cells]
+    local[row_cells[real_rows], ranks(row_cells)[real_rows]] = slots[real_rows]
     local = np.hstack([local.reshape(n_cells, -1), interior, pressure]).astype(np.int32)
     entry_cells = np.r_[
         np.repeat(row_cells, slots.shape[1]),

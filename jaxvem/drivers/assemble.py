@@ -54,7 +54,7 @@ def _mesh_order(space: Space) -> Indices:
     """Where each entry of ``solution.dofs`` stands in the solver's vector."""
     operator = Operator(space.tables, space.dof_map, space.scheme, space.parts)
     nodes, interior, pressure = operator.split(np.arange(operator.n_unknowns))  # type: ignore[arg-type]
-    real_nodes, cells = np.argsort(space.dof_map.nodes)[:-1], np.argsort(space.dof_map.cells)
+    real_nodes, cells = space.layout.node_places, space.layout.cell_places
     return np.r_[nodes[real_nodes].ravel(), interior[cells].ravel(), pressure[cells].ravel()]
 
 

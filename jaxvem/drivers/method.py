@@ -29,8 +29,6 @@ class Method(NamedTuple):
     structure: Structure  # of the preconditioner
     direct_rows: int | None  # for a direct solve, the most rows of slots that a cell has
     restart: int
-    progress: bool
-    throw: bool
 
 
 class Controls(NamedTuple):
@@ -69,19 +67,25 @@ class Settings(NamedTuple):
             return plan_without_patches(space)
         return plan_preconditioner(space, marks, strength, self.solver.smoothing)
 
+    def restart(self, space: Space) -> int:
+        return self._iterative.restart or default_restart(3 * space.layout.node_ids.shape[1])
+
     def method(self, space: Space, convective: bool, plan: Plan) -> Method:
         return Method(
             formulation=Formulation(space.scheme, space.parts, convective),
             structure=plan.structure,
             direct_rows=most_rows_to_assemble(space) if isinstance(self.solver, Direct) else None,
-            restart=self._iterative.restart or default_restart(space.n_dofs // space.parts.count),
-            progress=self.progress,
-            throw=self.throw,
+            restart=self.restart(space),
         )
 
     def controls(self, space: Space, steps: int, warm: bool) -> Controls:
         """Strongly typed, so that a Python number and an array share one compilation."""
-        limits = Limits(self.tolerance * np.ones(()), np.array(steps, np.int32), _aim(space))
+        limits = Limits(
+            tolerance=self.tolerance * np.ones(()),
+            steps=np.array(steps, np.int32),
+            aim=_aim(space),
+            pauses=np.array(self.progress),
+        )
         return Controls(limits, np.array(self._iterative.max_iterations, np.int32), np.array(warm))
 
 

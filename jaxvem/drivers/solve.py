@@ -5,30 +5,29 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Int
 
-from jaxvem.arrays import Vector
+from jaxvem.arrays import AnyArray, Vector
 from jaxvem.discrete.discretise import DiscreteProblem, discretise
 from jaxvem.discrete.equations import Equations
 from jaxvem.discrete.faults import Faults, any_fault, fault_error, raise_faults
-from jaxvem.discrete.system import BoundaryData, System
+from jaxvem.discrete.system import Formulation, System
 from jaxvem.drivers.linear import SolverAids
-from jaxvem.drivers.method import Controls, Method, Settings
+from jaxvem.drivers.method import Settings
 from jaxvem.drivers.options import Direct, Iterative
-from jaxvem.drivers.root import RootData, find_root
+from jaxvem.drivers.root import find_root
 from jaxvem.drivers.safety_net import failure, with_safety_net
+from jaxvem.drivers.stages import RootData
 from jaxvem.drivers.state import State, state_of, unknowns_of
 from jaxvem.physics.flows import Flow
 from jaxvem.preconditioner.coarse import CellMeasures
-from jaxvem.preconditioner.plan import SplitPlan, WholePlan
-from jaxvem.results.outputs import Outputs, compute_outputs
+from jaxvem.results.outputs import compute_outputs
 from jaxvem.results.solution import Solution
 from jaxvem.solvers.report import Report
+from jaxvem.space.memory import check_memory
 from jaxvem.space.space import Space
-from jaxvem.space.tables import Geometry
-from jaxvem.tracing import frozen, has_tracers, raise_when
+from jaxvem.tracing import frozen, has_tracers, is_traced, raise_when
 
 
 def solve(
@@ -55,6 +54,7 @@ def solve(
     """
     settings = Settings.checked(solver, tolerance, progress, throw)
     problem = discretise(flow, space)
+    check_memory(space.mesh.topology, space.scheme, space.parts, settings.restart(space))
     if not has_tracers(faults := frozen(problem.faults)):
         raise_faults(space.mesh, faults)
     attempt = partial(_attempt, problem, space, flow.convective, settings)
@@ -72,47 +72,50 @@ def _attempt(
     steps: int,
 ) -> Solution:
     plan = settings.plan(space, problem.marks, strength)
-    outputs, report = _solve(
-        problem.system,
-        problem.boundary,
-        space.geometry,
-        (plan.split, plan.whole),
-        state_of(start, space),
-        settings.controls(space, steps, warm=start is not None),
-        any_fault(frozen(problem.faults)),
-        settings.method(space, convective, plan),
+    method, faults = settings.method(space, convective, plan), frozen(problem.faults)
+    controls = settings.controls(space, steps, warm=start is not None)
+    aids = SolverAids(problem.boundary, plan.whole, CellMeasures.of(space.geometry), controls)
+    initial, limit = _starting_point(
+        *frozen((problem.system, state_of(start, space), faults, controls.limits.steps)),
+        problem.boundary.n_pieces,
+        method.formulation,
     )
-    return Solution(space.mesh, outputs, replace(report, strength=np.int32(strength)), space.scheme)
+    aids = aids._replace(controls=controls._replace(limits=controls.limits._replace(steps=limit)))
+    data = RootData(problem.system, plan.split, initial, aids)
+    if is_traced(initial):
+        data = _without_constant_indices(data)
+    x, report = find_root(data, method, settings.progress, settings.throw)
+    outputs = compute_outputs(data.system, x, problem.boundary, space, method.formulation)
+    converged = report.converged & ~any_fault(faults)
+    report = replace(report, converged=converged, strength=jnp.int32(strength))
+    return Solution(space.mesh, outputs, report, space.scheme)
 
 
-@partial(jax.jit, static_argnames="method")
-def _solve(
+@partial(jax.jit, static_argnames=("n_pieces", "formulation"))
+def _starting_point(
     system: System,
-    boundary: BoundaryData,
-    geometry: Geometry,
-    plans: tuple[SplitPlan, WholePlan],
-    start: State,
-    controls: Controls,
-    faulty: Bool[Array, ""],
-    method: Method,
-) -> tuple[Outputs, Report]:
-    # Under an outer jit these may be constants, which XLA would spend minutes folding.
-    dof_map, start, (split_plan, whole_plan) = lax.optimization_barrier(
-        (system.dof_map, start, plans)
-    )
-    system, formulation = system._replace(dof_map=dof_map), method.formulation
+    state: State,
+    faults: Faults,
+    steps: Int[AnyArray, ""],
+    n_pieces: int,
+    formulation: Formulation,
+) -> tuple[Vector, Int[Array, ""]]:
+    """The unknowns, and the Newton steps that are allowed: none if the input is bad."""
 
-    def starting_point(system: System, state: State) -> tuple[Vector, None]:
-        return unknowns_of(state, Equations(system, formulation, boundary.n_pieces)), None
+    def kernel(system: System, state: State) -> tuple[Vector, None]:
+        return unknowns_of(state, Equations(system, formulation, n_pieces)), None
 
-    initial, _ = formulation.parts.run(starting_point, system, start)
-    limits = controls.limits._replace(steps=jnp.where(faulty, 0, controls.limits.steps))
-    aids = SolverAids(
-        boundary, whole_plan, CellMeasures.of(geometry), controls._replace(limits=limits)
+    initial, _ = formulation.parts.run(kernel, system, lax.optimization_barrier(state))
+    return initial, jnp.where(any_fault(faults), 0, steps)
+
+
+def _without_constant_indices(data: RootData) -> RootData:
+    """Under an outer jit they may be constants, which XLA would spend minutes folding."""
+    dof_map, split, whole = lax.optimization_barrier(
+        (data.system.dof_map, data.plan, data.aids.plan)
     )
-    x, report = find_root(RootData(system, split_plan, initial, aids), method)
-    outputs = compute_outputs(system, x, boundary, geometry, len(start.nodes), formulation)
-    return outputs, replace(report, converged=report.converged & ~faulty)
+    system, aids = data.system._replace(dof_map=dof_map), data.aids._replace(plan=whole)
+    return RootData(system, split, data.initial, aids)
 
 
 def _checked(solution: Solution, faults: Faults, settings: Settings, convective: bool) -> Solution:

@@ -5,13 +5,12 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxvem.arrays import AnyArray, Vector, take_or
+from jaxvem.arrays import AnyArray, Vector, padded, take_or
 from jaxvem.discrete.equations import Equations
 from jaxvem.results.solution import Solution
-from jaxvem.space.nodes import count_nodes
 from jaxvem.space.operator import Operator
 from jaxvem.space.space import Space
-from jaxvem.tracing import frozen
+from jaxvem.tracing import frozen, has_tracers
 
 
 class State(NamedTuple):
@@ -24,12 +23,12 @@ class State(NamedTuple):
 
 def state_of(solution: Solution | None, space: Space) -> State:
     """For None, that of the fluid at rest. One shape for both saves a compilation."""
-    scheme, topology = space.scheme, space.mesh.topology
+    scheme, topology, lengths = space.scheme, space.mesh.topology, space.layout.lengths
     if solution is None:
         rest = State(
-            nodes=np.zeros((count_nodes(topology, scheme), 3)),
-            interior=np.zeros((topology.n_cells, 3 * scheme.n_basis(-2))),
-            pressure=np.zeros((topology.n_cells, scheme.n_basis(-1))),
+            nodes=np.zeros((lengths.nodes, 3)),
+            interior=np.zeros((lengths.cells, 3 * scheme.n_basis(-2))),
+            pressure=np.zeros((lengths.cells, scheme.n_basis(-1))),
         )
         return space.parts.put(rest, split=False)
     if not isinstance(solution, Solution):
@@ -40,7 +39,12 @@ def state_of(solution: Solution | None, space: Space) -> State:
             "cells. Points may differ."
         )
     outputs = frozen(solution.outputs)
-    return State(outputs.nodes, outputs.interior, outputs.polynomials.pressure)
+    state = State(
+        nodes=padded(outputs.nodes, lengths.nodes),
+        interior=padded(outputs.interior, lengths.cells),
+        pressure=padded(outputs.polynomials.pressure, lengths.cells),
+    )
+    return state if has_tracers(state) else space.parts.put(state, split=False)
 
 
 def unknowns_of(state: State, equations: Equations) -> Vector:

@@ -30,7 +30,7 @@ def _with_costly_steps_apart(jaxpr: Jaxpr) -> Jaxpr:
     for step in jaxpr.eqns:
         if step.primitive.name in _COSTLY:
             raw = [Var(step.outvars[0].aval)]
-            barrier = step.replace(primitive=lax.optimization_barrier_p, invars=raw, params={})
+            barrier = step.replace(primitive=lax.optimization_barrier_p, invars=[*raw], params={})
             steps += [step.replace(outvars=raw), barrier]
         else:
             steps.append(step)

@@ -7,15 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxvem.arrays import AnyArray, take
+from jaxvem.arrays import NOWHERE, AnyArray, padded, take, take_or
 from jaxvem.discrete.equations import Equations
 from jaxvem.discrete.system import BoundaryData
 from jaxvem.element.forms import mean_of
 from jaxvem.mesh.mesh import Mesh
 from jaxvem.solvers import finite_volumes, multigrid
-from jaxvem.solvers.aggregation import build_graphs
+from jaxvem.solvers.aggregation import build_graphs, padded_graphs
 from jaxvem.solvers.finite_volumes import Faces
 from jaxvem.solvers.krylov import conjugate_gradients
+from jaxvem.space.capacities import Capacities
 from jaxvem.space.operator import to_mesh_order, to_rows
 from jaxvem.space.parts import Parts
 from jaxvem.space.tables import Geometry
@@ -30,10 +31,15 @@ LEAST_DISTANCE = 0.1
 STRETCH_FRICTION = 2
 # The flux correction is small, so a few digits of it leave only round-off.
 CORRECTION_TOLERANCE, CORRECTION_ITERATIONS = 1e-5, 5000
+# The sizes of the coarse levels vary more from mesh to mesh than other counts do.
+COARSE_ROOM = 0.1
 
 
 class CoarsePlan(NamedTuple):
-    """How the cells are joined. Whole arrays, like everything here."""
+    """How the cells are joined. Whole arrays, like everything here.
+
+    Padding joins a spare cell to itself. What is computed for it is dropped from every sum.
+    """
 
     levels: multigrid.Plan
     faces: Int[AnyArray, " inner"]
@@ -44,16 +50,19 @@ class CellMeasures(NamedTuple):
     sizes: Float[Array, " cells"]
     centres: Float[Array, "cells 3"]
     face_vectors: Float[Array, "faces 3"]
-    face_centres: Float[Array, "faces 3"]
+    anchors: Float[Array, "points+faces 3"]
+
+    @property
+    def face_centres(self) -> Float[Array, "faces 3"]:
+        return self.anchors[-len(self.face_vectors) :]
 
     @classmethod
     def of(cls, geometry: Geometry) -> "CellMeasures":
-        face_centres = geometry.anchors[-len(geometry.face_vectors) :]
-        return cls(geometry.size, geometry.basis.centre, geometry.face_vectors, face_centres)
+        return cls(geometry.size, geometry.basis.centre, geometry.face_vectors, geometry.anchors)
 
 
 def plan_coarse_problem(
-    mesh: Mesh, stretched: Bool[np.ndarray, " cells"], parts: Parts
+    mesh: Mesh, stretched: Bool[np.ndarray, " cells"], capacities: Capacities, parts: Parts
 ) -> CoarsePlan:
     """Host work, on a concrete mesh."""
     topology, faces = mesh.topology, np.flatnonzero(mesh.topology.face_cells[:, 1] >= 0)
@@ -61,12 +70,20 @@ def plan_coarse_problem(
     spans = np.linalg.norm(np.diff(mesh.cell_centroids[pairs], axis=1)[:, 0], axis=1)
     spans += LEAST_SPAN * np.cbrt(mesh.cell_volumes[pairs[:, 0]])
     strengths = np.asarray(mesh.face_areas)[faces] / spans
-    levels = multigrid.plan_levels(
-        build_graphs(pairs, strengths, topology.cell_components, stretched)
+    graphs = build_graphs(pairs, strengths, topology.cell_components, stretched)
+    n_inner = capacities.length("inner faces", len(faces))
+
+    def length(name: str, count: int) -> int:
+        return capacities.length(f"coarse {name}", count, COARSE_ROOM)
+
+    plan = CoarsePlan(
+        levels=multigrid.plan_levels(
+            graphs, padded_graphs(graphs, capacities.cells, n_inner, length)
+        ),
+        faces=padded(faces.astype(np.int32), n_inner, NOWHERE),
+        pairs=padded(pairs.astype(np.int32), n_inner, capacities.cells - 1),
     )
-    return parts.put(
-        CoarsePlan(levels, faces.astype(np.int32), pairs.astype(np.int32)), split=False
-    )
+    return parts.put(plan, split=False)
 
 
 class CoarseProblem:
@@ -77,7 +94,9 @@ class CoarseProblem:
     ) -> None:
         self.equations, self.plan, self.n_cells = equations, plan, len(measures.sizes)
         self.boundary, self.marks = boundary.map, boundary.marks
-        self.length, self.scale = jnp.exp(jnp.log(measures.sizes).mean()), equations.typical_scale
+        self.length = jnp.exp(jnp.log(measures.sizes).mean(where=measures.sizes > 0))
+        self.scale = equations.typical_scale
+        self.wall_cells = jnp.where(self.boundary.faces == NOWHERE, NOWHERE, self.boundary.cells)
         self.vectors = measures.face_vectors / self.length**2
         self.areas = jnp.linalg.norm(self.vectors, axis=1)
         material, resistance = equations.system.material, jnp.zeros(self.n_cells)
@@ -92,7 +111,7 @@ class CoarseProblem:
             resistance=resistance * measures.sizes**3 / self.scale,
         )
         # Both sides of each inner face, then the boundary faces.
-        self.side_cells = jnp.concatenate([plan.pairs.ravel(), self.boundary.cells])
+        self.side_cells = jnp.concatenate([plan.pairs.ravel(), self.wall_cells])
         side_faces = jnp.concatenate([jnp.repeat(plan.faces, 2), self.boundary.faces])
         distances = self._distances(measures, side_faces)
         self.conductance = self._by_cell(take(self.areas, side_faces) / distances / 2)
@@ -157,7 +176,7 @@ class CoarseProblem:
         viscosity, wind_at_walls = take((self.viscosity, wind), boundary.cells)
         walls = finite_volumes.Walls(
             faces=faces(boundary.faces, viscosity / self.wall_distances, wind_at_walls),
-            cells=jnp.asarray(boundary.cells),
+            cells=self.wall_cells,
             distance=self.wall_distances,
             holds_tangential=jnp.asarray(marks.holds_tangential, float),
             holds_normal=jnp.asarray(marks.holds_normal, float),
@@ -173,8 +192,8 @@ class CoarseProblem:
         """
         plan, boundary, (first, second) = self.plan, self.boundary, self.plan.pairs.T
         permeability = self._permeability(self.equations.scales / self.scale)
-        inner = take(permeability, plan.faces)
-        outer = take(permeability, boundary.faces) * ~self.marks.holds_normal
+        inner = take_or(permeability, plan.faces)
+        outer = take_or(permeability, boundary.faces) * ~self.marks.holds_normal
 
         def fluxes(potential: Float[Array, " cells"]) -> tuple[Array, Array]:
             jumps = take(potential, first) - take(potential, second)
@@ -188,5 +207,6 @@ class CoarseProblem:
         diagonal = jnp.where(diagonal > 0, diagonal, jnp.inf)
         limits = CORRECTION_TOLERANCE, CORRECTION_ITERATIONS
         through, out = fluxes(conjugate_gradients(outflow, diagonal, self.whole(sources), *limits))
-        flux = jnp.zeros_like(self.areas).at[plan.faces].set(through).at[boundary.faces].set(out)
+        flux = jnp.zeros_like(self.areas).at[plan.faces].set(through, mode="drop")
+        flux = flux.at[boundary.faces].set(out, mode="drop")
         return (flux / (self.areas * self.length) ** 2)[:, None] * self.vectors

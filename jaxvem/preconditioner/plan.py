@@ -84,7 +84,9 @@ def _plan(space: Space, steps: int, unsmoothed: Bool[np.ndarray, " cells"]) -> P
     coarse = remembered(
         shapes,
         space.parts,
-        lambda: plan_coarse_problem(shapes.mesh, _unmerged(shapes), space.parts),
+        lambda: plan_coarse_problem(
+            shapes.mesh, _unmerged(shapes), space.layout.capacities, space.parts
+        ),
     )
     return Plan(
         Structure(smoothing=0 if unsmoothed.all() else min(steps, MOST_STEPS)),

@@ -6,15 +6,19 @@ from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxvem.arrays import take
+from jaxvem.arrays import AnyArray, padded, take
 from jaxvem.physics.fields import Traced
 from jaxvem.results.outputs import Outputs, Polynomials
 from jaxvem.space.batching import Contributions, accumulate
 from jaxvem.space.cones import Cones, integrate_cells
+from jaxvem.tracing import has_tracers, on_host_if_known
 
 T = TypeVar("T")
+
+LEAST_LENGTH = 64  # of a padded list of points. Fewer would be no quicker.
 
 
 class Values(NamedTuple):
@@ -44,8 +48,28 @@ def _values(cell: Polynomials, offsets: Float[Array, "*points 3"], degree: int) 
     )
 
 
-@partial(jax.jit, static_argnames="degree")
 def values_at(
+    polynomials: Polynomials,
+    cells: Int[AnyArray, " points"],
+    points: Float[AnyArray, "points 3"],
+    degree: int,
+) -> Values:
+    """Known values are padded on the host, so that one kernel serves many meshes and points."""
+    if has_tracers((polynomials, cells, points)) or not len(points):
+        return _values_at(polynomials, cells, points, degree)
+    used, places = np.unique(np.asarray(cells), return_inverse=True)
+    chosen, length = padded(used, _round_length(len(used))), _round_length(len(points))
+    needed = jax.tree.map(lambda array: np.asarray(array)[chosen], polynomials)
+    values = _values_at(needed, padded(places, length), padded(points, length), degree)
+    return Values(*jax.device_put([np.asarray(value)[: len(points)] for value in values]))
+
+
+def _round_length(count: int) -> int:
+    return max(LEAST_LENGTH, 2 ** (count - 1).bit_length())
+
+
+@partial(jax.jit, static_argnames="degree")
+def _values_at(
     polynomials: Polynomials,
     cells: Int[Array, " points"],
     points: Float[Array, "points 3"],
@@ -122,12 +146,12 @@ def error_norms(
     return Errors(*(safe_root(total.sum()) for total in totals))
 
 
+@jax.jit
 def safe_root(square: Float[Array, ""]) -> Float[Array, ""]:
     """The square root, with derivative zero at zero. It lets a NaN through."""
     return jnp.where(square <= 0, 0, jnp.sqrt(jnp.where(square <= 0, 1, square)))
 
 
-@jax.jit
 def divergence_norm(outputs: Outputs) -> Float[Array, ""]:
-    divergence = jnp.trace(outputs.polynomials.gradient, axis1=1, axis2=2)
-    return safe_root((divergence**2).sum(axis=1) @ outputs.volumes)
+    gradient, volumes = on_host_if_known((outputs.polynomials.gradient, outputs.volumes))
+    return safe_root((gradient.trace(axis1=1, axis2=2) ** 2).sum(axis=1) @ volumes)

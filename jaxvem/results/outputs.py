@@ -1,5 +1,6 @@
 """From the unknowns to what users ask about: polynomials in each cell, fluxes and forces."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -15,8 +16,11 @@ from jaxvem.element.forms import weigh
 from jaxvem.element.projections import Features, project
 from jaxvem.polynomials.basis import Basis
 from jaxvem.results.forces import face_forces
+from jaxvem.space.layout import Lengths
 from jaxvem.space.operator import to_mesh_order
+from jaxvem.space.space import Space
 from jaxvem.space.tables import Geometry
+from jaxvem.tracing import has_tracers
 
 
 class Polynomials(NamedTuple):
@@ -43,6 +47,35 @@ class Outputs(NamedTuple):
 
 
 def compute_outputs(
+    system: System, x: Vector, boundary: BoundaryData, space: Space, formulation: Formulation
+) -> Outputs:
+    counts, lengths = space.layout.counts, space.layout.lengths
+    outputs = _padded_outputs(system, x, boundary, space.geometry, lengths.nodes, formulation)
+    if has_tracers(outputs):
+        return _traced_without_padding(outputs, counts, lengths.points)
+    # On a device, cutting would need a kernel for each mesh.
+    outputs = _without_padding(jax.tree.map(np.asarray, outputs), counts, lengths.points)
+    return space.parts.put(outputs, split=False)
+
+
+def _without_padding(outputs: Outputs, counts: Lengths, first_face_anchor: int) -> Outputs:
+    anchors = np.r_[: counts.points, first_face_anchor : first_face_anchor + counts.faces]
+    return outputs._replace(
+        polynomials=jax.tree.map(lambda array: array[: counts.cells], outputs.polynomials),
+        nodes=outputs.nodes[: counts.nodes],
+        interior=outputs.interior[: counts.cells],
+        anchors=outputs.anchors[anchors],
+        volumes=outputs.volumes[: counts.cells],
+        fluxes=outputs.fluxes[: counts.boundary_faces],
+        forces=outputs.forces[: counts.boundary_faces],
+    )
+
+
+_traced_without_padding = jax.jit(_without_padding, static_argnums=(1, 2))
+
+
+@partial(jax.jit, static_argnames=("n_nodes", "formulation"))
+def _padded_outputs(
     system: System,
     x: Vector,
     boundary: BoundaryData,

@@ -94,8 +94,8 @@ def _slice(mesh: Mesh, outputs: Outputs, degree: int, axis: int, position: float
     a, b = (np.linspace(*span) for span in zip(lower, upper, counts, strict=True))
     points = np.insert(np.stack(np.meshgrid(a, b), axis=2).reshape(-1, 2), axis, position, axis=1)
     cells = locate(mesh, points)
-    velocity = values_at(outputs.polynomials, cells, points, degree).velocity
-    velocity = np.where(cells[:, None] < 0, np.nan, velocity).reshape(len(b), len(a), 3)
+    values = values_at(outputs.polynomials, cells, points, degree)
+    velocity = np.where(cells[:, None] < 0, np.nan, values.velocity).reshape(len(b), len(a), 3)
     on_boundary = mesh.topology.face_cells[faces, 1] < 0
     return Slice(axis, position, a, b, velocity, segments, on_boundary, aspect)
 

@@ -24,7 +24,14 @@ from jaxvem.results.picture import plot_slice
 from jaxvem.results.saved import Saved, read_saved, write_saved
 from jaxvem.solvers.report import Report
 from jaxvem.space.cones import Cones, cones_of
-from jaxvem.tracing import frozen, has_tracers, raise_when, register_fields, require_float64
+from jaxvem.tracing import (
+    frozen,
+    has_tracers,
+    on_host_if_known,
+    raise_when,
+    register_fields,
+    require_float64,
+)
 
 
 @register_fields(static=("scheme",))
@@ -44,10 +51,11 @@ class Solution:
     @property
     def dofs(self) -> Float[Array, " dofs"]:
         """The three components at each node, the interior moments, then the pressures."""
-        outputs, scheme = self.outputs, self.scheme
+        outputs, scheme = on_host_if_known(self.outputs), self.scheme
         interior = outputs.interior[:, : scheme.n_interior]
         pressure = outputs.polynomials.pressure[:, : scheme.n_pressure]
-        return jnp.concatenate([outputs.nodes.ravel(), interior.ravel(), pressure.ravel()])
+        pieces = [outputs.nodes.ravel(), interior.ravel(), pressure.ravel()]
+        return jnp.concatenate(pieces) if has_tracers(pieces) else jnp.asarray(np.hstack(pieces))
 
     def velocity(self, x: ArrayLike) -> Float[Array, "*points 3"]:
         """At one point or an array of them. A point outside the mesh is an error."""
@@ -71,7 +79,7 @@ class Solution:
             cells = locate_traced(mesh, where)
         else:
             cells = locate(mesh, np.asarray(where))
-        cells = raise_when((cells < 0).any(), _outside, (cells, where), cells)
+        points = raise_when((cells < 0).any(), _outside, (cells, where), points)
         values = evaluation.values_at(self.outputs.polynomials, cells, points, self.degree)
         return Values(*(value.reshape(x.shape[:-1] + value.shape[1:]) for value in values))
 
@@ -92,7 +100,7 @@ class Solution:
     def _cones(self) -> Cones:
         topology = self.mesh.topology
         cells = np.arange(topology.n_cells)
-        return remembered(topology, "cones", lambda: cones_of(topology, cells))
+        return remembered(topology, "cones", lambda: cones_of(topology, cells, topology.n_points))
 
     def divergence_norm(self) -> Float[Array, ""]:
         """The L2 norm of div uₕ, a polynomial in each cell that the DoFs determine."""
@@ -104,16 +112,16 @@ class Solution:
 
     def flux(self, name: str) -> Float[Array, ""]:
         """The volume that leaves through a boundary per unit of time."""
-        return self._on(name) @ self.outputs.fluxes
+        return self._sum_on(name, self.outputs.fluxes)
 
     def force(self, name: str) -> Float[Array, "3"]:
         """The force of the fluid on a boundary, from the weak residual."""
-        return self._on(name) @ self.outputs.forces
+        return self._sum_on(name, self.outputs.forces)
 
-    def _on(self, name: str) -> Float[Array, " faces"]:
-        """One for each boundary face with this name, and zero for the rest."""
+    def _sum_on(self, name: str, by_face: Float[Array, "faces ..."]) -> Float[Array, "..."]:
+        """Over the boundary faces that have this name."""
         inside = np.isin(self.mesh.topology.boundary_faces, self.mesh.faces_named(name))
-        return jnp.asarray(inside.astype(np.float64))
+        return jnp.asarray(inside.astype(np.float64) @ on_host_if_known(by_face))
 
     def write(self, path: str | os.PathLike[str]) -> None:
         """Write a polyhedral VTU file with the velocity, the pressure and the vorticity."""

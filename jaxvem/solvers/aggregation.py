@@ -4,12 +4,13 @@ Stretched cells are never merged: relaxation cannot smooth on them, so only the 
 of the coarsest level solves for them.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxvem.arrays import AnyArray
+from jaxvem.arrays import NOWHERE, AnyArray, padded
 from jaxvem.ragged import Indices
 
 # The coarsest level may have this many merged cells, and this many more for each stretched one.
@@ -61,6 +62,34 @@ def build_graphs(
         parents = _aggregate(links, stretched, most_cells)
         if parents.max() + 1 == len(pieces):  # no two cells can be merged
             return tuple(graphs)
+
+
+def padded_graphs(
+    graphs: tuple[Graph, ...], n_cells: int, n_pairs: int, length: Callable[[str, int], int]
+) -> tuple[Graph, ...]:
+    """With this many cells and pairs below the first level, and ``length(name, count)`` above.
+
+    Every level gets a spare last cell, which the links and the finer cells of padding belong to.
+    """
+    result, n_finer_cells, n_finer_links = [], n_cells, 2 * n_pairs
+    for level, graph in enumerate(graphs):
+        if level > 0:
+            n_cells = length(f"cells {level}", len(graph.pieces)) + 1
+        n_links = length(f"links {level}", len(graph.rows))
+        link_parents = np.where(graph.link_parents < len(graph.rows), graph.link_parents, NOWHERE)
+        if level == 0:  # its finer links are the pairs, and then those reversed
+            halves = np.split(link_parents, 2)
+            link_parents = np.concatenate([padded(half, n_pairs, NOWHERE) for half in halves])
+        graph = Graph(
+            rows=padded(graph.rows, n_links, n_cells - 1),
+            columns=padded(graph.columns, n_links, n_cells - 1),
+            pieces=padded(graph.pieces, n_cells),
+            parents=padded(graph.parents, n_finer_cells, n_cells - 1),
+            link_parents=padded(link_parents, n_finer_links, NOWHERE),
+        )
+        result.append(graph)
+        n_finer_cells, n_finer_links = n_cells, n_links
+    return tuple(result)
 
 
 def _of_parents(values: np.ndarray, parents: Indices) -> np.ndarray:

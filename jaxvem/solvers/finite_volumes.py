@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxvem.arrays import AnyArray, take, take_unchecked
+from jaxvem.arrays import NOWHERE, AnyArray, take, take_or, take_unchecked
 from jaxvem.solvers.aggregation import Graph
 
 # Damping of the relaxation, which is Jacobi's.
@@ -90,6 +90,11 @@ def sum_by(values: T, index: Int[AnyArray, " items"], count: int) -> T:
     return jax.tree.unflatten(structure, [a.reshape(count, *like.shape[1:]) for a, like in parts])
 
 
+def _or_one(sums: Float[Array, " cells"]) -> Float[Array, " cells"]:
+    """To divide by. A cell of padding has only zeros."""
+    return jnp.where(sums > 0, sums, 1)
+
+
 def _link_lengths(graph: Graph, cells: Cells) -> Float[Array, " links"]:
     offsets = take_unchecked(cells.centre, graph.columns) - take_unchecked(cells.centre, graph.rows)
     return jnp.linalg.norm(offsets, axis=1)
@@ -106,14 +111,14 @@ def coarsened(problem: Problem, finer: Graph, graph: Graph) -> Problem:
     totals = sum_by(
         fine._replace(centre=fine.volume[:, None] * fine.centre), graph.parents, len(graph.pieces)
     )
-    cells = totals._replace(centre=totals.centre / totals.volume[:, None])
+    cells = totals._replace(centre=totals.centre / _or_one(totals.volume)[:, None])
     if len(graph.rows):
         lengths = _link_lengths(graph, cells).at[graph.link_parents].get(mode="clip")
         ratio = STIFFENING * _link_lengths(finer, fine) / (lengths + 1e-30)
         links = links._replace(friction=links.friction * jnp.clip(ratio, LEAST_FRICTION, 1))
 
-    vector, parents = walls.faces.vector, take(graph.parents, walls.cells)
-    shift = take_unchecked(fine.centre, walls.cells) - take_unchecked(cells.centre, parents)
+    vector, parents = walls.faces.vector, take_or(graph.parents, walls.cells, NOWHERE)
+    shift = take(fine.centre, walls.cells) - take(cells.centre, parents)
     inwards = (shift * vector).sum(axis=1) / jnp.linalg.norm(vector, axis=1)
     distance = walls.distance + jnp.maximum(0, inwards)
     faces = walls.faces._replace(friction=walls.faces.friction * walls.distance / distance)
@@ -151,7 +156,7 @@ def discretise(problem: Problem, graph: Graph, merged: bool, transposed: bool) -
     velocity = outer.velocity + (inner.velocity + cells.resistance)[:, None, None] * jnp.eye(3)
     gradient = -inner.gradient - outer.gradient
 
-    mobility = 1 / (inner.friction + outer.friction + cells.resistance)
+    mobility = 1 / _or_one(inner.friction + outer.friction + cells.resistance)
     mean_mobility = (
         take_unchecked(mobility, graph.rows) + take_unchecked(mobility, graph.columns)
     ) / 2

@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 from scipy.sparse import csr_array
 
-from jaxvem.arrays import AnyArray, take_unchecked
+from jaxvem.arrays import NOWHERE, AnyArray, padded, take_unchecked
 from jaxvem.linalg import rounded
 from jaxvem.solvers import dissection, finite_volumes, multifrontal
 from jaxvem.solvers.aggregation import Graph
@@ -44,8 +44,8 @@ class Hierarchy(NamedTuple):
     factors: tuple[multifrontal.Factors, ...]
 
 
-def plan_levels(graphs: tuple[Graph, ...]) -> Plan:
-    """Host work."""
+def plan_levels(graphs: tuple[Graph, ...], with_padding: tuple[Graph, ...]) -> Plan:
+    """Host work, on the same levels without and with their padding."""
     graph, count = graphs[-1], len(graphs[-1].pieces)
     depth = 0 if count <= DENSE_CELLS else round(np.log2(count / LEAF_CELLS))
     adjacency = csr_array((np.ones(len(graph.rows)), (graph.rows, graph.columns)), (count, count))
@@ -57,10 +57,23 @@ def plan_levels(graphs: tuple[Graph, ...]) -> Plan:
     levels = dissection.pivot_levels(incidence, 4 * count)
     tree, places = dissection.build_tree(incidence, levels, np.arange(4 * count), 1, depth)
     rows, columns = places.reshape(unknowns.shape).astype(np.int32)
+    tree = jax.tree.map(lambda by_patch: by_patch[0], tree)
+    n_cells, n_links = len(with_padding[-1].pieces), len(with_padding[-1].rows)
+    if depth == 0:
+        tree = (tree[0]._replace(pivots=padded(tree[0].pivots.T, 4 * n_cells, NOWHERE).T),)
+
+    def of_blocks(values: np.ndarray, fill: int) -> np.ndarray:
+        return np.r_[padded(values[:count], n_cells, fill), padded(values[count:], n_links, fill)]
+
+    blocks = (
+        of_blocks(fronts.astype(np.int32), 0),
+        of_blocks(rows, NOWHERE),
+        of_blocks(columns, NOWHERE),
+    )
     return Plan(
-        graphs,
-        jax.tree.map(lambda by_patch: by_patch[0], tree),
-        multifrontal.Blocks(fronts.astype(np.int32), rows, columns),
+        with_padding,
+        tree,
+        multifrontal.Blocks(*blocks),
         first_cells=np.unique(graph.pieces, return_index=True)[1].astype(np.int32),
     )
 

@@ -1,14 +1,17 @@
-"""Inexact Newton with a line search and continuation, as one traceable loop.
+"""Inexact Newton with a line search and continuation, as loops that can be traced.
 
 Each pass evaluates the residual at one point, chooses an ``Action`` and takes it. So the residual
 and the linear solver stand once in the compiled program. ``_Pass.choose`` is the whole strategy;
 ``line_search``, ``continuation``, ``forcing`` and ``staleness`` each answer one of its questions.
+
+``advance`` makes passes in one compiled loop, which it leaves only for a new set-up of the
+preconditioner or to show progress. ``newton`` drives it, from the host if nothing is traced.
 """
 
 from collections.abc import Callable
 from dataclasses import replace
 from enum import IntEnum
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
 from jax import lax
@@ -21,6 +24,9 @@ from jaxvem.solvers.gmres import LinearResult
 from jaxvem.solvers.line_search import LineSearch
 from jaxvem.solvers.report import Report
 from jaxvem.solvers.staleness import Age
+from jaxvem.tracing import repeat_while
+
+SetUp = TypeVar("SetUp")
 
 # Each time that polishing undoes the convergence, the aim falls by a factor in this range. Below
 # the least aim, the constraints hold well enough without polishing.
@@ -43,22 +49,26 @@ class Linearisation(NamedTuple):
     polish: Callable[[], Vector]  # a small step that meets the constraints to round-off
 
 
-Linearise = Callable[[Vector, Scalar], Linearisation]  # at a point and a parameter
-
-
 class Problem(NamedTuple):
-    # Does the preconditioner's costly set-up at a point and a parameter, to serve several steps.
-    prepare: Callable[[Vector, Scalar], Linearise]
-    lifetime: Int[AnyArray, ""] | None  # linear iterations that cost as much; None if it is free
+    linearise: Callable[[Vector, Scalar], Linearisation]  # at a point and a parameter
+    # Linear iterations that cost as much as the preconditioner's set-up; None if it never ages.
+    lifetime: Int[AnyArray, ""] | None
     linear: bool
 
 
 class Limits(NamedTuple):
     tolerance: Float[AnyArray, ""]
     steps: Int[AnyArray, ""]
-    aim: Float[
-        AnyArray, ""
-    ]  # of the last linear solve, as a share of the tolerance: room for polishing
+    # Of the last linear solve, as a share of the tolerance. It leaves room for polishing.
+    aim: Float[AnyArray, ""]
+    pauses: Bool[AnyArray, ""]  # after each step, to show progress
+
+
+class Start(NamedTuple):
+    """Newton starts from ``point`` if ``warm``; otherwise, or if that fails, from zero."""
+
+    point: Vector
+    warm: Bool[AnyArray, ""]
 
 
 class Action(IntEnum):
@@ -68,10 +78,11 @@ class Action(IntEnum):
     ADVANCE = 3  # to the next stage of the continuation
     RETREAT = 4
     POLISH = 5
-    RESUME = 6  # after a set-up
-    PREPARE = 7  # this and the rest leave the inner loop
-    SUCCEED = 8
-    FAIL = 9
+    RESUME = 6  # after a pause or a set-up
+    PAUSE = 7  # this and the rest leave the compiled loop
+    PREPARE = 8
+    SUCCEED = 9
+    FAIL = 10
 
 
 class State(NamedTuple):
@@ -86,42 +97,53 @@ class State(NamedTuple):
 
 
 def newton(
-    problem: Problem,
-    initial: Vector,
-    warm: Bool[AnyArray, ""],
-    limits: Limits,
-    observe: Callable[[Report, Scalar, Bool[Array, ""]], None] | None = None,
-) -> tuple[Vector, Report]:
-    """Start from ``initial`` if ``warm``; otherwise, or if that fails, from zero.
+    state: State,
+    prepare: Callable[[State], tuple[State, SetUp]],
+    go_on: Callable[[State, SetUp], State],
+    ages: bool,
+    observe: Callable[[State], None] | None,
+) -> State:
+    """From ``first_state`` to the end. The caller compiles the two stages.
 
-    ``observe`` gets the report and the parameter in each pass, and whether a step has just ended.
+    ``prepare`` calls ``ready_for_set_up`` and does the set-up, and ``go_on`` calls ``advance``. If
+    the set-up ``ages``, it may be repeated. ``observe`` sees the state after each stage.
     """
 
     def with_one_set_up(state: State) -> State:
-        # The first pass is at rest, but a warm start needs its set-up where it will go next.
-        ahead = warm & (state.rest_norm < 0)
-        point = jnp.where(ahead, initial, state.search.point)
-        linearise = problem.prepare(point, jnp.where(ahead, 1, state.stage.parameter))
+        state, set_up = prepare(state)
+        if observe is None:
+            return go_on(state, set_up)
 
-        def one_pass(state: State) -> State:
-            here = _Pass(state, linearise, problem, limits)
-            if observe is not None:
-                ended = state.search.on_trial & ~here.rejected & (state.action != Action.RESUME)
-                observe(here.state.report, state.stage.parameter, ended)
-            return here.take(here.choose(warm), initial)
+        def until_pause(state: State) -> State:
+            observe(state := go_on(state, set_up))
+            return state
 
-        state = state._replace(age=Age.new(), action=jnp.int32(Action.RESUME))
-        return lax.while_loop(lambda s: s.action < Action.PREPARE, one_pass, state)
+        return repeat_while(lambda now: now.action == Action.PAUSE, until_pause, state)
 
-    state = _first_state(jnp.zeros_like(initial), limits)
-    if problem.lifetime is None:
-        state = with_one_set_up(state)
-    else:
-        state = lax.while_loop(lambda s: s.action == Action.PREPARE, with_one_set_up, state)
-    return state.search.point, state.report
+    if not ages:
+        return with_one_set_up(state)
+    return repeat_while(lambda now: now.action == Action.PREPARE, with_one_set_up, state)
 
 
-def _first_state(rest: Vector, limits: Limits) -> State:
+def ready_for_set_up(state: State, start: Start) -> tuple[State, Vector, Scalar]:
+    """The state after a set-up, and the point and the parameter at which to do that."""
+    # The first pass is at rest, but a warm start needs its set-up where it will go next.
+    ahead = start.warm & (state.rest_norm < 0)
+    point = jnp.where(ahead, start.point, state.search.point)
+    parameter = jnp.where(ahead, 1, state.stage.parameter)
+    return state._replace(age=Age.new(), action=jnp.int32(Action.PAUSE)), point, parameter
+
+
+def advance(state: State, problem: Problem, start: Start, limits: Limits) -> State:
+    def one_pass(state: State) -> State:
+        here = _Pass(state, problem, limits)
+        return here.take(here.choose(start.warm), start.point)
+
+    state = state._replace(action=jnp.int32(Action.RESUME))
+    return lax.while_loop(lambda now: now.action < Action.PAUSE, one_pass, state)
+
+
+def first_state(rest: Vector, limits: Limits) -> State:
     zero, none, no = jnp.zeros((), rest.dtype), jnp.int32(0), jnp.array(False)
     report = Report(
         converged=no,
@@ -147,11 +169,9 @@ def _first_state(rest: Vector, limits: Limits) -> State:
 class _Pass:
     """What the residual at one point says, and what can be done about it."""
 
-    def __init__(
-        self, state: State, linearise: Linearise, problem: Problem, limits: Limits
-    ) -> None:
+    def __init__(self, state: State, problem: Problem, limits: Limits) -> None:
         self.problem, self.limits = problem, limits
-        self.equations = linearise(state.search.point, state.stage.parameter)
+        self.equations = problem.linearise(state.search.point, state.stage.parameter)
         self.norm = norm = self.equations.norm
         self.is_first = state.rest_norm < 0
         rest_norm = jnp.where(self.is_first, norm, state.rest_norm)
@@ -167,6 +187,7 @@ class _Pass:
         undone = (state.action == Action.POLISH) & ~self.reached
         aim = state.aim * jnp.where(undone, jnp.clip(self.goal / norm / 2, *AIM_FACTORS), 1)
         self.rejected = state.search.on_trial & ~self.accepted & ~self.reached
+        self.step_ended = state.search.on_trial & ~self.rejected & (state.action != Action.RESUME)
         best = jnp.where(self.rejected, state.search.origin_norm, norm)
         report = replace(state.report, residual=best / jnp.where(rest_norm == 0, 1, rest_norm))
         self.state = state._replace(stage=stage, rest_norm=rest_norm, aim=aim, report=report)
@@ -181,6 +202,7 @@ class _Pass:
         hopeless = spent | at_round_off | (state.stuck & stage.is_nearly_solved(self.norm))
         rules = [  # the first that applies
             (~jnp.isfinite(state.rest_norm), Action.FAIL),
+            (self.step_ended & self.limits.pauses, Action.PAUSE),
             (self.is_first & warm & (state.rest_norm > 0), Action.WARM_START),
             (self.reached & ~self.last_stage, Action.ADVANCE),
             (self.reached & polished, Action.SUCCEED),
@@ -213,6 +235,7 @@ class _Pass:
             Action.RETREAT: lambda: go_to(stage.solution, stage.retreated()),
             Action.POLISH: lambda: go_to(search.point + self.equations.polish()),
             Action.RESUME: lambda: state,
+            Action.PAUSE: lambda: state,
             Action.PREPARE: lambda: state,
             Action.SUCCEED: lambda: state._replace(report=succeeded),
             Action.FAIL: lambda: go_to(jnp.where(self.rejected, search.origin, search.point)),

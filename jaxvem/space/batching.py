@@ -21,6 +21,8 @@ Contributions = tuple[
 
 # A row costs as much as this many entries do, and at most this share of the entries is padding.
 ROW_OVERHEAD, MOST_PADDING = 10, 0.15
+# Another width of row may cost this share more than the best.
+NEARLY = 0.05
 # The most widths of bucket whose combinations are tried.
 CANDIDATE_WIDTHS = 16
 # Floats of scratch space per batch: a CPU wants it in cache, a GPU wants to be kept busy.
@@ -69,15 +71,23 @@ def cut_into_rows(offsets: Indices, width: int) -> tuple[Indices, Indices]:
     return owners(rows), np.arange(offsets[-1]) + shift
 
 
+def _row_costs(counts: Indices, widths: Indices, most_padding: float) -> np.ndarray:
+    sizes, frequency = np.unique(counts, return_counts=True)
+    rows = -(-sizes // widths[:, None]) @ frequency
+    allowed = counts.sum() >= (1 - most_padding) * rows * widths
+    return np.where(allowed, rows * (widths + ROW_OVERHEAD), np.inf)
+
+
 def row_width(counts: Indices) -> int:
     """The cheapest width with little padding."""
-    sizes, frequency = np.unique(counts, return_counts=True)
-    widths = np.arange(1, sizes[-1] + 1)
-    rows = -(-sizes // widths[:, None]) @ frequency
-    cost = np.where(
-        counts.sum() >= (1 - MOST_PADDING) * rows * widths, rows * (widths + ROW_OVERHEAD), np.inf
-    )
-    return int(widths[cost.argmin()])
+    widths = np.arange(1, counts.max() + 1)
+    return int(widths[_row_costs(counts, widths, MOST_PADDING).argmin()])
+
+
+def is_nearly_as_good(width: int, best: int, counts: Indices) -> bool:
+    """Where each list is one row, which saves summing the rows, only that is as good."""
+    costs = _row_costs(counts, np.array([width, best]), MOST_PADDING + NEARLY)
+    return bool(costs[0] <= (1 + NEARLY) * costs[1]) and (width >= best or best < counts.max())
 
 
 def bucket_widths(counts: Indices, most: int, worth: int) -> tuple[int, ...]:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxvem.arrays import AnyArray, take
+from jaxvem.arrays import AnyArray, padded, take
 from jaxvem.mesh import Topology
 from jaxvem.polynomials.quadrature import simplex_rule
 from jaxvem.ragged import Indices, Ragged, offsets_of, spans
@@ -35,7 +35,8 @@ def cell_sides(topology: Topology, cells: Indices) -> tuple[Ragged, Indices]:
     return Ragged(offsets_of(counts), topology.cell_faces[sides]), topology.cell_signs[sides]
 
 
-def cones_of(topology: Topology, cells: Indices) -> Cones:
+def cones_of(topology: Topology, cells: Indices, n_points: int) -> Cones:
+    """``n_points`` is the number of anchors before those of the faces."""
     (offsets, faces), signs = cell_sides(topology, cells)
     counts = np.diff(topology.face_offsets)[faces]
     corners = spans(topology.face_offsets[faces], counts)
@@ -48,10 +49,16 @@ def cones_of(topology: Topology, cells: Indices) -> Cones:
     row_cells, slots = cut_into_rows(cone_offsets, WIDTH)
     # Fill each row with one vertex of its cell, and then write the real cones over that.
     triangles = np.repeat(start[cone_offsets[row_cells]].astype(np.int32), 3 * WIDTH).reshape(-1, 3)
-    triangles[slots, 0] = topology.n_points + np.repeat(faces, counts)
+    triangles[slots, 0] = n_points + np.repeat(faces, counts)
     triangles[slots, 1] = np.where(outward, start, end)
     triangles[slots, 2] = np.where(outward, end, start)
     return Cones(triangles.reshape(-1, WIDTH, 3), row_cells.astype(np.int32))
+
+
+def padded_cones(cones: Cones, length: int) -> Cones:
+    """More rows in the last cell, which have no volume."""
+    corner = int(cones.triangles[-1, 0, 1])
+    return Cones(padded(cones.triangles, length, corner), padded(cones.cells, length))
 
 
 def integrate_cells(

@@ -5,7 +5,8 @@ slots are cut into *rows* of one width, so that one kernel serves cells of every
 padded into a few buckets.
 
 Each part numbers the nodes it owns, then those it borrows.
-Padding points at a spare node and at spare cells, whose unknowns are held at zero.
+Padding points at a spare node and at spare cells, whose unknowns are held at zero. The whole
+arrays on the devices are padded at their ends too, to the lengths of ``Lengths``.
 """
 
 from typing import NamedTuple
@@ -15,6 +16,7 @@ from jaxtyping import Int
 
 from jaxvem.arrays import AnyArray
 from jaxvem.ragged import Indices
+from jaxvem.space.capacities import Capacities
 from jaxvem.space.cones import Cones
 
 
@@ -50,7 +52,10 @@ class SetupIndices(NamedTuple):
 
 
 class BoundaryMap(NamedTuple):
-    """The boundary faces, in the order of ``topology.boundary_faces``."""
+    """The boundary faces, in the order of ``topology.boundary_faces``.
+
+    A face of padding has the shape and the cell of a real one, but no number and no nodes.
+    """
 
     faces: Int[AnyArray, " faces"]
     cells: Int[AnyArray, " faces"]
@@ -60,10 +65,24 @@ class BoundaryMap(NamedTuple):
     node_ids: Int[AnyArray, " boundary_nodes"]
 
 
+class Lengths(NamedTuple):
+    """Of the whole arrays."""
+
+    cells: int
+    points: int
+    faces: int
+    nodes: int
+    boundary_faces: int
+    boundary_nodes: int
+
+
 class Layout(NamedTuple):
     """What stays on the host, to place boundary conditions."""
 
-    boundary_map: BoundaryMap
+    boundary_map: BoundaryMap  # without padding
+    capacities: Capacities
+    counts: Lengths  # of what is real
+    lengths: Lengths  # with the padding
     # The mesh's number of each cell, of each row's cell and of each node, or NOWHERE.
     cell_ids: Int[np.ndarray, "parts cells"]
     row_cell_ids: Int[np.ndarray, "parts rows"]
@@ -74,3 +93,12 @@ class Layout(NamedTuple):
     boundary_slots: Int[np.ndarray, "faces nodes"]  # its nodes' slots there
     most_slot_rows: int  # of any one cell
     padding: float  # the share of the slots that is padding
+
+    @property
+    def cell_places(self) -> Indices:
+        """Where each of the mesh's cells stands in a split array."""
+        return np.argsort(self.cell_ids.ravel())[: self.counts.cells]
+
+    @property
+    def node_places(self) -> Indices:
+        return np.argsort(self.node_ids.ravel())[: self.counts.nodes]

@@ -1,16 +1,14 @@
 """How much memory a solve takes, known from the topology before any work is done."""
 
-import contextlib
-import os
-from pathlib import Path
-
 import jax
 import numpy as np
 
+from jaxvem.element.projections import n_low_columns
 from jaxvem.element.scheme import Scheme
 from jaxvem.mesh import Topology
 from jaxvem.polynomials.monomials import dimension
 from jaxvem.space.batching import MOST_PADDING
+from jaxvem.space.host_memory import host_memory
 from jaxvem.space.nodes import count_dofs
 from jaxvem.space.parts import Parts
 
@@ -27,7 +25,7 @@ def default_restart(n_dofs: int) -> int:
     return int(np.clip(KRYLOV_BYTES / (BOTH_PRECISIONS * n_dofs), *RESTARTS))
 
 
-def estimate_memory(topology: Topology, scheme: Scheme) -> int:
+def estimate_memory(topology: Topology, scheme: Scheme, restart: int | None = None) -> int:
     """The bytes that the space and a Navier-Stokes solve take together, over all devices.
 
     The patches on stretched cells are left out, since they take only what is spare.
@@ -37,14 +35,18 @@ def estimate_memory(topology: Topology, scheme: Scheme) -> int:
     edges = int(np.diff(topology.face_offsets)[topology.cell_faces].sum()) // 2
     vertices = 2 * topology.n_cells + edges - sides  # by Euler's formula for each cell
     slots = (1 + MOST_PADDING) * (vertices + (k - 1) * edges + scheme.n_face_moments * sides)
-    columns, high, interior = 2 * n + 3 * lower, scheme.n_basis(1) - lower, 3 * scheme.n_basis(-2)
+    columns, high, interior = (
+        n_low_columns(scheme),
+        scheme.n_basis(1) - lower,
+        3 * scheme.n_basis(-2),
+    )
     per_slot = BOTH_PRECISIONS * columns + DOUBLE * 3 * high + SCRATCH_PER_SLOT
     viscous = n * n + interior * (3 * n + 2 * interior + lower)
     convective = n * (3 * n + dimension(2 * k - 1))
     per_cell = BOTH_PRECISIONS * viscous + DOUBLE * convective
     per_cell += SCRATCH_PER_COLUMN * columns + SCRATCH_PER_CELL
     n_dofs = count_dofs(topology, scheme)
-    vectors = n_dofs * (BOTH_PRECISIONS * default_restart(n_dofs) + SCRATCH_PER_DOF)
+    vectors = n_dofs * (BOTH_PRECISIONS * (restart or default_restart(n_dofs)) + SCRATCH_PER_DOF)
     return int(slots * per_slot + topology.n_cells * per_cell + vectors)
 
 
@@ -53,19 +55,17 @@ def available_memory(parts: Parts) -> float:
     device = jax.local_devices()[0]
     if limit := (device.memory_stats() or {}).get("bytes_limit"):
         return limit * parts.count
-    limits = [np.inf]
-    with contextlib.suppress(AttributeError, ValueError, OSError):
-        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    with contextlib.suppress(OSError, ValueError):
-        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return min(limits) * max(1, len({device.process_index for device in parts.devices}))
+    return host_memory() * max(1, len({device.process_index for device in parts.devices}))
 
 
-def check_memory(topology: Topology, scheme: Scheme, parts: Parts) -> None:
-    needed, available = estimate_memory(topology, scheme), available_memory(parts)
+def check_memory(topology: Topology, scheme: Scheme, parts: Parts, restart: int) -> None:
+    needed, available = estimate_memory(topology, scheme, restart), available_memory(parts)
     if needed > available:
+        remedy = "Use fewer cells, a lower degree, or more devices."
+        if estimate_memory(topology, scheme, RESTARTS[0]) <= available:
+            remedy = f"Keep fewer Krylov vectors than {restart}, with Iterative(restart=…)."
         raise MemoryError(
             f"A solve on {topology.n_cells:,} cells at degree {scheme.degree} has "
             f"{count_dofs(topology, scheme):,} unknowns and needs about {needed / 1e9:.1f} GB, but "
-            f"there are {available / 1e9:.1f} GB. Use fewer cells, a lower degree, or more devices."
+            f"there are {available / 1e9:.1f} GB. {remedy}"
         )

@@ -1,5 +1,6 @@
 """Numbering the nodes, slots and rows of each part. Host work, once for a topology."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -10,14 +11,24 @@ from jaxvem.element.scheme import Scheme
 from jaxvem.mesh.topology import Topology
 from jaxvem.polynomials.monomials import degrees, dimension
 from jaxvem.ragged import Indices, Ragged, distinct, offsets_of, owners
-from jaxvem.space.batching import bucket_widths, cut_into_rows, row_width, stack_parts
-from jaxvem.space.cones import Cones, cell_sides, cones_of
-from jaxvem.space.layout import BoundaryMap, DofMap, FaceBucket, Layout, SetupIndices
+from jaxvem.space.batching import (
+    bucket_widths,
+    cut_into_rows,
+    is_nearly_as_good,
+    row_width,
+    stack_parts,
+)
+from jaxvem.space.boundary_map import boundary_map_of
+from jaxvem.space.capacities import Capacities
+from jaxvem.space.cones import Cones, cell_sides, cones_of, padded_cones
+from jaxvem.space.layout import BoundaryMap, DofMap, FaceBucket, Layout, Lengths, SetupIndices
 from jaxvem.space.nodes import count_nodes, face_nodes, first_face_node, padded_loops, padded_nodes
 
 # Faces are padded to at most this many widths. Each is another kernel to compile, so it must save
 # this many padded vertices, over the cube of the degree.
 MOST_BUCKETS, BUCKET_WORTH = 3, 60_000
+# The border between two parts varies more from mesh to mesh than other counts do.
+HALO_ROOM = 0.15
 
 
 class _Part(NamedTuple):
@@ -44,6 +55,7 @@ class _Rows(NamedTuple):
     slots: tuple[Indices, ...]  # of each entry of ``_Part.nodes``
     per_part: int
     width: int
+    capacities: Capacities
 
     def side_slots(self, part: int) -> Ragged:
         offsets, entries = self.parts[part].side_entries
@@ -61,24 +73,41 @@ def build_layout(
     topology: Topology, scheme: Scheme, members: list[Indices]
 ) -> tuple[DofMap, SetupIndices, Layout]:
     """``members`` lists the cells of each part."""
-    by_face, n_cells = face_nodes(topology, scheme), max(map(len, members))
-    parts = [_part(topology, by_face, cells, n_cells) for cells in members]
-    counts = np.concatenate([part.nodes.counts for part in parts])
-    width = row_width(counts)
-    row_cells, slots = zip(*(cut_into_rows(p.nodes.offsets, width) for p in parts), strict=True)
-    rows = _Rows(parts, row_cells, slots, max(map(len, row_cells)), width)
-
-    boundary = _boundary_map(topology, by_face, scheme)
+    by_face, capacities = face_nodes(topology, scheme), Capacities.of(topology.n_cells)
+    n_cells = -(-capacities.cells // len(members))
+    rows = _rows([_part(topology, by_face, cells, n_cells) for cells in members], capacities)
+    boundary = boundary_map_of(topology, by_face, scheme, capacities)
     dof_map = _dof_map(topology, scheme, rows, boundary)
-    cones = zip(*(cones_of(topology, part.cells) for part in parts), strict=True)
+    layout = _layout(topology, scheme, rows, dof_map, boundary)
+    cones = [cones_of(topology, part.cells, layout.lengths.points) for part in rows.parts]
+    n_rows = capacities.length("cones", max(len(of_part.cells) for of_part in cones))
+    cones = [padded_cones(of_part, n_rows) for of_part in cones]
     setup = SetupIndices(
         buckets=_face_buckets(topology, scheme, rows),
-        cones=Cones(*(stack_parts(arrays, 0) for arrays in cones)),
-        cells=stack_parts([part.cells for part in parts], 0),
-        node_counts=counts.astype(np.int32),
+        cones=Cones(*map(np.concatenate, zip(*cones, strict=True))),
+        cells=stack_parts([part.cells for part in rows.parts], 0),
+        node_counts=stack_parts([part.nodes.counts for part in rows.parts], 0),
         slot_groups=_slot_groups(topology, scheme, rows),
     )
-    return dof_map, setup, _layout(topology, scheme, rows, dof_map, boundary)
+    return dof_map, setup, layout
+
+
+def _rows(parts: list[_Part], capacities: Capacities) -> _Rows:
+    counts = np.concatenate([part.nodes.counts for part in parts])
+    best = row_width(counts)
+    fits = partial(is_nearly_as_good, best=best, counts=counts)
+    width = capacities.choice("row width", lambda known: fits(known[0]), [best])[0]
+    row_cells, slots = zip(*(cut_into_rows(p.nodes.offsets, width) for p in parts), strict=True)
+    per_part = max(map(len, row_cells))
+    if per_part > len(parts[0].cells):
+        per_part = capacities.length(f"rows of {width}", per_part)
+    return _Rows(parts, row_cells, slots, per_part, width, capacities)
+
+
+def _lengths(counts: Lengths, capacities: Capacities) -> Lengths:
+    names = set(Lengths._fields) - {"cells"}
+    lengths = {name: capacities.length(name, getattr(counts, name)) for name in sorted(names)}
+    return Lengths(cells=capacities.cells, **lengths)
 
 
 def _part(topology: Topology, by_face: Ragged, members: Indices, n_cells: int) -> _Part:
@@ -101,22 +130,38 @@ def _part(topology: Topology, by_face: Ragged, members: Indices, n_cells: int) -
 
 def _dof_map(topology: Topology, scheme: Scheme, rows: _Rows, boundary: BoundaryMap) -> DofMap:
     n_nodes, n_cells = count_nodes(topology, scheme), len(rows.parts[0].cells)
-    owned, exports, local = _share_nodes([part.real_nodes for part in rows.parts], n_nodes)
-    spare = max(map(len, owned))
-    nodes = stack_parts(owned, n_nodes, spare + 1)
+    used = [part.real_nodes for part in rows.parts]
+    nodes, exports, local = _share_nodes(used, n_nodes, rows.capacities)
+    spare = len(nodes) // len(used) - 1
+    row_cells = stack_parts(rows.cells, n_cells - 1, rows.per_part)
     on_boundary, face_of = np.full((2, n_nodes + 1), NOWHERE, dtype=np.int32)
     on_boundary[boundary.node_ids] = np.arange(len(boundary.node_ids))
     face_means = slice(first_face_node(topology, scheme), n_nodes, scheme.n_face_moments)
     face_of[face_means] = np.arange(topology.n_faces)
     return DofMap(
         slot_nodes=rows.table(local, spare),
-        row_cells=None if rows.per_part == n_cells else stack_parts(rows.cells, n_cells - 1),
+        row_cells=None if rows.per_part == n_cells else row_cells,
         exports=exports,
-        cells=stack_parts([part.cells[: part.n_real] for part in rows.parts], NOWHERE),
+        cells=stack_parts([part.cells[: part.n_real] for part in rows.parts], NOWHERE, n_cells),
         nodes=np.where(nodes < n_nodes, nodes, NOWHERE),
         node_faces=face_of[nodes],
         node_boundary=on_boundary[nodes],
     )
+
+
+def _boundary_slots(
+    topology: Topology, scheme: Scheme, rows: _Rows, boundary: BoundaryMap
+) -> tuple[Indices, Int[np.ndarray, "faces nodes"]]:
+    """The part of each boundary face, and its nodes' slots there."""
+    owning_parts, slots = np.zeros_like(boundary.faces), np.zeros_like(boundary.nodes)
+    width = boundary.vertices.shape[1]
+    for index, part in enumerate(rows.parts):
+        outer = topology.face_cells[part.side_faces, 1] < 0
+        sides = np.flatnonzero(outer & (part.side_cells < part.n_real))
+        faces = np.searchsorted(boundary.faces, part.side_faces[sides])
+        owning_parts[faces] = index
+        slots[faces] = padded_nodes(rows.side_slots(index), sides, width, scheme, NOWHERE)
+    return owning_parts, slots
 
 
 def _layout(
@@ -125,23 +170,25 @@ def _layout(
     def by_part(split: AnyArray) -> np.ndarray:
         return np.asarray(split).reshape(len(rows.parts), -1)
 
-    owning_parts, slots = np.zeros_like(boundary.faces), np.zeros_like(boundary.nodes)
-    for index, part in enumerate(rows.parts):
-        outer = topology.face_cells[part.side_faces, 1] < 0
-        sides = np.flatnonzero(outer & (part.side_cells < part.n_real))
-        faces, width = (
-            np.searchsorted(boundary.faces, part.side_faces[sides]),
-            boundary.vertices.shape[1],
-        )
-        owning_parts[faces] = index
-        slots[faces] = padded_nodes(rows.side_slots(index), sides, width, scheme, NOWHERE)
+    counts = Lengths(
+        cells=topology.n_cells,
+        points=topology.n_points,
+        faces=topology.n_faces,
+        nodes=count_nodes(topology, scheme),
+        boundary_faces=len(boundary.faces),
+        boundary_nodes=len(boundary.node_ids),
+    )
+    owning_parts, slots = _boundary_slots(topology, scheme, rows, boundary)
     cell_ids = by_part(dof_map.cells)
     row_cell_ids = [ids[cells] for ids, cells in zip(cell_ids, rows.cells, strict=True)]
     slot_node_ids = rows.table([part.real_nodes for part in rows.parts], NOWHERE)
     return Layout(
         boundary_map=boundary,
+        capacities=rows.capacities,
+        counts=counts,
+        lengths=_lengths(counts, rows.capacities),
         cell_ids=cell_ids,
-        row_cell_ids=by_part(stack_parts(row_cell_ids, NOWHERE)),
+        row_cell_ids=by_part(stack_parts(row_cell_ids, NOWHERE, rows.per_part)),
         node_ids=by_part(dof_map.nodes),
         slot_node_ids=slot_node_ids,
         node_boundary=by_part(dof_map.node_boundary),
@@ -153,9 +200,12 @@ def _layout(
 
 
 def _share_nodes(
-    used: list[Indices], n_nodes: int
-) -> tuple[list[Indices], Int[np.ndarray, "pairs halo"], list[Indices]]:
-    """Give each node to the first part that uses it: owned nodes, exports, and local numbers."""
+    used: list[Indices], n_nodes: int, capacities: Capacities
+) -> tuple[Indices, Int[np.ndarray, "pairs halo"], list[Indices]]:
+    """Give each node to the first part that uses it: owned nodes, exports, and local numbers.
+
+    The first is a split array, whose padding is ``n_nodes``.
+    """
     owner, place = np.full(n_nodes, -1), np.zeros(n_nodes, dtype=np.int64)
     owned, borrowed = [], []
     for index, nodes in enumerate(used):
@@ -165,17 +215,18 @@ def _share_nodes(
         borrowed.append([touched[owner[touched] == lender] for lender in range(len(used))])
         owned.append(touched[owner[touched] < 0])
         owner[owned[-1]], place[owned[-1]] = index, np.arange(len(owned[-1]))
-    # A part's numbers run through its own nodes, one spare, and what each other part sends it.
-    spare = max(map(len, owned))
+    # A part's numbers run through its own nodes, spare ones, and what each other part sends it.
+    spare = capacities.length("nodes", max(map(len, owned)))
     pairs = [place[lists[lender]] for lender in range(len(used)) for lists in borrowed]
-    exports = stack_parts(pairs, spare).reshape(len(pairs), max(map(len, pairs)))
+    halo = capacities.length("halo", max(map(len, pairs)), HALO_ROOM) if len(used) > 1 else 0
+    exports = stack_parts(pairs, spare, halo).reshape(len(pairs), halo)
     local = []
     for nodes, lists in zip(used, borrowed, strict=True):
         numbers = place.copy()
         for lender, lent in enumerate(lists):
             numbers[lent] = spare + 1 + lender * exports.shape[1] + np.arange(len(lent))
         local.append(numbers[nodes])
-    return owned, exports, local
+    return stack_parts(owned, n_nodes, spare + 1), exports, local
 
 
 def _paired_sides(part: _Part, n_faces: int) -> tuple[Indices, Int[np.ndarray, "faces 2"]]:
@@ -188,9 +239,22 @@ def _paired_sides(part: _Part, n_faces: int) -> tuple[Indices, Int[np.ndarray, "
     return keys[order] % n_faces, sides[order]
 
 
+def _bucket_widths(sizes: Indices, scheme: Scheme, capacities: Capacities) -> list[int]:
+    """``sizes`` are the faces' numbers of vertices."""
+    *narrow, most = bucket_widths(sizes, MOST_BUCKETS, BUCKET_WORTH // scheme.degree**3)
+    widest = capacities.vertices("face width", most)
+
+    def fits(known: list[int]) -> bool:
+        if known != sorted(known) or known[-1] != widest:
+            return False
+        return len(distinct(np.searchsorted(known, sizes))) == len(known)  # none is empty
+
+    return capacities.choice(f"buckets at degree {scheme.degree}", fits, [*narrow, widest])
+
+
 def _face_buckets(topology: Topology, scheme: Scheme, rows: _Rows) -> tuple[FaceBucket, ...]:
     sizes = np.diff(topology.face_offsets)
-    widths = bucket_widths(sizes, MOST_BUCKETS, BUCKET_WORTH // scheme.degree**3)
+    widths = _bucket_widths(sizes, scheme, rows.capacities)
     bucket_of = np.searchsorted(widths, sizes)
     paired = [_paired_sides(part, topology.n_faces) for part in rows.parts]
     side_slots = [rows.side_slots(index) for index in range(len(paired))]
@@ -204,11 +268,11 @@ def _face_buckets(topology: Topology, scheme: Scheme, rows: _Rows) -> tuple[Face
             nodes = padded_nodes(lists, sides.ravel(), width, scheme, NOWHERE)
             slots.append(nodes.reshape(len(face), 2, nodes.shape[1]))
         any_face = int(np.argmax(bucket_of == bucket))
-        loops = padded_loops(topology, stack_parts(faces, any_face), width)
+        length = rows.capacities.length(f"faces up to {width}", max(map(len, faces)))
+        loops = padded_loops(topology, stack_parts(faces, any_face, length), width)
         vertices, counts = (array.astype(np.int32) for array in loops)
-        buckets.append(
-            FaceBucket(vertices, counts, stack_parts(cells, NOWHERE), stack_parts(slots, NOWHERE))
-        )
+        places = (stack_parts(lists, NOWHERE, length) for lists in (cells, slots))
+        buckets.append(FaceBucket(vertices, counts, *places))
     return tuple(buckets)
 
 
@@ -224,14 +288,3 @@ def _slot_groups(topology: Topology, scheme: Scheme, rows: _Rows) -> Indices | N
         moment = moment[entries] % scheme.n_face_moments
         of_part[slots[entries]] = slots[entries - moment + starts[moment]]
     return groups.ravel()
-
-
-def _boundary_map(topology: Topology, by_face: Ragged, scheme: Scheme) -> BoundaryMap:
-    faces = topology.boundary_faces
-    width = int(np.diff(topology.face_offsets)[faces].max())
-    vertices, counts = padded_loops(topology, faces, width)
-    nodes = padded_nodes(by_face, faces, width, scheme, NOWHERE)
-    ids = distinct(nodes[nodes != NOWHERE])
-    places = np.where(nodes == NOWHERE, NOWHERE, np.searchsorted(ids, nodes))
-    boundary = BoundaryMap(faces, topology.face_cells[faces, 0], vertices, counts, places, ids)
-    return BoundaryMap(*(array.astype(np.int32) for array in boundary))

@@ -76,13 +76,14 @@ class Parts:
 
     def run(self, kernel: Callable[[Split, Whole], Results], split: Split, whole: Whole) -> Results:
         """``kernel(split, whole)`` sees one part, and returns split and whole results."""
-        if not self.devices:
+        if self.devices:
+            mesh, specs = self._sharding(True).mesh, (PartitionSpec(_AXIS), PartitionSpec())
+            kernel = jax.shard_map(
+                kernel, mesh=mesh, in_specs=specs, out_specs=specs, check_vma=False
+            )
+        # By default, a GPU multiplies single-precision matrices with only ten bits.
+        with jax.default_matmul_precision("highest"):
             return kernel(split, whole)
-        specs = PartitionSpec(_AXIS), PartitionSpec()
-        mesh = self._sharding(True).mesh
-        return jax.shard_map(kernel, mesh=mesh, in_specs=specs, out_specs=specs, check_vma=False)(
-            split, whole
-        )
 
     # The rest is for use inside a kernel.
 

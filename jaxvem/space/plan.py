@@ -8,6 +8,7 @@ from jaxvem.element.scheme import Scheme
 from jaxvem.kernels import make_room_for_kernels
 from jaxvem.memo import remembered
 from jaxvem.mesh import Mesh
+from jaxvem.space.boundary_map import padded_boundary_map
 from jaxvem.space.layout import BoundaryMap, DofMap, Layout, SetupIndices
 from jaxvem.space.numbering import build_layout
 from jaxvem.space.partition import partition
@@ -34,7 +35,8 @@ def plan_for(mesh: Mesh, scheme: Scheme, parts: Parts) -> Plan:
         members = partition(topology, np.asarray(mesh.concrete.cell_centroids), parts.count)
         dof_map, setup, layout = build_layout(topology, scheme, members)
         dof_map, setup = parts.put((dof_map, setup), split=True)
-        loops, boundary_map = parts.put((loops_of(topology), layout.boundary_map), split=False)
+        boundary_map = padded_boundary_map(layout.boundary_map, layout.lengths)
+        loops, boundary_map = parts.put((loops_of(topology, layout), boundary_map), split=False)
         return Plan(dof_map, setup, loops, boundary_map, layout)
 
     return remembered(topology, (scheme.degree, parts), build)

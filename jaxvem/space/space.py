@@ -7,16 +7,17 @@ import jax
 import numpy as np
 from jaxtyping import Array, Int
 
+from jaxvem.arrays import padded
 from jaxvem.element.scheme import Scheme
 from jaxvem.errors import MeshError
 from jaxvem.mesh import Mesh
 from jaxvem.space.cones import Cones
 from jaxvem.space.layout import BoundaryMap, DofMap, Layout
-from jaxvem.space.memory import check_memory
+from jaxvem.space.memory import RESTARTS, check_memory
 from jaxvem.space.nodes import count_dofs
 from jaxvem.space.operator import Tables
 from jaxvem.space.parts import Device, Parts
-from jaxvem.space.plan import plan_for
+from jaxvem.space.plan import Plan, plan_for
 from jaxvem.space.tables import Geometry, compute_tables
 from jaxvem.tracing import is_traced, register_fields, require_float64, set_fields
 
@@ -62,19 +63,9 @@ class Space:
         scheme, parts = Scheme(degree, bool(reduced), projection, stabilisation), Parts.of(devices)
         traced = is_traced(mesh.checked().points, mesh.seeds)
         defects = _traced_defects(mesh) if traced else np.full(3, -1)
-        check_memory(mesh.topology, scheme, parts)
+        check_memory(mesh.topology, scheme, parts, restart=RESTARTS[0])
         plan = plan_for(mesh, scheme, parts)
-        diameters = None if stabilisation == "smooth" else mesh.cell_diameters
-        tables, geometry = compute_tables(
-            mesh.points,
-            diameters,
-            plan.dof_map,
-            plan.setup,
-            plan.loops,
-            plan.boundary_map,
-            scheme,
-            parts,
-        )
+        tables, geometry = _tables_of(mesh, plan, scheme, parts)
         if not traced and not is_traced(geometry.unusable) and geometry.unusable >= 0:
             raise MeshError(mesh.describe_defects([-1, int(geometry.unusable), -1]))
         set_fields(self, mesh=mesh, scheme=scheme, parts=parts, tables=tables, geometry=geometry)
@@ -104,6 +95,14 @@ class Space:
         return (
             f"Space({self.mesh.n_cells} cells, degree {self.degree}, {self.n_dofs} DoFs{devices})"
         )
+
+
+def _tables_of(mesh: Mesh, plan: Plan, scheme: Scheme, parts: Parts) -> tuple[Tables, Geometry]:
+    lengths, diameters = plan.layout.lengths, None
+    if scheme.stabilisation != "smooth":
+        diameters = padded(mesh.cell_diameters, lengths.cells)
+    indices = plan.dof_map, plan.setup, plan.loops, plan.boundary_map
+    return compute_tables(padded(mesh.points, lengths.points), diameters, *indices, scheme, parts)
 
 
 @jax.jit

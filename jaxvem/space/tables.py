@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxvem.arrays import AnyArray, take
+from jaxvem.arrays import NOWHERE, AnyArray, padded, take
 from jaxvem.element import cell as element
 from jaxvem.element import stabilisation
 from jaxvem.element.face import Face, build_face
@@ -22,7 +22,7 @@ from jaxvem.polynomials.basis import Basis
 from jaxvem.polynomials.monomials import dimension
 from jaxvem.space.batching import Contributions, accumulate, each_cell
 from jaxvem.space.cones import Cones
-from jaxvem.space.layout import BoundaryMap, DofMap, FaceBucket, SetupIndices
+from jaxvem.space.layout import BoundaryMap, DofMap, FaceBucket, Layout, SetupIndices
 from jaxvem.space.operator import Tables, sum_rows, to_mesh_order, to_rows
 from jaxvem.space.parts import Parts
 
@@ -43,7 +43,7 @@ class Loops(NamedTuple):
 
 
 class Geometry(NamedTuple):
-    """The whole arrays of a space, in the mesh's order."""
+    """The whole arrays of a space, in the mesh's order. A cell of padding is all zero."""
 
     anchors: Float[Array, "points+faces 3"]  # of the cones: the points, then each face's middle
     face_vectors: Float[Array, "faces 3"]  # area times normal
@@ -112,7 +112,7 @@ def _face_geometry(points: Float[Array, "points 3"], loops: Loops) -> tuple[Arra
     terms = jnp.concatenate([start, jnp.cross(start, end) / 2, jnp.ones_like(start[:, :1])], axis=1)
     sums = jax.ops.segment_sum(terms, loops.faces, len(origins), indices_are_sorted=True)
     offsets, vectors, counts = jnp.split(sums, [3, 6], axis=1)
-    return jnp.concatenate([points, origins + offsets / counts]), vectors
+    return jnp.concatenate([points, origins + offsets / jnp.maximum(counts, 1)]), vectors
 
 
 def _frames(anchors: Array, origins: Float[Array, "cells 3"], cones: Cones) -> element.Frame:
@@ -257,9 +257,16 @@ def _tables(
     ), basis
 
 
-def loops_of(topology: Topology) -> Loops:
-    vertices = topology.face_vertices
+def loops_of(topology: Topology, layout: Layout) -> Loops:
+    vertices, lengths = topology.face_vertices, layout.lengths
     of_faces = vertices[topology.face_offsets[:-1]]
     of_cells = of_faces[topology.cell_faces[topology.cell_offsets[:-1]]]
-    arrays = topology.corner_faces, vertices, vertices[topology.next_corners], of_faces, of_cells
-    return Loops(*(array.astype(np.int32) for array in arrays))
+    n_corners = layout.capacities.length("corners", len(vertices))
+    loops = Loops(
+        faces=padded(topology.corner_faces, n_corners, NOWHERE),
+        vertices=padded(vertices, n_corners),
+        following=padded(vertices[topology.next_corners], n_corners),
+        first_vertices=padded(of_faces, lengths.faces),
+        cell_vertices=padded(of_cells, lengths.cells),
+    )
+    return Loops(*(array.astype(np.int32) for array in loops))

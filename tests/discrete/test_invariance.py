@@ -44,6 +44,7 @@ def test_numbering_and_padding_at_degree_3(monkeypatch):
     flow = example_3(3, polynomial=False).flow
     expected = vem.solve(flow, space_of("non-convex", 3), solver=vem.Direct())
     monkeypatch.setattr("jaxvem.space.numbering.row_width", lambda counts: 13)
+    monkeypatch.setattr("jaxvem.space.capacities._chosen", lambda key, fits, best: best)
     monkeypatch.setattr("jaxvem.space.numbering.BUCKET_WORTH", 0)
     space = vem.Space(shuffled(mesh_of("non-convex")), 3)
     solution = vem.solve(flow, space)

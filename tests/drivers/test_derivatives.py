@@ -104,3 +104,16 @@ def test_the_whole_solve_exports_for_cuda_without_callbacks():
     calls = set(re.findall(r"custom_call @(\w+)", text))
     assert "stablehlo.while" in text and any(name.startswith("cusolver") for name in calls)
     assert not [name for name in calls if "callback" in name or "lapack" in name]
+
+
+@pytest.mark.parametrize("depth", [1, 0.05])  # the second has patches, in single precision
+def test_no_product_on_a_gpu_has_fewer_bits_than_single_precision(depth):
+    space = vem.Space(vem.cube_mesh(6, box=((0, 0, 0), (1, 1, depth))))
+
+    def dissipation(viscosity):
+        return vem.solve(cavity(viscosity), space, throw=False).dissipation()
+
+    traced = jax.jit(jax.value_and_grad(dissipation)).trace(0.1)
+    lines = traced.lower(lowering_platforms=("cuda",)).as_text().splitlines()
+    single = [line for line in lines if "dot_general" in line and "xf32>" in line]
+    assert len(single) > 20 and all("HIGHEST, HIGHEST" in line for line in single)

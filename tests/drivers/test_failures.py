@@ -116,3 +116,11 @@ def test_a_changed_global_is_not_missed():
     for strength in (1.0, 2.0):
         solution = vem.solve(vem.Stokes(1.0, WALLS, force), space_of("cubes"))
         assert solution.pressure([0.5, 0.5, 1]) == approx(strength / 2)
+
+
+def test_the_memory_check_counts_the_krylov_vectors(monkeypatch):
+    space = space_of("cubes")
+    enough = memory.estimate_memory(space.mesh.topology, space.scheme)
+    monkeypatch.setattr(memory, "available_memory", lambda parts: enough)
+    with pytest.raises(MemoryError, match="fewer Krylov vectors than 1000"):
+        vem.solve(cavity(1.0), space, solver=vem.Iterative(restart=1000))

@@ -5,7 +5,6 @@ import re
 import shutil
 import stat
 
-import numpy as np
 import pytest
 
 import jaxvem as vem
@@ -147,7 +146,11 @@ def test_the_fluid_alone(inputs):
     path.write_text(text.partition("[probes]")[0])
     case = read_case(path)
     check(case.mesh, 88, 1.904, "inlet:4 outlet:4 walls:38 block:20")
-    solution = vem.solve(case.flow, vem.Space(case.mesh))
-    found = np.array([solution.flux("outlet"), solution.force("block")[0]])
-    # The table's values are for another stabilisation, which shows on so few cells.
-    assert found == pytest.approx([0.1145, 10.68], rel=0.07)
+    same_cells = vem.read_mesh("reports/openfoam/regions", "fluid")
+    flow = vem.Stokes(1, {"inlet": vem.Outflow(24), "outlet": vem.Outflow(), "*": vem.NoSlip()})
+    one, other = vem.solve(case.flow, vem.Space(case.mesh)), vem.solve(flow, vem.Space(same_cells))
+    assert one.flux("outlet") == approx(other.flux("outlet"), rel=1e-6)
+    assert one.force("block")[0] == approx(other.force("fluid_to_solid")[0], rel=1e-6)
+    # On so few cells the stabilisation shows. The table's values are for a stiffer one, and those
+    # at degree 4 are 0.164 and 9.4.
+    assert 0.1145 < one.flux("outlet") < 0.164 and 9.4 < one.force("block")[0] < 10.68

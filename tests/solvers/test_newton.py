@@ -6,10 +6,21 @@ import numpy as np
 import pytest
 
 from jaxvem.solvers.gmres import LinearResult
-from jaxvem.solvers.newton import MOST_STALLS, Limits, Linearisation, Problem, newton
+from jaxvem.solvers.newton import (
+    MOST_STALLS,
+    Action,
+    Limits,
+    Linearisation,
+    Problem,
+    Start,
+    advance,
+    first_state,
+    newton,
+    ready_for_set_up,
+)
 
 
-def solved(residual, initial=None, steps=50, linear=False, stalls=lambda x: False):
+def solved(residual, initial=None, steps=50, linear=False, stalls=lambda x: False, observe=None):
     """``residual(x, parameter)``, for a vector of one entry."""
 
     def linearise(x, parameter):
@@ -22,10 +33,17 @@ def solved(residual, initial=None, steps=50, linear=False, stalls=lambda x: Fals
 
         return Linearisation(abs(value[0]), solve, polish=lambda: jnp.zeros(1))
 
-    problem = Problem(lambda *_: linearise, lifetime=None, linear=linear)
-    limits = Limits(np.array(1e-12), np.int32(steps), np.array(0.25))
-    x, report = newton(problem, jnp.full(1, initial or 0.0), np.array(initial is not None), limits)
-    return float(x[0]), report
+    problem = Problem(linearise, lifetime=None, linear=linear)
+    limits = Limits(np.array(1e-12), np.int32(steps), np.array(0.25), np.array(bool(observe)))
+    start = Start(jnp.full(1, initial or 0.0), np.array(initial is not None))
+    state = newton(
+        first_state(jnp.zeros(1), limits),
+        prepare=lambda state: (ready_for_set_up(state, start)[0], None),
+        go_on=jax.jit(lambda state, _: advance(state, problem, start, limits)),
+        ages=False,
+        observe=observe,
+    )
+    return float(state.search.point[0]), state.report
 
 
 def cubic(x, parameter):
@@ -62,3 +80,14 @@ def test_the_residual_is_traced_once():
     calls = []
     solved(lambda x, parameter: calls.append(x) or cubic(x, parameter))
     assert len(calls) == 1
+
+
+def test_pausing_shows_each_step_once_and_changes_nothing():
+    def overshooting(x, parameter):
+        return jnp.arctan(x - 1 - 15 * parameter)
+
+    seen = []
+    (x, plain), (y, paused) = solved(overshooting), solved(overshooting, observe=seen.append)
+    assert (x, plain.newton_steps) == (y, paused.newton_steps)
+    steps = [int(state.report.newton_steps) for state in seen if state.action == Action.PAUSE]
+    assert steps == sorted(set(steps)) and steps[-1] == plain.newton_steps

@@ -1,0 +1,148 @@
+"""The compiled stages of Newton's method on the discrete equations, and its progress lines."""
+
+import sys
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Int
+
+from jaxvem.arrays import Scalar, Vector
+from jaxvem.discrete.system import System
+from jaxvem.drivers.linear import Jacobian, LinearSolver, SolverAids
+from jaxvem.drivers.method import Method
+from jaxvem.preconditioner.plan import SplitPlan
+from jaxvem.solvers import newton
+from jaxvem.solvers.multifrontal import Factors
+from jaxvem.solvers.newton import Action, Linearisation, Problem, Start, State
+from jaxvem.solvers.report import Report
+from jaxvem.tracing import has_tracers
+
+Given = TypeVar("Given")
+Made = TypeVar("Made")
+PatchFactors = tuple[Factors, ...] | None
+
+
+class RootData(NamedTuple):
+    """All the arrays of a solve. Only the system has a say in the root."""
+
+    system: System
+    plan: SplitPlan
+    initial: Vector
+    aids: SolverAids
+
+
+def run_newton(data: RootData, method: Method, progress: bool) -> tuple[Vector, Report]:
+    convective = method.formulation.convective
+    state = newton.newton(
+        _first_state(data, method),
+        prepare=lambda state: _prepare(data, state, method),
+        go_on=lambda state, factors: _advance(data, state, factors, method),
+        ages=convective and data.plan.patches is not None,
+        observe=partial(_show_progress, convective) if progress else None,
+    )
+    return state.search.point, state.report
+
+
+def _halves(state: State | None) -> tuple[State, State]:
+    """Its vectors, which are split among the devices, and its scalars, which are whole."""
+    vectors = jax.tree.map(lambda leaf: leaf if jnp.ndim(leaf) else None, state)
+    return vectors, jax.tree.map(lambda leaf: None if jnp.ndim(leaf) else leaf, state)
+
+
+def _joined(vectors: State, scalars: State) -> State:
+    def either(first: Array | None, second: Array | None) -> Array | None:
+        return second if first is None else first
+
+    return jax.tree.map(either, vectors, scalars, is_leaf=lambda leaf: leaf is None)
+
+
+def _on_parts(
+    stage: Callable[[RootData, State, Given], tuple[State, Made]],
+    data: RootData,
+    state: State | None,
+    given: Given,
+    method: Method,
+) -> tuple[State, Made]:
+    """Run a stage on each device. What else it is ``given``, and what else it makes, is split."""
+
+    def kernel(
+        split: tuple[RootData, State, Given], whole: tuple[SolverAids, State]
+    ) -> tuple[tuple[State, Made], State]:
+        (data, vectors, given), (aids, scalars) = split, whole
+        state, made = stage(data._replace(aids=aids), _joined(vectors, scalars), given)
+        vectors, scalars = _halves(state)
+        return (vectors, made), scalars
+
+    vectors, scalars = _halves(state)
+    split = data._replace(aids=None), vectors, given  # type: ignore[arg-type]
+    (vectors, made), scalars = method.formulation.parts.run(kernel, split, (data.aids, scalars))
+    return _joined(vectors, scalars), made
+
+
+@partial(jax.jit, static_argnames="method")
+def _first_state(data: RootData, method: Method) -> State:
+    def stage(data: RootData, *_: object) -> tuple[State, None]:
+        return newton.first_state(jnp.zeros_like(data.initial), data.aids.controls.limits), None
+
+    return _on_parts(stage, data, None, None, method)[0]
+
+
+@partial(jax.jit, static_argnames="method")
+def _prepare(data: RootData, state: State, method: Method) -> tuple[State, PatchFactors]:
+    def stage(data: RootData, state: State, _: None) -> tuple[State, PatchFactors]:
+        start = Start(data.initial, data.aids.controls.warm)
+        state, point, reynolds_share = newton.ready_for_set_up(state, start)
+        if data.plan.patches is None:
+            return state, None
+        linear = LinearSolver(data.system, data.plan, data.aids, method)
+        return state, linear.preconditioner.factorise(point, reynolds_share)
+
+    return _on_parts(stage, data, state, None, method)
+
+
+@partial(jax.jit, static_argnames="method")
+def _advance(data: RootData, state: State, factors: PatchFactors, method: Method) -> State:
+    def stage(data: RootData, state: State, factors: PatchFactors) -> tuple[State, None]:
+        problem = _problem(LinearSolver(data.system, data.plan, data.aids, method), factors)
+        start = Start(data.initial, data.aids.controls.warm)
+        return newton.advance(state, problem, start, data.aids.controls.limits), None
+
+    return _on_parts(stage, data, state, factors, method)[0]
+
+
+def _problem(linear: LinearSolver, factors: PatchFactors) -> Problem:
+    def linearise(x: Vector, reynolds_share: Scalar) -> Linearisation:
+        residual, apply = jax.linearize(lambda y: linear.equations.residual(y, reynolds_share), x)
+        return Linearisation(
+            linear.norm(residual),
+            partial(linear.solve, Jacobian(x, reynolds_share, apply), factors, -residual),
+            lambda: linear.preconditioner.polish(x, residual),
+        )
+
+    convective = linear.method.formulation.convective
+    ages = convective and factors is not None
+    return Problem(linearise, linear.aids.plan.lifetime if ages else None, not convective)
+
+
+def _show_progress(convective: bool, state: State) -> None:
+    facts = state.action, state.report, state.stage.parameter
+    if has_tracers(facts):
+        jax.debug.callback(partial(_print_step, convective), *facts)
+    else:
+        _print_step(convective, *facts)
+
+
+def _print_step(convective: bool, action: Int[Array, ""], report: Report, share: Scalar) -> None:
+    if int(action) == Action.PAUSE and jax.process_index() == 0:
+        stage = (
+            f" at {float(share):.0%} of the convection" if convective and float(share) < 1 else ""
+        )
+        print(
+            f"Newton step {int(report.newton_steps)}: residual {float(report.residual):.1e}"
+            f"{stage}, {int(report.linear_iterations)} linear iterations so far",
+            file=sys.stderr,
+            flush=True,
+        )
