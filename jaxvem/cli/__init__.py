@@ -91,6 +91,8 @@ def _configure() -> None:
         cache = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache").expanduser()
         if os.access(cache if cache.exists() else cache.parent, os.W_OK):
             jax.config.update("jax_compilation_cache_dir", str(cache / "jaxvem"))
+    if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)  # small kernels add up
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a name may not fit the terminal
 

@@ -18,10 +18,13 @@ from jaxvem.linalg import inverse_3x3
 LEAST_WEIGHT = 8
 # A stretched cell is stabilised with this share of its stiffness across its thickness. The whole of
 # it would lock flows that vary only along the cell; none of it leaves hourglass modes.
-STRETCH_SHARE = 0.1
+STRETCH_SHARE = 0.01
 # Weights of |ū| h and α h² beside 2ν. Without the first, Newton diverges at high Péclet numbers.
 CONVECTIVE_SHARE = 0.2
 BRINKMAN_SHARE = 0.02
+# The share of that stiffness for Π⁰ₖv - Πv. More locks a flow along the cell, and with less the load
+# of a lubrication flow excites the hourglass modes.
+VISCOUS_MOMENT_SHARE = 0.1
 # The weight of Π⁰ₖv - Πv against convection, on a very stretched cell. Half of it is the least
 # with which Newton converges in an under-resolved boundary layer.
 CONVECTIVE_MOMENT_WEIGHT = 10
@@ -67,6 +70,6 @@ def moment_weight(
 
     ``scale`` is the factor of the whole stabilisation, and ``at_rest`` that without convection.
     """
-    viscous = STRETCH_SHARE * (stiffness - 1) * at_rest
+    viscous = VISCOUS_MOMENT_SHARE * (stiffness - 1) * at_rest
     convective = CONVECTIVE_MOMENT_WEIGHT * (1 - 1 / stiffness) ** 2 * (scale - at_rest)
     return viscous + convective
