@@ -18,6 +18,7 @@ from experiments.flows import CASES
 from jaxvem.discrete.discretise import discretise
 from jaxvem.discrete.equations import Equations
 from jaxvem.discrete.system import Formulation
+from jaxvem.element.forms import Convection
 from jaxvem.memo import forget
 from jaxvem.space.memory import estimate_memory
 
@@ -151,7 +152,7 @@ def _operator(space: vem.Space) -> tuple[Callable, tuple]:
 
     def kernel(split: tuple, _: None) -> tuple:
         equations, x = Equations(split[0], form, 1), split[1]
-        return jax.jvp(lambda y: equations.residual(y, 0.0), (0 * x,), (x,))[1], None
+        return jax.jvp(lambda y: equations.residual(y, Convection(0.0)), (0 * x,), (x,))[1], None
 
     x = space.parts.put(np.ones(Equations(system, form, 1).operator.n_unknowns), split=True)
     return jax.jit(lambda *split: space.parts.run(kernel, split, None)[0]), (system, x)

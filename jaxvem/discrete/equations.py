@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float
 from jaxvem.arrays import NOWHERE, Map, Scalar, Vector, take, take_or
 from jaxvem.discrete.outlets import outlet_loads, subset_outlets
 from jaxvem.discrete.system import Formulation, System
-from jaxvem.element.forms import cell_residual, stabilisation_scale
+from jaxvem.element.forms import Convection, cell_residual, stabilisation_scale
 from jaxvem.element.projections import Features
 from jaxvem.element.scheme import Scheme
 from jaxvem.linalg import times_3x3
@@ -26,7 +26,7 @@ from jaxvem.space.subset import Subset, subset_dof_map, subset_tables
 
 @dataclass(frozen=True)
 class Equations:
-    """``reynolds_share`` multiplies the convective term. Continuation takes it from 0 to 1."""
+    """Those of a Stokes flow ignore the argument ``convection``."""
 
     system: System
     formulation: Formulation
@@ -77,7 +77,7 @@ class Equations:
         return jax.tree.map(jnp.add, features, self.system.lifted_features)
 
     def by_cell(
-        self, slots: Slots, interior: Array, pressure: Array, reynolds_share: Scalar | float
+        self, slots: Slots, interior: Array, pressure: Array, convection: Convection
     ) -> tuple[Slots, Float[Array, "cells moments"], Float[Array, "cells pressures"]]:
         """Each cell's own residual: at its nodes, at all its interior moments, of continuity."""
         system, operator, material = self.system, self.operator, self.system.material
@@ -89,7 +89,7 @@ class Equations:
             material,
             features,
             pressure,
-            reynolds_share=reynolds_share if self.formulation.convective else None,
+            convection=convection if self.formulation.convective else None,
         )
         result = operator.expand(forces, scale, slots)
         if system.outlets is not None:
@@ -99,7 +99,7 @@ class Equations:
         return result, forces.interior, continuity
 
     def cell_jacobian(
-        self, at: CellValues, reynolds_share: Scalar | float
+        self, at: CellValues, convection: Convection
     ) -> Callable[[CellValues], CellValues]:
         """The derivative of ``by_cell`` at ``at``, as a linear map.
 
@@ -109,9 +109,7 @@ class Equations:
 
         def residual(values: CellValues) -> CellValues:
             interior, pressure = jnp.split(values.own, [n_interior], axis=1)
-            slots, moments, continuity = self.by_cell(
-                values.slots, interior, pressure, reynolds_share
-            )
+            slots, moments, continuity = self.by_cell(values.slots, interior, pressure, convection)
             return CellValues(slots, jnp.hstack([moments[:, :n_interior], continuity]))
 
         return jax.linearize(residual, at)[1]
@@ -130,20 +128,18 @@ class Equations:
         )
         return replace(self, system=system)
 
-    def unconstrained(
-        self, x: Vector, reynolds_share: Scalar | float
-    ) -> tuple[Nodes, Array, Array]:
+    def unconstrained(self, x: Vector, convection: Convection) -> tuple[Nodes, Array, Array]:
         """The residual before the boundary takes its share, which is the force on it."""
         nodes, interior, pressure = self.fields(x)
         slots = self.operator.gather(nodes)
-        slots, moments, continuity = self.by_cell(slots, interior, pressure, reynolds_share)
+        slots, moments, continuity = self.by_cell(slots, interior, pressure, convection)
         momentum = self.operator.scatter(slots) - self.system.load
         return momentum, moments - self.system.interior_load, continuity
 
-    def residual(self, x: Vector, reynolds_share: Scalar | float) -> Vector:
+    def residual(self, x: Vector, convection: Convection) -> Vector:
         """Of momentum at the nodes and the interior moments, then of continuity."""
         nodes, interior, pressure = self.operator.split(x)
-        momentum, moments, continuity = self.unconstrained(x, reynolds_share)
+        momentum, moments, continuity = self.unconstrained(x, convection)
         # In a closed piece the continuity equations sum to zero, which frees one for the mean.
         level = (
             self.volumes * self.piece_means(pressure[:, 0] * self.volumes) / self.piece_viscosity

@@ -11,6 +11,7 @@ from scipy.sparse import coo_array, csr_array, diags_array
 from jaxvem.arrays import NOWHERE, AnyArray, Scalar, Vector
 from jaxvem.discrete.equations import Equations
 from jaxvem.discrete.symmetry import SymmetryNodes
+from jaxvem.element.forms import Convection
 from jaxvem.element.scheme import Scheme
 from jaxvem.ragged import ranks
 from jaxvem.solvers.gmres import LinearResult
@@ -50,13 +51,13 @@ def most_rows_to_assemble(space: Space) -> int:
 
 
 def probe_matrices(
-    equations: Equations, x: Vector, reynolds_share: Scalar | float, most_slot_rows: int
+    equations: Equations, x: Vector, convection: Convection, most_slot_rows: int
 ) -> ElementMatrices:
     """Probes all cells at once, one local unknown at a time."""
     operator, system, dof_map = equations.operator, equations.system, equations.system.dof_map
     nodes, interior, pressure = equations.fields(x)
     at = CellValues(operator.gather(nodes), jnp.hstack([interior, pressure]))
-    jacobian = equations.cell_jacobian(at, reynolds_share)
+    jacobian = equations.cell_jacobian(at, convection)
     slots, own = element_matrices(jacobian, dof_map, at.own.shape[1], most_slot_rows)
     values = jax.vmap(operator.join)(slots, *jnp.split(own, [interior.shape[1]], axis=2))
     return ElementMatrices(
@@ -123,7 +124,7 @@ def _entry_indices(
 def direct_solve(
     equations: Equations,
     x: Vector,
-    reynolds_share: Scalar | float,
+    convection: Convection,
     rhs: Vector,
     transposed: bool,
     most_slot_rows: int,
@@ -142,6 +143,6 @@ def direct_solve(
 
     rhs, restore_mean = equations.without_mean(rhs, scheme.n_pressure)
     shapes = jax.ShapeDtypeStruct(rhs.shape, rhs.dtype), jax.ShapeDtypeStruct((), rhs.dtype)
-    blocks = probe_matrices(equations, x, reynolds_share, most_slot_rows)
+    blocks = probe_matrices(equations, x, convection, most_slot_rows)
     solution, residual = jax.pure_callback(on_host, shapes, blocks, rhs, vmap_method="sequential")
     return LinearResult(restore_mean(solution), jnp.int32(1), residual, jnp.array(False))

@@ -20,6 +20,7 @@ from jaxvem.discrete.matrix import (
 )
 from jaxvem.discrete.system import Formulation, System
 from jaxvem.drivers.state import State, state_of, unknowns_of
+from jaxvem.element.forms import Convection
 from jaxvem.physics.flows import Flow
 from jaxvem.ragged import Indices
 from jaxvem.results.solution import Solution
@@ -68,8 +69,8 @@ def _linearised(
     formulation: Formulation,
 ) -> tuple[ElementMatrices, Vector]:
     """``at_rest`` is 1 for the Stokes problem, whose unknowns include the given velocities."""
-    equations, reynolds_share = Equations(system, formulation, n_pieces), 1 - at_rest
+    equations, convection = Equations(system, formulation, n_pieces), Convection(1 - at_rest)
     x = unknowns_of(state, equations)
     given = jnp.pad(system.lift.ravel(), (0, len(x) - system.lift.size))
-    rhs = at_rest * equations.typical_scale * given - equations.residual(x, reynolds_share)
-    return probe_matrices(equations, x, reynolds_share, most_slot_rows), rhs
+    rhs = at_rest * equations.typical_scale * given - equations.residual(x, convection)
+    return probe_matrices(equations, x, convection, most_slot_rows), rhs

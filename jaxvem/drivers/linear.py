@@ -12,6 +12,7 @@ from jaxvem.discrete.matrix import direct_solve
 from jaxvem.discrete.system import BoundaryData, System
 from jaxvem.drivers.method import Controls, Method
 from jaxvem.drivers.options import Iterative
+from jaxvem.element.forms import Convection
 from jaxvem.preconditioner.coarse import CellMeasures
 from jaxvem.preconditioner.cycle import Preconditioner
 from jaxvem.preconditioner.plan import SplitPlan, WholePlan
@@ -39,7 +40,7 @@ class Jacobian(NamedTuple):
     """The Jacobian at ``x``, with this share of the convective term, or its transpose."""
 
     x: Vector
-    reynolds_share: Scalar | float
+    convection: Convection
     apply: Map
     transposed: bool = False
 
@@ -74,10 +75,10 @@ class LinearSolver:
         stale: Bool[Array, ""] | bool = False,
     ) -> LinearResult:
         """To a residual of norm ``target``. ``stale`` factors are of another Jacobian."""
-        x, reynolds_share, apply, transposed = jacobian
+        x, convection, apply, transposed = jacobian
         if (rows := self.method.direct_rows) is not None:
-            return direct_solve(self.equations, x, reynolds_share, rhs, transposed, rows)
-        inverse = self.preconditioner.at(x, reynolds_share, apply, transposed, factors)
+            return direct_solve(self.equations, x, convection, rhs, transposed, rows)
+        inverse = self.preconditioner.at(x, convection, apply, transposed, factors)
         # On a slanted symmetry wall, rounding leaves a direction a normal part: keep that out.
         free = self.equations.along_symmetry_walls
         result = fgmres(

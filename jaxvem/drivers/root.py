@@ -13,6 +13,7 @@ from jaxvem.discrete.system import Formulation, System
 from jaxvem.drivers.linear import Jacobian, LinearSolver, SolverAids
 from jaxvem.drivers.method import Method
 from jaxvem.drivers.stages import RootData, run_newton
+from jaxvem.element.forms import FULL_CONVECTION
 from jaxvem.errors import ConvergenceError
 from jaxvem.preconditioner.plan import SplitPlan
 from jaxvem.solvers.implicit import implicit_root
@@ -42,17 +43,17 @@ def find_root(data: RootData, method: Method, progress: bool, throw: bool) -> tu
 def _residual(system: System, x: Vector, n_pieces: int, formulation: Formulation) -> Vector:
     def kernel(split: tuple[System, Vector], _: None) -> tuple[Vector, None]:
         system, x = split
-        return Equations(system, formulation, n_pieces).residual(x, 1.0), None
+        return Equations(system, formulation, n_pieces).residual(x, FULL_CONVECTION), None
 
     return formulation.parts.run(kernel, (system, x), None)[0]
 
 
 def _jacobian(equations: Equations, x: Vector, transposed: bool) -> Jacobian:
-    residual = partial(equations.residual, reynolds_share=1.0)
+    residual = partial(equations.residual, convection=FULL_CONVECTION)
     if not transposed:
-        return Jacobian(x, 1.0, jax.linearize(residual, x)[1])
+        return Jacobian(x, FULL_CONVECTION, jax.linearize(residual, x)[1])
     pull_back = jax.vjp(residual, x)[1]
-    return Jacobian(x, 1.0, lambda cotangent: pull_back(cotangent)[0], transposed=True)
+    return Jacobian(x, FULL_CONVECTION, lambda cotangent: pull_back(cotangent)[0], transposed=True)
 
 
 @partial(jax.jit, static_argnames=("transposed", "method", "throw"))
@@ -76,7 +77,7 @@ def _sensitivity(
         # Unit size keeps a tiny or huge cotangent within single precision.
         size = linear.norm(rhs)
         rhs /= jnp.where(size > 0, size, 1)
-        factors = linear.preconditioner.factorise(x, 1.0)
+        factors = linear.preconditioner.factorise(x, FULL_CONVECTION)
         result = linear.solve(
             jacobian, factors, rhs, DERIVATIVE_AIM * jnp.asarray(aids.controls.limits.tolerance)
         )

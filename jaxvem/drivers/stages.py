@@ -13,10 +13,11 @@ from jaxvem.arrays import Scalar, Vector
 from jaxvem.discrete.system import System
 from jaxvem.drivers.linear import Jacobian, LinearSolver, SolverAids
 from jaxvem.drivers.method import Method
+from jaxvem.element.forms import Convection
 from jaxvem.preconditioner.plan import SplitPlan
 from jaxvem.solvers import newton
 from jaxvem.solvers.multifrontal import Factors
-from jaxvem.solvers.newton import Action, Linearisation, Problem, Start, State
+from jaxvem.solvers.newton import Action, Blend, Linearisation, Problem, Start, State
 from jaxvem.solvers.report import Report
 from jaxvem.tracing import has_tracers
 
@@ -94,11 +95,11 @@ def _first_state(data: RootData, method: Method) -> State:
 def _prepare(data: RootData, state: State, method: Method) -> tuple[State, PatchFactors]:
     def stage(data: RootData, state: State, _: None) -> tuple[State, PatchFactors]:
         start = Start(data.initial, data.aids.controls.warm)
-        state, point, reynolds_share = newton.ready_for_set_up(state, start)
+        state, point, blend = newton.ready_for_set_up(state, start)
         if data.plan.patches is None:
             return state, None
         linear = LinearSolver(data.system, data.plan, data.aids, method)
-        return state, linear.preconditioner.factorise(point, reynolds_share)
+        return state, linear.preconditioner.factorise(point, Convection(*blend))
 
     return _on_parts(stage, data, state, None, method)
 
@@ -114,11 +115,12 @@ def _advance(data: RootData, state: State, factors: PatchFactors, method: Method
 
 
 def _problem(linear: LinearSolver, factors: PatchFactors) -> Problem:
-    def linearise(x: Vector, reynolds_share: Scalar) -> Linearisation:
-        residual, apply = jax.linearize(lambda y: linear.equations.residual(y, reynolds_share), x)
+    def linearise(x: Vector, blend: Blend) -> Linearisation:
+        convection = Convection(*blend)
+        residual, apply = jax.linearize(lambda y: linear.equations.residual(y, convection), x)
         return Linearisation(
             linear.norm(residual),
-            partial(linear.solve, Jacobian(x, reynolds_share, apply), factors, -residual),
+            partial(linear.solve, Jacobian(x, convection, apply), factors, -residual),
             lambda: linear.preconditioner.polish(x, residual),
         )
 

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxvem.arrays import Scalar
 from jaxvem.element.cell import Cell, Enhancement
 from jaxvem.element.projections import Features, Projections, project
 from jaxvem.element.scheme import Scheme
@@ -33,17 +34,32 @@ class Material(NamedTuple):
     resistance: Coefficient | None
 
 
-def convection(
+class Convection(NamedTuple):
+    """How much of the convective term (∇u) w there is, and how it is linearised."""
+
+    reynolds_share: Scalar | float  # its factor, which continuation takes from 0 to 1
+    # The share of the derivative of the wind w = u that is kept: 0 is Picard's, 1 is Newton's.
+    newton_share: Scalar | float = 1.0
+
+    def wind(self, velocity: Float[Array, "3 ..."]) -> Float[Array, "3 ..."]:
+        fixed = jax.lax.stop_gradient(velocity)
+        return self.reynolds_share * (fixed + self.newton_share * (velocity - fixed))
+
+
+FULL_CONVECTION = Convection(1.0)
+
+
+def convected(
     tables: Enhancement,
-    velocity: Float[Array, "3 n"],
+    wind: Float[Array, "3 n"],
     gradient: Float[Array, "3 3 lower"],
     degree: int,
 ) -> Float[Array, "3 n"]:
-    """Π⁰ₖ of (Π⁰ₖ₋₁∇u) Π⁰ₖu, exactly: the factors are multiplied as sums of monomials."""
+    """Π⁰ₖ of (Π⁰ₖ₋₁∇u) Π⁰ₖw, exactly: the factors are multiplied as sums of monomials."""
     lower = gradient.shape[2]
-    velocity = velocity @ tables.coefficients
+    wind = wind @ tables.coefficients
     gradient = gradient @ tables.coefficients[:lower, :lower]
-    pairs = jnp.einsum("ija,jb->iab", gradient, velocity).reshape(3, -1)
+    pairs = jnp.einsum("ija,jb->iab", gradient, wind).reshape(3, -1)
     collect = np.eye(dimension(2 * degree - 1), dtype=pairs.dtype)
     return pairs @ collect[products(degree - 1, degree).ravel()] @ tables.product_moments
 
@@ -102,12 +118,12 @@ def cell_residual(
     material: Material,
     features: Features,
     pressure: Float[Array, " pressure"],
-    reynolds_share: Float[Array, ""] | None,
+    convection: Convection | None,
     scheme: Scheme,
 ) -> tuple[Features, Float[Array, ""], Float[Array, " pressure"]]:
     """The momentum residual against each feature, the factor of S, and -∫ q div u.
 
-    ``reynolds_share`` multiplies the convective term; None leaves it out.
+    A ``convection`` of None leaves that term out.
     """
     u, test = _projected(cell, enhancement, features, scheme)
     size = material.size
@@ -117,14 +133,11 @@ def cell_residual(
     body = jnp.zeros_like(u.velocity)
     if material.resistance is not None:
         body += size**3 * weigh(material.resistance, u.velocity)
-    if reynolds_share is not None:
-        body += (
-            reynolds_share
-            * size**2
-            * convection(enhancement, u.velocity, u.gradient, scheme.degree)
-        )
+    if convection is not None:
+        wind = convection.wind(u.velocity)
+        body += size**2 * convected(enhancement, wind, u.gradient, scheme.degree)
     scale = stabilisation_scale(
-        material, None if reynolds_share is None else reynolds_share * u.low[:, 0]
+        material, None if convection is None else convection.wind(u.low[:, 0])
     )
     stabilised = _stabilised(cell, u, scale)
     if scheme.follows_stretch:

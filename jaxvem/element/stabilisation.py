@@ -22,7 +22,7 @@ STRETCH_SHARE = 0.01
 # Weights of |ū| h and α h² beside 2ν. Without the first, Newton diverges at high Péclet numbers.
 CONVECTIVE_SHARE = 0.2
 BRINKMAN_SHARE = 0.02
-# The share of that stiffness for Π⁰ₖv - Πv. More locks a flow along the cell, and with less the load
+# The share of that stiffness for Π⁰ₖv - Πv. More locks a flow along the cell. With less, the load
 # of a lubrication flow excites the hourglass modes.
 VISCOUS_MOMENT_SHARE = 0.1
 # The weight of Π⁰ₖv - Πv against convection, on a very stretched cell. Half of it is the least

@@ -6,9 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxvem.arrays import Map, Scalar, Vector, take_or
+from jaxvem.arrays import Map, Vector, take_or
 from jaxvem.discrete.equations import Equations
 from jaxvem.discrete.system import BoundaryData
+from jaxvem.element.forms import Convection
 from jaxvem.preconditioner.coarse import CellMeasures, CoarseProblem
 from jaxvem.preconditioner.patches import PatchSolver
 from jaxvem.preconditioner.plan import SplitPlan, Structure, WholePlan
@@ -39,24 +40,20 @@ class Preconditioner:
         if split.patches is not None:
             self.patches = PatchSolver(self.reduced, split.patches, structure.precision)
 
-    def factorise(self, x: Vector, reynolds_share: Scalar | float) -> tuple[Factors, ...] | None:
+    def factorise(self, x: Vector, convection: Convection) -> tuple[Factors, ...] | None:
         """The costly part of the set-up. It also serves at points near ``x``."""
-        return (
-            None
-            if self.patches is None
-            else self.patches.factorise(self._reduce(x), reynolds_share)
-        )
+        return None if self.patches is None else self.patches.factorise(self._reduce(x), convection)
 
     def at(
         self,
         x: Vector,
-        reynolds_share: Scalar | float,
+        convection: Convection,
         jacobian: Map,
         transposed: bool,
         factors: tuple[Factors, ...] | None,
     ) -> Map:
         """An approximate inverse of ``jacobian``, the Jacobian at ``x`` or its transpose."""
-        cycle = self._cycle(self._reduce(x), reynolds_share, transposed, factors)
+        cycle = self._cycle(self._reduce(x), convection, transposed, factors)
 
         def reduced(residual: Vector) -> Vector:
             residual, restore_mean = self.reduced.without_mean(residual, 1)
@@ -67,17 +64,17 @@ class Preconditioner:
     def _cycle(
         self,
         x: Vector,
-        reynolds_share: Scalar | float,
+        convection: Convection,
         transposed: bool,
         factors: tuple[Factors, ...] | None,
     ) -> Map:
         patches = self.patches
         if patches is None or factors is None:
-            return self.two_level.at(x, reynolds_share, transposed)
+            return self.two_level.at(x, convection, transposed)
         if self.exact:
             return lambda residual: patches.solve_whole(factors, residual, transposed)
-        two_level = self.two_level.at(x, reynolds_share, transposed)
-        sweep = patches.sweep(factors, x, reynolds_share, transposed)
+        two_level = self.two_level.at(x, convection, transposed)
+        sweep = patches.sweep(factors, x, convection, transposed)
         return lambda residual: sweep(two_level(residual), residual)
 
     def _reduce(self, full: Vector) -> Vector:

@@ -16,8 +16,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxvem.arrays import NOWHERE, Map, Scalar, Vector, take_or
+from jaxvem.arrays import NOWHERE, Map, Vector, take_or
 from jaxvem.discrete.equations import Equations
+from jaxvem.element.forms import Convection
 from jaxvem.linalg import rounded, times_3x3
 from jaxvem.preconditioner.patch_plan import PatchIndices
 from jaxvem.solvers import multifrontal
@@ -56,15 +57,15 @@ class PatchSolver:
         return CellValues(slots, take_or(jnp.hstack([interior, own]), subset.cells))
 
     def _cell_jacobian(
-        self, subset: Subset, x: Vector, reynolds_share: Scalar | float
+        self, subset: Subset, x: Vector, convection: Convection
     ) -> Callable[[CellValues], CellValues]:
         """It works in the precision of the factors."""
         equations = self.equations.of_subset(subset)
         at = self._to_cells(subset, *self.equations.fields(x))
-        system, at, reynolds_share = self._rounded(
-            (equations.system, at, jnp.asarray(reynolds_share))
+        system, at, convection = self._rounded(
+            (equations.system, at, jax.tree.map(jnp.asarray, convection))
         )
-        jacobian = replace(equations, system=system).cell_jacobian(at, reynolds_share)
+        jacobian = replace(equations, system=system).cell_jacobian(at, convection)
         return lambda values: jacobian(self._rounded(values))
 
     def _outside_stiffness(self) -> Float[Array, "rows width 3 3"]:
@@ -77,9 +78,9 @@ class PatchSolver:
         shares = inside.gather(whole.scatter(blocks) / jnp.maximum(sharing, 1))
         return shares.reshape(*shares.shape[:2], 3, 3)
 
-    def factorise(self, x: Vector, reynolds_share: Scalar | float) -> tuple[Factors, ...]:
+    def factorise(self, x: Vector, convection: Convection) -> tuple[Factors, ...]:
         """The factors of the Jacobian at ``x``, by colour and patch."""
-        indices, matrices = self.indices, self._matrices(x, reynolds_share)
+        indices, matrices = self.indices, self._matrices(x, convection)
         seats = indices.blocks.leaves.shape[:2]
 
         def of_one_patch(
@@ -94,12 +95,12 @@ class PatchSolver:
         return jax.tree.map(lambda a: a.reshape(*seats, *a.shape[1:]), factors)
 
     def _matrices(
-        self, x: Vector, reynolds_share: Scalar | float
+        self, x: Vector, convection: Convection
     ) -> Float[Array, "rows 3*width+own local"]:
         """The scaled element matrices, as a block for each row of slots."""
         operator, subset = self.patch_equations.operator, self.indices.subset
         jacobian, outside = (
-            self._cell_jacobian(subset, x, reynolds_share),
+            self._cell_jacobian(subset, x, convection),
             self._outside_stiffness(),
         )
         weights = self._to_cells(subset, *self.equations.operator.split(self.weights))
@@ -131,10 +132,10 @@ class PatchSolver:
         at_slots = self.patch_equations.operator.gather(projectors)
         return partial(times_3x3, at_slots.reshape(*at_slots.shape[:2], 3, 3))
 
-    def _jacobian(self, x: Vector, reynolds_share: Scalar | float, transposed: bool) -> Map:
+    def _jacobian(self, x: Vector, convection: Convection, transposed: bool) -> Map:
         """The Jacobian of the patches' surroundings alone, which is the true one in the patches."""
         equations, subset = self.equations, self.indices.surroundings
-        cell_jacobian = self._cell_jacobian(subset, x, reynolds_share)
+        cell_jacobian = self._cell_jacobian(subset, x, convection)
 
         def to_cells(vector: Vector) -> CellValues:
             nodes, interior, pressure = equations.operator.split(vector)
@@ -154,10 +155,10 @@ class PatchSolver:
         self,
         factors: tuple[Factors, ...],
         x: Vector,
-        reynolds_share: Scalar | float,
+        convection: Convection,
         transposed: bool,
     ) -> Sweep:
-        jacobian = self._jacobian(x, reynolds_share, transposed)
+        jacobian = self._jacobian(x, convection, transposed)
 
         def sweep(solution: Vector, rhs: Vector) -> Vector:
             def relax(solution: Vector, colour: _Colour) -> tuple[Vector, None]:

@@ -10,9 +10,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxvem.arrays import AnyArray, Map, Scalar, Vector, take_or
+from jaxvem.arrays import AnyArray, Map, Vector, take_or
 from jaxvem.discrete.equations import Equations
-from jaxvem.element.forms import OseenWeights, mean_of, stabilisation_scale
+from jaxvem.element.forms import (
+    Convection,
+    OseenWeights,
+    mean_of,
+    stabilisation_scale,
+)
 from jaxvem.element.projections import fit_dofs, project
 from jaxvem.linalg import SINGLE, rounded
 from jaxvem.preconditioner.coarse import CoarseProblem
@@ -82,12 +87,12 @@ class TwoLevel:
 
         return prolong
 
-    def at(self, x: Vector, reynolds_share: Scalar | float, transposed: bool) -> Map:
+    def at(self, x: Vector, convection: Convection, transposed: bool) -> Map:
         """An approximate inverse of the Jacobian at ``x``, or of its transpose."""
         equations, coarse, weights = self.equations, self.coarse, self.at_rest
         wind = jnp.zeros((len(equations.scales), 3))
         if equations.formulation.convective:
-            wind = reynolds_share * self._mean_velocity(x).astype(float)
+            wind = convection.reynolds_share * self._mean_velocity(x).astype(float)
             scales = jax.vmap(stabilisation_scale)(equations.system.material, wind)
             # The transpose of convection is convection the other way, but for boundary terms.
             weights = self._weights(scales, -wind if transposed else wind)

@@ -12,7 +12,7 @@ from jaxvem.arrays import Vector, take
 from jaxvem.discrete.equations import Equations
 from jaxvem.discrete.outlets import outlet_loads
 from jaxvem.discrete.system import BoundaryData, Formulation, System
-from jaxvem.element.forms import weigh
+from jaxvem.element.forms import FULL_CONVECTION, weigh
 from jaxvem.element.projections import Features, project
 from jaxvem.polynomials.basis import Basis
 from jaxvem.results.forces import face_forces
@@ -99,7 +99,7 @@ def _outputs(
     operator, parts, dof_map = equations.operator, equations.parts, equations.system.dof_map
     nodes, interior, pressure = equations.fields(x)
     features = equations.features(operator.gather(nodes), interior)
-    reactions, moments, _ = equations.unconstrained(x, 1.0)
+    reactions, moments, _ = equations.unconstrained(x, FULL_CONVECTION)
     flow = _cell_flows(equations, features, pressure, moments)
     dissipation = parts.sum(flow.power @ equations.volumes)
     flow, interior = jax.tree.map(

@@ -16,6 +16,9 @@ NEARLY_SOLVED = 1e-3
 GROWTH, SHRINKAGE = 2, 3
 # Increments this small mean a turning point, or no steady flow.
 SMALLEST_INCREMENT = 1e-4
+# Newton's steps are wild, and hard to solve for, from a residual above this share of that at rest.
+# A stage that starts there takes Picard's step, and gains this share of Newton's with each further.
+FAR, NEWTON_SHARE_GAIN = 0.2, 0.35
 # With this as the last solved parameter, the first success goes straight on to 1.
 NOTHING_SOLVED = -1
 
@@ -26,15 +29,39 @@ class Stage(NamedTuple):
     solution: Vector  # of that stage
     first_norm: Scalar  # of this stage's residual, before its first step
     steps: Int[Array, ""]
+    newton_share: Scalar  # of its next step: 0 for Picard's linearisation and 1 for Newton's
 
     @classmethod
     def first(cls, rest: Vector) -> "Stage":
         zero = jnp.zeros((), rest.dtype)
-        return cls(zero, zero + NOTHING_SOLVED, rest, first_norm=zero, steps=jnp.int32(0))
+        return cls(
+            zero,
+            zero + NOTHING_SOLVED,
+            rest,
+            first_norm=zero,
+            steps=jnp.int32(0),
+            newton_share=zero + 1,
+        )
 
     def measured(self, norm: Scalar) -> "Stage":
         """With its first residual, if this is it."""
         return self._replace(first_norm=jnp.where(self.steps == 0, norm, self.first_norm))
+
+    def starts_far(self, rest_norm: Scalar) -> Bool[Array, ""]:
+        """Whether its first step should be Picard's, and is not yet."""
+        is_far = (self.parameter > 0) & (self.first_norm > FAR * rest_norm)
+        return is_far & (self.steps == 0) & (self.newton_share > 0)
+
+    def by_picard(self) -> "Stage":
+        return self._replace(newton_share=0 * self.newton_share)
+
+    def after(self, stepped: Bool[Array, ""]) -> "Stage":
+        newton_share = jnp.minimum(1, self.newton_share + stepped * NEWTON_SHARE_GAIN)
+        return self._replace(steps=self.steps + stepped, newton_share=newton_share)
+
+    def _at(self, parameter: Scalar) -> "Stage":
+        newton_share = jnp.ones_like(self.newton_share)
+        return self._replace(parameter=parameter, steps=jnp.int32(0), newton_share=newton_share)
 
     @property
     def target(self) -> Scalar:
@@ -52,12 +79,10 @@ class Stage(NamedTuple):
 
     def advanced(self, solution: Vector) -> "Stage":
         parameter = jnp.minimum(1, self.parameter + GROWTH * (self.parameter - self.solved))
-        return self._replace(
-            parameter=parameter, solved=self.parameter, solution=solution, steps=jnp.int32(0)
-        )
+        return self._at(parameter)._replace(solved=self.parameter, solution=solution)
 
     def retreated(self) -> "Stage":
         """A stage nearer to the last one that succeeded; without one, the linear problem."""
         nearer = self.solved + (self.parameter - self.solved) / SHRINKAGE
         parameter = jnp.where(self.solved == NOTHING_SOLVED, 0, nearer)
-        return self._replace(parameter=parameter, steps=jnp.int32(0))
+        return self._at(parameter)

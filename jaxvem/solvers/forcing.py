@@ -6,6 +6,8 @@ from jaxvem.arrays import Scalar
 
 # Forcing terms: the share of the residual that a linear solve may leave.
 LOOSEST_FORCING, FIRST_FORCING = 0.1, 0.01
+# A step with only part of the Jacobian gains little more than this, however exactly it is solved.
+PICARD_FORCING = 0.2
 # A linear solve that would end within this factor of the goal goes all the way instead.
 WITHIN_REACH = 30
 

@@ -19,7 +19,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxvem.arrays import AnyArray, Scalar, Vector
 from jaxvem.solvers.continuation import Stage
-from jaxvem.solvers.forcing import FIRST_FORCING, forcing_term, linear_target
+from jaxvem.solvers.forcing import FIRST_FORCING, PICARD_FORCING, forcing_term, linear_target
 from jaxvem.solvers.gmres import LinearResult
 from jaxvem.solvers.line_search import LineSearch
 from jaxvem.solvers.report import Report
@@ -49,8 +49,15 @@ class Linearisation(NamedTuple):
     polish: Callable[[], Vector]  # a small step that meets the constraints to round-off
 
 
+class Blend(NamedTuple):
+    """Which equations are meant, and which linearisation of them."""
+
+    parameter: Scalar  # of the continuation
+    newton_share: Scalar  # 0 for Picard's linearisation and 1 for Newton's
+
+
 class Problem(NamedTuple):
-    linearise: Callable[[Vector, Scalar], Linearisation]  # at a point and a parameter
+    linearise: Callable[[Vector, Blend], Linearisation]
     # Linear iterations that cost as much as the preconditioner's set-up; None if it never ages.
     lifetime: Int[AnyArray, ""] | None
     linear: bool
@@ -78,11 +85,12 @@ class Action(IntEnum):
     ADVANCE = 3  # to the next stage of the continuation
     RETREAT = 4
     POLISH = 5
-    RESUME = 6  # after a pause or a set-up
-    PAUSE = 7  # this and the rest leave the compiled loop
-    PREPARE = 8
-    SUCCEED = 9
-    FAIL = 10
+    TO_PICARD = 6
+    RESUME = 7  # after a pause or a set-up
+    PAUSE = 8  # this and the rest leave the compiled loop
+    PREPARE = 9
+    SUCCEED = 10
+    FAIL = 11
 
 
 class State(NamedTuple):
@@ -125,13 +133,13 @@ def newton(
     return repeat_while(lambda now: now.action == Action.PREPARE, with_one_set_up, state)
 
 
-def ready_for_set_up(state: State, start: Start) -> tuple[State, Vector, Scalar]:
-    """The state after a set-up, and the point and the parameter at which to do that."""
+def ready_for_set_up(state: State, start: Start) -> tuple[State, Vector, Blend]:
+    """The state after a set-up, and the point and the blend at which to do that."""
     # The first pass is at rest, but a warm start needs its set-up where it will go next.
     ahead = start.warm & (state.rest_norm < 0)
     point = jnp.where(ahead, start.point, state.search.point)
-    parameter = jnp.where(ahead, 1, state.stage.parameter)
-    return state._replace(age=Age.new(), action=jnp.int32(Action.PAUSE)), point, parameter
+    blend = Blend(jnp.where(ahead, 1, state.stage.parameter), state.stage.newton_share)
+    return state._replace(age=Age.new(), action=jnp.int32(Action.PAUSE)), point, blend
 
 
 def advance(state: State, problem: Problem, start: Start, limits: Limits) -> State:
@@ -171,7 +179,8 @@ class _Pass:
 
     def __init__(self, state: State, problem: Problem, limits: Limits) -> None:
         self.problem, self.limits = problem, limits
-        self.equations = problem.linearise(state.search.point, state.stage.parameter)
+        blend = Blend(state.stage.parameter, state.stage.newton_share)
+        self.equations = problem.linearise(state.search.point, blend)
         self.norm = norm = self.equations.norm
         self.is_first = state.rest_norm < 0
         rest_norm = jnp.where(self.is_first, norm, state.rest_norm)
@@ -207,6 +216,7 @@ class _Pass:
             (self.reached & ~self.last_stage, Action.ADVANCE),
             (self.reached & polished, Action.SUCCEED),
             (self.reached, Action.POLISH),
+            (can_step & stage.starts_far(state.rest_norm), Action.TO_PICARD),
             (can_step & state.age.worn_out, Action.PREPARE),
             (can_step, Action.STEP),
             (self.rejected & search.can_shorten & (not linear), Action.SHORTEN),
@@ -234,6 +244,7 @@ class _Pass:
             Action.ADVANCE: lambda: go_to(search.point, stage.advanced(search.point), advanced),
             Action.RETREAT: lambda: go_to(stage.solution, stage.retreated()),
             Action.POLISH: lambda: go_to(search.point + self.equations.polish()),
+            Action.TO_PICARD: lambda: state._replace(stage=stage.by_picard()),
             Action.RESUME: lambda: state,
             Action.PAUSE: lambda: state,
             Action.PREPARE: lambda: state,
@@ -246,6 +257,7 @@ class _Pass:
         search, norm = self.state.search, self.norm
         last_norm = jnp.where(search.on_trial, search.origin_norm, 0)
         forcing = forcing_term(norm, last_norm, self.state.rest_norm)
+        forcing = jnp.where(self.state.stage.newton_share < 1, PICARD_FORCING, forcing)
         wanted = jnp.where(self.is_first, FIRST_FORCING, forcing) * norm
         return linear_target(0 if self.problem.linear else wanted, self.goal, self.state.aim)
 
@@ -261,7 +273,7 @@ class _Pass:
         search = state.search.stepped(jnp.where(useful, result.solution, 0), self.norm)
         return state._replace(
             search=search._replace(length=jnp.where(useful, search.length, 0)),
-            stage=state.stage._replace(steps=state.stage.steps + useful),
+            stage=state.stage.after(useful),
             age=state.age if lifetime is None else state.age.after(result, self.norm, lifetime),
             stuck=~useful & ~stale,
             report=replace(

@@ -30,3 +30,16 @@ def test_retreats_come_to_an_end():
 def test_a_long_stage_is_given_up_unless_it_is_nearly_solved():
     stage = Stage.first(REST).measured(5.0)._replace(steps=jnp.int32(STAGE_STEPS)).measured(1.0)
     assert stage.first_norm == 5 and stage.is_too_long(1.0) and not stage.is_too_long(1e-3)
+
+
+def test_a_stage_that_starts_far_away_goes_from_picard_to_newton():
+    linear = Stage.first(REST).measured(1.0)
+    near, far = (linear.advanced(REST).measured(norm) for norm in (0.1, 0.9))
+    assert [bool(stage.starts_far(1.0)) for stage in (linear, near, far)] == [False, False, True]
+    stage, shares = far.by_picard(), []
+    for _ in range(5):
+        assert not stage.starts_far(1.0)
+        shares.append(float(stage.newton_share))
+        stage = stage.after(jnp.array(True))
+    assert shares == sorted(shares) and (shares[0], shares[-1]) == (0, 1)
+    assert far.by_picard().retreated().newton_share == 1

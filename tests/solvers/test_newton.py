@@ -23,8 +23,8 @@ from jaxvem.solvers.newton import (
 def solved(residual, initial=None, steps=50, linear=False, stalls=lambda x: False, observe=None):
     """``residual(x, parameter)``, for a vector of one entry."""
 
-    def linearise(x, parameter):
-        value, slope = jax.jvp(lambda y: residual(y, parameter), (x,), (jnp.ones(1),))
+    def linearise(x, blend):
+        value, slope = jax.jvp(lambda y: residual(y, blend.parameter), (x,), (jnp.ones(1),))
 
         def solve(target, stale):
             return LinearResult(
