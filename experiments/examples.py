@@ -72,6 +72,24 @@ def example_2() -> Example:
     return manufactured(vortex, sine_pressure, convective=True)
 
 
+def example_2_force(x: jax.Array) -> jax.Array:
+    """Written out, as NGSolve is given it in the race."""
+    (sx, sy, sz), (cx, cy, cz) = jnp.sin(jnp.pi * x), jnp.cos(jnp.pi * x)
+    u, v, w = sx * cy * cz, cx * sy * cz, -2 * cx * cy * sz
+    convected = (
+        cx * cy * cz * u - sx * sy * cz * v - sx * cy * sz * w,
+        -sx * sy * cz * u + cx * cy * cz * v - cx * sy * sz * w,
+        2 * (sx * cy * sz * u + cx * sy * sz * v - cx * cy * cz * w),
+    )
+    slopes = (
+        (sx**2 - cx**2) * sy * cy * sz * cz,
+        (sy**2 - cy**2) * sx * cx * sz * cz,
+        (sz**2 - cz**2) * sx * cx * sy * cy,
+    )
+    terms = zip((u, v, w), convected, slopes, strict=True)
+    return jnp.pi * jnp.array([3 * jnp.pi * VISCOSITY * a + b + 8 * c for a, b, c in terms])
+
+
 def example_3(k: int, polynomial: bool = True) -> Example:
     """Stokes flow whose velocity has degree k, with the pressure p₁ (polynomial) or p₂."""
 

@@ -18,21 +18,21 @@ SECTIONS = [
     "iterations",
     "flows",
     "baseline",
+    "start",
     "ngsolve",
+    "openfoam",
     "polydim",
     "apply",
     "gradient",
     "devices",
+    "gpu",
 ]
-FOLDERS = {"ngsolve": "peers", "polydim": "peers", "baseline": "baseline"}  # the option each needs
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", help=f"of {', '.join(SECTIONS)}; all by default")
-    parser.add_argument(
-        "--peers", type=Path, help="the folder with ngsolve_ns.py, polydim_local.py"
-    )
+    parser.add_argument("--peers", help="ignored, since their scripts are in experiments/peers")
     parser.add_argument("--baseline", type=Path, help="another checkout, to compare with")
     options = parser.parse_args()
     if unknown := set(options.sections) - set(SECTIONS):
@@ -42,12 +42,12 @@ def main() -> None:
     print(json.dumps(machine))
     for name in options.sections or SECTIONS:
         print(f"\n{name}", flush=True)
-        if name not in FOLDERS:
-            getattr(sections, name)()
-        elif folder := getattr(options, FOLDERS[name]):
-            getattr(sections, name)(folder)
+        if name == "baseline" and options.baseline is None:
+            print("  skipped: needs --baseline")
+        elif name in ("baseline", "start"):
+            getattr(sections, name)(options.baseline)
         else:
-            print(f"  skipped: needs --{FOLDERS[name]}")
+            getattr(sections, name)()
 
 
 if __name__ == "__main__":

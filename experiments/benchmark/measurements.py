@@ -13,14 +13,18 @@ import numpy as np
 
 import jaxvem as vem
 from experiments.benchmark.runner import RESULTS
-from experiments.examples import example_2, family_mesh
+from experiments.examples import example_2, example_2_force, family_mesh
 from experiments.flows import CASES
+from experiments.validation.cavity import cavity_flow, extrema, graded_seeds
+from experiments.validation.records import published
 from jaxvem.discrete.discretise import discretise
 from jaxvem.discrete.equations import Equations
 from jaxvem.discrete.system import Formulation
 from jaxvem.element.forms import Convection
 from jaxvem.memo import forget
 from jaxvem.space.memory import estimate_memory
+
+CAVITY_TOLERANCE = 1e-4  # as in the race's simpleFoam case. The extrema have settled by then.
 
 _compiling: list[tuple[float, float]] = []
 
@@ -118,6 +122,7 @@ def engineers_flows() -> dict:
 
 def race(family: str, cells: int, degree: int) -> dict:
     mesh, (flow, velocity, pressure) = _mesh(family, cells), example_2()
+    flow = vem.NavierStokes(flow.viscosity, flow.boundary, example_2_force)
     solution = vem.solve(flow, _new_space(mesh, degree))
     error = float(solution.errors(velocity, pressure).velocity_h1)
     seconds = min(
@@ -128,6 +133,19 @@ def race(family: str, cells: int, degree: int) -> dict:
         "iterations": int(solution.report.linear_iterations),
         "h1": error,
         "seconds": seconds,
+    }
+
+
+def cavity(cells: int) -> dict:
+    """At Re = 1000, on the validation's graded mesh. The time includes the compilation."""
+    mesh, start = vem.voronoi_mesh(graded_seeds(cells)), time.process_time()
+    solution = vem.solve(cavity_flow(1000), vem.Space(mesh), tolerance=CAVITY_TOLERANCE)
+    seconds, reference = time.process_time() - start, published("cavity-re1000")["extrema"]
+    return {
+        "cells": cells,
+        "iterations": int(solution.report.linear_iterations),
+        "error": max(abs(value / reference[name] - 1) for name, value in extrema(solution).items()),
+        "processor_seconds": seconds,
     }
 
 
@@ -166,14 +184,14 @@ def apply() -> dict:
     theirs = _best(lambda: matrix @ x, 5)
     large = jnp.ones(2**27)
     bandwidth = large.nbytes / _best(large.sum, 5)
-    # Each table is read twice, to contract and to expand.
-    moved = 2 * sum(a.nbytes for a in jax.tree.leaves((space.tables.low, space.tables.cell)))
+    tables = sum(table.nbytes for table in jax.tree.leaves(space.tables))
     return {
         "microseconds_per_cell": 1e6 * ours / 2000,
         "speed_up_over_csr": theirs / ours,
         "padding": float(space.layout.padding),
         "bandwidth_gb_per_s": bandwidth / 1e9,
-        "share_of_bandwidth": moved / ours / bandwidth,
+        "kb_of_tables_per_cell": tables / 2000 / 1e3,
+        "times_streaming_them": ours / (tables / bandwidth),
     }
 
 

@@ -1,9 +1,17 @@
 """What the benchmark compares, and how it prints it."""
 
+import tempfile
 from pathlib import Path
 
-from experiments.benchmark.runner import RESULTS, measure, peer
+from experiments.benchmark.runner import RESULTS, command_seconds, measure, peer
 from experiments.examples import FAMILIES
+
+SMALL_CAVITY = """
+mesh = {{ generator = "voronoi", cells = {}, lloyd = 10 }}
+physics = {{ equations = "navier-stokes", viscosity = 0.01 }}
+boundary = {{ zmax = {{ type = "velocity", value = [1, 0, 0] }}, "*" = {{ type = "no-slip" }} }}
+output = {{ vtu = "cavity.vtu" }}
+"""
 
 
 def _show(label: str, result: dict) -> dict:
@@ -18,7 +26,7 @@ def _show(label: str, result: dict) -> dict:
 def scaling() -> None:
     small, large = (
         _show("CVT", measure("navier_stokes", cache=False, family="cvt", cells=cells, degree=2))
-        for cells in (10_000, 100_000)
+        for cells in (20_000, 200_000)
     )
     _show("growth", {key: large[key] / small[key] for key in ("seconds", "peak_gb")})
 
@@ -63,56 +71,70 @@ def _time_at(target: float, degree: int, error: float, seconds: float) -> float:
     return seconds * (error / target) ** (3 / degree)
 
 
-def ngsolve(peers: Path) -> None:
+def ngsolve() -> None:
     races = {
         1.6e-2: ([(2, 0.045, "krylov")], [("cubes", 22**3, 2), ("cvt", 9_000, 2)]),
         5e-4: (
-            [(4, 0.15, "reuse-pardiso"), (5, 0.25, "reuse-pardiso"), (5, 0.25, "reuse-cholesky")],
-            [("cubes", 9**3, 4), ("cubes", 6**3, 5), ("cubes", 4**3, 6)],
+            [(4, 0.15, "pardiso"), (5, 0.25, "pardiso"), (5, 0.25, "sparsecholesky")],
+            [("cubes", 9**3, 4), ("cubes", 5**3, 5), ("cubes", 3**3, 6), ("cubes", 4**3, 6)],
         ),
     }
     for target, (theirs, ours) in races.items():
         times = []
-        for order, maxh, solver in theirs:
-            options = "--order", order, "--maxh", maxh, "--solver", solver, "--threads", 2
-            result = peer(peers / "ngsolve_ns.py", *options)
-            error, seconds = result["h1_velocity"], result["cpu_solve_s"]
-            times.append(_time_at(target, order, error, seconds))
-            _show(
-                f"NGSolve {order} {solver}",
-                {
-                    "unknowns": result["dofs"],
-                    "h1": error,
-                    "seconds": seconds,
-                    "at_target": times[-1],
-                },
-            )
+        for order, size, solver in theirs:
+            result = peer("ngsolve", order, size, solver)
+            times.append(_time_at(target, order, result["h1"], result["seconds"]))
+            _show(f"NGSolve {order} {solver}", {**result, "at_target": times[-1]})
         for family, cells, degree in ours:
             result = measure("race", family=family, cells=cells, degree=degree)
             time = _time_at(target, degree, result["h1"], result["seconds"])
-            _show(
-                f"{family} {degree} at {target}",
-                {**result, "at_target": time, "ratio": time / min(times)},
-            )
+            figures = {**result, "at_target": time, "ratio": time / min(times)}
+            _show(f"{cells} {family}, degree {degree}, at {target}", figures)
 
 
-def polydim(peers: Path) -> None:
+def openfoam() -> None:
+    theirs = _show("simpleFoam", peer("openfoam", 96))
+    ours = measure("cavity", cache=False, cells=14_000)
+    _show("jaxvem", {**ours, "ratio": ours["processor_seconds"] / theirs["processor_seconds"]})
+
+
+def polydim() -> None:
     path = RESULTS / "polydim.npz"
     for degree in 2, 3, 4:
         ours = measure("space", degree=degree, export=str(path))
-        theirs = peer(
-            peers / "polydim_local.py",
-            path,
-            degree,
-            "--max-cells",
-            60 if degree == 2 else 8,
-            "--repeat",
-            2,
-        )
-        per_cell = theirs["cpu_ms_per_cell"]["scalar_local_space"]
+        theirs = peer("polydim", path, degree)["ms_per_cell"]
         _show(
             f"degree {degree}",
-            {**ours, "polydim_ms": per_cell, "ratio": ours["ms_per_cell"] / per_cell},
+            {**ours, "polydim_ms": theirs, "ratio": ours["ms_per_cell"] / theirs},
+        )
+
+
+def gpu() -> None:
+    """JAX's default device against the CPU of the same machine."""
+    if measure("device")["device"] == "cpu":
+        print('  skipped: JAX sees no GPU. Install the extra "cuda".')
+        return
+    for cells, degree in (2_000, 2), (20_000, 2), (2_000, 3):
+        case = {"family": "cvt", "cells": cells, "degree": degree}
+        cpu, card = (measure("race", cpu=flag, **case)["seconds"] for flag in (True, False))
+        _show(f"{cells} cells, degree {degree}", {"cpu": cpu, "gpu": card, "speed_up": cpu / card})
+
+
+def start(checkout: Path | None = None) -> None:
+    """The command on a small cavity: with an empty cache, and then on other meshes of that size."""
+    with tempfile.TemporaryDirectory() as scratch:
+
+        def seconds(cells: int, cache: str, checkout: Path | None = None) -> float:
+            (case := Path(scratch, "cavity.toml")).write_text(SMALL_CAVITY.format(cells))
+            return command_seconds(case, Path(scratch, cache), checkout and checkout.resolve())
+
+        cold = min(seconds(300, cache) for cache in ("first", "second"))
+        _show("cold", {"seconds": cold})
+        if checkout:
+            old = min(seconds(300, cache, checkout) for cache in ("third", "fourth"))
+            _show("cold, baseline", {"seconds": old, "ratio": cold / old})
+        _show(
+            "over cold", {cells: seconds(cells, "first") / cold for cells in (291, 296, 304, 309)}
         )
 
 

@@ -59,22 +59,35 @@ def _space(cells: int, graded: bool) -> vem.Space:
     return vem.Space(mesh)
 
 
+def cavity_flow(reynolds: float) -> vem.NavierStokes:
+    return vem.NavierStokes(1 / reynolds, {"zmax": vem.Velocity((1, 0, 0)), "*": vem.NoSlip()})
+
+
+def _centreline(solution: vem.Solution, component: int, positions: np.ndarray = LINE) -> np.ndarray:
+    """Of u along z, or of w along x."""
+    points = np.full((len(positions), 3), 0.5)
+    points[:, 2 - component] = positions
+    return np.asarray(solution.velocity(points))[:, component]
+
+
+def extrema(solution: vem.Solution) -> dict[str, float]:
+    u, w = _centreline(solution, 0), _centreline(solution, 2)
+    return {"u_min": u.min(), "w_max": w.max(), "w_min": w.min()}
+
+
 def cavity(reynolds: int, cells: int, graded: bool, progress: bool) -> Record:
-    flow = vem.NavierStokes(1 / reynolds, {"zmax": vem.Velocity((1, 0, 0)), "*": vem.NoSlip()})
-    solution, record = recorded_solve(flow, _space(cells, graded), progress=progress)
-
-    def centreline(component: int, along: int, positions: np.ndarray) -> np.ndarray:
-        points = np.full((len(positions), 3), 0.5)
-        points[:, along] = positions
-        return np.asarray(solution.velocity(points))[:, component]
-
-    u, w = centreline(0, 2, LINE), centreline(2, 0, LINE)
+    solution, record = recorded_solve(
+        cavity_flow(reynolds), _space(cells, graded), progress=progress
+    )
+    u, w = _centreline(solution, 0), _centreline(solution, 2)
     reference = published(f"cavity-re{reynolds}")
     if "extrema" in reference:
-        ours = {"u_min": u.min(), "w_max": w.max(), "w_min": w.min()}
+        ours = extrema(solution)
         checks = [close_to(name, ours[name], reference["extrema"][name], 0.02) for name in ours]
     else:
-        gaps = centreline(0, 2, np.array(reference["u"]["position"])) - reference["u"]["value"]
+        gaps = (
+            _centreline(solution, 0, np.array(reference["u"]["position"])) - reference["u"]["value"]
+        )
         checks = [at_most("largest difference in u", abs(gaps).max(), 0.01)]
     per_step = record["linear_iterations"] / record["newton_steps"]
     checks.append(at_most("linear iterations per Newton step", per_step, 35))
