@@ -85,8 +85,9 @@ def sparse_jacobian(matrices: ElementMatrices, scheme: Scheme) -> csr_array:
     matrix, projector = coo_array(entries, (size, size)).tocsr(), diags_array(free.astype(float))
 
     if (symmetry := matrices.symmetry) is not None:
-        i, j = 3 * symmetry.nodes[:, None, None] + np.indices((3, 3))[:, None]
-        changes = (symmetry.projectors - np.eye(3)).ravel(), (i.ravel(), j.ravel())
+        real = symmetry.nodes != NOWHERE
+        i, j = 3 * symmetry.nodes[real, None, None] + np.indices((3, 3))[:, None]
+        changes = (symmetry.projectors[real] - np.eye(3)).ravel(), (i.ravel(), j.ravel())
         projector = projector + coo_array(changes, (size, size))
         matrix = projector @ matrix @ projector
     pieces, first_cells = np.unique(matrices.pieces, return_index=True)

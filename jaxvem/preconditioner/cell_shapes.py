@@ -30,6 +30,7 @@ TETRAHEDRON_EFFORT, ROUND_ASPECT = 1.5, 2.5
 # Among irregular cells the first test can pass for a web through the whole mesh, so the second is
 # stricter. A true stack has at least this share of stretched cells.
 LAYER_TESTS, STRETCHED_SHARE = ((0.9, 3), (1.2, 4)), 0.1
+MOST_SLIVERS = 0.1  # as a share of the cells that are in patches already
 # Above degree 2, this much more for each degree if it is irregular. That is judged by the mean jump
 # in the logarithm of the volume across its faces: 0.1 in a CVT mesh, and 0.44 from random seeds.
 IRREGULAR_EFFORT, REGULAR_JUMP, IRREGULAR_JUMP = 0.65, 0.15, 0.3
@@ -78,7 +79,9 @@ class CellShapes:
             stacks = components(len(needy), *pairs[needy[pairs].all(axis=1)].T)
             shares = np.bincount(stacks, stretched) / np.bincount(stacks)
             chosen = chosen | (shares[stacks] >= STRETCHED_SHARE)
-        return chosen
+        # Slivers elsewhere would set the pace next, and a few add little to the patches.
+        slivers = needy & ~chosen
+        return chosen | slivers if slivers.sum() <= MOST_SLIVERS * chosen.sum() else chosen
 
     def smoothing_steps(self, degree: int, cells: Bool[np.ndarray, " cells"]) -> int:
         """What these cells need on average, so that a few bad ones cost the others nothing."""

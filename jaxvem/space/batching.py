@@ -20,7 +20,7 @@ Contributions = tuple[
 ]  # for each total, rows and their values
 
 # A row costs as much as this many entries do, and at most this share of the entries is padding.
-ROW_OVERHEAD, MOST_PADDING = 10, 0.15
+ROW_OVERHEAD, MOST_PADDING = 10, 0.13
 # Another width of row may cost this share more than the best.
 NEARLY = 0.05
 # The most widths of bucket whose combinations are tried.

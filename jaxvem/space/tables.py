@@ -134,18 +134,26 @@ def _face_sums(
         face = build_face(take(points, item.vertices), item.counts, scheme)
         integrals = jax.vmap(partial(element.side_integrals, face, scheme=scheme))
         low, high, means = integrals(take(frames, item.cells), jnp.array([1.0, -1.0]))
-        return (item.slots, low), (item.slots, high), (item.cells, means)
+        return (item.slots, low), (_by_component(item.slots, dof_map), high), (item.cells, means)
 
     columns = scheme.n_basis() + 3 * lower + (scheme.projection == "h1")
     totals: tuple[Array, ...] = (
         jnp.zeros((dof_map.slot_nodes.size, columns)),
-        jnp.zeros((dof_map.slot_nodes.size, 3, scheme.n_basis(1) - lower)),
+        jnp.zeros((3 * dof_map.slot_nodes.size, scheme.n_basis(1) - lower)),
         jnp.zeros((len(dof_map.cells), dimension(3 * k - 1))),
     )
     for bucket in setup.buckets:
         floats = FLOATS_PER_FACE_ENTRY * k**2 * bucket.vertices.shape[1] * dimension(3 * k // 2)
         totals = accumulate(kernel, bucket, totals, floats)
     return totals
+
+
+def _by_component(slots: Int[AnyArray, "*slots"], dof_map: DofMap) -> Int[Array, "*slots 3"]:
+    """The places in an array that is ordered by row, then component, then place in the row."""
+    width = dof_map.slot_nodes.shape[1]
+    rows, places = jnp.divmod(slots[..., None], width)
+    found = (3 * rows + np.arange(3, dtype=np.int32)) * width + places
+    return jnp.where(slots[..., None] == NOWHERE, NOWHERE, found)
 
 
 def _products(dof_map: DofMap, left: Array, right: Array) -> Float[Array, "cells a b"]:
@@ -247,7 +255,7 @@ def _tables(
     columns = LowColumns(weights[..., None] * dofs, moments.reshape(rows, width, -1), unweighted)
     return Tables(
         low=jnp.concatenate(columns, axis=2),
-        high=high.reshape(rows, width, 3, -1).swapaxes(1, 2).reshape(rows, 3 * width, -1),
+        high=high.reshape(rows, 3 * width, -1),
         weights=weights,
         blocks=rounded(lax.stop_gradient(blocks + stabilised[..., None, None] * np.eye(3))),
         interior_diagonal=lax.stop_gradient(polynomials.interior_energy + cell.interior_weights),
