@@ -1,5 +1,6 @@
 """Divergence-free virtual elements for 3D Stokes and Navier-Stokes flow, in JAX."""
 
+from jaxvem import shapes
 from jaxvem.calculus.stokes_complex import StokesComplex
 from jaxvem.drivers.assemble import assemble
 from jaxvem.drivers.options import Direct, Iterative
@@ -31,6 +32,7 @@ __all__ = [
     "cube_mesh",
     "load",
     "read_mesh",
+    "shapes",
     "solve",
     "tetra_mesh",
     "voronoi_mesh",

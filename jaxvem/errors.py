@@ -3,6 +3,9 @@
 import difflib
 from collections.abc import Iterable
 
+import numpy as np
+from numpy.typing import ArrayLike
+
 MOST_LISTED = 12  # names in one message
 
 
@@ -12,6 +15,10 @@ class MeshError(ValueError):
 
 class ConvergenceError(RuntimeError):
     """A solve did not reach its tolerance."""
+
+
+def place(x: ArrayLike) -> str:
+    return "(" + ", ".join(f"{value:.6g}" for value in np.asarray(x)) + ")"
 
 
 def suggestion(word: str, known: Iterable[str], cutoff: float = 0.6) -> str:

@@ -39,6 +39,12 @@ def successors(offsets: Indices) -> Indices:
     return following
 
 
+def mirrored(offsets: Indices) -> Indices:
+    """The entries of each loop backwards, from the same first one."""
+    rows = owners(offsets)
+    return offsets[rows] + (offsets[rows] - np.arange(offsets[-1])) % np.diff(offsets)[rows]
+
+
 def spans(starts: Indices, counts: Indices) -> Indices:
     """The ranges ``start, ..., start + count - 1``, one after another."""
     offsets = offsets_of(counts)
@@ -67,6 +73,12 @@ def components(n: int, first: Indices, second: Indices) -> Indices:
     """A label for the connected piece of each of the n nodes of a graph."""
     graph = coo_array((np.ones(len(first), dtype=bool), (first, second)), shape=(n, n))
     return connected_components(graph, directed=False)[1].astype(np.int64)
+
+
+def leaders(n: int, first: Indices, second: Indices) -> Indices:
+    """For each of the n nodes of a graph, the lowest one that it is connected to."""
+    pieces = components(n, first, second)
+    return np.unique(pieces, return_index=True)[1][pieces]
 
 
 class Ragged(NamedTuple):
@@ -110,8 +122,8 @@ class Ragged(NamedTuple):
     def reverse(self, rows: Bool[np.ndarray, " _"]) -> "Ragged":
         """With the flagged rows backwards."""
         row, index = owners(self.offsets), np.arange(len(self.values))
-        mirrored = (self.offsets[:-1] + self.offsets[1:] - 1)[row] - index
-        return Ragged(self.offsets, self.values[np.where(rows[row], mirrored, index)])
+        backwards = (self.offsets[:-1] + self.offsets[1:] - 1)[row] - index
+        return Ragged(self.offsets, self.values[np.where(rows[row], backwards, index)])
 
     def edges(self) -> Int[np.ndarray, "entries 2"]:
         """Each entry and the one after it, where every row is a closed loop."""

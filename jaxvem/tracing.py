@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Iterable
+from types import ModuleType
 from typing import TypeVar
 
 import jax
@@ -57,6 +58,11 @@ def has_tracers(tree: object) -> bool:
 
 def is_traced(*arrays: object) -> bool:
     return any(isinstance(array, jax.core.Tracer) for array in arrays)
+
+
+def namespace(*arrays: object) -> ModuleType:
+    """The library that can work on these arrays."""
+    return jnp if is_traced(*arrays) else np
 
 
 def frozen(tree: T) -> T:

@@ -22,6 +22,7 @@ SECTIONS = [
     "ngsolve",
     "openfoam",
     "polydim",
+    "cutting",
     "apply",
     "gradient",
     "devices",

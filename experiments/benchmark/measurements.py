@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxvem as vem
+from experiments.benchmark.cut_shapes import CUT_SHAPES
 from experiments.benchmark.runner import RESULTS
 from experiments.examples import example_2, example_2_force, family_mesh
 from experiments.flows import CASES
@@ -158,6 +159,19 @@ def space(degree: int, export: str) -> dict:
         "ms_per_cell_for_new_points": 1e3
         * _best(lambda: vem.Space(mesh, degree), 1)
         / mesh.n_cells,
+    }
+
+
+def cutting(cells: int, shape: str) -> dict:
+    """Beside the time to generate the random Voronoi cells. It includes reading the surface."""
+    mesh, *generating = _timed(lambda: vem.voronoi_mesh(cells))
+    make = CUT_SHAPES[shape](RESULTS)
+    cut, *seconds = _timed(lambda: mesh.cut(make(), "wall"))
+    return {
+        "cells_left": cut.n_cells,
+        "seconds": sum(seconds),
+        "over_generating": sum(seconds) / sum(generating),
+        "peak_gb": _peak_gb(),
     }
 
 

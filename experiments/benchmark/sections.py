@@ -94,7 +94,7 @@ def ngsolve() -> None:
 
 def openfoam() -> None:
     theirs = _show("simpleFoam", peer("openfoam", 96))
-    ours = measure("cavity", cache=False, cells=14_000)
+    ours = measure("cavity", cache=False, cells=10_000)
     _show("jaxvem", {**ours, "ratio": ours["processor_seconds"] / theirs["processor_seconds"]})
 
 
@@ -136,6 +136,11 @@ def start(checkout: Path | None = None) -> None:
         _show(
             "over cold", {cells: seconds(cells, "first") / cold for cells in (291, 296, 304, 309)}
         )
+
+
+def cutting() -> None:
+    for shape in "sphere", "gyroid", "surface", "image":
+        _show(shape, measure("cutting", cells=100_000, shape=shape))
 
 
 def apply() -> None:

@@ -15,12 +15,16 @@ import jaxvem as vem
 Objective = Callable[[Any, vem.Solution | None], tuple[jax.Array, vem.Solution]]
 
 
+def adam(rate: float, steps: int) -> optax.GradientTransformation:
+    return optax.adam(optax.cosine_decay_schedule(rate, steps), b1=0.8, b2=0.95)
+
+
 def minimise(objective: Objective, design: Any, rate: float, steps: int) -> tuple[Any, list[float]]:
     """Adam on ``objective(design, the last solution)``, which gives a value and a solution.
 
     Returns the last design that was evaluated, and the values on the way.
     """
-    optimiser = optax.adam(optax.cosine_decay_schedule(rate, steps), b1=0.8, b2=0.95)
+    optimiser = adam(rate, steps)
 
     @jax.jit
     def step(design: Any, state: Any, last: vem.Solution) -> Any:

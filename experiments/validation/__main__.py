@@ -17,6 +17,7 @@ import jax
 import jaxvem as vem
 from experiments import flows
 from experiments.stretched import MESHES
+from experiments.validation import bodies
 from experiments.validation.cavity import cavity
 from experiments.validation.cylinder import cylinder
 from experiments.validation.ducts import channel, creeping, square_duct
@@ -34,6 +35,12 @@ CASES: dict[str, Callable[[bool], Record]] = {
     "duct": partial(square_duct, False),
     "duct-quarter": partial(square_duct, True),
     "step": partial(step, 80, 20),
+    "cut-pipe": partial(bodies.pipe, 4000),
+    **{f"cut-array-{c}": partial(bodies.sphere_array, c, 3000) for c in (0.027, 0.216, 0.45)},
+    "cut-tube": partial(bodies.sphere_in_tube, 2500),
+    "cut-stream": partial(bodies.sphere_in_stream, 5000),
+    "periodic-k2": partial(bodies.periodic_rates, 2, (500, 4000)),
+    "periodic-k3": partial(bodies.periodic_rates, 3, (200, 1600)),
     "channel-slender": partial(
         channel, partial(vem.cube_mesh, (200, 4, 4), ((0, 0, 0), (50, 1, 1))), 2
     ),

@@ -41,6 +41,10 @@ class StokesComplex:
     def __post_init__(self) -> None:
         if not isinstance(self.mesh, Mesh) or is_traced(self.mesh.points):
             raise TypeError("StokesComplex needs a Mesh with concrete points.")
+        if self.mesh.periodic_pairs:
+            raise ValueError(
+                "StokesComplex has no periodic form. Give a mesh without joined sides."
+            )
         set_fields(self, degree=self._scheme.degree)
 
     @cached_property

@@ -11,10 +11,10 @@ from jaxvem.cases.outputs import Inputs, check_output
 from jaxvem.cases.table import Table
 from jaxvem.discrete.marks import faces_by_condition
 from jaxvem.drivers.options import Direct, Iterative
+from jaxvem.errors import place
 from jaxvem.files.source import recording_sources
 from jaxvem.files.vtu import check_name
 from jaxvem.mesh import Mesh
-from jaxvem.mesh.checks import place
 from jaxvem.mesh.locate import locate
 from jaxvem.physics.flows import Flow, NavierStokes, Stokes
 from jaxvem.results.picture import AXES, FORMATS, check_slice
@@ -61,7 +61,7 @@ def read_case(path: Path, writes: bool = True) -> Case:
     plane = output.choice("normal", AXES, None), output.number("position", None)
 
     with recording_sources() as sources:
-        mesh = build_mesh(case.table("mesh", required=True))
+        mesh = build_mesh(case.table("mesh", required=True), flow.boundary)
     inputs = inputs._replace(files=[path, *sources])
     if writes:  # again, now that all the files and the names of the mesh are known
         _check_names(output, _outputs(output, inputs), mesh)

@@ -1,45 +1,69 @@
-"""The mesh of a case: a file or a generator, and names for parts of its boundary."""
+"""The mesh of a case: a file or a generator, its joins and cuts, and names for its boundary."""
 
 import math
 import unicodedata
+from collections.abc import Collection
 
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jaxvem.cases.joins import cyclic_pairs, read_pairs
+from jaxvem.cases.shapes import read_shape
 from jaxvem.cases.table import Table
 from jaxvem.mesh import Mesh, cube_mesh, read_mesh, tetra_mesh, voronoi_mesh
 from jaxvem.mesh.generators.structured import UNIT_BOX
+from jaxvem.shapes import Shape, Surface, Voxels
 
 MOST_CELLS, MOST_LLOYD = 10_000_000, 1000  # beyond these, a count is surely a mistake
 GENERATORS = {
     "cubes": ("n", "box"),
     "tetrahedra": ("n", "box", "jitter", "seed"),
-    "voronoi": ("cells", "box", "lloyd", "seed"),
+    "voronoi": ("cells", "box", "lloyd", "seed", "size"),
 }
-_COMMON = ("scale", "merge", "boundaries")
+_COMMON = ("scale", "merge", "boundaries", "periodic", "cuts")
 _OF_FILES = ("file", "region", "time", "thickness")
+# A box that is made to hold a surface is longer at each end by this share of its shortest side.
+MARGIN = 0.02
 
 
-def build_mesh(table: Table) -> Mesh:
+def build_mesh(table: Table, with_conditions: Collection[str] | None = None) -> Mesh:
+    """Cyclic patches are joined, but for those named in ``with_conditions``, unless it is None."""
     table.only(*_OF_FILES, "generator", *sorted(set().union(*GENERATORS.values())), *_COMMON)
     if ("file" in table.values) == ("generator" in table.values):
         raise table.error(None, "Give either a file or a generator.")
     scale, names = table.number("scale", 1.0), table.table("boundaries")
     if scale <= 0:
         raise table.error("scale", f"This must be positive, not {scale}.")
-    conditions = {name: names.scalar(name) for name in names.values}
-    merge = table.values.get("merge", False)
+    for name in names.values:
+        if not callable(names.scalar(name)):
+            raise names.error(name, 'This must be a condition in quotes, such as "x < 1e-9".')
+    merge, pairs, cuts = table.values.get("merge", False), read_pairs(table), table.table("cuts")
     tolerance = None if isinstance(merge, bool) else table.number("merge")
-    mesh = _read(table) if "file" in table.values else _generate(table)
+    shapes = {name: read_shape(cuts, name) for name in cuts.values}
+    box = _default_box(shapes.values(), scale)
+    mesh = _read(table) if "file" in table.values else _generate(table, box)
     with table.blame("merge"):
         mesh = mesh if merge is False else mesh.merged(tolerance)
     with table.blame("scale"):
         mesh = mesh if scale == 1 else mesh.with_points(scale * mesh.points)
-    for name, condition in conditions.items():
-        if not callable(condition):
-            raise names.error(name, 'This must be a condition in quotes, such as "x < 1e-9".')
-        with names.blame(name):
-            mesh = mesh.with_boundary(
-                spelling(name, mesh),
-                lambda x, holds=condition: holds(x) + 0 * x[0] > 0,  # type: ignore[misc]
-            )
+    # Names are given after the cuts, so that they can cover new faces, but before their own joins.
+    early = [name for name in names.values if not shapes or any(name in pair for pair in pairs)]
+    mesh = _named(mesh, names, early)
+    with table.blame("periodic"):
+        mesh = mesh.with_joins([(spelling(a, mesh), spelling(b, mesh)) for a, b in pairs])
+        if with_conditions is not None:
+            mesh = mesh.with_joins(cyclic_pairs(mesh, [spelling(n, mesh) for n in with_conditions]))
+    for name, shape in shapes.items():
+        with cuts.blame(name):
+            mesh = mesh.cut(shape, name)
+    return _named(mesh, names, [name for name in names.values if name not in early])
+
+
+def _named(mesh: Mesh, table: Table, names: list[str]) -> Mesh:
+    for name in names:
+        holds = table.scalar(name)
+        with table.blame(name):
+            mesh = mesh.with_boundary(spelling(name, mesh), lambda x: holds(x) + 0 * x[0] > 0)  # noqa: B023
     return mesh
 
 
@@ -58,18 +82,28 @@ def _read(table: Table) -> Mesh:
         return read_mesh(table.path("file"), region, time, thickness)
 
 
-def _generate(table: Table) -> Mesh:
+def _default_box(shapes: Collection[Shape], scale: float) -> ArrayLike:
+    """That of the first surface or image whose inside is kept."""
+    for shape in shapes:
+        if isinstance(shape, Surface | Voxels):
+            margin = MARGIN * np.ptp(shape.box, axis=0).min() if isinstance(shape, Surface) else 0
+            return (shape.box + np.array([[-margin], [margin]])) / scale
+    return UNIT_BOX
+
+
+def _generate(table: Table, default_box: ArrayLike) -> Mesh:
     generator = table.choice("generator", GENERATORS)
     table.only("generator", *GENERATORS[generator], *_COMMON)
-    box = table.get("box", list, "the lower and the upper corner", UNIT_BOX)
+    box = table.get("box", list, "the lower and the upper corner", default_box)
     seed = table.integer("seed", 0, 2**32, 0)
     if generator == "voronoi":
         cells, lloyd = (
             table.integer("cells", 1, MOST_CELLS),
             table.integer("lloyd", 0, MOST_LLOYD, 0),
         )
+        size = table.scalar("size", None)
         with table.blame():
-            return voronoi_mesh(cells, lloyd, seed, box)
+            return voronoi_mesh(cells, lloyd, seed, box, size)
     n = table.get("n", int | list, "the number of cubes a side, or three numbers")
     counts = [n] * 3 if isinstance(n, int) else n
     if len(counts) != 3 or not all(type(count) is int and count > 0 for count in counts):

@@ -65,6 +65,18 @@ def _add_mesh_commands(add_command: AddCommand) -> None:
     mesh.add_argument("--seed", type=int, help="of the random numbers")
     mesh.add_argument("--box", type=float, nargs=6, metavar=("X0", "Y0", "Z0", "X1", "Y1", "Z1"))
     mesh.add_argument("--scale", type=float, help="a factor for all coordinates")
+    mesh.add_argument("--size", metavar="FORMULA", help="in proportion to the Voronoi cells' width")
+    mesh.add_argument("--periodic", metavar="AXES", help="along which opposite sides are joined")
+    mesh.add_argument(
+        "--join", nargs=2, action="append", metavar="NAME", help="join these two boundaries"
+    )
+    mesh.add_argument(
+        "--cut",
+        nargs=2,
+        action="append",
+        metavar=("NAME", "SHAPE"),
+        help="keep the inside of a surface file, a formula, or an inline table of a case file",
+    )
     mesh.set_defaults(command=meshes.mesh)
 
     info = add_command("info", help="describe a mesh, and what a solve on it needs")

@@ -1,5 +1,6 @@
 """The commands ``mesh`` and ``info``."""
 
+import tomllib
 from argparse import Namespace
 from pathlib import Path
 
@@ -9,9 +10,11 @@ from jaxvem.cases.meshing import GENERATORS, build_mesh
 from jaxvem.cases.outputs import check_output
 from jaxvem.cases.table import Table
 from jaxvem.element.scheme import Scheme
+from jaxvem.errors import place
 from jaxvem.files.source import recording_sources
+from jaxvem.files.surfaces import SUFFIXES
 from jaxvem.mesh import read_mesh
-from jaxvem.mesh.checks import place
+from jaxvem.mesh.generators.structured import periodic_sides
 from jaxvem.mesh.mesh import Mesh
 from jaxvem.mesh.topology import Topology
 from jaxvem.space.memory import estimate_memory
@@ -24,14 +27,32 @@ def _reading_keys(options: Namespace) -> dict[str, object]:
     return {key: value for key, value in values.items() if value is not None}
 
 
+def _cuts(flags: list[list[str]]) -> dict[str, object]:
+    """Each shape is the path of a surface, an inline table as in a case file, or a formula."""
+    cuts: dict[str, object] = {}
+    for name, text in flags:
+        if name in cuts:
+            raise ValueError(f"--cut {name} is given twice. Give each cut its own name.")
+        try:
+            cuts[name] = tomllib.loads(f"shape = {text}")["shape"] if "{" in text else text
+        except (tomllib.TOMLDecodeError, RecursionError) as error:
+            raise ValueError(f"--cut {name}: the table cannot be read: {error}.") from None
+        if text.lower().endswith(SUFFIXES):
+            cuts[name] = {"surface": text}
+    return cuts
+
+
 def mesh(options: Namespace) -> None:
-    keys = "n", "cells", "lloyd", "jitter", "seed", "box", "scale"
+    keys = "n", "cells", "lloyd", "jitter", "seed", "box", "scale", "size", "periodic"
     values = {key: value for key in keys if (value := getattr(options, key)) is not None}
     if options.n and len(options.n) == 1:
         values["n"] = options.n[0]
     if options.box:
         values["box"] = [options.box[:3], options.box[3:]]
     values["generator" if options.source in GENERATORS else "file"] = options.source
+    if options.join:
+        values["periodic"] = [*map(list, periodic_sides(options.periodic or "")), *options.join]
+    values["cuts"] = _cuts(options.cut or [])
     check_output(options.output, (".vtu",), [Path(options.source)])
     with recording_sources() as sources:
         result = build_mesh(Table(values | _reading_keys(options), Path("mesh")))
@@ -59,6 +80,8 @@ def info(options: Namespace) -> None:
     for name in mesh.boundary_names:
         faces, kind = mesh.faces_named(name), mesh.boundary_types.get(name, "")
         print(f"{name:{width}} {len(faces):12,} {areas[faces].sum():12.6g}  {kind}".rstrip())
+    for first, second in mesh.periodic_pairs:
+        print(f"{first} is joined to {second}")
     if mesh.region_names:
         print(f"\n{'Region':{width}} {'cells':>12} {'volume':>12}")
     for name, cells in mesh.regions.as_dict().items():

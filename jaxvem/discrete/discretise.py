@@ -9,9 +9,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from jaxvem.arrays import NOWHERE, AnyArray, padded, take, take_or
+from jaxvem.discrete.drift import RigidMotions, build_drift, rigid_motions
 from jaxvem.discrete.faults import Faults, boundary_faults, cell_faults, with_unusable_cell
 from jaxvem.discrete.given import (
     balanced_velocities,
@@ -26,7 +27,6 @@ from jaxvem.discrete.marks import (
     mark_boundary,
     padded_marks,
     split_marks,
-    unanchored_pieces,
 )
 from jaxvem.discrete.outlets import Outlets, build_outlets
 from jaxvem.discrete.sampling import FaceData, boundary_values, cell_moments
@@ -69,7 +69,7 @@ class _Whole(NamedTuple):
     boundary_map: BoundaryMap
     constants: _Coefficients  # those that are constant in each cell
     marks: BoundaryMarks
-    unanchored: Bool[AnyArray, " pieces"]
+    motions: RigidMotions
     given: FaceData
     outlet_tests: Float[Array, "outlets nodes lower"] | None  # for a viscosity that is a function
     defects: Int[Array, "3"]
@@ -100,7 +100,7 @@ def discretise(flow: Flow, space: Space) -> DiscreteProblem:
         boundary_map=space.boundary_map,
         constants=constants,
         marks=whole_marks,
-        unanchored=unanchored_pieces(marks, mesh, layout.boundary_map),
+        motions=rigid_motions(marks, mesh, layout.boundary_map, flow.resistance is not None),
         given=sample_conditions(groups, space),
         outlet_tests=_outlet_tests(flow.viscosity, whole_marks, space),
         defects=space.defects,
@@ -160,7 +160,7 @@ def _prepare(
         system = _system(operator, split, whole, velocities, loads)
         faults = Faults(
             mesh=with_unusable_cell(whole.defects, whole.geometry.unusable),
-            **cell_faults(operator, system.material, split.force, marks, whole.unanchored),
+            **cell_faults(operator, system.material, split.force, marks, whole.motions.unanchored),
             **boundary_faults(values, imbalance, marks),
         )
         # Passing the tables out would copy them, so the caller puts them back.
@@ -199,6 +199,7 @@ def _system(
         symmetry=symmetry_nodes(faces, boundary, marks, split.marks, dof_map.node_boundary),
         outlets=_outlets(split, whole, operator.scheme.degree),
         pieces=take_or(closed_pieces, dof_map.cells, NOWHERE),
+        drift=None if whole.motions.drifts is None else build_drift(operator, whole.motions.drifts),
     )
 
 

@@ -23,6 +23,9 @@ from jaxvem.space.parts import Parts
 from jaxvem.space.probing import CellValues
 from jaxvem.space.subset import Subset, subset_dof_map, subset_tables
 
+# Over 2ν / L². The softest periodic flow that is not uniform has about 20.
+DRIFT_RESISTANCE = 0.5
+
 
 @dataclass(frozen=True)
 class Equations:
@@ -66,8 +69,29 @@ class Equations:
 
     def fields(self, x: Vector) -> tuple[Nodes, Array, Array]:
         """The nodes, with their boundary values, the interior moments and the pressures."""
-        nodes, interior, pressure = self.operator.split(x)
+        nodes, interior, pressure = self.operator.split(self.without_drift(x))
         return self.free_nodes(nodes) + self.system.lift, interior * self.real, pressure * self.real
+
+    def without_drift(self, x: Vector) -> Vector:
+        if self.system.drift is None:
+            return x
+        nodes, interior, pressure = self.operator.split(x)
+        return self.operator.join(*self.system.drift.removed(nodes, interior, self.parts), pressure)
+
+    def _drift_resistance(self) -> tuple[Scalar, Scalar]:
+        """A resistance that is weak beside the viscosity on the mesh's scale, and the volume."""
+        volume = self.parts.sum(self.volumes.sum())
+        viscosity = self.parts.sum((self.volumes * self.scales / self.system.tables.size).sum())
+        return jax.lax.stop_gradient((DRIFT_RESISTANCE * viscosity / volume ** (5 / 3), volume))
+
+    def local(self) -> "Equations":
+        """Nearly these equations, but with no term that couples distant cells, for factorising."""
+        if self.system.drift is None:
+            return self
+        material = self.system.material
+        resistance = jnp.full_like(material.size, self._drift_resistance()[0])
+        material = material._replace(resistance=resistance)
+        return replace(self, system=self.system._replace(drift=None, material=material))
 
     def features(self, slots: Slots, interior: Float[Array, "cells m"]) -> Features:
         """Of a velocity that has the given boundary values."""
@@ -134,7 +158,13 @@ class Equations:
         slots = self.operator.gather(nodes)
         slots, moments, continuity = self.by_cell(slots, interior, pressure, convection)
         momentum = self.operator.scatter(slots) - self.system.load
-        return momentum, moments - self.system.interior_load, continuity
+        moments -= self.system.interior_load
+        if (drift := self.system.drift) is not None:
+            resistance, volume = self._drift_resistance()
+            mean = drift.mean(*self.operator.split(x)[:2], self.parts)
+            at_nodes, inside = drift.load(resistance * volume * mean)
+            momentum, moments = momentum + at_nodes, moments + inside
+        return momentum, moments, continuity
 
     def residual(self, x: Vector, convection: Convection) -> Vector:
         """Of momentum at the nodes and the interior moments, then of continuity."""

@@ -12,9 +12,8 @@ from jaxvem.arrays import AnyArray, Scalar
 from jaxvem.discrete.given import Imbalance
 from jaxvem.discrete.marks import BoundaryMarks
 from jaxvem.element.forms import Material, mean_of
-from jaxvem.errors import MeshError
+from jaxvem.errors import MeshError, place
 from jaxvem.mesh import checks
-from jaxvem.mesh.checks import place
 from jaxvem.mesh.mesh import Mesh
 from jaxvem.physics.flows import SIGN_RULES, breaks_sign_rule
 from jaxvem.space.operator import Operator, to_mesh_order
@@ -102,7 +101,7 @@ def boundary_faults(
 
 def fault_error(mesh: Mesh, faults: Faults) -> Exception | None:
     """The error for concrete faults. The points of ``mesh`` may be traced."""
-    if message := checks.describe(np.asarray(faults.mesh), mesh.topology, None):
+    if message := checks.describe(np.asarray(faults.mesh), mesh.topology, None, mesh.is_derived):
         return MeshError(message)
     if faults.boundary_data >= 0:
         face = mesh.topology.boundary_faces[faults.boundary_data]

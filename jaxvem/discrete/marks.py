@@ -15,9 +15,6 @@ from jaxvem.ragged import Indices, flags_at
 from jaxvem.space.batching import stack_parts
 from jaxvem.space.layout import BoundaryMap, Layout
 
-# Symmetry walls restrain a rigid motion unless their normals are this close to allowing it.
-RIGID_MOTION_TOLERANCE = 1e-5
-
 
 class NamedFaces(NamedTuple):
     name: str
@@ -31,6 +28,7 @@ class BoundaryMarks(NamedTuple):
     holds_tangential: Bool[AnyArray, " faces"]
     holds_normal: Bool[AnyArray, " faces"]
     moving: Bool[AnyArray, " faces"]  # with a given velocity
+    joined: Bool[AnyArray, " faces"]  # to a twin, and so without a condition
     shares: Float[AnyArray, "faces nodes"]  # the weight of the face's velocity in each of its nodes
     fixed: Bool[AnyArray, " boundary_nodes"]  # all three components are given
     closed: Bool[AnyArray, " pieces"]  # the normal velocity is given all round
@@ -53,11 +51,17 @@ def faces_by_condition(flow: Flow, mesh: Mesh) -> list[NamedFaces]:
     boundary_faces = mesh.topology.boundary_faces
     conditions = {name: flow.boundary[name] for name in sorted(set(flow.boundary) - {"*"})}
     faces = {name: np.searchsorted(boundary_faces, mesh.faces_named(name)) for name in conditions}
-    rest = [name for name in mesh.boundary_names if name not in faces]
+    joined = [name for pair in mesh.periodic_pairs for name in pair]
+    if named := [name for name in joined if name in conditions]:
+        raise ValueError(
+            f"The boundary {named[0]!r} is joined to another, so it takes no condition. Leave it "
+            "out, and drive a periodic flow by a force."
+        )
+    rest = [name for name in mesh.boundary_names if name not in (*faces, *joined)]
     if rest and "*" not in flow.boundary:
         raise ValueError(
             f"No condition covers the boundary {', '.join(map(repr, rest))}. Give one for each of "
-            f"{', '.join(map(repr, mesh.boundary_names))}, or for '*'."
+            f"{', '.join(repr(n) for n in mesh.boundary_names if n not in joined)}, or for '*'."
         )
     for name in rest:
         condition = default_condition(name, flow.boundary["*"], mesh)
@@ -107,13 +111,15 @@ def mark_boundary(groups: list[NamedFaces], mesh: Mesh, boundary: BoundaryMap) -
     moving = faces_where(_gives_velocity)
     outlets = np.flatnonzero(faces_where(lambda condition: condition.do_nothing))
     pieces = mesh.topology.cell_components.astype(np.int32)
+    joined = np.isin(boundary.faces, mesh.topology.twins)
     return BoundaryMarks(
         holds_tangential=tangential,
         holds_normal=normal,
         moving=moving,
+        joined=joined,
         shares=_shares(groups, boundary, at_rest=tangential & ~moving),
         fixed=_count_at_nodes(boundary, tangential) > 0,
-        closed=np.bincount(pieces[boundary.cells], ~normal, pieces.max() + 1) == 0,
+        closed=np.bincount(pieces[boundary.cells], ~normal & ~joined, pieces.max() + 1) == 0,
         pieces=pieces,
         outlets=outlets.astype(np.int32) if len(outlets) else None,
     )
@@ -142,7 +148,7 @@ def padded_marks(marks: BoundaryMarks, layout: Layout) -> BoundaryMarks:
     lengths, outlets = layout.lengths, marks.outlets
     if outlets is not None:
         outlets = padded(outlets, layout.capacities.length("outlets", len(outlets)))
-    by_face = "holds_tangential", "holds_normal", "moving", "shares"
+    by_face = "holds_tangential", "holds_normal", "moving", "joined", "shares"
     return marks._replace(
         **{name: padded(getattr(marks, name), lengths.boundary_faces, 0) for name in by_face},
         fixed=padded(marks.fixed, lengths.boundary_nodes, 0),
@@ -170,21 +176,3 @@ def split_marks(marks: BoundaryMarks, layout: Layout) -> SplitMarks:
             outlets=stacked("outlets", own, 0), outlet_slots=stacked("outlets", slots, NOWHERE)
         )
     return split
-
-
-def unanchored_pieces(
-    marks: BoundaryMarks, mesh: Mesh, boundary: BoundaryMap
-) -> Bool[np.ndarray, " pieces"]:
-    """The pieces whose boundary conditions allow a translation or a rotation."""
-    mesh, pieces = mesh.concrete, marks.pieces[boundary.cells]
-    loose = np.bincount(pieces, marks.holds_tangential, len(marks.closed)) == 0
-    for piece in np.flatnonzero(loose):
-        walls = np.flatnonzero((pieces == piece) & marks.holds_normal)
-        if len(walls):
-            points = mesh.points[boundary.vertices[walls]]
-            points = (points - points[0, 0]) / np.ptp(points, axis=(0, 1)).max()
-            normals = np.broadcast_to(mesh.face_normals[boundary.faces[walls], None], points.shape)
-            # The normal velocity at each corner, under each of the six rigid motions.
-            through = np.concatenate([normals, np.cross(points, normals)], axis=2).reshape(-1, 6)
-            loose[piece] = np.linalg.matrix_rank(through, rtol=RIGID_MOTION_TOLERANCE) < 6
-    return loose

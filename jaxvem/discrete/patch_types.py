@@ -26,8 +26,8 @@ def default_condition(name: str, default: Condition, mesh: Mesh) -> Condition:
         joins = [repr(n) for n, kind in mesh.boundary_types.items() if kind == patch_type]
         raise ValueError(
             f"The boundary {name!r} is {patch_type} in the mesh file, so fluid passes through it, "
-            f"but '*' would make it a wall. Periodic and other coupled sides are not supported. "
-            f"Give {listing(joins, MOST_LISTED)} conditions by name."
+            f"but '*' would make it a wall. Join two that match by a translation with "
+            f"mesh.with_periodic, or give {listing(joins, MOST_LISTED)} conditions by name."
         )
     if patch_type in SLIPPING_TYPES:
         _warn_once(

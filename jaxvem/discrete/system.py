@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxvem.discrete.drift import Drift
 from jaxvem.discrete.marks import BoundaryMarks
 from jaxvem.discrete.outlets import Outlets
 from jaxvem.discrete.symmetry import SymmetryNodes
@@ -37,6 +38,7 @@ class System(NamedTuple):
     symmetry: SymmetryNodes | None
     outlets: Outlets | None
     pieces: Int[Array, " cells"]  # the closed piece that a cell lies in, or NOWHERE
+    drift: Drift | None
 
 
 class BoundaryData(NamedTuple):

@@ -39,6 +39,11 @@ def assemble(
     """
     problem = discretise(flow, space)
     raise_faults(space.mesh, problem.faults)
+    if problem.system.drift is not None:
+        raise ValueError(
+            "With no wall, the mean velocity is held at zero, which no sparse matrix can do. Give "
+            "the flow a wall or a resistance."
+        )
     matrices, rhs = _linearised(
         problem.system,
         state_of(at, space),

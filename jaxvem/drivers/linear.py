@@ -1,5 +1,6 @@
 """Solves with the Jacobian, on one part of the mesh."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -76,9 +77,19 @@ class LinearSolver:
     ) -> LinearResult:
         """To a residual of norm ``target``. ``stale`` factors are of another Jacobian."""
         x, convection, apply, transposed = jacobian
-        if (rows := self.method.direct_rows) is not None:
-            return direct_solve(self.equations, x, convection, rhs, transposed, rows)
-        inverse = self.preconditioner.at(x, convection, apply, transposed, factors)
+        if (rows := self.method.direct_rows) is None:
+            inverse = self.preconditioner.at(x, convection, apply, transposed, factors)
+        else:
+            local, x = self.equations.local(), self.equations.without_drift(x)
+            direct = partial(
+                direct_solve, local, x, convection, transposed=transposed, most_slot_rows=rows
+            )
+            if local is self.equations:
+                return direct(rhs)
+
+            def inverse(residual: Vector) -> Vector:  # type: ignore[misc]
+                return direct(residual).solution
+
         # On a slanted symmetry wall, rounding leaves a direction a normal part: keep that out.
         free = self.equations.along_symmetry_walls
         result = fgmres(

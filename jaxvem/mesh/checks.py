@@ -4,20 +4,13 @@ from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float
-from numpy.typing import ArrayLike
 
 from jaxvem.arrays import AnyArray
-from jaxvem.errors import MeshError
-from jaxvem.mesh.geometry import (
-    CellGeometry,
-    FaceGeometry,
-    Points,
-    dot,
-    namespace,
-    row_maxima,
-    row_sums,
-)
+from jaxvem.errors import MeshError, place
+from jaxvem.mesh.geometry import CellGeometry, FaceGeometry, Points, dot, row_maxima, row_sums
 from jaxvem.mesh.topology import Topology
+from jaxvem.ragged import offsets_of, owners
+from jaxvem.tracing import namespace
 
 PLANARITY = 1e-10  # of the face's size
 THINNESS = 1e-13  # a face or cell this much thinner than it is long has no measure
@@ -25,9 +18,28 @@ LARGEST_COORDINATE = 1e70  # keeps fourth powers of lengths, which the geometry 
 # Units in the last place that a computed point, and the normal of a square, may be off by.
 POINT_ULPS, NORMAL_ULPS = 32, 8
 
-
-def place(x: ArrayLike) -> str:
-    return "(" + ", ".join(f"{value:.6g}" for value in np.asarray(x)) + ")"
+_SEEDS_MOVED = (
+    "The seeds have moved too far for this mesh's topology at cell {}: an edge has flipped, or a "
+    "seed or vertex has left the box. Take a smaller step, or build a new mesh with "
+    "voronoi_mesh(seeds)."
+)
+_SHAPE_MOVED = (
+    "A shape or the seeds have moved too far for this mesh's topology at cell {}: a surface has "
+    "passed a vertex, or an edge has flipped. Take a smaller step, or make the mesh and cut it "
+    "afresh."
+)
+_INVALID = (
+    "Cell {} is inverted, has zero volume, passes through itself, has a collapsed or self-crossing "
+    "face, or has a NaN coordinate. Move its points less, or remesh there."
+)
+_WARPED = (
+    "Face {} is warped: its vertices do not lie in one plane. Split it into triangles "
+    "(mesh.triangulated() before moving points; read_mesh does so by itself)."
+)
+_PARTED = (
+    "Face {} is warped, or no longer matches the face that it is joined to. Move the two sides of "
+    "a periodic mesh alike, and keep its shapes periodic."
+)
 
 
 def check_coordinates(points: np.ndarray, noun: str = "point") -> None:
@@ -53,6 +65,18 @@ def warped_faces(
         POINT_ULPS * xp.abs(faces.origins).max() + NORMAL_ULPS * aspect * faces.sizes
     )
     return faces.warps > PLANARITY * faces.sizes + round_off + allowance
+
+
+def parted_twins(
+    points: Points, topology: Topology, allowance: Float[AnyArray, ""] | float
+) -> Bool[AnyArray, " pairs"]:
+    """The joined faces that no longer differ by a translation."""
+    offsets = offsets_of(topology.loops.counts[topology.twins[:, 0]])
+    shifts = points[topology.twin_points[:, 1]] - points[topology.twin_points[:, 0]]
+    gaps = abs(shifts - shifts[offsets[owners(offsets)]]).max(axis=1)
+    return ~(
+        row_maxima(gaps, offsets) <= 2 * allowance + PLANARITY * namespace(points).abs(points).max()
+    )
 
 
 def collapsed_faces(
@@ -96,9 +120,15 @@ def first(mask: Bool[AnyArray, " n"]) -> Any:
 
 
 def describe(
-    defects: np.ndarray, topology: Topology, points: Float[np.ndarray, "points 3"] | None
+    defects: np.ndarray,
+    topology: Topology,
+    points: Float[np.ndarray, "points 3"] | None,
+    derived: bool,
 ) -> str | None:
-    """The message for the result of ``Mesh.defects``, with coordinates if the points are known."""
+    """The message for the result of ``Mesh.defects``, with coordinates if the points are known.
+
+    A ``derived`` mesh has been cut, or had its sides refined to join them.
+    """
     face, cell, moved = (int(index) for index in defects)
 
     def near(faces: np.ndarray) -> str:
@@ -106,26 +136,17 @@ def describe(
             return ""
         return f" near {place(points[topology.loops.take(faces).values].mean(axis=0))}"
 
-    def near_cell(index: int) -> str:
-        return near(topology.cell_faces[slice(*topology.cell_offsets[index : index + 2])])
+    def named(index: int) -> str:
+        return (
+            f"{index}{near(topology.cell_faces[slice(*topology.cell_offsets[index : index + 2])])}"
+        )
 
-    # Moved seeds come first: they are the cause of any other defect that comes with them.
+    # A move that went too far comes first: it is the cause of any other defect that comes with it.
     if moved >= 0:
-        return (
-            f"The seeds have moved too far for this mesh's topology at cell {moved}"
-            f"{near_cell(moved)}: an edge has flipped, or a seed or vertex has left the box. "
-            "Take a smaller step, or build a new mesh with voronoi_mesh(seeds)."
-        )
+        return (_SHAPE_MOVED if derived else _SEEDS_MOVED).format(named(moved))
     if cell >= 0:
-        return (
-            f"Cell {cell}{near_cell(cell)} is inverted, has zero volume, passes through itself, "
-            "has a collapsed or self-crossing face, or has a NaN coordinate. Move its points less, "
-            "or remesh there."
-        )
+        return _INVALID.format(named(cell))
     if face >= 0:
-        return (
-            f"Face {face} of cell {topology.face_cells[face, 0]}{near(np.array([face]))} is "
-            "warped: its vertices do not lie in one plane. Split it into triangles "
-            "(mesh.triangulated() before moving points; read_mesh does so by itself)."
-        )
+        subject = f"{face} of cell {topology.face_cells[face, 0]}{near(np.array([face]))}"
+        return (_PARTED if face in topology.twins else _WARPED).format(subject)
     return None

@@ -3,8 +3,8 @@
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxvem.errors import MeshError
-from jaxvem.mesh.checks import flat_cells, place
+from jaxvem.errors import MeshError, place
+from jaxvem.mesh.checks import flat_cells
 from jaxvem.mesh.geometry import cell_geometry, face_geometry
 from jaxvem.mesh.topology import Topology
 from jaxvem.ragged import Indices, Ragged, components, first_equal, owners, successors

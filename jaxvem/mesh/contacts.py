@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxvem.mesh.checks import place
+from jaxvem.errors import place
 from jaxvem.mesh.geometry import radius
 from jaxvem.mesh.locate import Cells, contains, locate
 

@@ -16,7 +16,7 @@ from jaxvem.mesh.names import Boundary
 from jaxvem.mesh.rounding import rounding_errors
 from jaxvem.mesh.topology import Topology
 from jaxvem.mesh.warped import split_warped_faces
-from jaxvem.ragged import Indices, Ragged, components, distinct, owners
+from jaxvem.ragged import Indices, Ragged, distinct, owners
 
 # However coarse the rounding, a face this warped, relative to its cell's largest, is split.
 MAX_WARP = 1e-3
@@ -95,12 +95,6 @@ def without_repeats(loops: Ragged, alias: Indices) -> tuple[Ragged, Indices]:
     loops = loops.keep(np.not_equal(*loops.edges().T))
     kept = np.flatnonzero(loops.counts >= 3)
     return (loops if len(kept) == loops.n_rows else loops.take(kept)), kept
-
-
-def leaders(n_points: int, first: Indices, second: Indices) -> Indices:
-    """For each point, the lowest one that a chain of these pairs leads to."""
-    cluster = components(n_points, first, second)
-    return np.unique(cluster, return_index=True)[1][cluster]
 
 
 def _warps(draft: Draft) -> tuple[Bool[np.ndarray, " faces"], float]:

@@ -4,7 +4,6 @@ Every measure is signed and taken about a vertex of its own face or cell, so non
 need no special case and the distance from the origin costs no accuracy.
 """
 
-from types import ModuleType
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -15,7 +14,7 @@ from jaxtyping import Float
 from jaxvem.arrays import AnyArray
 from jaxvem.mesh.topology import Topology
 from jaxvem.ragged import Indices, Ragged, owners, successors
-from jaxvem.tracing import is_traced
+from jaxvem.tracing import is_traced, namespace
 
 Points = Float[AnyArray, "points 3"]
 SameArray = TypeVar("SameArray", bound=AnyArray)  # NumPy's in, NumPy's out
@@ -24,11 +23,6 @@ SameArray = TypeVar("SameArray", bound=AnyArray)  # NumPy's in, NumPy's out
 VERTEX_PADDING = 8
 # Pairs of vertices that the host compares at once, which stay in its cache.
 CHORD_BATCH = 100_000
-
-
-def namespace(*arrays: object) -> ModuleType:
-    """The library that can work on these arrays."""
-    return jnp if is_traced(*arrays) else np
 
 
 def as_floats(values: object) -> Any:

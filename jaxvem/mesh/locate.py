@@ -12,9 +12,10 @@ from scipy.spatial import KDTree
 from jaxvem.arrays import AnyArray
 from jaxvem.memo import remembered
 from jaxvem.mesh.checks import POINT_ULPS
-from jaxvem.mesh.geometry import Points, as_floats, dot, namespace, radius, row_maxima, row_sums
+from jaxvem.mesh.geometry import Points, as_floats, dot, radius, row_maxima, row_sums
 from jaxvem.mesh.topology import Topology
 from jaxvem.ragged import Indices, Ragged, owners, successors
+from jaxvem.tracing import namespace
 
 REACH = 1e-10  # a point this close to a face, relative to the mesh's radius, lies on it
 # Points, and pairs of a point and a cell, that are tested at once. They bound the memory.
@@ -30,6 +31,8 @@ class Cells(Protocol):
     def topology(self) -> Topology: ...
     @property
     def warp_tolerance(self) -> float: ...
+    @property
+    def cell_volumes(self) -> Float[AnyArray, " cells"]: ...
     @property
     def cell_centroids(self) -> Float[AnyArray, "cells 3"]: ...
     @property

@@ -11,7 +11,7 @@ from scipy.spatial import KDTree
 
 from jaxvem.errors import MeshError
 from jaxvem.mesh.clipping import Polygons, differences, intersections
-from jaxvem.mesh.draft import ROUNDING_FACTOR, Draft, leaders, without_repeats
+from jaxvem.mesh.draft import ROUNDING_FACTOR, Draft, without_repeats
 from jaxvem.mesh.geometry import dot, face_geometry, radius, row_maxima
 from jaxvem.mesh.triangulate import split_faces
 from jaxvem.ragged import (
@@ -21,6 +21,7 @@ from jaxvem.ragged import (
     first_equal,
     grouped,
     joined,
+    leaders,
     offsets_of,
     owners,
     successors,

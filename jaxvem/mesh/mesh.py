@@ -2,7 +2,7 @@
 
 import logging
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import chain
@@ -13,22 +13,27 @@ from jaxtyping import Bool, Float, Int
 from numpy.typing import ArrayLike
 
 from jaxvem.arrays import AnyArray
-from jaxvem.errors import MeshError, listing
+from jaxvem.errors import MeshError, listing, place
 from jaxvem.files.vtu import write_vtu
 from jaxvem.memo import recalled, remembered
-from jaxvem.mesh import checks, geometry
+from jaxvem.mesh import checks, geometry, remeshing
 from jaxvem.mesh.connect import connect, match_sides
 from jaxvem.mesh.contacts import contact_notices
+from jaxvem.mesh.derivation import Cut, Derivation
 from jaxvem.mesh.draft import Draft, finished
 from jaxvem.mesh.geometry import CellGeometry, FaceGeometry, Points, as_floats
+from jaxvem.mesh.loops import triangulated_alike
 from jaxvem.mesh.merging import checked_tolerance, merged_draft
-from jaxvem.mesh.names import Boundary, Regions, index_of
+from jaxvem.mesh.names import Boundary, Regions, check_name, index_of
 from jaxvem.mesh.seeds import Diagram, Seeds, check_seeds
 from jaxvem.mesh.topology import Topology
 from jaxvem.mesh.triangulate import split_faces
 from jaxvem.mesh.writing import vtu_grid
 from jaxvem.ragged import Indices, Ragged, offsets_of, owners
-from jaxvem.tracing import frozen, is_traced
+from jaxvem.shapes.functions import PointFunction
+from jaxvem.shapes.level_set import LevelSet
+from jaxvem.shapes.shape import as_shape
+from jaxvem.tracing import frozen, is_traced, namespace
 
 Predicate = Callable[[Float[jax.Array, "3"]], Bool[jax.Array, ""]]
 _STATIC = {"static": True}
@@ -51,6 +56,10 @@ class Mesh:
     seeds: Seeds | None = None
     diagram: Diagram | None = field(default=None, metadata=_STATIC)
     regions: Regions = field(default_factory=Regions, metadata=_STATIC)
+    derivation: Derivation | None = field(default=None, metadata=_STATIC)
+    strayed: Int[AnyArray, ""] | None = (
+        None  # after a traced move of that, the third of ``defects``
+    )
 
     @classmethod
     def from_cells(cls, points: ArrayLike, cells: Sequence[Sequence[Sequence[int]]]) -> "Mesh":
@@ -149,6 +158,22 @@ class Mesh:
         """The types of patch that the file gave, such as "wall", "empty" or "cyclic"."""
         return dict(self.boundary.types)
 
+    @property
+    def periodic_pairs(self) -> tuple[tuple[str, str], ...]:
+        """The names of the boundaries that are joined."""
+        labels = np.unique(self.face_labels[self.topology.twins], axis=0)
+        return tuple((self.boundary_names[a], self.boundary_names[b]) for a, b in labels)
+
+    @property
+    def periods(self) -> Float[np.ndarray, "pairs 3"]:
+        """The translation from the first of each of those pairs to the second."""
+        return remeshing.Background(self.concrete, self.boundary).periods
+
+    @property
+    def is_derived(self) -> bool:
+        """Whether cuts or joins have made points of their own."""
+        return self.derivation is not None
+
     def faces_named(self, name: str) -> Indices:
         label = index_of(name, self.boundary_names, "boundary", "boundaries")
         return np.flatnonzero(self.face_labels == label)
@@ -162,16 +187,18 @@ class Mesh:
         return self.regions.as_dict()[name]
 
     def with_boundary(self, name: str, where: Predicate) -> "Mesh":
-        """Give ``name`` to the boundary faces whose centroid satisfies ``where(x)``."""
-        if not isinstance(name, str) or name in ("", "*"):
-            raise ValueError(f"A boundary name must be a string other than '' and '*': {name!r}.")
-        faces = self.topology.boundary_faces
+        """Give ``name`` to the boundary faces whose centroid satisfies ``where(x)``.
+
+        Joined sides keep their names.
+        """
+        check_name(name, self.periodic_pairs)
+        faces = np.setdiff1d(self.topology.boundary_faces, self.topology.twins)
         faces = faces[self._select(faces, where, "with_boundary")]
         if not len(faces):
             raise MeshError(
                 f"No boundary face has a centroid that satisfies the condition for {name!r}. The "
-                f"mesh spans {checks.place(self.points.min(axis=0))} to "
-                f"{checks.place(self.points.max(axis=0))}; compare coordinates with a tolerance."
+                f"mesh spans {place(self.points.min(axis=0))} to "
+                f"{place(self.points.max(axis=0))}; compare coordinates with a tolerance."
             )
         return replace(self, boundary=self.boundary.renamed(self.topology, faces, name))
 
@@ -181,8 +208,9 @@ class Mesh:
         Points and faces within ``tolerance``, a length, coincide. The default is the rounding of
         the coordinates. The faces between the cells lose their names, and a baffle is opened.
         """
-        if is_traced(self.points):
-            raise MeshError("merged needs concrete points. Call it before tracing the geometry.")
+        self._require_concrete("merged")
+        if self.periodic_pairs:
+            raise MeshError("merged cannot keep periodic sides. Merge first, and then join them.")
         if tolerance is not None and not 0 <= tolerance < np.inf:
             raise ValueError(f"The tolerance must be a length of 0 or more, not {tolerance}.")
         topology, notices = self.topology, list[str]()
@@ -199,18 +227,69 @@ class Mesh:
         """Split the faces into triangles: all, or those whose centroid satisfies ``where(x)``."""
         old = self.topology
         chosen = self._select(np.arange(old.n_faces), where, "triangulated")
+        if self.periodic_pairs:
+            chosen[old.twins] = chosen[old.twins].any(axis=1, keepdims=True)
+            faces = self._background.faces.divided(
+                *triangulated_alike(as_floats(self.points), old.loops, chosen)
+            )
+            return self._remeshed(remeshing.rejoined(self._background, faces))
         loops, parents = split_faces(as_floats(self.points), old.loops, chosen)
         topology = Topology(old.n_points, old.n_cells, *loops, old.face_cells[parents])
         boundary = replace(self.boundary, labels=self.face_labels[parents])
         return replace(self, topology=topology, boundary=boundary).checked()
 
-    def _select(self, faces: Indices, where: Predicate | None, caller: str) -> np.ndarray:
+    def cut(self, shape: PointFunction, name: str) -> "Mesh":
+        """The part inside the shape, which is where it is negative.
+
+        The new faces are called ``name``, or after the solids of an STL that has several. What is
+        lost or set apart is told in one line on the "jaxvem" logger.
+        """
+        self._require_concrete("cut")
+        check_name(name, ())
+        periods, number = self.periods, len(self._derivation.cuts)
+        with jax.enable_x64(True), jax.ensure_compile_time_eval():
+            level_set = LevelSet(shape, periods)
+            if level_set.is_traced:
+                raise MeshError("cut needs a concrete shape. Cut once, then trace with_shapes.")
+            result = remeshing.with_cut(self._background, self.regions, level_set, name, number)
+        record = Cut(name, level_set.form, periods, as_shape(shape))
+        mesh = replace(self, regions=result.regions)._remeshed(result.mesh, record)
+        remeshing.report_cut(name, result, self, mesh, mesh.boundary)
+        return mesh
+
+    def with_periodic(self, first: str, second: str) -> "Mesh":
+        """Join two boundaries that match by a translation. Flat ones may have unlike faces."""
+        return self.with_joins([(first, second)])
+
+    def with_joins(self, pairs: list[tuple[str, str]]) -> "Mesh":
+        """``with_periodic`` for any number of pairs at once."""
+        self._require_concrete("with_periodic")
+        return self._remeshed(remeshing.with_joins(self._background, pairs)) if pairs else self
+
+    @property
+    def _background(self) -> remeshing.Background:
+        return remeshing.Background(self.checked(), self.boundary)
+
+    @property
+    def _derivation(self) -> Derivation:
+        return self.derivation or Derivation(np.asarray(self.points))
+
+    def _remeshed(self, new: remeshing.Remeshed, *cuts: Cut) -> "Mesh":
+        fields = new._asdict()
+        steps = fields.pop("steps")
+        derivation = self._derivation.then(steps, *cuts) if steps else self.derivation
+        return replace(self, **fields, derivation=derivation, strayed=None).checked()
+
+    def _require_concrete(self, caller: str) -> None:
         if is_traced(self.points):
             raise MeshError(f"{caller} needs concrete points. Call it before tracing the geometry.")
+
+    def _select(self, faces: Indices, where: Predicate | None, caller: str) -> np.ndarray:
+        self._require_concrete(caller)
         if where is None:
             return np.ones(len(faces), dtype=bool)
         with jax.enable_x64(True), jax.ensure_compile_time_eval():
-            chosen = np.asarray(jax.vmap(where)(jax.numpy.asarray(self.face_centroids[faces])))
+            chosen = np.array(jax.vmap(where)(jax.numpy.asarray(self.face_centroids[faces])))
         if chosen.shape != faces.shape or chosen.dtype != bool:
             raise ValueError(
                 f"where(x) must give one boolean for a point x, not {chosen.dtype} of shape "
@@ -219,9 +298,10 @@ class Mesh:
         return chosen
 
     def with_points(self, points: ArrayLike) -> "Mesh":
-        """The same cells on new points, without seeds. Traced points are left to ``defects``."""
+        """The same cells on new points, without seeds or shapes. Traced ones go to ``defects``."""
         moved = _like(points, self.points, "point")
-        return replace(self, points=moved, seeds=None, diagram=None).checked()
+        dropped = dict.fromkeys(("seeds", "diagram", "derivation", "strayed"), None)
+        return replace(self, points=moved, **dropped).checked()  # type: ignore[arg-type]
 
     def with_seeds(self, seeds: ArrayLike) -> "Mesh":
         """The Voronoi mesh of nearby seeds. Traced seeds are left to ``defects``."""
@@ -239,29 +319,52 @@ class Mesh:
         if isinstance(moved, np.ndarray):
             check_seeds(moved, self.diagram.box)
         with np.errstate(all="ignore"):  # coincident seeds give NaN, which the check reports
+            if self.derivation is not None:
+                return replace(self, seeds=moved)._derived_anew(self.derivation, {})
             return replace(self, points=self.diagram.vertices(moved), seeds=moved).checked()
 
+    def with_shapes(self, shapes: Mapping[str, PointFunction]) -> "Mesh":
+        """The same topology on moved shapes, by the names that ``cut`` was given.
+
+        Traced shapes are left to ``defects``.
+        """
+        if not isinstance(shapes, Mapping):
+            raise TypeError('with_shapes takes a shape for each name, as in {"ball": shape}.')
+        if self.derivation is None or not self.derivation.cuts:
+            raise MeshError("This mesh has no shapes. Make it with cut, or use with_points.")
+        return self._derived_anew(self.derivation, shapes)
+
+    def _derived_anew(self, derivation: Derivation, shapes: Mapping[str, PointFunction]) -> "Mesh":
+        with jax.enable_x64(True), np.errstate(all="ignore"):  # the check reports any NaN
+            points, strayed = derivation.points(self.seeds, self.diagram, shapes, self.topology)
+        moved = replace(self, points=points, derivation=derivation.without_shapes(shapes))
+        fine = not is_traced(strayed) and strayed < 0
+        return replace(moved, strayed=None if fine else strayed).checked()
+
     def defects(self) -> Int[AnyArray, "3"]:
-        """The first warped face, invalid cell, and cell whose seed moved too far; -1 for none.
+        """The first warped face, invalid cell, and cell where a move went too far; -1 for none.
 
         Traceable and free of callbacks. ``describe_defects`` puts the result into words.
         """
         points = frozen(as_floats(self.points))
         seeds = None if self.seeds is None else frozen(as_floats(self.seeds))
         faces, cells = _measure(points, self.topology) if is_traced(points) else self._measured
-        found = [
-            checks.warped_faces(faces, self.warp_tolerance * geometry.radius(points)),
-            checks.invalid_cells(points, self.topology, faces, cells),
-            np.zeros(1, dtype=bool)
-            if self.diagram is None or seeds is None
-            else self.diagram.broken_cells(seeds, points),
-        ]
-        return geometry.namespace(points, seeds).stack([checks.first(mask) for mask in found])
+        allowance, twins = self.warp_tolerance * geometry.radius(points), self.topology.twins
+        warped = checks.first(checks.warped_faces(faces, allowance))
+        if len(twins):
+            pair = checks.first(checks.parted_twins(points, self.topology, allowance))
+            xp = namespace(pair)
+            warped = xp.where(pair < 0, warped, xp.asarray(twins[:, 1], np.int32)[pair])
+        invalid = checks.first(checks.invalid_cells(points, self.topology, faces, cells))
+        moved = np.int32(-1) if self.strayed is None else self.strayed
+        if self.derivation is None and self.diagram is not None and seeds is not None:
+            moved = checks.first(self.diagram.broken_cells(seeds, points))
+        return namespace(warped, invalid, moved).stack([warped, invalid, moved])
 
     def describe_defects(self, defects: ArrayLike) -> str | None:
         """The message for a concrete result of ``defects``, or None if there is no defect."""
         points = as_floats(self.points) if not is_traced(self.points) else None
-        return checks.describe(np.asarray(defects), self.topology, points)
+        return checks.describe(np.asarray(defects), self.topology, points, self.is_derived)
 
     def checked(self) -> "Mesh":
         """This mesh, or a MeshError if it is concrete and has a defect."""

@@ -13,6 +13,8 @@ from jaxvem.ragged import Indices, distinct, joined, offsets_of
 # Types of patch, in OpenFOAM's words, that fluid slides along, and that it passes through.
 SLIPPING_TYPES = ("empty", "symmetry", "symmetryPlane", "wedge")
 JOINED_TYPES = ("cyclic", "processor", "nonConformal", "overset")  # each with any ending
+# In a file of ours, a joined side has this type, followed by the name of its partner.
+JOINED_TO = "joined to "
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -69,6 +71,14 @@ class Regions(Static):
 
     def as_dict(self) -> dict[str, Indices]:
         return dict(zip(self.names, np.split(self.cells, self.offsets[1:-1]), strict=False))
+
+
+def check_name(name: str, periodic_pairs: tuple[tuple[str, str], ...]) -> None:
+    """For new boundary faces."""
+    if not isinstance(name, str) or name in ("", "*"):
+        raise ValueError(f"A boundary name must be a string other than '' and '*': {name!r}.")
+    if any(name in pair for pair in periodic_pairs):
+        raise MeshError(f"{name!r} is a joined side. Give the other faces another name.")
 
 
 def index_of(name: str, names: Sequence[str], noun: str, plural: str) -> int:

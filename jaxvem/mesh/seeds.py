@@ -7,10 +7,11 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxvem.arrays import AnyArray
-from jaxvem.errors import MeshError
-from jaxvem.mesh.checks import POINT_ULPS, check_coordinates, place
-from jaxvem.mesh.geometry import Points, dot, namespace
+from jaxvem.errors import MeshError, place
+from jaxvem.mesh.checks import POINT_ULPS, check_coordinates
+from jaxvem.mesh.geometry import Points, dot
 from jaxvem.mesh.topology import Static
+from jaxvem.tracing import namespace
 
 Seeds = Float[AnyArray, "cells 3"]
 Box = Float[np.ndarray, "2 3"]

@@ -1,13 +1,13 @@
 """How the cells, faces, edges and points of a mesh are connected."""
 
 import hashlib
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from functools import cached_property
 
 import numpy as np
 from jaxtyping import Int
 
-from jaxvem.ragged import Ragged, components, offsets_of, owners, successors
+from jaxvem.ragged import Ragged, components, leaders, mirrored, offsets_of, owners, successors
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -22,8 +22,7 @@ class Static:
     @cached_property
     def digest(self) -> str:
         state = hashlib.sha256()
-        for field in fields(self):
-            value = getattr(self, field.name)
+        for value in (getattr(self, one.name) for one in fields(self)):
             if isinstance(value, np.ndarray):
                 state.update(repr((value.shape, value.dtype.str)).encode())
                 state.update(np.ascontiguousarray(value).data)
@@ -47,6 +46,9 @@ class Topology(Static):
 
     Face f is the loop ``face_vertices[face_offsets[f]:face_offsets[f + 1]]``. Its right-hand
     normal points out of ``face_cells[f, 0]``, into ``face_cells[f, 1]`` (-1 on the boundary).
+
+    On a periodic mesh, ``twins`` pairs the boundary faces that are joined. The second's loop is the
+    image of the first's, backwards from the same corner.
     """
 
     n_points: int
@@ -54,6 +56,7 @@ class Topology(Static):
     face_offsets: Int[np.ndarray, " faces+1"]
     face_vertices: Int[np.ndarray, " corners"]
     face_cells: Int[np.ndarray, "faces 2"]
+    twins: Int[np.ndarray, "pairs 2"] = field(default_factory=lambda: np.zeros((0, 2), np.int64))
 
     @property
     def n_faces(self) -> int:
@@ -126,10 +129,31 @@ class Topology(Static):
         return _read_only(np.flatnonzero(self.face_cells[:, 1] < 0))
 
     @cached_property
+    def links(self) -> Int[np.ndarray, "links 2"]:
+        """The faces by which two cells meet: each inner one twice, and then the twins."""
+        inner = np.flatnonzero(self.face_cells[:, 1] >= 0)
+        return _read_only(np.r_[np.column_stack([inner, inner]), self.twins])
+
+    @cached_property
+    def link_cells(self) -> Int[np.ndarray, "links 2"]:
+        inner = self.face_cells[self.face_cells[:, 1] >= 0]
+        return _read_only(np.r_[inner, self.face_cells[self.twins, 0]])
+
+    @cached_property
+    def twin_points(self) -> Int[np.ndarray, "corners 2"]:
+        """The point at each corner of the first twins, and its image."""
+        first, second = (self.loops.take(faces) for faces in self.twins.T)
+        return _read_only(np.column_stack([first.values, second.values[mirrored(first.offsets)]]))
+
+    @cached_property
+    def point_leaders(self) -> Int[np.ndarray, " points"]:
+        """For each point, the lowest one that it is joined to."""
+        return _read_only(leaders(self.n_points, *self.twin_points.T))
+
+    @cached_property
     def cell_components(self) -> Int[np.ndarray, " cells"]:
         """For each cell, a label 0, 1, ... of the face-connected piece that it belongs to."""
-        inner = self.face_cells[self.face_cells[:, 1] >= 0]
-        return _read_only(components(self.n_cells, inner[:, 0], inner[:, 1]))
+        return _read_only(components(self.n_cells, *self.link_cells.T))
 
     def __repr__(self) -> str:
         return f"Topology({self.n_cells} cells, {self.n_faces} faces, {self.n_points} points)"

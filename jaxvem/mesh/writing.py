@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxvem.files import vtu
 from jaxvem.mesh.geometry import Points
-from jaxvem.mesh.names import Boundary, Regions
+from jaxvem.mesh.names import JOINED_TO, Boundary, Regions
 from jaxvem.mesh.topology import Topology
 
 
@@ -13,13 +13,14 @@ def vtu_grid(
 ) -> vtu.Grid:
     sides = topology.loops.take(topology.cell_faces).reverse(topology.cell_signs < 0)
     labels = boundary.labels[topology.cell_faces]
+    names, joins = boundary.names, np.unique(boundary.labels[topology.twins], axis=0)
     return vtu.Grid(
         points=np.asarray(points),
         cell_points=topology.cell_vertices,
         sides=sides,
         cell_offsets=topology.cell_offsets,
         boundaries={name: np.flatnonzero(labels == i) for i, name in enumerate(boundary.names)},
-        types=dict(boundary.types),
+        types=dict(boundary.types) | {names[a]: JOINED_TO + names[b] for a, b in joins},
         regions=regions.as_dict(),
         warp_tolerance=warp_tolerance,
     )

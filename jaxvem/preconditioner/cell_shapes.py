@@ -73,7 +73,7 @@ class CellShapes:
         if not (stretched.any() and smoothed.any()):
             return stretched
         served, chosen = ROUND_ASPECT * self.efforts(2)[smoothed].mean(), stretched
-        pairs = self.mesh.topology.face_cells[self.mesh.topology.face_cells[:, 1] >= 0]
+        pairs = self.mesh.topology.link_cells
         for need, least_aspect in LAYER_TESTS:
             needy = stretched | (self.aspects > max(least_aspect, need * served))
             stacks = components(len(needy), *pairs[needy[pairs].all(axis=1)].T)
@@ -91,7 +91,7 @@ class CellShapes:
 
 def _irregularity(mesh: Mesh) -> Float[np.ndarray, " cells"]:
     """From 0 for a cell like its neighbours in size, to 1 for one like those of random seeds."""
-    pairs = mesh.topology.face_cells[mesh.topology.face_cells[:, 1] >= 0]
+    pairs = mesh.topology.link_cells
     jumps = abs(np.diff(np.log(mesh.cell_volumes[pairs]))).repeat(2)
     counts = np.bincount(pairs.ravel(), minlength=mesh.n_cells)
     means = np.bincount(pairs.ravel(), jumps, mesh.n_cells) / np.maximum(counts, 1)

@@ -33,6 +33,8 @@ STRETCH_FRICTION = 2
 CORRECTION_TOLERANCE, CORRECTION_ITERATIONS = 1e-5, 5000
 # The sizes of the coarse levels vary more from mesh to mesh than other counts do.
 COARSE_ROOM = 0.1
+# Cells merged across joined sides would have no proper centre, so such links count as this weak.
+JOIN_STRENGTH = 1e-6
 
 
 class CoarsePlan(NamedTuple):
@@ -42,8 +44,13 @@ class CoarsePlan(NamedTuple):
     """
 
     levels: multigrid.Plan
-    faces: Int[AnyArray, " inner"]
+    sides: Int[AnyArray, "inner 2"]  # the face that each cell sees, which differ only for twins
     pairs: Int[AnyArray, "inner 2"]
+    periods: Float[AnyArray, "joins 3"] | None
+
+    @property
+    def faces(self) -> Int[AnyArray, " inner"]:
+        return self.sides[:, 0]
 
 
 class CellMeasures(NamedTuple):
@@ -65,13 +72,13 @@ def plan_coarse_problem(
     mesh: Mesh, stretched: Bool[np.ndarray, " cells"], capacities: Capacities, parts: Parts
 ) -> CoarsePlan:
     """Host work, on a concrete mesh."""
-    topology, faces = mesh.topology, np.flatnonzero(mesh.topology.face_cells[:, 1] >= 0)
-    pairs = topology.face_cells[faces]
+    topology, sides, pairs = mesh.topology, mesh.topology.links, mesh.topology.link_cells
     spans = np.linalg.norm(np.diff(mesh.cell_centroids[pairs], axis=1)[:, 0], axis=1)
     spans += LEAST_SPAN * np.cbrt(mesh.cell_volumes[pairs[:, 0]])
-    strengths = np.asarray(mesh.face_areas)[faces] / spans
+    strengths = np.asarray(mesh.face_areas)[sides[:, 0]] / spans
+    strengths[sides[:, 0] != sides[:, 1]] *= JOIN_STRENGTH
     graphs = build_graphs(pairs, strengths, topology.cell_components, stretched)
-    n_inner = capacities.length("inner faces", len(faces))
+    n_inner = capacities.length("inner faces", len(sides))
 
     def length(name: str, count: int) -> int:
         return capacities.length(f"coarse {name}", count, COARSE_ROOM)
@@ -80,8 +87,9 @@ def plan_coarse_problem(
         levels=multigrid.plan_levels(
             graphs, padded_graphs(graphs, capacities.cells, n_inner, length)
         ),
-        faces=padded(faces.astype(np.int32), n_inner, NOWHERE),
+        sides=padded(sides.astype(np.int32), n_inner, NOWHERE),
         pairs=padded(pairs.astype(np.int32), n_inner, capacities.cells - 1),
+        periods=mesh.periods if len(topology.twins) else None,
     )
     return parts.put(plan, split=False)
 
@@ -93,7 +101,8 @@ class CoarseProblem:
         self, equations: Equations, boundary: BoundaryData, plan: CoarsePlan, measures: CellMeasures
     ) -> None:
         self.equations, self.plan, self.n_cells = equations, plan, len(measures.sizes)
-        self.boundary, self.marks = boundary.map, boundary.marks
+        walls = jnp.where(boundary.marks.joined, NOWHERE, boundary.map.faces)
+        self.boundary, self.marks = boundary.map._replace(faces=walls), boundary.marks
         self.length = jnp.exp(jnp.log(measures.sizes).mean(where=measures.sizes > 0))
         self.scale = equations.typical_scale
         self.wall_cells = jnp.where(self.boundary.faces == NOWHERE, NOWHERE, self.boundary.cells)
@@ -112,7 +121,7 @@ class CoarseProblem:
         )
         # Both sides of each inner face, then the boundary faces.
         self.side_cells = jnp.concatenate([plan.pairs.ravel(), self.wall_cells])
-        side_faces = jnp.concatenate([jnp.repeat(plan.faces, 2), self.boundary.faces])
+        side_faces = jnp.concatenate([plan.sides.ravel(), self.boundary.faces])
         distances = self._distances(measures, side_faces)
         self.conductance = self._by_cell(take(self.areas, side_faces) / distances / 2)
         inner, self.wall_distances = jnp.split(distances, [plan.pairs.size])
@@ -182,7 +191,8 @@ class CoarseProblem:
             holds_normal=jnp.asarray(marks.holds_normal, float),
         )
         links = jax.tree.map(lambda *both: jnp.concatenate(both), forth, back)
-        problem = finite_volumes.Problem(self.cells, links, walls)
+        periods = None if plan.periods is None else jnp.asarray(plan.periods) / self.length
+        problem = finite_volumes.Problem(self.cells, links, walls, periods)
         return multigrid.build_hierarchy(plan.levels, problem, marks.closed, transposed, precision)
 
     def flux_correction(self, sources: Float[Array, " local"]) -> Float[Array, "faces 3"]:

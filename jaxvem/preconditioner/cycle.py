@@ -33,7 +33,8 @@ class Preconditioner:
     ) -> None:
         (split, whole), scheme = plans, replace(equations.scheme, reduced=True)
         self.equations, self.exact = equations, structure.exact
-        self.reduced = replace(equations, formulation=equations.formulation._replace(scheme=scheme))
+        formulation = equations.formulation._replace(scheme=scheme)
+        self.reduced = replace(equations.local(), formulation=formulation)
         self.coarse = CoarseProblem(self.reduced, boundary, whole.coarse, measures)
         self.two_level = TwoLevel(self.reduced, self.coarse, split.unsmoothed, structure)
         self.patches = None
@@ -42,7 +43,8 @@ class Preconditioner:
 
     def factorise(self, x: Vector, convection: Convection) -> tuple[Factors, ...] | None:
         """The costly part of the set-up. It also serves at points near ``x``."""
-        return None if self.patches is None else self.patches.factorise(self._reduce(x), convection)
+        x = self._reduce(self.equations.without_drift(x))
+        return None if self.patches is None else self.patches.factorise(x, convection)
 
     def at(
         self,
@@ -53,7 +55,8 @@ class Preconditioner:
         factors: tuple[Factors, ...] | None,
     ) -> Map:
         """An approximate inverse of ``jacobian``, the Jacobian at ``x`` or its transpose."""
-        cycle = self._cycle(self._reduce(x), convection, transposed, factors)
+        x = self._reduce(self.equations.without_drift(x))
+        cycle = self._cycle(x, convection, transposed, factors)
 
         def reduced(residual: Vector) -> Vector:
             residual, restore_mean = self.reduced.without_mean(residual, 1)

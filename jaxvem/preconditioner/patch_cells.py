@@ -24,7 +24,9 @@ class Patches(NamedTuple):
 
 def cell_points(topology: Topology) -> csr_array:
     offsets, points = topology.cell_vertices
-    return csr_array((np.ones(len(points), dtype=np.int32), points, offsets))
+    return csr_array(
+        (np.ones(len(points), dtype=np.int32), topology.point_leaders[points], offsets)
+    )
 
 
 def with_neighbours(
@@ -36,10 +38,10 @@ def with_neighbours(
 
 def face_graph(topology: Topology, weights: Float[np.ndarray, " faces"]) -> csr_array:
     """The cells, linked by the sum of the weights of the faces between them."""
-    inner = topology.face_cells[:, 1] >= 0
-    links = csr_array(
-        (weights[inner], tuple(topology.face_cells[inner].T)), (topology.n_cells,) * 2
-    )
+    pairs = topology.link_cells
+    apart = pairs[:, 0] != pairs[:, 1]
+    entries = weights[topology.links[apart, 0]], tuple(pairs[apart].T)
+    links = csr_array(entries, (topology.n_cells,) * 2)
     return links + links.T
 
 

@@ -112,7 +112,9 @@ def _draft(
     cost = Cost(one.flops * seats[0].size, one.entries * seats[0].size, one.scratch)
     matrices = ordering.row_places.size * ordering.column_places.shape[1] / space.parts.count
     # The factors, the element matrices and a copy, and three levels of one patch's fronts.
-    needed = (cost.entries + 2 * matrices + 3 * cost.scratch) * np.dtype(budget.precision).itemsize
+    # Among several patches, each one's factors are made apart and then copied to their place.
+    entries = cost.entries + 2 * matrices + 3 * cost.scratch + one.entries * (seats[0].size > 1)
+    needed = entries * np.dtype(budget.precision).itemsize
     excess = max(one.flops / ordering.unknowns.shape[1] / budget.flops, needed / budget.bytes)
     return _Draft(chosen, ordering, seats, cost, matrices, needed, excess)
 

@@ -1,6 +1,8 @@
 """What the preconditioner does in each cell, decided on the host from the cells' shapes."""
 
 import logging
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -31,8 +33,9 @@ MOST_STEPS = 128  # of the node smoother
 UNMERGED = 20
 # Every device factorises the coarsest level, which takes gigabytes with this many stretched cells.
 MOST_UNMERGED = 25_000
-# The share of the spare memory that the patches may take.
-PATCH_MEMORY = 0.6
+# The share of the spare memory that the patches aim at, and the most that they may take.
+# The rest is for the compiler, the mesh and the user's other arrays.
+PATCH_MEMORY, MOST_PATCH_MEMORY = 0.6, 0.8
 # Times, in operations of a factorisation: an iteration's for each unknown and for each entry of the
 # factors, and that to find one entry of an element matrix.
 UNKNOWN_TIME, FACTOR_ENTRY_TIME, MATRIX_ENTRY_TIME = 5e4, 20, 5e3
@@ -123,7 +126,10 @@ def plan_preconditioner(
     precision = np.float32 if single else np.float64
     flops = rung.flops * (space.degree / 2) ** 3
     try:
-        patches = _patches(space, shapes, marks, chosen, flops, precision)
+        choices = chosen, (shapes.aspects > rung.aspect) | shapes.spanning
+        patches = _first_that_fits(
+            partial(_patches, space, shapes, marks, flops, precision), *choices
+        )
     except MemoryError as error:
         if strength > 0:
             raise
@@ -137,16 +143,28 @@ def plan_preconditioner(
     )
 
 
+def _first_that_fits(
+    patches_on: Callable[[Bool[np.ndarray, " cells"]], PatchPlan],
+    with_layers: Bool[np.ndarray, " cells"],
+    stretched: Bool[np.ndarray, " cells"],
+) -> PatchPlan:
+    try:
+        return patches_on(with_layers)
+    except MemoryError:
+        return patches_on(stretched)
+
+
 def _patches(
     space: Space,
     shapes: CellShapes,
     marks: BoundaryMarks,
-    chosen: Bool[np.ndarray, " cells"],
     flops: float,
     precision: type,
+    chosen: Bool[np.ndarray, " cells"],
 ) -> PatchPlan:
     spare = available_memory(space.parts) - estimate_memory(space.mesh.topology, space.scheme)
     budget = Budget(flops, PATCH_MEMORY * spare / space.parts.count, precision)
+    spare *= MOST_PATCH_MEMORY
     constraints = Constraints(
         _given_components(space, latest_mesh(space.mesh), marks), np.asarray(marks.closed)
     )

@@ -18,7 +18,7 @@ from jaxvem.element.forms import (
     mean_of,
     stabilisation_scale,
 )
-from jaxvem.element.projections import fit_dofs, project
+from jaxvem.element.projections import project
 from jaxvem.linalg import SINGLE, rounded
 from jaxvem.preconditioner.coarse import CoarseProblem
 from jaxvem.preconditioner.plan import Structure
@@ -69,11 +69,9 @@ class TwoLevel:
     def _prolongation(self, scales: Float[Array, " cells"]) -> Map:
         """From a velocity in each cell to the DoFs. A node takes the mean, weighted by scale."""
         operator, tables, dof_map = self.operator, self.operator.tables, self.operator.dof_map
-        # The fit's first basis function is constant, so its DoFs are a multiple of a constant's.
-        unit = 1 / tables.enhancement.fit_moments[:, 0, 0]
-        constant = fit_dofs(tables.low, tables.weights, operator.scheme)[..., 0]
-        at_slots = (constant * to_rows(dof_map, unit * scales)[:, None])[..., None]
-        inside = tables.cell.interior_dofs[:, : operator.scheme.n_interior, :, 0]
+        constant, inside = operator.uniform_flow()
+        at_slots = (constant * to_rows(dof_map, scales)[:, None])[..., None]
+        inside = inside[:, : operator.scheme.n_interior]
         totals = operator.scatter(
             ((tables.weights > 0) * to_rows(dof_map, scales)[:, None])[..., None]
         )
@@ -82,7 +80,7 @@ class TwoLevel:
         def prolong(coarse: Float[Array, "cells 3"]) -> Vector:
             velocity = take_or(coarse, dof_map.cells)
             nodes = share * operator.scatter(at_slots * to_rows(dof_map, velocity)[:, None])
-            interior = (inside * velocity[:, None]).sum(axis=2) * unit[:, None]
+            interior = (inside * velocity[:, None]).sum(axis=2)
             return operator.join(self.equations.free_nodes(nodes), interior)
 
         return prolong

@@ -27,8 +27,9 @@ def write_fields(path: str | os.PathLike[str], mesh: Mesh, outputs: Outputs, deg
     def averaged(values: np.ndarray) -> np.ndarray:
         return np.bincount(vertices, values) / np.bincount(vertices)
 
+    point_nodes = np.unique(mesh.topology.point_leaders, return_inverse=True)[1]
     point_data = {
-        "velocity": np.asarray(outputs.nodes)[: len(points)],
+        "velocity": np.asarray(outputs.nodes)[point_nodes],
         "pressure": averaged(np.asarray(corners.pressure)),
         "vorticity": np.column_stack([averaged(c) for c in _curl(np.asarray(corners.gradient)).T]),
     }

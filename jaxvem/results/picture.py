@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
+from numpy.typing import ArrayLike
 
 from jaxvem.files.atomic import atomic_write
 from jaxvem.mesh import Mesh
@@ -18,6 +19,7 @@ FORMATS = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
 SAMPLES = 40_000  # of the velocity, over the whole slice
 MOST_ASPECT = 8  # a more slender slice is drawn stretched
 STILL = 1e-4  # a direction with this share of the greatest kinetic energy has next to no flow
+SOLID = "0.72"  # a grey
 SAMPLES_PER_DENSITY = 200  # along a side, for Matplotlib's usual density of streamlines
 
 
@@ -85,9 +87,16 @@ def _plane(
     return axis, float(position)
 
 
-def _slice(mesh: Mesh, outputs: Outputs, degree: int, axis: int, position: float) -> Slice:
+def _slice(
+    mesh: Mesh, outputs: Outputs, degree: int, axis: int, position: float, window: ArrayLike | None
+) -> Slice:
     segments, faces = outlines(mesh, axis, position)
     lower, upper = segments.min(axis=(0, 1)), segments.max(axis=(0, 1))
+    if window is not None:
+        corners = np.asarray(window, dtype=float)
+        if corners.shape != (2, 2) or not (corners[0] < corners[1]).all():
+            raise ValueError(f"window must be a lower and an upper corner in the plane: {window}.")
+        lower, upper = corners
     width, height = upper - lower
     aspect = float(np.clip(height / width, 1 / MOST_ASPECT, MOST_ASPECT))
     counts = np.sqrt(SAMPLES * np.array([1 / aspect, aspect])).astype(int)
@@ -97,6 +106,7 @@ def _slice(mesh: Mesh, outputs: Outputs, degree: int, axis: int, position: float
     values = values_at(outputs.polynomials, cells, points, degree)
     velocity = np.where(cells[:, None] < 0, np.nan, values.velocity).reshape(len(b), len(a), 3)
     on_boundary = mesh.topology.face_cells[faces, 1] < 0
+    on_boundary &= ~np.isin(faces, mesh.topology.twins)
     return Slice(axis, position, a, b, velocity, segments, on_boundary, aspect)
 
 
@@ -107,6 +117,7 @@ def plot_slice(
     degree: int,
     normal: str | None,
     position: float | None,
+    window: ArrayLike | None,
 ) -> None:
     # Matplotlib takes longer to import than the rest of the package.
     from matplotlib.collections import LineCollection
@@ -115,11 +126,12 @@ def plot_slice(
     suffix = Path(path).suffix.lower()
     if suffix not in FORMATS:
         raise ValueError(f"Cannot draw {path}: use one of the extensions {', '.join(FORMATS)}.")
-    cut = _slice(mesh, outputs, degree, *_plane(mesh, outputs, normal, position))
+    cut = _slice(mesh, outputs, degree, *_plane(mesh, outputs, normal, position), window)
     a, b, names = cut.abscissae, cut.ordinates, np.delete(AXES, cut.axis)
     width = min(8, 5 / cut.aspect)  # inches
     figure = Figure(figsize=(max(width, 2) + 1.6, width * cut.aspect + 1), layout="compressed")
     axes = figure.subplots()
+    axes.set_facecolor(SOLID)  # it shows wherever there is no fluid
     image = axes.pcolormesh(a, b, np.linalg.norm(cut.velocity, axis=2), vmin=0, rasterized=True)
     axes.add_collection(LineCollection(list(cut.outlines), colors="k", linewidths=0.3, alpha=0.5))
     walls = list(cut.outlines[cut.on_boundary])

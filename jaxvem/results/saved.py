@@ -1,13 +1,14 @@
 """Saved solutions: an uncompressed NumPy archive of plain arrays, with a JSON header.
 
-The names and meanings below are format version 1. A change to them, or to the order or the bases
+The names and meanings below are format version 1. Version 2 adds joined sides and the steps of
+cuts, and is written only for a mesh that has them. A change to them, or to the order or the bases
 of the DoFs, needs a new version and a migration. Types of patch, regions and some counts of the
 report are optional.
 """
 
 import json
 import os
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -19,14 +20,17 @@ from jaxvem.files.archive import read_archive
 from jaxvem.files.atomic import atomic_write
 from jaxvem.files.raw_mesh import checked_rows
 from jaxvem.mesh import Mesh, Topology
+from jaxvem.mesh.derivation import Derivation
 from jaxvem.mesh.names import Boundary, Regions
 from jaxvem.mesh.seeds import Diagram
 from jaxvem.polynomials.basis import Basis
 from jaxvem.results.outputs import Outputs, Polynomials
+from jaxvem.results.saved_checks import check_array, check_indices
+from jaxvem.results.saved_derivation import derivation_from_arrays, derivation_to_arrays
 from jaxvem.solvers.report import Report
 from jaxvem.space.nodes import count_nodes
 
-FORMAT, VERSION = "jaxvem solution", 1
+FORMAT, VERSION = "jaxvem solution", 2
 
 _TOPOLOGY = ("face_offsets", "face_vertices", "face_cells")
 _DIAGRAM = ("box", "generators", "edges")
@@ -48,9 +52,9 @@ def write_saved(path: str | os.PathLike[str], solution: Saved) -> None:
     mesh, outputs = solution.mesh, solution.outputs
     if np.ndim(solution.report.converged):
         raise ValueError("This is a batch of solutions. Save each on its own.")
-    header = {
+    header: dict[str, Any] = {
         "format": FORMAT,
-        "version": VERSION,
+        "version": 2 if mesh.is_derived or mesh.periodic_pairs else 1,
         "scheme": asdict(solution.scheme),
         "boundary_names": mesh.boundary_names,
         "boundary_types": mesh.boundary_types,
@@ -69,6 +73,11 @@ def write_saved(path: str | os.PathLike[str], solution: Saved) -> None:
         groups += [(mesh, ("seeds",)), (mesh.diagram, (*_DIAGRAM, "crowded"))]
     arrays = {name: np.asarray(getattr(item, name)) for item, names in groups for name in names}
     arrays |= {"region_offsets": mesh.regions.offsets, "region_cells": mesh.regions.cells}
+    if mesh.periodic_pairs:
+        arrays["twins"] = mesh.topology.twins
+    if mesh.derivation is not None:
+        header["derivation"], of_steps = derivation_to_arrays(mesh.derivation)
+        arrays |= of_steps
     arrays["header"] = np.frombuffer(json.dumps(header).encode(), np.uint8)
     with atomic_write(path) as file:
         np.savez(file, **arrays)  # type: ignore[arg-type]
@@ -81,7 +90,7 @@ def read_saved(path: str | os.PathLike[str]) -> Saved:
             header = json.loads(arrays["header"].tobytes())
             if header["format"] != FORMAT:
                 raise ValueError(f"its format is {header['format']!r}")
-            if header["version"] == VERSION:
+            if header["version"] in range(1, VERSION + 1):
                 return _solution(header, arrays)
         except Exception as error:  # zipfile and NumPy raise a dozen kinds on damaged bytes
             cause = f"{error} is missing" if isinstance(error, KeyError) else str(error).rstrip(".")
@@ -90,7 +99,7 @@ def read_saved(path: str | os.PathLike[str]) -> Saved:
                 "solution.save."
             ) from error
     raise ValueError(
-        f"{path} has format version {header['version']}, but this jaxvem reads {VERSION}. "
+        f"{path} has format version {header['version']}, but this jaxvem reads up to {VERSION}. "
         "Upgrade jaxvem."
     )
 
@@ -101,7 +110,7 @@ def _solution(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Saved:
     # A solve that failed may have left NaN in its results, but never in its geometry.
     failed = arrays["converged"].shape == () and not arrays["converged"]
     for name, (kind, shape) in _expected(mesh.topology, scheme).items():
-        _check(arrays, name, kind, shape, finite=not failed or name in (*_BASIS, "anchors"))
+        check_array(arrays, name, kind, shape, finite=not failed or name in (*_BASIS, "anchors"))
 
     def fields(names: tuple[str, ...]) -> dict[str, Array]:
         return {name: jnp.asarray(arrays[name]) for name in names}
@@ -116,13 +125,18 @@ def _mesh(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Mesh:
     n_corners, names = len(arrays["face_vertices"]), tuple(header["boundary_names"])
     if not all(isinstance(name, str) for name in names) or len(set(names)) < len(names):
         raise ValueError("its boundary names are not distinct strings")
-    _check(arrays, "points", "f", (n_points, 3))
-    _check_indices(arrays, "face_offsets", (n_faces + 1,), 0, n_corners + 1)
-    _check_indices(arrays, "face_vertices", (n_corners,), 0, n_points)
-    _check_indices(arrays, "face_cells", (n_faces, 2), -1, n_cells)
-    _check_indices(arrays, "face_labels", (n_faces,), -1, len(names))
+    check_array(arrays, "points", "f", (n_points, 3))
+    check_indices(arrays, "face_offsets", (n_faces + 1,), 0, n_corners + 1)
+    check_indices(arrays, "face_vertices", (n_corners,), 0, n_points)
+    check_indices(arrays, "face_cells", (n_faces, 2), -1, n_cells)
+    check_indices(arrays, "face_labels", (n_faces,), -1, len(names))
     checked_rows(arrays["face_offsets"], arrays["face_vertices"], "faces")
     topology = Topology(n_points, n_cells, *(arrays[name] for name in _TOPOLOGY))
+    if "twins" in arrays:
+        topology = _with_twins(topology, arrays)
+    derivation = None
+    if "derivation" in header:
+        derivation = derivation_from_arrays(header["derivation"], arrays, n_points)
     if ((arrays["face_labels"] >= 0) != (topology.face_cells[:, 1] < 0)).any():
         raise ValueError("face_labels does not name just the boundary faces")
     types = {str(name): str(kind) for name, kind in header.get("boundary_types", {}).items()}
@@ -132,18 +146,33 @@ def _mesh(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Mesh:
         Boundary(names, arrays["face_labels"], tuple(types.items())),
         float(header["warp_tolerance"]),
         arrays.get("seeds"),
-        _diagram(arrays, topology) if "seeds" in arrays else None,
+        _diagram(arrays, topology, derivation) if "seeds" in arrays else None,
         _regions(tuple(map(str, header.get("region_names", ()))), arrays, n_cells),
+        derivation,
     ).checked()
 
 
-def _diagram(arrays: dict[str, np.ndarray], topology: Topology) -> Diagram:
-    n_points, n_cells = topology.n_points, topology.n_cells
-    _check(arrays, "seeds", "f", (n_cells, 3))
-    _check(arrays, "box", "f", (2, 3))
-    _check_indices(arrays, "generators", (n_points, 4), 0, n_cells + 6)
-    _check_indices(arrays, "edges", topology.edges.shape, 0, n_points)
-    _check_indices(arrays, "crowded", (), -1, n_points)
+def _with_twins(topology: Topology, arrays: dict[str, np.ndarray]) -> Topology:
+    check_indices(arrays, "twins", (len(twins := arrays["twins"]), 2), 0, topology.n_faces)
+    distinct_faces = len(np.intersect1d(twins, topology.boundary_faces)) == twins.size
+    if not distinct_faces or np.diff(topology.loops.counts[twins]).any():
+        raise ValueError("twins does not pair boundary faces that are alike")
+    return replace(topology, twins=twins)
+
+
+def _diagram(
+    arrays: dict[str, np.ndarray], topology: Topology, derivation: Derivation | None
+) -> Diagram:
+    """That of the background, if the mesh was derived from one."""
+    n_points, n_cells, n_edges = topology.n_points, topology.n_cells, topology.n_edges
+    if derivation is not None:
+        n_points, n_cells = len(derivation.background), len(arrays["seeds"])
+        n_edges = len(arrays["edges"])
+    check_array(arrays, "seeds", "f", (n_cells, 3))
+    check_array(arrays, "box", "f", (2, 3))
+    check_indices(arrays, "generators", (n_points, 4), 0, n_cells + 6)
+    check_indices(arrays, "edges", (n_edges, 2), 0, n_points)
+    check_indices(arrays, "crowded", (), -1, n_points)
     box, generators, edges = (arrays[name] for name in _DIAGRAM)
     return Diagram(n_cells, box, generators, edges, int(arrays["crowded"]))
 
@@ -151,8 +180,8 @@ def _diagram(arrays: dict[str, np.ndarray], topology: Topology) -> Diagram:
 def _regions(names: tuple[str, ...], arrays: dict[str, np.ndarray], n_cells: int) -> Regions:
     if not names:
         return Regions()
-    _check(arrays, "region_offsets", "i", (len(names) + 1,))
-    _check_indices(arrays, "region_cells", (len(arrays["region_cells"]),), 0, n_cells)
+    check_array(arrays, "region_offsets", "i", (len(names) + 1,))
+    check_indices(arrays, "region_cells", (len(arrays["region_cells"]),), 0, n_cells)
     return Regions(
         names, *checked_rows(arrays["region_offsets"], arrays["region_cells"], "regions")
     )
@@ -183,23 +212,3 @@ def _expected(topology: Topology, scheme: Scheme) -> dict[str, tuple[str, tuple[
         "converged": ("b", ()),
         "closed": ("b", (topology.cell_components.max() + 1,)),
     }
-
-
-def _check(
-    arrays: dict[str, np.ndarray], name: str, kind: str, shape: tuple[int, ...], finite: bool = True
-) -> None:
-    array = arrays[name]
-    if array.shape != shape:
-        raise ValueError(f"{name} has the shape {array.shape}, not {shape}")
-    if array.dtype.kind != kind or (kind == "f" and array.dtype != np.float64):
-        raise ValueError(f"{name} cannot have the type {array.dtype}")
-    if finite and not np.isfinite(array).all():
-        raise ValueError(f"{name} is NaN or infinite")
-
-
-def _check_indices(
-    arrays: dict[str, np.ndarray], name: str, shape: tuple[int, ...], least: int, beyond: int
-) -> None:
-    _check(arrays, name, "i", shape)
-    if ((arrays[name] < least) | (arrays[name] >= beyond)).any():
-        raise ValueError(f"{name} is not within {least} to {beyond - 1}")

@@ -11,9 +11,9 @@ from numpy.typing import ArrayLike
 
 from jaxvem.arrays import AnyArray
 from jaxvem.element.scheme import Scheme
+from jaxvem.errors import place
 from jaxvem.memo import remembered
 from jaxvem.mesh import Mesh
-from jaxvem.mesh.checks import place
 from jaxvem.mesh.locate import locate, locate_traced
 from jaxvem.physics.fields import Field, as_constant, as_field, trace
 from jaxvem.results import evaluation
@@ -128,13 +128,18 @@ class Solution:
         write_fields(path, self.mesh, self.outputs, self.degree)
 
     def plot(
-        self, path: str | os.PathLike[str], normal: str | None = None, position: float | None = None
+        self,
+        path: str | os.PathLike[str],
+        normal: str | None = None,
+        position: float | None = None,
+        window: ArrayLike | None = None,
     ) -> None:
         """Draw the speed, streamlines and cell outlines on the plane ``normal`` = ``position``.
 
         ``normal`` is "x", "y" or "z". The default is the mid-plane that the least flow crosses.
+        ``window`` is the lower and upper corner of the part to show, in the plane's coordinates.
         """
-        plot_slice(path, self.mesh, self.outputs, self.degree, normal, position)
+        plot_slice(path, self.mesh, self.outputs, self.degree, normal, position, window)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a file from which ``load`` restores the solution and its mesh."""

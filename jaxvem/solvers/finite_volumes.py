@@ -51,6 +51,7 @@ class Problem(NamedTuple):
     cells: Cells
     links: Faces  # between cells, once from each side
     walls: Walls
+    periods: Float[Array, "joins 3"] | None = None  # the translations between joined sides
 
 
 class Coupling(NamedTuple):
@@ -95,8 +96,11 @@ def _or_one(sums: Float[Array, " cells"]) -> Float[Array, " cells"]:
     return jnp.where(sums > 0, sums, 1)
 
 
-def _link_lengths(graph: Graph, cells: Cells) -> Float[Array, " links"]:
+def _link_lengths(graph: Graph, cells: Cells, periods: Array | None) -> Float[Array, " links"]:
     offsets = take_unchecked(cells.centre, graph.columns) - take_unchecked(cells.centre, graph.rows)
+    if periods is not None:  # to the nearest image
+        for period in periods:
+            offsets -= jnp.round(offsets @ period / (period @ period))[:, None] * period
     return jnp.linalg.norm(offsets, axis=1)
 
 
@@ -107,14 +111,14 @@ def on_graph(problem: Problem, graph: Graph) -> Problem:
 
 def coarsened(problem: Problem, finer: Graph, graph: Graph) -> Problem:
     """The problem on the merged cells of the next graph."""
-    fine, links, walls = problem
+    fine, links, walls, periods = problem
     totals = sum_by(
         fine._replace(centre=fine.volume[:, None] * fine.centre), graph.parents, len(graph.pieces)
     )
     cells = totals._replace(centre=totals.centre / _or_one(totals.volume)[:, None])
     if len(graph.rows):
-        lengths = _link_lengths(graph, cells).at[graph.link_parents].get(mode="clip")
-        ratio = STIFFENING * _link_lengths(finer, fine) / (lengths + 1e-30)
+        lengths = _link_lengths(graph, cells, periods).at[graph.link_parents].get(mode="clip")
+        ratio = STIFFENING * _link_lengths(finer, fine, periods) / (lengths + 1e-30)
         links = links._replace(friction=links.friction * jnp.clip(ratio, LEAST_FRICTION, 1))
 
     vector, parents = walls.faces.vector, take_or(graph.parents, walls.cells, NOWHERE)
@@ -123,7 +127,7 @@ def coarsened(problem: Problem, finer: Graph, graph: Graph) -> Problem:
     distance = walls.distance + jnp.maximum(0, inwards)
     faces = walls.faces._replace(friction=walls.faces.friction * walls.distance / distance)
     walls = walls._replace(faces=faces, cells=parents, distance=distance)
-    return on_graph(Problem(cells, links, walls), graph)
+    return on_graph(Problem(cells, links, walls, periods), graph)
 
 
 class _Diagonal(NamedTuple):
@@ -148,7 +152,7 @@ def _wall_terms(walls: Walls) -> tuple[_Diagonal, Float[Array, " faces"]]:
 
 def discretise(problem: Problem, graph: Graph, merged: bool, transposed: bool) -> Matrix:
     """On ``merged`` cells, the stabilisation of the pressure is at least Rhie and Chow's."""
-    (cells, links, walls), count = problem, len(graph.pieces)
+    (cells, links, walls, _), count = problem, len(graph.pieces)
     friction = jnp.hypot(links.friction, links.flux / 2)  # a smooth form of upwinding
     drag = friction - links.flux / 2
     inner = sum_by(_Diagonal(drag, links.vector / 2, friction), graph.rows, count)

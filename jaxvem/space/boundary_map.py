@@ -8,7 +8,7 @@ from jaxvem.mesh.topology import Topology
 from jaxvem.ragged import Ragged, distinct
 from jaxvem.space.capacities import Capacities
 from jaxvem.space.layout import BoundaryMap, Lengths
-from jaxvem.space.nodes import padded_loops, padded_nodes
+from jaxvem.space.nodes import joined_nodes, padded_loops, padded_nodes
 
 
 def boundary_map_of(
@@ -18,6 +18,7 @@ def boundary_map_of(
     faces = topology.boundary_faces
     width = capacities.vertices("boundary width", int(np.diff(topology.face_offsets)[faces].max()))
     vertices, counts = padded_loops(topology, faces, width)
+    by_face = by_face._replace(values=joined_nodes(topology, scheme)[by_face.values])
     nodes = padded_nodes(by_face, faces, width, scheme, NOWHERE)
     ids = distinct(nodes[nodes != NOWHERE])
     places = np.where(nodes == NOWHERE, NOWHERE, np.searchsorted(ids, nodes))

@@ -1,19 +1,48 @@
-"""The numbering of the nodes: vertices, then edge points, then face moments."""
+"""The numbering of the nodes: vertices, then edge points, then face moments.
+
+On a periodic mesh, each cell still sees its own nodes. ``joined_nodes`` then makes the twins one.
+"""
 
 import numpy as np
 from jaxtyping import Int
 
 from jaxvem.element.scheme import Scheme
+from jaxvem.memo import remembered
 from jaxvem.mesh import Topology
-from jaxvem.ragged import Indices, Ragged, offsets_of, spans
+from jaxvem.ragged import Indices, Ragged, leaders, mirrored, offsets_of, spans
 
 
 def first_face_node(topology: Topology, scheme: Scheme) -> int:
     return topology.n_points + (scheme.degree - 1) * topology.n_edges
 
 
-def count_nodes(topology: Topology, scheme: Scheme) -> int:
+def _count_unjoined(topology: Topology, scheme: Scheme) -> int:
     return first_face_node(topology, scheme) + scheme.n_face_moments * topology.n_faces
+
+
+def count_nodes(topology: Topology, scheme: Scheme) -> int:
+    if len(topology.twins):
+        return int(joined_nodes(topology, scheme).max()) + 1
+    return _count_unjoined(topology, scheme)
+
+
+def joined_nodes(topology: Topology, scheme: Scheme) -> Indices:
+    """The number of each node among those that are distinct."""
+
+    def numbers() -> Indices:
+        lists, moments = face_nodes(topology, scheme), scheme.n_face_moments
+        first, second = (lists.take(faces) for faces in topology.twins.T)
+        on_edges = (
+            np.arange(len(first.values)) < np.repeat(first.offsets[1:], first.counts) - moments
+        )
+        offsets, images = second.keep(on_edges)
+        second.values[on_edges] = images[mirrored(offsets)]
+        lowest = leaders(_count_unjoined(topology, scheme), first.values, second.values)
+        return np.unique(lowest, return_inverse=True)[1]
+
+    if not len(topology.twins):
+        return np.arange(_count_unjoined(topology, scheme))
+    return remembered(topology, ("joined nodes", scheme.degree), numbers)
 
 
 def count_dofs(topology: Topology, scheme: Scheme) -> int:

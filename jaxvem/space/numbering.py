@@ -22,7 +22,14 @@ from jaxvem.space.boundary_map import boundary_map_of
 from jaxvem.space.capacities import Capacities
 from jaxvem.space.cones import Cones, cell_sides, cones_of, padded_cones
 from jaxvem.space.layout import BoundaryMap, DofMap, FaceBucket, Layout, Lengths, SetupIndices
-from jaxvem.space.nodes import count_nodes, face_nodes, first_face_node, padded_loops, padded_nodes
+from jaxvem.space.nodes import (
+    count_nodes,
+    face_nodes,
+    first_face_node,
+    joined_nodes,
+    padded_loops,
+    padded_nodes,
+)
 
 # Faces are padded to at most this many widths. Each is another kernel to compile, so it must save
 # this many padded vertices, over the cube of the degree.
@@ -40,11 +47,10 @@ class _Part(NamedTuple):
     side_faces: Indices
     side_signs: Indices
     side_entries: Ragged  # for each node of each side, its entry in ``nodes``
-    nodes: Ragged  # the distinct nodes of each cell
+    nodes: Ragged  # the distinct nodes of each cell, before any are joined
 
-    @property
-    def real_nodes(self) -> Indices:
-        return self.nodes.values[: self.nodes.offsets[self.n_real]]
+    def real_nodes(self, topology: Topology, scheme: Scheme) -> Indices:
+        return joined_nodes(topology, scheme)[self.nodes.values[: self.nodes.offsets[self.n_real]]]
 
 
 class _Rows(NamedTuple):
@@ -130,14 +136,17 @@ def _part(topology: Topology, by_face: Ragged, members: Indices, n_cells: int) -
 
 def _dof_map(topology: Topology, scheme: Scheme, rows: _Rows, boundary: BoundaryMap) -> DofMap:
     n_nodes, n_cells = count_nodes(topology, scheme), len(rows.parts[0].cells)
-    used = [part.real_nodes for part in rows.parts]
+    used = [part.real_nodes(topology, scheme) for part in rows.parts]
     nodes, exports, local = _share_nodes(used, n_nodes, rows.capacities)
     spare = len(nodes) // len(used) - 1
     row_cells = stack_parts(rows.cells, n_cells - 1, rows.per_part)
     on_boundary, face_of = np.full((2, n_nodes + 1), NOWHERE, dtype=np.int32)
     on_boundary[boundary.node_ids] = np.arange(len(boundary.node_ids))
-    face_means = slice(first_face_node(topology, scheme), n_nodes, scheme.n_face_moments)
-    face_of[face_means] = np.arange(topology.n_faces)
+    means = joined_nodes(topology, scheme)[
+        first_face_node(topology, scheme) :: scheme.n_face_moments
+    ]
+    face_of[means] = np.arange(topology.n_faces)
+    face_of[means[topology.twins[:, 0]]] = topology.twins[:, 0]
     return DofMap(
         slot_nodes=rows.table(local, spare),
         row_cells=None if rows.per_part == n_cells else row_cells,
@@ -181,7 +190,7 @@ def _layout(
     owning_parts, slots = _boundary_slots(topology, scheme, rows, boundary)
     cell_ids = by_part(dof_map.cells)
     row_cell_ids = [ids[cells] for ids, cells in zip(cell_ids, rows.cells, strict=True)]
-    slot_node_ids = rows.table([part.real_nodes for part in rows.parts], NOWHERE)
+    slot_node_ids = rows.table([part.real_nodes(topology, scheme) for part in rows.parts], NOWHERE)
     return Layout(
         boundary_map=boundary,
         capacities=rows.capacities,
@@ -269,11 +278,28 @@ def _face_buckets(topology: Topology, scheme: Scheme, rows: _Rows) -> tuple[Face
             slots.append(nodes.reshape(len(face), 2, nodes.shape[1]))
         any_face = int(np.argmax(bucket_of == bucket))
         length = rows.capacities.length(f"faces up to {width}", max(map(len, faces)))
-        loops = padded_loops(topology, stack_parts(faces, any_face, length), width)
-        vertices, counts = (array.astype(np.int32) for array in loops)
+        numbers = stack_parts(faces, any_face, length)
+        vertices, counts = (a.astype(np.int32) for a in padded_loops(topology, numbers, width))
         places = (stack_parts(lists, NOWHERE, length) for lists in (cells, slots))
-        buckets.append(FaceBucket(vertices, counts, *places))
+        is_second = np.isin(numbers, topology.twins[:, 1])
+        buckets.append(_like_first_twins(FaceBucket(vertices, counts, *places), is_second, scheme))
     return tuple(buckets)
+
+
+def _like_first_twins(bucket: FaceBucket, is_second: np.ndarray, scheme: Scheme) -> FaceBucket:
+    """Turn the second twins over, so that their moments are against the first ones' bases."""
+    vertices, counts, cells, slots = (np.asarray(array) for array in bucket)
+    rows = np.flatnonzero(is_second)
+
+    def backwards(width: int, lengths: Indices) -> Int[np.ndarray, "rows width"]:
+        index = np.arange(width)
+        return np.where(index < lengths[:, None], -index % lengths[:, None], index)
+
+    vertices[rows] = vertices[rows[:, None], backwards(vertices.shape[1], counts[rows])]
+    order = backwards(slots.shape[2], scheme.degree * counts[rows])
+    slots[rows] = np.take_along_axis(slots[rows, ::-1], order[:, None], axis=2)
+    cells[rows] = cells[rows, ::-1]
+    return FaceBucket(vertices, counts, cells, slots)
 
 
 def _slot_groups(topology: Topology, scheme: Scheme, rows: _Rows) -> Indices | None:

@@ -16,7 +16,7 @@ from jaxtyping import Array, Float, Float32, Int
 
 from jaxvem.arrays import AnyArray, take_unchecked
 from jaxvem.element.cell import Cell, Enhancement
-from jaxvem.element.projections import Features
+from jaxvem.element.projections import Features, fit_dofs
 from jaxvem.element.scheme import Scheme
 from jaxvem.linalg import mean_diagonal
 from jaxvem.space.batching import each_cell
@@ -130,6 +130,15 @@ class Operator:
             result += jnp.einsum("rnh,rh->rn", self.tables.high, high).reshape(result.shape)
         diagonal = to_rows(self.dof_map, scale)[:, None] * self.tables.weights
         return (result + diagonal[:, None] * slots.mT).mT
+
+    def uniform_flow(self) -> tuple[Float[Array, "rows width"], Float[Array, "cells moments 3"]]:
+        """The DoFs of the constant 1 at each slot, and the interior ones of each unit vector."""
+        tables, n_moments = self.tables, 3 * self.scheme.n_basis(-2)
+        # The fit's first basis function is constant, so its DoFs are a multiple of a constant's.
+        unit = 1 / tables.enhancement.fit_moments[:, 0, 0]
+        at_slots = fit_dofs(tables.low, tables.weights, self.scheme)[..., 0]
+        inside = tables.cell.interior_dofs[:, :n_moments, :, 0]
+        return at_slots * to_rows(self.dof_map, unit)[:, None], inside * unit[:, None, None]
 
     def each_cell(self, kernel: Callable[..., T], *arrays: object, **shared: object) -> T:
         """Apply one of the element's kernels to every cell."""

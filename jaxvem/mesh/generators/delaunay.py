@@ -4,6 +4,7 @@ A seed's mirror image in a wall cuts its cell off exactly at that wall, and take
 any cell inside the box. Only the seeds whose cells reach a wall need an image in it.
 """
 
+from collections.abc import Callable
 from itertools import product
 from typing import NamedTuple
 
@@ -87,18 +88,23 @@ def _reaches(
     return reaches[:n]
 
 
-def relax(seeds: HostSeeds, half: Float[np.ndarray, "3"], steps: int) -> HostSeeds:
-    """Lloyd's iteration: move every seed to the centroid of its cell, ``steps`` times."""
+def relax(
+    seeds: HostSeeds,
+    half: Float[np.ndarray, "3"],
+    steps: int,
+    targets: Callable[[HostSeeds, Float[np.ndarray, " seeds"]], HostSeeds],
+) -> HostSeeds:
+    """Lloyd's iteration. ``targets`` gives the new seeds from the cells' centroids and volumes."""
     n, mirrored = len(seeds), None
     for _ in range(steps):
         dual = triangulate(seeds, half, mirrored, blur=LLOYD_BLUR)
         mirrored = _reaches(dual, n, half, LLOYD_REACH * spacing(n, half))
-        seeds = _centroids(dual, n)
+        seeds = targets(*_centroids(dual, n))
     return seeds
 
 
-def _centroids(dual: Triangulation, n: int) -> HostSeeds:
-    """Sum signed tetrahedra: a seed, the midpoint to a neighbour, and a Voronoi edge."""
+def _centroids(dual: Triangulation, n: int) -> tuple[HostSeeds, Float[np.ndarray, " seeds"]]:
+    """And the volumes, over signed tetrahedra: a seed, the midpoint to a neighbour, an edge."""
     one, corner = np.nonzero(dual.neighbours > np.arange(len(dual.neighbours))[:, None])
     triangles = dual.tetrahedra[one[:, None], (corner[:, None] + np.arange(1, 4)) % 4]
     inside = (triangles < n).any(axis=1)
@@ -116,4 +122,4 @@ def _centroids(dual: Triangulation, n: int) -> HostSeeds:
         np.bincount(triangles.ravel(), weights.ravel())[:n]
         for weights in (volumes, *np.moveaxis(partial, 2, 0))
     ]
-    return (dual.sites[:n] + np.stack(sums[1:], axis=1) / sums[0][:, None]) / 4
+    return (dual.sites[:n] + np.stack(sums[1:], axis=1) / sums[0][:, None]) / 4, sums[0] / 24

@@ -18,10 +18,20 @@ UNIT_BOX = ((0.0, 0.0, 0.0), (1.0, 1.0, 1.0))
 SIDES = ("xmin", "xmax", "ymin", "ymax", "zmin", "zmax")
 
 
-def cube_mesh(n: int | tuple[int, int, int], box: ArrayLike = UNIT_BOX) -> Mesh:
-    """``n`` cubes a side, or ``(nx, ny, nz)``, in ``box=(lower, upper)``; z varies fastest."""
-    points, index = _lattice(n, as_box(box))
-    return _fill(points, standard_cells.HEXAHEDRON.faces, lattice_corners(index, CUBE_CORNERS))
+def cube_mesh(n: int | tuple[int, int, int], box: ArrayLike = UNIT_BOX, periodic: str = "") -> Mesh:
+    """``n`` cubes a side, or ``(nx, ny, nz)``, in ``box=(lower, upper)``; z varies fastest.
+
+    Opposite sides are joined along the ``periodic`` axes, as in "xz".
+    """
+    pairs, (points, index) = periodic_sides(periodic), _lattice(n, as_box(box))
+    mesh = _fill(points, standard_cells.HEXAHEDRON.faces, lattice_corners(index, CUBE_CORNERS))
+    return mesh.with_joins(pairs)
+
+
+def periodic_sides(axes: str) -> list[tuple[str, str]]:
+    if not isinstance(axes, str) or set(axes) - set("xyz") or len(set(axes)) < len(axes):
+        raise MeshError(f"periodic must name each axis at most once, as in 'xz', not {axes!r}.")
+    return [(f"{axis}min", f"{axis}max") for axis in sorted(axes)]
 
 
 def tetra_mesh(

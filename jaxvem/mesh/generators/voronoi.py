@@ -8,18 +8,19 @@ from jaxtyping import Bool
 from numpy.typing import ArrayLike
 from scipy.spatial import KDTree, QhullError
 
-from jaxvem.errors import MeshError
-from jaxvem.mesh.checks import place
+from jaxvem.errors import MeshError, place
 from jaxvem.mesh.connect import connect
 from jaxvem.mesh.generators import delaunay
 from jaxvem.mesh.generators.delaunay import HostSeeds, Triangulation
-from jaxvem.mesh.generators.structured import SIDES, UNIT_BOX, as_box
+from jaxvem.mesh.generators.grading import Size, checked_size, graded_fractions, weighted_centroids
+from jaxvem.mesh.generators.structured import SIDES, UNIT_BOX, as_box, periodic_sides
 from jaxvem.mesh.geometry import as_floats, dot, radius, row_sums
 from jaxvem.mesh.mesh import Mesh
 from jaxvem.mesh.names import Boundary
 from jaxvem.mesh.seeds import SEED_CLEARANCE, Box, Diagram, check_seeds
 from jaxvem.mesh.topology import Topology
 from jaxvem.ragged import Indices, Ragged, components, owners
+from jaxvem.shapes.functions import PointFunction
 from jaxvem.tracing import is_traced
 
 # Vertices closer than this share of the box are merged. Each is tried in turn.
@@ -31,22 +32,41 @@ VOLUME_TOLERANCE = 1e-6
 
 
 def voronoi_mesh(
-    seeds: int | ArrayLike, lloyd: int = 0, seed: int = 0, box: ArrayLike = UNIT_BOX
+    seeds: int | ArrayLike,
+    lloyd: int = 0,
+    seed: int = 0,
+    box: ArrayLike = UNIT_BOX,
+    size: PointFunction | float | None = None,
+    periodic: str = "",
 ) -> Mesh:
     """The Voronoi cells, within ``box=(lower, upper)``, of given or random seeds.
 
     ``seeds`` is a count or an (n, 3) array; cell i belongs to ``mesh.seeds[i]``. Each of the
     ``lloyd`` steps moves the seeds to their cells' centroids, towards a centroidal (CVT) mesh.
+    The cells' width is in proportion to ``size(x)``, if that is given. Opposite sides are joined
+    along the ``periodic`` axes, as in "xz".
     """
-    bounds = as_box(box)
+    bounds, pairs, sizes = as_box(box), periodic_sides(periodic), checked_size(size)
     if not isinstance(lloyd, int | np.integer) or lloyd < 0:
         raise MeshError(f"lloyd must be a number of steps, 0 or more, not {lloyd!r}.")
-    sites = _initial_seeds(seeds, seed, bounds)
+    return _cells_of(_initial_seeds(seeds, seed, bounds, sizes), lloyd, bounds, sizes).with_joins(
+        pairs
+    )
+
+
+def _cells_of(sites: HostSeeds, lloyd: int, bounds: Box, size: Size | None) -> Mesh:
     centre, scale = bounds.mean(axis=0), np.linalg.norm(bounds[1] - bounds[0])
     half, local = (bounds[1] - bounds[0]) / (2 * scale), (sites - centre) / scale
+
+    def targets(centroids: HostSeeds, volumes: np.ndarray) -> HostSeeds:
+        if size is None:
+            return centroids
+        box = np.stack([-half, half])
+        return weighted_centroids(centroids, volumes, lambda x: size(centre + scale * x), box)
+
     try:
         if lloyd:
-            local = delaunay.relax(local, half, lloyd)
+            local = delaunay.relax(local, half, lloyd, targets)
             sites = centre + scale * local
         dual = delaunay.triangulate(local, half)
     except QhullError as error:
@@ -65,9 +85,12 @@ def voronoi_mesh(
     )
 
 
-def _initial_seeds(seeds: int | ArrayLike, seed: int, box: Box) -> HostSeeds:
+def _initial_seeds(seeds: int | ArrayLike, seed: int, box: Box, size: Size | None) -> HostSeeds:
     if isinstance(seeds, int | np.integer):
-        fractions = np.random.default_rng(seed).random((max(int(seeds), 0), 3))
+        rng, count = np.random.default_rng(seed), max(int(seeds), 0)
+        fractions = (
+            graded_fractions(count, size, box, rng) if size and count else rng.random((count, 3))
+        )
         sites = box[0] + fractions.clip(WALL_MARGIN, 1 - WALL_MARGIN) * (box[1] - box[0])
     else:
         sites = as_floats(seeds)

@@ -5,6 +5,7 @@ import math
 import numbers
 import os
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +15,7 @@ from jaxvem.files.formats import read_raw
 from jaxvem.files.raw_mesh import Request
 from jaxvem.files.source import DAMAGE
 from jaxvem.mesh.mesh import Mesh
+from jaxvem.mesh.names import JOINED_TO
 from jaxvem.mesh.reading.repair import build_mesh
 
 
@@ -49,6 +51,20 @@ def read_mesh(
         raise MeshError(f"{file}: The file is truncated or damaged: {error}") from error
     if notices:
         logging.getLogger("jaxvem").warning("%s: %s.", file, "; ".join(notices))
+    return _with_own_joins(mesh)
+
+
+def _with_own_joins(mesh: Mesh) -> Mesh:
+    """Join the sides that were joined when ``Mesh.write`` wrote them."""
+    types = mesh.boundary_types
+    partners = {
+        n: kind.removeprefix(JOINED_TO) for n, kind in types.items() if kind.startswith(JOINED_TO)
+    }
+    if partners:
+        kept = tuple((name, kind) for name, kind in types.items() if name not in partners)
+        mesh = replace(mesh, boundary=replace(mesh.boundary, types=kept))
+    for first, second in partners.items():
+        mesh = mesh.with_periodic(first, second)
     return mesh
 
 

@@ -10,7 +10,7 @@ from jaxvem.files.raw_mesh import MAX_CELL_FACES, MAX_FACE_VERTICES, Numbering, 
 from jaxvem.mesh.checks import check_coordinates
 from jaxvem.mesh.connect import check_indices, match_sides
 from jaxvem.mesh.contacts import contact_notices
-from jaxvem.mesh.draft import ROUNDING_FACTOR, Draft, Finished, finished, leaders, without_repeats
+from jaxvem.mesh.draft import ROUNDING_FACTOR, Draft, Finished, finished, without_repeats
 from jaxvem.mesh.geometry import radius
 from jaxvem.mesh.merging import LEAST_TOLERANCE, THICKNESS_SHARE, with_closed_cells
 from jaxvem.mesh.mesh import Mesh
@@ -23,7 +23,7 @@ from jaxvem.mesh.reading.naming import (
     unused_group_notices,
 )
 from jaxvem.mesh.rounding import rounding_errors
-from jaxvem.ragged import Indices, Ragged, distinct, joined
+from jaxvem.ragged import Indices, Ragged, distinct, joined, leaders
 
 
 def build_mesh(

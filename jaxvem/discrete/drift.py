@@ -1,0 +1,105 @@
+"""The uniform flows that periodic sides leave free where there is no wall to hold the fluid.
+
+The mean velocity along them is held at zero, as the mean pressure of a closed piece is. The
+solver's unknowns have a mean of their own, which is taken out of the velocity and serves as the
+Lagrange multiplier: a uniform force that balances any net force.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxvem.arrays import NOWHERE, AnyArray
+from jaxvem.discrete.marks import BoundaryMarks
+from jaxvem.element.projections import project
+from jaxvem.mesh.mesh import Mesh
+from jaxvem.space.layout import BoundaryMap
+from jaxvem.space.operator import Nodes, Operator
+from jaxvem.space.parts import Parts
+
+# Symmetry walls restrain a rigid motion unless their normals are this close to allowing it.
+RIGID_MOTION_TOLERANCE = 1e-5
+
+
+class RigidMotions(NamedTuple):
+    unanchored: Bool[np.ndarray, " pieces"]  # free to move in a way that nothing here holds
+    drifts: Float[np.ndarray, "directions 3"] | None  # orthonormal
+
+
+def rigid_motions(
+    marks: BoundaryMarks, mesh: Mesh, boundary: BoundaryMap, resisted: bool
+) -> RigidMotions:
+    """Those that the boundary conditions allow. Host work."""
+    mesh, pieces = mesh.concrete, marks.pieces[boundary.cells]
+    loose, drifts = np.bincount(pieces, marks.holds_tangential, len(marks.closed)) == 0, None
+    for piece in np.flatnonzero(loose):
+        walls = (pieces == piece) & marks.holds_normal
+        joins = np.isin(mesh.topology.twins[:, 0], boundary.faces[pieces == piece])
+        free = _free_motions(mesh, boundary.faces[walls], boundary.vertices[walls], joins)
+        loose[piece] = len(free) > 0
+        only_translates = loose[piece] and abs(free[:, 3:]).max() < RIGID_MOTION_TOLERANCE
+        if only_translates and joins.any() and marks.closed.tolist() == [True] and not resisted:
+            loose[piece], drifts = False, free[:, :3]
+    return RigidMotions(loose, drifts)
+
+
+def _free_motions(
+    mesh: Mesh,
+    walls: Int[AnyArray, " walls"],
+    vertices: Int[AnyArray, "walls width"],
+    joins: Bool[np.ndarray, " pairs"],
+) -> Float[np.ndarray, "motions 6"]:
+    """Each a translation and a rotation, which keeps to the walls and is the same at twins."""
+    size = np.ptp(mesh.points, axis=0).max()
+    points = (mesh.points[vertices] - mesh.points[0]) / size
+    normals = np.broadcast_to(mesh.face_normals[walls, None], points.shape)
+    # The normal velocity at each corner, under each of the six rigid motions.
+    through = np.concatenate([normals, np.cross(points, normals)], axis=2).reshape(-1, 6)
+    shifts = np.diff(mesh.face_centroids[mesh.topology.twins[joins]], axis=1)
+    shifts /= np.linalg.norm(shifts, axis=2, keepdims=True)
+    jumps = np.pad(np.cross(shifts, np.eye(3)).reshape(-1, 3), ((0, 6), (3, 0)))
+    _, values, motions = np.linalg.svd(np.r_[through, jumps], full_matrices=False)
+    return motions[values <= RIGID_MOTION_TOLERANCE * values[0]]
+
+
+class Drift(NamedTuple):
+    """Split arrays, over the free directions. The interior moments are all of them."""
+
+    node_flows: Float[Array, "nodes directions 3"]  # the DoFs of each uniform flow
+    interior_flows: Float[Array, "cells directions moments"]
+    node_means: Float[Array, "nodes directions 3"]  # the weights of the DoFs in the mean velocity
+    interior_means: Float[Array, "cells directions moments"]
+
+    def mean(self, nodes: Nodes, interior: Array, parts: Parts) -> Float[Array, " directions"]:
+        inside = jnp.einsum("cdm,cm->d", self.interior_means[..., : interior.shape[1]], interior)
+        return parts.sum(jnp.einsum("ndi,ni->d", self.node_means, nodes) + inside)
+
+    def removed(self, nodes: Nodes, interior: Array, parts: Parts) -> tuple[Nodes, Array]:
+        mean = self.mean(nodes, interior, parts)
+        flows = self.interior_flows[..., : interior.shape[1]]
+        return nodes - mean @ self.node_flows, interior - mean @ flows
+
+    def load(self, force: Float[Array, " directions"]) -> tuple[Nodes, Array]:
+        """Of a force that is spread evenly over the fluid."""
+        return force @ self.node_means, force @ self.interior_means
+
+
+def build_drift(operator: Operator, directions: Float[AnyArray, "directions 3"]) -> Drift:
+    tables, dof_map = operator.tables, operator.dof_map
+    real = dof_map.cells != NOWHERE
+    volumes = real * tables.size**3 / operator.parts.sum((real * tables.size**3).sum())
+    at_nodes, inside = operator.uniform_flow()
+
+    def mean(nodes: Nodes, interior: Float[Array, "cells moments"]) -> Float[Array, "3"]:
+        features = operator.features(operator.gather(nodes), interior, high=False)
+        return volumes @ operator.each_cell(project, tables.cell, None, features).low[..., 0]
+
+    like = jnp.zeros((len(dof_map.nodes), 3)), jnp.zeros(inside.shape[:2])
+    node_means, interior_means = jax.vmap(jax.linear_transpose(mean, *like), out_axes=1)(directions)
+    counts = operator.scatter((tables.weights > 0).astype(float)[..., None])
+    values = operator.scatter(at_nodes[..., None]) / jnp.maximum(counts, 1)
+    flows = real[:, None, None] * jnp.einsum("cmi,di->cdm", inside, directions)
+    return Drift(values[..., None] * directions, flows, node_means, interior_means)

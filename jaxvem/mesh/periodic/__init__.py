@@ -1,0 +1,1 @@
+"""Joining two boundaries that differ by a translation. Host work."""

@@ -1,0 +1,8 @@
+"""Shapes to cut a mesh by. A shape is a function of one point that is negative inside."""
+
+from jaxvem.shapes.primitives import Box, Cylinder, HalfSpace, Sphere
+from jaxvem.shapes.shape import Implicit, Shape
+from jaxvem.shapes.surface import Surface
+from jaxvem.shapes.voxels import Voxels
+
+__all__ = ["Box", "Cylinder", "HalfSpace", "Implicit", "Shape", "Sphere", "Surface", "Voxels"]
