@@ -3,24 +3,45 @@
 from jaxvem import shapes
 from jaxvem.calculus.stokes_complex import StokesComplex
 from jaxvem.drivers.assemble import assemble
+from jaxvem.drivers.evolve import evolve
 from jaxvem.drivers.options import Direct, Iterative
 from jaxvem.drivers.solve import solve
 from jaxvem.errors import ConvergenceError, MeshError
 from jaxvem.mesh import Mesh, cube_mesh, read_mesh, tetra_mesh, voronoi_mesh
-from jaxvem.physics.conditions import NoSlip, Outflow, Symmetry, Traction, Velocity
+from jaxvem.physics.conditions import (
+    Inflow,
+    NoSlip,
+    Outflow,
+    Slip,
+    Symmetry,
+    Traction,
+    Velocity,
+    Windkessel,
+)
 from jaxvem.physics.flows import NavierStokes, Stokes
-from jaxvem.results.solution import Solution, load
+from jaxvem.physics.fluids import Carreau, PowerLaw, ShearDependent
+from jaxvem.results.loading import load
+from jaxvem.results.run import Run
+from jaxvem.results.series import Series
+from jaxvem.results.solution import Solution
 from jaxvem.space.space import Space
 
 __all__ = [
+    "Carreau",
     "ConvergenceError",
     "Direct",
+    "Inflow",
     "Iterative",
     "Mesh",
     "MeshError",
     "NavierStokes",
     "NoSlip",
     "Outflow",
+    "PowerLaw",
+    "Run",
+    "Series",
+    "ShearDependent",
+    "Slip",
     "Solution",
     "Space",
     "Stokes",
@@ -28,8 +49,10 @@ __all__ = [
     "Symmetry",
     "Traction",
     "Velocity",
+    "Windkessel",
     "assemble",
     "cube_mesh",
+    "evolve",
     "load",
     "read_mesh",
     "shapes",

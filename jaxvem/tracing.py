@@ -1,7 +1,8 @@
 """Living with JAX's transformations: precision, pytrees, and errors that wait for values."""
 
 import dataclasses
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from types import ModuleType
 from typing import TypeVar
 
@@ -24,6 +25,18 @@ def require_float64() -> None:
             "jaxvem needs float64, which is off. Call "
             'jax.config.update("jax_enable_x64", True) at the start of the program.'
         )
+
+
+@contextmanager
+def traceable(name: str) -> Iterator[None]:
+    """Round the tracing of a user's function, to say what is wrong with one that cannot be."""
+    try:
+        yield
+    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+        raise TypeError(
+            f"{name} cannot be traced. Write it with jax.numpy, not numpy or math, and with "
+            "jnp.where in place of if."
+        ) from error
 
 
 def set_fields(item: object, **values: object) -> None:
@@ -86,7 +99,7 @@ def raise_when(
     Under ``jit`` the error comes from a callback, which is a side effect and so may raise. The
     value is also made NaN, so that nothing can pass for a result.
     """
-    facts = frozen(facts)
+    failed, facts = frozen((failed, facts))
 
     def check(failed: Bool[AnyArray, ""] | np.bool_, facts: Facts) -> None:
         if failed and (exception := error(jax.tree.map(np.asarray, facts))) is not None:

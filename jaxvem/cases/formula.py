@@ -1,24 +1,26 @@
-"""Formulas in x, y and z. Their syntax tree is translated, and nothing in it is ever executed."""
+"""Formulas. Their syntax tree is translated, and nothing in it is ever executed."""
 
 import ast
 import math
 import warnings
 from collections.abc import Callable
 from functools import partial, reduce
+from typing import Any
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool
 from numpy.typing import ArrayLike
 
 from jaxvem.errors import suggestion
 
-Formula = Callable[[Float[Array, "3"]], ArrayLike]
+Formula = Callable[[Any], ArrayLike]  # of an array or a tuple
 
 Operation = Callable[..., Array]
 
 # Characters and nested operations, well within what Python's parser and JAX's tracer can take.
 LONGEST, DEEPEST = 2000, 100
 
+COORDINATES = ("x", "y", "z")
 _CONSTANTS = {"pi": math.pi, "e": math.e}
 _UNARY = "sin cos tan asin acos atan sinh cosh tanh exp log log10 sqrt abs sign floor ceil"
 _FUNCTIONS: dict[str, tuple[Operation, int]] = {  # with the number of arguments
@@ -48,8 +50,8 @@ _OPERATORS: dict[type, Operation] = {
 }
 
 
-def parse_formula(text: str) -> Formula:
-    """A function of one point. A condition has the value 1 where it holds, and 0 elsewhere."""
+def parse_formula(text: str, variables: tuple[str, ...] = COORDINATES) -> Formula:
+    """A function of the ``variables``' values, in their order. A condition is worth 1 or 0."""
     if len(text) > LONGEST:
         raise ValueError(f"The formula has {len(text):,} characters; the limit is {LONGEST:,}.")
     if "#" in text:  # Python would drop the rest as a comment
@@ -63,22 +65,22 @@ def parse_formula(text: str) -> Formula:
             f"The formula {text!r} cannot be read: {getattr(error, 'msg', 'it is malformed')}. "
             "Write it like 2 * y * (1 - y)^2."
         ) from None
-    return _translate(tree, source, 0)
+    return _translate(tree, source, variables, 0)
 
 
-def _translate(node: ast.expr, source: str, depth: int) -> Formula:
+def _translate(node: ast.expr, source: str, variables: tuple[str, ...], depth: int) -> Formula:
     if depth > DEEPEST:
         raise ValueError(f"The formula nests more than {DEEPEST} operations. Group its terms.")
 
     def applied(function: Operation, *operands: ast.expr) -> Formula:
-        parts = [_translate(operand, source, depth + 1) for operand in operands]
+        parts = [_translate(operand, source, variables, depth + 1) for operand in operands]
         return lambda x: jnp.asarray(function(*(part(x) for part in parts)), float)
 
     match node:
         case ast.Constant(int() | float() as number) if abs(number) < 1e308:
             return lambda x: float(number)
-        case ast.Name("x" | "y" | "z" as name):
-            return lambda x: x["xyz".index(name)]
+        case ast.Name(name) if name in variables:
+            return lambda x: x[variables.index(name)]
         case ast.Name(name) if name in _CONSTANTS:
             return lambda x: _CONSTANTS[name]
         case ast.Call(ast.Name(name), operands, []) if name in _FUNCTIONS:
@@ -87,7 +89,7 @@ def _translate(node: ast.expr, source: str, depth: int) -> Formula:
                 raise ValueError(f"{name} takes {count} argument(s), not {len(operands)}.")
             return applied(function, *operands)
         case ast.Name(name) | ast.Call(ast.Name(name)):
-            known = ["x", "y", "z", *_CONSTANTS, *(f"{name}()" for name in _FUNCTIONS)]
+            known = [*variables, *_CONSTANTS, *(f"{name}()" for name in _FUNCTIONS)]
             raise ValueError(
                 f"The formula cannot use {name!r} in this way.{suggestion(name, known)} "
                 f"It knows {', '.join(known)}."

@@ -1,6 +1,7 @@
 """Checking, before any long work, that a file can be written and would destroy nothing."""
 
 import os
+import re
 from collections.abc import Iterable
 from pathlib import Path
 from typing import NamedTuple
@@ -25,6 +26,14 @@ def check_output(path: Path, suffixes: tuple[str, ...], others: Iterable[Path]) 
         raise ValueError(
             f"{path} cannot be written. Give a file in a folder that you can write to."
         )
+
+
+def check_series(path: Path, others: Iterable[Path]) -> None:
+    """Its ``.vtu`` files have its name and a number."""
+    numbered = re.compile(re.escape(path.stem) + r"_\d{5,}\.vtu", re.IGNORECASE)
+    for other in others:
+        if numbered.fullmatch(other.name) and _same_file(path.parent, other.parent):
+            raise ValueError(f"The files of {path} would replace {other}. Choose another name.")
 
 
 def _same_file(one: Path, other: Path) -> bool:

@@ -4,15 +4,15 @@ import json
 import math
 import re
 import tomllib
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import jax.numpy as jnp
 
-from jaxvem.cases.formula import parse_formula
+from jaxvem.cases.formula import COORDINATES, parse_formula
 from jaxvem.errors import suggestion
 from jaxvem.files.text import decode_text
 from jaxvem.physics.fields import Field
@@ -42,6 +42,7 @@ class Table:
     values: dict[str, Any]
     file: Path
     keys: tuple[str, ...] = ()
+    time: Any = None  # the value of t in its formulas, which may be traced; None if there is no t
 
     @classmethod
     def read(cls, path: Path) -> "Table":
@@ -101,7 +102,10 @@ class Table:
     def table(self, key: str, required: bool = False) -> "Table":
         wanted = f"a table, as in [{'.'.join((*self.keys, key))}]"
         values = self.get(key, dict, wanted, _REQUIRED if required else {})
-        return Table(values, self.file, (*self.keys, key))
+        return Table(values, self.file, (*self.keys, key), self.time)
+
+    def at(self, time: Any) -> "Table":
+        return replace(self, time=time)
 
     def choice(self, key: str, choices: Collection[str], default: Any = _REQUIRED) -> Any:
         wanted = f"one of {', '.join(map(json.dumps, choices))}"
@@ -139,6 +143,19 @@ class Table:
         value = self.get(key, int | float | str, "a number or a formula in quotes", default)
         return self._term(key, value) if key in self.values else value
 
+    def of_time(self, key: str, default: Any = _REQUIRED) -> Any:
+        """A number, or a formula without the coordinates."""
+        value = self.get(key, int | float | str, "a number or a formula in quotes", default)
+        if isinstance(value, str):
+            return self._formula(key, value, ())(())
+        return self._finite(key, value) if key in self.values else value
+
+    def of_rate(self, key: str) -> Callable[..., Any]:
+        """A function of the shear rate and the point."""
+        text = self.get(key, str, "a formula of rate, in quotes")
+        formula = self._formula(key, text, ("rate", *COORDINATES))
+        return lambda rate, x: formula((rate, *x))
+
     def vector(self, key: str) -> Field:
         terms = [self._term(key, value) for value in self._triple(key, "three numbers or formulas")]
         if not any(map(callable, terms)):
@@ -152,8 +169,17 @@ class Table:
         return values
 
     def _term(self, key: str, value: Any) -> Field:
+        return (
+            self._formula(key, value, COORDINATES)
+            if isinstance(value, str)
+            else self._finite(key, value)
+        )
+
+    def _formula(self, key: str, text: str, variables: tuple[str, ...]) -> Callable[..., Any]:
+        """Where it does not use the time, it does not depend on it even when traced."""
         with self.blame(key):
-            return parse_formula(value) if isinstance(value, str) else self._finite(key, value)
+            formula = parse_formula(text, variables if self.time is None else (*variables, "t"))
+        return lambda values: formula((*values, self.time))
 
     def _finite(self, key: str, value: Any) -> float:
         if type(value) not in (int, float) or not abs(value) < 1e308 or math.isnan(value):

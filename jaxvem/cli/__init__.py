@@ -40,6 +40,7 @@ def _add_flow_commands(add_command: AddCommand) -> None:
     run = add_command("run", help="solve a case file")
     run.add_argument("case", type=Path, metavar="CASE.toml")
     run.add_argument("--json", type=Path, metavar="FILE", help="also write the results here")
+    run.add_argument("--resume", action="store_true", help="go on from the last checkpoint")
     run.add_argument("--quiet", action="store_true", help="show no progress")
     run.add_argument("--devices", metavar="N", help="share the cells among N devices, or all")
     job = run.add_argument_group("a job of several processes")

@@ -4,9 +4,10 @@ import json
 import sys
 import time
 from argparse import Namespace
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
@@ -14,10 +15,17 @@ import numpy as np
 from jaxvem.cases.case import Case, read_case
 from jaxvem.cases.outputs import check_output
 from jaxvem.cli.job import join
+from jaxvem.cli.quantities import Results, named_columns, print_results, results_of
+from jaxvem.cli.records import plot_table
+from jaxvem.cli.unsteady import Finished, run_in_time
 from jaxvem.drivers.solve import solve
 from jaxvem.files.atomic import atomic_write
+from jaxvem.results.paraview import write_boundary
 from jaxvem.results.solution import Solution
+from jaxvem.results.wall_picture import plot_faces
 from jaxvem.space.space import Space
+
+Writer = Callable[[Path], None]
 
 EXAMPLES = Path(__file__).parents[1] / "cases" / "examples"
 
@@ -44,11 +52,24 @@ def run(options: Namespace) -> None:
         others = [path for kind, path in case.outputs.items() if kind != "json"]
         check_output(options.json, (), [*case.inputs.kept_from("json"), *others])
         case = replace(case, outputs={**case.outputs, "json": options.json})
-    solution = _solve(case, devices, progress, not options.quiet)
+    if options.resume and case.timing is None:
+        raise ValueError(
+            "--resume is for a case with a [time] table. A steady one has solver.initial."
+        )
+    space = _space(case, devices, progress)
+    if case.timing is None:
+        solution = _solve(case, space, progress, not options.quiet)
+        report, writers = solution.report._asdict(), {}
+    else:
+        with case.source.blame():
+            finished = run_in_time(case, space, options.resume, progress.shown)
+        progress("Solved")
+        solution, report = finished.run.final, finished.run.report._asdict()
+        writers = _writers_in_time(case, finished)
     if leads:
-        results = _results(case, solution)
-        _write(case, solution, results, progress)
-        _print(results)
+        results = results_of(case, solution, report)
+        _write(case, _writers(case, solution, results) | writers, progress)
+        print_results(results)
 
 
 def demo(options: Namespace) -> None:
@@ -58,8 +79,8 @@ def demo(options: Namespace) -> None:
         check_output(path, (), [])
     print("The lid-driven cubic cavity at Re = 100. Most of the time is compilation.", flush=True)
     case = replace(read_case(EXAMPLES / "cavity.toml", writes=False), outputs=outputs)
-    solution = _solve(case, None, progress, True)
-    _write(case, solution, {}, progress)
+    solution = _solve(case, _space(case, None, progress), progress, True)
+    _write(case, _writers(case, solution, {}), progress)
     centreline = np.linspace([0.5, 0.5, 0], [0.5, 0.5, 1], 401)
     least = float(solution.velocity(centreline)[:, 0].min())
     print(
@@ -78,11 +99,16 @@ def example(options: Namespace) -> None:
     print(f"Wrote {path}. Solve it with: jaxvem run {path}")
 
 
-def _solve(case: Case, devices: int | None, progress: _Progress, steps: bool) -> Solution:
+def _space(case: Case, devices: int | None, progress: _Progress) -> Space:
     progress(f"Made {case.mesh}")
     with case.source.blame():
         space = jax.block_until_ready(Space(case.mesh, case.degree, devices=devices))
-        progress(f"Built {space}")
+    progress(f"Built {space}")
+    return space
+
+
+def _solve(case: Case, space: Space, progress: _Progress, steps: bool) -> Solution:
+    with case.source.blame():
         solution = solve(
             case.flow,
             space,
@@ -97,53 +123,37 @@ def _solve(case: Case, devices: int | None, progress: _Progress, steps: bool) ->
     return replace(solution, outputs=outputs, report=report)
 
 
-def _results(case: Case, solution: Solution) -> dict[str, Any]:
-    results = {
-        "cells": case.mesh.n_cells,
-        "degree": case.degree,
-        "report": solution.report._asdict(),
-        "divergence_norm": solution.divergence_norm(),
-        "dissipation": solution.dissipation(),
-        "boundaries": {
-            name: {"flux": solution.flux(name), "force": solution.force(name)}
-            for name in case.mesh.boundary_names
-        },
-        "probes": {
-            name: {"point": x, "velocity": solution.velocity(x), "pressure": solution.pressure(x)}
-            for name, x in case.probes.items()
-        },
+def _writers(case: Case, solution: Solution, results: Results) -> dict[str, Writer]:
+    def write_json(path: Path) -> None:
+        with atomic_write(path) as file:
+            file.write(json.dumps(results, indent=2, ensure_ascii=False).encode() + b"\n")
+
+    return {
+        "json": write_json,
+        "picture": lambda path: solution.plot(path, *case.plane),
+        "vtu": solution.write,
+        "solution": solution.save,
+        "boundary": solution.write_boundary,
+        "boundary_picture": partial(solution.plot, boundary="*"),
     }
-    return json.loads(json.dumps(results, default=lambda array: array.tolist()))
 
 
-def _write(case: Case, solution: Solution, results: dict[str, Any], progress: _Progress) -> None:
+def _writers_in_time(case: Case, finished: Finished) -> dict[str, Writer]:
+    """The boundary's values are their means over time."""
+    (whole, means), mesh = finished, case.mesh
+    faces, sizes = mesh.topology.boundary_faces, means.get("wall shear magnitude", np.zeros(0))
+    return {
+        "plot": lambda path: plot_table(
+            path, np.asarray(whole.times[1:]), named_columns(case, whole.observed["steps"])
+        ),
+        "boundary": lambda path: write_boundary(path, mesh, dict(means)),
+        "boundary_picture": lambda path: plot_faces(path, mesh, faces, sizes, "Mean wall shear"),
+    }
+
+
+def _write(case: Case, writers: dict[str, Writer], progress: _Progress) -> None:
     for kind, path in case.outputs.items():
-        path.parent.mkdir(parents=True, exist_ok=True)
-        if kind == "json":
-            with atomic_write(path) as file:
-                file.write(json.dumps(results, indent=2, ensure_ascii=False).encode() + b"\n")
-        elif kind == "picture":
-            solution.plot(path, *case.plane)
-        else:
-            (solution.write if kind == "vtu" else solution.save)(path)
+        if kind in writers:  # the rest are written as a run goes on
+            path.parent.mkdir(parents=True, exist_ok=True)
+            writers[kind](path)
         progress(f"Wrote {path}")
-
-
-def _print(results: dict[str, Any]) -> None:
-    report = results["report"]
-    print(
-        f"Converged in {report['newton_steps']} Newton steps and {report['linear_iterations']} "
-        f"linear iterations, to a residual of {report['residual']:.1e}\n"
-        f"L2 norm of div u {results['divergence_norm']:.1e}, "
-        f"dissipation {results['dissipation']:.7g}"
-    )
-    width = max(map(len, ["Boundary", *results["boundaries"], *results["probes"]]))
-    for title, rows, scalar, vector in (
-        ("Boundary", results["boundaries"], "flux", "force"),
-        ("Probe", results["probes"], "pressure", "velocity"),
-    ):
-        if rows:
-            headings = scalar, *(f"{vector} {axis}" for axis in "xyz")
-            print(f"\n{title:{width}}", *(f"{heading:>14}" for heading in headings))
-        for name, row in rows.items():
-            print(f"{name:{width}}", *(f"{value:14.7g}" for value in (row[scalar], *row[vector])))

@@ -34,7 +34,10 @@ def rigid_motions(
 ) -> RigidMotions:
     """Those that the boundary conditions allow. Host work."""
     mesh, pieces = mesh.concrete, marks.pieces[boundary.cells]
-    loose, drifts = np.bincount(pieces, marks.holds_tangential, len(marks.closed)) == 0, None
+    loose, drifts = (
+        np.bincount(pieces, marks.holds_tangential | marks.rubbing, len(marks.closed)) == 0,
+        None,
+    )
     for piece in np.flatnonzero(loose):
         walls = (pieces == piece) & marks.holds_normal
         joins = np.isin(mesh.topology.twins[:, 0], boundary.faces[pieces == piece])

@@ -4,7 +4,7 @@ A vector of unknowns is the nodes, the interior moments and the pressures. It ho
 part of the velocity; the rest of it is kept at zero by trivial equations.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import jax
@@ -12,16 +12,25 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxvem.arrays import NOWHERE, Map, Scalar, Vector, take, take_or
-from jaxvem.discrete.outlets import outlet_loads, subset_outlets
+from jaxvem.discrete.damping import Damping
+from jaxvem.discrete.outlets import Outlets, outlet_loads
 from jaxvem.discrete.system import Formulation, System
-from jaxvem.element.forms import Convection, cell_residual, stabilisation_scale
-from jaxvem.element.projections import Features
+from jaxvem.element.forms import (
+    FULL_CONVECTION,
+    Convection,
+    Material,
+    cell_residual,
+    stabilisation_scale,
+    viscous_stress,
+)
+from jaxvem.element.projections import Features, project
+from jaxvem.element.rheology import Rheology
 from jaxvem.element.scheme import Scheme
 from jaxvem.linalg import times_3x3
-from jaxvem.space.operator import Nodes, Operator, Slots, to_rows
+from jaxvem.space.operator import Nodes, Operator, Slots, added_at_slots, to_rows
 from jaxvem.space.parts import Parts
 from jaxvem.space.probing import CellValues
-from jaxvem.space.subset import Subset, subset_dof_map, subset_tables
+from jaxvem.space.subset import Subset, subset_dof_map, subset_slots, subset_tables
 
 # Over 2ν / L². The softest periodic flow that is not uniform has about 20.
 DRIFT_RESISTANCE = 0.5
@@ -29,7 +38,7 @@ DRIFT_RESISTANCE = 0.5
 
 @dataclass(frozen=True)
 class Equations:
-    """Those of a Stokes flow ignore the argument ``convection``."""
+    """Those of a Newtonian Stokes flow ignore the argument ``convection``."""
 
     system: System
     formulation: Formulation
@@ -78,6 +87,18 @@ class Equations:
         nodes, interior, pressure = self.operator.split(x)
         return self.operator.join(*self.system.drift.removed(nodes, interior, self.parts), pressure)
 
+    @property
+    def baseline(self) -> Vector:
+        """What the unknowns leave out of the flow: the lift, and the resistances' level."""
+        _, interior, pressure = self.operator.split(jnp.zeros(self.operator.n_unknowns))
+        if (outlets := self.system.resistances) is not None:
+            pressure = pressure.at[:, 0].set(outlets.level)
+        return self.operator.join(self.system.lift, interior, pressure)
+
+    def unknowns_of(self, flow: Vector) -> Vector:
+        nodes, interior, pressure = self.operator.split(flow - self.baseline)
+        return self.operator.join(self.free_nodes(nodes), interior, pressure)
+
     def _drift_resistance(self) -> tuple[Scalar, Scalar]:
         """A resistance that is weak beside the viscosity on the mesh's scale, and the volume."""
         volume = self.parts.sum(self.volumes.sum())
@@ -85,13 +106,53 @@ class Equations:
         return jax.lax.stop_gradient((DRIFT_RESISTANCE * viscosity / volume ** (5 / 3), volume))
 
     def local(self) -> "Equations":
-        """Nearly these equations, but with no term that couples distant cells, for factorising."""
-        if self.system.drift is None:
-            return self
-        material = self.system.material
-        resistance = jnp.full_like(material.size, self._drift_resistance()[0])
-        material = material._replace(resistance=resistance)
-        return replace(self, system=self.system._replace(drift=None, material=material))
+        """Without the terms that couple distant cells, which no sparse factorisation can take."""
+        system, material = self.system._replace(drift=None, resistances=None), self.system.material
+        if self.system.drift is not None:
+            resistance = jnp.full_like(material.size, self._drift_resistance()[0])
+            system = system._replace(material=material._replace(resistance=resistance))
+        return replace(self, system=system)
+
+    @property
+    def is_local(self) -> bool:
+        return self.system.drift is None and self.system.resistances is None
+
+    @property
+    def is_linear(self) -> bool:
+        return not self.formulation.convective and self.system.rheology is None
+
+    @property
+    def rheology(self) -> Rheology | None:
+        return jax.tree.map(lambda copies: copies[0], self.system.rheology)
+
+    def stresses(self, features: Features, convection: Convection) -> tuple[Array, Material]:
+        """``viscous_stress`` in each cell."""
+        operator, tables = self.operator, self.system.tables
+        u = operator.each_cell(project, tables.cell, None, features._replace(high=None))
+        cells = tables.enhancement, self.system.material, u.gradient
+        return operator.each_cell(
+            viscous_stress, *cells, convection=convection, rheology=self.rheology
+        )
+
+    def newtonian_at(self, x: Vector, convection: Convection) -> "Equations":
+        """With each cell's viscosity fixed at what this flow gives it."""
+        nodes, interior, _ = self.fields(x)
+        _, material = self.stresses(
+            self.features(self.operator.gather(nodes), interior), convection
+        )
+        return replace(self, system=self.system._replace(material=material, rheology=None))
+
+    def momentum(self, x: Vector) -> tuple[Nodes, Float[Array, "cells moments"]]:
+        """The velocity times the mass matrix: that of a unit resistance, with its stabilisation."""
+        size = self.system.material.size
+        material = Material(size, 0 * size, resistance=jnp.ones_like(size), density=size)
+        system = self.system._replace(material=material, outlets=None, damping=None, rheology=None)
+        mass = replace(self, system=system, formulation=self.formulation._replace(convective=False))
+        nodes, interior, pressure = self.fields(x)
+        slots, moments, _ = mass.by_cell(
+            self.operator.gather(nodes), interior, 0 * pressure, FULL_CONVECTION
+        )
+        return self.operator.scatter(slots), moments
 
     def features(self, slots: Slots, interior: Float[Array, "cells m"]) -> Features:
         """Of a velocity that has the given boundary values."""
@@ -113,14 +174,25 @@ class Equations:
             material,
             features,
             pressure,
-            convection=convection if self.formulation.convective else None,
+            convection=convection,
+            convective=self.formulation.convective,
+            rheology=self.rheology,
         )
         result = operator.expand(forces, scale, slots)
-        if system.outlets is not None:
-            index, loads = system.outlets.slots, outlet_loads(system.outlets, operator, features)
-            rows, places = jnp.divmod(index, operator.width)
-            result = result.mT.at[rows, :, places].add(-loads, mode="drop").mT
+        for terms, loads in self.face_loads(slots, features, convection):
+            result = added_at_slots(result, terms.slots, -loads)
         return result, forces.interior, continuity
+
+    def face_loads(
+        self, slots: Slots, features: Features, convection: Convection
+    ) -> Iterator[tuple[Outlets | Damping, Float[Array, "faces nodes 3"]]]:
+        """The loads on boundary faces that depend on the flow in their own cells."""
+        system, rheology = self.system, self.rheology
+        if system.outlets is not None:
+            thinning = None if rheology is None else (system.material, rheology, convection)
+            yield system.outlets, outlet_loads(system.outlets, self.operator, features, thinning)
+        if system.damping is not None:
+            yield system.damping, system.damping.loads(slots, convection)
 
     def cell_jacobian(
         self, at: CellValues, convection: Convection
@@ -140,15 +212,18 @@ class Equations:
 
     def of_subset(self, subset: Subset) -> "Equations":
         """The equations of some cells alone, as far as ``by_cell`` needs them."""
-        system, outlets = self.system, self.system.outlets
-        if outlets is not None:
-            outlets = subset_outlets(outlets, subset, self.operator.width)
+        system, width = self.system, self.operator.width
+        outlets, damping = (
+            terms and terms._replace(slots=subset_slots(terms.slots, subset, width))
+            for terms in (system.outlets, system.damping)
+        )
         system = system._replace(
             tables=subset_tables(system.tables, subset),
             dof_map=subset_dof_map(system.dof_map, subset),
             material=take(system.material, subset.cells),
             lifted_features=take(system.lifted_features, subset.cells),
-            outlets=outlets,
+            outlets=outlets,  # type: ignore[arg-type]
+            damping=damping,  # type: ignore[arg-type]
         )
         return replace(self, system=system)
 
@@ -164,6 +239,9 @@ class Equations:
             mean = drift.mean(*self.operator.split(x)[:2], self.parts)
             at_nodes, inside = drift.load(resistance * volume * mean)
             momentum, moments = momentum + at_nodes, moments + inside
+        if (outlets := self.system.resistances) is not None:
+            fluxes = outlets.fluxes(self.operator.split(x)[0], self.parts)
+            momentum = outlets.pushed(momentum, outlets.values[0] * fluxes)
         return momentum, moments, continuity
 
     def residual(self, x: Vector, convection: Convection) -> Vector:

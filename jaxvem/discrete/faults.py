@@ -29,6 +29,7 @@ class Faults(NamedTuple):
     viscosity: Place
     resistance: Place
     force: Place
+    density: Place
     rigid_motion: Place
     net_flux: Place
     boundary_data: Place
@@ -80,20 +81,26 @@ def cell_faults(
         unanchored &= jax.ops.segment_sum(resists, marks.pieces, len(unanchored)) == 0
     if force is not None:
         bad_force = first(~jnp.isfinite(force).all(axis=(1, 2)))
+    if material.inertia is not None:  # which anchors every piece
+        unanchored &= False
     return {
         "viscosity": first(_bad_coefficient(material.viscosity, "viscosity")),
         "resistance": bad_resistance,
         "force": bad_force,
+        "density": first(~(material.density > 0)),
         "rigid_motion": checks.first(unanchored[marks.pieces]),
     }
 
 
 def boundary_faults(
-    values: Float[Array, "faces nodes 3"], imbalance: Imbalance, marks: BoundaryMarks
+    values: Float[Array, "faces nodes 3"],
+    coefficients: Float[Array, " faces"],
+    imbalance: Imbalance,
+    marks: BoundaryMarks,
 ) -> dict[str, Array]:
     unbalanced = jnp.abs(imbalance.net_outflow) > imbalance.excused
     return {
-        "boundary_data": checks.first(~jnp.isfinite(values).all(axis=(1, 2))),
+        "boundary_data": checks.first(~jnp.isfinite(values.sum(axis=(1, 2)) + coefficients)),
         "net_flux": checks.first(unbalanced[marks.pieces]),
         "net_outflow": lax.stop_gradient(imbalance.net_outflow[unbalanced.argmax()]),
     }
@@ -108,7 +115,7 @@ def fault_error(mesh: Mesh, faults: Faults) -> Exception | None:
         return ValueError(
             f"The data on the boundary {mesh.boundary_names[mesh.face_labels[face]]!r} are NaN or "
             f"infinite on the face at {place(mesh.concrete.face_centroids[face])}. Give finite "
-            "values."
+            "values, and no negative resistance, friction or backflow."
         )
     direction = "outflow from" if faults.net_outflow > 0 else "inflow into"
     messages = {
@@ -116,6 +123,7 @@ def fault_error(mesh: Mesh, faults: Faults) -> Exception | None:
             name: f"The {name} must be finite and {rule}, but is not in {{}}."
             for name, rule in SIGN_RULES.items()
         },
+        "density": "The density must be finite and positive, but is not in {}.",
         "force": "The force is NaN or infinite in {}. Give finite values.",
         "rigid_motion": "The boundary conditions leave the fluid round {} free to move as a rigid "
         "body, so the flow is not unique. Give that piece a NoSlip or Velocity wall, or a "

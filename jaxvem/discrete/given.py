@@ -10,12 +10,15 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxvem.arrays import NOWHERE, AnyArray, padded, take, take_or
+from jaxvem.discrete.damping import DampingCoefficients
+from jaxvem.discrete.inflow import plan_inlet, unit_inflow
 from jaxvem.discrete.marks import BoundaryMarks, NamedFaces
 from jaxvem.discrete.sampling import FaceData, boundary_values, boundary_velocities
 from jaxvem.element.face import Face
 from jaxvem.element.projections import Features, features_of_flux
 from jaxvem.element.scheme import Scheme
 from jaxvem.physics.fields import as_field
+from jaxvem.physics.flows import Flow
 from jaxvem.space.layout import BoundaryMap
 from jaxvem.space.operator import Operator
 from jaxvem.space.space import Space
@@ -30,26 +33,44 @@ class Imbalance(NamedTuple):
 
     net_outflow: Float[Array, " pieces"]
     excused: Float[Array, " pieces"]
+    inflow: Float[Array, " pieces"]  # of every piece, closed or not
 
 
-def sample_conditions(groups: list[NamedFaces], space: Space) -> FaceData:
-    boundary, scheme = space.geometry.boundary, space.scheme
+def sample_conditions(groups: list[NamedFaces], marks: BoundaryMarks, space: Space) -> FaceData:
+    boundary, scheme, layout = space.geometry.boundary, space.scheme, space.layout
     n_faces, n_nodes, n_moments = boundary.projection.shape
     data = FaceData(jnp.zeros((n_faces, n_nodes, 3)), jnp.zeros((n_faces, n_moments)))
     for name, condition, own in groups:
         if (given := condition.given) is None:
             continue
-        length = space.layout.capacities.length(f"faces with a {given.kind}", len(own))
-        faces = padded(own, length)
-        shape = () if given.kind == "pressure" else (3,)
+        length = layout.capacities.length(f"faces with a {given.kind}", len(own))
+        faces, nothing = padded(own, length), np.zeros((length, n_moments))
+        shape = () if given.kind in ("pressure", "rate") else (3,)
         field = as_field(given.field, f"The {given.kind} on {name!r}", shape)
         if given.kind == "velocity":
             found = boundary_velocities(field, boundary, faces, scheme)
+        elif given.kind == "rate":
+            inlet = plan_inlet(own, np.asarray(marks.holds_tangential), layout.boundary_map, length)
+            found = FaceData(given.field * unit_inflow(boundary, inlet, scheme), nothing)
         else:
-            loads = boundary_values(field, boundary, faces, given.kind, scheme)
-            found = FaceData(loads, np.zeros((len(faces), n_moments)))
+            found = FaceData(boundary_values(field, boundary, faces, given.kind, scheme), nothing)
         data = _placed(data, padded(own, length, NOWHERE), found)
     return data
+
+
+def damping_coefficients(groups: list[NamedFaces], flow: Flow, length: int) -> DampingCoefficients:
+    """On every boundary face. Stokes flow has no inertia, and so no backflow to damp."""
+
+    def by_face(name: str) -> Float[AnyArray, " faces"]:
+        values: AnyArray = np.zeros(length)
+        for _, condition, faces in groups:
+            if (value := getattr(condition, name)) is not None:
+                values = values + value * np.bincount(faces, minlength=length)
+        return values
+
+    return DampingCoefficients(
+        by_face("friction"), by_face("backflow") * flow.density * flow.convective
+    )
 
 
 @jax.jit
@@ -80,10 +101,10 @@ def balanced_velocities(
     excused = lax.stop_gradient(EXCUSED_FLUX * (jnp.abs(fluxes) + EXCUSED_FLUX * areas * speeds))
     terms = jnp.stack([fluxes, areas, excused], axis=1)
     net, area, excused = jax.ops.segment_sum(terms, pieces, len(marks.closed)).T
-    net *= marks.closed
+    inflow, net = -net, net * marks.closed
     excess = (net / jnp.where(area > 0, area, 1))[pieces, None] * faces.normal
     values = values.at[:, scheme.face_mean].add(-excess)
-    return sum_at_nodes(boundary, values * marks.shares[..., None]), Imbalance(net, excused)
+    return sum_at_nodes(boundary, values * marks.shares[..., None]), Imbalance(net, excused, inflow)
 
 
 def lifted_features(

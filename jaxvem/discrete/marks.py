@@ -8,6 +8,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxvem.arrays import NOWHERE, AnyArray, padded
 from jaxvem.discrete.patch_types import default_condition, warn_if_curved
+from jaxvem.discrete.resistances import ResistiveMarks
 from jaxvem.mesh.mesh import Mesh
 from jaxvem.physics.conditions import Condition, Symmetry
 from jaxvem.physics.flows import Flow
@@ -29,21 +30,32 @@ class BoundaryMarks(NamedTuple):
     holds_normal: Bool[AnyArray, " faces"]
     moving: Bool[AnyArray, " faces"]  # with a given velocity
     joined: Bool[AnyArray, " faces"]  # to a twin, and so without a condition
+    open: Bool[AnyArray, " faces"]  # with a traction, which may be zero
+    do_nothing: Bool[AnyArray, " faces"]
+    curved: Bool[AnyArray, " faces"]
+    rubbing: Bool[AnyArray, " faces"]  # with friction
+    backflowing: Bool[AnyArray, " faces"]  # with backflow damping
     shares: Float[AnyArray, "faces nodes"]  # the weight of the face's velocity in each of its nodes
     fixed: Bool[AnyArray, " boundary_nodes"]  # all three components are given
     closed: Bool[AnyArray, " pieces"]  # the normal velocity is given all round
     pieces: Int[AnyArray, " cells"]
-    outlets: Int[AnyArray, " outlets"] | None  # the faces with the do-nothing condition
+    resistive: ResistiveMarks | None
 
     @property
     def slipping(self) -> Bool[AnyArray, " faces"]:
         return self.holds_normal & ~self.holds_tangential
 
 
+class FaceSlots(NamedTuple):
+    faces: Int[AnyArray, " faces"]  # among the boundary's, padded with a real one
+    slots: Int[AnyArray, "faces nodes"]
+
+
 class SplitMarks(NamedTuple):
     symmetry_nodes: Int[AnyArray, " nodes"] | None
-    outlets: Int[AnyArray, " faces"] | None  # into ``BoundaryMarks.outlets``
-    outlet_slots: Int[AnyArray, "faces nodes"] | None
+    resistive_nodes: Int[AnyArray, " nodes"] | None  # the means of those outlets' faces
+    outlets: FaceSlots | None
+    damped: FaceSlots | None
 
 
 def faces_by_condition(flow: Flow, mesh: Mesh) -> list[NamedFaces]:
@@ -96,7 +108,7 @@ def _count_at_nodes(boundary: BoundaryMap, faces: np.ndarray) -> Int[np.ndarray,
 
 
 def _gives_velocity(condition: Condition) -> bool:
-    return condition.given is not None and condition.given.kind == "velocity"
+    return condition.given is not None and condition.given.kind in ("velocity", "rate")
 
 
 def mark_boundary(groups: list[NamedFaces], mesh: Mesh, boundary: BoundaryMap) -> BoundaryMarks:
@@ -109,7 +121,6 @@ def mark_boundary(groups: list[NamedFaces], mesh: Mesh, boundary: BoundaryMap) -
     tangential = faces_where(lambda condition: condition.holds_tangential)
     normal = faces_where(lambda condition: condition.holds_normal)
     moving = faces_where(_gives_velocity)
-    outlets = np.flatnonzero(faces_where(lambda condition: condition.do_nothing))
     pieces = mesh.topology.cell_components.astype(np.int32)
     joined = np.isin(boundary.faces, mesh.topology.twins)
     return BoundaryMarks(
@@ -117,12 +128,37 @@ def mark_boundary(groups: list[NamedFaces], mesh: Mesh, boundary: BoundaryMap) -
         holds_normal=normal,
         moving=moving,
         joined=joined,
+        open=~normal & ~joined,
+        do_nothing=faces_where(lambda condition: condition.do_nothing),
+        curved=faces_where(lambda condition: condition.curved),
+        rubbing=faces_where(lambda condition: condition.friction is not None),
+        backflowing=faces_where(lambda condition: condition.backflow is not None),
         shares=_shares(groups, boundary, at_rest=tangential & ~moving),
         fixed=_count_at_nodes(boundary, tangential) > 0,
         closed=np.bincount(pieces[boundary.cells], ~normal & ~joined, pieces.max() + 1) == 0,
         pieces=pieces,
-        outlets=outlets.astype(np.int32) if len(outlets) else None,
+        resistive=_resistive(
+            groups, pieces[boundary.cells], ~normal & ~joined, int(pieces.max()) + 1
+        ),
     )
+
+
+def with_resistance(groups: list[NamedFaces]) -> list[NamedFaces]:
+    return [group for group in groups if group.condition.resistance is not None]
+
+
+def _resistive(
+    groups: list[NamedFaces], pieces: Indices, openings: Bool[np.ndarray, " faces"], n_pieces: int
+) -> ResistiveMarks | None:
+    """``pieces`` are those of the boundary faces."""
+    outlets, enclosed = np.full(len(pieces), NOWHERE, np.int32), np.zeros(n_pieces, dtype=bool)
+    for number, group in enumerate(with_resistance(groups)):
+        outlets[group.faces] = number
+    if not (resisting := outlets != NOWHERE).any():
+        return None
+    piece = pieces[resisting][0]
+    enclosed[piece] = (resisting == (openings & (pieces == piece))).all()
+    return ResistiveMarks(outlets, enclosed)
 
 
 def _shares(
@@ -145,34 +181,44 @@ def _shares(
 
 def padded_marks(marks: BoundaryMarks, layout: Layout) -> BoundaryMarks:
     """For the devices. A face of padding holds nothing."""
-    lengths, outlets = layout.lengths, marks.outlets
-    if outlets is not None:
-        outlets = padded(outlets, layout.capacities.length("outlets", len(outlets)))
-    by_face = "holds_tangential", "holds_normal", "moving", "joined", "shares"
+    lengths, resistive = layout.lengths, marks.resistive
+    if resistive is not None:
+        outlets = padded(resistive.outlets, lengths.boundary_faces, NOWHERE)
+        resistive = resistive._replace(outlets=outlets)
+    by_face = set(marks._fields) - {"fixed", "closed", "pieces", "resistive"}
     return marks._replace(
         **{name: padded(getattr(marks, name), lengths.boundary_faces, 0) for name in by_face},
         fixed=padded(marks.fixed, lengths.boundary_nodes, 0),
         pieces=padded(marks.pieces, lengths.cells),
-        outlets=outlets,
+        resistive=resistive,
     )
 
 
-def split_marks(marks: BoundaryMarks, layout: Layout) -> SplitMarks:
-    """Where the symmetry nodes and the outlets lie on each device."""
+def split_marks(marks: BoundaryMarks, layout: Layout, face_mean: int) -> SplitMarks:
+    """Where the faces and nodes with terms of their own lie on each device."""
 
     def stacked(name: str, lists: list[Indices], fill: int) -> Indices:
         return stack_parts(lists, fill, layout.capacities.length(name, max(map(len, lists))))
 
-    split = SplitMarks(symmetry_nodes=None, outlets=None, outlet_slots=None)
-    sliding = (_count_at_nodes(layout.boundary_map, np.asarray(marks.slipping)) > 0) & ~marks.fixed
-    if sliding.any():
-        nodes = [np.flatnonzero(flags_at(sliding, places)) for places in layout.node_boundary]
-        split = split._replace(symmetry_nodes=stacked("symmetry nodes", nodes, NOWHERE))
-    if (outlets := marks.outlets) is not None:
+    def nodes(name: str, flags: Bool[np.ndarray, " boundary_nodes"]) -> Indices | None:
+        lists = [np.flatnonzero(flags_at(flags, places)) for places in layout.node_boundary]
+        return stacked(name, lists, NOWHERE) if flags.any() else None
+
+    def faces(name: str, flags: Bool[AnyArray, " faces"]) -> FaceSlots | None:
+        if not flags.any():
+            return None
         parts = range(len(layout.node_boundary))
-        own = [np.flatnonzero(layout.boundary_parts[outlets] == part) for part in parts]
-        slots = [layout.boundary_slots[outlets[index]] for index in own]
-        split = split._replace(
-            outlets=stacked("outlets", own, 0), outlet_slots=stacked("outlets", slots, NOWHERE)
-        )
-    return split
+        own = [np.flatnonzero(flags & (layout.boundary_parts == part)) for part in parts]
+        slots = [layout.boundary_slots[index] for index in own]
+        return FaceSlots(stacked(name, own, int(flags.argmax())), stacked(name, slots, NOWHERE))
+
+    boundary, means = layout.boundary_map, np.zeros(len(marks.fixed), dtype=bool)
+    if marks.resistive is not None:
+        means[boundary.nodes[marks.resistive.outlets != NOWHERE, face_mean]] = True
+    sliding = (_count_at_nodes(boundary, np.asarray(marks.slipping)) > 0) & ~marks.fixed
+    return SplitMarks(
+        symmetry_nodes=nodes("symmetry nodes", sliding),
+        resistive_nodes=nodes("resistive nodes", means),
+        outlets=faces("outlets", marks.do_nothing),
+        damped=faces("damped faces", marks.rubbing | marks.backflowing),
+    )

@@ -11,20 +11,24 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxvem.arrays import NOWHERE, AnyArray, take, take_or
-from jaxvem.discrete.marks import SplitMarks
+from jaxvem.arrays import AnyArray, take, take_or
+from jaxvem.discrete.marks import FaceSlots
+from jaxvem.element.cell import Enhancement
 from jaxvem.element.face import Face, gradient_projection
+from jaxvem.element.forms import Convection, Material
 from jaxvem.element.projections import Features, fit_dofs, project
+from jaxvem.element.rheology import Rheology
 from jaxvem.space.operator import Operator, to_rows
-from jaxvem.space.subset import Subset
+from jaxvem.space.probing import row_owners
 
 
 class Outlet(NamedTuple):
     """The tables of one face."""
 
     gradient: Float[Array, "nodes 3 lower"]  # Π⁰ₖ₋₁ of the tangential gradient of each φ
-    tests: Float[Array, "nodes lower"]  # ∫ ν φ m
+    tests: Float[Array, "nodes lower"]  # ∫ ν φ m, without ν if that depends on the flow
     normal: Float[Array, "3"]
+    offset: Float[Array, "3"]  # of its middle from its cell's
 
 
 class Outlets(NamedTuple):
@@ -37,20 +41,20 @@ class Outlets(NamedTuple):
 
 def build_outlets(
     boundary: Face,
-    numbers: Int[AnyArray, " outlets"],
-    viscosity: Float[Array, " outlets"] | Float[Array, "outlets nodes lower"],
-    split: SplitMarks,
+    centres: Float[Array, "boundary_faces 3"],
+    viscosity: Float[Array, " boundary_faces"] | Float[Array, "boundary_faces nodes lower"],
+    own: FaceSlots,
     degree: int,
 ) -> Outlets:
-    """``viscosity`` is a constant on each outlet, or else ``Outlet.tests`` already."""
-    assert split.outlets is not None and split.outlet_slots is not None
-    faces, tests = take(boundary, numbers), viscosity
+    """``viscosity`` is a constant on each face, or else ``Outlet.tests`` already.
+
+    ``centres`` are those of the faces' cells.
+    """
+    faces, centres, tests = take((boundary, centres, viscosity), own.faces)
     gradients = jax.vmap(partial(gradient_projection, degree=degree))(faces)
     if viscosity.ndim == 1:
-        lower = gradients.shape[3]
-        tests = (faces.area * viscosity)[:, None, None] * faces.projection[..., :lower]
-    own_numbers, tables = take((numbers, Outlet(gradients, tests, faces.normal)), split.outlets)
-    return Outlets(own_numbers, split.outlet_slots, tables)
+        tests = (faces.area * tests)[:, None, None] * faces.projection[..., : gradients.shape[3]]
+    return Outlets(*own, Outlet(gradients, tests, faces.normal, faces.basis.centre - centres))
 
 
 def _load(outlet: Outlet, values: Float[Array, "nodes 3"]) -> Float[Array, "nodes 3"]:
@@ -61,7 +65,10 @@ def _load(outlet: Outlet, values: Float[Array, "nodes 3"]) -> Float[Array, "node
 
 
 def outlet_loads(
-    outlets: Outlets, operator: Operator, features: Features
+    outlets: Outlets,
+    operator: Operator,
+    features: Features,
+    thinning: tuple[Material, Rheology, Convection] | None,
 ) -> Float[Array, "faces nodes 3"]:
     """Of each cell's polynomial fit to the velocity.
 
@@ -69,18 +76,27 @@ def outlet_loads(
     nodes and make the equations indefinite.
     """
     tables, dof_map = operator.tables, operator.dof_map
-    fit = operator.each_cell(project, tables.cell, None, features._replace(high=None)).fit
+    u = operator.each_cell(project, tables.cell, None, features._replace(high=None))
     rows, places = jnp.divmod(outlets.slots, operator.width)
     low, weights = (
         table.at[rows, places].get(mode="fill", fill_value=0)
         for table in (tables.low, tables.weights)
     )
     dofs_of_fit = fit_dofs(low, weights, operator.scheme)[..., None, :]
-    values = (take_or(to_rows(dof_map, fit), rows) * dofs_of_fit).sum(axis=-1)
-    return jax.vmap(_load)(outlets.tables, values)
+    values = (take_or(to_rows(dof_map, u.fit), rows) * dofs_of_fit).sum(axis=-1)
+    loads = jax.vmap(_load)(outlets.tables, values)
+    if thinning is None:
+        return loads
+    material, rheology, convection = thinning
 
+    def viscosity(own: Material, enhancement: Enhancement, gradient: Array, offset: Array) -> Array:
+        strain = (gradient + gradient.swapaxes(0, 1)) / own.size
+        return own.thinning(rheology, convection).at(
+            enhancement, strain, offset, operator.scheme.degree
+        )
 
-def subset_outlets(outlets: Outlets, subset: Subset, width: int) -> Outlets:
-    rows = take_or(subset.row_places, outlets.slots // width, NOWHERE)
-    slots = jnp.where(rows == NOWHERE, NOWHERE, rows * width + outlets.slots % width)
-    return outlets._replace(slots=slots)
+    cells = take(
+        (material, tables.enhancement, u.gradient),
+        take(jnp.asarray(row_owners(dof_map)), rows[:, 0]),
+    )
+    return loads * jax.vmap(viscosity)(*cells, outlets.tables.offset)[:, None, None]

@@ -45,8 +45,8 @@ def warn_if_curved(name: str, faces: Indices, mesh: Mesh) -> None:
     if remembered(mesh, ("curved", faces.tobytes()), lambda: _bend(faces, mesh)) > CURVED_ANGLE:
         _warn_once(
             mesh,
-            f"The boundary {name!r} is curved, but Symmetry is for planes. The fluid slides along "
-            "its faces, and may be held back where they meet at a sharp angle.",
+            f"The boundary {name!r} is curved, but Symmetry is for planes. The fluid may be held "
+            "back where its faces meet at a sharp angle. Use Slip for a curved wall.",
         )
 
 

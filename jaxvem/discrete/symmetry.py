@@ -21,6 +21,8 @@ from jaxvem.space.layout import BoundaryMap
 # A node is on an edge if a face's normal is this far from their mean, and in a corner if it is this
 # far from being normal to the edge. The walls of a hexagonal prism are 30° from their mean.
 FEATURE_ANGLE = np.radians(20)
+# The same on a wall that is known to be curved. The walls of a box are 45° from their mean.
+CURVED_FEATURE_ANGLE = np.radians(40)
 # Below this share of its square, the second invariant of Σ n nᵀ is round-off: the faces are
 # parallel, as on the two sides of a baffle.
 PARALLEL = 1e-8
@@ -46,14 +48,15 @@ def symmetry_nodes(
         return None
     wanted = take(node_boundary, split.symmetry_nodes)
     return SymmetryNodes(
-        split.symmetry_nodes, take(_free_directions(faces, boundary_map, marks.slipping), wanted)
+        split.symmetry_nodes, take(_free_directions(faces, boundary_map, marks), wanted)
     )
 
 
 def _free_directions(
-    faces: Face, boundary_map: BoundaryMap, slipping: Bool[AnyArray, " faces"]
+    faces: Face, boundary_map: BoundaryMap, marks: BoundaryMarks
 ) -> Float[Array, "boundary_nodes 3 3"]:
     """For each boundary node, the projector onto its wall's plane, onto its edge, or zero."""
+    slipping = marks.slipping
     count, normals = len(boundary_map.node_ids), faces.normal * slipping[:, None]
     nodes = jnp.where(slipping[:, None], boundary_map.nodes, count)
 
@@ -69,12 +72,14 @@ def _free_directions(
     normal = jax.vmap(_leading_projector)(summed(faces.area[:, None, None] * outer))
     edge = jax.vmap(_leading_projector)(adjugate)
 
+    is_curved = take(at_any_face(jnp.broadcast_to(marks.curved[:, None], nodes.shape)), nodes)
+    angles = jnp.where(is_curved, CURVED_FEATURE_ANGLE, FEATURE_ANGLE)
     cosines = (take(mean, nodes) * normals[:, None]).sum(axis=2)
     lengths = take(jnp.linalg.norm(jax.lax.stop_gradient(mean), axis=1), nodes)
-    bent = at_any_face(cosines < np.cos(FEATURE_ANGLE) * lengths)
+    bent = at_any_face(cosines < jnp.cos(angles) * lengths)
     on_edge = bent & (jax.vmap(jnp.trace)(adjugate) > PARALLEL * jax.vmap(jnp.trace)(spread) ** 2)
     squared_sines = (take(edge, nodes) * outer[:, None]).sum(axis=(2, 3))
-    in_corner = on_edge & at_any_face(squared_sines > np.sin(FEATURE_ANGLE) ** 2)
+    in_corner = on_edge & at_any_face(squared_sines > jnp.sin(angles) ** 2)
     projectors = jnp.where(on_edge[:, None, None], edge, np.eye(3) - normal)
     return jnp.where(in_corner[:, None, None], 0, projectors)
 

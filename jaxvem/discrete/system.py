@@ -4,12 +4,16 @@ from typing import NamedTuple
 
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxvem.arrays import AnyArray
+from jaxvem.discrete.damping import Damping
 from jaxvem.discrete.drift import Drift
 from jaxvem.discrete.marks import BoundaryMarks
 from jaxvem.discrete.outlets import Outlets
+from jaxvem.discrete.resistances import Resistances
 from jaxvem.discrete.symmetry import SymmetryNodes
 from jaxvem.element.forms import Material
 from jaxvem.element.projections import Features
+from jaxvem.element.rheology import Rheology
 from jaxvem.element.scheme import Scheme
 from jaxvem.space.layout import BoundaryMap, DofMap
 from jaxvem.space.operator import Nodes, Tables
@@ -30,7 +34,7 @@ class System(NamedTuple):
     tables: Tables
     dof_map: DofMap
     material: Material
-    lift: Nodes  # the given velocities, and zero elsewhere
+    lift: Nodes  # the given velocities and the resistances' baseline, and zero elsewhere
     lifted_features: Features | None  # of the part of the given velocities that their DoFs miss
     load: Nodes  # of the force and the tractions
     interior_load: Float[Array, "cells moments"]
@@ -39,6 +43,9 @@ class System(NamedTuple):
     outlets: Outlets | None
     pieces: Int[Array, " cells"]  # the closed piece that a cell lies in, or NOWHERE
     drift: Drift | None
+    damping: Damping | None
+    resistances: Resistances | None
+    rheology: Rheology | None  # its arrays have a first axis of length 1 on each part
 
 
 class BoundaryData(NamedTuple):
@@ -47,6 +54,7 @@ class BoundaryData(NamedTuple):
     marks: BoundaryMarks
     map: BoundaryMap
     loads: Float[Array, "faces nodes 3"]  # of the tractions and the outlet pressures
+    friction: Float[AnyArray, " faces"]
 
     @property
     def n_pieces(self) -> int:

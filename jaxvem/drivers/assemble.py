@@ -26,6 +26,7 @@ from jaxvem.ragged import Indices
 from jaxvem.results.solution import Solution
 from jaxvem.space.operator import Operator
 from jaxvem.space.space import Space
+from jaxvem.tracing import frozen
 
 
 def assemble(
@@ -44,9 +45,14 @@ def assemble(
             "With no wall, the mean velocity is held at zero, which no sparse matrix can do. Give "
             "the flow a wall or a resistance."
         )
+    if problem.system.resistances is not None:
+        raise ValueError(
+            "An outlet's resistance couples all its faces, which no sparse matrix can do. Assemble "
+            "the flow with an Outflow at that outlet's pressure."
+        )
     matrices, rhs = _linearised(
         problem.system,
-        state_of(at, space),
+        state_of(frozen(at), space),
         at_rest=float(at is None),
         n_pieces=problem.boundary.n_pieces,
         most_slot_rows=most_rows_to_assemble(space),

@@ -1,6 +1,5 @@
 """Solves with the Jacobian, on one part of the mesh."""
 
-from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -56,7 +55,35 @@ class LinearSolver:
 
     def norm(self, residual: Vector) -> Scalar:
         """The energy norm in which every tolerance is measured."""
-        return jnp.sqrt(self.method.formulation.parts.sum(((self.weights * residual) ** 2).sum()))
+        return jnp.sqrt(self.method.formulation.parts.sum((self._weighed(residual) ** 2).sum()))
+
+    def _weighed(self, residual: Vector) -> Vector:
+        return self._softened(self.weights * residual, 1)
+
+    def _softened(self, weighted: Vector, power: int) -> Vector:
+        if (outlets := self.equations.system.resistances) is None:
+            return weighted
+        return outlets.softened(weighted, self.weights, self.equations.operator, power)
+
+    def _directly(self, jacobian: Jacobian, rhs: Vector) -> LinearResult:
+        assert self.method.direct_rows is not None
+        local, x = self.equations.local(), self.equations.without_drift(jacobian.x)
+        return direct_solve(
+            local, x, jacobian.convection, rhs, jacobian.transposed, self.method.direct_rows
+        )
+
+    def _inverse(self, jacobian: Jacobian, factors: tuple[Factors, ...] | None) -> Map:
+        """An approximate one."""
+
+        def directly(residual: Vector) -> Vector:
+            return self._directly(jacobian, residual).solution
+
+        x, convection, apply, transposed = jacobian
+        inverse: Map = directly
+        if self.method.direct_rows is None:
+            inverse = self.preconditioner.at(x, convection, apply, transposed, factors)
+        outlets = self.equations.system.resistances
+        return inverse if outlets is None else outlets.corrected(inverse, self.equations.operator)
 
     def _pace(self, reduction: Scalar, stale: Bool[Array, ""] | bool) -> Pace:
         """For a solve that must lower its residual by the factor ``reduction``."""
@@ -76,32 +103,22 @@ class LinearSolver:
         stale: Bool[Array, ""] | bool = False,
     ) -> LinearResult:
         """To a residual of norm ``target``. ``stale`` factors are of another Jacobian."""
-        x, convection, apply, transposed = jacobian
-        if (rows := self.method.direct_rows) is None:
-            inverse = self.preconditioner.at(x, convection, apply, transposed, factors)
-        else:
-            local, x = self.equations.local(), self.equations.without_drift(x)
-            direct = partial(
-                direct_solve, local, x, convection, transposed=transposed, most_slot_rows=rows
-            )
-            if local is self.equations:
-                return direct(rhs)
-
-            def inverse(residual: Vector) -> Vector:  # type: ignore[misc]
-                return direct(residual).solution
-
+        apply = jacobian.apply
+        if self.method.direct_rows is not None and self.equations.is_local:
+            return self._directly(jacobian, rhs)
+        inverse, outlets = self._inverse(jacobian, factors), self.equations.system.resistances
         # On a slanted symmetry wall, rounding leaves a direction a normal part: keep that out.
         free = self.equations.along_symmetry_walls
         result = fgmres(
-            lambda direction: self.weights * apply(free(direction)),
-            lambda residual: inverse(residual / self.weights),
-            self.weights * free(rhs),
+            lambda direction: self._weighed(apply(free(direction))),
+            lambda residual: inverse(self._softened(residual, -1) / self.weights),
+            self._weighed(free(rhs)),
             target,
             self.method.restart,
             self.aids.controls.max_iterations,
             self.method.formulation.parts.sum,
-            # Cells that need their factors in double precision need the directions so too.
-            self.method.structure.precision,
+            # Factors in double precision need the directions so too, and so do resistances.
+            self.method.structure.precision if outlets is None else np.float64,
             self._pace(self.norm(rhs) / target, stale),
         )
         # The normal part at a symmetry wall has a trivial equation of its own.

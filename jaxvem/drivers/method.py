@@ -37,6 +37,8 @@ class Controls(NamedTuple):
     limits: Limits  # of Newton's method
     max_iterations: Int[AnyArray, ""]  # of each linear solve
     warm: Bool[AnyArray, ""]  # whether there is a starting point other than rest
+    # In a time step, the norm that the tolerance is relative to. Newton then starts at once.
+    reference: Float[AnyArray, ""] | None = None
 
 
 class Settings(NamedTuple):

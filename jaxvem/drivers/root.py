@@ -29,13 +29,13 @@ DERIVATIVE_ROUND_OFF = 1e-11
 
 def find_root(data: RootData, method: Method, progress: bool, throw: bool) -> tuple[Vector, Report]:
     """Differentiable with respect to the system."""
-    initial, aids = frozen((data.initial, data.aids))
+    initial, aids, kept = frozen((data.initial, data.aids, data.kept))
     n_pieces = aids.boundary.n_pieces
     return implicit_root(
         partial(run_newton, method=method, progress=progress),
         lambda data, x: _residual(data.system, x, n_pieces, method.formulation),
         partial(_sensitivity, method=method, throw=throw),
-        data._replace(initial=initial, aids=aids),
+        data._replace(initial=initial, aids=aids, kept=kept),
     )
 
 
@@ -88,7 +88,8 @@ def _sensitivity(
     change, (residual, iterations) = method.formulation.parts.run(kernel, split, data.aids)
     failed = ~(residual <= jnp.maximum(tolerance, DERIVATIVE_ROUND_OFF))
     # A derivative that is not known must not look like one that is.
-    change = jnp.where(failed | ~report.converged, jnp.nan, change)
+    # But zero leads to zero: a failed attempt that the safety net replaced is transposed too.
+    change = jnp.where((failed | ~report.converged) & (rhs != 0).any(), jnp.nan, change)
     if not throw:
         return change
     error = partial(_derivative_error, transposed)

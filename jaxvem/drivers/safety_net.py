@@ -54,10 +54,20 @@ def _stalled(report: Report, solver: Iterative | Direct) -> bool:
 
 
 def failure(
-    report: Report, tolerance: float, solver: Iterative | Direct, convective: bool
+    report: Report,
+    tolerance: float,
+    solver: Iterative | Direct,
+    convective: bool,
+    in_time: bool = False,
 ) -> ConvergenceError:
     """The error for a concrete report."""
     reached, advice = "", _advice(report, solver)
+    if in_time:  # the counts are of the whole run, and any step may take the most Newton steps
+        advice = _advice(replace(report, newton_steps=0 * report.newton_steps), solver)
+        return ConvergenceError(
+            f"Its residual is {report.residual:.1e}, for a tolerance of {tolerance:.1e}. {advice} "
+            "Shorter steps may help."
+        )
     if convective and report.residual >= ROUND_OFF:
         reached = f" Continuation reached {report.continuation:.0%} of the Reynolds number."
         advice += " A finer mesh or initial= may help; the flow may also have no steady state."

@@ -59,7 +59,7 @@ def solve(
         raise_faults(space.mesh, faults)
     attempt = partial(_attempt, problem, space, flow.convective, settings)
     solution = with_safety_net(attempt, settings.solver, initial)
-    return _checked(solution, faults, settings, flow.convective) if throw else solution
+    return _checked(solution, faults, settings, flow.nonlinear) if throw else solution
 
 
 def _attempt(
@@ -76,7 +76,7 @@ def _attempt(
     controls = settings.controls(space, steps, warm=start is not None)
     aids = SolverAids(problem.boundary, plan.whole, CellMeasures.of(space.geometry), controls)
     initial, limit = _starting_point(
-        *frozen((problem.system, state_of(start, space), faults, controls.limits.steps)),
+        *frozen((problem.system, state_of(frozen(start), space), faults, controls.limits.steps)),
         problem.boundary.n_pieces,
         method.formulation,
     )

@@ -33,18 +33,35 @@ class RootData(NamedTuple):
     plan: SplitPlan
     initial: Vector
     aids: SolverAids
+    kept: PatchFactors = None  # from an earlier time step, to be used until they wear out
 
 
 def run_newton(data: RootData, method: Method, progress: bool) -> tuple[Vector, Report]:
-    convective = method.formulation.convective
+    nonlinear = method.formulation.convective or data.system.rheology is not None
     state = newton.newton(
         _first_state(data, method),
-        prepare=lambda state: _prepare(data, state, method),
+        prepare=partial(_prepare if data.kept is None else _kept_or_fresh, data, method=method),
         go_on=lambda state, factors: _advance(data, state, factors, method),
-        ages=convective and data.plan.patches is not None,
-        observe=partial(_show_progress, convective) if progress else None,
+        ages=_ages(data, method),
+        observe=partial(_show_progress, nonlinear) if progress else None,
     )
     return state.search.point, state.report
+
+
+def _ages(data: RootData, method: Method) -> bool:
+    """Whether the patches' factors can go out of date."""
+    changes = method.formulation.convective or data.system.rheology is not None
+    return data.plan.patches is not None and (changes or data.kept is not None)
+
+
+def _kept_or_fresh(data: RootData, state: State, method: Method) -> tuple[State, PatchFactors]:
+    age = state.age._replace(steps=jnp.int32(1))  # and so stale
+    kept = state._replace(age=age, action=jnp.int32(Action.PAUSE)), data.kept
+    return jax.lax.cond(state.age.worn_out, lambda: _prepare(data, state, method), lambda: kept)
+
+
+def factors_at_start(data: RootData, method: Method) -> PatchFactors:
+    return _prepare(data, _first_state(data, method), method)[1]
 
 
 def _halves(state: State | None) -> tuple[State, State]:
@@ -86,7 +103,11 @@ def _on_parts(
 @partial(jax.jit, static_argnames="method")
 def _first_state(data: RootData, method: Method) -> State:
     def stage(data: RootData, *_: object) -> tuple[State, None]:
-        return newton.first_state(jnp.zeros_like(data.initial), data.aids.controls.limits), None
+        controls = data.aids.controls
+        state = newton.first_state(jnp.zeros_like(data.initial), controls.limits)
+        if controls.reference is not None:
+            state = newton.started_at(state, data.initial, jnp.asarray(controls.reference))
+        return state, None
 
     return _on_parts(stage, data, None, None, method)[0]
 
@@ -107,14 +128,16 @@ def _prepare(data: RootData, state: State, method: Method) -> tuple[State, Patch
 @partial(jax.jit, static_argnames="method")
 def _advance(data: RootData, state: State, factors: PatchFactors, method: Method) -> State:
     def stage(data: RootData, state: State, factors: PatchFactors) -> tuple[State, None]:
-        problem = _problem(LinearSolver(data.system, data.plan, data.aids, method), factors)
+        problem = _problem(
+            LinearSolver(data.system, data.plan, data.aids, method), factors, _ages(data, method)
+        )
         start = Start(data.initial, data.aids.controls.warm)
         return newton.advance(state, problem, start, data.aids.controls.limits), None
 
     return _on_parts(stage, data, state, factors, method)[0]
 
 
-def _problem(linear: LinearSolver, factors: PatchFactors) -> Problem:
+def _problem(linear: LinearSolver, factors: PatchFactors, ages: bool) -> Problem:
     def linearise(x: Vector, blend: Blend) -> Linearisation:
         convection = Convection(*blend)
         residual, apply = jax.linearize(lambda y: linear.equations.residual(y, convection), x)
@@ -124,9 +147,9 @@ def _problem(linear: LinearSolver, factors: PatchFactors) -> Problem:
             lambda: linear.preconditioner.polish(x, residual),
         )
 
-    convective = linear.method.formulation.convective
-    ages = convective and factors is not None
-    return Problem(linearise, linear.aids.plan.lifetime if ages else None, not convective)
+    return Problem(
+        linearise, linear.aids.plan.lifetime if ages else None, linear.equations.is_linear
+    )
 
 
 def _show_progress(convective: bool, state: State) -> None:

@@ -7,10 +7,12 @@ from jaxtyping import Float
 
 from jaxvem.arrays import AnyArray, Vector, padded, take_or
 from jaxvem.discrete.equations import Equations
+from jaxvem.element.scheme import Scheme
 from jaxvem.results.solution import Solution
+from jaxvem.space.layout import DofMap
 from jaxvem.space.operator import Operator
 from jaxvem.space.space import Space
-from jaxvem.tracing import frozen, has_tracers
+from jaxvem.tracing import has_tracers
 
 
 class State(NamedTuple):
@@ -21,9 +23,17 @@ class State(NamedTuple):
     pressure: Float[AnyArray, "cells lower"]
 
 
+def check_state(solution: Solution, space: Space) -> None:
+    if solution.degree != space.degree or solution.mesh.topology != space.mesh.topology:
+        raise ValueError(
+            f"{solution!r} cannot be a state of {space!r}: they need the same degree and the same "
+            "cells. Points may differ."
+        )
+
+
 def state_of(solution: Solution | None, space: Space) -> State:
     """For None, that of the fluid at rest. One shape for both saves a compilation."""
-    scheme, topology, lengths = space.scheme, space.mesh.topology, space.layout.lengths
+    scheme, lengths = space.scheme, space.layout.lengths
     if solution is None:
         rest = State(
             nodes=np.zeros((lengths.nodes, 3)),
@@ -33,12 +43,8 @@ def state_of(solution: Solution | None, space: Space) -> State:
         return space.parts.put(rest, split=False)
     if not isinstance(solution, Solution):
         raise TypeError(f"The starting point must be a Solution, not {type(solution).__name__}.")
-    if solution.degree != space.degree or solution.mesh.topology != topology:
-        raise ValueError(
-            f"{solution!r} cannot be a state of {space!r}: they need the same degree and the same "
-            "cells. Points may differ."
-        )
-    outputs = frozen(solution.outputs)
+    check_state(solution, space)
+    outputs = solution.outputs
     state = State(
         nodes=padded(outputs.nodes, lengths.nodes),
         interior=padded(outputs.interior, lengths.cells),
@@ -50,8 +56,13 @@ def state_of(solution: Solution | None, space: Space) -> State:
 def unknowns_of(state: State, equations: Equations) -> Vector:
     """On one part of the mesh."""
     dof_map, scheme = equations.system.dof_map, equations.scheme
+    return equations.unknowns_of(flow_of(state, dof_map, scheme))
+
+
+def flow_of(state: State, dof_map: DofMap, scheme: Scheme) -> Vector:
+    """One part's vector, with the given velocities in it."""
     return Operator.join(
-        equations.free_nodes(take_or(state.nodes, dof_map.nodes)),
+        take_or(state.nodes, dof_map.nodes),
         take_or(state.interior[:, : scheme.n_interior], dof_map.cells),
         take_or(state.pressure[:, : scheme.n_pressure], dof_map.cells),
     )

@@ -69,17 +69,23 @@ def build_face(
     )
 
     n_moments = scheme.n_face_moments
-    on_edges = basis.values(edge_nodes(corners, k), k) * jnp.repeat(real, k, axis=0)
-    dofs = jnp.concatenate([on_edges, np.eye(n_moments, len(gram))])
-    face = Face(corners, count, normal, area, basis, gram, *rule, dofs)
+    face = Face(corners, count, normal, area, basis, gram, *rule, projection=gram)
+    dofs = basis_dofs(face, scheme)
     if scheme.projection == "h1":
         fit = h1_projection(face, k)
     else:  # least squares
         root = orthonormaliser(dofs.T @ dofs)
         fit = dofs @ (root.T @ root)
     # The enhanced space: the low moments are DoFs, and the higher ones are those of the fit.
-    moments = np.eye(len(dofs), n_moments, k=-len(on_edges))
+    moments = np.eye(len(dofs), n_moments, k=n_moments - len(dofs))
     return face._replace(projection=jnp.concatenate([moments, fit[:, n_moments:]], axis=1))
+
+
+def basis_dofs(face: Face, scheme: Scheme) -> Float[Array, "nodes n"]:
+    """The DoFs of each of its basis functions, which are zero at padding."""
+    k, real = scheme.degree, jnp.arange(len(face.corners)) < face.n_corners
+    on_edges = face.basis.values(edge_nodes(face.corners, k), k) * jnp.repeat(real, k)[:, None]
+    return jnp.concatenate([on_edges, np.eye(scheme.n_face_moments, len(face.gram))])
 
 
 def _whitening(

@@ -17,6 +17,7 @@ from jaxtyping import Array, Float
 from jaxvem.arrays import Scalar
 from jaxvem.element.cell import Cell, Enhancement
 from jaxvem.element.projections import Features, Projections, project
+from jaxvem.element.rheology import Rheology, Thinning
 from jaxvem.element.scheme import Scheme
 from jaxvem.element.stabilisation import BRINKMAN_SHARE, CONVECTIVE_SHARE, moment_weight
 from jaxvem.polynomials.monomials import (
@@ -32,10 +33,32 @@ class Material(NamedTuple):
     size: Float[Array, ""]  # h, the cube root of the volume
     viscosity: Coefficient
     resistance: Coefficient | None
+    density: Float[Array, ""]
+    # In a time step, the density times the factor of the new velocity in the time derivative.
+    inertia: Float[Array, ""] | None = None
+    # Only for a shear-dependent fluid, whose ``viscosity`` is then a typical one.
+    centre: Float[Array, "3"] | None = None
+
+    @property
+    def drag(self) -> Coefficient | None:
+        """The resistance and the inertia, which act alike. Also for a batch of cells."""
+        if self.resistance is None or self.inertia is None:
+            return self.inertia if self.resistance is None else self.resistance
+        if self.resistance.ndim == self.inertia.ndim:
+            return self.resistance + self.inertia
+        identity = jnp.eye(self.resistance.shape[-1], dtype=self.inertia.dtype)
+        return self.resistance + self.inertia[..., None, None] * identity
+
+    def thinning(self, rheology: Rheology, convection: "Convection") -> Thinning:
+        assert self.centre is not None
+        return Thinning(rheology, self.centre, self.size, self.viscosity, *convection)
 
 
 class Convection(NamedTuple):
-    """How much of the convective term (∇u) w there is, and how it is linearised."""
+    """How much of the convective term (∇u) w there is, and how it is linearised.
+
+    The same shares hold for the dependence of a viscosity on the shear rate.
+    """
 
     reynolds_share: Scalar | float  # its factor, which continuation takes from 0 to 1
     # The share of the derivative of the wind w = u that is kept: 0 is Picard's, 1 is Newton's.
@@ -80,10 +103,12 @@ def stabilisation_scale(
     """2ν at rest. It grows smoothly with the cell's Péclet and Darcy numbers."""
     scale = 2 * mean_of(material.viscosity)
     if mean_velocity is not None:
-        advective = (CONVECTIVE_SHARE * material.size) ** 2 * (mean_velocity**2).sum()
+        advective = (CONVECTIVE_SHARE * material.size) ** 2 * (
+            (material.density * mean_velocity) ** 2
+        ).sum()
         scale = jnp.sqrt(scale**2 + advective)
-    if material.resistance is not None:
-        scale += BRINKMAN_SHARE * mean_of(material.resistance) * material.size**2
+    if material.drag is not None:
+        scale += BRINKMAN_SHARE * mean_of(material.drag) * material.size**2
     return scale * material.size
 
 
@@ -112,33 +137,53 @@ def _projected(
     return jax.vjp(lambda f: project(cell, enhancement, f, scheme), features)
 
 
+def viscous_stress(
+    enhancement: Enhancement,
+    material: Material,
+    gradient: Float[Array, "3 3 lower"],
+    convection: Convection,
+    rheology: Rheology | None,
+    scheme: Scheme,
+) -> tuple[Float[Array, "3 3 lower"], Material]:
+    """Π⁰ₖ₋₁ of 2ν ε(u), and the material with the viscosity that this flow gives it.
+
+    ``gradient`` is times the cell's size, as in ``Projections``.
+    """
+    strain = (gradient + gradient.swapaxes(0, 1)) / material.size
+    if rheology is None:
+        return weigh(material.viscosity, strain), material
+    thinning = material.thinning(rheology, convection)
+    stress = thinning.stress(enhancement, strain, scheme.degree)
+    return stress, material._replace(viscosity=thinning.typical(strain))
+
+
 def cell_residual(
     cell: Cell,
     enhancement: Enhancement,
     material: Material,
     features: Features,
     pressure: Float[Array, " pressure"],
-    convection: Convection | None,
+    convection: Convection,
+    convective: bool,
+    rheology: Rheology | None,
     scheme: Scheme,
 ) -> tuple[Features, Float[Array, ""], Float[Array, " pressure"]]:
-    """The momentum residual against each feature, the factor of S, and -∫ q div u.
-
-    A ``convection`` of None leaves that term out.
-    """
+    """The momentum residual against each feature, the factor of S, and -∫ q div u."""
     u, test = _projected(cell, enhancement, features, scheme)
     size = material.size
-    stress = size * weigh(material.viscosity, u.gradient + u.gradient.swapaxes(0, 1))
+    stress, material = viscous_stress(
+        enhancement, material, u.gradient, convection, rheology, scheme
+    )
+    stress *= size**2
     pressures = jnp.pad(pressure, (0, stress.shape[2] - len(pressure)))
     stress -= size**2 * np.eye(3, dtype=stress.dtype)[:, :, None] * pressures
     body = jnp.zeros_like(u.velocity)
-    if material.resistance is not None:
-        body += size**3 * weigh(material.resistance, u.velocity)
-    if convection is not None:
-        wind = convection.wind(u.velocity)
+    if material.drag is not None:
+        body += size**3 * weigh(material.drag, u.velocity)
+    if convective:
+        wind = material.density * convection.wind(u.velocity)
         body += size**2 * convected(enhancement, wind, u.gradient, scheme.degree)
-    scale = stabilisation_scale(
-        material, None if convection is None else convection.wind(u.low[:, 0])
-    )
+    scale = stabilisation_scale(material, convection.wind(u.low[:, 0]) if convective else None)
     stabilised = _stabilised(cell, u, scale)
     if scheme.follows_stretch:
         weight = moment_weight(enhancement.stretch, stabilisation_scale(material, None), scale)

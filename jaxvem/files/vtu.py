@@ -4,7 +4,7 @@ import base64
 import os
 import re
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 from xml.sax.saxutils import quoteattr
@@ -21,10 +21,11 @@ from jaxvem.ragged import Indices, Ragged
 BOUNDARY_PREFIX = "boundary:"
 REGION_PREFIX = "region:"
 TYPE_PREFIX = "jaxvem:type:"  # then the type, a colon and the boundary's name
+NUMBER_PREFIX = "number of "  # in a file of the boundary alone
 CHECKSUM = "jaxvem:faces_checksum"
 WARP_TOLERANCE = "jaxvem:warp_tolerance"
 
-POLYHEDRON = 42  # VTK's number for the type
+POLYGON, POLYHEDRON = 7, 42  # VTK's numbers for the types
 _BLOCK = 1 << 20  # bytes that are compressed together
 _NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 Fields = Mapping[str, ArrayLike]
@@ -48,16 +49,42 @@ def write_vtu(
     cell_data: Fields | None = None,
 ) -> None:
     """Write every cell as a polyhedron, in order. Fields have one row per point or per cell."""
+    fields: dict[str, ArrayLike] = {BOUNDARY_PREFIX + n: s for n, s in grid.boundaries.items()}
+    fields |= {REGION_PREFIX + name: cells for name, cells in grid.regions.items()}
+    fields |= {f"{TYPE_PREFIX}{kind}:{name}": [1] for name, kind in grid.types.items()}
+    fields |= {CHECKSUM: [checksum(grid.sides)], WARP_TOLERANCE: [grid.warp_tolerance]}
+    _write(path, grid.points, _polyhedra(grid), fields, point_data or {}, cell_data or {})
+
+
+def write_polygons(
+    path: str | os.PathLike[str],
+    points: Float[np.ndarray, "points 3"],
+    loops: Ragged,
+    names: Sequence[str],
+    cell_data: Fields,
+) -> None:
+    """The field data give each of the ``names`` its number."""
+    used, vertices = np.unique(loops.values, return_inverse=True)
+    types = np.full(loops.n_rows, POLYGON, dtype=np.uint8)
+    cells = {"connectivity": vertices, "offsets": loops.offsets[1:], "types": types}
+    fields = {NUMBER_PREFIX + name: [number] for number, name in enumerate(names)}
+    _write(path, points[used], cells, fields, {}, cell_data)
+
+
+def _write(
+    path: str | os.PathLike[str],
+    points: Float[np.ndarray, "points 3"],
+    cells: Fields,
+    fields: Fields,
+    point_data: Fields,
+    cell_data: Fields,
+) -> None:
     if Path(path).suffix.lower() != ".vtu":
         raise ValueError(
             f"Cannot write {path}: meshes and fields are written as VTU, which holds both "
             "polyhedra and boundary names. Use the extension .vtu."
         )
-    n_points, n_cells = len(grid.points), grid.cell_points.n_rows
-    fields: dict[str, ArrayLike] = {BOUNDARY_PREFIX + n: s for n, s in grid.boundaries.items()}
-    fields |= {REGION_PREFIX + name: cells for name, cells in grid.regions.items()}
-    fields |= {f"{TYPE_PREFIX}{kind}:{name}": [1] for name, kind in grid.types.items()}
-    fields |= {CHECKSUM: [checksum(grid.sides)], WARP_TOLERANCE: [grid.warp_tolerance]}
+    n_points, n_cells = len(points), np.size(cells["types"])
     lines = [
         '<?xml version="1.0" encoding="UTF-8"?>',
         '<VTKFile type="UnstructuredGrid" version="1.0" byte_order="LittleEndian" '
@@ -65,10 +92,10 @@ def write_vtu(
         "<UnstructuredGrid>",
         *_section("FieldData", fields),
         f'<Piece NumberOfPoints="{n_points}" NumberOfCells="{n_cells}">',
-        *_section("PointData", point_data or {}, n_points),
-        *_section("CellData", cell_data or {}, n_cells),
-        *_section("Points", {"Points": grid.points}),
-        *_section("Cells", _polyhedra(grid)),
+        *_section("PointData", point_data, n_points),
+        *_section("CellData", cell_data, n_cells),
+        *_section("Points", {"Points": points}),
+        *_section("Cells", cells),
         "</Piece>\n</UnstructuredGrid>\n</VTKFile>",
     ]
     with atomic_write(path) as file:

@@ -7,14 +7,19 @@ says what more it takes to add one whose load depends on the solution.
 from dataclasses import dataclass
 from typing import ClassVar, Literal, NamedTuple
 
-from jaxvem.physics.fields import Field, as_leaves, show_field
+from jaxtyping import Float
+
+from jaxvem.arrays import AnyArray
+from jaxvem.physics.fields import Field, as_leaves, as_number, as_optional, show_field
 from jaxvem.tracing import register_fields, set_fields
+
+Number = Float[AnyArray, ""]
 
 
 class Given(NamedTuple):
-    """The data of a condition. A pressure p means the traction -p n."""
+    """The data of a condition. A pressure p means the traction -p n, and a rate is an inflow."""
 
-    kind: Literal["velocity", "traction", "pressure"]
+    kind: Literal["velocity", "rate", "traction", "pressure"]
     field: Field
 
 
@@ -25,6 +30,12 @@ class Condition:
     holds_normal: ClassVar[bool] = False
     # Whether the traction that it gives is ν ∂u/∂n - p n, and not the whole stress times n.
     do_nothing: ClassVar[bool] = False
+    curved: ClassVar[bool] = False  # whether its faces are the facets of a smooth wall
+
+    # The coefficients of tractions that depend on the flow. None stands for zero.
+    friction: Number | None = None
+    backflow: Number | None = None
+    resistance: Number | None = None
 
     @property
     def given(self) -> Given | None:
@@ -32,7 +43,9 @@ class Condition:
         return None
 
     def __repr__(self) -> str:
-        return f"{type(self).__name__}({', '.join(map(show_field, vars(self).values()))})"
+        given = [(name, value) for name, value in vars(self).items() if value is not None]
+        texts = (f"{name}=" * (i > 0) + show_field(value) for i, (name, value) in enumerate(given))
+        return f"{type(self).__name__}({', '.join(texts)})"
 
 
 @register_fields()
@@ -77,13 +90,24 @@ class Traction(Condition):
 @register_fields()
 @dataclass(frozen=True, eq=False, repr=False)
 class Outflow(Condition):
-    """The do-nothing condition ν ∂u/∂n - p n = -pressure n, for outlets and for inlets."""
+    """The do-nothing condition ν ∂u/∂n - p n = -pressure n, for outlets and for inlets.
+
+    The pressure rises by ``resistance`` times the flux. Where Navier-Stokes flow enters, the
+    traction ``backflow`` ρ (u·n) u damps it.
+    """
 
     pressure: Field = 0.0
+    resistance: Number | None = None
+    backflow: Number | None = None
     do_nothing = True
 
     def __post_init__(self) -> None:
-        set_fields(self, pressure=as_leaves(self.pressure, "An Outflow's pressure", ()))
+        set_fields(
+            self,
+            pressure=as_leaves(self.pressure, "An Outflow's pressure", ()),
+            resistance=as_optional(self.resistance, "An Outflow's resistance"),
+            backflow=as_optional(self.backflow, "An Outflow's backflow"),
+        )
 
     @property
     def given(self) -> Given:
@@ -96,3 +120,70 @@ class Symmetry(Condition):
     """No flow through, and no shear on, planar walls."""
 
     holds_normal = True
+
+
+@register_fields()
+@dataclass(frozen=True, eq=False, repr=False)
+class Slip(Condition):
+    """No flow through a wall of any shape. The shear stress is ``friction`` times the velocity."""
+
+    friction: Number | None = None
+    holds_normal = curved = True
+
+    def __post_init__(self) -> None:
+        set_fields(self, friction=as_optional(self.friction, "A Slip's friction"))
+
+
+@register_fields()
+@dataclass(frozen=True, eq=False, repr=False)
+class Inflow(Condition):
+    """This volume enters in a unit of time, with the developed profile of the inlet's own shape."""
+
+    rate: Number
+    holds_tangential = holds_normal = True
+
+    def __post_init__(self) -> None:
+        set_fields(self, rate=as_number(self.rate, "An Inflow's rate"))
+
+    @property
+    def given(self) -> Given:
+        return Given("rate", self.rate)
+
+
+class Charge(NamedTuple):
+    """A capacitor's pressure at the end of a time step, as ``offset + slope * flux``."""
+
+    offset: Number
+    slope: Number
+
+
+@register_fields()
+@dataclass(frozen=True, eq=False, repr=False)
+class Windkessel(Condition):
+    """The three-element outlet: P = Pc + proximal Q, with C dPc/dt = Q - (Pc - pressure) / distal.
+
+    From rest, Pc starts at ``initial``, or else at ``pressure``. When steady, it is a resistance.
+    """
+
+    proximal: Number
+    capacitance: Number
+    distal: Number
+    pressure: Number = 0.0  # type: ignore[assignment]
+    initial: Number | None = None
+    backflow: Number | None = 0.2  # type: ignore[assignment]
+    do_nothing = True
+
+    def __post_init__(self) -> None:
+        rules = dict.fromkeys(("proximal", "capacitance"), "zero or positive")
+        rules |= {"distal": "positive", "pressure": "finite"}
+        rules |= {} if self.initial is None else {"initial": "finite"}
+        numbers = {n: as_number(getattr(self, n), f"A Windkessel's {n}", rules[n]) for n in rules}
+        set_fields(self, **numbers, backflow=as_optional(self.backflow, "A Windkessel's backflow"))
+
+    def charge(self, rate: Number | float, history: Number | float) -> Charge:
+        """For dPc/dt = ``rate`` Pc - ``history``."""
+        slope = 1 / (self.capacitance * rate + 1 / self.distal)
+        return Charge(slope * (self.capacitance * history + self.pressure / self.distal), slope)
+
+    def as_outflow(self, charge: Charge) -> Outflow:
+        return Outflow(charge.offset, self.proximal + charge.slope, self.backflow)

@@ -1,6 +1,6 @@
 """Users' constants and functions, turned into pytrees that jitted kernels can take."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -10,12 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
-from jax.extend.core import Jaxpr, Literal, Var
+from jax.extend.core import Jaxpr, Var
 from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
 from jaxvem.arrays import AnyArray
-from jaxvem.tracing import has_tracers, jvp_of_moving, register_fields
+from jaxvem.programs import Program
+from jaxvem.tracing import frozen, has_tracers, jvp_of_moving, register_fields, traceable
 
 # Whatever a user gives: numbers in any container, or a function of one point.
 Field = Any
@@ -37,44 +38,13 @@ def _with_costly_steps_apart(jaxpr: Jaxpr) -> Jaxpr:
     return jaxpr.replace(eqns=steps)
 
 
-class _Program:
-    """A traced function. Equal programs share their compilations, whatever they close over."""
-
-    def __init__(self, jaxpr: Jaxpr) -> None:
-        self.jaxpr = _with_costly_steps_apart(jaxpr)
-        # The key lists the steps, with each variable named by its order of appearance.
-        names = {var: i for i, var in enumerate([*jaxpr.constvars, *jaxpr.invars])}
-
-        def name(atom: Var | Literal) -> Hashable:
-            value = np.asarray(atom.val).tobytes() if isinstance(atom, Literal) else names[atom]
-            return value, atom.aval
-
-        steps = []
-        for step in jaxpr.eqns:
-            steps.append(
-                (step.primitive, tuple(step.params.items()), tuple(map(name, step.invars)))
-            )
-            names.update({var: len(names) + i for i, var in enumerate(step.outvars)})
-        self.key: Hashable = tuple(steps), tuple(map(name, jaxpr.outvars))
-        try:
-            hash(self.key)
-        except TypeError:  # a parameter that cannot be compared makes the program unique
-            self.key = object()
-
-    def __hash__(self) -> int:
-        return hash(self.key)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Program) and self.key == other.key
-
-
 @register_fields(static=("program",))
 @dataclass(frozen=True)
 class Traced:
     """A function as its program and the values it closes over. A constant has no program."""
 
     values: list[AnyArray] | AnyArray
-    program: _Program | None
+    program: Program | None
 
     def __call__(self, *arguments: Array) -> Array:
         if self.program is None:
@@ -115,14 +85,11 @@ def trace(
     It is traced anew each time: a cache by identity would miss a change in a global that it reads.
     """
     arguments = (jax.ShapeDtypeStruct(shape, np.float64) for shape in shapes)
-    try:
+    with traceable(name):
         closed = jax.make_jaxpr(lambda *x: jnp.asarray(function(*x), np.float64))(*arguments)
-    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
-        raise TypeError(
-            f"{name} cannot be traced. Write it with jax.numpy, not numpy or math, and with "
-            "jnp.where in place of if."
-        ) from error
-    return Traced(list(closed.consts), _Program(closed.jaxpr)), closed.out_avals[0].shape
+    return Traced(
+        list(closed.consts), Program(_with_costly_steps_apart(closed.jaxpr))
+    ), closed.out_avals[0].shape
 
 
 def as_constant(value: object, name: str) -> Float[AnyArray, "..."]:
@@ -137,6 +104,28 @@ def as_constant(value: object, name: str) -> Float[AnyArray, "..."]:
             raise ValueError(f"{name} is NaN or infinite{place}. Give finite values.")
         return array.copy()
     return array
+
+
+def as_number(value: object, name: str, rule: str = "finite") -> Float[AnyArray, ""]:
+    """One number that is "finite", "positive" or "zero or positive". A traced one is else NaN."""
+    if callable(value):
+        raise TypeError(f"{name} must be one number. To vary it, make the flow a function of time.")
+    number = as_constant(value, name)
+    if number.shape:
+        raise ValueError(f"{name} must be one number, but its shape is {number.shape}.")
+    known = frozen(number)
+    valid = {"finite": True, "positive": known > 0, "zero or positive": known >= 0}[rule]
+    if has_tracers(valid):
+        return jnp.where(valid, number, jnp.nan)
+    if not valid:
+        raise ValueError(f"{name} must be {rule}, but is {float(known):g}.")
+    return number
+
+
+def as_optional(value: object, name: str) -> Float[AnyArray, ""] | None:
+    """None for a known zero, so that its term is not compiled at all."""
+    number = as_number(0 if value is None else value, name, "zero or positive")
+    return None if not has_tracers(number) and number == 0 else number
 
 
 def check_shape(found: tuple[int, ...], shape: tuple[int, ...], name: str) -> None:

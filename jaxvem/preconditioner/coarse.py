@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxvem.arrays import NOWHERE, AnyArray, padded, take, take_or
 from jaxvem.discrete.equations import Equations
+from jaxvem.discrete.resistances import Resistances
 from jaxvem.discrete.system import BoundaryData
 from jaxvem.element.forms import mean_of
 from jaxvem.mesh.mesh import Mesh
@@ -105,12 +106,13 @@ class CoarseProblem:
         self.boundary, self.marks = boundary.map._replace(faces=walls), boundary.marks
         self.length = jnp.exp(jnp.log(measures.sizes).mean(where=measures.sizes > 0))
         self.scale = equations.typical_scale
+        self.wall_friction = boundary.friction * self.length**2 / self.scale
         self.wall_cells = jnp.where(self.boundary.faces == NOWHERE, NOWHERE, self.boundary.cells)
         self.vectors = measures.face_vectors / self.length**2
         self.areas = jnp.linalg.norm(self.vectors, axis=1)
         material, resistance = equations.system.material, jnp.zeros(self.n_cells)
-        if material.resistance is not None:
-            resistance = self.whole(jax.vmap(mean_of)(material.resistance))
+        if material.drag is not None:
+            resistance = self.whole(jax.vmap(mean_of)(material.drag))
         self.viscosity = (
             self.whole(jax.vmap(mean_of)(material.viscosity)) * self.length / self.scale
         )
@@ -183,11 +185,13 @@ class CoarseProblem:
         forth = forth._replace(friction=jnp.maximum(forth.friction, self._least_friction()))
         back = forth._replace(vector=-forth.vector, flux=-forth.flux)
         viscosity, wind_at_walls = take((self.viscosity, wind), boundary.cells)
+        # The friction of a slip wall is in series with that of the fluid beside it.
+        grip = self.wall_friction / (self.wall_friction + viscosity / self.wall_distances)
         walls = finite_volumes.Walls(
             faces=faces(boundary.faces, viscosity / self.wall_distances, wind_at_walls),
             cells=self.wall_cells,
             distance=self.wall_distances,
-            holds_tangential=jnp.asarray(marks.holds_tangential, float),
+            holds_tangential=jnp.where(marks.holds_tangential, 1, grip),
             holds_normal=jnp.asarray(marks.holds_normal, float),
         )
         links = jax.tree.map(lambda *both: jnp.concatenate(both), forth, back)
@@ -195,7 +199,19 @@ class CoarseProblem:
         problem = finite_volumes.Problem(self.cells, links, walls, periods)
         return multigrid.build_hierarchy(plan.levels, problem, marks.closed, transposed, precision)
 
-    def flux_correction(self, sources: Float[Array, " local"]) -> Float[Array, "faces 3"]:
+    def _with_resistances(
+        self, permeability: Float[Array, " faces"], outlets: Resistances | None
+    ) -> Float[Array, " faces"]:
+        """Of the boundary faces, each outlet's in series with its resistance."""
+        if outlets is None or (marks := self.marks.resistive) is None:
+            return permeability
+        resistances = outlets.values[0] * self.length**4 / self.scale
+        totals = jax.ops.segment_sum(permeability, marks.outlets, len(resistances))
+        return permeability / (1 + take_or(resistances * totals, marks.outlets))
+
+    def flux_correction(
+        self, sources: Float[Array, " local"], outlets: Resistances | None
+    ) -> Float[Array, "faces 3"]:
         """The softest normal velocities whose net flux from each cell is its source.
 
         They flow down the gradient of a potential, which solves a Laplace problem on the cells.
@@ -203,7 +219,9 @@ class CoarseProblem:
         plan, boundary, (first, second) = self.plan, self.boundary, self.plan.pairs.T
         permeability = self._permeability(self.equations.scales / self.scale)
         inner = take_or(permeability, plan.faces)
-        outer = take_or(permeability, boundary.faces) * ~self.marks.holds_normal
+        outer = self._with_resistances(
+            take_or(permeability, boundary.faces) * self.marks.open, outlets
+        )
 
         def fluxes(potential: Float[Array, " cells"]) -> tuple[Array, Array]:
             jumps = take(potential, first) - take(potential, second)

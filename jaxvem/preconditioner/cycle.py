@@ -35,8 +35,12 @@ class Preconditioner:
         self.equations, self.exact = equations, structure.exact
         formulation = equations.formulation._replace(scheme=scheme)
         self.reduced = replace(equations.local(), formulation=formulation)
-        self.coarse = CoarseProblem(self.reduced, boundary, whole.coarse, measures)
-        self.two_level = TwoLevel(self.reduced, self.coarse, split.unsmoothed, structure)
+
+        def two_level_of(equations: Equations) -> TwoLevel:
+            coarse = CoarseProblem(equations, boundary, whole.coarse, measures)
+            return TwoLevel(equations, coarse, split.unsmoothed, structure)
+
+        self._two_level_of, self.two_level = two_level_of, two_level_of(self.reduced)
         self.patches = None
         if split.patches is not None:
             self.patches = PatchSolver(self.reduced, split.patches, structure.precision)
@@ -71,12 +75,14 @@ class Preconditioner:
         transposed: bool,
         factors: tuple[Factors, ...] | None,
     ) -> Map:
-        patches = self.patches
+        patches, cycle = self.patches, self.two_level
+        if self.reduced.rheology is not None:
+            cycle = self._two_level_of(self.reduced.newtonian_at(x, convection))
         if patches is None or factors is None:
-            return self.two_level.at(x, convection, transposed)
+            return cycle.at(x, convection, transposed)
         if self.exact:
             return lambda residual: patches.solve_whole(factors, residual, transposed)
-        two_level = self.two_level.at(x, convection, transposed)
+        two_level = cycle.at(x, convection, transposed)
         sweep = patches.sweep(factors, x, convection, transposed)
         return lambda residual: sweep(two_level(residual), residual)
 
@@ -115,6 +121,12 @@ class Preconditioner:
         sources = operator.split(residual)[2][:, 0]
         for _ in range(2):  # the second pass removes the round-off of the first
             sources -= equations.piece_means(sources) * equations.volumes
-        nodes = take_or(self.coarse.flux_correction(sources), operator.dof_map.node_faces)
+        outlets = equations.system.resistances
+        by_face = self.two_level.coarse.flux_correction(sources, outlets)
+        nodes = take_or(by_face, operator.dof_map.node_faces)
         divergence_moments = np.arange(interior.shape[1]) >= equations.scheme.n_cross_moments
-        return operator.join(nodes, -interior * divergence_moments, 0 * pressure)
+        pressure = jnp.zeros_like(pressure)
+        if outlets is not None:  # the level rises with the flux
+            rises = outlets.values[0] * outlets.fluxes(nodes, equations.parts)
+            pressure = pressure.at[:, 0].set(outlets.enclosed * rises.mean())
+        return operator.join(nodes, -interior * divergence_moments, pressure)

@@ -65,6 +65,7 @@ class PatchSolver:
         system, at, convection = self._rounded(
             (equations.system, at, jax.tree.map(jnp.asarray, convection))
         )
+        system = system._replace(rheology=equations.system.rheology)  # a user's law is in double
         jacobian = replace(equations, system=system).cell_jacobian(at, convection)
         return lambda values: jacobian(self._rounded(values))
 

@@ -17,10 +17,10 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxvem.arrays import AnyArray, Map, Vector, take_or
 from jaxvem.discrete.equations import Equations
-from jaxvem.element.forms import OseenWeights, cell_oseen
+from jaxvem.element.forms import Convection, OseenWeights, cell_oseen
 from jaxvem.linalg import SINGLE, inverse_3x3, mean_diagonal, rounded, times_3x3
 from jaxvem.solvers.krylov import conjugate_residuals
-from jaxvem.space.operator import Operator, Slots, sum_rows, to_rows
+from jaxvem.space.operator import Operator, Slots, added_at_slots, sum_rows, to_rows
 
 # An unweighted fit couples a cell's soft nodes to its stiff ones. This share of a typical weight is
 # then added to every node's diagonal, to keep the eigenvalue of that coupling down.
@@ -51,9 +51,16 @@ class NodeSmoother:
         operator: Operator,
         at_rest: OseenWeights,
         unsmoothed: Bool[AnyArray, " cells"],
+        scale: Float[Array, ""],
     ) -> None:
-        """``operator`` has the tables in single precision. ``unsmoothed`` cells are left alone."""
-        self.equations, self.operator = equations, operator
+        """``operator`` has the tables in single precision, and matrices are in units of ``scale``.
+
+        ``unsmoothed`` cells are left alone.
+        """
+        self.equations, self.operator, self.damping = equations, operator, equations.system.damping
+        if self.damping is not None:
+            scaled = self.damping.tables._replace(friction=self.damping.tables.friction / scale)
+            self.damping = rounded(self.damping._replace(tables=scaled))
         tables, dof_map = operator.tables, operator.dof_map
         self.fit_in_basis = jnp.matmul(
             tables.enhancement.fit_moments,
@@ -110,7 +117,11 @@ class NodeSmoother:
         """The inverse of the block diagonal, on the velocities that are smoothed."""
         operator, factors = self.operator, weights.stabilisation * self.eigenvalues
         blocks = self._slot_blocks() * to_rows(operator.dof_map, factors)[:, None, None, None]
-        blocks = operator.scatter(blocks.reshape(*self.floor.shape, 9)).reshape(-1, 3, 3)
+        blocks = blocks.reshape(*self.floor.shape, 9)
+        if self.damping is not None:
+            diagonal = self.damping.friction_diagonal()[..., None] * np.eye(3, dtype=SINGLE).ravel()
+            blocks = added_at_slots(blocks, self.damping.slots, diagonal)
+        blocks = operator.scatter(blocks).reshape(-1, 3, 3)
         # Unit size keeps the determinant in range, whatever the contrast between cells.
         size = mean_diagonal(blocks)[:, None, None]
         blocks /= size
@@ -129,7 +140,10 @@ class NodeSmoother:
 
     def _oseen(self, weights: OseenWeights, velocity: Vector) -> Vector:
         nodes, interior, _ = self.operator.split(velocity)
-        slots, interior = self._by_cell(weights, self.operator.gather(nodes), interior)
+        slots, interior = self._by_cell(weights, own := self.operator.gather(nodes), interior)
+        if self.damping is not None:  # its friction alone
+            friction = self.damping.loads(own, Convection(0.0))
+            slots = added_at_slots(slots, self.damping.slots, -friction)
         return self.operator.join(self.operator.scatter(slots), interior)
 
     def at(self, weights: OseenWeights, steps: int) -> Callable[[Vector, Vector, Array], Vector]:

@@ -44,13 +44,16 @@ class TwoLevel:
         self.equations, self.coarse, self.structure = equations, coarse, structure
         self.operator = replace(equations.operator, tables=rounded(equations.system.tables))
         self.at_rest = self._weights(equations.scales, None)
-        self.smoother = NodeSmoother(equations, self.operator, self.at_rest, unsmoothed)
+        self.smoother = NodeSmoother(
+            equations, self.operator, self.at_rest, unsmoothed, coarse.scale
+        )
 
     def _weights(
         self, scales: Float[Array, " cells"], wind: Float[Array, "cells 3"] | None
     ) -> OseenWeights:
         """For the smoother, from the stabilisation's ``scales`` and each cell's mean velocity."""
-        size, viscosity, resistance = self.equations.system.material
+        material = self.equations.system.material
+        size, viscosity, resistance = material.size, material.viscosity, material.drag
         added = ARTIFICIAL_VISCOSITY * (scales - self.equations.scales)
         weights = OseenWeights(
             viscous=jax.vmap(mean_of)(viscosity) * size + added,
@@ -92,6 +95,7 @@ class TwoLevel:
         if equations.formulation.convective:
             wind = convection.reynolds_share * self._mean_velocity(x).astype(float)
             scales = jax.vmap(stabilisation_scale)(equations.system.material, wind)
+            wind *= equations.system.material.density[:, None]
             # The transpose of convection is convection the other way, but for boundary terms.
             weights = self._weights(scales, -wind if transposed else wind)
         hierarchy = coarse.hierarchy(

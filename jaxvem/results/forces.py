@@ -1,6 +1,7 @@
-"""The force of the fluid on each boundary face, from the weak residual."""
+"""What the fluid does to each boundary face: its force, torque, pressure and shear stress."""
 
 from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +12,7 @@ from jaxvem.arrays import take, take_or
 from jaxvem.discrete.given import sum_at_nodes
 from jaxvem.discrete.marks import BoundaryMarks
 from jaxvem.discrete.system import BoundaryData
-from jaxvem.element.face import Face
+from jaxvem.element.face import Face, edge_nodes
 from jaxvem.element.scheme import Scheme
 from jaxvem.polynomials.basis import Basis
 from jaxvem.space.tables import Geometry
@@ -20,28 +21,63 @@ from jaxvem.space.tables import Geometry
 TINY_SHIFT = 1e-13
 
 
-def face_forces(
+class WallQuantities(NamedTuple):
+    """Of the fluid on each boundary face."""
+
+    forces: Float[Array, "faces 3"]
+    torques: Float[Array, "faces 3"]  # about the face's own middle
+    pressures: Float[Array, " faces"]  # means, like the shear stresses
+    shears: Float[Array, "faces 3"]
+
+
+class Stresses(NamedTuple):
+    """In each cell."""
+
+    viscous: Float[Array, "cells 3 3 lower"]
+    pressure: Float[Array, "cells lower"]  # without the level
+    level: Float[Array, " cells"]  # see ``resistances``
+
+
+def wall_quantities(
     boundary: BoundaryData,
     geometry: Geometry,
-    stress: Float[Array, "cells 3 3 lower"],
+    stresses: Stresses,
     reactions: Float[Array, "boundary_nodes 3"],
     scheme: Scheme,
-) -> Float[Array, "faces 3"]:
-    """The reactions at the boundary nodes, shared out among the faces.
+) -> WallQuantities:
+    """Forces and torques are the reactions at the boundary nodes, shared out among the faces.
 
     Each face first takes what its own stress explains, so that a wall is not charged for its
     neighbour at their common nodes. The small rest is divided equally.
     """
-    faces, nodes = geometry.boundary, boundary.map.nodes
-    cells = take((geometry.basis, stress), boundary.map.cells)
+    faces, nodes, mean = geometry.boundary, boundary.map.nodes, scheme.face_mean
+    bases, stresses = take((geometry.basis, stresses), boundary.map.cells)
+    viscous, pressures = jax.vmap(partial(_face_moments, degree=scheme.degree))(
+        faces, bases, stresses
+    )
+    tractions = viscous - pressures[..., None] * faces.normal[:, None]
     held = _held_directions(faces, boundary.marks)
-    own = jax.vmap(partial(_load_of_stress, degree=scheme.degree))(faces, *cells) @ held
+    own = faces.area[:, None, None] * faces.projection @ tractions @ held
     holders = sum_at_nodes(boundary.map, jnp.broadcast_to(held[:, None], (*nodes.shape, 3, 3)))
     rest = (reactions - sum_at_nodes(boundary.map, own))[..., None]
     rest = jnp.linalg.solve(holders + TINY_SHIFT * np.eye(3), rest)[..., 0]
     loads = own + take_or(rest, nodes) @ held + boundary.loads
-    # The force is the work on a constant, which has no face moments beyond the mean.
-    return -loads[:, : loads.shape[1] + scheme.face_mean + 1].sum(axis=1)
+    push = stresses.level * faces.area * ~boundary.marks.joined
+    loads = loads.at[:, mean].add(-push[:, None] * faces.normal)
+    across = (viscous[:, 0] * faces.normal).sum(axis=1, keepdims=True)
+    return WallQuantities(
+        # The force is the work on a constant, which has no face moments beyond the mean.
+        forces=-loads[:, : loads.shape[1] + mean + 1].sum(axis=1),
+        torques=-jnp.cross(jax.vmap(partial(_arms, scheme=scheme))(faces), loads).sum(axis=1),
+        pressures=pressures[:, 0] + stresses.level,
+        shears=across * faces.normal - viscous[:, 0],
+    )
+
+
+def _arms(face: Face, scheme: Scheme) -> Float[Array, "nodes 3"]:
+    """The DoFs of the offset from the face's middle."""
+    moments = face.tests[:, : scheme.n_face_moments].T @ face.offsets
+    return jnp.concatenate([edge_nodes(face.corners, scheme.degree), moments])
 
 
 def _held_directions(faces: Face, marks: BoundaryMarks) -> Float[Array, "faces 3 3"]:
@@ -50,10 +86,10 @@ def _held_directions(faces: Face, marks: BoundaryMarks) -> Float[Array, "faces 3
     return jnp.where(marks.holds_tangential[:, None, None], np.eye(3), normal)
 
 
-def _load_of_stress(
-    face: Face, basis: Basis, stress: Float[Array, "3 3 lower"], degree: int
-) -> Float[Array, "nodes 3"]:
-    """∫ (σ n) φ for each node of a face, with the stress of its cell."""
-    traction, shift = jnp.tensordot(face.normal, stress, 1), face.basis.centre - basis.centre
-    moments = face.tests.T @ basis.values(face.offsets + shift, degree - 1) @ traction.T
-    return face.area * face.projection @ moments
+def _face_moments(
+    face: Face, basis: Basis, cell: Stresses, degree: int
+) -> tuple[Float[Array, "n 3"], Float[Array, " n"]]:
+    """The cell's viscous traction and its pressure, in the basis of one of its faces."""
+    shift = face.basis.centre - basis.centre
+    traces = face.tests.T @ basis.values(face.offsets + shift, degree - 1)
+    return traces @ jnp.tensordot(face.normal, cell.viscous, 1).T, traces @ cell.pressure

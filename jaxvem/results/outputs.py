@@ -8,16 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxvem.arrays import Vector, take
+from jaxvem.arrays import Vector, take, take_or
 from jaxvem.discrete.equations import Equations
-from jaxvem.discrete.outlets import outlet_loads
 from jaxvem.discrete.system import BoundaryData, Formulation, System
 from jaxvem.element.forms import FULL_CONVECTION, weigh
 from jaxvem.element.projections import Features, project
 from jaxvem.polynomials.basis import Basis
-from jaxvem.results.forces import face_forces
+from jaxvem.results.forces import Stresses, WallQuantities, wall_quantities
 from jaxvem.space.layout import Lengths
-from jaxvem.space.operator import to_mesh_order
+from jaxvem.space.operator import Slots, to_mesh_order
 from jaxvem.space.space import Space
 from jaxvem.space.tables import Geometry
 from jaxvem.tracing import has_tracers
@@ -44,6 +43,10 @@ class Outputs(NamedTuple):
     forces: Float[Array, "faces 3"]
     dissipation: Float[Array, ""]
     closed: Bool[Array, " pieces"]
+    # See ``WallQuantities``. A solution that release 0.1 saved has none of these.
+    torques: Float[Array, "faces 3"] | None = None
+    pressures: Float[Array, " faces"] | None = None
+    shears: Float[Array, "faces 3"] | None = None
 
 
 def compute_outputs(
@@ -60,14 +63,14 @@ def compute_outputs(
 
 def _without_padding(outputs: Outputs, counts: Lengths, first_face_anchor: int) -> Outputs:
     anchors = np.r_[: counts.points, first_face_anchor : first_face_anchor + counts.faces]
+    by_face = "fluxes", *WallQuantities._fields
     return outputs._replace(
         polynomials=jax.tree.map(lambda array: array[: counts.cells], outputs.polynomials),
         nodes=outputs.nodes[: counts.nodes],
         interior=outputs.interior[: counts.cells],
         anchors=outputs.anchors[anchors],
         volumes=outputs.volumes[: counts.cells],
-        fluxes=outputs.fluxes[: counts.boundary_faces],
-        forces=outputs.forces[: counts.boundary_faces],
+        **{name: getattr(outputs, name)[: counts.boundary_faces] for name in by_face},
     )
 
 
@@ -98,7 +101,7 @@ def _outputs(
 ) -> Outputs:
     operator, parts, dof_map = equations.operator, equations.parts, equations.system.dof_map
     nodes, interior, pressure = equations.fields(x)
-    features = equations.features(operator.gather(nodes), interior)
+    features = equations.features(slots := operator.gather(nodes), interior)
     reactions, moments, _ = equations.unconstrained(x, FULL_CONVECTION)
     flow = _cell_flows(equations, features, pressure, moments)
     dissipation = parts.sum(flow.power @ equations.volumes)
@@ -108,30 +111,48 @@ def _outputs(
     )
     nodes = to_mesh_order(parts, nodes, dof_map.nodes, n_nodes)
     reactions = to_mesh_order(parts, reactions, dof_map.node_boundary, len(boundary.map.node_ids))
-    if (outlets := equations.system.outlets) is not None:
-        loads = outlet_loads(outlets, operator, features)
-        loads = to_mesh_order(parts, loads, outlets.faces, len(boundary.loads))
-        boundary = boundary._replace(loads=boundary.loads + loads)
+    boundary = boundary._replace(
+        loads=_all_loads(equations, x, slots, features, boundary, geometry)
+    )
     faces, face_means = geometry.boundary, boundary.map.nodes[:, equations.scheme.face_mean]
     velocities = take(take(nodes, boundary.map.node_ids), face_means)
+    pressure = flow.stresses.pressure.at[:, 0].add(flow.stresses.level)
     return Outputs(
-        polynomials=Polynomials(geometry.basis, flow.velocity, flow.gradient, flow.pressure),
+        polynomials=Polynomials(geometry.basis, flow.velocity, flow.gradient, pressure),
         nodes=nodes,
         interior=interior,
         anchors=geometry.anchors,
         volumes=geometry.size**3,
         fluxes=faces.area * (velocities * faces.normal).sum(axis=1),
-        forces=face_forces(boundary, geometry, flow.stress, reactions, equations.scheme),
         dissipation=dissipation,
         closed=jnp.asarray(boundary.marks.closed),
+        **wall_quantities(boundary, geometry, flow.stresses, reactions, equations.scheme)._asdict(),
     )
+
+
+def _all_loads(
+    equations: Equations,
+    x: Vector,
+    slots: Slots,
+    features: Features,
+    boundary: BoundaryData,
+    geometry: Geometry,
+) -> Float[Array, "faces nodes 3"]:
+    """The given ones, and those that depend on the flow."""
+    loads, parts, faces = boundary.loads, equations.parts, geometry.boundary
+    for terms, own in equations.face_loads(slots, features, FULL_CONVECTION):
+        loads += to_mesh_order(parts, own, terms.faces, len(loads))
+    if (outlets := equations.system.resistances) and (marks := boundary.marks.resistive):
+        rises = outlets.values[0] * outlets.fluxes(equations.operator.split(x)[0], parts)
+        pushes = (take_or(rises, marks.outlets) * faces.area)[:, None] * faces.normal
+        loads = loads.at[:, equations.scheme.face_mean].add(-pushes)
+    return loads
 
 
 class _CellFlows(NamedTuple):
     velocity: Float[Array, "cells 3 n"]
     gradient: Float[Array, "cells 3 3 lower"]
-    pressure: Float[Array, "cells lower"]
-    stress: Float[Array, "cells 3 3 lower"]
+    stresses: Stresses
     power: Float[Array, " cells"]  # dissipated in a unit of volume
 
 
@@ -149,9 +170,9 @@ def _cell_flows(
         rest = moments[:, scheme.n_cross_moments :] / tables.size[:, None] ** 2
         pressure = jnp.concatenate([pressure, rest], axis=1)
     gradient = u.gradient / tables.size[:, None, None, None]
-    shear = jax.vmap(weigh)(material.viscosity, gradient + gradient.swapaxes(1, 2))
+    shear, _ = equations.stresses(features, FULL_CONVECTION)
     power = (shear * gradient).sum(axis=(1, 2, 3))
     if material.resistance is not None:
         power += (jax.vmap(weigh)(material.resistance, u.velocity) * u.velocity).sum(axis=(1, 2))
-    stress = shear - np.eye(3)[:, :, None] * pressure[:, None, None]
-    return _CellFlows(u.velocity, gradient, pressure, stress, power)
+    level = equations.operator.split(equations.baseline)[2][:, 0]
+    return _CellFlows(u.velocity, gradient, Stresses(shear, pressure, level), power)

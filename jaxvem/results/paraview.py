@@ -5,7 +5,8 @@ import os
 import numpy as np
 from jaxtyping import Float
 
-from jaxvem.files.vtu import write_vtu
+from jaxvem.arrays import AnyArray
+from jaxvem.files.vtu import write_polygons, write_vtu
 from jaxvem.mesh.mesh import Mesh
 from jaxvem.mesh.writing import vtu_grid
 from jaxvem.ragged import owners
@@ -40,6 +41,16 @@ def write_fields(path: str | os.PathLike[str], mesh: Mesh, outputs: Outputs, deg
     }
     grid = vtu_grid(points, mesh.topology, mesh.boundary, mesh.regions, mesh.warp_tolerance)
     write_vtu(path, grid, point_data, cell_data)
+
+
+def write_boundary(
+    path: str | os.PathLike[str], mesh: Mesh, fields: dict[str, Float[AnyArray, "faces ..."]]
+) -> None:
+    """With each face's number among the names, in the array "boundary"."""
+    faces = mesh.topology.boundary_faces
+    cell_data = {"boundary": mesh.face_labels[faces], **fields}
+    loops = mesh.topology.loops.take(faces)
+    write_polygons(path, np.asarray(mesh.points), loops, mesh.boundary_names, cell_data)
 
 
 def _curl(gradient: Float[np.ndarray, "n 3 3"]) -> Float[np.ndarray, "n 3"]:

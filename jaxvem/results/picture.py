@@ -2,7 +2,7 @@
 
 import os
 from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -13,6 +13,9 @@ from jaxvem.mesh import Mesh
 from jaxvem.mesh.locate import locate
 from jaxvem.results.evaluation import values_at
 from jaxvem.results.outputs import Outputs
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 AXES = ("x", "y", "z")
 FORMATS = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
@@ -123,9 +126,7 @@ def plot_slice(
     from matplotlib.collections import LineCollection
     from matplotlib.figure import Figure
 
-    suffix = Path(path).suffix.lower()
-    if suffix not in FORMATS:
-        raise ValueError(f"Cannot draw {path}: use one of the extensions {', '.join(FORMATS)}.")
+    picture_format(path)
     cut = _slice(mesh, outputs, degree, *_plane(mesh, outputs, normal, position), window)
     a, b, names = cut.abscissae, cut.ordinates, np.delete(AXES, cut.axis)
     width = min(8, 5 / cut.aspect)  # inches
@@ -138,10 +139,21 @@ def plot_slice(
     axes.add_collection(LineCollection(walls, colors="k", linewidths=1))
     u, v = np.moveaxis(np.delete(cut.velocity, cut.axis, axis=2), 2, 0)
     density = tuple(np.clip(np.array([len(a), len(b)]) / SAMPLES_PER_DENSITY, 0.5, 2))
-    axes.streamplot(a, b, u, v, density, color="w", linewidth=0.7, arrowsize=0.7)
+    if np.nanmax(u**2 + v**2) > STILL * np.nanmax(cut.velocity**2):  # or they would show only error
+        axes.streamplot(a, b, u, v, density, color="w", linewidth=0.7, arrowsize=0.7)
     axes.set(xlim=(a[0], a[-1]), ylim=(b[0], b[-1]), xlabel=names[0], ylabel=names[1])
     axes.set_box_aspect(cut.aspect)
     axes.set_title(f"{AXES[cut.axis]} = {cut.position:.4g}")
     figure.colorbar(image, label="Speed")
+    save_picture(figure, path)
+
+
+def picture_format(path: str | os.PathLike[str]) -> str:
+    if (suffix := Path(path).suffix.lower()) not in FORMATS:
+        raise ValueError(f"Cannot draw {path}: use one of the extensions {', '.join(FORMATS)}.")
+    return suffix[1:]
+
+
+def save_picture(figure: "Figure", path: str | os.PathLike[str]) -> None:
     with atomic_write(path) as file:
-        figure.savefig(file, format=suffix[1:], dpi=130)
+        figure.savefig(file, format=picture_format(path), dpi=130)

@@ -1,15 +1,16 @@
 """Saved solutions: an uncompressed NumPy archive of plain arrays, with a JSON header.
 
 The names and meanings below are format version 1. Version 2 adds joined sides and the steps of
-cuts, and is written only for a mesh that has them. A change to them, or to the order or the bases
-of the DoFs, needs a new version and a migration. Types of patch, regions and some counts of the
-report are optional.
+cuts, and version 3 what a run needs to go on. Each is written only where it is needed. A change to
+them, or to the order or the bases of the DoFs, needs a new version and a migration. Types of patch,
+regions, some counts of the report and the walls' torques, pressures and shears are optional.
 """
 
 import json
 import os
+from collections.abc import Callable
 from dataclasses import asdict, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -27,16 +28,20 @@ from jaxvem.polynomials.basis import Basis
 from jaxvem.results.outputs import Outputs, Polynomials
 from jaxvem.results.saved_checks import check_array, check_indices
 from jaxvem.results.saved_derivation import derivation_from_arrays, derivation_to_arrays
+from jaxvem.results.saved_run import RunArrays
 from jaxvem.solvers.report import Report
 from jaxvem.space.nodes import count_nodes
 
-FORMAT, VERSION = "jaxvem solution", 2
+T = TypeVar("T")
+
+FORMAT, VERSION = "jaxvem solution", 3
 
 _TOPOLOGY = ("face_offsets", "face_vertices", "face_cells")
 _DIAGRAM = ("box", "generators", "edges")
 _BASIS = ("centre", "whitening", "coefficients")
 _POLYNOMIALS = ("velocity", "gradient", "pressure")
 _OUTPUTS = ("nodes", "interior", "anchors", "volumes", "fluxes", "forces", "dissipation", "closed")
+_OPTIONAL_OUTPUTS = ("torques", "pressures", "shears")
 _REPORT = ("converged", "newton_steps", "linear_iterations", "residual", "continuation")
 _OPTIONAL_REPORT = ("stalls", "strength")  # zero in a file without them
 
@@ -48,13 +53,15 @@ class Saved(NamedTuple):
     scheme: Scheme
 
 
-def write_saved(path: str | os.PathLike[str], solution: Saved) -> None:
+def write_saved(
+    path: str | os.PathLike[str], solution: Saved, run: RunArrays | None = None
+) -> None:
     mesh, outputs = solution.mesh, solution.outputs
     if np.ndim(solution.report.converged):
         raise ValueError("This is a batch of solutions. Save each on its own.")
     header: dict[str, Any] = {
         "format": FORMAT,
-        "version": 2 if mesh.is_derived or mesh.periodic_pairs else 1,
+        "version": 3 if run else 2 if mesh.is_derived or mesh.periodic_pairs else 1,
         "scheme": asdict(solution.scheme),
         "boundary_names": mesh.boundary_names,
         "boundary_types": mesh.boundary_types,
@@ -66,7 +73,7 @@ def write_saved(path: str | os.PathLike[str], solution: Saved) -> None:
         (mesh.topology, _TOPOLOGY),
         (outputs.polynomials.basis, _BASIS),
         (outputs.polynomials, _POLYNOMIALS),
-        (outputs, _OUTPUTS),
+        (outputs, _OUTPUTS + _OPTIONAL_OUTPUTS * (outputs.shears is not None)),
         (solution.report, _REPORT + _OPTIONAL_REPORT),
     ]
     if mesh.diagram is not None:
@@ -78,12 +85,14 @@ def write_saved(path: str | os.PathLike[str], solution: Saved) -> None:
     if mesh.derivation is not None:
         header["derivation"], of_steps = derivation_to_arrays(mesh.derivation)
         arrays |= of_steps
+    if run is not None:
+        header["run"], arrays = run.header, arrays | run.arrays
     arrays["header"] = np.frombuffer(json.dumps(header).encode(), np.uint8)
     with atomic_write(path) as file:
         np.savez(file, **arrays)  # type: ignore[arg-type]
 
 
-def read_saved(path: str | os.PathLike[str]) -> Saved:
+def read_saved(path: str | os.PathLike[str], restore: Callable[[Saved, RunArrays | None], T]) -> T:
     with open(path, "rb") as file:
         try:
             arrays = read_archive(file)
@@ -91,7 +100,8 @@ def read_saved(path: str | os.PathLike[str]) -> Saved:
             if header["format"] != FORMAT:
                 raise ValueError(f"its format is {header['format']!r}")
             if header["version"] in range(1, VERSION + 1):
-                return _solution(header, arrays)
+                run = RunArrays(header["run"], arrays) if "run" in header else None
+                return restore(_solution(header, arrays), run)
         except Exception as error:  # zipfile and NumPy raise a dozen kinds on damaged bytes
             cause = f"{error} is missing" if isinstance(error, KeyError) else str(error).rstrip(".")
             raise ValueError(
@@ -109,14 +119,18 @@ def _solution(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Saved:
     arrays = dict.fromkeys(_OPTIONAL_REPORT, np.zeros((), np.int32)) | arrays
     # A solve that failed may have left NaN in its results, but never in its geometry.
     failed = arrays["converged"].shape == () and not arrays["converged"]
+    missing = () if "shears" in arrays else _OPTIONAL_OUTPUTS
     for name, (kind, shape) in _expected(mesh.topology, scheme).items():
-        check_array(arrays, name, kind, shape, finite=not failed or name in (*_BASIS, "anchors"))
+        if name not in missing:
+            check_array(
+                arrays, name, kind, shape, finite=not failed or name in (*_BASIS, "anchors")
+            )
 
     def fields(names: tuple[str, ...]) -> dict[str, Array]:
         return {name: jnp.asarray(arrays[name]) for name in names}
 
     polynomials = Polynomials(Basis(**fields(_BASIS)), **fields(_POLYNOMIALS))
-    outputs = Outputs(polynomials, **fields(_OUTPUTS))
+    outputs = Outputs(polynomials, **fields(_OUTPUTS if missing else _OUTPUTS + _OPTIONAL_OUTPUTS))
     return Saved(mesh, outputs, Report(**fields(_REPORT + _OPTIONAL_REPORT)), scheme)
 
 
@@ -202,8 +216,8 @@ def _expected(topology: Topology, scheme: Scheme) -> dict[str, tuple[str, tuple[
         "interior": (cells, 3 * scheme.n_basis(-2)),
         "anchors": (topology.n_points + topology.n_faces, 3),
         "volumes": (cells,),
-        "fluxes": (faces,),
-        "forces": (faces, 3),
+        **dict.fromkeys(("fluxes", "pressures"), (faces,)),
+        **dict.fromkeys(("forces", "torques", "shears"), (faces, 3)),
         **dict.fromkeys(("dissipation", "residual", "continuation"), ()),
     }
     return {

@@ -14,14 +14,16 @@ from jaxvem.element.scheme import Scheme
 from jaxvem.errors import place
 from jaxvem.memo import remembered
 from jaxvem.mesh import Mesh
+from jaxvem.mesh.geometry import face_geometry
 from jaxvem.mesh.locate import locate, locate_traced
-from jaxvem.physics.fields import Field, as_constant, as_field, trace
+from jaxvem.physics.fields import Field, as_constant, as_field, check_shape, trace
 from jaxvem.results import evaluation
 from jaxvem.results.evaluation import Errors, Values
 from jaxvem.results.outputs import Outputs
-from jaxvem.results.paraview import write_fields
+from jaxvem.results.paraview import write_boundary, write_fields
 from jaxvem.results.picture import plot_slice
-from jaxvem.results.saved import Saved, read_saved, write_saved
+from jaxvem.results.saved import Saved, write_saved
+from jaxvem.results.wall_picture import plot_faces
 from jaxvem.solvers.report import Report
 from jaxvem.space.cones import Cones, cones_of
 from jaxvem.tracing import (
@@ -30,8 +32,9 @@ from jaxvem.tracing import (
     on_host_if_known,
     raise_when,
     register_fields,
-    require_float64,
 )
+
+_WALL_QUANTITIES = {"wall shear": "shears", "pressure": "pressures"}
 
 
 @register_fields(static=("scheme",))
@@ -118,6 +121,35 @@ class Solution:
         """The force of the fluid on a boundary, from the weak residual."""
         return self._sum_on(name, self.outputs.forces)
 
+    def torque(self, name: str, about: ArrayLike = (0, 0, 0)) -> Float[Array, "3"]:
+        """The torque of the fluid on a boundary, from the weak residual."""
+        check_shape((centre := as_constant(about, "about")).shape, (3,), "about")
+        topology = self.mesh.topology
+        arms = self.outputs.anchors[topology.n_points + topology.boundary_faces] - centre
+        return self._sum_on(name, self._on_walls("torques") + jnp.cross(arms, self.outputs.forces))
+
+    def mean_pressure(self, name: str) -> Float[Array, ""]:
+        """Over the area of a boundary."""
+        faces = self.mesh.faces_named(name)
+        areas = face_geometry(self.mesh.points, self.mesh.topology.loops.take(faces)).areas
+        return jnp.asarray(areas @ self._of_faces(name, "pressures") / areas.sum())
+
+    def wall_shear(self, name: str) -> Float[Array, "faces 3"]:
+        """The mean tangential stress of the fluid on each face of ``mesh.faces_named(name)``."""
+        return jnp.asarray(self._of_faces(name, "shears"))
+
+    def _of_faces(self, name: str, quantity: str) -> Float[AnyArray, "faces ..."]:
+        places = np.searchsorted(self.mesh.topology.boundary_faces, self.mesh.faces_named(name))
+        return on_host_if_known(self._on_walls(quantity))[places]
+
+    def _on_walls(self, quantity: str) -> Float[Array, "faces ..."]:
+        if (values := getattr(self.outputs, quantity)) is None:
+            raise ValueError(
+                f"This solution was saved by a release that did not keep the walls' {quantity}. "
+                "Solve its flow again with initial= this solution, which takes no further step."
+            )
+        return values
+
     def _sum_on(self, name: str, by_face: Float[Array, "faces ..."]) -> Float[Array, "..."]:
         """Over the boundary faces that have this name."""
         inside = np.isin(self.mesh.topology.boundary_faces, self.mesh.faces_named(name))
@@ -127,19 +159,40 @@ class Solution:
         """Write a polyhedral VTU file with the velocity, the pressure and the vorticity."""
         write_fields(path, self.mesh, self.outputs, self.degree)
 
+    def write_boundary(self, path: str | os.PathLike[str]) -> None:
+        """Write a VTU file of the boundary's faces, with their names, pressure and wall shear."""
+        fields = {"pressure": self._on_walls("pressures"), "wall shear": self._on_walls("shears")}
+        write_boundary(path, self.mesh, dict(fields))
+
     def plot(
         self,
         path: str | os.PathLike[str],
         normal: str | None = None,
         position: float | None = None,
         window: ArrayLike | None = None,
+        boundary: str | None = None,
+        values: str | ArrayLike = "wall shear",
     ) -> None:
         """Draw the speed, streamlines and cell outlines on the plane ``normal`` = ``position``.
 
         ``normal`` is "x", "y" or "z". The default is the mid-plane that the least flow crosses.
         ``window`` is the lower and upper corner of the part to show, in the plane's coordinates.
+
+        With the name of a ``boundary``, or "*" for all, draw that in 3D instead. It is coloured by
+        its "wall shear", its "pressure", or any ``values`` for its faces.
         """
-        plot_slice(path, self.mesh, self.outputs, self.degree, normal, position, window)
+        if boundary is None:
+            return plot_slice(path, self.mesh, self.outputs, self.degree, normal, position, window)
+        every = self.mesh.topology.boundary_faces
+        faces, label = every if boundary == "*" else self.mesh.faces_named(boundary), ""
+        if isinstance(values, str):
+            if values not in _WALL_QUANTITIES:
+                raise ValueError(
+                    f"values must be 'wall shear', 'pressure' or numbers, not {values!r}."
+                )
+            label, values = values.capitalize(), self._on_walls(_WALL_QUANTITIES[values])
+            values = values[np.searchsorted(every, faces)]
+        return plot_faces(path, self.mesh, faces, np.asarray(values, dtype=float), label)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a file from which ``load`` restores the solution and its mesh."""
@@ -150,12 +203,6 @@ class Solution:
         if not has_tracers(self.report.converged):
             state = ", converged" if np.all(self.report.converged) else ", NOT converged"
         return f"Solution({self.mesh.n_cells} cells, degree {self.degree}{state})"
-
-
-def load(path: str | os.PathLike[str]) -> Solution:
-    """The solution that ``solution.save`` wrote, with its mesh. It can start another solve."""
-    require_float64()
-    return Solution(*read_saved(path))
 
 
 def _outside(facts: tuple[Int[AnyArray, " n"], Float[AnyArray, "n 3"]]) -> ValueError:

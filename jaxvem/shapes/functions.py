@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
 from jaxvem.arrays import AnyArray, padded
-from jaxvem.tracing import is_traced
+from jaxvem.tracing import is_traced, traceable
 
 PointFunction = Callable[[Float[Array, "3"]], ArrayLike]
 
@@ -27,14 +27,8 @@ def batched(
     def at_points(points: Float[AnyArray, "n 3"]) -> Float[Array, " n"]:
         return jax.vmap(lambda x: jnp.asarray(function(x), float))(jnp.asarray(points))
 
-    with jax.enable_x64(True):
-        try:
-            program = jax.make_jaxpr(at_points)(np.zeros((BATCH, 3)))
-        except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
-            raise TypeError(
-                f"{name} cannot be traced. Write it with jax.numpy, not numpy or math, and with "
-                "jnp.where in place of if."
-            ) from error
+    with jax.enable_x64(True), traceable(name):
+        program = jax.make_jaxpr(at_points)(np.zeros((BATCH, 3)))
     if (shape := program.out_avals[0].shape[1:]) != ():
         raise ValueError(f"{name} must give one number at a point, but its shape is {shape}.")
     compiled = jax.jit(at_points)

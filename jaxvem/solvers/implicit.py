@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array
 
 from jaxvem.arrays import AnyArray, Vector
@@ -15,6 +16,8 @@ from jaxvem.solvers.report import Report
 from jaxvem.tracing import jvp_of_moving
 
 Data = TypeVar("Data")  # a pytree of arrays
+
+ROOT = "root"  # its name for a policy of ``jax.checkpoint``, which can then spare a second solve
 
 
 def implicit_root(
@@ -39,7 +42,7 @@ def implicit_root(
         leaves: Sequence[Array], tangents: Sequence[Array]
     ) -> tuple[tuple[Vector, Report], tuple[Vector, Report]]:
         """The residual stays zero, so J dx = -(∂residual / ∂data) d(data)."""
-        x, report = root(*leaves)
+        x, report = jax.tree.map(partial(checkpoint_name, name=ROOT), root(*leaves))
         data = rebuild(leaves)
 
         def jacobian(direction: Vector) -> Vector:

@@ -13,6 +13,7 @@ from dataclasses import replace
 from enum import IntEnum
 from typing import NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
@@ -152,16 +153,7 @@ def advance(state: State, problem: Problem, start: Start, limits: Limits) -> Sta
 
 
 def first_state(rest: Vector, limits: Limits) -> State:
-    zero, none, no = jnp.zeros((), rest.dtype), jnp.int32(0), jnp.array(False)
-    report = Report(
-        converged=no,
-        newton_steps=none,
-        linear_iterations=none,
-        residual=zero,
-        continuation=zero,
-        stalls=none,
-        strength=none,
-    )
+    zero, no = jnp.zeros((), rest.dtype), jnp.array(False)
     return State(
         search=LineSearch.at(rest),
         stage=Stage.first(rest),
@@ -170,8 +162,14 @@ def first_state(rest: Vector, limits: Limits) -> State:
         aim=jnp.asarray(limits.aim),
         stuck=no,
         action=jnp.int32(Action.PREPARE),
-        report=report,
+        report=jax.tree.map(jnp.asarray, Report.empty()),
     )
+
+
+def started_at(state: State, point: Vector, rest_norm: Scalar) -> State:
+    """The first state, where a good start and the norm that the goal is relative to are known."""
+    stage = state.stage._replace(parameter=jnp.ones_like(rest_norm))
+    return state._replace(search=LineSearch.at(point), stage=stage, rest_norm=rest_norm)
 
 
 class _Pass:

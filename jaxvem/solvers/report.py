@@ -1,7 +1,9 @@
 """How a solve went."""
 
 from dataclasses import dataclass, fields, replace
+from typing import Self
 
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxvem.tracing import register_fields
@@ -20,7 +22,13 @@ class Report:
     stalls: Int[Array, ""]  # linear solves that were given up as too slow
     strength: Int[Array, ""]  # of the last attempt's preconditioner; above 0 if it was strengthened
 
-    def after(self, earlier: "Report") -> "Report":
+    @staticmethod
+    def empty() -> "Report":
+        """Before anything has been done."""
+        zero, none = np.zeros(()), np.zeros((), np.int32)
+        return Report(np.array(False), none, none, zero, zero, none, none)  # type: ignore[arg-type]
+
+    def after(self, earlier: "Report") -> Self:
         """With the counts of an earlier attempt added."""
         counts = "newton_steps", "linear_iterations", "stalls"
         return replace(self, **{n: getattr(self, n) + getattr(earlier, n) for n in counts})

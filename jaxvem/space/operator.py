@@ -60,6 +60,19 @@ def to_rows(dof_map: DofMap, values: Float[Array, "cells ..."]) -> Float[Array, 
     return values.at[dof_map.row_cells].get(mode="promise_in_bounds", indices_are_sorted=True)
 
 
+def at_slots(slots: Slots, index: Int[AnyArray, "*places"]) -> Float[Array, "*places 3"]:
+    """By their numbers through all rows, and zero for NOWHERE."""
+    rows, places = jnp.divmod(index, slots.shape[1])
+    return slots.mT.at[rows, :, places].get(mode="fill", fill_value=0)
+
+
+def added_at_slots(
+    slots: Slots, index: Int[AnyArray, "*places"], values: Float[Array, "*places 3"]
+) -> Slots:
+    rows, places = jnp.divmod(index, slots.shape[1])
+    return slots.mT.at[rows, :, places].add(values, mode="drop").mT
+
+
 def to_mesh_order(parts: Parts, values: Array, ids: Int[AnyArray, " local"], count: int) -> Array:
     """The whole array of split ``values``, whose entries have these numbers in the mesh."""
     whole = jnp.zeros((count, *values.shape[1:]), values.dtype)
@@ -136,9 +149,9 @@ class Operator:
         tables, n_moments = self.tables, 3 * self.scheme.n_basis(-2)
         # The fit's first basis function is constant, so its DoFs are a multiple of a constant's.
         unit = 1 / tables.enhancement.fit_moments[:, 0, 0]
-        at_slots = fit_dofs(tables.low, tables.weights, self.scheme)[..., 0]
+        constant = fit_dofs(tables.low, tables.weights, self.scheme)[..., 0]
         inside = tables.cell.interior_dofs[:, :n_moments, :, 0]
-        return at_slots * to_rows(self.dof_map, unit)[:, None], inside * unit[:, None, None]
+        return constant * to_rows(self.dof_map, unit)[:, None], inside * unit[:, None, None]
 
     def each_cell(self, kernel: Callable[..., T], *arrays: object, **shared: object) -> T:
         """Apply one of the element's kernels to every cell."""

@@ -47,6 +47,14 @@ def subset_dof_map(dof_map: DofMap, subset: Subset) -> DofMap:
     )
 
 
+def subset_slots(
+    slots: Int[AnyArray, "*places"], subset: Subset, width: int
+) -> Int[AnyArray, "*places"]:
+    """Their numbers among the chosen rows, or NOWHERE."""
+    rows = take_or(subset.row_places, slots // width, NOWHERE)
+    return jax.numpy.where(rows == NOWHERE, NOWHERE, rows * width + slots % width)
+
+
 def subset_tables(tables: Tables, subset: Subset) -> Tables:
     """A row of padding is zero, and a cell of padding copies a real one."""
     by_row = {name: getattr(tables, name) for name in ("low", "high", "weights", "blocks")}

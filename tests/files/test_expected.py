@@ -10,6 +10,7 @@ import pytest
 import jaxvem as vem
 from jaxvem.cases.case import read_case
 from jaxvem.cli import main
+from jaxvem.discrete.marks import faces_by_condition
 from tests.flows import approx
 
 DUCT, NUMBERED = "inlet:14 outlet:14 walls:56", "#1:14 #2:14 #3:56"
@@ -122,16 +123,19 @@ def test_the_reports(inputs, caplog):
 
 
 def test_cases_that_cannot_be_solved_as_they_stand_say_why(inputs, capsys, caplog):
-    for case, message in [
-        ("openfoam/snappy_times", "probes.in_ball: .* outside the mesh"),
-        ("openfoam/cyclic_ends", "'left' is cyclic.*Periodic.*'left', 'right'"),
-    ]:
-        assert main(["run", f"reports/{case}.toml"]) == 2
-        assert re.search(message, capsys.readouterr().err)
+    assert main(["run", "reports/openfoam/snappy_times.toml"]) == 2
+    assert re.search("probes.in_ball: .* outside the mesh", capsys.readouterr().err)
     read_case(inputs / "reports/gmsh/slip_pipe.toml")
     assert "'wall' is curved, but Symmetry is for planes" in caplog.text
     assert main(["info", "reports/openfoam/regions"]) == 0
     assert re.search(r"walls +38 .* patch\n(?s:.*)solid +24 ", capsys.readouterr().out)
+
+
+def test_cyclic_patches_are_joined_by_a_case_and_never_walled_in(inputs):
+    case = read_case(inputs / "reports/openfoam/cyclic_ends.toml")
+    assert vem.solve(case.flow, vem.Space(case.mesh)).flux("right") == approx(0.1)
+    with pytest.raises(ValueError, match=r"'left' is cyclic.*with_periodic.*'left', 'right'"):
+        faces_by_condition(case.flow, vem.read_mesh("reports/openfoam/cyclic_ends"))
 
 
 def test_an_empty_patch_slips(inputs, caplog):

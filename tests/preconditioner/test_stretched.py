@@ -109,8 +109,14 @@ def test_a_stalled_solve_strengthens_itself_or_says_how(monkeypatch, caplog):
     space, blind = layered_space(), plan.STRENGTHS[0]._replace(aspect=np.inf)
     monkeypatch.setattr(plan, "STRENGTHS", (blind, *plan.STRENGTHS[1:]))
     flow = channel_flow(space.mesh)
+
+    def dissipation(viscosity):
+        solution = vem.solve(channel_flow(space.mesh, viscosity), space)
+        return solution.dissipation(), solution.report
+
     with caplog.at_level(logging.WARNING, "jaxvem"):
-        report = vem.solve(flow, space).report
+        (value, report), slope = jax.value_and_grad(dissipation, has_aux=True)(1.0)
+    assert slope == approx(value, rel=1e-6)  # the attempt that failed has no say in it
     assert (report.converged, report.strength, report.stalls) == (True, 1, 1)
     assert report.linear_iterations < 150 and "more sweeps and larger patches" in caplog.text
     with pytest.raises((RuntimeError, ValueError), match=r"stalled.*Iterative\(strength=1\)"):
@@ -138,6 +144,6 @@ def test_patches_that_do_not_fit_are_left_out_with_a_warning(monkeypatch, caplog
     walls = discretise(channel_flow(space.mesh), space).marks
     made = plan.plan_preconditioner(space, walls, 0, None)
     assert made.split.patches is None and not made.split.unsmoothed.any()
-    assert "0.001 GB are left" in caplog.text
+    assert "0.0008 GB are left" in caplog.text
     with pytest.raises(MemoryError, match="patches on 81 cells"):
         plan.plan_preconditioner(space, walls, 2, None)

@@ -1,0 +1,41 @@
+"""The table ``[time]`` of a case file."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxvem.cases.table import Table
+from jaxvem.physics.fields import Field
+
+MOST_STEPS = 10**7  # beyond this, a count is surely a mistake
+USUAL_OUTPUTS = 50  # in a run, unless the case says how often
+
+
+class Timing(NamedTuple):
+    times: Float[np.ndarray, " steps+1"]
+    order: int
+    every: int  # steps between two outputs
+    initial: Field
+    average_from: float  # the time after which the boundary's values are averaged
+
+
+def read_timing(table: Table) -> Timing:
+    table.only("start", "end", "step", "order", "every", "initial", "average_from")
+    start, end, step = table.number("start", 0.0), table.number("end"), table.number("step")
+    if not end > start:
+        raise table.error("end", f"This must be after the start, {start:g}.")
+    if not (end - start) / MOST_STEPS <= step < math.inf:
+        raise table.error("step", f"This must be positive, and give at most {MOST_STEPS:,} steps.")
+    if not (average_from := table.number("average_from", start)) < end:
+        raise table.error("average_from", f"This must be before the end, {end:g}.")
+    # The last step is shortened to fit, unless only round-off is left for it.
+    count = max(1, math.ceil((end - start) / step - 1e-6))
+    return Timing(
+        times=np.append(start + step * np.arange(count), end),
+        order=table.integer("order", 1, 2, 2),
+        every=min(count, table.integer("every", 1, MOST_STEPS, -(-count // USUAL_OUTPUTS))),
+        initial=table.at(start).vector("initial") if "initial" in table.values else None,
+        average_from=average_from,
+    )

@@ -1,0 +1,124 @@
+"""Outlets whose pressure rises with their flux. Each adds a term of rank one to the equations.
+
+Resistances can be a million times the domain's own. Where every opening has one, the pressure is
+then a huge level plus small differences, which round-off would swamp. So that level and the fluxes
+that go with it are worked out beforehand, and the unknowns are only what differs from them.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxvem.arrays import AnyArray, Map, Vector, take_or
+from jaxvem.element.face import Face
+from jaxvem.space.operator import Nodes, Operator
+from jaxvem.space.parts import Parts
+
+ByOutlet = Float[Array, " outlets"]
+
+
+class ResistiveMarks(NamedTuple):
+    """Whole arrays."""
+
+    outlets: Int[AnyArray, " faces"]  # of each boundary face, or NOWHERE
+    # The connected piece, if there is one, whose openings are exactly these outlets.
+    enclosed: Bool[AnyArray, " pieces"]
+
+
+class Baseline(NamedTuple):
+    """The flow that the resistances alone would give."""
+
+    level: Float[Array, ""]  # of the pressure
+    velocities: Float[Array, "faces 3"]  # the mean on each outlet's faces
+    loads: Float[Array, "faces 3"]  # what it adds to those of the outlets' own pressures
+
+
+def baseline(
+    marks: ResistiveMarks,
+    resistances: ByOutlet,
+    faces: Face,
+    given_loads: Float[Array, "faces 3"],
+    inflow: Float[Array, ""],
+    viscosity: Float[Array, ""],
+) -> Baseline:
+    """``inflow`` is that into the enclosed piece. Without such a piece, the baseline is zero."""
+
+    def total(by_face: Float[Array, " faces"]) -> ByOutlet:
+        return jax.ops.segment_sum(by_face, marks.outlets, len(resistances))
+
+    areas, used = total(faces.area), jnp.any(marks.enclosed)
+    pressures = -total((given_loads * faces.normal).sum(axis=1)) / areas
+    # An outlet without resistance still has about that of a hole of its size.
+    own = jax.lax.stop_gradient(viscosity / areas**1.5)
+    conductances = 1 / (resistances + own)
+    level = (inflow + conductances @ pressures) / conductances.sum()
+    fluxes = conductances * (level - pressures)
+    by_outlet = used * jnp.stack([fluxes / areas, own * fluxes + pressures], axis=1)
+    speeds, tractions = take_or(by_outlet, marks.outlets).T[..., None]
+    return Baseline(
+        used * level, speeds * faces.normal, tractions * faces.area[:, None] * faces.normal
+    )
+
+
+class Resistances(NamedTuple):
+    """Split arrays, over the nodes that are the means of the outlets' faces."""
+
+    nodes: Int[AnyArray, " nodes"]
+    outlets: Int[AnyArray, " nodes"]
+    vectors: Float[Array, "nodes 3"]  # area times normal
+    values: Float[Array, "1 outlets"]  # each part has its own copy
+    enclosed: Bool[Array, " cells"]
+    level: Float[Array, " cells"]  # the baseline's, which the unknown pressures leave out
+
+    def fluxes(self, nodes: Nodes, parts: Parts) -> ByOutlet:
+        by_face = (take_or(nodes, self.nodes) * self.vectors).sum(axis=1)
+        return parts.sum(jax.ops.segment_sum(by_face, self.outlets, self.values.shape[1]))
+
+    def pushed(self, nodes: Nodes, pressures: ByOutlet) -> Nodes:
+        """Plus what these pressures on the outlets add to the momentum's residual."""
+        forces = take_or(pressures, self.outlets)[:, None] * self.vectors
+        return nodes.at[self.nodes].add(forces, mode="drop")
+
+    def softened(self, weighted: Vector, weights: Vector, operator: Operator, power: int) -> Vector:
+        """A weighted residual, with less weight on a push that a resistance takes up; -1 undoes it.
+
+        The diagonal weights alone would take round-off in a large resistance for an error.
+        """
+        (nodes, *rest), node_weights = operator.split(weighted), operator.split(weights)[0]
+        rows = self._replace(vectors=self.vectors * take_or(node_weights, self.nodes))
+        squares = rows.fluxes(
+            self.pushed(0 * nodes, jnp.ones(self.values.shape[1])) * node_weights, operator.parts
+        )
+        factors = (1 + self.values[0] * squares) ** (-power / 2) - 1
+        return operator.join(
+            rows.pushed(nodes, factors * rows.fluxes(nodes, operator.parts) / squares), *rest
+        )
+
+    def corrected(self, inverse: Map, operator: Operator) -> Map:
+        """From an approximate inverse for open outlets, by Woodbury's identity."""
+        nodes, interior, pressure = operator.split(jnp.zeros(operator.n_unknowns))
+        identity = jnp.eye(self.values.shape[1])
+
+        def fluxes(x: Vector) -> ByOutlet:
+            return self.fluxes(operator.split(x)[0], operator.parts)
+
+        responses = jax.lax.map(
+            lambda unit: inverse(operator.join(self.pushed(nodes, unit), interior, pressure)),
+            identity,
+        )
+        # One pressure on all the openings of a piece moves nothing. The level rests on that.
+        exact = operator.join(nodes, interior, pressure.at[:, 0].set(-1.0 * self.enclosed))
+        is_enclosed = operator.parts.sum(self.enclosed.sum()) > 0
+        responses += is_enclosed * (exact - responses.sum(axis=0)) / len(identity)
+        resistances = jnp.diag(self.values[0])
+        gains = jnp.linalg.solve(
+            identity + resistances @ jax.vmap(fluxes)(responses).T, resistances
+        )
+
+        def apply(residual: Vector) -> Vector:
+            x = inverse(residual)
+            return x - (gains @ fluxes(x)) @ responses
+
+        return apply

@@ -1,0 +1,47 @@
+"""A typical shear rate, guessed from a problem's data before it is solved.
+
+It gives a shear-dependent fluid the viscosity that continuation starts from and that residuals are
+weighed with. It has the problem's own units, so that no result depends on them.
+"""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxvem.arrays import Scalar
+from jaxvem.discrete.marks import BoundaryMarks
+from jaxvem.element.face import Face
+
+# The logarithm of a rate lies within this of zero, and is bisected this often.
+WIDEST_LOGARITHM, BISECTIONS = 70.0, 45
+# A law sees no shear rate below this share of the typical one.
+LEAST_RATE = 1e-6
+
+
+def typical_rate(
+    viscosity: Callable[[Scalar], Scalar],
+    faces: Face,
+    marks: BoundaryMarks,
+    loads: Float[Array, "faces 3"],
+    speed: Scalar,
+    volume: Scalar,
+    body_force: Scalar,
+) -> Scalar:
+    """The larger of those that the greatest ``speed`` and the forces would give at the walls."""
+    wall_area = jnp.maximum(faces.area @ marks.holds_tangential, volume ** (2 / 3))
+    # One pressure on all the openings drives nothing.
+    areas = faces.area * marks.open
+    level = (loads * faces.normal).sum() / jnp.maximum(areas.sum(), 1e-300)
+    pushes = jnp.linalg.norm(loads - (level * areas)[:, None] * faces.normal, axis=1)
+    stress = (body_force + pushes.sum()) / wall_area
+
+    def halve(_: Array, bounds: Float[Array, "2"]) -> Float[Array, "2"]:
+        rate = jnp.exp(middle := bounds.mean())
+        return bounds.at[(viscosity(rate) * rate > stress).astype(int)].set(middle)
+
+    bounds = lax.fori_loop(0, BISECTIONS, halve, WIDEST_LOGARITHM * jnp.array([-1.0, 1.0]))
+    by_stress = jnp.where(stress > 0, jnp.exp(bounds[0]), 0)
+    rate = jnp.maximum(speed * wall_area / volume / 2, by_stress)
+    return jnp.where(rate > 0, rate, 1)

@@ -1,0 +1,230 @@
+"""Unsteady flow."""
+
+import logging
+import math
+import numbers
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+from numpy.typing import ArrayLike
+
+from jaxvem.arrays import AnyArray, Scalar
+from jaxvem.discrete.building import Inertia
+from jaxvem.discrete.discretise import check_problem, discretise
+from jaxvem.discrete.faults import Faults, fault_error, raise_faults
+from jaxvem.discrete.system import Formulation
+from jaxvem.drivers.marching import Loop, march
+from jaxvem.drivers.method import Settings
+from jaxvem.drivers.options import Direct, Iterative
+from jaxvem.drivers.safety_net import failure
+from jaxvem.drivers.starting import STARTING_STEPS, checked_times, first_history, schedule
+from jaxvem.drivers.time_step import Sampled, StepData
+from jaxvem.physics.conditions import Windkessel
+from jaxvem.physics.fields import Field
+from jaxvem.physics.flows import Flow
+from jaxvem.preconditioner.plan import STRENGTHS
+from jaxvem.programs import Staged, staged
+from jaxvem.results.outputs import Outputs, compute_outputs
+from jaxvem.results.run import History, Run
+from jaxvem.results.solution import Solution
+from jaxvem.solvers.checkpointing import nest_sizes
+from jaxvem.solvers.report import Report
+from jaxvem.space.memory import available_memory, check_memory, estimate_memory
+from jaxvem.space.space import Space
+from jaxvem.tracing import frozen, has_tracers, raise_when, traceable
+
+Observer = Callable[[Solution, Scalar], Any]
+
+FACTOR_STEPS = 12  # that one factorisation of the patches serves, unless it wears out
+# A checkpoint holds three levels of two vectors and a root, at this many bytes for each unknown.
+CHECKPOINT_BYTES = 60
+# By default, checkpoints take as much memory as a solve does, or this many bytes.
+LEAST_CHECKPOINT_MEMORY = 3e8
+
+
+def evolve(
+    flow: Flow | Callable[[Scalar], Flow],
+    space: Space,
+    times: ArrayLike,
+    *,
+    initial: Field | Solution | Run = None,
+    observe: Observer | None = None,
+    order: int = 2,
+    tolerance: float = 1e-8,
+    solver: Iterative | Direct | None = None,
+    checkpoints: int | None = None,
+    progress: bool = False,
+    throw: bool = True,
+) -> Run:
+    """The flow in time, by implicit steps. It works under ``jit``, ``grad``, ``jvp`` and ``vmap``.
+
+    Args:
+        flow: A problem, or a function of time that returns one.
+        space: The space to solve in.
+        times: The start, and then the end of each step. They may be uneven.
+        initial: A velocity field, a ``Solution``, or an earlier run to go on from. By default rest.
+        observe: ``observe(solution, t)`` gives any pytree, after each step.
+        order: 1 or 2, of the backward differences.
+        tolerance: For the residual of each step.
+        solver: ``Iterative()``, the default, or ``Direct()``.
+        checkpoints: The states that a reverse derivative keeps; by default, what fits in memory.
+        progress: Print the time and the time left to standard error.
+        throw: Whether a failed step raises an error, whose ``run`` has what came before it.
+    """
+    times, settings = (
+        checked_times(times, initial),
+        Settings.checked(solver, tolerance, False, throw),
+    )
+    evolution = Evolution(
+        flow, space, times[0], observe, order, settings, checkpoints, bool(progress)
+    )
+    return evolution.run(times, initial)
+
+
+class Evolution:
+    """A problem in time, traced once. Its runs of equally many steps share one compilation."""
+
+    def __init__(
+        self,
+        flow: Flow | Callable[[Scalar], Flow],
+        space: Space,
+        start: AnyArray | float,
+        observe: Observer | None,
+        order: int,
+        settings: Settings,
+        checkpoints: int | None = None,
+        progress: bool = False,
+    ) -> None:
+        if order not in (1, 2):
+            raise ValueError(f"order must be 1 or 2, not {order!r}.")
+        if not (
+            checkpoints is None or (isinstance(checkpoints, numbers.Integral) and checkpoints > 0)
+        ):
+            raise ValueError(f"checkpoints must be a positive integer, not {checkpoints!r}.")
+        flow_at = flow if callable(flow) else lambda t: flow
+        self.flow, self.space, self.settings = flow_at(cast(Scalar, start)), space, settings
+        self.order, self.progress = int(order), progress
+        check_problem(self.flow, space)
+        check_memory(space.mesh.topology, space.scheme, space.parts, settings.restart(space))
+        self.checkpoints = checkpoints or _checkpoints_that_fit(space)
+        one = np.ones(())
+        self.problem = discretise(self.flow, space, Inertia(one, one))
+        if not has_tracers(faults := frozen(self.problem.faults)):
+            raise_faults(space.mesh, faults)
+        capacitors = {n: one for n, c in self.flow.boundary.items() if isinstance(c, Windkessel)}
+        with traceable("The flow's dependence on time"):
+            self.sample = staged(partial(_sampled, flow_at, space), one, (one, one), capacitors)
+        self.observe = self._staged(observe or (lambda solution, t: None))
+
+    def _staged(self, observe: Observer) -> Staged:
+        space, (system, boundary, *_) = self.space, self.problem
+        x = np.zeros(
+            3 * len(system.free)
+            + len(system.pieces) * (space.scheme.n_interior + space.scheme.n_pressure)
+        )
+        formulation = Formulation(space.scheme, space.parts, self.flow.convective)
+        outputs = jax.eval_shape(
+            lambda x: compute_outputs(system, x, boundary, space, formulation), x
+        )
+
+        def of_outputs(outputs: Outputs, report: Report, t: Scalar) -> Any:
+            return observe(Solution(space.mesh, outputs, report, space.scheme), t)
+
+        with traceable("observe"):
+            return staged(of_outputs, outputs, Report.empty(), np.ones(()))
+
+    def run(
+        self, times: Float[AnyArray, " steps+1"], initial: Field | Solution | Run, room: int = 0
+    ) -> Run:
+        """It is compiled for at least ``room`` steps. A stall is met as in ``with_safety_net``."""
+        solver, n_steps = self.settings.solver, max(room, len(times) - 1)
+        strength = solver.strength if isinstance(solver, Iterative) else len(STRENGTHS)
+        history = first_history(initial, self.flow, self.problem, self.space)
+        run, faults = self._attempt(times, history, n_steps, min(strength, len(STRENGTHS) - 1))
+        for stronger in range(strength + 1, len(STRENGTHS)):
+            if has_tracers(report := frozen(run.report)) or report.converged or not report.stalls:
+                break
+            message = "A linear solve stalled after t = %g. Going on with %s."
+            logging.getLogger("jaxvem").warning(
+                message, report.time, STRENGTHS[stronger].description
+            )
+            earlier = run.completed()
+            history = run.history if report.steps else history
+            try:
+                run, faults = self._attempt(times[int(report.steps) :], history, n_steps, stronger)
+            except MemoryError as error:
+                logging.getLogger("jaxvem").warning("%s", error)
+                break
+            run = run.after(earlier)
+        return self._checked(run, faults) if self.settings.throw else run
+
+    def _attempt(
+        self, times: Float[AnyArray, " steps+1"], history: History, n_steps: int, strength: int
+    ) -> tuple[Run, Faults]:
+        space, settings = self.space, self.settings
+        plan = settings.plan(space, self.problem.marks, strength)
+        innermost = None if plan.split.patches is None else FACTOR_STEPS
+        sizes = nest_sizes(n_steps + STARTING_STEPS, self.checkpoints + STARTING_STEPS, innermost)
+        loop = Loop(
+            settings.method(space, self.flow.convective, plan),
+            self.order,
+            sizes,
+            self.progress,
+            settings.throw,
+        )
+        controls = settings.controls(space, settings.solver.max_newton_steps, warm=False)
+        data = StepData(space, self.sample, plan.split, plan.whole, controls)
+        steps = schedule(times, frozen(history.known) == 0, self.order, math.prod(sizes))
+        faults = frozen(self.problem.faults)
+        marched = march(data, self.observe, history, times[0], steps, faults, loop)
+        wanted = slice(STARTING_STEPS, STARTING_STEPS + len(times) - 1)
+        observed = jax.tree.map(lambda values: values[wanted], marched.observed)
+        report = replace(marched.report, strength=jnp.int32(strength))
+        final = Solution(space.mesh, marched.outputs, report.of_final_state(), space.scheme)
+        return Run(final, times, observed, report, marched.history), marched.faults
+
+    def _checked(self, run: Run, faults: Faults) -> Run:
+        """The run, or an error as soon as it is known to have failed."""
+
+        def error(facts: tuple) -> Exception:
+            faults, report, times, tolerance = facts
+            step, solver = int(report.steps), self.settings.solver
+            cause = fault_error(self.space.mesh, faults)
+            cause = cause or failure(report, tolerance, solver, self.flow.nonlinear, in_time=True)
+            span = f"from t = {times[step]:.9g} to {times[step + 1]:.9g}"
+            failed = type(cause)(f"The step {span} failed. {cause}")
+            failed.run = None if has_tracers(run) else run.completed()  # type: ignore[attr-defined]
+            return failed
+
+        facts = faults, run.report, run.times, self.settings.tolerance
+        outputs, observed = raise_when(
+            ~run.report.converged, error, facts, (run.final.outputs, run.observed)
+        )
+        return replace(run, final=replace(run.final, outputs=outputs), observed=observed)
+
+
+def _sampled(
+    flow_at: Callable[[Scalar], Flow],
+    space: Space,
+    t: Scalar,
+    inertia: tuple[Scalar, Scalar],
+    histories: dict[str, Scalar],
+) -> Sampled:
+    flow, rate = flow_at(t), inertia[0]
+    charges = {name: flow.boundary[name].charge(rate, past) for name, past in histories.items()}  # type: ignore[attr-defined]
+    problem = discretise(flow.with_outflows(charges), space, Inertia(*inertia))
+    system = problem.system._replace(tables=None, dof_map=None)  # type: ignore[arg-type]
+    outlets = {name: np.array(problem.resistive.index(name)) for name in charges}
+    return Sampled(system, problem.boundary, problem.faults, flow.density, charges, outlets)
+
+
+def _checkpoints_that_fit(space: Space) -> int:
+    solve = estimate_memory(space.mesh.topology, space.scheme)
+    memory = min(max(solve, LEAST_CHECKPOINT_MEMORY), (available_memory(space.parts) - solve) / 2)
+    return max(1, int(memory / (CHECKPOINT_BYTES * space.n_dofs)))

@@ -1,0 +1,99 @@
+"""An unsteady flow that has been computed."""
+
+import os
+from dataclasses import dataclass, fields, replace
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxvem.arrays import AnyArray
+from jaxvem.results.saved import Saved, write_saved
+from jaxvem.results.saved_run import run_to_arrays
+from jaxvem.results.solution import Solution
+from jaxvem.solvers.report import Report
+from jaxvem.tracing import has_tracers, namespace, register_fields
+
+
+@register_fields()
+@dataclass(frozen=True, eq=False, repr=False)
+class RunReport(Report):
+    """Its counts are over all the steps, and its residual is that of the last one tried."""
+
+    steps: Int[Array, ""]  # that were completed
+    time: Float[Array, ""]  # at the end of the last of them
+
+    def of_final_state(self) -> Report:
+        """That state did converge, if any step did, whatever came after it."""
+        counts = {field.name: getattr(self, field.name) for field in fields(Report)}
+        return Report(**counts | {"converged": self.converged | (self.steps > 0)})
+
+
+class History(NamedTuple):
+    """What a run needs to go on: its last three states, the latest first, in the mesh's order."""
+
+    known: Int[AnyArray, ""]  # how many states the run has had
+    lengths: Float[AnyArray, "3"]  # of the steps that led to each
+    nodes: Float[AnyArray, "3 nodes 3"]
+    interior: Float[AnyArray, "3 cells moments"]
+    pressure: Float[AnyArray, "3 cells lower"]
+    node_momentum: Float[AnyArray, "3 nodes 3"]  # the velocity times the mass matrix
+    interior_momentum: Float[AnyArray, "3 cells moments"]
+    capacitors: dict[str, Float[AnyArray, "3"]]  # the pressure in each Windkessel
+
+
+@register_fields()
+@dataclass(frozen=True, eq=False, repr=False)
+class Run:
+    """The result of ``evolve``.
+
+    Attributes:
+        final: The flow after the last step that was completed.
+        times: The start, and then the end of each step.
+        observed: What ``observe`` gave, stacked by step, and so at ``times[1:]``. After a step that
+            failed it is NaN.
+    """
+
+    final: Solution
+    times: Float[AnyArray, " steps+1"]
+    observed: Any
+    report: RunReport
+    history: History
+
+    def completed(self) -> "Run":
+        """Without the steps from a failed one on. The run must be concrete."""
+        steps = int(self.report.steps)
+        observed = jax.tree.map(lambda values: values[:steps], self.observed)
+        return replace(self, times=self.times[: steps + 1], observed=observed)
+
+    def after(self, earlier: "Run") -> "Run":
+        """The whole of an earlier run and of this one, which went on from it."""
+
+        def joined(first: AnyArray, second: AnyArray) -> AnyArray:
+            return namespace(first, second).concatenate([first, second])
+
+        report = replace(
+            self.report.after(earlier.report), steps=self.report.steps + earlier.report.steps
+        )
+        observed = jax.tree.map(joined, earlier.observed, self.observed)
+        return replace(
+            self, times=joined(earlier.times[:-1], self.times), observed=observed, report=report
+        )
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a file from which ``load`` restores the run, so that it can go on."""
+        final = self.final
+        extras = run_to_arrays(
+            self.times, self.observed, self.report._asdict(), self.history._asdict()
+        )
+        write_saved(path, Saved(final.mesh, final.outputs, final.report, final.scheme), extras)
+
+    def __repr__(self) -> str:
+        if has_tracers(self.report) or np.ndim(self.report.converged):
+            return f"Run({self.final.mesh.n_cells} cells, {self.times.shape[-1] - 1} steps)"
+        state = "" if self.report.converged else ", then FAILED"
+        return (
+            f"Run({self.final.mesh.n_cells} cells, {self.report.steps} steps to "
+            f"t = {self.report.time:.6g}{state})"
+        )

@@ -1,0 +1,76 @@
+"""A picture of the boundary in 3D, coloured by a value on each face. It needs no display."""
+
+import os
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxvem.mesh import Mesh
+from jaxvem.mesh.loops import GENERIC
+from jaxvem.ragged import Indices
+from jaxvem.results.picture import AXES, picture_format, save_picture
+from jaxvem.space.nodes import padded_loops
+
+# The colours span the values of all but this share of the area, so that no sliver sets their scale.
+OUTLIERS = 0.005
+# The eye is mostly along the thinnest principal axis of the faces, and this much along the others.
+OBLIQUE = (0.3, 0.2)
+AMBIENT = 0.55  # the brightness of a face that is seen edge on
+
+
+def plot_faces(
+    path: str | os.PathLike[str],
+    mesh: Mesh,
+    faces: Indices,
+    values: Float[np.ndarray, "faces ..."],
+    label: str,
+) -> None:
+    # Matplotlib takes longer to import than the rest of the package.
+    from matplotlib.cm import ScalarMappable
+    from matplotlib.collections import PolyCollection
+    from matplotlib.colors import Normalize
+    from matplotlib.figure import Figure
+
+    picture_format(path)
+    if values.shape not in ((len(faces),), (len(faces), 3)) or not np.isfinite(values).all():
+        raise ValueError(f"Give a finite number or vector for each of the {len(faces)} faces.")
+    values = np.linalg.norm(values, axis=1) if values.ndim == 2 else values
+    vertices, _ = padded_loops(mesh.topology, faces, mesh.topology.loops.counts[faces].max())
+    centres, areas = np.asarray(mesh.face_centroids)[faces], np.asarray(mesh.face_areas)[faces]
+    view = _view(centres)
+    limits = np.quantile(values, [OUTLIERS, 1 - OUTLIERS], weights=areas, method="inverted_cdf")
+    scale = ScalarMappable(Normalize(*limits), "viridis")
+    colours = scale.to_rgba(values)
+    colours[:, :3] *= AMBIENT + (1 - AMBIENT) * abs(
+        np.asarray(mesh.face_normals)[faces] @ view[2:].T
+    )
+    order = np.argsort(centres @ view[2])  # the furthest are painted first
+    polygons = np.asarray(mesh.points)[vertices[order]] @ view[:2].T
+    figure = Figure(figsize=(8, 5), layout="compressed")
+    axes = figure.subplots()
+    axes.add_collection(PolyCollection(list(polygons), color=colours[order], linewidths=0.2))
+    corner, size = polygons.min(axis=(0, 1)), np.ptp(polygons, axis=(0, 1)).max() / 14
+    for name, arrow in zip(AXES, size * view[:2].T, strict=True):
+        axes.plot(*np.column_stack([corner - size, corner - size + arrow]), "k", linewidth=0.8)
+        axes.annotate(
+            name,
+            tuple(corner - size + 1.3 * arrow),
+            annotation_clip=False,
+            ha="center",
+            va="center",
+        )
+    axes.autoscale_view()
+    axes.set(aspect="equal")
+    axes.set_axis_off()
+    figure.colorbar(scale, ax=axes, label=label, shrink=0.8)
+    save_picture(figure, path)
+
+
+def _view(points: Float[np.ndarray, "n 3"]) -> Float[np.ndarray, "3 3"]:
+    """The directions to the right, upwards and towards the eye."""
+    axes = np.linalg.eigh((points - points.mean(axis=0)).T @ (points - points.mean(axis=0)))[1].T
+    thin, middle, long = axes * np.where(axes @ GENERIC < 0, -1, 1)[:, None]
+    eye = thin + OBLIQUE[0] * middle - OBLIQUE[1] * long
+    up = np.cross(eye, long)
+    view = np.stack([np.cross(up, eye), up, eye])
+    return view / np.linalg.norm(view, axis=1, keepdims=True)
