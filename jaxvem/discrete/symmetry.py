@@ -73,7 +73,7 @@ def _free_directions(
     edge = jax.vmap(_leading_projector)(adjugate)
 
     is_curved = take(at_any_face(jnp.broadcast_to(marks.curved[:, None], nodes.shape)), nodes)
-    angles = jnp.where(is_curved, CURVED_FEATURE_ANGLE, FEATURE_ANGLE)
+    angles = FEATURE_ANGLE + is_curved * (CURVED_FEATURE_ANGLE - FEATURE_ANGLE)
     cosines = (take(mean, nodes) * normals[:, None]).sum(axis=2)
     lengths = take(jnp.linalg.norm(jax.lax.stop_gradient(mean), axis=1), nodes)
     bent = at_any_face(cosines < jnp.cos(angles) * lengths)

@@ -85,7 +85,7 @@ class NearestPoints:
     def _gaps(self, x: np.ndarray, triangles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """From each triangle's nearest point to x, and whether that point is on its border."""
         offsets, edges = x[..., None, :] - self.corners[triangles], self.edges[triangles]
-        on_edge = (_dot(offsets, self.inwards[triangles]) <= 0).any(axis=-1)
+        on_edge = _dot(offsets, self.inwards[triangles]).min(axis=-1) <= 0
         shares = np.clip(_dot(offsets, edges) / _dot(edges, edges), 0, 1)
         to_edges = offsets - shares[..., None] * edges
         closest = _dot(to_edges, to_edges).argmin(axis=-1)[..., None, None]
