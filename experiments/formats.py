@@ -203,9 +203,9 @@ def compare(folder: Path) -> int:
 
 
 def cost(path: Path) -> tuple[float, int]:
-    """The least processor time of two readings, and the peak of memory in a third."""
+    """The least processor time of several readings, and the peak of memory in another."""
     seconds = []
-    for _ in range(2):
+    for _ in range(7):
         start = time.process_time()
         vem.read_mesh(path)
         seconds.append(time.process_time() - start)

@@ -50,8 +50,8 @@ READERS: dict[str, Callable[[Path], RawMesh]] = {
 _ADVICE = {
     **dict.fromkeys(
         (".stl", ".obj", ".ply", ".vtp"),
-        "This kind of file holds only a surface. Mesh the volume inside it first, with Gmsh, "
-        "TetGen or snappyHexMesh.",
+        "This kind of file holds only a surface. Mesh the volume inside it first: cut a "
+        "generated mesh by shapes.Surface(path), or use Gmsh, TetGen or snappyHexMesh.",
     ),
     ".h5": "An HDF5 file does not describe itself. Give the .xdmf file that goes with it, or from "
     "Fluent, write a legacy .cas file or export CGNS.",
