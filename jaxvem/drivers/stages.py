@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Int
 
 from jaxvem.arrays import Scalar, Vector
+from jaxvem.discrete.equations import Equations
 from jaxvem.discrete.system import System
 from jaxvem.drivers.linear import Jacobian, LinearSolver, SolverAids
 from jaxvem.drivers.method import Method
@@ -37,21 +38,24 @@ class RootData(NamedTuple):
 
 
 def run_newton(data: RootData, method: Method, progress: bool) -> tuple[Vector, Report]:
-    nonlinear = method.formulation.convective or data.system.rheology is not None
     state = newton.newton(
         _first_state(data, method),
         prepare=partial(_prepare if data.kept is None else _kept_or_fresh, data, method=method),
         go_on=lambda state, factors: _advance(data, state, factors, method),
         ages=_ages(data, method),
-        observe=partial(_show_progress, nonlinear) if progress else None,
+        observe=partial(_show_progress, not _is_linear(data, method)) if progress else None,
     )
     return state.search.point, state.report
 
 
+def _is_linear(data: RootData, method: Method) -> bool:
+    return Equations(data.system, method.formulation, data.aids.boundary.n_pieces).is_linear
+
+
 def _ages(data: RootData, method: Method) -> bool:
     """Whether the patches' factors can go out of date."""
-    changes = method.formulation.convective or data.system.rheology is not None
-    return data.plan.patches is not None and (changes or data.kept is not None)
+    changes = not _is_linear(data, method) or data.kept is not None
+    return data.plan.patches is not None and changes
 
 
 def _kept_or_fresh(data: RootData, state: State, method: Method) -> tuple[State, PatchFactors]:

@@ -57,9 +57,8 @@ class Mesh:
     diagram: Diagram | None = field(default=None, metadata=_STATIC)
     regions: Regions = field(default_factory=Regions, metadata=_STATIC)
     derivation: Derivation | None = field(default=None, metadata=_STATIC)
-    strayed: Int[AnyArray, ""] | None = (
-        None  # after a traced move of that, the third of ``defects``
-    )
+    # After a traced move of a derived mesh, the cell where it went too far, or -1.
+    strayed: Int[AnyArray, ""] | None = None
 
     @classmethod
     def from_cells(cls, points: ArrayLike, cells: Sequence[Sequence[Sequence[int]]]) -> "Mesh":
@@ -300,8 +299,8 @@ class Mesh:
     def with_points(self, points: ArrayLike) -> "Mesh":
         """The same cells on new points, without seeds or shapes. Traced ones go to ``defects``."""
         moved = _like(points, self.points, "point")
-        dropped = dict.fromkeys(("seeds", "diagram", "derivation", "strayed"), None)
-        return replace(self, points=moved, **dropped).checked()  # type: ignore[arg-type]
+        plain = replace(self, seeds=None, diagram=None, derivation=None, strayed=None)
+        return replace(plain, points=moved).checked()
 
     def with_seeds(self, seeds: ArrayLike) -> "Mesh":
         """The Voronoi mesh of nearby seeds. Traced seeds are left to ``defects``."""

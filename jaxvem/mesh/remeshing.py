@@ -103,7 +103,7 @@ def with_joins(old: Background, pairs: list[tuple[str, str]]) -> Remeshed:
     joins, tolerance = old.joins, old.tolerance
     for pair in pairs:
         labels = [index_of(name, old.boundary.names, "boundary", "boundaries") for name in pair]
-        if labels[0] == labels[1] or set(labels) & {label for j in joins for label in j[:2]}:
+        if labels[0] == labels[1] or set(labels) & {label for j in joins for label in j.labels}:
             raise MeshError(
                 f"Cannot join {pair[0]!r} to {pair[1]!r}: give two different boundaries that are "
                 "not joined yet."
@@ -159,7 +159,7 @@ def with_cut(
     twins = joiner.twins(joins)
     found = notices.thin_features(old.cells, level_set, centres, parts) + notices.crumbs(cut.crumbs)
     for join in joins:
-        single = _without_twin(joiner.faces, twins, list(join[:2]))
+        single = _without_twin(joiner.faces, twins, join.labels)
         found += _unlike_sides(joiner, single, join, old.boundary.names)
         joiner.faces.origins[single] = first_wall
     mesh = old.finished(joiner, twins, (*old.boundary.names, *walls))
@@ -198,7 +198,7 @@ def _labelled(cut: CutMesh, old: Boundary, is_cap: np.ndarray, wall_labels: Indi
 
 def _unlike_sides(joiner: Joiner, single: Indices, join: Join, names: tuple[str, ...]) -> list[str]:
     faces = face_geometry(joiner.points, joiner.faces.loops.take(single))
-    sides = joiner.faces.where(np.isin(joiner.faces.origins, join[:2])).loops
+    sides = joiner.faces.where(np.isin(joiner.faces.origins, join.labels)).loops
     whole = face_geometry(joiner.points, sides).areas.sum()
     if faces.areas.sum() <= UNLIKE_SIDES * whole:
         return []

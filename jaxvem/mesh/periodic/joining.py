@@ -22,6 +22,10 @@ class Join(NamedTuple):
     second: int
     shift: Float[np.ndarray, "3"]  # from the first to the second
 
+    @property
+    def labels(self) -> list[int]:
+        return [self.first, self.second]
+
 
 class _Matches(NamedTuple):
     twins: Int[np.ndarray, "pairs 2"]
@@ -78,7 +82,7 @@ class Joiner:
             self._renumber(np.cumsum(used) - 1)
 
     def _matches(self, join: Join) -> _Matches:
-        sides = [np.flatnonzero(self.faces.origins == label) for label in join[:2]]
+        sides = [np.flatnonzero(self.faces.origins == label) for label in join.labels]
         first, second = (self.faces.loops.take(side) for side in sides)
         here, there = distinct(first.values), distinct(second.values)
         distances, nearest = KDTree(self.points[here]).query(self.points[there] - join.shift)
