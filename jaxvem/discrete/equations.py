@@ -143,9 +143,9 @@ class Equations:
         return replace(self, system=self.system._replace(material=material, rheology=None))
 
     def momentum(self, x: Vector) -> tuple[Nodes, Float[Array, "cells moments"]]:
-        """The velocity times the mass matrix: that of a unit resistance, with its stabilisation."""
+        """The velocity times the mass matrix: that of a unit inertia, with its stabilisation."""
         size = self.system.material.size
-        material = Material(size, 0 * size, resistance=jnp.ones_like(size), density=size)
+        material = Material(size, 0 * size, None, density=size, inertia=jnp.ones_like(size))
         system = self.system._replace(material=material, outlets=None, damping=None, rheology=None)
         mass = replace(self, system=system, formulation=self.formulation._replace(convective=False))
         nodes, interior, pressure = self.fields(x)

@@ -17,6 +17,7 @@ from numpy.typing import ArrayLike
 from jaxvem.arrays import AnyArray, Scalar
 from jaxvem.discrete.building import Inertia
 from jaxvem.discrete.discretise import check_problem, discretise
+from jaxvem.discrete.equations import Equations
 from jaxvem.discrete.faults import Faults, fault_error, raise_faults
 from jaxvem.discrete.system import Formulation
 from jaxvem.drivers.marching import Loop, march
@@ -32,6 +33,7 @@ from jaxvem.preconditioner.plan import STRENGTHS
 from jaxvem.programs import Staged, staged
 from jaxvem.results.outputs import Outputs, compute_outputs
 from jaxvem.results.run import History, Run
+from jaxvem.results.saved_run import KEPT_FLOWS, KEPT_STORES
 from jaxvem.results.solution import Solution
 from jaxvem.solvers.checkpointing import nest_sizes
 from jaxvem.solvers.report import Report
@@ -42,8 +44,8 @@ from jaxvem.tracing import frozen, has_tracers, raise_when, traceable
 Observer = Callable[[Solution, Scalar], Any]
 
 FACTOR_STEPS = 12  # that one factorisation of the patches serves, unless it wears out
-# A checkpoint holds three levels of two vectors and a root, at this many bytes for each unknown.
-CHECKPOINT_BYTES = 60
+# A checkpoint holds the flows, the stores and a root, at this many bytes for each unknown.
+CHECKPOINT_BYTES = 8 * (KEPT_FLOWS + KEPT_STORES + 1)
 # By default, checkpoints take as much memory as a solve does, or this many bytes.
 LEAST_CHECKPOINT_MEMORY = 3e8
 
@@ -119,16 +121,15 @@ class Evolution:
             raise_faults(space.mesh, faults)
         capacitors = {n: one for n, c in self.flow.boundary.items() if isinstance(c, Windkessel)}
         with traceable("The flow's dependence on time"):
-            self.sample = staged(partial(_sampled, flow_at, space), one, (one, one), capacitors)
+            self.sample = staged(
+                partial(_sampled, flow_at, space), one, Inertia(one, one), capacitors
+            )
         self.observe = self._staged(observe or (lambda solution, t: None))
 
     def _staged(self, observe: Observer) -> Staged:
         space, (system, boundary, *_) = self.space, self.problem
-        x = np.zeros(
-            3 * len(system.free)
-            + len(system.pieces) * (space.scheme.n_interior + space.scheme.n_pressure)
-        )
         formulation = Formulation(space.scheme, space.parts, self.flow.convective)
+        x = np.zeros(Equations(system, formulation, boundary.n_pieces).operator.n_unknowns)
         outputs = jax.eval_shape(
             lambda x: compute_outputs(system, x, boundary, space, formulation), x
         )
@@ -213,12 +214,12 @@ def _sampled(
     flow_at: Callable[[Scalar], Flow],
     space: Space,
     t: Scalar,
-    inertia: tuple[Scalar, Scalar],
+    inertia: Inertia,
     histories: dict[str, Scalar],
 ) -> Sampled:
-    flow, rate = flow_at(t), inertia[0]
+    flow, rate = flow_at(t), inertia.rate
     charges = {name: flow.boundary[name].charge(rate, past) for name, past in histories.items()}  # type: ignore[attr-defined]
-    problem = discretise(flow.with_outflows(charges), space, Inertia(*inertia))
+    problem = discretise(flow.with_outflows(charges), space, inertia)
     system = problem.system._replace(tables=None, dof_map=None)  # type: ignore[arg-type]
     outlets = {name: np.array(problem.resistive.index(name)) for name in charges}
     return Sampled(system, problem.boundary, problem.faults, flow.density, charges, outlets)

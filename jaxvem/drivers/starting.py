@@ -3,17 +3,16 @@
 from functools import partial
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxvem.arrays import AnyArray, padded
+from jaxvem.arrays import AnyArray, Vector, padded
 from jaxvem.discrete.building import body_load
 from jaxvem.discrete.discretise import DiscreteProblem, field_moments
 from jaxvem.discrete.equations import Equations
 from jaxvem.discrete.system import Formulation, System
 from jaxvem.drivers.state import State, check_state, state_of, unknowns_of
-from jaxvem.drivers.time_levels import KEPT, Fields, Level, Levels, history_of
+from jaxvem.drivers.time_levels import Levels, Momentum, Store, history_of
 from jaxvem.drivers.time_step import Step
 from jaxvem.errors import listing
 from jaxvem.physics.conditions import Windkessel
@@ -116,12 +115,16 @@ def _history(
     space: Space,
     n_pieces: int,
 ) -> History:
-    def kernel(split: tuple[System, Array | None], state: State | None) -> tuple[Fields, None]:
-        equations = Equations(split[0], Formulation(space.scheme, space.parts, False), n_pieces)
+    def kernel(
+        split: tuple[System, Array | None], state: State | None
+    ) -> tuple[tuple[Vector, Momentum], None]:
+        system, field = split
+        equations = Equations(system, Formulation(space.scheme, space.parts, False), n_pieces)
         if state is None:
-            return Fields(0 * equations.baseline, *body_load(equations.operator, split[1])), None
-        x = unknowns_of(state, equations)
-        return Fields(0 * x, *equations.momentum(x)), None
+            momentum = body_load(equations.operator, field)
+        else:
+            momentum = equations.momentum(unknowns_of(state, equations))
+        return (0 * equations.baseline, Momentum(*momentum)), None
 
-    level = Level(space.parts.run(kernel, (system, field), state)[0], jnp.ones(()), capacitors)
-    return history_of(Levels((level,) * KEPT, jnp.int32(0)), space)
+    (rest, momentum), _ = space.parts.run(kernel, (system, field), state)
+    return history_of(Levels.first(rest, Store(momentum, capacitors)), space)

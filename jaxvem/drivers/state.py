@@ -2,15 +2,16 @@
 
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
 from jaxvem.arrays import AnyArray, Vector, padded, take_or
 from jaxvem.discrete.equations import Equations
 from jaxvem.element.scheme import Scheme
 from jaxvem.results.solution import Solution
 from jaxvem.space.layout import DofMap
-from jaxvem.space.operator import Operator
+from jaxvem.space.operator import Operator, to_mesh_order
 from jaxvem.space.space import Space
 from jaxvem.tracing import has_tracers
 
@@ -65,4 +66,20 @@ def flow_of(state: State, dof_map: DofMap, scheme: Scheme) -> Vector:
         take_or(state.nodes, dof_map.nodes),
         take_or(state.interior[:, : scheme.n_interior], dof_map.cells),
         take_or(state.pressure[:, : scheme.n_pressure], dof_map.cells),
+    )
+
+
+def whole_state(flow: Vector, dof_map: DofMap, space: Space) -> State:
+    """The inverse of ``flow_of``, without padding."""
+    scheme, counts, lengths = space.scheme, space.layout.counts, space.layout.lengths
+    nodes, interior, pressure = Operator(None, dof_map, scheme, space.parts).split(flow)  # type: ignore[arg-type]
+
+    def by_cell(values: Float[Array, "cells m"], width: int) -> Float[Array, "cells width"]:
+        values = jnp.pad(values, ((0, 0), (0, width - values.shape[1])))
+        return to_mesh_order(space.parts, values, dof_map.cells, lengths.cells)[: counts.cells]
+
+    return State(
+        to_mesh_order(space.parts, nodes, dof_map.nodes, lengths.nodes)[: counts.nodes],
+        by_cell(interior, 3 * scheme.n_basis(-2)),
+        by_cell(pressure, scheme.n_basis(-1)),
     )

@@ -6,86 +6,87 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
+from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxvem.arrays import AnyArray, Scalar, Vector, take_or
-from jaxvem.drivers.state import State, flow_of
+from jaxvem.drivers.state import State, flow_of, whole_state
 from jaxvem.results.run import History
+from jaxvem.results.saved_run import KEPT_FLOWS, KEPT_STORES
 from jaxvem.space.layout import DofMap
-from jaxvem.space.operator import Nodes, Operator, to_mesh_order
+from jaxvem.space.operator import Nodes, to_mesh_order
 from jaxvem.space.space import Space
 
-KEPT = 3  # two for the difference, and one more to extrapolate from
+
+class Momentum(NamedTuple):
+    """The velocity times the mass matrix, as split arrays."""
+
+    nodes: Nodes
+    interior: Float[Array, "cells moments"]
 
 
-class Fields(NamedTuple):
-    """Split arrays."""
+class Store(NamedTuple):
+    """All that has a time derivative."""
 
-    flow: Vector  # the unknowns, with the given velocities and the pressure's level in them
-    node_momentum: Nodes
-    interior_momentum: Float[Array, "cells moments"]
-
-
-class Level(NamedTuple):
-    fields: Fields
-    length: Scalar  # of the step that led to it
-    capacitors: Mapping[str, AnyArray]
+    momentum: Momentum
+    capacitors: Mapping[str, AnyArray]  # the pressure in each Windkessel
 
 
 class Levels(NamedTuple):
-    levels: tuple[Level, ...]  # the latest first
+    """The latest first."""
+
+    flows: tuple[Vector, ...]  # the unknowns, with the given velocities and the pressure's level
+    stores: tuple[Store, ...]
+    lengths: Float[Array, " flows"]  # of the steps that led to each
     known: Int[Array, ""]
 
-    def with_latest(self, level: Level) -> "Levels":
-        return Levels((level, *self.levels[:-1]), self.known + 1)
+    @classmethod
+    def first(cls, flow: Vector, store: Store) -> "Levels":
+        return cls((flow,) * KEPT_FLOWS, (store,) * KEPT_STORES, jnp.ones(KEPT_FLOWS), jnp.int32(0))
+
+    def with_latest(self, flow: Vector, store: Store, length: Scalar) -> "Levels":
+        # Earlier flows only tell Newton where to start, which has no say in a derivative.
+        flows = flow, *lax.stop_gradient(self.flows[:-1])
+        lengths = jnp.append(length, self.lengths[:-1])
+        return Levels(flows, (store, *self.stores[:-1]), lengths, self.known + 1)
+
+    def without_latest(self) -> "Levels":
+        return Levels(self.flows[1:], self.stores[1:], self.lengths[1:], self.known - 1)
 
 
 def history_of(levels: Levels, space: Space) -> History:
-    counts, lengths, scheme = space.layout.counts, space.layout.lengths, space.scheme
+    counts, lengths = space.layout.counts, space.layout.lengths
 
-    def kernel(split: tuple, _: None) -> tuple[None, tuple[Array, ...]]:
-        dof_map, fields = split
-        nodes, interior, pressure = Operator(None, dof_map, scheme, space.parts).split(fields.flow)  # type: ignore[arg-type]
+    def kernel(split: tuple[DofMap, Vector, Momentum], _: None) -> tuple[None, tuple]:
+        dof_map, flows, momenta = split
         by_node = partial(to_mesh_order, space.parts, ids=dof_map.nodes, count=lengths.nodes)
-
-        def by_cell(values: Array, width: int) -> Array:
-            values = jnp.pad(values, ((0, 0), (0, width - values.shape[1])))
-            return to_mesh_order(space.parts, values, dof_map.cells, lengths.cells)[: counts.cells]
-
-        n_moments = fields.interior_momentum.shape[1]
-        return None, (
-            by_node(nodes)[: counts.nodes],
-            by_cell(interior, n_moments),
-            by_cell(pressure, scheme.n_basis(-1)),
-            by_node(fields.node_momentum)[: counts.nodes],
-            by_cell(fields.interior_momentum, n_moments),
+        by_cell = partial(to_mesh_order, space.parts, ids=dof_map.cells, count=lengths.cells)
+        states = jax.vmap(lambda flow: whole_state(flow, dof_map, space), 1)(flows)
+        nodes, interior = (
+            jax.vmap(by_node, 1)(momenta.nodes),
+            jax.vmap(by_cell, 1)(momenta.interior),
         )
+        return None, (*states, nodes[:, : counts.nodes], interior[:, : counts.cells])
 
-    wholes = [
-        (
-            level.length,
-            *space.parts.run(kernel, (space.dof_map, level.fields), None)[1],
-            level.capacitors,
-        )
-        for level in levels.levels
-    ]
-    return History(levels.known, *jax.tree.map(lambda *arrays: jnp.stack(arrays), *wholes))
+    # Split arrays are stacked along their second axis, since the first runs through the parts.
+    stores = jax.tree.map(lambda *all: jnp.stack(all, min(1, jnp.ndim(all[0]))), *levels.stores)
+    split = space.dof_map, jnp.stack(levels.flows, axis=1), stores.momentum
+    return History(
+        levels.known, levels.lengths, *space.parts.run(kernel, split, None)[1], stores.capacitors
+    )
 
 
 def levels_of(history: History, space: Space) -> Levels:
-    def kernel(dof_map: DofMap, whole: History) -> tuple[Fields, None]:
-        state = State(whole.nodes, whole.interior, whole.pressure)
-        return Fields(
-            flow_of(state, dof_map, space.scheme),
-            take_or(whole.node_momentum, dof_map.nodes),
-            take_or(whole.interior_momentum, dof_map.cells),
-        ), None
+    def kernel(dof_map: DofMap, whole: History) -> tuple[tuple[list[Vector], list[Momentum]], None]:
+        states = State(whole.nodes, whole.interior, whole.pressure)
+        flows = jax.vmap(lambda state: flow_of(state, dof_map, space.scheme))(states)
+        nodes = jax.vmap(take_or, (0, None))(whole.node_momentum, dof_map.nodes)
+        interior = jax.vmap(take_or, (0, None))(whole.interior_momentum, dof_map.cells)
+        return (list(flows), list(map(Momentum, nodes, interior))), None
 
-    def level(number: int) -> Level:
-        one = jax.tree.map(
-            lambda array: jnp.asarray(array)[number], history._replace(known=np.zeros(KEPT))
-        )
-        return Level(space.parts.run(kernel, space.dof_map, one)[0], one.lengths, one.capacitors)
-
-    return Levels(tuple(map(level, range(KEPT))), jnp.int32(history.known))
+    (flows, momenta), _ = space.parts.run(kernel, space.dof_map, history)
+    stores = tuple(
+        Store(momentum, {name: values[i] for name, values in history.capacitors.items()})
+        for i, momentum in enumerate(momenta)
+    )
+    return Levels(tuple(flows), stores, jnp.asarray(history.lengths), jnp.int32(history.known))

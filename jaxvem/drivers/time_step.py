@@ -3,14 +3,15 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float
 
 from jaxvem.arrays import Scalar, Vector
+from jaxvem.discrete.building import Inertia
 from jaxvem.discrete.equations import Equations
 from jaxvem.discrete.faults import Faults, any_fault
 from jaxvem.discrete.system import BoundaryData, System
@@ -18,7 +19,7 @@ from jaxvem.drivers.linear import LinearSolver, SolverAids
 from jaxvem.drivers.method import Controls, Method
 from jaxvem.drivers.root import find_root
 from jaxvem.drivers.stages import PatchFactors, RootData, factors_at_start
-from jaxvem.drivers.time_levels import Fields, Level, Levels
+from jaxvem.drivers.time_levels import Levels, Momentum, Store
 from jaxvem.element.forms import FULL_CONVECTION
 from jaxvem.physics.conditions import Charge
 from jaxvem.preconditioner.coarse import CellMeasures
@@ -29,6 +30,9 @@ from jaxvem.solvers.bdf import Difference, backward_difference, extrapolation
 from jaxvem.solvers.report import Report
 from jaxvem.space.space import Space
 from jaxvem.tracing import frozen
+
+Split = TypeVar("Split")
+Whole = TypeVar("Whole")
 
 # At rest, the residual of a short step is nearly all inertia, and a share of it would leave the
 # forces unknown. So the tolerance is relative to at most this many times the residual of the last
@@ -70,6 +74,15 @@ class StepData(NamedTuple):
     controls: Controls
 
 
+class _Start(NamedTuple):
+    """The split arrays from which Newton's starting point and its goal are found."""
+
+    system: System
+    plan: SplitPlan
+    guess: Vector
+    last_flow: Vector
+
+
 class TimeStepper(NamedTuple):
     data: StepData
     method: Method
@@ -77,54 +90,59 @@ class TimeStepper(NamedTuple):
     throw: bool
 
     def _on_parts(
-        self, kernel: Callable, problem: Sampled, x: Vector, whole: object = None
-    ) -> tuple:
-        """``kernel(equations, x, whole)`` gives split and whole results."""
+        self,
+        kernel: Callable[[Equations, Vector], tuple[Split, Whole]],
+        problem: Sampled,
+        x: Vector,
+    ) -> tuple[Split, Whole]:
         formulation, n_pieces = self.method.formulation, problem.boundary.n_pieces
-        return formulation.parts.run(
-            lambda split, whole: kernel(
-                Equations(split[0], formulation, n_pieces), split[1], whole
-            ),
-            (problem.system, x),
-            whole,
-        )
+
+        def on_one_part(split: tuple[System, Vector], _: None) -> tuple[Split, Whole]:
+            system, x = split
+            return kernel(Equations(system, formulation, n_pieces), x)
+
+        return formulation.parts.run(on_one_part, (problem.system, x), None)
+
+    def _by_part(self, flow: Vector) -> tuple[Float[Array, "parts n"], Float[Array, "parts m"]]:
+        """The velocities, and the pressures."""
+        space = self.data.space
+        n_pressures = space.layout.cell_ids.shape[1] * space.scheme.n_pressure
+        by_part = flow.reshape(space.parts.count, -1)
+        return by_part[:, :-n_pressures], by_part[:, -n_pressures:]
 
     def _problem(self, before: Levels, step: Step) -> Sampled:
-        (latest, earlier, *_), space = before.levels, self.data.space
-        second = (before.known >= 2) & (self.order == 2)
-        difference = backward_difference(step.length, latest.length, second)
-        fields, capacitors = jax.tree.map(
-            partial(_history, difference),
-            *((level.fields, level.capacitors) for level in (latest, earlier)),
-        )
-        velocities = frozen(latest.fields.flow).reshape(space.parts.count, -1)
-        speed = abs(velocities[:, : 3 * space.layout.node_ids.shape[1]]).max()
-        problem = self.data.sample(step.time, (difference.rate, speed), capacitors)
+        space, second = self.data.space, (before.known >= 2) & (self.order == 2)
+        difference = backward_difference(step.length, before.lengths[0], second)
+        momentum, capacitors = jax.tree.map(partial(_history, difference), *before.stores[:2])
+        speed = abs(self._by_part(frozen(before.flows[0]))[0]).max()
+        problem = self.data.sample(step.time, Inertia(difference.rate, speed), capacitors)
         system = problem.system._replace(
             tables=space.tables,
             dof_map=space.dof_map,
-            load=problem.system.load + problem.density * fields.node_momentum,
-            interior_load=problem.system.interior_load + problem.density * fields.interior_momentum,
+            load=problem.system.load + problem.density * momentum.nodes,
+            interior_load=problem.system.interior_load + problem.density * momentum.interior,
         )
         return problem._replace(system=system)
 
+    def _guess(self, before: Levels, step: Step) -> Vector:
+        velocities = jnp.stack([self._by_part(flow)[0].ravel() for flow in before.flows])
+        # The first state is a projection, which has no pressure to extrapolate from.
+        weights = extrapolation(step.length, before.lengths, velocities, before.known - 1)
+        return weights @ jnp.stack(before.flows)
+
     def _root_data(self, before: Levels, step: Step, problem: Sampled) -> RootData:
-        data, lengths = self.data, jnp.stack([level.length for level in before.levels[:2]])
+        data, before, step = self.data, *frozen((before, step))
         aids = SolverAids(
             problem.boundary, data.whole_plan, CellMeasures.of(data.space.geometry), data.controls
         )
-        # The first state is a projection, which has no pressure to extrapolate from.
-        weights = extrapolation(step.length, lengths, before.known - 1)
-        flows = [level.fields.flow for level in before.levels]
-        guess = sum(weight * flow for weight, flow in zip(weights, flows, strict=True))
 
-        def kernel(split: tuple, aids: SolverAids) -> tuple[Vector, Scalar]:
-            system, plan, guess, last = split
-            linear = LinearSolver(system, plan, aids, self.method)
-            return linear.equations.unknowns_of(guess), _reference(linear, last)
+        def kernel(split: _Start, aids: SolverAids) -> tuple[Vector, Scalar]:
+            linear = LinearSolver(split.system, split.plan, aids, self.method)
+            return linear.equations.unknowns_of(split.guess), _reference(linear, split.last_flow)
 
-        split, aids = frozen(((problem.system, data.split_plan, guess, flows[0]), aids))
-        initial, reference = data.space.parts.run(kernel, split, aids)
+        start = _Start(problem.system, data.split_plan, self._guess(before, step), before.flows[0])
+        start, aids = frozen((start, aids))
+        initial, reference = data.space.parts.run(kernel, start, aids)
         limits = data.controls.limits
         limits = limits._replace(
             steps=jnp.where(any_fault(frozen(problem.faults)), 0, limits.steps)
@@ -145,28 +163,27 @@ class TimeStepper(NamedTuple):
         problem = self._problem(before, step)
         data = self._root_data(before, step, problem)._replace(kept=kept)
         x, report = find_root(data, self.method, False, self.throw)
-        fields, fluxes = self._on_parts(_fields, problem, x, whole=before.known > 0)
+        (flow, momentum), fluxes = self._on_parts(_results, problem, x)
+        velocities, pressures = self._by_part(flow)  # those of the first projection are impulses
+        flow = jnp.hstack([velocities, pressures * (before.known > 0)]).ravel()
         capacitors = {
             name: offset + slope * fluxes[problem.outlets[name]]
             for name, (offset, slope) in problem.charges.items()
         }
+        faults = frozen(problem.faults)
         return Stepped(
-            before.with_latest(Level(fields, step.length, capacitors)),
-            replace(
-                report, converged=report.converged & ~any_fault(faults := frozen(problem.faults))
-            ),
+            before.with_latest(flow, Store(momentum, capacitors), step.length),
+            replace(report, converged=report.converged & ~any_fault(faults)),
             faults,
             self._outputs(problem, x),
         )
 
     def outputs_at(self, levels: Levels, time: Scalar) -> Outputs:
         """Of the latest state, by the equations of the step that led to it."""
-        latest, *earlier = levels.levels
-        problem = self._problem(
-            Levels(tuple(earlier), levels.known - 1), Step(time, latest.length, jnp.array(True))
-        )
+        step = Step(time, levels.lengths[0], observed=jnp.array(True))
+        problem = self._problem(levels.without_latest(), step)
         x, _ = self._on_parts(
-            lambda e, flow, _: (e.unknowns_of(flow), None), problem, latest.fields.flow
+            lambda equations, flow: (equations.unknowns_of(flow), None), problem, levels.flows[0]
         )
         return self._outputs(problem, x)
 
@@ -192,11 +209,9 @@ def _reference(linear: LinearSolver, last_flow: Vector) -> Scalar:
     return jnp.minimum(at_rest, MOST_OF_CHANGE * change + share * at_rest)
 
 
-def _fields(
-    equations: Equations, x: Vector, has_pressure: Bool[Array, ""]
-) -> tuple[Fields, Array | None]:
-    """And the flux through each outlet that has a resistance."""
-    operator, outlets = equations.operator, equations.system.resistances
-    nodes, interior, pressure = operator.split(x + equations.baseline)
-    flow = operator.join(nodes, interior, pressure * has_pressure)
-    return Fields(flow, *equations.momentum(x)), outlets and outlets.fluxes(nodes, equations.parts)
+def _results(equations: Equations, x: Vector) -> tuple[tuple[Vector, Momentum], Array]:
+    """The flow and its momentum, and the flux through each outlet that has a resistance."""
+    flow, outlets = x + equations.baseline, equations.system.resistances
+    nodes = equations.operator.split(flow)[0]
+    fluxes = jnp.zeros(0) if outlets is None else outlets.fluxes(nodes, equations.parts)
+    return (flow, Momentum(*equations.momentum(x))), fluxes

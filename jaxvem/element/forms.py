@@ -19,7 +19,12 @@ from jaxvem.element.cell import Cell, Enhancement
 from jaxvem.element.projections import Features, Projections, project
 from jaxvem.element.rheology import Rheology, Thinning
 from jaxvem.element.scheme import Scheme
-from jaxvem.element.stabilisation import BRINKMAN_SHARE, CONVECTIVE_SHARE, moment_weight
+from jaxvem.element.stabilisation import (
+    BRINKMAN_SHARE,
+    CONVECTIVE_SHARE,
+    INERTIA_SHARE,
+    moment_weight,
+)
 from jaxvem.polynomials.monomials import (
     dimension,
     products,
@@ -107,8 +112,10 @@ def stabilisation_scale(
             (material.density * mean_velocity) ** 2
         ).sum()
         scale = jnp.sqrt(scale**2 + advective)
-    if material.drag is not None:
-        scale += BRINKMAN_SHARE * mean_of(material.drag) * material.size**2
+    if material.resistance is not None:
+        scale += BRINKMAN_SHARE * mean_of(material.resistance) * material.size**2
+    if material.inertia is not None:
+        scale += INERTIA_SHARE * material.inertia * material.size**2
     return scale * material.size
 
 
@@ -207,7 +214,7 @@ class OseenWeights(NamedTuple):
 
 def cell_oseen(
     cell: Cell,
-    fit_in_basis: Float[Array, "n lower"],
+    fit_in_basis: Float[Array, "n lower_or_n"],
     weights: OseenWeights,
     features: Features,
     scheme: Scheme,
@@ -222,10 +229,13 @@ def cell_oseen(
     if weights.pressure is not None:
         constant = np.eye(3)[:, :, None] * (np.arange(stress.shape[2]) == 0)
         stress -= weights.pressure * constant.astype(stress.dtype)
-    body = jnp.zeros_like(u.low) if weights.resistance is None else weights.resistance * u.low
+    body, higher = jnp.zeros_like(u.low), fit_in_basis[:, lowest:]
+    if weights.resistance is not None:
+        body += weights.resistance * u.low
+        stabilised["fit"] += weights.resistance * (u.fit @ higher) @ higher.T
     if weights.wind is not None:
         # Written out, such short sums fuse with their neighbours; as reductions they are slow.
         convected = reduce(add, (weights.wind[j] * u.gradient[:, j] for j in range(3)))
         body += convected[:, :lowest]
-        stabilised["fit"] += convected[:, lowest:] @ fit_in_basis[:, lowest:].T
+        stabilised["fit"] += convected[:, lowest:] @ fit_in_basis[:, lowest : stress.shape[2]].T
     return test(Projections(stress, body, enhanced=None, **stabilised))[0]

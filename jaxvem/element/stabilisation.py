@@ -22,6 +22,8 @@ STRETCH_SHARE = 0.01
 # Weights of |ū| h and α h² beside 2ν. Without the first, Newton diverges at high Péclet numbers.
 CONVECTIVE_SHARE = 0.2
 BRINKMAN_SHARE = 0.02
+# The same in the mass matrix. With α's weight, short steps take 1.5 times the iterations.
+INERTIA_SHARE = 0.1
 # The share of that stiffness for Π⁰ₖv - Πv. More locks a flow along the cell. With less, the load
 # of a lubrication flow excites the hourglass modes.
 VISCOUS_MOMENT_SHARE = 0.1

@@ -62,9 +62,10 @@ class NodeSmoother:
             scaled = self.damping.tables._replace(friction=self.damping.tables.friction / scale)
             self.damping = rounded(self.damping._replace(tables=scaled))
         tables, dof_map = operator.tables, operator.dof_map
+        n_used = operator.scheme.n_basis(-1 if at_rest.resistance is None else 0)
         self.fit_in_basis = jnp.matmul(
             tables.enhancement.fit_moments,
-            tables.enhancement.coefficients[:, : operator.scheme.n_basis(-1)].swapaxes(1, 2),
+            tables.enhancement.coefficients[:, :n_used].swapaxes(1, 2),
             precision=lax.Precision.HIGHEST,
         )
         real = (tables.weights > 0).astype(SINGLE)

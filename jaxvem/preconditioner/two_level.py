@@ -29,6 +29,9 @@ from jaxvem.space.operator import to_rows
 # The smoother's viscosity grows by this share of what convection adds to the stabilisation. That
 # moves its spectrum off the imaginary axis, and takes a tenth off the iterations.
 ARTIFICIAL_VISCOSITY = 0.1
+# A resistance acts on Π⁰ₖv, of which the smoother sees only the fit. This share of it goes into the
+# smoother's stabilisation for the rest, and halves the iterations where resistance or inertia rule.
+UNSEEN_RESISTANCE = 0.08
 
 
 class TwoLevel:
@@ -53,12 +56,15 @@ class TwoLevel:
     ) -> OseenWeights:
         """For the smoother, from the stabilisation's ``scales`` and each cell's mean velocity."""
         material = self.equations.system.material
-        size, viscosity, resistance = material.size, material.viscosity, material.drag
+        size, viscosity, resistance = material.size, material.viscosity, None
         added = ARTIFICIAL_VISCOSITY * (scales - self.equations.scales)
+        if material.drag is not None:
+            resistance = jax.vmap(mean_of)(material.drag) * size**3
+            scales += UNSEEN_RESISTANCE * resistance
         weights = OseenWeights(
             viscous=jax.vmap(mean_of)(viscosity) * size + added,
             stabilisation=scales,
-            resistance=None if resistance is None else jax.vmap(mean_of)(resistance) * size**3,
+            resistance=resistance,
             wind=None if wind is None else wind * size[:, None] ** 2,
         )
         return rounded(jax.tree.map(lambda weight: weight / self.coarse.scale, weights))

@@ -31,16 +31,16 @@ class RunReport(Report):
 
 
 class History(NamedTuple):
-    """What a run needs to go on: its last three states, the latest first, in the mesh's order."""
+    """What a run needs to go on: its last states, the latest first, in the mesh's order."""
 
     known: Int[AnyArray, ""]  # how many states the run has had
-    lengths: Float[AnyArray, "3"]  # of the steps that led to each
-    nodes: Float[AnyArray, "3 nodes 3"]
-    interior: Float[AnyArray, "3 cells moments"]
-    pressure: Float[AnyArray, "3 cells lower"]
-    node_momentum: Float[AnyArray, "3 nodes 3"]  # the velocity times the mass matrix
-    interior_momentum: Float[AnyArray, "3 cells moments"]
-    capacitors: dict[str, Float[AnyArray, "3"]]  # the pressure in each Windkessel
+    lengths: Float[AnyArray, " flows"]  # of the steps that led to each
+    nodes: Float[AnyArray, "flows nodes 3"]
+    interior: Float[AnyArray, "flows cells moments"]
+    pressure: Float[AnyArray, "flows cells lower"]
+    node_momentum: Float[AnyArray, "stores nodes 3"]  # the velocity times the mass matrix
+    interior_momentum: Float[AnyArray, "stores cells moments"]
+    capacitors: dict[str, Float[AnyArray, " stores"]]  # the pressure in each Windkessel
 
 
 @register_fields()

@@ -8,6 +8,10 @@ from jaxvem.results.saved_checks import check_array
 
 Arrays = dict[str, np.ndarray]
 
+# The states that a history keeps. Flows are to extrapolate from. Of the stores of momentum, two are
+# for the next backward difference, and one more for the last, which the final forces need.
+KEPT_FLOWS, KEPT_STORES = 6, 3
+
 
 class RunArrays(NamedTuple):
     header: dict[str, Any]  # the nesting of the arrays
@@ -54,10 +58,12 @@ def run_from_arrays(saved: RunArrays, nodes: tuple, interior: tuple, pressure: t
     check_array(run, "times", "f", (max(1, len(run["times"])),))
     check_array(history := run["history"], "known", "i", ())
     shapes = {"nodes": nodes, "interior": interior, "pressure": pressure, "lengths": ()}
-    for name, shape in (shapes | {"node_momentum": nodes, "interior_momentum": interior}).items():
-        check_array(history, name, "f", (3, *shape))
+    for name, shape in shapes.items():
+        check_array(history, name, "f", (KEPT_FLOWS, *shape))
+    for name, shape in {"node_momentum": nodes, "interior_momentum": interior}.items():
+        check_array(history, name, "f", (KEPT_STORES, *shape))
     for name in history["capacitors"]:
-        check_array(history["capacitors"], name, "f", (3,))
+        check_array(history["capacitors"], name, "f", (KEPT_STORES,))
     for name, value in run["report"].items():
         check_array(run["report"], name, value.dtype.kind, (), finite=name == "time")
     return run

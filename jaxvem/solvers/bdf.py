@@ -3,12 +3,10 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+import numpy as np
+from jaxtyping import Array, Bool, Float
 
 from jaxvem.arrays import Scalar
-
-# A step of more than this many times the last starts from the last state, not an extrapolation.
-MOST_GROWTH = 3.1
 
 
 class Difference(NamedTuple):
@@ -25,15 +23,21 @@ def backward_difference(length: Scalar, last_length: Scalar, second: Bool[Array,
 
 
 def extrapolation(
-    length: Scalar, last_lengths: Float[Array, "2"], known: Int[Array, ""]
-) -> Float[Array, "3"]:
-    """The weights of the last three values, of which so many are ``known``, a step later."""
-    first, second = jnp.where(jnp.arange(2) + 1 < known, last_lengths, length)
-    linear = (known >= 2) & (length < MOST_GROWTH * first)
-    quadratic = linear & (known >= 3) & (first < MOST_GROWTH * second)
-    # Newton's form, with divided differences as weights.
-    slope, older_slope = jnp.array([1, -1, 0]) / first, jnp.array([0, 1, -1]) / second
-    curvature = (slope - older_slope) / (first + second)
-    return jnp.array([1, 0, 0]) + length * (
-        linear * slope + quadratic * (length + first) * curvature
-    )
+    length: Scalar, last_lengths: Float[Array, " n"], values: Float[Array, "n m"], known: Array
+) -> Float[Array, " n"]:
+    """The weights of the last values, the latest first, that best predict the next one.
+
+    It is Newton's series, cut off after its least term. So a smooth flow gets a high order, and
+    one that has just jumped, or whose changes are only noise, a low one. Only the first ``known``
+    values count, and ``last_lengths`` are those of the steps that led to each.
+    """
+    count = len(last_lengths)
+    usable = jnp.arange(count) < jnp.maximum(known, 1)
+    lengths = jnp.where(usable, last_lengths, length) / length
+    ages = 1 + jnp.cumsum(lengths) - lengths  # in steps before the next value
+    # Lagrange's weights for the polynomial through the first one, two, three and more values.
+    gaps, within = ages - ages[:, None], np.tri(count, dtype=bool)
+    factors = jnp.where(np.eye(count, dtype=bool), 1, ages / (gaps + np.eye(count)))
+    weights = within * jnp.cumprod(factors, axis=1).T
+    terms = jnp.diff(weights, axis=0, prepend=0) @ values
+    return weights[jnp.where(usable, (terms**2).sum(axis=1), jnp.inf).argmin()]
