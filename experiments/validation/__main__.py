@@ -17,12 +17,13 @@ import jax
 import jaxvem as vem
 from experiments import flows
 from experiments.stretched import MESHES
-from experiments.validation import bodies
+from experiments.validation import bodies, fluids, unsteady
 from experiments.validation.cavity import cavity
 from experiments.validation.cylinder import cylinder
 from experiments.validation.ducts import channel, creeping, square_duct
 from experiments.validation.plots import plot_all
-from experiments.validation.records import Record
+from experiments.validation.records import PICTURES, Record
+from experiments.validation.shedding import shedding
 from experiments.validation.step import step
 from jaxvem.files.atomic import atomic_write
 
@@ -41,6 +42,18 @@ CASES: dict[str, Callable[[bool], Record]] = {
     "cut-stream": partial(bodies.sphere_in_stream, 5000),
     "periodic-k2": partial(bodies.periodic_rates, 2, (500, 4000)),
     "periodic-k3": partial(bodies.periodic_rates, 3, (200, 1600)),
+    **{f"power-law-{n}": partial(fluids.power_law, n) for n in (0.5, 1.5)},
+    "wall-shear": fluids.wall_shear,
+    "navier-slip": partial(fluids.navier_slip, 2.0),
+    "taylor-couette": fluids.taylor_couette,
+    "flow-split": fluids.flow_split,
+    **{f"blood-{name}": partial(fluids.blood, flows.CASES[name]) for name in ("junction", "bend")},
+    "great-resistances": partial(fluids.great_resistances, flows.CASES["junction"]),
+    "windkessel": unsteady.windkessel,
+    "womersley": partial(unsteady.womersley, 5.0),
+    "leaving-vortex": unsteady.leaving_vortex,
+    "taylor-green": partial(unsteady.taylor_green, 14),
+    "shedding": partial(shedding, 11, 2, 0.005),
     "channel-slender": partial(
         channel, partial(vem.cube_mesh, (200, 4, 4), ((0, 0, 0), (50, 1, 1))), 2
     ),
@@ -66,7 +79,7 @@ def describe(name: str, record: Record) -> str:
         target = f"at most {check['limit']:g}"
         if "reference" in check:
             target = (
-                f"{check['error']:+.4%} from {check['reference']:.7g}, within {check['limit']:.1%}"
+                f"{check['error']:+.4%} from {check['reference']:.7g}, within {check['limit']:.2%}"
             )
         verdict = "met" if check["met"] else "MISSED"
         lines.append(f"  {check['quantity']} = {check['value']:.7g} ({target}: {verdict})")
@@ -76,7 +89,7 @@ def describe(name: str, record: Record) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser("python -m experiments.validation", description=__doc__)
     parser.add_argument("cases", nargs="*", default=["*"], help=f"patterns for {', '.join(CASES)}")
-    parser.add_argument("--output", type=Path, default=Path("results/validation"))
+    parser.add_argument("--output", type=Path, default=PICTURES)
     parser.add_argument("--progress", action="store_true", help="print each Newton step")
     arguments = parser.parse_args()
     names = []

@@ -1,16 +1,20 @@
 """Flows in and round shapes that are cut from Voronoi meshes, and through periodic sides."""
 
-from pathlib import Path
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 import jaxvem as vem
-from experiments.validation.records import Record, at_most, close_to, published, recorded_solve
+from experiments.validation.records import (
+    PICTURES,
+    Record,
+    at_most,
+    close_to,
+    published,
+    recorded_solve,
+)
 from jaxvem.shapes import Cylinder, Shape, Sphere
 
-PICTURES = Path("results/validation")
 QUARTER = {"ymin": vem.Symmetry(), "zmin": vem.Symmetry()}
 TOLERANCE = 1e-8
 

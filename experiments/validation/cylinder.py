@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxvem as vem
-from experiments.validation.cylinder_mesh import DIAMETER, HEIGHT, cylinder_mesh, section
+from experiments.validation.cylinder_mesh import DIAMETER, HEIGHT, SPATIAL, cylinder_mesh, section
 from experiments.validation.records import Record, at_most, close_to, published, recorded_solve
 
 PROBES = np.array([[0.45, 0.2, 0.205], [0.55, 0.2, 0.205]])
@@ -32,7 +32,7 @@ def cylinder(n: int, progress: bool) -> Record:
     imbalance = abs(float(solution.flux("outlet")) / float(solution.flux("inlet")) + 1)
     checks.append(at_most("flux imbalance", imbalance, 1e-12))
 
-    plane, quadrilaterals = section(n)
+    plane, quadrilaterals = section(n, SPATIAL)
     centres = np.c_[plane[quadrilaterals].mean(axis=1), np.full(len(quadrilaterals), HEIGHT / 2)]
     speed = np.linalg.norm(solution.velocity(centres), axis=1)
     return record | {"checks": checks, "n": n, "speed": speed.tolist()}

@@ -2,13 +2,20 @@
 
 import json
 import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+from scipy.interpolate import CubicSpline
+
 import jaxvem as vem
 from jaxvem.physics.flows import Flow
+from jaxvem.solvers.report import Report
 
 Record = dict[str, Any]
+
+PICTURES = Path("results/validation")
 
 
 def published(name: str) -> Record:
@@ -16,18 +23,37 @@ def published(name: str) -> Record:
 
 
 def recorded_solve(flow: Flow, space: vem.Space, **options: Any) -> tuple[vem.Solution, Record]:
-    """The time includes any compilation."""
     start = time.perf_counter()
     solution = vem.solve(flow, space, **options)
-    return solution, {
+    return solution, _record(space, solution.report, start)
+
+
+def recorded_run(
+    flow: Flow | Callable, space: vem.Space, times: np.ndarray, **options: Any
+) -> tuple[vem.Run, Record]:
+    start = time.perf_counter()
+    run = vem.evolve(flow, space, times, **options)
+    return run, _record(space, run.report, start) | {"steps": int(run.report.steps)}
+
+
+def _record(space: vem.Space, report: Report, start: float) -> Record:
+    """The time includes any compilation."""
+    return {
         "cells": space.mesh.n_cells,
         "degree": space.degree,
         "unknowns": space.n_dofs,
-        "newton_steps": int(solution.report.newton_steps),
-        "linear_iterations": int(solution.report.linear_iterations),
+        "newton_steps": int(report.newton_steps),
+        "linear_iterations": int(report.linear_iterations),
         "seconds": round(time.perf_counter() - start, 1),
         "checks": [],
     }
+
+
+def peak(times: np.ndarray, values: np.ndarray) -> tuple[float, float]:
+    """The time and the value of the greatest, on a spline through the samples."""
+    fine = np.linspace(times[0], times[-1], 100 * len(times))
+    curve = CubicSpline(times, values)(fine)
+    return float(fine[curve.argmax()]), float(curve.max())
 
 
 def at_most(quantity: str, value: float, limit: float) -> Record:

@@ -1,0 +1,55 @@
+"""Schäfer and Turek's case 2D-2: a cylinder sheds vortices at Re = 100."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+import jaxvem as vem
+from experiments.validation.cylinder_mesh import DIAMETER, HEIGHT, slab_mesh
+from experiments.validation.records import PICTURES, Record, close_to, peak, published, recorded_run
+
+LIMITS = {"strouhal": 0.01, "drag": 0.01, "lift": 0.03}
+# Long steps lead to the periodic state, in which short ones then follow three periods.
+LONG_STEP, SETTLED, END = 0.025, 4.0, 5.2
+Signal = Float[np.ndarray, " steps"]
+
+
+def _inflow(x: jax.Array) -> jax.Array:
+    return jnp.array([6 * x[1] * (HEIGHT - x[1]) / HEIGHT**2, 0, 0])
+
+
+def figures(times: Signal, drag: Signal, lift: Signal) -> dict[str, float]:
+    """Of the last whole period, between two times at which the lift rises through zero."""
+    before = np.flatnonzero((lift[:-1] < 0) & (lift[1:] >= 0))[-2:]
+    first, last = (np.interp(0, lift[i : i + 2], times[i : i + 2]) for i in before)
+    period = slice(before[0], before[1] + 2)
+    return {
+        "strouhal": DIAMETER / (last - first),
+        "drag": peak(times[period], drag[period])[1],
+        "lift": peak(times[period], lift[period])[1],
+    }
+
+
+def shed(n: int, degree: int, step: float, progress: bool) -> tuple[vem.Run, Record]:
+    """From rest. It observes the coefficients of drag and lift."""
+    mesh = slab_mesh(n)
+    depth = np.ptp(mesh.points[:, 2])
+    boundary = {"inlet": vem.Velocity(_inflow), "outlet": vem.Outflow(), "sides": vem.Symmetry()}
+    return recorded_run(
+        vem.NavierStokes(0.001, boundary | {"*": vem.NoSlip()}),
+        vem.Space(mesh, degree),
+        np.r_[np.arange(0, SETTLED - LONG_STEP / 2, LONG_STEP), np.arange(SETTLED, END, step)],
+        observe=lambda solution, t: 2 * solution.force("cylinder")[:2] / (DIAMETER * depth),
+        tolerance=1e-5,
+        progress=progress,
+    )
+
+
+def shedding(n: int, degree: int, step: float, progress: bool) -> Record:
+    run, record = shed(n, degree, step, progress)
+    times, (drag, lift) = np.asarray(run.times[1:]), np.asarray(run.observed).T
+    ours, reference = figures(times, drag, lift), published("shedding")["values"]
+    record["checks"] = [close_to(name, ours[name], reference[name], LIMITS[name]) for name in ours]
+    run.final.plot(PICTURES / "validation-wake.png", "z")
+    return record | {"times": times.tolist(), "drag": drag.tolist(), "lift": lift.tolist()}
