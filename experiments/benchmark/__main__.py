@@ -25,6 +25,9 @@ SECTIONS = [
     "cutting",
     "apply",
     "gradient",
+    "steps",
+    "long_gradient",
+    "pimplefoam",
     "devices",
     "gpu",
 ]

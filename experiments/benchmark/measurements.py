@@ -2,7 +2,6 @@
 
 import json
 import re
-import resource
 import sys
 import time
 from collections.abc import Callable
@@ -12,8 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxvem as vem
+from experiments.benchmark import stepping
 from experiments.benchmark.cut_shapes import CUT_SHAPES
 from experiments.benchmark.runner import RESULTS
+from experiments.benchmark.timing import best, kept_mesh, listen_for_compilations, peak_gb, timed
 from experiments.examples import example_2, example_2_force, family_mesh
 from experiments.flows import CASES
 from experiments.validation.cavity import cavity_flow, extrema, graded_seeds
@@ -27,40 +28,6 @@ from jaxvem.space.memory import estimate_memory
 
 CAVITY_TOLERANCE = 1e-4  # as in the race's simpleFoam case. The extrema have settled by then.
 
-_compiling: list[tuple[float, float]] = []
-
-
-def _mesh(family: str, cells: int) -> vem.Mesh:
-    if family != "cvt":
-        return family_mesh(family, cells)
-    path = RESULTS / f"cvt-{cells}.npy"  # Lloyd's steps take longer than the solve
-    if path.exists():
-        return vem.voronoi_mesh(np.load(path))
-    mesh = vem.voronoi_mesh(cells, lloyd=10)
-    np.save(path, mesh.seeds)
-    return mesh
-
-
-def _timed(work: Callable) -> tuple[object, float, float]:
-    """The result, the seconds that it ran, and the seconds that JAX traced and compiled."""
-    _compiling.clear()
-    start = reached = time.time()
-    result, compiling = jax.block_until_ready(work()), 0.0
-    for first, last in sorted(_compiling):  # spans nest
-        compiling, reached = compiling + max(0, last - max(first, reached)), max(reached, last)
-    return result, time.time() - start - compiling, compiling
-
-
-def _best(work: Callable, repeats: int = 3) -> float:
-    """Wall time after a first run that compiles."""
-    jax.block_until_ready(work())
-    return min(sum(_timed(work)[1:]) for _ in range(repeats))
-
-
-def _peak_gb() -> float:
-    on_device = (jax.devices()[0].memory_stats() or {}).get("peak_bytes_in_use")
-    return (on_device or 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss) / 1e9
-
 
 def _new_space(mesh: vem.Mesh, degree: int) -> vem.Space:
     forget(mesh.topology)  # numbering and aggregation belong to the cost of a new mesh
@@ -72,9 +39,9 @@ def device() -> dict:
 
 
 def navier_stokes(family: str, cells: int, degree: int) -> dict:
-    mesh, flow = _mesh(family, cells), example_2().flow
-    space, building, first = _timed(lambda: vem.Space(mesh, degree))
-    solution, solving, second = _timed(lambda: vem.solve(flow, space))
+    mesh, flow = kept_mesh(family, cells), example_2().flow
+    space, building, first = timed(lambda: vem.Space(mesh, degree))
+    solution, solving, second = timed(lambda: vem.solve(flow, space))
     return {
         "cells": mesh.n_cells,
         "unknowns": space.n_dofs,
@@ -83,7 +50,7 @@ def navier_stokes(family: str, cells: int, degree: int) -> dict:
         "space_seconds": building,
         "seconds": building + solving,
         "compile_seconds": first + second,
-        "peak_gb": _peak_gb(),
+        "peak_gb": peak_gb(),
         "estimate_gb": estimate_memory(mesh.topology, space.scheme) / 1e9,
         "padding": float(space.layout.padding),
     }
@@ -95,7 +62,9 @@ def _stokes_flow() -> vem.Stokes:
 
 
 def stokes(family: str, cells: int, degree: int) -> dict:
-    solution = vem.solve(_stokes_flow(), vem.Space(_mesh(family, cells), degree), tolerance=1e-8)
+    solution = vem.solve(
+        _stokes_flow(), vem.Space(kept_mesh(family, cells), degree), tolerance=1e-8
+    )
     return {"iterations": int(solution.report.linear_iterations)}
 
 
@@ -104,7 +73,7 @@ def engineers_flows() -> dict:
 
     def run(mesh: vem.Mesh, flow: vem.NavierStokes) -> tuple[float, vem.Solution]:
         for _ in range(2):
-            solution, *seconds = _timed(lambda: vem.solve(flow, vem.Space(mesh), tolerance=1e-8))
+            solution, *seconds = timed(lambda: vem.solve(flow, vem.Space(mesh), tolerance=1e-8))
         return sum(seconds) / len(solution.dofs), solution
 
     lid = {"zmax": vem.Velocity((1, 0, 0)), "*": vem.NoSlip()}
@@ -122,12 +91,12 @@ def engineers_flows() -> dict:
 
 
 def race(family: str, cells: int, degree: int) -> dict:
-    mesh, (flow, velocity, pressure) = _mesh(family, cells), example_2()
+    mesh, (flow, velocity, pressure) = kept_mesh(family, cells), example_2()
     flow = vem.NavierStokes(flow.viscosity, flow.boundary, example_2_force)
     solution = vem.solve(flow, _new_space(mesh, degree))
     error = float(solution.errors(velocity, pressure).velocity_h1)
     seconds = min(
-        sum(_timed(lambda: vem.solve(flow, _new_space(mesh, degree)))[1:]) for _ in range(2)
+        sum(timed(lambda: vem.solve(flow, _new_space(mesh, degree)))[1:]) for _ in range(2)
     )
     return {
         "unknowns": len(solution.dofs),
@@ -151,27 +120,25 @@ def cavity(cells: int) -> dict:
 
 
 def space(degree: int, export: str) -> dict:
-    mesh = _mesh("random", 2000)
+    mesh = kept_mesh("random", 2000)
     names = "face_offsets", "face_vertices", "cell_offsets", "cell_faces"
     np.savez(export, points=mesh.points, **{name: getattr(mesh.topology, name) for name in names})
     return {
-        "ms_per_cell": 1e3 * _best(lambda: _new_space(mesh, degree), 2) / mesh.n_cells,
-        "ms_per_cell_for_new_points": 1e3
-        * _best(lambda: vem.Space(mesh, degree), 1)
-        / mesh.n_cells,
+        "ms_per_cell": 1e3 * best(lambda: _new_space(mesh, degree), 2) / mesh.n_cells,
+        "ms_per_cell_for_new_points": 1e3 * best(lambda: vem.Space(mesh, degree), 1) / mesh.n_cells,
     }
 
 
 def cutting(cells: int, shape: str) -> dict:
     """Beside the time to generate the random Voronoi cells. It includes reading the surface."""
-    mesh, *generating = _timed(lambda: vem.voronoi_mesh(cells))
+    mesh, *generating = timed(lambda: vem.voronoi_mesh(cells))
     make = CUT_SHAPES[shape](RESULTS)
-    cut, *seconds = _timed(lambda: mesh.cut(make(), "wall"))
+    cut, *seconds = timed(lambda: mesh.cut(make(), "wall"))
     return {
         "cells_left": cut.n_cells,
         "seconds": sum(seconds),
         "over_generating": sum(seconds) / sum(generating),
-        "peak_gb": _peak_gb(),
+        "peak_gb": peak_gb(),
     }
 
 
@@ -191,13 +158,13 @@ def _operator(space: vem.Space) -> tuple[Callable, tuple]:
 
 
 def apply() -> dict:
-    space = vem.Space(_mesh("random", 2000))
+    space = vem.Space(kept_mesh("random", 2000))
     operator, arguments = _operator(space)
-    ours = _best(lambda: operator(*arguments), 20)
+    ours = best(lambda: operator(*arguments), 20)
     matrix, x = vem.assemble(_stokes_flow(), space)
-    theirs = _best(lambda: matrix @ x, 5)
+    theirs = best(lambda: matrix @ x, 5)
     large = jnp.ones(2**27)
-    bandwidth = large.nbytes / _best(large.sum, 5)
+    bandwidth = large.nbytes / best(large.sum, 5)
     tables = sum(table.nbytes for table in jax.tree.leaves(space.tables))
     return {
         "microseconds_per_cell": 1e6 * ours / 2000,
@@ -210,7 +177,7 @@ def apply() -> dict:
 
 
 def objective(variable: str, gradient: bool) -> dict:
-    mesh, flow = _mesh("cvt", 5000), example_2().flow
+    mesh, flow = kept_mesh("cvt", 5000), example_2().flow
     if variable == "unloaded geometry":
         flow = vem.NavierStokes(flow.viscosity, flow.boundary)
 
@@ -225,14 +192,14 @@ def objective(variable: str, gradient: bool) -> dict:
     if variable == "parameters":
         function, arguments = of_parameters, (np.array([0.5, 1.0]), vem.Space(mesh))
     compiled = jax.jit(jax.value_and_grad(function) if gradient else function)
-    compiling = _timed(lambda: compiled(*arguments))[2]
-    seconds = min(_timed(lambda: compiled(*arguments))[1] for _ in range(2))
-    return {"seconds": seconds, "compile_seconds": compiling, "peak_gb": _peak_gb()}
+    compiling = timed(lambda: compiled(*arguments))[2]
+    seconds = min(timed(lambda: compiled(*arguments))[1] for _ in range(2))
+    return {"seconds": seconds, "compile_seconds": compiling, "peak_gb": peak_gb()}
 
 
 def sharding() -> dict:
     jax.config.update("jax_num_cpu_devices", 8)
-    mesh, devices = _mesh("cvt", 30_000), jax.devices("cpu")
+    mesh, devices = kept_mesh("cvt", 30_000), jax.devices("cpu")
 
     def held(space: vem.Space) -> int:
         arrays = [a for a in jax.tree.leaves(space) if isinstance(a, jax.Array)]
@@ -265,9 +232,6 @@ def sharding() -> dict:
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    jax.monitoring.register_event_time_span_listener(
-        lambda event, first, last, **_: (
-            _compiling.append((first, last)) if "compile" in event else None
-        )
-    )
-    print(json.dumps(globals()[sys.argv[1]](**json.loads(sys.argv[2]))))
+    listen_for_compilations()
+    measurement = (vars(stepping) | globals())[sys.argv[1]]
+    print(json.dumps(measurement(**json.loads(sys.argv[2]))))

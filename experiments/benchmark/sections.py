@@ -147,15 +147,31 @@ def apply() -> None:
     _show("random Voronoi", measure("apply"))
 
 
+def _beside_value(label: str, name: str, **arguments: object) -> None:
+    value, both = (measure(name, cache=False, gradient=flag, **arguments) for flag in (False, True))
+    _show(f"{label}, value", value)
+    _show(f"{label}, with gradient", both)
+    _show(f"{label}, ratio", {key: both[key] / value[key] for key in ("seconds", "peak_gb")})
+
+
 def gradient() -> None:
     for variable in "parameters", "geometry", "unloaded geometry":
-        value, both = (
-            measure("objective", cache=False, variable=variable, gradient=flag)
-            for flag in (False, True)
-        )
-        _show(f"{variable}, value", value)
-        _show(f"{variable}, with gradient", both)
-        _show(f"{variable}, ratio", {key: both[key] / value[key] for key in ("seconds", "peak_gb")})
+        _beside_value(variable, "objective", variable=variable)
+
+
+def steps() -> None:
+    for cells in 2_000, 20_000:
+        _show(f"{cells} CVT cells", measure("steps", cells=cells))
+
+
+def long_gradient() -> None:
+    _beside_value("1,000 steps", "long_run", cells=200, count=1000)
+
+
+def pimplefoam() -> None:
+    theirs = _show("pimpleFoam", peer("pimplefoam", 41, 0.0005))
+    ours = measure("wake", cache=False, n=11, degree=2, step=0.005)
+    _show("jaxvem", {**ours, "ratio": ours["processor_seconds"] / theirs["processor_seconds"]})
 
 
 def devices() -> None:

@@ -5,16 +5,13 @@ It needs Debian's openfoam. The error is the worst of the three extrema on the c
 
 import argparse
 import json
-import os
-import re
-import resource
-import subprocess
 import tempfile
 from pathlib import Path
 
 import numpy as np
 from scipy.interpolate import RegularGridInterpolator
 
+from experiments.peers.foam_case import run, times_written, vectors, write
 from experiments.validation.records import published
 
 DICTIONARIES = {
@@ -38,20 +35,6 @@ PRESSURE = """dimensions [0 2 -2 0 0 0 0]; internalField uniform 0;
 GRADING = "((0.5 0.5 4) (0.5 0.5 0.25)) " * 3
 
 
-def write(path: Path, kind: str, text: str) -> None:
-    path.parent.mkdir(exist_ok=True)
-    header = f"FoamFile {{version 2.0; format ascii; class {kind}; object {path.name};}}"
-    path.write_text(f"{header}\n{text}\n")
-
-
-def run(case: Path, command: str) -> float:
-    """Its processor time."""
-    before = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
-    environment = {"WM_PROJECT_DIR": "/usr/share/openfoam", **os.environ}
-    subprocess.run(command, cwd=case, env=environment, check=True, capture_output=True)
-    return sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - before
-
-
 def set_up(case: Path, n: int) -> None:
     square = (0, 0), (1, 0), (1, 1), (0, 1)
     corners = " ".join(f"({x} {y} {z})" for z in (0, 1) for x, y in square)
@@ -65,16 +48,11 @@ def set_up(case: Path, n: int) -> None:
     run(case, "blockMesh")
 
 
-def vectors(path: Path, count: int) -> np.ndarray:
-    rows = re.findall(r"^\((\S+) (\S+) (\S+)\)$", path.read_text(), re.MULTILINE)
-    return np.array(rows[:count], float)
-
-
 def race(n: int) -> dict:
     with tempfile.TemporaryDirectory() as folder:
         set_up(case := Path(folder), n)
         seconds = run(case, "simpleFoam")
-        steps = max(int(path.name) for path in case.iterdir() if path.name.isdigit())
+        steps = int(times_written(case)[-1].name)
         velocity = vectors(case / f"{steps}/U", n**3).reshape(n, n, n, 3).transpose(2, 1, 0, 3)
         ticks = vectors(case / "constant/polyMesh/points", n + 1)[:, 0]
     at = RegularGridInterpolator([(ticks[1:] + ticks[:-1]) / 2] * 3, velocity, method="cubic")

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 import jaxvem as vem
 from experiments.output import save_figure
-from experiments.studies.loop import main, minimise
+from experiments.studies.loop import main, minimise, plot_misfit
 
 NAMES = ("log viscosity", "mean speed", "skew in y", "skew in z")
 TRUTH = np.array([np.log(0.03), 1.0, 0.6, -0.4])
@@ -55,10 +55,7 @@ def study(folder: Path, quick: bool) -> dict:
 def _picture(found: jax.Array, values: list[float]) -> Figure:
     figure = Figure(figsize=(9, 3.2), layout="constrained")
     history, profile = figure.subplots(1, 2)
-    history.semilogy(np.sqrt(values), label="misfit")
-    history.axhline(NOISE, color="k", linestyle=":", label="noise")
-    history.set(xlabel="Step", ylabel="Root mean square at the probes")
-    history.legend()
+    plot_misfit(history, np.sqrt(values), NOISE)
     y = np.linspace(0, 1, 101)
     for label, p, style in ("true", TRUTH, "k"), ("guess", GUESS, "C0:"), ("found", found, "C1--"):
         profile.plot(y, inflow(p, y, 0.5), style, label=f"{label}, ν = {np.exp(p[0]):.4f}")

@@ -9,6 +9,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import optax
+from matplotlib.axes import Axes
+from numpy.typing import ArrayLike
 
 import jaxvem as vem
 
@@ -46,6 +48,13 @@ def minimise(objective: Objective, design: Any, rate: float, steps: int) -> tupl
                 flush=True,
             )
     return design, values
+
+
+def plot_misfit(axes: Axes, misfits: ArrayLike, noise: float) -> None:
+    axes.semilogy(misfits, label="misfit")
+    axes.axhline(noise, color="k", linestyle=":", label="noise")
+    axes.set(xlabel="Step", ylabel="Root mean square at the probes")
+    axes.legend()
 
 
 def main(study: Callable[[Path, bool], dict], description: str | None) -> None:

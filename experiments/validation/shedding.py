@@ -9,13 +9,14 @@ import jaxvem as vem
 from experiments.validation.cylinder_mesh import DIAMETER, HEIGHT, slab_mesh
 from experiments.validation.records import PICTURES, Record, close_to, peak, published, recorded_run
 
+VISCOSITY = 0.001
 LIMITS = {"strouhal": 0.01, "drag": 0.01, "lift": 0.03}
 # Long steps lead to the periodic state, in which short ones then follow three periods.
 LONG_STEP, SETTLED, END = 0.025, 4.0, 5.2
 Signal = Float[np.ndarray, " steps"]
 
 
-def _inflow(x: jax.Array) -> jax.Array:
+def inflow(x: jax.Array) -> jax.Array:
     return jnp.array([6 * x[1] * (HEIGHT - x[1]) / HEIGHT**2, 0, 0])
 
 
@@ -31,13 +32,20 @@ def figures(times: Signal, drag: Signal, lift: Signal) -> dict[str, float]:
     }
 
 
+def errors(found: dict[str, float]) -> dict[str, float]:
+    """Relative to the published values."""
+    return {
+        name: value / published("shedding")["values"][name] - 1 for name, value in found.items()
+    }
+
+
 def shed(n: int, degree: int, step: float, progress: bool) -> tuple[vem.Run, Record]:
     """From rest. It observes the coefficients of drag and lift."""
     mesh = slab_mesh(n)
     depth = np.ptp(mesh.points[:, 2])
-    boundary = {"inlet": vem.Velocity(_inflow), "outlet": vem.Outflow(), "sides": vem.Symmetry()}
+    boundary = {"inlet": vem.Velocity(inflow), "outlet": vem.Outflow(), "sides": vem.Symmetry()}
     return recorded_run(
-        vem.NavierStokes(0.001, boundary | {"*": vem.NoSlip()}),
+        vem.NavierStokes(VISCOSITY, boundary | {"*": vem.NoSlip()}),
         vem.Space(mesh, degree),
         np.r_[np.arange(0, SETTLED - LONG_STEP / 2, LONG_STEP), np.arange(SETTLED, END, step)],
         observe=lambda solution, t: 2 * solution.force("cylinder")[:2] / (DIAMETER * depth),
