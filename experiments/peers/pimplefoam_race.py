@@ -1,6 +1,6 @@
 """Schäfer and Turek's case 2D-2 with pimpleFoam: second order, one process, on a finer slab.
 
-It follows the validation's plan: long steps from rest to the periodic state, then short ones.
+It runs from rest to the same time as the validation does, with steps of one length.
 """
 
 import argparse

@@ -11,8 +11,9 @@ from experiments.validation.records import PICTURES, Record, close_to, peak, pub
 
 VISCOSITY = 0.001
 LIMITS = {"strouhal": 0.01, "drag": 0.01, "lift": 0.03}
-# Long steps lead to the periodic state, in which short ones then follow three periods.
-LONG_STEP, SETTLED, END = 0.025, 4.0, 5.2
+# Long steps lead towards the periodic state, but damp it. Short ones follow its last periods.
+LEAD_IN = np.r_[np.arange(0, 120) * 0.025, 3 + np.arange(240) * 0.01]
+SETTLED, END = 5.4, 6.4
 Signal = Float[np.ndarray, " steps"]
 
 
@@ -47,7 +48,7 @@ def shed(n: int, degree: int, step: float, progress: bool) -> tuple[vem.Run, Rec
     return recorded_run(
         vem.NavierStokes(VISCOSITY, boundary | {"*": vem.NoSlip()}),
         vem.Space(mesh, degree),
-        np.r_[np.arange(0, SETTLED - LONG_STEP / 2, LONG_STEP), np.arange(SETTLED, END, step)],
+        np.r_[LEAD_IN, np.arange(SETTLED, END, step)],
         observe=lambda solution, t: 2 * solution.force("cylinder")[:2] / (DIAMETER * depth),
         tolerance=1e-5,
         progress=progress,

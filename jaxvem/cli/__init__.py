@@ -34,7 +34,10 @@ def _add_flow_commands(add_command: AddCommand) -> None:
     demo.set_defaults(command=flows.demo)
 
     example = add_command("example", help="write an example case file, NAME.toml")
-    example.add_argument("name", choices=sorted(path.stem for path in flows.EXAMPLES.iterdir()))
+    example.add_argument(
+        "name", choices=sorted(path.stem for path in flows.EXAMPLES.glob("*.toml"))
+    )
+    example.add_argument("--quick", action="store_true", help="make it coarse and short")
     example.set_defaults(command=flows.example)
 
     run = add_command("run", help="solve a case file")
@@ -84,7 +87,11 @@ def _add_mesh_commands(add_command: AddCommand) -> None:
     info.add_argument("mesh", type=Path)
     info.set_defaults(command=meshes.info)
 
-    for command in mesh, info:
+    _add_reading_options(mesh, info)
+
+
+def _add_reading_options(*commands: argparse.ArgumentParser) -> None:
+    for command in commands:
         command.add_argument("--region", action="append", help="keep only it; may be repeated")
         command.add_argument("--time", help="an OpenFOAM time folder; the latest by default")
         command.add_argument("--thickness", type=float, help="of a 2D mesh")

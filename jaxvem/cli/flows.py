@@ -1,6 +1,7 @@
 """The commands ``run``, ``demo`` and ``example``."""
 
 import json
+import re
 import sys
 import time
 from argparse import Namespace
@@ -28,6 +29,7 @@ from jaxvem.space.space import Space
 Writer = Callable[[Path], None]
 
 EXAMPLES = Path(__file__).parents[1] / "cases" / "examples"
+_QUICK_VALUE = re.compile(rb"= .*# quick: (.*)")  # how an example offers a coarser value
 
 # Wong and Baker (2002), as tabulated in ShotaDeguchi/02b_lid_driven_cavity_flow_3D on GitHub.
 _PUBLISHED_U_MIN = -0.2154
@@ -91,12 +93,17 @@ def demo(options: Namespace) -> None:
 
 
 def example(options: Namespace) -> None:
-    path = Path(f"{options.name}.toml")
-    if path.exists():
-        raise FileExistsError(f"{path} exists already. Move it, or work in another folder.")
-    with atomic_write(path) as file:
-        file.write((EXAMPLES / path.name).read_bytes())
-    print(f"Wrote {path}. Solve it with: jaxvem run {path}")
+    """The case, and the files of the same stem that it reads."""
+    files = {Path(file.name): file.read_bytes() for file in EXAMPLES.glob(f"{options.name}.*")}
+    case = Path(f"{options.name}.toml")
+    if options.quick:
+        files[case] = _QUICK_VALUE.sub(rb"= \1", files[case])
+    if taken := [path for path in files if path.exists()]:
+        raise FileExistsError(f"{taken[0]} exists already. Move it, or work in another folder.")
+    for path, content in files.items():
+        with atomic_write(path) as file:
+            file.write(content)
+    print(f"Wrote {', '.join(sorted(map(str, files)))}. Solve it with: jaxvem run {case}")
 
 
 def _space(case: Case, devices: int | None, progress: _Progress) -> Space:

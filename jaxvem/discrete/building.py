@@ -211,7 +211,8 @@ def _outlets(split: Split, whole: Whole, degree: int) -> Outlets | None:
         constant = whole.constants.viscosity
         viscosity = jnp.ones(len(cells)) if constant is None else jnp.asarray(constant)[cells]
     centres = whole.geometry.basis.centre[cells]
-    return build_outlets(whole.geometry.boundary, centres, viscosity, split.marks.outlets, degree)
+    faces, square = whole.geometry.boundary, whole.marks.square
+    return build_outlets(faces, centres, viscosity, square, split.marks.outlets, degree)
 
 
 def body_load(

@@ -1,4 +1,4 @@
-"""Which condition holds on each boundary face and node. Host work, on the topology alone."""
+"""Which condition holds on each boundary face and node. Host work."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -9,12 +9,14 @@ from jaxtyping import Bool, Float, Int
 from jaxvem.arrays import NOWHERE, AnyArray, padded
 from jaxvem.discrete.patch_types import default_condition, warn_if_curved
 from jaxvem.discrete.resistances import ResistiveMarks
+from jaxvem.discrete.rims import square_to_facets
 from jaxvem.mesh.mesh import Mesh
 from jaxvem.physics.conditions import Condition, Symmetry
 from jaxvem.physics.flows import Flow
 from jaxvem.ragged import Indices, flags_at
 from jaxvem.space.batching import stack_parts
 from jaxvem.space.layout import BoundaryMap, Layout
+from jaxvem.tracing import is_traced
 
 
 class NamedFaces(NamedTuple):
@@ -33,6 +35,7 @@ class BoundaryMarks(NamedTuple):
     open: Bool[AnyArray, " faces"]  # with a traction, which may be zero
     do_nothing: Bool[AnyArray, " faces"]
     curved: Bool[AnyArray, " faces"]
+    square: Bool[AnyArray, " faces"]  # in an opening that is square to a curved slip wall
     rubbing: Bool[AnyArray, " faces"]  # with friction
     backflowing: Bool[AnyArray, " faces"]  # with backflow damping
     shares: Float[AnyArray, "faces nodes"]  # the weight of the face's velocity in each of its nodes
@@ -123,6 +126,11 @@ def mark_boundary(groups: list[NamedFaces], mesh: Mesh, boundary: BoundaryMap) -
     moving = faces_where(_gives_velocity)
     pieces = mesh.topology.cell_components.astype(np.int32)
     joined = np.isin(boundary.faces, mesh.topology.twins)
+    curved = faces_where(lambda condition: condition.curved)
+    square = np.zeros_like(curved)
+    if curved.any() and not is_traced(normals := mesh.concrete.face_normals):
+        nodes, normals = np.asarray(boundary.nodes), np.asarray(normals)[boundary.faces]
+        square = square_to_facets(nodes, normals, ~normal & ~joined, curved)
     return BoundaryMarks(
         holds_tangential=tangential,
         holds_normal=normal,
@@ -130,7 +138,8 @@ def mark_boundary(groups: list[NamedFaces], mesh: Mesh, boundary: BoundaryMap) -
         joined=joined,
         open=~normal & ~joined,
         do_nothing=faces_where(lambda condition: condition.do_nothing),
-        curved=faces_where(lambda condition: condition.curved),
+        curved=curved,
+        square=square,
         rubbing=faces_where(lambda condition: condition.friction is not None),
         backflowing=faces_where(lambda condition: condition.backflow is not None),
         shares=_shares(groups, boundary, at_rest=tangential & ~moving),

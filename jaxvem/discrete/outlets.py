@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxvem.arrays import AnyArray, take, take_or
 from jaxvem.discrete.marks import FaceSlots
@@ -29,6 +29,7 @@ class Outlet(NamedTuple):
     tests: Float[Array, "nodes lower"]  # ∫ ν φ m, without ν if that depends on the flow
     normal: Float[Array, "3"]
     offset: Float[Array, "3"]  # of its middle from its cell's
+    square: Bool[Array, ""]  # its opening is square to a curved slip wall
 
 
 class Outlets(NamedTuple):
@@ -43,6 +44,7 @@ def build_outlets(
     boundary: Face,
     centres: Float[Array, "boundary_faces 3"],
     viscosity: Float[Array, " boundary_faces"] | Float[Array, "boundary_faces nodes lower"],
+    square: Bool[AnyArray, " boundary_faces"],
     own: FaceSlots,
     degree: int,
 ) -> Outlets:
@@ -50,18 +52,30 @@ def build_outlets(
 
     ``centres`` are those of the faces' cells.
     """
-    faces, centres, tests = take((boundary, centres, viscosity), own.faces)
+    faces, centres, tests, by_parts = take(
+        (boundary, centres, viscosity, jnp.asarray(square)), own.faces
+    )
     gradients = jax.vmap(partial(gradient_projection, degree=degree))(faces)
     if viscosity.ndim == 1:
         tests = (faces.area * tests)[:, None, None] * faces.projection[..., : gradients.shape[3]]
-    return Outlets(*own, Outlet(gradients, tests, faces.normal, faces.basis.centre - centres))
+    offsets = faces.basis.centre - centres
+    return Outlets(*own, Outlet(gradients, tests, faces.normal, offsets, by_parts))
 
 
 def _load(outlet: Outlet, values: Float[Array, "nodes 3"]) -> Float[Array, "nodes 3"]:
-    """∫ ν (∇uᵀ n)·φ. Where div u = 0, ∇uᵀ n is ∇ₜ(u·n) - n divₜ u, which the face can compute."""
+    """∫ ν (∇uᵀ n)·φ. Where div u = 0, ∇uᵀ n is ∇ₜ(u·n) - n divₜ u, which the face can compute.
+
+    Where only the facets of a slip wall let u cross the opening's rim, the second part is
+    integrated by parts, without the rim's term.
+    """
     gradient = jnp.einsum("ni,nja->ija", values, outlet.gradient)
-    shear = jnp.tensordot(outlet.normal, gradient, 1) - outlet.normal[:, None] * jnp.trace(gradient)
-    return outlet.tests @ shear.T
+    spreading = jnp.where(
+        outlet.square,
+        -jnp.einsum("nja,aj->n", outlet.gradient, outlet.tests.T @ values),
+        outlet.tests @ jnp.trace(gradient),
+    )
+    shear = outlet.tests @ jnp.tensordot(outlet.normal, gradient, 1).T
+    return shear - spreading[:, None] * outlet.normal
 
 
 def outlet_loads(

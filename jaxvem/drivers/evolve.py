@@ -1,6 +1,5 @@
 """Unsteady flow."""
 
-import logging
 import math
 import numbers
 from collections.abc import Callable
@@ -23,13 +22,12 @@ from jaxvem.discrete.system import Formulation
 from jaxvem.drivers.marching import Loop, march
 from jaxvem.drivers.method import Settings
 from jaxvem.drivers.options import Direct, Iterative
-from jaxvem.drivers.safety_net import failure
+from jaxvem.drivers.safety_net import failure, first_strength, with_safety_net
 from jaxvem.drivers.starting import STARTING_STEPS, checked_times, first_history, schedule
 from jaxvem.drivers.time_step import Sampled, StepData
 from jaxvem.physics.conditions import Windkessel
 from jaxvem.physics.fields import Field
 from jaxvem.physics.flows import Flow
-from jaxvem.preconditioner.plan import STRENGTHS
 from jaxvem.programs import Staged, staged
 from jaxvem.results.outputs import Outputs, compute_outputs
 from jaxvem.results.run import History, Run
@@ -143,26 +141,19 @@ class Evolution:
     def run(
         self, times: Float[AnyArray, " steps+1"], initial: Field | Solution | Run, room: int = 0
     ) -> Run:
-        """It is compiled for at least ``room`` steps. A stall is met as in ``with_safety_net``."""
+        """It is compiled for at least ``room`` steps."""
         solver, n_steps = self.settings.solver, max(room, len(times) - 1)
-        strength = solver.strength if isinstance(solver, Iterative) else len(STRENGTHS)
         history = first_history(initial, self.flow, self.problem, self.space)
-        run, faults = self._attempt(times, history, n_steps, min(strength, len(STRENGTHS) - 1))
-        for stronger in range(strength + 1, len(STRENGTHS)):
-            if has_tracers(report := frozen(run.report)) or report.converged or not report.stalls:
-                break
-            message = "A linear solve stalled after t = %g. Going on with %s."
-            logging.getLogger("jaxvem").warning(
-                message, report.time, STRENGTHS[stronger].description
-            )
-            earlier = run.completed()
-            history = run.history if report.steps else history
-            try:
-                run, faults = self._attempt(times[int(report.steps) :], history, n_steps, stronger)
-            except MemoryError as error:
-                logging.getLogger("jaxvem").warning("%s", error)
-                break
-            run = run.after(earlier)
+        first, faults = self._attempt(times, history, n_steps, first_strength(solver))
+
+        def again(last: Run, strength: int) -> Run:
+            nonlocal faults
+            done = int(last.report.steps)
+            start = last.history if done else history
+            rest, faults = self._attempt(times[done:], start, n_steps, strength)
+            return rest.after(last.completed())
+
+        run = with_safety_net(first, again, solver)
         return self._checked(run, faults) if self.settings.throw else run
 
     def _attempt(
@@ -197,7 +188,7 @@ class Evolution:
             faults, report, times, tolerance = facts
             step, solver = int(report.steps), self.settings.solver
             cause = fault_error(self.space.mesh, faults)
-            cause = cause or failure(report, tolerance, solver, self.flow.nonlinear, in_time=True)
+            cause = cause or failure(report, tolerance, solver, self.flow.nonlinear)
             span = f"from t = {times[step]:.9g} to {times[step + 1]:.9g}"
             failed = type(cause)(f"The step {span} failed. {cause}")
             failed.run = None if has_tracers(run) else run.completed()  # type: ignore[attr-defined]

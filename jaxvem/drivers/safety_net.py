@@ -2,55 +2,59 @@
 
 import logging
 from collections.abc import Callable
-from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
 
 from jaxvem.drivers.options import Direct, Iterative
 from jaxvem.errors import ConvergenceError
 from jaxvem.preconditioner.plan import STRENGTHS
+from jaxvem.results.run import Run, RunReport
 from jaxvem.results.solution import Solution
-from jaxvem.solvers.continuation import NEARLY_SOLVED
 from jaxvem.solvers.newton import ROUND_OFF
 from jaxvem.solvers.report import Report
 from jaxvem.tracing import frozen, has_tracers
 
-# At a strength, from a starting point, in at most so many Newton steps.
-Attempt = Callable[[int, Solution | None, int], Solution]
+Result = TypeVar("Result", Solution, Run)
 
 
 def with_safety_net(
-    attempt: Attempt, solver: Iterative | Direct, initial: Solution | None
-) -> Solution:
-    """The first attempt that does not fail by stalling, with the counts of all.
+    result: Result, again: Callable[[Result, int], Result], solver: Iterative | Direct
+) -> Result:
+    """While the result has failed by stalling, ``again`` goes on from it at the next strength.
 
     A stronger preconditioner is another compiled program, which only the host can start. So under
     ``jit`` or ``vmap``, where the host cannot see the report, there is one attempt.
     """
     if isinstance(solver, Direct):
-        return attempt(0, initial, solver.max_newton_steps)
-    solution = attempt(solver.strength, initial, solver.max_newton_steps)
+        return result
     for strength in range(solver.strength + 1, len(STRENGTHS)):
-        report = frozen(solution.report)
+        report = frozen(result.report)
         if has_tracers(report) or not _stalled(report, solver):
             break
         logging.getLogger("jaxvem").warning(
             "A linear solve stalled. Trying again with %s.", STRENGTHS[strength].description
         )
-        start = solution if report.continuation > 0 or report.residual < NEARLY_SOLVED else initial
         try:
-            solution = attempt(strength, start, solver.max_newton_steps - int(report.newton_steps))
+            result = again(result, strength)
         except MemoryError as error:
             logging.getLogger("jaxvem").warning("%s", error)
             break
-        solution = replace(solution, report=solution.report.after(report))
-    return solution
+    return result
+
+
+def first_strength(solver: Iterative | Direct) -> int:
+    return solver.strength if isinstance(solver, Iterative) else 0
+
+
+def _has_steps_left(report: Report, solver: Iterative | Direct) -> bool:
+    """A run's counts are of all its time steps, each of which may take the most Newton steps."""
+    return isinstance(report, RunReport) or bool(report.newton_steps < solver.max_newton_steps)
 
 
 def _stalled(report: Report, solver: Iterative | Direct) -> bool:
     """Whether the solve failed for a reason that a stronger preconditioner may cure."""
-    has_steps_left = report.newton_steps < solver.max_newton_steps
-    return bool(~report.converged & (report.stalls > 0) & has_steps_left)
+    return bool(~report.converged & (report.stalls > 0)) and _has_steps_left(report, solver)
 
 
 def failure(
@@ -58,12 +62,10 @@ def failure(
     tolerance: float,
     solver: Iterative | Direct,
     convective: bool,
-    in_time: bool = False,
 ) -> ConvergenceError:
     """The error for a concrete report."""
     reached, advice = "", _advice(report, solver)
-    if in_time:  # the counts are of the whole run, and any step may take the most Newton steps
-        advice = _advice(replace(report, newton_steps=0 * report.newton_steps), solver)
+    if isinstance(report, RunReport):
         return ConvergenceError(
             f"Its residual is {report.residual:.1e}, for a tolerance of {tolerance:.1e}. {advice} "
             "Shorter steps may help."
@@ -83,7 +85,7 @@ def _advice(report: Report, solver: Iterative | Direct) -> str:
         return "The numbers overflowed: check the data and their units."
     if report.residual < ROUND_OFF:
         return "That may be the limit of round-off on this mesh: loosen the tolerance."
-    if report.newton_steps >= solver.max_newton_steps:
+    if not _has_steps_left(report, solver):
         return f"Allow more steps with solver={type(solver).__name__}(max_newton_steps=…)."
     if not _stalled(report, solver):
         return "Newton's steps stopped lowering the residual."

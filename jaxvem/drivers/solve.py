@@ -17,13 +17,14 @@ from jaxvem.drivers.linear import SolverAids
 from jaxvem.drivers.method import Settings
 from jaxvem.drivers.options import Direct, Iterative
 from jaxvem.drivers.root import find_root
-from jaxvem.drivers.safety_net import failure, with_safety_net
+from jaxvem.drivers.safety_net import failure, first_strength, with_safety_net
 from jaxvem.drivers.stages import RootData
 from jaxvem.drivers.state import State, state_of, unknowns_of
 from jaxvem.physics.flows import Flow
 from jaxvem.preconditioner.coarse import CellMeasures
 from jaxvem.results.outputs import compute_outputs
 from jaxvem.results.solution import Solution
+from jaxvem.solvers.continuation import NEARLY_SOLVED
 from jaxvem.solvers.report import Report
 from jaxvem.space.memory import check_memory
 from jaxvem.space.space import Space
@@ -58,7 +59,16 @@ def solve(
     if not has_tracers(faults := frozen(problem.faults)):
         raise_faults(space.mesh, faults)
     attempt = partial(_attempt, problem, space, flow.convective, settings)
-    solution = with_safety_net(attempt, settings.solver, initial)
+    most_steps = settings.solver.max_newton_steps
+
+    def again(last: Solution, strength: int) -> Solution:
+        report = frozen(last.report)
+        start = last if report.continuation > 0 or report.residual < NEARLY_SOLVED else initial
+        solution = attempt(strength, start, most_steps - int(report.newton_steps))
+        return replace(solution, report=solution.report.after(report))
+
+    first = attempt(first_strength(settings.solver), initial, most_steps)
+    solution = with_safety_net(first, again, settings.solver)
     return _checked(solution, faults, settings, flow.nonlinear) if throw else solution
 
 

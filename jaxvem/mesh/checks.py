@@ -7,7 +7,15 @@ from jaxtyping import Bool, Float
 
 from jaxvem.arrays import AnyArray
 from jaxvem.errors import MeshError, place
-from jaxvem.mesh.geometry import CellGeometry, FaceGeometry, Points, dot, row_maxima, row_sums
+from jaxvem.mesh.geometry import (
+    CellGeometry,
+    FaceGeometry,
+    Points,
+    dot,
+    radius,
+    row_maxima,
+    row_sums,
+)
 from jaxvem.mesh.topology import Topology
 from jaxvem.ragged import offsets_of, owners
 from jaxvem.tracing import namespace
@@ -117,6 +125,17 @@ def first(mask: Bool[AnyArray, " n"]) -> Any:
     """The index of the first true entry, or -1."""
     xp = namespace(mask)
     return xp.where(mask.any(), mask.argmax(), -1).astype(np.int32)
+
+
+def first_warped(points: Points, topology: Topology, faces: FaceGeometry, tolerance: float) -> Any:
+    """The first face that is not planar or has parted from its twin, or -1."""
+    allowance, twins = tolerance * radius(points), topology.twins
+    warped = first(warped_faces(faces, allowance))
+    if not len(twins):
+        return warped
+    pair = first(parted_twins(points, topology, allowance))
+    xp = namespace(pair)
+    return xp.where(pair < 0, warped, xp.asarray(twins[:, 1], np.int32)[pair])
 
 
 def describe(

@@ -102,6 +102,12 @@ def cell_geometry(
     return CellGeometry(volumes, apexes + moments / xp.where(volumes != 0, volumes, 1)[:, None])
 
 
+def measure(points: Points, topology: Topology) -> tuple[FaceGeometry, CellGeometry]:
+    faces = face_geometry(points, topology.loops)
+    sides = topology.cell_offsets, topology.cell_faces, topology.cell_signs
+    return faces, cell_geometry(faces, *sides)
+
+
 def cell_diameters(points: Points, topology: Topology) -> Float[AnyArray, " cells"]:
     """The largest distance between two vertices of each cell."""
     xp = namespace(points)

@@ -17,11 +17,14 @@ from jaxvem.errors import MeshError, listing, place
 from jaxvem.files.vtu import write_vtu
 from jaxvem.memo import recalled, remembered
 from jaxvem.mesh import checks, geometry, remeshing
+from jaxvem.mesh.arguments import as_indices, as_offsets, like
 from jaxvem.mesh.connect import connect, match_sides
 from jaxvem.mesh.contacts import contact_notices
+from jaxvem.mesh.cut_mesh import report_cut, with_cut
 from jaxvem.mesh.derivation import Cut, Derivation
 from jaxvem.mesh.draft import Draft, finished
-from jaxvem.mesh.geometry import CellGeometry, FaceGeometry, Points, as_floats
+from jaxvem.mesh.geometry import CellGeometry, FaceGeometry, Points, as_floats, measure
+from jaxvem.mesh.joined_mesh import with_joins
 from jaxvem.mesh.loops import triangulated_alike
 from jaxvem.mesh.merging import checked_tolerance, merged_draft
 from jaxvem.mesh.names import Boundary, Regions, check_name, index_of
@@ -90,9 +93,9 @@ class Mesh:
         if is_traced(points):
             raise MeshError("Build the mesh from concrete points, then trace mesh.with_points.")
         checks.check_coordinates(points)
-        vertices = _indices(face_vertices)
-        sides = Ragged(_offsets(face_offsets, len(vertices)), vertices)
-        cell_offsets = _offsets(cell_offsets, sides.n_rows)
+        vertices = as_indices(face_vertices)
+        sides = Ragged(as_offsets(face_offsets, len(vertices)), vertices)
+        cell_offsets = as_offsets(cell_offsets, sides.n_rows)
         loops, face_cells, _ = match_sides(points, sides, owners(cell_offsets))
         points, topology = connect(points, loops, face_cells, len(cell_offsets) - 1)
         return cls(points, topology, Boundary.of(topology)).checked()
@@ -134,11 +137,11 @@ class Mesh:
     @property
     def _geometry(self) -> tuple[FaceGeometry, CellGeometry]:
         # A cached tracer could outlive the trace that made it.
-        return _measure(self.points, self.topology) if is_traced(self.points) else self._measured
+        return measure(self.points, self.topology) if is_traced(self.points) else self._measured
 
     @cached_property
     def _measured(self) -> tuple[FaceGeometry, CellGeometry]:
-        result = _measure(as_floats(self.points), self.topology)
+        result = measure(as_floats(self.points), self.topology)
         for array in chain(*result):
             np.asarray(array).flags.writeable = False
         return result
@@ -250,10 +253,10 @@ class Mesh:
             level_set = LevelSet(shape, periods)
             if level_set.is_traced:
                 raise MeshError("cut needs a concrete shape. Cut once, then trace with_shapes.")
-            result = remeshing.with_cut(self._background, self.regions, level_set, name, number)
+            result = with_cut(self._background, self.regions, level_set, name, number)
         record = Cut(name, level_set.form, periods, as_shape(shape))
         mesh = replace(self, regions=result.regions)._remeshed(result.mesh, record)
-        remeshing.report_cut(name, result, self, mesh, mesh.boundary)
+        report_cut(name, result, self, mesh, mesh.boundary)
         return mesh
 
     def with_periodic(self, first: str, second: str) -> "Mesh":
@@ -263,7 +266,7 @@ class Mesh:
     def with_joins(self, pairs: list[tuple[str, str]]) -> "Mesh":
         """``with_periodic`` for any number of pairs at once."""
         self._require_concrete("with_periodic")
-        return self._remeshed(remeshing.with_joins(self._background, pairs)) if pairs else self
+        return self._remeshed(with_joins(self._background, pairs)) if pairs else self
 
     @property
     def _background(self) -> remeshing.Background:
@@ -298,7 +301,7 @@ class Mesh:
 
     def with_points(self, points: ArrayLike) -> "Mesh":
         """The same cells on new points, without seeds or shapes. Traced ones go to ``defects``."""
-        moved = _like(points, self.points, "point")
+        moved = like(points, self.points, "point")
         plain = replace(self, seeds=None, diagram=None, derivation=None, strayed=None)
         return replace(plain, points=moved).checked()
 
@@ -314,7 +317,7 @@ class Mesh:
                 f"{self.diagram.crowded}, as on a lattice, so any motion changes the topology. "
                 "Jitter the seeds before calling voronoi_mesh."
             )
-        moved = _like(seeds, self.seeds, "seed")
+        moved = like(seeds, self.seeds, "seed")
         if isinstance(moved, np.ndarray):
             check_seeds(moved, self.diagram.box)
         with np.errstate(all="ignore"):  # coincident seeds give NaN, which the check reports
@@ -347,13 +350,8 @@ class Mesh:
         """
         points = frozen(as_floats(self.points))
         seeds = None if self.seeds is None else frozen(as_floats(self.seeds))
-        faces, cells = _measure(points, self.topology) if is_traced(points) else self._measured
-        allowance, twins = self.warp_tolerance * geometry.radius(points), self.topology.twins
-        warped = checks.first(checks.warped_faces(faces, allowance))
-        if len(twins):
-            pair = checks.first(checks.parted_twins(points, self.topology, allowance))
-            xp = namespace(pair)
-            warped = xp.where(pair < 0, warped, xp.asarray(twins[:, 1], np.int32)[pair])
+        faces, cells = measure(points, self.topology) if is_traced(points) else self._measured
+        warped = checks.first_warped(points, self.topology, faces, self.warp_tolerance)
         invalid = checks.first(checks.invalid_cells(points, self.topology, faces, cells))
         moved = np.int32(-1) if self.strayed is None else self.strayed
         if self.derivation is None and self.diagram is not None and seeds is not None:
@@ -401,34 +399,3 @@ class Mesh:
             f"Mesh({self.n_cells} cells, {self.topology.n_faces} faces, "
             f"{self.topology.n_points} points; boundaries: {listing(names, 8)})"
         )
-
-
-def _measure(points: Points, topology: Topology) -> tuple[FaceGeometry, CellGeometry]:
-    faces = geometry.face_geometry(points, topology.loops)
-    sides = topology.cell_offsets, topology.cell_faces, topology.cell_signs
-    return faces, geometry.cell_geometry(faces, *sides)
-
-
-def _like(values: ArrayLike, old: AnyArray, noun: str) -> Float[AnyArray, "n 3"]:
-    """New points or seeds, checked against the old ones and copied."""
-    new = as_floats(values)
-    if new.shape != old.shape:
-        raise MeshError(f"The mesh needs {noun}s of shape {old.shape}, not {new.shape}.")
-    if is_traced(new):
-        return new
-    checks.check_coordinates(new, noun)
-    return new.copy()
-
-
-def _indices(values: ArrayLike) -> Indices:
-    array = np.asarray(values)
-    if array.ndim != 1 or (array.size and array.dtype.kind not in "iu"):
-        raise MeshError(f"Indices must be a flat list of integers, not {array.dtype}{array.shape}.")
-    return array.astype(np.int64)
-
-
-def _offsets(values: ArrayLike, total: int) -> Indices:
-    offsets = _indices(values)
-    if not len(offsets) or offsets[0] != 0 or offsets[-1] != total or (np.diff(offsets) < 0).any():
-        raise MeshError(f"Offsets must rise from 0 to the number of entries, {total}.")
-    return offsets

@@ -1,6 +1,7 @@
 """A picture of the boundary in 3D, coloured by a value on each face. It needs no display."""
 
 import os
+from typing import TYPE_CHECKING
 
 import numpy as np
 from jaxtyping import Float
@@ -10,6 +11,9 @@ from jaxvem.mesh.loops import GENERIC
 from jaxvem.ragged import Indices
 from jaxvem.results.picture import AXES, picture_format, save_picture
 from jaxvem.space.nodes import padded_loops
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 # The colours span the values of all but this share of the area, so that no sliver sets their scale.
 OUTLIERS = 0.005
@@ -49,21 +53,24 @@ def plot_faces(
     figure = Figure(figsize=(8, 5), layout="compressed")
     axes = figure.subplots()
     axes.add_collection(PolyCollection(list(polygons), color=colours[order], linewidths=0.2))
-    corner, size = polygons.min(axis=(0, 1)), np.ptp(polygons, axis=(0, 1)).max() / 14
-    for name, arrow in zip(AXES, size * view[:2].T, strict=True):
-        axes.plot(*np.column_stack([corner - size, corner - size + arrow]), "k", linewidth=0.8)
-        axes.annotate(
-            name,
-            tuple(corner - size + 1.3 * arrow),
-            annotation_clip=False,
-            ha="center",
-            va="center",
-        )
+    _draw_axes(axes, polygons, view)
     axes.autoscale_view()
     axes.set(aspect="equal")
     axes.set_axis_off()
     figure.colorbar(scale, ax=axes, label=label, shrink=0.8)
     save_picture(figure, path)
+
+
+def _draw_axes(
+    axes: "Axes", polygons: Float[np.ndarray, "faces corners 2"], view: Float[np.ndarray, "3 3"]
+) -> None:
+    """The directions x, y and z, beside the lower left corner."""
+    size = np.ptp(polygons, axis=(0, 1)).max() / 14
+    origin = polygons.min(axis=(0, 1)) - size
+    for name, arrow in zip(AXES, size * view[:2].T, strict=True):
+        axes.plot(*np.column_stack([origin, origin + arrow]), "k", linewidth=0.8)
+        tip = tuple(origin + 1.3 * arrow)
+        axes.annotate(name, tip, annotation_clip=False, ha="center", va="center")
 
 
 def _view(points: Float[np.ndarray, "n 3"]) -> Float[np.ndarray, "3 3"]:

@@ -74,6 +74,16 @@ def test_an_inflow_has_the_developed_profile_and_a_slip_wall_its_friction():
     assert solution.force("ymin")[0] == approx(1)
 
 
+def test_the_facets_of_a_slip_wall_do_not_drive_the_flow():
+    box, pipe = ((0, 0, 0), (0.5, 1.1, 1.1)), vem.shapes.Cylinder((0, 0, 0), (1, 0, 0), 1)
+    mesh = vem.cube_mesh((2, 5, 5), box).cut(pipe, "wall")
+    ends = {"xmin": vem.Outflow(0.5), "xmax": vem.Outflow(), "*": vem.Symmetry()}
+    solution = vem.solve(vem.Stokes(1.0, ends | {"wall": vem.Slip(2.0)}), vem.Space(mesh))
+    area = mesh.face_areas[mesh.faces_named("xmin")].sum()
+    assert solution.force("wall")[0] == approx(0.5 * area, rel=1e-6)
+    assert 0.95 < solution.flux("xmax") / (3 * np.pi / 32) < 1
+
+
 @pytest.mark.parametrize("size", [1.0, 1e8])
 def test_resistances_split_the_flow_at_no_cost(size):
     def solve(outlets):

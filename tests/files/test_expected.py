@@ -144,6 +144,25 @@ def test_an_empty_patch_slips(inputs, caplog):
     assert caplog.text.count("'frontAndBack' is of the type 'empty'") == 1
 
 
+def test_a_curved_wall_slips(inputs):
+    path = inputs / "reports/gmsh/slip_pipe.toml"
+    path.write_text(path.read_text().replace('"symmetry"', '"slip"'))
+    case, no_slip_force = read_case(path), 60.9
+    solution = vem.solve(case.flow, vem.Space(case.mesh))
+    assert solution.velocity([1.5, 0, 0])[0] == approx(1, rel=0.02)
+    assert abs(solution.force("wall")[0]) < 0.02 * no_slip_force
+
+
+def test_the_later_mesh_has_its_ball(inputs):
+    path = inputs / "reports/openfoam/snappy_times.toml"
+    path.write_text(path.read_text().partition("[probes]")[0])
+    case = read_case(path)
+    # The table's values are for this stabilisation.
+    solution = vem.solve(case.flow, vem.Space(case.mesh, stabilisation="d-recipe"))
+    assert solution.force("inlet")[0] == approx(-145.4, rel=1e-3)
+    assert solution.force("ball")[0] == approx(45.1, rel=2e-3)
+
+
 def test_the_fluid_alone(inputs):
     path = inputs / "reports/gmsh/fluid_and_solid.toml"
     text = path.read_text().replace("[physics]", 'region = "fluid"\n[physics]')

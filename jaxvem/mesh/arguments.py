@@ -1,0 +1,37 @@
+"""The arrays that a user gives to a ``Mesh``, checked and converted."""
+
+import numpy as np
+from jaxtyping import Float
+from numpy.typing import ArrayLike
+
+from jaxvem.arrays import AnyArray
+from jaxvem.errors import MeshError
+from jaxvem.mesh import checks
+from jaxvem.mesh.geometry import as_floats
+from jaxvem.ragged import Indices
+from jaxvem.tracing import is_traced
+
+
+def like(values: ArrayLike, old: AnyArray, noun: str) -> Float[AnyArray, "n 3"]:
+    """New points or seeds, checked against the old ones and copied."""
+    new = as_floats(values)
+    if new.shape != old.shape:
+        raise MeshError(f"The mesh needs {noun}s of shape {old.shape}, not {new.shape}.")
+    if is_traced(new):
+        return new
+    checks.check_coordinates(new, noun)
+    return new.copy()
+
+
+def as_indices(values: ArrayLike) -> Indices:
+    array = np.asarray(values)
+    if array.ndim != 1 or (array.size and array.dtype.kind not in "iu"):
+        raise MeshError(f"Indices must be a flat list of integers, not {array.dtype}{array.shape}.")
+    return array.astype(np.int64)
+
+
+def as_offsets(values: ArrayLike, total: int) -> Indices:
+    offsets = as_indices(values)
+    if not len(offsets) or offsets[0] != 0 or offsets[-1] != total or (np.diff(offsets) < 0).any():
+        raise MeshError(f"Offsets must rise from 0 to the number of entries, {total}.")
+    return offsets
