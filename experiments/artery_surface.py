@@ -40,7 +40,7 @@ def triangles() -> Float[np.ndarray, "triangles 3 3"]:
     points = BOX[0] + SPACING * np.indices(counts[::-1]).reshape(3, -1).T[:, ::-1]
     image = vtkCommonDataModel.vtkImageData(dimensions=counts, origin=BOX[0], spacing=[SPACING] * 3)
     image.point_data.SetScalars(numpy_to_vtk(-level_set(points), deep=True))
-    tube = vtkFiltersCore.vtkFlyingEdges3D(value=(0, 0.0))(image)
+    tube = vtkFiltersCore.vtkFlyingEdges3D()(image)  # the level 0
     reduction = 1 - TRIANGLES / tube.number_of_cells
     tube = vtkFiltersCore.vtkQuadricDecimation(target_reduction=reduction)(tube)
     planes = vtkCommonDataModel.vtkPlaneCollection()
@@ -48,7 +48,7 @@ def triangles() -> Float[np.ndarray, "triangles 3 3"]:
         axis = direction / np.linalg.norm(direction)
         planes.AddItem(vtkCommonDataModel.vtkPlane(origin=length * axis, normal=-axis))
     closed = vtkFiltersGeneral.vtkClipClosedSurface(clipping_planes=planes)(tube)
-    closed = vtkFiltersCore.vtkTriangleFilter()(closed)
+    closed = vtkFiltersCore.vtkTriangleFilter()(closed[0])
     corners = vtk_to_numpy(closed.GetPolys().GetConnectivityArray()).reshape(-1, 3)
     return vtk_to_numpy(closed.GetPoints().GetData())[corners]
 

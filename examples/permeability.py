@@ -1,0 +1,46 @@
+"""The permeability tensor of a periodic voxel image, on finer and finer meshes.
+
+python permeability.py [IMAGE.npy] [--quick]
+
+The image is a cube of booleans, true in the pores. Lengths are in units of its side.
+"""
+
+import sys
+
+import jax
+import numpy as np
+from scipy.ndimage import gaussian_filter
+
+import jaxvem as vem
+
+jax.config.update("jax_enable_x64", True)
+quick, files = "--quick" in sys.argv, [word for word in sys.argv if word.endswith(".npy")]
+
+if files:
+    image = np.load(files[0])
+else:  # random grains that are drawn out along x, at a porosity of 0.7
+    noise = np.random.default_rng(0).normal(size=(96, 96, 96))
+    field = gaussian_filter(noise, np.array([9, 6, 6]) * (2 if quick else 1), mode="wrap")
+    image = field < np.quantile(field, 0.7)
+pores = vem.shapes.Voxels(image, box=((0, 0, 0), (1, 1, 1)))
+
+
+def permeability(mesh):
+    """At unit viscosity, a unit force along axis j drives the mean velocity K[:, j]."""
+    space, columns = vem.Space(mesh), []
+    for force in np.eye(3):
+        solution = vem.solve(vem.Stokes(1.0, {"*": vem.NoSlip()}, force), space, tolerance=1e-6)
+        columns.append([solution.flux(side) for side in ("xmax", "ymax", "zmax")])
+    return np.transpose(columns), solution
+
+
+last = None
+for n in (5,) if quick else (19, 28, 42):
+    mesh = vem.cube_mesh(n, periodic="xyz").cut(pores, "grains")
+    tensor, solution = permeability(mesh)
+    print(f"{mesh.n_cells} cells, porosity {mesh.volume:.4f}\n{tensor}", flush=True)
+    if last is not None:
+        print(f"Change from the last mesh: {abs(tensor - last).max() / tensor.max():.2%}")
+    last = tensor
+
+solution.plot("pores.png", normal="x")
