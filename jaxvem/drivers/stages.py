@@ -142,13 +142,15 @@ def _advance(data: RootData, state: State, factors: PatchFactors, method: Method
 
 
 def _problem(linear: LinearSolver, factors: PatchFactors, ages: bool) -> Problem:
+    tolerance = jnp.asarray(linear.aids.controls.limits.tolerance)
+
     def linearise(x: Vector, blend: Blend) -> Linearisation:
         convection = Convection(*blend)
         residual, apply = jax.linearize(lambda y: linear.equations.residual(y, convection), x)
         return Linearisation(
             linear.norm(residual),
             partial(linear.solve, Jacobian(x, convection, apply), factors, -residual),
-            lambda: linear.preconditioner.polish(x, residual),
+            lambda: linear.preconditioner.polish(x, residual, tolerance),
         )
 
     return Problem(

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxvem.arrays import NOWHERE, AnyArray, padded, take, take_or
+from jaxvem.arrays import NOWHERE, AnyArray, Scalar, padded, take, take_or
 from jaxvem.discrete.equations import Equations
 from jaxvem.discrete.resistances import Resistances
 from jaxvem.discrete.system import BoundaryData
@@ -30,8 +30,9 @@ LEAST_DISTANCE = 0.1
 # On a stretched cell, a pattern along it costs the element nearly as much as one across it. So its
 # faces have at least this many times the friction by which its mean face exceeds a round cell's.
 STRETCH_FRICTION = 2
-# The flux correction is small, so a few digits of it leave only round-off.
-CORRECTION_TOLERANCE, CORRECTION_ITERATIONS = 1e-5, 5000
+# The flux correction is as small as the solve's tolerance, so a few digits of it leave only this
+# share of the fluxes. It gains as many as that takes, within these limits.
+CORRECTED, CORRECTION_TOLERANCES, CORRECTION_ITERATIONS = 1e-15, (1e-11, 1e-5), 5000
 # The sizes of the coarse levels vary more from mesh to mesh than other counts do.
 COARSE_ROOM = 0.1
 # Cells merged across joined sides would have no proper centre, so such links count as this weak.
@@ -210,7 +211,7 @@ class CoarseProblem:
         return permeability / (1 + take_or(resistances * totals, marks.outlets))
 
     def flux_correction(
-        self, sources: Float[Array, " local"], outlets: Resistances | None
+        self, sources: Float[Array, " local"], outlets: Resistances | None, tolerance: Scalar
     ) -> Float[Array, "faces 3"]:
         """The softest normal velocities whose net flux from each cell is its source.
 
@@ -233,7 +234,7 @@ class CoarseProblem:
 
         diagonal = self._by_cell(jnp.concatenate([jnp.repeat(inner, 2), outer]))
         diagonal = jnp.where(diagonal > 0, diagonal, jnp.inf)
-        limits = CORRECTION_TOLERANCE, CORRECTION_ITERATIONS
+        limits = jnp.clip(CORRECTED / tolerance, *CORRECTION_TOLERANCES), CORRECTION_ITERATIONS
         through, out = fluxes(conjugate_gradients(outflow, diagonal, self.whole(sources), *limits))
         flux = jnp.zeros_like(self.areas).at[plan.faces].set(through, mode="drop")
         flux = flux.at[boundary.faces].set(out, mode="drop")

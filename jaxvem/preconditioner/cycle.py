@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxvem.arrays import Map, Vector, take_or
+from jaxvem.arrays import Map, Scalar, Vector, take_or
 from jaxvem.discrete.equations import Equations
 from jaxvem.discrete.system import BoundaryData
 from jaxvem.element.forms import Convection
@@ -114,15 +114,15 @@ class Preconditioner:
 
         return apply
 
-    def polish(self, x: Vector, residual: Vector) -> Vector:
-        """The step that removes the divergence that a Krylov solve leaves."""
+    def polish(self, x: Vector, residual: Vector, tolerance: Scalar) -> Vector:
+        """The step that removes the divergence that a Krylov solve to this tolerance leaves."""
         equations, operator = self.equations, self.equations.operator
         _, interior, pressure = operator.split(x)
         sources = operator.split(residual)[2][:, 0]
         for _ in range(2):  # the second pass removes the round-off of the first
             sources -= equations.piece_means(sources) * equations.volumes
         outlets = equations.system.resistances
-        by_face = self.two_level.coarse.flux_correction(sources, outlets)
+        by_face = self.two_level.coarse.flux_correction(sources, outlets, tolerance)
         nodes = take_or(by_face, operator.dof_map.node_faces)
         divergence_moments = np.arange(interior.shape[1]) >= equations.scheme.n_cross_moments
         pressure = jnp.zeros_like(pressure)

@@ -90,7 +90,7 @@ class _ConjugateGradients(NamedTuple):
 
 
 def conjugate_gradients(
-    operator: Map, diagonal: Vector, rhs: Vector, tolerance: float, max_iterations: int
+    operator: Map, diagonal: Vector, rhs: Vector, tolerance: Scalar | float, max_iterations: int
 ) -> Vector:
     """With Jacobi's preconditioner, for a positive semi-definite operator."""
     first_square = (rhs * rhs / diagonal).sum()

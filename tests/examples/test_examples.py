@@ -4,7 +4,10 @@ import runpy
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
+
+from jaxvem.cli import main
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 DUCT_RATE = 2 / 56.908  # of a square duct, from its Fourier series
@@ -43,6 +46,45 @@ def test_gradient(run):
 
 def test_optimisation(run):
     assert run("optimisation")["Share of the flow"] == pytest.approx(0.3, abs=1e-3)
+
+
+def test_pressure_drop(run):
+    slow, fast = run("pressure_drop", "--quick").values()
+    # Poiseuille's law. The octagon of the quick mesh has four fifths of the circle's area squared.
+    assert slow == pytest.approx(0.01702 / 0.8, rel=0.05) and 4 < fast / slow < 4.2
+    assert Path("pressure-drop.png").exists() and Path("elbow.png").exists()
+
+
+def test_permeability(tmp_path, monkeypatch):
+    """Round pores along x, which only Poiseuille's flow passes."""
+    centres = (np.indices((40, 40, 40)) + 0.5) / 40 - 0.5
+    np.save(tmp_path / "image.npy", np.hypot(*centres[1:]) < 0.4)
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "argv", ["permeability", "image.npy", "--quick"])
+    tensor = runpy.run_path(str(EXAMPLES / "permeability.py"))["tensor"]
+    exact = np.pi * 0.4**4 / 8
+    assert abs(tensor - np.diag([exact, 0, 0])).max() < 0.05 * exact and Path("pores.png").exists()
+
+
+def test_lattice(run):
+    values = run("lattice", "--quick")
+    assert values["Permeability 1"] > 1.05 * values["Permeability 0"]
+    assert values["Porosity 1"] == pytest.approx(0.5, abs=1e-3)
+
+
+def test_artery(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert main(["example", "artery", "--quick"]) == 0 and main(["run", "artery.toml"]) == 0
+    last = np.genfromtxt("artery-results.csv", delimiter=",", names=True)[-1]
+    assert last["flux_through_inlet"] == pytest.approx(-4.2e-6) and last["t"] == 0.06
+    assert last["flux_through_internal"] / 4.2e-6 == pytest.approx(2 / 3, abs=0.03)
+    assert Path("artery-shear.png").exists()
+
+
+def test_resistances(run):
+    assert run("resistances", "--quick")["Share of the internal branch"] == pytest.approx(
+        0.75, abs=1e-3
+    )
 
 
 def test_every_example_is_tested():

@@ -1,0 +1,47 @@
+"""Fit the artery's outlet resistances to a flow split and an inlet pressure, at the mean flow.
+
+python resistances.py [--quick]
+"""
+
+import sys
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxvem as vem
+
+jax.config.update("jax_enable_x64", True)
+RATE, SHARE, PRESSURE = 5.55e-6, 0.75, 12_400  # in SI units
+
+surface = vem.shapes.Surface(Path(__file__).with_name("artery.stl"), scale=0.001)
+box = surface.box + np.array([[-1.4e-4], [1.4e-4]])
+cells = vem.voronoi_mesh(1500 if "--quick" in sys.argv else 10_000, lloyd=10, box=box)
+space = vem.Space(cells.cut(surface, "artery"))
+blood = vem.Carreau(zero=0.056, infinite=0.00345, time=3.313, index=0.3568)
+
+
+def misfit(logarithms, last):
+    """In a steady flow, a Windkessel is the sum of its two resistances."""
+    internal, external = (vem.Outflow(resistance=value) for value in jnp.exp(logarithms))
+    boundary = {"inlet": vem.Inflow(RATE), "internal": internal, "external": external}
+    flow = vem.NavierStokes(blood, boundary | {"wall": vem.NoSlip()}, density=1060)
+    solution = vem.solve(flow, space, tolerance=1e-6, initial=last)
+    found = jnp.array([solution.flux("internal") / RATE, solution.mean_pressure("inlet")])
+    return jnp.log(found / np.array([SHARE, PRESSURE])), solution
+
+
+logarithms, solution = np.log([3.6e9, 7.2e9]), None
+for _ in range(10):  # Newton's method, with the gradient of each target
+    errors, gradient_of, solution = jax.vjp(
+        lambda values, last=solution: misfit(values, last), logarithms, has_aux=True
+    )
+    if abs(errors).max() < 1e-4:
+        break
+    logarithms -= np.linalg.solve([gradient_of(row)[0] for row in np.eye(2)], errors)
+
+for name, resistance in zip(("internal", "external"), np.exp(logarithms), strict=True):
+    print(f"Resistance of the {name} branch: {resistance:.4g}")
+print("Share of the internal branch:", solution.flux("internal") / RATE)
+print("Pressure at the inlet:", solution.mean_pressure("inlet"))
