@@ -115,11 +115,11 @@ def raise_when(
 
 def repeat_while(condition: Callable[[T], Bool[Array, ""]], step: Callable[[T], T], state: T) -> T:
     """A loop on the host if the state is known, so that it needs no kernel of its own."""
-    if has_tracers(state):
-        return lax.while_loop(condition, step, state)
-    while condition(state):
+    while not has_tracers(state):  # under vmap, the first step may bring in the batch
+        if not condition(state):
+            return state
         state = step(state)
-    return state
+    return lax.while_loop(condition, step, state)
 
 
 def jvp_of_moving(function: Callable[[T], Array], primal: T, tangent: T) -> tuple[Array, Array]:

@@ -21,6 +21,7 @@ from jaxvem.tracing import frozen, is_traced
 RESHAPED = 3
 # Normals whose product is below this are opposite: within 25°, which allows for a wedge.
 OPPOSITE = -0.9
+LEAST_SPANNING = 0.1  # as a share of all cells
 # Steps of the node smoother that give the fastest solve on cubes, as measured.
 STEPS_AT_DEGREE_2, STEPS_PER_DEGREE = 6, 4
 # What a cell needs of the node smoother, over what a cube needs: this much if it is a tetrahedron,
@@ -45,13 +46,17 @@ class CellShapes:
 
     @cached_property
     def spanning(self) -> Bool[np.ndarray, " cells"]:
-        """Whether a cell reaches from one boundary to an opposite one, as in a 2D mesh."""
+        """Whether a cell reaches from one boundary to an opposite one, as in a 2D mesh.
+
+        A few such cells, as in the corners that a cut leaves, do not count.
+        """
         faces = self.mesh.topology.boundary_faces
         cells, normals = self.mesh.topology.face_cells[faces, 0], self.mesh.face_normals[faces]
         incidence = csr_array((np.ones(len(faces)), (np.arange(len(faces)), cells)))
         first, second = (incidence @ incidence.T).nonzero()
         opposite = dot(normals[first], normals[second]) < OPPOSITE
-        return np.bincount(cells[first[opposite]], minlength=self.mesh.n_cells) > 0
+        spanning = np.bincount(cells[first[opposite]], minlength=self.mesh.n_cells) > 0
+        return spanning & (spanning.mean() >= LEAST_SPANNING)
 
     def efforts(self, degree: int) -> Float[np.ndarray, " cells"]:
         """The smoothing that each cell needs, over that of a cube."""

@@ -2,6 +2,7 @@
 
 import numbers
 import os
+from copy import copy
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
@@ -14,8 +15,11 @@ from scipy.spatial import KDTree
 from jaxvem.arrays import AnyArray
 from jaxvem.errors import MeshError, place
 from jaxvem.files.surfaces import read_surface
+from jaxvem.memo import remembered
 from jaxvem.ragged import Indices, components, leaders
-from jaxvem.shapes.shape import Shape, SurfaceNames
+from jaxvem.shapes.ends import flat_ends, with_stubs
+from jaxvem.shapes.primitives import HalfSpace, Sphere
+from jaxvem.shapes.shape import Periods, Shape, SurfaceNames
 from jaxvem.shapes.triangles import Corners, Interior, NearestPoints, halved
 from jaxvem.tracing import frozen, is_traced, set_fields
 
@@ -41,10 +45,10 @@ class Surface(Shape):
     box: Float[np.ndarray, "2 3"]
     names: tuple[str, ...]
     _path: Path
-    _count: int
+    _closed: "_Closed"
     _middle: Float[np.ndarray, "3"]
     _size: float
-    _labels: Indices  # of each triangle, into the names
+    _labels: Indices  # of each small triangle, into the names
     _nearest: NearestPoints
     _inside: Interior
 
@@ -53,7 +57,7 @@ class Surface(Shape):
             raise ValueError(f"A Surface's scale must be a positive number, not {scale!r}.")
         try:
             corners, names, solids = read_surface(Path(path))
-            closed = _closed(corners := scale * corners)
+            closed = _as_closed(corners := scale * corners)
         except OSError as error:
             raise MeshError(f"{path}: {error.strerror or error}.") from error
         except ValueError as error:
@@ -62,19 +66,41 @@ class Surface(Shape):
         box.flags.writeable = False
         known = tuple(dict.fromkeys(names))
         # About the middle, coordinates far from the origin lose no digits to the rays' frame.
-        small, parents = halved(closed.corners - box.mean(axis=0))
+        closed = closed._replace(points=closed.points - box.mean(axis=0))
         set_fields(
             self,
             box=box,
             names=known if len(known) > 1 else (),
             _path=Path(path),
-            _count=len(closed.corners),
+            _closed=closed,
             _middle=box.mean(axis=0),
             _size=np.ptp(box, axis=0).max(),
-            _labels=np.array([known.index(name) for name in names])[solids[closed.kept[parents]]],
-            _nearest=NearestPoints(small),
-            _inside=Interior(small, closed.shells[parents]),
         )
+        parents = self._set_triangles(closed.points[closed.triangles], closed.shells)
+        labels = np.array([known.index(name) for name in names])
+        set_fields(self, _labels=labels[solids[closed.kept[parents]]])
+
+    def _set_triangles(self, corners: Corners, shells: Indices) -> Indices:
+        """Returns the parent of each of the small triangles that the searches use."""
+        small, parents = halved(corners)
+        set_fields(self, _nearest=NearestPoints(small), _inside=Interior(small, shells[parents]))
+        return parents
+
+    def in_parts(self, periods: Periods) -> Shape:
+        return remembered(self, "parts", self._with_sharp_ends)
+
+    def _with_sharp_ends(self) -> Shape:
+        points, triangles, _, shells = self._closed
+        if not (ends := flat_ends(points, triangles, self._nearest.tree, self._inside)):
+            return self
+        corners, parents = with_stubs(points, triangles, ends)
+        (longer := copy(self))._set_triangles(corners, shells[parents])
+        shape: Shape = _Part(longer, self)
+        for end in ends:
+            centre = end.centre + self._middle
+            plane, ball = HalfSpace(centre, end.normal), Sphere(centre, end.reach)
+            shape &= _Part(plane, self) | _Part(~ball, self)
+        return shape
 
     def values(self, points: Float[AnyArray, "n 3"]) -> Float[AnyArray, " n"]:
         points = points - self._middle
@@ -109,19 +135,41 @@ class Surface(Shape):
         return self.names, self._labels[self._nearest(points - self._middle).triangles]
 
     def __repr__(self) -> str:
-        return f"Surface({self._path.name}, {self._count} triangles)"
+        return f"Surface({self._path.name}, {len(self._closed.kept)} triangles)"
 
 
 jax.tree_util.register_static(Surface)
 
 
+@dataclass(frozen=True, eq=False)
+class _Part(Shape):
+    """One of the smooth parts of a surface, which names its faces."""
+
+    shape: Shape
+    whole: Surface
+
+    @property
+    def flat(self) -> bool:  # type: ignore[override]
+        return self.shape.flat
+
+    def values(self, points: Float[AnyArray, "n 3"]) -> Float[AnyArray, " n"]:
+        return self.shape.values(points)
+
+    def surface_points(self) -> Float[np.ndarray, "n 3"] | None:
+        return self.shape.surface_points()
+
+    def surface_names(self, points: Float[np.ndarray, "n 3"]) -> SurfaceNames | None:
+        return self.whole.surface_names(points)
+
+
 class _Closed(NamedTuple):
-    corners: Corners
+    points: Float[np.ndarray, "points 3"]
+    triangles: Int[np.ndarray, "triangles 3"]
     kept: Indices  # each triangle's number in the file
     shells: Indices  # the connected piece of each
 
 
-def _closed(corners: Corners) -> _Closed:
+def _as_closed(corners: Corners) -> _Closed:
     """Without the repeated and the collapsed triangles. Every edge must have an even number."""
     rows = np.ascontiguousarray(corners + 0.0).view("V24").ravel()  # the sum turns -0 into 0
     _, first, index = np.unique(rows, return_index=True, return_inverse=True)
@@ -138,7 +186,7 @@ def _closed(corners: Corners) -> _Closed:
                 a, b, c = ordered[kept].T
                 pieces = components(len(points), np.r_[a, a], np.r_[b, c])[a]
                 return _Closed(
-                    points[ordered[kept]], kept, np.unique(pieces, return_inverse=True)[1]
+                    points, ordered[kept], kept, np.unique(pieces, return_inverse=True)[1]
                 )
     raise MeshError(_describe_holes(points, _odd_edges(ordered[choices[0]])))
 

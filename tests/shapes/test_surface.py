@@ -4,6 +4,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from pytest import approx
+from scipy.spatial import ConvexHull
+from scipy.spatial.transform import Rotation
 
 import jaxvem as vem
 from jaxvem.shapes import Box, Implicit, Surface
@@ -94,3 +96,25 @@ def test_a_file_with_a_piece_missing_is_refused_or_still_closed(tmp_path_factory
         assert name in str(error)
     else:
         assert shape((0.5, 0.45, 0.45)) < 0 < shape((0.5, 5, 0.45))
+
+
+@pytest.mark.parametrize("inside", [True, False])
+def test_the_flat_ends_of_a_tube_stay_sharp(inside, tmp_path, caplog):
+    angles, frame = (
+        np.linspace(0, 2 * np.pi, 40, endpoint=False),
+        Rotation.from_rotvec([0.3, 0.5, 0.2]),
+    )
+    ring = 0.25 * np.column_stack([np.cos(angles), np.sin(angles), 1 + 0 * angles])
+    hull = ConvexHull(np.r_[ring, ring * [1, 1, -1]])
+    corners = (frame.apply(hull.points) + 0.5)[hull.simplices].round(5)
+    ends = hull.equations[:, 2].round()
+    solids = {"wall": corners[ends == 0], "inlet": corners[ends < 0], "outlet": corners[ends > 0]}
+    (tmp_path / "tube.stl").write_bytes(text_stl(solids))
+    tube = Surface(tmp_path / "tube.stl")
+    mesh = vem.cube_mesh(8).cut(tube if inside else ~tube, "tube")
+    for name in "inlet", "outlet":
+        faces = mesh.faces_named(name)
+        assert abs(mesh.face_normals[faces] @ frame.apply([0, 0, 1])).min() > 1 - 1e-7
+        assert mesh.face_areas[faces].sum() == pytest.approx(hull.volume / 0.5, rel=0.05)
+    assert (mesh.volume if inside else 1 - mesh.volume) == pytest.approx(hull.volume, rel=5e-3)
+    assert not caplog.text

@@ -48,10 +48,10 @@ def thin_features(
     x = x[locate(background, x) >= 0] if len(x) else x
     if not len(x):
         return []
+    span = f"between {place(x.min(axis=0))} and {place(x.max(axis=0))}" if len(x) > 1 else "there"
     return [
         f"the shape has features that are thinner than the cells, as at {place(x[len(x) // 2])}, "
-        f"and these may be lost or leak (refine the mesh between {place(x.min(axis=0))} and "
-        f"{place(x.max(axis=0))})"
+        f"and these may be lost or leak (refine the mesh {span})"
     ]
 
 
