@@ -22,7 +22,7 @@ from typing import NamedTuple
 import gmsh
 import meshio
 import numpy as np
-from vtkmodules import vtkIOLegacy, vtkIOXML
+from vtkmodules import vtkFiltersGeometry, vtkIOLegacy, vtkIOXML
 
 import jaxvem as vem
 
@@ -115,6 +115,27 @@ def by_meshio(stem: Path) -> Iterator[Path]:
     for storage in "HDF", "XML":
         meshio.write(path := Path(f"{stem}-{storage}.xdmf"), mesh, data_format=storage)
         yield path
+
+
+def tetrahedral_files(folder: Path, n: int) -> Iterator[tuple[Path, int]]:
+    """The formats that are left, of tetrahedra alone, with their count."""
+    mesh = vem.tetra_mesh(n)
+    cells = mesh.topology.cell_vertices.values.reshape(-1, 4)
+    for extension in "e", "node":  # Exodus and TetGen
+        path = folder / f"tetrahedra-{n}.{extension}"
+        meshio.write(path, meshio.Mesh(mesh.points, [("tetra", cells)]))
+        yield path, len(cells)
+    (surfaces := folder / f"simvascular-{n}/mesh-surfaces").mkdir(parents=True)
+    numbers = {"GlobalNodeID": np.arange(1, len(mesh.points) + 1, dtype=np.int32)}
+    volume = surfaces.with_name("mesh-complete.mesh.vtu")
+    meshio.write(volume, meshio.Mesh(mesh.points, [("tetra", cells)], point_data=numbers))
+    skin = vtkFiltersGeometry.vtkGeometryFilter()
+    reader = vtkIOXML.vtkXMLUnstructuredGridReader(file_name=str(volume))
+    writer = vtkIOXML.vtkXMLPolyDataWriter(file_name=str(surfaces / "wall.vtp"))
+    skin.SetInputConnection(reader.GetOutputPort())
+    writer.SetInputConnection(skin.GetOutputPort())
+    writer.Write()
+    yield surfaces.parent, len(cells)
 
 
 def by_vtk(stem: Path) -> Iterator[Path]:
@@ -218,10 +239,14 @@ def cost(path: Path) -> tuple[float, int]:
 
 def scaling(folder: Path) -> None:
     """Growth in time and memory, scaled to ten times the cells."""
-    small, large = (list(every_file(folder, 3, 1, n, False)) for n in (8, 17))
+    small, large = (
+        [(path, truth.cells) for path, truth in every_file(folder, 3, 1, n, False)]
+        + list(tetrahedral_files(folder, n))
+        for n in (8, 17)
+    )
     for (one, few), (other, many) in zip(small, large, strict=True):
-        time_ratio, memory_ratio = np.divide(cost(other), cost(one)) * 10 * few.cells / many.cells
-        print(f"{other.name}, {many.cells} cells: time {time_ratio:.1f}, memory {memory_ratio:.1f}")
+        time_ratio, memory_ratio = np.divide(cost(other), cost(one)) * 10 * few / many
+        print(f"{other.name}, {many} cells: time {time_ratio:.1f}, memory {memory_ratio:.1f}")
 
 
 def main() -> None:

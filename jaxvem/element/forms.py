@@ -24,6 +24,7 @@ from jaxvem.element.stabilisation import (
     CONVECTIVE_SHARE,
     INERTIA_SHARE,
     moment_weight,
+    strain_weight,
 )
 from jaxvem.polynomials.monomials import (
     dimension,
@@ -193,7 +194,12 @@ def cell_residual(
     scale = stabilisation_scale(material, convection.wind(u.low[:, 0]) if convective else None)
     stabilised = _stabilised(cell, u, scale)
     if scheme.follows_stretch:
-        weight = moment_weight(enhancement.stretch, stabilisation_scale(material, None), scale)
+        at_rest = stabilisation_scale(material, None)
+        weight = moment_weight(enhancement.stretch, at_rest, scale)
+        if convective:
+            weight += strain_weight(
+                at_rest, material.density * size**2 * convection.wind(u.gradient)
+            )
         fit_in_basis = enhancement.fit_moments @ enhancement.coefficients.T
         penalty = weight * (u.velocity - u.fit @ fit_in_basis)
         body += penalty

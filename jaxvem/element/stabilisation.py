@@ -1,9 +1,10 @@
 """The weights of the stabilisation, which gives an energy to what the projections cannot see.
 
 The default has two terms. One penalises the DoFs of v - Πv, as the paper's recipes do. The other
-penalises Π⁰ₖv - Πv and acts only on stretched cells. There a small velocity across the cell implies
+penalises Π⁰ₖv - Πv, and acts on stretched cells. There a small velocity across the cell implies
 a large one along it, since div v is given. The load and the convective term see that large
-velocity through Π⁰ₖv, and no weight on the DoFs can restrain it without locking the element.
+velocity through Π⁰ₖv, and no weight on the DoFs can restrain it without locking the element. It
+also acts where a flow changes much within a cell, as where it meets a sharp body.
 """
 
 from typing import NamedTuple
@@ -30,6 +31,9 @@ VISCOUS_MOMENT_SHARE = 0.1
 # The weight of Π⁰ₖv - Πv against convection, on a very stretched cell. Half of it is the least
 # with which Newton converges in an under-resolved boundary layer.
 CONVECTIVE_MOMENT_WEIGHT = 10
+# The same on any cell, against ρ |∇u|. Half of it is the least with which Newton converges at an
+# under-resolved stagnation point, where (∇u) Π⁰ₖv·Π⁰ₖv is negative.
+STRAIN_MOMENT_WEIGHT = 1
 
 
 class Stretch(NamedTuple):
@@ -75,3 +79,10 @@ def moment_weight(
     viscous = VISCOUS_MOMENT_SHARE * (stiffness - 1) * at_rest
     convective = CONVECTIVE_MOMENT_WEIGHT * (1 - 1 / stiffness) ** 2 * (scale - at_rest)
     return viscous + convective
+
+
+def strain_weight(
+    at_rest: Float[Array, ""], gradient: Float[Array, "3 3 lower"]
+) -> Float[Array, ""]:
+    """What convection adds to that weight. ``gradient`` is ρ h³ ∇u."""
+    return STRAIN_MOMENT_WEIGHT * (jnp.sqrt(at_rest**2 + (gradient**2).sum()) - at_rest)

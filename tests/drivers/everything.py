@@ -3,6 +3,7 @@
 It has degree 3, the full scheme and two devices; a mesh that is cut, periodic and stretched; a
 shear-dependent fluid and every condition. A run is saved and loaded, and goes on with both solvers.
 With the argument "iterative", the derivatives are of that solver, which compiles far longer.
+``Direct`` takes only one device, and test_devices has the derivatives on several.
 """
 
 import json
@@ -25,10 +26,10 @@ mesh = mesh.cut(vem.shapes.HalfSpace((1, 0.85, 0), (0.1, 1, 0)), "slip")
 for number, name in enumerate(["wall", "belt", "mirror", "pulled"]):
     mesh = mesh.with_boundary(name, lambda x, n=number: (x[1] < 1e-9) & (x[0] > n / 2))
 mesh = mesh.with_boundary("windkessel", lambda x: (x[0] > 2 - 1e-9) & (x[1] > 0.5))
-space = vem.Space(mesh, 3, reduced=False, devices=2)
+one, two = (vem.Space(mesh, 3, reduced=False, devices=count) for count in (1, 2))
 
 
-def run(numbers, start, initial, solver):
+def run(numbers, start, initial, space, solver=None):
     rate, belt, pull, resistance, capacitance, friction, backflow, infinite, a = numbers
 
     def flow(t):
@@ -61,7 +62,7 @@ def saved_and_loaded(result):
 
 
 def work(numbers):
-    later = run(numbers, 0.25, first, vem.Iterative() if "iterative" in sys.argv else vem.Direct())
+    later = run(numbers, 0.25, first, *((two,) if "iterative" in sys.argv else (one, vem.Direct())))
     return later.observed.sum(), later.final
 
 
@@ -70,8 +71,8 @@ def slopes(numbers):
 
 
 ONES, DIRECTION, STEP = jnp.ones(9), np.random.default_rng(0).normal(size=9), 1e-4
-first = saved_and_loaded(run(ONES, 0.0, None, vem.Iterative()))
-iterated = run(ONES, 0.25, first, vem.Iterative())
+first = saved_and_loaded(run(ONES, 0.0, None, two))
+iterated = run(ONES, 0.25, first, two)
 batch = ONES + STEP * np.outer([0, 1, -1], DIRECTION)
 ((values, finals), gradients), ((tangents, _), curvatures) = jax.vmap(slopes)(batch)
 final = jax.tree.map(lambda leaf: leaf[0], finals)
