@@ -26,7 +26,7 @@ from jaxvem.element.forms import (
 from jaxvem.element.projections import Features, project
 from jaxvem.element.rheology import Rheology
 from jaxvem.element.scheme import Scheme
-from jaxvem.linalg import times_3x3
+from jaxvem.linalg import rounded, times_3x3
 from jaxvem.space.operator import Nodes, Operator, Slots, added_at_slots, to_rows
 from jaxvem.space.parts import Parts
 from jaxvem.space.probing import CellValues
@@ -141,6 +141,14 @@ class Equations:
             self.features(self.operator.gather(nodes), interior), convection
         )
         return replace(self, system=self.system._replace(material=material, rheology=None))
+
+    def mean_winds(self, x: Vector, convection: Convection) -> Float[Array, "cells 3"]:
+        """The velocity that convects in each cell, in single precision, for a preconditioner."""
+        operator = replace(self.operator, tables=rounded(self.system.tables))
+        nodes, interior, _ = rounded(self.fields(x))
+        features = operator.features(operator.gather(nodes), interior, high=False)
+        means = operator.each_cell(project, operator.tables.cell, None, features).low[..., 0]
+        return convection.reynolds_share * means.astype(float)
 
     def momentum(self, x: Vector) -> tuple[Nodes, Float[Array, "cells moments"]]:
         """The velocity times the mass matrix: that of a unit inertia, with its stabilisation."""

@@ -18,7 +18,7 @@ from jaxtyping import Array, Float
 
 from jaxvem.arrays import NOWHERE, Map, Vector, take_or
 from jaxvem.discrete.equations import Equations
-from jaxvem.element.forms import Convection
+from jaxvem.element.forms import Convection, stabilisation_scale
 from jaxvem.linalg import rounded, times_3x3
 from jaxvem.preconditioner.patch_plan import PatchIndices
 from jaxvem.solvers import multifrontal
@@ -69,11 +69,17 @@ class PatchSolver:
         jacobian = replace(equations, system=system).cell_jacobian(at, convection)
         return lambda values: jacobian(self._rounded(values))
 
-    def _outside_stiffness(self) -> Float[Array, "rows width 3 3"]:
+    def _outside_stiffness(
+        self, x: Vector, convection: Convection
+    ) -> Float[Array, "rows width 3 3"]:
         """The diagonal blocks of the cells in no patch, shared among a node's patch cells."""
         whole, inside = self.equations.operator, self.patch_equations.operator
         outside = self.indices.subset.row_places == NOWHERE
-        scales = outside * to_rows(whole.dof_map, self.equations.scales)
+        scales = self.equations.scales
+        if self.equations.formulation.convective:  # or else a patch overshoots in a fast stream
+            winds = self.equations.mean_winds(x, convection)
+            scales = jax.vmap(stabilisation_scale)(self.equations.system.material, winds)
+        scales = outside * to_rows(whole.dof_map, scales)
         blocks = scales[:, None, None] * whole.tables.blocks.reshape(*whole.tables.weights.shape, 9)
         sharing = inside.scatter((inside.tables.weights > 0).astype(float)[..., None])
         shares = inside.gather(whole.scatter(blocks) / jnp.maximum(sharing, 1))
@@ -102,7 +108,7 @@ class PatchSolver:
         operator, subset = self.patch_equations.operator, self.indices.subset
         jacobian, outside = (
             self._cell_jacobian(subset, x, convection),
-            self._outside_stiffness(),
+            self._outside_stiffness(x, convection),
         )
         weights = self._to_cells(subset, *self.equations.operator.split(self.weights))
         along_symmetry_walls = self._along_symmetry_walls()

@@ -18,7 +18,6 @@ from jaxvem.element.forms import (
     mean_of,
     stabilisation_scale,
 )
-from jaxvem.element.projections import project
 from jaxvem.linalg import SINGLE, rounded
 from jaxvem.preconditioner.coarse import CoarseProblem
 from jaxvem.preconditioner.plan import Structure
@@ -69,12 +68,6 @@ class TwoLevel:
         )
         return rounded(jax.tree.map(lambda weight: weight / self.coarse.scale, weights))
 
-    def _mean_velocity(self, x: Vector) -> Float[Array, "cells 3"]:
-        operator = self.operator
-        nodes, interior, _ = rounded(self.equations.fields(x))
-        features = operator.features(operator.gather(nodes), interior, high=False)
-        return operator.each_cell(project, operator.tables.cell, None, features).low[..., 0]
-
     def _prolongation(self, scales: Float[Array, " cells"]) -> Map:
         """From a velocity in each cell to the DoFs. A node takes the mean, weighted by scale."""
         operator, tables, dof_map = self.operator, self.operator.tables, self.operator.dof_map
@@ -99,7 +92,7 @@ class TwoLevel:
         equations, coarse, weights = self.equations, self.coarse, self.at_rest
         wind = jnp.zeros((len(equations.scales), 3))
         if equations.formulation.convective:
-            wind = convection.reynolds_share * self._mean_velocity(x).astype(float)
+            wind = equations.mean_winds(x, convection)
             scales = jax.vmap(stabilisation_scale)(equations.system.material, wind)
             wind *= equations.system.material.density[:, None]
             # The transpose of convection is convection the other way, but for boundary terms.
