@@ -135,6 +135,8 @@ def direct_solve(
 
     def on_host(blocks: ElementMatrices, rhs: Vector) -> tuple[np.ndarray, np.ndarray]:
         weights = np.asarray(blocks.weights)
+        if not np.isfinite(weights).all():  # under vmap, even a time step of no length comes here
+            return np.full(weights.shape, np.nan), np.array(np.nan)
         matrix = sparse_jacobian(blocks, scheme)
         matrix = diags_array(weights) @ (matrix.T if transposed else matrix) @ diags_array(weights)
         solution, residual_norm = solve_saddle(

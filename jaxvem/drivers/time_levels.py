@@ -71,8 +71,9 @@ def history_of(levels: Levels, space: Space) -> History:
     # Split arrays are stacked along their second axis, since the first runs through the parts.
     stores = jax.tree.map(lambda *all: jnp.stack(all, min(1, jnp.ndim(all[0]))), *levels.stores)
     split = space.dof_map, jnp.stack(levels.flows, axis=1), stores.momentum
+    nodes, interior, pressure, at_nodes, inside = space.parts.run(kernel, split, None)[1]
     return History(
-        levels.known, levels.lengths, *space.parts.run(kernel, split, None)[1], stores.capacitors
+        levels.known, levels.lengths, nodes, interior, pressure, at_nodes, inside, stores.capacitors
     )
 
 

@@ -163,7 +163,8 @@ class TimeStepper(NamedTuple):
         problem = self._problem(before, step)
         data = self._root_data(before, step, problem)._replace(kept=kept)
         x, report = find_root(data, self.method, False, self.throw)
-        (flow, momentum), fluxes = self._on_parts(_results, problem, x)
+        results, fluxes = self._on_parts(_results, problem, x)
+        flow, momentum = results
         velocities, pressures = self._by_part(flow)  # those of the first projection are impulses
         flow = jnp.hstack([velocities, pressures * (before.known > 0)]).ravel()
         capacitors = {

@@ -98,7 +98,7 @@ class Surface(Shape):
         shape: Shape = _Part(longer, self)
         for end in ends:
             centre = end.centre + self._middle
-            plane, ball = HalfSpace(centre, end.normal), Sphere(centre, end.reach)
+            plane, ball = HalfSpace(centre, end.normal), Sphere(centre, np.array(end.reach))
             shape &= _Part(plane, self) | _Part(~ball, self)
         return shape
 
