@@ -30,7 +30,7 @@ def permeability(mesh):
     space, columns = vem.Space(mesh), []
     for force in np.eye(3):
         solution = vem.solve(vem.Stokes(1.0, {"*": vem.NoSlip()}, force), space, tolerance=1e-6)
-        columns.append([solution.flux(side) for side in ("xmax", "ymax", "zmax")])
+        columns.append(solution.integrate(lambda x, u, grad_u, p: u))
     return np.transpose(columns), solution
 
 

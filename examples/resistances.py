@@ -17,7 +17,7 @@ RATE, SHARE, PRESSURE = 5.55e-6, 0.75, 12_400  # in SI units
 
 surface = vem.shapes.Surface(Path(__file__).with_name("artery.stl"), scale=0.001)
 box = surface.box + np.array([[-1.4e-4], [1.4e-4]])
-cells = vem.voronoi_mesh(1500 if "--quick" in sys.argv else 6000, lloyd=10, box=box)
+cells = vem.voronoi_mesh(600 if "--quick" in sys.argv else 6000, lloyd=10, box=box)
 space = vem.Space(cells.cut(surface, "artery"))
 blood = vem.Carreau(zero=0.056, infinite=0.00345, time=3.313, index=0.3568)
 

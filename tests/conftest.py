@@ -6,7 +6,10 @@ from pathlib import Path
 import pytest
 
 # Test meshes are tiny, so compiling is all the cost: skip LLVM's optimiser and share the results.
-_flags = "--xla_backend_optimization_level=0"
+_flags = (
+    "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true "
+    "--xla_cpu_parallel_codegen_split_count=1"
+)
 if version("jaxlib").startswith("0.9."):  # a third quicker; later releases abort on this flag
     _flags += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", _flags)
@@ -14,12 +17,15 @@ if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
     _cache = tempfile.TemporaryDirectory(prefix="jaxvem-tests-")
     os.environ["JAX_COMPILATION_CACHE_DIR"] = _cache.name
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
+os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
+os.environ.setdefault("JAX_INCLUDE_FULL_TRACEBACKS_IN_LOCATIONS", "false")
 
 import jax  # noqa: E402 (it reads the variables above)
 
-from jaxvem.kernels import make_room_for_kernels  # noqa: E402
+from jaxvem.kernels import collect_garbage_seldom, make_room_for_kernels  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
+collect_garbage_seldom()
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -9,7 +9,10 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 import jaxvem as vem
+from jaxvem.kernels import collect_garbage_seldom
 from tests.meshes import l_shaped_mesh
+
+collect_garbage_seldom()  # also in the programs that tests start
 
 MESHES = {
     "cubes": lambda: vem.cube_mesh(3),

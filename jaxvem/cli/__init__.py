@@ -13,6 +13,7 @@ import jax
 from jaxvem.cases.meshing import GENERATORS
 from jaxvem.cli import flows, meshes
 from jaxvem.errors import ConvergenceError
+from jaxvem.kernels import collect_garbage_seldom
 
 AddCommand = Callable[..., argparse.ArgumentParser]
 
@@ -107,6 +108,8 @@ def _add_reading_options(*commands: argparse.ArgumentParser) -> None:
 
 def _configure() -> None:
     jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_traceback_in_locations_limit", 0)  # they only serve JAX's debuggers
+    collect_garbage_seldom()
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         cache = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache").expanduser()
         if os.access(cache if cache.exists() else cache.parent, os.W_OK):

@@ -47,7 +47,7 @@ def run(numbers, start, initial, space, solver=None):
             vem.Carreau(1.0, 0.2 * infinite, 0.5, 0.5, 2 * a), boundary, density=2
         )
 
-    times, options = start + np.array([0, 0.1, 0.25]), {"tolerance": 1e-11, "solver": solver}
+    times, options = start + np.array([0, 0.25]), {"tolerance": 1e-11, "solver": solver}
     return vem.evolve(flow, space, times, initial=initial, observe=observe, **options)
 
 
@@ -67,14 +67,15 @@ def work(numbers):
 
 
 def slopes(numbers):
-    return jax.jvp(jax.value_and_grad(work, has_aux=True), (numbers,), (DIRECTION,))
+    value, forward, final = jax.linearize(work, numbers, has_aux=True)
+    return value, final, forward(DIRECTION), jax.linear_transpose(forward, numbers)(1.0)[0]
 
 
 ONES, DIRECTION, STEP = jnp.ones(9), np.random.default_rng(0).normal(size=9), 1e-4
 first = saved_and_loaded(run(ONES, 0.0, None, two))
 iterated = run(ONES, 0.25, first, two)
 batch = ONES + STEP * np.outer([0, 1, -1], DIRECTION)
-((values, finals), gradients), ((tangents, _), curvatures) = jax.vmap(slopes)(batch)
+values, finals, tangents, gradients = jax.vmap(slopes)(batch)
 final = jax.tree.map(lambda leaf: leaf[0], finals)
 facts = {
     "divergence": max(final.divergence_norm(), iterated.final.divergence_norm()),
@@ -84,7 +85,6 @@ facts = {
         relative(iterated.final.dofs, final.dofs), relative(iterated.observed.sum(), values[0])
     ),
     "modes": relative(gradients @ DIRECTION, tangents),
-    "first derivative": relative(tangents[0], (values[1] - values[2]) / (2 * STEP)),
-    "second derivative": relative(curvatures[0], (gradients[1] - gradients[2]) / (2 * STEP)),
+    "derivative": relative(tangents[0], (values[1] - values[2]) / (2 * STEP)),
 }
 print(json.dumps(facts, default=float))

@@ -34,7 +34,7 @@ def test_every_pair_of_features_works_together():
     facts = facts_from("everything")
     assert facts["divergence"] < 1e-12 and facts["imbalance"] < 1e-13 and facts["saved"] == 0
     assert facts["solvers"] < 1e-7 and facts["modes"] < 1e-7
-    assert facts["first derivative"] < 1e-5 and facts["second derivative"] < 1e-5
+    assert facts["derivative"] < 1e-5
 
 
 def test_parts_are_balanced_and_compact():

@@ -76,8 +76,8 @@ def test_artery(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert main(["example", "artery", "--quick"]) == 0 and main(["run", "artery.toml"]) == 0
     last = np.genfromtxt("artery-results.csv", delimiter=",", names=True)[-1]
-    assert last["flux_through_inlet"] == pytest.approx(-4.2e-6) and last["t"] == 0.06
-    assert last["flux_through_internal"] / 4.2e-6 == pytest.approx(2 / 3, abs=0.03)
+    assert last["flux_at_inlet"] == pytest.approx(-4.2e-6) and last["t"] == 0.06
+    assert last["flux_at_internal"] / 4.2e-6 == pytest.approx(2 / 3, abs=0.03)
     assert Path("artery-shear.png").exists()
 
 

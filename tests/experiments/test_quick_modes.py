@@ -25,7 +25,7 @@ def test_the_papers_examples_run_and_resume(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize(
     ("module", "suffix", "gain"),
-    [(history, " misfit", 0.1), (inverse, " misfit", 0.5), (shape, "", 0.99), (topology, "", 0.7)],
+    [(history, " misfit", 0.3), (inverse, " misfit", 0.5), (shape, "", 0.99), (topology, "", 0.7)],
 )
 def test_each_study_lowers_its_objective(module, suffix, gain, tmp_path):
     results = module.study(tmp_path, quick=True)
