@@ -27,7 +27,7 @@ def misfit(logarithms, last):
     internal, external = (vem.Outflow(resistance=value) for value in jnp.exp(logarithms))
     boundary = {"inlet": vem.Inflow(RATE), "internal": internal, "external": external}
     flow = vem.NavierStokes(blood, boundary | {"wall": vem.NoSlip()}, density=1060)
-    solution = vem.solve(flow, space, tolerance=1e-6, initial=last)
+    solution = vem.solve(flow, space, tolerance=1e-5, initial=last)
     found = jnp.array([solution.flux("internal") / RATE, solution.mean_pressure("inlet")])
     return jnp.log(found / np.array([SHARE, PRESSURE])), solution
 
@@ -37,7 +37,7 @@ for _ in range(10):  # Newton's method, with the gradient of each target
     errors, gradient_of, solution = jax.vjp(
         lambda values, last=solution: misfit(values, last), logarithms, has_aux=True
     )
-    if abs(errors).max() < 1e-4:
+    if abs(errors).max() < 5e-4:
         break
     logarithms -= np.linalg.solve([gradient_of(row)[0] for row in np.eye(2)], errors)
 

@@ -1,6 +1,7 @@
 """The code in the README and the docs runs, and the docs miss no public name."""
 
 import re
+import runpy
 import subprocess
 import sys
 from pathlib import Path
@@ -23,15 +24,15 @@ def blocks(language, pages=PAGES):
 
 
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks("python", [p])], ids=lambda p: p.stem)
-def test_python_examples_run(page, tmp_path):
+def test_python_examples_run(page, tmp_path, monkeypatch):
     """The blocks of a page are one program."""
     code, script = "\n".join(blocks("python", [page])), tmp_path / "example.py"
     # Test kernels are not optimised, which makes a mesh of the README's size too slow.
     script.write_text(
         code.replace("voronoi_mesh(2000, lloyd=20)", "voronoi_mesh(20, seed=1)"), "utf-8"
     )
-    result = subprocess.run([sys.executable, script], cwd=tmp_path, capture_output=True, text=True)
-    assert result.returncode == 0, result.stderr
+    monkeypatch.chdir(tmp_path)
+    assert runpy.run_path(str(script))["vem"] is vem and "jax_enable_x64" in code
 
 
 @pytest.mark.parametrize("text", blocks("toml"))

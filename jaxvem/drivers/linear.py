@@ -101,8 +101,12 @@ class LinearSolver:
         rhs: Vector,
         target: Scalar,
         stale: Bool[Array, ""] | bool = False,
+        patient: bool = False,
     ) -> LinearResult:
-        """To a residual of norm ``target``. ``stale`` factors are of another Jacobian."""
+        """To a residual of norm ``target``. ``stale`` factors are of another Jacobian.
+
+        A ``patient`` solve has nothing to fall back on, and is not given up for being slow.
+        """
         apply = jacobian.apply
         if self.method.direct_rows is not None and self.equations.is_local:
             return self._directly(jacobian, rhs)
@@ -119,7 +123,7 @@ class LinearSolver:
             self.method.formulation.parts.sum,
             # Factors in double precision need the directions so too, and so do resistances.
             self.method.structure.precision if outlets is None else np.float64,
-            self._pace(self.norm(rhs) / target, stale),
+            None if patient else self._pace(self.norm(rhs) / target, stale),
         )
         # The normal part at a symmetry wall has a trivial equation of its own.
         held = (rhs - free(rhs)) / self.equations.typical_scale

@@ -78,9 +78,8 @@ def _sensitivity(
         size = linear.norm(rhs)
         rhs /= jnp.where(size > 0, size, 1)
         factors = linear.preconditioner.factorise(x, FULL_CONVECTION)
-        result = linear.solve(
-            jacobian, factors, rhs, DERIVATIVE_AIM * jnp.asarray(aids.controls.limits.tolerance)
-        )
+        target = DERIVATIVE_AIM * jnp.asarray(aids.controls.limits.tolerance)
+        result = linear.solve(jacobian, factors, rhs, target, patient=True)
         residual = linear.norm(rhs - jacobian.apply(result.solution))
         return size * result.solution, (residual, result.iterations)
 
