@@ -16,6 +16,8 @@ from jaxvem.files.source import load
 from jaxvem.files.text import unix_lines
 
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
+_TIME_HEADING = re.compile(r"(t|time|zeit|temps|tempo|tiempo)(?![a-z])", re.IGNORECASE)
+_REMARK = re.compile(r"#(?![A-Z/0]+[!?]$|N/A$)")  # but not a spreadsheet's error, such as #REF!
 _SEPARATOR_LINE = re.compile(r'"?sep=(.)"?', re.IGNORECASE)  # as Excel writes it
 
 
@@ -36,15 +38,19 @@ class Curve(NamedTuple):
 
 def read_curve(path: Path) -> Curve:
     """Two columns, the time and the value, under any lines of headings."""
+    rows = list(_rows(unix_lines(load(path)).decode(errors="replace")))
+    first = next((i for i, (_, cells) in enumerate(rows) if _looks_numeric(cells[0])), len(rows))
+    heading = rows[first - 1][1] if first else []
+    if len(heading) == 2 and _number(heading[1]) is not None:
+        first -= 1  # it may be a row whose time is damaged, and must not vanish
+    time_is_second = [bool(_TIME_HEADING.match(cell)) for cell in heading] == [False, True]
     points: list[list[float]] = []
-    for number, cells in _rows(unix_lines(load(path)).decode(errors="replace")):
-        numbers = [_number(cell) for cell in cells]
-        if not points and not any(_looks_numeric(cell) for cell in cells[:1]):
-            continue
+    for number, cells in rows[first:]:
+        numbers = [_number(cell) for cell in (cells[::-1] if time_is_second else cells)]
         if len(cells) != 2 or None in numbers:
             raise ValueError(
                 f"{path}, line {number}: {cells!r:.80} is not a time and a value. Give two "
-                "numbers in each row, without units or separators of thousands."
+                "numbers in each row, without units or separators of thousands. Start a remark with #."
             )
         if points and numbers[0] <= points[-1][0]:  # type: ignore[operator]
             raise ValueError(f"{path}, line {number}: the times must rise from row to row.")
@@ -75,7 +81,7 @@ def _rows(text: str) -> Iterator[tuple[int, list[str]]]:
         cells = [cell.strip() for cell in cells]
         while cells and not cells[-1]:
             cells.pop()
-        if cells and not cells[0].startswith("#"):
+        if cells and not _REMARK.match(cells[0]):
             yield number, cells
 
 

@@ -41,3 +41,15 @@ def test_bad_tables_name_their_line(text, message, tmp_path):
     (tmp_path / "rate.csv").write_text(text)
     with pytest.raises(ValueError, match=message):
         read_curve(tmp_path / "rate.csv")
+
+
+def test_the_headings_may_put_the_time_second(tmp_path):
+    (path := tmp_path / "rate.csv").write_text("Q (mL/s),Time [s]\n1,0\n2,0.5\n4,0.8\n")
+    assert read_curve(path).times.tolist() == [0, 0.5, 0.8]
+
+
+@pytest.mark.parametrize("time", ["n/a", "", "NaN", "#REF!"])
+def test_a_damaged_first_row_is_no_heading(time, tmp_path):
+    (path := tmp_path / "rate.csv").write_text(f"t,Q\n{time},1\n0.5,2\n0.8,1\n")
+    with pytest.raises(ValueError, match="line 2"):
+        read_curve(path)
