@@ -50,7 +50,8 @@ def read_curve(path: Path) -> Curve:
         if len(cells) != 2 or None in numbers:
             raise ValueError(
                 f"{path}, line {number}: {cells!r:.80} is not a time and a value. Give two "
-                "numbers in each row, without units or separators of thousands. Start a remark with #."
+                "numbers in each row, without units or separators of thousands. Start a "
+                "remark with #."
             )
         if points and numbers[0] <= points[-1][0]:  # type: ignore[operator]
             raise ValueError(f"{path}, line {number}: the times must rise from row to row.")
