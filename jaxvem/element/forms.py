@@ -194,11 +194,11 @@ def cell_residual(
     scale = stabilisation_scale(material, convection.wind(u.low[:, 0]) if convective else None)
     stabilised = _stabilised(cell, u, scale)
     if scheme.follows_stretch:
-        at_rest = stabilisation_scale(material, None)
-        weight = moment_weight(enhancement.stretch, at_rest, scale)
-        if convective:
+        weight = moment_weight(enhancement.stretch, stabilisation_scale(material, None), scale)
+        if convective:  # without inertia, or a steady state would depend on the time step
+            viscous = stabilisation_scale(material._replace(inertia=None), None)
             weight += strain_weight(
-                at_rest, material.density * size**2 * convection.wind(u.gradient)
+                viscous, material.density * size**2 * convection.wind(u.gradient)
             )
         fit_in_basis = enhancement.fit_moments @ enhancement.coefficients.T
         penalty = weight * (u.velocity - u.fit @ fit_in_basis)

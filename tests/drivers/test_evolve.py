@@ -5,7 +5,7 @@ import pytest
 
 import jaxvem as vem
 from jaxvem.solvers.checkpointing import nest_sizes
-from tests.flows import relative, space_of
+from tests.flows import cavity, relative, space_of
 
 UNEVEN = np.linspace(0, 1, 9) ** 1.2
 
@@ -66,6 +66,12 @@ def test_tiny_steps_keep_the_pressure_and_the_forces_include_the_inertia():
     assert observed["velocity"].max() < 1e-8 and observed["pressure"].max() < 1e-4
     # The walls feel the stress, whose divergence here is ν Δu - ∇p.
     assert relative(observed["force"][-1], [1 - 0.2, -2, 0]) < 1e-4
+
+
+def test_a_steady_flow_stays_whatever_the_step():
+    steady = vem.solve(cavity(0.02), space_of("cubes"))
+    later = vem.evolve(cavity(0.02), space_of("cubes"), [0, 0.01, 0.03], initial=steady)
+    assert relative(later.final.dofs, steady.dofs) < 1e-6
 
 
 def test_a_saved_run_goes_on_as_if_never_stopped(tmp_path):
