@@ -21,6 +21,7 @@ from experiments.validation import bodies, fluids, unsteady
 from experiments.validation.cavity import cavity
 from experiments.validation.cylinder import cylinder
 from experiments.validation.ducts import channel, creeping, square_duct
+from experiments.validation.gradient import dissipation_gradient
 from experiments.validation.plots import plot_all
 from experiments.validation.records import PICTURES, Record
 from experiments.validation.shedding import shedding
@@ -36,6 +37,7 @@ CASES: dict[str, Callable[[bool], Record]] = {
     "duct": partial(square_duct, False),
     "duct-quarter": partial(square_duct, True),
     "step": partial(step, 80, 20),
+    "gradient-bend": partial(dissipation_gradient, flows.CASES["bend"]),
     "cut-pipe": partial(bodies.pipe, 4000),
     **{f"cut-array-{c}": partial(bodies.sphere_array, c, 3000) for c in (0.027, 0.216, 0.45)},
     "cut-tube": partial(bodies.sphere_in_tube, 2500),

@@ -150,6 +150,7 @@ class Equations:
         means = operator.each_cell(project, operator.tables.cell, None, features).low[..., 0]
         return convection.reynolds_share * means.astype(float)
 
+    @jax.named_scope("[momentum]")
     def momentum(self, x: Vector) -> tuple[Nodes, Float[Array, "cells moments"]]:
         """The velocity times the mass matrix: that of a unit inertia, with its stabilisation."""
         size = self.system.material.size
@@ -252,6 +253,7 @@ class Equations:
             momentum = outlets.pushed(momentum, outlets.values[0] * fluxes)
         return momentum, moments, continuity
 
+    @jax.named_scope("[operator]")
     def residual(self, x: Vector, convection: Convection) -> Vector:
         """Of momentum at the nodes and the interior moments, then of continuity."""
         nodes, interior, pressure = self.operator.split(x)

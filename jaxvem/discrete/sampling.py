@@ -47,6 +47,7 @@ def cell_moments(
             (geometry.basis, geometry.size), jnp.where(cells == NOWHERE, cells[0], cells)
         )
 
+        @jax.named_scope("[load]")
         def integrand(data: tuple[Array, Array], offsets: Array, weights: Array) -> Array:
             centre, whitening = data
             values = jax.lax.optimization_barrier(field.at(centre + offsets).T * weights)

@@ -20,6 +20,7 @@ _SOLID = re.compile(rb"^[ \t]*solid\b[ \t]*(.*)$", re.MULTILINE | re.IGNORECASE)
 _END = re.compile(rb"^[ \t]*end[ \t]*solid", re.MULTILINE | re.IGNORECASE)
 _VERTEX = re.compile(rb"\bvertex\s+(\S+\s+\S+\s+\S+)", re.IGNORECASE)
 _FACET = re.compile(rb"\bfacet\s+normal", re.IGNORECASE)
+_TEXT_PLY = re.compile(rb"ply\s+format\s+ascii")
 
 
 class Triangles(NamedTuple):
@@ -88,6 +89,8 @@ def _through_trimesh(data: bytes, kind: str) -> Triangles:
     if kind == "obj":
         data = re.sub(rb"(?m)^[ \t]+", b"", unix_lines(as_utf8(data))).replace(b"\t", b" ")
         data = data.decode(errors="replace").encode()  # only comments and names can be affected
+    elif _TEXT_PLY.match(text := as_utf8(data)):
+        data = unix_lines(text).decode(errors="replace").encode()
     try:
         mesh = trimesh.load_mesh(io.BytesIO(data), kind, process=False, skip_materials=True)
         return _unnamed(np.asarray(mesh.triangles).reshape(-1, 3, 3))

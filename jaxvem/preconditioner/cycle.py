@@ -114,6 +114,7 @@ class Preconditioner:
 
         return apply
 
+    @jax.named_scope("[polishing]")
     def polish(self, x: Vector, residual: Vector, tolerance: Scalar) -> Vector:
         """The step that removes the divergence that a Krylov solve to this tolerance leaves."""
         equations, operator = self.equations, self.equations.operator

@@ -85,6 +85,7 @@ class PatchSolver:
         shares = inside.gather(whole.scatter(blocks) / jnp.maximum(sharing, 1))
         return shares.reshape(*shares.shape[:2], 3, 3)
 
+    @jax.named_scope("[factorisation]")
     def factorise(self, x: Vector, convection: Convection) -> tuple[Factors, ...]:
         """The factors of the Jacobian at ``x``, by colour and patch."""
         indices, matrices = self.indices, self._matrices(x, convection)
@@ -101,6 +102,7 @@ class PatchSolver:
         factors = lax.map(of_one_patch, (indices.matrices, flat))
         return jax.tree.map(lambda a: a.reshape(*seats, *a.shape[1:]), factors)
 
+    @jax.named_scope("[element matrices]")
     def _matrices(
         self, x: Vector, convection: Convection
     ) -> Float[Array, "rows 3*width+own local"]:
@@ -179,6 +181,7 @@ class PatchSolver:
         """A sweep from zero, where one patch is all there is."""
         return self._solve(jax.tree.map(lambda a: a[0], self._colours(factors)), rhs, transposed)
 
+    @jax.named_scope("[patch solves]")
     def _solve(self, colour: _Colour, residual: Vector, transposed: bool) -> Vector:
         def to_patches(vector: Vector) -> Float[Array, "patches unknowns"]:
             return fetch(colour.unknowns, self.parts, self.weights * vector)

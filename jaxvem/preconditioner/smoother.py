@@ -97,6 +97,7 @@ class NodeSmoother:
         at_slots = operator.expand(forces, weights.stabilisation, slots)
         return at_slots, forces.interior[:, : interior.shape[1]]
 
+    @jax.named_scope("[smoother set-up]")
     def _cell_eigenvalues(self, weights: OseenWeights) -> Float[Array, " cells"]:
         """Each cell's largest, over its diagonal. With these, a bad cell slows no other."""
         dof_map, inverse = self.operator.dof_map, inverse_3x3(self._slot_blocks())
@@ -114,6 +115,7 @@ class NodeSmoother:
         start = _PowerIteration(*noise, eigenvalues=weights.stabilisation)
         return lax.fori_loop(0, POWER_STEPS, power_step, start).eigenvalues
 
+    @jax.named_scope("[smoother set-up]")
     def _jacobi(self, weights: OseenWeights) -> Map:
         """The inverse of the block diagonal, on the velocities that are smoothed."""
         operator, factors = self.operator, weights.stabilisation * self.eigenvalues
@@ -151,6 +153,7 @@ class NodeSmoother:
         """A function of the forces, a velocity and each cell's pressure: a smoother velocity."""
         relax = self._jacobi(weights)
 
+        @jax.named_scope("[smoother]")
         def smooth(forces: Vector, velocity: Vector, pressure: Float[Array, " cells"]) -> Vector:
             residual = forces - self._oseen(weights._replace(pressure=pressure), velocity)
             return velocity + conjugate_residuals(

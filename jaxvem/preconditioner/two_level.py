@@ -105,6 +105,7 @@ class TwoLevel:
         sizes = rounded(equations.system.material.size / coarse.length)
         cell_velocities = jax.ShapeDtypeStruct((coarse.n_cells, 3), SINGLE)
 
+        @jax.named_scope("[transfers]")
         def cycle(forces: Vector, sources: Float[Array, " cells"]) -> tuple[Vector, Array]:
             (restricted,) = jax.linear_transpose(prolong, cell_velocities)(forces)
             rhs = jnp.column_stack([self.operator.parts.sum(restricted), coarse.whole(sources)])

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.linalg import solve_triangular
@@ -47,6 +48,7 @@ class _Restart(NamedTuple):
     directions: Float[Array, "restart n"]
 
 
+@jax.named_scope("[GMRES]")
 def fgmres(
     operator: Map,
     preconditioner: Map,

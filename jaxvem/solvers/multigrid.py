@@ -78,6 +78,7 @@ def plan_levels(graphs: tuple[Graph, ...], with_padding: tuple[Graph, ...]) -> P
     )
 
 
+@jax.named_scope("[multigrid set-up]")
 def build_hierarchy(
     plan: Plan,
     problem: Problem,
@@ -126,6 +127,7 @@ def _cycle(hierarchy: Hierarchy, rhs: Values, depth: int) -> Values:
     return lax.fori_loop(0, 2 if depth else 1, correct, smoothed)
 
 
+@jax.named_scope("[multigrid]")
 def solve(hierarchy: Hierarchy, rhs: Values) -> Values:
     """An approximate solution, or the exact one if there is only one level."""
     if len(hierarchy.levels) == 1:

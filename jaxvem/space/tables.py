@@ -124,6 +124,7 @@ def _frames(anchors: Array, origins: Float[Array, "cells 3"], cones: Cones) -> e
     return jax.vmap(element.cell_frame)(origins, moments)
 
 
+@jax.named_scope("[face integrals]")
 def _face_sums(
     points: Array, frames: element.Frame, dof_map: DofMap, setup: SetupIndices, scheme: Scheme
 ) -> tuple[Array, ...]:
@@ -233,6 +234,7 @@ def _consistency_blocks(
     return jax.vmap(element.node_block)(*by_node).reshape(*moments.shape[:2], 3, 3)
 
 
+@jax.named_scope("[cell tables]")
 def _tables(
     sums: tuple[Array, ...], frames: element.Frame, floor: Array, indices: _Indices, scheme: Scheme
 ) -> tuple[Tables, Basis]:

@@ -23,6 +23,9 @@ FILES = {
     "plain.obj": obj(BRICK),
     "windows.obj": b"\xef\xbb\xbf" + obj(BRICK).replace(b"\n", b"\r\n").replace(b" ", b"\t"),
     "text.ply": ply(BRICK, binary=False),
+    "mac.ply": ply(BRICK, binary=False)
+    .replace(b"1.0\n", b"1.0\ncomment \xe9\n", 1)
+    .replace(b"\n", b"\r"),
     "binary.ply": ply(BRICK, binary=True),
 }
 
