@@ -10,7 +10,7 @@ Arrays = dict[str, np.ndarray]
 
 # The states that a history keeps. Flows are to extrapolate from. Of the stores of momentum, two are
 # for the next backward difference, and one more for the last, which the final forces need.
-KEPT_FLOWS, KEPT_STORES = 6, 3
+KEPT_FLOWS, KEPT_STORES = 10, 3
 
 
 class RunArrays(NamedTuple):

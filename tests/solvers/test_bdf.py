@@ -24,3 +24,21 @@ def test_a_jump_and_unknown_values_do_not_spoil_the_extrapolation():
     jumped = np.where(TIMES > -0.4, 1 + TIMES, -7)
     assert predicted(jumped) == pytest.approx(1.1)
     assert predicted(jumped, known=1) == pytest.approx(1)
+
+
+def error_on_even_steps(function):
+    values = function(-np.arange(11.0)[:, None])
+    return abs(extrapolation(1.0, np.ones(10), values[1:], 10) @ values[1:] - values[0]).max()
+
+
+def test_on_even_steps_quick_modes_are_learnt():
+    shapes = np.random.default_rng(0).normal(size=(3, 40)).view(complex)
+    rates = np.array([0, -0.5, -0.1 + 1j])
+    assert error_on_even_steps(lambda t: (np.exp(rates * t) @ shapes).real) < 1e-9
+
+
+@pytest.mark.parametrize("age", range(1, 10))
+def test_a_jump_is_not_learnt(age):
+    shape = np.random.default_rng(0).random(20)
+    error = error_on_even_steps(lambda t: (2 + np.sin(t / 999) + (t > -age - 0.5)) * shape)
+    assert error < (4 if age == 1 else 1e-5)
