@@ -124,11 +124,15 @@ class TimeStepper(NamedTuple):
         )
         return problem._replace(system=system)
 
-    def _guess(self, before: Levels, step: Step) -> Vector:
-        velocities = jnp.stack([self._by_part(flow)[0].ravel() for flow in before.flows])
+    def _guess(self, before: Levels, step: Step, problem: Sampled) -> Vector:
+        """Velocities and pressures are weighed by their energy, as the residual will be."""
+        flows = jnp.stack(before.flows)
+        scales, _ = self._on_parts(
+            lambda equations, _: (equations.weights(), None), problem, flows[0]
+        )
         # The first state is a projection, which has no pressure to extrapolate from.
-        weights = extrapolation(step.length, before.lengths, velocities, before.known - 1)
-        return weights @ jnp.stack(before.flows)
+        weights = extrapolation(step.length, before.lengths, flows / scales, before.known - 1)
+        return weights @ flows
 
     def _root_data(self, before: Levels, step: Step, problem: Sampled) -> RootData:
         data, before, step = self.data, *frozen((before, step))
@@ -140,7 +144,8 @@ class TimeStepper(NamedTuple):
             linear = LinearSolver(split.system, split.plan, aids, self.method)
             return linear.equations.unknowns_of(split.guess), _reference(linear, split.last_flow)
 
-        start = _Start(problem.system, data.split_plan, self._guess(before, step), before.flows[0])
+        guess = self._guess(before, step, frozen(problem))
+        start = _Start(problem.system, data.split_plan, guess, before.flows[0])
         start, aids = frozen((start, aids))
         initial, reference = data.space.parts.run(kernel, start, aids)
         limits = data.controls.limits
