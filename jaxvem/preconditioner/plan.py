@@ -29,6 +29,8 @@ STRETCHED, UNSMOOTHED, NEEDS_DOUBLE = 8, 40, 100
 # overlap and iterations, so it pays only beyond this. It grows as the degree cubed.
 PATCH_FLOPS = 8e6
 MOST_STEPS = 128  # of the node smoother
+# Outer layers that do not fit in the patches set the pace, so they get this many times the steps.
+SWEEPS_FOR_LAYERS = 3
 # The coarse problem's multigrid fails on cells beyond this ratio, so it leaves them unmerged.
 UNMERGED = 20
 # Every device factorises the coarsest level, which takes gigabytes with this many stretched cells.
@@ -127,7 +129,7 @@ def plan_preconditioner(
     flops = rung.flops * (space.degree / 2) ** 3
     try:
         choices = chosen, (shapes.aspects > rung.aspect) | shapes.spanning
-        patches = _first_that_fits(
+        patches, sweeps = _first_that_fits(
             partial(_patches, space, shapes, marks, flops, precision), *choices
         )
     except MemoryError as error:
@@ -135,7 +137,7 @@ def plan_preconditioner(
             raise
         logging.getLogger("jaxvem").warning("%s Going on without them, more slowly.", error)
         return plan_without_patches(space, smoothing or MOST_STEPS // 2)
-    plan = _plan(space, steps, shapes.aspects > UNSMOOTHED)
+    plan = _plan(space, sweeps * steps, shapes.aspects > UNSMOOTHED)
     return Plan(
         plan.structure._replace(precision=precision, exact=patches.exact),
         plan.split._replace(patches=patches.indices),
@@ -147,11 +149,12 @@ def _first_that_fits(
     patches_on: Callable[[Bool[np.ndarray, " cells"]], PatchPlan],
     with_layers: Bool[np.ndarray, " cells"],
     stretched: Bool[np.ndarray, " cells"],
-) -> PatchPlan:
+) -> tuple[PatchPlan, int]:
+    """With the factor of the smoothing that goes with it."""
     try:
-        return patches_on(with_layers)
+        return patches_on(with_layers), 1
     except MemoryError:
-        return patches_on(stretched)
+        return patches_on(stretched), SWEEPS_FOR_LAYERS
 
 
 def _patches(
