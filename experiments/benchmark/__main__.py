@@ -23,6 +23,7 @@ SECTIONS = [
     "openfoam",
     "polydim",
     "cutting",
+    "profile",
     "apply",
     "gradient",
     "steps",

@@ -13,6 +13,7 @@ import numpy as np
 import jaxvem as vem
 from experiments.benchmark import stepping
 from experiments.benchmark.cut_shapes import CUT_SHAPES
+from experiments.benchmark.profile import kernel_seconds, shares
 from experiments.benchmark.runner import RESULTS
 from experiments.benchmark.timing import best, kept_mesh, listen_for_compilations, peak_gb, timed
 from experiments.examples import example_2, example_2_force, family_mesh
@@ -104,6 +105,20 @@ def race(family: str, cells: int, degree: int) -> dict:
         "h1": error,
         "seconds": seconds,
     }
+
+
+def profile(case: str) -> dict:
+    """The shares of the kernels' time, from the points to the solution."""
+    if case in CASES:
+        mesh, flow, tolerance = CASES[case].mesh(), CASES[case].flow(), 1e-8
+    else:
+        mesh, flow, tolerance = kept_mesh(case, 5000), example_2().flow, 1e-10
+
+    def solved(points: jax.Array) -> jax.Array:
+        space = vem.Space(mesh.with_points(points))
+        return vem.solve(flow, space, tolerance=tolerance, throw=False).dofs
+
+    return shares(kernel_seconds(solved, mesh.points))
 
 
 def cavity(cells: int) -> dict:

@@ -1,4 +1,4 @@
-"""Where a compiled function's time goes on the CPU, by the library's ``jax.named_scope``s."""
+"""Where a compiled function's time goes on the CPU, by the library's scopes in brackets."""
 
 import re
 import tempfile
@@ -13,15 +13,20 @@ _SCOPE = re.compile(r"\[(.*?)\]")
 _CONTAINERS = "while", "conditional", "call"  # their time is that of the kernels in them
 
 
+def _paths(program: str) -> dict[str, str]:
+    """The scopes of each kernel. One that the compiler made belongs with the one before it."""
+    paths, path = {}, ""
+    for name, kind, own_path in _INSTRUCTION.findall(program):
+        path = own_path or path
+        if kind not in _CONTAINERS:
+            paths[name] = path
+    return paths
+
+
 def kernel_seconds(function: Callable, *arguments: object) -> Counter[tuple[str, str]]:
-    """Of one warm call, by each kernel's name and the path of scopes that it was traced in."""
+    """Of one call, by each kernel's name and the path of scopes that it was traced in."""
     compiled = jax.jit(function).lower(*arguments).compile()
-    paths = {
-        name: path
-        for name, kind, path in _INSTRUCTION.findall(compiled.as_text())
-        if kind not in _CONTAINERS
-    }
-    jax.block_until_ready(compiled(*arguments))
+    paths = _paths(compiled.as_text())
     with tempfile.TemporaryDirectory() as folder:
         with jax.profiler.trace(folder):
             jax.block_until_ready(compiled(*arguments))

@@ -143,6 +143,11 @@ def cutting() -> None:
         _show(shape, measure("cutting", cells=100_000, shape=shape))
 
 
+def profile() -> None:
+    for case in "cvt", "bend":
+        _show(case, measure("profile", cache=False, cpu=True, case=case))
+
+
 def apply() -> None:
     _show("random Voronoi", measure("apply"))
 
