@@ -127,11 +127,12 @@ class TimeStepper(NamedTuple):
     def _guess(self, before: Levels, step: Step, problem: Sampled) -> Vector:
         """Velocities and pressures are weighed by their energy, as the residual will be."""
         flows = jnp.stack(before.flows)
-        scales, _ = self._on_parts(
+        row_weights, _ = self._on_parts(
             lambda equations, _: (equations.weights(), None), problem, flows[0]
         )
+        weighed = flows / row_weights  # a residual is multiplied by them, so unknowns are divided
         # The first state is a projection, which has no pressure to extrapolate from.
-        weights = extrapolation(step.length, before.lengths, flows / scales, before.known - 1)
+        weights = extrapolation(step.length, before.lengths, weighed, before.known - 1)
         return weights @ flows
 
     def _root_data(self, before: Levels, step: Step, problem: Sampled) -> RootData:

@@ -83,14 +83,18 @@ def _stl_solid(name: str, text: bytes) -> Float[np.ndarray, "triangles 3 3"]:
         raise MeshError(f"A vertex of the solid {name!r} is not three numbers: {error}.") from None
 
 
+def _plain_text(data: bytes) -> bytes:
+    """Valid UTF-8 with LF line ends. Only comments and names can lose a character."""
+    return unix_lines(as_utf8(data)).decode(errors="replace").encode()
+
+
 def _through_trimesh(data: bytes, kind: str) -> Triangles:
     import trimesh  # it takes as long to import as the rest of the package
 
     if kind == "obj":
-        data = re.sub(rb"(?m)^[ \t]+", b"", unix_lines(as_utf8(data))).replace(b"\t", b" ")
-        data = data.decode(errors="replace").encode()  # only comments and names can be affected
-    elif _TEXT_PLY.match(text := as_utf8(data)):
-        data = unix_lines(text).decode(errors="replace").encode()
+        data = re.sub(rb"(?m)^[ \t]+", b"", _plain_text(data)).replace(b"\t", b" ")
+    elif _TEXT_PLY.match(as_utf8(data)):
+        data = _plain_text(data)
     try:
         mesh = trimesh.load_mesh(io.BytesIO(data), kind, process=False, skip_materials=True)
         return _unnamed(np.asarray(mesh.triangles).reshape(-1, 3, 3))

@@ -150,7 +150,7 @@ def _first_that_fits(
     with_layers: Bool[np.ndarray, " cells"],
     stretched: Bool[np.ndarray, " cells"],
 ) -> tuple[PatchPlan, int]:
-    """With the factor of the smoothing that goes with it."""
+    """The patches, and how many times the usual smoothing they need."""
     try:
         return patches_on(with_layers), 1
     except MemoryError:

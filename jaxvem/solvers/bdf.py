@@ -67,7 +67,7 @@ def _learnt_correction(
 def _newton_series(
     length: Scalar, last_lengths: Float[Array, " n"], values: Float[Array, "n m"], known: Array
 ) -> tuple[Float[Array, " n"], Scalar]:
-    """Its weights if it is cut off after its least term, and the size of that term.
+    """The weights of Newton's series, cut off after its least term, and the size of that term.
 
     So a smooth flow gets a high order, and one that has just jumped, or whose changes are only
     noise, a low one.
