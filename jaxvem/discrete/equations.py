@@ -26,11 +26,11 @@ from jaxvem.element.forms import (
 from jaxvem.element.projections import Features, project
 from jaxvem.element.rheology import Rheology
 from jaxvem.element.scheme import Scheme
-from jaxvem.linalg import rounded, times_3x3
+from jaxvem.linalg import times_3x3
 from jaxvem.space.operator import Nodes, Operator, Slots, added_at_slots, to_rows
 from jaxvem.space.parts import Parts
 from jaxvem.space.probing import CellValues
-from jaxvem.space.subset import Subset, subset_dof_map, subset_slots, subset_tables
+from jaxvem.space.subset import Subset, subset_dof_map, subset_slots, subset_tables, whole_subset
 
 # Over 2ν / L². The softest periodic flow that is not uniform has about 20.
 DRIFT_RESISTANCE = 0.5
@@ -143,12 +143,11 @@ class Equations:
         return replace(self, system=self.system._replace(material=material, rheology=None))
 
     def mean_winds(self, x: Vector, convection: Convection) -> Float[Array, "cells 3"]:
-        """The velocity that convects in each cell, in single precision, for a preconditioner."""
-        operator = replace(self.operator, tables=rounded(self.system.tables))
-        nodes, interior, _ = rounded(self.fields(x))
+        """The velocity that convects in each cell."""
+        operator, (nodes, interior, _) = self.operator, self.fields(x)
         features = operator.features(operator.gather(nodes), interior, high=False)
         means = operator.each_cell(project, operator.tables.cell, None, features).low[..., 0]
-        return convection.reynolds_share * means.astype(float)
+        return convection.reynolds_share * means
 
     @jax.named_scope("[momentum]")
     def momentum(self, x: Vector) -> tuple[Nodes, Float[Array, "cells moments"]]:
@@ -210,6 +209,8 @@ class Equations:
 
         The rows of the divergence moments are dropped if the scheme has no such unknowns.
         """
+        if self.system.dof_map.faces is not None:  # tables by face mix the shares of two cells
+            return self.of_subset(whole_subset(self.system.dof_map)).cell_jacobian(at, convection)
         n_interior = self.scheme.n_interior
 
         def residual(values: CellValues) -> CellValues:
@@ -227,7 +228,7 @@ class Equations:
             for terms in (system.outlets, system.damping)
         )
         system = system._replace(
-            tables=subset_tables(system.tables, subset),
+            tables=subset_tables(system.tables, system.dof_map, subset),
             dof_map=subset_dof_map(system.dof_map, subset),
             material=take(system.material, subset.cells),
             lifted_features=take(system.lifted_features, subset.cells),

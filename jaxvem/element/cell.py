@@ -76,11 +76,12 @@ def _factor_pairs(first: int, second: int) -> Int[np.ndarray, " monomials"]:
 
 def side_integrals(
     face: Face, frame: Frame, sign: Float[Array, ""], scheme: Scheme
-) -> tuple[Float[Array, "nodes columns"], Float[Array, "nodes 3 high"], Float[Array, " moments"]]:
+) -> tuple[Float[Array, "nodes columns"], Float[Array, "n high"], Float[Array, " moments"]]:
     """One face's share of its cell's tables, in monomials.
 
     For each node: the DoFs of the monomials and the boundary moments ∫ φ nⱼ m up to degree k - 1
-    (and ∫ φ, for Π∇); those of degree k and k + 1. For the cell: means up to degree 3k - 1.
+    (and ∫ φ, for Π∇). For each of the face's basis functions: its integrals against those of
+    degree k and k + 1. For the cell: means up to degree 3k - 1.
     """
     k, n, lower = scheme.degree, scheme.n_basis(), scheme.n_basis(-1)
     shift, normal = face.basis.centre - frame.centre, face.normal
@@ -96,13 +97,13 @@ def side_integrals(
 
     # The face's moments of each of the cell's monomials, and from them ∫ φ nⱼ m for each node.
     traces = tests.T @ values[:, : scheme.n_basis(1)]
-    boundary = (face.projection @ traces)[:, None] * (normal / frame.size**2)[:, None]
+    boundary = (face.projection @ traces[:, :lower])[:, None] * (normal / frame.size**2)[:, None]
     on_edges = monomials((edge_nodes(face.corners, k) + shift) @ frame.whitening.T, k)
     dofs = jnp.concatenate([on_edges, traces[: scheme.n_face_moments, :n] * (sign / face.area)])
-    columns = [dofs, boundary[..., :lower].reshape(len(dofs), -1)]
+    columns = [dofs, boundary.reshape(len(dofs), -1)]
     if scheme.projection == "h1":
         columns.append(face.projection[:, :1] * face.area)
-    return jnp.concatenate(columns, axis=1), boundary[..., lower:], means
+    return jnp.concatenate(columns, axis=1), traces[:, lower:] / frame.size**2, means
 
 
 def cross_basis(

@@ -42,6 +42,11 @@ class Scheme:
         return dimension(self.degree + offset)
 
     @property
+    def n_high(self) -> int:
+        """The monomials of degree k and k + 1."""
+        return self.n_basis(1) - self.n_basis(-1)
+
+    @property
     def follows_stretch(self) -> bool:
         """Whether the element has jaxvem's terms for stretched cells, which the paper's lacks."""
         return self.stabilisation == "smooth"

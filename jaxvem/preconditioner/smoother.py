@@ -19,6 +19,7 @@ from jaxvem.arrays import AnyArray, Map, Vector, take_or
 from jaxvem.discrete.equations import Equations
 from jaxvem.element.forms import Convection, OseenWeights, cell_oseen
 from jaxvem.linalg import SINGLE, inverse_3x3, mean_diagonal, rounded, times_3x3
+from jaxvem.preconditioner.quick_operator import QuickOperator
 from jaxvem.solvers.krylov import conjugate_residuals
 from jaxvem.space.operator import Operator, Slots, added_at_slots, sum_rows, to_rows
 
@@ -58,6 +59,7 @@ class NodeSmoother:
         ``unsmoothed`` cells are left alone.
         """
         self.equations, self.operator, self.damping = equations, operator, equations.system.damping
+        self.quick = QuickOperator.of(operator)
         if self.damping is not None:
             scaled = self.damping.tables._replace(friction=self.damping.tables.friction / scale)
             self.damping = rounded(self.damping._replace(tables=scaled))
@@ -89,7 +91,7 @@ class NodeSmoother:
     def _by_cell(
         self, weights: OseenWeights, slots: Slots, interior: Float[Array, "cells m"]
     ) -> tuple[Slots, Float[Array, "cells m"]]:
-        operator = self.operator
+        operator = self.quick
         features = operator.features(slots, interior, high=False)
         forces = operator.each_cell(
             cell_oseen, operator.tables.cell, self.fit_in_basis, weights, features
@@ -143,11 +145,11 @@ class NodeSmoother:
 
     def _oseen(self, weights: OseenWeights, velocity: Vector) -> Vector:
         nodes, interior, _ = self.operator.split(velocity)
-        slots, interior = self._by_cell(weights, own := self.operator.gather(nodes), interior)
+        slots, interior = self._by_cell(weights, own := self.quick.gather(nodes), interior)
         if self.damping is not None:  # its friction alone
             friction = self.damping.loads(own, Convection(0.0))
             slots = added_at_slots(slots, self.damping.slots, -friction)
-        return self.operator.join(self.operator.scatter(slots), interior)
+        return self.operator.join(self.quick.scatter(slots), interior)
 
     def at(self, weights: OseenWeights, steps: int) -> Callable[[Vector, Vector, Array], Vector]:
         """A function of the forces, a velocity and each cell's pressure: a smoother velocity."""

@@ -9,6 +9,9 @@ from jaxtyping import Array, Bool, Int
 from jaxvem.arrays import Map, Scalar, Vector
 from jaxvem.solvers.gmres import Total
 
+# The share of the step before it that the last step of conjugate residuals takes.
+LAST_STEP = 0.7
+
 
 def _ratio(first: Scalar, second: Scalar) -> Scalar:
     """Zero once the residual has vanished."""
@@ -22,6 +25,8 @@ class _ConjugateResiduals(NamedTuple):
     image: Vector  # of the direction, under the operator
     relaxed_image: Vector
     image_square: Scalar
+    overlap: Scalar  # the share of the direction before, which was taken out of this one
+    length: Scalar  # of the step
 
 
 def conjugate_residuals(operator: Map, relax: Map, rhs: Vector, steps: int, total: Total) -> Vector:
@@ -29,6 +34,9 @@ def conjugate_residuals(operator: Map, relax: Map, rhs: Vector, steps: int, tota
 
     Each step minimises the residual in the norm of ``relax``, so none makes it worse, whether or
     not the operator is symmetric. In that case the method is known as Orthomin(1).
+
+    A step needs the operator only for its two coefficients, and these soon settle. So the last
+    step is free: it takes those of the one before, and is shortened in case they do not suit it.
     """
 
     def step(_: Int[Array, ""], last: _ConjugateResiduals) -> _ConjugateResiduals:
@@ -40,18 +48,24 @@ def conjugate_residuals(operator: Map, relax: Map, rhs: Vector, steps: int, tota
         square, gain = total(jnp.stack([(image * relaxed_image).sum(), (image * relaxed).sum()]))
         length = _ratio(gain, square)
         solution, relaxed = last.solution + length * direction, relaxed - length * relaxed_image
-        return _ConjugateResiduals(solution, relaxed, direction, image, relaxed_image, square)
+        return _ConjugateResiduals(
+            solution, relaxed, direction, image, relaxed_image, square, overlap, length
+        )
 
-    zero = jnp.zeros_like(rhs)
+    zero, nothing = jnp.zeros_like(rhs), jnp.zeros((), rhs.dtype)
     start = _ConjugateResiduals(
         solution=zero,
         relaxed_residual=relax(rhs),
         direction=zero,
         image=zero,
         relaxed_image=zero,
-        image_square=jnp.zeros((), rhs.dtype),
+        image_square=nothing,
+        overlap=nothing,
+        length=nothing,
     )
-    return lax.fori_loop(0, steps, step, start).solution
+    end = lax.fori_loop(0, max(1, steps - 1), step, start)
+    direction = end.relaxed_residual - end.overlap * end.direction
+    return end.solution + LAST_STEP * end.length * direction
 
 
 class _MinimalResiduals(NamedTuple):

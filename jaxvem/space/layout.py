@@ -18,6 +18,14 @@ from jaxvem.arrays import AnyArray
 from jaxvem.ragged import Indices
 from jaxvem.space.capacities import Capacities
 from jaxvem.space.cones import Cones
+from jaxvem.space.node_slots import NodeSlots
+
+
+class FaceSides(NamedTuple):
+    """As in ``FaceBucket``."""
+
+    cells: Int[AnyArray, "faces 2"]
+    slots: Int[AnyArray, "faces 2 nodes"]
 
 
 class DofMap(NamedTuple):
@@ -25,11 +33,13 @@ class DofMap(NamedTuple):
 
     slot_nodes: Int[AnyArray, "rows width"]
     row_cells: Int[AnyArray, " rows"] | None  # None where each cell is one row
+    node_slots: NodeSlots
     exports: Int[AnyArray, "parts halo"]  # the owned nodes that each part borrows
     cells: Int[AnyArray, " cells"]  # the mesh's number of each, or NOWHERE
     nodes: Int[AnyArray, " nodes"]  # likewise
     node_faces: Int[AnyArray, " nodes"]  # the face whose mean a node is
     node_boundary: Int[AnyArray, " nodes"]  # its place among the boundary nodes
+    faces: tuple[FaceSides, ...] | None = None  # only where memory is saved: see ``saves_memory``
 
 
 class FaceBucket(NamedTuple):

@@ -22,6 +22,7 @@ from jaxvem.space.boundary_map import boundary_map_of
 from jaxvem.space.capacities import Capacities
 from jaxvem.space.cones import Cones, cell_sides, cones_of, padded_cones
 from jaxvem.space.layout import BoundaryMap, DofMap, FaceBucket, Layout, Lengths, SetupIndices
+from jaxvem.space.node_slots import plan_node_slots
 from jaxvem.space.nodes import (
     count_nodes,
     face_nodes,
@@ -147,9 +148,12 @@ def _dof_map(topology: Topology, scheme: Scheme, rows: _Rows, boundary: Boundary
     ]
     face_of[means] = np.arange(topology.n_faces)
     face_of[means[topology.twins[:, 0]]] = topology.twins[:, 0]
+    real_slots = [slots[: len(numbers)] for slots, numbers in zip(rows.slots, local, strict=True)]
+    n_local = (len(nodes) + exports.size) // len(used)
     return DofMap(
         slot_nodes=rows.table(local, spare),
         row_cells=None if rows.per_part == n_cells else row_cells,
+        node_slots=plan_node_slots(local, real_slots, n_local, rows.width, rows.capacities),
         exports=exports,
         cells=stack_parts([part.cells[: part.n_real] for part in rows.parts], NOWHERE, n_cells),
         nodes=np.where(nodes < n_nodes, nodes, NOWHERE),

@@ -20,6 +20,7 @@ from jaxvem.element.projections import Features, fit_dofs
 from jaxvem.element.scheme import Scheme
 from jaxvem.linalg import mean_diagonal
 from jaxvem.space.batching import each_cell
+from jaxvem.space.face_fluxes import ByFace, flux_moments, with_flux_forces
 from jaxvem.space.layout import DofMap
 from jaxvem.space.parts import Parts
 
@@ -32,7 +33,8 @@ class Tables(NamedTuple):
     """The split arrays of a space. A row of padding is zero throughout."""
 
     low: Float[Array, "rows width columns"]  # see ``LowColumns``
-    high: Float[Array, "rows 3*width high"]  # ∫ φ nⱼ m by j and slot, for m of degree k and k + 1
+    # ∫ φ nⱼ m by j and slot, for m of degree k and k + 1. By face where ``DofMap`` has faces.
+    high: Float[Array, "rows 3*width high"] | ByFace
     weights: Float[Array, "rows width"]  # the stabilisation's sᵢ
     blocks: Float32[Array, "rows width 3 3"]  # the diagonal of the ε:ε form, near enough
     interior_diagonal: Float[Array, "cells interior"]
@@ -110,11 +112,14 @@ class Operator:
     def join(*pieces: Array) -> Float[Array, " unknowns"]:
         return jnp.concatenate([piece.ravel() for piece in pieces])
 
+    def _with_borrowed(self, nodes: Float[Array, "nodes m"]) -> Float[Array, "more_nodes m"]:
+        if not self.dof_map.exports.size:
+            return nodes
+        borrowed = self.parts.swap(take_unchecked(nodes, self.dof_map.exports))
+        return jnp.concatenate([nodes, borrowed.reshape(-1, nodes.shape[1])])
+
     def _to_slots(self, nodes: Float[Array, "nodes m"]) -> Float[Array, "rows width m"]:
-        if self.dof_map.exports.size:
-            borrowed = self.parts.swap(take_unchecked(nodes, self.dof_map.exports))
-            nodes = jnp.concatenate([nodes, borrowed.reshape(-1, nodes.shape[1])])
-        return take_unchecked(nodes, self.dof_map.slot_nodes)
+        return take_unchecked(self._with_borrowed(nodes), self.dof_map.slot_nodes)
 
     def gather(self, nodes: Float[Array, "nodes m"]) -> Float[Array, "rows width m"]:
         """From the part's own nodes, and those that it borrows from other parts, to the slots."""
@@ -127,22 +132,31 @@ class Operator:
         return jax.linear_transpose(self._to_slots, nodes)(slots)[0]
 
     def features(self, slots: Slots, interior: Float[Array, "cells m"], high: bool) -> Features:
-        low, moments = sum_rows(self.dof_map, slots.mT @ self.tables.low), None
-        if high:
-            flat = slots.mT.reshape(len(slots), -1)
-            moments = sum_rows(self.dof_map, jnp.einsum("rn,rnh->rh", flat, self.tables.high))
+        low = sum_rows(self.dof_map, slots.mT @ self.tables.low)
         missing = 3 * self.scheme.n_basis(-2) - interior.shape[1]
-        return Features(low, moments, jnp.pad(interior, ((0, 0), (0, missing))))
+        interior = jnp.pad(interior, ((0, 0), (0, missing)))
+        return Features(low, self._high_features(slots) if high else None, interior)
+
+    def _high_features(self, slots: Slots) -> Float[Array, "cells high"]:
+        high, dof_map = self.tables.high, self.dof_map
+        if isinstance(high, tuple):
+            return flux_moments(high, dof_map, slots.reshape(-1, 3))
+        return sum_rows(dof_map, jnp.einsum("rn,rnh->rh", slots.mT.reshape(len(slots), -1), high))
+
+    def _low_to_slots(self, low: Float[Array, "rows 3 columns"]) -> Float[Array, "rows 3 width"]:
+        return lax.dot_general(low, self.tables.low, (((2,), (2,)), ((0,), (0,))))
 
     def expand(self, forces: Features, scale: Float[Array, " cells"], slots: Slots) -> Slots:
         """The transpose of ``features``, plus the diagonal of the stabilisation."""
-        low = to_rows(self.dof_map, forces.low)
-        result = lax.dot_general(low, self.tables.low, (((2,), (2,)), ((0,), (0,))))
-        if forces.high is not None:
-            high = to_rows(self.dof_map, forces.high)
-            result += jnp.einsum("rnh,rh->rn", self.tables.high, high).reshape(result.shape)
-        diagonal = to_rows(self.dof_map, scale)[:, None] * self.tables.weights
-        return (result + diagonal[:, None] * slots.mT).mT
+        result = self._low_to_slots(to_rows(self.dof_map, forces.low))
+        result += (to_rows(self.dof_map, scale)[:, None] * self.tables.weights)[:, None] * slots.mT
+        if forces.high is None:
+            return result.mT
+        if isinstance(high := self.tables.high, tuple):
+            flat = with_flux_forces(high, self.dof_map, forces.high, result.mT.reshape(-1, 3))
+            return flat.reshape(slots.shape)
+        of_high = jnp.einsum("rnh,rh->rn", high, to_rows(self.dof_map, forces.high))
+        return (result + of_high.reshape(result.shape)).mT
 
     def uniform_flow(self) -> tuple[Float[Array, "rows width"], Float[Array, "cells moments 3"]]:
         """The DoFs of the constant 1 at each slot, and the interior ones of each unit vector."""

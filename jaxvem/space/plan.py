@@ -9,7 +9,8 @@ from jaxvem.kernels import make_room_for_kernels
 from jaxvem.memo import remembered
 from jaxvem.mesh import Mesh
 from jaxvem.space.boundary_map import padded_boundary_map
-from jaxvem.space.layout import BoundaryMap, DofMap, Layout, SetupIndices
+from jaxvem.space.layout import BoundaryMap, DofMap, FaceSides, Layout, SetupIndices
+from jaxvem.space.memory import saves_memory
 from jaxvem.space.numbering import build_layout
 from jaxvem.space.partition import partition
 from jaxvem.space.parts import Parts
@@ -35,6 +36,9 @@ def plan_for(mesh: Mesh, scheme: Scheme, parts: Parts) -> Plan:
         members = partition(topology, np.asarray(mesh.concrete.cell_centroids), parts.count)
         dof_map, setup, layout = build_layout(topology, scheme, members)
         dof_map, setup = parts.put((dof_map, setup), split=True)
+        if saves_memory(topology, scheme):
+            faces = tuple(FaceSides(bucket.cells, bucket.slots) for bucket in setup.buckets)
+            dof_map = dof_map._replace(faces=faces)
         boundary_map = padded_boundary_map(layout.boundary_map, layout.lengths)
         loops, boundary_map = parts.put((loops_of(topology, layout), boundary_map), split=False)
         return Plan(dof_map, setup, loops, boundary_map, layout)

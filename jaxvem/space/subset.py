@@ -9,6 +9,7 @@ from jaxtyping import Bool, Int
 from jaxvem.arrays import NOWHERE, AnyArray, take, take_or
 from jaxvem.ragged import flags_at
 from jaxvem.space.batching import stack_parts
+from jaxvem.space.face_fluxes import table_by_slot
 from jaxvem.space.layout import DofMap, Layout
 from jaxvem.space.operator import Tables
 
@@ -44,6 +45,7 @@ def subset_dof_map(dof_map: DofMap, subset: Subset) -> DofMap:
         slot_nodes=take_or(dof_map.slot_nodes, subset.rows, spare_node),
         row_cells=None if dof_map.row_cells is None else subset.row_cells,
         cells=take_or(dof_map.cells, subset.cells, NOWHERE),
+        faces=None,
     )
 
 
@@ -55,11 +57,24 @@ def subset_slots(
     return jax.numpy.where(rows == NOWHERE, NOWHERE, rows * width + slots % width)
 
 
-def subset_tables(tables: Tables, subset: Subset) -> Tables:
-    """A row of padding is zero, and a cell of padding copies a real one."""
-    by_row = {name: getattr(tables, name) for name in ("low", "high", "weights", "blocks")}
-    by_cell = {name: value for name, value in tables._asdict().items() if name not in by_row}
+def subset_tables(tables: Tables, dof_map: DofMap, subset: Subset) -> Tables:
+    """A row of padding is zero, and a cell of padding copies a real one. All are kept by slot."""
+    by_row = {name: getattr(tables, name) for name in ("low", "weights", "blocks")}
+    by_cell = {k: value for k, value in tables._asdict().items() if k not in (*by_row, "high")}
+    if isinstance(tables.high, tuple):
+        width = dof_map.slot_nodes.shape[1]
+        slots = [subset_slots(sides.slots, subset, width) for sides in dof_map.faces or ()]
+        high = table_by_slot(tables.high, slots, len(subset.rows), width)
+    else:
+        high = take_or(tables.high, subset.rows)
     return Tables(
+        high=high,
         **jax.tree.map(lambda array: take_or(array, subset.rows), by_row),
         **take(by_cell, subset.cells),
     )
+
+
+def whole_subset(dof_map: DofMap) -> Subset:
+    rows = np.arange(len(dof_map.slot_nodes), dtype=np.int32)
+    row_cells = rows if dof_map.row_cells is None else dof_map.row_cells
+    return Subset(np.arange(len(dof_map.cells), dtype=np.int32), rows, row_cells, row_places=rows)

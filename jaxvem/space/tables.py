@@ -22,6 +22,7 @@ from jaxvem.polynomials.basis import Basis
 from jaxvem.polynomials.monomials import dimension
 from jaxvem.space.batching import Contributions, accumulate, each_cell
 from jaxvem.space.cones import Cones
+from jaxvem.space.face_fluxes import ByFace, FaceFluxes, by_component
 from jaxvem.space.layout import BoundaryMap, DofMap, FaceBucket, Layout, SetupIndices
 from jaxvem.space.operator import Tables, sum_rows, to_mesh_order, to_rows
 from jaxvem.space.parts import Parts
@@ -124,37 +125,47 @@ def _frames(anchors: Array, origins: Float[Array, "cells 3"], cones: Cones) -> e
     return jax.vmap(element.cell_frame)(origins, moments)
 
 
+class _FaceSums(NamedTuple):
+    """``side_integrals`` summed over the faces of each cell, unless ``high`` stays by face."""
+
+    low: Float[Array, "slots columns"]
+    means: Float[Array, "cells moments"]
+    high: Float[Array, "rows 3*width high"] | ByFace
+
+
 @jax.named_scope("[face integrals]")
 def _face_sums(
     points: Array, frames: element.Frame, dof_map: DofMap, setup: SetupIndices, scheme: Scheme
-) -> tuple[Array, ...]:
-    """``side_integrals`` summed over the faces of each cell."""
-    k, lower = scheme.degree, scheme.n_basis(-1)
+) -> _FaceSums:
+    k, lower, (rows, width) = scheme.degree, scheme.n_basis(-1), dof_map.slot_nodes.shape
+    by_slot, n_high = dof_map.faces is None, scheme.n_high
 
-    def kernel(item: FaceBucket) -> Contributions:
+    def kernel(numbered: tuple[Int[Array, ""], FaceBucket]) -> Contributions:
+        number, item = numbered
         face = build_face(take(points, item.vertices), item.counts, scheme)
         integrals = jax.vmap(partial(element.side_integrals, face, scheme=scheme))
-        low, high, means = integrals(take(frames, item.cells), jnp.array([1.0, -1.0]))
-        return (item.slots, low), (_by_component(item.slots, dof_map), high), (item.cells, means)
+        low, traces, means = integrals(take(frames, item.cells), jnp.array([1.0, -1.0]))
+        sums = (item.slots, low), (item.cells, means)
+        fluxes = FaceFluxes(face.normal, face.projection, jnp.hstack(list(traces)))
+        if by_slot:
+            return *sums, (by_component(item.slots, width), fluxes.by_node())
+        return *sums, *((number, table) for table in fluxes)
 
     columns = scheme.n_basis() + 3 * lower + (scheme.projection == "h1")
-    totals: tuple[Array, ...] = (
-        jnp.zeros((dof_map.slot_nodes.size, columns)),
-        jnp.zeros((3 * dof_map.slot_nodes.size, scheme.n_basis(1) - lower)),
-        jnp.zeros((len(dof_map.cells), dimension(3 * k - 1))),
-    )
+    low = jnp.zeros((rows * width, columns))
+    means = jnp.zeros((len(dof_map.cells), dimension(3 * k - 1)))
+    high, by_face = [jnp.zeros((3 * rows * width, n_high))] if by_slot else [], []
     for bucket in setup.buckets:
+        faces, _, nodes = bucket.slots.shape
+        if not by_slot:
+            high = list(FaceFluxes.zeros(faces, nodes, dimension(k, 2), n_high))
         floats = FLOATS_PER_FACE_ENTRY * k**2 * bucket.vertices.shape[1] * dimension(3 * k // 2)
-        totals = accumulate(kernel, bucket, totals, floats)
-    return totals
-
-
-def _by_component(slots: Int[AnyArray, "*slots"], dof_map: DofMap) -> Int[Array, "*slots 3"]:
-    """The places in an array that is ordered by row, then component, then place in the row."""
-    width = dof_map.slot_nodes.shape[1]
-    rows, places = jnp.divmod(slots[..., None], width)
-    found = (3 * rows + np.arange(3, dtype=np.int32)) * width + places
-    return jnp.where(slots[..., None] == NOWHERE, NOWHERE, found)
+        items = jnp.arange(faces), bucket
+        low, means, *high = accumulate(kernel, items, (low, means, *high), floats)
+        by_face.append(high)
+    if by_slot:
+        return _FaceSums(low, means, high[0].reshape(rows, 3 * width, -1))
+    return _FaceSums(low, means, tuple(FaceFluxes(*tables) for tables in by_face))
 
 
 def _products(dof_map: DofMap, left: Array, right: Array) -> Float[Array, "cells a b"]:
@@ -236,9 +247,9 @@ def _consistency_blocks(
 
 @jax.named_scope("[cell tables]")
 def _tables(
-    sums: tuple[Array, ...], frames: element.Frame, floor: Array, indices: _Indices, scheme: Scheme
+    sums: _FaceSums, frames: element.Frame, floor: Array, indices: _Indices, scheme: Scheme
 ) -> tuple[Tables, Basis]:
-    (low, high, means), (dof_map, setup) = sums, indices
+    (low, means, high), (dof_map, setup) = sums, indices
     n, lower, (rows, width) = scheme.n_basis(), scheme.n_basis(-1), dof_map.slot_nodes.shape
     dofs, moments, areas = jnp.split(low.reshape(rows, width, -1), [n, n + 3 * lower], axis=2)
     polynomials = each_cell(element.cell_polynomials, frames, means, scheme=scheme)
@@ -257,7 +268,7 @@ def _tables(
     columns = LowColumns(weights[..., None] * dofs, moments.reshape(rows, width, -1), unweighted)
     return Tables(
         low=jnp.concatenate(columns, axis=2),
-        high=high.reshape(rows, 3 * width, -1),
+        high=high,
         weights=weights,
         blocks=rounded(lax.stop_gradient(blocks + stabilised[..., None, None] * np.eye(3))),
         interior_diagonal=lax.stop_gradient(polynomials.interior_energy + cell.interior_weights),
