@@ -1,10 +1,12 @@
-"""Names for kinds of arrays, and reading at indices that may be padding."""
+"""Names for kinds of arrays, and reading at indices that may be padding but are never negative."""
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float, Int
 
 T = TypeVar("T")
@@ -17,23 +19,44 @@ Map = Callable[[Vector], Vector]
 NOWHERE = 2**31 - 1  # the index of padding, which is dropped when written to
 
 
+def _rows(values: AnyArray, index: Int[AnyArray, "..."], **options: Any) -> Array:
+    """Unlike NumPy's indexing, it spends no steps on negative indices, and is quick to trace."""
+    rest, rank = values.shape[1:], np.ndim(index)
+    if not np.size(index):
+        return jnp.zeros((*np.shape(index), *rest), values.dtype)
+    numbers = lax.GatherDimensionNumbers(tuple(range(rank, rank + len(rest))), (0,), (0,))
+    return lax.gather(values, lax.expand_dims(index, [rank]), numbers, (1, *rest), **options)
+
+
 def take(arrays: T, index: Int[AnyArray, "..."]) -> T:
     """``array[index]`` for each array of a pytree. NOWHERE gives the last entry."""
-    return jax.tree.map(lambda array: array.at[index].get(mode="clip"), arrays)
+    return jax.tree.map(lambda array: _rows(array, index, mode="clip"), arrays)
 
 
 def take_or(values: AnyArray, index: Int[AnyArray, "..."], fill: int | bool = 0) -> Array:
     """``values[index]``, with ``fill`` for NOWHERE."""
-    return jax.numpy.asarray(values).at[index].get(mode="fill", fill_value=fill)
+    return _rows(jnp.asarray(values), index, mode="fill", fill_value=fill)
+
+
+def added_at(values: Array, index: Int[AnyArray, "..."], terms: Array) -> Array:
+    """With ``terms`` added to the rows at ``index``. Those for NOWHERE are dropped."""
+    rank = np.ndim(index)
+    numbers = lax.ScatterDimensionNumbers(tuple(range(rank, terms.ndim)), (0,), (0,))
+    return lax.scatter_add(values, lax.expand_dims(index, [rank]), terms, numbers, mode="drop")
 
 
 def padded(array: AnyArray, length: int, fill: int | None = None) -> AnyArray:
     """With more rows: of ``fill``, or else copies of the last. Known values stay on the host."""
-    pad = jax.numpy.pad if isinstance(array, jax.core.Tracer) else np.pad
+    pad = jnp.pad if isinstance(array, jax.core.Tracer) else np.pad
     widths = [(0, length - len(array))] + [(0, 0)] * (array.ndim - 1)
     return pad(array, widths, "edge") if fill is None else pad(array, widths, constant_values=fill)
 
 
 def take_unchecked(values: Array, index: Int[AnyArray, "..."]) -> Array:
     """``values[index]`` where there is no NOWHERE, which is faster."""
-    return values.at[index].get(mode="promise_in_bounds")
+    return _rows(values, index, mode="promise_in_bounds")
+
+
+def stored(array: Array) -> Array:
+    """Written to memory once and in this order, and not folded into the steps that follow."""
+    return lax.optimization_barrier(array.ravel()).reshape(array.shape)

@@ -14,6 +14,7 @@ from jaxvem.cases.meshing import GENERATORS
 from jaxvem.cli import flows, meshes
 from jaxvem.errors import ConvergenceError
 from jaxvem.kernels import collect_garbage_seldom
+from jaxvem.trace_cache import keeping_traces
 
 AddCommand = Callable[..., argparse.ArgumentParser]
 
@@ -125,7 +126,8 @@ def main(arguments: list[str] | None = None) -> int:
     options = _parser().parse_args(arguments)
     _configure()
     try:
-        options.command(options)
+        with keeping_traces():
+            options.command(options)
     except KeyboardInterrupt:
         print("jaxvem: Interrupted. Earlier outputs are as they were.", file=sys.stderr)
         return 130

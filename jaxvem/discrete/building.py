@@ -1,7 +1,6 @@
 """From sampled data to the ``System`` of the discrete equations, in one kernel."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -28,6 +27,7 @@ from jaxvem.space.layout import BoundaryMap, DofMap
 from jaxvem.space.operator import Nodes, Operator, Tables
 from jaxvem.space.parts import Parts
 from jaxvem.space.tables import Geometry
+from jaxvem.trace_cache import kept_jit
 
 
 class Coefficients(NamedTuple):
@@ -71,7 +71,7 @@ class _Given(NamedTuple):
     loads: Float[Array, "faces nodes 3"]
 
 
-@partial(jax.jit, static_argnames=("scheme", "parts"))
+@kept_jit("scheme", "parts")
 def build_system(
     split: Split, whole: Whole, scheme: Scheme, parts: Parts
 ) -> tuple[System, tuple[BoundaryData, Faults]]:

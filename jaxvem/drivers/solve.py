@@ -3,7 +3,6 @@
 from dataclasses import replace
 from functools import partial
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int
@@ -28,6 +27,7 @@ from jaxvem.solvers.continuation import NEARLY_SOLVED
 from jaxvem.solvers.report import Report
 from jaxvem.space.memory import check_memory
 from jaxvem.space.space import Space
+from jaxvem.trace_cache import kept_jit
 from jaxvem.tracing import frozen, has_tracers, is_traced, raise_when
 
 
@@ -101,7 +101,7 @@ def _attempt(
     return Solution(space.mesh, outputs, report, space.scheme)
 
 
-@partial(jax.jit, static_argnames=("n_pieces", "formulation"))
+@kept_jit("n_pieces", "formulation")
 def _starting_point(
     system: System,
     state: State,

@@ -20,6 +20,7 @@ from jaxvem.solvers import newton
 from jaxvem.solvers.multifrontal import Factors
 from jaxvem.solvers.newton import Action, Blend, Linearisation, Problem, Start, State
 from jaxvem.solvers.report import Report
+from jaxvem.trace_cache import kept_jit
 from jaxvem.tracing import has_tracers
 
 Given = TypeVar("Given")
@@ -104,7 +105,7 @@ def _on_parts(
     return _joined(vectors, scalars), made
 
 
-@partial(jax.jit, static_argnames="method")
+@kept_jit("method")
 def _first_state(data: RootData, method: Method) -> State:
     def stage(data: RootData, *_: object) -> tuple[State, None]:
         controls = data.aids.controls
@@ -116,7 +117,7 @@ def _first_state(data: RootData, method: Method) -> State:
     return _on_parts(stage, data, None, None, method)[0]
 
 
-@partial(jax.jit, static_argnames="method")
+@kept_jit("method")
 def _prepare(data: RootData, state: State, method: Method) -> tuple[State, PatchFactors]:
     def stage(data: RootData, state: State, _: None) -> tuple[State, PatchFactors]:
         start = Start(data.initial, data.aids.controls.warm)
@@ -129,7 +130,7 @@ def _prepare(data: RootData, state: State, method: Method) -> tuple[State, Patch
     return _on_parts(stage, data, state, None, method)
 
 
-@partial(jax.jit, static_argnames="method")
+@kept_jit("method")
 def _advance(data: RootData, state: State, factors: PatchFactors, method: Method) -> State:
     def stage(data: RootData, state: State, factors: PatchFactors) -> tuple[State, None]:
         problem = _problem(

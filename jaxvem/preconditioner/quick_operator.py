@@ -4,10 +4,9 @@ from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float
 
-from jaxvem.arrays import take_unchecked
+from jaxvem.arrays import stored, take_unchecked
 from jaxvem.space.node_slots import sums_at_nodes
 from jaxvem.space.operator import Nodes, Operator, Slots
 
@@ -22,17 +21,16 @@ class QuickOperator(Operator):
     @classmethod
     def of(cls, operator: Operator) -> "QuickOperator":
         saves_memory = operator.dof_map.faces is not None
-        by_column = None if saves_memory else lax.optimization_barrier(operator.tables.low.mT)
+        by_column = None if saves_memory else stored(operator.tables.low.mT)
         return cls(operator.tables, operator.dof_map, operator.scheme, operator.parts, by_column)
 
     def gather(self, nodes: Nodes) -> Slots:
         nodes, index = self._with_borrowed(nodes), self.dof_map.slot_nodes
         components = [take_unchecked(nodes[:, i], index) for i in range(3)]
-        return lax.optimization_barrier(jnp.stack(components, axis=1)).mT
+        return stored(jnp.stack(components, axis=1)).mT
 
     def scatter(self, slots: Slots) -> Nodes:
-        # The barrier has the slots stored, and not worked out again for each node.
-        sums = sums_at_nodes(lax.optimization_barrier(slots.mT), self.dof_map.node_slots)
+        sums = sums_at_nodes(stored(slots.mT), self.dof_map.node_slots)
         own = jax.ShapeDtypeStruct((len(self.dof_map.nodes), 3), slots.dtype)
         return jax.linear_transpose(self._with_borrowed, own)(sums)[0]
 

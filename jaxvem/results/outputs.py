@@ -1,6 +1,5 @@
 """From the unknowns to what users ask about: polynomials in each cell, fluxes and forces."""
 
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -19,6 +18,7 @@ from jaxvem.space.layout import Lengths
 from jaxvem.space.operator import Slots, to_mesh_order
 from jaxvem.space.space import Space
 from jaxvem.space.tables import Geometry
+from jaxvem.trace_cache import kept_jit
 from jaxvem.tracing import has_tracers
 
 
@@ -77,7 +77,7 @@ def _without_padding(outputs: Outputs, counts: Lengths, first_face_anchor: int) 
 _traced_without_padding = jax.jit(_without_padding, static_argnums=(1, 2))
 
 
-@partial(jax.jit, static_argnames=("n_nodes", "formulation"))
+@kept_jit("n_nodes", "formulation")
 def _padded_outputs(
     system: System,
     x: Vector,

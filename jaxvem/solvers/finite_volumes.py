@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxvem.arrays import NOWHERE, AnyArray, take, take_or, take_unchecked
+from jaxvem.arrays import NOWHERE, AnyArray, added_at, take, take_or, take_unchecked
 from jaxvem.solvers.aggregation import Graph
 
 # Damping of the relaxation, which is Jacobi's.
@@ -78,7 +78,7 @@ class Matrix(NamedTuple):
     def times(self, x: Float[Array, "cells 4"]) -> Float[Array, "cells 4"]:
         own = jnp.asarray(sum(self.diagonal[:, :, i] * x[:, i, None] for i in range(4)))
         terms = self.couplings.times(take_unchecked(x, self.graph.columns))
-        return own.at[self.graph.rows].add(terms, mode="promise_in_bounds", indices_are_sorted=True)
+        return added_at(own, self.graph.rows, terms)
 
 
 def sum_by(values: T, index: Int[AnyArray, " items"], count: int) -> T:
@@ -86,7 +86,7 @@ def sum_by(values: T, index: Int[AnyArray, " items"], count: int) -> T:
     leaves, structure = jax.tree.flatten(values)
     widths = [int(np.prod(leaf.shape[1:])) for leaf in leaves]
     terms = jnp.hstack([a.reshape(len(a), n) for a, n in zip(leaves, widths, strict=True)])
-    sums = jnp.zeros((count, terms.shape[1]), terms.dtype).at[index].add(terms, mode="drop")
+    sums = added_at(jnp.zeros((count, terms.shape[1]), terms.dtype), index, terms)
     parts = zip(jnp.split(sums, np.cumsum(widths)[:-1], axis=1), leaves, strict=True)
     return jax.tree.unflatten(structure, [a.reshape(count, *like.shape[1:]) for a, like in parts])
 
@@ -117,7 +117,7 @@ def coarsened(problem: Problem, finer: Graph, graph: Graph) -> Problem:
     )
     cells = totals._replace(centre=totals.centre / _or_one(totals.volume)[:, None])
     if len(graph.rows):
-        lengths = _link_lengths(graph, cells, periods).at[graph.link_parents].get(mode="clip")
+        lengths = take(_link_lengths(graph, cells, periods), graph.link_parents)
         ratio = STIFFENING * _link_lengths(finer, fine, periods) / (lengths + 1e-30)
         links = links._replace(friction=links.friction * jnp.clip(ratio, LEAST_FRICTION, 1))
 

@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Int
 
-from jaxvem.arrays import AnyArray, take
+from jaxvem.arrays import AnyArray, added_at, take
 from jaxvem.ragged import Indices, offsets_of, owners
 
 T = TypeVar("T")
@@ -56,7 +56,7 @@ def accumulate(
         updated = []
         for total, (rows, values) in zip(totals, contributions(index), strict=True):
             real = (index < count).reshape(-1, *[1] * (rows.ndim - 1))
-            updated.append(total.at[jnp.where(real, rows, len(total))].add(values, mode="drop"))
+            updated.append(added_at(total, jnp.where(real, rows, len(total)), values))
         return tuple(updated), None
 
     if not count:

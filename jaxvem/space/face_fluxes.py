@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxvem.arrays import NOWHERE, AnyArray, take_or
+from jaxvem.arrays import NOWHERE, AnyArray, added_at, take_or
 from jaxvem.space.batching import Contributions, accumulate
 from jaxvem.space.layout import DofMap, FaceSides
 
@@ -51,7 +51,7 @@ def flux_moments(
         normal_parts = sum(values[..., j] * faces.normal[:, j, None] for j in range(3))
         flux = jnp.einsum("fn,fna->fa", normal_parts, faces.projection)
         by_side = jnp.einsum("fa,fah->fh", flux, faces.traces).reshape(len(flux), 2, -1)
-        moments = moments.at[sides.cells].add(by_side, mode="drop")
+        moments = added_at(moments, sides.cells, by_side)
     return moments
 
 
@@ -67,7 +67,7 @@ def with_flux_forces(
         flux = jnp.einsum("fah,fh->fa", faces.traces, by_side)
         normal_parts = jnp.einsum("fna,fa->fn", faces.projection, flux)
         values = normal_parts[..., None] * faces.normal[:, None]
-        slots = slots.at[_one_side(sides)].add(values, mode="drop")
+        slots = added_at(slots, _one_side(sides), values)
     return slots
 
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxvem.arrays import NOWHERE, AnyArray, take_or
+from jaxvem.arrays import NOWHERE, AnyArray, added_at, take_or
 from jaxvem.ragged import Indices, offsets_of
 from jaxvem.space.batching import stack_parts
 from jaxvem.space.capacities import Capacities
@@ -58,4 +58,4 @@ def sums_at_nodes(slots: Float[Array, "rows 3 width"], index: NodeSlots) -> Floa
         return take_or(slots.ravel(), places.astype(np.uint32)[:, None] + components)
 
     sums = sum((values(places) for places in index.first.T[1:]), values(index.first[:, 0]))
-    return sums.at[index.further_nodes].add(values(index.further), mode="drop")
+    return added_at(sums, index.further_nodes, values(index.further))

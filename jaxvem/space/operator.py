@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Float32, Int
 
-from jaxvem.arrays import AnyArray, take_unchecked
+from jaxvem.arrays import AnyArray, added_at, stored, take_unchecked
 from jaxvem.element.cell import Cell, Enhancement
 from jaxvem.element.projections import Features, fit_dofs
 from jaxvem.element.scheme import Scheme
@@ -50,16 +50,15 @@ class Tables(NamedTuple):
 def sum_rows(dof_map: DofMap, values: Float[Array, "rows ..."]) -> Float[Array, "cells ..."]:
     if dof_map.row_cells is None:
         return values
-    total = jnp.zeros((len(dof_map.cells), *values.shape[1:]), values.dtype)
-    return total.at[dof_map.row_cells].add(
-        values, mode="promise_in_bounds", indices_are_sorted=True
+    return jax.ops.segment_sum(
+        values, dof_map.row_cells, len(dof_map.cells), indices_are_sorted=True
     )
 
 
 def to_rows(dof_map: DofMap, values: Float[Array, "cells ..."]) -> Float[Array, "rows ..."]:
     if dof_map.row_cells is None:
         return values
-    return values.at[dof_map.row_cells].get(mode="promise_in_bounds", indices_are_sorted=True)
+    return take_unchecked(values, dof_map.row_cells)
 
 
 def at_slots(slots: Slots, index: Int[AnyArray, "*places"]) -> Float[Array, "*places 3"]:
@@ -78,7 +77,7 @@ def added_at_slots(
 def to_mesh_order(parts: Parts, values: Array, ids: Int[AnyArray, " local"], count: int) -> Array:
     """The whole array of split ``values``, whose entries have these numbers in the mesh."""
     whole = jnp.zeros((count, *values.shape[1:]), values.dtype)
-    return parts.sum(whole.at[ids].add(values, mode="drop"))
+    return parts.sum(added_at(whole, ids, values))
 
 
 @dataclass(frozen=True)
@@ -123,8 +122,7 @@ class Operator:
 
     def gather(self, nodes: Float[Array, "nodes m"]) -> Float[Array, "rows width m"]:
         """From the part's own nodes, and those that it borrows from other parts, to the slots."""
-        # The barrier has the transpose stored, and not folded into the products that follow.
-        return lax.optimization_barrier(self._to_slots(nodes).mT).mT
+        return stored(self._to_slots(nodes).mT).mT
 
     def scatter(self, slots: Float[Array, "rows width m"]) -> Float[Array, "nodes m"]:
         """The transpose of ``gather``: the sum over each node's slots."""

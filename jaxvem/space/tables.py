@@ -26,6 +26,7 @@ from jaxvem.space.face_fluxes import ByFace, FaceFluxes, by_component
 from jaxvem.space.layout import BoundaryMap, DofMap, FaceBucket, Layout, SetupIndices
 from jaxvem.space.operator import Tables, sum_rows, to_mesh_order, to_rows
 from jaxvem.space.parts import Parts
+from jaxvem.trace_cache import kept_jit
 
 # Rough counts of scratch space, which only set the size of a batch.
 FLOATS_PER_CONE_ROW, FLOATS_PER_FACE_ENTRY = 600, 10
@@ -54,7 +55,7 @@ class Geometry(NamedTuple):
     unusable: Int[Array, ""]  # the first cell whose tables are not finite, or -1
 
 
-@partial(jax.jit, static_argnames=("scheme", "parts"))
+@kept_jit("scheme", "parts")
 def compute_tables(
     points: Float[Array, "points 3"],
     diameters: Float[Array, " cells"] | None,
