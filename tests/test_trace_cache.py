@@ -1,0 +1,67 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from jaxvem import trace_cache
+from jaxvem.element.forms import Convection
+from jaxvem.element.scheme import Scheme
+from jaxvem.solvers.report import Report
+
+
+@pytest.fixture
+def traces(tmp_path, monkeypatch):
+    monkeypatch.setattr(trace_cache, "_folder", tmp_path)
+    return []
+
+
+def in_a_new_process(traces, *arguments, host=False):
+    """A function that JAX has not seen, with nothing loaded."""
+    trace_cache._loaded.clear()
+
+    @trace_cache.kept_jit("scheme")
+    def function(x, scheme):
+        traces.append(scheme)
+        if host:
+            x = jax.pure_callback(np.negative, x, x)
+        root = jnp.linalg.cholesky(getattr(scheme, "degree", 1) * jnp.diag(x))
+        return Convection(root, None), Report.empty()
+
+    return function(*arguments)
+
+
+def test_a_program_is_traced_once_and_serves_other_values(traces):
+    first = in_a_new_process(traces, np.ones(2), Scheme(4))
+    second = in_a_new_process(traces, np.full(2, 9.0), Scheme(4))
+    assert len(traces) == 1
+    assert type(second[0]) is Convection and type(second[1]) is Report
+    np.testing.assert_allclose([first[0][0], second[0][0]], [2 * np.eye(2), 6 * np.eye(2)])
+
+
+def test_whatever_a_trace_depends_on_is_in_its_key(traces, monkeypatch):
+    in_a_new_process(traces, np.ones(2), Scheme(4))
+    assert in_a_new_process(traces, np.ones(2), Scheme(9))[0][0][0, 0] == 3
+    in_a_new_process(traces, np.ones(3), Scheme(4))
+    in_a_new_process(traces, np.ones(2, np.float32), Scheme(4))
+    with jax.default_matmul_precision("bfloat16"):
+        in_a_new_process(traces, np.ones(2), Scheme(4))
+    monkeypatch.setattr(trace_cache, "_installation", lambda: ["other source"])
+    in_a_new_process(traces, np.ones(2), Scheme(4))
+    assert len(traces) == 6
+
+
+def test_a_damaged_file_is_written_again(traces, tmp_path):
+    in_a_new_process(traces, np.ones(2), Scheme(4))
+    (file,) = tmp_path.iterdir()
+    whole = file.read_bytes()
+    for damaged in b"", whole[:-9], whole[:-1] + b"?":
+        file.write_bytes(damaged)
+        for _ in range(2):
+            assert in_a_new_process(traces, np.ones(2), Scheme(4))[0][0][0, 0] == 2
+    assert len(traces) == 4
+
+
+def test_functions_and_calls_to_the_host_are_not_kept(traces, tmp_path):
+    assert in_a_new_process(traces, np.full(2, 4.0), np.sin)[0][0][0, 0] == 2
+    assert in_a_new_process(traces, -np.ones(2), Scheme(4), host=True)[0][0][0, 0] == 2
+    assert not list(tmp_path.iterdir())
