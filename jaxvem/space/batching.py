@@ -1,8 +1,9 @@
 """Applying a kernel to many items in bounded memory, and padding ragged lists for it."""
 
+import inspect
 import itertools
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import cache, partial
 from typing import TypeVar
 
 import jax
@@ -28,11 +29,19 @@ CANDIDATE_WIDTHS = 16
 # Floats of scratch space per batch: a CPU wants it in cache, a GPU wants to be kept busy.
 _SCRATCH = {"cpu": 2**21}
 _ACCELERATOR_SCRATCH = 2**26
+_STATIC = "scheme", "convective"  # the arguments of the element's kernels that are not arrays
+
+
+@cache
+def _traced_once(kernel: Callable[..., T]) -> Callable[..., T]:
+    """One cell's shapes are those of any mesh, so JAX can use its trace again."""
+    names = [name for name in _STATIC if name in inspect.signature(kernel).parameters]
+    return jax.jit(kernel, static_argnames=names)
 
 
 def each_cell(kernel: Callable[..., T], *arrays: object, **shared: object) -> T:
     """Apply a kernel for one cell along the first axis of the arrays. Keywords go to every cell."""
-    return jax.vmap(partial(kernel, **shared))(*arrays)
+    return jax.vmap(partial(_traced_once(kernel), **shared))(*arrays)
 
 
 def accumulate(
