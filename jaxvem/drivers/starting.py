@@ -88,8 +88,7 @@ def first_history(
             )
         if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(initial.history)):
             return initial.history
-        # A loaded one is on the host. Placed as a fresh run's is, it shares that compilation.
-        return space.parts.put(initial.history, split=False)
+        return _placed(initial.history, space)
     is_solution = isinstance(initial, Solution)
     field = None
     if initial is not None and not is_solution:
@@ -99,6 +98,14 @@ def first_history(
     }
     state = state_of(initial, space) if is_solution else None
     return _history(problem.system, state, field, capacitors, space, problem.boundary.n_pieces)
+
+
+def _placed(loaded: History, space: Space) -> History:
+    """From the host to where a fresh run's history is, so that it shares that compilation."""
+    history, beside = space.parts.put(loaded, split=False), space.geometry.size
+    if space.parts.devices or has_tracers(beside) or not beside.committed:
+        return history
+    return jax.device_put(history, beside.sharding)
 
 
 def _first_pressure(outlet: Windkessel, name: str, steady: Solution | None) -> AnyArray:

@@ -124,12 +124,10 @@ def test_gradients_agree_with_differences_where_the_checkpoints_do_not_divide_th
         ).observed.sum()
 
     numbers, value_and_gradient = np.array([1.5, 1.0, 0.2, 0.7]), jax.jit(jax.value_and_grad(work))
-    _, gradient = value_and_gradient(numbers)
-    ahead, behind = (
-        np.array([value_and_gradient(numbers + s)[0] for s in sign * 1e-4 * np.eye(4)])
-        for sign in (1, -1)
-    )
-    np.testing.assert_allclose(gradient, (ahead - behind) / 2e-4, rtol=1e-5)
+    value, gradient = value_and_gradient(numbers)
+    for i, step in enumerate(2e-4 * np.eye(4)):  # a central difference, about the step's middle
+        ahead, slopes = value_and_gradient(numbers + step)
+        np.testing.assert_allclose((gradient + slopes)[i] / 2, (ahead - value) / 2e-4, rtol=1e-5)
 
 
 @pytest.mark.parametrize(
