@@ -4,6 +4,7 @@ python lattice.py [--quick]
 """
 
 import sys
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -52,12 +53,13 @@ def permeability(weights, mesh):
 
 
 weights = np.array([0.0, -0.3, 0.8, 0.1])
-for step in range(2 if quick else 4):
+for step in range(steps := 2 if quick else 4):
     weights, mesh, slopes = cut_at_porosity(weights)
-    (value, solution), gradient = jax.value_and_grad(permeability, has_aux=True)(weights, mesh)
+    value, slopes_of, solution = jax.vjp(partial(permeability, mesh=mesh), weights, has_aux=True)
     print(f"Permeability {step}: {value:.6f}")
     print(f"Porosity {step}: {QUARTERS * mesh.volume:.4f}", flush=True)
     solution.plot(f"lattice-{'last' if step else 'first'}.png", boundary="solid")
-    # Uphill in the waves, while the level makes up for their change of the volume.
-    ascent = (gradient - gradient[0] * slopes / slopes[0])[1:] / value
-    weights = weights + 0.3 * np.r_[-(slopes[1:] @ ascent) / slopes[0], ascent]
+    if step < steps - 1:  # uphill in the waves, while the level makes up for their change of volume
+        (gradient,) = slopes_of(1 / value)
+        ascent = (gradient - gradient[0] * slopes / slopes[0])[1:]
+        weights = weights + 0.3 * np.r_[-(slopes[1:] @ ascent) / slopes[0], ascent]

@@ -7,7 +7,7 @@ from experiments.benchmark.runner import RESULTS, command_seconds, measure, peer
 from experiments.examples import FAMILIES
 from jaxvem.space.host_memory import host_memory
 
-BYTES_PER_CELL = 165e3  # a large solve on CVT cells peaks at 139e3; the rest is to spare
+BYTES_PER_CELL = 125e3  # a little more than a large solve on CVT cells takes at its peak
 
 SMALL_CAVITY = """
 mesh = {{ generator = "voronoi", cells = {}, lloyd = 10 }}

@@ -30,7 +30,8 @@ class QuickOperator(Operator):
         return stored(jnp.stack(components, axis=1)).mT
 
     def scatter(self, slots: Slots) -> Nodes:
-        sums = sums_at_nodes(stored(slots.mT), self.dof_map.node_slots)
+        # The barrier keeps each slot from being worked out anew as its node fetches it.
+        sums = sums_at_nodes(jax.lax.optimization_barrier(slots.mT), self.dof_map.node_slots)
         own = jax.ShapeDtypeStruct((len(self.dof_map.nodes), 3), slots.dtype)
         return jax.linear_transpose(self._with_borrowed, own)(sums)[0]
 
