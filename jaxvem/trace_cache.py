@@ -112,10 +112,11 @@ def _export(
     def flat(*leaves: object) -> list[object]:
         return jax.tree.leaves(function(**jax.tree.unflatten(structure, leaves)))
 
+    shapes = jax.eval_shape(function, **arrays)
     try:
-        results = _plain_tree(jax.tree.structure(jax.eval_shape(function, **arrays)))
+        results = _plain_tree(jax.tree.structure(shapes))
         program = jax.export.export(jax.jit(flat))(*leaves).serialize()
-    except (_NotPlainError, NotImplementedError):  # the latter for a call to the host
+    except (_NotPlainError, NotImplementedError, ValueError):  # such as for a call to the host
         return None
     content = json.dumps(results).encode() + b"\n" + program
     with contextlib.suppress(OSError):  # it only saves time

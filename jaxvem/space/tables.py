@@ -19,17 +19,15 @@ from jaxvem.linalg import mean_diagonal, orthonormaliser, rounded
 from jaxvem.mesh import Topology
 from jaxvem.mesh.checks import first
 from jaxvem.polynomials.basis import Basis
-from jaxvem.polynomials.monomials import dimension
 from jaxvem.space.batching import Contributions, accumulate, each_cell
 from jaxvem.space.cones import Cones
-from jaxvem.space.face_fluxes import ByFace, FaceFluxes, by_component
-from jaxvem.space.layout import BoundaryMap, DofMap, FaceBucket, Layout, SetupIndices
+from jaxvem.space.face_sums import FaceSums, face_sums
+from jaxvem.space.layout import BoundaryMap, DofMap, Layout, SetupIndices
 from jaxvem.space.operator import Tables, sum_rows, to_mesh_order, to_rows
 from jaxvem.space.parts import Parts
 from jaxvem.trace_cache import kept_jit
 
-# Rough counts of scratch space, which only set the size of a batch.
-FLOATS_PER_CONE_ROW, FLOATS_PER_FACE_ENTRY = 600, 10
+FLOATS_PER_CONE_ROW = 600  # a rough count of scratch space, which only sets the size of a batch
 
 _Indices = tuple[DofMap, SetupIndices]
 
@@ -57,8 +55,8 @@ class Geometry(NamedTuple):
 
 @kept_jit("scheme", "parts")
 def compute_tables(
-    points: Float[Array, "points 3"],
-    diameters: Float[Array, " cells"] | None,
+    points: Float[AnyArray, "points 3"],
+    diameters: Float[AnyArray, " cells"] | None,
     dof_map: DofMap,
     setup: SetupIndices,
     loops: Loops,
@@ -81,7 +79,7 @@ def compute_tables(
         floor = stabilisation.LEAST_WEIGHT / setup.node_counts.astype(points.dtype)
         if diameters is not None:
             floor = take(diameters, setup.cells) / frames.size
-        sums = _face_sums(points, frames, dof_map, setup, scheme)
+        sums = face_sums(points, frames, dof_map, setup.buckets, scheme)
         tables, basis = _tables(sums, frames, floor, split, scheme)
         size, basis, broken = jax.tree.map(
             lambda a: to_mesh_order(parts, a, dof_map.cells, len(loops.cell_vertices)),
@@ -92,6 +90,7 @@ def compute_tables(
         )
         return tables, Geometry(anchors, face_vectors, size, basis, boundary, first(broken > 0))
 
+    points, diameters = jax.tree.map(jnp.asarray, (points, diameters))
     return parts.run(kernel, (dof_map, setup), (points, diameters, loops, boundary_map))
 
 
@@ -124,49 +123,6 @@ def _frames(anchors: Array, origins: Float[Array, "cells 3"], cones: Cones) -> e
 
     (moments,) = accumulate(kernel, cones, (jnp.zeros((len(origins), 4, 4)),), FLOATS_PER_CONE_ROW)
     return jax.vmap(element.cell_frame)(origins, moments)
-
-
-class _FaceSums(NamedTuple):
-    """``side_integrals`` summed over the faces of each cell, unless ``high`` stays by face."""
-
-    low: Float[Array, "slots columns"]
-    means: Float[Array, "cells moments"]
-    high: Float[Array, "rows 3*width high"] | ByFace
-
-
-@jax.named_scope("[face integrals]")
-def _face_sums(
-    points: Array, frames: element.Frame, dof_map: DofMap, setup: SetupIndices, scheme: Scheme
-) -> _FaceSums:
-    k, lower, (rows, width) = scheme.degree, scheme.n_basis(-1), dof_map.slot_nodes.shape
-    by_slot, n_high = dof_map.faces is None, scheme.n_high
-
-    def kernel(numbered: tuple[Int[Array, ""], FaceBucket]) -> Contributions:
-        number, item = numbered
-        face = build_face(take(points, item.vertices), item.counts, scheme)
-        integrals = jax.vmap(partial(element.side_integrals, face, scheme=scheme))
-        low, traces, means = integrals(take(frames, item.cells), jnp.array([1.0, -1.0]))
-        sums = (item.slots, low), (item.cells, means)
-        fluxes = FaceFluxes(face.normal, face.projection, jnp.hstack(list(traces)))
-        if by_slot:
-            return *sums, (by_component(item.slots, width), fluxes.by_node())
-        return *sums, *((number, table) for table in fluxes)
-
-    columns = scheme.n_basis() + 3 * lower + (scheme.projection == "h1")
-    low = jnp.zeros((rows * width, columns))
-    means = jnp.zeros((len(dof_map.cells), dimension(3 * k - 1)))
-    high, by_face = [jnp.zeros((3 * rows * width, n_high))] if by_slot else [], []
-    for bucket in setup.buckets:
-        faces, _, nodes = bucket.slots.shape
-        if not by_slot:
-            high = list(FaceFluxes.zeros(faces, nodes, dimension(k, 2), n_high))
-        floats = FLOATS_PER_FACE_ENTRY * k**2 * bucket.vertices.shape[1] * dimension(3 * k // 2)
-        items = jnp.arange(faces), bucket
-        low, means, *high = accumulate(kernel, items, (low, means, *high), floats)
-        by_face.append(high)
-    if by_slot:
-        return _FaceSums(low, means, high[0].reshape(rows, 3 * width, -1))
-    return _FaceSums(low, means, tuple(FaceFluxes(*tables) for tables in by_face))
 
 
 def _products(dof_map: DofMap, left: Array, right: Array) -> Float[Array, "cells a b"]:
@@ -248,7 +204,7 @@ def _consistency_blocks(
 
 @jax.named_scope("[cell tables]")
 def _tables(
-    sums: _FaceSums, frames: element.Frame, floor: Array, indices: _Indices, scheme: Scheme
+    sums: FaceSums, frames: element.Frame, floor: Array, indices: _Indices, scheme: Scheme
 ) -> tuple[Tables, Basis]:
     (low, means, high), (dof_map, setup) = sums, indices
     n, lower, (rows, width) = scheme.n_basis(), scheme.n_basis(-1), dof_map.slot_nodes.shape
