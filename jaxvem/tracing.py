@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from types import ModuleType
 from typing import TypeVar
 
@@ -11,12 +12,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool
 
 from jaxvem.arrays import AnyArray
 
 T = TypeVar("T")
 Facts = TypeVar("Facts")
+
+FEW_NUMBERS = 3  # whose forward derivatives together cost no more than one in reverse
 
 
 def require_float64() -> None:
@@ -128,10 +132,12 @@ def in_turn_under_vmap(function: Callable[[Facts], T]) -> Callable[[Facts], T]:
     return lambda argument: (in_turn if has_tracers(argument) else function)(argument)
 
 
-def jvp_of_moving(function: Callable[[T], Array], primal: T, tangent: T) -> tuple[Array, Array]:
-    """``jax.jvp`` for a rule with symbolic zeros, which it never turns into arrays."""
+def _moving_part(
+    function: Callable[[T], Array], primal: T, tangent: T
+) -> tuple[Callable[[dict[int, Array]], Array], dict[int, Array], dict[int, Array]]:
+    """The function of the leaves whose tangents are not symbolic zeros, they, and the tangents."""
     leaves, structure = jax.tree.flatten(primal)
-    moving = {
+    changes = {
         i: change
         for i, change in enumerate(jax.tree.leaves(tangent))
         if not isinstance(change, SymbolicZero) and change.dtype != jax.dtypes.float0
@@ -142,4 +148,30 @@ def jvp_of_moving(function: Callable[[T], Array], primal: T, tangent: T) -> tupl
             jax.tree.unflatten(structure, [moved.get(i, a) for i, a in enumerate(leaves)])
         )
 
-    return jax.jvp(of_moving, ({i: leaves[i] for i in moving},), (moving,))
+    return of_moving, {i: leaves[i] for i in changes}, changes
+
+
+def jvp_of_moving(function: Callable[[T], Array], primal: T, tangent: T) -> tuple[Array, Array]:
+    """``jax.jvp`` for a rule with symbolic zeros, which it never turns into arrays."""
+    of_moving, moving, changes = _moving_part(function, primal, tangent)
+    return jax.jvp(of_moving, (moving,), (changes,))
+
+
+def forward_for_few(function: Callable[[T], Array]) -> Callable[[T], Array]:
+    """The same function. If only a few numbers move, its Jacobian is found along with its value.
+
+    A reverse derivative then neither stores the function's steps nor repeats them.
+    """
+
+    def tangent(primals: tuple[T], tangents: tuple[T]) -> tuple[Array, Array]:
+        of_moving, moving, changes = _moving_part(function, *primals, *tangents)
+        if not 0 < sum(map(np.size, moving.values())) <= FEW_NUMBERS:
+            return jax.jvp(of_moving, (moving,), (changes,))
+        numbers, unflatten = ravel_pytree(moving)
+        along = partial(jax.jvp, lambda moved: of_moving(unflatten(moved)), (numbers,))
+        value, slopes = jax.vmap(along, out_axes=(None, -1))((jnp.eye(len(numbers)),))
+        return value, slopes @ ravel_pytree(changes)[0]
+
+    with_rule = jax.custom_jvp(function)
+    with_rule.defjvp(tangent, symbolic_zeros=True)
+    return with_rule

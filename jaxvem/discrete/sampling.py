@@ -16,6 +16,7 @@ from jaxvem.polynomials.monomials import monomials
 from jaxvem.space.cones import Cones, integrate_cells
 from jaxvem.space.parts import Parts
 from jaxvem.space.tables import Geometry
+from jaxvem.tracing import forward_for_few
 
 # The faces' rules are exact for data of this much more than the velocity's degree.
 EXTRA_DEGREE = 3
@@ -62,7 +63,8 @@ def cell_moments(
         means = sums @ coefficients.swapaxes(1, 2) / sizes[:, None, None] ** 3
         return coefficients @ means if pairs else means, None
 
-    return parts.run(kernel, jax.lax.optimization_barrier((cones, cells)), (field, geometry))[0]
+    moments = forward_for_few(lambda both: parts.run(kernel, *both)[0])
+    return moments((jax.lax.optimization_barrier((cones, cells)), (field, geometry)))
 
 
 def face_moments(

@@ -105,7 +105,7 @@ class LinearSolver:
     ) -> LinearResult:
         """To a residual of norm ``target``. ``stale`` factors are of another Jacobian.
 
-        A ``patient`` solve has nothing to fall back on, and is not given up for being slow.
+        A ``patient`` solve is the only one, and is not given up for being slow.
         """
         apply = jacobian.apply
         if self.method.direct_rows is not None and self.equations.is_local:
@@ -124,6 +124,7 @@ class LinearSolver:
             # Factors in double precision need the directions so too, and so do resistances.
             self.method.structure.precision if outlets is None else np.float64,
             None if patient else self._pace(self.norm(rhs) / target, stale),
+            repeated=not patient,
         )
         # The normal part at a symmetry wall has a trivial equation of its own.
         held = (rhs - free(rhs)) / self.equations.typical_scale

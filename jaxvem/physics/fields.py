@@ -71,8 +71,9 @@ def _sample_tangent(
     values, change = jvp_of_moving(lambda f: _sample.fun(f, points), field, changes)
     if isinstance(motion, SymbolicZero):
         return values, change
+    _, slope_along = jax.linearize(jax.vmap(field), points)
     for axis, unit in enumerate(np.eye(3)):
-        slope = jax.jvp(jax.vmap(field), (points,), (jnp.broadcast_to(unit, points.shape),))[1]
+        slope = slope_along(jnp.broadcast_to(unit, points.shape))
         change += (slope.T * motion[:, axis]).T
     return values, change
 

@@ -59,19 +59,22 @@ def fgmres(
     total: Total = lambda x: x,
     storage: type | None = None,
     pace: Pace | None = None,
+    repeated: bool = True,
 ) -> LinearResult:
     """Right-preconditioned, from zero, until the residual's norm is at most ``target``.
 
     Directions are rounded to ``storage`` before the operator sees them, which saves memory and
-    costs no accuracy.
+    costs no accuracy. A solve that is ``repeated`` in a loop has its vectors made once, outside it.
     """
     norm = jnp.sqrt(total((rhs * rhs).sum()))
     solver = _Gmres(operator, preconditioner, total, norm, target, max_iterations, pace)
+    # XLA makes constants first of all. Made later, they can take memory that others have left.
+    blank = 0 if repeated else norm
     start = _Restart(
         LinearResult(jnp.zeros_like(rhs), jnp.int32(0), norm, stalled=jnp.array(False)),
         residual=rhs,
-        basis=jnp.zeros((restart + 1, len(rhs)), rhs.dtype),
-        directions=jnp.zeros((restart, len(rhs)), storage or rhs.dtype),
+        basis=jnp.full((restart + 1, len(rhs)), blank, rhs.dtype),
+        directions=jnp.full((restart, len(rhs)), blank, storage or rhs.dtype),
     )
     return lax.while_loop(lambda state: solver.goes_on(state.result), solver.cycle, start).result
 
