@@ -5,6 +5,7 @@ import re
 import sys
 import time
 from collections.abc import Callable
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -206,10 +207,14 @@ def objective(variable: str, gradient: bool) -> dict:
     function, arguments = of_seeds, (mesh.seeds,)
     if variable == "parameters":
         function, arguments = of_parameters, (np.array([0.5, 1.0]), vem.Space(mesh))
-    compiled = jax.jit(jax.value_and_grad(function) if gradient else function)
-    compiling = timed(lambda: compiled(*arguments))[2]
-    seconds = min(timed(lambda: compiled(*arguments))[1] for _ in range(2))
-    return {"seconds": seconds, "compile_seconds": compiling, "peak_gb": peak_gb()}
+    value = partial(jax.jit(function), *arguments)
+    if not gradient:
+        return {"compile_seconds": timed(value)[2], "peak_gb": peak_gb()}
+    both = partial(jax.jit(jax.value_and_grad(function)), *arguments)
+    result = {"compile_seconds": timed(both)[2], "peak_gb": peak_gb()}
+    # In turns, since the machine's speed drifts.
+    alone, together = np.min([(timed(value)[1], timed(both)[1]) for _ in range(5)], axis=0)
+    return {**result, "seconds": together, "value_seconds": alone}
 
 
 def sharding() -> dict:

@@ -160,6 +160,8 @@ def apply() -> None:
 
 def _beside_value(label: str, name: str, **arguments: object) -> None:
     value, both = (measure(name, cache=False, gradient=flag, **arguments) for flag in (False, True))
+    if "value_seconds" in both:  # timed in turns with the gradient
+        value["seconds"] = both.pop("value_seconds")
     _show(f"{label}, value", value)
     _show(f"{label}, with gradient", both)
     _show(f"{label}, ratio", {key: both[key] / value[key] for key in ("seconds", "peak_gb")})

@@ -63,8 +63,11 @@ def cell_moments(
         means = sums @ coefficients.swapaxes(1, 2) / sizes[:, None, None] ** 3
         return coefficients @ means if pairs else means, None
 
-    moments = forward_for_few(lambda both: parts.run(kernel, *both)[0])
-    return moments((jax.lax.optimization_barrier((cones, cells)), (field, geometry)))
+    @forward_for_few
+    def on_parts(arguments: tuple[tuple[Cones, Array], tuple[Traced, Geometry]]) -> Array:
+        return parts.run(kernel, *arguments)[0]
+
+    return on_parts((jax.lax.optimization_barrier((cones, cells)), (field, geometry)))
 
 
 def face_moments(
