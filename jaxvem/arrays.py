@@ -24,7 +24,11 @@ def _rows(values: AnyArray, index: Int[AnyArray, "..."], **options: Any) -> Arra
     rest, rank = values.shape[1:], np.ndim(index)
     if not np.size(index):
         return jnp.zeros((*np.shape(index), *rest), values.dtype)
-    numbers = lax.GatherDimensionNumbers(tuple(range(rank, rank + len(rest))), (0,), (0,))
+    numbers = lax.GatherDimensionNumbers(
+        offset_dims=tuple(range(rank, rank + len(rest))),
+        collapsed_slice_dims=(0,),
+        start_index_map=(0,),
+    )
     return lax.gather(values, lax.expand_dims(index, [rank]), numbers, (1, *rest), **options)
 
 
@@ -41,7 +45,11 @@ def take_or(values: AnyArray, index: Int[AnyArray, "..."], fill: int | bool = 0)
 def added_at(values: Array, index: Int[AnyArray, "..."], terms: Array) -> Array:
     """With ``terms`` added to the rows at ``index``. Those for NOWHERE are dropped."""
     rank = np.ndim(index)
-    numbers = lax.ScatterDimensionNumbers(tuple(range(rank, terms.ndim)), (0,), (0,))
+    numbers = lax.ScatterDimensionNumbers(
+        update_window_dims=tuple(range(rank, terms.ndim)),
+        inserted_window_dims=(0,),
+        scatter_dims_to_operand_dims=(0,),
+    )
     return lax.scatter_add(values, lax.expand_dims(index, [rank]), terms, numbers, mode="drop")
 
 

@@ -105,7 +105,8 @@ class LinearSolver:
     ) -> LinearResult:
         """To a residual of norm ``target``. ``stale`` factors are of another Jacobian.
 
-        A ``patient`` solve is the only one, and is not given up for being slow.
+        A ``patient`` solve stands outside Newton's loop. It has nothing to fall back on, and is not
+        given up for being slow.
         """
         apply = jacobian.apply
         if self.method.direct_rows is not None and self.equations.is_local:

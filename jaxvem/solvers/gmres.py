@@ -68,7 +68,8 @@ def fgmres(
     """
     norm = jnp.sqrt(total((rhs * rhs).sum()))
     solver = _Gmres(operator, preconditioner, total, norm, target, max_iterations, pace)
-    # XLA makes constants first of all. Made later, they can take memory that others have left.
+    # The value is never read. XLA fills an array with a constant before all else, but waits for the
+    # norm, and by then can use memory that earlier work has left.
     blank = 0 if repeated else norm
     start = _Restart(
         LinearResult(jnp.zeros_like(rhs), jnp.int32(0), norm, stalled=jnp.array(False)),

@@ -32,8 +32,8 @@ class _ConjugateResiduals(NamedTuple):
 def conjugate_residuals(operator: Map, relax: Map, rhs: Vector, steps: int, total: Total) -> Vector:
     """A fixed number of steps from zero. ``relax`` is symmetric and positive semi-definite.
 
-    Each step minimises the residual in the norm of ``relax``, so none makes it worse, whether or
-    not the operator is symmetric. In that case the method is known as Orthomin(1).
+    Each step but the last minimises the residual in the norm of ``relax``, and so cannot make it
+    worse, even if the operator is not symmetric. In that case the method is known as Orthomin(1).
 
     A step needs the operator only for its two coefficients, and these soon settle. So the last
     step is free: it takes those of the one before, and is shortened in case they do not suit it.
