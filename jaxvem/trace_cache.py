@@ -15,7 +15,7 @@ import sys
 from collections.abc import Callable, Iterator
 from functools import cache, partial, wraps
 from pathlib import Path
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, NamedTuple, ParamSpec, TypeVar
 
 import jax
 import numpy as np
@@ -31,6 +31,15 @@ Plain = Any  # what JSON can hold
 
 _folder: Path | None = None
 _loaded: dict[Path, Callable[..., Any] | None] = {}  # None for one that cannot be exported
+
+
+class _Node(NamedTuple):
+    """Of a pytree. JSON holds it as a list."""
+
+    module: str  # of its class
+    name: str
+    static: Plain
+    children: list[Plain]
 
 
 class _NotPlainError(Exception):
@@ -165,19 +174,24 @@ def _plain(value: object) -> Plain:
     raise _NotPlainError
 
 
-def _plain_tree(tree: PyTreeDef) -> Plain:
+def _plain_tree(tree: PyTreeDef) -> _Node | None:
+    """None stands for a leaf."""
     if (node := tree.node_data()) is None:
         return None
     kind, static = node
-    return [kind.__module__, kind.__name__, _plain(static), [*map(_plain_tree, tree.children())]]
+    return _Node(
+        kind.__module__, kind.__name__, _plain(static), [*map(_plain_tree, tree.children())]
+    )
 
 
 def _tree_of(plain: Plain) -> PyTreeDef:
     """The inverse of ``_plain_tree``, for results. Their nodes have no static values."""
     if plain is None:
         return jax.tree.structure(0)
-    module, name, static, children = plain
-    kind = type(None) if name == "NoneType" else getattr(sys.modules[module], name)
-    node = kind, None if static is None else tuple(static)
+    node = _Node(*plain)
+    kind = type(None) if node.name == "NoneType" else getattr(sys.modules[node.module], node.name)
+    static = None if node.static is None else tuple(node.static)
     registry = jax.tree_util.default_registry
-    return PyTreeDef.from_node_data_and_children(registry, node, [*map(_tree_of, children)])
+    return PyTreeDef.from_node_data_and_children(
+        registry, (kind, static), [*map(_tree_of, node.children)]
+    )

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxvem.arrays import NOWHERE, AnyArray, Scalar, take, take_or
+from jaxvem.arrays import NOWHERE, AnyArray, Scalar, added_at, take, take_or
 from jaxvem.discrete.damping import DampingCoefficients, build_damping
 from jaxvem.discrete.drift import RigidMotions, build_drift
 from jaxvem.discrete.faults import Faults, boundary_faults, cell_faults, with_unusable_cell
@@ -171,7 +171,7 @@ def _resistances(
         enclosed=enclosed,
         level=enclosed * base.level,
     )
-    velocities = given.velocities.at[means].add(base.velocities, mode="drop")
+    velocities = added_at(given.velocities, means, base.velocities)
     return resistances, _Given(velocities, given.loads.at[:, mean].add(base.loads))
 
 

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxvem.arrays import NOWHERE, Map, Scalar, Vector, take, take_or
+from jaxvem.arrays import NOWHERE, Map, Scalar, Vector, added_at, take, take_or
 from jaxvem.discrete.damping import Damping
 from jaxvem.discrete.outlets import Outlets, outlet_loads
 from jaxvem.discrete.system import Formulation, System
@@ -68,7 +68,7 @@ class Equations:
             return nodes
         values = take_or(nodes, symmetry.nodes)
         kept = times_3x3(symmetry.projectors.astype(nodes.dtype), values)
-        return nodes.at[symmetry.nodes].add(kept - values, mode="drop")
+        return added_at(nodes, symmetry.nodes, kept - values)
 
     def along_symmetry_walls(self, x: Vector) -> Vector:
         if self.system.symmetry is None:
@@ -209,7 +209,7 @@ class Equations:
 
         The rows of the divergence moments are dropped if the scheme has no such unknowns.
         """
-        if self.system.dof_map.faces is not None:  # tables by face mix the shares of two cells
+        if self.system.dof_map.by_face:  # such tables mix the shares of two cells
             return self.of_subset(whole_subset(self.system.dof_map)).cell_jacobian(at, convection)
         n_interior = self.scheme.n_interior
 

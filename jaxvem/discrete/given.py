@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxvem.arrays import NOWHERE, AnyArray, padded, take, take_or
+from jaxvem.arrays import NOWHERE, AnyArray, added_at, padded, take, take_or
 from jaxvem.discrete.damping import DampingCoefficients
 from jaxvem.discrete.inflow import plan_inlet, unit_inflow
 from jaxvem.discrete.marks import BoundaryMarks, NamedFaces
@@ -82,7 +82,7 @@ def sum_at_nodes(
     boundary: BoundaryMap, values: Float[Array, "faces nodes ..."]
 ) -> Float[Array, "boundary_nodes ..."]:
     total = jnp.zeros((len(boundary.node_ids), *values.shape[2:]))
-    return total.at[boundary.nodes].add(values, mode="drop")
+    return added_at(total, boundary.nodes, values)
 
 
 def balanced_velocities(

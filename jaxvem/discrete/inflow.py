@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxvem.arrays import NOWHERE, AnyArray, padded, take, take_or
+from jaxvem.arrays import NOWHERE, AnyArray, added_at, padded, take, take_or
 from jaxvem.element.face import Face, basis_dofs, gradient_projection
 from jaxvem.element.scheme import Scheme
 from jaxvem.ragged import Indices, components
@@ -59,7 +59,7 @@ def unit_inflow(boundary: Face, inlet: Inlet, scheme: Scheme) -> Float[Array, "f
     matrices = jax.vmap(partial(_stiffness, scheme=scheme))(faces)
 
     def summed(by_face: Float[Array, "faces nodes"]) -> Float[Array, " inlet_nodes"]:
-        return jnp.zeros(inlet.nodes.size).at[inlet.nodes].add(by_face, mode="drop")
+        return added_at(jnp.zeros(inlet.nodes.size), inlet.nodes, by_face)
 
     diagonal = jax.lax.stop_gradient(summed(jax.vmap(jnp.diag)(matrices)))
     profile, _ = jax.scipy.sparse.linalg.cg(

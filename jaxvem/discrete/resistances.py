@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxvem.arrays import AnyArray, Map, Vector, take_or
+from jaxvem.arrays import AnyArray, Map, Vector, added_at, take_or
 from jaxvem.element.face import Face
 from jaxvem.space.operator import Nodes, Operator
 from jaxvem.space.parts import Parts
@@ -79,7 +79,7 @@ class Resistances(NamedTuple):
     def pushed(self, nodes: Nodes, pressures: ByOutlet) -> Nodes:
         """Plus what these pressures on the outlets add to the momentum's residual."""
         forces = take_or(pressures, self.outlets)[:, None] * self.vectors
-        return nodes.at[self.nodes].add(forces, mode="drop")
+        return added_at(nodes, self.nodes, forces)
 
     def softened(self, weighted: Vector, weights: Vector, operator: Operator, power: int) -> Vector:
         """A weighted residual, with less weight on a push that a resistance takes up; -1 undoes it.

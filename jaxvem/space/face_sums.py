@@ -51,7 +51,7 @@ def face_sums(
         jnp.zeros((dof_map.slot_nodes.size, columns)),
         jnp.zeros((len(dof_map.cells), dimension(3 * scheme.degree - 1))),
     )
-    if dof_map.faces is None:
+    if not dof_map.by_face:
         return _with_high_by_slot(integrals, buckets, totals, dof_map.slot_nodes.shape, scheme)
     return _with_high_by_face(integrals, buckets, totals, scheme)
 

@@ -41,6 +41,11 @@ class DofMap(NamedTuple):
     node_boundary: Int[AnyArray, " nodes"]  # its place among the boundary nodes
     faces: tuple[FaceSides, ...] | None = None  # only where memory is saved: see ``saves_memory``
 
+    @property
+    def by_face(self) -> bool:
+        """Whether the largest table is kept by face, and not by slot."""
+        return self.faces is not None
+
 
 class FaceBucket(NamedTuple):
     """Faces that are padded to one number of vertices, with the cells on their two sides."""
