@@ -32,6 +32,9 @@ TETRAHEDRON_EFFORT, ROUND_ASPECT = 1.5, 2.5
 # stricter. A true stack has at least this share of stretched cells.
 LAYER_TESTS, STRETCHED_SHARE = ((0.9, 3), (1.2, 4)), 0.1
 MOST_SLIVERS = 0.1  # as a share of the cells that are in patches already
+# This many cells beyond this aspect ratio, away from the boundary, usually include one that sets
+# the pace. That is so from about 3,000 random seeds.
+MANY_SLIVERS, SLIVER_ASPECT = 10, 4
 # Above degree 2, this much more for each degree if it is irregular. That is judged by the mean jump
 # in the logarithm of the volume across its faces: 0.1 in a CVT mesh, and 0.44 from random seeds.
 IRREGULAR_EFFORT, REGULAR_JUMP, IRREGULAR_JUMP = 0.65, 0.15, 0.3
@@ -88,10 +91,20 @@ class CellShapes:
         slivers = needy & ~chosen
         return chosen | slivers if slivers.sum() <= MOST_SLIVERS * chosen.sum() else chosen
 
-    def smoothing_steps(self, degree: int, cells: Bool[np.ndarray, " cells"]) -> int:
-        """What these cells need on average, so that a few bad ones cost the others nothing."""
+    def smoothing_steps(
+        self, degree: int, cells: Bool[np.ndarray, " cells"], in_patches: Bool[np.ndarray, " cells"]
+    ) -> int:
+        """What these cells need on average, so that a few bad ones cost the others nothing.
+
+        With many slivers outside the patches, it is at least what tetrahedra need.
+        """
         on_cubes = STEPS_AT_DEGREE_2 if degree == 2 else STEPS_PER_DEGREE * degree
-        return round(on_cubes * (self.efforts(degree)[cells].mean() if cells.any() else 1))
+        effort = self.efforts(degree)[cells].mean() if cells.any() else 1
+        topology, slivers = self.mesh.topology, (self.aspects > SLIVER_ASPECT) & ~in_patches
+        slivers[topology.face_cells[topology.boundary_faces, 0]] = False  # a wall holds them
+        if slivers.sum() >= MANY_SLIVERS:
+            effort = max(effort, TETRAHEDRON_EFFORT)
+        return round(on_cubes * effort)
 
 
 def _irregularity(mesh: Mesh) -> Float[np.ndarray, " cells"]:

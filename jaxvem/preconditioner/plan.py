@@ -119,9 +119,9 @@ def plan_preconditioner(
     """
     shapes, rung = cell_shapes(space.mesh), STRENGTHS[strength]
     smoothed = shapes.aspects <= STRETCHED
-    steps = rung.sweeps * (smoothing or shapes.smoothing_steps(space.degree, smoothed))
     # Where the mesh is one cell thick, a factorisation costs little and never stalls.
     chosen = shapes.layers(shapes.aspects > rung.aspect, smoothed) | shapes.spanning
+    steps = rung.sweeps * (smoothing or shapes.smoothing_steps(space.degree, smoothed, chosen))
     if not chosen.any():
         return plan_without_patches(space, steps)
     single = strength == 0 and shapes.aspects.max() < NEEDS_DOUBLE

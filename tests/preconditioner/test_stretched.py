@@ -86,6 +86,14 @@ def test_only_the_stretched_cells_are_in_a_patch():
     assert len(made.split.patches.surroundings.cells) == 9**3 - 7**3
 
 
+@pytest.mark.parametrize(("lloyd", "steps"), [(0, 9), (1, 6)])
+def test_the_slivers_of_many_random_seeds_get_more_smoothing(lloyd, steps):
+    shapes = plan.cell_shapes(vem.voronoi_mesh(5000, lloyd))
+    every, slender = shapes.aspects > 0, shapes.aspects > 4
+    assert shapes.smoothing_steps(2, every, in_patches=~every) == steps
+    assert shapes.smoothing_steps(2, every, in_patches=slender) == 6
+
+
 def test_layers_of_voronoi_cells_at_degree_3_in_the_full_scheme():
     mesh = voronoi_layers(5, 5, 1e-3)
     solution = vem.solve(channel_flow(mesh), vem.Space(mesh, 3, reduced=False), tolerance=1e-8)
