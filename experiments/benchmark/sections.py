@@ -105,14 +105,15 @@ def openfoam() -> None:
 
 
 def polydim() -> None:
+    """Each side's best of three runs in turns, since a run takes only about a second."""
     path = RESULTS / "polydim.npz"
     for degree in 2, 3, 4:
-        ours = measure("space", degree=degree, export=str(path))
-        theirs = peer("polydim", path, degree)["ms_per_cell"]
-        _show(
-            f"degree {degree}",
-            {**ours, "polydim_ms": theirs, "ratio": ours["ms_per_cell"] / theirs},
-        )
+        runs = [
+            (measure("space", degree=degree, export=str(path)), peer("polydim", path, degree))
+            for _ in range(3)
+        ]
+        ours, theirs = (min(run["ms_per_cell"] for run in side) for side in zip(*runs, strict=True))
+        _show(f"degree {degree}", {"ms": ours, "polydim_ms": theirs, "ratio": ours / theirs})
 
 
 def gpu() -> None:
