@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 from scipy.special import comb
 
-from jaxvem.arrays import Scalar
+from jaxvem.arrays import Scalar, stored
 
 EVEN = 1e-6  # steps that differ by this share count as equal
 LEAST_TO_LEARN_FROM = 4  # evenly spaced values
@@ -58,7 +58,7 @@ def _learnt_correction(
     orders, ages = np.arange(1, count - 1)[:, None], np.arange(count)
     differencing = (orders < known - 1) * ((-1) ** ages * comb(orders, ages))
     missed = values[0] - weights[:-1] @ values[1:]
-    changes = differencing[:, :-1] @ values[1:]
+    changes = stored(differencing[:, :-1] @ values[1:])
     gram = changes @ changes.T
     ridge = jnp.where(jnp.diag(gram) > 0, RIDGE * jnp.diag(gram), 1)
     return jnp.linalg.solve(gram + jnp.diag(ridge), changes @ missed) @ differencing

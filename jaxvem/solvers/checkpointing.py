@@ -28,15 +28,19 @@ def nest_sizes(steps: int, checkpoints: int, innermost: int | None = None) -> tu
 
     The last scan has at most ``innermost`` turns.
     """
-    for levels in range(1, MOST_LEVELS + 1):
-        sizes, left = [], steps
-        for remaining in range(levels, 0, -1):
-            sizes.append(math.ceil(left ** (1 / remaining) - 1e-9))
-            if innermost is not None and len(sizes) == 1:
-                sizes[0] = min(sizes[0], innermost)
-            left = -(-left // sizes[-1])
-        if left == 1 and sum(sizes) <= checkpoints:
-            break
+    nests = [_even_nest(steps, levels, innermost) for levels in range(1, MOST_LEVELS + 1)]
+    whole = [sizes for sizes in nests if math.prod(sizes) >= steps]
+    return min(whole, key=lambda sizes: max(sum(sizes), checkpoints))
+
+
+def _even_nest(steps: int, levels: int, innermost: int | None) -> tuple[int, ...]:
+    """Scans of about equally many turns. A single one that is capped may not hold all the steps."""
+    sizes, left = [], steps
+    for remaining in range(levels, 0, -1):
+        sizes.append(math.ceil(left ** (1 / remaining) - 1e-9))
+        if innermost is not None and len(sizes) == 1:
+            sizes[0] = min(sizes[0], innermost)
+        left = -(-left // sizes[-1])
     return tuple(reversed(sizes))
 
 

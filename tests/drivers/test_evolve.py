@@ -137,6 +137,7 @@ def test_gradients_agree_with_differences_where_the_checkpoints_do_not_divide_th
         (1000, 64, None, (32, 32)),
         (1000, 40, None, (10, 10, 10)),
         (100, 200, 12, (10, 10)),
+        (11, 3, None, (3, 4)),  # no nest keeps so few, and deeper ones keep no fewer than this
     ],
 )
 def test_the_nest_is_as_shallow_as_the_checkpoints_allow(steps, checkpoints, innermost, sizes):
