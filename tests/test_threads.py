@@ -19,7 +19,8 @@ for turns in 100, 20_000:
 @pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="needs Linux")
 def test_a_long_loop_on_one_core_does_not_grow():
     """With JAX 0.12 and one thread, it grows by 50 MB."""
-    settings = {name: text for name, text in os.environ.items() if "NPROC" not in name}
+    left_out = "NPROC", "PJRT_NPROC", "XLA_FLAGS"  # so that it runs as a user's program does
+    settings = {name: text for name, text in os.environ.items() if name not in left_out}
     output = subprocess.check_output([sys.executable, "-c", LONG_LOOP_ON_ONE_CORE], env=settings)
     short, long = map(int, output.split())
     assert long - short < 10_000

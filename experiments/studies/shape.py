@@ -5,7 +5,6 @@ the body as it changes, and is made afresh when that has moved too far.
 """
 
 import time
-from functools import partial
 from pathlib import Path
 
 import jax
@@ -63,12 +62,14 @@ def optimise(uncut: vem.Mesh, steps: int) -> tuple[jax.Array, list[float], list[
             mesh.with_shapes({"body": fluid(modes)})
         except vem.MeshError:
             mesh, cuts = uncut.cut(fluid(modes), "body"), [*cuts, step]
-        value, gradient_of = jax.vjp(partial(dissipation, mesh=mesh), modes)
+        if step < steps - 1:
+            value, gradient = jax.value_and_grad(dissipation)(modes, mesh)
+            updates, state = optimiser.update(gradient, state)
+            modes = optax.apply_updates(modes, updates)
+        else:
+            value = dissipation(modes, mesh)
         values.append(float(value))
         print(f"step {step}: {value:.6g} ({len(cuts)} cuts, {time.perf_counter() - start:.0f} s)")
-        if step < steps - 1:
-            updates, state = optimiser.update(*gradient_of(1.0), state)
-            modes = optax.apply_updates(modes, updates)
     return modes, values, cuts
 
 
