@@ -139,10 +139,7 @@ def space(degree: int, export: str) -> dict:
     mesh = kept_mesh("random", 2000)
     names = "face_offsets", "face_vertices", "cell_offsets", "cell_faces"
     np.savez(export, points=mesh.points, **{name: getattr(mesh.topology, name) for name in names})
-    return {
-        "ms_per_cell": 1e3 * best(lambda: _new_space(mesh, degree), 2) / mesh.n_cells,
-        "ms_per_cell_for_new_points": 1e3 * best(lambda: vem.Space(mesh, degree), 1) / mesh.n_cells,
-    }
+    return {"ms_per_cell": 1e3 * best(lambda: _new_space(mesh, degree), 2) / mesh.n_cells}
 
 
 def cutting(cells: int, shape: str) -> dict:

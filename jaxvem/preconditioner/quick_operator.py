@@ -20,7 +20,7 @@ class QuickOperator(Operator):
 
     @classmethod
     def of(cls, operator: Operator) -> "QuickOperator":
-        saves_memory = operator.dof_map.by_face
+        saves_memory = operator.dof_map.by_face  # as only a large mesh's tables are
         by_column = None if saves_memory else stored(operator.tables.low.mT)
         return cls(operator.tables, operator.dof_map, operator.scheme, operator.parts, by_column)
 

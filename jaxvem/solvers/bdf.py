@@ -58,6 +58,7 @@ def _learnt_correction(
     orders, ages = np.arange(1, count - 1)[:, None], np.arange(count)
     differencing = (orders < known - 1) * ((-1) ** ages * comb(orders, ages))
     missed = values[0] - weights[:-1] @ values[1:]
+    # Left to fuse the two products, XLA takes far longer over the second.
     changes = stored(differencing[:, :-1] @ values[1:])
     gram = changes @ changes.T
     ridge = jnp.where(jnp.diag(gram) > 0, RIDGE * jnp.diag(gram), 1)

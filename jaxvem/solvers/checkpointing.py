@@ -30,6 +30,7 @@ def nest_sizes(steps: int, checkpoints: int, innermost: int | None = None) -> tu
     """
     nests = [_even_nest(steps, levels, innermost) for levels in range(1, MOST_LEVELS + 1)]
     whole = [sizes for sizes in nests if math.prod(sizes) >= steps]
+    # All that keep few enough states tie, and of those that tie the first is the shallowest.
     return min(whole, key=lambda sizes: max(sum(sizes), checkpoints))
 
 
