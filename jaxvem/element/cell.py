@@ -14,7 +14,7 @@ from jaxtyping import Array, Float, Int
 from jaxvem.element.face import Face, edge_nodes
 from jaxvem.element.scheme import Scheme
 from jaxvem.element.stabilisation import cell_stretch, dof_weights
-from jaxvem.linalg import inverse_3x3, orthonormaliser
+from jaxvem.linalg import inverse_3x3, mean_diagonal, orthonormaliser
 from jaxvem.polynomials.basis import Basis
 from jaxvem.polynomials.monomials import cross_fields, degrees, monomials, products
 
@@ -167,11 +167,14 @@ def _consistency_diagonal(
 
 
 def node_block(
-    moments: Float[Array, "3 lower"], images: Float[Array, "3 lower"]
+    moments: Float[Array, "3 lower"], images: Float[Array, "3 lower"], squares: Float[Array, "3 3"]
 ) -> Float[Array, "3 3"]:
-    """A node's block of the ε:ε consistency matrix. ``images`` is ``node_energy @ moments``."""
-    pairs = moments @ images.T
-    return (pairs + pairs.T + np.eye(3) * (moments * moments).sum()) / 2
+    """A node's block of the ε:ε consistency matrix.
+
+    ``images`` is ``node_energy @ moments``, and ``squares`` is ``moments @ moments.T``.
+    """
+    pairs, trace = moments @ images.T, 3 * mean_diagonal(squares)
+    return (pairs + pairs.T + trace * np.eye(3)) / 2
 
 
 class Fit(NamedTuple):

@@ -10,6 +10,7 @@ also acts where a flow changes much within a cell, as where it meets a sharp bod
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxvem.element.scheme import Scheme
@@ -49,15 +50,15 @@ def cell_stretch(whitening: Float[Array, "3 3"]) -> Stretch:
     return Stretch(inverse_3x3(rounding).T, (rounding**2).sum() / 3)
 
 
-def node_energy(moments: Float[Array, "3 lower"], stretch: Stretch) -> Float[Array, ""]:
-    """The default dᵢ, from a node's boundary moments ∫ φ nⱼ m.
+def node_energy(squares: Float[Array, "3 3"], stretch: Stretch) -> Float[Array, ""]:
+    """The default dᵢ, from M Mᵀ, where M holds a node's boundary moments ∫ φ nⱼ m.
 
     On a round cell it is the mean diagonal of the ε:ε consistency matrix, less the part that comes
     through the interior of the cell. On a flat cell that part grows as the aspect ratio cubed.
     """
-    as_if_round = sum(stretch.to_round[:, j, None] * moments[j] for j in range(3))
-    squares = (1 - STRETCH_SHARE) * jnp.square(as_if_round) + STRETCH_SHARE * moments**2
-    return 2 / 3 * squares.sum()
+    as_if_round = stretch.to_round.T @ stretch.to_round
+    metric = (1 - STRETCH_SHARE) * as_if_round + STRETCH_SHARE * np.eye(3)
+    return 2 / 3 * squares.ravel() @ metric.ravel()
 
 
 def dof_weights(

@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxvem.arrays import NOWHERE, AnyArray, padded, take
+from jaxvem.arrays import NOWHERE, AnyArray, padded, stored, take
 from jaxvem.element import cell as element
 from jaxvem.element import stabilisation
 from jaxvem.element.face import Face, build_face
@@ -175,7 +175,7 @@ def _stabilisation_diagonal(
 
 
 def _node_energies(
-    moments: Float[Array, "rows width 3 lower"],
+    squares: Float[Array, "rows width 3 3"],
     blocks: Float[Array, "rows width 3 3"],
     whitening: Float[Array, "rows 3 3"],
     groups: Int[AnyArray, " slots"] | None,
@@ -184,7 +184,7 @@ def _node_energies(
     """The stabilisation's dᵢ, the same for all of a face's moments of one degree."""
     if scheme.follows_stretch:
         stretch = jax.vmap(stabilisation.cell_stretch)(whitening)
-        energy = jax.vmap(jax.vmap(stabilisation.node_energy, (0, None)))(moments, stretch)
+        energy = jax.vmap(jax.vmap(stabilisation.node_energy, (0, None)))(squares, stretch)
     else:
         energy = mean_diagonal(blocks)
     if groups is None:
@@ -195,11 +195,13 @@ def _node_energies(
 
 
 def _consistency_blocks(
-    dof_map: DofMap, moments: Float[Array, "rows width 3 lower"], polynomials: element.Polynomials
+    dof_map: DofMap,
+    moments: Float[Array, "rows width 3 lower"],
+    squares: Float[Array, "rows width 3 3"],
+    polynomials: element.Polynomials,
 ) -> Float[Array, "rows width 3 3"]:
     images = _in_basis(dof_map, moments.reshape(*moments.shape[:2], -1), polynomials.node_energy)
-    by_node = (array.reshape(-1, *moments.shape[2:]) for array in (moments, images))
-    return jax.vmap(element.node_block)(*by_node).reshape(*moments.shape[:2], 3, 3)
+    return jax.vmap(jax.vmap(element.node_block))(moments, images.reshape(moments.shape), squares)
 
 
 @jax.named_scope("[cell tables]")
@@ -214,14 +216,16 @@ def _tables(
     moments = moments.reshape(rows, width, 3, lower)
     moments = _in_basis(dof_map, moments, basis.coefficients[:, :lower, :lower])
 
-    blocks = _consistency_blocks(dof_map, moments, polynomials)
+    # One small product serves both. As sums of squares over each node, they take five times as long.
+    squares = moments @ moments.mT
+    blocks = _consistency_blocks(dof_map, moments, squares, polynomials)
     whitening = to_rows(dof_map, frames.whitening)
     real = (low != 0).any(axis=1).reshape(rows, width)
-    energy = _node_energies(moments, blocks, whitening, setup.slot_groups, scheme)
+    energy = _node_energies(squares, blocks, whitening, setup.slot_groups, scheme)
     weights = real * stabilisation.dof_weights(energy, to_rows(dof_map, floor)[:, None], scheme)
     fit, dofs, unweighted = _fit(dof_map, dofs, areas, weights, basis, scheme)
     cell = each_cell(element.cell_tables, polynomials, fit, floor, scheme=scheme)
-    stabilised = _stabilisation_diagonal(dof_map, dofs, weights, fit)
+    stabilised = stored(_stabilisation_diagonal(dof_map, dofs, weights, fit))
     columns = LowColumns(weights[..., None] * dofs, moments.reshape(rows, width, -1), unweighted)
     return Tables(
         low=jnp.concatenate(columns, axis=2),
