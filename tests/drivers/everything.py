@@ -3,7 +3,8 @@
 It has degree 3, the full scheme and two devices; a mesh that is cut, periodic and stretched; a
 shear-dependent fluid and every condition. A run is saved and loaded, and goes on with both solvers.
 With the argument "iterative", the derivatives are of that solver, which compiles far longer.
-``Direct`` takes only one device, and test_devices has the derivatives on several.
+The pairs that are left are in sharded.py: several devices with both derivatives, with ``vmap``, and
+with ``Direct``, which refuses them.
 """
 
 import json

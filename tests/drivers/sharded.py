@@ -3,6 +3,7 @@
 import json
 
 import jax
+import numpy as np
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)
@@ -25,18 +26,41 @@ def run(viscosity, space):
     return solution.force("zmin")[0] + solution.dissipation(), solution
 
 
-spaces = vem.Space(mesh), vem.Space(mesh, devices=4)
-((_, one), slope), ((_, four), sharded_slope) = (
-    jax.value_and_grad(run, has_aux=True)(0.5, s) for s in spaces
-)
-exported = jax.export.export(jax.jit(lambda v, s: run(v, s)[0]), platforms=["cuda"])(0.5, spaces[1])
+def on_one(viscosity):
+    (value, solution), slope = jax.value_and_grad(run, has_aux=True)(viscosity, one_device)
+    return value, slope, solution
+
+
+def on_four(viscosity):
+    value, forward, solution = jax.linearize(
+        lambda v: run(v, four_devices), viscosity, has_aux=True
+    )
+    return value, forward(1.0), jax.linear_transpose(forward, viscosity)(1.0)[0], solution
+
+
+def refusal_of_direct():
+    try:
+        vem.solve(vem.Stokes(1, boundary), four_devices, solver=vem.Direct())
+    except ValueError as error:
+        return str(error)
+
+
+one_device, four_devices = vem.Space(mesh), vem.Space(mesh, devices=4)
+viscosities = np.array([0.5, 0.7])
+values, slopes, (one, _) = zip(*map(on_one, viscosities), strict=True)
+batched_values, tangents, gradients, solutions = jax.vmap(on_four)(viscosities)
+four = jax.tree.map(lambda leaf: leaf[0], solutions)
+export = jax.export.export(jax.jit(lambda v, space: run(v, space)[0]), platforms=["cuda"])
+exported = export(0.5, four_devices)
 facts = {
-    "converged": bool(one.report.converged and four.report.converged),
-    "solution": relative(four.dofs, one.dofs),
-    "gradient": relative(sharded_slope, slope),
+    "converged": bool(one.report.converged and solutions.report.converged.all()),
+    "solution": max(relative(four.dofs, one.dofs), relative(batched_values, np.array(values))),
+    "gradient": relative(gradients, np.array(slopes)),
+    "tangent": relative(tangents, np.array(slopes)),
     "iterations": [int(s.report.linear_iterations) for s in (one, four)],
-    "share": spaces[1].tables.low.addressable_shards[0].data.size / spaces[0].tables.low.size,
+    "share": four_devices.tables.low.addressable_shards[0].data.size / one_device.tables.low.size,
     "exported_devices": exported.nr_devices,
     "callbacks": exported.mlir_module().count("_callback("),
+    "direct": refusal_of_direct(),
 }
 print(json.dumps(facts, default=float))

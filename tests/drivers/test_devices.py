@@ -25,6 +25,7 @@ def test_patches_on_three_devices_match_one():
 def test_four_devices_match_one():
     facts = facts_from("sharded")
     assert facts["converged"] and facts["solution"] < 1e-9 and facts["gradient"] < 1e-9
+    assert facts["tangent"] < 1e-9 and "on one device" in facts["direct"]
     assert abs(facts["iterations"][1] / facts["iterations"][0] - 1) <= 0.1
     assert facts["share"] < 1.5 / 4
     assert (facts["exported_devices"], facts["callbacks"]) == (4, 0)
