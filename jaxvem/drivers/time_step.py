@@ -38,6 +38,9 @@ Whole = TypeVar("Whole")
 # forces unknown. So the tolerance is relative to at most this many times the residual of the last
 # state, but to at least this share of that at rest, and it never asks for less than round-off.
 MOST_OF_CHANGE, LEAST_OF_REST, ROUND_OFF = 100, 1e-4, 2e-14
+# About so many unknowns are enough to choose the extrapolation by. The stride between them is never
+# a multiple of three, so that it meets every component.
+SAMPLED_UNKNOWNS = 50_000
 
 
 class Sampled(NamedTuple):
@@ -130,7 +133,9 @@ class TimeStepper(NamedTuple):
         row_weights, _ = self._on_parts(
             lambda equations, _: (equations.weights(), None), problem, flows[0]
         )
-        weighed = flows / row_weights  # a residual is multiplied by them, so unknowns are divided
+        sample = slice(None, None, 3 * (len(row_weights) // (3 * SAMPLED_UNKNOWNS)) + 1)
+        # A residual is multiplied by the weights, so unknowns are divided.
+        weighed = flows[:, sample] / row_weights[sample]
         # The first state is a projection, which has no pressure to extrapolate from.
         weights = extrapolation(step.length, before.lengths, weighed, before.known - 1)
         return weights @ flows
@@ -209,8 +214,8 @@ def _reference(linear: LinearSolver, last_flow: Vector) -> Scalar:
     equations, operator = linear.equations, linear.equations.operator
     nodes, interior, pressure = operator.split(equations.unknowns_of(last_flow))
     points = jnp.stack([0 * last_flow, operator.join(nodes, interior, 0 * pressure)])
-    at_rest, change = jax.lax.map(
-        lambda x: linear.norm(equations.residual(x, FULL_CONVECTION)), points
+    at_rest, change = jax.vmap(lambda x: linear.norm(equations.residual(x, FULL_CONVECTION)))(
+        points
     )
     share = jnp.maximum(LEAST_OF_REST, ROUND_OFF / linear.aids.controls.limits.tolerance)
     return jnp.minimum(at_rest, MOST_OF_CHANGE * change + share * at_rest)

@@ -120,6 +120,13 @@ def stabilisation_scale(
     return scale * material.size
 
 
+def inertial_share(material: Material) -> Float[Array, ""]:
+    """Of a time step's inertia and the viscosity together, on the cell's scale."""
+    assert material.inertia is not None
+    inertia = material.inertia * material.size**2
+    return inertia / (inertia + 2 * mean_of(material.viscosity))
+
+
 def _stabilised(cell: Cell, u: Projections, scale: Float[Array, ""]) -> dict[str, Array]:
     """The gradient of |v - fit|²_S / 2, less its diagonal part S v."""
     if cell.stabiliser is None:

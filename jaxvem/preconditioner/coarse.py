@@ -70,6 +70,11 @@ class CellMeasures(NamedTuple):
         return cls(geometry.size, geometry.basis.centre, geometry.face_vectors, geometry.anchors)
 
 
+class FluxCorrection(NamedTuple):
+    velocities: Float[Array, "faces 3"]
+    potential: Float[Array, " cells"]  # the pressure that would drive them
+
+
 def plan_coarse_problem(
     mesh: Mesh, stretched: Bool[np.ndarray, " cells"], capacities: Capacities, parts: Parts
 ) -> CoarsePlan:
@@ -212,7 +217,7 @@ class CoarseProblem:
 
     def flux_correction(
         self, sources: Float[Array, " local"], outlets: Resistances | None, tolerance: Scalar
-    ) -> Float[Array, "faces 3"]:
+    ) -> FluxCorrection:
         """The softest normal velocities whose net flux from each cell is its source.
 
         They flow down the gradient of a potential, which solves a Laplace problem on the cells.
@@ -235,7 +240,9 @@ class CoarseProblem:
         diagonal = self._by_cell(jnp.concatenate([jnp.repeat(inner, 2), outer]))
         diagonal = jnp.where(diagonal > 0, diagonal, jnp.inf)
         limits = jnp.clip(CORRECTED / tolerance, *CORRECTION_TOLERANCES), CORRECTION_ITERATIONS
-        through, out = fluxes(conjugate_gradients(outflow, diagonal, self.whole(sources), *limits))
+        potential = conjugate_gradients(outflow, diagonal, self.whole(sources), *limits)
+        through, out = fluxes(potential)
         flux = jnp.zeros_like(self.areas).at[plan.faces].set(through, mode="drop")
         flux = flux.at[boundary.faces].set(out, mode="drop")
-        return (flux / (self.areas * self.length) ** 2)[:, None] * self.vectors
+        velocities = (flux / (self.areas * self.length) ** 2)[:, None] * self.vectors
+        return FluxCorrection(velocities, potential * self.scale / self.length**4)

@@ -5,16 +5,18 @@ from dataclasses import replace
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float
 
 from jaxvem.arrays import Map, Scalar, Vector, take_or
 from jaxvem.discrete.equations import Equations
 from jaxvem.discrete.system import BoundaryData
-from jaxvem.element.forms import Convection
+from jaxvem.element.forms import Convection, inertial_share
 from jaxvem.preconditioner.coarse import CellMeasures, CoarseProblem
 from jaxvem.preconditioner.patches import PatchSolver
 from jaxvem.preconditioner.plan import SplitPlan, Structure, WholePlan
 from jaxvem.preconditioner.two_level import TwoLevel
 from jaxvem.solvers.multifrontal import Factors
+from jaxvem.space.operator import Nodes
 
 
 class Preconditioner:
@@ -123,11 +125,29 @@ class Preconditioner:
         for _ in range(2):  # the second pass removes the round-off of the first
             sources -= equations.piece_means(sources) * equations.volumes
         outlets = equations.system.resistances
-        by_face = self.two_level.coarse.flux_correction(sources, outlets, tolerance)
-        nodes = take_or(by_face, operator.dof_map.node_faces)
+        correction = self.two_level.coarse.flux_correction(sources, outlets, tolerance)
+        nodes = take_or(correction.velocities, operator.dof_map.node_faces)
         divergence_moments = np.arange(interior.shape[1]) >= equations.scheme.n_cross_moments
-        pressure = jnp.zeros_like(pressure)
+        pressure = jnp.zeros_like(pressure).at[:, 0].set(self._push(nodes, correction.potential))
+        return operator.join(nodes, -interior * divergence_moments, pressure)
+
+    def _push(self, nodes: Nodes, potential: Float[Array, " cells"]) -> Float[Array, " local"]:
+        """The change of each cell's pressure that goes with a correction of the fluxes.
+
+        Against inertia it is their potential, as in Chorin's projection. Without it, the
+        correction would often undo a time step's convergence. Against viscosity, a smooth flow
+        needs far less pressure than that, and gets none.
+        """
+        equations, push = self.equations, jnp.zeros_like(self.equations.volumes)
+        material, outlets = equations.system.material, equations.system.resistances
         if outlets is not None:  # the level rises with the flux
             rises = outlets.values[0] * outlets.fluxes(nodes, equations.parts)
-            pressure = pressure.at[:, 0].set(outlets.enclosed * rises.mean())
-        return operator.join(nodes, -interior * divergence_moments, pressure)
+            push = outlets.enclosed * rises.mean()
+        if material.inertia is None:
+            return push
+        potential = take_or(potential, equations.system.dof_map.cells)
+        potential -= equations.piece_means(potential * equations.volumes)
+        # One share for all cells, since one that varied would give the potential a false gradient.
+        shares = jax.vmap(inertial_share)(material)
+        share = equations.parts.sum(shares.mean()) / equations.parts.count
+        return push + share * (potential - push)

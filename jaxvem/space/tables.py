@@ -216,7 +216,7 @@ def _tables(
     moments = moments.reshape(rows, width, 3, lower)
     moments = _in_basis(dof_map, moments, basis.coefficients[:, :lower, :lower])
 
-    # One small product serves both. As sums of squares over each node, they take five times as long.
+    # One small product serves both. Sums of squares over each node are far slower on a CPU.
     squares = moments @ moments.mT
     blocks = _consistency_blocks(dof_map, moments, squares, polynomials)
     whitening = to_rows(dof_map, frames.whitening)
