@@ -2,7 +2,7 @@
 
 python permeability.py [IMAGE.npy] [--quick]
 
-The image is a cube of booleans, true in the pores. Lengths are in units of its side.
+The image is a 3D array of booleans, true in the pores. Lengths are in units of its longest side.
 """
 
 import sys
@@ -22,7 +22,8 @@ else:  # random grains that are drawn out along x, at a porosity of 0.7
     noise = np.random.default_rng(0).normal(size=(96, 96, 96))
     field = gaussian_filter(noise, np.array([9, 6, 6]) * (2 if quick else 1), mode="wrap")
     image = field < np.quantile(field, 0.7)
-pores = vem.shapes.Voxels(image, box=((0, 0, 0), (1, 1, 1)))
+sides = np.array(image.shape) / max(image.shape)
+pores = vem.shapes.Voxels(image, box=((0, 0, 0), sides))
 
 
 def permeability(mesh):
@@ -30,15 +31,16 @@ def permeability(mesh):
     space, columns = vem.Space(mesh), []
     for force in np.eye(3):
         solution = vem.solve(vem.Stokes(1.0, {"*": vem.NoSlip()}, force), space, tolerance=1e-6)
-        columns.append(solution.integrate(lambda x, u, grad_u, p: u))
+        columns.append(solution.integrate(lambda x, u, grad_u, p: u) / sides.prod())
     return np.transpose(columns), solution
 
 
 last = None
 for n in (5,) if quick else (19, 28, 42):
-    mesh = vem.cube_mesh(n, periodic="xyz").cut(pores, "grains")
+    counts = np.ceil(n * sides).astype(int)
+    mesh = vem.cube_mesh(counts, ((0, 0, 0), sides), periodic="xyz").cut(pores, "grains")
     tensor, solution = permeability(mesh)
-    print(f"{mesh.n_cells} cells, porosity {mesh.volume:.4f}\n{tensor}", flush=True)
+    print(f"{mesh.n_cells} cells, porosity {mesh.volume / sides.prod():.4f}\n{tensor}", flush=True)
     if last is not None:
         print(f"Change from the last mesh: {abs(tensor - last).max() / tensor.max():.2%}")
     last = tensor

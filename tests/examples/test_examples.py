@@ -56,8 +56,8 @@ def test_pressure_drop(run):
 
 
 def test_permeability(tmp_path, monkeypatch):
-    """Round pores along x, which only Poiseuille's flow passes."""
-    centres = (np.indices((40, 40, 40)) + 0.5) / 40 - 0.5
+    """Round pores along x, which only Poiseuille's flow passes. The image is not a cube."""
+    centres = (np.indices((24, 40, 40)) + 0.5) / 40 - 0.5
     np.save(tmp_path / "image.npy", np.hypot(*centres[1:]) < 0.4)
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "argv", ["permeability", "image.npy", "--quick"])
