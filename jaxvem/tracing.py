@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from functools import partial
 from types import ModuleType
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -132,10 +132,18 @@ def in_turn_under_vmap(function: Callable[[Facts], T]) -> Callable[[Facts], T]:
     return lambda argument: (in_turn if has_tracers(argument) else function)(argument)
 
 
-def _moving_part(
-    function: Callable[[T], Array], primal: T, tangent: T
-) -> tuple[Callable[[dict[int, Array]], Array], dict[int, Array], dict[int, Array]]:
-    """The function of the leaves whose tangents are not symbolic zeros, they, and the tangents."""
+class _Moving(NamedTuple):
+    """The leaves of an argument whose tangents are not symbolic zeros, by their places."""
+
+    function: Callable[[dict[int, Array]], Array]  # of those leaves alone
+    leaves: dict[int, Array]
+    tangents: dict[int, Array]
+
+    def jvp(self) -> tuple[Array, Array]:
+        return jax.jvp(self.function, (self.leaves,), (self.tangents,))
+
+
+def _moving_part(function: Callable[[T], Array], primal: T, tangent: T) -> _Moving:
     leaves, structure = jax.tree.flatten(primal)
     changes = {
         i: change
@@ -148,13 +156,12 @@ def _moving_part(
             jax.tree.unflatten(structure, [moved.get(i, a) for i, a in enumerate(leaves)])
         )
 
-    return of_moving, {i: leaves[i] for i in changes}, changes
+    return _Moving(of_moving, {i: leaves[i] for i in changes}, changes)
 
 
 def jvp_of_moving(function: Callable[[T], Array], primal: T, tangent: T) -> tuple[Array, Array]:
     """``jax.jvp`` for a rule with symbolic zeros, which it never turns into arrays."""
-    of_moving, moving, changes = _moving_part(function, primal, tangent)
-    return jax.jvp(of_moving, (moving,), (changes,))
+    return _moving_part(function, primal, tangent).jvp()
 
 
 def forward_for_few(function: Callable[[T], Array]) -> Callable[[T], Array]:
@@ -164,13 +171,13 @@ def forward_for_few(function: Callable[[T], Array]) -> Callable[[T], Array]:
     """
 
     def tangent(primals: tuple[T], tangents: tuple[T]) -> tuple[Array, Array]:
-        of_moving, moving, changes = _moving_part(function, *primals, *tangents)
-        if not 0 < sum(map(np.size, moving.values())) <= FEW_NUMBERS:
-            return jax.jvp(of_moving, (moving,), (changes,))
-        numbers, unflatten = ravel_pytree(moving)
-        along = partial(jax.jvp, lambda moved: of_moving(unflatten(moved)), (numbers,))
+        moving = _moving_part(function, *primals, *tangents)
+        if not 0 < sum(map(np.size, moving.leaves.values())) <= FEW_NUMBERS:
+            return moving.jvp()
+        numbers, unflatten = ravel_pytree(moving.leaves)
+        along = partial(jax.jvp, lambda moved: moving.function(unflatten(moved)), (numbers,))
         value, slopes = jax.vmap(along, out_axes=(None, -1))((jnp.eye(len(numbers)),))
-        return value, slopes @ ravel_pytree(changes)[0]
+        return value, slopes @ ravel_pytree(moving.tangents)[0]
 
     with_rule = jax.custom_jvp(function)
     with_rule.defjvp(tangent, symbolic_zeros=True)
