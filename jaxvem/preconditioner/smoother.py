@@ -27,8 +27,8 @@ from jaxvem.space.operator import Operator, Slots, added_at_slots, sum_rows, to_
 # then added to every node's diagonal, to keep the eigenvalue of that coupling down.
 DIAGONAL_FLOOR = 0.3
 # A cell's largest eigenvalue only weighs it against its neighbours, so a rough value serves.
-# A time step, whose inertia is a resistance, takes too few iterations to repay many steps.
-POWER_STEPS, POWER_STEPS_WITH_RESISTANCE = 7, 3
+# A time step takes too few iterations to repay many steps.
+POWER_STEPS, POWER_STEPS_IN_TIME = 7, 3
 
 
 def _noise(shape: tuple[int, ...]) -> Float[Array, "..."]:
@@ -116,7 +116,8 @@ class NodeSmoother:
 
         noise = _noise((*self.floor.shape, 3)), _noise(self.interior_diagonal.shape)
         start = _PowerIteration(*noise, eigenvalues=weights.stabilisation)
-        steps = POWER_STEPS if weights.resistance is None else POWER_STEPS_WITH_RESISTANCE
+        is_steady = self.equations.system.material.inertia is None
+        steps = POWER_STEPS if is_steady else POWER_STEPS_IN_TIME
         return lax.fori_loop(0, steps, power_step, start).eigenvalues
 
     @jax.named_scope("[smoother set-up]")
