@@ -2,7 +2,7 @@
 
     python -m experiments.artery_surface jaxvem/cases/examples/artery.stl
 
-Then copy it to examples/. It needs VTK. The file has a solid for the wall, and one for each flat end.
+It needs VTK. The file has a solid for the wall, and one for each flat end. examples/ has a copy.
 """
 
 import sys
