@@ -214,9 +214,9 @@ def _reference(linear: LinearSolver, last_flow: Vector) -> Scalar:
     equations, operator = linear.equations, linear.equations.operator
     nodes, interior, pressure = operator.split(equations.unknowns_of(last_flow))
     points = jnp.stack([0 * last_flow, operator.join(nodes, interior, 0 * pressure)])
-    at_rest, change = jax.vmap(lambda x: linear.norm(equations.residual(x, FULL_CONVECTION)))(
-        points
-    )
+    # As a batch, the two share one pass over the tables.
+    norms = jax.vmap(lambda x: linear.norm(equations.residual(x, FULL_CONVECTION)))
+    at_rest, change = norms(points)
     share = jnp.maximum(LEAST_OF_REST, ROUND_OFF / linear.aids.controls.limits.tolerance)
     return jnp.minimum(at_rest, MOST_OF_CHANGE * change + share * at_rest)
 

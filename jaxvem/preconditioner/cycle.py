@@ -128,26 +128,29 @@ class Preconditioner:
         correction = self.two_level.coarse.flux_correction(sources, outlets, tolerance)
         nodes = take_or(correction.velocities, operator.dof_map.node_faces)
         divergence_moments = np.arange(interior.shape[1]) >= equations.scheme.n_cross_moments
-        pressure = jnp.zeros_like(pressure).at[:, 0].set(self._push(nodes, correction.potential))
+        means = self._pressure_change(nodes, correction.potential)
+        pressure = jnp.zeros_like(pressure).at[:, 0].set(means)
         return operator.join(nodes, -interior * divergence_moments, pressure)
 
-    def _push(self, nodes: Nodes, potential: Float[Array, " cells"]) -> Float[Array, " local"]:
+    def _pressure_change(
+        self, nodes: Nodes, potential: Float[Array, " cells"]
+    ) -> Float[Array, " local"]:
         """The change of each cell's pressure that goes with a correction of the fluxes.
 
         Against inertia it is their potential, as in Chorin's projection. Without it, the
         correction would often undo a time step's convergence. Against viscosity, a smooth flow
         needs far less pressure than that, and gets none.
         """
-        equations, push = self.equations, jnp.zeros_like(self.equations.volumes)
+        equations, level = self.equations, jnp.zeros_like(self.equations.volumes)
         material, outlets = equations.system.material, equations.system.resistances
         if outlets is not None:  # the level rises with the flux
             rises = outlets.values[0] * outlets.fluxes(nodes, equations.parts)
-            push = outlets.enclosed * rises.mean()
+            level = outlets.enclosed * rises.mean()
         if material.inertia is None:
-            return push
+            return level
         potential = take_or(potential, equations.system.dof_map.cells)
         potential -= equations.piece_means(potential * equations.volumes)
         # One share for all cells, since one that varied would give the potential a false gradient.
         shares = jax.vmap(inertial_share)(material)
         share = equations.parts.sum(shares.mean()) / equations.parts.count
-        return push + share * (potential - push)
+        return level + share * (potential - level)

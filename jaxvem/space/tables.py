@@ -225,6 +225,7 @@ def _tables(
     weights = real * stabilisation.dof_weights(energy, to_rows(dof_map, floor)[:, None], scheme)
     fit, dofs, unweighted = _fit(dof_map, dofs, areas, weights, basis, scheme)
     cell = each_cell(element.cell_tables, polynomials, fit, floor, scheme=scheme)
+    # Stored, or XLA fuses its sum with the 3 × 3 blocks into one slow kernel.
     stabilised = stored(_stabilisation_diagonal(dof_map, dofs, weights, fit))
     columns = LowColumns(weights[..., None] * dofs, moments.reshape(rows, width, -1), unweighted)
     return Tables(
