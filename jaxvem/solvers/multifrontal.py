@@ -15,7 +15,7 @@ from jax import lax
 from jax.scipy.linalg import lu_factor, lu_solve
 from jaxtyping import Array, Float, Int
 
-from jaxvem.arrays import NOWHERE, AnyArray, Vector
+from jaxvem.arrays import NOWHERE, AnyArray, Vector, added_at
 from jaxvem.solvers.dissection import Level
 
 
@@ -72,18 +72,21 @@ def _parent_fronts(
     children = jnp.arange(count, dtype=np.int32)[:, None]
     sources = jnp.full((count, size), NOWHERE, np.int32)
     sources = sources.at[children, in_parent].set(jnp.arange(width, dtype=np.int32), mode="drop")
-    present, rows = sources != NOWHERE, children * width + jnp.minimum(sources, width - 1)
+    # Fetching the columns, then adding whole rows, is many times quicker than adding each entry.
+    rows = jax.vmap(_spread_columns)(complements, sources)
+    places = jnp.where(in_parent != NOWHERE, children // 2 * size + in_parent, NOWHERE)
+    # XLA would fill the fronts of all levels with a constant zero first, and hold them all at once.
+    fronts = jnp.full((count // 2 * size, size), 0 * complements[0, 0, 0])
+    return added_at(fronts, places, rows).reshape(-1, size, size)
 
-    def spread_columns(matrices: Float[Array, "children n boundary"]) -> Array:
-        """And transpose. Copying whole rows is many times quicker than fetching each entry."""
-        columns = lax.optimization_barrier(matrices.swapaxes(1, 2)).reshape(count * width, -1)
-        copied = columns.at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
-        return lax.optimization_barrier(copied)
 
-    spread = spread_columns(spread_columns(complements))
-    siblings = jnp.where(present[:, :, None] & present[:, None], spread, 0)
-    siblings = siblings.reshape(-1, 2, size, size)
-    return siblings[:, 0] + siblings[:, 1]
+def _spread_columns(
+    matrix: Float[Array, "rows columns"], sources: Int[Array, " size"]
+) -> Float[Array, "rows size"]:
+    """``matrix[:, sources]``, and zero for NOWHERE."""
+    columns = matrix.at[:, jnp.minimum(sources, matrix.shape[1] - 1)]
+    fetched = columns.get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return jnp.where(sources != NOWHERE, fetched, 0)
 
 
 def _eliminate(
