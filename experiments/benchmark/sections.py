@@ -27,13 +27,17 @@ def _show(label: str, result: dict) -> dict:
 
 
 def scaling() -> None:
-    """On 200,000 cells, or as many as this machine holds."""
+    """On 200,000 cells, or as many as this machine holds.
+
+    The machine's speed drifts during so long a solve, so the small one runs before and after it.
+    """
     most = min(200_000, 10_000 * int(host_memory() / BYTES_PER_CELL / 10_000))
-    small, large = (
+    before, large, after = (
         _show("CVT", measure("navier_stokes", cache=False, family="cvt", cells=cells, degree=2))
-        for cells in (20_000, most)
+        for cells in (20_000, most, 20_000)
     )
-    growth = {key: large[key] / small[key] * 20_000 / most for key in ("seconds", "peak_gb")}
+    small = {key: (before[key] + after[key]) / 2 for key in ("seconds", "peak_gb")}
+    growth = {key: large[key] / small[key] * 20_000 / most for key in small}
     _show("growth for each cell", growth)
 
 
