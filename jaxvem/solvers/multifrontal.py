@@ -15,7 +15,7 @@ from jax import lax
 from jax.scipy.linalg import lu_factor, lu_solve
 from jaxtyping import Array, Float, Int
 
-from jaxvem.arrays import NOWHERE, AnyArray, Vector, added_at
+from jaxvem.arrays import NOWHERE, AnyArray, Vector, added_at, take_or
 from jaxvem.solvers.dissection import Level
 
 
@@ -73,20 +73,11 @@ def _parent_fronts(
     sources = jnp.full((count, size), NOWHERE, np.int32)
     sources = sources.at[children, in_parent].set(jnp.arange(width, dtype=np.int32), mode="drop")
     # Fetching the columns, then adding whole rows, is many times quicker than adding each entry.
-    rows = jax.vmap(_spread_columns)(complements, sources)
+    rows = jax.vmap(take_or)(complements.mT, sources).mT
     places = jnp.where(in_parent != NOWHERE, children // 2 * size + in_parent, NOWHERE)
     # XLA would fill the fronts of all levels with a constant zero first, and hold them all at once.
     fronts = jnp.full((count // 2 * size, size), 0 * complements[0, 0, 0])
     return added_at(fronts, places, rows).reshape(-1, size, size)
-
-
-def _spread_columns(
-    matrix: Float[Array, "rows columns"], sources: Int[Array, " size"]
-) -> Float[Array, "rows size"]:
-    """``matrix[:, sources]``, and zero for NOWHERE."""
-    columns = matrix.at[:, jnp.minimum(sources, matrix.shape[1] - 1)]
-    fetched = columns.get(mode="promise_in_bounds", wrap_negative_indices=False)
-    return jnp.where(sources != NOWHERE, fetched, 0)
 
 
 def _eliminate(
