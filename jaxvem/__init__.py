@@ -7,7 +7,6 @@ from jaxvem.drivers.assemble import assemble
 from jaxvem.drivers.evolve import evolve
 from jaxvem.drivers.options import Direct, Iterative
 from jaxvem.drivers.solve import solve
-from jaxvem.errors import ConvergenceError, MeshError
 from jaxvem.mesh import Mesh, cube_mesh, read_mesh, tetra_mesh, voronoi_mesh
 from jaxvem.physics.conditions import (
     Inflow,
@@ -25,8 +24,9 @@ from jaxvem.results.loading import load
 from jaxvem.results.run import Run
 from jaxvem.results.series import Series
 from jaxvem.results.solution import Solution
+from jaxvem.runtime.errors import ConvergenceError, MeshError
+from jaxvem.runtime.threads import ask_for_a_second_thread as _ask_for_a_second_thread
 from jaxvem.space.space import Space
-from jaxvem.threads import ask_for_a_second_thread as _ask_for_a_second_thread
 
 _ask_for_a_second_thread()
 

@@ -25,7 +25,7 @@ from jaxvem.discrete.discretise import discretise
 from jaxvem.discrete.equations import Equations
 from jaxvem.discrete.system import Formulation
 from jaxvem.element.forms import Convection
-from jaxvem.memo import forget
+from jaxvem.runtime.memo import forget
 from jaxvem.space.memory import estimate_memory
 
 CAVITY_TOLERANCE = 1e-4  # as in the race's simpleFoam case. The extrema have settled by then.

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from experiments.benchmark.runner import RESULTS, measure, peer, show, wait
 from experiments.examples import FAMILIES
-from jaxvem.host_memory import host_memory
+from jaxvem.runtime.host_memory import host_memory
 
 BYTES_PER_CELL = 115e3  # a little more than a large solve on CVT cells takes at its peak
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxvem.arrays.ragged import Indices
 from jaxvem.calculus.operators import edge_vectors
 from jaxvem.discrete.sampling import cell_moments, face_moments
 from jaxvem.element.face import build_face
@@ -15,7 +16,6 @@ from jaxvem.element.scheme import Scheme
 from jaxvem.mesh import Mesh
 from jaxvem.physics.fields import Traced, trace
 from jaxvem.polynomials.quadrature import lobatto_rule, simplex_rule
-from jaxvem.ragged import Indices
 from jaxvem.space.nodes import padded_loops
 from jaxvem.space.space import Space
 

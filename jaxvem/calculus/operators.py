@@ -10,9 +10,9 @@ import numpy as np
 from jaxtyping import Float
 from scipy.sparse import block_diag, coo_array, csr_array, eye_array, hstack, kron
 
+from jaxvem.arrays.ragged import Indices, distinct, owners
 from jaxvem.element.scheme import Scheme
 from jaxvem.mesh import Mesh
-from jaxvem.ragged import Indices, distinct, owners
 from jaxvem.space.nodes import count_nodes, face_nodes, first_face_node
 
 

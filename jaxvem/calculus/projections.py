@@ -10,7 +10,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 from numpy.typing import ArrayLike
 
-from jaxvem.arrays import NOWHERE, AnyArray, take, take_or
+from jaxvem.arrays.indexing import NOWHERE, take, take_or
+from jaxvem.arrays.types import AnyArray
 from jaxvem.calculus.interpolation import every_loop
 from jaxvem.element.face import build_face, h1_projection
 from jaxvem.element.projections import project
@@ -19,7 +20,7 @@ from jaxvem.space.nodes import count_nodes, face_nodes, padded_nodes
 from jaxvem.space.operator import Operator
 from jaxvem.space.space import Space
 from jaxvem.space.tile import Slots, Tile
-from jaxvem.tracing import register_fields
+from jaxvem.tracing.pytrees import register_fields
 
 FACE_BATCH = 1024  # faces whose tables are in memory at once
 

@@ -16,7 +16,8 @@ from jaxvem.mesh import Mesh
 from jaxvem.physics.fields import Field, as_constant, as_field
 from jaxvem.results.solution import Solution
 from jaxvem.space.space import Space
-from jaxvem.tracing import is_traced, set_fields
+from jaxvem.tracing.pytrees import set_fields
+from jaxvem.tracing.tracers import is_traced
 
 Dofs = Float[np.ndarray, " dofs"]
 

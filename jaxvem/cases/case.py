@@ -16,7 +16,6 @@ from jaxvem.cases.table import Table
 from jaxvem.cases.timing import Timing, read_timing
 from jaxvem.discrete.marks import faces_by_condition
 from jaxvem.drivers.options import Direct, Iterative
-from jaxvem.errors import place
 from jaxvem.files.source import recording_sources
 from jaxvem.files.vtu import check_name
 from jaxvem.mesh import Mesh
@@ -26,6 +25,7 @@ from jaxvem.results.loading import load
 from jaxvem.results.picture import AXES, FORMATS, check_slice
 from jaxvem.results.run import Run
 from jaxvem.results.solution import Solution
+from jaxvem.runtime.errors import format_point
 
 VERSION = 1
 # Beyond these, a number is a mistake that would only show as a lack of time or memory.
@@ -106,7 +106,7 @@ def _check_probes(table: Table, probes: dict[str, list[float]], mesh: Mesh) -> N
     cells = locate(mesh, np.reshape([*probes.values()], (-1, 3)))
     for name, cell in zip(probes, cells, strict=True):
         if cell < 0:
-            raise table.error(name, f"{place(np.array(probes[name]))} is outside the mesh.")
+            raise table.error(name, f"{format_point(np.array(probes[name]))} is outside the mesh.")
 
 
 def _initial(options: Table, mesh: Mesh, degree: int, timing: Timing | None) -> Solution | None:

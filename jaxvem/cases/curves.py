@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxvem.arrays import Scalar
+from jaxvem.arrays.types import Scalar
 from jaxvem.cases.rate_tables.headings import choose_columns, rate_unit, time_unit
 from jaxvem.cases.rate_tables.numerals import decimal_mark, readings
 from jaxvem.cases.rate_tables.rows import Row, Sheet, split_table

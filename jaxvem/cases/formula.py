@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 from numpy.typing import ArrayLike
 
-from jaxvem.errors import suggestion
+from jaxvem.runtime.errors import suggestion
 
 Formula = Callable[[Any], ArrayLike]  # of an array or a tuple
 

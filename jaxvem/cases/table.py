@@ -13,9 +13,9 @@ from typing import Any
 import jax.numpy as jnp
 
 from jaxvem.cases.formula import COORDINATES, parse_formula
-from jaxvem.errors import suggestion
 from jaxvem.files.source import decode_text
 from jaxvem.physics.fields import Field
+from jaxvem.runtime.errors import suggestion
 
 LARGEST_FILE = 2**20
 # The parser's memory grows as the square of a dotted key's length. No key of ours has five parts.

@@ -16,7 +16,7 @@ from jaxvem.cases.settings import CaseSettings, settings_of
 from jaxvem.results.outputs import Outputs
 from jaxvem.results.run import History, Run
 from jaxvem.results.saved_run import KEPT_FLOWS
-from jaxvem.tracing import namespace
+from jaxvem.tracing.tracers import namespace
 
 # The outputs that show the boundary's mean values.
 AVERAGED = ("boundary", "boundary_picture")

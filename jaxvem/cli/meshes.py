@@ -10,7 +10,6 @@ from jaxvem.cases.meshing import GENERATORS, build_mesh
 from jaxvem.cases.outputs import check_output
 from jaxvem.cases.table import Table
 from jaxvem.element.scheme import Scheme
-from jaxvem.errors import place
 from jaxvem.files.source import recording_sources
 from jaxvem.files.surfaces import SUFFIXES
 from jaxvem.files.units import unit_name
@@ -18,6 +17,7 @@ from jaxvem.mesh.generators.structured import periodic_sides
 from jaxvem.mesh.mesh import Mesh
 from jaxvem.mesh.reading.read import read_mesh_file
 from jaxvem.mesh.topology import Topology
+from jaxvem.runtime.errors import format_point
 from jaxvem.space.memory import estimate_memory
 from jaxvem.space.nodes import count_dofs
 
@@ -71,8 +71,8 @@ def info(options: Namespace) -> None:
     print(
         f"{mesh.n_cells:,} cells, {topology.n_faces:,} faces, {topology.n_edges:,} edges and "
         f"{topology.n_points:,} points, in {topology.cell_components.max() + 1} piece(s)\n"
-        f"Volume {mesh.volume:.8g}, from {place(mesh.points.min(axis=0))} to "
-        f"{place(mesh.points.max(axis=0))}"
+        f"Volume {mesh.volume:.8g}, from {format_point(mesh.points.min(axis=0))} to "
+        f"{format_point(mesh.points.max(axis=0))}"
     )
     if unit is not None:
         print(f"The file declares its lengths in {unit_name(unit)}")

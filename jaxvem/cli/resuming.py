@@ -17,11 +17,11 @@ from jaxvem.cases.table import CaseError, dotted
 from jaxvem.cases.timing import Timing
 from jaxvem.cli.checkpoint import AVERAGED, CaseRecord, is_averaged, without_last_step
 from jaxvem.cli.unrecorded import evident_changes, inferred_record
-from jaxvem.errors import MOST_LISTED, listing
 from jaxvem.mesh import Mesh
 from jaxvem.results.loading import load
 from jaxvem.results.run import Run
 from jaxvem.results.series import Series
+from jaxvem.runtime.errors import MOST_LISTED, listing
 
 SAME_TIME = 1e-9  # as a share of a step
 

@@ -20,9 +20,9 @@ from jaxvem.cli.run_files import RunFiles
 from jaxvem.drivers.evolve import Evolution
 from jaxvem.drivers.marching import progress_line
 from jaxvem.drivers.method import Settings
-from jaxvem.errors import ConvergenceError
 from jaxvem.results.run import Run
 from jaxvem.results.solution import Solution
+from jaxvem.runtime.errors import ConvergenceError
 from jaxvem.space.space import Space
 
 

@@ -11,15 +11,14 @@ import numpy as np
 from jax.extend.core import Literal
 from jax.tree_util import PyTreeDef
 
-from jaxvem.compilation.loop import Loop
+from jaxvem.compilation.loop import TileLoop
 from jaxvem.compilation.routine import Plain
-from jaxvem.hoisting import is_defined_in
-from jaxvem.memo import remembered
-from jaxvem.programs import Program
+from jaxvem.runtime.memo import memoised
+from jaxvem.tracing.hoisting import PACKAGE_FILE, is_defined_in
+from jaxvem.tracing.programs import Program
 
 # The parameters of a custom derivative that are functions. The step's own program stands for them.
 _RULES = "jvp_jaxpr_fun", "rule"
-_PACKAGE_FILE = str(sys.modules["jaxvem"].__file__)
 
 _programs: WeakValueDictionary[str, Program] = WeakValueDictionary()  # by their digests
 
@@ -93,7 +92,7 @@ def description_of(program: Program) -> str | None:
         except NotPlainError:
             return None
 
-    return remembered(program, "digest", digest)
+    return memoised(program, "digest", digest)
 
 
 def _digest(program: Any, known: dict[int, str]) -> str:
@@ -122,7 +121,7 @@ def _bytes(value: Any) -> str:
 
 def _parameters(step: Any, known: dict[int, str]) -> object:
     def described(value: Any) -> object:
-        if isinstance(value, Loop):
+        if isinstance(value, TileLoop):
             return value.routine.key or described(value.routine.traced.jaxpr), repr(value[1:])
         if hasattr(value, "eqns"):
             return _digest(value, known)
@@ -134,7 +133,7 @@ def _parameters(step: Any, known: dict[int, str]) -> object:
 
     parameters = dict(step.params)
     if (inner := parameters.get("call_jaxpr", parameters.get("call"))) is not None and any(
-        is_defined_in(inner, package) for package in (jax.__file__, _PACKAGE_FILE)
+        is_defined_in(inner, package) for package in (jax.__file__, PACKAGE_FILE)
     ):
         parameters = {name: value for name, value in parameters.items() if name not in _RULES}
     return [(name, described(value)) for name, value in sorted(parameters.items())]

@@ -12,10 +12,10 @@ from jax.tree_util import PyTreeDef
 
 from jaxvem.compilation import disk
 from jaxvem.compilation.descriptions import NotPlainError, plain, plain_tree, tree_of
-from jaxvem.compilation.loop import Access, Loop, Mode
+from jaxvem.compilation.loop import Access, Mode, TileLoop
 from jaxvem.compilation.primitive import call
 from jaxvem.compilation.routine import Plain, Routine, shape_of
-from jaxvem.tracing import is_staging
+from jaxvem.tracing.tracers import is_staging
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -85,7 +85,7 @@ def kept_jit(*static: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
             except NotPlainError:
                 return by_name(arrays, **fixed)
             whole = (Access(Mode.WHOLE),)
-            loop = Loop(routine, whole * len(routine.shapes), whole * results.num_leaves)
+            loop = TileLoop(routine, whole * len(routine.shapes), whole * results.num_leaves)
             return jax.tree.unflatten(results, call(loop, None, [], jax.tree.leaves(arrays)))
 
         return kept

@@ -1,4 +1,4 @@
-"""The loops that give the derivative of a ``Loop``.
+"""The loops that give the derivative of a ``TileLoop``.
 
 For a reverse derivative, a loop over tiles stores only what its kernel marks by ``saved``, and
 computes the rest again. A single call stores all that JAX would.
@@ -13,10 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Var, jaxpr_as_fun
 
-from jaxvem.compilation.loop import Access, Loop, Mode
+from jaxvem.compilation.loop import Access, Mode, TileLoop
 from jaxvem.compilation.routine import Plain, Routine, shape_of
-from jaxvem.programs import dependents
-from jaxvem.tracing import SAVED, is_traced
+from jaxvem.tracing.derivatives import SAVED
+from jaxvem.tracing.programs import dependents
+from jaxvem.tracing.tracers import is_traced
 
 Flags = Sequence[bool]
 
@@ -42,7 +43,7 @@ def _varying(jaxpr: ClosedJaxpr, first_tangent: int) -> list[bool]:
     ]
 
 
-def jvp_of(loop: Loop, moving: Flags) -> Loop:
+def jvp_of(loop: TileLoop, moving: Flags) -> TileLoop:
     """Return the loop from the arguments and the tangents to the results and their tangents."""
     routine, n = loop.routine, len(moving)
     shapes = *routine.shapes, *compress(routine.shapes, moving)
@@ -102,7 +103,7 @@ def _known_if_empty(value: Any) -> Any:
     return np.zeros(like.shape, like.dtype) if like.dtype == jax.dtypes.float0 else value
 
 
-def primal_part_of(loop: Loop, moving: Flags) -> Loop:
+def primal_part_of(loop: TileLoop, moving: Flags) -> TileLoop:
     """Return the loop that gives the results, and then what ``linear_part_of`` needs."""
     function = _PrimalPart(loop.routine, moving, loop.tiles > 0)
     routine = loop.routine.derived(
@@ -113,7 +114,7 @@ def primal_part_of(loop: Loop, moving: Flags) -> Loop:
     return loop._replace(routine=routine, outputs=outputs)
 
 
-def linear_part_of(loop: Loop, primal: Loop, moving: Flags) -> Loop:
+def linear_part_of(loop: TileLoop, primal: TileLoop, moving: Flags) -> TileLoop:
     """Return the loop from the arguments, the stored values and the tangents to the tangents."""
     count, routine = len(loop.outputs), primal.routine
     known = *routine.shapes, *routine.results[count:]

@@ -16,7 +16,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from jaxvem.arrays import AnyArray, added_at, take_or
+from jaxvem.arrays.indexing import scatter_add, take_or
+from jaxvem.arrays.types import AnyArray
 from jaxvem.compilation.routine import Routine, Shape
 
 ALIGNMENT = 64  # bytes, at which the CPU device shares a NumPy array without a copy
@@ -36,7 +37,7 @@ class Access(NamedTuple):
     length: int = 0  # for ROWS, that of the whole array
 
 
-class Loop(NamedTuple):
+class TileLoop(NamedTuple):
     """The static part of a loop. Its operands are the count, the indices, then the arguments.
 
     It visits the tiles that hold the first ``count`` items. All results start at zero.
@@ -66,7 +67,7 @@ class Loop(NamedTuple):
         return [Shape(whole(access, one.shape), one.dtype) for access, one in pairs]
 
 
-def run_traced(*operands: Array, loop: Loop) -> list[Array]:
+def run_traced(*operands: Array, loop: TileLoop) -> list[Array]:
     (count, *indices), arguments = loop.split(operands)
     if not loop.tiles:
         return loop.routine(*arguments)
@@ -83,7 +84,7 @@ def run_traced(*operands: Array, loop: Loop) -> list[Array]:
 
         def written(access: Access, total: Array, values: Array) -> Array:
             if access.mode == Mode.ROWS:
-                return added_at(total, rows[access.indices], values)
+                return scatter_add(total, rows[access.indices], values)
             if access.mode == Mode.WHOLE:
                 return total + values
             start = tile * len(values)
@@ -107,7 +108,7 @@ def run_traced(*operands: Array, loop: Loop) -> list[Array]:
     return lax.fori_loop(np.int32(0), visited, visit, totals)
 
 
-def run_on_host(*operands: AnyArray, loop: Loop) -> list[Array]:
+def run_on_host(*operands: AnyArray, loop: TileLoop) -> list[Array]:
     (count, *indices), arguments = loop.split(operands)
     kernel = loop.routine.jitted
     if not loop.tiles:

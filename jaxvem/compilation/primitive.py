@@ -1,4 +1,4 @@
-"""A ``Loop`` as a JAX primitive, with its rules for derivatives and batches.
+"""A ``TileLoop`` as a JAX primitive, with its rules for derivatives and batches.
 
 A loop of run-time length has no transpose in JAX. Here each transformation of a loop is another
 loop, over the same tiles, whose routine is that transformation of the first.
@@ -15,20 +15,20 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from jaxvem.compilation.linearisation import jvp_of, linear_part_of, primal_part_of
-from jaxvem.compilation.loop import Access, Loop, Mode, run_on_host, run_traced
+from jaxvem.compilation.loop import Access, Mode, TileLoop, run_on_host, run_traced
 from jaxvem.compilation.routine import Shape
-from jaxvem.tracing import is_traced
+from jaxvem.tracing.tracers import is_traced
 
 loop_p = Primitive("over_tiles")
 loop_p.multiple_results = True
 
 
-def _abstract(*operands: Any, loop: Loop) -> tuple[list[Any], Any]:
+def _abstract(*operands: Any, loop: TileLoop) -> tuple[list[Any], Any]:
     shapes = loop.results(loop.split(operands)[0][1:])
     return [jax.core.ShapedArray(one.shape, one.dtype) for one in shapes], loop.routine.effects
 
 
-def _jvp(operands: Sequence[Any], tangents: Sequence[Any], loop: Loop) -> tuple[list, list]:
+def _jvp(operands: Sequence[Any], tangents: Sequence[Any], loop: TileLoop) -> tuple[list, list]:
     (control, arguments), tangents = loop.split(operands), loop.split(tangents)[1]
     moving = [type(t) is not ad.Zero and t.dtype != jax.dtypes.float0 for t in tangents]
     tangents, n = list(compress(tangents, moving)), len(loop.outputs)
@@ -49,7 +49,7 @@ def _jvp(operands: Sequence[Any], tangents: Sequence[Any], loop: Loop) -> tuple[
     ]
 
 
-def _transpose(cotangents: Sequence[Any], *operands: Any, loop: Loop) -> list[Any]:
+def _transpose(cotangents: Sequence[Any], *operands: Any, loop: TileLoop) -> list[Any]:
     control, arguments = loop.split(operands)
     linear = [ad.is_undefined_primal(argument) for argument in arguments]
     fixed, given = [not flag for flag in linear], [type(c) is not ad.Zero for c in cotangents]
@@ -76,7 +76,7 @@ def _transpose(cotangents: Sequence[Any], *operands: Any, loop: Loop) -> list[An
     return [None] * len(control) + [next(results) if flag else None for flag in linear]
 
 
-def _batch(operands: Sequence[Any], axes: Sequence[Any], loop: Loop) -> tuple[list, list]:
+def _batch(operands: Sequence[Any], axes: Sequence[Any], loop: TileLoop) -> tuple[list, list]:
     """Give each tile the whole batch, whose axis comes after those that the loop indexes."""
     (control, arguments), (control_axes, own_axes) = loop.split(operands), loop.split(axes)
     if any(axis is not None for axis in control_axes):
@@ -109,7 +109,7 @@ def _batch(operands: Sequence[Any], axes: Sequence[Any], loop: Loop) -> tuple[li
     return results, [*map(outer, loop.outputs)]
 
 
-def _in_turn(operands: Sequence[Any], axes: Sequence[Any], loop: Loop) -> list[Any]:
+def _in_turn(operands: Sequence[Any], axes: Sequence[Any], loop: TileLoop) -> list[Any]:
     """Run the loop for each member of a batch whose members have their own tiles."""
     batched = {
         i: jnp.moveaxis(operands[i], axis, 0) for i, axis in enumerate(axes) if axis is not None
@@ -120,13 +120,13 @@ def _in_turn(operands: Sequence[Any], axes: Sequence[Any], loop: Loop) -> list[A
     )
 
 
-def _fancy_batch(_: object, operands: Sequence[Any], axes: Sequence[Any], loop: Loop) -> Any:
+def _fancy_batch(_: object, operands: Sequence[Any], axes: Sequence[Any], loop: TileLoop) -> Any:
     if all(axis is None for axis in axes):
         return loop_p.bind(*operands, loop=loop), [None] * len(loop.outputs)
     return _batch(operands, axes, loop)
 
 
-def call(loop: Loop, count: Any, indices: Sequence[Any], arguments: Sequence[Any]) -> list[Any]:
+def call(loop: TileLoop, count: Any, indices: Sequence[Any], arguments: Sequence[Any]) -> list[Any]:
     """Run a loop, under whatever transformations are active."""
     return loop_p.bind(np.int32(0) if count is None else count, *indices, *arguments, loop=loop)
 

@@ -16,15 +16,17 @@ import numpy as np
 from jax.interpreters import partial_eval
 from jaxtyping import Array, Int
 
-from jaxvem.arrays import NOWHERE, AnyArray, padded, take_or
+from jaxvem.arrays.indexing import NOWHERE, padded, take_or
+from jaxvem.arrays.types import AnyArray
 from jaxvem.compilation.descriptions import NotPlainError, description_of
 from jaxvem.compilation.kept import KeptKernel
-from jaxvem.compilation.loop import Access, Loop, Mode
+from jaxvem.compilation.loop import Access, Mode, TileLoop
 from jaxvem.compilation.primitive import call
 from jaxvem.compilation.routine import Routine, Shape, shape_of
-from jaxvem.hoisting import without_literals
-from jaxvem.programs import Program
-from jaxvem.tracing import has_tracers, is_staging, register_fields
+from jaxvem.tracing.hoisting import without_literals
+from jaxvem.tracing.programs import Program
+from jaxvem.tracing.pytrees import register_fields
+from jaxvem.tracing.tracers import has_tracers, is_staging
 
 # The floats of scratch space in a tile. A CPU wants them in its cache, but enough to repay the
 # steps of the loop. A GPU wants to be kept busy.
@@ -129,7 +131,7 @@ def over_tiles(kernel: Callable[..., Any], tiles: Tiles, *inputs: Any, into: Any
         for target in _for_each_leaf(into, results)
     ]
     accesses = tuple(one.access for one in given), tuple(outputs)
-    loop = Loop(routine, *accesses, len(indices), tiles.total, tiles.size, tiles.count is None)
+    loop = TileLoop(routine, *accesses, len(indices), tiles.total, tiles.size, tiles.count is None)
     return jax.tree.unflatten(results, call(loop, tiles.count, indices, [a.array for a in given]))
 
 

@@ -16,11 +16,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxvem.arrays import Scalar
+from jaxvem.arrays.linalg import orthonormaliser
+from jaxvem.arrays.types import Scalar
 from jaxvem.discrete.face_terms import CellState, Physics
 from jaxvem.element.face import Face, face_rule
 from jaxvem.element.projections import project
-from jaxvem.linalg import orthonormaliser
 from jaxvem.polynomials.basis import Basis
 from jaxvem.polynomials.monomials import derivatives
 

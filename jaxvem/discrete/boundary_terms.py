@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxvem.arrays import AnyArray, take, take_or, without_padding
+from jaxvem.arrays.indexing import take, take_or, without_padding
+from jaxvem.arrays.types import AnyArray
 from jaxvem.compilation.kept import kept_jit
 from jaxvem.compilation.tiles import At
 from jaxvem.discrete.backflow import OpenFace

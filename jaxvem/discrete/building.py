@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxvem.arrays import NOWHERE, AnyArray, Scalar, added_at, take, take_or, without_padding
+from jaxvem.arrays.indexing import NOWHERE, scatter_add, take, take_or, without_padding
+from jaxvem.arrays.types import AnyArray, Scalar
 from jaxvem.compilation.kept import kept_jit
 from jaxvem.discrete.boundary_terms import BoundaryTerms
 from jaxvem.discrete.drift import RigidMotions, build_drift
@@ -225,7 +226,7 @@ def _resistances(
         enclosed=enclosed,
     )
     return resistances, _Given(
-        velocities=added_at(given.velocities, means, base.velocities),
+        velocities=scatter_add(given.velocities, means, base.velocities),
         loads=given.loads.at[:, mean].add(base.loads),
         pressure=given.pressure.raised(
             base.level * marks.enclosed, operator, whole.boundary_map, whole.marks

@@ -9,7 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxvem.arrays import AnyArray, padded
+from jaxvem.arrays.indexing import padded
+from jaxvem.arrays.types import AnyArray
 from jaxvem.compilation.tiles import resized
 from jaxvem.discrete.boundary_terms import BoundaryTerms, TermData, boundary_terms
 from jaxvem.discrete.building import Coefficients, Inertia, Split, Whole, build_system
@@ -37,7 +38,7 @@ from jaxvem.physics.fluids import Fluid
 from jaxvem.space.layout import Layout
 from jaxvem.space.size_classes import FEW
 from jaxvem.space.space import Space
-from jaxvem.tracing import namespace
+from jaxvem.tracing.tracers import namespace
 
 
 class DiscreteProblem(NamedTuple):

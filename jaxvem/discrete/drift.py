@@ -12,11 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxvem.arrays import AnyArray
+from jaxvem.arrays.ragged import Indices
+from jaxvem.arrays.types import AnyArray
 from jaxvem.discrete.marks import BoundaryMarks
 from jaxvem.element.projections import project
 from jaxvem.mesh.mesh import Mesh
-from jaxvem.ragged import Indices
 from jaxvem.space.layout import BoundaryMap
 from jaxvem.space.operator import Nodes, Operator
 from jaxvem.space.parts import Parts

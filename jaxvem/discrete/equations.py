@@ -14,7 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxvem.arrays import NOWHERE, Map, Scalar, Vector, sum_by_label, take, take_or, without_padding
+from jaxvem.arrays.indexing import NOWHERE, sum_by_label, take, take_or, without_padding
+from jaxvem.arrays.linalg import nonzero, times_3x3
+from jaxvem.arrays.types import Map, Scalar, Vector
 from jaxvem.compilation.tiles import At, Into
 from jaxvem.discrete.boundary_terms import BoundaryTerms
 from jaxvem.discrete.face_terms import CellState, FaceTerm, Physics
@@ -30,7 +32,6 @@ from jaxvem.element.forms import (
 from jaxvem.element.projections import Features, project
 from jaxvem.element.rheology import Rheology
 from jaxvem.element.scheme import Scheme
-from jaxvem.linalg import nonzero, times_3x3
 from jaxvem.space.operator import Nodes, Operator
 from jaxvem.space.parts import Parts
 from jaxvem.space.probing import CellValues

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple, Protocol
 import jax
 from jaxtyping import Array, Float, Int
 
-from jaxvem.arrays import AnyArray, without_padding
+from jaxvem.arrays.indexing import without_padding
+from jaxvem.arrays.types import AnyArray
 from jaxvem.compilation.tiles import At, Extent, Into, Tiles, over_tiles
 from jaxvem.element.cell import Cell, Enhancement
 from jaxvem.element.forms import Convection, Material

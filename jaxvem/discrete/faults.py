@@ -8,17 +8,18 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxvem.arrays import AnyArray, Scalar, sum_by_label, take_or
+from jaxvem.arrays.indexing import sum_by_label, take_or
+from jaxvem.arrays.types import AnyArray, Scalar
 from jaxvem.discrete.given import Imbalance
 from jaxvem.discrete.marks import BoundaryMarks
 from jaxvem.discrete.wedges import SWIRL_MESSAGE
 from jaxvem.element.forms import Material, mean_of
-from jaxvem.errors import MeshError, place
 from jaxvem.mesh import checks
 from jaxvem.mesh.mesh import Mesh
 from jaxvem.physics.flows import SIGN_RULES, breaks_sign_rule
+from jaxvem.runtime.errors import MeshError, format_point
 from jaxvem.space.operator import Operator, to_mesh_order
-from jaxvem.tracing import namespace, on_host_if_known
+from jaxvem.tracing.tracers import namespace, to_host_if_concrete
 
 # A resistance that just reaches zero may fall below it, in its samples, by this share of its mean.
 RESISTANCE_MARGIN = 1e-6
@@ -41,7 +42,7 @@ class Faults(NamedTuple):
 
 def any_fault(faults: Faults) -> Bool[AnyArray, ""]:
     places = jax.tree.leaves(faults._replace(net_outflow=None))  # type: ignore[arg-type]
-    return (namespace(*places).hstack(on_host_if_known(places)) >= 0).any()
+    return (namespace(*places).hstack(to_host_if_concrete(places)) >= 0).any()
 
 
 def with_unusable_cell(defects: Int[AnyArray, "3"], flags: Int[Array, " cells"]) -> Int[Array, "3"]:
@@ -116,7 +117,7 @@ def fault_error(mesh: Mesh, faults: Faults) -> Exception | None:
         face = mesh.topology.boundary_faces[faults.boundary_data]
         return ValueError(
             f"The data on the boundary {mesh.boundary_names[mesh.face_labels[face]]!r} are NaN or "
-            f"infinite on the face at {place(mesh.concrete.face_centroids[face])}. Give finite "
+            f"infinite on the face at {format_point(mesh.concrete.face_centroids[face])}. Give finite "
             "values, and no negative resistance, friction or backflow."
         )
     direction = "outflow from" if faults.net_outflow > 0 else "inflow into"
@@ -137,7 +138,7 @@ def fault_error(mesh: Mesh, faults: Faults) -> Exception | None:
     }
     for name, message in messages.items():
         if (cell := getattr(faults, name)) >= 0:
-            centre = place(mesh.concrete.cell_centroids[cell])
+            centre = format_point(mesh.concrete.cell_centroids[cell])
             return ValueError(message.format(f"cell {cell} at {centre}"))
     return None
 

@@ -19,12 +19,13 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 from scipy.special import roots_jacobi
 
-from jaxvem.arrays import NOWHERE, AnyArray, take, without_padding
+from jaxvem.arrays.indexing import NOWHERE, take, without_padding
+from jaxvem.arrays.linalg import sum_of_products
+from jaxvem.arrays.types import AnyArray
 from jaxvem.compilation.kept import kept_jit
 from jaxvem.compilation.tiles import At, Into, over_tiles
 from jaxvem.discrete.line_integrals import Rays, ray_integrals
 from jaxvem.element.scheme import Scheme
-from jaxvem.linalg import sum_of_products
 from jaxvem.physics.fields import Traced
 from jaxvem.polynomials.basis import Basis
 from jaxvem.polynomials.monomials import degrees, derivatives, dimension, leading_monomials
@@ -32,7 +33,7 @@ from jaxvem.polynomials.quadrature import simplex_rule
 from jaxvem.space.cones import WIDTH, Cones
 from jaxvem.space.parts import Parts
 from jaxvem.space.tables import Geometry
-from jaxvem.tracing import forward_for_few
+from jaxvem.tracing.derivatives import forward_for_few
 
 FLOATS_PER_RAY = 1000  # a rough count of scratch space, which only sets the size of a tile
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from jaxtyping import Array, Float
 
-from jaxvem.arrays import Scalar
+from jaxvem.arrays.types import Scalar
 from jaxvem.element.face import Face
 
 

@@ -9,7 +9,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxvem.arrays import NOWHERE, AnyArray, added_at, sum_by_label, take_or, without_padding
+from jaxvem.arrays.indexing import NOWHERE, scatter_add, sum_by_label, take_or, without_padding
+from jaxvem.arrays.linalg import nonzero
+from jaxvem.arrays.types import AnyArray
 from jaxvem.compilation.tiles import At, Into, over_tiles
 from jaxvem.discrete.inflow import plan_inlet, unit_inflow
 from jaxvem.discrete.marks import BoundaryMarks, NamedFaces
@@ -17,7 +19,6 @@ from jaxvem.discrete.sampling import FaceData, face_list, with_loads, with_veloc
 from jaxvem.element.face import Face
 from jaxvem.element.projections import Features, features_of_flux
 from jaxvem.element.scheme import Scheme
-from jaxvem.linalg import nonzero
 from jaxvem.physics.fields import as_field
 from jaxvem.physics.flows import Flow
 from jaxvem.space.layout import BoundaryMap
@@ -82,7 +83,7 @@ def sum_at_nodes(
     boundary: BoundaryMap, values: Float[Array, "faces nodes ..."]
 ) -> Float[Array, "boundary_nodes ..."]:
     total = jnp.zeros((len(boundary.node_ids), *values.shape[2:]))
-    return added_at(total, boundary.nodes, values)
+    return scatter_add(total, boundary.nodes, values)
 
 
 def balanced_velocities(

@@ -13,15 +13,16 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxvem.arrays import NOWHERE, Scalar, added_at, take, take_or
+from jaxvem.arrays.indexing import NOWHERE, scatter_add, take, take_or
+from jaxvem.arrays.linalg import nonzero
+from jaxvem.arrays.types import Scalar
 from jaxvem.compilation.kept import kept_jit
 from jaxvem.discrete.force import SplitForce, split_force
 from jaxvem.discrete.sampling import field_moments
 from jaxvem.element.projections import project
 from jaxvem.element.scheme import Scheme
-from jaxvem.linalg import nonzero
-from jaxvem.memo import recalled, remember
 from jaxvem.physics.fields import Field, as_field
+from jaxvem.runtime.memo import recalled, remember
 from jaxvem.solvers.graph_laplacian import GraphLaplacian
 from jaxvem.space.face_projections import FaceProjections, face_projections, normal_loads
 from jaxvem.space.layout import BoundaryMap, DofMap, Links
@@ -30,7 +31,7 @@ from jaxvem.space.parts import Parts
 from jaxvem.space.space import Space
 from jaxvem.space.tables import Geometry
 from jaxvem.space.tile import Slots, Tables, Tile
-from jaxvem.tracing import has_tracers
+from jaxvem.tracing.tracers import has_tracers
 
 # The limits of the conjugate gradients that join the cells' potentials. What they leave is a
 # gradient too, which the solver then balances.
@@ -171,7 +172,7 @@ def _pushes(
     operator: Operator, pressures: Float[Array, " links"], geometry: Geometry, links: Links
 ) -> Nodes:
     """Return the load ∫ q v·n of a constant q on each link's face."""
-    by_face = added_at(jnp.zeros(len(geometry.face_vectors)), links.sides[:, 0], pressures)
+    by_face = scatter_add(jnp.zeros(len(geometry.face_vectors)), links.sides[:, 0], pressures)
     return take_or(by_face[:, None] * geometry.face_vectors, operator.dof_map.node_faces)
 
 

@@ -11,20 +11,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxvem.arrays import (
+from jaxvem.arrays.indexing import (
     NOWHERE,
-    AnyArray,
-    added_at,
     padded,
+    scatter_add,
     sum_by_label,
     take,
     take_or,
     without_padding,
 )
+from jaxvem.arrays.ragged import Indices, components
+from jaxvem.arrays.types import AnyArray
 from jaxvem.compilation.kept import kept_jit
 from jaxvem.element.face import Face, basis_dofs, gradient_projection
 from jaxvem.element.scheme import Scheme
-from jaxvem.ragged import Indices, components
 from jaxvem.space.layout import Layout
 from jaxvem.space.size_classes import FEW
 
@@ -69,7 +69,7 @@ def unit_inflow(boundary: Face, inlet: Inlet, scheme: Scheme) -> Float[Array, "f
     matrices = jax.vmap(partial(_stiffness, scheme=scheme))(faces)
 
     def summed(by_face: Float[Array, "faces nodes"]) -> Float[Array, " inlet_nodes"]:
-        return added_at(jnp.zeros(inlet.nodes.size), inlet.nodes, by_face)
+        return scatter_add(jnp.zeros(inlet.nodes.size), inlet.nodes, by_face)
 
     diagonal = jax.lax.stop_gradient(summed(jax.vmap(jnp.diag)(matrices)))
     profile, _ = jax.scipy.sparse.linalg.cg(
@@ -92,4 +92,4 @@ def unit_inflow(boundary: Face, inlet: Inlet, scheme: Scheme) -> Float[Array, "f
     flux = areas @ (profile[:, scheme.face_mean] * (outward * faces.normal).sum(axis=1))
     dofs, real = -profile[..., None] * outward[:, None] / flux, inlet.openings != NOWHERE
     zeros = jnp.zeros((len(boundary.area), *dofs.shape[1:]))
-    return added_at(zeros, jnp.where(real, inlet.faces, NOWHERE), dofs)
+    return scatter_add(zeros, jnp.where(real, inlet.faces, NOWHERE), dofs)

@@ -13,11 +13,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxvem.arrays import AnyArray
-from jaxvem.linalg import sum_of_products
+from jaxvem.arrays.linalg import sum_of_products
+from jaxvem.arrays.types import AnyArray
 from jaxvem.physics.fields import Traced
 from jaxvem.polynomials.quadrature import simplex_rule
-from jaxvem.tracing import any_in_batch
+from jaxvem.tracing.tracers import any_in_batch
 
 GAUSS_POINTS = 7
 # The error that a panel may have, relative to the size of the force times the ray's length.

@@ -6,7 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxvem.arrays import NOWHERE, AnyArray, padded
+from jaxvem.arrays.indexing import NOWHERE, padded
+from jaxvem.arrays.ragged import Indices, flags_at
+from jaxvem.arrays.types import AnyArray
 from jaxvem.discrete.face_terms import FacePlaces
 from jaxvem.discrete.patch_types import conditions_with_faces, default_condition, warn_if_curved
 from jaxvem.discrete.resistances import ResistiveMarks
@@ -14,10 +16,9 @@ from jaxvem.discrete.rims import duct_ends, square_to_facets
 from jaxvem.mesh.mesh import Mesh
 from jaxvem.physics.conditions import Condition, Symmetry
 from jaxvem.physics.flows import Flow
-from jaxvem.ragged import Indices, flags_at
 from jaxvem.space.batching import stack_parts
 from jaxvem.space.layout import BoundaryMap, Layout
-from jaxvem.tracing import is_traced
+from jaxvem.tracing.tracers import is_traced
 
 
 class NamedFaces(NamedTuple):

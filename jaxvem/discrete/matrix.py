@@ -8,17 +8,18 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy.sparse import coo_array, csr_array, diags_array
 
-from jaxvem.arrays import NOWHERE, AnyArray, Scalar, Vector, take
+from jaxvem.arrays.indexing import NOWHERE, take
+from jaxvem.arrays.ragged import ranks
+from jaxvem.arrays.types import AnyArray, Scalar, Vector
 from jaxvem.discrete.equations import Equations
 from jaxvem.element.forms import Convection
 from jaxvem.element.scheme import Scheme
-from jaxvem.ragged import ranks
 from jaxvem.solvers.gmres import LinearResult
 from jaxvem.solvers.sparse_lu import solve_saddle
 from jaxvem.space.probing import CellValues, element_matrices, row_owners
 from jaxvem.space.space import Space
 from jaxvem.space.subset import Subset, plan_subset
-from jaxvem.tracing import require_host
+from jaxvem.tracing.checks import require_host
 
 MOST_ENTRIES = 4e8  # of the element matrices; their factors would not fit in any case
 

@@ -5,16 +5,16 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxvem.arrays import AnyArray
+from jaxvem.arrays.ragged import Indices
+from jaxvem.arrays.types import AnyArray
 from jaxvem.discrete.hydrostatics import BodyLoad
 from jaxvem.discrete.marks import BoundaryMarks, NamedFaces
 from jaxvem.discrete.patch_types import warn_once
 from jaxvem.discrete.rims import connected_faces
 from jaxvem.discrete.sampling import FaceData
 from jaxvem.discrete.system import System
-from jaxvem.ragged import Indices
 from jaxvem.space.space import Space
-from jaxvem.tracing import frozen, has_tracers, on_host_if_known
+from jaxvem.tracing.tracers import has_tracers, stop_gradient, to_host_if_concrete
 
 # An opening's pressure counts as uniform if it varies by less than this share of the head.
 UNIFORM = 0.01
@@ -42,10 +42,12 @@ def warn_of_heads(
     Such an opening lets fluid out at its foot and in at its top. The check needs concrete values.
     """
     faces, material = space.geometry.boundary, system.material
-    arrays = frozen((faces.area, faces.normal, given, body, material, system.lift, system.free))
+    arrays = stop_gradient(
+        (faces.area, faces.normal, given, body, material, system.lift, system.free)
+    )
     if not marks.open.any() or has_tracers(arrays):
         return
-    areas, normals, given, body, material, lift, free = on_host_if_known(arrays)
+    areas, normals, given, body, material, lift, free = to_host_if_concrete(arrays)
     nodes = np.asarray(space.layout.boundary_map.nodes)
     openings = [
         _opening(name, own, areas[own], normals[own], given, np.asarray(body.heads)[own])

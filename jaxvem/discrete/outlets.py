@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxvem.arrays import Scalar
+from jaxvem.arrays.types import Scalar
 from jaxvem.discrete.face_terms import CellState, Physics
 from jaxvem.element.face import Face, gradient_projection
 from jaxvem.element.projections import fit_dofs, project

@@ -6,15 +6,15 @@ from functools import partial
 
 import numpy as np
 
-from jaxvem.errors import MOST_LISTED, listing
+from jaxvem.arrays.ragged import Indices, Ragged, components, owners
 from jaxvem.files.raw_mesh import AXIS
-from jaxvem.memo import remembered
 from jaxvem.mesh.geometry import dot
 from jaxvem.mesh.mesh import Mesh
 from jaxvem.mesh.names import JOINED_TYPES, SLIPPING_TYPES
 from jaxvem.mesh.reading.interfaces import is_coupled
 from jaxvem.physics.conditions import Condition, Symmetry
-from jaxvem.ragged import Indices, Ragged, components, owners
+from jaxvem.runtime.errors import MOST_LISTED, listing
+from jaxvem.runtime.memo import memoised
 
 # Faces of a symmetry wall that meet at less than this angle belong to one smooth surface, since
 # planes of symmetry meet at 60° or more. It is curved if a face is this far from its mean normal.
@@ -87,7 +87,7 @@ def conditions_with_faces(boundary: Mapping[str, Condition], mesh: Mesh) -> list
 def warn_if_curved(name: str, faces: Indices, mesh: Mesh) -> None:
     """For the faces of a ``Symmetry`` condition."""
     mesh = mesh.concrete
-    if remembered(mesh, ("curved", faces.tobytes()), lambda: _bend(faces, mesh)) > CURVED_ANGLE:
+    if memoised(mesh, ("curved", faces.tobytes()), lambda: _bend(faces, mesh)) > CURVED_ANGLE:
         warn_once(
             mesh,
             f"The boundary {name!r} is curved, but Symmetry is for planes. The fluid may be held "
@@ -127,4 +127,4 @@ def warn_once(mesh: Mesh, message: str, key: Hashable = None) -> None:
     Messages with the same ``key`` count as one.
     """
     warn = partial(logging.getLogger("jaxvem").warning, "%s", message)
-    remembered(mesh.topology, key or message, warn)
+    memoised(mesh.topology, key or message, warn)

@@ -5,13 +5,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxvem.arrays import NOWHERE, AnyArray, sum_by_label, take, take_or
+from jaxvem.arrays.indexing import NOWHERE, sum_by_label, take, take_or
+from jaxvem.arrays.linalg import nonzero
+from jaxvem.arrays.types import AnyArray
 from jaxvem.discrete.hydrostatics import HEAD_ERROR, zeroed
 from jaxvem.discrete.marks import BoundaryMarks
 from jaxvem.discrete.sampling import FaceData
 from jaxvem.element.face import Face
 from jaxvem.element.scheme import Scheme
-from jaxvem.linalg import nonzero
 from jaxvem.space.layout import BoundaryMap
 from jaxvem.space.operator import Operator
 

@@ -11,9 +11,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxvem.arrays import AnyArray, Map, Vector, added_at, sum_by_label, take_or
+from jaxvem.arrays.indexing import scatter_add, sum_by_label, take_or
+from jaxvem.arrays.linalg import nonzero
+from jaxvem.arrays.types import AnyArray, Map, Vector
 from jaxvem.element.face import Face
-from jaxvem.linalg import nonzero
 from jaxvem.space.operator import Nodes, Operator
 from jaxvem.space.parts import Parts
 
@@ -87,7 +88,7 @@ class Resistances(NamedTuple):
     def pushed(self, nodes: Nodes, pressures: ByOutlet) -> Nodes:
         """Plus what these pressures on the outlets add to the momentum's residual."""
         forces = take_or(pressures, self.outlets)[:, None] * self.vectors
-        return added_at(nodes, self.nodes, forces)
+        return scatter_add(nodes, self.nodes, forces)
 
     def softened(self, weighted: Vector, weights: Vector, operator: Operator, power: int) -> Vector:
         """A weighted residual, with less weight on a push that a resistance takes up; -1 undoes it.

@@ -3,8 +3,8 @@
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxvem.arrays import NOWHERE
-from jaxvem.ragged import Indices, components, grouped
+from jaxvem.arrays.indexing import NOWHERE
+from jaxvem.arrays.ragged import Indices, components, grouped
 
 Flags = Bool[np.ndarray, " faces"]
 Nodes = Int[np.ndarray, "faces nodes"]

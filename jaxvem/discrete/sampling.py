@@ -8,19 +8,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxvem.arrays import NOWHERE, AnyArray, padded, take, without_padding
+from jaxvem.arrays.indexing import NOWHERE, padded, take, without_padding
+from jaxvem.arrays.ragged import Indices
+from jaxvem.arrays.types import AnyArray
 from jaxvem.compilation.kept import kept_jit
 from jaxvem.compilation.tiles import At, Extent, Into, over_tiles
 from jaxvem.element.face import Face, edge_nodes, face_rule
 from jaxvem.element.scheme import Scheme
 from jaxvem.physics.fields import Field, Traced, as_field
 from jaxvem.polynomials.monomials import monomials
-from jaxvem.ragged import Indices
 from jaxvem.space.cones import Cones, integrate_cells
 from jaxvem.space.parts import Parts
 from jaxvem.space.space import Space
 from jaxvem.space.tables import Geometry
-from jaxvem.tracing import forward_for_few
+from jaxvem.tracing.derivatives import forward_for_few
 
 # The faces' rules are exact for data of this much more than the velocity's degree.
 EXTRA_DEGREE = 3

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxvem.arrays import NOWHERE, sum_by_label, take_or
+from jaxvem.arrays.indexing import NOWHERE, sum_by_label, take_or
+from jaxvem.arrays.linalg import nonzero
 from jaxvem.element.forms import Material, stabilisation_scale
-from jaxvem.linalg import nonzero
 from jaxvem.space.operator import Operator
 from jaxvem.space.tile import Tile
 

@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxvem.arrays.linalg import cofactors
 from jaxvem.compilation.tiles import At, Into, over_tiles
 from jaxvem.discrete.marks import BoundaryMarks
 from jaxvem.element.face import Face
-from jaxvem.linalg import cofactors
 from jaxvem.space.layout import BoundaryMap
 
 # A node is on an edge if a face's normal is this far from their mean, and in a corner if it is this

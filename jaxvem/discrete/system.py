@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxvem.arrays import AnyArray
+from jaxvem.arrays.types import AnyArray
 from jaxvem.discrete.boundary_terms import BoundaryTerms
 from jaxvem.discrete.drift import Drift
 from jaxvem.discrete.marks import BoundaryMarks

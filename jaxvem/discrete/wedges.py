@@ -4,7 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxvem.arrays import AnyArray, padded
+from jaxvem.arrays.indexing import padded
+from jaxvem.arrays.types import AnyArray
 from jaxvem.discrete.marks import BoundaryMarks
 from jaxvem.mesh.mesh import Mesh
 from jaxvem.space.layout import Layout

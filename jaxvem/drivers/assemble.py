@@ -5,7 +5,8 @@ import numpy as np
 from jaxtyping import Float
 from scipy.sparse import csr_array
 
-from jaxvem.arrays import Vector
+from jaxvem.arrays.ragged import Indices
+from jaxvem.arrays.types import Vector
 from jaxvem.compilation.kept import kept_jit
 from jaxvem.discrete.discretise import discretise
 from jaxvem.discrete.equations import Equations
@@ -17,15 +18,14 @@ from jaxvem.discrete.matrix import (
     sparse_jacobian,
 )
 from jaxvem.discrete.system import Formulation, System
-from jaxvem.drivers.state import State, state_of, unknowns_of
+from jaxvem.drivers.state import FlowState, state_of, unknowns_of
 from jaxvem.element.forms import Convection
 from jaxvem.physics.flows import Flow
-from jaxvem.ragged import Indices
 from jaxvem.results.solution import Solution
 from jaxvem.space.operator import Operator
 from jaxvem.space.space import Space
 from jaxvem.space.subset import Subset
-from jaxvem.tracing import frozen
+from jaxvem.tracing.tracers import stop_gradient
 
 
 def assemble(
@@ -52,7 +52,7 @@ def assemble(
     subset, most_slot_rows = cells_to_assemble(space)
     matrices, rhs = _linearised(
         problem.system,
-        state_of(frozen(at), space),
+        state_of(stop_gradient(at), space),
         at_rest=float(at is None),
         subset=subset,
         n_pieces=problem.boundary.n_pieces,
@@ -74,7 +74,7 @@ def _mesh_order(space: Space) -> Indices:
 @kept_jit("n_pieces", "most_slot_rows", "formulation")
 def _linearised(
     system: System,
-    state: State,
+    state: FlowState,
     at_rest: float,
     subset: Subset,
     n_pieces: int,

@@ -14,10 +14,11 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxvem.arrays import AnyArray, Scalar
+from jaxvem.arrays.types import AnyArray, Scalar
 from jaxvem.drivers.method import Controls
-from jaxvem.errors import ConvergenceError
-from jaxvem.tracing import frozen, has_tracers, raise_when
+from jaxvem.runtime.errors import ConvergenceError
+from jaxvem.tracing.checks import raise_when
+from jaxvem.tracing.tracers import has_tracers, stop_gradient
 
 T = TypeVar("T")
 
@@ -29,7 +30,7 @@ class Facts(NamedTuple):
 
     @classmethod
     def of(cls, converged: Bool[AnyArray, ""], controls: Controls) -> "Facts":
-        return frozen(cls(converged, controls.max_iterations, controls.limits.tolerance))
+        return stop_gradient(cls(converged, controls.max_iterations, controls.limits.tolerance))
 
 
 @partial(jax.jit, static_argnames="kind")

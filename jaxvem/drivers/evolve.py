@@ -12,13 +12,13 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from jaxvem.arrays import AnyArray, Scalar
+from jaxvem.arrays.types import AnyArray, Scalar
 from jaxvem.compilation.notices import announcing_compilation
 from jaxvem.discrete.building import Inertia
 from jaxvem.discrete.discretise import check_problem, discretise
 from jaxvem.discrete.faults import Faults, fault_error, raise_faults
 from jaxvem.drivers.derivative_checks import Facts, adjoint_sentinel, with_checked_tangent
-from jaxvem.drivers.marching import Loop, march
+from jaxvem.drivers.marching import TimeLoop, march
 from jaxvem.drivers.method import Settings
 from jaxvem.drivers.options import Direct, Iterative
 from jaxvem.drivers.safety_net import failure, first_strength, with_safety_net
@@ -27,7 +27,6 @@ from jaxvem.drivers.time_step import Sampled, StepData
 from jaxvem.physics.conditions import Windkessel
 from jaxvem.physics.fields import Field
 from jaxvem.physics.flows import Flow
-from jaxvem.programs import Staged, staged
 from jaxvem.results.outputs import Outputs, output_shapes
 from jaxvem.results.run import History, Run
 from jaxvem.results.saved_run import KEPT_FLOWS, KEPT_STORES
@@ -37,7 +36,9 @@ from jaxvem.solvers.report import Report
 from jaxvem.space.memory import available_memory, check_memory
 from jaxvem.space.operator import Operator
 from jaxvem.space.space import Space
-from jaxvem.tracing import frozen, has_tracers, on_host_if_known, raise_when, traceable
+from jaxvem.tracing.checks import raise_when, traceable
+from jaxvem.tracing.programs import Staged, staged
+from jaxvem.tracing.tracers import has_tracers, stop_gradient, to_host_if_concrete
 
 Observer = Callable[[Solution, Scalar], Any]
 
@@ -117,7 +118,7 @@ class Evolution:
         self.checkpoints = checkpoints or _checkpoints_that_fit(space)
         one = np.ones(())
         self.problem = discretise(self.flow, space, Inertia(one, one))
-        if not has_tracers(faults := frozen(self.problem.faults)):
+        if not has_tracers(faults := stop_gradient(self.problem.faults)):
             raise_faults(space.mesh, faults)
         capacitors = {n: one for n, c in self.flow.boundary.items() if isinstance(c, Windkessel)}
         with traceable("The flow's dependence on time"):
@@ -162,7 +163,7 @@ class Evolution:
         plan = settings.plan(space, self.problem.marks, strength)
         innermost = None if plan.split.patches is None else FACTOR_STEPS
         sizes = nest_sizes(n_steps + STARTING_STEPS, self.checkpoints + STARTING_STEPS, innermost)
-        loop = Loop(
+        loop = TimeLoop(
             settings.method(space, self.flow.convective, plan), self.order, sizes, self.progress
         )
         controls = settings.controls(space, settings.solver.max_newton_steps, warm=False)
@@ -171,15 +172,18 @@ class Evolution:
         sentinel = adjoint_sentinel(inputs, controls)
         data = StepData(arrays, self.sample, plan.split, plan.whole, controls, sentinel)
         steps = schedule(
-            times, on_host_if_known(frozen(history.known)) == 0, self.order, math.prod(sizes)
+            times,
+            to_host_if_concrete(stop_gradient(history.known)) == 0,
+            self.order,
+            math.prod(sizes),
         )
-        faults = frozen(self.problem.faults)
+        faults = stop_gradient(self.problem.faults)
         marched = march(data, self.observe, history, times[0], steps, faults, loop)
         if has_tracers(inputs):  # the NaN of any step's tangent reaches the last state
             facts = Facts.of(marched.report.converged, controls)
             marched = with_checked_tangent(marched, marched.outputs.nodes, facts)
         wanted = slice(STARTING_STEPS, STARTING_STEPS + len(times) - 1)
-        observed = [values[wanted] for values in on_host_if_known(marched.observed)]
+        observed = [values[wanted] for values in to_host_if_concrete(marched.observed)]
         observed = observed if has_tracers(observed) else jax.device_put(observed)
         observed = jax.tree.unflatten(self.observe.results, observed)
         report = replace(marched.report, strength=jax.device_put(np.int32(strength)))
@@ -203,7 +207,10 @@ class Evolution:
 
         facts = faults, run.report, run.times, self.settings.tolerance
         outputs, observed = raise_when(
-            ~on_host_if_known(run.report.converged), error, facts, (run.final.arrays, run.observed)
+            ~to_host_if_concrete(run.report.converged),
+            error,
+            facts,
+            (run.final.arrays, run.observed),
         )
         return replace(run, final=replace(run.final, arrays=outputs), observed=observed)
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from jaxvem.arrays import Map, Scalar, Vector
+from jaxvem.arrays.types import Map, Scalar, Vector
 from jaxvem.discrete.equations import Equations
 from jaxvem.discrete.matrix import direct_solve
 from jaxvem.discrete.system import BoundaryData, System
@@ -15,7 +15,7 @@ from jaxvem.drivers.options import Iterative
 from jaxvem.element.forms import Convection
 from jaxvem.preconditioner.coarse import CellMeasures
 from jaxvem.preconditioner.cycle import Preconditioner
-from jaxvem.preconditioner.plan import SplitPlan, WholePlan
+from jaxvem.preconditioner.plan import ReplicatedPlan, ShardedPlan
 from jaxvem.solvers.gmres import LinearResult, Pace, fgmres
 from jaxvem.solvers.multifrontal import Factors
 
@@ -31,7 +31,7 @@ class SolverAids(NamedTuple):
     """Whole arrays that help to find the root, which does not depend on them."""
 
     boundary: BoundaryData
-    plan: WholePlan
+    plan: ReplicatedPlan
     measures: CellMeasures
     controls: Controls
 
@@ -46,7 +46,7 @@ class Jacobian(NamedTuple):
 
 
 class LinearSolver:
-    def __init__(self, system: System, plan: SplitPlan, aids: SolverAids, method: Method) -> None:
+    def __init__(self, system: System, plan: ShardedPlan, aids: SolverAids, method: Method) -> None:
         self.equations = Equations(system, method.formulation, aids.boundary.n_pieces)
         self.method, self.aids, self.weights = method, aids, self.equations.weights()
         self.assembled = plan.assembled

@@ -12,24 +12,24 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Int
 
-from jaxvem.arrays import Scalar
+from jaxvem.arrays.types import Scalar
 from jaxvem.compilation.kept import kept_jit
 from jaxvem.discrete.faults import Faults
 from jaxvem.drivers.method import Method
 from jaxvem.drivers.stages import PatchFactors
 from jaxvem.drivers.time_levels import Levels, history_of, levels_of
-from jaxvem.drivers.time_step import Step, StepData, Stepped, TimeStepper
-from jaxvem.programs import Staged
+from jaxvem.drivers.time_step import StepData, Stepped, TimeStep, TimeStepper
 from jaxvem.results.outputs import Outputs
 from jaxvem.results.run import History, RunReport
 from jaxvem.solvers.checkpointing import nested_scan
 from jaxvem.solvers.report import Report
-from jaxvem.tracing import require_host
+from jaxvem.tracing.checks import require_host
+from jaxvem.tracing.programs import Staged
 
 PROGRESS_INTERVAL = 2.0  # seconds between two lines
 
 
-class Loop(NamedTuple):
+class TimeLoop(NamedTuple):
     """What is fixed when a run is compiled."""
 
     method: Method
@@ -59,9 +59,9 @@ def march(
     observe: Staged,
     history: History,
     start: Scalar,
-    steps: Step,
+    steps: TimeStep,
     faults: Faults,
-    loop: Loop,
+    loop: TimeLoop,
 ) -> Marched:
     """``observe`` takes the outputs, the report and the time. ``faults`` only give their shapes."""
     data = lax.optimization_barrier(data._replace(sample=None))._replace(sample=data.sample)  # type: ignore[arg-type]
@@ -70,8 +70,8 @@ def march(
     report = replace(report, converged=jnp.array(True))
     carry = _Carry(levels_of(history, data.space), start, lax.stop_gradient(report), faults)
 
-    def factors(carry: _Carry, block: Step) -> PatchFactors:
-        typical = Step(block.time[0], block.length.max(), block.observed[0])
+    def factors(carry: _Carry, block: TimeStep) -> PatchFactors:
+        typical = TimeStep(block.time[0], block.length.max(), block.observed[0])
         return stepper.factors(
             carry.levels, typical._replace(length=jnp.where(typical.length > 0, typical.length, 1))
         )
@@ -95,7 +95,7 @@ def _turn(
     observe: Staged,
     total: Int[Array, ""] | None,
     carry: _Carry,
-    step: Step,
+    step: TimeStep,
     kept: PatchFactors,
 ) -> tuple[_Carry, Any]:
     """A step, unless it is padding or an earlier one has failed."""
@@ -127,7 +127,7 @@ def _missing(like: Any) -> Array:
     )
 
 
-def _after(carry: _Carry, step: Step, stepped: Stepped) -> _Carry:
+def _after(carry: _Carry, step: TimeStep, stepped: Stepped) -> _Carry:
     good, earlier = stepped.report.converged, carry.report
     counted = good & step.observed
     report = RunReport(

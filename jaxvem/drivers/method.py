@@ -6,17 +6,22 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxvem.arrays import AnyArray
+from jaxvem.arrays.types import AnyArray
 from jaxvem.discrete.marks import BoundaryMarks
 from jaxvem.discrete.matrix import cells_to_assemble
 from jaxvem.discrete.system import Formulation
 from jaxvem.drivers.options import Direct, Iterative
 from jaxvem.preconditioner.cell_shapes import cell_shapes
-from jaxvem.preconditioner.plan import Plan, Structure, plan_preconditioner, plan_without_patches
+from jaxvem.preconditioner.plan import (
+    PreconditionerPlan,
+    Structure,
+    plan_preconditioner,
+    plan_without_patches,
+)
 from jaxvem.solvers.newton import Limits
 from jaxvem.space.memory import default_restart
 from jaxvem.space.space import Space
-from jaxvem.tracing import require_float64
+from jaxvem.tracing.checks import require_float64
 
 # The last linear solve aims at this share of the tolerance, and at most this many times lower.
 AIM, MOST_CAUTION = 0.25, 12
@@ -66,7 +71,7 @@ class Settings(NamedTuple):
     def _iterative(self) -> Iterative:
         return self.solver if isinstance(self.solver, Iterative) else Iterative()
 
-    def plan(self, space: Space, marks: BoundaryMarks, strength: int) -> Plan:
+    def plan(self, space: Space, marks: BoundaryMarks, strength: int) -> PreconditionerPlan:
         if isinstance(self.solver, Direct):  # it needs only the cells' graph, to remove divergence
             plan, (cells, _) = plan_without_patches(space), cells_to_assemble(space)
             return plan._replace(split=plan.split._replace(assembled=cells))
@@ -77,7 +82,7 @@ class Settings(NamedTuple):
             3 * space.layout.node_ids.shape[1], space.parts
         )
 
-    def method(self, space: Space, convective: bool, plan: Plan) -> Method:
+    def method(self, space: Space, convective: bool, plan: PreconditionerPlan) -> Method:
         restart = self.restart(space)
         if self._iterative.restart is None and plan.split.patches is None:
             restart = min(restart, MOST_RESTART_WITHOUT_PATCHES)

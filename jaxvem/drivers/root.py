@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxvem.arrays import Scalar, Vector
+from jaxvem.arrays.types import Scalar, Vector
 from jaxvem.compilation.kept import kept_jit
 from jaxvem.discrete.equations import Equations
 from jaxvem.discrete.system import Formulation, System
@@ -16,10 +16,10 @@ from jaxvem.drivers.linear import Jacobian, LinearSolver, SolverAids
 from jaxvem.drivers.method import Method
 from jaxvem.drivers.stages import RootData, run_newton
 from jaxvem.element.forms import FULL_CONVECTION
-from jaxvem.preconditioner.plan import SplitPlan
+from jaxvem.preconditioner.plan import ShardedPlan
 from jaxvem.solvers.implicit import implicit_root
 from jaxvem.solvers.report import Report
-from jaxvem.tracing import frozen, in_turn_under_vmap
+from jaxvem.tracing.tracers import sequential_vmap, stop_gradient
 
 # A derivative's solve aims at this share of the tolerance, since GMRES only estimates its residual.
 DERIVATIVE_AIM = 0.4
@@ -30,12 +30,12 @@ DERIVATIVE_ROUND_OFF = 1e-11
 
 def find_root(data: RootData, method: Method, progress: bool, throw: bool) -> tuple[Vector, Report]:
     """Differentiable with respect to the system."""
-    initial, aids, kept = frozen((data.initial, data.aids, data.kept))
+    initial, aids, kept = stop_gradient((data.initial, data.aids, data.kept))
     n_pieces = aids.boundary.n_pieces
     find: Callable[[RootData], tuple[Vector, Report]]
     find = partial(run_newton, method=method, progress=progress)
     if not _batches_well(data, method):
-        find = in_turn_under_vmap(find)
+        find = sequential_vmap(find)
     return implicit_root(
         find,
         lambda data, x: _residual(data.system, x, n_pieces, method.formulation),
@@ -100,7 +100,7 @@ def _sensitivity(
     """The solution for the Jacobian at the root ``x``, or its transpose; NaN if that fails."""
 
     def kernel(
-        split: tuple[System, SplitPlan, Vector, Vector], aids: SolverAids
+        split: tuple[System, ShardedPlan, Vector, Vector], aids: SolverAids
     ) -> tuple[Vector, Scalar]:
         system, plan, x, rhs = split
         linear = LinearSolver(system, plan, aids, method)

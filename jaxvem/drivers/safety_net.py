@@ -7,13 +7,13 @@ from typing import TypeVar
 import numpy as np
 
 from jaxvem.drivers.options import Direct, Iterative
-from jaxvem.errors import ConvergenceError
 from jaxvem.preconditioner.plan import STRENGTHS
 from jaxvem.results.run import Run, RunReport
 from jaxvem.results.solution import Solution
+from jaxvem.runtime.errors import ConvergenceError
 from jaxvem.solvers.newton import ROUND_OFF
 from jaxvem.solvers.report import Report
-from jaxvem.tracing import frozen, has_tracers, on_host_if_known
+from jaxvem.tracing.tracers import has_tracers, stop_gradient, to_host_if_concrete
 
 Result = TypeVar("Result", Solution, Run)
 
@@ -29,7 +29,7 @@ def with_safety_net(
     if isinstance(solver, Direct):
         return result
     for strength in range(solver.strength + 1, len(STRENGTHS)):
-        report = on_host_if_known(frozen(result.report))
+        report = to_host_if_concrete(stop_gradient(result.report))
         if has_tracers(report) or not _stalled(report, solver):
             break
         logging.getLogger("jaxvem").warning(

@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Int
 
-from jaxvem.arrays import AnyArray, Vector
+from jaxvem.arrays.types import AnyArray, Vector
 from jaxvem.compilation.kept import kept_jit
 from jaxvem.compilation.notices import announcing_compilation
 from jaxvem.discrete.discretise import DiscreteProblem, discretise
@@ -22,7 +22,7 @@ from jaxvem.drivers.options import Direct, Iterative
 from jaxvem.drivers.root import find_root
 from jaxvem.drivers.safety_net import failure, first_strength, with_safety_net
 from jaxvem.drivers.stages import RootData
-from jaxvem.drivers.state import State, state_of, unknowns_of
+from jaxvem.drivers.state import FlowState, state_of, unknowns_of
 from jaxvem.physics.flows import Flow
 from jaxvem.preconditioner.coarse import CellMeasures
 from jaxvem.results.outputs import compute_outputs
@@ -31,7 +31,8 @@ from jaxvem.solvers.continuation import NEARLY_SOLVED
 from jaxvem.solvers.report import Report
 from jaxvem.space.memory import check_memory
 from jaxvem.space.space import Space
-from jaxvem.tracing import frozen, has_tracers, is_staging, on_host_if_known, raise_when
+from jaxvem.tracing.checks import raise_when
+from jaxvem.tracing.tracers import has_tracers, is_staging, stop_gradient, to_host_if_concrete
 
 
 def solve(
@@ -64,13 +65,13 @@ def solve(
 def _solve(flow: Flow, space: Space, initial: Solution | None, settings: Settings) -> Solution:
     problem = discretise(flow, space)
     check_memory(space.mesh.topology, space.scheme, space.parts, settings.restart(space))
-    if not has_tracers(faults := frozen(problem.faults)):
+    if not has_tracers(faults := stop_gradient(problem.faults)):
         raise_faults(space.mesh, faults)
     attempt = partial(_attempt, problem, space, flow.convective, settings)
     most_steps = settings.solver.max_newton_steps
 
     def again(last: Solution, strength: int) -> Solution:
-        report = frozen(last.report)
+        report = stop_gradient(last.report)
         start = last if report.continuation > 0 or report.residual < NEARLY_SOLVED else initial
         solution = attempt(strength, start, most_steps - int(report.newton_steps))
         return replace(solution, report=solution.report.after(report))
@@ -90,11 +91,13 @@ def _attempt(
     steps: int,
 ) -> Solution:
     plan = settings.plan(space, problem.marks, strength)
-    method, faults = settings.method(space, convective, plan), frozen(problem.faults)
+    method, faults = settings.method(space, convective, plan), stop_gradient(problem.faults)
     controls = settings.controls(space, steps, warm=start is not None)
     aids = SolverAids(problem.boundary, plan.whole, CellMeasures.of(space.geometry), controls)
     initial, limit = _starting_point(
-        *frozen((problem.system, state_of(frozen(start), space), faults, controls.limits.steps)),
+        *stop_gradient(
+            (problem.system, state_of(stop_gradient(start), space), faults, controls.limits.steps)
+        ),
         problem.boundary.n_pieces,
         method.formulation,
     )
@@ -104,7 +107,7 @@ def _attempt(
         data = _without_constant_indices(data)
     x, report = find_root(data, method, settings.progress, settings.throw)
     outputs = compute_outputs(data.system, x, problem.boundary, space, method.formulation)
-    changes: tuple = on_host_if_known(report.converged) & ~any_fault(faults), np.int32(strength)
+    changes: tuple = to_host_if_concrete(report.converged) & ~any_fault(faults), np.int32(strength)
     converged, used = changes if has_tracers(changes) else jax.device_put(changes)
     report = replace(report, converged=converged, strength=used)
     return Solution(space.mesh, outputs, report, space.scheme)
@@ -113,7 +116,7 @@ def _attempt(
 @kept_jit("n_pieces", "formulation")
 def _starting_point(
     system: System,
-    state: State,
+    state: FlowState,
     faults: Faults,
     steps: Int[AnyArray, ""],
     n_pieces: int,
@@ -121,7 +124,7 @@ def _starting_point(
 ) -> tuple[Vector, Int[Array, ""]]:
     """The unknowns, and the Newton steps that are allowed: none if the input is bad."""
 
-    def kernel(system: System, state: State) -> tuple[Vector, None]:
+    def kernel(system: System, state: FlowState) -> tuple[Vector, None]:
         return unknowns_of(state, Equations(system, formulation, n_pieces)), None
 
     initial, _ = formulation.parts.run(kernel, system, lax.optimization_barrier(state))
@@ -150,6 +153,6 @@ def _checked(solution: Solution, faults: Faults, settings: Settings, convective:
         (solution.arrays, solution.report),
     )
     outputs, report = raise_when(
-        ~on_host_if_known(solution.report.converged), error, facts, results
+        ~to_host_if_concrete(solution.report.converged), error, facts, results
     )
     return replace(solution, arrays=outputs, report=report)

@@ -9,19 +9,20 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-from jaxvem.arrays import Scalar, Vector
+from jaxvem.arrays.types import Scalar, Vector
 from jaxvem.compilation.kept import kept_jit
 from jaxvem.discrete.equations import Equations
 from jaxvem.discrete.system import System
 from jaxvem.drivers.linear import Jacobian, LinearSolver, SolverAids
 from jaxvem.drivers.method import Method
 from jaxvem.element.forms import Convection
-from jaxvem.preconditioner.plan import SplitPlan
+from jaxvem.preconditioner.plan import ShardedPlan
 from jaxvem.solvers import newton
 from jaxvem.solvers.multifrontal import Factors
-from jaxvem.solvers.newton import Action, Blend, Linearisation, Problem, Start, State
+from jaxvem.solvers.newton import Action, Blend, Linearisation, NewtonState, NonlinearProblem, Start
 from jaxvem.solvers.report import Report
-from jaxvem.tracing import has_tracers, require_host
+from jaxvem.tracing.checks import require_host
+from jaxvem.tracing.tracers import has_tracers
 
 Given = TypeVar("Given")
 Made = TypeVar("Made")
@@ -32,14 +33,14 @@ class RootData(NamedTuple):
     """All the arrays of a solve. Only the system has a say in the root."""
 
     system: System
-    plan: SplitPlan
+    plan: ShardedPlan
     initial: Vector
     aids: SolverAids
     kept: PatchFactors = None  # from an earlier time step, to be used until they wear out
 
 
 def run_newton(data: RootData, method: Method, progress: bool) -> tuple[Vector, Report]:
-    def prepare(state: State) -> tuple[State, PatchFactors]:
+    def prepare(state: NewtonState) -> tuple[NewtonState, PatchFactors]:
         if data.plan.patches is None:
             return state, None
         return (_prepare if data.kept is None else _kept_or_fresh)(data, state, method)
@@ -64,7 +65,9 @@ def _ages(data: RootData, method: Method) -> bool:
     return data.plan.patches is not None and changes
 
 
-def _kept_or_fresh(data: RootData, state: State, method: Method) -> tuple[State, PatchFactors]:
+def _kept_or_fresh(
+    data: RootData, state: NewtonState, method: Method
+) -> tuple[NewtonState, PatchFactors]:
     age = state.age._replace(steps=jnp.int32(1))  # and so stale
     kept = state._replace(age=age, action=jnp.int32(Action.PAUSE)), data.kept
     return jax.lax.cond(state.age.worn_out, lambda: _prepare(data, state, method), lambda: kept)
@@ -74,13 +77,13 @@ def factors_at_start(data: RootData, method: Method) -> PatchFactors:
     return _prepare(data, _first_state(data, method), method)[1]
 
 
-def _halves(state: State | None) -> tuple[State, State]:
+def _halves(state: NewtonState | None) -> tuple[NewtonState, NewtonState]:
     """Its vectors, which are split among the devices, and its scalars, which are whole."""
     vectors = jax.tree.map(lambda leaf: leaf if jnp.ndim(leaf) else None, state)
     return vectors, jax.tree.map(lambda leaf: None if jnp.ndim(leaf) else leaf, state)
 
 
-def _joined(vectors: State, scalars: State) -> State:
+def _joined(vectors: NewtonState, scalars: NewtonState) -> NewtonState:
     def either(first: Array | None, second: Array | None) -> Array | None:
         return second if first is None else first
 
@@ -88,17 +91,17 @@ def _joined(vectors: State, scalars: State) -> State:
 
 
 def _on_parts(
-    stage: Callable[[RootData, State, Given], tuple[State, Made]],
+    stage: Callable[[RootData, NewtonState, Given], tuple[NewtonState, Made]],
     data: RootData,
-    state: State | None,
+    state: NewtonState | None,
     given: Given,
     method: Method,
-) -> tuple[State, Made]:
+) -> tuple[NewtonState, Made]:
     """Run a stage on each device. What else it is ``given``, and what else it makes, is split."""
 
     def kernel(
-        split: tuple[RootData, State, Given], whole: tuple[SolverAids, State]
-    ) -> tuple[tuple[State, Made], State]:
+        split: tuple[RootData, NewtonState, Given], whole: tuple[SolverAids, NewtonState]
+    ) -> tuple[tuple[NewtonState, Made], NewtonState]:
         (data, vectors, given), (aids, scalars) = split, whole
         state, made = stage(data._replace(aids=aids), _joined(vectors, scalars), given)
         vectors, scalars = _halves(state)
@@ -111,8 +114,8 @@ def _on_parts(
 
 
 @kept_jit("method")
-def _first_state(data: RootData, method: Method) -> State:
-    def stage(data: RootData, *_: object) -> tuple[State, None]:
+def _first_state(data: RootData, method: Method) -> NewtonState:
+    def stage(data: RootData, *_: object) -> tuple[NewtonState, None]:
         controls = data.aids.controls
         state = newton.first_state(jnp.zeros_like(data.initial), controls.limits)
         if data.plan.patches is None:  # there is nothing to set up
@@ -125,8 +128,10 @@ def _first_state(data: RootData, method: Method) -> State:
 
 
 @kept_jit("method")
-def _prepare(data: RootData, state: State, method: Method) -> tuple[State, PatchFactors]:
-    def stage(data: RootData, state: State, _: None) -> tuple[State, PatchFactors]:
+def _prepare(
+    data: RootData, state: NewtonState, method: Method
+) -> tuple[NewtonState, PatchFactors]:
+    def stage(data: RootData, state: NewtonState, _: None) -> tuple[NewtonState, PatchFactors]:
         start = Start(data.initial, data.aids.controls.warm)
         state, point, blend = newton.ready_for_set_up(state, start)
         linear = LinearSolver(data.system, data.plan, data.aids, method)
@@ -136,8 +141,12 @@ def _prepare(data: RootData, state: State, method: Method) -> tuple[State, Patch
 
 
 @kept_jit("method")
-def _advance(data: RootData, state: State, factors: PatchFactors, method: Method) -> State:
-    def stage(data: RootData, state: State, factors: PatchFactors) -> tuple[State, None]:
+def _advance(
+    data: RootData, state: NewtonState, factors: PatchFactors, method: Method
+) -> NewtonState:
+    def stage(
+        data: RootData, state: NewtonState, factors: PatchFactors
+    ) -> tuple[NewtonState, None]:
         problem = _problem(
             LinearSolver(data.system, data.plan, data.aids, method), factors, _ages(data, method)
         )
@@ -147,7 +156,7 @@ def _advance(data: RootData, state: State, factors: PatchFactors, method: Method
     return _on_parts(stage, data, state, factors, method)[0]
 
 
-def _problem(linear: LinearSolver, factors: PatchFactors, ages: bool) -> Problem:
+def _problem(linear: LinearSolver, factors: PatchFactors, ages: bool) -> NonlinearProblem:
     tolerance = jnp.asarray(linear.aids.controls.limits.tolerance)
 
     def linearise(x: Vector, blend: Blend) -> Linearisation:
@@ -159,12 +168,12 @@ def _problem(linear: LinearSolver, factors: PatchFactors, ages: bool) -> Problem
             lambda: linear.preconditioner.polish(x, residual, tolerance),
         )
 
-    return Problem(
+    return NonlinearProblem(
         linearise, linear.aids.plan.lifetime if ages else None, linear.equations.is_linear
     )
 
 
-def _show_progress(convective: bool, state: State) -> None:
+def _show_progress(convective: bool, state: NewtonState) -> None:
     facts = state.action, state.report, state.stage.parameter
     if has_tracers(facts):
         require_host("Progress under jit", "leave out progress=True")

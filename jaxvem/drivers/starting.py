@@ -4,7 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxvem.arrays import AnyArray, Vector, padded, take_or
+from jaxvem.arrays.indexing import padded, take_or
+from jaxvem.arrays.types import AnyArray, Vector
 from jaxvem.compilation.kept import kept_jit
 from jaxvem.discrete.discretise import DiscreteProblem
 from jaxvem.discrete.equations import Equations
@@ -12,17 +13,18 @@ from jaxvem.discrete.hydrostatics import projected_load
 from jaxvem.discrete.sampling import field_moments
 from jaxvem.discrete.system import Formulation, System
 from jaxvem.discrete.wedges import SWIRL_MESSAGE, azimuthal_directions, swirls
-from jaxvem.drivers.state import State, check_state, state_of, unknowns_of
+from jaxvem.drivers.state import FlowState, check_state, state_of, unknowns_of
 from jaxvem.drivers.time_levels import Levels, Momentum, Store, history_of
-from jaxvem.drivers.time_step import Step
-from jaxvem.errors import listing
+from jaxvem.drivers.time_step import TimeStep
 from jaxvem.physics.conditions import Windkessel
 from jaxvem.physics.fields import Field, as_constant
 from jaxvem.physics.flows import Flow
 from jaxvem.results.run import History, Run
 from jaxvem.results.solution import Solution
+from jaxvem.runtime.errors import listing
 from jaxvem.space.space import Space
-from jaxvem.tracing import frozen, has_tracers, namespace, raise_when
+from jaxvem.tracing.checks import raise_when
+from jaxvem.tracing.tracers import has_tracers, namespace, stop_gradient
 
 # The initial velocity is projected onto those that are divergence-free and meet the boundary's
 # data, by a step of this share of the first, in which nothing else has time to act.
@@ -39,13 +41,13 @@ def checked_times(times: object, initial: object) -> Float[AnyArray, " steps+1"]
         raise ValueError(
             f"times must be the start and then the end of each step, not of shape {found.shape}."
         )
-    if has_tracers(known := frozen(found)):
+    if has_tracers(known := stop_gradient(found)):
         return found
     if len(bad := np.flatnonzero(~(np.diff(known) > 0))):
         raise ValueError(
             f"times must rise, but entry {bad[0] + 1} is {known[bad[0] + 1]} after {known[bad[0]]}."
         )
-    end = frozen(initial.report.time) if isinstance(initial, Run) else known[0]
+    end = stop_gradient(initial.report.time) if isinstance(initial, Run) else known[0]
     slack = SAME_TIME * (known[1] - known[0]) + 4 * np.spacing(abs(known[0]))
     if not has_tracers(end) and abs(known[0] - end) > slack:
         raise ValueError(
@@ -57,7 +59,7 @@ def checked_times(times: object, initial: object) -> Float[AnyArray, " steps+1"]
 
 def schedule(
     times: Float[AnyArray, " steps+1"], fresh: AnyArray | bool, order: int, length: int
-) -> Step:
+) -> TimeStep:
     """The steps that start a ``fresh`` run, then those of ``times``, then padding."""
     xp, lengths = namespace(times, fresh), times[1:] - times[:-1]
     lengths = xp.where(
@@ -72,7 +74,7 @@ def schedule(
         padded(xp.concatenate([starting, lengths[1:]]), length, 0),
         padded(observed, length, 0),
     )
-    return Step(*steps)  # type: ignore[arg-type]
+    return TimeStep(*steps)  # type: ignore[arg-type]
 
 
 def first_history(
@@ -125,14 +127,14 @@ def _first_pressure(outlet: Windkessel, name: str, steady: Solution | None) -> A
 @kept_jit("n_pieces")
 def _history(
     system: System,
-    state: State | None,
+    state: FlowState | None,
     field: Float[Array, "cells 3 n"] | None,
     capacitors: dict[str, AnyArray],
     space: Space,
     n_pieces: int,
 ) -> History:
     def kernel(
-        split: tuple[System, Array | None], state: State | None
+        split: tuple[System, Array | None], state: FlowState | None
     ) -> tuple[tuple[Vector, Momentum], None]:
         system, field = split
         equations = Equations(system, Formulation(space.scheme, space.parts, False), n_pieces)

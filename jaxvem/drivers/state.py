@@ -6,7 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxvem.arrays import AnyArray, Vector, take_or
+from jaxvem.arrays.indexing import take_or
+from jaxvem.arrays.types import AnyArray, Vector
 from jaxvem.compilation.tiles import resized
 from jaxvem.discrete.equations import Equations
 from jaxvem.element.scheme import Scheme
@@ -14,10 +15,10 @@ from jaxvem.results.solution import Solution
 from jaxvem.space.layout import DofMap
 from jaxvem.space.operator import Operator, to_mesh_order
 from jaxvem.space.space import Space
-from jaxvem.tracing import has_tracers
+from jaxvem.tracing.tracers import has_tracers
 
 
-class State(NamedTuple):
+class FlowState(NamedTuple):
     """All the DoFs of the full scheme, as whole arrays in the mesh's order."""
 
     nodes: Float[AnyArray, "nodes 3"]
@@ -33,11 +34,11 @@ def check_state(solution: Solution, space: Space) -> None:
         )
 
 
-def state_of(solution: Solution | None, space: Space) -> State:
+def state_of(solution: Solution | None, space: Space) -> FlowState:
     """For None, that of the fluid at rest. One shape for both saves a compilation."""
     scheme, lengths = space.scheme, space.lengths
     if solution is None:
-        rest = State(
+        rest = FlowState(
             nodes=np.zeros((lengths.nodes, 3)),
             interior=np.zeros((lengths.cells, 3 * scheme.n_basis(-2))),
             pressure=np.zeros((lengths.cells, scheme.n_basis(-1))),
@@ -47,7 +48,7 @@ def state_of(solution: Solution | None, space: Space) -> State:
         raise TypeError(f"The starting point must be a Solution, not {type(solution).__name__}.")
     check_state(solution, space)
     outputs = solution.arrays
-    state = State(
+    state = FlowState(
         nodes=resized(outputs.nodes, lengths.nodes),
         interior=resized(outputs.interior, lengths.cells),
         pressure=resized(outputs.polynomials.pressure, lengths.cells),
@@ -55,7 +56,7 @@ def state_of(solution: Solution | None, space: Space) -> State:
     return state if has_tracers(state) else space.parts.put(state, split=False)
 
 
-def unknowns_of(state: State, equations: Equations) -> Vector:
+def unknowns_of(state: FlowState, equations: Equations) -> Vector:
     """On one part of the mesh."""
     dof_map, scheme = equations.system.dof_map, equations.scheme
     nodes, interior, pressure = equations.operator.split(flow_of(state, dof_map, scheme))
@@ -63,7 +64,7 @@ def unknowns_of(state: State, equations: Equations) -> Vector:
     return equations.without_lift(Operator.join(nodes, interior, pressure))
 
 
-def flow_of(state: State, dof_map: DofMap, scheme: Scheme) -> Vector:
+def flow_of(state: FlowState, dof_map: DofMap, scheme: Scheme) -> Vector:
     """One part's vector, with the given velocities in it."""
     return Operator.join(
         take_or(state.nodes, dof_map.nodes),
@@ -72,7 +73,7 @@ def flow_of(state: State, dof_map: DofMap, scheme: Scheme) -> Vector:
     )
 
 
-def whole_state(flow: Vector, dof_map: DofMap, space: Space) -> State:
+def whole_state(flow: Vector, dof_map: DofMap, space: Space) -> FlowState:
     """The inverse of ``flow_of``."""
     scheme, lengths = space.scheme, space.lengths
     nodes, interior, pressure = Operator(None, dof_map, scheme, space.parts).split(flow)  # type: ignore[arg-type]
@@ -81,7 +82,7 @@ def whole_state(flow: Vector, dof_map: DofMap, space: Space) -> State:
         values = jnp.pad(values, ((0, 0), (0, width - values.shape[1])))
         return to_mesh_order(space.parts, values, dof_map.cells, lengths.cells)
 
-    return State(
+    return FlowState(
         to_mesh_order(space.parts, nodes, dof_map.nodes, lengths.nodes),
         by_cell(interior, 3 * scheme.n_basis(-2)),
         by_cell(pressure, scheme.n_basis(-1)),

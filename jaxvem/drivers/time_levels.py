@@ -9,8 +9,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxvem.arrays import AnyArray, Scalar, Vector, take_or
-from jaxvem.drivers.state import State, flow_of, whole_state
+from jaxvem.arrays.indexing import take_or
+from jaxvem.arrays.types import AnyArray, Scalar, Vector
+from jaxvem.drivers.state import FlowState, flow_of, whole_state
 from jaxvem.results.run import History
 from jaxvem.results.saved_run import KEPT_FLOWS, KEPT_STORES
 from jaxvem.space.layout import DofMap
@@ -79,7 +80,7 @@ def history_of(levels: Levels, space: Space) -> History:
 
 def levels_of(history: History, space: Space) -> Levels:
     def kernel(dof_map: DofMap, whole: History) -> tuple[tuple[list[Vector], list[Momentum]], None]:
-        states = State(whole.nodes, whole.interior, whole.pressure)
+        states = FlowState(whole.nodes, whole.interior, whole.pressure)
         flows = jax.vmap(lambda state: flow_of(state, dof_map, space.scheme))(states)
         nodes = jax.vmap(take_or, (0, None))(whole.node_momentum, dof_map.nodes)
         interior = jax.vmap(take_or, (0, None))(whole.interior_momentum, dof_map.cells)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxvem.arrays import Scalar, Vector
+from jaxvem.arrays.types import Scalar, Vector
 from jaxvem.discrete.building import Inertia
 from jaxvem.discrete.equations import Equations
 from jaxvem.discrete.faults import Faults, any_fault
@@ -23,13 +23,13 @@ from jaxvem.drivers.time_levels import Levels, Momentum, Store
 from jaxvem.element.forms import FULL_CONVECTION
 from jaxvem.physics.conditions import Charge
 from jaxvem.preconditioner.coarse import CellMeasures
-from jaxvem.preconditioner.plan import SplitPlan, WholePlan
-from jaxvem.programs import Staged
+from jaxvem.preconditioner.plan import ReplicatedPlan, ShardedPlan
 from jaxvem.results.outputs import Outputs, compute_outputs
 from jaxvem.solvers.bdf import Difference, backward_difference, extrapolation
 from jaxvem.solvers.report import Report
 from jaxvem.space.space import Space
-from jaxvem.tracing import frozen
+from jaxvem.tracing.programs import Staged
+from jaxvem.tracing.tracers import stop_gradient
 
 Split = TypeVar("Split")
 Whole = TypeVar("Whole")
@@ -54,7 +54,7 @@ class Sampled(NamedTuple):
     outlets: dict[str, np.ndarray]  # the number of each Windkessel among the resistances
 
 
-class Step(NamedTuple):
+class TimeStep(NamedTuple):
     time: Scalar  # at its end
     length: Scalar  # 0 for a step that is not taken
     observed: Bool[Array, ""]  # false for those that start a run
@@ -72,8 +72,8 @@ class StepData(NamedTuple):
 
     space: Space  # without its mesh
     sample: Staged  # from the time, the ``Inertia`` and the capacitors' histories, to ``Sampled``
-    split_plan: SplitPlan
-    whole_plan: WholePlan
+    split_plan: ShardedPlan
+    whole_plan: ReplicatedPlan
     controls: Controls
     sentinel: Scalar | np.ndarray  # see ``adjoint_sentinel``
 
@@ -82,7 +82,7 @@ class _Start(NamedTuple):
     """The split arrays from which Newton's starting point and its goal are found."""
 
     system: System
-    plan: SplitPlan
+    plan: ShardedPlan
     guess: Vector
     last_flow: Vector
 
@@ -113,11 +113,11 @@ class TimeStepper(NamedTuple):
         by_part = flow.reshape(space.parts.count, -1)
         return by_part[:, :-n_pressures], by_part[:, -n_pressures:]
 
-    def _problem(self, before: Levels, step: Step) -> Sampled:
+    def _problem(self, before: Levels, step: TimeStep) -> Sampled:
         space, second = self.data.space, (before.known >= 2) & (self.order == 2)
         difference = backward_difference(step.length, before.lengths[0], second)
         momentum, capacitors = jax.tree.map(partial(_history, difference), *before.stores[:2])
-        speed = abs(self._by_part(frozen(before.flows[0]))[0]).max()
+        speed = abs(self._by_part(stop_gradient(before.flows[0]))[0]).max()
         problem = self.data.sample(step.time, Inertia(difference.rate, speed), capacitors)
         system = problem.system._replace(
             tables=space.tables,
@@ -127,7 +127,7 @@ class TimeStepper(NamedTuple):
         )
         return problem._replace(system=system)
 
-    def _guess(self, before: Levels, step: Step, problem: Sampled) -> Vector:
+    def _guess(self, before: Levels, step: TimeStep, problem: Sampled) -> Vector:
         """Velocities and pressures are weighed by their energy, as the residual will be."""
         flows = jnp.stack(before.flows)
         row_weights, _ = self._on_parts(
@@ -140,8 +140,8 @@ class TimeStepper(NamedTuple):
         weights = extrapolation(step.length, before.lengths, weighed, before.known - 1)
         return weights @ flows
 
-    def _root_data(self, before: Levels, step: Step, problem: Sampled) -> RootData:
-        data, before, step = self.data, *frozen((before, step))
+    def _root_data(self, before: Levels, step: TimeStep, problem: Sampled) -> RootData:
+        data, before, step = self.data, *stop_gradient((before, step))
         aids = SolverAids(
             problem.boundary, data.whole_plan, CellMeasures.of(data.space.geometry), data.controls
         )
@@ -150,27 +150,30 @@ class TimeStepper(NamedTuple):
             linear = LinearSolver(split.system, split.plan, aids, self.method)
             return linear.equations.without_lift(split.guess), _reference(linear, split.last_flow)
 
-        guess = self._guess(before, step, frozen(problem))
+        guess = self._guess(before, step, stop_gradient(problem))
         start = _Start(problem.system, data.split_plan, guess, before.flows[0])
-        start, aids = frozen((start, aids))
+        start, aids = stop_gradient((start, aids))
         initial, reference = data.space.parts.run(kernel, start, aids)
         limits = data.controls.limits
         limits = limits._replace(
-            steps=jnp.where(any_fault(frozen(problem.faults)), 0, limits.steps)
+            steps=jnp.where(any_fault(stop_gradient(problem.faults)), 0, limits.steps)
         )
         aids = aids._replace(controls=data.controls._replace(limits=limits, reference=reference))
         return RootData(problem.system, data.split_plan, initial, aids)
 
-    def factors(self, before: Levels, step: Step) -> PatchFactors:
+    def factors(self, before: Levels, step: TimeStep) -> PatchFactors:
         """Of the patches, for steps that are about like this one."""
         if self.data.split_plan.patches is None:
             return None
-        fixed, before, step = self._replace(data=frozen(self.data)), *frozen((before, step))
+        fixed, before, step = (
+            self._replace(data=stop_gradient(self.data)),
+            *stop_gradient((before, step)),
+        )
         return factors_at_start(
             fixed._root_data(before, step, fixed._problem(before, step)), self.method
         )
 
-    def take(self, before: Levels, step: Step, kept: PatchFactors) -> Stepped:
+    def take(self, before: Levels, step: TimeStep, kept: PatchFactors) -> Stepped:
         problem = self._problem(before, step)
         data = self._root_data(before, step, problem)._replace(kept=kept)
         system = data.system._replace(load=data.system.load + self.data.sentinel)
@@ -183,7 +186,7 @@ class TimeStepper(NamedTuple):
             name: offset + slope * fluxes[problem.outlets[name]]
             for name, (offset, slope) in problem.charges.items()
         }
-        faults = frozen(problem.faults)
+        faults = stop_gradient(problem.faults)
         return Stepped(
             before.with_latest(flow, Store(momentum, capacitors), step.length),
             replace(report, converged=report.converged & ~any_fault(faults)),
@@ -193,7 +196,7 @@ class TimeStepper(NamedTuple):
 
     def outputs_at(self, levels: Levels, time: Scalar) -> Outputs:
         """Of the latest state, by the equations of the step that led to it."""
-        step = Step(time, levels.lengths[0], observed=jnp.array(True))
+        step = TimeStep(time, levels.lengths[0], observed=jnp.array(True))
         problem = self._problem(levels.without_latest(), step)
         x, _ = self._on_parts(
             lambda equations, flow: (equations.without_lift(flow), None), problem, levels.flows[0]

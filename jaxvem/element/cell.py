@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxvem.arrays.linalg import inverse_3x3, mean_diagonal, orthonormaliser
 from jaxvem.element.face import Face, edge_nodes
 from jaxvem.element.scheme import Scheme
 from jaxvem.element.stabilisation import cell_stretch, dof_weights
-from jaxvem.linalg import inverse_3x3, mean_diagonal, orthonormaliser
 from jaxvem.polynomials.basis import Basis
 from jaxvem.polynomials.monomials import cross_fields, degrees, monomials, products
 

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxvem.arrays import AnyArray
+from jaxvem.arrays.linalg import orthonormaliser
+from jaxvem.arrays.types import AnyArray
 from jaxvem.element.scheme import Scheme
-from jaxvem.linalg import orthonormaliser
 from jaxvem.polynomials.basis import Basis
 from jaxvem.polynomials.monomials import dimension, monomials
 from jaxvem.polynomials.polygon import polygon_rule

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxvem.arrays import Scalar
+from jaxvem.arrays.types import Scalar
 from jaxvem.element.cell import Cell, Enhancement
 from jaxvem.element.projections import Features, Projections, project
 from jaxvem.element.rheology import Rheology, Thinning
@@ -30,7 +30,7 @@ from jaxvem.polynomials.monomials import (
     dimension,
     products,
 )
-from jaxvem.tracing import saved
+from jaxvem.tracing.derivatives import saved
 
 # A coefficient is its mean over the cell, or the means of its products with two basis functions.
 Coefficient = Float[Array, ""] | Float[Array, "n n"]

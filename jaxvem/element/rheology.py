@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.polynomial import legendre
 
-from jaxvem.arrays import Scalar
+from jaxvem.arrays.types import Scalar
 from jaxvem.element.cell import Enhancement
 from jaxvem.polynomials.monomials import dimension, exponents
 

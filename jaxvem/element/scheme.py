@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Int
 
 from jaxvem.polynomials.monomials import degrees, dimension
-from jaxvem.tracing import set_fields
+from jaxvem.tracing.pytrees import set_fields
 
 _CHOICES = {"projection": ("dof", "h1"), "stabilisation": ("smooth", "d-recipe", "dofi-dofi")}
 

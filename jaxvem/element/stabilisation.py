@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxvem.arrays.linalg import inverse_3x3
 from jaxvem.element.scheme import Scheme
-from jaxvem.linalg import inverse_3x3
 
 # The least weight of a node is this over the cell's number of nodes: 1 for the corners of a cube.
 LEAST_WEIGHT = 8

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from jaxvem.errors import MeshError
+from jaxvem.arrays.ragged import Ragged, distinct, joined
 from jaxvem.files.raw_mesh import RawMesh, cell_facets
 from jaxvem.files.units import unit_name
-from jaxvem.ragged import Ragged, distinct, joined
+from jaxvem.runtime.errors import MeshError
 
 
 def joined_blocks(blocks: dict[str, RawMesh]) -> RawMesh:

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxvem.errors import MeshError
 from jaxvem.files.source import check_count, record_source
+from jaxvem.runtime.errors import MeshError
 
 SIGNATURE = b"\x89HDF"
 # Deflate cannot shrink data more than this, so a larger array was declared but never written.

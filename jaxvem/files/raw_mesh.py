@@ -12,10 +12,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxvem.errors import MOST_LISTED, MeshError, listing
+from jaxvem.arrays.ragged import Indices, Ragged, grouped, joined, offsets_of, spans
 from jaxvem.files.standard_cells import Kind, sides_of
 from jaxvem.files.units import metres_in
-from jaxvem.ragged import Indices, Ragged, grouped, joined, offsets_of, spans
+from jaxvem.runtime.errors import MOST_LISTED, MeshError, listing
 
 MAX_FACE_VERTICES, MAX_CELL_FACES = 256, 4096
 

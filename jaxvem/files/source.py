@@ -15,7 +15,7 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from jaxvem.errors import MeshError
+from jaxvem.runtime.errors import MeshError
 
 MAX_BYTES = 2**31  # of one file or array, after decompression
 MAX_COUNT = 200_000_000  # of anything that a file declares

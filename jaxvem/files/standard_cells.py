@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Int
 
-from jaxvem.ragged import Ragged, offsets_of
+from jaxvem.arrays.ragged import Ragged, offsets_of
 
 Shape = tuple[tuple[int, ...], ...]  # the corners of each face
 

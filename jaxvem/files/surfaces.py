@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxvem.errors import MeshError
 from jaxvem.files.source import decode_text, load
+from jaxvem.runtime.errors import MeshError
 
 SUFFIXES = (".stl", ".obj", ".ply")
 

@@ -7,7 +7,6 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxvem.errors import MeshError
 from jaxvem.files.raw_mesh import RawMesh
 from jaxvem.files.standard_cells import (
     HEXAHEDRON,
@@ -19,6 +18,7 @@ from jaxvem.files.standard_cells import (
     TRIANGLE,
     WEDGE,
 )
+from jaxvem.runtime.errors import MeshError
 
 KINDS = {
     "vertex": POINT,

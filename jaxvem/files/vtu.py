@@ -13,8 +13,8 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
+from jaxvem.arrays.ragged import Indices, Ragged
 from jaxvem.files.atomic import atomic_write
-from jaxvem.ragged import Indices, Ragged
 
 # Field data, which viewers carry along and read_mesh restores. A boundary lists its faces by
 # their place among the faces of all cells, so it holds only while the checksum of those does.

@@ -4,12 +4,12 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from jaxvem.arrays import AnyArray
-from jaxvem.errors import MeshError
+from jaxvem.arrays.ragged import Indices
+from jaxvem.arrays.types import AnyArray
 from jaxvem.mesh import checks
 from jaxvem.mesh.geometry import as_floats
-from jaxvem.ragged import Indices
-from jaxvem.tracing import is_traced
+from jaxvem.runtime.errors import MeshError
+from jaxvem.tracing.tracers import is_traced
 
 
 def like(values: ArrayLike, old: AnyArray, noun: str) -> Float[AnyArray, "n 3"]:

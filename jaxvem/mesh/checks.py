@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxvem.arrays import AnyArray
-from jaxvem.errors import MeshError, place
+from jaxvem.arrays.ragged import Ragged, offsets_of, owners, successors
+from jaxvem.arrays.types import AnyArray
 from jaxvem.mesh.geometry import (
     CellGeometry,
     FaceGeometry,
@@ -17,8 +17,8 @@ from jaxvem.mesh.geometry import (
     row_sums,
 )
 from jaxvem.mesh.topology import Topology
-from jaxvem.ragged import Ragged, offsets_of, owners, successors
-from jaxvem.tracing import namespace
+from jaxvem.runtime.errors import MeshError, format_point
+from jaxvem.tracing.tracers import namespace
 
 PLANARITY = 1e-10  # of the face's size
 THINNESS = 1e-13  # a face or cell this much thinner than it is long has no measure
@@ -56,7 +56,7 @@ def check_coordinates(points: np.ndarray, noun: str = "point") -> None:
     bad = np.flatnonzero(~(abs(points) < LARGEST_COORDINATE).all(axis=1))
     if len(bad):
         raise MeshError(
-            f"{noun.capitalize()} {bad[0]} is {place(points[bad[0]])}. "
+            f"{noun.capitalize()} {bad[0]} is {format_point(points[bad[0]])}. "
             f"Coordinates must be finite (no NaN) and below {LARGEST_COORDINATE:.0e}."
         )
 
@@ -151,7 +151,7 @@ def describe(
     def near(faces: np.ndarray) -> str:
         if points is None:
             return ""
-        return f" near {place(points[topology.loops.take(faces).values].mean(axis=0))}"
+        return f" near {format_point(points[topology.loops.take(faces).values].mean(axis=0))}"
 
     def named(index: int) -> str:
         return (

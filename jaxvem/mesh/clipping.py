@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from jaxvem.arrays.ragged import Indices, Ragged, joined, offsets_of, owners
 from jaxvem.mesh.geometry import dot
-from jaxvem.ragged import Indices, Ragged, joined, offsets_of, owners
 
 HostPoints = Float[np.ndarray, "n 3"]
 

@@ -3,11 +3,11 @@
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxvem.errors import MeshError, place
+from jaxvem.arrays.ragged import Indices, Ragged, components, first_equal, owners, successors
 from jaxvem.mesh.checks import flat_cells
 from jaxvem.mesh.geometry import cell_geometry, face_geometry
 from jaxvem.mesh.topology import Topology
-from jaxvem.ragged import Indices, Ragged, components, first_equal, owners, successors
+from jaxvem.runtime.errors import MeshError, format_point
 
 HostPoints = Float[np.ndarray, "points 3"]
 
@@ -61,7 +61,7 @@ def match_sides(
     if len(bad):
         centre = points[loops.take(bad[:1]).values].mean(axis=0)
         raise MeshError(
-            f"The mesh is non-manifold: the face near {place(centre)} is listed by cells "
+            f"The mesh is non-manifold: the face near {format_point(centre)} is listed by cells "
             f"{cells[face == bad[0]][:8].tolist()}. A face belongs to one cell or to two different "
             "ones; remove the repeated cell or face."
         )
@@ -91,7 +91,7 @@ def connect(
     if len(flat):
         corner = faces.origins[draft.cell_faces[draft.cell_offsets[flat[0]]]]
         raise MeshError(
-            f"Cell {flat[0]} at {place(corner)} has zero volume. Remove it, or remesh there."
+            f"Cell {flat[0]} at {format_point(corner)} has zero volume. Remove it, or remesh there."
         )
     signs = signs * np.sign(cells.volumes).astype(np.int64)[owners(draft.cell_offsets)]
     outward = np.zeros_like(face_cells)
@@ -102,7 +102,7 @@ def connect(
         cell = np.bincount(face_cells[folded].ravel()).argmax()
         pair = face_cells[folded[(face_cells[folded] == cell).any(axis=1).argmax()]]
         raise MeshError(
-            f"Cell {cell} near {place(cells.centroids[cell])} is inverted (tangled): it and cell "
+            f"Cell {cell} near {format_point(cells.centroids[cell])} is inverted (tangled): it and cell "
             f"{pair.sum() - cell} lie on the same side of the face they share. Move its points "
             "back, or remesh there."
         )
@@ -129,7 +129,7 @@ def _consistent_signs(points: HostPoints, draft: Topology) -> Indices:
         )
         raise MeshError(
             f"Cell {cell_of_side[side[entry]]} is {fault}: its edge from "
-            f"{place(points[start[entry]])} to {place(points[end[entry]])} belongs to {count} of "
+            f"{format_point(points[start[entry]])} to {format_point(points[end[entry]])} belongs to {count} of "
             f"its faces instead of 2. {remedy}"
         )
     # Node 2s is side s as listed and 2s + 1 is its reverse. Joining the choices that run through
@@ -141,7 +141,7 @@ def _consistent_signs(points: HostPoints, draft: Topology) -> Indices:
     bad = np.flatnonzero(agrees[:, 0] == agrees[:, 1])
     if len(bad):
         raise MeshError(
-            f"Cell {cell_of_side[bad[0]]} at {place(points[start[sides.offsets[bad[0]]]])} is "
+            f"Cell {cell_of_side[bad[0]]} at {format_point(points[start[sides.offsets[bad[0]]]])} is "
             "non-manifold: its faces do not form one two-sided surface. Split a cell that has "
             "a cavity or several parts."
         )

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from jaxvem.errors import place
 from jaxvem.mesh.geometry import radius
 from jaxvem.mesh.locate import Cells, contains, locate
+from jaxvem.runtime.errors import format_point
 
 # A point this share of a face's size behind it, or this many times its warp, is clear of it.
 GAP, WARP_GAPS = 1e-4, 8
@@ -32,13 +32,13 @@ def contact_notices(mesh: Cells, after_merging: bool = False) -> list[str]:
         cure = "only faces in one plane can be joined, but a larger tolerance may help"
     if overlaps.any():
         notices.append(
-            f"{overlaps.sum()} boundary faces, one at {place(centres[found[overlaps][0]])}, lie "
+            f"{overlaps.sum()} boundary faces, one at {format_point(centres[found[overlaps][0]])}, lie "
             "inside other cells, so one piece of the mesh overlaps another; cut or fragment the "
             "volumes before meshing them"
         )
     if not overlaps.all():
         notices.append(
-            f"{(~overlaps).sum()} boundary faces, one at {place(centres[found[~overlaps][0]])}, "
+            f"{(~overlaps).sum()} boundary faces, one at {format_point(centres[found[~overlaps][0]])}, "
             "touch another cell without being joined to it (a baffle, duplicate points or hanging "
             f"nodes), so no fluid passes between those cells; {cure}"
         )

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxvem.errors import place
+from jaxvem.arrays.ragged import Indices, grouped
 from jaxvem.mesh.cutting import notices
 from jaxvem.mesh.cutting.cut import CutMesh, cut_mesh
 from jaxvem.mesh.cutting.pieces import cap_origins
@@ -16,7 +16,7 @@ from jaxvem.mesh.loops import Faces
 from jaxvem.mesh.names import Boundary, Regions, check_name
 from jaxvem.mesh.periodic.joining import Join, Joiner
 from jaxvem.mesh.remeshing import Background, Remeshed, without_twin
-from jaxvem.ragged import Indices, grouped
+from jaxvem.runtime.errors import format_point
 from jaxvem.shapes.level_set import LevelSet
 
 # If a cut closes more than this share of two joined sides, the shape is not periodic.
@@ -105,7 +105,7 @@ def _unlike_sides(joiner: Joiner, unlike: Indices, join: Join, names: tuple[str,
     return [
         f"the shape differs between the joined sides {names[join.first]!r} and "
         f"{names[join.second]!r}, so {100 * faces.areas.sum() / whole:.2g} % of them face a solid "
-        f"and become walls, as at {place(faces.origins[faces.areas.argmax()])} (a body that "
+        f"and become walls, as at {format_point(faces.origins[faces.areas.argmax()])} (a body that "
         "crosses one side needs its image at the other)"
     ]
 

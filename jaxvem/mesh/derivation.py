@@ -8,18 +8,18 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxvem.arrays import AnyArray
-from jaxvem.errors import MeshError
+from jaxvem.arrays.types import AnyArray
 from jaxvem.mesh.checks import first
 from jaxvem.mesh.geometry import Points, as_floats, dot
 from jaxvem.mesh.names import index_of
 from jaxvem.mesh.seeds import Diagram, Seeds
-from jaxvem.mesh.steps import Made, Step
+from jaxvem.mesh.steps import DerivationStep, Made
 from jaxvem.mesh.tiled_steps import replayed
 from jaxvem.mesh.topology import Static, Topology
+from jaxvem.runtime.errors import MeshError
 from jaxvem.shapes.level_set import LevelSet
 from jaxvem.shapes.shape import Periods, Shape
-from jaxvem.tracing import frozen, is_staging, is_traced, namespace
+from jaxvem.tracing.tracers import is_staging, is_traced, namespace, stop_gradient
 
 _NOTHING_STRAYED = np.zeros((1, 3)), np.zeros(1, dtype=bool)
 
@@ -36,10 +36,10 @@ class Cut(Static):
 @dataclass(frozen=True, eq=False, repr=False)
 class Derivation(Static):
     background: Float[np.ndarray, "points 3"]  # unless the mesh has seeds, which give them
-    steps: tuple[Step, ...] = ()
+    steps: tuple[DerivationStep, ...] = ()
     cuts: tuple[Cut, ...] = ()
 
-    def then(self, steps: list[Step], *cuts: Cut) -> "Derivation":
+    def then(self, steps: list[DerivationStep], *cuts: Cut) -> "Derivation":
         return replace(self, steps=(*self.steps, *steps), cuts=(*self.cuts, *cuts))
 
     def without_shapes(self, names: Mapping[str, object]) -> "Derivation":
@@ -70,7 +70,7 @@ class Derivation(Static):
         replay = partial(self._replay, diagram=diagram, topology=topology)
         if not is_traced(seeds) and not any(level_set.is_traced for level_set in level_sets):
             return replay(seeds, level_sets)
-        fixed_seeds, fixed = frozen(seeds), [level_set.frozen() for level_set in level_sets]
+        fixed_seeds, fixed = stop_gradient(seeds), [level_set.frozen() for level_set in level_sets]
         if is_staging() or is_traced(fixed_seeds) or any(one.is_traced for one in fixed):
             # One program compiles far sooner than its hundreds of steps.
             return jax.jit(lambda: replay(seeds, level_sets))()
@@ -87,14 +87,16 @@ class Derivation(Static):
         made = [Made(self.background, *_NOTHING_STRAYED)]
         if seeds is not None and diagram is not None:
             vertices = diagram.vertices(seeds := as_floats(seeds))
-            made.append(Made(vertices, seeds, diagram.broken_cells(*frozen((seeds, vertices)))))
+            made.append(
+                Made(vertices, seeds, diagram.broken_cells(*stop_gradient((seeds, vertices))))
+            )
         for step in self.steps:
             made.append(step.take(made[-1].points, level_sets))
-        checked = [frozen((m.places, m.strayed)) for m in made if m.strayed is not None]
+        checked = [stop_gradient((m.places, m.strayed)) for m in made if m.strayed is not None]
         places, flags = zip(*checked, strict=True)
         xp, points = namespace(*places, *flags), made[-1].points
         index = first(xp.concatenate(flags))
-        cell = nearest_cell(frozen(points), topology, xp.concatenate(places)[index])
+        cell = nearest_cell(stop_gradient(points), topology, xp.concatenate(places)[index])
         return points, namespace(index, cell).where(index < 0, -1, cell)
 
 

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxvem.arrays.ragged import Indices, Ragged, distinct, owners
 from jaxvem.mesh.checks import warped_faces
 from jaxvem.mesh.connect import connect
 from jaxvem.mesh.geometry import dot, face_geometry, radius, row_maxima
@@ -17,7 +18,6 @@ from jaxvem.mesh.planarisation import TARGET, planarised
 from jaxvem.mesh.rounding import rounding_errors
 from jaxvem.mesh.topology import Topology
 from jaxvem.mesh.warped import FaceFlags, split_warped_faces
-from jaxvem.ragged import Indices, Ragged, distinct, owners
 
 # However coarse the rounding, it does not explain a warp this large, relative to the cell's size.
 MAX_WARP = 1e-3

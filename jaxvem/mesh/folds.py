@@ -3,8 +3,8 @@
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jaxvem.arrays.ragged import Indices, Ragged, offsets_of, owners
 from jaxvem.mesh.geometry import dot, row_sums
-from jaxvem.ragged import Indices, Ragged, offsets_of, owners
 
 Triangles = Float[np.ndarray, "*batch 3 3"]
 

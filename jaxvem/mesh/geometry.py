@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxvem.arrays import AnyArray
+from jaxvem.arrays.ragged import Indices, Ragged, owners, successors
+from jaxvem.arrays.types import AnyArray
 from jaxvem.mesh.topology import Topology
-from jaxvem.ragged import Indices, Ragged, owners, successors
-from jaxvem.tracing import is_traced, namespace
+from jaxvem.tracing.tracers import is_traced, namespace
 
 Points = Float[AnyArray, "points 3"]
 SameArray = TypeVar("SameArray", bound=AnyArray)  # NumPy's in, NumPy's out

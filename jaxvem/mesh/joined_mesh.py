@@ -3,10 +3,10 @@
 import numpy as np
 from jaxtyping import Float
 
-from jaxvem.errors import MeshError, place
 from jaxvem.mesh.names import index_of
 from jaxvem.mesh.periodic.joining import Join, Joiner
 from jaxvem.mesh.remeshing import Background, Remeshed, tidied, without_twin
+from jaxvem.runtime.errors import MeshError, format_point
 
 
 def with_joins(old: Background, pairs: list[tuple[str, str]]) -> Remeshed:
@@ -29,8 +29,8 @@ def with_joins(old: Background, pairs: list[tuple[str, str]]) -> Remeshed:
             corners = joiner.points[joiner.faces.loops.take(single[:1]).values]
             raise MeshError(
                 f"The boundaries {old.boundary.names[first]!r} and {old.boundary.names[second]!r} "
-                f"do not match by a translation: moved by {place(shift)}, the face at "
-                f"{place(corners.mean(axis=0))} meets no other. Flat sides must have the same "
+                f"do not match by a translation: moved by {format_point(shift)}, the face at "
+                f"{format_point(corners.mean(axis=0))} meets no other. Flat sides must have the same "
                 "outline, and curved ones the same faces. Rotations are not supported."
             )
     return old.finished(joiner, twins, old.boundary.names)

@@ -9,13 +9,13 @@ from jaxtyping import Bool, Float, Int
 from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
 
-from jaxvem.arrays import AnyArray
-from jaxvem.memo import remembered
+from jaxvem.arrays.ragged import Indices, Ragged, owners, successors
+from jaxvem.arrays.types import AnyArray
 from jaxvem.mesh.checks import POINT_ULPS
 from jaxvem.mesh.geometry import Points, as_floats, dot, radius, row_maxima, row_sums
 from jaxvem.mesh.topology import Topology
-from jaxvem.ragged import Indices, Ragged, owners, successors
-from jaxvem.tracing import namespace
+from jaxvem.runtime.memo import memoised
+from jaxvem.tracing.tracers import namespace
 
 REACH = 1e-10  # a point this close to a face, relative to the mesh's radius, lies on it
 # Points, and pairs of a point and a cell, that are tested at once. They bound the memory.
@@ -44,7 +44,7 @@ class Cells(Protocol):
 
 
 def _search(mesh: Cells) -> "_Search":
-    return remembered(mesh, "search", lambda: _Search(mesh))
+    return memoised(mesh, "search", lambda: _Search(mesh))
 
 
 def contains(

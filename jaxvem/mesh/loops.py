@@ -5,9 +5,18 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jaxvem.arrays.ragged import (
+    Indices,
+    Ragged,
+    components,
+    joined,
+    offsets_of,
+    owners,
+    spans,
+    successors,
+)
 from jaxvem.mesh.geometry import dot, face_geometry, row_maxima
 from jaxvem.mesh.triangulate import split_faces
-from jaxvem.ragged import Indices, Ragged, components, joined, offsets_of, owners, spans, successors
 
 HostPoints = Float[np.ndarray, "points 3"]
 

@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxvem.arrays import AnyArray
+from jaxvem.arrays.linalg import nonzero
+from jaxvem.arrays.ragged import Indices, owners, successors
+from jaxvem.arrays.types import AnyArray
 from jaxvem.compilation.kept import KeptKernel
 from jaxvem.compilation.tiles import map_rows
-from jaxvem.linalg import nonzero
 from jaxvem.mesh.geometry import CellGeometry, FaceGeometry, Points
 from jaxvem.mesh.topology import Topology
-from jaxvem.ragged import Indices, owners, successors
 
 ROWS_PER_TILE = 2048
 # For the diameters, cells are padded to a multiple of this many vertices, and tiles are smaller.

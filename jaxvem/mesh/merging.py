@@ -9,12 +9,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy.spatial import KDTree
 
-from jaxvem.errors import MeshError
-from jaxvem.mesh.clipping import Polygons, differences, intersections
-from jaxvem.mesh.draft import ROUNDING_FACTOR, Draft, without_repeats
-from jaxvem.mesh.geometry import dot, face_geometry, radius, row_maxima
-from jaxvem.mesh.triangulate import split_faces
-from jaxvem.ragged import (
+from jaxvem.arrays.ragged import (
     Indices,
     Ragged,
     distinct,
@@ -26,6 +21,11 @@ from jaxvem.ragged import (
     owners,
     successors,
 )
+from jaxvem.mesh.clipping import Polygons, differences, intersections
+from jaxvem.mesh.draft import ROUNDING_FACTOR, Draft, without_repeats
+from jaxvem.mesh.geometry import dot, face_geometry, radius, row_maxima
+from jaxvem.mesh.triangulate import split_faces
+from jaxvem.runtime.errors import MeshError
 
 # The default tolerance is the rounding of the coordinates, but at least this share of the mesh's
 # radius. No tolerance exceeds this share of the thinnest cell at the boundary.

@@ -13,10 +13,9 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from numpy.typing import ArrayLike
 
-from jaxvem.arrays import AnyArray
-from jaxvem.errors import MeshError, listing, place
+from jaxvem.arrays.ragged import Indices, Ragged, offsets_of, owners
+from jaxvem.arrays.types import AnyArray
 from jaxvem.files.vtu import write_vtu
-from jaxvem.memo import remembered
 from jaxvem.mesh import checks, geometry, remeshing
 from jaxvem.mesh.arguments import as_indices, as_offsets, like
 from jaxvem.mesh.connect import connect, match_sides
@@ -35,11 +34,13 @@ from jaxvem.mesh.seeds import Diagram, Seeds, check_seeds
 from jaxvem.mesh.topology import Topology
 from jaxvem.mesh.triangulate import split_faces
 from jaxvem.mesh.writing import vtu_grid
-from jaxvem.ragged import Indices, Ragged, offsets_of, owners
+from jaxvem.runtime.errors import MeshError, format_point, listing
+from jaxvem.runtime.memo import memoised
 from jaxvem.shapes.functions import PointFunction
 from jaxvem.shapes.level_set import LevelSet
 from jaxvem.shapes.shape import as_shape
-from jaxvem.tracing import frozen, is_traced, namespace, set_fields
+from jaxvem.tracing.pytrees import set_fields
+from jaxvem.tracing.tracers import is_traced, namespace, stop_gradient
 
 Predicate = Callable[[Float[jax.Array, "3"]], Bool[jax.Array, ""]]
 
@@ -146,7 +147,7 @@ class Mesh:
     def _measures(self) -> Measures:
         if is_traced(self.points):  # a cached tracer could outlive the trace that made it
             return traced_measures(self.points, self.topology)
-        return remembered(self, "measures", lambda: Measures.of(*self._measured))
+        return memoised(self, "measures", lambda: Measures.of(*self._measured))
 
     @cached_property
     def _measured(self) -> tuple[FaceGeometry, CellGeometry]:
@@ -208,8 +209,8 @@ class Mesh:
         if not len(faces):
             raise MeshError(
                 f"No boundary face has a centroid that satisfies the condition for {name!r}. The "
-                f"mesh spans {place(self.points.min(axis=0))} to "
-                f"{place(self.points.max(axis=0))}; compare coordinates with a tolerance."
+                f"mesh spans {format_point(self.points.min(axis=0))} to "
+                f"{format_point(self.points.max(axis=0))}; compare coordinates with a tolerance."
             )
         return replace(self, boundary=self.boundary.renamed(self.topology, faces, name))
 
@@ -377,8 +378,8 @@ class Mesh:
 
         Traceable and free of callbacks. ``describe_defects`` puts the result into words.
         """
-        points = frozen(as_floats(self.points))
-        seeds = None if self.seeds is None else frozen(as_floats(self.seeds))
+        points = stop_gradient(as_floats(self.points))
+        seeds = None if self.seeds is None else stop_gradient(as_floats(self.seeds))
         faces, cells = measure(points, self.topology) if is_traced(points) else self._measured
         warped = checks.first_warped(points, self.topology, faces, self.warp_tolerance)
         invalid = checks.first(checks.invalid_cells(points, self.topology, faces, cells))

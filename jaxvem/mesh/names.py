@@ -6,10 +6,10 @@ from dataclasses import dataclass, field
 import numpy as np
 from jaxtyping import Int
 
-from jaxvem.errors import MeshError, suggestion
+from jaxvem.arrays.ragged import Indices, distinct, joined, offsets_of
 from jaxvem.files.raw_mesh import AXIS, INTERFACE
 from jaxvem.mesh.topology import Static, Topology
-from jaxvem.ragged import Indices, distinct, joined, offsets_of
+from jaxvem.runtime.errors import MeshError, suggestion
 
 # Types of patch, in OpenFOAM's words, that fluid slides along, and that it passes through.
 SLIPPING_TYPES = ("empty", "symmetry", "symmetryPlane", "wedge", AXIS)

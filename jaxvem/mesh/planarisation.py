@@ -15,10 +15,10 @@ from jaxtyping import Float
 from scipy.sparse import csr_array, diags_array
 from scipy.sparse.linalg import lsqr
 
+from jaxvem.arrays.ragged import Ragged, joined, offsets_of, owners
 from jaxvem.mesh.checks import warped_faces
 from jaxvem.mesh.geometry import FaceGeometry, dot, face_geometry, row_maxima
 from jaxvem.mesh.warped import FaceFlags, Points
-from jaxvem.ragged import Ragged, joined, offsets_of, owners
 
 # A coordinate moves by at most this many times its point's largest rounding error, and by at most
 # this share of the shortest edge at that point.

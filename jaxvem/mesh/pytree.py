@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 
-from jaxvem.tracing import is_traced
+from jaxvem.tracing.tracers import is_traced
 
 _LEAVES = "points", "seeds", "strayed"
 

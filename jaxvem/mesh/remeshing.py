@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from jaxvem.arrays.ragged import Indices, grouped
 from jaxvem.mesh import checks
 from jaxvem.mesh.cutting.cut import cell_widths
 from jaxvem.mesh.draft import Draft
@@ -14,9 +15,8 @@ from jaxvem.mesh.loops import Faces
 from jaxvem.mesh.merging import checked_tolerance
 from jaxvem.mesh.names import Boundary
 from jaxvem.mesh.periodic.joining import Join, Joiner
-from jaxvem.mesh.steps import Step
+from jaxvem.mesh.steps import DerivationStep
 from jaxvem.mesh.topology import Topology
-from jaxvem.ragged import Indices, grouped
 
 
 class Remeshed(NamedTuple):
@@ -24,7 +24,7 @@ class Remeshed(NamedTuple):
     topology: Topology
     boundary: Boundary
     warp_tolerance: float
-    steps: list[Step]
+    steps: list[DerivationStep]
 
 
 class Background(NamedTuple):

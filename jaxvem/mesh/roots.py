@@ -8,9 +8,9 @@ from jax import lax
 from jaxtyping import Array, Float
 from scipy.optimize.elementwise import find_root
 
-from jaxvem.arrays import AnyArray
-from jaxvem.ragged import Indices
-from jaxvem.tracing import frozen, is_traced, namespace
+from jaxvem.arrays.ragged import Indices
+from jaxvem.arrays.types import AnyArray
+from jaxvem.tracing.tracers import is_traced, namespace, stop_gradient
 
 Numbers = Float[AnyArray, " n"]
 Functions = Callable[[Numbers, Indices], Numbers]  # the values of some of them, by their indices
@@ -33,7 +33,7 @@ def roots(
         first, second = _narrowed(functions, first, second, earlier)
     at_first, at_second = functions(first, every), functions(second, every)
     if is_traced(at_first, at_second):
-        known = frozen((first, second, at_first, at_second))
+        known = stop_gradient((first, second, at_first, at_second))
         return _traced_roots(lambda x: functions(x, every), *known)
     found = np.where(np.abs(at_first) <= np.abs(at_second), first, second)
     rows = np.flatnonzero(np.sign(at_first) * np.sign(at_second) < 0)
@@ -50,7 +50,7 @@ def _narrowed(
     every, xp = np.arange(len(first)), namespace(first, second)
     limits = xp.minimum(first, second), xp.maximum(first, second)
     below, above = (xp.clip(earlier + step, *limits) for step in (-NEAR, NEAR))
-    has_root = frozen(functions(below, every) * functions(above, every)) < 0
+    has_root = stop_gradient(functions(below, every) * functions(above, every)) < 0
     xp = namespace(has_root)
     return xp.where(has_root, below, first), xp.where(has_root, above, second)
 

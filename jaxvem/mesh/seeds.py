@@ -6,14 +6,14 @@ from functools import cached_property
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxvem.arrays import AnyArray
+from jaxvem.arrays.types import AnyArray
 from jaxvem.compilation.kept import KeptKernel
 from jaxvem.compilation.tiles import map_rows
-from jaxvem.errors import MeshError, place
 from jaxvem.mesh.checks import POINT_ULPS, check_coordinates
 from jaxvem.mesh.geometry import Points, dot
 from jaxvem.mesh.topology import Static
-from jaxvem.tracing import is_traced, namespace
+from jaxvem.runtime.errors import MeshError, format_point
+from jaxvem.tracing.tracers import is_traced, namespace
 
 Seeds = Float[AnyArray, "cells 3"]
 Box = Float[np.ndarray, "2 3"]
@@ -29,8 +29,8 @@ def check_seeds(seeds: np.ndarray, box: Box) -> None:
     bad = np.flatnonzero(((seeds <= box[0] + margin) | (seeds >= box[1] - margin)).any(axis=1))
     if len(bad):
         raise MeshError(
-            f"Seed {bad[0]} at {place(seeds[bad[0]])} is outside the box from {place(box[0])} to "
-            f"{place(box[1])}, or on its wall. Move it inside, or pass a larger box."
+            f"Seed {bad[0]} at {format_point(seeds[bad[0]])} is outside the box from {format_point(box[0])} to "
+            f"{format_point(box[1])}, or on its wall. Move it inside, or pass a larger box."
         )
 
 

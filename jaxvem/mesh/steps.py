@@ -10,14 +10,14 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxvem.arrays import AnyArray
+from jaxvem.arrays.ragged import Indices, Ragged, owners, successors
+from jaxvem.arrays.types import AnyArray
 from jaxvem.mesh.geometry import Points, dot, row_sums
 from jaxvem.mesh.roots import Numbers, roots
 from jaxvem.mesh.topology import Static
-from jaxvem.ragged import Indices, Ragged, owners, successors
 from jaxvem.shapes.level_set import LevelSet, StackedParts
 from jaxvem.shapes.primitives import norm
-from jaxvem.tracing import frozen, is_traced, namespace
+from jaxvem.tracing.tracers import is_traced, namespace, stop_gradient
 
 # A moved surface may pass a vertex by this share of the cells' width there. The crossings next to
 # that vertex then stay on their edges, and the hubs make up the volume.
@@ -35,7 +35,7 @@ class Made(NamedTuple):
     strayed: Bool[AnyArray, " places"] | None = None  # where the shape has moved too far
 
 
-class Step(Static):
+class DerivationStep(Static):
     def take(self, points: Points, level_sets: Sequence[LevelSet]) -> Made:
         """``level_sets`` has one for each cut that the mesh has had."""
         raise NotImplementedError
@@ -51,7 +51,7 @@ def probes(points: Points, distances: Float[np.ndarray, " n"]) -> Float[AnyArray
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Sides(Step):
+class Sides(DerivationStep):
     """Checks that each point is still on its side of the surface, or within the slack of it."""
 
     cut: int
@@ -60,15 +60,15 @@ class Sides(Step):
 
     def take(self, points: Points, level_sets: Sequence[LevelSet]) -> Made:
         shape, signs = level_sets[self.cut].shape, np.where(self.inside, -1, 1)
-        values = signs * frozen(shape.values(places := frozen(points)))
+        values = signs * stop_gradient(shape.values(places := stop_gradient(points)))
         rows = np.arange(len(signs)) if is_traced(values) else np.flatnonzero(~(values >= 0))
         around = shape.values(probes(places[rows], SLACK * self.widths[rows]).reshape(-1, 3))
-        near = (signs[rows, None] * frozen(around).reshape(-1, 6) >= 0).any(axis=1)
+        near = (signs[rows, None] * stop_gradient(around).reshape(-1, 6) >= 0).any(axis=1)
         return Made(points, places[rows], ~(near | (values[rows] >= 0)))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Crossings(Step):
+class Crossings(DerivationStep):
     """Points where edges cross the surface."""
 
     cut: int
@@ -110,7 +110,7 @@ def crossing_shares(
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Hubs(Step):
+class Hubs(DerivationStep):
     """The middles of the fans of triangles that cap the cut cells."""
 
     cut: int
@@ -171,7 +171,7 @@ def place_hubs(
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Meetings(Step):
+class Meetings(DerivationStep):
     """Points where an edge of one joined side meets one of the other, after the translation."""
 
     edges: Int[np.ndarray, "n 2"]
@@ -190,7 +190,7 @@ class Meetings(Step):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Images(Step):
+class Images(DerivationStep):
     """Copies of points on the opposite joined side."""
 
     sources: Indices
@@ -201,7 +201,7 @@ class Images(Step):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Kept(Step):
+class Kept(DerivationStep):
     """Drops all other points."""
 
     points: Indices

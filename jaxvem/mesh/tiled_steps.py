@@ -10,21 +10,21 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxvem.arrays.ragged import Indices, Ragged
 from jaxvem.compilation.kept import KeptKernel
 from jaxvem.compilation.tiles import map_rows, resized, rows_of
 from jaxvem.mesh.geometry import Points
 from jaxvem.mesh.steps import (
     Crossings,
+    DerivationStep,
     Hubs,
     Images,
     Kept,
     Meetings,
-    Step,
     along,
     crossing_shares,
     place_hubs,
 )
-from jaxvem.ragged import Indices, Ragged
 from jaxvem.shapes.level_set import LevelSet, StackedParts
 
 ROWS_PER_TILE = 256
@@ -43,7 +43,9 @@ class _Batch(NamedTuple):
     shape: StackedParts | None = None
 
 
-def replayed(points: Points, steps: Sequence[Step], level_sets: Sequence[LevelSet]) -> Points:
+def replayed(
+    points: Points, steps: Sequence[DerivationStep], level_sets: Sequence[LevelSet]
+) -> Points:
     """Return the points after these steps, without checking how far they have moved.
 
     All the points that are ever made share one array, whose length is a power of 16.
@@ -63,7 +65,7 @@ def replayed(points: Points, steps: Sequence[Step], level_sets: Sequence[LevelSe
     return rows_of(points, places)
 
 
-def _batches(step: Step, level_sets: Sequence[LevelSet]) -> Iterator[_Batch]:
+def _batches(step: DerivationStep, level_sets: Sequence[LevelSet]) -> Iterator[_Batch]:
     if isinstance(step, Crossings):
         least, most = step.bounds(level_sets[step.cut])
         for rows, parts, shape in level_sets[step.cut].by_kind(step.parts):

@@ -7,7 +7,15 @@ from functools import cached_property
 import numpy as np
 from jaxtyping import Int
 
-from jaxvem.ragged import Ragged, components, leaders, mirrored, offsets_of, owners, successors
+from jaxvem.arrays.ragged import (
+    Ragged,
+    components,
+    leaders,
+    mirrored,
+    offsets_of,
+    owners,
+    successors,
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

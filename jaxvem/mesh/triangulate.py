@@ -3,8 +3,8 @@
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jaxvem.arrays.ragged import Indices, Ragged
 from jaxvem.mesh.geometry import dot
-from jaxvem.ragged import Indices, Ragged
 
 # Pairs of an ear and a vertex that are tested at once, which bounds the memory.
 PAIR_BATCH = 200_000

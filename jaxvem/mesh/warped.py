@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jaxvem.arrays.ragged import Indices, Ragged, owners, successors
 from jaxvem.mesh.folds import folded_cells
 from jaxvem.mesh.geometry import dot, face_geometry, row_sums
 from jaxvem.mesh.triangulate import split_faces
-from jaxvem.ragged import Indices, Ragged, owners, successors
 
 Points = Float[np.ndarray, "points 3"]
 FaceFlags = Bool[np.ndarray, " faces"]

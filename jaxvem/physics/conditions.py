@@ -9,9 +9,9 @@ from typing import ClassVar, Literal, NamedTuple
 
 from jaxtyping import Float
 
-from jaxvem.arrays import AnyArray
+from jaxvem.arrays.types import AnyArray
 from jaxvem.physics.fields import Field, as_leaves, as_number, as_optional, show_field
-from jaxvem.tracing import register_fields, set_fields
+from jaxvem.tracing.pytrees import register_fields, set_fields
 
 Number = Float[AnyArray, ""]
 

@@ -14,17 +14,13 @@ from jax.extend.core import Jaxpr, Var
 from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
-from jaxvem.arrays import AnyArray
-from jaxvem.hoisting import without_literals
-from jaxvem.programs import Program
-from jaxvem.tracing import (
-    frozen,
-    has_tracers,
-    jvp_of_moving,
-    register_fields,
-    traceable,
-    with_finite_derivative,
-)
+from jaxvem.arrays.types import AnyArray
+from jaxvem.tracing.checks import traceable
+from jaxvem.tracing.derivatives import jvp_of_moving, with_finite_derivative
+from jaxvem.tracing.hoisting import without_literals
+from jaxvem.tracing.programs import Program
+from jaxvem.tracing.pytrees import register_fields
+from jaxvem.tracing.tracers import has_tracers, stop_gradient
 
 # Whatever a user gives: numbers in any container, or a function of one point.
 Field = Any
@@ -159,7 +155,7 @@ def as_number(value: object, name: str, rule: str = "finite") -> Float[AnyArray,
     number = as_constant(value, name)
     if number.shape:
         raise ValueError(f"{name} must be one number, but its shape is {number.shape}.")
-    known = frozen(number)
+    known = stop_gradient(number)
     valid = {"finite": True, "positive": known > 0, "zero or positive": known >= 0}[rule]
     if has_tracers(valid):
         return jnp.where(valid, number, jnp.nan)

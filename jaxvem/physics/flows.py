@@ -8,11 +8,11 @@ from typing import ClassVar
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxvem.arrays import AnyArray
+from jaxvem.arrays.types import AnyArray
 from jaxvem.physics.conditions import Charge, Condition, Windkessel
 from jaxvem.physics.fields import Field, as_leaves, as_number, show_field
 from jaxvem.physics.fluids import Fluid
-from jaxvem.tracing import register_fields, set_fields
+from jaxvem.tracing.pytrees import register_fields, set_fields
 
 SIGN_RULES = {"viscosity": "positive", "resistance": "zero or positive"}
 

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
-from jaxvem.arrays import AnyArray, Scalar
+from jaxvem.arrays.types import AnyArray, Scalar
 from jaxvem.physics.fields import as_leaves, as_number, show_field, trace
-from jaxvem.tracing import register_fields, set_fields
+from jaxvem.tracing.pytrees import register_fields, set_fields
 
 Number = Float[AnyArray, ""]
 

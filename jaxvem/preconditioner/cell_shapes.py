@@ -11,11 +11,11 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy.sparse import csr_array
 
-from jaxvem.memo import remembered
+from jaxvem.arrays.ragged import components
 from jaxvem.mesh import Mesh
 from jaxvem.mesh.geometry import dot
-from jaxvem.ragged import components
-from jaxvem.tracing import frozen
+from jaxvem.runtime.memo import memoised
+from jaxvem.tracing.tracers import stop_gradient
 
 # Normals whose product is below this are opposite: within 25°, which allows for a wedge.
 OPPOSITE = -0.9
@@ -66,7 +66,7 @@ class CellShapes:
         topology = self.mesh.topology
         needs = np.where(np.diff(topology.cell_offsets) == 4, TETRAHEDRON_EFFORT, 1)
         if degree > 2:
-            irregularity = remembered(self, "irregularity", lambda: _irregularity(self.mesh))
+            irregularity = memoised(self, "irregularity", lambda: _irregularity(self.mesh))
             needs = np.maximum(needs, 1 + IRREGULAR_EFFORT * (degree - 2) * irregularity)
         return np.maximum(needs, self.aspects / ROUND_ASPECT)
 
@@ -117,5 +117,5 @@ def _irregularity(mesh: Mesh) -> Float[np.ndarray, " cells"]:
 
 
 def cell_shapes(mesh: Mesh) -> CellShapes:
-    planned = frozen(mesh).reference
-    return remembered(planned, "shapes", lambda: CellShapes(planned, planned.aspect_ratios))
+    planned = stop_gradient(mesh).reference
+    return memoised(planned, "shapes", lambda: CellShapes(planned, planned.aspect_ratios))

@@ -6,15 +6,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxvem.arrays import NOWHERE, AnyArray, Scalar, added_at, sum_by_label, take, take_or
+from jaxvem.arrays.indexing import NOWHERE, scatter_add, sum_by_label, take, take_or
+from jaxvem.arrays.linalg import nonzero
+from jaxvem.arrays.types import AnyArray, Scalar
 from jaxvem.discrete.equations import Equations
 from jaxvem.discrete.resistances import Resistances
 from jaxvem.discrete.system import BoundaryData
 from jaxvem.element.forms import mean_of
-from jaxvem.linalg import nonzero
 from jaxvem.preconditioner.coarse_plan import CoarsePlan
 from jaxvem.solvers import finite_volumes, multigrid
-from jaxvem.solvers.finite_volumes import Faces
+from jaxvem.solvers.finite_volumes import FiniteVolumeFaces
 from jaxvem.solvers.graph_laplacian import GraphLaplacian
 from jaxvem.space.operator import to_mesh_order
 from jaxvem.space.tables import Geometry
@@ -69,7 +70,7 @@ class CoarseProblem:
         self.viscosity = (
             self.whole(jax.vmap(mean_of)(material.viscosity)) * self.length / self.scale
         )
-        self.cells = finite_volumes.Cells(
+        self.cells = finite_volumes.FiniteVolumeCells(
             volume=(measures.sizes / self.length) ** 3,
             centre=(measures.centres - measures.centres[0]) / self.length,
             resistance=resistance * measures.sizes**3 / self.scale,
@@ -84,7 +85,7 @@ class CoarseProblem:
         self.distances = inner.reshape(-1, 2)
 
     def _by_cell(self, by_side: Float[Array, " sides"]) -> Float[Array, " cells"]:
-        return added_at(jnp.zeros(self.n_cells), self.side_cells, by_side)
+        return scatter_add(jnp.zeros(self.n_cells), self.side_cells, by_side)
 
     def _distances(
         self, measures: CellMeasures, faces: Int[Array, " sides"]
@@ -127,9 +128,13 @@ class CoarseProblem:
             self._permeability(stiffness),
         )
 
-        def faces(index: Int[AnyArray, " n"], friction: Float[Array, " n"], wind: Array) -> Faces:
+        def faces(
+            index: Int[AnyArray, " n"], friction: Float[Array, " n"], wind: Array
+        ) -> FiniteVolumeFaces:
             vectors, areas, stabilisation = take((self.vectors, self.areas, permeability), index)
-            return Faces(vectors, areas * friction, (wind * vectors).sum(axis=1), stabilisation)
+            return FiniteVolumeFaces(
+                vectors, areas * friction, (wind * vectors).sum(axis=1), stabilisation
+            )
 
         harmonic = 1 / (self.distances / take(self.viscosity, plan.pairs)).sum(axis=1)
         forth = faces(plan.faces, harmonic, take(wind, plan.pairs).mean(axis=1))
@@ -149,7 +154,7 @@ class CoarseProblem:
         cells = self.cells._replace(
             walls=finite_volumes.sum_by(walls, self.wall_cells, self.n_cells)
         )
-        problem = finite_volumes.Problem(cells, links, periods)
+        problem = finite_volumes.FiniteVolumeProblem(cells, links, periods)
         return multigrid.build_hierarchy(plan.levels, problem, marks.closed, transposed, precision)
 
     def _with_resistances(
@@ -175,7 +180,7 @@ class CoarseProblem:
         outer = self._with_resistances(
             take_or(permeability, boundary.faces) * self.marks.open, outlets
         )
-        grounding = added_at(jnp.zeros(self.n_cells), self.wall_cells, outer)
+        grounding = scatter_add(jnp.zeros(self.n_cells), self.wall_cells, outer)
         graph = GraphLaplacian(plan.pairs, inner, plan.links.extent, grounding)
         accuracy = jnp.clip(CORRECTED / tolerance, *CORRECTION_TOLERANCES)
         potential = graph.solve(self.whole(sources), accuracy, CORRECTION_ITERATIONS)
@@ -183,6 +188,6 @@ class CoarseProblem:
         fluxes = jnp.concatenate(
             [inner * (first - second), outer * take(potential, boundary.cells)]
         )
-        flux = added_at(0 * self.areas, jnp.concatenate([plan.faces, boundary.faces]), fluxes)
+        flux = scatter_add(0 * self.areas, jnp.concatenate([plan.faces, boundary.faces]), fluxes)
         velocities = (flux / nonzero(self.areas * self.length) ** 2)[:, None] * self.vectors
         return FluxCorrection(velocities, potential * self.scale / self.length**4)

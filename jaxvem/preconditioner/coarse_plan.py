@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxvem.arrays import AnyArray
+from jaxvem.arrays.types import AnyArray
 from jaxvem.mesh.mesh import Mesh
 from jaxvem.solvers import multigrid
 from jaxvem.solvers.aggregation import PAIRINGS, build_graphs, padded_graphs, with_cell_links
@@ -30,7 +30,7 @@ NEIGHBOURS = 40
 class CoarsePlan(NamedTuple):
     """How the cells are joined, as whole arrays. What is computed for padding is dropped."""
 
-    levels: multigrid.Plan
+    levels: multigrid.MultigridPlan
     links: Links
     periods: Float[AnyArray, "joins 3"] | None
 

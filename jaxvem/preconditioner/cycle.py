@@ -7,14 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxvem.arrays import Map, Scalar, Vector, take_or
+from jaxvem.arrays.indexing import take_or
+from jaxvem.arrays.linalg import nonzero
+from jaxvem.arrays.types import Map, Scalar, Vector
 from jaxvem.discrete.equations import Equations
 from jaxvem.discrete.system import BoundaryData
 from jaxvem.element.forms import Convection, inertial_share
-from jaxvem.linalg import nonzero
 from jaxvem.preconditioner.coarse import CellMeasures, CoarseProblem
 from jaxvem.preconditioner.patches import PatchSolver
-from jaxvem.preconditioner.plan import SplitPlan, Structure, WholePlan
+from jaxvem.preconditioner.plan import ReplicatedPlan, ShardedPlan, Structure
 from jaxvem.preconditioner.two_level import TwoLevel
 from jaxvem.solvers.multifrontal import Factors
 from jaxvem.space.operator import Nodes
@@ -31,7 +32,7 @@ class Preconditioner:
         equations: Equations,
         boundary: BoundaryData,
         measures: CellMeasures,
-        plans: tuple[SplitPlan, WholePlan],
+        plans: tuple[ShardedPlan, ReplicatedPlan],
         structure: Structure,
     ) -> None:
         (split, whole), scheme = plans, replace(equations.scheme, reduced=True)

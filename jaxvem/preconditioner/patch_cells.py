@@ -6,8 +6,8 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy.sparse import csr_array
 
+from jaxvem.arrays.ragged import Indices, owners
 from jaxvem.mesh import Mesh, Topology
-from jaxvem.ragged import Indices, owners
 from jaxvem.solvers.dissection import split_graph
 
 # METIS takes integer weights. This is the strongest link's, with 1 for the weakest.

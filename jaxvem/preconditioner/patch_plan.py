@@ -8,7 +8,8 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Int
 
-from jaxvem.arrays import NOWHERE
+from jaxvem.arrays.indexing import NOWHERE
+from jaxvem.arrays.ragged import Indices, ranks
 from jaxvem.mesh import Mesh
 from jaxvem.preconditioner.patch_cells import Patches, overlapping_patches, with_neighbours
 from jaxvem.preconditioner.patch_unknowns import (
@@ -17,7 +18,6 @@ from jaxvem.preconditioner.patch_unknowns import (
     order_patches,
     vector_length,
 )
-from jaxvem.ragged import Indices, ranks
 from jaxvem.solvers.dissection import Cost, Level, cost_of
 from jaxvem.solvers.multifrontal import Blocks
 from jaxvem.space.exchange import Exchange, plan_exchange

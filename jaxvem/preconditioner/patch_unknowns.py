@@ -13,10 +13,10 @@ import numpy as np
 from jaxtyping import Bool, Int
 from scipy.sparse import csr_array
 
-from jaxvem.arrays import NOWHERE
+from jaxvem.arrays.indexing import NOWHERE
+from jaxvem.arrays.ragged import Indices, distinct, offsets_of, owners, ranks, spans
 from jaxvem.mesh import Topology
 from jaxvem.preconditioner.patch_cells import Patches, face_graph
-from jaxvem.ragged import Indices, distinct, offsets_of, owners, ranks, spans
 from jaxvem.solvers import dissection
 from jaxvem.solvers.dissection import Incidence, Level
 from jaxvem.space.layout import Layout

@@ -15,10 +15,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxvem.arrays import NOWHERE, Map, Vector, take_or
+from jaxvem.arrays.indexing import NOWHERE, take_or
+from jaxvem.arrays.linalg import rounded, times_3x3
+from jaxvem.arrays.types import Map, Vector
 from jaxvem.discrete.equations import Equations
 from jaxvem.element.forms import Convection, stabilisation_scale
-from jaxvem.linalg import rounded, times_3x3
 from jaxvem.preconditioner.patch_plan import PatchIndices
 from jaxvem.solvers import multifrontal
 from jaxvem.solvers.dissection import Level

@@ -8,20 +8,21 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Int
 
-from jaxvem.arrays import NOWHERE, AnyArray
+from jaxvem.arrays.indexing import NOWHERE
+from jaxvem.arrays.ragged import flags_at
+from jaxvem.arrays.types import AnyArray
 from jaxvem.discrete.marks import BoundaryMarks
-from jaxvem.memo import remembered
 from jaxvem.mesh import Mesh
 from jaxvem.preconditioner.cell_shapes import CellShapes, cell_shapes
 from jaxvem.preconditioner.coarse_plan import CoarsePlan, plan_coarse_problem
 from jaxvem.preconditioner.patch_plan import Budget, PatchIndices, PatchPlan, plan_patches
 from jaxvem.preconditioner.patch_unknowns import Constraints
-from jaxvem.ragged import flags_at
+from jaxvem.runtime.memo import memoised
 from jaxvem.space.memory import available_memory, estimate_memory, has_room_for_copy
 from jaxvem.space.nodes import count_nodes
 from jaxvem.space.space import Space
 from jaxvem.space.subset import Subset
-from jaxvem.tracing import frozen
+from jaxvem.tracing.tracers import stop_gradient
 
 # Aspect ratios, of length over thickness. Beyond the first, the node smoother alone converges too
 # slowly, and a cell goes into a patch. Beyond the second, the smoother does more harm than good.
@@ -70,28 +71,28 @@ class Structure(NamedTuple):
     exact: bool = False  # one patch holds every cell, so that nothing else is needed
 
 
-class SplitPlan(NamedTuple):
+class ShardedPlan(NamedTuple):
     unsmoothed: Bool[AnyArray, " cells"] | None  # left to the patches alone
     patches: PatchIndices | None = None
     assembled: Subset | None = None  # the cells, for a direct solve
 
 
-class WholePlan(NamedTuple):
+class ReplicatedPlan(NamedTuple):
     coarse: CoarsePlan
     lifetime: Int[AnyArray, ""]  # iterations that take as long as factorising the patches
     smoothing: Int[AnyArray, ""]
 
 
-class Plan(NamedTuple):
+class PreconditionerPlan(NamedTuple):
     structure: Structure
-    split: SplitPlan
-    whole: WholePlan
+    split: ShardedPlan
+    whole: ReplicatedPlan
 
 
-def _plan(space: Space, steps: int, unsmoothed: Bool[np.ndarray, " cells"]) -> Plan:
+def _plan(space: Space, steps: int, unsmoothed: Bool[np.ndarray, " cells"]) -> PreconditionerPlan:
     shapes = cell_shapes(space.mesh)
     flags = flags_at(unsmoothed, space.layout.cell_ids.ravel())
-    coarse = remembered(
+    coarse = memoised(
         shapes,
         (space.degree, space.parts),
         lambda: plan_coarse_problem(
@@ -99,13 +100,13 @@ def _plan(space: Space, steps: int, unsmoothed: Bool[np.ndarray, " cells"]) -> P
         ),
     )
     steps = 0 if unsmoothed.all() else min(steps, MOST_STEPS)
-    return Plan(
+    return PreconditionerPlan(
         Structure(
             smoothing=steps if space.parts.tuned_for_gpu or not steps else None,
             copies_table=has_room_for_copy(space.tables.low.size, space.parts),
         ),
-        SplitPlan(space.parts.put(flags, split=True) if unsmoothed.any() else None),
-        WholePlan(coarse, lifetime=np.array(0, np.int32), smoothing=np.array(steps, np.int32)),
+        ShardedPlan(space.parts.put(flags, split=True) if unsmoothed.any() else None),
+        ReplicatedPlan(coarse, lifetime=np.array(0, np.int32), smoothing=np.array(steps, np.int32)),
     )
 
 
@@ -115,13 +116,13 @@ def _unmerged(shapes: CellShapes) -> Bool[np.ndarray, " cells"]:
     return shapes.aspects > beyond_limit.max(initial=UNMERGED)
 
 
-def plan_without_patches(space: Space, steps: int = 0) -> Plan:
+def plan_without_patches(space: Space, steps: int = 0) -> PreconditionerPlan:
     return _plan(space, steps, np.zeros(space.mesh.n_cells, dtype=bool))
 
 
 def plan_preconditioner(
     space: Space, marks: BoundaryMarks, strength: int, smoothing: int | None
-) -> Plan:
+) -> PreconditionerPlan:
     """``marks`` are the host's arrays, and ``smoothing`` is the user's number of steps.
 
     Raises ``MemoryError`` if the patches of a strength above 0 do not fit.
@@ -147,7 +148,7 @@ def plan_preconditioner(
         logging.getLogger("jaxvem").warning("%s Going on without them, more slowly.", error)
         return plan_without_patches(space, smoothing or MOST_STEPS // 2)
     plan = _plan(space, steps if smoothing else sweeps * steps, shapes.aspects > UNSMOOTHED)
-    return Plan(
+    return PreconditionerPlan(
         plan.structure._replace(precision=precision, exact=patches.exact),
         plan.split._replace(patches=patches.indices),
         plan.whole._replace(lifetime=_lifetime(patches, space)),
@@ -178,7 +179,8 @@ def _patches(
     budget = Budget(flops, PATCH_MEMORY * spare / space.parts.count, precision)
     spare *= MOST_PATCH_MEMORY
     constraints = Constraints(
-        _given_components(space, frozen(space.mesh).concrete, marks), np.asarray(marks.closed)
+        _given_components(space, stop_gradient(space.mesh).concrete, marks),
+        np.asarray(marks.closed),
     )
     flags = (np.packbits(array).tobytes() for array in (chosen, *constraints))
     key = space.degree, space.parts, budget, *flags
@@ -187,7 +189,7 @@ def _patches(
     rows = flags_at(chosen, space.layout.row_cell_ids.ravel())
     needed = 2 * np.dtype(precision).itemsize * ((3.0 * node_counts[rows]) ** 2).sum()
     if needed <= spare:
-        patches = remembered(
+        patches = memoised(
             shapes, key, lambda: plan_patches(space, shapes.mesh, chosen, constraints, budget)
         )
         if (needed := patches.bytes * space.parts.count) <= spare:

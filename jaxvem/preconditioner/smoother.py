@@ -16,11 +16,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxvem.arrays import AnyArray, Vector, added_at, stored
+from jaxvem.arrays.indexing import materialise, scatter_add
+from jaxvem.arrays.linalg import SINGLE, inverse_3x3, mean_diagonal, nonzero, rounded, times_3x3
+from jaxvem.arrays.types import AnyArray, Vector
 from jaxvem.compilation.tiles import At, Into, over_tiles
 from jaxvem.discrete.equations import Equations
 from jaxvem.element.forms import OseenWeights, cell_oseen
-from jaxvem.linalg import SINGLE, inverse_3x3, mean_diagonal, nonzero, rounded, times_3x3
 from jaxvem.solvers.krylov import Segment, conjugate_residuals
 from jaxvem.space.tile import Slots, Tile
 
@@ -170,7 +171,7 @@ class NodeSmoother:
         operator, system = self.operator, self.equations.system
         if self.friction is not None:
             zeros = jnp.zeros(operator.n_local_nodes, SINGLE)
-            extra = added_at(zeros, self.friction.places.nodes, self.friction.tables.diagonal)
+            extra = scatter_add(zeros, self.friction.places.nodes, self.friction.tables.diagonal)
             blocks += operator.to_owners(extra)[:, None, None] * np.eye(3, dtype=SINGLE)
         inputs = blocks, system.terms.symmetry, self.smoothed_nodes
         inverse = over_tiles(_inverse_blocks, operator.node_tiles, *inputs)
@@ -225,7 +226,7 @@ def _inverse_blocks(
     size = nonzero(mean_diagonal(blocks))[:, None, None]
     blocks /= size
     inverse = inverse_3x3(blocks) if held is None else _inverse_along(rounded(held), blocks)
-    return stored(jnp.where(smoothed[:, None, None], inverse / size, 0))
+    return materialise(jnp.where(smoothed[:, None, None], inverse / size, 0))
 
 
 def _inverse_along(
@@ -236,6 +237,8 @@ def _inverse_along(
 
     def projected(matrix: Array) -> Array:
         # Each row of a symmetric matrix is one of its columns.
-        return times_3x3(free[:, None], stored(times_3x3(matrix[:, None], free)))
+        return times_3x3(free[:, None], materialise(times_3x3(matrix[:, None], free)))
 
-    return projected(stored(inverse_3x3(stored(projected(block) + block[:, :1, :1] * held))))
+    return projected(
+        materialise(inverse_3x3(materialise(projected(block) + block[:, :1, :1] * held)))
+    )

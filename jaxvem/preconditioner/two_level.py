@@ -10,7 +10,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxvem.arrays import AnyArray, Map, Vector, take_or
+from jaxvem.arrays.indexing import take_or
+from jaxvem.arrays.linalg import SINGLE, nonzero, rounded
+from jaxvem.arrays.types import AnyArray, Map, Vector
 from jaxvem.discrete.equations import Equations
 from jaxvem.element.forms import (
     Convection,
@@ -18,7 +20,6 @@ from jaxvem.element.forms import (
     mean_of,
     stabilisation_scale,
 )
-from jaxvem.linalg import SINGLE, nonzero, rounded
 from jaxvem.preconditioner.coarse import CoarseProblem
 from jaxvem.preconditioner.plan import Structure
 from jaxvem.preconditioner.smoother import (

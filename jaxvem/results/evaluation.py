@@ -8,16 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxvem.arrays import NOWHERE, AnyArray, padded, sum_by_label, take_or
+from jaxvem.arrays.indexing import NOWHERE, padded, sum_by_label, take_or
+from jaxvem.arrays.linalg import nonzero
+from jaxvem.arrays.types import AnyArray
 from jaxvem.compilation.kept import KeptKernel, kept_jit
 from jaxvem.compilation.tiles import At, Extent, fixed_tiles, over_tiles, resized
-from jaxvem.linalg import nonzero
 from jaxvem.mesh import Topology
 from jaxvem.physics.fields import Traced
 from jaxvem.results.outputs import Outputs, Polynomials
 from jaxvem.space.cones import Cones, cones_of, integrate_cells
 from jaxvem.space.parts import Parts
-from jaxvem.tracing import is_staging, on_host_if_known
+from jaxvem.tracing.tracers import is_staging, to_host_if_concrete
 
 T = TypeVar("T")
 
@@ -154,5 +155,5 @@ def safe_root(square: Float[Array, ""]) -> Float[Array, ""]:
 
 
 def divergence_norm(outputs: Outputs) -> Float[Array, ""]:
-    gradient, volumes = on_host_if_known((outputs.polynomials.gradient, outputs.volumes))
+    gradient, volumes = to_host_if_concrete((outputs.polynomials.gradient, outputs.volumes))
     return safe_root((gradient.trace(axis1=1, axis2=2) ** 2).sum(axis=1) @ volumes)

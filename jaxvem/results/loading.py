@@ -6,7 +6,7 @@ from jaxvem.results.run import History, Run, RunReport
 from jaxvem.results.saved import Saved, read_saved
 from jaxvem.results.saved_run import RunArrays, run_from_arrays
 from jaxvem.results.solution import Solution
-from jaxvem.tracing import require_float64
+from jaxvem.tracing.checks import require_float64
 
 
 def load(path: str | os.PathLike[str]) -> Solution | Run:

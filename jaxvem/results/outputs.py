@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxvem.arrays import Vector, take, take_or
+from jaxvem.arrays.indexing import take, take_or
+from jaxvem.arrays.types import Vector
 from jaxvem.compilation.kept import kept_jit
 from jaxvem.compilation.routine import shape_of
 from jaxvem.compilation.tiles import At, Into, resized
@@ -25,7 +26,7 @@ from jaxvem.space.operator import to_mesh_order
 from jaxvem.space.space import Space
 from jaxvem.space.tables import Geometry
 from jaxvem.space.tile import Tile
-from jaxvem.tracing import has_tracers, namespace
+from jaxvem.tracing.tracers import has_tracers, namespace
 
 
 class Polynomials(NamedTuple):

@@ -5,11 +5,11 @@ import os
 import numpy as np
 from jaxtyping import Float
 
-from jaxvem.arrays import AnyArray
+from jaxvem.arrays.ragged import owners
+from jaxvem.arrays.types import AnyArray
 from jaxvem.files.vtu import write_polygons, write_vtu
 from jaxvem.mesh.mesh import Mesh
 from jaxvem.mesh.writing import vtu_grid
-from jaxvem.ragged import owners
 from jaxvem.results.evaluation import values_at
 from jaxvem.results.outputs import Outputs
 

@@ -8,12 +8,13 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxvem.arrays import AnyArray
+from jaxvem.arrays.types import AnyArray
 from jaxvem.results.saved import Saved, write_saved
 from jaxvem.results.saved_run import run_to_arrays
 from jaxvem.results.solution import Solution
 from jaxvem.solvers.report import Report
-from jaxvem.tracing import has_tracers, namespace, on_host_if_known, register_fields
+from jaxvem.tracing.pytrees import register_fields
+from jaxvem.tracing.tracers import has_tracers, namespace, to_host_if_concrete
 
 
 @register_fields()
@@ -46,7 +47,7 @@ class History(NamedTuple):
         """Return the history at these lengths, with or without the padding of a size class."""
 
         def at(length: int, levels: AnyArray) -> AnyArray:
-            levels = on_host_if_known(levels)
+            levels = to_host_if_concrete(levels)
             if levels.shape[-2] >= length:
                 return levels[..., :length, :]
             widths = [(0, 0)] * (levels.ndim - 2) + [(0, length - levels.shape[-2]), (0, 0)]

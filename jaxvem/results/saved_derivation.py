@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxvem.files.raw_mesh import checked_rows
 from jaxvem.mesh.derivation import Cut, Derivation
-from jaxvem.mesh.steps import Crossings, Hubs, Images, Kept, Meetings, Sides, Step
+from jaxvem.mesh.steps import Crossings, DerivationStep, Hubs, Images, Kept, Meetings, Sides
 from jaxvem.results.saved_checks import check_array, check_indices
 
 Arrays = dict[str, np.ndarray]
@@ -53,7 +53,9 @@ def derivation_from_arrays(header: dict[str, Any], arrays: Arrays, n_points: int
     return Derivation(arrays["background"], tuple(steps), tuple(cuts))
 
 
-def _step(kind: Any, prefix: str, arrays: Arrays, count: int, cuts: list[Cut]) -> tuple[Step, int]:
+def _step(
+    kind: Any, prefix: str, arrays: Arrays, count: int, cuts: list[Cut]
+) -> tuple[DerivationStep, int]:
     """The step, checked against the ``count`` of points before it, and the count after it."""
     values: dict[str, Any] = {field.name: arrays[prefix + field.name] for field in fields(kind)}
     n = count if kind is Sides else len(next(a for name, a in values.items() if name != "cut"))

@@ -13,7 +13,7 @@ from xml.sax.saxutils import quoteattr
 from jaxvem.files.atomic import atomic_write, remove_partial_files
 from jaxvem.files.vtu import check_name
 from jaxvem.results.solution import Solution
-from jaxvem.tracing import has_tracers
+from jaxvem.tracing.tracers import has_tracers
 
 # An attribute of the collection: the numbers of the files that are about to be written or deleted.
 # With it, a process that is killed at any moment leaves no file that is not known as the series'.

@@ -10,11 +10,10 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 from numpy.typing import ArrayLike
 
-from jaxvem.arrays import NOWHERE, AnyArray, padded
+from jaxvem.arrays.indexing import NOWHERE, padded
+from jaxvem.arrays.types import AnyArray
 from jaxvem.compilation.tiles import resized, rows_of
 from jaxvem.element.scheme import Scheme
-from jaxvem.errors import place
-from jaxvem.memo import remembered
 from jaxvem.mesh import Mesh
 from jaxvem.mesh.locate import locate, locate_traced
 from jaxvem.physics.fields import Field, as_constant, as_field, check_shape, trace
@@ -25,16 +24,13 @@ from jaxvem.results.paraview import write_boundary, write_fields
 from jaxvem.results.picture import plot_slice
 from jaxvem.results.saved import Saved, write_saved
 from jaxvem.results.wall_picture import plot_faces
+from jaxvem.runtime.errors import format_point
+from jaxvem.runtime.memo import memoised
 from jaxvem.solvers.report import Report
 from jaxvem.space.cones import Cones
-from jaxvem.tracing import (
-    frozen,
-    has_tracers,
-    namespace,
-    on_host_if_known,
-    raise_when,
-    register_fields,
-)
+from jaxvem.tracing.checks import raise_when
+from jaxvem.tracing.pytrees import register_fields
+from jaxvem.tracing.tracers import has_tracers, namespace, stop_gradient, to_host_if_concrete
 
 _WALL_QUANTITIES = {"pressure": "pressures", "wall shear": "shears"}
 
@@ -83,7 +79,7 @@ class Solution:
         if x.shape[-1:] != (3,):
             raise ValueError(f"Give one point or an (n, 3) array, not the shape {x.shape}.")
         points = x.reshape(-1, 3)
-        mesh, where = frozen((self.mesh, points))
+        mesh, where = stop_gradient((self.mesh, points))
         cells: Int[AnyArray, " points"]
         if has_tracers((mesh.points, where)):
             cells = locate_traced(mesh, where)
@@ -91,7 +87,9 @@ class Solution:
             cells = locate(mesh, np.asarray(where))
         points = raise_when((cells < 0).any(), _outside, (cells, where), points)
         values = evaluation.values_at(self.arrays.polynomials, cells, points, self.degree)
-        values = Values(*(v.reshape(x.shape[:-1] + v.shape[1:]) for v in on_host_if_known(values)))
+        values = Values(
+            *(v.reshape(x.shape[:-1] + v.shape[1:]) for v in to_host_if_concrete(values))
+        )
         return values if has_tracers(values) else jax.device_put(values)
 
     def errors(self, velocity: Field, pressure: Field) -> Errors:
@@ -111,7 +109,7 @@ class Solution:
     @property
     def _cones(self) -> Cones:
         topology, lengths = self.mesh.topology, (len(self.arrays.volumes), len(self.arrays.points))
-        return remembered(
+        return memoised(
             topology, ("cones", lengths), lambda: evaluation.cones_for(topology, *lengths)
         )
 
@@ -135,13 +133,13 @@ class Solution:
         """The torque of the fluid on a boundary, from the weak residual."""
         check_shape((centre := as_constant(about, "about")).shape, (3,), "about")
         faces = padded(self.mesh.topology.boundary_faces, len(self.arrays.areas), NOWHERE)
-        forces, torques = on_host_if_known((self.arrays.forces, self._on_walls("torques")))
+        forces, torques = to_host_if_concrete((self.arrays.forces, self._on_walls("torques")))
         arms = rows_of(self.arrays.face_centres, faces) - centre
         return self._sum_on(name, torques + namespace(arms, forces).cross(arms, forces))
 
     def mean_pressure(self, name: str) -> Float[Array, ""]:
         """Over the area of a boundary."""
-        areas, pressures = on_host_if_known((self.arrays.areas, self._on_walls("pressures")))
+        areas, pressures = to_host_if_concrete((self.arrays.areas, self._on_walls("pressures")))
         return self._sum_on(name, areas * pressures) / self._sum_on(name, areas)
 
     def wall_shear(self, name: str) -> Float[Array, "faces 3"]:
@@ -161,7 +159,7 @@ class Solution:
         """Over the boundary faces that have this name."""
         inside = np.isin(self.mesh.topology.boundary_faces, self.mesh.faces_named(name))
         return jnp.asarray(
-            padded(inside.astype(np.float64), len(by_face), 0) @ on_host_if_known(by_face)
+            padded(inside.astype(np.float64), len(by_face), 0) @ to_host_if_concrete(by_face)
         )
 
     def write(self, path: str | os.PathLike[str]) -> None:
@@ -219,6 +217,6 @@ def _outside(facts: tuple[Int[AnyArray, " n"], Float[AnyArray, "n 3"]]) -> Value
     cells, points = facts
     index = int(np.argmax(cells < 0))
     return ValueError(
-        f"Point {index}, {place(points[index])}, is outside the mesh ({np.sum(cells < 0)} of "
+        f"Point {index}, {format_point(points[index])}, is outside the mesh ({np.sum(cells < 0)} of "
         f"{len(cells)} are). Move it inside or onto the boundary."
     )

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 from jaxtyping import Float
 
+from jaxvem.arrays.ragged import Indices
 from jaxvem.mesh import Mesh
 from jaxvem.mesh.loops import GENERIC
-from jaxvem.ragged import Indices
 from jaxvem.results.picture import AXES, picture_format, save_picture
 from jaxvem.space.nodes import padded_loops
 

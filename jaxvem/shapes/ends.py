@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy.spatial import KDTree
 
-from jaxvem.ragged import Indices, components, grouped
+from jaxvem.arrays.ragged import Indices, components, grouped
 from jaxvem.shapes.triangles import Corners, Points
 
 Triangles = Int[np.ndarray, "triangles 3"]

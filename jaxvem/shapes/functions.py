@@ -9,10 +9,13 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
-from jaxvem.arrays import AnyArray, padded
-from jaxvem.hoisting import without_literals
-from jaxvem.programs import Program, Staged
-from jaxvem.tracing import has_tracers, is_traced, register_fields, traceable
+from jaxvem.arrays.indexing import padded
+from jaxvem.arrays.types import AnyArray
+from jaxvem.tracing.checks import traceable
+from jaxvem.tracing.hoisting import without_literals
+from jaxvem.tracing.programs import Program, Staged
+from jaxvem.tracing.pytrees import register_fields
+from jaxvem.tracing.tracers import has_tracers, is_traced
 
 PointFunction = Callable[[Float[Array, "3"]], ArrayLike]
 

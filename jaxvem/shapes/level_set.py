@@ -9,11 +9,12 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxvem.arrays import AnyArray
-from jaxvem.ragged import Indices, grouped
+from jaxvem.arrays.ragged import Indices, grouped
+from jaxvem.arrays.types import AnyArray
 from jaxvem.shapes.primitives import Primitive
 from jaxvem.shapes.shape import Combination, Complement, Periods, Shape, as_shape, parts_of
-from jaxvem.tracing import frozen, has_tracers, namespace, on_host_if_known, register_fields
+from jaxvem.tracing.pytrees import register_fields
+from jaxvem.tracing.tracers import has_tracers, namespace, stop_gradient, to_host_if_concrete
 
 # Where a cell or a point is, for a part or for the whole shape. Unions and intersections combine
 # these as they do values, which is Kleene's logic of three truth values.
@@ -52,7 +53,7 @@ class LevelSet:
     def frozen(self) -> "LevelSet":
         """Return it without derivatives. Under ``grad`` alone, its numbers are then NumPy's."""
         fixed = copy(self)
-        fixed.shape = on_host_if_known(frozen(self.shape))
+        fixed.shape = to_host_if_concrete(stop_gradient(self.shape))
         fixed.parts = list(parts_of(fixed.shape))
         return fixed
 

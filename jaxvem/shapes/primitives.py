@@ -7,9 +7,10 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from jaxvem.arrays import AnyArray
+from jaxvem.arrays.types import AnyArray
 from jaxvem.shapes.shape import Intersection, Periods, Shape
-from jaxvem.tracing import has_tracers, is_traced, namespace, register_fields, set_fields
+from jaxvem.tracing.pytrees import register_fields, set_fields
+from jaxvem.tracing.tracers import has_tracers, is_traced, namespace
 
 Vector = Float[AnyArray, "*points 3"]
 Length = Float[AnyArray, "*points"]

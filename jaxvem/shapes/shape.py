@@ -14,9 +14,10 @@ import numpy as np
 from jaxtyping import Float, Int
 from numpy.typing import ArrayLike
 
-from jaxvem.arrays import AnyArray
+from jaxvem.arrays.types import AnyArray
 from jaxvem.shapes.functions import Batched, PointFunction, batched
-from jaxvem.tracing import has_tracers, namespace, register_fields, set_fields
+from jaxvem.tracing.pytrees import register_fields, set_fields
+from jaxvem.tracing.tracers import has_tracers, namespace
 
 Points = Float[AnyArray, "*points 3"]
 Values = Float[AnyArray, "*points"]

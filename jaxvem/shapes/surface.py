@@ -12,16 +12,17 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy.spatial import KDTree
 
-from jaxvem.arrays import AnyArray
-from jaxvem.errors import MeshError, place
+from jaxvem.arrays.ragged import Indices, components, leaders
+from jaxvem.arrays.types import AnyArray
 from jaxvem.files.surfaces import read_surface
-from jaxvem.memo import remembered
-from jaxvem.ragged import Indices, components, leaders
+from jaxvem.runtime.errors import MeshError, format_point
+from jaxvem.runtime.memo import memoised
 from jaxvem.shapes.ends import flat_ends, with_stubs
 from jaxvem.shapes.primitives import HalfSpace, Sphere
 from jaxvem.shapes.shape import Periods, Shape, SurfaceNames
 from jaxvem.shapes.triangles import Corners, Interior, NearestPoints, halved
-from jaxvem.tracing import frozen, is_traced, register_fields, set_fields
+from jaxvem.tracing.pytrees import register_fields, set_fields
+from jaxvem.tracing.tracers import is_traced, stop_gradient
 
 # Corners within this share of the surface's size are one. Each is tried in turn until it is closed.
 WELDING_TOLERANCES = (0, 1e-7, 1e-5)
@@ -87,7 +88,7 @@ class Surface(Shape):
         return parents
 
     def in_parts(self, periods: Periods) -> Shape:
-        return remembered(self, "parts", self._with_sharp_ends)
+        return memoised(self, "parts", self._with_sharp_ends)
 
     def _with_sharp_ends(self) -> Shape:
         points, triangles, _, shells = self._closed
@@ -110,7 +111,7 @@ class Surface(Shape):
             return np.where(self._inside(x), -distances, distances)
         like = jax.ShapeDtypeStruct(points.shape, points.dtype)
         feet, normals = jax.pure_callback(
-            self._tangent_planes, (like, like), frozen(points), vmap_method="expand_dims"
+            self._tangent_planes, (like, like), stop_gradient(points), vmap_method="expand_dims"
         )
         return ((points - feet) * normals).sum(axis=1)
 
@@ -215,7 +216,7 @@ def _describe_holes(points: Float[np.ndarray, "n 3"], edges: Int[np.ndarray, "ed
     count = len(np.unique(rims))
     return (
         f"The surface is not closed: it has {count} hole{'s' * (count > 1)}. The largest is round "
-        f"{place(longest.mean(axis=(0, 1)))}, with {len(longest)} open edges, such as that from "
-        f"{place(longest[0, 0])} to {place(longest[0, 1])}. Cap its inlets and outlets, and fill "
+        f"{format_point(longest.mean(axis=(0, 1)))}, with {len(longest)} open edges, such as that from "
+        f"{format_point(longest[0, 0])} to {format_point(longest[0, 1])}. Cap its inlets and outlets, and fill "
         "any other gap."
     )

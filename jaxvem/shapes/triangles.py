@@ -7,7 +7,7 @@ from jaxtyping import Bool, Float
 from scipy.spatial import KDTree
 from scipy.spatial.transform import Rotation
 
-from jaxvem.ragged import Indices, Ragged, offsets_of, owners, spans
+from jaxvem.arrays.ragged import Indices, Ragged, offsets_of, owners, spans
 
 Corners = Float[np.ndarray, "triangles 3 3"]
 Points = Float[np.ndarray, "n 3"]

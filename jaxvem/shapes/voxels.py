@@ -10,10 +10,11 @@ import numpy as np
 from jaxtyping import Float, Shaped
 from numpy.typing import ArrayLike
 
-from jaxvem.arrays import AnyArray
+from jaxvem.arrays.types import AnyArray
 from jaxvem.shapes.primitives import Box
 from jaxvem.shapes.shape import Periods, Shape
-from jaxvem.tracing import has_tracers, is_traced, namespace, register_fields, set_fields
+from jaxvem.tracing.pytrees import register_fields, set_fields
+from jaxvem.tracing.tracers import has_tracers, is_traced, namespace
 
 # A period this close to the image's length, relative to it, is that length.
 SAME_LENGTH = 1e-6

@@ -9,9 +9,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxvem.arrays import NOWHERE, AnyArray, padded
+from jaxvem.arrays.indexing import NOWHERE, padded
+from jaxvem.arrays.ragged import Indices, ranks
+from jaxvem.arrays.types import AnyArray
 from jaxvem.compilation.tiles import Extent
-from jaxvem.ragged import Indices, ranks
 
 # The coarsest level may have this many more merged cells for each stretched one.
 PER_STRETCHED_CELL = 0.5

@@ -7,7 +7,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 from scipy.special import comb
 
-from jaxvem.arrays import Scalar, stored
+from jaxvem.arrays.indexing import materialise
+from jaxvem.arrays.types import Scalar
 
 EVEN = 1e-6  # steps that differ by this share count as equal
 LEAST_TO_LEARN_FROM = 4  # evenly spaced values
@@ -59,7 +60,7 @@ def _learnt_correction(
     differencing = (orders < known - 1) * ((-1) ** ages * comb(orders, ages))
     missed = values[0] - weights[:-1] @ values[1:]
     # Left to fuse the two products, XLA takes far longer over the second.
-    changes = stored(differencing[:, :-1] @ values[1:])
+    changes = materialise(differencing[:, :-1] @ values[1:])
     gram = changes @ changes.T
     ridge = jnp.where(jnp.diag(gram) > 0, RIDGE * jnp.diag(gram), 1)
     return jnp.linalg.solve(gram + jnp.diag(ridge), changes @ missed) @ differencing

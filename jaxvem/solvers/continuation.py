@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
-from jaxvem.arrays import Scalar, Vector
+from jaxvem.arrays.types import Scalar, Vector
 
 # A stage before the last only has to come near enough for the next to start from it.
 STAGE_REDUCTION = 0.1

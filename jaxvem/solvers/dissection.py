@@ -15,8 +15,9 @@ import pymetis
 from jaxtyping import Bool, Int
 from scipy.sparse import csr_array
 
-from jaxvem.arrays import NOWHERE, AnyArray
-from jaxvem.ragged import Indices, components, distinct, ranks
+from jaxvem.arrays.indexing import NOWHERE
+from jaxvem.arrays.ragged import Indices, components, distinct, ranks
+from jaxvem.arrays.types import AnyArray
 
 # METIS keeps the best of this many cuts. The largest front sets the padding of its level.
 BISECTION_TRIES = 4

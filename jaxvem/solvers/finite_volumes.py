@@ -12,9 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxvem.arrays import AnyArray, added_at, take, take_or
+from jaxvem.arrays.indexing import scatter_add, take, take_or
+from jaxvem.arrays.linalg import nonzero
+from jaxvem.arrays.types import AnyArray
 from jaxvem.compilation.tiles import At, Into, over_tiles
-from jaxvem.linalg import nonzero
 from jaxvem.solvers.aggregation import Graph
 
 # Damping of the relaxation, which is Jacobi's.
@@ -42,23 +43,23 @@ class Walls(NamedTuple):
     pressure_stabilisation: Float[Array, " cells"]  # there
 
 
-class Cells(NamedTuple):
+class FiniteVolumeCells(NamedTuple):
     volume: Float[Array, " cells"]
     centre: Float[Array, "cells 3"]
     resistance: Float[Array, " cells"]  # α times the volume
     walls: Walls
 
 
-class Faces(NamedTuple):
+class FiniteVolumeFaces(NamedTuple):
     vector: Float[Array, "faces 3"]  # area times outward normal
     friction: Float[Array, " faces"]  # ν times area over distance
     flux: Float[Array, " faces"]  # of the wind
     pressure_stabilisation: Float[Array, " faces"]  # flux for each unit of jump in pressure
 
 
-class Problem(NamedTuple):
-    cells: Cells
-    links: Faces  # between cells, once from each side
+class FiniteVolumeProblem(NamedTuple):
+    cells: FiniteVolumeCells
+    links: FiniteVolumeFaces  # between cells, once from each side
     periods: Float[Array, "joins 3"] | None = None  # the translations between joined sides
 
 
@@ -102,12 +103,14 @@ def sum_by(values: T, index: Int[AnyArray, " items"], count: int) -> T:
     leaves, structure = jax.tree.flatten(values)
     widths = [int(np.prod(leaf.shape[1:])) for leaf in leaves]
     terms = jnp.hstack([a.reshape(len(a), n) for a, n in zip(leaves, widths, strict=True)])
-    sums = added_at(jnp.zeros((count, terms.shape[1]), terms.dtype), index, terms)
+    sums = scatter_add(jnp.zeros((count, terms.shape[1]), terms.dtype), index, terms)
     parts = zip(jnp.split(sums, np.cumsum(widths)[:-1], axis=1), leaves, strict=True)
     return jax.tree.unflatten(structure, [a.reshape(count, *like.shape[1:]) for a, like in parts])
 
 
-def _link_lengths(graph: Graph, cells: Cells, periods: Array | None) -> Float[Array, " links"]:
+def _link_lengths(
+    graph: Graph, cells: FiniteVolumeCells, periods: Array | None
+) -> Float[Array, " links"]:
     offsets = take(cells.centre, graph.columns) - take(cells.centre, graph.rows)
     if periods is not None:  # to the nearest image
         for period in periods:
@@ -115,12 +118,12 @@ def _link_lengths(graph: Graph, cells: Cells, periods: Array | None) -> Float[Ar
     return jnp.linalg.norm(offsets, axis=1)
 
 
-def on_graph(problem: Problem, graph: Graph) -> Problem:
+def on_graph(problem: FiniteVolumeProblem, graph: Graph) -> FiniteVolumeProblem:
     """With the faces between each two cells merged into one link."""
     return problem._replace(links=sum_by(problem.links, graph.link_parents, len(graph.rows)))
 
 
-def coarsened(problem: Problem, finer: Graph, graph: Graph) -> Problem:
+def coarsened(problem: FiniteVolumeProblem, finer: Graph, graph: Graph) -> FiniteVolumeProblem:
     """Return the problem on the merged cells of the next graph."""
     (fine, links, periods), count = problem, len(graph.pieces)
     weighted = fine._replace(centre=fine.volume[:, None] * fine.centre, walls=None)  # type: ignore[arg-type]
@@ -131,7 +134,7 @@ def coarsened(problem: Problem, finer: Graph, graph: Graph) -> Problem:
     lengths = take(_link_lengths(graph, cells, periods), graph.link_parents)
     ratio = STIFFENING * _link_lengths(finer, fine, periods) / (lengths + 1e-30)
     links = links._replace(friction=links.friction * jnp.clip(ratio, LEAST_FRICTION, 1))
-    return on_graph(Problem(cells, links, periods), graph)
+    return on_graph(FiniteVolumeProblem(cells, links, periods), graph)
 
 
 def _moved_away(walls: Walls, shifts: Float[Array, "cells 3"]) -> Walls:
@@ -146,7 +149,7 @@ def _moved_away(walls: Walls, shifts: Float[Array, "cells 3"]) -> Walls:
 
 
 def wall_terms(
-    faces: Faces,
+    faces: FiniteVolumeFaces,
     distance: Float[Array, " faces"],
     holds_tangential: Float[Array, " faces"],
     holds_normal: Float[Array, " faces"],
@@ -169,7 +172,7 @@ def wall_terms(
     )
 
 
-def discretise(problem: Problem, graph: Graph, transposed: bool) -> Matrix:
+def discretise(problem: FiniteVolumeProblem, graph: Graph, transposed: bool) -> Matrix:
     """On merged cells, the stabilisation of the pressure is at least Rhie and Chow's."""
     (cells, links, _), count, walls = problem, len(graph.pieces), problem.cells.walls
     friction = jnp.sqrt(links.friction**2 + links.flux**2 / 4)  # a smooth form of upwinding

@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 
-from jaxvem.arrays import Scalar
+from jaxvem.arrays.types import Scalar
 
 # Forcing terms: the share of the residual that a linear solve may leave.
 LOOSEST_FORCING, FIRST_FORCING = 0.1, 0.01

@@ -11,10 +11,10 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxvem.arrays import AnyArray, Map, Scalar, Vector
+from jaxvem.arrays.types import AnyArray, Map, Scalar, Vector
 from jaxvem.compilation.in_place import Reader, updated
 from jaxvem.compilation.tiles import Tiles
-from jaxvem.tracing import any_in_batch
+from jaxvem.tracing.tracers import any_in_batch
 
 Total = Callable[[Array], Array]  # sums over the devices
 

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxvem.arrays import AnyArray, Scalar, added_at
+from jaxvem.arrays.indexing import scatter_add
+from jaxvem.arrays.types import AnyArray, Scalar
 from jaxvem.compilation.tiles import At, Extent, Into, over_tiles
 from jaxvem.solvers.krylov import conjugate_gradients
 
@@ -25,10 +26,10 @@ class GraphLaplacian(NamedTuple):
 
     def divergence(self, fluxes: Float[Array, " links"]) -> ByCell:
         """Return each cell's net outflow, for fluxes from the first cell of each pair."""
-        return added_at(0 * self.grounding, self.pairs, jnp.stack([fluxes, -fluxes], axis=1))
+        return scatter_add(0 * self.grounding, self.pairs, jnp.stack([fluxes, -fluxes], axis=1))
 
     def diagonal(self) -> ByCell:
-        return added_at(self.grounding, self.pairs, jnp.stack([self.weights] * 2, axis=1))
+        return scatter_add(self.grounding, self.pairs, jnp.stack([self.weights] * 2, axis=1))
 
     def times(self, x: ByCell) -> ByCell:
         return self.grounding * x + over_tiles(

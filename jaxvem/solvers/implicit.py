@@ -10,9 +10,9 @@ import numpy as np
 from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array
 
-from jaxvem.arrays import AnyArray, Vector
+from jaxvem.arrays.types import AnyArray, Vector
 from jaxvem.solvers.report import Report
-from jaxvem.tracing import jvp_of_moving
+from jaxvem.tracing.derivatives import jvp_of_moving
 
 Data = TypeVar("Data")  # a pytree of arrays
 

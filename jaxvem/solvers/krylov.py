@@ -9,12 +9,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxvem.arrays import AnyArray, Map, Scalar, Vector
+from jaxvem.arrays.linalg import times_3x3
+from jaxvem.arrays.types import AnyArray, Map, Scalar, Vector
 from jaxvem.compilation.in_place import Reader, updated
 from jaxvem.compilation.tiles import Tiles
-from jaxvem.linalg import times_3x3
 from jaxvem.solvers.gmres import Total
-from jaxvem.tracing import namespace
+from jaxvem.tracing.tracers import namespace
 
 # The share of the step before it that the last step of conjugate residuals takes.
 LAST_STEP = 0.7

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from jaxvem.arrays import Scalar, Vector
+from jaxvem.arrays.types import Scalar, Vector
 
 # Armijo's rule: a step must gain this share of what the linear model promises.
 SUFFICIENT_DECREASE = 0.01

@@ -15,7 +15,8 @@ from jax import lax
 from jax.scipy.linalg import lu_factor, lu_solve
 from jaxtyping import Array, Float, Int
 
-from jaxvem.arrays import NOWHERE, AnyArray, Vector, added_at, take_or
+from jaxvem.arrays.indexing import NOWHERE, scatter_add, take_or
+from jaxvem.arrays.types import AnyArray, Vector
 from jaxvem.solvers.dissection import Level
 
 
@@ -77,7 +78,7 @@ def _parent_fronts(
     places = jnp.where(in_parent != NOWHERE, children // 2 * size + in_parent, NOWHERE)
     # XLA would fill the fronts of all levels with a constant zero first, and hold them all at once.
     fronts = jnp.full((count // 2 * size, size), 0 * complements[0, 0, 0])
-    return added_at(fronts, places, rows).reshape(-1, size, size)
+    return scatter_add(fronts, places, rows).reshape(-1, size, size)
 
 
 def _eliminate(

@@ -14,11 +14,12 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 from scipy.sparse import csr_array
 
-from jaxvem.arrays import NOWHERE, AnyArray, padded, take_or
-from jaxvem.linalg import rounded
+from jaxvem.arrays.indexing import NOWHERE, padded, take_or
+from jaxvem.arrays.linalg import rounded
+from jaxvem.arrays.types import AnyArray
 from jaxvem.solvers import dissection, finite_volumes, multifrontal
 from jaxvem.solvers.aggregation import Graph
-from jaxvem.solvers.finite_volumes import Coupling, Matrix, Problem, Values, sum_by
+from jaxvem.solvers.finite_volumes import Coupling, FiniteVolumeProblem, Matrix, Values, sum_by
 from jaxvem.solvers.krylov import minimal_residuals
 
 # Of the velocities and then the pressures, before and after each coarse correction.
@@ -29,7 +30,7 @@ CYCLES = 2
 DENSE_CELLS, LEAF_CELLS = 250, 40
 
 
-class Plan(NamedTuple):
+class MultigridPlan(NamedTuple):
     """The levels, and the order in which the coarsest is factorised."""
 
     graphs: tuple[Graph, ...]
@@ -46,7 +47,7 @@ class Hierarchy(NamedTuple):
 
 def plan_levels(
     graphs: tuple[Graph, ...], with_padding: tuple[Graph, ...], coarsest: int, n_pieces: int
-) -> Plan:
+) -> MultigridPlan:
     """Order the coarsest level, given the levels without and with their padding. Host work.
 
     It is dense if it has at most ``coarsest`` cells. ``n_pieces`` is a length with padding.
@@ -75,7 +76,7 @@ def plan_levels(
         of_blocks(rows, NOWHERE),
         of_blocks(columns, NOWHERE),
     )
-    return Plan(
+    return MultigridPlan(
         with_padding,
         tree,
         multifrontal.Blocks(*blocks),
@@ -87,8 +88,8 @@ def plan_levels(
 
 @jax.named_scope("[multigrid set-up]")
 def build_hierarchy(
-    plan: Plan,
-    problem: Problem,
+    plan: MultigridPlan,
+    problem: FiniteVolumeProblem,
     closed: Bool[AnyArray, " pieces"],
     transposed: bool,
     precision: type,
@@ -106,7 +107,9 @@ def build_hierarchy(
     return Hierarchy(rounded(tuple(levels)), plan.tree, rounded(factors, precision))
 
 
-def _blocks(matrix: Matrix, plan: Plan, closed: Bool[AnyArray, " pieces"]) -> Float[Array, "n 4 4"]:
+def _blocks(
+    matrix: Matrix, plan: MultigridPlan, closed: Bool[AnyArray, " pieces"]
+) -> Float[Array, "n 4 4"]:
     """The pressure of a closed piece is fixed by letting its first cell leak."""
     own = take_or(matrix.diagonal[:, 3, 3], plan.first_cells)
     leak = closed * jnp.where(own < 0, own, -1)

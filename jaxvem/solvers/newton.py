@@ -18,14 +18,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxvem.arrays import AnyArray, Scalar, Vector
+from jaxvem.arrays.types import AnyArray, Scalar, Vector
 from jaxvem.solvers.continuation import Stage
 from jaxvem.solvers.forcing import FIRST_FORCING, PICARD_FORCING, forcing_term, linear_target
 from jaxvem.solvers.gmres import LinearResult
 from jaxvem.solvers.line_search import LineSearch
 from jaxvem.solvers.report import Report
 from jaxvem.solvers.staleness import Age
-from jaxvem.tracing import any_in_batch, on_host_if_known, repeat_while
+from jaxvem.tracing.tracers import any_in_batch, repeat_while, to_host_if_concrete
 
 SetUp = TypeVar("SetUp")
 
@@ -57,7 +57,7 @@ class Blend(NamedTuple):
     newton_share: Scalar  # 0 for Picard's linearisation and 1 for Newton's
 
 
-class Problem(NamedTuple):
+class NonlinearProblem(NamedTuple):
     linearise: Callable[[Vector, Blend], Linearisation]
     # Linear iterations that cost as much as the preconditioner's set-up; None if it never ages.
     lifetime: Int[AnyArray, ""] | None
@@ -94,7 +94,7 @@ class Action(IntEnum):
     FAIL = 11
 
 
-class State(NamedTuple):
+class NewtonState(NamedTuple):
     search: LineSearch
     stage: Stage
     age: Age
@@ -106,39 +106,39 @@ class State(NamedTuple):
 
 
 def newton(
-    state: State,
-    prepare: Callable[[State], tuple[State, SetUp]],
-    go_on: Callable[[State, SetUp], State],
+    state: NewtonState,
+    prepare: Callable[[NewtonState], tuple[NewtonState, SetUp]],
+    go_on: Callable[[NewtonState, SetUp], NewtonState],
     ages: bool,
-    observe: Callable[[State], None] | None,
-) -> State:
+    observe: Callable[[NewtonState], None] | None,
+) -> NewtonState:
     """From ``first_state`` to the end. The caller compiles the two stages.
 
     ``prepare`` calls ``ready_for_set_up`` and does the set-up, and ``go_on`` calls ``advance``. If
     the set-up ``ages``, it may be repeated. ``observe`` sees the state after each stage.
     """
 
-    def with_one_set_up(state: State) -> State:
+    def with_one_set_up(state: NewtonState) -> NewtonState:
         state, set_up = prepare(state)
         if observe is None:
             return go_on(state, set_up)
 
-        def until_pause(state: State) -> State:
+        def until_pause(state: NewtonState) -> NewtonState:
             observe(state := go_on(state, set_up))
             return state
 
         return repeat_while(
-            lambda now: on_host_if_known(now.action) == Action.PAUSE, until_pause, state
+            lambda now: to_host_if_concrete(now.action) == Action.PAUSE, until_pause, state
         )
 
     if not ages:
         return with_one_set_up(state)
     return repeat_while(
-        lambda now: on_host_if_known(now.action) == Action.PREPARE, with_one_set_up, state
+        lambda now: to_host_if_concrete(now.action) == Action.PREPARE, with_one_set_up, state
     )
 
 
-def ready_for_set_up(state: State, start: Start) -> tuple[State, Vector, Blend]:
+def ready_for_set_up(state: NewtonState, start: Start) -> tuple[NewtonState, Vector, Blend]:
     """The state after a set-up, and the point and the blend at which to do that."""
     # The first pass is at rest, but a warm start needs its set-up where it will go next.
     ahead = start.warm & (state.rest_norm < 0)
@@ -147,8 +147,10 @@ def ready_for_set_up(state: State, start: Start) -> tuple[State, Vector, Blend]:
     return state._replace(age=Age.new(), action=jnp.int32(Action.PAUSE)), point, blend
 
 
-def advance(state: State, problem: Problem, start: Start, limits: Limits) -> State:
-    def one_pass(state: State) -> State:
+def advance(
+    state: NewtonState, problem: NonlinearProblem, start: Start, limits: Limits
+) -> NewtonState:
+    def one_pass(state: NewtonState) -> NewtonState:
         here = _Pass(state, problem, limits)
         return here.take(here.choose(start.warm), start.point)
 
@@ -156,9 +158,9 @@ def advance(state: State, problem: Problem, start: Start, limits: Limits) -> Sta
     return lax.while_loop(lambda now: now.action < Action.PAUSE, one_pass, state)
 
 
-def first_state(rest: Vector, limits: Limits) -> State:
+def first_state(rest: Vector, limits: Limits) -> NewtonState:
     zero, no = jnp.zeros((), rest.dtype), jnp.array(False)
-    return State(
+    return NewtonState(
         search=LineSearch.at(rest),
         stage=Stage.first(rest),
         age=Age.new(),
@@ -170,7 +172,7 @@ def first_state(rest: Vector, limits: Limits) -> State:
     )
 
 
-def started_at(state: State, point: Vector, rest_norm: Scalar) -> State:
+def started_at(state: NewtonState, point: Vector, rest_norm: Scalar) -> NewtonState:
     """The first state, where a good start and the norm that the goal is relative to are known."""
     stage = state.stage._replace(parameter=jnp.ones_like(rest_norm))
     return state._replace(search=LineSearch.at(point), stage=stage, rest_norm=rest_norm)
@@ -179,7 +181,7 @@ def started_at(state: State, point: Vector, rest_norm: Scalar) -> State:
 class _Pass:
     """What the residual at one point says, and what can be done about it."""
 
-    def __init__(self, state: State, problem: Problem, limits: Limits) -> None:
+    def __init__(self, state: NewtonState, problem: NonlinearProblem, limits: Limits) -> None:
         self.problem, self.limits = problem, limits
         blend = Blend(state.stage.parameter, state.stage.newton_share)
         self.equations = problem.linearise(state.search.point, blend)
@@ -229,7 +231,7 @@ class _Pass:
             action = jnp.where(applies, jnp.int32(choice), action)
         return action
 
-    def take(self, action: Int[Array, ""], initial: Vector) -> State:
+    def take(self, action: Int[Array, ""], initial: Vector) -> NewtonState:
         state = self.state._replace(action=action, stuck=jnp.array(False))
         search, stage, report = state.search, state.stage, state.report
         one, zero = jnp.ones_like(self.norm), jnp.zeros_like(search.point)
@@ -239,7 +241,7 @@ class _Pass:
         result = lax.cond(solves, lambda: self._solve(state), lambda: no_step)
         polish = lax.cond(polishes, self.equations.polish, lambda: zero)
 
-        def go_to(point: Vector, stage: Stage = stage, report: Report = report) -> State:
+        def go_to(point: Vector, stage: Stage = stage, report: Report = report) -> NewtonState:
             return state._replace(search=LineSearch.at(point), stage=stage, report=report)
 
         advanced = replace(report, continuation=stage.parameter)
@@ -268,12 +270,12 @@ class _Pass:
         wanted = jnp.where(self.is_first, FIRST_FORCING, forcing) * norm
         return linear_target(0 if self.problem.linear else wanted, self.goal, self.state.aim)
 
-    def _solve(self, state: State) -> LinearResult:
+    def _solve(self, state: NewtonState) -> LinearResult:
         # A member of a batch that takes no step must have nothing to do.
         target = jnp.where(state.action == Action.STEP, self._linear_target(), jnp.inf)
         return self.equations.solve(target, state.age.steps > 0)
 
-    def _stepped(self, state: State, result: LinearResult) -> State:
+    def _stepped(self, state: NewtonState, result: LinearResult) -> NewtonState:
         lifetime, report, stale = self.problem.lifetime, state.report, state.age.steps > 0
         # A solve that stalled with a fresh preconditioner gives no step, and Newton is stuck.
         useful = ~result.stalled | (stale & (result.residual <= USEFUL_STEP * self.norm))

@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxvem.tracing import register_fields
+from jaxvem.tracing.pytrees import register_fields
 
 
 @register_fields()

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
-from jaxvem.arrays import AnyArray, Scalar
+from jaxvem.arrays.types import AnyArray, Scalar
 from jaxvem.solvers.gmres import LinearResult
 
 # The digits that a linear solve is credited with, so that its cost for each is finite.

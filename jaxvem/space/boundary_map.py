@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from jaxvem.arrays import NOWHERE, padded
+from jaxvem.arrays.indexing import NOWHERE, padded
+from jaxvem.arrays.ragged import Ragged, distinct
 from jaxvem.compilation.tiles import Extent
 from jaxvem.element.scheme import Scheme
 from jaxvem.mesh.topology import Topology
-from jaxvem.ragged import Ragged, distinct
 from jaxvem.space.layout import BoundaryMap, Layout
 from jaxvem.space.nodes import joined_nodes, padded_nodes
 

@@ -8,12 +8,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxvem.arrays import added_at, stored, take_or
+from jaxvem.arrays.indexing import materialise, scatter_add, take_or
+from jaxvem.arrays.linalg import mean_diagonal, nonzero, orthonormaliser, rounded
 from jaxvem.element import cell as element
 from jaxvem.element import stabilisation
 from jaxvem.element.projections import LowColumns
 from jaxvem.element.scheme import Scheme
-from jaxvem.linalg import mean_diagonal, nonzero, orthonormaliser, rounded
 from jaxvem.polynomials.basis import Basis
 from jaxvem.space.batching import each_cell
 from jaxvem.space.tile import Rows, Tables
@@ -93,7 +93,7 @@ def _node_energies(
         return energy
     groups = groups.ravel()
     terms = jnp.stack([energy.ravel(), jnp.ones(energy.size)], axis=1)
-    totals, counts = take_or(added_at(jnp.zeros_like(terms), groups, terms), groups).T
+    totals, counts = take_or(scatter_add(jnp.zeros_like(terms), groups, terms), groups).T
     return (totals / nonzero(counts)).reshape(energy.shape)
 
 
@@ -134,7 +134,7 @@ def cell_tables(
     fit, dofs, unweighted = _fit(rows, dofs, areas, weights, basis, scheme)
     cell = each_cell(element.cell_tables, polynomials, fit, floor, scheme=scheme)
     # Stored, or XLA fuses its sum with the 3 × 3 blocks into one slow kernel.
-    stabilised = stored(_stabilisation_diagonal(rows, dofs, weights, fit))
+    stabilised = materialise(_stabilisation_diagonal(rows, dofs, weights, fit))
     columns = LowColumns(weights[..., None] * dofs, moments.reshape(*low.shape[:2], -1), unweighted)
     return Tables(
         low=jnp.concatenate(columns, axis=2),

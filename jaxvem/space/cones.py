@@ -8,11 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxvem.arrays import NOWHERE, AnyArray, without_padding
+from jaxvem.arrays.indexing import NOWHERE, without_padding
+from jaxvem.arrays.ragged import Indices, Ragged, offsets_of, owners, spans
+from jaxvem.arrays.types import AnyArray
 from jaxvem.compilation.tiles import At, Extent, Into, over_tiles
 from jaxvem.mesh import Topology
 from jaxvem.polynomials.quadrature import simplex_rule
-from jaxvem.ragged import Indices, Ragged, offsets_of, owners, spans
 
 T = TypeVar("T")
 

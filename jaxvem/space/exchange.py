@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Int, Shaped
 
-from jaxvem.arrays import NOWHERE, AnyArray, take_or
+from jaxvem.arrays.indexing import NOWHERE, take_or
+from jaxvem.arrays.types import AnyArray
 from jaxvem.space.batching import stack_parts
 from jaxvem.space.parts import Parts
 

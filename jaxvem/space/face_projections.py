@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxvem.arrays import NOWHERE, AnyArray, added_at, take, take_or
+from jaxvem.arrays.indexing import NOWHERE, scatter_add, take, take_or
+from jaxvem.arrays.types import AnyArray
 from jaxvem.compilation.kept import kept_jit
 from jaxvem.compilation.tiles import BLOCKS, At, Into, over_tiles
 from jaxvem.element.face import build_face
@@ -58,7 +59,7 @@ def face_projections(
             take(setup.sides.counts, inner.sides),
             into=(Into(len(geometry.face_vectors), inner.faces), BLOCKS),
         )
-        outer = added_at(0 * whitenings, boundary_faces, geometry.boundary.basis.whitening)
+        outer = scatter_add(0 * whitenings, boundary_faces, geometry.boundary.basis.whitening)
         # A periodic face is both, and keeps the monomials that its coefficients are for.
         whitenings = jnp.where((whitenings != 0).any(axis=(1, 2), keepdims=True), whitenings, outer)
         return FaceProjections(whitenings, coefficients, nodes, inner), None

@@ -13,9 +13,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Int
 
-from jaxvem.arrays import AnyArray
+from jaxvem.arrays.ragged import Indices
+from jaxvem.arrays.types import AnyArray
 from jaxvem.compilation.tiles import Extent
-from jaxvem.ragged import Indices
 from jaxvem.space.size_classes import SizeClass
 
 

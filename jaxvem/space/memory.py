@@ -5,9 +5,9 @@ import numpy as np
 
 from jaxvem.element.projections import n_low_columns
 from jaxvem.element.scheme import Scheme
-from jaxvem.host_memory import host_memory
 from jaxvem.mesh import Topology
 from jaxvem.polynomials.monomials import dimension
+from jaxvem.runtime.host_memory import host_memory
 from jaxvem.space.nodes import count_dofs
 from jaxvem.space.parts import Parts
 

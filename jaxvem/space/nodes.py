@@ -6,10 +6,10 @@ On a periodic mesh, each cell still sees its own nodes. ``joined_nodes`` then ma
 import numpy as np
 from jaxtyping import Int
 
+from jaxvem.arrays.ragged import Indices, Ragged, leaders, mirrored, offsets_of, spans
 from jaxvem.element.scheme import Scheme
-from jaxvem.memo import remembered
 from jaxvem.mesh import Topology
-from jaxvem.ragged import Indices, Ragged, leaders, mirrored, offsets_of, spans
+from jaxvem.runtime.memo import memoised
 
 
 def first_face_node(topology: Topology, scheme: Scheme) -> int:
@@ -42,7 +42,7 @@ def joined_nodes(topology: Topology, scheme: Scheme) -> Indices:
 
     if not len(topology.twins):
         return np.arange(_count_unjoined(topology, scheme))
-    return remembered(topology, ("joined nodes", scheme.degree), numbers)
+    return memoised(topology, ("joined nodes", scheme.degree), numbers)
 
 
 def count_dofs(topology: Topology, scheme: Scheme) -> int:

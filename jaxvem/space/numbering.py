@@ -6,10 +6,10 @@ import jax
 import numpy as np
 from jaxtyping import Int
 
-from jaxvem.arrays import NOWHERE
+from jaxvem.arrays.indexing import NOWHERE
+from jaxvem.arrays.ragged import Indices, Ragged, owners
 from jaxvem.element.scheme import Scheme
 from jaxvem.mesh.topology import Topology
-from jaxvem.ragged import Indices, Ragged, owners
 from jaxvem.space.batching import stack_parts
 from jaxvem.space.boundary_map import boundary_map_of
 from jaxvem.space.cones import Cones, cone_rows, cones_of

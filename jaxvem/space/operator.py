@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxvem.arrays import NOWHERE, AnyArray, Map, added_at, take_or
+from jaxvem.arrays.indexing import NOWHERE, scatter_add, take_or
+from jaxvem.arrays.types import AnyArray, Map
 from jaxvem.compilation.tiles import BLOCKS, At, Into, Tiles, over_tiles
 from jaxvem.element.scheme import Scheme
 from jaxvem.space.layout import DofMap
@@ -23,7 +24,7 @@ FLOATS_PER_NODE = 20  # in a solver's vectors, which only sets the size of their
 def to_mesh_order(parts: Parts, values: Array, ids: Int[AnyArray, " local"], count: int) -> Array:
     """Return the whole array of split ``values``, whose entries have these numbers in the mesh."""
     whole = jnp.zeros((count, *values.shape[1:]), values.dtype)
-    return parts.sum(added_at(whole, ids, values))
+    return parts.sum(scatter_add(whole, ids, values))
 
 
 def rows_in_tile(row_cells: Int[Array, " rows"] | None, n_cells: int) -> Rows:
@@ -136,4 +137,4 @@ class Operator:
     def scatter(self, slots: Slots) -> Float[Array, "nodes m"]:
         """Sum over each node's slots: the transpose of ``gather``."""
         totals = jnp.zeros((self.n_local_nodes, slots.shape[2]), slots.dtype)
-        return self.to_owners(added_at(totals, self.dof_map.slot_nodes, slots))
+        return self.to_owners(scatter_add(totals, self.dof_map.slot_nodes, slots))

@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Int
 
-from jaxvem.arrays import NOWHERE
+from jaxvem.arrays.indexing import NOWHERE
+from jaxvem.arrays.ragged import Indices, Ragged, offsets_of, owners, ranks, spans
 from jaxvem.element.scheme import Scheme
 from jaxvem.mesh.topology import Topology
 from jaxvem.polynomials.monomials import degrees, dimension
-from jaxvem.ragged import Indices, Ragged, offsets_of, owners, ranks, spans
 from jaxvem.space.cones import cell_sides
 from jaxvem.space.layout import SetupIndices, Sides
 from jaxvem.space.nodes import first_face_node

@@ -5,8 +5,8 @@ from jaxtyping import Float
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
+from jaxvem.arrays.ragged import Indices
 from jaxvem.mesh import Topology
-from jaxvem.ragged import Indices
 
 
 def partition(

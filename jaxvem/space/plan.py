@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxvem.arrays import NOWHERE, padded
+from jaxvem.arrays.indexing import NOWHERE, padded
 from jaxvem.compilation.kept import make_room_for_kernels
 from jaxvem.element.scheme import Scheme
-from jaxvem.memo import remembered
 from jaxvem.mesh import Mesh, Topology
+from jaxvem.runtime.memo import memoised
 from jaxvem.space.boundary_map import padded_boundary_map
 from jaxvem.space.cones import Cones
 from jaxvem.space.layout import BoundaryMap, DofMap, InnerFaces, Layout, Links, SetupIndices
@@ -18,7 +18,7 @@ from jaxvem.space.parts import Parts
 
 
 @dataclass(frozen=True, eq=False)
-class Plan:
+class SpacePlan:
     """The indices on the devices, and those on the host."""
 
     dof_map: DofMap
@@ -30,18 +30,18 @@ class Plan:
     layout: Layout
 
 
-def plan_for(mesh: Mesh, scheme: Scheme, parts: Parts) -> Plan:
+def plan_for(mesh: Mesh, scheme: Scheme, parts: Parts) -> SpacePlan:
     topology = mesh.topology
 
-    def build() -> Plan:
+    def build() -> SpacePlan:
         make_room_for_kernels()
         members = partition(topology, np.asarray(mesh.concrete.cell_centroids), parts.count)
         numbering = build_numbering(topology, Scheme(scheme.degree), parts, members)
         split, layout = numbering[:-1], numbering.layout
         whole = padded_boundary_map(layout), _links_of(topology, layout)
-        return Plan(*parts.put(split, split=True), *parts.put(whole, split=False), layout)
+        return SpacePlan(*parts.put(split, split=True), *parts.put(whole, split=False), layout)
 
-    return remembered(topology, (scheme.degree, parts), build)
+    return memoised(topology, (scheme.degree, parts), build)
 
 
 def _links_of(topology: Topology, layout: Layout) -> Links:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxvem.arrays import AnyArray
+from jaxvem.arrays.types import AnyArray
 from jaxvem.space.layout import DofMap
 from jaxvem.space.tile import Slots
 

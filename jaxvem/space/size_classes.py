@@ -11,11 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxvem.arrays import NOWHERE
+from jaxvem.arrays.indexing import NOWHERE
+from jaxvem.arrays.ragged import Indices
 from jaxvem.compilation.tiles import Extent
 from jaxvem.element.scheme import Scheme
 from jaxvem.mesh import Topology
-from jaxvem.ragged import Indices
 from jaxvem.space.batching import stack_parts
 from jaxvem.space.parts import Parts
 

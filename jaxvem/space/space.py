@@ -8,27 +8,22 @@ import jax
 import numpy as np
 from jaxtyping import Array, Int
 
-from jaxvem.arrays import AnyArray
+from jaxvem.arrays.types import AnyArray
 from jaxvem.compilation.tiles import resized
 from jaxvem.element.scheme import Scheme
-from jaxvem.errors import MeshError
 from jaxvem.mesh import Mesh, checks
+from jaxvem.runtime.errors import MeshError
 from jaxvem.space.cones import Cones
 from jaxvem.space.layout import BoundaryMap, DofMap, Layout, Lengths, Links
 from jaxvem.space.memory import RESTARTS, check_memory
 from jaxvem.space.nodes import count_dofs
 from jaxvem.space.parts import Device, Parts
-from jaxvem.space.plan import Plan, plan_for
+from jaxvem.space.plan import SpacePlan, plan_for
 from jaxvem.space.tables import Geometry, compute_tables
 from jaxvem.space.tile import Tables
-from jaxvem.tracing import (
-    frozen,
-    has_tracers,
-    is_traced,
-    register_fields,
-    require_float64,
-    set_fields,
-)
+from jaxvem.tracing.checks import require_float64
+from jaxvem.tracing.pytrees import register_fields, set_fields
+from jaxvem.tracing.tracers import has_tracers, is_traced, stop_gradient
 
 LOADS = "pressure-robust", "projected"
 
@@ -81,7 +76,7 @@ class Space:
             raise ValueError(f"Unknown load {load!r}. Use {' or '.join(map(repr, LOADS))}.")
         scheme, parts = Scheme(degree, bool(reduced), projection, stabilisation), Parts.of(devices)
         traced = is_traced(mesh.checked().points, mesh.seeds)
-        defects = _defects(frozen(mesh)) if traced else np.full(3, -1, np.int32)
+        defects = _defects(stop_gradient(mesh)) if traced else np.full(3, -1, np.int32)
         check_memory(mesh.topology, scheme, parts, restart=RESTARTS[0])
         plan = plan_for(mesh, scheme, parts)
         tables, geometry = _tables_of(mesh, plan, scheme, parts)
@@ -107,7 +102,7 @@ class Space:
         return arrays
 
     @property
-    def plan(self) -> Plan:
+    def plan(self) -> SpacePlan:
         return plan_for(self.mesh, self.scheme, self.parts)
 
     @property
@@ -130,7 +125,9 @@ class Space:
         )
 
 
-def _tables_of(mesh: Mesh, plan: Plan, scheme: Scheme, parts: Parts) -> tuple[Tables, Geometry]:
+def _tables_of(
+    mesh: Mesh, plan: SpacePlan, scheme: Scheme, parts: Parts
+) -> tuple[Tables, Geometry]:
     lengths, diameters = plan.layout.lengths, None
     if scheme.stabilisation != "smooth":
         diameters = resized(mesh.cell_diameters, lengths.cells)

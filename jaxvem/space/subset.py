@@ -6,9 +6,10 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Int
 
-from jaxvem.arrays import NOWHERE, AnyArray, take, take_or, without_padding
+from jaxvem.arrays.indexing import NOWHERE, take, take_or, without_padding
+from jaxvem.arrays.ragged import flags_at
+from jaxvem.arrays.types import AnyArray
 from jaxvem.compilation.tiles import Extent
-from jaxvem.ragged import flags_at
 from jaxvem.space.batching import stack_parts
 from jaxvem.space.layout import DofMap, Layout
 from jaxvem.space.tile import Tables

@@ -12,7 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxvem.arrays import NOWHERE, AnyArray, added_at, take_or
+from jaxvem.arrays.indexing import NOWHERE, scatter_add, take_or
+from jaxvem.arrays.types import AnyArray
 from jaxvem.compilation.kept import KeptKernel, kept_jit
 from jaxvem.compilation.tiles import BLOCKS, At, Into, Tiles, over_tiles
 from jaxvem.element import cell as element
@@ -25,7 +26,7 @@ from jaxvem.space.layout import DofMap, Lengths, SetupIndices, Sides
 from jaxvem.space.operator import rows_in_tile
 from jaxvem.space.parts import Parts
 from jaxvem.space.tile import Rows, Tables
-from jaxvem.tracing import is_staging
+from jaxvem.tracing.tracers import is_staging
 
 FLOATS_PER_SIDE_NODE = 200  # a rough count of scratch space, which only sets a GPU's tiles
 
@@ -176,7 +177,7 @@ def _frames(faces: Face, sides: Sides, origins: Float[Array, "cells 3"]) -> elem
         return element.cone_moments(fan + (face.basis.centre - origin))
 
     by_side = sides.signs[:, None, None] * jax.vmap(moments)(faces, take_or(origins, sides.cells))
-    totals = added_at(jnp.zeros((len(origins), 4, 4)), sides.cells, by_side)
+    totals = scatter_add(jnp.zeros((len(origins), 4, 4)), sides.cells, by_side)
     return jax.vmap(element.cell_frame)(origins, totals)
 
 
@@ -193,13 +194,13 @@ def _side_sums(
     )
 
     def summed(values: Float[Array, "sides nodes ..."]) -> Float[Array, "rows width ..."]:
-        totals = added_at(jnp.zeros((np.prod(shape), *values.shape[2:])), sides.slots, values)
+        totals = scatter_add(jnp.zeros((np.prod(shape), *values.shape[2:])), sides.slots, values)
         return totals.reshape(*shape, *values.shape[2:])
 
     high = summed((faces.projection @ high)[:, :, None] * faces.normal[:, None, :, None])
     return SideSums(
         low=summed(low),
-        means=added_at(jnp.zeros((n_cells, means.shape[1])), sides.cells, means),
+        means=scatter_add(jnp.zeros((n_cells, means.shape[1])), sides.cells, means),
         high=high.swapaxes(1, 2).reshape(shape[0], -1, scheme.n_high),
     )
 

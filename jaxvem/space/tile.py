@@ -12,11 +12,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Float32, Int
 
-from jaxvem.arrays import AnyArray, added_at, stored, take_or
+from jaxvem.arrays.indexing import materialise, scatter_add, take_or
+from jaxvem.arrays.linalg import mean_diagonal, nonzero
+from jaxvem.arrays.types import AnyArray
 from jaxvem.element.cell import Cell, Enhancement
 from jaxvem.element.projections import Features, fit_dofs
 from jaxvem.element.scheme import Scheme
-from jaxvem.linalg import mean_diagonal, nonzero
 from jaxvem.space.batching import each_cell
 
 T = TypeVar("T")
@@ -49,7 +50,7 @@ class Rows(NamedTuple):
     def summed(self, values: Float[Array, "rows ..."]) -> Float[Array, "cells ..."]:
         if self.cells is None:
             return values
-        return added_at(
+        return scatter_add(
             jnp.zeros((self.n_cells, *values.shape[1:]), values.dtype), self.cells, values
         )
 
@@ -60,7 +61,7 @@ class Rows(NamedTuple):
 
 def by_component(slots: Slots) -> Slots:
     """Return the same slots, stored with the components before the places."""
-    return stored(jnp.stack([slots[..., i] for i in range(3)], axis=1)).mT
+    return materialise(jnp.stack([slots[..., i] for i in range(3)], axis=1)).mT
 
 
 @dataclass(frozen=True)
@@ -84,10 +85,10 @@ class Tile:
         """Apply the transpose of ``features``, and add the diagonal of the stabilisation."""
         tables, spread = self.tables, self.rows.spread
         # Stored, or XLA would work each cell's forces out again for each of its rows.
-        result = self._product_with_transpose(spread(stored(forces.low)), tables.low)
+        result = self._product_with_transpose(spread(materialise(forces.low)), tables.low)
         result += (spread(scale)[:, None] * tables.weights)[:, None] * slots.mT
         if forces.high is not None:
-            high = spread(stored(forces.high))[:, None]
+            high = spread(materialise(forces.high))[:, None]
             result += self._product_with_transpose(tables.high, high).reshape(result.shape)
         return result.mT
 

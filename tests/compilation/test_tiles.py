@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from experiments.benchmark.waits import compilations
-from jaxvem.arrays import NOWHERE
+from jaxvem.arrays.indexing import NOWHERE
 from jaxvem.compilation.tiles import BLOCKS, SUM, At, Into, Tiles, Whole, over_tiles, rows_of
 
 RANDOM = np.random.default_rng(0)

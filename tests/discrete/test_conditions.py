@@ -10,7 +10,7 @@ import jaxvem as vem
 from jaxvem.discrete.discretise import discretise
 from jaxvem.discrete.marks import faces_by_condition
 from jaxvem.physics.conditions import Condition, Given
-from jaxvem.tracing import register_fields
+from jaxvem.tracing.pytrees import register_fields
 from tests.flows import approx, relative, space_of
 
 

@@ -10,7 +10,7 @@ import pytest
 
 import jaxvem as vem
 from jaxvem.physics.fields import as_field
-from jaxvem.programs import staged
+from jaxvem.tracing.programs import staged
 from tests.flows import approx, space_of
 
 

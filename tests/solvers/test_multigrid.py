@@ -6,7 +6,12 @@ import jaxvem as vem
 from jaxvem.preconditioner import coarse_plan
 from jaxvem.preconditioner.plan import plan_without_patches
 from jaxvem.solvers import finite_volumes, multigrid
-from jaxvem.solvers.finite_volumes import Cells, Faces, Problem, Walls
+from jaxvem.solvers.finite_volumes import (
+    FiniteVolumeCells,
+    FiniteVolumeFaces,
+    FiniteVolumeProblem,
+    Walls,
+)
 from jaxvem.space import size_classes
 from jaxvem.space.parts import TUNING
 
@@ -28,8 +33,8 @@ def random_problem(graph):
 
     random, n = np.random.default_rng(0), len(graph.pieces)
     walls = Walls(*made(n, (3, 3), (), (3,), (), (), (3,), ()))
-    links = Faces(*made(len(graph.link_parents), (3,), (), (), ()))
-    return Problem(Cells(*made(n, (), (3,), ()), walls), links)
+    links = FiniteVolumeFaces(*made(len(graph.link_parents), (3,), (), (), ()))
+    return FiniteVolumeProblem(FiniteVolumeCells(*made(n, (), (3,), ()), walls), links)
 
 
 @pytest.mark.parametrize("room", [coarse_plan.NEIGHBOURS, 3])

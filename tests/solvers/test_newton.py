@@ -11,7 +11,7 @@ from jaxvem.solvers.newton import (
     Action,
     Limits,
     Linearisation,
-    Problem,
+    NonlinearProblem,
     Start,
     advance,
     first_state,
@@ -33,7 +33,7 @@ def solved(residual, initial=None, steps=50, linear=False, stalls=lambda x: Fals
 
         return Linearisation(abs(value[0]), solve, polish=lambda: jnp.zeros(1))
 
-    problem = Problem(linearise, lifetime=None, linear=linear)
+    problem = NonlinearProblem(linearise, lifetime=None, linear=linear)
     limits = Limits(np.array(1e-12), np.int32(steps), np.array(0.25), np.array(bool(observe)))
     start = Start(jnp.full(1, initial or 0.0), np.array(initial is not None))
     state = newton(

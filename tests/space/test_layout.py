@@ -3,7 +3,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxvem as vem
-from jaxvem.arrays import NOWHERE
+from jaxvem.arrays.indexing import NOWHERE
 from jaxvem.element.scheme import Scheme
 from jaxvem.space.numbering import build_numbering
 from jaxvem.space.packing import tile_starts

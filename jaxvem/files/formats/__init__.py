@@ -4,7 +4,6 @@ import os
 from collections.abc import Callable
 from pathlib import Path
 
-from jaxvem.errors import MeshError, suggestion
 from jaxvem.files.formats import (
     abaqus,
     cgns,
@@ -24,6 +23,7 @@ from jaxvem.files.formats import (
 )
 from jaxvem.files.raw_mesh import RawMesh, Request
 from jaxvem.files.source import load
+from jaxvem.runtime.errors import MeshError, suggestion
 
 
 def _gmsh_or_fluent(path: Path) -> RawMesh:

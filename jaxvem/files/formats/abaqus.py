@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxvem.errors import MeshError
+from jaxvem.arrays.ragged import Indices, joined, spans
 from jaxvem.files.formats.abaqus_cards import Card, Sets, read_cards
 from jaxvem.files.raw_mesh import Y_AXIS, Numbering, RawMesh, cell_facets
 from jaxvem.files.source import decode_name, integers, load
@@ -23,7 +23,7 @@ from jaxvem.files.standard_cells import (
     WEDGE,
     Kind,
 )
-from jaxvem.ragged import Indices, joined, spans
+from jaxvem.runtime.errors import MeshError
 
 # By the number of nodes. A solid's faces are in the order S1, S2, ...
 _SOLIDS = {

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxvem.errors import MeshError
+from jaxvem.arrays.ragged import Indices, distinct, joined
 from jaxvem.files.source import FORTRAN_EXPONENTS, integers, parse_numbers, unix_lines
-from jaxvem.ragged import Indices, distinct, joined
+from jaxvem.runtime.errors import MeshError
 
 # These add or move nodes and elements, so skipping one would give another mesh.
 _UNSUPPORTED = (b"INCLUDE", b"NGEN", b"NFILL", b"NCOPY", b"NMAP", b"ELGEN", b"ELCOPY")

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxvem.errors import MeshError
+from jaxvem.arrays.ragged import Indices, Ragged, distinct, grouped, joined
 from jaxvem.files.blocks import joined_blocks
 from jaxvem.files.formats.cgns_boundaries import ZoneBoundaries
 from jaxvem.files.formats.cgns_conditions import joins_of, named_conditions, periodicity
@@ -36,7 +36,7 @@ from jaxvem.files.standard_cells import (
     lattice_corners,
 )
 from jaxvem.files.units import metres_in
-from jaxvem.ragged import Indices, Ragged, distinct, grouped, joined
+from jaxvem.runtime.errors import MeshError
 
 _MIXED, _NGON, _NFACE = 20, 22, 23
 _FAMILIES = {  # the number of nodes of each type of element. The corners come first.

@@ -13,10 +13,10 @@ from typing import Literal
 
 import numpy as np
 
-from jaxvem.errors import MeshError
+from jaxvem.arrays.ragged import Indices
 from jaxvem.files.hdf5 import SIGNATURE, Node, dataset_values, open_hdf5
 from jaxvem.files.source import check_count, decode_name, integers, load
-from jaxvem.ragged import Indices
+from jaxvem.runtime.errors import MeshError
 
 _ADF_TYPES = {
     b"I4": "i4",

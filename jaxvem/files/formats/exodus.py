@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Bool
 from scipy.io import netcdf_file
 
-from jaxvem.errors import MeshError
+from jaxvem.arrays.ragged import Indices, Ragged, joined, offsets_of
 from jaxvem.files.hdf5 import MOST_COMPRESSION, SIGNATURE, optional_library
 from jaxvem.files.raw_mesh import RawMesh, cell_facets, checked_rows, checked_take
 from jaxvem.files.source import check_count, decode_name, load
@@ -24,7 +24,7 @@ from jaxvem.files.standard_cells import (
     WEDGE,
     Kind,
 )
-from jaxvem.ragged import Indices, Ragged, joined, offsets_of
+from jaxvem.runtime.errors import MeshError
 
 
 def _walls_first(kind: Kind, n_ends: int) -> Kind:

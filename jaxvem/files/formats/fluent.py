@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxvem.errors import MeshError
+from jaxvem.arrays.ragged import Indices, Ragged, joined, offsets_of, spans
 from jaxvem.files.raw_mesh import (
     AXIS,
     INTERFACE,
@@ -25,7 +25,7 @@ from jaxvem.files.raw_mesh import (
     record_starts,
 )
 from jaxvem.files.source import check_count, decode_name, parse_numbers, within
-from jaxvem.ragged import Indices, Ragged, joined, offsets_of, spans
+from jaxvem.runtime.errors import MeshError
 
 _NODES, _CELLS, _FACES, _ZONE_NAMES = 10, 12, 13, (39, 45)
 _CELL_TREE, _FACE_TREE = 58, 59

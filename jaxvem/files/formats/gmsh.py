@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxvem.errors import MeshError
+from jaxvem.arrays.ragged import Indices, Ragged, first_equal, joined
 from jaxvem.files.raw_mesh import Numbering, RawMesh, record_starts
 from jaxvem.files.source import Cursor, check_count, decode_name, integers
 from jaxvem.files.standard_cells import (
@@ -22,7 +22,7 @@ from jaxvem.files.standard_cells import (
     TRIANGLE,
     WEDGE,
 )
-from jaxvem.ragged import Indices, Ragged, first_equal, joined
+from jaxvem.runtime.errors import MeshError
 
 _FAMILIES = {  # the number of nodes of each type of element. The corners come first.
     POINT: {15: 1},

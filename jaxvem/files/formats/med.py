@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxvem.errors import MeshError
+from jaxvem.arrays.ragged import Indices, joined
 from jaxvem.files.hdf5 import Node, dataset_values, open_hdf5
 from jaxvem.files.raw_mesh import RawMesh, checked_rows, checked_table
 from jaxvem.files.source import decode_name, integers
@@ -21,7 +21,7 @@ from jaxvem.files.standard_cells import (
     prism,
 )
 from jaxvem.files.units import metres_in
-from jaxvem.ragged import Indices, joined
+from jaxvem.runtime.errors import MeshError
 
 _KINDS = {  # by the first two letters of the type, whose corners come first
     "PO": POINT,

@@ -6,7 +6,6 @@ from pathlib import Path
 import numpy as np
 from jaxtyping import Float
 
-from jaxvem.errors import MeshError
 from jaxvem.files.raw_mesh import RawMesh, checked_table
 from jaxvem.files.source import check_count, integers, load, parse_numbers, unix_lines, within
 from jaxvem.files.standard_cells import (
@@ -19,6 +18,7 @@ from jaxvem.files.standard_cells import (
     WEDGE,
 )
 from jaxvem.files.through_meshio import read_with_meshio
+from jaxvem.runtime.errors import MeshError
 
 # The kind and the number of nodes of each element. Its reference number follows them.
 _ELEMENTS = {

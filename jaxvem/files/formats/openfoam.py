@@ -9,11 +9,11 @@ from typing import TypeVar
 
 import numpy as np
 
-from jaxvem.errors import MOST_LISTED, MeshError, listing
+from jaxvem.arrays.ragged import Indices, Ragged, distinct, joined
 from jaxvem.files.formats.openfoam_file import FoamFile, Patch
 from jaxvem.files.raw_mesh import RawMesh, Request, checked_take
 from jaxvem.files.source import load, sibling, within
-from jaxvem.ragged import Indices, Ragged, distinct, joined
+from jaxvem.runtime.errors import MOST_LISTED, MeshError, listing
 
 FILES = ("points", "faces", "owner", "neighbour", "boundary")
 T = TypeVar("T")

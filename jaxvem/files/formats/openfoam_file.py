@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxvem.errors import MeshError
+from jaxvem.arrays.ragged import Indices, Ragged, offsets_of, spans
 from jaxvem.files.raw_mesh import checked_rows, checked_table
 from jaxvem.files.source import (
     Cursor,
@@ -16,7 +16,7 @@ from jaxvem.files.source import (
     parse_numbers,
     unix_lines,
 )
-from jaxvem.ragged import Indices, Ragged, offsets_of, spans
+from jaxvem.runtime.errors import MeshError
 
 _COMMENT = rb"//[^\r\n]*+|/\*.*?(?:\*/|\Z)"
 _SPACE = rb"(?:\s|" + _COMMENT + rb")*+"

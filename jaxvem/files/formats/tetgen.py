@@ -5,11 +5,11 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxvem.errors import MeshError
+from jaxvem.arrays.ragged import Ragged, grouped, offsets_of, spans
 from jaxvem.files.raw_mesh import Numbering, RawMesh, checked_table
 from jaxvem.files.source import Cursor, check_count, integers, load, sibling, unix_lines, within
 from jaxvem.files.standard_cells import TETRAHEDRON, TRIANGLE
-from jaxvem.ragged import Ragged, grouped, offsets_of, spans
+from jaxvem.runtime.errors import MeshError
 
 
 def read(path: Path) -> RawMesh:

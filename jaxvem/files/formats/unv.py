@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxvem.errors import MeshError
+from jaxvem.arrays.ragged import Indices, grouped
 from jaxvem.files.raw_mesh import Z_AXIS, Numbering, RawMesh, checked_table, record_starts
 from jaxvem.files.source import (
     FORTRAN_EXPONENTS,
@@ -29,7 +29,7 @@ from jaxvem.files.standard_cells import (
     WEDGE,
     Kind,
 )
-from jaxvem.ragged import Indices, grouped
+from jaxvem.runtime.errors import MeshError
 
 _NODES, _ELEMENTS = (b"2411", b"781"), b"2412"
 _UNITS = b"164"

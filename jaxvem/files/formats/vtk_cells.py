@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxvem.errors import MeshError
+from jaxvem.arrays.ragged import Indices, Ragged, grouped, offsets_of, owners, ranks, spans
 from jaxvem.files.raw_mesh import RawMesh
 from jaxvem.files.standard_cells import (
     HEXAHEDRON,
@@ -16,7 +16,7 @@ from jaxvem.files.standard_cells import (
     prism,
 )
 from jaxvem.files.vtu import POLYHEDRON
-from jaxvem.ragged import Indices, Ragged, grouped, offsets_of, owners, ranks, spans
+from jaxvem.runtime.errors import MeshError
 
 _KINDS = {
     **dict.fromkeys((0, 1, 2), POINT),

@@ -7,12 +7,12 @@ from xml.etree.ElementTree import Element
 import numpy as np
 from scipy.spatial import KDTree
 
-from jaxvem.errors import MeshError
+from jaxvem.arrays.ragged import Ragged, distinct
 from jaxvem.files.blocks import joined_blocks
 from jaxvem.files.formats import vtk_xml
 from jaxvem.files.raw_mesh import RawMesh
 from jaxvem.files.source import load, parse_xml, within
-from jaxvem.ragged import Ragged, distinct
+from jaxvem.runtime.errors import MeshError
 
 # A surface's point is the volume's if it is within this share of the mesh's size: single precision.
 SAME_POINT = 1e-6

@@ -13,7 +13,7 @@ from xml.etree.ElementTree import Element
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxvem.errors import MeshError
+from jaxvem.arrays.ragged import Indices, Ragged, first_equal, grouped, joined, offsets_of, spans
 from jaxvem.files.hdf5 import dataset_values, open_hdf5
 from jaxvem.files.raw_mesh import Numbering, RawMesh, checked_table, record_starts
 from jaxvem.files.source import DAMAGE, check_count, integers, load, parse_numbers, parse_xml
@@ -28,7 +28,7 @@ from jaxvem.files.standard_cells import (
     WEDGE,
     Kind,
 )
-from jaxvem.ragged import Indices, Ragged, first_equal, grouped, joined, offsets_of, spans
+from jaxvem.runtime.errors import MeshError
 
 _KINDS = {  # by the start of the type's name
     "polyvertex": POINT,

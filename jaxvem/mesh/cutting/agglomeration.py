@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jaxvem.arrays.ragged import Indices, distinct, owners
 from jaxvem.mesh.loops import Faces
-from jaxvem.ragged import Indices, distinct, owners
 
 
 class Candidates(NamedTuple):

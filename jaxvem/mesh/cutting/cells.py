@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Int
 
+from jaxvem.arrays.ragged import Indices, Ragged, components, owners
 from jaxvem.mesh.cutting.faces import Signs, sign_range, split_faces_by_parts
 from jaxvem.mesh.cutting.pieces import CutPoints, cap_origins
 from jaxvem.mesh.geometry import face_geometry, row_maxima
 from jaxvem.mesh.loops import Faces, simple_cycles
-from jaxvem.ragged import Indices, Ragged, components, owners
 from jaxvem.shapes.level_set import INSIDE, OUTSIDE
 
 # To see which side a cell is on where its face lies in the surface, step this share of the face.

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy.sparse import csr_array
 
-from jaxvem.errors import MeshError, place
+from jaxvem.arrays.ragged import Indices, Ragged, distinct
 from jaxvem.mesh.cutting.agglomeration import Candidates, agglomerate
 from jaxvem.mesh.cutting.cells import split_cells
 from jaxvem.mesh.cutting.pieces import CutPoints, cap_origins
@@ -14,8 +14,8 @@ from jaxvem.mesh.cutting.soundness import unsound_cells
 from jaxvem.mesh.geometry import dot, face_geometry, row_sums
 from jaxvem.mesh.locate import Cells
 from jaxvem.mesh.loops import Faces, strictly_convex, triangulated_alike
-from jaxvem.mesh.steps import Kept, Sides, Step
-from jaxvem.ragged import Indices, Ragged, distinct
+from jaxvem.mesh.steps import DerivationStep, Kept, Sides
+from jaxvem.runtime.errors import MeshError, format_point
 from jaxvem.shapes.level_set import INSIDE, OUTSIDE, UNDECIDED, LevelSet
 
 # A piece with less than the first share of its cell's volume joins a neighbour. With less than the
@@ -29,7 +29,7 @@ class CutMesh(NamedTuple):
     points: Float[np.ndarray, "points 3"]
     faces: Faces  # see ``cap_origins``
     parents: Indices  # for each cell, that of the background which most of it came from
-    steps: list[Step]
+    steps: list[DerivationStep]
     crumbs: Float[np.ndarray, "crumbs 3"]  # the places of those left out
 
 
@@ -76,8 +76,8 @@ def cut_mesh(mesh: Cells, level_set: LevelSet, cut: int, kinds: Indices) -> CutM
     )
     if not usable.any():
         raise MeshError(
-            f"Nothing of the mesh, which spans {place(mesh.points.min(axis=0))} to "
-            f"{place(mesh.points.max(axis=0))}, is inside the shape. Check its units and its sign: "
+            f"Nothing of the mesh, which spans {format_point(mesh.points.min(axis=0))} to "
+            f"{format_point(mesh.points.max(axis=0))}, is inside the shape. Check its units and its sign: "
             "a shape is negative inside. If it is thinner than the cells, use a finer mesh."
         )
     return _finished(points, faces, parents, leaders, usable)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Int
 
+from jaxvem.arrays.ragged import Indices, Ragged, distinct, offsets_of, owners, spans, successors
 from jaxvem.mesh.cutting.pieces import CutPoints
 from jaxvem.mesh.geometry import row_maxima
 from jaxvem.mesh.loops import (
@@ -15,7 +16,6 @@ from jaxvem.mesh.loops import (
     with_edge_points,
 )
 from jaxvem.mesh.steps import probes
-from jaxvem.ragged import Indices, Ragged, distinct, offsets_of, owners, spans, successors
 
 Signs = Int[np.ndarray, " points"]  # of the level set, and 0 on the surface
 

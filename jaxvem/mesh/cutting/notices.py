@@ -4,11 +4,11 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy.spatial import KDTree
 
-from jaxvem.errors import place
+from jaxvem.arrays.ragged import Indices, owners
 from jaxvem.mesh.cutting.cut import cell_widths
 from jaxvem.mesh.geometry import dot, row_maxima
 from jaxvem.mesh.locate import Cells, locate
-from jaxvem.ragged import Indices, owners
+from jaxvem.runtime.errors import format_point
 from jaxvem.shapes.level_set import LevelSet
 from jaxvem.shapes.shape import Shape
 
@@ -48,9 +48,13 @@ def thin_features(
     x = x[locate(background, x) >= 0] if len(x) else x
     if not len(x):
         return []
-    span = f"between {place(x.min(axis=0))} and {place(x.max(axis=0))}" if len(x) > 1 else "there"
+    span = (
+        f"between {format_point(x.min(axis=0))} and {format_point(x.max(axis=0))}"
+        if len(x) > 1
+        else "there"
+    )
     return [
-        f"the shape has features that are thinner than the cells, as at {place(x[len(x) // 2])}, "
+        f"the shape has features that are thinner than the cells, as at {format_point(x[len(x) // 2])}, "
         f"and these may be lost or leak (refine the mesh {span})"
     ]
 
@@ -114,7 +118,7 @@ def pockets(mesh: Cells, n_before: int, new_walls: Bool[np.ndarray, " faces"]) -
         f"it leaves {len(order)} piece{'s' * (len(order) > 1)} apart from the largest, with "
         f"{100 * volumes[order].sum() / volumes.sum():.2g} % of the volume, of which "
         f"{sealed[order].sum()} are sealed pockets that touch no other boundary (the largest is at "
-        f"{place(mesh.cell_centroids[cell])}; all are kept)"
+        f"{format_point(mesh.cell_centroids[cell])}; all are kept)"
     ]
 
 
@@ -123,5 +127,5 @@ def crumbs(places: Points) -> list[str]:
         return []
     return [
         f"it leaves out {len(places)} piece{'s' * (len(places) > 1)} that are too small or too "
-        f"twisted for a cell, as near {place(places[0])}"
+        f"twisted for a cell, as near {format_point(places[0])}"
     ]

@@ -5,12 +5,12 @@ from dataclasses import dataclass, field
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxvem.arrays import AnyArray
-from jaxvem.errors import MeshError, place
+from jaxvem.arrays.ragged import Indices
+from jaxvem.arrays.types import AnyArray
 from jaxvem.mesh.geometry import face_geometry, row_maxima
 from jaxvem.mesh.loops import Faces, fans
-from jaxvem.mesh.steps import Crossings, Hubs, Step, along, crossing_shares, place_hubs
-from jaxvem.ragged import Indices
+from jaxvem.mesh.steps import Crossings, DerivationStep, Hubs, along, crossing_shares, place_hubs
+from jaxvem.runtime.errors import MeshError, format_point
 from jaxvem.shapes.level_set import LevelSet
 
 # A hub may rise or sink by this share of its cap's size, and at most by the cells' width.
@@ -32,7 +32,7 @@ class CutPoints:
     cut: int  # its number among the mesh's cuts
     points: Float[np.ndarray, "points 3"]
     widths: Float[np.ndarray, " points"]  # of the thinnest cell at each
-    steps: list[Step] = field(default_factory=list)
+    steps: list[DerivationStep] = field(default_factory=list)
 
     def values(self, parts: Indices, x: Float[AnyArray, "n 3"]) -> Float[np.ndarray, " n"]:
         return self.checked(np.asarray(self.level_set(parts, x)), x)
@@ -41,12 +41,14 @@ class CutPoints:
     def checked(values: np.ndarray, x: Float[AnyArray, "n 3"]) -> np.ndarray:
         if len(bad := np.flatnonzero(~np.isfinite(values))):
             raise MeshError(
-                f"The shape is {values[bad[0]]} at {place(x[bad[0]])}. It must be finite all over "
+                f"The shape is {values[bad[0]]} at {format_point(x[bad[0]])}. It must be finite all over "
                 "the mesh."
             )
         return values
 
-    def _add(self, step: Step, points: Float[np.ndarray, "n 3"], widths: np.ndarray) -> Indices:
+    def _add(
+        self, step: DerivationStep, points: Float[np.ndarray, "n 3"], widths: np.ndarray
+    ) -> Indices:
         self.steps.append(step)
         self.points, self.widths = np.r_[self.points, points], np.r_[self.widths, widths]
         return np.arange(len(self.points) - len(points), len(self.points))

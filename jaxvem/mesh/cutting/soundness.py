@@ -7,11 +7,11 @@ What it needs is that the square of every polynomial has a positive integral.
 import numpy as np
 from jaxtyping import Float
 
+from jaxvem.arrays.ragged import Indices, Ragged, offsets_of, owners
 from jaxvem.mesh.geometry import dot, row_sums
 from jaxvem.mesh.loops import Faces
 from jaxvem.polynomials.monomials import exponents
 from jaxvem.polynomials.quadrature import simplex_rule
-from jaxvem.ragged import Indices, Ragged, offsets_of, owners
 
 Cones = Float[np.ndarray, "*cones 3 3"]  # the corners of their bases, from their apex
 

@@ -6,10 +6,10 @@ from itertools import product
 import numpy as np
 from jaxtyping import Float
 
-from jaxvem.errors import MeshError, place
 from jaxvem.mesh.seeds import Box
+from jaxvem.runtime.errors import MeshError, format_point
 from jaxvem.shapes.functions import batched
-from jaxvem.tracing import is_traced
+from jaxvem.tracing.tracers import is_traced
 
 Points = Float[np.ndarray, "n 3"]
 Size = Callable[[Points], Float[np.ndarray, " n"]]
@@ -40,7 +40,7 @@ def checked_size(size: object) -> Size | None:
         if len(bad := np.flatnonzero(~((found > 0) & (found < np.inf)))):
             raise MeshError(
                 f"size must be positive and finite all over the box, but is {found[bad[0]]:.3g} "
-                f"at {place(x[bad[0]])}. Add a least size, as in 0.1 + abs(shape(x))."
+                f"at {format_point(x[bad[0]])}. Add a least size, as in 0.1 + abs(shape(x))."
             )
         return np.asarray(found)
 

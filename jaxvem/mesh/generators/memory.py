@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxvem.host_memory import free_host_memory
 from jaxvem.mesh.seeds import Box
+from jaxvem.runtime.host_memory import free_host_memory
 
 # The peak memory of each generator, in bytes, fitted to meshes of 15,000 to 400,000 cells in cubic,
 # flat and slender boxes. A lattice takes so much for each cube and each square of its boundary.

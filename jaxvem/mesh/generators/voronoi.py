@@ -8,7 +8,7 @@ from jaxtyping import Bool
 from numpy.typing import ArrayLike
 from scipy.spatial import KDTree, QhullError
 
-from jaxvem.errors import MeshError, place
+from jaxvem.arrays.ragged import Indices, Ragged, components, owners
 from jaxvem.mesh.connect import connect
 from jaxvem.mesh.generators import delaunay
 from jaxvem.mesh.generators.delaunay import HostSeeds, Triangulation
@@ -20,9 +20,9 @@ from jaxvem.mesh.mesh import Mesh
 from jaxvem.mesh.names import Boundary
 from jaxvem.mesh.seeds import SEED_CLEARANCE, Box, Diagram, check_seeds
 from jaxvem.mesh.topology import Topology
-from jaxvem.ragged import Indices, Ragged, components, owners
+from jaxvem.runtime.errors import MeshError, format_point
 from jaxvem.shapes.functions import PointFunction
-from jaxvem.tracing import is_traced
+from jaxvem.tracing.tracers import is_traced
 
 # Vertices closer than this share of the box are merged. Each is tried in turn.
 MERGING_TOLERANCES = 10.0 ** np.arange(-13, -6)
@@ -106,7 +106,9 @@ def _initial_seeds(seeds: int | ArrayLike, seed: int, box: Box, size: Size | Non
     close = np.flatnonzero(distances[:, 1] < SEED_CLEARANCE * np.linalg.norm(box[1] - box[0]))
     if len(close):
         i, j = sorted(nearest[close[0]])
-        raise MeshError(f"Seeds {i} and {j} are duplicates, at {place(sites[i])}. Remove one.")
+        raise MeshError(
+            f"Seeds {i} and {j} are duplicates, at {format_point(sites[i])}. Remove one."
+        )
     return sites.copy()
 
 

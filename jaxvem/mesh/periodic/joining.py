@@ -7,12 +7,12 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy.spatial import KDTree
 
+from jaxvem.arrays.ragged import Indices, Ragged, distinct, first_equal, joined, mirrored, spans
 from jaxvem.mesh.geometry import FaceGeometry, face_geometry
 from jaxvem.mesh.loops import GENERIC, EdgePoints, Faces, with_edge_points
 from jaxvem.mesh.periodic.overlay import Overlay, overlay
 from jaxvem.mesh.periodic.subdivision import are_fan_centres, replaced_faces
-from jaxvem.mesh.steps import Images, Kept, Meetings, Step
-from jaxvem.ragged import Indices, Ragged, distinct, first_equal, joined, mirrored, spans
+from jaxvem.mesh.steps import DerivationStep, Images, Kept, Meetings
 
 # Twin points that differ by more than this share of the translation are made to agree.
 ROUND_OFF = 1e-12
@@ -41,7 +41,7 @@ class Joiner:
     points: Float[np.ndarray, "points 3"]
     faces: Faces
     tolerance: float  # within which points coincide
-    steps: list[Step] = field(default_factory=list)
+    steps: list[DerivationStep] = field(default_factory=list)
 
     def twins(self, joins: list[Join]) -> Int[np.ndarray, "pairs 2"]:
         """Flat sides are refined until they match. Faces that still have no twin are left out.
@@ -85,7 +85,7 @@ class Joiner:
         others = self.faces.where(~np.isin(np.arange(len(self.faces.cells)), rest[1]))
         self.faces = Faces.join(others, self.faces.divided(new, rest[1][parents]))
 
-    def _take(self, step: Step) -> Indices:
+    def _take(self, step: DerivationStep) -> Indices:
         """The numbers of its new points."""
         count = len(self.points)
         self.steps.append(step)

@@ -10,9 +10,9 @@ import numpy as np
 from jaxtyping import Bool, Complex, Float, Int
 from scipy.spatial import KDTree
 
+from jaxvem.arrays.ragged import Indices, Ragged, components, distinct, joined, owners
 from jaxvem.mesh.geometry import row_sums
 from jaxvem.mesh.loops import EdgePoints, cycles_of, with_edge_points
-from jaxvem.ragged import Indices, Ragged, components, distinct, joined, owners
 
 Plane = Complex[np.ndarray, " nodes"]
 Edges = Int[np.ndarray, "edges 2"]

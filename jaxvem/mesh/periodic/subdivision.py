@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.sparse import csr_array
 
-from jaxvem.ragged import Indices, Ragged, owners
+from jaxvem.arrays.ragged import Indices, Ragged, owners
 
 
 def are_fan_centres(

@@ -5,10 +5,10 @@ from collections.abc import Mapping
 import numpy as np
 from jaxtyping import Float
 
-from jaxvem.errors import MeshError, place
+from jaxvem.arrays.ragged import Indices, Ragged, distinct, joined
 from jaxvem.files.raw_mesh import AXIS, X_AXIS, Y_AXIS, Axis, RawMesh
 from jaxvem.mesh.connect import HostPoints
-from jaxvem.ragged import Indices, Ragged, distinct, joined
+from jaxvem.runtime.errors import MeshError, format_point
 
 # A point is on the axis if its distance is below this share of the shortest edge that it ends.
 ON_AXIS = 1e-3
@@ -46,7 +46,7 @@ def meridional_points(
     if radii[used].min() < 0 < radii[used].max():
         raise MeshError(
             f"The mesh is axisymmetric, but lies on both sides of its axis, which runs through "
-            f"{place(origin)} along {place(direction)}. Mesh only one side."
+            f"{format_point(origin)} along {format_point(direction)}. Mesh only one side."
         )
     return points - (offsets - radii)[:, None] * radial, abs(radii)
 

@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from jaxvem.arrays.ragged import Indices, Ragged, first_equal, joined, leaders
 from jaxvem.files.raw_mesh import RawMesh
 from jaxvem.mesh.connect import connect
 from jaxvem.mesh.draft import Finished, without_repeats
 from jaxvem.mesh.geometry import row_maxima
-from jaxvem.ragged import Indices, Ragged, first_equal, joined, leaders
 
 
 def walls_and_baffles(raw: RawMesh, sides: Ragged, alias: Indices) -> dict[str, Indices]:

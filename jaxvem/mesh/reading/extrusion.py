@@ -5,13 +5,13 @@ from dataclasses import replace
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxvem.errors import MeshError
+from jaxvem.arrays.ragged import Indices, Ragged, distinct, joined
 from jaxvem.files.raw_mesh import AXIS, Loops, RawMesh
 from jaxvem.mesh.connect import HostPoints, check_indices
 from jaxvem.mesh.draft import without_repeats
 from jaxvem.mesh.geometry import face_geometry
 from jaxvem.mesh.reading.axisymmetry import meridional_points
-from jaxvem.ragged import Indices, Ragged, distinct, joined
+from jaxvem.runtime.errors import MeshError
 
 # The points of a 2D mesh lie in one plane to within this share of their spread, or their rounding.
 PLANE_TOLERANCE = 1e-6

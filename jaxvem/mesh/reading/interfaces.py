@@ -5,13 +5,13 @@ from collections.abc import Collection
 
 import numpy as np
 
-from jaxvem.errors import MOST_LISTED, listing
+from jaxvem.arrays.ragged import Indices, joined
 from jaxvem.mesh.draft import Draft, finished
 from jaxvem.mesh.locate import locate
 from jaxvem.mesh.merging import checked_tolerance, merged_draft
 from jaxvem.mesh.mesh import Mesh
 from jaxvem.mesh.names import JOINED_TYPES, OVERLAPPING_TYPES
-from jaxvem.ragged import Indices, joined
+from jaxvem.runtime.errors import MOST_LISTED, listing
 
 # A cell within this share of a face's size lies against it. Where the two sides of a curved
 # interface have different facets, they leave gaps of about an eighth of a facet's angle.

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Int
 
-from jaxvem.errors import MOST_LISTED, MeshError, listing
+from jaxvem.arrays.ragged import Indices, Ragged, distinct, first_equal, joined
 from jaxvem.files.raw_mesh import Numbering, RawMesh
 from jaxvem.mesh.draft import without_repeats
 from jaxvem.mesh.geometry import row_maxima
-from jaxvem.ragged import Indices, Ragged, distinct, first_equal, joined
+from jaxvem.runtime.errors import MOST_LISTED, MeshError, listing
 
 
 class FaceGroups(NamedTuple):

@@ -11,7 +11,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxvem.errors import MeshError
 from jaxvem.files.formats import read_raw
 from jaxvem.files.raw_mesh import Request
 from jaxvem.files.source import DAMAGE
@@ -19,6 +18,7 @@ from jaxvem.files.units import same_unit, unit_name
 from jaxvem.mesh.mesh import Mesh
 from jaxvem.mesh.names import JOINED_TO
 from jaxvem.mesh.reading.repair import build_mesh
+from jaxvem.runtime.errors import MeshError
 
 
 class MeshFile(NamedTuple):

@@ -5,7 +5,7 @@ from collections.abc import Collection, Sequence
 import numpy as np
 from scipy.spatial import KDTree
 
-from jaxvem.errors import MOST_LISTED, MeshError, listing
+from jaxvem.arrays.ragged import Indices, Ragged, distinct, joined, leaders, owners
 from jaxvem.files.raw_mesh import MAX_CELL_FACES, MAX_FACE_VERTICES, Numbering, RawMesh
 from jaxvem.mesh.checks import check_coordinates, collapsed_faces
 from jaxvem.mesh.connect import check_indices, match_sides
@@ -24,7 +24,7 @@ from jaxvem.mesh.reading.naming import (
     unused_group_notices,
 )
 from jaxvem.mesh.rounding import rounding_errors
-from jaxvem.ragged import Indices, Ragged, distinct, joined, leaders, owners
+from jaxvem.runtime.errors import MOST_LISTED, MeshError, listing
 
 
 def build_mesh(

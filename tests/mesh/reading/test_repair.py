@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from jaxvem.arrays.ragged import Ragged
 from jaxvem.mesh import cube_mesh, read_mesh, voronoi_mesh
 from jaxvem.mesh.warped import split_warped_faces
-from jaxvem.ragged import Ragged
 from tests import mesh_files as sample
 from tests.meshes import ROUNDINGS, named_areas, through_a_file
 

@@ -2,7 +2,7 @@ import mmap
 
 import pytest
 
-from jaxvem.host_memory import free_host_memory, host_memory
+from jaxvem.runtime.host_memory import free_host_memory, host_memory
 
 V1, V2 = "memory.limit_in_bytes", "memory.max"
 

@@ -20,7 +20,7 @@ def _memo_of(owner: object) -> dict[Hashable, Any]:
     return vars(owner).setdefault(_ATTRIBUTE, {})
 
 
-def remembered(owner: object, key: Hashable, build: Callable[[], T]) -> T:
+def memoised(owner: object, key: Hashable, build: Callable[[], T]) -> T:
     """The result of ``build()``, which is called only the first time for this owner and key."""
     memo = _memo_of(owner)
     if key not in memo:

@@ -1,21 +1,16 @@
-"""Names for kinds of arrays, and reading at indices that may be padding but are never negative."""
+"""Gathers and scatters whose indices may be padding, but are never negative."""
 
-from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Int
+
+from jaxvem.arrays.types import AnyArray
 
 T = TypeVar("T")
-
-AnyArray = np.ndarray | Array  # on the host or on a device
-Scalar = Float[Array, ""]
-Vector = Float[Array, " n"]
-Map = Callable[[Vector], Vector]
-
 NOWHERE = 2**31 - 1  # the index of padding, which is dropped when written to
 FEW_LABELS = 16
 
@@ -43,7 +38,7 @@ def take_or(values: AnyArray, index: Int[AnyArray, "..."], fill: int | bool = 0)
     return _rows(jnp.asarray(values), index, mode="fill", fill_value=fill)
 
 
-def added_at(values: Array, index: Int[AnyArray, "..."], terms: AnyArray) -> Array:
+def scatter_add(values: Array, index: Int[AnyArray, "..."], terms: AnyArray) -> Array:
     """With ``terms`` added to the rows at ``index``. Those for NOWHERE are dropped."""
     rank = np.ndim(index)
     numbers = lax.ScatterDimensionNumbers(
@@ -72,13 +67,13 @@ def sum_by_label(values: Array, labels: Int[AnyArray, " n"], count: int) -> Arra
     A GPU's additions to one address run in turn, so a few sums are masked reductions instead.
     """
     if count > FEW_LABELS:
-        return added_at(jnp.zeros((count, *values.shape[1:]), values.dtype), labels, values)
+        return scatter_add(jnp.zeros((count, *values.shape[1:]), values.dtype), labels, values)
     masks = (labels == np.arange(count, dtype=np.int32)[:, None]).reshape(
         count, -1, *[1] * (values.ndim - 1)
     )
     return jnp.where(masks, values, 0).sum(axis=1)
 
 
-def stored(array: Array) -> Array:
+def materialise(array: Array) -> Array:
     """Written to memory once and in this order, and not folded into the steps that follow."""
     return lax.optimization_barrier(array.ravel()).reshape(array.shape)

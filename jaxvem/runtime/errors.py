@@ -17,7 +17,7 @@ class ConvergenceError(RuntimeError):
     """A solve did not reach its tolerance."""
 
 
-def place(x: ArrayLike) -> str:
+def format_point(x: ArrayLike) -> str:
     return "(" + ", ".join(f"{value:.6g}" for value in np.asarray(x)) + ")"
 
 

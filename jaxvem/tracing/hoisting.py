@@ -14,6 +14,8 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
 Atom = Var | Literal
 
+PACKAGE_FILE = str(Path(__file__).parents[1] / "__init__.py")
+
 
 def without_literals(program: ClosedJaxpr) -> tuple[Jaxpr, list[Any]]:
     """Return the program with its numbers and constants as its first arguments, and their values.
@@ -65,7 +67,7 @@ class _Rewrite:
 
     def _append(self, step: JaxprEqn, operands: list[Atom]) -> Sequence[Atom]:
         name, parameters = step.primitive.name, step.params
-        if name == "jit" and not is_defined_in(parameters["jaxpr"], __file__):
+        if name == "jit" and not is_defined_in(parameters["jaxpr"], PACKAGE_FILE):
             return self.inline(parameters["jaxpr"], operands)
         if name == "cond":
             branches, constants = self._branches(parameters["branches"])

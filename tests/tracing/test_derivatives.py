@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxvem.tracing import FEW_NUMBERS, forward_for_few
+from jaxvem.tracing.derivatives import FEW_NUMBERS, forward_for_few
 
 
 def waves(arguments):

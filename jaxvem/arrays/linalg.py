@@ -11,7 +11,7 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
-from jaxvem.arrays import AnyArray
+from jaxvem.arrays.types import AnyArray
 
 T = TypeVar("T")
 

@@ -8,9 +8,9 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
-from jaxvem.arrays import AnyArray
-from jaxvem.hoisting import is_defined_in, without_literals
-from jaxvem.tracing import register_fields
+from jaxvem.arrays.types import AnyArray
+from jaxvem.tracing.hoisting import is_defined_in, without_literals
+from jaxvem.tracing.pytrees import register_fields
 
 
 class Program:

@@ -1,0 +1,1 @@
+"""Array types, indexing with padding, ragged arrays and small dense linear algebra."""

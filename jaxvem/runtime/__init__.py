@@ -1,0 +1,1 @@
+"""Services of the running process: exceptions, memoisation, memory limits and threads."""

@@ -1,0 +1,1 @@
+"""Support for JAX's transformations: pytrees, checks, derivatives and traced programs."""

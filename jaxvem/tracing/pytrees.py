@@ -1,0 +1,35 @@
+"""Registration of frozen dataclasses as pytrees."""
+
+import dataclasses
+from collections.abc import Callable, Iterable
+from typing import TypeVar
+
+import jax
+
+T = TypeVar("T")
+
+
+def set_fields(item: object, **values: object) -> None:
+    """For a frozen dataclass, while it is being made."""
+    vars(item).update(values)
+
+
+def register_fields(static: tuple[str, ...] = ()) -> Callable[[type[T]], type[T]]:
+    """Make a dataclass a pytree that JAX rebuilds without running its constructor."""
+
+    def register(cls: type[T]) -> type[T]:
+        data = [field.name for field in dataclasses.fields(cls) if field.name not in static]  # type: ignore[arg-type]
+
+        def flatten(item: T) -> tuple[list[tuple[object, object]], tuple[object, ...]]:
+            children = [(jax.tree_util.GetAttrKey(name), getattr(item, name)) for name in data]
+            return children, tuple(getattr(item, name) for name in static)
+
+        def unflatten(constants: tuple[object, ...], children: Iterable[object]) -> T:
+            item = object.__new__(cls)
+            vars(item).update(zip((*static, *data), (*constants, *children), strict=True))
+            return item
+
+        jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+        return cls
+
+    return register
