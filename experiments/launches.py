@@ -54,11 +54,11 @@ def compiled_for(target: str, flow: vem.Stokes | vem.NavierStokes, space: vem.Sp
         with mock.patch.object(stages, "_advance", capture):
             vem.solve(flow, space)
     except _CapturedError as captured:
-        *arrays, method = captured.args
+        arrays = captured.args
     topology = topologies.get_topology_desc("gpu", "cuda", target_config=target, topology="1x1x1")
     device = jax.sharding.SingleDeviceSharding(topology.devices[0])
     shapes = jax.tree.map(lambda a: a.update(sharding=device), jax.eval_shape(lambda: arrays))
-    return jax.jit(lambda *a: stages._advance(*a, method)).lower(*shapes).compile().as_text()
+    return jax.jit(lambda *a: stages._advance(*a)).lower(*shapes).compile().as_text()
 
 
 def launches(hlo: str) -> Counter[str]:

@@ -3,7 +3,6 @@
 from jaxvem import shapes
 from jaxvem.calculus.stokes_complex import StokesComplex
 from jaxvem.compilation.disk import setup
-from jaxvem.drivers.assemble import assemble
 from jaxvem.drivers.evolve import evolve
 from jaxvem.drivers.options import Direct, Iterative
 from jaxvem.drivers.solve import solve
@@ -20,6 +19,7 @@ from jaxvem.physics.conditions import (
 )
 from jaxvem.physics.flows import NavierStokes, Stokes
 from jaxvem.physics.fluids import Carreau, PowerLaw, ShearDependent
+from jaxvem.problems.assemble import assemble
 from jaxvem.results.loading import load
 from jaxvem.results.run import Run
 from jaxvem.results.series import Series
@@ -27,10 +27,14 @@ from jaxvem.results.solution import Solution
 from jaxvem.runtime.errors import ConvergenceError, MeshError
 from jaxvem.runtime.threads import ask_for_a_second_thread as _ask_for_a_second_thread
 from jaxvem.space.space import Space
+from jaxvem.terms.body_force import BodyForce
+from jaxvem.terms.rotation import Rotation
+from jaxvem.terms.stress import Stress
 
 _ask_for_a_second_thread()
 
 __all__ = [
+    "BodyForce",
     "Carreau",
     "ConvergenceError",
     "Direct",
@@ -42,6 +46,7 @@ __all__ = [
     "NoSlip",
     "Outflow",
     "PowerLaw",
+    "Rotation",
     "Run",
     "Series",
     "ShearDependent",
@@ -50,6 +55,7 @@ __all__ = [
     "Space",
     "Stokes",
     "StokesComplex",
+    "Stress",
     "Symmetry",
     "Traction",
     "Velocity",

@@ -30,7 +30,13 @@ from jaxvem.compilation.kept import is_short_of_mappings  # noqa: E402
 
 QUICK = (
     *("cases/", "files/", "mesh/", "physics/", "polynomials/", "results/", "shapes/", "solvers/"),
-    *("space/", "compilation/test_kept", "compilation/test_tiles", "discrete/test_conditions"),
+    *(
+        "space/",
+        "element/",
+        "compilation/test_kept",
+        "compilation/test_tiles",
+        "discrete/test_conditions",
+    ),
 )
 NOT_QUICK = "mesh/reading/test_axisymmetry", "mesh/test_warped"
 

@@ -23,8 +23,6 @@ from experiments.validation.cavity import cavity_flow, extrema, graded_seeds
 from experiments.validation.records import published
 from jaxvem.discrete.discretise import discretise
 from jaxvem.discrete.equations import Equations
-from jaxvem.discrete.system import Formulation
-from jaxvem.element.forms import Convection
 from jaxvem.runtime.memo import forget
 from jaxvem.space.memory import estimate_memory
 
@@ -162,17 +160,14 @@ def cutting(cells: int, shape: str) -> dict:
 
 def stokes_operator(space: vem.Space) -> tuple[Callable, tuple]:
     """The Stokes Jacobian as a jitted function, with its arguments."""
-    system, form = (
-        discretise(_stokes_flow(), space)[0],
-        Formulation(space.scheme, space.parts, False),
-    )
+    system, _, _, form, _ = discretise(_stokes_flow(), space)
 
-    def kernel(split: tuple, _: None) -> tuple:
-        equations, x = Equations(split[0], form, 1), split[1]
-        return jax.jvp(lambda y: equations.residual(y, Convection(0.0)), (0 * x,), (x,))[1], None
+    def kernel(sharded: tuple, _: None) -> tuple:
+        equations, x = Equations(sharded[0], form), sharded[1]
+        return jax.jvp(equations.residual, (0 * x,), (x,))[1], None
 
-    x = space.parts.put(np.ones(Equations(system, form, 1).operator.n_unknowns), split=True)
-    return jax.jit(lambda *split: space.parts.run(kernel, split, None)[0]), (system, x)
+    x = space.parts.put(np.ones(Equations(system, form).operator.n_unknowns), split=True)
+    return jax.jit(lambda *sharded: space.parts.run(kernel, sharded, None)[0]), (system, x)
 
 
 def apply() -> dict:

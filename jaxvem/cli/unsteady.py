@@ -19,7 +19,7 @@ from jaxvem.cli.resuming import Resumption
 from jaxvem.cli.run_files import RunFiles
 from jaxvem.drivers.evolve import Evolution
 from jaxvem.drivers.marching import progress_line
-from jaxvem.drivers.method import Settings
+from jaxvem.drivers.settings import Settings
 from jaxvem.results.run import Run
 from jaxvem.results.solution import Solution
 from jaxvem.runtime.errors import ConvergenceError

@@ -7,7 +7,8 @@ then unstable. So the opening gets an upwind flux, the traction
 
 with the upstream velocity w. That is the part of the cell's polynomial velocity which does not
 vary along n, so t vanishes for a developed flow. At the end of a duct, w is also normal to the
-opening. A condition's own coefficient β gives the classical β ρ min(u·n, 0) u instead.
+opening. A condition's own coefficient β gives the classical β ρ min(u·n, 0) u instead. In a
+rotating frame, u·n is relative to the mesh.
 """
 
 from typing import NamedTuple
@@ -18,19 +19,19 @@ from jaxtyping import Array, Bool, Float
 
 from jaxvem.arrays.linalg import orthonormaliser
 from jaxvem.arrays.types import Scalar
-from jaxvem.discrete.face_terms import CellState, Physics
 from jaxvem.element.face import Face, face_rule
-from jaxvem.element.projections import project
+from jaxvem.element.forms import CellState
 from jaxvem.polynomials.basis import Basis
 from jaxvem.polynomials.monomials import derivatives
 
 
-class OpenFace(NamedTuple):
+class Backflow(NamedTuple):
     """The tables of one face."""
 
     projection: Float[Array, "nodes face_n"]  # as in ``Face``
     developed: Float[Array, "face_n n"]  # the trace of the cell's basis, less its variation along n
     values: Float[Array, "points face_n"]  # of the face's basis, at its quadrature points
+    offsets: Float[Array, "points 3"]  # the offsets of those points from the cell's centre
     weights: Float[Array, " points"]  # times the density and the coefficient β
     normal: Float[Array, "3"]
     upstream: Float[Array, "3 3"]  # the projector onto the components that w has
@@ -44,7 +45,7 @@ class OpenFace(NamedTuple):
         duct_end: Bool[Array, ""],
         basis: Basis,
         degree: int,
-    ) -> "OpenFace":
+    ) -> "Backflow":
         """Tabulate a face. ``coefficient`` is ρ β, and ``basis`` is its cell's."""
         offsets, weights = face_rule(face.corners, face.normal, 2 * degree)
         in_cell = basis.values(face.offsets + face.basis.centre - basis.centre, degree)
@@ -52,17 +53,20 @@ class OpenFace(NamedTuple):
             projection=face.projection,
             developed=face.tests.T @ in_cell @ _developed_part(basis, face.normal, degree),
             values=face.basis.values(offsets, degree),
+            offsets=offsets + face.basis.centre - basis.centre,
             weights=weights * coefficient,
             normal=face.normal,
             upstream=jnp.where(duct_end, jnp.outer(face.normal, face.normal), np.eye(3)) * upwind,
         )
 
-    def load(
-        self, velocity: Float[Array, "nodes 3"], cell: CellState, physics: Physics
-    ) -> Float[Array, "nodes 3"]:
-        on_face = self.projection.T @ velocity
-        in_cell = project(cell.cell, cell.enhancement, cell.features, physics.scheme).velocity
-        outward = self.values @ (physics.convection.wind(on_face) @ self.normal)
+    def load(self, velocity: Float[Array, "nodes 3"], cell: CellState) -> Float[Array, "nodes 3"]:
+        on_face, in_cell, stage = (
+            self.projection.T @ velocity,
+            cell.flow.velocity,
+            cell.flow.continuation,
+        )
+        mesh = sum(term.mesh_velocity(cell.flow, self.offsets) for term in cell.terms)
+        outward = stage.parameter * ((self.values @ stage.lag(on_face) - mesh) @ self.normal)
         jump = self.values @ (on_face - self.developed @ (self.upstream @ in_cell).T)
         tractions = (self.weights * jnp.where(outward < 0, outward, 0))[:, None] * jump
         return self.projection @ (self.values.T @ tractions)

@@ -1,96 +1,94 @@
-"""The tables of the conditions that are terms of the equations. A run in time makes them once."""
+"""This module tabulates the boundary conditions that are terms of the equations.
 
+The tables do not depend on the flow, so a run in time makes them once.
+"""
+
+from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxvem.arrays.indexing import take, take_or, without_padding
-from jaxvem.arrays.types import AnyArray
 from jaxvem.compilation.kept import kept_jit
 from jaxvem.compilation.tiles import At
-from jaxvem.discrete.backflow import OpenFace
-from jaxvem.discrete.face_terms import FaceTerm
+from jaxvem.discrete.backflow import Backflow
+from jaxvem.discrete.face_terms import FacePlaces, FaceTerm
 from jaxvem.discrete.friction import Friction
 from jaxvem.discrete.given import FaceCoefficients
-from jaxvem.discrete.marks import BoundaryMarks, SplitMarks
+from jaxvem.discrete.marks import BoundaryMarks, face_places
 from jaxvem.discrete.outlets import Outlet
 from jaxvem.discrete.symmetry import held_directions
 from jaxvem.element.scheme import Scheme
 from jaxvem.space.layout import BoundaryMap, DofMap
 from jaxvem.space.parts import Parts
+from jaxvem.space.space import Space
 from jaxvem.space.tables import Geometry
 from jaxvem.space.tile import Tables
 
-
-class BoundaryTerms(NamedTuple):
-    """Split arrays. A term that no face has is None."""
-
-    symmetry: Float[Array, "nodes 3 3"] | None = None  # the projector onto what such walls hold
-    outlets: FaceTerm | None = None
-    friction: FaceTerm | None = None
-    backflow: FaceTerm | None = None
-
-    @property
-    def on_faces(self) -> dict[str, FaceTerm]:
-        return {name: term for name, term in self._asdict().items() if isinstance(term, FaceTerm)}
+BoundaryTerms = tuple[tuple[FaceTerm, ...], Float[Array, "nodes 3 3"] | None]
 
 
-class TermData(NamedTuple):
-    """The whole arrays that the terms are made from."""
+class FaceTermData(NamedTuple):
+    """The replicated arrays that the terms are made from."""
 
     geometry: Geometry
     boundary_map: BoundaryMap
     marks: BoundaryMarks
     coefficients: FaceCoefficients
-    # The viscosity in each cell, or else ``Outlet.tests`` on each boundary face. Without either,
-    # it depends on the flow.
-    viscosity: Float[AnyArray, " cells"] | Float[Array, "faces nodes lower"] | None
+    # If the viscosity is a function of the point, ``Outlet.weighted_tests`` on each boundary face.
+    viscosity: Float[Array, "faces nodes lower"] | None
+
+
+def _outlet(places: FacePlaces, data: FaceTermData, tables: Tables, scheme: Scheme) -> FaceTerm:
+    centres = take(data.geometry.basis.centre, data.boundary_map.cells)
+    by_face = data.geometry.boundary, centres, data.viscosity, data.marks.square
+    by_slot = tables.low.reshape(tables.weights.size, -1), tables.weights.ravel()
+    return places.tabulate(partial(Outlet.of, scheme=scheme), by_face, At(by_slot, places.slots))
+
+
+def _friction(places: FacePlaces, data: FaceTermData, *_: object) -> FaceTerm:
+    return places.tabulate(Friction.of, (data.geometry.boundary, data.coefficients.friction))
+
+
+def _backflow(places: FacePlaces, data: FaceTermData, _: Tables, scheme: Scheme) -> FaceTerm:
+    geometry, marks = data.geometry, data.marks
+    by_face = geometry.boundary, data.coefficients.backflow, marks.upwind, marks.duct_end
+    bases = At(geometry.basis, take(data.boundary_map.cells, without_padding(places.faces)))
+    return places.tabulate(partial(Backflow.of, degree=scheme.degree), by_face, bases)
+
+
+# The function that tabulates each term, by the field of ``BoundaryMarks`` that flags its faces.
+FACE_TERMS: dict[str, Callable[[FacePlaces, FaceTermData, Tables, Scheme], FaceTerm]] = {
+    "do_nothing": _outlet,
+    "rubbing": _friction,
+    "backflowing": _backflow,
+}
+
+
+def boundary_terms(marks: BoundaryMarks, data: FaceTermData, space: Space) -> BoundaryTerms:
+    """Return the terms that some face has, and ``System.symmetry``. ``marks`` are the host's."""
+    flags, slips = {name: getattr(marks, name) for name in FACE_TERMS}, bool(marks.slipping.any())
+    places = {name: face_places(own, space.layout) for name, own in flags.items() if own.any()}
+    if not slips and not places:
+        return (), None
+    sharded = space.tables, space.dof_map, space.parts.put(places, split=True)
+    return _tabulate(sharded, data, slips, space.scheme, space.parts)
+
+
+_Sharded = tuple[Tables, DofMap, dict[str, FacePlaces]]
 
 
 @kept_jit("slips", "scheme", "parts")
-def boundary_terms(
-    split: tuple[Tables, DofMap, SplitMarks],
-    data: TermData,
-    slips: bool,
-    scheme: Scheme,
-    parts: Parts,
+def _tabulate(
+    sharded: _Sharded, data: FaceTermData, slips: bool, scheme: Scheme, parts: Parts
 ) -> BoundaryTerms:
-    """``slips`` tells whether any face holds only its normal velocity."""
-
-    def kernel(
-        split: tuple[Tables, DofMap, SplitMarks], data: TermData
-    ) -> tuple[BoundaryTerms, None]:
-        (tables, dof_map, places), (geometry, boundary, marks, coefficients, viscosity) = (
-            split,
-            data,
-        )
-        faces, terms = geometry.boundary, dict[str, Any]()
+    def kernel(sharded: _Sharded, data: FaceTermData) -> tuple[BoundaryTerms, None]:
+        (tables, dof_map, places), symmetry = sharded, None
         if slips:
-            held = held_directions(faces, boundary, marks)
-            terms["symmetry"] = take_or(held, dof_map.node_boundary)
-        if (own := places.outlets) is not None:
-            if viscosity is None or viscosity.ndim == 1:
-                viscosity = (
-                    jnp.ones_like(faces.area)
-                    if viscosity is None
-                    else take(viscosity, boundary.cells)
-                )
-            by_slot = tables.low.reshape(tables.weights.size, -1), tables.weights.ravel()
-            terms["outlets"] = own.tabulated(
-                partial(Outlet.of, scheme=scheme),
-                (faces, take(geometry.basis.centre, boundary.cells), viscosity, marks.square),
-                At(by_slot, own.slots),
-            )
-        if (own := places.rubbing) is not None:
-            terms["friction"] = own.tabulated(Friction.of, (faces, coefficients.friction))
-        if (own := places.backflowing) is not None:
-            terms["backflow"] = own.tabulated(
-                partial(OpenFace.of, degree=scheme.degree),
-                (faces, coefficients.backflow, marks.upwind, marks.duct_end),
-                At(geometry.basis, take(boundary.cells, without_padding(own.faces))),
-            )
-        return BoundaryTerms(**terms), None
+            projectors = held_directions(data.geometry.boundary, data.boundary_map, data.marks)
+            symmetry = take_or(projectors, dof_map.node_boundary)
+        terms = (FACE_TERMS[name](own, data, tables, scheme) for name, own in places.items())
+        return (tuple(terms), symmetry), None
 
-    return parts.run(kernel, split, data)[0]
+    return parts.run(kernel, sharded, data)[0]

@@ -1,158 +1,115 @@
-"""From a flow and a space to the arrays of the discrete equations.
+"""This module turns a flow and a space into the arrays of the discrete equations.
 
-The user's functions are sampled here, each by a small kernel of its own. So the large kernel of
-``building`` is compiled once, whatever the functions.
+The user's fields are sampled here, each by a small program of its own. So the large program of
+``building`` is compiled once, whatever the fields.
 """
 
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from jaxvem.arrays.indexing import padded
 from jaxvem.arrays.types import AnyArray
-from jaxvem.compilation.tiles import resized
-from jaxvem.discrete.boundary_terms import BoundaryTerms, TermData, boundary_terms
-from jaxvem.discrete.building import Coefficients, Inertia, Split, Whole, build_system
+from jaxvem.discrete.boundary_terms import FaceTermData, boundary_terms
+from jaxvem.discrete.building import ReplicatedData, ShardedData, build_system
+from jaxvem.discrete.cell_terms import list_cell_terms
 from jaxvem.discrete.drift import rigid_motions
 from jaxvem.discrete.faults import Faults
 from jaxvem.discrete.given import face_coefficients, sample_conditions
-from jaxvem.discrete.hydrostatics import body_load
+from jaxvem.discrete.hydrostatics import total_body_load
 from jaxvem.discrete.marks import (
     BoundaryMarks,
-    NamedFaces,
     faces_by_condition,
     mark_boundary,
     padded_marks,
     resistive_nodes,
-    split_marks,
     with_resistance,
 )
 from jaxvem.discrete.open_heads import warn_of_heads
-from jaxvem.discrete.sampling import boundary_viscosities, face_list, field_moments
-from jaxvem.discrete.system import BoundaryData, System
+from jaxvem.discrete.resistances import Capacitor
+from jaxvem.discrete.sampling import boundary_viscosities, face_list
+from jaxvem.discrete.system import BoundaryData, Formulation, System
 from jaxvem.discrete.wedges import azimuthal_directions
-from jaxvem.physics.fields import Field, as_constant, as_field
+from jaxvem.physics.fields import as_field
 from jaxvem.physics.flows import Flow
 from jaxvem.physics.fluids import Fluid
-from jaxvem.space.layout import Layout
 from jaxvem.space.size_classes import FEW
 from jaxvem.space.space import Space
 from jaxvem.tracing.tracers import namespace
 
 
-class DiscreteProblem(NamedTuple):
+class StepInputs(NamedTuple):
+    """What a time step adds to a steady problem, besides the history of the momentum."""
+
+    rate: Float[AnyArray, ""]  # the factor of the new state in the time derivative
+    speed: Float[AnyArray, ""]  # the greatest before the step
+    histories: dict[str, Float[AnyArray, ""]]  # for each Windkessel, dPc/dt = rate Pc - history
+
+
+class Discretisation(NamedTuple):
     system: System
     boundary: BoundaryData
     faults: Faults
-    marks: BoundaryMarks  # on the host and without padding, known even under a trace
-    resistive: tuple[str, ...]  # the names of the outlets with a resistance
+    formulation: Formulation
+    marks: BoundaryMarks  # on the host and without padding, and so concrete even under a trace
 
 
-def check_problem(flow: Flow, space: Space) -> None:
-    if not isinstance(flow, Flow) or not isinstance(space, Space):
-        raise TypeError(
-            "Give a Stokes or NavierStokes problem and then a Space, not "
-            f"{type(flow).__name__} and {type(space).__name__}."
-        )
-
-
-def discretise(flow: Flow, space: Space, inertia: Inertia | None = None) -> DiscreteProblem:
-    """The steady problem, or with ``inertia`` that of a time step without its history."""
-    check_problem(flow, space)
-    flow, layout, k = flow.with_outflows({}), space.layout, space.degree
-    groups = faces_by_condition(flow, space.mesh)
-    marks = mark_boundary(groups, space.mesh, layout.boundary_map, flow.convective)
-    viscosity = None if isinstance(flow.viscosity, Fluid) else flow.viscosity
-    body = None if flow.force is None else body_load(flow.force, space)
-    split = Split(
-        tables=space.tables,
-        dof_map=space.dof_map,
-        sampled=Coefficients(
-            viscosity=_sampled(viscosity, "The viscosity", k - 1, space),
-            resistance=_sampled(flow.resistance, "The resistance", k, space),
-        ),
-        body=body and body.cells,
-        resistive_nodes=space.parts.put(resistive_nodes(marks, layout), split=True),
-    )
-    whole = _whole(flow, viscosity, groups, marks, space, inertia)._replace(
-        heads=body and body.heads
-    )
-    system, (loads, heads, faults) = build_system(split, whole, space.scheme, space.parts)
-    terms = _terms(viscosity, marks, whole, space)
-    system = system._replace(tables=space.tables, dof_map=space.dof_map, terms=terms)
-    boundary = BoundaryData(
-        whole.marks, space.boundary_map, loads, heads, whole.coefficients.friction
-    )
-    if body is not None:
-        warn_of_heads(groups, marks, whole.given, body, system, space)
-    names = tuple(group.name for group in with_resistance(groups))
-    return DiscreteProblem(system, boundary, faults, marks, names)
-
-
-def _whole(
-    flow: Flow,
-    viscosity: Field,
-    groups: list[NamedFaces],
-    marks: BoundaryMarks,
-    space: Space,
-    inertia: Inertia | None,
-) -> Whole:
-    layout, resisted = space.layout, flow.resistance is not None or inertia is not None
-    resistances = [group.condition.resistance for group in with_resistance(groups)]
-    n_outlets = FEW * -(-len(resistances) // FEW)
-    motions = rigid_motions(marks, space.mesh, layout.boundary_map, resisted)
-    n_pieces = layout.size_class.pieces(len(marks.closed))
-    return Whole(
+def discretise(flow: Flow, space: Space, step: StepInputs | None = None) -> Discretisation:
+    """Discretise the steady problem, or that of a time step without its history."""
+    layout, mesh, parts = space.layout, space.mesh, space.parts
+    flow, charges = flow.with_outflows(*((step.rate, step.histories) if step else ()))
+    groups = faces_by_condition(flow, mesh)
+    marks = mark_boundary(groups, mesh, layout.boundary_map, flow.convective)
+    formulation = Formulation(space.scheme, parts, layout.size_class.pieces(len(marks.closed)))
+    terms, body = list_cell_terms(flow, space, step and step.rate), total_body_load(flow, space)
+    anchored = any(term.anchors for term in (*terms.sampled, *terms.replicated))
+    motions = rigid_motions(marks, mesh, layout.boundary_map, anchored)
+    outlets = {group.name: group.condition.resistance for group in with_resistance(groups)}
+    resistances = namespace(*outlets.values()).array([*outlets.values()], dtype=float)
+    data = ReplicatedData(
         geometry=space.geometry,
         boundary_map=space.boundary_map,
-        constants=Coefficients(
-            viscosity=_per_cell(viscosity, "viscosity", layout),
-            resistance=_per_cell(flow.resistance, "resistance", layout),
-        ),
-        law=flow.viscosity.as_pytree() if viscosity is None else None,
+        terms=terms.replicated,
+        law=flow.viscosity.as_pytree() if isinstance(flow.viscosity, Fluid) else None,
         density=flow.density,
-        inertia=inertia,
+        speed=step and step.speed,
         marks=padded_marks(marks, layout),
-        motions=motions._replace(unanchored=padded(motions.unanchored, n_pieces, 0)),
+        motions=motions._replace(
+            unanchored=padded(motions.unanchored, formulation.n_components, 0)
+        ),
         given=sample_conditions(groups, marks, space),
         coefficients=face_coefficients(groups, flow, layout.lengths.boundary_faces),
-        resistances=padded(namespace(*resistances).array(resistances, dtype=float), n_outlets, 0),
+        resistances=padded(resistances, FEW * -(-len(outlets) // FEW), 0),
+        capacitors={n: Capacitor(np.array([*outlets].index(n)), *c) for n, c in charges.items()},
         defects=space.defects,
-        azimuths=azimuthal_directions(marks, space.mesh, layout),
-        heads=None,
+        azimuths=azimuthal_directions(marks, mesh, layout),
+        heads=body and body.heads,
     )
+    nodes = parts.put(resistive_nodes(marks, layout), split=True)
+    sharded = ShardedData(space.tables, space.dof_map, terms.sampled, body and body.cells, nodes)
+    system, (loads, heads, faults) = build_system(sharded, data, formulation)
+    face_terms, symmetry = boundary_terms(marks, _face_term_data(flow, marks, data, space), space)
+    system = system._replace(
+        tables=space.tables, dof_map=space.dof_map, face_terms=face_terms, symmetry=symmetry
+    )
+    if body is not None:
+        warn_of_heads(groups, marks, data.given, body, system, flow.density, space)
+    boundary = BoundaryData(
+        data.marks, space.boundary_map, loads, heads, data.coefficients.friction
+    )
+    return Discretisation(system, boundary, faults, formulation, marks)
 
 
-def _sampled(
-    field: Field, name: str, degree: int, space: Space
-) -> Float[Array, "cells n n"] | None:
-    return field_moments(field, name, (), degree, space) if callable(field) else None
-
-
-def _per_cell(field: Field, name: str, layout: Layout) -> Float[AnyArray, " cells"] | None:
-    if field is None or callable(field):
-        return None
-    values, n_cells = as_constant(field, f"The {name}"), layout.counts.cells
-    if values.shape not in ((), (n_cells,)):
-        raise ValueError(
-            f"The {name} must be one number or one for each of the {n_cells} cells, but its shape "
-            f"is {values.shape}."
-        )
-    if values.ndim:
-        return resized(values, layout.lengths.cells)
-    return namespace(values).full(layout.lengths.cells, values)
-
-
-def _terms(viscosity: Field, marks: BoundaryMarks, whole: Whole, space: Space) -> BoundaryTerms:
-    places, slips = split_marks(marks, space.layout), bool(marks.slipping.any())
-    if not slips and not any(places):
-        return BoundaryTerms()
-    on_outlets = None if places.outlets is None else whole.constants.viscosity
-    if places.outlets is not None and callable(viscosity):
-        field = as_field(viscosity, "The viscosity", ())
+def _face_term_data(
+    flow: Flow, marks: BoundaryMarks, data: ReplicatedData, space: Space
+) -> FaceTermData:
+    """Collect what the face terms need, with any viscosity function sampled on the outlets."""
+    viscosity = None
+    if marks.do_nothing.any() and callable(flow.viscosity) and data.law is None:
+        field = as_field(flow.viscosity, "The viscosity", ())
         faces = face_list(np.flatnonzero(marks.do_nothing), space)
-        on_outlets = boundary_viscosities(field, space.geometry.boundary, faces, space.scheme)
-    data = TermData(space.geometry, space.boundary_map, whole.marks, whole.coefficients, on_outlets)
-    split = space.tables, space.dof_map, space.parts.put(places, split=True)
-    return boundary_terms(split, data, slips, space.scheme, space.parts)
+        viscosity = boundary_viscosities(field, space.geometry.boundary, faces, space.scheme)
+    return FaceTermData(
+        space.geometry, space.boundary_map, data.marks, data.coefficients, viscosity
+    )

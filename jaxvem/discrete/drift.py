@@ -13,13 +13,13 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxvem.arrays.ragged import Indices
-from jaxvem.arrays.types import AnyArray
+from jaxvem.arrays.types import AnyArray, Scalar, Vector
+from jaxvem.discrete.global_terms import GlobalTerm
 from jaxvem.discrete.marks import BoundaryMarks
 from jaxvem.element.projections import project
 from jaxvem.mesh.mesh import Mesh
 from jaxvem.space.layout import BoundaryMap
 from jaxvem.space.operator import Nodes, Operator
-from jaxvem.space.parts import Parts
 from jaxvem.space.tile import Slots, Tile
 
 # Symmetry walls restrain a rigid motion unless their normals are this close to allowing it.
@@ -68,30 +68,50 @@ def _free_motions(
     return motions[values <= RIGID_MOTION_TOLERANCE * values[0]]
 
 
-class Drift(NamedTuple):
-    """Split arrays, over the free directions. The interior moments are all of them."""
+class MeanFlow(GlobalTerm):
+    """The constraint that the mean velocity is zero in the free directions.
+
+    Its arrays are over those directions, and over all the interior moments.
+    """
 
     node_flows: Float[Array, "nodes directions 3"]  # the DoFs of each uniform flow
     interior_flows: Float[Array, "cells directions moments"]
     node_means: Float[Array, "nodes directions 3"]  # the weights of the DoFs in the mean velocity
     interior_means: Float[Array, "cells directions moments"]
+    resistance: Float[Array, "1"]  # the uniform force per volume, for a unit of the multiplier
+    volume: Float[Array, "1"]
 
-    def mean(self, nodes: Nodes, interior: Array, parts: Parts) -> Float[Array, " directions"]:
+    assembly_error = (
+        "With no wall, the mean velocity is held at zero, which no sparse matrix can do. Give the "
+        "flow a wall or a resistance."
+    )
+
+    def _mean(self, x: Vector, operator: Operator) -> Float[Array, " directions"]:
+        nodes, interior, _ = operator.split(x)
         inside = jnp.einsum("cdm,cm->d", self.interior_means[..., : interior.shape[1]], interior)
-        return parts.sum(jnp.einsum("ndi,ni->d", self.node_means, nodes) + inside)
+        return operator.parts.sum(jnp.einsum("ndi,ni->d", self.node_means, nodes) + inside)
 
-    def removed(self, nodes: Nodes, interior: Array, parts: Parts) -> tuple[Nodes, Array]:
-        mean = self.mean(nodes, interior, parts)
+    def constrain(self, x: Vector, operator: Operator) -> Vector:
+        (nodes, interior, pressure), mean = operator.split(x), self._mean(x, operator)
         flows = self.interior_flows[..., : interior.shape[1]]
-        return nodes - mean @ self.node_flows, interior - mean @ flows
+        return operator.join(nodes - mean @ self.node_flows, interior - mean @ flows, pressure)
 
-    def load(self, force: Float[Array, " directions"]) -> tuple[Nodes, Array]:
-        """Of a force that is spread evenly over the fluid."""
-        return force @ self.node_means, force @ self.interior_means
+    def add_residual(
+        self, nodes: Nodes, moments: Array, x: Vector, operator: Operator
+    ) -> tuple[Nodes, Array]:
+        force = self.resistance * self.volume * self._mean(x, operator)
+        return nodes + force @ self.node_means, moments + force @ self.interior_means
+
+    def local_resistance(self) -> Scalar:
+        return self.resistance[0]
 
 
-def build_drift(operator: Operator, directions: Float[AnyArray, "directions 3"]) -> Drift:
-    volumes = operator.tables.size**3 / operator.parts.sum((operator.tables.size**3).sum())
+def build_mean_flow(
+    operator: Operator, directions: Float[AnyArray, "directions 3"], resistance: Scalar
+) -> MeanFlow:
+    """Tabulate the uniform flows in these directions, and the weights that give a mean velocity."""
+    volume = operator.parts.sum((operator.tables.size**3).sum())
+    volumes = operator.tables.size**3 / volume
 
     def constants(tile: Tile) -> tuple[tuple[Array, Array], Array]:
         at_slots, inside = tile.uniform_flow()
@@ -108,4 +128,5 @@ def build_drift(operator: Operator, directions: Float[AnyArray, "directions 3"])
     like = jnp.zeros((len(totals), 3)), jnp.zeros(inside.shape[:2])
     node_means, interior_means = jax.vmap(jax.linear_transpose(mean, *like), out_axes=1)(directions)
     values, flows = totals / jnp.maximum(counts, 1), jnp.einsum("cmi,di->cdm", inside, directions)
-    return Drift(values[:, None, None] * directions, flows, node_means, interior_means)
+    scalars = resistance[None], jax.lax.stop_gradient(volume)[None]
+    return MeanFlow(values[:, None, None] * directions, flows, node_means, interior_means, *scalars)

@@ -1,7 +1,7 @@
-"""The discrete equations on one part of the mesh.
+"""This module evaluates the discrete flow equations on one partition of the mesh.
 
-A vector of unknowns is the nodes, the interior moments and the pressures. It holds only the free
-part of the velocity; the rest of it is kept at zero by trivial equations.
+A vector of unknowns holds the nodes, the interior moments and the pressures, in that order. It
+holds only the free part of the velocity, and trivial equations keep the rest of it at zero.
 """
 
 from collections.abc import Callable
@@ -17,57 +17,41 @@ from jaxtyping import Array, Bool, Float
 from jaxvem.arrays.indexing import NOWHERE, sum_by_label, take, take_or, without_padding
 from jaxvem.arrays.linalg import nonzero, times_3x3
 from jaxvem.arrays.types import Map, Scalar, Vector
-from jaxvem.compilation.tiles import At, Into
-from jaxvem.discrete.boundary_terms import BoundaryTerms
-from jaxvem.discrete.face_terms import CellState, FaceTerm, Physics
+from jaxvem.compilation.tiles import At, Into, Tiles
+from jaxvem.discrete.face_terms import FaceTerm
 from jaxvem.discrete.scales import cell_scales
-from jaxvem.discrete.system import Formulation, System
-from jaxvem.element.forms import (
-    FULL_CONVECTION,
-    Convection,
-    Material,
-    cell_residual,
-    viscous_stress,
-)
+from jaxvem.discrete.system import BoundaryData, Formulation, System
+from jaxvem.element.forms import CellData, CellState, cell_residual
 from jaxvem.element.projections import Features, project
-from jaxvem.element.rheology import Rheology
 from jaxvem.element.scheme import Scheme
+from jaxvem.element.terms import CellTerms, Coefficients, Continuation, total
+from jaxvem.solvers.jacobian import TRUE_PROBLEM, Stage
 from jaxvem.space.operator import Nodes, Operator
 from jaxvem.space.parts import Parts
 from jaxvem.space.probing import CellValues
 from jaxvem.space.subset import Subset, subset_dof_map, subset_slots, subset_tables
 from jaxvem.space.tile import Slots, Tile
+from jaxvem.terms.linear import Inertia, Resistance
 
-# Over 2ν / L². The softest periodic flow that is not uniform has about 20.
-DRIFT_RESISTANCE = 0.5
-
-# A further result for a tile's cells, from their material and their features.
-Extra = Callable[[Tile, Material, Features], Any]
-
-
-class _CellInputs(NamedTuple):
-    interior: Float[Array, "cells m"]
-    pressure: Float[Array, "cells pressures"]
-    material: Material
-    lifted: Features | None
+Probe = Callable[[CellState], Any]  # a further result of one cell
 
 
 class CellResults(NamedTuple):
-    """What the cells' own terms give, apart from the residual at the nodes."""
+    """What the cell terms give, apart from the residual at the nodes."""
 
     moments: Float[Array, "cells moments"]  # the residual at all the interior moments
     continuity: Float[Array, "cells pressures"]
     features: Features | None  # only if a face term needs them
-    extra: Any
+    probed: Any
 
 
 @dataclass(frozen=True)
 class Equations:
-    """Those of a Newtonian Stokes flow ignore the argument ``convection``."""
+    """The residual of a flow and its norm. It implements ``problems.protocol.Equations``."""
 
     system: System
     formulation: Formulation
-    n_pieces: int
+    boundary: BoundaryData | None = None  # which the residual itself does not need
 
     @property
     def scheme(self) -> Scheme:
@@ -83,304 +67,291 @@ class Equations:
 
     @property
     def real(self) -> Bool[Array, "cells 1"]:
-        """False for the spare cells that pad a part."""
+        """A flag for each cell that is not padding."""
         return (self.system.dof_map.cells != NOWHERE)[:, None]
 
-    def free_nodes(self, nodes: Nodes) -> Nodes:
-        """Without the components that the boundary conditions hold."""
-        nodes = jnp.where(self.system.free[:, None], nodes, 0)
-        if (held := self.system.terms.symmetry) is None:
-            return nodes
-        return nodes - times_3x3(held.astype(nodes.dtype), nodes)
+    @property
+    def is_linear(self) -> bool:
+        return all(term.is_linear for term in self.system.cell_terms.shared)
 
-    def along_symmetry_walls(self, x: Vector) -> Vector:
-        if self.system.terms.symmetry is None:
+    @property
+    def varies(self) -> bool:
+        """Whether any coefficient but the mass flux can change from one Newton step to the next."""
+        return any(term.varies for term in self.system.cell_terms.shared)
+
+    def with_system(self, **changes: Any) -> "Equations":
+        return replace(self, system=self.system._replace(**changes))
+
+    # These methods convert between vectors and fields.
+
+    def free_nodes(self, nodes: Nodes) -> Nodes:
+        """Set the components that the boundary conditions constrain to zero."""
+        nodes = jnp.where(self.system.free[:, None], nodes, 0)
+        if (projectors := self.system.symmetry) is None:
+            return nodes
+        return nodes - times_3x3(projectors.astype(nodes.dtype), nodes)
+
+    def free_part(self, x: Vector) -> Vector:
+        """Remove the normal velocity that rounding leaves on a slanted slip wall."""
+        if self.system.symmetry is None:
             return x
         nodes, interior, pressure = self.operator.split(x)
         return self.operator.join(self.free_nodes(nodes), interior, pressure)
 
+    def solve_trivial(self, rhs: Vector) -> Vector:
+        return (rhs - self.free_part(rhs)) / self.typical_scale
+
+    def packing(self) -> tuple[Map, Map, Tiles | None]:
+        return self.operator.packing()
+
+    def constrain(self, x: Vector) -> Vector:
+        """Return the unknowns without the Lagrange multipliers of the global terms."""
+        for term in self.system.global_terms:
+            x = term.constrain(x, self.operator)
+        return x
+
     def fields(self, x: Vector) -> tuple[Nodes, Array, Array]:
-        """The nodes, with their boundary values, the interior moments and the pressures."""
-        nodes, interior, pressure = self.operator.split(self.without_drift(x))
+        """Return the nodes with their boundary values, the interior moments and the pressures."""
+        nodes, interior, pressure = self.operator.split(self.constrain(x))
         return self.free_nodes(nodes) + self.system.lift, interior * self.real, pressure * self.real
 
-    def without_drift(self, x: Vector) -> Vector:
-        if self.system.drift is None:
-            return x
-        nodes, interior, pressure = self.operator.split(x)
-        return self.operator.join(*self.system.drift.removed(nodes, interior, self.parts), pressure)
-
     def with_lift(self, x: Vector) -> Vector:
-        """Add the given velocities, which the unknowns leave out."""
         nodes, *rest = self.operator.split(x)
         return self.operator.join(nodes + self.system.lift, *rest)
 
-    def without_lift(self, flow: Vector) -> Vector:
-        """Return the unknowns of a flow: the inverse of ``with_lift``."""
-        nodes, *rest = self.operator.split(flow)
+    def without_lift(self, state: Vector) -> Vector:
+        nodes, *rest = self.operator.split(state)
         return self.operator.join(self.free_nodes(nodes - self.system.lift), *rest)
 
-    def _drift_resistance(self) -> tuple[Scalar, Scalar]:
-        """A resistance that is weak beside the viscosity on the mesh's scale, and the volume."""
-        volume = self.parts.sum(self.volumes.sum())
-        viscosity = self.parts.sum((self.volumes * self.scales / self.system.material.size).sum())
-        return jax.lax.stop_gradient((DRIFT_RESISTANCE * viscosity / volume ** (5 / 3), volume))
+    def differential_part(self, x: Vector) -> Vector:
+        nodes, interior, pressure = self.operator.split(x)
+        return self.operator.join(nodes, interior, jnp.zeros_like(pressure))
+
+    # These methods derive other equations, for the preconditioner.
 
     def local(self) -> "Equations":
-        """Without the terms that couple distant cells, which no sparse factorisation can take."""
-        system, material = self.system._replace(drift=None, resistances=None), self.system.material
-        if self.system.drift is not None:
-            resistance = jnp.full_like(material.size, self._drift_resistance()[0])
-            system = system._replace(material=material._replace(resistance=resistance))
-        return replace(self, system=system)
-
-    @property
-    def is_local(self) -> bool:
-        return self.system.drift is None and self.system.resistances is None
-
-    @property
-    def is_linear(self) -> bool:
-        return not self.formulation.convective and self.system.rheology is None
-
-    @property
-    def rheology(self) -> Rheology | None:
-        return jax.tree.map(lambda copies: copies[0], self.system.rheology)
-
-    def stresses(
-        self, tile: Tile, material: Material, features: Features, convection: Convection
-    ) -> tuple[Array, Material]:
-        """Return ``viscous_stress`` in each cell of a tile."""
-        u = tile.each_cell(project, tile.tables.cell, None, features._replace(high=None))
-        cells = tile.tables.enhancement, material, u.gradient
-        return tile.each_cell(viscous_stress, *cells, convection=convection, rheology=self.rheology)
-
-    def _of_features(self, x: Vector, extra: Extra) -> Any:
-        """Apply a function to the low features of the flow."""
-        (nodes, interior, _), system = self.fields(x), self.system
-
-        def kernel(
-            tile: Tile, slots: Slots, interior: Array, material: Material, lifted: Any
-        ) -> Any:
-            features = _with_lifted(tile.features(slots, interior, high=False), lifted)
-            return None, extra(tile, material, features)
-
-        inputs = self.operator.at_slots(nodes), interior, system.material, system.lifted_features
-        return self.operator.over_tiles(kernel, *inputs, columns=system.tables.low.shape[2])[1]
-
-    def newtonian_at(self, x: Vector, convection: Convection) -> "Equations":
-        """Return the equations with each cell's viscosity fixed at what this flow gives it."""
-        stresses = partial(self.stresses, convection=convection)
-        found = self._of_features(x, lambda *of: stresses(*of)[1].viscosity)
-        material = self.system.material
-        material = material._replace(
-            viscosity=jnp.where(self.real[:, 0], found, material.viscosity)
-        )
-        return replace(self, system=self.system._replace(material=material, rheology=None))
-
-    def mean_winds(self, x: Vector, convection: Convection) -> Float[Array, "cells 3"]:
-        """Return the velocity that convects in each cell."""
-
-        def means(tile: Tile, _: Material, features: Features) -> Float[Array, "cells 3"]:
-            return tile.each_cell(project, tile.tables.cell, None, features).low[..., 0]
-
-        return convection.reynolds_share * self._of_features(x, means)
-
-    @jax.named_scope("[momentum]")
-    def momentum(self, x: Vector) -> tuple[Nodes, Float[Array, "cells moments"]]:
-        """The velocity times the mass matrix: that of a unit inertia, with its stabilisation."""
-        size = self.system.material.size
-        material = Material(size, 0 * size, None, density=size, inertia=jnp.ones_like(size))
-        system = self.system._replace(material=material, rheology=None, terms=BoundaryTerms())
-        mass = replace(self, system=system, formulation=self.formulation._replace(convective=False))
-        nodes, interior, pressure = self.fields(x)
-        at_nodes, cells = mass._of_cells(nodes, interior, 0 * pressure, FULL_CONVECTION, None)
-        return at_nodes, cells.moments
-
-    def _on_tile(
-        self,
-        tile: Tile,
-        slots: Slots,
-        cells: _CellInputs,
-        convection: Convection,
-        extra: Extra | None,
-    ) -> tuple[Slots, CellResults]:
-        features = _with_lifted(tile.features(slots, cells.interior, high=True), cells.lifted)
-        forces, scale, continuity = tile.each_cell(
-            cell_residual,
-            tile.tables.cell,
-            tile.tables.enhancement,
-            cells.material,
-            features,
-            cells.pressure,
-            convection=convection,
-            convective=self.formulation.convective,
-            rheology=self.rheology,
-        )
-        return tile.expand(forces, scale, slots), CellResults(
-            forces.interior,
-            continuity,
-            features if self.system.terms.on_faces else None,
-            extra and extra(tile, cells.material, features),
-        )
-
-    def _of_cells(
-        self,
-        nodes: Nodes,
-        interior: Array,
-        pressure: Array,
-        convection: Convection,
-        extra: Extra | None,
-    ) -> tuple[Nodes, CellResults]:
-        return self.operator.over_tiles(
-            lambda tile, slots, cells: self._on_tile(tile, slots, cells, convection, extra),
-            self.operator.at_slots(nodes),
-            _CellInputs(interior, pressure, self.system.material, self.system.lifted_features),
-        )
-
-    def face_loads(
-        self, term: FaceTerm, velocity: At, features: Any, convection: Convection, into: Into
-    ) -> Array:
-        """Sum the loads of one term on the boundary's faces."""
-        tables = self.system.tables
-        cells = CellState(tables.cell, tables.enhancement, self.system.material, features)
-        return term.loads(velocity, cells, Physics(convection, self.rheology, self.scheme), into)
-
-    def cell_jacobian(
-        self, at: CellValues, convection: Convection
-    ) -> Callable[[CellValues], CellValues]:
-        """Return the derivative of each cell's own residual, for the equations ``of_subset``.
-
-        The rows of the divergence moments are dropped if the scheme has no such unknowns.
-        """
-        system, n_interior = self.system, self.scheme.n_interior
-
-        def residual(values: CellValues) -> CellValues:
-            interior, pressure = jnp.split(values.own, [n_interior], axis=1)
-            own = _CellInputs(interior, pressure, system.material, system.lifted_features)
-            slots, cells = self._on_tile(self.operator.as_tile, values.slots, own, convection, None)
-            flat = values.slots.reshape(-1, 3)
-            for term in system.terms.on_faces.values():
-                velocity, into = At(flat, term.places.slots), Into(len(flat), term.places.slots)
-                slots -= self.face_loads(term, velocity, cells.features, convection, into).reshape(
-                    slots.shape
-                )
-            return CellValues(slots, jnp.hstack([cells.moments[:, :n_interior], cells.continuity]))
-
-        return jax.linearize(residual, at)[1]
+        """Return the equations with local stand-ins for the global terms."""
+        (cells, shared), coefficients = self.system.cell_terms, self.system.coefficients
+        for term in self.system.global_terms:
+            if (resistance := term.local_resistance()) is not None:
+                values = jnp.full_like(self.volumes, resistance)
+                cells, shared = (*cells, values), (*shared, Resistance())
+                coefficients = total([coefficients, Coefficients(resistance=values)], float)
+        terms = CellTerms(cells, shared)
+        return self.with_system(cell_terms=terms, global_terms=(), coefficients=coefficients)
 
     def of_subset(self, subset: Subset) -> "Equations":
         """Return the equations of some cells alone, as far as ``cell_jacobian`` needs them."""
         system, cells = self.system, without_padding(subset.cells)
 
-        def renumbered(term: FaceTerm) -> FaceTerm:
+        def renumber(term: FaceTerm) -> FaceTerm:
             slots = subset_slots(term.places.slots, subset, system.dof_map.slot_nodes.shape[1])
             own = take_or(subset.cell_places, term.places.cells, NOWHERE)
             return term._replace(places=term.places._replace(slots=slots, cells=own))
 
-        terms = {name: renumbered(term) for name, term in system.terms.on_faces.items()}
-        system = system._replace(
+        return self.with_system(
             tables=subset_tables(system.tables, subset),
             dof_map=subset_dof_map(system.dof_map, subset),
-            material=take(system.material, cells),
+            geometry=take(system.geometry, cells),
+            cell_terms=system.cell_terms._replace(cells=take(system.cell_terms.cells, cells)),
             lifted_features=take(system.lifted_features, cells),
-            terms=system.terms._replace(**terms),  # type: ignore[arg-type]
+            face_terms=tuple(map(renumber, system.face_terms)),
         )
-        return replace(self, system=system)
 
-    def unconstrained(
-        self, x: Vector, convection: Convection, extra: Extra | None = None
-    ) -> tuple[Nodes, CellResults]:
-        """Return the residual before the boundary takes its share, which is the force on it."""
-        system, operator, (nodes, interior, pressure) = self.system, self.operator, self.fields(x)
-        momentum, cells = self._of_cells(nodes, interior, pressure, convection, extra)
-        momentum, moments = momentum - system.load, cells.moments - system.interior_load
-        for term in system.terms.on_faces.values():
-            velocity = At(operator.with_ghosts(nodes), term.places.nodes)
-            into = Into(operator.n_local_nodes, term.places.nodes)
-            momentum -= operator.to_owners(
-                self.face_loads(term, velocity, cells.features, convection, into)
+    def linearise(self, x: Vector, stage: Stage) -> Coefficients:
+        """Return the coefficients of the Oseen problem that approximates the Jacobian at ``x``."""
+        at_rest, (nodes, interior, _) = self.system.coefficients, self.fields(x)
+        if self.is_linear:
+            return at_rest
+
+        def probe(cell: CellState) -> Coefficients:
+            found = total((term.linearise(cell.flow) for term in cell.terms), float)
+            return found if self.varies else Coefficients(mass_flux=found.mass_flux)
+
+        def kernel(tile: Tile, slots: Slots, interior: Array, inputs: Any) -> tuple[None, Any]:
+            return None, self._probe(
+                probe, stage, *self._cells_of(tile, slots, interior, inputs, False)
             )
-        if (drift := system.drift) is not None:
-            resistance, volume = self._drift_resistance()
-            mean = drift.mean(*operator.split(x)[:2], self.parts)
-            at_nodes, inside = drift.load(resistance * volume * mean)
-            momentum, moments = momentum + at_nodes, moments + inside
-        if (outlets := system.resistances) is not None:
-            fluxes = outlets.fluxes(operator.split(x)[0], self.parts)
-            momentum = outlets.pushed(momentum, outlets.values[0] * fluxes)
+
+        inputs = self.operator.at_slots(nodes), interior, self._cell_inputs
+        _, found = self.operator.over_tiles(
+            kernel, *inputs, columns=self.system.tables.low.shape[2]
+        )
+        if not self.varies:
+            return at_rest._replace(mass_flux=found.mass_flux)
+        # Padding keeps its viscosity at rest, since the preconditioner divides by it.
+        return found._replace(
+            viscosity=jnp.where(self.real[:, 0], found.viscosity, at_rest.viscosity)
+        )
+
+    # These methods evaluate the terms.
+
+    @property
+    def _cell_inputs(self) -> tuple:
+        return self.system.geometry, self.system.cell_terms.cells, self.system.lifted_features
+
+    def _continuation(self, stage: Stage) -> Continuation:
+        """Return the stage that the terms see. Linear equations need no continuation."""
+        return Continuation(*(TRUE_PROBLEM if self.is_linear else stage))
+
+    def _state(self, stage: Stage, data: CellData, features: Features) -> CellState:
+        u, terms = project(*data[:2], features, self.scheme), self.system.cell_terms.shared
+        return data.state(u, terms, self._continuation(stage), self.scheme.degree)
+
+    def _probe(self, probe: Probe, stage: Stage, *cells: Any) -> Any:
+        return jax.vmap(lambda *cell: probe(self._state(stage, *cell)))(*cells)
+
+    def _cells_of(
+        self, tile: Tile, slots: Slots, interior: Array, inputs: tuple, high: bool
+    ) -> tuple[CellData, Features]:
+        """Return the data and the features of a tile's cells, given its ``_cell_inputs``."""
+        (geometry, terms, lifted), features = inputs, tile.features(slots, interior, high)
+        if lifted is not None:
+            lifted = lifted if high else lifted._replace(high=None)
+            features = jax.tree.map(jnp.add, features, lifted)
+        return CellData(tile.tables.cell, tile.tables.enhancement, geometry, terms), features
+
+    def _on_tile(
+        self, stage: Stage, probe: Probe | None, tile: Tile, slots: Slots, own: tuple, inputs: tuple
+    ) -> tuple[Slots, CellResults]:
+        """Evaluate the cell terms on a tile. ``own`` are its interior moments and pressures."""
+        cells = self._cells_of(tile, slots, own[0], inputs, True)
+        shared = {"terms": self.system.cell_terms.shared, "continuation": self._continuation(stage)}
+        forces, scale, continuity = tile.each_cell(cell_residual, *cells, own[1], **shared)
+        features = cells[1] if self.system.face_terms else None
+        probed = probe and self._probe(probe, stage, *cells)
+        results = CellResults(forces.interior, continuity, features, probed)
+        return tile.expand(forces, scale, slots), results
+
+    def _cell_residuals(
+        self, fields: tuple[Nodes, Array, Array], stage: Stage, probe: Probe | None = None
+    ) -> tuple[Nodes, CellResults]:
+        inputs = self.operator.at_slots(fields[0]), fields[1:], self._cell_inputs
+        return self.operator.over_tiles(partial(self._on_tile, stage, probe), *inputs)
+
+    def face_loads(
+        self, term: FaceTerm, velocity: At, features: Any, stage: Stage, into: Into
+    ) -> Array:
+        """Sum the loads of one face term, given the features of all cells."""
+        tables = self.system.tables
+        data = CellData(tables.cell, tables.enhancement, *self._cell_inputs[:2])
+        return term.loads(velocity, into, (data, features), lambda cell: self._state(stage, *cell))
+
+    def cell_jacobian(self, at: CellValues, stage: Stage) -> Callable[[CellValues], CellValues]:
+        """Return the derivative of each cell's own residual, for the equations ``of_subset``.
+
+        The rows of the divergence moments are dropped if the scheme has no such unknowns.
+        """
+        tile, n_interior = self.operator.as_tile, self.scheme.n_interior
+
+        def residual(values: CellValues) -> CellValues:
+            own, flat = (
+                tuple(jnp.split(values.own, [n_interior], axis=1)),
+                values.slots.reshape(-1, 3),
+            )
+            slots, cells = self._on_tile(stage, None, tile, values.slots, own, self._cell_inputs)
+            for term in self.system.face_terms:
+                velocity, into = At(flat, term.places.slots), Into(len(flat), term.places.slots)
+                loads = self.face_loads(term, velocity, cells.features, stage, into)
+                slots -= loads.reshape(slots.shape)
+            return CellValues(slots, jnp.hstack([cells.moments[:, :n_interior], cells.continuity]))
+
+        return jax.linearize(residual, at)[1]
+
+    def unconstrained_residual(
+        self, x: Vector, stage: Stage = TRUE_PROBLEM, probe: Probe | None = None
+    ) -> tuple[Nodes, CellResults]:
+        """Return the sum of all terms less the loads. At a constrained node, it is the reaction."""
+        system, operator, fields = self.system, self.operator, self.fields(x)
+        momentum, cells = self._cell_residuals(fields, stage, probe)
+        momentum, moments = momentum - system.load, cells.moments - system.interior_load
+        for term in system.face_terms:
+            velocity = At(operator.with_ghosts(fields[0]), term.places.nodes)
+            into = Into(operator.n_local_nodes, term.places.nodes)
+            loads = self.face_loads(term, velocity, cells.features, stage, into)
+            momentum -= operator.to_owners(loads)
+        for global_term in system.global_terms:
+            momentum, moments = global_term.add_residual(momentum, moments, x, operator)
         return momentum, cells._replace(moments=moments)
 
     @jax.named_scope("[operator]")
-    def residual(self, x: Vector, convection: Convection) -> Vector:
-        """Of momentum at the nodes and the interior moments, then of continuity."""
+    def residual(self, x: Vector, stage: Stage = TRUE_PROBLEM) -> Vector:
+        """Return the momentum residual at the nodes and interior moments, then continuity's."""
         nodes, interior, pressure = self.operator.split(x)
-        momentum, (moments, continuity, *_) = self.unconstrained(x, convection)
-        # In a closed piece the continuity equations sum to zero, which frees one for the mean.
-        level = (
-            self.volumes * self.piece_means(pressure[:, 0] * self.volumes) / self.piece_viscosity
-        )
+        momentum, (moments, continuity, *_) = self.unconstrained_residual(x, stage)
+        # In a closed component the continuity equations sum to zero, so they can also say that the
+        # mean pressure is zero.
+        mean = self.component_means(pressure[:, 0] * self.volumes)
+        level = self.volumes * mean / self.system.scales.component_viscosity
         continuity -= level[:, None] * (np.arange(continuity.shape[1]) == 0)
-        held = self.typical_scale  # of the trivial equations, to match the rest
+        diagonal = self.typical_scale  # gives the trivial equations the size of the others
         return self.operator.join(
-            self.free_nodes(momentum) + held * (nodes - self.free_nodes(nodes)),
-            jnp.where(self.real, moments[:, : interior.shape[1]], held * interior),
+            self.free_nodes(momentum) + diagonal * (nodes - self.free_nodes(nodes)),
+            jnp.where(self.real, moments[:, : interior.shape[1]], diagonal * interior),
             jnp.where(self.real, continuity, pressure),
         )
 
-    def without_mean(self, rhs: Vector, count: int) -> tuple[Vector, Map]:
-        """The right-hand side without the net source of each closed piece, which no flow can meet.
+    @jax.named_scope("[momentum]")
+    def mass(self, x: Vector) -> tuple[tuple[Nodes, Array], dict[str, Scalar]]:
+        """Return the velocity times the mass matrix, and the global terms' stored variables."""
+        terms = CellTerms.of([Inertia(jnp.ones_like(self.volumes))])
+        inertia, (nodes, interior, p) = (
+            self.with_system(cell_terms=terms, face_terms=()),
+            self.fields(x),
+        )
+        momentum, cells = inertia._cell_residuals((nodes, interior, 0 * p), TRUE_PROBLEM)
+        stored = (term.stored(nodes, self.operator) for term in self.system.global_terms)
+        return (momentum, cells.moments), {name: own[name] for own in stored for name in own}
 
-        That source sets the piece's mean pressure instead, which the map puts into a solution.
-        ``count`` is the number of pressures in a cell.
-        """
-        first = len(rhs) - count * len(self.volumes)
-        net = self.piece_means(rhs[first::count])
-
-        def raised(vector: Vector, levels: Float[Array, " cells"]) -> Vector:
-            return vector + jax.lax.pad(levels, 0.0, [(first, count - 1, count - 1)])
-
-        def restore(x: Vector) -> Vector:
-            mean = self.piece_means(x[first::count] * self.volumes)
-            return raised(x, -mean - net * self.piece_viscosity)
-
-        return raised(rhs, -net * self.volumes), restore
+    # These methods give the scales of the equations.
 
     @property
     def volumes(self) -> Float[Array, " cells"]:
         return self.system.tables.size**3
 
-    def piece_means(self, integrals: Float[Array, " cells"]) -> Float[Array, " cells"]:
+    def component_means(self, integrals: Float[Array, " cells"]) -> Float[Array, " cells"]:
         """Return the mean over each cell's connected component if that is closed, or else zero."""
-        totals = self.parts.sum(sum_by_label(integrals, self.system.pieces, self.n_pieces))
-        return take_or(totals, self.system.pieces) * self.system.scales.piece_shares
+        labels, count = self.system.components, self.formulation.n_components
+        totals = self.parts.sum(sum_by_label(integrals, labels, count))
+        return take_or(totals, labels) * self.system.scales.inverse_volumes
+
+    def remove_net_source(self, rhs: Vector, count: int) -> tuple[Vector, Map]:
+        """Remove from a right-hand side the net source of each closed component.
+
+        No flow can balance that source, which sets the mean pressure instead. The map that is also
+        returned gives a solution that mean. ``count`` is the number of pressures in a cell.
+        """
+        first = len(rhs) - count * len(self.volumes)
+        net = self.component_means(rhs[first::count])
+
+        def add_to_means(vector: Vector, levels: Float[Array, " cells"]) -> Vector:
+            return vector + jax.lax.pad(levels, 0.0, [(first, count - 1, count - 1)])
+
+        def restore(x: Vector) -> Vector:
+            mean = self.component_means(x[first::count] * self.volumes)
+            return add_to_means(x, -mean - net * self.system.scales.component_viscosity)
+
+        return add_to_means(rhs, -net * self.volumes), restore
 
     @property
     def scales(self) -> Float[Array, " cells"]:
-        return cell_scales(self.system.material)
+        return cell_scales(self.system.coefficients, self.system.geometry.size)
 
     @property
     def typical_scale(self) -> Scalar:
         return self.system.scales.typical[0]
 
-    @property
-    def piece_viscosity(self) -> Float[Array, " cells"]:
-        return self.system.scales.piece_viscosity
-
     def weights(self) -> Vector:
         """Return row weights that make the residual's norm an energy norm, whatever the units."""
-        scheme, scales, size = self.scheme, self.scales, self.system.material.size
+        scheme, scales, size = self.scheme, self.scales, self.system.geometry.size
         nodes = jnp.where((nodes := self.system.scales.nodes) > 0, nodes, self.typical_scale)
-        interior = scales[:, None] * nonzero(
-            self.system.tables.interior_diagonal[:, : scheme.n_interior]
-        )
+        diagonal = nonzero(self.system.tables.interior_diagonal[:, : scheme.n_interior])
         pressure = jnp.repeat((size**4 / scales)[:, None], scheme.n_pressure, axis=1)
-        return self.operator.join(jnp.repeat(nodes, 3), interior, pressure) ** -0.5
+        return (
+            self.operator.join(jnp.repeat(nodes, 3), scales[:, None] * diagonal, pressure) ** -0.5
+        )
 
-
-def _with_lifted(features: Features, lifted: Features | None) -> Features:
-    """Add what the DoFs miss of the given velocities."""
-    if lifted is None:
-        return features
-    return jax.tree.map(
-        jnp.add, features, lifted._replace(high=None) if features.high is None else lifted
-    )
+    def rescale(self, weighted: Vector, weights: Vector, power: int) -> Vector:
+        for term in self.system.global_terms:
+            weighted = term.rescale(weighted, weights, self.operator, power)
+        return weighted

@@ -1,4 +1,4 @@
-"""Loads on boundary faces that depend on the flow in the faces' own cells."""
+"""This module defines the loads on boundary faces that depend on the flow in the faces' cells."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
@@ -9,19 +9,14 @@ from jaxtyping import Array, Float, Int
 from jaxvem.arrays.indexing import without_padding
 from jaxvem.arrays.types import AnyArray
 from jaxvem.compilation.tiles import At, Extent, Into, Tiles, over_tiles
-from jaxvem.element.cell import Cell, Enhancement
-from jaxvem.element.forms import Convection, Material
-from jaxvem.element.projections import Features
-from jaxvem.element.rheology import Rheology
-from jaxvem.element.scheme import Scheme
 
 FLOATS_PER_NODE = 60  # a rough count of scratch space, which only sets the size of a tile
 
 
 class FacePlaces(NamedTuple):
-    """Where some boundary faces lie on each device, as split arrays."""
+    """The indices of some boundary faces on each device, as sharded arrays."""
 
-    faces: Int[AnyArray, " faces"]  # among the boundary's
+    faces: Int[AnyArray, " faces"]  # among all the boundary faces
     cells: Int[AnyArray, " faces"]
     slots: Int[AnyArray, "faces nodes"]
     nodes: Int[AnyArray, "faces nodes"]
@@ -31,49 +26,38 @@ class FacePlaces(NamedTuple):
     def tiles(self) -> Tiles:
         return self.extent.tiles(FLOATS_PER_NODE * self.slots.shape[1])
 
-    def tabulated(self, kernel: Callable[..., Any], by_face: Any, *others: At) -> "FaceTerm":
+    def tabulate(self, kernel: Callable[..., Any], by_face: Any, *others: At) -> "FaceTerm":
         """Make a term from ``kernel(*by_face, *others)``, given arrays over the whole boundary."""
         inputs = *(At(arrays, without_padding(self.faces)) for arrays in by_face), *others
         return FaceTerm(self, over_tiles(jax.vmap(kernel), self.tiles, *inputs))
 
 
-class CellState(NamedTuple):
-    """What a face may need of its cell."""
-
-    cell: Cell
-    enhancement: Enhancement
-    material: Material
-    features: Features
-
-
-class Physics(NamedTuple):
-    """What all faces share."""
-
-    convection: Convection
-    rheology: Rheology | None
-    scheme: Scheme
-
-
 class FaceTables(Protocol):
-    def load(
-        self, velocity: Float[Array, "nodes 3"], cell: CellState, physics: Physics
-    ) -> Float[Array, "nodes 3"]:
-        """Return ∫ t·v at the nodes of one face, given the velocity's DoFs there."""
+    """The tables of one term on one face.
+
+    A term that is stiff and linear should also have ``diagonal`` and ``divided_by``, as
+    ``Friction`` does. The smoother then includes it, and passes None for the cell.
+    """
+
+    def load(self, velocity: Float[Array, "nodes 3"], cell: Any) -> Float[Array, "nodes 3"]:
+        """Return ∫ t·v at the face's nodes, given the DoFs there and the ``CellState``."""
 
 
 class FaceTerm(NamedTuple):
     places: FacePlaces
-    tables: Any  # ``FaceTables``, for each face
+    tables: Any  # ``FaceTables``, with a row for each face
 
     def loads(
-        self, velocity: At, cells: CellState | None, physics: Physics | None, into: Into
+        self, velocity: At, into: Into, cells: Any = None, adjacent: Callable = lambda _: None
     ) -> Array:
-        """Sum the faces' loads. ``velocity`` gathers the DoFs of each face."""
+        """Sum the loads of the faces.
 
-        def kernel(tables: FaceTables, dofs: Array, cell: CellState) -> Array:
-            return tables.load(dofs, cell, physics)  # type: ignore[arg-type]
+        ``velocity`` gathers each face's DoFs, and ``adjacent`` makes a ``CellState`` from one
+        row of ``cells``.
+        """
 
-        own = At(cells, without_padding(self.places.cells))
-        return over_tiles(
-            jax.vmap(kernel), self.places.tiles, self.tables, velocity, own, into=into
-        )
+        def kernel(tables: FaceTables, dofs: Array, cell: Any) -> Array:
+            return tables.load(dofs, adjacent(cell))
+
+        inputs = self.tables, velocity, At(cells, without_padding(self.places.cells))
+        return over_tiles(jax.vmap(kernel), self.places.tiles, *inputs, into=into)

@@ -20,5 +20,8 @@ class Friction(NamedTuple):
         factor, gram = friction * face.area, face.projection @ face.projection.T
         return cls(face.projection, factor, abs(factor * gram).sum(axis=1))
 
-    def load(self, velocity: Float[Array, "nodes 3"], *_: object) -> Float[Array, "nodes 3"]:
+    def divided_by(self, scale: Scalar) -> "Friction":
+        return self._replace(factor=self.factor / scale, diagonal=self.diagonal / scale)
+
+    def load(self, velocity: Float[Array, "nodes 3"], _: object) -> Float[Array, "nodes 3"]:
         return -self.factor * self.projection @ (self.projection.T @ velocity)

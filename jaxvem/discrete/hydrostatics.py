@@ -6,22 +6,27 @@ matches it to the openings. A gradient force or a level of pressure thus leaves 
 has no say in the tolerance, the iterations or the round-off of the velocity.
 """
 
+from functools import partial, reduce
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxvem.arrays.indexing import NOWHERE, scatter_add, take, take_or
 from jaxvem.arrays.linalg import nonzero
-from jaxvem.arrays.types import Scalar
+from jaxvem.arrays.types import AnyArray, Scalar
 from jaxvem.compilation.kept import kept_jit
+from jaxvem.compilation.tiles import resized
 from jaxvem.discrete.force import SplitForce, split_force
 from jaxvem.discrete.sampling import field_moments
 from jaxvem.element.projections import project
 from jaxvem.element.scheme import Scheme
 from jaxvem.physics.fields import Field, as_field
+from jaxvem.physics.flows import Flow
+from jaxvem.physics.terms import TermContext
 from jaxvem.runtime.memo import recalled, remember
 from jaxvem.solvers.graph_laplacian import GraphLaplacian
 from jaxvem.space.face_projections import FaceProjections, face_projections, normal_loads
@@ -64,21 +69,62 @@ class _Sampled(NamedTuple):
     projections: FaceProjections | None
 
 
-def body_load(force: Field, space: Space) -> BodyLoad:
-    """Return the load of a body force, and the hydrostatic pressure that was taken out of it."""
-    field, scheme = as_field(force, "The force", (3,)), space.scheme
-    if field.is_uniform:
+def total_body_load(flow: Flow, space: Space) -> BodyLoad | None:
+    """Return the sum of the loads of the flow's force, and of its terms' forces at rest."""
+    context = TermContext(space.mesh, flow.density, flow.convective)
+    forces = [(flow.force, None)] * (flow.force is not None) + [t.load(context) for t in flow.terms]
+    loads = [body_load(*force, space) for force in forces if force is not None]
+
+    def add(first: Array, second: Array) -> Array:
+        return first & second if first.dtype == bool else first + second
+
+    return reduce(partial(jax.tree.map, add), loads) if loads else None
+
+
+def body_load(force: Field, factors: Float[np.ndarray, " cells"] | None, space: Space) -> BodyLoad:
+    """Return the load of a body force, and the hydrostatic pressure that was taken out of it.
+
+    ``factors`` multiply the force in each cell. Such a force jumps between cells, as does one that
+    is given for each cell, so it has no potential there and takes the load (f, Π⁰ₖv).
+    """
+    scheme, n_cells = space.scheme, space.mesh.n_cells
+    if not callable(force) and force.ndim == 2:
+        if len(force) != n_cells:
+            raise ValueError(
+                f"The force must be one vector, or one for each of the {n_cells} cells, but its "
+                f"shape is {force.shape}."
+            )
+        return _projected(None, resized(force, space.lengths.cells), space)
+    field = as_field(force, "The force", (3,))
+    if factors is None and field.is_uniform:
         return _assembled(_Sampled(None, None), field(jnp.zeros(3)), space)
-    if space.load == "projected":
-        moments = field_moments(force, "The force", (3,), space.degree, space)
-        potential = 0 * moments[:, 0, : scheme.n_basis(-1)]
-        sampled = _Sampled(SplitForce(moments, potential, None, moments[..., 0]), None)
-        return _assembled(sampled, None, space)
+    if factors is not None or space.load == "projected":
+        by_cell = None if factors is None else resized(factors[:, None], space.lengths.cells)
+        return _projected(
+            field_moments(force, "The force", (3,), space.degree, space), by_cell, space
+        )
     projections = _projections_of(space)
     arrays = space.cones, space.dof_map.cells, projections.whitenings, space.geometry
     return _assembled(
         _Sampled(split_force(field, *arrays, scheme, space.parts), projections), None, space
     )
+
+
+def _projected(
+    moments: Float[Array, "cells 3 n"] | None,
+    factors: Float[AnyArray, "cells m"] | None,
+    space: Space,
+) -> BodyLoad:
+    """Return the load (f, Π⁰ₖv), where f is the product of these moments and factors.
+
+    The moments are sharded, and None stands for the constant 1. The factors are in mesh order.
+    """
+    n, lower = space.scheme.n_basis(), space.scheme.n_basis(-1)
+    found = np.eye(n)[0] if moments is None else moments
+    if factors is not None:
+        found = take_or(factors, space.dof_map.cells)[..., None] * found
+    force = SplitForce(found, 0 * found[:, 0, :lower], None, found[..., 0])  # type: ignore[arg-type]
+    return _assembled(_Sampled(force, None), None, space)
 
 
 def _projections_of(space: Space) -> FaceProjections:

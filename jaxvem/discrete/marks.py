@@ -53,14 +53,6 @@ class BoundaryMarks(NamedTuple):
         return self.holds_normal & ~self.holds_tangential
 
 
-class SplitMarks(NamedTuple):
-    """Where the faces with terms of their own lie on each device."""
-
-    outlets: FacePlaces | None
-    rubbing: FacePlaces | None
-    backflowing: FacePlaces | None
-
-
 def faces_by_condition(flow: Flow, mesh: Mesh) -> list[NamedFaces]:
     """In order of name, since JAX does not keep the order of a dictionary."""
     boundary_faces = mesh.topology.boundary_faces
@@ -213,21 +205,16 @@ def padded_marks(marks: BoundaryMarks, layout: Layout) -> BoundaryMarks:
     )
 
 
-def split_marks(marks: BoundaryMarks, layout: Layout) -> SplitMarks:
-    size, n_parts = layout.size_class, len(layout.cell_ids)
-
-    def places(flags: Bool[AnyArray, " faces"]) -> FacePlaces | None:
-        if not flags.any():
-            return None
-        own = [np.flatnonzero(flags & (layout.boundary_parts == part)) for part in range(n_parts)]
-        faces, extent = size.stacked("openings", own)
-        cells, slots, nodes = (
-            stack_parts([of_faces[index] for index in own], NOWHERE, extent.length)
-            for of_faces in layout.boundary_places
-        )
-        return FacePlaces(faces, cells, slots, nodes, extent)
-
-    return SplitMarks(*map(places, (marks.do_nothing, marks.rubbing, marks.backflowing)))
+def face_places(flags: Bool[np.ndarray, " faces"], layout: Layout) -> FacePlaces:
+    """Return the indices of the flagged boundary faces on each partition."""
+    partitions = range(len(layout.cell_ids))
+    own = [np.flatnonzero(flags & (layout.boundary_parts == partition)) for partition in partitions]
+    faces, extent = layout.size_class.stacked("openings", own)
+    cells, slots, nodes = (
+        stack_parts([of_faces[index] for index in own], NOWHERE, extent.length)
+        for of_faces in layout.boundary_places
+    )
+    return FacePlaces(faces, cells, slots, nodes, extent)
 
 
 def resistive_nodes(marks: BoundaryMarks, layout: Layout) -> Indices | None:

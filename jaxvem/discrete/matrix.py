@@ -12,9 +12,9 @@ from jaxvem.arrays.indexing import NOWHERE, take
 from jaxvem.arrays.ragged import ranks
 from jaxvem.arrays.types import AnyArray, Scalar, Vector
 from jaxvem.discrete.equations import Equations
-from jaxvem.element.forms import Convection
 from jaxvem.element.scheme import Scheme
 from jaxvem.solvers.gmres import LinearResult
+from jaxvem.solvers.jacobian import Stage
 from jaxvem.solvers.sparse_lu import solve_saddle
 from jaxvem.space.probing import CellValues, element_matrices, row_owners
 from jaxvem.space.space import Space
@@ -54,13 +54,13 @@ def cells_to_assemble(space: Space) -> tuple[Subset, int]:
 
 
 def probe_matrices(
-    equations: Equations, x: Vector, convection: Convection, subset: Subset, most_slot_rows: int
+    equations: Equations, x: Vector, stage: Stage, subset: Subset, most_slot_rows: int
 ) -> ElementMatrices:
     """Probe all cells at once, one local unknown at a time."""
     chosen, system = equations.of_subset(subset), equations.system
     operator, (nodes, interior, pressure) = chosen.operator, equations.fields(x)
     at = CellValues(operator.gather(nodes), take(jnp.hstack([interior, pressure]), subset.cells))
-    jacobian = chosen.cell_jacobian(at, convection)
+    jacobian = chosen.cell_jacobian(at, stage)
     slots, own = element_matrices(jacobian, operator.dof_map, at.own.shape[1], most_slot_rows)
     values = jax.vmap(operator.join)(slots, *jnp.split(own, [interior.shape[1]], axis=2))
     return ElementMatrices(
@@ -69,9 +69,9 @@ def probe_matrices(
         row_cells=row_owners(operator.dof_map),
         free=system.free,
         real=equations.real[:, 0],
-        symmetry=system.terms.symmetry,
+        symmetry=system.symmetry,
         cells=subset.cells,
-        pieces=system.pieces,
+        pieces=system.components,
         weights=equations.weights(),
         trivial=equations.typical_scale,
     )
@@ -131,14 +131,14 @@ def _entry_indices(
 def direct_solve(
     equations: Equations,
     x: Vector,
-    convection: Convection,
+    stage: Stage,
     rhs: Vector,
     transposed: bool,
     subset: Subset,
     most_slot_rows: int,
 ) -> LinearResult:
     """Solve with the Jacobian at ``x`` by sparse LU on the host, after scaling by the weights."""
-    scheme, n_cells = equations.scheme, len(equations.system.pieces)
+    scheme, n_cells = equations.scheme, len(equations.system.components)
 
     def on_host(blocks: ElementMatrices, rhs: Vector) -> tuple[np.ndarray, np.ndarray]:
         weights = np.asarray(blocks.weights)
@@ -152,8 +152,8 @@ def direct_solve(
         return weights * solution, np.array(residual_norm)
 
     require_host("Direct", "use the default solver")
-    rhs, restore_mean = equations.without_mean(rhs, scheme.n_pressure)
+    rhs, restore_mean = equations.remove_net_source(rhs, scheme.n_pressure)
     shapes = jax.ShapeDtypeStruct(rhs.shape, rhs.dtype), jax.ShapeDtypeStruct((), rhs.dtype)
-    blocks = probe_matrices(equations, x, convection, subset, most_slot_rows)
+    blocks = probe_matrices(equations, x, stage, subset, most_slot_rows)
     solution, residual = jax.pure_callback(on_host, shapes, blocks, rhs, vmap_method="sequential")
     return LinearResult(restore_mean(solution), jnp.int32(1), residual, jnp.array(False))

@@ -35,19 +35,20 @@ def warn_of_heads(
     given: FaceData,
     body: BodyLoad,
     system: System,
+    density: Float[AnyArray, ""],
     space: Space,
 ) -> None:
     """Warn of each opening of uniform pressure where the head outweighs the flow's pressures.
 
     Such an opening lets fluid out at its foot and in at its top. The check needs concrete values.
     """
-    faces, material = space.geometry.boundary, system.material
+    faces, material = space.geometry.boundary, (system.coefficients, density)
     arrays = stop_gradient(
         (faces.area, faces.normal, given, body, material, system.lift, system.free)
     )
     if not marks.open.any() or has_tracers(arrays):
         return
-    areas, normals, given, body, material, lift, free = to_host_if_concrete(arrays)
+    areas, normals, given, body, (coefficients, density), lift, free = to_host_if_concrete(arrays)
     nodes = np.asarray(space.layout.boundary_map.nodes)
     openings = [
         _opening(name, own, areas[own], normals[own], given, np.asarray(body.heads)[own])
@@ -57,18 +58,14 @@ def warn_of_heads(
     # A rough estimate, as for a straight duct with the same volume, walls and openings.
     areas, volume = areas[: len(nodes)], float(space.mesh.concrete.volume)
     section, speed = areas @ marks.open, np.linalg.norm(lift, axis=1).max()
-    drag = 2 * _typical(material.viscosity) * (areas @ marks.holds_tangential / volume) ** 2
-    drag += 0 if material.resistance is None else _typical(material.resistance)
+    drag = 2 * np.median(coefficients.viscosity) * (areas @ marks.holds_tangential / volume) ** 2
+    drag += 0 if coefficients.resistance is None else np.median(coefficients.resistance)
     rotational = np.linalg.norm(body.cells.nodes, axis=1) @ free
-    own = (drag * speed * volume + rotational) / section + material.density[0] * speed**2
+    own = (drag * speed * volume + rotational) / section + density * speed**2
     own += np.ptp([opening.excess for opening in openings])
     for name, head, is_uniform, _ in openings:
         if is_uniform and head > max(own, ROUNDING * np.ptp(body.heads[: len(nodes), 0])):
             warn_once(space.mesh, _message(name, head, own), key=("head", name))
-
-
-def _typical(coefficient: Float[AnyArray, "cells ..."]) -> float:
-    return float(np.median(coefficient.reshape(len(coefficient), -1)[:, 0]))
 
 
 def _opening(

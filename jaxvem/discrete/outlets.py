@@ -9,10 +9,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxvem.arrays.types import Scalar
-from jaxvem.discrete.face_terms import CellState, Physics
 from jaxvem.element.face import Face, gradient_projection
-from jaxvem.element.projections import fit_dofs, project
+from jaxvem.element.forms import CellState
+from jaxvem.element.projections import fit_dofs
 from jaxvem.element.scheme import Scheme
 
 
@@ -20,7 +19,8 @@ class Outlet(NamedTuple):
     """The tables of one face."""
 
     gradient: Float[Array, "nodes 3 lower"]  # Π⁰ₖ₋₁ of the tangential gradient of each φ
-    tests: Float[Array, "nodes lower"]  # ∫ ν φ m, without ν if that depends on the flow
+    tests: Float[Array, "nodes lower"]  # ∫ φ m, for each node's φ and each basis function m
+    weighted_tests: Float[Array, "nodes lower"] | None  # ∫ ν φ m, if ν is a function of the point
     fit: Float[Array, "nodes n"]  # the DoFs of the basis of its cell's fit
     normal: Float[Array, "3"]
     offset: Float[Array, "3"]  # of its middle from its cell's
@@ -31,37 +31,28 @@ class Outlet(NamedTuple):
         cls,
         face: Face,
         centre: Float[Array, "3"],
-        viscosity: Scalar | Float[Array, "nodes lower"],
+        weighted_tests: Float[Array, "nodes lower"] | None,
         square: Bool[Array, ""],
         slots: tuple[Float[Array, "nodes columns"], Float[Array, " nodes"]],
         scheme: Scheme,
     ) -> "Outlet":
-        """Tabulate a face, given its cell's centre and the cell's tables at the face's slots.
+        """Tabulate a face, given its cell's centre and the cell's tables at the face's slots."""
+        gradient, offset = gradient_projection(face, scheme.degree), face.basis.centre - centre
+        tests, fit = face.area * face.projection[:, : gradient.shape[2]], fit_dofs(*slots, scheme)
+        return cls(gradient, tests, weighted_tests, fit, face.normal, offset, square)
 
-        ``viscosity`` is a constant, or else ``tests`` already.
-        """
-        gradient, tests = gradient_projection(face, scheme.degree), viscosity
-        if viscosity.ndim == 0:
-            tests = face.area * viscosity * face.projection[:, : gradient.shape[2]]
-        offset = face.basis.centre - centre
-        return cls(gradient, tests, fit_dofs(*slots, scheme), face.normal, offset, square)
-
-    def load(self, _: object, cell: CellState, physics: Physics) -> Float[Array, "nodes 3"]:
+    def load(self, _: object, cell: CellState) -> Float[Array, "nodes 3"]:
         """Return the load of the cell's polynomial fit to the velocity.
 
         With the velocity's own DoFs, this term would outweigh the stabilisation of a cell with many
         nodes and make the equations indefinite.
         """
-        convection, rheology, scheme = physics
-        u = project(cell.cell, None, cell.features._replace(high=None), scheme)
-        load = self._load_of(self.fit @ u.fit.T)
-        if rheology is None:
-            return load
-        strain = (u.gradient + u.gradient.swapaxes(0, 1)) / cell.material.size
-        thinning = cell.material.thinning(rheology, convection)
-        return load * thinning.at(cell.enhancement, strain, self.offset, scheme.degree)
+        viscosities = (term.viscosity_at(cell.flow, self.offset) for term in cell.terms)
+        viscosity = sum(one.astype(self.tests.dtype) for one in viscosities if one is not None)
+        tests = viscosity * self.tests + (0 if self.weighted_tests is None else self.weighted_tests)
+        return self._load_of(self.fit @ cell.projections.fit.T, tests)
 
-    def _load_of(self, values: Float[Array, "nodes 3"]) -> Float[Array, "nodes 3"]:
+    def _load_of(self, values: Float[Array, "nodes 3"], tests: Array) -> Float[Array, "nodes 3"]:
         """Return ∫ ν (∇uᵀ n)·φ. Where div u = 0, ∇uᵀ n is ∇ₜ(u·n) - n divₜ u, which a face knows.
 
         Where only the facets of a slip wall let u cross the opening's rim, the second part is
@@ -70,8 +61,8 @@ class Outlet(NamedTuple):
         gradient = jnp.einsum("ni,nja->ija", values, self.gradient)
         spreading = jnp.where(
             self.square,
-            -jnp.einsum("nja,aj->n", self.gradient, self.tests.T @ values),
-            self.tests @ jnp.trace(gradient),
+            -jnp.einsum("nja,aj->n", self.gradient, tests.T @ values),
+            tests @ jnp.trace(gradient),
         )
-        shear = self.tests @ jnp.tensordot(self.normal, gradient, 1).T
+        shear = tests @ jnp.tensordot(self.normal, gradient, 1).T
         return shear - spreading[:, None] * self.normal

@@ -5,7 +5,8 @@ then a huge level plus small differences, which round-off would swamp. So that l
 that go with it are worked out beforehand, and the unknowns are only what differs from them.
 """
 
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +14,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxvem.arrays.indexing import scatter_add, sum_by_label, take_or
 from jaxvem.arrays.linalg import nonzero
-from jaxvem.arrays.types import AnyArray, Map, Vector
+from jaxvem.arrays.types import AnyArray, Map, Scalar, Vector
+from jaxvem.discrete.global_terms import ByFace, GlobalTerm
 from jaxvem.element.face import Face
 from jaxvem.space.operator import Nodes, Operator
 from jaxvem.space.parts import Parts
@@ -65,38 +67,78 @@ def baseline(
     )
 
 
-class Resistances(NamedTuple):
-    """Split arrays, over the nodes that are the means of the outlets' faces."""
+class Capacitor(NamedTuple):
+    """A Windkessel's capacitor, whose pressure after a time step is ``offset + slope * flux``."""
+
+    outlet: Int[AnyArray, "*partitions"]
+    offset: Float[AnyArray, "*partitions"]
+    slope: Float[AnyArray, "*partitions"]
+
+
+class Resistances(GlobalTerm):
+    """The pressure R Q on each outlet, for its resistance R and its flux Q.
+
+    The first three arrays are over the nodes that hold the mean velocities of the outlets' faces.
+    """
 
     nodes: Int[AnyArray, " nodes"]
     outlets: Int[AnyArray, " nodes"]
     vectors: Float[Array, "nodes 3"]  # area times normal
-    values: Float[Array, "1 outlets"]  # each part has its own copy, padded with zeros
-    enclosed: Bool[Array, " cells"]
+    values: Float[Array, "1 outlets"]  # each partition has its own copy, padded with zeros
+    enclosed: Bool[Array, " cells"]  # whether all the openings of the cell's component are outlets
+    capacitors: dict[str, Capacitor]
+
+    needs_double = True
+    assembly_error = (
+        "An outlet's resistance couples all its faces, which no sparse matrix can do. Assemble the "
+        "flow with an Outflow at that outlet's pressure."
+    )
+
+    def _sum_by_outlet(self, values: Float[Array, " nodes"], parts: Parts) -> ByOutlet:
+        return parts.sum(sum_by_label(values, self.outlets, self.values.shape[1]))
 
     def fluxes(self, nodes: Nodes, parts: Parts) -> ByOutlet:
-        by_face = (take_or(nodes, self.nodes) * self.vectors).sum(axis=1)
-        return parts.sum(sum_by_label(by_face, self.outlets, self.values.shape[1]))
+        return self._sum_by_outlet((take_or(nodes, self.nodes) * self.vectors).sum(axis=1), parts)
 
     def present(self, parts: Parts) -> Bool[Array, " outlets"]:
         """Flag the outlets that are not padding."""
-        return (
-            parts.sum(sum_by_label(jnp.ones(len(self.outlets)), self.outlets, self.values.shape[1]))
-            > 0
-        )
+        return self._sum_by_outlet(jnp.ones(len(self.outlets)), parts) > 0
 
     def pushed(self, nodes: Nodes, pressures: ByOutlet) -> Nodes:
-        """Plus what these pressures on the outlets add to the momentum's residual."""
+        """Add the load of these pressures on the outlets to the momentum residual."""
         forces = take_or(pressures, self.outlets)[:, None] * self.vectors
         return scatter_add(nodes, self.nodes, forces)
 
-    def softened(self, weighted: Vector, weights: Vector, operator: Operator, power: int) -> Vector:
-        """A weighted residual, with less weight on a push that a resistance takes up; -1 undoes it.
+    def _pressures(self, x: Vector, operator: Operator) -> ByOutlet:
+        return self.values[0] * self.fluxes(operator.split(x)[0], operator.parts)
+
+    def add_residual(
+        self, nodes: Nodes, moments: Array, x: Vector, operator: Operator
+    ) -> tuple[Nodes, Array]:
+        return self.pushed(nodes, self._pressures(x, operator)), moments
+
+    def face_pressures(self, x: Vector, marks: Any, operator: Operator) -> ByFace:
+        return take_or(self._pressures(x, operator), marks.resistive.outlets)
+
+    def pressure_level(self, nodes: Nodes, operator: Operator) -> Float[Array, " cells"]:
+        rises = self.values[0] * self.fluxes(nodes, operator.parts)
+        return self.enclosed * rises.sum() / self.present(operator.parts).sum()
+
+    def in_series(self, conductances: ByFace, marks: Any, unit: Scalar) -> ByFace:
+        totals = sum_by_label(conductances, marks.resistive.outlets, self.values.shape[1])
+        return conductances / (1 + take_or(self.values[0] * unit * totals, marks.resistive.outlets))
+
+    def stored(self, nodes: Nodes, operator: Operator) -> dict[str, Scalar]:
+        fluxes, capacitors = self.fluxes(nodes, operator.parts), self.capacitors.items()
+        return {name: (one.offset + one.slope * fluxes[one.outlet])[0] for name, one in capacitors}
+
+    def rescale(self, weighted: Vector, weights: Vector, operator: Operator, power: int) -> Vector:
+        """Scale down the residual along each outlet's flux mode, by the resistance's stiffness.
 
         The diagonal weights alone would take round-off in a large resistance for an error.
         """
         (nodes, *rest), node_weights = operator.split(weighted), operator.split(weights)[0]
-        rows = self._replace(vectors=self.vectors * take_or(node_weights, self.nodes))
+        rows = replace(self, vectors=self.vectors * take_or(node_weights, self.nodes))
         squares = rows.fluxes(
             self.pushed(0 * nodes, jnp.ones(self.values.shape[1])) * node_weights, operator.parts
         )
@@ -106,8 +148,8 @@ class Resistances(NamedTuple):
             *rest,
         )
 
-    def corrected(self, inverse: Map, operator: Operator) -> Map:
-        """From an approximate inverse for open outlets, by Woodbury's identity."""
+    def correct(self, inverse: Map, operator: Operator) -> Map:
+        """Correct an approximate inverse for open outlets by the Woodbury identity."""
         nodes, interior, pressure = operator.split(jnp.zeros(operator.n_unknowns))
         identity = jnp.eye(self.values.shape[1])
 

@@ -8,7 +8,8 @@ from jaxtyping import Array, Float, Int
 
 from jaxvem.arrays.indexing import NOWHERE, sum_by_label, take_or
 from jaxvem.arrays.linalg import nonzero
-from jaxvem.element.forms import Material, stabilisation_scale
+from jaxvem.element.forms import stabilisation_scale
+from jaxvem.element.terms import Coefficients
 from jaxvem.space.operator import Operator
 from jaxvem.space.tile import Tile
 
@@ -19,33 +20,38 @@ class Scales(NamedTuple):
     typical: Float[Array, "1"]  # the geometric mean of ``cell_scales`` over the whole mesh
     nodes: Float[Array, " nodes"]  # the mean diagonal of each node's block; zero for padding
     # For each cell of a closed connected component, the inverse of that component's volume.
-    piece_shares: Float[Array, " cells"]
+    inverse_volumes: Float[Array, " cells"]
     # Its mean viscosity, which gives the equation for its mean pressure the units of a flux.
-    piece_viscosity: Float[Array, " cells"]
+    component_viscosity: Float[Array, " cells"]
 
 
-def cell_scales(material: Material) -> Float[Array, " cells"]:
-    """Return the size of each cell's viscous matrix."""
-    return jax.vmap(lambda one: stabilisation_scale(one, None))(jax.lax.stop_gradient(material))
+def cell_scales(
+    coefficients: Coefficients, sizes: Float[Array, " cells"]
+) -> Float[Array, " cells"]:
+    """Return the size of each cell's matrix without convection. It has no derivative."""
+    return jax.lax.stop_gradient(stabilisation_scale(coefficients._replace(mass_flux=None), sizes))
 
 
 def scales_of(
-    operator: Operator, material: Material, pieces: Int[Array, " cells"], n_pieces: int
+    operator: Operator,
+    coefficients: Coefficients,
+    sizes: Float[Array, " cells"],
+    components: Int[Array, " cells"],
+    count: int,
 ) -> Scales:
-    """``pieces`` gives the closed component of each cell, or NOWHERE."""
-    parts, real, scales = operator.parts, operator.dof_map.cells != NOWHERE, cell_scales(material)
+    """Compute the scales. ``components`` gives the closed component of each cell, or NOWHERE."""
+    parts, real = operator.parts, operator.dof_map.cells != NOWHERE
+    scales = cell_scales(coefficients, sizes)
 
     def diagonal(tile: Tile, scales: Array) -> tuple[Array, None]:
         return tile.rows.spread(scales)[:, None] * tile.tables.diagonal, None
 
-    logarithms, count = parts.sum(
-        (real * jnp.stack([jnp.log(scales), jnp.ones_like(scales)])).sum(axis=1)
-    )
-    terms = jnp.stack([material.size**3, scales * material.size**2], axis=1)
-    volumes, viscosities = take_or(parts.sum(sum_by_label(terms, pieces, n_pieces)), pieces).T
+    logarithms, n_cells = parts.sum(jnp.stack([real * jnp.log(scales), real]).sum(axis=1))
+    terms = jnp.stack([sizes**3, scales * sizes**2], axis=1)
+    volumes, viscosities = take_or(parts.sum(sum_by_label(terms, components, count)), components).T
     return Scales(
-        typical=jnp.exp(logarithms / count)[None],
+        typical=jnp.exp(logarithms / n_cells)[None],
         nodes=jax.lax.stop_gradient(operator.over_tiles(diagonal, scales, columns=9)[0]),
-        piece_shares=(volumes > 0) / nonzero(volumes),
-        piece_viscosity=jax.lax.stop_gradient(nonzero(viscosities) / nonzero(volumes)),
+        inverse_volumes=(volumes > 0) / nonzero(volumes),
+        component_viscosity=jax.lax.stop_gradient(nonzero(viscosities) / nonzero(volumes)),
     )

@@ -16,8 +16,6 @@ from jaxvem.element.face import Face
 
 # The logarithm of a rate lies within this of zero, and is bisected this often.
 WIDEST_LOGARITHM, BISECTIONS = 70.0, 45
-# A law sees no shear rate below this share of the typical one.
-LEAST_RATE = 1e-6
 
 
 def typical_rate(

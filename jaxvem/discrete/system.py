@@ -1,19 +1,17 @@
-"""The arrays of a discrete problem. ``Parts`` explains "split" and "whole"."""
+"""This module holds the arrays of a discrete flow problem."""
 
 from typing import NamedTuple
 
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxvem.arrays.types import AnyArray
-from jaxvem.discrete.boundary_terms import BoundaryTerms
-from jaxvem.discrete.drift import Drift
+from jaxvem.discrete.face_terms import FaceTerm
+from jaxvem.discrete.global_terms import GlobalTerm
 from jaxvem.discrete.marks import BoundaryMarks
-from jaxvem.discrete.resistances import Resistances
 from jaxvem.discrete.scales import Scales
-from jaxvem.element.forms import Material
 from jaxvem.element.projections import Features
-from jaxvem.element.rheology import Rheology
 from jaxvem.element.scheme import Scheme
+from jaxvem.element.terms import CellGeometry, CellTerms, Coefficients
 from jaxvem.space.layout import BoundaryMap, DofMap
 from jaxvem.space.operator import Nodes
 from jaxvem.space.parts import Parts
@@ -21,42 +19,39 @@ from jaxvem.space.tile import Tables
 
 
 class Formulation(NamedTuple):
-    """What is fixed when the equations are compiled."""
+    """What is fixed when the equations are compiled, besides the kinds of their terms."""
 
     scheme: Scheme
     parts: Parts
-    convective: bool
+    n_components: int  # the padded number of the mesh's connected components
 
 
 class System(NamedTuple):
-    """The split arrays: all that the residual needs."""
+    """The sharded arrays, which are all that the residual needs."""
 
     tables: Tables
     dof_map: DofMap
-    material: Material
-    lift: Nodes  # the given velocities and the resistances' baseline, and zero elsewhere
-    lifted_features: Features | None  # of the part of the given velocities that their DoFs miss
-    load: Nodes  # of the force and the tractions, less what the hydrostatic pressure balances
+    geometry: CellGeometry
+    cell_terms: CellTerms
+    face_terms: tuple[FaceTerm, ...]
+    global_terms: tuple[GlobalTerm, ...]
+    coefficients: Coefficients  # the sum over the cell terms, for the fluid at rest
+    lift: Nodes  # the prescribed velocities and the resistances' base flow, and zero elsewhere
+    lifted_features: Features | None  # the part of the prescribed velocities that their DoFs miss
+    load: Nodes  # from the force and the tractions, less what the hydrostatic pressure balances
     interior_load: Float[Array, "cells moments"]
     hydrostatic: Float[Array, "cells lower"]  # the pressure that the unknowns leave out
-    free: Bool[Array, " nodes"]  # false for padding, and where the whole velocity is given
-    terms: BoundaryTerms
-    pieces: Int[Array, " cells"]  # the closed piece that a cell lies in, or NOWHERE
+    free: Bool[Array, " nodes"]  # false for padding, and where the whole velocity is prescribed
+    symmetry: Float[Array, "nodes 3 3"] | None  # the projector onto the normals of slip walls
+    components: Int[Array, " cells"]  # each cell's connected component if it is closed, or NOWHERE
     scales: Scales
-    drift: Drift | None
-    resistances: Resistances | None
-    rheology: Rheology | None  # its arrays have a first axis of length 1 on each part
 
 
 class BoundaryData(NamedTuple):
-    """The whole arrays, which the coarse problem and the forces need."""
+    """The replicated arrays, which the coarse problem and the forces on the boundary need."""
 
     marks: BoundaryMarks
     map: BoundaryMap
-    loads: Float[Array, "faces nodes 3"]  # of the openings' tractions, less that of ``heads``
+    loads: Float[Array, "faces nodes 3"]  # from the openings' tractions, less that of ``heads``
     heads: Float[Array, "faces n"]  # the hydrostatic pressure, in each face's basis
     friction: Float[AnyArray, " faces"]
-
-    @property
-    def n_pieces(self) -> int:
-        return len(self.marks.closed)

@@ -15,7 +15,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxvem.arrays.types import AnyArray, Scalar
-from jaxvem.drivers.method import Controls
+from jaxvem.drivers.settings import Controls
 from jaxvem.runtime.errors import ConvergenceError
 from jaxvem.tracing.checks import raise_when
 from jaxvem.tracing.tracers import has_tracers, stop_gradient
@@ -83,7 +83,7 @@ def _checked_tangents(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tu
 def adjoint_sentinel(inputs: Any, controls: Controls) -> Scalar | Float[np.ndarray, ""]:
     """Return a zero that depends on the inputs, and raises an error if its cotangent is not finite.
 
-    A run adds it to the load of each step, so that cotangent sums all the adjoint solutions.
+    A run adds it to the residual of each step, so that cotangent sums all the adjoint solutions.
     """
     traced = [leaf for leaf in jax.tree.leaves(inputs) if has_tracers(leaf) and leaf.size]
     return _sentinel(traced, Facts.of(np.array(True), controls)) if traced else np.zeros(())

@@ -4,7 +4,6 @@ import math
 import numbers
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from typing import Any, cast
 
 import jax
@@ -14,30 +13,27 @@ from numpy.typing import ArrayLike
 
 from jaxvem.arrays.types import AnyArray, Scalar
 from jaxvem.compilation.notices import announcing_compilation
-from jaxvem.discrete.building import Inertia
-from jaxvem.discrete.discretise import check_problem, discretise
-from jaxvem.discrete.faults import Faults, fault_error, raise_faults
 from jaxvem.drivers.derivative_checks import Facts, adjoint_sentinel, with_checked_tangent
 from jaxvem.drivers.marching import TimeLoop, march
-from jaxvem.drivers.method import Settings
 from jaxvem.drivers.options import Direct, Iterative
 from jaxvem.drivers.safety_net import failure, first_strength, with_safety_net
-from jaxvem.drivers.starting import STARTING_STEPS, checked_times, first_history, schedule
-from jaxvem.drivers.time_step import Sampled, StepData
-from jaxvem.physics.conditions import Windkessel
+from jaxvem.drivers.schedule import STARTING_STEPS, checked_times, schedule
+from jaxvem.drivers.settings import Settings
+from jaxvem.drivers.time_step import StepData
 from jaxvem.physics.fields import Field
 from jaxvem.physics.flows import Flow
-from jaxvem.results.outputs import Outputs, output_shapes
+from jaxvem.problems.models import model_of
+from jaxvem.problems.protocol import Faults
 from jaxvem.results.run import History, Run
 from jaxvem.results.saved_run import KEPT_FLOWS, KEPT_STORES
 from jaxvem.results.solution import Solution
 from jaxvem.solvers.checkpointing import nest_sizes
 from jaxvem.solvers.report import Report
-from jaxvem.space.memory import available_memory, check_memory
+from jaxvem.space.memory import available_memory
 from jaxvem.space.operator import Operator
 from jaxvem.space.space import Space
 from jaxvem.tracing.checks import raise_when, traceable
-from jaxvem.tracing.programs import Staged, staged
+from jaxvem.tracing.programs import staged
 from jaxvem.tracing.tracers import has_tracers, stop_gradient, to_host_if_concrete
 
 Observer = Callable[[Solution, Scalar], Any]
@@ -79,10 +75,8 @@ def evolve(
         progress: Print the time and the time left to standard error.
         throw: Whether a failed step raises an error, whose ``run`` has what came before it.
     """
-    times, settings = (
-        checked_times(times, initial),
-        Settings.checked(solver, tolerance, False, throw),
-    )
+    times = checked_times(times, initial)
+    settings = Settings.checked(solver, tolerance, False, throw)
     with announcing_compilation(bool(progress)):
         evolution = Evolution(
             flow, space, times[0], observe, order, settings, checkpoints, bool(progress)
@@ -111,45 +105,31 @@ class Evolution:
         ):
             raise ValueError(f"checkpoints must be a positive integer, not {checkpoints!r}.")
         flow_at = flow if callable(flow) else lambda t: flow
-        self.flow, self.space, self.settings = flow_at(cast(Scalar, start)), space, settings
-        self.order, self.progress = int(order), progress
-        check_problem(self.flow, space)
-        check_memory(space.mesh.topology, space.scheme, space.parts, settings.restart(space))
+        self.space, self.settings, self.order, self.progress = space, settings, int(order), progress
+        self.model = model_of(flow_at(cast(Scalar, start)), space, unsteady=True)
+        settings.check_memory(space)
         self.checkpoints = checkpoints or _checkpoints_that_fit(space)
-        one = np.ones(())
-        self.problem = discretise(self.flow, space, Inertia(one, one))
-        if not has_tracers(faults := stop_gradient(self.problem.faults)):
-            raise_faults(space.mesh, faults)
-        capacitors = {n: one for n, c in self.flow.boundary.items() if isinstance(c, Windkessel)}
-        with traceable("The flow's dependence on time"):
-            self.sample = staged(
-                partial(_sampled, flow_at, space), one, Inertia(one, one), capacitors
-            )
-        self.observe = self._staged(observe or (lambda solution, t: None))
+        self.unsteady = self.model.unsteady(flow_at)
 
-    def _staged(self, observe: Observer) -> Staged:
-        space, boundary = self.space, self.problem.boundary
-        outputs = output_shapes(space, boundary.n_pieces)
-
-        def of_outputs(outputs: Outputs, report: Report, t: Scalar) -> Any:
-            return observe(Solution(space.mesh, outputs, report, space.scheme), t)
+        def observe_outputs(outputs: Any, report: Report, t: Scalar) -> Any:
+            return observe and observe(self.model.solution(outputs, report), t)
 
         with traceable("observe"):
-            return staged(of_outputs, outputs, Report.empty(), np.ones(()))
+            examples = self.model.output_shapes(), Report.empty(), np.ones(())
+            self.observe = staged(observe_outputs, *examples)
 
     def run(
         self, times: Float[AnyArray, " steps+1"], initial: Field | Solution | Run, room: int = 0
     ) -> Run:
         """It is compiled for at least ``room`` steps."""
         solver, n_steps = self.settings.solver, max(room, len(times) - 1)
-        history = first_history(initial, self.flow, self.problem, self.space)
+        history = self.model.first_history(initial)
         first, faults = self._attempt(times, history, n_steps, first_strength(solver))
 
         def again(last: Run, strength: int) -> Run:
             nonlocal faults
             done = int(last.report.steps)
-            lengths = self.space.lengths
-            start = last.history.resized(lengths.nodes, lengths.cells) if done else history
+            start = self.model.first_history(last) if done else history
             rest, faults = self._attempt(times[done:], start, n_steps, strength)
             return rest.after(last.completed())
 
@@ -160,36 +140,30 @@ class Evolution:
         self, times: Float[AnyArray, " steps+1"], history: History, n_steps: int, strength: int
     ) -> tuple[Run, Faults]:
         space, settings = self.space, self.settings
-        plan = settings.plan(space, self.problem.marks, strength)
-        innermost = None if plan.split.patches is None else FACTOR_STEPS
+        max_steps = settings.solver.max_newton_steps
+        plan, controls = settings.prepare(self.model, space, strength, max_steps, warm=False)
+        innermost = FACTOR_STEPS if plan.has_factors else None
         sizes = nest_sizes(n_steps + STARTING_STEPS, self.checkpoints + STARTING_STEPS, innermost)
-        loop = TimeLoop(
-            settings.method(space, self.flow.convective, plan), self.order, sizes, self.progress
-        )
-        controls = settings.controls(space, settings.solver.max_newton_steps, warm=False)
-        arrays = space.without_mesh()
-        inputs = (arrays, self.sample, history, times) if settings.throw else None
+        loop, arrays = TimeLoop(self.order, sizes, self.progress), space.without_mesh()
+        inputs = (arrays, self.unsteady, history, times) if settings.throw else None
         sentinel = adjoint_sentinel(inputs, controls)
-        data = StepData(arrays, self.sample, plan.split, plan.whole, controls, sentinel)
-        steps = schedule(
-            times,
-            to_host_if_concrete(stop_gradient(history.known)) == 0,
-            self.order,
-            math.prod(sizes),
-        )
-        faults = stop_gradient(self.problem.faults)
+        data = StepData(arrays, self.unsteady, plan, controls, sentinel)
+        fresh = to_host_if_concrete(stop_gradient(history.known)) == 0
+        steps = schedule(times, fresh, self.order, math.prod(sizes))
+        faults = stop_gradient(self.model.problem.faults)
         marched = march(data, self.observe, history, times[0], steps, faults, loop)
         if has_tracers(inputs):  # the NaN of any step's tangent reaches the last state
             facts = Facts.of(marched.report.converged, controls)
-            marched = with_checked_tangent(marched, marched.outputs.nodes, facts)
+            marched = with_checked_tangent(marched, marched.witness, facts)
         wanted = slice(STARTING_STEPS, STARTING_STEPS + len(times) - 1)
         observed = [values[wanted] for values in to_host_if_concrete(marched.observed)]
         observed = observed if has_tracers(observed) else jax.device_put(observed)
         observed = jax.tree.unflatten(self.observe.results, observed)
         report = replace(marched.report, strength=jax.device_put(np.int32(strength)))
-        final = Solution(space.mesh, marched.outputs, report.of_final_state(), space.scheme)
-        history, counts = marched.history, space.layout.counts
-        history = history if has_tracers(history) else history.resized(counts.nodes, counts.cells)
+        final = self.model.solution(marched.outputs, report.of_final_state())
+        history = (
+            marched.history if has_tracers(marched.history) else self.model.trim(marched.history)
+        )
         return Run(final, times, observed, report, history), marched.faults
 
     def _checked(self, run: Run, faults: Faults) -> Run:
@@ -198,8 +172,8 @@ class Evolution:
         def error(facts: tuple) -> Exception:
             faults, report, times, tolerance = facts
             step, solver = int(report.steps), self.settings.solver
-            cause = fault_error(self.space.mesh, faults)
-            cause = cause or failure(report, tolerance, solver, self.flow.nonlinear)
+            cause: Exception | None = faults.error(self.space.mesh)
+            cause = cause or failure(report, tolerance, solver, not self.model.problem.is_linear)
             span = f"from t = {times[step]:.9g} to {times[step + 1]:.9g}"
             failed = type(cause)(f"The step {span} failed. {cause}")
             failed.run = None if has_tracers(run) else run.completed()  # type: ignore[attr-defined]
@@ -213,21 +187,6 @@ class Evolution:
             (run.final.arrays, run.observed),
         )
         return replace(run, final=replace(run.final, arrays=outputs), observed=observed)
-
-
-def _sampled(
-    flow_at: Callable[[Scalar], Flow],
-    space: Space,
-    t: Scalar,
-    inertia: Inertia,
-    histories: dict[str, Scalar],
-) -> Sampled:
-    flow, rate = flow_at(t), inertia.rate
-    charges = {name: flow.boundary[name].charge(rate, past) for name, past in histories.items()}  # type: ignore[attr-defined]
-    problem = discretise(flow.with_outflows(charges), space, inertia)
-    system = problem.system._replace(tables=None, dof_map=None)  # type: ignore[arg-type]
-    outlets = {name: np.array(problem.resistive.index(name)) for name in charges}
-    return Sampled(system, problem.boundary, problem.faults, flow.density, charges, outlets)
 
 
 def _checkpoints_that_fit(space: Space) -> int:

@@ -1,142 +1,127 @@
-"""Solves with the Jacobian, on one part of the mesh."""
+"""This module solves linear systems with the Jacobian of any discrete problem."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from jaxvem.arrays.types import Map, Scalar, Vector
-from jaxvem.discrete.equations import Equations
-from jaxvem.discrete.matrix import direct_solve
-from jaxvem.discrete.system import BoundaryData, System
-from jaxvem.drivers.method import Controls, Method
+from jaxvem.arrays.types import Scalar, Vector
 from jaxvem.drivers.options import Iterative
-from jaxvem.element.forms import Convection
-from jaxvem.preconditioner.coarse import CellMeasures
-from jaxvem.preconditioner.cycle import Preconditioner
-from jaxvem.preconditioner.plan import ReplicatedPlan, ShardedPlan
+from jaxvem.drivers.settings import Controls
+from jaxvem.problems.protocol import DiscreteProblem, Equations, Plan, Preconditioner
 from jaxvem.solvers.gmres import LinearResult, Pace, fgmres
-from jaxvem.solvers.multifrontal import Factors
+from jaxvem.solvers.jacobian import Jacobian
+from jaxvem.space.parts import Parts
+from jaxvem.tracing.tracers import namespace, stop_gradient
 
 # A solve has stalled if it is not on course to gain this many digits in the iterations that it is
-# allowed. It is judged after a grace, since GMRES often starts slowly.
+# allowed. It is judged only after a grace period, since GMRES often starts slowly.
 DIGITS, GRACE = 10, 50
-# With patches from an earlier Newton step, a solve is judged sooner. It may take as long as two
+# With factors from an earlier Newton step, a solve is judged sooner. It may take as long as two
 # factorisations, and the iterations that it would typically need after one.
 STALE_GRACE, USUAL_ITERATIONS = 8, 60
 
 
-class SolverAids(NamedTuple):
-    """Whole arrays that help to find the root, which does not depend on them."""
+class RootData(NamedTuple):
+    """All the arrays of one solve. The root depends on ``problem`` and ``offset`` alone."""
 
-    boundary: BoundaryData
-    plan: ReplicatedPlan
-    measures: CellMeasures
+    problem: DiscreteProblem
+    plan: Plan
     controls: Controls
+    initial: Vector
+    factors: Any = None  # from an earlier time step, to be used until they become stale
+    offset: Scalar | np.ndarray | None = None  # a zero to add to the residual: ``adjoint_sentinel``
+
+    def guarded(self) -> "RootData":
+        """Return the same data, but with no Newton step allowed if the input has a fault."""
+        limits, faulty = self.controls.limits, stop_gradient(self.problem.faults).any()
+        limits = limits._replace(steps=namespace(faulty).where(faulty, 0, limits.steps))
+        return self._replace(controls=replace(self.controls, limits=limits))
+
+    def on_partitions(self, kernel: Callable[..., Any], sharded: Any, replicated: Any) -> Any:
+        """Run ``kernel(linear_solver, sharded, replicated)`` on each partition."""
+
+        def local(equations: Equations, sharded: tuple, replicated: tuple) -> Any:
+            plan = self.plan.with_arrays(sharded[0], replicated[0])
+            preconditioner = self.problem.preconditioner(equations, plan)
+            linear = LinearSolver(equations, preconditioner, replicated[1], self.problem.parts)
+            return kernel(linear, sharded[1], replicated[2])
+
+        replicated = self.plan.replicated, self.controls, replicated
+        return self.problem.on_partitions(local, (self.plan.sharded, sharded), replicated)
 
 
-class Jacobian(NamedTuple):
-    """The Jacobian at ``x``, with this share of the convective term, or its transpose."""
+class EnergyNorm:
+    """The norm of residuals in which every tolerance is measured, on one partition."""
 
-    x: Vector
-    convection: Convection
-    apply: Map
-    transposed: bool = False
+    def __init__(self, equations: Equations, parts: Parts) -> None:
+        self.equations, self.parts, self.weights = equations, parts, equations.weights()
+
+    def __call__(self, residual: Vector) -> Scalar:
+        return jnp.sqrt(self.parts.sum((self.weigh(residual) ** 2).sum()))
+
+    def weigh(self, residual: Vector) -> Vector:
+        """Map a residual to the vector whose Euclidean norm is its energy norm."""
+        return self.equations.rescale(self.weights * residual, self.weights, 1)
+
+    def unweigh(self, weighted: Vector) -> Vector:
+        return self.equations.rescale(weighted, self.weights, -1) / self.weights
 
 
 class LinearSolver:
-    def __init__(self, system: System, plan: ShardedPlan, aids: SolverAids, method: Method) -> None:
-        self.equations = Equations(system, method.formulation, aids.boundary.n_pieces)
-        self.method, self.aids, self.weights = method, aids, self.equations.weights()
-        self.assembled = plan.assembled
-        self.preconditioner = Preconditioner(
-            self.equations, aids.boundary, aids.measures, (plan, aids.plan), method.structure
-        )
+    """Preconditioned flexible GMRES for the equations on one partition."""
 
-    def norm(self, residual: Vector) -> Scalar:
-        """The energy norm in which every tolerance is measured."""
-        return jnp.sqrt(self.method.formulation.parts.sum((self._weighed(residual) ** 2).sum()))
-
-    def _weighed(self, residual: Vector) -> Vector:
-        return self._softened(self.weights * residual, 1)
-
-    def _softened(self, weighted: Vector, power: int) -> Vector:
-        if (outlets := self.equations.system.resistances) is None:
-            return weighted
-        return outlets.softened(weighted, self.weights, self.equations.operator, power)
-
-    def _directly(self, jacobian: Jacobian, rhs: Vector) -> LinearResult:
-        assert self.method.direct_rows is not None and self.assembled is not None
-        local, x = self.equations.local(), self.equations.without_drift(jacobian.x)
-        return direct_solve(
-            local,
-            x,
-            jacobian.convection,
-            rhs,
-            jacobian.transposed,
-            self.assembled,
-            self.method.direct_rows,
-        )
-
-    def _inverse(self, jacobian: Jacobian, factors: tuple[Factors, ...] | None) -> Map:
-        """An approximate one."""
-
-        def directly(residual: Vector) -> Vector:
-            return self._directly(jacobian, residual).solution
-
-        x, convection, apply, transposed = jacobian
-        inverse: Map = directly
-        if self.method.direct_rows is None:
-            inverse = self.preconditioner.at(x, convection, apply, transposed, factors)
-        outlets = self.equations.system.resistances
-        return inverse if outlets is None else outlets.corrected(inverse, self.equations.operator)
+    def __init__(
+        self, equations: Equations, preconditioner: Preconditioner, controls: Controls, parts: Parts
+    ) -> None:
+        self.equations, self.preconditioner, self.controls = equations, preconditioner, controls
+        self.parts, self.norm = parts, EnergyNorm(equations, parts)
 
     def _pace(self, reduction: Scalar, stale: Bool[Array, ""] | bool) -> Pace:
-        """For a solve that must lower its residual by the factor ``reduction``."""
+        """Return the slowest convergence to accept, if the residual must fall by ``reduction``."""
         # A user who allows few iterations wants inexact steps, and no stricter pace.
-        allowed = jnp.maximum(self.aids.controls.max_iterations, Iterative.max_iterations)
+        allowed = jnp.maximum(self.controls.max_iterations, Iterative.max_iterations)
         rate = DIGITS * np.log(10) / allowed
-        usual = 0 if self.method.structure.exact else USUAL_ITERATIONS
-        stale_rate = jnp.maximum(rate, jnp.log(reduction) / (2 * self.aids.plan.lifetime + usual))
+        budget = 2 * self.preconditioner.lifetime + USUAL_ITERATIONS * (
+            not self.preconditioner.exact
+        )
+        stale_rate = jnp.maximum(rate, jnp.log(reduction) / budget)
         return Pace(jnp.where(stale, STALE_GRACE, GRACE), jnp.where(stale, stale_rate, rate))
 
     def solve(
         self,
         jacobian: Jacobian,
-        factors: tuple[Factors, ...] | None,
+        factors: Any,
         rhs: Vector,
         target: Scalar,
         stale: Bool[Array, ""] | bool = False,
         patient: bool = False,
     ) -> LinearResult:
-        """To a residual of norm ``target``. ``stale`` factors are of another Jacobian.
+        """Solve with the Jacobian until the residual's norm is ``target``.
 
-        A ``patient`` solve stands outside Newton's loop. It has nothing to fall back on, and is not
-        given up for being slow.
+        ``stale`` says that the factors are those of another Jacobian. A ``patient`` solve stands
+        outside Newton's loop. It has nothing to fall back on, so it is not given up for being slow.
         """
-        apply = jacobian.apply
-        if self.method.direct_rows is not None and self.equations.is_local:
-            return self._directly(jacobian, rhs)
-        inverse, outlets = self._inverse(jacobian, factors), self.equations.system.resistances
-        # On a slanted symmetry wall, rounding leaves a direction a normal part: keep that out.
-        free = self.equations.along_symmetry_walls
-        pack, unpack, tiles = self.equations.operator.packing()
+        if self.preconditioner.is_direct:
+            return self.preconditioner.solve_directly(jacobian, rhs)
+        inverse, free = self.preconditioner.at(jacobian, factors), self.equations.free_part
+        pack, unpack, tiles = self.equations.packing()
         result = fgmres(
-            lambda direction: pack(self._weighed(apply(free(unpack(direction))))),
-            lambda residual: pack(inverse(self._softened(unpack(residual), -1) / self.weights)),
-            pack(self._weighed(free(rhs))),
+            lambda direction: pack(self.norm.weigh(jacobian.apply(free(unpack(direction))))),
+            lambda residual: pack(inverse(self.norm.unweigh(unpack(residual)))),
+            pack(self.norm.weigh(free(rhs))),
             target,
-            self.method.restart,
-            self.aids.controls.max_iterations,
-            self.method.formulation.parts.sum,
-            # Factors in double precision need the directions so too, and so do resistances.
-            self.method.structure.precision if outlets is None else np.float64,
+            self.controls.restart,
+            self.controls.max_iterations,
+            self.parts.sum,
+            self.preconditioner.precision,
             None if patient else self._pace(self.norm(rhs) / target, stale),
             repeated=not patient,
-            in_blocks=self.method.formulation.parts.tuned_for_gpu,
+            in_blocks=self.parts.tuned_for_gpu,
             tiles=tiles,
         )
-        # The normal part at a symmetry wall has a trivial equation of its own.
-        held = (rhs - free(rhs)) / self.equations.typical_scale
-        return result._replace(solution=free(unpack(result.solution)) + held)
+        solution = free(unpack(result.solution)) + self.equations.solve_trivial(rhs)
+        return result._replace(solution=solution)

@@ -14,12 +14,9 @@ from jaxtyping import Array, Int
 
 from jaxvem.arrays.types import Scalar
 from jaxvem.compilation.kept import kept_jit
-from jaxvem.discrete.faults import Faults
-from jaxvem.drivers.method import Method
-from jaxvem.drivers.stages import PatchFactors
-from jaxvem.drivers.time_levels import Levels, history_of, levels_of
-from jaxvem.drivers.time_step import StepData, Stepped, TimeStep, TimeStepper
-from jaxvem.results.outputs import Outputs
+from jaxvem.drivers.stages import Factors
+from jaxvem.drivers.time_step import StepData, StepResult, TimeStep, TimeStepper
+from jaxvem.problems.protocol import Faults, Levels
 from jaxvem.results.run import History, RunReport
 from jaxvem.solvers.checkpointing import nested_scan
 from jaxvem.solvers.report import Report
@@ -32,14 +29,14 @@ PROGRESS_INTERVAL = 2.0  # seconds between two lines
 class TimeLoop(NamedTuple):
     """What is fixed when a run is compiled."""
 
-    method: Method
     order: int
     sizes: tuple[int, ...]  # see ``nest_sizes``
     progress: bool
 
 
 class Marched(NamedTuple):
-    outputs: Outputs  # of the last state
+    outputs: Any  # of the last state
+    witness: Scalar  # the sum of the last state's unknowns, which any NaN in a tangent reaches
     observed: list[Array]  # the leaves, for every step, taken or not
     report: RunReport
     faults: Faults  # of the last step that was tried
@@ -64,13 +61,15 @@ def march(
     loop: TimeLoop,
 ) -> Marched:
     """``observe`` takes the outputs, the report and the time. ``faults`` only give their shapes."""
-    data = lax.optimization_barrier(data._replace(sample=None))._replace(sample=data.sample)  # type: ignore[arg-type]
-    stepper = TimeStepper(data, loop.method, loop.order)
+    data = lax.optimization_barrier(data._replace(unsteady=None))._replace(unsteady=data.unsteady)  # type: ignore[arg-type]
+    stepper = TimeStepper(data, loop.order)
     report = RunReport(**Report.empty().as_dict(), steps=jnp.int32(0), time=start)
     report = replace(report, converged=jnp.array(True))
-    carry = _Carry(levels_of(history, data.space), start, lax.stop_gradient(report), faults)
+    carry = _Carry(
+        data.unsteady.levels_of(history, data.space), start, lax.stop_gradient(report), faults
+    )
 
-    def factors(carry: _Carry, block: TimeStep) -> PatchFactors:
+    def factors(carry: _Carry, block: TimeStep) -> Factors:
         typical = TimeStep(block.time[0], block.length.max(), block.observed[0])
         return stepper.factors(
             carry.levels, typical._replace(length=jnp.where(typical.length > 0, typical.length, 1))
@@ -83,10 +82,11 @@ def march(
     outputs = stepper.outputs_at(carry.levels, carry.level_time)
     return Marched(
         outputs,
+        carry.levels.states[0].sum(),
         jax.tree.leaves(observed),
         carry.report,
         carry.faults,
-        history_of(carry.levels, data.space),
+        data.unsteady.history_of(carry.levels, data.space),
     )
 
 
@@ -96,7 +96,7 @@ def _turn(
     total: Int[Array, ""] | None,
     carry: _Carry,
     step: TimeStep,
-    kept: PatchFactors,
+    kept: Factors,
 ) -> tuple[_Carry, Any]:
     """A step, unless it is padding or an earlier one has failed."""
     nothing = jax.tree.unflatten(
@@ -127,7 +127,7 @@ def _missing(like: Any) -> Array:
     )
 
 
-def _after(carry: _Carry, step: TimeStep, stepped: Stepped) -> _Carry:
+def _after(carry: _Carry, step: TimeStep, stepped: StepResult) -> _Carry:
     good, earlier = stepped.report.converged, carry.report
     counted = good & step.observed
     report = RunReport(

@@ -1,4 +1,4 @@
-"""Solving a flow on a space."""
+"""This module finds the steady solution of a problem on a space."""
 
 from dataclasses import replace
 from functools import partial
@@ -7,29 +7,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Int
 
-from jaxvem.arrays.types import AnyArray, Vector
-from jaxvem.compilation.kept import kept_jit
 from jaxvem.compilation.notices import announcing_compilation
-from jaxvem.discrete.discretise import DiscreteProblem, discretise
-from jaxvem.discrete.equations import Equations
-from jaxvem.discrete.faults import Faults, any_fault, fault_error, raise_faults
-from jaxvem.discrete.system import Formulation, System
-from jaxvem.drivers.linear import SolverAids
-from jaxvem.drivers.method import Settings
+from jaxvem.drivers.linear import RootData
 from jaxvem.drivers.options import Direct, Iterative
 from jaxvem.drivers.root import find_root
 from jaxvem.drivers.safety_net import failure, first_strength, with_safety_net
-from jaxvem.drivers.stages import RootData
-from jaxvem.drivers.state import FlowState, state_of, unknowns_of
+from jaxvem.drivers.settings import Settings
 from jaxvem.physics.flows import Flow
-from jaxvem.preconditioner.coarse import CellMeasures
-from jaxvem.results.outputs import compute_outputs
+from jaxvem.problems.models import model_of
+from jaxvem.problems.protocol import DiscreteProblem, Faults, Model
 from jaxvem.results.solution import Solution
 from jaxvem.solvers.continuation import NEARLY_SOLVED
 from jaxvem.solvers.report import Report
-from jaxvem.space.memory import check_memory
 from jaxvem.space.space import Space
 from jaxvem.tracing.checks import raise_when
 from jaxvem.tracing.tracers import has_tracers, is_staging, stop_gradient, to_host_if_concrete
@@ -45,114 +35,83 @@ def solve(
     progress: bool = False,
     throw: bool = True,
 ) -> Solution:
-    """The steady flow. It works under ``jit``, ``grad``, ``jvp`` and ``vmap``.
+    """Find the steady flow. It works under ``jit``, ``grad``, ``jvp`` and ``vmap``.
 
     Args:
         flow: A ``Stokes`` or ``NavierStokes`` problem.
         space: The space to solve in.
-        tolerance: For the residual, in an energy norm and relative to that of the fluid at rest.
+        tolerance: The goal for the residual's energy norm, relative to that of the fluid at rest.
         initial: A solution of the same degree and topology to start from.
         solver: ``Iterative()``, the default, or ``Direct()``.
-        progress: Print each Newton step to standard error.
+        progress: Whether to print each Newton step to standard error.
         throw: Whether failure raises ``ConvergenceError``. If not, it is in ``solution.report``,
             and a derivative that could not be computed is NaN.
+
+    Returns:
+        The ``Solution``, whose ``report`` says how the solve went.
     """
     settings = Settings.checked(solver, tolerance, progress, throw)
     with announcing_compilation(settings.progress):
-        return _solve(flow, space, initial, settings)
+        model = model_of(flow, space)
+        settings.check_memory(space)
+        attempt, max_steps = (
+            partial(_attempt, model, space, settings),
+            settings.solver.max_newton_steps,
+        )
 
+        def again(last: Solution, strength: int) -> Solution:
+            report = stop_gradient(last.report)
+            start = last if report.continuation > 0 or report.residual < NEARLY_SOLVED else initial
+            solution = attempt(strength, start, max_steps - int(report.newton_steps))
+            return replace(solution, report=solution.report.after(report))
 
-def _solve(flow: Flow, space: Space, initial: Solution | None, settings: Settings) -> Solution:
-    problem = discretise(flow, space)
-    check_memory(space.mesh.topology, space.scheme, space.parts, settings.restart(space))
-    if not has_tracers(faults := stop_gradient(problem.faults)):
-        raise_faults(space.mesh, faults)
-    attempt = partial(_attempt, problem, space, flow.convective, settings)
-    most_steps = settings.solver.max_newton_steps
-
-    def again(last: Solution, strength: int) -> Solution:
-        report = stop_gradient(last.report)
-        start = last if report.continuation > 0 or report.residual < NEARLY_SOLVED else initial
-        solution = attempt(strength, start, most_steps - int(report.newton_steps))
-        return replace(solution, report=solution.report.after(report))
-
-    first = attempt(first_strength(settings.solver), initial, most_steps)
-    solution = with_safety_net(first, again, settings.solver)
-    return _checked(solution, faults, settings, flow.nonlinear) if settings.throw else solution
+        first = attempt(first_strength(settings.solver), initial, max_steps)
+        solution = with_safety_net(first, again, settings.solver)
+        return _raise_if_failed(solution, model.problem, settings) if settings.throw else solution
 
 
 def _attempt(
-    problem: DiscreteProblem,
+    model: Model,
     space: Space,
-    convective: bool,
     settings: Settings,
     strength: int,
     start: Solution | None,
     steps: int,
 ) -> Solution:
-    plan = settings.plan(space, problem.marks, strength)
-    method, faults = settings.method(space, convective, plan), stop_gradient(problem.faults)
-    controls = settings.controls(space, steps, warm=start is not None)
-    aids = SolverAids(problem.boundary, plan.whole, CellMeasures.of(space.geometry), controls)
-    initial, limit = _starting_point(
-        *stop_gradient(
-            (problem.system, state_of(stop_gradient(start), space), faults, controls.limits.steps)
-        ),
-        problem.boundary.n_pieces,
-        method.formulation,
-    )
-    aids = aids._replace(controls=controls._replace(limits=controls.limits._replace(steps=limit)))
-    data = RootData(problem.system, plan.split, initial, aids)
-    if is_staging():
-        data = _without_constant_indices(data)
-    x, report = find_root(data, method, settings.progress, settings.throw)
-    outputs = compute_outputs(data.system, x, problem.boundary, space, method.formulation)
-    changes: tuple = to_host_if_concrete(report.converged) & ~any_fault(faults), np.int32(strength)
+    """Take at most ``steps`` Newton steps from ``start``, with one strength of preconditioner."""
+    plan, controls = settings.prepare(model, space, strength, steps, warm=start is not None)
+    data = RootData(model.problem, plan, controls, model.unknowns(start)).guarded()
+    data = _hide_indices(data) if is_staging() else data
+    x, report = find_root(data, settings.progress, settings.throw)
+    faulty = stop_gradient(data.problem.faults).any()
+    changes: tuple = to_host_if_concrete(report.converged) & ~faulty, np.int32(strength)
     converged, used = changes if has_tracers(changes) else jax.device_put(changes)
     report = replace(report, converged=converged, strength=used)
-    return Solution(space.mesh, outputs, report, space.scheme)
+    return model.solution(data.problem.outputs(x, space), report)
 
 
-@kept_jit("n_pieces", "formulation")
-def _starting_point(
-    system: System,
-    state: FlowState,
-    faults: Faults,
-    steps: Int[AnyArray, ""],
-    n_pieces: int,
-    formulation: Formulation,
-) -> tuple[Vector, Int[Array, ""]]:
-    """The unknowns, and the Newton steps that are allowed: none if the input is bad."""
+def _hide_indices(data: RootData) -> RootData:
+    """Put the index arrays behind an optimisation barrier.
 
-    def kernel(system: System, state: FlowState) -> tuple[Vector, None]:
-        return unknowns_of(state, Equations(system, formulation, n_pieces)), None
+    Under an outer ``jit`` they may be constants, which XLA would spend minutes folding.
+    """
 
-    initial, _ = formulation.parts.run(kernel, system, lax.optimization_barrier(state))
-    return initial, jnp.where(any_fault(faults), 0, steps)
+    def hide(array: jax.Array) -> jax.Array:
+        is_float = jnp.issubdtype(jnp.result_type(array), jnp.floating)
+        return array if is_float else lax.optimization_barrier(array)
+
+    return jax.tree.map(hide, data)
 
 
-def _without_constant_indices(data: RootData) -> RootData:
-    """Under an outer jit they may be constants, which XLA would spend minutes folding."""
-    dof_map, split, whole = lax.optimization_barrier(
-        (data.system.dof_map, data.plan, data.aids.plan)
-    )
-    system, aids = data.system._replace(dof_map=dof_map), data.aids._replace(plan=whole)
-    return RootData(system, split, data.initial, aids)
-
-
-def _checked(solution: Solution, faults: Faults, settings: Settings, convective: bool) -> Solution:
-    """The solution, or an error as soon as it is known to have failed."""
+def _raise_if_failed(solution: Solution, problem: DiscreteProblem, settings: Settings) -> Solution:
+    """Return the solution, or raise an error as soon as it is known to have failed."""
 
     def error(facts: tuple[Faults, Report, float]) -> Exception:
         faults, report, tolerance = facts
-        bad_input = fault_error(solution.mesh, faults)
-        return bad_input or failure(report, tolerance, settings.solver, convective)
+        bad_input = faults.error(solution.mesh)
+        return bad_input or failure(report, tolerance, settings.solver, not problem.is_linear)
 
-    facts, results = (
-        (faults, solution.report, settings.tolerance),
-        (solution.arrays, solution.report),
-    )
-    outputs, report = raise_when(
-        ~to_host_if_concrete(solution.report.converged), error, facts, results
-    )
+    facts = problem.faults, solution.report, settings.tolerance
+    failed = ~to_host_if_concrete(solution.report.converged)
+    outputs, report = raise_when(failed, error, facts, (solution.arrays, solution.report))
     return replace(solution, arrays=outputs, report=report)

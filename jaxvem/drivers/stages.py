@@ -1,9 +1,9 @@
-"""The compiled stages of Newton's method on the discrete equations, and its progress lines."""
+"""This module compiles the stages of Newton's method on a discrete problem, and shows progress."""
 
 import sys
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,181 +11,145 @@ from jaxtyping import Array, Int
 
 from jaxvem.arrays.types import Scalar, Vector
 from jaxvem.compilation.kept import kept_jit
-from jaxvem.discrete.equations import Equations
-from jaxvem.discrete.system import System
-from jaxvem.drivers.linear import Jacobian, LinearSolver, SolverAids
-from jaxvem.drivers.method import Method
-from jaxvem.element.forms import Convection
-from jaxvem.preconditioner.plan import ShardedPlan
+from jaxvem.drivers.linear import LinearSolver, RootData
+from jaxvem.drivers.settings import Controls
 from jaxvem.solvers import newton
-from jaxvem.solvers.multifrontal import Factors
+from jaxvem.solvers.jacobian import Jacobian
 from jaxvem.solvers.newton import Action, Blend, Linearisation, NewtonState, NonlinearProblem, Start
 from jaxvem.solvers.report import Report
 from jaxvem.tracing.checks import require_host
 from jaxvem.tracing.tracers import has_tracers
 
-Given = TypeVar("Given")
-Made = TypeVar("Made")
-PatchFactors = tuple[Factors, ...] | None
+Factors = Any  # the result of ``Preconditioner.factorise``
 
 
-class RootData(NamedTuple):
-    """All the arrays of a solve. Only the system has a say in the root."""
+def run_newton(data: RootData, progress: bool) -> tuple[Vector, Report]:
+    """Return the last iterate of Newton's method, and the report on it."""
 
-    system: System
-    plan: ShardedPlan
-    initial: Vector
-    aids: SolverAids
-    kept: PatchFactors = None  # from an earlier time step, to be used until they wear out
-
-
-def run_newton(data: RootData, method: Method, progress: bool) -> tuple[Vector, Report]:
-    def prepare(state: NewtonState) -> tuple[NewtonState, PatchFactors]:
-        if data.plan.patches is None:
+    def prepare(state: NewtonState) -> tuple[NewtonState, Factors]:
+        if not data.plan.has_factors:
             return state, None
-        return (_prepare if data.kept is None else _kept_or_fresh)(data, state, method)
+        return (_factorise if data.factors is None else _reuse_or_factorise)(data, state)
 
     state = newton.newton(
-        _first_state(data, method),
+        _first_state(data),
         prepare,
-        go_on=lambda state, factors: _advance(data, state, factors, method),
-        ages=_ages(data, method),
-        observe=partial(_show_progress, not _is_linear(data, method)) if progress else None,
+        go_on=lambda state, factors: _advance(data, state, factors),
+        ages=_can_become_stale(data),
+        observe=partial(_show_progress, not data.problem.is_linear) if progress else None,
     )
     return state.search.point, state.report
 
 
-def _is_linear(data: RootData, method: Method) -> bool:
-    return Equations(data.system, method.formulation, data.aids.boundary.n_pieces).is_linear
+def _can_become_stale(data: RootData) -> bool:
+    """Return whether the preconditioner's factors may be those of another Jacobian."""
+    return data.plan.has_factors and (not data.problem.is_linear or data.factors is not None)
 
 
-def _ages(data: RootData, method: Method) -> bool:
-    """Whether the patches' factors can go out of date."""
-    changes = not _is_linear(data, method) or data.kept is not None
-    return data.plan.patches is not None and changes
+def _reuse_or_factorise(data: RootData, state: NewtonState) -> tuple[NewtonState, Factors]:
+    """Return the factors of an earlier time step, or new ones if those have become stale."""
+    age = state.age._replace(steps=jnp.int32(1))  # which marks them as not fresh
+    reused = state._replace(age=age, action=jnp.int32(Action.PAUSE)), data.factors
+    return jax.lax.cond(state.age.worn_out, lambda: _factorise(data, state), lambda: reused)
 
 
-def _kept_or_fresh(
-    data: RootData, state: NewtonState, method: Method
-) -> tuple[NewtonState, PatchFactors]:
-    age = state.age._replace(steps=jnp.int32(1))  # and so stale
-    kept = state._replace(age=age, action=jnp.int32(Action.PAUSE)), data.kept
-    return jax.lax.cond(state.age.worn_out, lambda: _prepare(data, state, method), lambda: kept)
+def factors_at_start(data: RootData) -> Factors:
+    return _factorise(data, _first_state(data))[1]
 
 
-def factors_at_start(data: RootData, method: Method) -> PatchFactors:
-    return _prepare(data, _first_state(data, method), method)[1]
-
-
-def _halves(state: NewtonState | None) -> tuple[NewtonState, NewtonState]:
-    """Its vectors, which are split among the devices, and its scalars, which are whole."""
+def _separate(state: NewtonState | None) -> tuple[NewtonState, NewtonState]:
+    """Return a state's vectors, which are sharded, and its scalars, which are replicated."""
     vectors = jax.tree.map(lambda leaf: leaf if jnp.ndim(leaf) else None, state)
     return vectors, jax.tree.map(lambda leaf: None if jnp.ndim(leaf) else leaf, state)
 
 
-def _joined(vectors: NewtonState, scalars: NewtonState) -> NewtonState:
-    def either(first: Array | None, second: Array | None) -> Array | None:
-        return second if first is None else first
+def _combine(vectors: NewtonState, scalars: NewtonState) -> NewtonState:
+    """Return the state that ``_separate`` gave these two halves of."""
+    halves = vectors, scalars
+    return jax.tree.map(lambda a, b: b if a is None else a, *halves, is_leaf=lambda a: a is None)
 
-    return jax.tree.map(either, vectors, scalars, is_leaf=lambda leaf: leaf is None)
 
-
-def _on_parts(
-    stage: Callable[[RootData, NewtonState, Given], tuple[NewtonState, Made]],
+def _run_stage(
+    stage: Callable[[LinearSolver, Start, NewtonState, Factors], tuple[NewtonState, Factors]],
     data: RootData,
-    state: NewtonState | None,
-    given: Given,
-    method: Method,
-) -> tuple[NewtonState, Made]:
-    """Run a stage on each device. What else it is ``given``, and what else it makes, is split."""
+    state: NewtonState,
+    factors: Factors,
+) -> tuple[NewtonState, Factors]:
+    """Run ``stage(linear_solver, start, state, factors)`` on each partition."""
 
-    def kernel(
-        split: tuple[RootData, NewtonState, Given], whole: tuple[SolverAids, NewtonState]
-    ) -> tuple[tuple[NewtonState, Made], NewtonState]:
-        (data, vectors, given), (aids, scalars) = split, whole
-        state, made = stage(data._replace(aids=aids), _joined(vectors, scalars), given)
-        vectors, scalars = _halves(state)
-        return (vectors, made), scalars
+    def kernel(linear: LinearSolver, sharded: tuple, scalars: NewtonState) -> tuple:
+        initial, vectors, factors = sharded
+        start = Start(initial, linear.controls.warm)
+        state, factors = stage(linear, start, _combine(vectors, scalars), factors)
+        vectors, scalars = _separate(state)
+        return (vectors, factors), scalars
 
-    vectors, scalars = _halves(state)
-    split = data._replace(aids=None), vectors, given  # type: ignore[arg-type]
-    (vectors, made), scalars = method.formulation.parts.run(kernel, split, (data.aids, scalars))
-    return _joined(vectors, scalars), made
+    vectors, scalars = _separate(state)
+    (vectors, factors), scalars = data.on_partitions(
+        kernel, (data.initial, vectors, factors), scalars
+    )
+    return _combine(vectors, scalars), factors
 
 
-@kept_jit("method")
-def _first_state(data: RootData, method: Method) -> NewtonState:
-    def stage(data: RootData, *_: object) -> tuple[NewtonState, None]:
-        controls = data.aids.controls
-        state = newton.first_state(jnp.zeros_like(data.initial), controls.limits)
-        if data.plan.patches is None:  # there is nothing to set up
+@kept_jit()
+def _first_state(data: RootData) -> NewtonState:
+    def kernel(initial: Vector, controls: Controls) -> tuple[NewtonState, NewtonState]:
+        state = newton.first_state(jnp.zeros_like(initial), controls.limits)
+        if not data.plan.has_factors:  # there is nothing to set up
             state = state._replace(action=jnp.int32(Action.PAUSE))
         if controls.reference is not None:
-            state = newton.started_at(state, data.initial, jnp.asarray(controls.reference))
-        return state, None
+            state = newton.started_at(state, initial, jnp.asarray(controls.reference))
+        return _separate(state)
 
-    return _on_parts(stage, data, None, None, method)[0]
+    return _combine(*data.problem.parts.run(kernel, data.initial, data.controls))
 
 
-@kept_jit("method")
-def _prepare(
-    data: RootData, state: NewtonState, method: Method
-) -> tuple[NewtonState, PatchFactors]:
-    def stage(data: RootData, state: NewtonState, _: None) -> tuple[NewtonState, PatchFactors]:
-        start = Start(data.initial, data.aids.controls.warm)
+@kept_jit()
+def _factorise(data: RootData, state: NewtonState) -> tuple[NewtonState, Factors]:
+    def stage(linear: LinearSolver, start: Start, state: NewtonState, _: None) -> tuple:
         state, point, blend = newton.ready_for_set_up(state, start)
-        linear = LinearSolver(data.system, data.plan, data.aids, method)
-        return state, linear.preconditioner.factorise(point, Convection(*blend))
+        return state, linear.preconditioner.factorise(point, blend)
 
-    return _on_parts(stage, data, state, None, method)
-
-
-@kept_jit("method")
-def _advance(
-    data: RootData, state: NewtonState, factors: PatchFactors, method: Method
-) -> NewtonState:
-    def stage(
-        data: RootData, state: NewtonState, factors: PatchFactors
-    ) -> tuple[NewtonState, None]:
-        problem = _problem(
-            LinearSolver(data.system, data.plan, data.aids, method), factors, _ages(data, method)
-        )
-        start = Start(data.initial, data.aids.controls.warm)
-        return newton.advance(state, problem, start, data.aids.controls.limits), None
-
-    return _on_parts(stage, data, state, factors, method)[0]
+    return _run_stage(stage, data, state, None)
 
 
-def _problem(linear: LinearSolver, factors: PatchFactors, ages: bool) -> NonlinearProblem:
-    tolerance = jnp.asarray(linear.aids.controls.limits.tolerance)
+@kept_jit()
+def _advance(data: RootData, state: NewtonState, factors: Factors) -> NewtonState:
+    """Take Newton steps until the end, a pause, or the need for new factors."""
 
-    def linearise(x: Vector, blend: Blend) -> Linearisation:
-        convection = Convection(*blend)
-        residual, apply = jax.linearize(lambda y: linear.equations.residual(y, convection), x)
-        return Linearisation(
-            linear.norm(residual),
-            partial(linear.solve, Jacobian(x, convection, apply), factors, -residual),
-            lambda: linear.preconditioner.polish(x, residual, tolerance),
-        )
+    def stage(linear: LinearSolver, start: Start, state: NewtonState, factors: Factors) -> tuple:
+        lifetime = linear.preconditioner.lifetime if _can_become_stale(data) else None
+        linearise = partial(_linearise, linear, factors)
+        problem = NonlinearProblem(linearise, lifetime, data.problem.is_linear)
+        return newton.advance(state, problem, start, linear.controls.limits), None
 
-    return NonlinearProblem(
-        linearise, linear.aids.plan.lifetime if ages else None, linear.equations.is_linear
+    return _run_stage(stage, data, state, factors)[0]
+
+
+def _linearise(linear: LinearSolver, factors: Factors, x: Vector, blend: Blend) -> Linearisation:
+    residual, apply = jax.linearize(lambda y: linear.equations.residual(y, blend), x)
+    tolerance = jnp.asarray(linear.controls.limits.tolerance)
+    return Linearisation(
+        linear.norm(residual),
+        partial(linear.solve, Jacobian(x, blend, apply), factors, -residual),
+        lambda: linear.preconditioner.polish(x, residual, tolerance),
     )
 
 
-def _show_progress(convective: bool, state: NewtonState) -> None:
+def _show_progress(nonlinear: bool, state: NewtonState) -> None:
+    """Print a line for the last Newton step: at once, or under ``jit`` by a callback."""
     facts = state.action, state.report, state.stage.parameter
     if has_tracers(facts):
         require_host("Progress under jit", "leave out progress=True")
-        jax.debug.callback(partial(_print_step, convective), *facts)
+        jax.debug.callback(partial(_print_step, nonlinear), *facts)
     else:
-        _print_step(convective, *facts)
+        _print_step(nonlinear, *facts)
 
 
-def _print_step(convective: bool, action: Int[Array, ""], report: Report, share: Scalar) -> None:
+def _print_step(nonlinear: bool, action: Int[Array, ""], report: Report, parameter: Scalar) -> None:
     if int(action) == Action.PAUSE and jax.process_index() == 0:
-        stage = (
-            f" at {float(share):.0%} of the convection" if convective and float(share) < 1 else ""
+        stage = f" at {float(parameter):.0%} of the convection" * (
+            nonlinear and float(parameter) < 1
         )
         print(
             f"Newton step {int(report.newton_steps)}: residual {float(report.residual):.1e}"

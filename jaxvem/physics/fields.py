@@ -59,10 +59,14 @@ class Traced:
         values = _sample(self, lax.optimization_barrier(points.reshape(-1, 3)))
         return values.reshape(*points.shape[:-1], *values.shape[1:])
 
+    def reads_arguments(self, first: int) -> bool:
+        """Return whether the result depends on any argument from the index ``first`` on."""
+        return self.program is not None and self.program.reads_arguments(len(self.values) + first)
+
     @property
     def is_uniform(self) -> bool:
         """Whether the result is the same for all arguments."""
-        return self.program is None or not self.program.reads_arguments(len(self.values))
+        return not self.reads_arguments(0)
 
     def by_component(self, points: Float[Array, "3 *batch"]) -> Float[Array, "3 *batch"]:
         """Sample a vector field with the components first, which is faster for many points."""

@@ -1,7 +1,7 @@
 """The equations, as users state them."""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -10,8 +10,9 @@ from jaxtyping import Bool, Float
 
 from jaxvem.arrays.types import AnyArray
 from jaxvem.physics.conditions import Charge, Condition, Windkessel
-from jaxvem.physics.fields import Field, as_leaves, as_number, show_field
+from jaxvem.physics.fields import Field, as_leaves, as_number, check_shape, show_field
 from jaxvem.physics.fluids import Fluid
+from jaxvem.physics.terms import Term
 from jaxvem.tracing.pytrees import register_fields, set_fields
 
 SIGN_RULES = {"viscosity": "positive", "resistance": "zero or positive"}
@@ -26,6 +27,7 @@ class Flow:
     force: Field = None
     resistance: Field = None
     density: Field = 1.0
+    terms: Sequence[Term] = ()
     convective: ClassVar[bool]
 
     def __post_init__(self) -> None:
@@ -42,29 +44,39 @@ class Flow:
         )
         set_fields(self, density=as_number(self.density, "The density", "positive"))
         if self.force is not None:
-            set_fields(self, force=as_leaves(self.force, "The force", (3,)))
+            set_fields(self, force=_force(self.force))
         if self.resistance is not None:
             set_fields(self, resistance=_coefficient(self.resistance, "resistance"))
+        if not isinstance(self.terms, Sequence) or not all(isinstance(t, Term) for t in self.terms):
+            raise TypeError(
+                f"terms must be a list of terms, as in terms=[BodyForce(…)], not {self.terms!r}."
+            )
+        set_fields(self, terms=tuple(self.terms))
 
     @property
-    def nonlinear(self) -> bool:
-        return self.convective or isinstance(self.viscosity, Fluid)
+    def windkessels(self) -> dict[str, Windkessel]:
+        """The boundary conditions that are Windkessels, by name."""
+        return {name: one for name, one in self.boundary.items() if isinstance(one, Windkessel)}
 
-    def with_outflows(self, charges: Mapping[str, Charge]) -> "Flow":
-        """Each Windkessel as the resistance that it is in a time step, or else when steady."""
-        outflows = {
-            name: condition.as_outflow(charges.get(name) or condition.charge(0, 0))
-            for name, condition in self.boundary.items()
-            if isinstance(condition, Windkessel)
-        }
-        flow = copy.copy(self)
-        set_fields(flow, boundary={**self.boundary, **outflows})
-        return flow
+    def with_outflows(
+        self, rate: Field = 0, histories: Mapping[str, Field] | None = None
+    ) -> tuple["Flow", dict[str, Charge]]:
+        """Replace each Windkessel by the resistance that it is in a time step, or when steady.
+
+        In a time step, dPc/dt = rate Pc - history, and the capacitors' charges are returned too.
+        """
+        flow, charges, boundary = copy.copy(self), {}, dict(self.boundary)
+        for name, outlet in self.windkessels.items():
+            charges[name] = outlet.charge(rate, histories[name] if histories else 0)
+            boundary[name] = outlet.as_outflow(charges[name])
+        set_fields(flow, boundary=boundary)
+        return flow, charges if histories else {}
 
     def __repr__(self) -> str:
         given = [name for name in ("force", "resistance") if getattr(self, name) is not None]
         given += ["density"] * (show_field(self.density) != "1.0")
         extras = "".join(f", {name}={show_field(getattr(self, name))}" for name in given)
+        extras += f", terms={list(self.terms)}" if self.terms else ""
         is_fluid = isinstance(self.viscosity, Fluid)
         viscosity = repr(self.viscosity) if is_fluid else show_field(self.viscosity)
         required = f"viscosity={viscosity}, boundary={self.boundary}"
@@ -73,6 +85,14 @@ class Flow:
 
 def breaks_sign_rule(values: Float[AnyArray, "*cells"], name: str) -> Bool[AnyArray, "*cells"]:
     return values <= 0 if name == "viscosity" else values < 0
+
+
+def _force(field: Field) -> Field:
+    """Check a force, which is a function, one vector, or one vector for each cell."""
+    field = as_leaves(field, "The force", None)
+    if not callable(field):
+        check_shape(field.shape[1:] if field.ndim == 2 else field.shape, (3,), "The force")
+    return field
 
 
 def _coefficient(field: Field, name: str) -> Field:
@@ -97,9 +117,10 @@ class Stokes(Flow):
     Args:
         viscosity: ν, as a number, one for each cell, a function of the point, or a ``Fluid``.
         boundary: A condition for each boundary name; "*" covers the rest.
-        force: f, as three numbers or a function of the point.
+        force: f, as three numbers, three for each cell, or a function of the point.
         resistance: The Brinkman coefficient α, as a number, one for each cell, or a function.
         density: ρ. It multiplies only the inertia, so ν is dynamic and f is per volume.
+        terms: Further terms of the momentum equation: ``BodyForce``, ``Stress`` and ``Rotation``.
     """
 
     convective = False

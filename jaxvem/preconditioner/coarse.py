@@ -6,13 +6,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxvem.arrays.indexing import NOWHERE, scatter_add, sum_by_label, take, take_or
+from jaxvem.arrays.indexing import NOWHERE, scatter_add, take, take_or
 from jaxvem.arrays.linalg import nonzero
 from jaxvem.arrays.types import AnyArray, Scalar
 from jaxvem.discrete.equations import Equations
-from jaxvem.discrete.resistances import Resistances
-from jaxvem.discrete.system import BoundaryData
-from jaxvem.element.forms import mean_of
+from jaxvem.discrete.global_terms import GlobalTerm
 from jaxvem.preconditioner.coarse_plan import CoarsePlan
 from jaxvem.solvers import finite_volumes, multigrid
 from jaxvem.solvers.finite_volumes import FiniteVolumeFaces
@@ -52,9 +50,9 @@ class FluxCorrection(NamedTuple):
 class CoarseProblem:
     """In units of the typical cell's ``length`` and matrix ``scale``, to suit single precision."""
 
-    def __init__(
-        self, equations: Equations, boundary: BoundaryData, plan: CoarsePlan, measures: CellMeasures
-    ) -> None:
+    def __init__(self, equations: Equations, plan: CoarsePlan, measures: CellMeasures) -> None:
+        boundary = equations.boundary
+        assert boundary is not None
         self.equations, self.plan, self.n_cells = equations, plan, len(measures.sizes)
         walls = jnp.where(boundary.marks.joined, NOWHERE, boundary.map.faces)
         self.boundary, self.marks = boundary.map._replace(faces=walls), boundary.marks
@@ -64,12 +62,10 @@ class CoarseProblem:
         self.wall_cells = jnp.where(self.boundary.faces == NOWHERE, NOWHERE, self.boundary.cells)
         self.vectors = measures.face_vectors / self.length**2
         self.areas = jnp.linalg.norm(self.vectors, axis=1)
-        material, resistance = equations.system.material, jnp.zeros(self.n_cells)
-        if material.drag is not None:
-            resistance = self.whole(jax.vmap(mean_of)(material.drag))
-        self.viscosity = (
-            self.whole(jax.vmap(mean_of)(material.viscosity)) * self.length / self.scale
-        )
+        coefficients = equations.system.coefficients
+        drag = coefficients.drag
+        resistance = jnp.zeros(self.n_cells) if drag is None else self.whole(drag)
+        self.viscosity = self.whole(coefficients.viscosity) * self.length / self.scale
         self.cells = finite_volumes.FiniteVolumeCells(
             volume=(measures.sizes / self.length) ** 3,
             centre=(measures.centres - measures.centres[0]) / self.length,
@@ -157,18 +153,11 @@ class CoarseProblem:
         problem = finite_volumes.FiniteVolumeProblem(cells, links, periods)
         return multigrid.build_hierarchy(plan.levels, problem, marks.closed, transposed, precision)
 
-    def _with_resistances(
-        self, permeability: Float[Array, " faces"], outlets: Resistances | None
-    ) -> Float[Array, " faces"]:
-        """Of the boundary faces, each outlet's in series with its resistance."""
-        if outlets is None or (marks := self.marks.resistive) is None:
-            return permeability
-        resistances = outlets.values[0] * self.length**4 / self.scale
-        totals = sum_by_label(permeability, marks.outlets, len(resistances))
-        return permeability / (1 + take_or(resistances * totals, marks.outlets))
-
     def flux_correction(
-        self, sources: Float[Array, " local"], outlets: Resistances | None, tolerance: Scalar
+        self,
+        sources: Float[Array, " local"],
+        global_terms: tuple[GlobalTerm, ...],
+        tolerance: Scalar,
     ) -> FluxCorrection:
         """The softest normal velocities whose net flux from each cell is its source.
 
@@ -177,9 +166,9 @@ class CoarseProblem:
         plan, boundary = self.plan, self.boundary
         permeability = self._permeability(self.equations.system.scales.nodes / self.scale)
         inner = take_or(permeability, plan.faces)
-        outer = self._with_resistances(
-            take_or(permeability, boundary.faces) * self.marks.open, outlets
-        )
+        outer = take_or(permeability, boundary.faces) * self.marks.open
+        for term in global_terms:
+            outer = term.in_series(outer, self.marks, self.length**4 / self.scale)
         grounding = scatter_add(jnp.zeros(self.n_cells), self.wall_cells, outer)
         graph = GraphLaplacian(plan.pairs, inner, plan.links.extent, grounding)
         accuracy = jnp.clip(CORRECTED / tolerance, *CORRECTION_TOLERANCES)

@@ -11,84 +11,82 @@ from jaxvem.arrays.indexing import take_or
 from jaxvem.arrays.linalg import nonzero
 from jaxvem.arrays.types import Map, Scalar, Vector
 from jaxvem.discrete.equations import Equations
-from jaxvem.discrete.system import BoundaryData
-from jaxvem.element.forms import Convection, inertial_share
-from jaxvem.preconditioner.coarse import CellMeasures, CoarseProblem
+from jaxvem.discrete.matrix import direct_solve
 from jaxvem.preconditioner.patches import PatchSolver
-from jaxvem.preconditioner.plan import ReplicatedPlan, ShardedPlan, Structure
+from jaxvem.preconditioner.plan import PreconditionerPlan
 from jaxvem.preconditioner.two_level import TwoLevel
+from jaxvem.solvers.gmres import LinearResult
+from jaxvem.solvers.jacobian import Jacobian, Stage
 from jaxvem.solvers.multifrontal import Factors
 from jaxvem.space.operator import Nodes
 
 
 class Preconditioner:
-    """Holds what serves for a whole Newton solve; ``at`` adds what depends on the flow.
+    """The flow's preconditioner. It implements ``problems.protocol.Preconditioner``.
 
-    Its parts work on the unknowns of the reduced scheme, which has one pressure in each cell.
+    The constructor does what serves for a whole Newton solve, and ``at`` adds what depends on the
+    flow. The stages work on the unknowns of the reduced scheme, with one pressure in each cell.
     """
 
-    def __init__(
-        self,
-        equations: Equations,
-        boundary: BoundaryData,
-        measures: CellMeasures,
-        plans: tuple[ShardedPlan, ReplicatedPlan],
-        structure: Structure,
-    ) -> None:
-        (split, whole), scheme = plans, replace(equations.scheme, reduced=True)
-        self.equations, self.exact = equations, structure.exact
-        formulation = equations.formulation._replace(scheme=scheme)
+    def __init__(self, equations: Equations, plan: PreconditionerPlan) -> None:
+        self.equations, self.plan, structure = equations, plan, plan.structure
+        self.exact, self.lifetime = structure.exact, plan.replicated.lifetime
+        global_terms = equations.system.global_terms
+        self.is_direct = plan.is_direct and not global_terms
+        needs_double = any(term.needs_double for term in global_terms)
+        self.precision = np.float64 if needs_double else structure.precision
+        formulation = equations.formulation._replace(scheme=replace(equations.scheme, reduced=True))
         self.reduced = replace(equations.local(), formulation=formulation)
+        self.two_level, self.patches = TwoLevel(self.reduced, plan), None
+        if plan.sharded.patches is not None:
+            self.patches = PatchSolver(self.reduced, plan.sharded.patches, structure.precision)
 
-        def two_level_of(equations: Equations) -> TwoLevel:
-            coarse = CoarseProblem(equations, boundary, whole.coarse, measures)
-            return TwoLevel(equations, coarse, split.unsmoothed, structure, whole.smoothing)
+    def factorise(self, x: Vector, stage: Stage) -> tuple[Factors, ...] | None:
+        x = self._reduce(self.equations.constrain(x))
+        return None if self.patches is None else self.patches.factorise(x, stage)
 
-        self._two_level_of, self.two_level = two_level_of, two_level_of(self.reduced)
-        self.patches = None
-        if split.patches is not None:
-            self.patches = PatchSolver(self.reduced, split.patches, structure.precision)
+    def solve_directly(self, jacobian: Jacobian, rhs: Vector) -> LinearResult:
+        rows, cells = self.plan.structure.direct_rows, self.plan.sharded.assembled
+        assert rows is not None and cells is not None
+        local, x = self.equations.local(), self.equations.constrain(jacobian.x)
+        return direct_solve(local, x, jacobian.stage, rhs, jacobian.transposed, cells, rows)
 
-    def factorise(self, x: Vector, convection: Convection) -> tuple[Factors, ...] | None:
-        """The costly part of the set-up. It also serves at points near ``x``."""
-        x = self._reduce(self.equations.without_drift(x))
-        return None if self.patches is None else self.patches.factorise(x, convection)
+    def at(self, jacobian: Jacobian, factors: tuple[Factors, ...] | None) -> Map:
+        inverse = self._local_inverse(jacobian, factors)
+        for term in self.equations.system.global_terms:
+            inverse = term.correct(inverse, self.equations.operator)
+        return inverse
 
-    def at(
-        self,
-        x: Vector,
-        convection: Convection,
-        jacobian: Map,
-        transposed: bool,
-        factors: tuple[Factors, ...] | None,
-    ) -> Map:
-        """An approximate inverse of ``jacobian``, the Jacobian at ``x`` or its transpose."""
-        x = self._reduce(self.equations.without_drift(x))
-        cycle = self._cycle(x, convection, transposed, factors)
+    def _local_inverse(self, jacobian: Jacobian, factors: tuple[Factors, ...] | None) -> Map:
+        """Return an approximate inverse of the Jacobian without its global terms."""
+        if self.plan.is_direct:
+            return lambda residual: self.solve_directly(jacobian, residual).solution
+        x = self._reduce(self.equations.constrain(jacobian.x))
+        cycle = self._cycle(x, jacobian.stage, jacobian.transposed, factors)
 
         def reduced(residual: Vector) -> Vector:
-            residual, restore_mean = self.reduced.without_mean(residual, 1)
+            residual, restore_mean = self.reduced.remove_net_source(residual, 1)
             return restore_mean(cycle(residual))
 
-        return reduced if self.equations.scheme.reduced else self._completed(reduced, jacobian)
+        return (
+            reduced if self.equations.scheme.reduced else self._completed(reduced, jacobian.apply)
+        )
 
     def _cycle(
-        self,
-        x: Vector,
-        convection: Convection,
-        transposed: bool,
-        factors: tuple[Factors, ...] | None,
+        self, x: Vector, stage: Stage, transposed: bool, factors: tuple[Factors, ...] | None
     ) -> Map:
-        patches, cycle = self.patches, self.two_level
-        if self.reduced.rheology is not None:
-            cycle = self._two_level_of(self.reduced.newtonian_at(x, convection))
-        if patches is None or factors is None:
-            return cycle.at(x, convection, transposed)
-        if self.exact:
+        """Return the two-level cycle followed by a sweep over the patches, on reduced unknowns."""
+        patches, two_level = self.patches, self.two_level
+        if patches is not None and factors is not None and self.exact:
             return lambda residual: patches.solve_whole(factors, residual, transposed)
-        two_level = cycle.at(x, convection, transposed)
-        sweep = patches.sweep(factors, x, convection, transposed)
-        return lambda residual: sweep(two_level(residual), residual)
+        coefficients = self.reduced.linearise(x, stage)
+        if self.reduced.varies:
+            two_level = TwoLevel(self.reduced.with_system(coefficients=coefficients), self.plan)
+        cycle = two_level.at(coefficients.mass_flux, transposed)
+        if patches is None or factors is None:
+            return cycle
+        sweep = patches.sweep(factors, x, stage, transposed)
+        return lambda residual: sweep(cycle(residual), residual)
 
     def _reduce(self, full: Vector) -> Vector:
         """The unknowns that the reduced scheme has."""
@@ -125,9 +123,9 @@ class Preconditioner:
         _, interior, pressure = operator.split(x)
         sources = operator.split(residual)[2][:, 0]
         for _ in range(2):  # the second pass removes the round-off of the first
-            sources -= equations.piece_means(sources) * equations.volumes
-        outlets = equations.system.resistances
-        correction = self.two_level.coarse.flux_correction(sources, outlets, tolerance)
+            sources -= equations.component_means(sources) * equations.volumes
+        global_terms = equations.system.global_terms
+        correction = self.two_level.coarse.flux_correction(sources, global_terms, tolerance)
         nodes = take_or(correction.velocities, operator.dof_map.node_faces)
         divergence_moments = np.arange(interior.shape[1]) >= equations.scheme.n_cross_moments
         means = self._pressure_change(nodes, correction.potential)
@@ -143,19 +141,16 @@ class Preconditioner:
         correction would often undo a time step's convergence. Against viscosity, a smooth flow
         needs far less pressure than that, and gets none.
         """
-        equations, level = self.equations, jnp.zeros_like(self.equations.volumes)
-        material, outlets = equations.system.material, equations.system.resistances
-        if outlets is not None:  # the level rises with the flux
-            rises = outlets.values[0] * outlets.fluxes(nodes, equations.parts)
-            level = outlets.enclosed * rises.sum() / outlets.present(equations.parts).sum()
-        if material.inertia is None:
+        equations, system = self.equations, self.equations.system
+        levels = (term.pressure_level(nodes, equations.operator) for term in system.global_terms)
+        level = jnp.zeros_like(equations.volumes) + sum(levels)
+        if system.coefficients.inertia is None:
             return level
-        potential = take_or(potential, equations.system.dof_map.cells)
-        potential -= equations.piece_means(potential * equations.volumes)
-        # One share for all cells, since one that varied would give the potential a false gradient.
-        shares = jax.vmap(inertial_share)(material)
-        total, count = equations.parts.sum(
-            jnp.stack([shares @ equations.real, equations.real.sum(axis=0)])
-        )
-        share = total / count
-        return level + share * (potential - level)
+        potential = take_or(potential, system.dof_map.cells)
+        potential -= equations.component_means(potential * equations.volumes)
+        inertia = system.coefficients.inertia * system.geometry.size**2
+        fractions = inertia / (inertia + 2 * system.coefficients.viscosity)
+        # All cells use the mean fraction, since one that varied would add a false gradient.
+        sums = jnp.stack([fractions @ equations.real, equations.real.sum(axis=0)])
+        total, count = equations.parts.sum(sums)
+        return level + total / count * (potential - level)

@@ -19,10 +19,11 @@ from jaxvem.arrays.indexing import NOWHERE, take_or
 from jaxvem.arrays.linalg import rounded, times_3x3
 from jaxvem.arrays.types import Map, Vector
 from jaxvem.discrete.equations import Equations
-from jaxvem.element.forms import Convection, stabilisation_scale
+from jaxvem.element.forms import stabilisation_scale
 from jaxvem.preconditioner.patch_plan import PatchIndices
 from jaxvem.solvers import multifrontal
 from jaxvem.solvers.dissection import Level
+from jaxvem.solvers.jacobian import Stage
 from jaxvem.solvers.multifrontal import Blocks, Factors
 from jaxvem.space.exchange import Exchange, fetch
 from jaxvem.space.probing import CellValues, element_matrices
@@ -57,28 +58,25 @@ class PatchSolver:
         return CellValues(slots, take_or(jnp.hstack([interior, own]), subset.cells))
 
     def _cell_jacobian(
-        self, subset: Subset, x: Vector, convection: Convection
+        self, subset: Subset, x: Vector, stage: Stage
     ) -> Callable[[CellValues], CellValues]:
         """It works in the precision of the factors."""
         equations = self.equations.of_subset(subset)
         at = self._to_cells(subset, *self.equations.fields(x))
-        system, at, convection = self._rounded(
-            (equations.system, at, jax.tree.map(jnp.asarray, convection))
-        )
-        system = system._replace(rheology=equations.system.rheology)  # a user's law is in double
-        jacobian = replace(equations, system=system).cell_jacobian(at, convection)
+        system, at, stage = self._rounded((equations.system, at, jax.tree.map(jnp.asarray, stage)))
+        # Users' functions are traced in double precision, so what they close over stays in it.
+        shared = equations.system.cell_terms.shared
+        system = system._replace(cell_terms=system.cell_terms._replace(shared=shared))
+        jacobian = replace(equations, system=system).cell_jacobian(at, stage)
         return lambda values: jacobian(self._rounded(values))
 
-    def _outside_stiffness(
-        self, x: Vector, convection: Convection
-    ) -> Float[Array, "rows width 3 3"]:
+    def _outside_stiffness(self, x: Vector, stage: Stage) -> Float[Array, "rows width 3 3"]:
         """The diagonal blocks of the cells in no patch, shared among a node's patch cells."""
         whole, inside = self.equations.operator, self.patch_equations.operator
         outside = self.indices.subset.cell_places == NOWHERE
-        scales = self.equations.scales
-        if self.equations.formulation.convective:  # or else a patch overshoots in a fast stream
-            winds = self.equations.mean_winds(x, convection)
-            scales = jax.vmap(stabilisation_scale)(self.equations.system.material, winds)
+        # The scales include convection, or else a patch would overshoot in a fast stream.
+        sizes = self.equations.system.geometry.size
+        scales = stabilisation_scale(self.equations.linearise(x, stage), sizes)
 
         def blocks(tile: Tile, scales: Float[Array, " cells"]) -> tuple[Array, None]:
             own = tile.tables.blocks.reshape(*tile.tables.weights.shape, 9)
@@ -90,9 +88,9 @@ class PatchSolver:
         return shares.reshape(*shares.shape[:2], 3, 3)
 
     @jax.named_scope("[factorisation]")
-    def factorise(self, x: Vector, convection: Convection) -> tuple[Factors, ...]:
+    def factorise(self, x: Vector, stage: Stage) -> tuple[Factors, ...]:
         """The factors of the Jacobian at ``x``, by colour and patch."""
-        indices, matrices = self.indices, self._matrices(x, convection)
+        indices, matrices = self.indices, self._matrices(x, stage)
         seats = indices.blocks.leaves.shape[:2]
 
         def of_one_patch(
@@ -107,14 +105,12 @@ class PatchSolver:
         return jax.tree.map(lambda a: a.reshape(*seats, *a.shape[1:]), factors)
 
     @jax.named_scope("[element matrices]")
-    def _matrices(
-        self, x: Vector, convection: Convection
-    ) -> Float[Array, "rows 3*width+own local"]:
+    def _matrices(self, x: Vector, stage: Stage) -> Float[Array, "rows 3*width+own local"]:
         """The scaled element matrices, as a block for each row of slots."""
         operator, subset = self.patch_equations.operator, self.indices.subset
         jacobian, outside = (
-            self._cell_jacobian(subset, x, convection),
-            self._outside_stiffness(x, convection),
+            self._cell_jacobian(subset, x, stage),
+            self._outside_stiffness(x, stage),
         )
         weights = self._to_cells(subset, *self.equations.operator.split(self.weights))
         along_symmetry_walls = self._along_symmetry_walls()
@@ -135,15 +131,15 @@ class PatchSolver:
         return jnp.concatenate([slots, operator.as_tile.rows.spread(own)], axis=1)
 
     def _along_symmetry_walls(self) -> Callable[[Array], Array]:
-        if (held := self.equations.system.terms.symmetry) is None:
+        if (held := self.equations.system.symmetry) is None:
             return lambda slots: slots
         at_slots = self.patch_equations.operator.gather(held.reshape(-1, 9))
         return lambda slots: slots - times_3x3(at_slots.reshape(*slots.shape[-3:], 3), slots)
 
-    def _jacobian(self, x: Vector, convection: Convection, transposed: bool) -> Map:
+    def _jacobian(self, x: Vector, stage: Stage, transposed: bool) -> Map:
         """The Jacobian of the patches' surroundings alone, which is the true one in the patches."""
         equations, subset = self.equations, self.indices.surroundings
-        cell_jacobian = self._cell_jacobian(subset, x, convection)
+        cell_jacobian = self._cell_jacobian(subset, x, stage)
 
         def to_cells(vector: Vector) -> CellValues:
             nodes, interior, pressure = equations.operator.split(vector)
@@ -163,10 +159,10 @@ class PatchSolver:
         self,
         factors: tuple[Factors, ...],
         x: Vector,
-        convection: Convection,
+        stage: Stage,
         transposed: bool,
     ) -> Sweep:
-        jacobian = self._jacobian(x, convection, transposed)
+        jacobian = self._jacobian(x, stage, transposed)
 
         def sweep(solution: Vector, rhs: Vector) -> Vector:
             def relax(solution: Vector, colour: _Colour) -> tuple[Vector, None]:

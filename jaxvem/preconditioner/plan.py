@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
@@ -12,8 +13,10 @@ from jaxvem.arrays.indexing import NOWHERE
 from jaxvem.arrays.ragged import flags_at
 from jaxvem.arrays.types import AnyArray
 from jaxvem.discrete.marks import BoundaryMarks
+from jaxvem.discrete.matrix import cells_to_assemble
 from jaxvem.mesh import Mesh
 from jaxvem.preconditioner.cell_shapes import CellShapes, cell_shapes
+from jaxvem.preconditioner.coarse import CellMeasures
 from jaxvem.preconditioner.coarse_plan import CoarsePlan, plan_coarse_problem
 from jaxvem.preconditioner.patch_plan import Budget, PatchIndices, PatchPlan, plan_patches
 from jaxvem.preconditioner.patch_unknowns import Constraints
@@ -22,6 +25,7 @@ from jaxvem.space.memory import available_memory, estimate_memory, has_room_for_
 from jaxvem.space.nodes import count_nodes
 from jaxvem.space.space import Space
 from jaxvem.space.subset import Subset
+from jaxvem.tracing.pytrees import register_fields
 from jaxvem.tracing.tracers import stop_gradient
 
 # Aspect ratios, of length over thickness. Beyond the first, the node smoother alone converges too
@@ -69,6 +73,7 @@ class Structure(NamedTuple):
     copies_table: bool  # whether the smoother keeps a copy of its table in single precision
     precision: type = np.float32  # of the factors
     exact: bool = False  # one patch holds every cell, so that nothing else is needed
+    direct_rows: int | None = None  # for a direct solve, the most rows of slots that a cell has
 
 
 class ShardedPlan(NamedTuple):
@@ -79,14 +84,30 @@ class ShardedPlan(NamedTuple):
 
 class ReplicatedPlan(NamedTuple):
     coarse: CoarsePlan
+    measures: CellMeasures
     lifetime: Int[AnyArray, ""]  # iterations that take as long as factorising the patches
     smoothing: Int[AnyArray, ""]
 
 
-class PreconditionerPlan(NamedTuple):
+@register_fields(static=("structure",))
+@dataclass(frozen=True, eq=False)
+class PreconditionerPlan:
+    """All the host's decisions. It implements ``problems.protocol.Plan``."""
+
     structure: Structure
-    split: ShardedPlan
-    whole: ReplicatedPlan
+    sharded: ShardedPlan
+    replicated: ReplicatedPlan
+
+    @property
+    def has_factors(self) -> bool:
+        return self.sharded.patches is not None
+
+    @property
+    def is_direct(self) -> bool:
+        return self.structure.direct_rows is not None
+
+    def with_arrays(self, sharded: ShardedPlan, replicated: ReplicatedPlan) -> "PreconditionerPlan":
+        return PreconditionerPlan(self.structure, sharded, replicated)
 
 
 def _plan(space: Space, steps: int, unsmoothed: Bool[np.ndarray, " cells"]) -> PreconditionerPlan:
@@ -106,7 +127,12 @@ def _plan(space: Space, steps: int, unsmoothed: Bool[np.ndarray, " cells"]) -> P
             copies_table=has_room_for_copy(space.tables.low.size, space.parts),
         ),
         ShardedPlan(space.parts.put(flags, split=True) if unsmoothed.any() else None),
-        ReplicatedPlan(coarse, lifetime=np.array(0, np.int32), smoothing=np.array(steps, np.int32)),
+        ReplicatedPlan(
+            coarse,
+            CellMeasures.of(stop_gradient(space.geometry)),
+            lifetime=np.array(0, np.int32),
+            smoothing=np.array(steps, np.int32),
+        ),
     )
 
 
@@ -118,6 +144,13 @@ def _unmerged(shapes: CellShapes) -> Bool[np.ndarray, " cells"]:
 
 def plan_without_patches(space: Space, steps: int = 0) -> PreconditionerPlan:
     return _plan(space, steps, np.zeros(space.mesh.n_cells, dtype=bool))
+
+
+def plan_direct(space: Space) -> PreconditionerPlan:
+    """Plan a sparse LU solve. The coarse problem then serves only to remove the divergence."""
+    plan, (cells, rows) = plan_without_patches(space), cells_to_assemble(space)
+    structure, sharded = plan.structure._replace(direct_rows=rows), ShardedPlan(None, None, cells)
+    return PreconditionerPlan(structure, sharded, plan.replicated)
 
 
 def plan_preconditioner(
@@ -150,8 +183,8 @@ def plan_preconditioner(
     plan = _plan(space, steps if smoothing else sweeps * steps, shapes.aspects > UNSMOOTHED)
     return PreconditionerPlan(
         plan.structure._replace(precision=precision, exact=patches.exact),
-        plan.split._replace(patches=patches.indices),
-        plan.whole._replace(lifetime=_lifetime(patches, space)),
+        plan.sharded._replace(patches=patches.indices),
+        plan.replicated._replace(lifetime=_lifetime(patches, space)),
     )
 
 

@@ -90,7 +90,9 @@ def _oseen(
 def _cell_constants(tile: Tile, weights: OseenWeights, steps: int) -> CellConstants:
     """Find each cell's largest eigenvalue by the power method. A bad cell then slows no other."""
     (tables, rows), scheme, floor = (tile.tables, tile.rows), tile.scheme, None
-    used = tables.enhancement.coefficients[:, : scheme.n_basis(-(weights.resistance is None))]
+    used = tables.enhancement.coefficients[
+        :, : scheme.n_basis(-(weights.drag is None and weights.reaction is None))
+    ]
     fit_in_basis = jnp.matmul(
         tables.enhancement.fit_moments, used.mT, precision=lax.Precision.HIGHEST
     )
@@ -104,7 +106,7 @@ def _cell_constants(tile: Tile, weights: OseenWeights, steps: int) -> CellConsta
         inverse_3x3(_slot_blocks(tile, floor)),
         tables.interior_diagonal[:, : scheme.n_interior],
     )
-    weights = jax.tree.map(lambda weight: weight / weights.stabilisation, weights)
+    weights = jax.tree.map(lambda weight: (weight.T / weights.stabilisation).T, weights)
 
     def power_step(_: Int[Array, ""], last: _PowerIteration) -> _PowerIteration:
         forces, moments = _oseen(tile, fit_in_basis, weights, last.slots, last.interior)
@@ -128,20 +130,20 @@ class NodeSmoother:
         equations: Equations,
         at_rest: OseenWeights,
         unsmoothed: Bool[AnyArray, " cells"] | None,
-        scale: Float[Array, ""],
         copies_table: bool,
     ) -> None:
-        """Matrices are in units of ``scale``. The ``unsmoothed`` cells are left alone.
+        """Matrices are in units of the typical cell's. The ``unsmoothed`` cells are left alone.
 
         Each step reads the table ``low``. A rounded copy of it saves time, and changes no result.
         """
         self.equations, self.operator, system = equations, equations.operator, equations.system
-        self.columns, self.friction = system.tables.low.shape[2], system.terms.friction
-        if self.friction is not None:
-            own = self.friction.tables
-            own = own._replace(factor=own.factor / scale, diagonal=own.diagonal / scale)
-            self.friction = self.friction._replace(tables=rounded(own))
-        steps = POWER_STEPS if system.material.inertia is None else POWER_STEPS_IN_TIME
+        self.columns = system.tables.low.shape[2]
+        self.face_terms = [
+            term._replace(tables=rounded(term.tables.divided_by(equations.typical_scale)))
+            for term in system.face_terms
+            if hasattr(term.tables, "diagonal")
+        ]
+        steps = POWER_STEPS if system.coefficients.inertia is None else POWER_STEPS_IN_TIME
 
         def kernel(tile: Tile, weights: OseenWeights, flags: Array | None) -> tuple:
             at_slots = None
@@ -169,11 +171,11 @@ class NodeSmoother:
     ) -> tuple[Array, Array]:
         """Return the inverse of the block diagonal, at the smoothed nodes and interior moments."""
         operator, system = self.operator, self.equations.system
-        if self.friction is not None:
+        for term in self.face_terms:
             zeros = jnp.zeros(operator.n_local_nodes, SINGLE)
-            extra = scatter_add(zeros, self.friction.places.nodes, self.friction.tables.diagonal)
+            extra = scatter_add(zeros, term.places.nodes, term.tables.diagonal)
             blocks += operator.to_owners(extra)[:, None, None] * np.eye(3, dtype=SINGLE)
-        inputs = blocks, system.terms.symmetry, self.smoothed_nodes
+        inputs = blocks, system.symmetry, self.smoothed_nodes
         inverse = over_tiles(_inverse_blocks, operator.node_tiles, *inputs)
         diagonal = rounded(system.tables.interior_diagonal[:, : operator.scheme.n_interior])
         factors = weights.stabilisation * self.cells.eigenvalues
@@ -192,10 +194,10 @@ class NodeSmoother:
             interior,
             columns=self.columns,
         )
-        if (term := self.friction) is not None:
+        for term in self.face_terms:
             own = At(operator.with_ghosts(nodes), term.places.nodes)
             into = Into(operator.n_local_nodes, term.places.nodes)
-            forces -= operator.to_owners(term.loads(own, None, None, into))
+            forces -= operator.to_owners(term.loads(own, into))
         return forces, moments
 
     def at(

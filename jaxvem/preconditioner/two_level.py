@@ -8,20 +8,15 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float
 
 from jaxvem.arrays.indexing import take_or
 from jaxvem.arrays.linalg import SINGLE, nonzero, rounded
-from jaxvem.arrays.types import AnyArray, Map, Vector
+from jaxvem.arrays.types import Map, Vector
 from jaxvem.discrete.equations import Equations
-from jaxvem.element.forms import (
-    Convection,
-    OseenWeights,
-    mean_of,
-    stabilisation_scale,
-)
+from jaxvem.element.forms import OseenWeights, stabilisation_scale
 from jaxvem.preconditioner.coarse import CoarseProblem
-from jaxvem.preconditioner.plan import Structure
+from jaxvem.preconditioner.plan import PreconditionerPlan
 from jaxvem.preconditioner.smoother import (
     CellConstants,
     NodeSmoother,
@@ -65,38 +60,30 @@ def _on_tile(
 class TwoLevel:
     """For the equations of the reduced scheme."""
 
-    def __init__(
-        self,
-        equations: Equations,
-        coarse: CoarseProblem,
-        unsmoothed: Bool[AnyArray, " cells"] | None,
-        structure: Structure,
-        smoothing: Int[AnyArray, ""],
-    ) -> None:
-        self.equations, self.coarse, self.structure = equations, coarse, structure
-        self.operator = equations.operator
+    def __init__(self, equations: Equations, plan: PreconditionerPlan) -> None:
+        structure, (coarse, measures, _, smoothing) = plan.structure, plan.replicated
+        self.equations, self.operator, self.structure = equations, equations.operator, structure
+        self.coarse = CoarseProblem(equations, coarse, measures)
         self.steps = smoothing if structure.smoothing is None else structure.smoothing
-        self.at_rest = self._weights(equations.scales, None)
-        self.smoother = NodeSmoother(
-            equations, self.at_rest, unsmoothed, coarse.scale, structure.copies_table
-        )
+        self.at_rest, unsmoothed = self._weights(None, False), plan.sharded.unsmoothed
+        self.smoother = NodeSmoother(equations, self.at_rest, unsmoothed, structure.copies_table)
 
-    def _weights(
-        self, scales: Float[Array, " cells"], wind: Float[Array, "cells 3"] | None
-    ) -> OseenWeights:
-        """For the smoother, from the stabilisation's ``scales`` and each cell's mean velocity."""
-        material = self.equations.system.material
-        size, viscosity, resistance = material.size, material.viscosity, None
+    def _weights(self, mass_flux: Float[Array, "cells 3"] | None, transposed: bool) -> OseenWeights:
+        """Return the smoother's coefficients for this mean mass flux in each cell."""
+        coefficients, size = self.equations.system.coefficients, self.equations.system.geometry.size
+        scales = stabilisation_scale(coefficients._replace(mass_flux=mass_flux), size)
         added = ARTIFICIAL_VISCOSITY * (scales - self.equations.scales)
-        if material.drag is not None:
-            resistance = jax.vmap(mean_of)(material.drag) * size**3
-            scales += UNSEEN_RESISTANCE * resistance
-        weights = OseenWeights(
-            viscous=jax.vmap(mean_of)(viscosity) * size + added,
-            stabilisation=scales,
-            resistance=resistance,
-            wind=None if wind is None else wind * size[:, None] ** 2,
-        )
+        weights = OseenWeights(coefficients.viscosity * size + added, scales)
+        if coefficients.drag is not None:
+            drag = coefficients.drag * size**3
+            weights = weights._replace(stabilisation=scales + UNSEEN_RESISTANCE * drag, drag=drag)
+        if coefficients.reaction is not None:
+            reaction = coefficients.reaction * size[:, None, None] ** 3
+            weights = weights._replace(reaction=reaction.mT if transposed else reaction)
+        if mass_flux is not None:
+            # The transpose of convection is convection the other way, but for boundary terms.
+            mass_flux = mass_flux * size[:, None] ** 2
+            weights = weights._replace(mass_flux=-mass_flux if transposed else mass_flux)
         return rounded(jax.tree.map(lambda weight: weight / self.coarse.scale, weights))
 
     def _prolongation(self, transfer: _Transfer, totals: Float[Array, " nodes"]) -> Map:
@@ -116,16 +103,14 @@ class TwoLevel:
 
         return prolong
 
-    def at(self, x: Vector, convection: Convection, transposed: bool) -> Map:
-        """An approximate inverse of the Jacobian at ``x``, or of its transpose."""
-        equations, coarse, weights = self.equations, self.coarse, self.at_rest
-        wind = jnp.zeros((len(equations.scales), 3))
-        if equations.formulation.convective:
-            wind = equations.mean_winds(x, convection)
-            scales = jax.vmap(stabilisation_scale)(equations.system.material, wind)
-            wind *= equations.system.material.density[:, None]
-            # The transpose of convection is convection the other way, but for boundary terms.
-            weights = self._weights(scales, -wind if transposed else wind)
+    def at(self, mass_flux: Float[Array, "cells 3"] | None, transposed: bool) -> Map:
+        """Approximate the inverse of the Oseen operator with this flux, or of its transpose."""
+        equations, coarse, weights = (
+            self.equations,
+            self.coarse,
+            self._weights(mass_flux, transposed),
+        )
+        wind = jnp.zeros((len(equations.scales), 3)) if mass_flux is None else mass_flux
         with jax.named_scope("[smoother set-up]"):
             inputs = weights.stabilisation, self.smoother.cells
             sums, transfer = self.operator.over_tiles(
@@ -134,7 +119,7 @@ class TwoLevel:
         hierarchy = coarse.hierarchy(wind, sums[:, 10], transposed, self.structure.precision)
         prolong = self._prolongation(transfer, sums[:, 9])
         smooth = self.smoother.at(weights, sums[:, :9].reshape(-1, 3, 3), self.steps)
-        sizes = rounded(equations.system.material.size / coarse.length)
+        sizes = rounded(equations.system.geometry.size / coarse.length)
         cell_velocities = jax.ShapeDtypeStruct((coarse.n_cells, 3), SINGLE)
 
         @jax.named_scope("[transfers]")

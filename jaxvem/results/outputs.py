@@ -8,24 +8,24 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxvem.arrays.indexing import take, take_or
+from jaxvem.arrays.indexing import take
 from jaxvem.arrays.types import Vector
 from jaxvem.compilation.kept import kept_jit
 from jaxvem.compilation.routine import shape_of
 from jaxvem.compilation.tiles import At, Into, resized
 from jaxvem.discrete.equations import CellResults, Equations
 from jaxvem.discrete.system import BoundaryData, Formulation, System
-from jaxvem.element.forms import FULL_CONVECTION, Material, weigh
-from jaxvem.element.projections import Features, project
+from jaxvem.element.forms import CellState
 from jaxvem.element.scheme import Scheme
+from jaxvem.element.terms import total
 from jaxvem.mesh import Topology
 from jaxvem.polynomials.basis import Basis
 from jaxvem.results.forces import Stresses, WallQuantities, wall_quantities
+from jaxvem.solvers.jacobian import TRUE_PROBLEM
 from jaxvem.space.nodes import count_nodes
 from jaxvem.space.operator import to_mesh_order
 from jaxvem.space.space import Space
 from jaxvem.space.tables import Geometry
-from jaxvem.space.tile import Tile
 from jaxvem.tracing.tracers import has_tracers, namespace
 
 
@@ -141,7 +141,7 @@ def _outputs(
         split: tuple[System, Vector], whole: tuple[BoundaryData, Geometry]
     ) -> tuple[None, Outputs]:
         (system, x), (boundary, geometry) = split, whole
-        equations = Equations(system, formulation, boundary.n_pieces)
+        equations = Equations(system, formulation)
         return None, _on_part(equations, x, boundary, geometry, n_nodes)
 
     return formulation.parts.run(kernel, (system, x), (boundary, geometry))[1]
@@ -152,18 +152,18 @@ def _on_part(
 ) -> Outputs:
     parts, dof_map, scheme = equations.parts, equations.system.dof_map, equations.scheme
     nodes, interior, pressure = equations.fields(x)
-    reactions, cells = equations.unconstrained(x, FULL_CONVECTION, partial(_cell_flows, equations))
+    reactions, cells = equations.unconstrained_residual(x, probe=_cell_flow)
     if scheme.reduced:
         # The rest of the pressure is what would balance the divergence moments.
         rest = (
             cells.moments[:, scheme.n_cross_moments :]
-            / equations.system.material.size[:, None] ** 2
+            / equations.system.geometry.size[:, None] ** 2
         )
         pressure = jnp.concatenate([pressure, rest], axis=1)
     interior = jnp.pad(interior, ((0, 0), (0, cells.moments.shape[1] - interior.shape[1])))
     flow, pressure, interior = jax.tree.map(
         lambda values: to_mesh_order(parts, values, dof_map.cells, len(geometry.size)),
-        (cells.extra, pressure + equations.system.hydrostatic, interior),
+        (cells.probed, pressure + equations.system.hydrostatic, interior),
     )
     boundary = boundary._replace(loads=_all_loads(equations, x, cells, boundary, geometry))
     nodes = to_mesh_order(parts, nodes, dof_map.nodes, n_nodes)
@@ -189,32 +189,25 @@ def _all_loads(
     """Return the given loads, plus those that depend on the flow."""
     loads, parts, faces = boundary.loads, equations.parts, geometry.boundary
     nodes = equations.operator.with_ghosts(equations.fields(x)[0])
-    for term in equations.system.terms.on_faces.values():
+    for term in equations.system.face_terms:
         velocity, into = At(nodes, term.places.nodes), Into(len(loads), term.places.faces)
-        loads += parts.sum(
-            equations.face_loads(term, velocity, cells.features, FULL_CONVECTION, into)
-        )
-    if (outlets := equations.system.resistances) and (marks := boundary.marks.resistive):
-        rises = outlets.values[0] * outlets.fluxes(equations.operator.split(x)[0], parts)
-        pushes = (take_or(rises, marks.outlets) * faces.area)[:, None] * faces.normal
-        loads = loads.at[:, equations.scheme.face_mean].add(-pushes)
+        loads += parts.sum(equations.face_loads(term, velocity, cells.features, TRUE_PROBLEM, into))
+    for global_term in equations.system.global_terms:
+        forces = global_term.face_pressures(x, boundary.marks, equations.operator) * faces.area
+        loads = loads.at[:, equations.scheme.face_mean].add(-forces[:, None] * faces.normal)
     return loads
 
 
-class _CellFlows(NamedTuple):
-    velocity: Float[Array, "cells 3 n"]
-    gradient: Float[Array, "cells 3 3 lower"]
-    stress: Float[Array, "cells 3 3 lower"]  # the viscous one
-    power: Float[Array, " cells"]  # dissipated in a unit of volume
+class _CellFlow(NamedTuple):
+    velocity: Float[Array, "*cells 3 n"]
+    gradient: Float[Array, "*cells 3 3 lower"]
+    stress: Float[Array, "*cells 3 3 lower"]  # without the pressure
+    power: Float[Array, "*cells"]  # the dissipation per volume
 
 
-def _cell_flows(
-    equations: Equations, tile: Tile, material: Material, features: Features
-) -> _CellFlows:
-    u = tile.each_cell(project, tile.tables.cell, tile.tables.enhancement, features)
-    gradient = u.gradient / material.size[:, None, None, None]
-    stress, _ = equations.stresses(tile, material, features, FULL_CONVECTION)
-    power = (stress * gradient).sum(axis=(1, 2, 3))
-    if material.resistance is not None:
-        power += (jax.vmap(weigh)(material.resistance, u.velocity) * u.velocity).sum(axis=(1, 2))
-    return _CellFlows(u.velocity, gradient, stress, power)
+def _cell_flow(cell: CellState) -> _CellFlow:
+    """Return one cell's polynomials, and the power σ:∇u + g·u of its dissipative terms."""
+    flow = cell.flow
+    _, force, stress, *_ = total((t.evaluate(flow) for t in cell.terms if t.dissipates), float)
+    power = (stress * flow.gradient).sum() + (0 if force is None else (force * flow.velocity).sum())
+    return _CellFlow(flow.velocity, flow.gradient, stress, power)

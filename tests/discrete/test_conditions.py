@@ -21,7 +21,7 @@ def test_uneven_symmetry_walls_let_a_plug_flow_slip():
     flow = vem.Stokes(
         1.0, {"xmin": vem.Velocity((1, 0, 0)), "xmax": vem.Outflow(), "*": vem.Symmetry()}
     )
-    projectors = np.asarray(discretise(flow, space).system.terms.symmetry)
+    projectors = np.asarray(discretise(flow, space).system.symmetry)
     projectors = projectors[projectors.any(axis=(1, 2))]
     assert abs(projectors @ projectors - projectors).max() < 1e-14
     assert set(np.trace(projectors, axis1=1, axis2=2).round()) == {1, 2}

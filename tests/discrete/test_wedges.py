@@ -8,7 +8,6 @@ import pytest
 
 import jaxvem as vem
 from jaxvem.discrete.discretise import discretise
-from jaxvem.discrete.faults import any_fault
 
 PIPE = Path(__file__).parents[1] / "data" / "exchange" / "fluent" / "axis.msh"  # round the x axis
 
@@ -37,7 +36,7 @@ def flow(place, field):
 def test_swirling_data_are_refused(place):
     with pytest.raises(ValueError, match=r"swirl about the axis in cell \d+.*whole revolution"):
         vem.solve(flow(place, swirl), wedge())
-    assert not any_fault(discretise(flow(place, spreading), wedge()).faults)
+    assert not discretise(flow(place, spreading), wedge()).faults.any()
 
 
 def test_a_swirling_initial_velocity_is_refused():

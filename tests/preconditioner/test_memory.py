@@ -24,6 +24,6 @@ def test_a_solve_that_is_short_of_memory_takes_less_and_gives_the_same_flow(monk
     short = vem.solve(cavity(0.1), space)
     assert relative(short.dofs, ample.dofs) < 1e-8
     assert short.report.linear_iterations <= ample.report.linear_iterations + 2
-    methods = [(method.restart, method.structure.copies_table) for *_, method in calls]
+    methods = [(data.controls.restart, data.plan.structure.copies_table) for data, *_ in calls]
     assert methods == [(30, True), (10, False)]
     assert memory.estimate_memory(topology, scheme) < 0.7 * usual

@@ -5,36 +5,34 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxvem as vem
-from jaxvem.discrete.building import Inertia
-from jaxvem.discrete.discretise import discretise
-from jaxvem.drivers.linear import LinearSolver, SolverAids
-from jaxvem.drivers.method import Settings
-from jaxvem.element.forms import FULL_CONVECTION
-from jaxvem.preconditioner.coarse import CellMeasures
+from jaxvem.discrete.discretise import StepInputs, discretise
+from jaxvem.discrete.equations import Equations
+from jaxvem.drivers.linear import EnergyNorm
+from jaxvem.preconditioner.cycle import Preconditioner
+from jaxvem.preconditioner.plan import plan_without_patches
 from tests.flows import space_of
 
 
-@jax.jit(static_argnames="method")
-def polished(system, plan, aids, sources, method):
-    """The sources that are left, the residual with and without the pressure, and that pressure."""
-    linear = LinearSolver(system, plan, aids, method)
-    operator, rest = linear.equations.operator, 0 * linear.weights
+@jax.jit(static_argnames="formulation")
+def polished(system, boundary, plan, sources, formulation):
+    """Return the divergence left, the residual with and without the pressure, and that pressure."""
+    equations = Equations(system, formulation, boundary)
+    operator, norm = equations.operator, EnergyNorm(equations, formulation.parts)
+    rest = 0 * norm.weights
     residual = rest.at[-len(sources) :].set(sources)
-    step = linear.preconditioner.polish(rest, residual, 1e-8)
-    nodes, interior, pressure = operator.split(step)
-    steps = jnp.stack([step, operator.join(nodes, interior, 0 * pressure)])
-    left = residual + jax.vmap(linear.equations.residual, (0, None))(steps, FULL_CONVECTION)
-    return abs(operator.split(left[0])[2]).max(), *map(linear.norm, left), abs(pressure).max()
+    step = Preconditioner(equations, plan).polish(rest, residual, 1e-8)
+    steps = jnp.stack([step, equations.differential_part(step)])
+    left = residual + jax.vmap(equations.residual)(steps)
+    divergence, pressure = (abs(operator.split(vector)[2]).max() for vector in (left[0], step))
+    return divergence, *map(norm, left), pressure
 
 
 def with_rate(rate):
-    space, settings = space_of("cubes"), Settings.checked(None, 1e-8, False, True)
-    flow = vem.Stokes(1.0, {"xmax": vem.Outflow(), "*": vem.NoSlip()})
-    problem = discretise(flow, space, Inertia(np.array(rate), np.ones(())))
-    plan, controls = settings.plan(space, problem.marks, 0), settings.controls(space, 1, False)
-    aids = SolverAids(problem.boundary, plan.whole, CellMeasures.of(space.geometry), controls)
+    space, flow = space_of("cubes"), vem.Stokes(1.0, {"xmax": vem.Outflow(), "*": vem.NoSlip()})
+    problem = discretise(flow, space, StepInputs(np.array(rate), np.ones(()), {}))
     sources = 1.0 * (np.arange(len(space.dof_map.cells)) < space.mesh.n_cells)
-    return polished(problem.system, plan.split, aids, sources, settings.method(space, False, plan))
+    plan = plan_without_patches(space)
+    return polished(problem.system, problem.boundary, plan, sources, problem.formulation)
 
 
 def test_in_a_short_step_a_pressure_drives_the_correction():

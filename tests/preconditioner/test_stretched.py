@@ -81,9 +81,9 @@ def test_only_the_stretched_cells_are_in_a_patch():
     space = vem.Space(mesh)
     made = plan.plan_preconditioner(space, discretise(channel_flow(mesh), space).marks, 0, None)
     assert chosen.sum() == 9**3 - 8**3 - 1 and not made.structure.exact
-    assert made.whole.smoothing == 6  # as on cubes
-    assert len(made.split.patches.subset.cells) == chosen.sum()
-    assert len(made.split.patches.surroundings.cells) == 9**3 - 7**3
+    assert made.replicated.smoothing == 6  # as on cubes
+    assert len(made.sharded.patches.subset.cells) == chosen.sum()
+    assert len(made.sharded.patches.surroundings.cells) == 9**3 - 7**3
 
 
 @pytest.mark.parametrize(("lloyd", "steps"), [(0, 9), (1, 6)])
@@ -106,7 +106,7 @@ def test_patches_are_cut_to_a_budget(monkeypatch):
     space, flow = vem.Space(mesh), channel_flow(mesh)
     monkeypatch.setattr(plan, "STRENGTHS", (plan.STRENGTHS[0]._replace(flops=1),))
     made = plan.plan_preconditioner(space, discretise(flow, space).marks, 0, None)
-    colours, seats = made.split.patches.blocks.leaves.shape[:2]
+    colours, seats = made.sharded.patches.blocks.leaves.shape[:2]
     assert colours > 1 and colours * seats >= 4
     solution = vem.solve(flow, space)
     assert 3 < solution.report.linear_iterations < 50
@@ -158,8 +158,8 @@ def test_outer_layers_that_do_not_fit_get_more_smoothing_unless_the_user_chose_i
 
     monkeypatch.setattr(plan, "_patches", only_on_stretched_cells)
     made = plan.plan_preconditioner(space, walls, 0, None)
-    assert made.whole.smoothing == 3 * usual.whole.smoothing > 0
-    assert plan.plan_preconditioner(space, walls, 0, 5).whole.smoothing == 5
+    assert made.replicated.smoothing == 3 * usual.replicated.smoothing > 0
+    assert plan.plan_preconditioner(space, walls, 0, 5).replicated.smoothing == 5
 
 
 def test_patches_that_do_not_fit_are_left_out_with_a_warning(monkeypatch, caplog):
@@ -168,7 +168,7 @@ def test_patches_that_do_not_fit_are_left_out_with_a_warning(monkeypatch, caplog
     monkeypatch.setattr(plan, "available_memory", lambda parts: room)
     walls = discretise(channel_flow(space.mesh), space).marks
     made = plan.plan_preconditioner(space, walls, 0, None)
-    assert made.split.patches is None and made.split.unsmoothed is None
+    assert made.sharded.patches is None and made.sharded.unsmoothed is None
     assert "0.0008 GB are left" in caplog.text
     with pytest.raises(MemoryError, match="patches on 81 cells"):
         plan.plan_preconditioner(space, walls, 2, None)

@@ -24,7 +24,7 @@ def small_gpu_form(monkeypatch):
 
 
 def levels_of(mesh):
-    return plan_without_patches(vem.Space(mesh)).whole.coarse.levels
+    return plan_without_patches(vem.Space(mesh)).replicated.coarse.levels
 
 
 def random_problem(graph):

@@ -59,12 +59,12 @@ def state_of(solution: Solution | None, space: Space) -> FlowState:
 def unknowns_of(state: FlowState, equations: Equations) -> Vector:
     """On one part of the mesh."""
     dof_map, scheme = equations.system.dof_map, equations.scheme
-    nodes, interior, pressure = equations.operator.split(flow_of(state, dof_map, scheme))
+    nodes, interior, pressure = equations.operator.split(vector_of(state, dof_map, scheme))
     pressure -= equations.real * equations.system.hydrostatic[:, : scheme.n_pressure]
     return equations.without_lift(Operator.join(nodes, interior, pressure))
 
 
-def flow_of(state: FlowState, dof_map: DofMap, scheme: Scheme) -> Vector:
+def vector_of(state: FlowState, dof_map: DofMap, scheme: Scheme) -> Vector:
     """One part's vector, with the given velocities in it."""
     return Operator.join(
         take_or(state.nodes, dof_map.nodes),
@@ -73,8 +73,8 @@ def flow_of(state: FlowState, dof_map: DofMap, scheme: Scheme) -> Vector:
     )
 
 
-def whole_state(flow: Vector, dof_map: DofMap, space: Space) -> FlowState:
-    """The inverse of ``flow_of``."""
+def replicated_state(flow: Vector, dof_map: DofMap, space: Space) -> FlowState:
+    """The inverse of ``vector_of``."""
     scheme, lengths = space.scheme, space.lengths
     nodes, interior, pressure = Operator(None, dof_map, scheme, space.parts).split(flow)  # type: ignore[arg-type]
 

@@ -1,5 +1,7 @@
 """The sparse matrix of a flow, for users' own checks and solvers."""
 
+from typing import cast
+
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
@@ -8,9 +10,7 @@ from scipy.sparse import csr_array
 from jaxvem.arrays.ragged import Indices
 from jaxvem.arrays.types import Vector
 from jaxvem.compilation.kept import kept_jit
-from jaxvem.discrete.discretise import discretise
 from jaxvem.discrete.equations import Equations
-from jaxvem.discrete.faults import raise_faults
 from jaxvem.discrete.matrix import (
     ElementMatrices,
     cells_to_assemble,
@@ -18,9 +18,10 @@ from jaxvem.discrete.matrix import (
     sparse_jacobian,
 )
 from jaxvem.discrete.system import Formulation, System
-from jaxvem.drivers.state import FlowState, state_of, unknowns_of
-from jaxvem.element.forms import Convection
 from jaxvem.physics.flows import Flow
+from jaxvem.problems.flow import FlowProblem
+from jaxvem.problems.flow_state import FlowState, state_of, unknowns_of
+from jaxvem.problems.models import model_of
 from jaxvem.results.solution import Solution
 from jaxvem.space.operator import Operator
 from jaxvem.space.space import Space
@@ -37,27 +38,17 @@ def assemble(
     and gives the DoFs of the Stokes flow. Given velocities have trivial rows. In a closed domain
     one cell's pressure is pinned to zero, since a condition on the mean would not be sparse.
     """
-    problem = discretise(flow, space)
-    raise_faults(space.mesh, problem.faults)
-    if problem.system.drift is not None:
-        raise ValueError(
-            "With no wall, the mean velocity is held at zero, which no sparse matrix can do. Give "
-            "the flow a wall or a resistance."
-        )
-    if problem.system.resistances is not None:
-        raise ValueError(
-            "An outlet's resistance couples all its faces, which no sparse matrix can do. Assemble "
-            "the flow with an Outflow at that outlet's pressure."
-        )
+    problem = cast(FlowProblem, model_of(flow, space).problem)
+    if problem.system.global_terms:
+        raise ValueError(problem.system.global_terms[0].assembly_error)
     subset, most_slot_rows = cells_to_assemble(space)
     matrices, rhs = _linearised(
         problem.system,
         state_of(stop_gradient(at), space),
         at_rest=float(at is None),
         subset=subset,
-        n_pieces=problem.boundary.n_pieces,
         most_slot_rows=most_slot_rows,
-        formulation=Formulation(space.scheme, space.parts, flow.convective),
+        formulation=problem.formulation,
     )
     order = _mesh_order(space)
     return sparse_jacobian(matrices, space.scheme)[order][:, order], np.asarray(rhs)[order]
@@ -71,19 +62,18 @@ def _mesh_order(space: Space) -> Indices:
     return np.r_[nodes[real_nodes].ravel(), interior[cells].ravel(), pressure[cells].ravel()]
 
 
-@kept_jit("n_pieces", "most_slot_rows", "formulation")
+@kept_jit("most_slot_rows", "formulation")
 def _linearised(
     system: System,
     state: FlowState,
     at_rest: float,
     subset: Subset,
-    n_pieces: int,
     most_slot_rows: int,
     formulation: Formulation,
 ) -> tuple[ElementMatrices, Vector]:
     """``at_rest`` is 1 for the Stokes problem, whose unknowns include the given velocities."""
-    equations, convection = Equations(system, formulation, n_pieces), Convection(1 - at_rest)
+    equations, stage = Equations(system, formulation), (1 - at_rest, 1.0)
     x = unknowns_of(state, equations)
     given = jnp.pad(system.lift.ravel(), (0, len(x) - system.lift.size))
-    rhs = at_rest * equations.typical_scale * given - equations.residual(x, convection)
-    return probe_matrices(equations, x, convection, subset, most_slot_rows), rhs
+    rhs = at_rest * equations.typical_scale * given - equations.residual(x, stage)
+    return probe_matrices(equations, x, stage, subset, most_slot_rows), rhs

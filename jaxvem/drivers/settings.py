@@ -1,0 +1,82 @@
+"""This module checks the options of a solve, and turns them into the numbers that steer it."""
+
+import numbers
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jaxvem.arrays.types import AnyArray
+from jaxvem.drivers.options import Direct, Iterative
+from jaxvem.problems.protocol import Model, Plan
+from jaxvem.solvers.newton import Limits
+from jaxvem.space.memory import check_memory, default_restart
+from jaxvem.space.space import Space
+from jaxvem.tracing.checks import require_float64
+from jaxvem.tracing.pytrees import register_fields
+
+# Without factors, a longer restart saves fewer iterations than its vectors cost to allocate.
+MAX_RESTART_WITHOUT_FACTORS = 30
+
+
+@register_fields(static=("restart",))
+@dataclass(frozen=True, eq=False)
+class Controls:
+    """The numbers that steer a solve. All but ``restart`` can change without a compilation."""
+
+    restart: int  # the number of Krylov vectors
+    limits: Limits  # for Newton's method
+    max_iterations: Int[AnyArray, ""]  # for each linear solve
+    warm: Bool[AnyArray, ""]  # whether there is a starting point other than rest
+    # In a time step, the norm that the tolerance is relative to. Newton then starts at once.
+    reference: Float[AnyArray, ""] | None = None
+
+
+class Settings(NamedTuple):
+    """The user's arguments that are the same for every attempt."""
+
+    solver: Iterative | Direct
+    tolerance: float
+    progress: bool
+    throw: bool
+
+    @classmethod
+    def checked(
+        cls, solver: Iterative | Direct | None, tolerance: float, progress: bool, throw: bool
+    ) -> "Settings":
+        """Check the arguments of ``solve`` or ``evolve``, and fill in the default solver."""
+        require_float64()
+        if not isinstance(solver, Iterative | Direct | None):
+            raise TypeError(f"solver must be Iterative(…) or Direct(), not {solver!r}.")
+        if isinstance(tolerance, numbers.Real) and not 0 < float(tolerance) < 1:
+            raise ValueError(f"The tolerance must lie between 0 and 1, not {tolerance}.")
+        return cls(solver or Iterative(), tolerance, bool(progress), bool(throw))
+
+    @property
+    def _iterative(self) -> Iterative:
+        return self.solver if isinstance(self.solver, Iterative) else Iterative()
+
+    def _restart(self, space: Space) -> int:
+        size = 3 * space.layout.node_ids.shape[1]
+        return self._iterative.restart or default_restart(size, space.parts)
+
+    def check_memory(self, space: Space) -> None:
+        check_memory(space.mesh.topology, space.scheme, space.parts, self._restart(space))
+
+    def prepare(
+        self, model: Model, space: Space, strength: int, steps: int, warm: bool
+    ) -> tuple[Plan, Controls]:
+        """Plan at most ``steps`` Newton steps, with a preconditioner of this strength.
+
+        The numbers are strongly typed, so that a Python number and an array share one compilation.
+        """
+        options, restart = self._iterative, self._restart(space)
+        plan = model.plan(strength, options.smoothing, isinstance(self.solver, Direct))
+        if options.restart is None and not plan.has_factors:
+            restart = min(restart, MAX_RESTART_WITHOUT_FACTORS)
+        tolerance, pauses = self.tolerance * np.ones(()), np.array(self.progress)
+        limits = Limits(tolerance, np.array(steps, np.int32), model.aim, pauses)
+        return plan, Controls(
+            restart, limits, np.array(options.max_iterations, np.int32), np.array(warm)
+        )

@@ -1,0 +1,95 @@
+"""This module gives the discrete problem of an incompressible flow, steady or in one time step."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+from jaxvem.arrays.types import Scalar, Vector
+from jaxvem.compilation.kept import kept_jit
+from jaxvem.discrete.discretise import Discretisation, StepInputs
+from jaxvem.discrete.equations import Equations
+from jaxvem.discrete.faults import Faults
+from jaxvem.discrete.system import BoundaryData, Formulation, System
+from jaxvem.preconditioner.cycle import Preconditioner
+from jaxvem.problems.flow_history import history_of, levels_of
+from jaxvem.results.outputs import Outputs, compute_outputs
+from jaxvem.space.parts import Parts
+from jaxvem.space.space import Space
+from jaxvem.tracing.programs import Staged
+from jaxvem.tracing.pytrees import register_fields
+from jaxvem.tracing.tracers import stop_gradient
+
+
+@register_fields(static=("formulation",))
+@dataclass(frozen=True, eq=False)
+class FlowProblem:
+    """The arrays of a flow. It implements ``protocol.DiscreteProblem``."""
+
+    system: System
+    boundary: BoundaryData
+    faults: Faults
+    formulation: Formulation
+
+    preconditioner = Preconditioner
+
+    @classmethod
+    def of(cls, discretisation: Discretisation) -> "FlowProblem":
+        return cls(*discretisation[:4])
+
+    @property
+    def parts(self) -> Parts:
+        return self.formulation.parts
+
+    @property
+    def is_linear(self) -> bool:
+        return Equations(self.system, self.formulation).is_linear
+
+    def residual(self, x: Vector) -> Vector:
+        return _residual(self.system, x, self.formulation)
+
+    def on_partitions(self, kernel: Callable[..., Any], sharded: Any, replicated: Any) -> Any:
+        def local(sharded: tuple[System, Any], replicated: tuple[BoundaryData, Any]) -> Any:
+            equations = Equations(sharded[0], self.formulation, replicated[0])
+            return kernel(equations, sharded[1], replicated[1])
+
+        return self.parts.run(local, (self.system, sharded), (self.boundary, replicated))
+
+    def outputs(self, x: Vector, space: Space) -> Outputs:
+        return compute_outputs(self.system, x, self.boundary, space, self.formulation)
+
+    def with_system(self, **changes: Any) -> "FlowProblem":
+        return replace(self, system=self.system._replace(**changes))
+
+
+@kept_jit("formulation")
+def _residual(system: System, x: Vector, formulation: Formulation) -> Vector:
+    def kernel(sharded: tuple[System, Vector], _: None) -> tuple[Vector, None]:
+        return Equations(sharded[0], formulation).residual(sharded[1]), None
+
+    return formulation.parts.run(kernel, (system, x), None)[0]
+
+
+@register_fields()
+@dataclass(frozen=True, eq=False)
+class UnsteadyFlow:
+    """A flow as a function of time. It implements ``protocol.UnsteadyProblem``."""
+
+    # The map from the time and the ``StepInputs`` to the density and a ``FlowProblem``, which lacks
+    # the space's arrays and the history's load.
+    sample: Staged
+
+    levels_of, history_of = staticmethod(levels_of), staticmethod(history_of)
+
+    def step(
+        self, space: Space, time: Scalar, rate: Scalar, history: Any, last: Vector
+    ) -> FlowProblem:
+        (at_nodes, inside), capacitors = history
+        n_pressures = space.lengths.cells // space.parts.count * space.scheme.n_pressure
+        speed = abs(stop_gradient(last).reshape(space.parts.count, -1)[:, :-n_pressures]).max()
+        density, problem = self.sample(time, StepInputs(rate, speed, capacitors))
+        return problem.with_system(
+            tables=space.tables,
+            dof_map=space.dof_map,
+            load=problem.system.load + density * at_nodes,
+            interior_load=problem.system.interior_load + density * inside,
+        )

@@ -1,0 +1,53 @@
+"""This module converts between a flow's time levels on the devices and a run's ``History``."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxvem.arrays.indexing import take_or
+from jaxvem.arrays.types import Vector
+from jaxvem.problems.flow_state import FlowState, replicated_state, vector_of
+from jaxvem.problems.protocol import Levels
+from jaxvem.results.run import History
+from jaxvem.space.layout import DofMap
+from jaxvem.space.operator import to_mesh_order
+from jaxvem.space.space import Space
+
+
+def history_of(levels: Levels, space: Space) -> History:
+    """Gather the levels from all partitions into arrays in the mesh's order."""
+
+    def kernel(sharded: tuple[DofMap, Vector, Any], _: None) -> tuple[None, tuple]:
+        dof_map, vectors, (at_nodes, inside) = sharded
+        by_node = partial(to_mesh_order, space.parts, ids=dof_map.nodes, count=space.lengths.nodes)
+        by_cell = partial(to_mesh_order, space.parts, ids=dof_map.cells, count=space.lengths.cells)
+        states = jax.vmap(lambda vector: replicated_state(vector, dof_map, space), 1)(vectors)
+        return None, (*states, jax.vmap(by_node, 1)(at_nodes), jax.vmap(by_cell, 1)(inside))
+
+    # Sharded arrays are stacked along their second axis, since the first runs through partitions.
+    masses = jax.tree.map(lambda *each: jnp.stack(each, min(1, jnp.ndim(each[0]))), *levels.masses)
+    sharded = space.dof_map, jnp.stack(levels.states, axis=1), masses[0]
+    nodes, interior, pressure, at_nodes, inside = space.parts.run(kernel, sharded, None)[1]
+    return History(
+        levels.known, levels.lengths, nodes, interior, pressure, at_nodes, inside, masses[1]
+    )
+
+
+def levels_of(history: History, space: Space) -> Levels:
+    """Give each partition its rows of a history. This is the inverse of ``history_of``."""
+
+    def kernel(dof_map: DofMap, history: History) -> tuple[tuple[list, list], None]:
+        states = FlowState(history.nodes, history.interior, history.pressure)
+        vectors = jax.vmap(lambda state: vector_of(state, dof_map, space.scheme))(states)
+        at_nodes = jax.vmap(take_or, (0, None))(history.node_momentum, dof_map.nodes)
+        inside = jax.vmap(take_or, (0, None))(history.interior_momentum, dof_map.cells)
+        return (list(vectors), list(zip(at_nodes, inside, strict=True))), None
+
+    (states, momenta), _ = space.parts.run(kernel, space.dof_map, history)
+    masses = tuple(
+        (momentum, {name: values[i] for name, values in history.capacitors.items()})
+        for i, momentum in enumerate(momenta)
+    )
+    return Levels(tuple(states), masses, jnp.asarray(history.lengths), jnp.int32(history.known))

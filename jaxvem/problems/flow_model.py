@@ -1,0 +1,150 @@
+"""This module does the host's work for a flow: its plans, its starting state and its results."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxvem.arrays.indexing import take_or
+from jaxvem.arrays.types import AnyArray, Scalar, Vector
+from jaxvem.compilation.kept import kept_jit
+from jaxvem.discrete.discretise import StepInputs, discretise
+from jaxvem.discrete.equations import Equations
+from jaxvem.discrete.hydrostatics import projected_load
+from jaxvem.discrete.sampling import field_moments
+from jaxvem.discrete.wedges import SWIRL_MESSAGE, azimuthal_directions, swirls
+from jaxvem.physics.conditions import Windkessel
+from jaxvem.physics.fields import Field
+from jaxvem.physics.flows import Flow
+from jaxvem.preconditioner.cell_shapes import cell_shapes
+from jaxvem.preconditioner.plan import PreconditionerPlan, plan_direct, plan_preconditioner
+from jaxvem.problems.flow import FlowProblem, UnsteadyFlow
+from jaxvem.problems.flow_history import history_of
+from jaxvem.problems.flow_state import FlowState, check_state, state_of, unknowns_of
+from jaxvem.problems.protocol import Levels
+from jaxvem.results.outputs import Outputs, output_shapes
+from jaxvem.results.run import History, Run
+from jaxvem.results.saved_run import KEPT_FLOWS, KEPT_STORES
+from jaxvem.results.solution import Solution
+from jaxvem.runtime.errors import listing
+from jaxvem.solvers.report import Report
+from jaxvem.space.space import Space
+from jaxvem.tracing.checks import raise_when, traceable
+from jaxvem.tracing.programs import staged
+from jaxvem.tracing.tracers import has_tracers, stop_gradient
+
+# The last linear solve aims at this fraction of the tolerance, and at most this many times lower.
+AIM, MAX_CAUTION = 0.25, 12
+
+
+class FlowModel:
+    """A Stokes or Navier-Stokes problem on a space. It implements ``protocol.Model``."""
+
+    def __init__(self, flow: Flow, space: Space, unsteady: bool) -> None:
+        self.flow, self.space, one = flow, space, np.ones(())
+        self._step = StepInputs(one, one, dict.fromkeys(flow.windkessels, one))
+        discretisation = discretise(flow, space, self._step if unsteady else None)
+        self.problem, self.marks = FlowProblem.of(discretisation), discretisation.marks
+
+    @property
+    def aim(self) -> Float[np.ndarray, ""]:
+        """Above degree 3, a residual hides a larger error on cells that are hard to smooth on."""
+        if (degree := self.space.degree) <= 3:
+            return np.array(AIM)
+        effort = cell_shapes(self.space.mesh).efforts(degree).mean()
+        return np.array(AIM / min(effort**3, MAX_CAUTION))
+
+    def plan(self, strength: int, smoothing: int | None, direct: bool) -> PreconditionerPlan:
+        if direct:
+            return plan_direct(self.space)
+        return plan_preconditioner(self.space, self.marks, strength, smoothing)
+
+    def unknowns(self, solution: Solution | None) -> Vector:
+        return _unknowns(stop_gradient(self.problem), state_of(stop_gradient(solution), self.space))
+
+    def solution(self, outputs: Outputs, report: Report) -> Solution:
+        return Solution(self.space.mesh, outputs, report, self.space.scheme)
+
+    def output_shapes(self) -> Outputs:
+        return output_shapes(self.space, self.problem.formulation.n_components)
+
+    def unsteady(self, at_time: Callable[[Scalar], Flow]) -> UnsteadyFlow:
+        def sample(time: Scalar, step: StepInputs) -> tuple[Scalar, FlowProblem]:
+            problem = FlowProblem.of(discretise(flow := at_time(time), self.space, step))
+            return flow.density, problem.with_system(tables=None, dof_map=None)
+
+        with traceable("The flow's dependence on time"):
+            return UnsteadyFlow(staged(sample, np.ones(()), self._step))
+
+    def first_history(self, initial: Field | Solution | Run) -> History:
+        space, outlets = self.space, self.flow.windkessels
+        if isinstance(initial, Run):
+            check_state(initial.final, space)
+            if set(outlets) != set(known := initial.history.capacitors):
+                raise ValueError(
+                    f"The earlier run had Windkessels at {listing(known, 8) or 'no boundary'}, but "
+                    "this flow has others. Give initial=run.final to start afresh from its flow."
+                )
+            history = initial.history.resized(space.lengths.nodes, space.lengths.cells)
+            return history if has_tracers(history) else space.parts.put(history, split=False)
+        steady = initial if isinstance(initial, Solution) else None
+        field = None if initial is steady else self._sample_velocity(initial)
+        capacitors = {name: _first_pressure(one, name, steady) for name, one in outlets.items()}
+        state = None if steady is None else state_of(steady, space)
+        return _first_history(self.problem, state, field, capacitors, space.without_mesh())
+
+    def _sample_velocity(self, velocity: Field) -> Float[Array, "cells 3 n"]:
+        """Return the initial velocity's moments, or raise an error if it swirls on a wedge."""
+        space = self.space
+        moments = field_moments(velocity, "The initial velocity", (3,), space.degree, space)
+        if (directions := azimuthal_directions(self.marks, space.mesh, space.layout)) is None:
+            return moments
+        swirling = swirls(moments[..., 0], take_or(directions, space.dof_map.cells)).any()
+        error = ValueError(SWIRL_MESSAGE.format("the initial velocity"))
+        return raise_when(swirling, lambda _: error, None, moments)
+
+    def trim(self, history: History) -> History:
+        return history.resized(self.space.layout.counts.nodes, self.space.layout.counts.cells)
+
+
+def _first_pressure(outlet: Windkessel, name: str, steady: Solution | None) -> AnyArray:
+    """Return a capacitor's initial pressure, which by default suits the steady solution's flux."""
+    if outlet.initial is not None or steady is None:
+        return outlet.pressure if outlet.initial is None else outlet.initial
+    if name == "*":
+        raise ValueError("To start from a solution, give the Windkessel a name or its initial=.")
+    return outlet.pressure + outlet.distal * steady.flux(name)
+
+
+@kept_jit()
+def _unknowns(problem: FlowProblem, state: FlowState) -> Vector:
+    def kernel(equations: Equations, _: None, state: FlowState) -> tuple[Vector, None]:
+        return unknowns_of(state, equations), None
+
+    return problem.on_partitions(kernel, None, lax.optimization_barrier(state))[0]
+
+
+@kept_jit()
+def _first_history(
+    problem: FlowProblem,
+    state: FlowState | None,
+    field: Float[Array, "cells 3 n"] | None,
+    capacitors: dict[str, AnyArray],
+    space: Space,
+) -> History:
+    """Return a history that holds only the momentum of a state, or of a velocity's moments."""
+
+    def kernel(equations: Equations, field: Array | None, state: FlowState | None) -> tuple:
+        if state is None:
+            momentum = projected_load(equations.operator, field)
+        else:
+            momentum = equations.mass(unknowns_of(state, equations))[0]
+        return (jnp.zeros(equations.operator.n_unknowns), momentum), None
+
+    (rest, momentum), _ = problem.on_partitions(kernel, field, state)
+    masses = ((momentum, capacitors),) * KEPT_STORES
+    return history_of(
+        Levels((rest,) * KEPT_FLOWS, masses, jnp.ones(KEPT_FLOWS), jnp.int32(0)), space
+    )

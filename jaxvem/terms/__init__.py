@@ -1,0 +1,1 @@
+"""This package holds the terms of the momentum equation that act inside cells."""

@@ -1,0 +1,105 @@
+"""This module holds the term for a force that depends on the flow."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxvem.arrays.types import Scalar
+from jaxvem.element.terms import CellFlow, CellTerm, Coefficients, Contribution
+from jaxvem.physics.fields import Field
+from jaxvem.physics.terms import Term, TermContext
+from jaxvem.terms.pointwise import (
+    GRADIENT_OFFSET,
+    TINY,
+    VELOCITY_OFFSET,
+    PointState,
+    PointwiseData,
+    PointwiseTerm,
+    as_function,
+    at_rest,
+    trace_pointwise,
+)
+from jaxvem.tracing.pytrees import register_fields, set_fields
+
+
+@register_fields(static=("region",))
+@dataclass(frozen=True, eq=False, repr=False)
+class BodyForce(Term):
+    """A force per volume that depends on the flow. It is added to the flow's own ``force``.
+
+    Args:
+        function: ``function(at)`` returns the three components of the force at one point, from
+            ``at.x``, ``at.u`` and ``at.grad_u``. Write it with ``jax.numpy``. Solutions can be
+            differentiated with respect to all that it closes over.
+        region: The name of the region of the mesh in which it acts. By default it acts everywhere.
+
+    Example:
+        Forchheimer's drag is ``BodyForce(lambda at: -beta * jnp.linalg.norm(at.u) * at.u)``.
+    """
+
+    function: Callable[[PointState], Any]
+    region: str | None = None
+
+    def __post_init__(self) -> None:
+        set_fields(self, function=as_function(self.function, "BodyForce"))
+
+    def discretise(self, context: TermContext) -> CellTerm:
+        traced, is_affine, reads_velocity = trace_pointwise(self.function, "BodyForce", (3,))
+        cells = PointwiseData(context.indicator(self.region))
+        return Drag(cells, traced, is_linear=is_affine, anchors=reads_velocity)
+
+    def load(self, context: TermContext) -> tuple[Field, Float[np.ndarray, " cells"] | None]:
+        def force(x: Array) -> Any:
+            rest = jnp.asarray(TINY * VELOCITY_OFFSET), jnp.asarray(TINY * GRADIENT_OFFSET)
+            return self.function(PointState(x, *rest))
+
+        return force, None if self.region is None else context.indicator(self.region)
+
+
+class Drag(PointwiseTerm):
+    """The part g = f(x, 0, 0) - f(x, u, ∇u) of a ``BodyForce`` that depends on the flow.
+
+    Continuation starts from its linearisation at rest, A u, and goes by A u + λ (g - A u).
+    """
+
+    error = "A BodyForce or its derivative is NaN or infinite for the fluid at rest in {}."
+
+    def _drag(self, flow: CellFlow, offset: float = TINY) -> Float[Array, "3 n"]:
+        return self.project(at_rest(flow), flow.degree) - self.project(flow, flow.degree, offset)
+
+    def derivative(self, flow: CellFlow, offset: float = TINY) -> Float[Array, "3 3"]:
+        def mean(shift: Float[Array, "3"]) -> Float[Array, "3"]:
+            return self._drag(flow._replace(velocity=flow.velocity.at[:, 0].add(shift)), offset)[
+                :, 0
+            ]
+
+        return jax.jacfwd(mean)(jnp.zeros(3))
+
+    def calibrate(self, rest: CellFlow, weak_drag: Scalar) -> CellTerm:
+        term = super().calibrate(rest, weak_drag)
+        if self.is_linear or not self.anchors:
+            return term
+        # A quadratic drag vanishes at rest, and without walls the first problem would be singular.
+        matrix = term.cells.at_rest + weak_drag * self.cells.indicator * np.eye(3)
+        return term.with_cells(term.cells._replace(at_rest=matrix))
+
+    def evaluate(self, flow: CellFlow) -> Contribution:
+        matrix, force = self.cells.at_rest.astype(float), self._drag(flow)
+        resistance = _norm(matrix) / np.sqrt(3)
+        if not self.is_linear:
+            velocity, parameter = flow.velocity.astype(float), flow.continuation.parameter
+            remainder = force - matrix @ velocity
+            force -= (1 - parameter) * remainder
+            # Unlike a derivative, this ratio is continuous in the flow if the function has kinks.
+            resistance += parameter * _norm(remainder / _norm(velocity))
+        return Contribution(Coefficients(resistance=resistance), force=force)
+
+
+def _norm(values: Array) -> Scalar:
+    """Return the Euclidean norm, kept just above zero so that it has a derivative there."""
+    return jnp.sqrt((values**2).sum() + TINY**2)

@@ -1,0 +1,83 @@
+"""This module holds the terms that are linear in the velocity: viscosity, resistance and inertia.
+
+A coefficient is stored for each cell as its mean, or if it varies within cells, as the matrix of
+the means of its products with two basis functions.
+"""
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from jaxvem.arrays.types import Scalar
+from jaxvem.element.terms import CellFlow, CellTerm, Coefficients, Contribution
+
+Coefficient = Scalar | Float[Array, "n n"]
+
+# A resistance that just reaches zero may dip below it in its samples by this fraction of its mean.
+RESISTANCE_MARGIN = 1e-6
+
+
+class LinearTerm(CellTerm):
+    """A term whose ``cells`` hold one isotropic coefficient."""
+
+    @property
+    def mean(self) -> Scalar:
+        return self.cells if self.cells.ndim == 0 else self.cells[0, 0]
+
+    def times(self, values: Float[Array, "*batch n"]) -> Float[Array, "*batch n"]:
+        """Return the projection of the coefficient times these polynomials."""
+        n = values.shape[-1]
+        return self.cells * values if self.cells.ndim == 0 else values @ self.cells[:n, :n]
+
+    def linearise(self, flow: CellFlow) -> Coefficients:
+        return self.evaluate(flow).coefficients
+
+    def is_positive(self, margin: Scalar | float = 0) -> Bool[Array, ""]:
+        """Return whether the coefficient plus a margin is finite and positive in the whole cell.
+
+        A function that changes sign inside a cell can have a positive mean there, but then its
+        matrix is seldom positive definite.
+        """
+        if self.cells.ndim == 0:
+            return jnp.isfinite(self.cells) & (self.cells + margin > 0)
+        matrix = lax.stop_gradient(self.cells + margin * jnp.eye(len(self.cells)))
+        return jnp.isfinite(jnp.linalg.cholesky(matrix)).all()
+
+
+class NewtonianStress(LinearTerm):
+    """The viscous stress 2ν ε(u)."""
+
+    error = "The viscosity must be finite and positive, but is not in {}."
+
+    def evaluate(self, flow: CellFlow) -> Contribution:
+        return Contribution(Coefficients(viscosity=self.mean), stress=self.times(flow.strain))
+
+    def viscosity_at(self, flow: CellFlow, offset: Float[Array, "3"]) -> Scalar | None:
+        """Return a constant viscosity. One that varies within cells is sampled by the outlets."""
+        return None if self.cells.ndim else self.cells
+
+    def is_invalid(self, flow: CellFlow) -> Bool[Array, ""]:
+        return ~self.is_positive()
+
+
+class Resistance(LinearTerm):
+    """The Brinkman drag α u of a porous medium."""
+
+    anchors: bool = True
+    error = "The resistance must be finite and zero or positive, but is not in {}."
+
+    def evaluate(self, flow: CellFlow) -> Contribution:
+        return Contribution(Coefficients(resistance=self.mean), force=self.times(flow.velocity))
+
+    def is_invalid(self, flow: CellFlow) -> Bool[Array, ""]:
+        return ~self.is_positive(RESISTANCE_MARGIN * self.mean + (self.mean == 0))
+
+
+class Inertia(LinearTerm):
+    """The part β u of ρ ∂u/∂t that a time step treats implicitly. The rest is a load."""
+
+    anchors: bool = True
+    dissipates = False
+
+    def evaluate(self, flow: CellFlow) -> Contribution:
+        return Contribution(Coefficients(inertia=self.mean), force=self.times(flow.velocity))

@@ -1,0 +1,117 @@
+"""This module holds what the terms that users give as a function of one point have in common.
+
+The function is sampled at (k + 1)³ Gauss points of the box that has the cell's inertia tensor, and
+a polynomial is fitted to the samples. So a function that is linear in the flow, with constant
+coefficients, is integrated exactly.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxvem.arrays.types import Scalar
+from jaxvem.element.terms import CellFlow, CellTerm
+from jaxvem.physics.fields import Traced, as_leaves, trace
+from jaxvem.terms.box_rule import box_rule
+
+# A function never receives a flow that is exactly at rest, where the derivative of |u| is NaN.
+# These offsets have no symmetry, so that no component, invariant or vorticity of theirs is zero.
+TINY = 1e-30
+VELOCITY_OFFSET = np.array([0.8, 0.5, 0.3])
+GRADIENT_OFFSET = np.array([[0.3, 0.9, 0.2], [0.4, 0.5, 0.7], [0.6, 0.1, -0.8]])
+# A derivative at rest counts as singular if it changes by more than this fraction when the offsets
+# grow by this factor, as that of a power law does.
+SINGULAR_CHANGE, OFFSET_GROWTH = 1e-3, 1e6
+
+
+class PointState(NamedTuple):
+    """The argument ``at`` of a user's function: the flow at one point."""
+
+    x: Float[Array, "3"]
+    u: Float[Array, "3"]
+    grad_u: Float[Array, "3 3"]  # entry [i, j] is ∂uᵢ/∂xⱼ
+
+
+class PointwiseData(NamedTuple):
+    """The arrays of a ``PointwiseTerm`` in one cell, or in each."""
+
+    indicator: Any  # 1 inside the term's region, and 0 outside it
+    at_rest: Any = None  # the coefficient of the linear term from which continuation starts
+
+
+def as_function(function: object, name: str) -> Callable[[PointState], Any]:
+    """Check a user's function, and return it as a pytree."""
+    if not callable(function):
+        raise TypeError(
+            f"A {name} needs a function of at, such as lambda at: -at.u, not {function!r}. A force "
+            "that does not depend on the flow is the flow's force=."
+        )
+    return as_leaves(function, name, None)
+
+
+class TracedFunction(NamedTuple):
+    traced: Traced  # a function of x, ∇u and u, in that order
+    is_affine: bool  # in ∇u and u
+    reads_velocity: bool
+
+
+def trace_pointwise(function: Callable, name: str, shape: tuple[int, ...]) -> TracedFunction:
+    """Trace a user's function, and find from its program how it depends on the flow."""
+    name, shapes = f"A {name}'s function", ((3,), (3, 3), (3,))
+    traced, found = trace(lambda x, grad_u, u: function(PointState(x, u, grad_u)), name, *shapes)
+    if found != shape:
+        raise ValueError(f"{name} must return an array of shape {shape}, not {found}.")
+
+    def derivatives(*arguments: Array) -> Array:
+        return jnp.concatenate([d.ravel() for d in jax.jacfwd(traced, (1, 2))(*arguments)])
+
+    is_affine = not trace(derivatives, name, *shapes)[0].reads_arguments(1)
+    return TracedFunction(traced, is_affine, traced.reads_arguments(2))
+
+
+class PointwiseTerm(CellTerm):
+    """A term whose ``shared`` is a traced function, and whose ``cells`` are ``PointwiseData``."""
+
+    def at(self, x: Array, gradient: Array, velocity: Array, offset: float = TINY) -> Array:
+        """Call the function at one point, in double precision. It is zero outside the region."""
+        gradient = gradient.astype(float) + offset * GRADIENT_OFFSET
+        velocity = velocity.astype(float) + offset * VELOCITY_OFFSET
+        values = self.shared(x.astype(float), gradient, velocity)
+        return jnp.where(self.cells.indicator > 0, values, 0)
+
+    def project(self, flow: CellFlow, degree: int, offset: float = TINY) -> Float[Array, "... n"]:
+        """Return the polynomial of this degree that fits the function's samples in the cell."""
+        tables, lower = flow.tables, flow.gradient.shape[2]
+        points, monomials, _ = box_rule(flow.degree + 1, flow.degree)
+        basis = monomials @ tables.coefficients.T
+        x = flow.geometry.centre + flow.geometry.size * points @ tables.unwhitening.T
+        samples = flow.gradient @ basis[:, :lower].T, flow.velocity @ basis.T
+        values = jax.vmap(partial(self.at, offset=offset), -1, -1)(x.T, *samples)
+        least_squares = box_rule(flow.degree + 1, degree).least_squares
+        n = len(least_squares)
+        return values @ least_squares.T @ tables.product_moments[:n, :n]
+
+    def derivative(self, flow: CellFlow, offset: float = TINY) -> Array:
+        """Return the coefficient of the linear term that best matches this one near a flow."""
+        raise NotImplementedError
+
+    def calibrate(self, rest: CellFlow, weak_drag: Scalar) -> CellTerm:
+        near, far = (self.derivative(rest, offset) for offset in (TINY, OFFSET_GROWTH * TINY))
+        is_regular = abs(near - far).max() <= SINGULAR_CHANGE * abs(near).max()
+        return replace(self, cells=self.cells._replace(at_rest=jnp.where(is_regular, near, 0)))
+
+    def is_invalid(self, flow: CellFlow) -> Bool[Array, ""]:
+        return ~jnp.isfinite(self.project(flow, 0).sum() + self.derivative(flow).sum())
+
+
+def at_rest(flow: CellFlow) -> CellFlow:
+    """Return the same cell with its fluid at rest."""
+    return flow._replace(
+        velocity=jnp.zeros_like(flow.velocity), gradient=jnp.zeros_like(flow.gradient)
+    )

@@ -1,0 +1,130 @@
+"""This module holds the term for a mesh, or a region of one, that rotates steadily."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxvem.arrays.types import AnyArray
+from jaxvem.element.terms import CellFlow, CellTerm, Coefficients, Contribution
+from jaxvem.physics.fields import as_constant
+from jaxvem.physics.terms import Term, TermContext
+from jaxvem.runtime.errors import format_point
+from jaxvem.tracing.pytrees import register_fields, set_fields
+from jaxvem.tracing.tracers import has_tracers, stop_gradient
+
+PARALLEL = 1e-6  # the sine of the largest angle between two vectors that count as parallel
+
+
+@register_fields(static=("region",))
+@dataclass(frozen=True, eq=False, repr=False)
+class Rotation(Term):
+    """A rotating frame of reference, for the whole mesh or for a region (the MRF method).
+
+    It adds ρ ω × u - ρ ((ω × r)·∇)u to the momentum equation, where r = x - centre. Velocities stay
+    absolute, so a wall that turns with the frame needs ``Velocity(lambda x: jnp.cross(ω, r))``.
+
+    Args:
+        omega: The angular velocity ω, as a vector along the axis, in radians per unit of time.
+        centre: A point on the axis.
+        region: The name of the region of the mesh that turns. By default the whole mesh does.
+            Where it meets the rest of the fluid, its surface should be one of revolution.
+    """
+
+    omega: Float[AnyArray, "3"]
+    centre: Float[AnyArray, "3"] = (0.0, 0.0, 0.0)  # type: ignore[assignment]
+    region: str | None = None
+
+    def __post_init__(self) -> None:
+        for name, example in ("omega", "(0, 0, 10) for 10 rad/s about z"), ("centre", "(0, 0, 0)"):
+            value = getattr(self, name)
+            if callable(value) or (vector := as_constant(value, f"A Rotation's {name}")).shape != (
+                3,
+            ):
+                raise ValueError(f"A Rotation's {name} must be three numbers, such as {example}.")
+            set_fields(self, **{name: vector})
+
+    def discretise(self, context: TermContext) -> CellTerm:
+        indicator = context.indicator(self.region)
+        self._check_periodic_sides(context, indicator)
+        kind = RotatingFrameWithConvection if context.convective else RotatingFrame
+        return kind(indicator, _Frame(context.density, self.omega, self.centre))
+
+    def _check_periodic_sides(self, context: TermContext, indicator: np.ndarray) -> None:
+        """Raise an error where ω × r differs between the two faces of a periodic pair."""
+        if has_tracers(omega := stop_gradient(self.omega)):
+            return
+        topology = context.mesh.topology
+        pairs = topology.twins[indicator[topology.face_cells[topology.twins, 0]].any(axis=1)]
+        shifts = np.diff(context.mesh.concrete.face_centroids[pairs], axis=1)[:, 0]
+        limits = PARALLEL * np.linalg.norm(omega) * np.linalg.norm(shifts, axis=1)
+        if (across := np.linalg.norm(np.cross(omega, shifts), axis=1) > limits).any():
+            raise ValueError(
+                f"The mesh is periodic by {format_point(shifts[across][0])}, across the axis of "
+                "the Rotation, and an absolute velocity cannot be. Solve for the relative velocity "
+                "instead, with BodyForce(lambda at: -2 * density * jnp.cross(omega, at.u))."
+            )
+
+
+class _Frame(NamedTuple):
+    density: Float[AnyArray, ""]
+    omega: Float[AnyArray, "3"]
+    centre: Float[AnyArray, "3"]
+
+
+class RotatingFrame(CellTerm):
+    """The term of a ``Rotation``, times the continuation parameter.
+
+    ``cells`` is 1 in the region that turns, and ``shared`` is a ``_Frame``.
+    """
+
+    dissipates = False
+    error = "A Rotation's omega or centre is NaN or infinite in {}."
+
+    @property
+    def varies(self) -> bool:
+        return True
+
+    def _density(self, flow: CellFlow) -> Float[Array, ""]:
+        return self.cells * flow.continuation.parameter * self.shared.density
+
+    def _spin(self, flow: CellFlow) -> Float[Array, "3 3"]:
+        """Return the matrix that maps v to ρ ω × v."""
+        return self._density(flow) * jnp.cross(np.eye(3), self.shared.omega)
+
+    def mesh_velocity(self, flow: CellFlow, offsets: Float[Array, "points 3"]) -> Array:
+        arms = flow.geometry.centre - self.shared.centre + offsets
+        return (self.cells * jnp.cross(self.shared.omega, arms)).astype(offsets.dtype)
+
+    def evaluate(self, flow: CellFlow) -> Contribution:
+        tables, spin, n = flow.tables, self._spin(flow), flow.velocity.shape[1]
+        # The offset from the centre is a combination of the three monomials of degree 1.
+        offset = flow.geometry.size * tables.unwhitening @ tables.product_moments[1:4, :n]
+        mass_flux = -spin @ offset.at[:, 0].add(flow.geometry.centre - self.shared.centre)
+        rate = jnp.sqrt((self.shared.omega**2).sum() + np.finfo(float).tiny)
+        return Contribution(
+            Coefficients(resistance=self._density(flow) * rate, mass_flux=mass_flux[:, 0]),
+            force=spin @ flow.velocity,
+            mass_flux=mass_flux,
+            mass_flux_gradient=-spin[:, :, None] * (np.arange(flow.gradient.shape[2]) == 0),
+        )
+
+    def is_invalid(self, flow: CellFlow) -> Bool[Array, ""]:
+        return ~jnp.isfinite(self.shared.omega + self.shared.centre).all()
+
+
+class RotatingFrameWithConvection(RotatingFrame):
+    """The same term in a Navier-Stokes flow.
+
+    Where the fluid turns with the frame, half of the Coriolis force 2ρ ω × v is the part ρ (v·∇)u
+    of the convective term's derivative. The preconditioner is told of that half here.
+    """
+
+    def linearise(self, flow: CellFlow) -> Coefficients:
+        coefficients, gradient = super().linearise(flow), flow.gradient[:, :, 0]
+        density = self._density(flow) * flow.continuation.newton_fraction
+        return coefficients._replace(
+            reaction=coefficients.reaction + density * (gradient - gradient.T) / 2
+        )

@@ -1,0 +1,101 @@
+"""This module holds the term for a stress that the user gives as a function of the flow."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+from scipy.linalg import null_space
+
+from jaxvem.arrays.types import Scalar
+from jaxvem.element.terms import CellFlow, CellTerm, Coefficients, Contribution
+from jaxvem.physics.terms import Term, TermContext
+from jaxvem.terms.pointwise import (
+    TINY,
+    PointState,
+    PointwiseData,
+    PointwiseTerm,
+    as_function,
+    at_rest,
+    trace_pointwise,
+)
+from jaxvem.tracing.pytrees import register_fields, set_fields
+
+# An orthonormal basis of the five rates of strain that an incompressible flow can have. They are
+# the matrices that are orthogonal to the identity and to the three antisymmetric ones.
+_OTHERS = np.r_[np.eye(3)[None], np.cross(np.eye(3)[:, None], np.eye(3))]
+_SHEARS = null_space(_OTHERS.reshape(4, 9)).T.reshape(5, 3, 3)
+# A rate of strain below this fraction of the velocity gradient is too small to define a viscosity.
+MIN_STRAIN = 1e-6
+
+
+@register_fields(static=("region",))
+@dataclass(frozen=True, eq=False, repr=False)
+class Stress(Term):
+    """A stress that depends on the flow. It is added to the viscous stress of the fluid.
+
+    Args:
+        function: ``function(at)`` returns the 3 × 3 stress at one point, from ``at.x``, ``at.u``
+            and ``at.grad_u``. Write it with ``jax.numpy``. Solutions can be differentiated with
+            respect to all that it closes over, such as the weights of a network.
+        region: The name of the region of the mesh in which it acts. By default it acts everywhere.
+
+    Example:
+        An eddy viscosity is ``Stress(lambda at: eddy(at) * (at.grad_u + at.grad_u.T))``.
+    """
+
+    function: Callable[[PointState], Any]
+    region: str | None = None
+
+    def __post_init__(self) -> None:
+        set_fields(self, function=as_function(self.function, "Stress"))
+
+    def discretise(self, context: TermContext) -> CellTerm:
+        traced, is_affine, _ = trace_pointwise(self.function, "Stress", (3, 3))
+        return ExtraStress(PointwiseData(context.indicator(self.region)), traced, is_affine)
+
+
+class ExtraStress(PointwiseTerm):
+    """A user's stress σ, whose viscosity at rest is ν₀.
+
+    Continuation starts from σ₀ = σ(x, 0, 0) + 2ν₀ ε, and goes by σ₀ + λ (σ - σ₀). The stabilisation
+    and the outflow condition use the secant viscosity, that of the nearest Newtonian stress.
+    """
+
+    error = "A Stress or its derivative is NaN or infinite for the fluid at rest in {}."
+
+    def derivative(self, flow: CellFlow, offset: float = TINY) -> Scalar:
+        """Return the tangent viscosity, averaged over the cell and over all kinds of shear."""
+
+        def response(shear: Float[Array, "3 3"]) -> Scalar:
+            def work(amount: Scalar) -> Scalar:
+                sheared = flow._replace(gradient=flow.gradient.at[:, :, 0].add(amount * shear))
+                return (self.project(sheared, flow.degree - 1, offset)[:, :, 0] * shear).sum()
+
+            return jax.jacfwd(work)(0.0) / 2
+
+        return jax.vmap(response)(_SHEARS).mean()
+
+    def _secant(self, flow: CellFlow, change: Array, gradient: Array) -> tuple[Scalar, Array]:
+        """Return the secant viscosity of a change in stress, and the stress that λ leaves out."""
+        if self.is_linear:
+            return self.cells.at_rest, jnp.zeros_like(change)
+        gradient, parameter = gradient.astype(float), flow.continuation.parameter
+        strain = gradient + gradient.swapaxes(0, 1)
+        remainder = change - self.cells.at_rest * strain
+        square = (strain**2).sum() + MIN_STRAIN**2 * (gradient**2).sum() + TINY**2
+        secant = self.cells.at_rest + parameter * (remainder * strain).sum() / square
+        return secant, (1 - parameter) * remainder
+
+    def evaluate(self, flow: CellFlow) -> Contribution:
+        stress, rest = (self.project(state, flow.degree - 1) for state in (flow, at_rest(flow)))
+        viscosity, omitted = self._secant(flow, stress - rest, flow.gradient)
+        return Contribution(Coefficients(viscosity=viscosity), stress=stress - omitted)
+
+    def viscosity_at(self, flow: CellFlow, offset: Float[Array, "3"]) -> Scalar:
+        x, gradient = flow.geometry.centre + offset, flow.gradient_at(offset)
+        stress, rest = (self.at(x, g, flow.velocity[:, 0]) for g in (gradient, 0 * gradient))
+        return self._secant(flow, stress - rest, gradient)[0]
