@@ -1,4 +1,4 @@
-"""One small mesh written in each format, as the formats' manuals describe them.
+"""This module writes one small mesh in each format, following the formats' manuals.
 
 It is the box [0, 2] x [0, 1] x [0, 1]: a cube, then two wedges. Its face at x = 0 is named.
 """
@@ -131,7 +131,7 @@ def openfoam(faces=FACES, neighbours=NEIGHBOURS):
     }
 
 
-# For each format: its files, the one to open first, and the name that the inlet gets.
+# Each format has its files, of which the first is opened, and the name that the inlet gets.
 TEXT_FORMATS = {
     "gmsh2": ({"a.msh": GMSH_2}, NAME),
     "gmsh4": ({"a.msh": gmsh_4().decode()}, NAME),
@@ -161,10 +161,9 @@ ENCODINGS = {
 
 
 def save(folder, files, encode=str.encode, rename=str):
-    """Write the files, and give the path of the first."""
+    """Write the files, and return the path of the first."""
     folder.mkdir(exist_ok=True)
     for name, content in files.items():
-        (folder / rename(name)).write_bytes(
-            encode(content) if isinstance(content, str) else content
-        )
+        data = encode(content) if isinstance(content, str) else content
+        (folder / rename(name)).write_bytes(data)
     return folder / rename(next(iter(files)))

@@ -1,1 +1,1 @@
-"""File formats, to and from plain arrays. Nothing here knows a Mesh or a Solution."""
+"""This package converts between files and plain arrays, without using ``Mesh`` or ``Solution``."""

@@ -1,4 +1,4 @@
-"""Uncompressed NumPy archives of plain arrays, read without trusting what they declare."""
+"""This module reads uncompressed NumPy archives without trusting the sizes that they declare."""
 
 import math
 import os
@@ -9,11 +9,14 @@ import numpy as np
 
 
 def read_archive(file: BinaryIO) -> dict[str, np.ndarray]:
-    """Unlike ``np.load``, this allocates no more than the file holds."""
-    arrays, left = {}, os.fstat(file.fileno()).st_size
+    """Return the numeric arrays of an uncompressed ``.npz`` file, by name.
+
+    Unlike ``np.load``, this never allocates more than the file holds, whatever its headers say.
+    """
+    arrays, remaining = {}, os.fstat(file.fileno()).st_size
     with zipfile.ZipFile(file) as archive:
         for member in archive.infolist():
-            if (left := left - member.file_size) < 0:
+            if (remaining := remaining - member.file_size) < 0:
                 raise ValueError(f"{member.filename} is larger than the file")
             with archive.open(member) as stream:
                 np.lib.format.read_magic(stream)

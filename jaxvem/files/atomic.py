@@ -1,4 +1,4 @@
-"""Writes that never leave half a file."""
+"""This module writes files atomically, so that an interrupted write never leaves half a file."""
 
 import glob
 import os
@@ -9,7 +9,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO
 
-_NAME_LENGTH = 40  # of the target's name within a temporary one, which must stay under 255 bytes
+# A temporary file's name includes this much of its target's, and must stay under 255 bytes.
+_NAME_LENGTH = 40
 
 
 @contextmanager
@@ -25,7 +26,7 @@ def atomic_write(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
         raise IsADirectoryError(f"Cannot write {path}: it is a folder.")
     is_device = target.exists() and not target.is_file()  # or a pipe; neither may be replaced
     try:
-        with target.open("wb") if is_device else _replacing(target) as file:
+        with target.open("wb") if is_device else _open_replacement(target) as file:
             yield file
     except OSError as error:
         message = f"Cannot write {path}: {error.strerror or error}."
@@ -33,7 +34,8 @@ def atomic_write(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
 
 
 @contextmanager
-def _replacing(target: Path) -> Iterator[BinaryIO]:
+def _open_replacement(target: Path) -> Iterator[BinaryIO]:
+    """Open a temporary file, and rename it to ``target`` if the block completes."""
     # A rename is atomic only within one file system, hence the same folder.
     partial = target.with_name(f".{target.name[:_NAME_LENGTH]}.{secrets.token_hex(6)}.partial")
     try:

@@ -1,4 +1,4 @@
-"""Bounded reading of HDF5 files, through h5py."""
+"""This module reads HDF5 files through h5py, with limits on the sizes of their arrays."""
 
 import importlib
 import math
@@ -14,14 +14,15 @@ from jaxvem.files.source import check_count, record_source
 from jaxvem.runtime.errors import MeshError
 
 SIGNATURE = b"\x89HDF"
-# Deflate cannot shrink data more than this, so a larger array was declared but never written.
-MOST_COMPRESSION = 1100
-UNWRITTEN_BYTES = 2**20  # below this, that does no harm
+# Deflate cannot exceed this ratio, so an array that seems to was declared but never written.
+MAX_COMPRESSION = 1100
+MAX_UNWRITTEN_BYTES = 2**20  # an unwritten array up to this size is harmless
 
-Node = Any  # a group or a dataset of h5py, which has no types
+Hdf5Node = Any  # a group or a dataset of h5py, which has no type annotations
 
 
-def optional_library(name: str, purpose: str) -> ModuleType:
+def import_optional(name: str, purpose: str) -> ModuleType:
+    """Import an optional dependency, or raise a MeshError that says ``purpose`` needs it."""
     try:
         return importlib.import_module(name)
     except ImportError:
@@ -32,8 +33,12 @@ def optional_library(name: str, purpose: str) -> ModuleType:
 
 
 @contextmanager
-def open_hdf5(path: Path, purpose: str) -> Iterator[Node]:
-    h5py = optional_library("h5py", purpose)
+def open_hdf5(path: Path, purpose: str) -> Iterator[Hdf5Node]:
+    """Open an HDF5 file for reading, and turn h5py's errors within the block into a MeshError.
+
+    ``purpose``, such as "Reading MED", begins the message if h5py is not installed.
+    """
+    h5py = import_optional("h5py", purpose)
     if not path.is_file():
         raise MeshError(f"The file {path} is missing.")
     record_source(path)
@@ -41,14 +46,14 @@ def open_hdf5(path: Path, purpose: str) -> Iterator[Node]:
         with h5py.File(path, "r") as file:
             yield file
     except (OSError, RuntimeError, KeyError, TypeError, AttributeError) as error:
-        raise MeshError(
-            f"The HDF5 data of {path.name} are incomplete or damaged: {error}"
-        ) from None
+        message = f"The HDF5 data of {path.name} are incomplete or damaged: {error}"
+        raise MeshError(message) from None
 
 
-def dataset_values(dataset: Node) -> np.ndarray:
+def read_dataset(dataset: Hdf5Node) -> np.ndarray:
+    """Read a whole dataset, unless it declares far more data than the file stores for it."""
     check_count(math.prod(dataset.shape), f"values in {dataset.name}")
-    if dataset.nbytes > UNWRITTEN_BYTES + MOST_COMPRESSION * dataset.id.get_storage_size():
+    if dataset.nbytes > MAX_UNWRITTEN_BYTES + MAX_COMPRESSION * dataset.id.get_storage_size():
         raise MeshError(
             f"{dataset.name} declares {dataset.nbytes:,} bytes, but does not hold them."
         )

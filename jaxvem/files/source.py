@@ -1,4 +1,4 @@
-"""Bounded reading of files, and of the text or binary numbers in them."""
+"""This module reads files within size limits, and parses the text or binary numbers in them."""
 
 import gzip
 import io
@@ -17,20 +17,20 @@ import numpy as np
 
 from jaxvem.runtime.errors import MeshError
 
-MAX_BYTES = 2**31  # of one file or array, after decompression
-MAX_COUNT = 200_000_000  # of anything that a file declares
-_KEPT_BYTES = 2**26  # a compressed file that grows beyond this is measured before it is kept
+MAX_BYTES = 2**31  # the size of one file or array, after decompression
+MAX_COUNT = 200_000_000  # the number of points, elements or other items that a file may declare
 
 FORTRAN_EXPONENTS = bytes.maketrans(b"dD", b"eE")
-# What parsing damaged bytes can raise, besides a MeshError.
+# Parsing a damaged file can raise any of these exceptions.
 DAMAGE = ValueError, LookupError, OverflowError, EOFError, RecursionError, zlib.error
 
+_LINE = re.compile(rb"\S[^\n]*\n?")
 _sources: ContextVar[list[Path] | None] = ContextVar("sources", default=None)
 
 
 @contextmanager
 def recording_sources() -> Iterator[list[Path]]:
-    """Collect the paths of all the files that are read, so that no output can replace one."""
+    """Collect the paths of all files read in the block, so that no output overwrites an input."""
     paths: list[Path] = []
     token = _sources.set(paths)
     try:
@@ -40,6 +40,7 @@ def recording_sources() -> Iterator[list[Path]]:
 
 
 def record_source(path: Path) -> None:
+    """Add a path to the list of the enclosing ``recording_sources`` block, if there is one."""
     if (paths := _sources.get()) is not None:
         paths.append(path)
 
@@ -49,23 +50,28 @@ def decode_text(data: bytes, errors: str = "strict", newline: str | None = None)
     return io.TextIOWrapper(io.BytesIO(data), json.detect_encoding(data), errors, newline).read()
 
 
-def unix_lines(data: bytes) -> bytes:
+def to_lf(data: bytes) -> bytes:
     """Convert line ends to LF, in a part of a file that is known to hold no binary numbers."""
     return data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
 
 
 def load(path: Path, text: bool = True) -> bytes:
-    """Return the content of a file, decompressed if it is gzipped.
+    """Return the contents of a file, decompressed if it is gzipped.
 
-    With ``text``, it is converted to UTF-8. Binary numbers after a text header stay as they are.
+    If ``text`` is true, UTF-16 and UTF-32 are converted to UTF-8, and a byte order mark is removed.
+    Line ends, and any binary numbers after a text header, are left unchanged.
     """
     _check_size(path.stat().st_size)
     if not path.is_file():
-        raise MeshError(f"{path} is not a plain file.")
+        raise MeshError(f"{path} is not a regular file.")
     record_source(path)
     data = path.read_bytes()
     if data.startswith(b"\x1f\x8b"):
-        data = _decompressed(path)
+        with gzip.open(path) as file:
+            # Seeking discards what it decompresses, so an oversized file never fills the memory.
+            _check_size(size := file.seek(MAX_BYTES + 1))
+            file.seek(0)
+            data = file.read(size)
     if text:
         data = decode_text(data, "surrogateescape", newline="").encode(errors="surrogateescape")
     if not data or data.isspace():
@@ -78,19 +84,12 @@ def _check_size(size: int) -> None:
         raise MeshError(f"The file is larger than the limit of {MAX_BYTES:,} bytes.")
 
 
-def _decompressed(path: Path) -> bytes:
-    with gzip.open(path) as file:
-        if (size := len(data := file.read(_KEPT_BYTES))) < _KEPT_BYTES:
-            return data
-        while chunk := file.read(_KEPT_BYTES):
-            _check_size(size := size + len(chunk))
-        file.seek(0)
-        return file.read(size)
-
-
 def parse_xml(text: bytes) -> ElementTree.Element:
-    """Expat fetches no external entity, and stops those that grow without bound."""
-    # By now UTF-16 has become UTF-8, whatever the declaration says.
+    """Parse an XML document that ``load`` has read, and return its root element.
+
+    No guard is needed here, because Expat fetches no external entities and limits entity expansion.
+    """
+    # ``load`` has converted UTF-16 and UTF-32 to UTF-8, so a declaration of either is now wrong.
     text = re.sub(rb"\A<\?xml[^>]*(?i:utf-?(?:16|32))[^>]*>", b"", text.lstrip())
     try:
         return ElementTree.fromstring(text)
@@ -98,8 +97,8 @@ def parse_xml(text: bytes) -> ElementTree.Element:
         raise MeshError(f"The XML is truncated, damaged or not UTF-8: {error}.") from None
 
 
-def sibling(folder: Path, *names: str) -> Path | None:
-    """The file in a folder with the first of these names that exists, in any letter case."""
+def find_file(folder: Path, *names: str) -> Path | None:
+    """Return the first of the named files that exists in a folder, ignoring case, or None."""
     for name in names:
         if (folder / name).is_file():
             return folder / name
@@ -110,8 +109,8 @@ def sibling(folder: Path, *names: str) -> Path | None:
 
 
 @contextmanager
-def within(place: str) -> Iterator[None]:
-    """Put the name of a file or section in front of any MeshError."""
+def error_context(place: str) -> Iterator[None]:
+    """Prefix any MeshError raised in the block with ``place``, the name of a file or section."""
     try:
         yield
     except MeshError as error:
@@ -119,12 +118,14 @@ def within(place: str) -> Iterator[None]:
 
 
 def check_count(count: int, what: str) -> int:
+    """Return a count that a file declares, after checking that it is within the limit."""
     if not 0 <= count <= MAX_COUNT:
         raise MeshError(f"The file declares {count:,} {what}; the limit is 0 to {MAX_COUNT:,}.")
     return int(count)
 
 
 def decode_name(name: bytes) -> str:
+    """Decode a name as UTF-8, or raise a MeshError. Legacy code pages are not guessed."""
     try:
         return name.decode("utf-8")
     except UnicodeDecodeError:
@@ -134,8 +135,17 @@ def decode_name(name: bytes) -> str:
         ) from None
 
 
+def decode_padded(name: bytes) -> str:
+    """Decode a name from a fixed-width field, which is padded with null bytes or spaces."""
+    return decode_name(name.split(b"\0")[0].strip())
+
+
 def parse_numbers(text: bytes, first_line: int | Callable[[], int] = 1) -> np.ndarray:
-    """Every number in a text, as float64. ``first_line`` is for the message, if there is one."""
+    """Parse whitespace-separated numbers into an array of float64.
+
+    An error names the line of the first word that is not a number. ``first_line`` is the line of
+    the file on which the text starts, or a function that computes it only when needed.
+    """
     if not text or text.isspace():
         return np.zeros(0)
     try:
@@ -153,6 +163,7 @@ def parse_numbers(text: bytes, first_line: int | Callable[[], int] = 1) -> np.nd
 
 
 def integers(values: np.ndarray, what: str) -> np.ndarray:
+    """Convert values to int64, after checking that any floating-point ones are whole numbers."""
     if values.dtype.kind == "f":
         bad = ~(abs(values) < 2**53) | (values != np.floor(values))
         if bad.any():
@@ -161,72 +172,76 @@ def integers(values: np.ndarray, what: str) -> np.ndarray:
 
 
 class Cursor:
-    """A position in a file whose headings are lines and whose numbers are text or binary."""
+    """A cursor reads through a file that has text headings, and either text or binary numbers.
+
+    The argument ``what`` of its methods describes the data in error messages.
+    """
 
     def __init__(self, data: bytes, byte_order: str | None = None) -> None:
-        self.byte_order = byte_order  # "<" or ">" for binary numbers
-        self.data = data if byte_order else unix_lines(data)
+        self.byte_order = byte_order  # "<" or ">" if the numbers are binary, and None if text
+        self.data = data if byte_order else to_lf(data)
         self.position = 0
 
-    @property
-    def place(self) -> str:
-        if self.byte_order:
-            return f"byte {self.position}"
-        return "line " + str(self.data.count(b"\n", 0, max(self.position - 1, 0)) + 1)
-
     def error(self, message: str) -> MeshError:
-        return MeshError(f"{self.place}: {message}")
+        """Return an error that gives the current line, or in a binary file the byte offset."""
+        if self.byte_order:
+            return MeshError(f"byte {self.position}: {message}")
+        line = self.data.count(b"\n", 0, max(self.position - 1, 0)) + 1
+        return MeshError(f"line {line}: {message}")
 
-    def line(self) -> bytes:
-        """The next line that is not blank, stripped; empty at the end of the file."""
+    def read_line(self) -> bytes:
+        """Read the next non-blank line and strip it. Return ``b""`` at the end of the file."""
         match = _LINE.search(self.data, self.position)
         self.position = match.end() if match else len(self.data)
         return match[0].strip() if match else b""
 
-    def rest(self, what: str, end: bytes | None = None) -> np.ndarray:
-        """All the text numbers up to a marker, or to the end of the file."""
+    def read_until(self, what: str, end: bytes | None = None) -> np.ndarray:
+        """Read text numbers up to the marker ``end``, or without one to the end of the file."""
         stop = len(self.data) if end is None else self.data.find(end, self.position)
         if stop < 0:
             raise self.error(f"the file is truncated in its {what}.")
-        return self._parse(stop)
+        return self._parse_to(stop)
 
-    def numbers(self, count: int, kind: str, what: str) -> np.ndarray:
-        """``count`` numbers as int64 or float64; ``kind`` is their binary type, such as "i4"."""
+    def read_numbers(self, count: int, type_code: str, what: str) -> np.ndarray:
+        """Read ``count`` numbers as int64 or float64, according to the type code, such as "i4".
+
+        In a binary file, the type code also gives the size of each number.
+        """
         count = check_count(count, f"numbers for its {what}")
         if self.byte_order:
-            dtype = np.dtype(self.byte_order + kind)
-            values = np.frombuffer(self.raw(count * dtype.itemsize, what), dtype)
+            dtype = np.dtype(self.byte_order + type_code)
+            values = np.frombuffer(self.read_bytes(count * dtype.itemsize, what), dtype)
         else:
             first = int(np.searchsorted(self._word_ends, self.position, side="right"))
             if first + count > len(self._word_ends):
                 raise self.error(f"the file is truncated: too few numbers follow for its {what}.")
-            values = self._parse(self._word_ends[first + count - 1] if count else self.position)
+            values = self._parse_to(self._word_ends[first + count - 1] if count else self.position)
             if len(values) != count:
                 raise self.error(f"the {what} hold a malformed number.")
-        if kind[0] == "f":
+        if type_code[0] == "f":
             return values.astype(np.float64)
         try:
             return integers(values, what)
         except MeshError as error:
             raise self.error(str(error)) from None
 
-    def count(self, kind: str, what: str) -> int:
-        return check_count(int(self.numbers(1, kind, what)[0]), what)
+    def read_count(self, type_code: str, what: str) -> int:
+        """Read one integer, and check that it is within the limit for a count."""
+        return check_count(int(self.read_numbers(1, type_code, what)[0]), what)
 
-    def raw(self, size: int, what: str) -> bytes:
+    def read_bytes(self, size: int, what: str) -> bytes:
         if self.position + size > len(self.data):
             raise self.error(f"the file is truncated: too few bytes follow for its {what}.")
         self.position += size
         return self.data[self.position - size : self.position]
 
-    def _parse(self, stop: int) -> np.ndarray:
+    def _parse_to(self, stop: int) -> np.ndarray:
+        """Parse the text numbers up to the offset ``stop``, and move there."""
         text, start, self.position = self.data[self.position : stop], self.position, int(stop)
         return parse_numbers(text, lambda: self.data.count(b"\n", 0, start) + 1)
 
     @cached_property
     def _word_ends(self) -> np.ndarray:
-        filled = np.append(np.frombuffer(self.data, np.uint8) > 32, False)
-        return np.flatnonzero(filled[:-1] & ~filled[1:]) + 1
-
-
-_LINE = re.compile(rb"\S[^\n]*\n?")
+        """Return the offset just past each whitespace-separated word of the file."""
+        in_word = np.append(np.frombuffer(self.data, np.uint8) > 32, False)
+        return np.flatnonzero(in_word[:-1] & ~in_word[1:]) + 1

@@ -1,4 +1,4 @@
-"""Formats that meshio reads well."""
+"""This module adapts meshio, for the formats that it reads reliably."""
 
 import io
 import tempfile
@@ -7,36 +7,31 @@ from pathlib import Path
 
 import numpy as np
 
+from jaxvem.files import standard_cells as standard
 from jaxvem.files.raw_mesh import RawMesh
-from jaxvem.files.standard_cells import (
-    HEXAHEDRON,
-    LINE,
-    POINT,
-    PYRAMID,
-    QUADRILATERAL,
-    TETRAHEDRON,
-    TRIANGLE,
-    WEDGE,
-)
 from jaxvem.runtime.errors import MeshError
 
-KINDS = {
-    "vertex": POINT,
-    "line": LINE,
-    "triangle": TRIANGLE,
-    "quad": QUADRILATERAL,
-    "tetra": TETRAHEDRON,
-    "pyramid": PYRAMID,
-    "wedge": WEDGE,
-    "hexahedron": HEXAHEDRON,
+_TYPES = {
+    "vertex": standard.POINT,
+    "line": standard.LINE,
+    "triangle": standard.TRIANGLE,
+    "quad": standard.QUADRILATERAL,
+    "tetra": standard.TETRAHEDRON,
+    "pyramid": standard.PYRAMID,
+    "wedge": standard.WEDGE,
+    "hexahedron": standard.HEXAHEDRON,
 }
 
 
 def read_with_meshio(data: bytes, module: str, suffix: str, marker: str) -> RawMesh:
-    """Elements are grouped by the cell array ``marker``. What meshio skips becomes a notice."""
+    """Parse a file's contents with the reader ``meshio.<module>``, through a temporary copy.
+
+    The copy has the extension ``suffix``. Elements are grouped by the values of the cell array
+    named ``marker``, and any warning from meshio becomes a notice.
+    """
     import meshio  # slow to import, and few formats need it
 
-    with tempfile.TemporaryDirectory() as folder, redirect_stderr(io.StringIO()) as complaints:
+    with tempfile.TemporaryDirectory() as folder, redirect_stderr(io.StringIO()) as stderr:
         (copy := Path(folder, "copy" + suffix)).write_bytes(data)
         try:
             mesh = getattr(meshio, module).read(str(copy))  # meshio.read would exit on an error
@@ -45,11 +40,11 @@ def read_with_meshio(data: bytes, module: str, suffix: str, marker: str) -> RawM
                 f"The data are truncated or damaged ({type(error).__name__}: {error})."
             ) from None
     raw, count = RawMesh(mesh.points), 0
-    if complaint := " ".join(complaints.getvalue().split()):
-        raw.notices.append(f"meshio says {complaint[:300]!r}")
+    if warning := " ".join(stderr.getvalue().split()):
+        raw.notices.append(f"meshio warned {warning[:300]!r}")
     for block, markers in zip(mesh.cells, mesh.cell_data[marker], strict=True):
-        ranks = count + np.arange(len(block.data))
-        raw.add_elements(KINDS[block.type], block.data.astype(np.int64), ranks)
-        raw.add_markers(ranks, markers.astype(np.int64))
-        count += len(ranks)
+        ids = count + np.arange(len(block.data))
+        raw.add_elements(_TYPES[block.type], block.data.astype(np.int64), ids)
+        raw.add_markers(ids, markers.astype(np.int64))
+        count += len(ids)
     return raw

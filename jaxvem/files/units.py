@@ -1,4 +1,4 @@
-"""The units of length that mesh files declare, each given by its length in metres."""
+"""This module recognises the units of length that mesh files declare, and gives them in metres."""
 
 import math
 
@@ -17,7 +17,7 @@ _METRES = {word: size for size, name, words in _UNITS for word in (name, *words.
 UNIT_TOLERANCE = 1e-5
 
 
-def metres_in(word: str) -> float | None:
+def unit_length(word: str) -> float | None:
     """Return the length of the unit with this name or symbol, or None if it is unknown."""
     return _METRES.get(word.strip().casefold())
 

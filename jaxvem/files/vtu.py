@@ -1,4 +1,4 @@
-"""Writing a mesh, with fields on it, as a VTU file."""
+"""This module writes a mesh, with fields on it, as a VTU file."""
 
 import base64
 import os
@@ -16,28 +16,30 @@ from numpy.typing import ArrayLike
 from jaxvem.arrays.ragged import Indices, Ragged
 from jaxvem.files.atomic import atomic_write
 
-# Field data, which viewers carry along and read_mesh restores. A boundary lists its faces by
-# their place among the faces of all cells, so it holds only while the checksum of those does.
+# These are the names of field data, which viewers preserve and read_mesh restores. A boundary is
+# stored as indices of half-faces, so it is valid only while their checksum is unchanged.
 BOUNDARY_PREFIX = "boundary:"
 REGION_PREFIX = "region:"
-TYPE_PREFIX = "jaxvem:type:"  # then the type, a colon and the boundary's name
-NUMBER_PREFIX = "number of "  # in a file of the boundary alone
+TYPE_PREFIX = "jaxvem:type:"  # followed by the type, a colon and the boundary's name
+NUMBER_PREFIX = "number of "  # followed by a boundary's name, in a file of boundary faces
 CHECKSUM = "jaxvem:faces_checksum"
 WARP_TOLERANCE = "jaxvem:warp_tolerance"
 
-POLYGON, POLYHEDRON = 7, 42  # VTK's numbers for the types
-_BLOCK = 1 << 20  # bytes that are compressed together
+POLYGON, POLYHEDRON = 7, 42  # VTK's codes for these cell types
+_BLOCK = 1 << 20  # the number of bytes that are compressed together
 _NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 Fields = Mapping[str, ArrayLike]
 
 
 class Grid(NamedTuple):
+    """A grid holds the arrays of a polyhedral mesh that a VTU file stores."""
+
     points: Float[np.ndarray, "points 3"]
     cell_points: Ragged
-    sides: Ragged  # the faces of each cell in turn, pointing out of it
-    cell_offsets: Indices  # into the sides
-    boundaries: Mapping[str, Indices]  # the sides with each name
-    types: Mapping[str, str]  # of the boundaries that have one
+    sides: Ragged  # the half-faces, cell after cell, oriented outwards
+    cell_offsets: Indices  # where each cell's half-faces start
+    boundaries: Mapping[str, Indices]  # the half-faces of each named boundary
+    types: Mapping[str, str]  # the type of each boundary that has one
     regions: Mapping[str, Indices]
     warp_tolerance: float
 
@@ -53,7 +55,7 @@ def write_vtu(
     fields |= {REGION_PREFIX + name: cells for name, cells in grid.regions.items()}
     fields |= {f"{TYPE_PREFIX}{kind}:{name}": [1] for name, kind in grid.types.items()}
     fields |= {CHECKSUM: [checksum(grid.sides)], WARP_TOLERANCE: [grid.warp_tolerance]}
-    _write(path, grid.points, _polyhedra(grid), fields, point_data or {}, cell_data or {})
+    _write(path, grid.points, _polyhedron_arrays(grid), fields, point_data or {}, cell_data or {})
 
 
 def write_polygons(
@@ -63,7 +65,10 @@ def write_polygons(
     names: Sequence[str],
     cell_data: Fields,
 ) -> None:
-    """The field data give each of the ``names`` its number."""
+    """Write polygons with their cell data, and only the points that they use.
+
+    The field data "number of NAME" hold the position of each name in ``names``.
+    """
     used, vertices = np.unique(loops.values, return_inverse=True)
     types = np.full(loops.n_rows, POLYGON, dtype=np.uint8)
     cells = {"connectivity": vertices, "offsets": loops.offsets[1:], "types": types}
@@ -79,6 +84,7 @@ def _write(
     point_data: Fields,
     cell_data: Fields,
 ) -> None:
+    """Write an unstructured grid atomically, from the arrays of each section of the file."""
     if Path(path).suffix.lower() != ".vtu":
         raise ValueError(
             f"Cannot write {path}: meshes and fields are written as VTU, which holds both "
@@ -90,33 +96,39 @@ def _write(
         '<VTKFile type="UnstructuredGrid" version="1.0" byte_order="LittleEndian" '
         'header_type="UInt64" compressor="vtkZLibDataCompressor">',
         "<UnstructuredGrid>",
-        *_section("FieldData", fields),
+        *_section_lines("FieldData", fields),
         f'<Piece NumberOfPoints="{n_points}" NumberOfCells="{n_cells}">',
-        *_section("PointData", point_data, n_points),
-        *_section("CellData", cell_data, n_cells),
-        *_section("Points", {"Points": points}),
-        *_section("Cells", cells),
+        *_section_lines("PointData", point_data, n_points),
+        *_section_lines("CellData", cell_data, n_cells),
+        *_section_lines("Points", {"Points": points}),
+        *_section_lines("Cells", cells),
         "</Piece>\n</UnstructuredGrid>\n</VTKFile>",
     ]
     with atomic_write(path) as file:
         file.writelines(line.encode() + b"\n" for line in lines)
 
 
-def _polyhedra(grid: Grid) -> Fields:
-    """In the layout that every version of VTK reads: n_faces, n, vertex..., n, vertex..., ..."""
-    sides, n_cells = grid.sides, grid.cell_points.n_rows
-    counted = np.insert(sides.values, sides.offsets[:-1], sides.counts)
-    starts = sides.offsets[grid.cell_offsets] + grid.cell_offsets
+def _polyhedron_arrays(grid: Grid) -> Fields:
+    """Return the arrays of the Cells section, in the layout that every version of VTK reads.
+
+    "faces" holds ``n_faces, n, vertex..., n, vertex..., ...`` for each cell, and "faceoffsets"
+    holds the position where each cell's entries end.
+    """
+    faces, n_cells = grid.sides, grid.cell_points.n_rows
+    # Each face is preceded by its number of vertices, and then each cell by its number of faces.
+    prefixed = np.insert(faces.values, faces.offsets[:-1], faces.counts)
+    starts = faces.offsets[grid.cell_offsets] + grid.cell_offsets
     return {
         "connectivity": grid.cell_points.values,
         "offsets": grid.cell_points.offsets[1:],
         "types": np.full(n_cells, POLYHEDRON, dtype=np.uint8),
-        "faces": np.insert(counted, starts[:-1], np.diff(grid.cell_offsets)),
+        "faces": np.insert(prefixed, starts[:-1], np.diff(grid.cell_offsets)),
         "faceoffsets": starts[1:] + np.arange(1, n_cells + 1),
     }
 
 
 def check_name(name: str) -> None:
+    """Raise a ValueError if a name cannot be written as an XML attribute."""
     if not name or _NOT_XML.search(name):
         raise ValueError(
             f"The name {name!r} is empty or has a character that XML forbids. Rename it to write "
@@ -124,12 +136,14 @@ def check_name(name: str) -> None:
         )
 
 
-def checksum(sides: Ragged) -> int:
-    offsets, values = (array.astype("<i8").tobytes() for array in sides)
+def checksum(half_faces: Ragged) -> int:
+    """Return the CRC-32 of the half-faces, which reveals if another program changed the cells."""
+    offsets, values = (array.astype("<i8").tobytes() for array in half_faces)
     return zlib.crc32(values, zlib.crc32(offsets))
 
 
-def _section(tag: str, arrays: Fields, rows: int | None = None) -> Iterator[str]:
+def _section_lines(tag: str, arrays: Fields, rows: int | None = None) -> Iterator[str]:
+    """Yield the XML lines of a section of compressed arrays, each with ``rows`` rows if given."""
     yield f"<{tag}>"
     for name, values in arrays.items():
         array = np.asarray(values)
@@ -138,8 +152,8 @@ def _section(tag: str, arrays: Fields, rows: int | None = None) -> Iterator[str]
             raise ValueError(f"The field {name!r} must be an array of real numbers.")
         if rows is not None and len(array) != rows:
             raise ValueError(f"{tag} {name!r} needs {rows} rows, but has shape {array.shape}.")
-        kind = "Float64" if array.dtype.kind == "f" else "UInt8" if array.itemsize == 1 else "Int64"
-        kind = "Int64" if array.dtype.kind == "i" else kind
+        is_byte = array.dtype.kind in "bu" and array.itemsize == 1
+        kind = "Float64" if array.dtype.kind == "f" else "UInt8" if is_byte else "Int64"
         data = array.astype(np.dtype(kind.lower()).newbyteorder("<")).tobytes()
         yield (
             f'<DataArray type="{kind}" Name={quoteattr(name)} NumberOfTuples="{len(array)}" '

@@ -56,7 +56,8 @@ def test_missing_files(tmp_path):
         read_mesh(tmp_path)
 
 
-def damaged(data, draw):
+def corrupt(data, draw):
+    """Truncate the data at a random position, or replace a few bytes there."""
     at = draw(st.integers(0, len(data) - 1))
     words = [b"", b"-1", b"0", b"7", b" ", b"\n", b"99999999", b"1e300", b"nan", b"\xff", b")"]
     if draw(st.booleans()):
@@ -73,7 +74,7 @@ def test_damaged_files_give_a_valid_mesh_or_a_mesh_error(tmp_path, kind):
     @quick
     @given(st.sampled_from(list(files)), st.data())
     def check(name, data):
-        path = save(tmp_path, files | {name: damaged(files[name], data.draw)})
+        path = save(tmp_path, files | {name: corrupt(files[name], data.draw)})
         try:
             mesh = read_mesh(path)
         except MeshError as error:
@@ -93,7 +94,7 @@ def test_damage_to_our_own_files_never_changes_the_mesh(tmp_path):
     @given(st.data())
     def check(data):
         try:
-            copy = read_mesh(save(tmp_path, {"b.vtu": damaged(original, data.draw)}))
+            copy = read_mesh(save(tmp_path, {"b.vtu": corrupt(original, data.draw)}))
         except MeshError as error:
             assert "b.vtu" in str(error)
         else:

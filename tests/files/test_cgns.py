@@ -5,7 +5,7 @@ import pytest
 import jaxvem as vem
 from tests.meshes import named_areas
 
-# A node is its label, its value, and its children by name.
+# A node is written as a tuple of its label, its value, and its children by name.
 LEFT, RIGHT, TOP = [[1, 1, 1], [1, 3, 3]], [[3, 1, 1], [3, 3, 3]], [[1, 1, 3], [3, 3, 3]]
 
 
@@ -26,7 +26,7 @@ def read(folder, dimension=3, **nodes):
 
 
 def zone(start=0, conditions=None, joins=None, shape=(3, 3, 3), size=1.0, **others):
-    """A structured block with the spacing ``size``, from x = ``start``."""
+    """Return a structured zone with the spacing ``size``, which begins ``start`` cells along x."""
     points = size * np.indices(shape[::-1], dtype=float)[::-1]
     points[0] += size * start
     axes = {f"Coordinate{axis}": ("DataArray_t", x) for axis, x in zip("XYZ", points, strict=False)}
@@ -61,14 +61,14 @@ def test_structured_zones_are_joined_and_share_a_name_of_one_kind(tmp_path):
     assert mesh.boundary_types == {"top": "symmetry"} and mesh.region_names == ("far", "near")
 
 
-def test_one_name_of_two_types_is_told_apart_by_the_zones(tmp_path):
+def test_a_name_with_two_types_is_prefixed_with_the_zone(tmp_path):
     a, b = ({"BC1": condition(kind, TOP)} for kind in ("BCWall", "BCSymmetryPlane"))
     mesh = read(tmp_path, A=zone(0, a), B=zone(2, b))
     assert named_areas(mesh) == {"A/BC1": 4, "B/BC1": 4, "boundary": 32}
     assert mesh.boundary_types == {"B/BC1": "symmetry"}
 
 
-def test_a_family_gives_the_type_only_where_the_condition_leaves_it_open(tmp_path):
+def test_a_condition_without_a_type_inherits_that_of_its_family(tmp_path):
     conditions = {
         "own": condition("BCWall", LEFT, "planes"),
         "nested": condition("FamilySpecified", RIGHT, "/Base/planes/inner"),
@@ -87,7 +87,7 @@ def test_a_wall_that_only_one_zone_names_has_that_name_on_both_sides(tmp_path, k
     assert named_areas(mesh) == {"plate": 2 * 2, "boundary": 40}
 
 
-def test_a_name_on_a_join_is_no_wall_but_a_wall_inside_a_zone_is(tmp_path):
+def test_a_named_join_stays_open_but_a_wall_inside_a_zone_is_a_baffle(tmp_path):
     conditions = {
         "middle": condition("UserDefined", RIGHT),
         "fin": condition("BCWall", [[2, 1, 1], [2, 2, 2]]),
@@ -98,7 +98,7 @@ def test_a_name_on_a_join_is_no_wall_but_a_wall_inside_a_zone_is(tmp_path):
 
 
 def test_walls_by_vertices_between_unstructured_zones(tmp_path):
-    """The walls hold every point, and so all those of the join too."""
+    """The wall condition lists every point, including all those of the join."""
 
     def block(start, side):
         *_, children = zone(start, shape=(2, 3, 2))
@@ -158,7 +158,7 @@ def test_normalised_coordinates_have_the_unit_of_their_conversion(tmp_path, capl
     assert mesh.points.max(axis=0) == pytest.approx([7, 4, 2]) and "centimetres" in caplog.text
 
 
-def test_an_axisymmetric_base_turns_about_its_own_axis(tmp_path):
+def test_an_axisymmetric_base_revolves_about_its_declared_axis(tmp_path):
     vectors = {
         "AxisymmetryReferencePoint": ("DataArray_t", np.float32([1, 7])),
         "AxisymmetryAxisVector": ("DataArray_t", np.float32([0, -1])),

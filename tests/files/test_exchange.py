@@ -1,4 +1,4 @@
-"""Files whose walls, types, interfaces or units are easily lost."""
+"""These tests read files whose walls, types, interfaces or units are easily lost."""
 
 from pathlib import Path
 
@@ -12,7 +12,7 @@ from jaxvem.cli import main
 
 DATA = Path(__file__).parents[1] / "data" / "exchange"
 CHANNEL = 24, 3, 1, {"inlet": 4, "outlet": 4, "top": 6, "bottom": 6}, {}
-# The cells, the volume, the connected components, the faces of each boundary, and the types.
+# Each entry has the cells, the volume, the components, each boundary's faces, and the types.
 EXPECTED = {
     "fluent/line_end.msh": CHANNEL,
     "fluent/line_end_control.msh": CHANNEL,
@@ -48,8 +48,8 @@ def test_cells_names_and_types(name, caplog):
     assert mesh.topology.cell_components.max() + 1 == components
     names = set(mesh.boundary_names) - {"back", "front"}
     assert {name: len(mesh.faces_named(name)) for name in names} == counts
-    given = {n: kind for n, kind in mesh.boundary_types.items() if n not in ("back", "front")}
-    assert {n: kind for n, kind in given.items() if kind not in ("patch", "wall")} == types
+    declared = {n: kind for n, kind in mesh.boundary_types.items() if n not in ("back", "front")}
+    assert {n: kind for n, kind in declared.items() if kind not in ("patch", "wall")} == types
     assert "ignored groups" not in caplog.text
 
 
@@ -74,7 +74,7 @@ def test_each_name_is_on_its_own_side(name, boundary, centre, normal):
 
 
 @pytest.mark.parametrize("name", ["millimetres.unv", "millimetres.cgns"])
-def test_a_declared_unit_is_told_until_the_scale_fits(name, caplog, capsys):
+def test_a_declared_unit_is_reported_unless_the_scale_converts_it(name, caplog, capsys):
     def notice(**scale):
         caplog.clear()
         mesh = build_mesh(Table({"file": name, **scale}, DATA / "specs" / "case.toml"))
@@ -88,11 +88,9 @@ def test_a_declared_unit_is_told_until_the_scale_fits(name, caplog, capsys):
     assert "declares its lengths in millimetres" in capsys.readouterr().out
 
 
-@pytest.mark.parametrize(("factor", "said"), [("39.3701", "inches"), ("1.0D0", ""), ("5", "0.2 m")])
-def test_other_units_in_a_universal_file(tmp_path, caplog, factor, said):
-    text = (
-        (DATA / "specs/millimetres.unv").read_text().replace("1.00000000000000000D+03", factor, 1)
-    )
-    (tmp_path / "a.unv").write_text(text)
+@pytest.mark.parametrize(("factor", "unit"), [("39.3701", "inches"), ("1.0D0", ""), ("5", "0.2 m")])
+def test_other_units_in_a_universal_file(tmp_path, caplog, factor, unit):
+    text = (DATA / "specs/millimetres.unv").read_text()
+    (tmp_path / "a.unv").write_text(text.replace("1.00000000000000000D+03", factor, 1))
     vem.read_mesh(tmp_path / "a.unv")
-    assert said in caplog.text and bool(said) == bool(caplog.text)
+    assert unit in caplog.text and bool(unit) == bool(caplog.text)

@@ -1,4 +1,4 @@
-"""Every row of the two tables in ../shared/inputs."""
+"""These tests check every row of the two EXPECTED.tsv tables in ../shared/inputs."""
 
 import csv
 import re
@@ -16,7 +16,7 @@ from tests.flows import approx
 DUCT, NUMBERED = "inlet:14 outlet:14 walls:56", "#1:14 #2:14 #3:56"
 BALL = 308, 1.92525, "inlet:16 outlet:16 walls:176+ ball:64+"  # + where warped faces are split
 PIPE = 707, 1.5295764, "inlet:41 outlet:41 wall:288"
-# For each report: the arguments, the cells, the volume, the names, and what must be said.
+# For each report: the arguments, the cells, the volume, the names, and the expected warning.
 REPORTS = {
     "openfoam/snappy_times.toml": ({}, *BALL, "read 2/polyMesh"),
     "gmsh/fluid_and_solid.toml": (
@@ -59,7 +59,7 @@ REFUSED = {"stl/cube.stl": "only a surface. Mesh", "openfoam/collated": "decompo
 
 @pytest.fixture
 def inputs(shared, tmp_path, monkeypatch):
-    """A copy, since cases write beside themselves."""
+    """Return a writable copy of the inputs, because a case writes its outputs in its own folder."""
     copy = shutil.copytree(shared / "inputs", tmp_path / "inputs")
     for path in [copy, *copy.rglob("*")]:
         path.chmod(path.stat().st_mode | stat.S_IWUSR)
@@ -67,7 +67,7 @@ def inputs(shared, tmp_path, monkeypatch):
     return copy
 
 
-def rows_of(folder):
+def expected_rows(folder):
     with open(folder / "EXPECTED.tsv") as file:
         return list(csv.DictReader(file, delimiter="\t"))
 
@@ -81,7 +81,7 @@ def check(mesh, cells, volume, names):
 
 def test_the_formats(inputs, capsys, caplog):
     before = (inputs / "formats/case_json_over_mesh/duct.inp").read_bytes()
-    for row in rows_of(inputs / "formats"):
+    for row in expected_rows(inputs / "formats"):
         path = f"formats/{row['path']}"
         if not row["refusal"]:
             check(mesh := vem.read_mesh(path), row["cells"], row["volume"], row["boundaries"])
@@ -106,14 +106,14 @@ def test_the_formats(inputs, capsys, caplog):
 
 
 def test_the_reports(inputs, caplog):
-    assert {row["path"] for row in rows_of(inputs / "reports")} == {*REPORTS, *REFUSED}
-    for name, (arguments, *expected, said) in REPORTS.items():
+    assert {row["path"] for row in expected_rows(inputs / "reports")} == {*REPORTS, *REFUSED}
+    for name, (arguments, *expected, warning) in REPORTS.items():
         path = inputs / "reports" / name
         if name.endswith(".toml"):
             path = path.with_suffix(".msh" if name.startswith("gmsh") else "")
         caplog.clear()
         check(vem.read_mesh(path, **arguments), *expected)
-        assert re.search(said, caplog.text), name
+        assert re.search(warning, caplog.text), name
     for name, message in REFUSED.items():
         with pytest.raises(vem.MeshError, match=message):
             vem.read_mesh(f"reports/{name}")
@@ -122,7 +122,7 @@ def test_the_reports(inputs, caplog):
     assert len(merged.boundary_names) == 3 and not merged.topology.cell_components.any()
 
 
-def test_cases_that_cannot_be_solved_as_they_stand_say_why(inputs, capsys, caplog):
+def test_problems_with_a_case_are_explained(inputs, capsys, caplog):
     assert main(["run", "reports/openfoam/snappy_times.toml"]) == 2
     assert re.search("probes.in_ball: .* outside the mesh", capsys.readouterr().err)
     read_case(inputs / "reports/gmsh/slip_pipe.toml")
@@ -131,7 +131,7 @@ def test_cases_that_cannot_be_solved_as_they_stand_say_why(inputs, capsys, caplo
     assert re.search(r"walls +38 .* patch\n(?s:.*)solid +24 ", capsys.readouterr().out)
 
 
-def test_cyclic_patches_are_joined_by_a_case_and_never_walled_in(inputs):
+def test_cyclic_patches_become_periodic_in_a_case_and_never_walls(inputs):
     case = read_case(inputs / "reports/openfoam/cyclic_ends.toml")
     assert vem.solve(case.flow, vem.Space(case.mesh)).flux("right") == approx(0.1)
     with pytest.raises(ValueError, match=r"'left' is cyclic.*with_periodic.*'left', 'right'"):
@@ -153,7 +153,7 @@ def test_a_curved_wall_slips(inputs):
     assert abs(solution.force("wall")[0]) < 0.02 * no_slip_force
 
 
-def test_the_later_mesh_has_its_ball(inputs):
+def test_the_latest_mesh_includes_the_obstacle(inputs):
     path = inputs / "reports/openfoam/snappy_times.toml"
     path.write_text(path.read_text().partition("[probes]")[0])
     case = read_case(path)
@@ -163,7 +163,7 @@ def test_the_later_mesh_has_its_ball(inputs):
     assert solution.force("ball")[0] == approx(45.1, rel=0.03)
 
 
-def test_the_fluid_alone(inputs):
+def test_solving_in_the_fluid_region_alone(inputs):
     path = inputs / "reports/gmsh/fluid_and_solid.toml"
     text = path.read_text().replace("[physics]", 'region = "fluid"\n[physics]')
     path.write_text(text.partition("[probes]")[0])

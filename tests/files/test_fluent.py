@@ -15,8 +15,8 @@ def read(folder, data):
 
 @pytest.mark.parametrize("before", [b"", b"\n"])
 @pytest.mark.parametrize("after", [b"", b"\n", b"\r\n"])
-def test_line_ends_round_binary_numbers(tmp_path, before, after):
-    """The plate's first number is 10, whose first byte is a line feed too."""
+def test_line_ends_around_binary_numbers(tmp_path, before, after):
+    """The plate's first number is 10, whose first byte is also a line feed."""
 
     def zone_of(x, y, cells):
         return ("wall", "plate") if (x, y) == (2, 1.5) else None
@@ -42,7 +42,7 @@ def test_walls_inside_a_2d_mesh_stay_walls(tmp_path, seed):
     assert sorted(map(tuple, centres.round(9))) == sorted(2 * chosen)
 
 
-def test_fans_let_fluid_pass_and_the_word_decides_a_type(tmp_path, caplog):
+def test_fans_stay_open_and_a_named_type_overrides_the_code(tmp_path, caplog):
     zones = {0: ("symmetry", "left"), 2: ("fan", "blower"), 4: ("symmetry", "right")}
     data = fluent_2d([GRID], lambda x, y, cells: zones.get(x))
     mesh = read(tmp_path, data.replace(b"symmetry right", b"wall right"))
@@ -56,7 +56,7 @@ def test_intersections_and_faces_without_nodes_add_nothing(tmp_path, faces):
     assert named_areas(read(tmp_path, data)) == {"back": 12, "front": 12, "walls": 14}
 
 
-def test_binary_sections_that_hold_no_mesh_are_passed_over(tmp_path):
+def test_binary_sections_that_hold_no_mesh_are_skipped(tmp_path):
     start = b"(0 grid written by a mesher\n nodes: (10 (id start end type) (x y z ...))\n)\n"
     start += b"(4 (60 0 0 1 2 4 4 4 8 4 8 4))(2120 (((\1\0)\nEnd of Binary Section 2120)\n"
     data = fluent_2d([GRID], lambda x, y, cells: None, line_ends=(b"", b"\n"))

@@ -46,13 +46,13 @@ def test_med_cylindrical_and_spherical_coordinates(tmp_path, system, angle):
     assert vem.read_mesh(tmp_path / "a.med").points == pytest.approx(points.T)
 
 
-def test_med_faces_in_a_folder_of_their_own_keep_their_groups(tmp_path):
+def test_med_faces_stored_apart_from_the_cells_keep_their_groups(tmp_path):
     with edited_med(tmp_path) as (_, step):
         step.move("MAI/QU4", "FAC/QU4")
     assert named_areas(vem.read_mesh(tmp_path / "a.med")) == named_areas(vem.read_mesh(MED))
 
 
-def test_med_equivalences_are_told_and_a_partition_is_refused(tmp_path, caplog):
+def test_med_equivalences_are_reported_and_a_partition_is_rejected(tmp_path, caplog):
     with edited_med(tmp_path) as (mesh, _):
         mesh.file.create_group("EQS/untitled/ends")
     vem.read_mesh(tmp_path / "a.med")
@@ -64,7 +64,7 @@ def test_med_equivalences_are_told_and_a_partition_is_refused(tmp_path, caplog):
 
 
 def read_xdmf(folder, topology, cells, geometry="", more="", grids=""):
-    """The points are the corners of the unit cube, with z changing fastest."""
+    """Write and read a file whose points are the unit cube's corners, with z varying fastest."""
     points = " ".join(map(str, np.indices((2, 2, 2)).reshape(3, -1).T.ravel()))
     text = f"""<Xdmf><Domain><Grid Name="mesh">
         <Topology {topology} NumberOfElements="1"><DataItem>{cells}</DataItem></Topology>

@@ -14,7 +14,7 @@ from tests import mesh_files as sample
 from tests.mesh_files import ENCODINGS, TEXT_FORMATS, save
 from tests.meshes import named_areas
 
-# Where the manifest's column also lists groups that name no boundary face, or gives numbers.
+# These override the manifest where it lists groups without a boundary face, or gives numbers.
 NAMES = {
     "abaqus/abaqus_tet.inp": {"NS1"},
     "exodus/blockcylinder-50.exo": {f"{s}Boundary" for s in ("Outer", "Inner", "Top", "Bottom")},
@@ -52,7 +52,7 @@ def test_every_mesh_in_the_manifest(shared, tmp_path):
 
 @pytest.mark.parametrize("encoding", ENCODINGS)
 @pytest.mark.parametrize("kind", TEXT_FORMATS)
-def test_text_formats_however_saved(tmp_path, caplog, kind, encoding):
+def test_text_formats_in_any_encoding(tmp_path, caplog, kind, encoding):
     files, inlet = TEXT_FORMATS[kind]
     rename = {"crlf": str.upper, "gzip": "{}.gz".format}.get(encoding, str)
     path = save(tmp_path / "mes données", files, ENCODINGS[encoding], rename)

@@ -1,4 +1,4 @@
-"""Files from other programs, as they wrote them, as people save them, and damaged."""
+"""These tests read other programs' files: as written, in other encodings, and damaged."""
 
 import gzip
 import struct
@@ -45,7 +45,7 @@ def test_counts_volume_and_names(name):
 
 @pytest.mark.parametrize("encoding", ENCODINGS)
 @pytest.mark.parametrize("name", TEXTS)
-def test_text_however_saved(tmp_path, name, encoding):
+def test_text_in_any_encoding(tmp_path, name, encoding):
     path = save(tmp_path, {name: (DATA / name).read_text()}, ENCODINGS[encoding], str.upper)
     assert summary(read(path)) == summary(read(DATA / name))
 
@@ -54,8 +54,8 @@ def test_text_however_saved(tmp_path, name, encoding):
 @pytest.mark.parametrize(
     "name", [name for name in FILES if name not in ("mixed.cgns", "plane.med")]
 )
-def test_damage_gives_an_error_or_a_sound_mesh(tmp_path, name):
-    """A changed coordinate or name cannot be known, but no cell may vanish unless it is cut off."""
+def test_damage_gives_an_error_or_a_valid_mesh(tmp_path, name):
+    """A changed coordinate or name is undetectable, but no cell may vanish silently."""
     data, random, expected = source.load(DATA / name), np.random.default_rng(0), read(DATA / name)
     words = [b"", b"-1", b"0", b"7", b" ", b"\n", b"99999999", b"1e300", b"nan", b"\xff", b")"]
     for at in random.integers(len(data), size=25):
@@ -72,7 +72,7 @@ def test_damage_gives_an_error_or_a_sound_mesh(tmp_path, name):
 
 
 def fluent(binary):
-    """The sample mesh as Fluent writes it, with its inlet as a plane of symmetry."""
+    """Return the sample mesh as Fluent writes it, with its inlet as a plane of symmetry."""
 
     def section(index, header, values, code):
         if not binary:
@@ -131,15 +131,14 @@ def test_xdmf_with_tags_in_further_grids(tmp_path):
     assert mesh.cells_named("#5").tolist() == [1] and named_areas(mesh)["#7"] == 0.5
 
 
-def test_the_extra_is_named_where_it_is_missing(monkeypatch):
+def test_a_missing_library_names_the_pip_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "h5py", None)
     with pytest.raises(vem.MeshError, match=r"jaxvem\[formats\]"):
         vem.read_mesh(DATA / "mixed.med")
 
 
-def test_what_is_past_a_limit_is_refused_before_it_is_in_memory(tmp_path, monkeypatch):
+def test_oversized_data_are_rejected_before_they_are_allocated(tmp_path, monkeypatch):
     monkeypatch.setattr(source, "MAX_BYTES", 10**8)
-    monkeypatch.setattr(source, "_KEPT_BYTES", 10**6)
     with h5py.File(tmp_path / "a.h5", "w") as file:
         file.create_dataset("x", (6 * 10**7, 3), "f8", chunks=True)
     item = '<Geometry><DataItem Format="HDF">a.h5:/x</DataItem></Geometry>'

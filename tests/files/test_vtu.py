@@ -44,9 +44,8 @@ def test_round_trip_keeps_cells_points_and_names(tmp_path):
 
 def test_vtk_reads_the_cells_and_fields(tmp_path):
     mesh = voronoi_mesh(9)
-    write_vtu(
-        tmp_path / "a.vtu", grid_of(mesh), {AWKWARD: 2 * mesh.points}, {"volume": mesh.cell_volumes}
-    )
+    point_data, cell_data = {AWKWARD: 2 * mesh.points}, {"volume": mesh.cell_volumes}
+    write_vtu(tmp_path / "a.vtu", grid_of(mesh), point_data, cell_data)
     grid = read_with_vtk(tmp_path / "a.vtu")
     assert grid.GetNumberOfCells() == 9
     assert_array_equal(grid.GetPointData().GetArray(AWKWARD), 2 * mesh.points)
@@ -72,9 +71,8 @@ def test_vtk_reads_the_cells_and_fields(tmp_path):
 def test_names_survive_being_saved_by_vtk(tmp_path, settings):
     mesh = voronoi_mesh(9)
     mesh.write(tmp_path / "a.vtu")
-    copy = read_mesh(
-        write_with_vtk(tmp_path / "b.vtu", read_with_vtk(tmp_path / "a.vtu"), *settings)
-    )
+    grid = read_with_vtk(tmp_path / "a.vtu")
+    copy = read_mesh(write_with_vtk(tmp_path / "b.vtu", grid, *settings))
     assert_allclose(copy.cell_volumes, mesh.cell_volumes)
     assert named_areas(copy) == pytest.approx(named_areas(mesh))
 

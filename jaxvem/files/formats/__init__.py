@@ -1,4 +1,4 @@
-"""One reader for each mesh format, and the choice among them."""
+"""This package has a reader for each mesh format, and chooses among them."""
 
 import os
 from collections.abc import Callable
@@ -26,14 +26,15 @@ from jaxvem.files.source import load
 from jaxvem.runtime.errors import MeshError, suggestion
 
 
-def _gmsh_or_fluent(path: Path) -> RawMesh:
+def _read_gmsh_or_fluent(path: Path) -> RawMesh:
+    """Read a Gmsh or a Fluent file. They share an extension, but only Fluent's begins with "("."""
     data = load(path)
     return fluent.parse(data) if data.lstrip()[:1] == b"(" else gmsh.parse(data)
 
 
 READERS: dict[str, Callable[[Path], RawMesh]] = {
-    ".msh": _gmsh_or_fluent,
-    ".cas": _gmsh_or_fluent,
+    ".msh": _read_gmsh_or_fluent,
+    ".cas": _read_gmsh_or_fluent,
     ".vtu": vtk_xml.read,
     ".vtk": vtk_legacy.read,
     ".vtm": vtk_folders.read_multiblock,
@@ -47,24 +48,25 @@ READERS: dict[str, Callable[[Path], RawMesh]] = {
     ".med": med.read,
     ".unv": unv.read,
 }
-_ADVICE = {
+_ADVICE = {  # the error messages for extensions that are recognised but cannot be read
     **dict.fromkeys(
         (".stl", ".obj", ".ply", ".vtp"),
         "This kind of file holds only a surface. Mesh the volume inside it first: cut a "
         "generated mesh by shapes.Surface(path), or use Gmsh, TetGen or snappyHexMesh.",
     ),
-    ".h5": "An HDF5 file does not describe itself. Give the .xdmf file that goes with it, or from "
-    "Fluent, write a legacy .cas file or export CGNS.",
+    ".h5": "An HDF5 file alone does not define a mesh. Give the .xdmf file that goes with it, or "
+    "from Fluent, write a legacy .cas file or export CGNS.",
     ".pvtu": "The grid is in pieces. Join them with ParaView's Clean to Grid filter.",
 }
 
 
 def read_raw(path: Path, request: Request) -> RawMesh:
+    """Read a mesh file, or an OpenFOAM or SimVascular folder, with the reader for its format."""
     if not path.exists():
         nearby = os.listdir(path.parent) if path.parent.is_dir() else []
         raise MeshError(f"There is no such file or folder.{suggestion(path.name, nearby, 0.75)}")
     name = path.name.lower().removesuffix(".gz")
-    suffix, simvascular = Path(name).suffix, vtk_folders.simvascular_volume(path)
+    suffix, simvascular = Path(name).suffix, vtk_folders.find_simvascular_volume(path)
     if not simvascular and (path.is_dir() or suffix == ".foam" or name in openfoam.FILES):
         return openfoam.read(path, request)
     if request.time is not None:

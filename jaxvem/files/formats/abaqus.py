@@ -1,4 +1,4 @@
-"""Abaqus ``.inp``: one part's elements, with its surfaces, element sets and node sets.
+"""This module reads one part of an Abaqus ``.inp`` file, with its surfaces and its sets.
 
 meshio reads neither surfaces nor continued keyword lines.
 """
@@ -10,56 +10,52 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxvem.arrays.ragged import Indices, joined, spans
+from jaxvem.files import standard_cells as standard
 from jaxvem.files.formats.abaqus_cards import Card, Sets, read_cards
 from jaxvem.files.raw_mesh import Y_AXIS, Numbering, RawMesh, cell_facets
 from jaxvem.files.source import decode_name, integers, load
-from jaxvem.files.standard_cells import (
-    HEXAHEDRON,
-    LINE,
-    PYRAMID,
-    QUADRILATERAL,
-    TETRAHEDRON,
-    TRIANGLE,
-    WEDGE,
-    Kind,
-)
+from jaxvem.files.standard_cells import ElementType
 from jaxvem.runtime.errors import MeshError
 
-# By the number of nodes. A solid's faces are in the order S1, S2, ...
+# These tables are keyed by the number of nodes. A solid's faces are in Abaqus's order S1, S2, ...
 _SOLIDS = {
-    **dict.fromkeys((4, 10), TETRAHEDRON),
-    **dict.fromkeys((8, 20, 27), HEXAHEDRON),
-    **dict.fromkeys((6, 15), WEDGE),
-    5: PYRAMID,
+    **dict.fromkeys((4, 10), standard.TETRAHEDRON),
+    **dict.fromkeys((8, 20, 27), standard.HEXAHEDRON),
+    **dict.fromkeys((6, 15), standard.WEDGE),
+    5: standard.PYRAMID,
 }
-_POLYGONS = {**dict.fromkeys((3, 6), TRIANGLE), **dict.fromkeys((4, 8, 9), QUADRILATERAL)}
-_FAMILIES = {  # each pattern's group is the number of nodes
+_POLYGONS = {
+    **dict.fromkeys((3, 6), standard.TRIANGLE),
+    **dict.fromkeys((4, 8, 9), standard.QUADRILATERAL),
+}
+_TYPE_PATTERNS = {  # each pattern captures the number of nodes in the name of an element type
     rb"(?:[A-Z]*C3D|Q3D|CSS|SC|COH3D|GK3D)(\d+)": _SOLIDS,
     rb"(?:S|DS|STRI|M3D|R3D|SFM3D|CPS|CPEG?|[A-Z]*CAX|[A-Z]*C2D|COH2D)(\d)": _POLYGONS,
-    rb"(?:T2D|T3D|R2D)(\d)": {2: LINE, 3: LINE.with_corners_at(0, 2)},
+    rb"(?:T2D|T3D|R2D)(\d)": {2: standard.LINE, 3: standard.LINE.with_corners_at(0, 2)},
 }
-# Beams, springs, masses and the like, which hold no fluid.
+# This matches beams, springs, masses and similar elements, which hold no fluid.
 _NO_VOLUME = re.compile(
     rb"B\d|PIPE|ELBOW|FRAME|SPRING|DASHPOT|MASS|ROTARYI|CONN|RB\dD|GAP|DCOUP|JOINT|DC1D"
 )
 
 
 class _Elements(NamedTuple):
-    ranks: Numbering  # from their labels
-    own_sets: dict[bytes, list[Indices]]  # the ranks in each set that an *ELEMENT card names
+    ids: Numbering  # the map from element labels to element IDs
+    inline_sets: dict[bytes, list[Indices]]  # the IDs in each set that an *ELEMENT card names
 
 
 def read(path: Path) -> RawMesh:
+    """Read an Abaqus file. Sets that only serve to define a surface do not become groups."""
     data = load(path)
     cards, node_sets, element_sets = list(read_cards(data)), Sets(len(data)), Sets(len(data))
-    raw, index = _nodes(cards, node_sets)
+    raw, index = _read_nodes(cards, node_sets)
     elements = _add_elements(raw, cards, index, element_sets)
     for card in cards:
         if card.keyword in (b"NSET", b"ELSET"):
             sets = node_sets if card.keyword == b"NSET" else element_sets
-            sets.add(card.options.get(card.keyword, b""), sets.listed(card))
+            sets.add(card.options.get(card.keyword, b""), sets.card_labels(card))
     surfaces = [card for card in cards if card.keyword == b"SURFACE"]
-    used = _add_surfaces(raw, surfaces, elements.ranks, element_sets)
+    used = _add_surfaces(raw, surfaces, elements.ids, element_sets)
     _add_element_sets(raw, cards, elements, element_sets, used)
 
     for card in surfaces:
@@ -77,7 +73,11 @@ def read(path: Path) -> RawMesh:
     return raw
 
 
-def _nodes(cards: list[Card], sets: Sets) -> tuple[RawMesh, Numbering]:
+def _read_nodes(cards: list[Card], sets: Sets) -> tuple[RawMesh, Numbering]:
+    """Return a mesh with the points of all *NODE cards, and the map from node labels to points.
+
+    Any node set that these cards name is added to ``sets``.
+    """
     tables = []
     for card in cards:
         if card.keyword == b"NODE" and card.first_line_length:
@@ -92,10 +92,10 @@ def _nodes(cards: list[Card], sets: Sets) -> tuple[RawMesh, Numbering]:
     return RawMesh(table[:, 1:]), Numbering(integers(table[:, 0], "node labels"), "node")
 
 
-def _element_type(card: Card) -> tuple[Kind, int] | None:
-    """Its kind and its number of nodes, or None for one that cannot be a cell or a face."""
+def _element_type(card: Card) -> tuple[ElementType, int] | None:
+    """Return a card's element type and node count, or None if it can be neither cell nor face."""
     name = card.options.get(b"TYPE", b"").upper().replace(b"STRI65", b"STRI6")
-    for pattern, kinds in _FAMILIES.items():
+    for pattern, kinds in _TYPE_PATTERNS.items():
         if (match := re.match(pattern, name)) and int(match[1]) in kinds:
             return kinds[int(match[1])], int(match[1])
     if _NO_VOLUME.match(name) or (name and card.first_line_length <= 3):
@@ -107,7 +107,8 @@ def _element_type(card: Card) -> tuple[Kind, int] | None:
 
 
 def _add_elements(raw: RawMesh, cards: list[Card], index: Numbering, sets: Sets) -> _Elements:
-    labels, own_sets, skipped, count = [], {}, [], 0  # type: ignore[var-annotated]
+    """Add the elements of all *ELEMENT cards to the mesh, and the sets they name to ``sets``."""
+    labels, inline_sets, skipped, count = [], {}, [], 0  # type: ignore[var-annotated]
     for card in cards:
         if card.keyword != b"ELEMENT":
             continue
@@ -116,27 +117,31 @@ def _add_elements(raw: RawMesh, cards: list[Card], index: Numbering, sets: Sets)
             skipped.append(card.options[b"TYPE"].decode("ascii", "replace"))
             sets.add(name, joined([]))
             continue
-        table = integers(card.table(1 + found[1]), "elements")
-        ranks, count = count + np.arange(len(table)), count + len(table)
-        raw.add_elements(found[0], index(table[:, 1:]), ranks)
+        kind, n_nodes = found
+        table = integers(card.table(1 + n_nodes), "elements")
+        ids, count = count + np.arange(len(table)), count + len(table)
+        raw.add_elements(kind, index(table[:, 1:]), ids)
         if b"CAX" in card.options[b"TYPE"].upper():  # an axisymmetric element, whose radius is x
             raw.axis = Y_AXIS
         labels.append(table[:, 0])
         sets.add(name, table[:, 0])
-        own_sets.setdefault(name, []).append(ranks)
+        inline_sets.setdefault(name, []).append(ids)
     raw.ignore("elements that hold no fluid", skipped)
-    return _Elements(Numbering(joined(labels), "element"), own_sets)
+    return _Elements(Numbering(joined(labels), "element"), inline_sets)
 
 
 def _surface_name(card: Card) -> str:
     return decode_name(card.options.get(b"NAME", b"surface"))
 
 
-def _add_surfaces(raw: RawMesh, cards: list[Card], ranks: Numbering, sets: Sets) -> set[bytes]:
-    """Each line names elements and their face, as in "TOP, S2". Gives the sets that were used."""
-    facets, owners_ = cell_facets(raw)
-    order, used = np.argsort(owners_, kind="stable"), set()
-    owners_ = owners_[order]
+def _add_surfaces(raw: RawMesh, cards: list[Card], index: Numbering, sets: Sets) -> set[bytes]:
+    """Add the element-based *SURFACE cards as boundaries, and return the sets that they use.
+
+    Each line names an element or a set, and one of its faces, as in "TOP, S2".
+    """
+    facets, owners = cell_facets(raw)
+    order, used = np.argsort(owners, kind="stable"), set()
+    owners = owners[order]
     for card in cards:
         if card.options.get(b"TYPE", b"").upper() == b"NODE":
             continue
@@ -146,18 +151,17 @@ def _add_surfaces(raw: RawMesh, cards: list[Card], ranks: Numbering, sets: Sets)
             by_face.setdefault(face.strip().upper(), []).append(word)
             used.add(sets.key(word, card))
         for face, words in by_face.items():
-            members = ranks(sets.labels(words, card))
-            first, last = (
-                np.searchsorted(owners_, members),
-                np.searchsorted(owners_, members, "right"),
-            )
+            members = index(sets.labels(words, card))
+            # The half-faces of each member are order[first:last]. "Sn" selects the n-th of them.
+            first = np.searchsorted(owners, members)
+            last = np.searchsorted(owners, members, "right")
             if number := re.fullmatch(rb"[SE]([1-6])", face):
                 first, last = first + int(number[1]) - 1, np.minimum(last, first + int(number[1]))
                 if (last <= first).any():
                     raise card.error(f"names face {face.decode()} of an element with fewer faces.")
             elif face not in (b"", b"SPOS", b"SNEG"):
                 raise card.error(f"has the unknown face {face.decode('ascii', 'replace')!r}.")
-            # A cell without a face gives its free faces. A shell is the face itself.
+            # A cell listed without a face contributes all its faces. A shell is itself the face.
             raw.add_patch(_surface_name(card), facets.take(order[spans(first, last - first)]))
             raw.add_group(_surface_name(card), members[last == first])
     return used
@@ -166,18 +170,21 @@ def _add_surfaces(raw: RawMesh, cards: list[Card], ranks: Numbering, sets: Sets)
 def _add_element_sets(
     raw: RawMesh, cards: list[Card], elements: _Elements, sets: Sets, used: set[bytes]
 ) -> None:
-    """A block's own set is often just the mesher's number, and serves only if no other does."""
-    internal = {b"INTERNAL"}
+    """Add element sets as groups, except for internal sets and those in ``used``.
+
+    A set that an *ELEMENT card names is often just the mesher's block number, so it is added only
+    for blocks that have no element in another group.
+    """
     for card in cards:
         name = card.options.get(b"ELSET", b"").upper()
-        if card.keyword == b"ELSET" and name not in used and not internal & set(card.options):
+        if card.keyword == b"ELSET" and name not in used and b"INTERNAL" not in card.options:
             labels = sets.labels([name], card)
-            members = elements.ranks(labels[elements.ranks.knows(labels)])
+            members = elements.ids(labels[elements.ids.knows(labels)])
             raw.add_group(decode_name(sets.spellings[name]), members)
             used = used | {name}
-    covered = np.zeros(len(elements.ranks.labels), dtype=bool)
+    covered = np.zeros(len(elements.ids.labels), dtype=bool)
     covered[joined([part for parts in raw.groups.values() for part in parts])] = True
-    for name, blocks in elements.own_sets.items():
-        for ranks in blocks:
-            if name and not covered[ranks].any():
-                raw.add_group(decode_name(sets.spellings[name.upper()]), ranks)
+    for name, blocks in elements.inline_sets.items():
+        for ids in blocks:
+            if name and not covered[ids].any():
+                raw.add_group(decode_name(sets.spellings[name.upper()]), ids)

@@ -1,4 +1,4 @@
-"""The faces that the conditions of one CGNS zone name, and the walls among them."""
+"""This module finds the faces that the boundary conditions of one CGNS zone apply to."""
 
 import numpy as np
 from jaxtyping import Bool, Int
@@ -14,22 +14,25 @@ Lattice = Int[np.ndarray, "*lattice"]  # the index of each point of a structured
 
 
 class ZoneBoundaries:
-    """Adds the boundaries to a zone whose elements have been read.
+    """This class adds the named boundaries to a zone whose elements have been read.
 
     Args:
-        raw: The zone.
-        lattice: Its points if it is structured, and otherwise None.
-        sections: The ranks of the elements in each section of an unstructured zone.
+        raw: The zone's mesh, which is modified in place.
+        lattice: The point index at each position of a structured zone, and otherwise None.
+        sections: The element IDs in each section of an unstructured zone.
     """
 
     def __init__(self, raw: RawMesh, lattice: Lattice | None, sections: dict[str, Indices]) -> None:
         self.raw, self.lattice, self.sections = raw, lattice, sections
-        self.facets, self.facet_ranks = (raw.polygons if raw.sides else raw.lines).joined()
+        self.facets, self.facet_ids = raw.facets.joined()
 
     def add(self, conditions: list[Condition], joins: list[TreeNode] | None) -> None:
-        """Name the boundary. ``joins`` are the zone's, or None if the file records none at all."""
+        """Add a named boundary for each of the zone's conditions.
+
+        ``joins`` are the zone's non-periodic connectivity nodes, or None if no zone has any.
+        """
         conditions = [c for c in conditions if c.patch_type != INTERFACE or self._has_faces(c.node)]
-        conditions = [self._with_section_name(condition) for condition in conditions]
+        conditions = [self._strip_suffix(condition) for condition in conditions]
         for condition in conditions:
             self._add_condition(condition)
         if joins is not None:
@@ -37,6 +40,7 @@ class ZoneBoundaries:
         self._name_sections()
 
     def _add_condition(self, condition: Condition) -> None:
+        """Add a condition as a patch, a group of elements or a point set, and record its type."""
         raw, name = self.raw, condition.name
         raw.types |= {name: condition.patch_type} if condition.patch_type else {}
         if self.lattice is not None:
@@ -44,39 +48,45 @@ class ZoneBoundaries:
         elif _lists_elements(condition.node):
             raw.add_group(name, self._members(condition.node))
         else:
-            earlier = raw.point_sets.get(name, joined([]))
-            raw.point_sets[name] = np.r_[earlier, self._members(condition.node)]
+            raw.add_point_set(name, self._members(condition.node))
             raw.explicit_point_sets.add(name)
         if condition.is_impermeable:
             raw.add_baffle(name, self._facets(condition.node))
 
     def _add_walls_between_zones(self, conditions: list[Condition], joins: list[TreeNode]) -> None:
-        """Keep a face of the zone's surface that has a condition of any type, and is in no join."""
+        """Mark as baffles the zone's outer faces that have a condition and are in no join.
+
+        They then remain boundaries even where they touch another zone.
+        """
         points = [self._points(condition.node) for condition in conditions]
-        sides = cell_facets(self.raw)[0]
-        sides = sides.take(np.flatnonzero(_within(sides, joined(points))))
-        equal = first_equal(sides)
-        in_joins = _within(sides, joined([self._points(j) for j in joins if self._has_faces(j)]))
-        free = sides.take(np.flatnonzero((np.bincount(equal)[equal] == 1) & ~in_joins))
-        for condition, own in zip(conditions, points, strict=True):
-            self.raw.add_baffle(condition.name, free.take(np.flatnonzero(_within(free, own))))
+        facets = cell_facets(self.raw)[0]
+        facets = facets.take(np.flatnonzero(_all_among(facets, joined(points))))
+        first = first_equal(facets)
+        join_points = joined([self._points(join) for join in joins if self._has_faces(join)])
+        in_joins = _all_among(facets, join_points)
+        # An outer face belongs to one cell, so it occurs only once among the facets.
+        outer = facets.take(np.flatnonzero((np.bincount(first)[first] == 1) & ~in_joins))
+        for condition, listed in zip(conditions, points, strict=True):
+            covered = np.flatnonzero(_all_among(outer, listed))
+            self.raw.add_baffle(condition.name, outer.take(covered))
 
     def _has_faces(self, join: TreeNode) -> bool:
-        """Tell whether a join says which faces it covers. Others list cells, as overset ones do."""
+        """Tell whether a join specifies faces. Some, such as overset ones, list cells."""
         location = join.text("GridLocation", "Vertex")
         if self.lattice is None:
             return location != "CellCenter"
-        return join.named("PointRange") is not None and _window(join, self.lattice) is not None
+        return join.named("PointRange") is not None and _sublattice(join, self.lattice) is not None
 
     def _members(self, node: TreeNode) -> Indices:
-        """Return the ranks of the elements, or else the points, that an unstructured node lists."""
-        parts, last_ranks = [], (ranks[-1] + 1 for ranks in self.sections.values())
-        most = max([len(self.raw.points), *last_ranks])
+        """Return the element IDs or point indices that a node of an unstructured zone lists."""
+        parts = []
+        # Ranges are clipped to this limit, so that a damaged one cannot fill the memory.
+        limit = max([len(self.raw.points), *(ids[-1] + 1 for ids in self.sections.values())])
         for child in node.children():
             if child.name in ("PointList", "ElementList"):
                 parts.append(child.integers() - 1)
             elif child.name in ("PointRange", "ElementRange"):
-                first, last = np.sort(child.integers() - 1).clip(-1, most)
+                first, last = np.sort(child.integers() - 1).clip(-1, limit)
                 parts.append(np.arange(first, last + 1))
         return joined(parts)
 
@@ -84,54 +94,62 @@ class ZoneBoundaries:
         """Return the faces, or in 2D the lines, that a node lists. A list of points gives none."""
         if self.lattice is None:
             members = self._members(node) if _lists_elements(node) else joined([])
-            return self.facets.take(np.flatnonzero(np.isin(self.facet_ranks, members)))
-        if (window := _window(node, self.lattice)) is None:
-            raise MeshError(
-                f"The range of {node.name!r} is no part of a side. Give it by its vertices."
-            )
-        corners = CUBE_CORNERS[: 2 * window.ndim, : window.ndim]
-        return Ragged.from_table(lattice_corners(window, corners))
+            return self.facets.take(np.flatnonzero(np.isin(self.facet_ids, members)))
+        if (sublattice := _sublattice(node, self.lattice)) is None:
+            raise MeshError(f"The range of {node.name!r} is not a surface. Give it by vertices.")
+        corners = CUBE_CORNERS[: 2 * sublattice.ndim, : sublattice.ndim]
+        return Ragged.from_table(lattice_corners(sublattice, corners))
 
     def _points(self, node: TreeNode) -> Indices:
+        """Return the indices of the points that a node lists, or that its faces use."""
         by_points = self.lattice is None and not _lists_elements(node)
         return self._members(node) if by_points else self._facets(node).values
 
-    def _with_section_name(self, condition: Condition) -> Condition:
-        """Undo the suffix by which writers make a name unique, as in INLET_2D for INLET."""
-        for name, ranks in self.sections.items():
+    def _strip_suffix(self, condition: Condition) -> Condition:
+        """Rename a condition after the section that has the same elements and a prefix of its name.
+
+        Writers add a suffix to make a condition's name unique, as in INLET_2D for INLET.
+        """
+        for name, ids in self.sections.items():
             suffixed = condition.name.startswith(name) and _lists_elements(condition.node)
-            if suffixed and np.array_equal(distinct(self._members(condition.node)), ranks):
+            if suffixed and np.array_equal(distinct(self._members(condition.node)), ids):
                 return condition._replace(name=name)
         return condition
 
     def _name_sections(self) -> None:
-        """Let each section name its elements, where no condition does."""
+        """Add a group for each section whose elements no condition names.
+
+        Sections of faces are skipped if the conditions name the boundary by points.
+        """
         raw = self.raw
         named = joined([part for parts in raw.groups.values() for part in parts])
-        cells = (raw.sides or raw.polygons).joined()[1]
+        cells = raw.cells.joined()[1]
         by_points = any(raw.types.get(name) != INTERFACE for name in raw.point_sets)
-        for name, ranks in self.sections.items():
-            if not np.isin(ranks, named).any() and (ranks[0] in cells or not by_points):
-                raw.add_group(name, ranks)
+        for name, ids in self.sections.items():
+            if not np.isin(ids, named).any() and (ids[0] in cells or not by_points):
+                raw.add_group(name, ids)
 
 
 def _lists_elements(node: TreeNode) -> bool:
+    """Tell whether a node lists elements, as opposed to points."""
     in_old_style = node.named("ElementList") or node.named("ElementRange")
     return bool(in_old_style) or node.text("GridLocation", "Vertex") != "Vertex"
 
 
-def _window(node: TreeNode, lattice: Lattice) -> Lattice | None:
-    """Return the points in a range of vertices or faces, or None if they make up no surface."""
+def _sublattice(node: TreeNode, lattice: Lattice) -> Lattice | None:
+    """Return the sub-lattice that a node's PointRange covers, or None if it is not a surface."""
     lower, upper = np.sort(node.integers("PointRange").reshape(2, -1), axis=0)
     location = node.text("GridLocation", "Vertex")
     if location[0] in "IJK":
+        # A range of faces ends one vertex further on, in every direction but their normal.
         upper += np.arange(lattice.ndim) != "IJK".index(location[0])
     elif location != "Vertex":
         return None
-    window = lattice[tuple(map(slice, lower - 1, upper))].squeeze()
-    return window if window.ndim == lattice.ndim - 1 else None
+    sublattice = lattice[tuple(map(slice, lower - 1, upper))].squeeze()
+    return sublattice if sublattice.ndim == lattice.ndim - 1 else None
 
 
-def _within(facets: Ragged, points: Indices) -> Bool[np.ndarray, " facets"]:
+def _all_among(facets: Ragged, points: Indices) -> Bool[np.ndarray, " facets"]:
+    """Tell for each facet whether all its vertices are among ``points``."""
     outside = ~np.isin(facets.values, points)
     return np.bincount(owners(facets.offsets), outside, facets.n_rows) == 0

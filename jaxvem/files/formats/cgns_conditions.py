@@ -1,4 +1,7 @@
-"""The boundary conditions and the joins of a CGNS base, with the name and the type of each."""
+"""This module names the boundary conditions and the joins of a CGNS base, and finds their types.
+
+A *join* is a GridConnectivity node, which connects a zone to another zone or to itself.
+"""
 
 import re
 from collections.abc import Callable, Hashable, Iterator
@@ -7,9 +10,9 @@ from typing import NamedTuple
 from jaxvem.files.formats.cgns_tree import TreeNode
 from jaxvem.files.raw_mesh import AXIS, INTERFACE
 
-# These types leave the condition to the family, or say nothing of it.
+# These types defer to the family's condition, or specify none.
 _UNSPECIFIED = ("FamilySpecified", "Null", "BCTypeNull", "UserDefined", "BCTypeUserDefined")
-# Types that begin alike differ only in what a compressible solver needs.
+# This strips the suffixes of a type that matter only to a compressible solver.
 _BROAD_TYPE = re.compile(r"BC(?:Wall(?!Inviscid)|Inflow|Outflow)|.*")
 _PATCH_TYPES = {
     "BCSymmetryPlane": "symmetry",
@@ -22,17 +25,18 @@ _PATCH_TYPES = {
 
 
 class Condition(NamedTuple):
-    """A node that names a part of a zone's boundary."""
+    """A condition is a boundary condition or a join that names part of a zone's boundary."""
 
     zone: str
     node: TreeNode
     name: str
-    kind: str  # in CGNS's words, or empty if the file does not say
+    kind: str  # the type as CGNS names it, or empty if the file gives none
     family: str = ""
-    partner: Hashable = None  # of a join: the zone or the translation that it leads to
+    partner: Hashable = None  # for a join, its donor zone or its periodic transformation
 
     @property
     def patch_type(self) -> str | None:
+        """Return the type for ``RawMesh.types``, or None if it needs no special treatment."""
         return _PATCH_TYPES.get(self.kind)
 
     @property
@@ -44,7 +48,7 @@ class Condition(NamedTuple):
         return self.kind.startswith(("BCWall", "BCSymmetryPlane"))
 
 
-def joins_of(zone: TreeNode) -> list[TreeNode]:
+def find_joins(zone: TreeNode) -> list[TreeNode]:
     """Return the nodes that say where a zone is joined to another, or to itself."""
     folders = zone.labelled("ZoneGridConnectivity_t")
     return [n for f in folders for n in f.labelled("GridConnectivity_t", "GridConnectivity1to1_t")]
@@ -56,18 +60,19 @@ def periodicity(join: TreeNode) -> TreeNode | None:
     return next((node for folder in properties for node in folder.labelled("Periodic_t")), None)
 
 
-def named_conditions(base: TreeNode, notices: list[str]) -> list[Condition]:
-    """Return the conditions of all zones, named so that only those of one kind share a name.
+def read_conditions(base: TreeNode, notices: list[str]) -> list[Condition]:
+    """Return the conditions of all zones, named so that conditions with one name have one type.
 
-    A node's name need only be unique in its zone, as with BC1 in each. If equal names mean
-    different things, the families name the boundaries, or failing that the zones do.
+    A node's name need only be unique within its zone, so every zone may have a BC1. If equal names
+    mean different things, boundaries are named after their families, or failing that as
+    "zone/name". Either renaming is reported in ``notices``.
     """
     families, zones = dict(_families(base, f"/{base.name}")), base.labelled("Zone_t")
-    found = [c for zone in zones for c in (*_conditions(zone, families), *_named_joins(zone))]
-    if _ambiguous(found, lambda c: c.name == c.node.name and c.family):
+    found = [c for zone in zones for c in (*_conditions(zone, families), *_boundary_joins(zone))]
+    if _ambiguous_names(found, lambda c: c.name == c.node.name and c.family):
         found = [c._replace(name=c.family or c.name) for c in found]
         notices.append("named the boundaries by family, since their own names are ambiguous")
-    if names := _ambiguous(found, lambda c: (c.kind, c.partner)):
+    if names := _ambiguous_names(found, lambda c: (c.kind, c.partner)):
         found = [
             c._replace(name=f"{c.zone}/{c.node.name}") if c.name in names else c for c in found
         ]
@@ -75,34 +80,41 @@ def named_conditions(base: TreeNode, notices: list[str]) -> list[Condition]:
     return found
 
 
-def _ambiguous(conditions: list[Condition], meaning: Callable[[Condition], Hashable]) -> set[str]:
+def _ambiguous_names(
+    conditions: list[Condition], meaning: Callable[[Condition], Hashable]
+) -> set[str]:
+    """Return the names that are shared by conditions with different values of ``meaning``."""
     meanings: dict[str, Hashable] = {}
     return {c.name for c in conditions if meanings.setdefault(c.name, meaning(c)) != meaning(c)}
 
 
 def _families(parent: TreeNode, path: str) -> Iterator[tuple[str, list[TreeNode]]]:
-    """Yield the path of each family, with the family and then those that it is nested in."""
+    """Yield the path of each family, and a list of that family and its ancestors, nearest first."""
     for family in parent.labelled("Family_t"):
-        yield (own := f"{path}/{family.name}"), [family]
-        yield from ((inner, [*chain, family]) for inner, chain in _families(family, own))
+        yield (child_path := f"{path}/{family.name}"), [family]
+        yield from ((inner, [*chain, family]) for inner, chain in _families(family, child_path))
 
 
 def _conditions(zone: TreeNode, families: dict[str, list[TreeNode]]) -> Iterator[Condition]:
+    """Yield a zone's boundary conditions. One with no type of its own inherits its family's."""
     for node in (bc for folder in zone.labelled("ZoneBC_t") for bc in folder.labelled("BC_t")):
         family = next((child.text() for child in node.labelled("FamilyName_t")), "")
         paths = [path for path in families if family and path.endswith("/" + family.lstrip("/"))]
         chain = families[min(paths, key=len)] if paths else []
-        kinds = [node.text(), *(bc.text() for own in chain for bc in own.labelled("FamilyBC_t"))]
+        kinds = [
+            node.text(),
+            *(bc.text() for member in chain for bc in member.labelled("FamilyBC_t")),
+        ]
         kind = _BROAD_TYPE.findall(next((k for k in kinds if k not in _UNSPECIFIED), ""))[0]
         # Gmsh names a condition after its surface, and lists the physical groups in the family.
-        groups = [group.text() for own in chain[:1] for group in own.labelled("FamilyName_t")]
+        groups = [group.text() for member in chain[:1] for group in member.labelled("FamilyName_t")]
         for name in groups or [node.name]:
             yield Condition(zone.name, node, name, kind, family.rpartition("/")[2] * (not groups))
 
 
-def _named_joins(zone: TreeNode) -> Iterator[Condition]:
-    """Yield the joins that stay on the boundary: periodic ones, and those of unlike faces."""
-    for node in joins_of(zone):
+def _boundary_joins(zone: TreeNode) -> Iterator[Condition]:
+    """Yield the joins that stay on the boundary: periodic and non-matching (abutting) ones."""
+    for node in find_joins(zone):
         if periodic := periodicity(node):
             arrays = (periodic.named(name) for name in ("Translation", "RotationAngle"))
             motion = tuple(f"{x + 0:.4g}" for array in arrays if array for x in array.values())

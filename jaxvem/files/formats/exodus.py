@@ -1,4 +1,4 @@
-"""Exodus II, with standard and polyhedral (NFACED) blocks, side sets and node sets."""
+"""This module reads Exodus II: standard and polyhedral (NFACED) blocks, side sets and node sets."""
 
 import io
 import math
@@ -11,41 +11,39 @@ from jaxtyping import Bool
 from scipy.io import netcdf_file
 
 from jaxvem.arrays.ragged import Indices, Ragged, joined, offsets_of
-from jaxvem.files.hdf5 import MOST_COMPRESSION, SIGNATURE, optional_library
+from jaxvem.files import standard_cells as standard
+from jaxvem.files.hdf5 import MAX_COMPRESSION, SIGNATURE, import_optional
 from jaxvem.files.raw_mesh import RawMesh, cell_facets, checked_rows, checked_take
-from jaxvem.files.source import check_count, decode_name, load
-from jaxvem.files.standard_cells import (
-    HEXAHEDRON,
-    POINT,
-    PYRAMID,
-    QUADRILATERAL,
-    TETRAHEDRON,
-    TRIANGLE,
-    WEDGE,
-    Kind,
-)
+from jaxvem.files.source import check_count, decode_padded, load
+from jaxvem.files.standard_cells import ElementType
 from jaxvem.runtime.errors import MeshError
 
 
-def _walls_first(kind: Kind, n_ends: int) -> Kind:
-    """Exodus numbers the side walls of a cell first, and then its base and top."""
-    return Kind(3, kind.faces[n_ends:] + kind.faces[:n_ends])
+def _lateral_first(kind: ElementType, n_ends: int) -> ElementType:
+    """Reorder a type's faces as Exodus does: the lateral ones, then the ``n_ends`` end faces."""
+    return ElementType(3, kind.faces[n_ends:] + kind.faces[:n_ends])
 
 
-_KINDS = {  # by the start of the type's name
-    "TET": _walls_first(TETRAHEDRON, 1),
-    "PYR": _walls_first(PYRAMID, 1),
-    "WED": _walls_first(WEDGE, 2),
-    "HEX": _walls_first(HEXAHEDRON, 2),
-    "TRI": TRIANGLE,
-    "QUA": QUADRILATERAL,
-    "SHE": QUADRILATERAL,
-    **dict.fromkeys(("BAR", "BEA", "TRU", "EDG", "SPH", "CIR"), POINT),
+_TYPES = {  # keyed by the first three letters of the type's name
+    "TET": _lateral_first(standard.TETRAHEDRON, 1),
+    "PYR": _lateral_first(standard.PYRAMID, 1),
+    "WED": _lateral_first(standard.WEDGE, 2),
+    "HEX": _lateral_first(standard.HEXAHEDRON, 2),
+    "TRI": standard.TRIANGLE,
+    "QUA": standard.QUADRILATERAL,
+    "SHE": standard.QUADRILATERAL,
+    **dict.fromkeys(("BAR", "BEA", "TRU", "EDG", "SPH", "CIR"), standard.POINT),
 }
-Variable = Any  # of SciPy's netCDF or of netCDF4, which have no types
+_SHELLS = {
+    2: standard.POINT,
+    3: standard.TRIANGLE,
+    6: standard.TRIANGLE,
+}  # the shells that are not quadrilaterals
+Variable = Any  # a variable of SciPy's netCDF or of netCDF4, neither of which is annotated
 
 
 def read(path: Path) -> RawMesh:
+    """Read an Exodus file, through SciPy if it is classic netCDF and otherwise through netCDF4."""
     data = load(path, text=False)
     if data[:4] in (b"CDF\x01", b"CDF\x02"):
         try:
@@ -53,49 +51,60 @@ def read(path: Path) -> RawMesh:
         except (ValueError, IndexError, KeyError, TypeError, OverflowError) as error:
             raise MeshError(f"The netCDF data are truncated or damaged ({error}).") from None
         with file:
-            return _File(file.variables, len(data)).mesh()
+            return _Reader(file.variables, len(data)).read_mesh()
     if data[:4] not in (SIGNATURE, b"CDF\x05"):
-        raise MeshError("This is not an Exodus file: it does not begin as netCDF does.")
-    with optional_library("netCDF4", "Exodus in netCDF-4").Dataset("mesh", memory=data) as dataset:
+        raise MeshError("This is not an Exodus file: it has no netCDF signature.")
+    with import_optional("netCDF4", "Exodus in netCDF-4").Dataset("mesh", memory=data) as dataset:
         dataset.set_auto_mask(False)
         dataset.set_auto_chartostring(False)
-        return _File(dataset.variables, len(data)).mesh()
+        return _Reader(dataset.variables, len(data)).read_mesh()
 
 
-class _File(NamedTuple):
+class _Reader(NamedTuple):
+    """This class builds a mesh from the netCDF variables of an Exodus file."""
+
     variables: Mapping[str, Variable]
-    size: int
+    size: int  # the length of the file in bytes
 
     def get(self, name: str) -> np.ndarray:
+        """Read a variable, after checking that the file is large enough to hold it."""
         if name not in self.variables:
             raise MeshError(f"The Exodus variable {name!r} is missing.")
         count = check_count(math.prod(self.variables[name].shape), f"values in {name}")
-        if count > MOST_COMPRESSION * self.size:
+        if count > MAX_COMPRESSION * self.size:
             raise MeshError(f"{name} declares {count:,} values, more than the file can hold.")
         return np.asarray(self.variables[name][:])
 
     def indices(self, name: str) -> Indices:
+        """Read a variable of one-based indices, and return them zero-based."""
         return self.get(name).astype(np.int64) - 1
 
-    def names(self, kind: str) -> dict[int, str]:
-        """Of the blocks or sets of a kind, by the number in their variables' names."""
-        numbers = self.get(f"{kind}_prop1").tolist() if f"{kind}_prop1" in self.variables else []
-        texts = self.get(f"{kind}_names") if f"{kind}_names" in self.variables else None
-        given = [b"" if texts is None else texts[i].tobytes() for i in range(len(numbers))]
-        names = [decode_name(text.split(b"\0")[0].strip()) for text in given]
-        return {i + 1: name or f"#{numbers[i]}" for i, name in enumerate(names)}
+    def names(self, prefix: str) -> dict[int, str]:
+        """Return the name of each block or set, keyed by the number that ends its variables' names.
 
-    def mesh(self) -> RawMesh:
+        ``prefix`` is "eb" for element blocks, "fa" for face blocks, and "ss", "ns" or "els" for
+        side, node or element sets. A block or set without a name is called "#n", after its Exodus
+        ID.
+        """
+        if f"{prefix}_prop1" not in self.variables:
+            return {}
+        numbers = self.get(f"{prefix}_prop1").tolist()
+        texts = self.get(f"{prefix}_names") if f"{prefix}_names" in self.variables else None
+        padded = [b"" if texts is None else texts[i].tobytes() for i in range(len(numbers))]
+        return {i + 1: decode_padded(text) or f"#{numbers[i]}" for i, text in enumerate(padded)}
+
+    def read_mesh(self) -> RawMesh:
+        """Build the mesh, with element blocks as regions, and side and node sets as boundaries."""
         axes = [self.get(f"coord{axis}") for axis in "xyz" if f"coord{axis}" in self.variables]
         raw = RawMesh(np.stack(axes or list(self.get("coord")), axis=1).astype(np.float64))
-        faces, blocks, count = self._faces(), {}, 0
+        faces, blocks, count = self._read_faces(), {}, 0
         for block, name in self.names("eb").items():
-            blocks[block, name] = ranks = self._add_block(raw, block, faces, count)
-            count += len(ranks)
+            blocks[block, name] = ids = self._add_block(raw, block, faces, count)
+            count += len(ids)
         is_cell = np.zeros(count, dtype=bool)
-        is_cell[(raw.sides or raw.polygons).joined()[1]] = True
-        for (_, name), ranks in blocks.items():
-            raw.add_group(name, ranks[is_cell[ranks]])
+        is_cell[raw.cells.joined()[1]] = True
+        for (_, name), ids in blocks.items():
+            raw.add_group(name, ids[is_cell[ids]])
         self._add_side_sets(raw, is_cell)
         for i, name in self.names("ns").items():
             if f"node_ns{i}" in self.variables:
@@ -106,8 +115,8 @@ class _File(NamedTuple):
         raw.ignore("element sets", self.names("els").values())
         return raw
 
-    def _faces(self) -> Ragged:
-        """Those that the polyhedra refer to."""
+    def _read_faces(self) -> Ragged:
+        """Read the faces of all face blocks, to which polyhedra refer by index."""
         blocks = []
         for block in self.names("fa"):
             if f"fbepecnt{block}" in self.variables:
@@ -117,32 +126,32 @@ class _File(NamedTuple):
                 blocks.append(Ragged.from_table(self.indices(f"fbconn{block}")))
         return Ragged.join(blocks)
 
-    def _add_block(self, raw: RawMesh, block: int, faces: Ragged, first: int) -> Indices:
-        """Gives the ranks of its elements."""
-        name = next(
-            (n for n in (f"connect{block}", f"facconn{block}") if n in self.variables), None
-        )
-        if name is None:
+    def _add_block(self, raw: RawMesh, block: int, faces: Ragged, first_id: int) -> Indices:
+        """Add the elements of a block with IDs from ``first_id`` on, and return those IDs."""
+        name = f"connect{block}" if f"connect{block}" in self.variables else f"facconn{block}"
+        if name not in self.variables:
             return joined([])
         kind = getattr(self.variables[name], "elem_type", "")
         kind = (kind.decode("ascii", "replace") if isinstance(kind, bytes) else kind).upper()
         table = self.indices(name)
         if name.startswith("facconn") or kind.startswith("NSI"):
             rows = checked_rows(offsets_of(self.get(f"ebepecnt{block}")), table, "cells")
-            ranks = first + np.arange(rows.n_rows)
+            ids = first_id + np.arange(rows.n_rows)
             if name.startswith("facconn"):
-                raw.add_polyhedra(checked_take(faces, rows.values, "face"), rows.counts, ranks)
+                raw.add_polyhedra(checked_take(faces, rows.values, "face"), rows.counts, ids)
             else:
-                raw.polygons.add(rows, ranks)
-            return ranks
-        if kind[:3] not in _KINDS:
+                raw.polygons.add(rows, ids)
+            return ids
+        if kind[:3] not in _TYPES:
             raise MeshError(f"Block {block} has the unsupported element type {kind!r}.")
-        element = TRIANGLE if kind[:3] == "SHE" and table.shape[1] in (3, 6) else _KINDS[kind[:3]]
-        element = POINT if kind[:3] == "SHE" and table.shape[1] == 2 else element
-        raw.add_elements(element, table, ranks := first + np.arange(len(table)))
-        return ranks
+        element = _TYPES[kind[:3]]
+        if kind[:3] == "SHE":  # the number of nodes tells the shape of a shell
+            element = _SHELLS.get(table.shape[1], element)
+        raw.add_elements(element, table, ids := first_id + np.arange(len(table)))
+        return ids
 
     def _add_side_sets(self, raw: RawMesh, is_cell: Bool[np.ndarray, " elements"]) -> None:
+        """Add each side set, a list of elements with a local face number for each, as a patch."""
         facets, cells = cell_facets(raw)
         counts = np.bincount(cells, minlength=len(is_cell))
         first = offsets_of(counts)
@@ -152,10 +161,10 @@ class _File(NamedTuple):
             cells, local = self.indices(f"elem_ss{i}"), self.indices(f"side_ss{i}")
             if ((cells < 0) | (cells >= len(is_cell))).any():
                 raise MeshError(f"Side set {name!r} has an element out of range.")
-            cells, local = cells[is_cell[cells]], local[is_cell[cells]]  # not the shells
+            cells, local = cells[is_cell[cells]], local[is_cell[cells]]  # skip shells
             if ((local < 0) | (local >= counts[cells])).any():
-                # Some writers misnumber polyhedra in side sets. The sets that happen to stay in
-                # range are then wrong too, while the cells are sound.
+                # Some writers misnumber polyhedra in side sets. Even the sets that happen to be in
+                # range are then wrong, although the cells are valid.
                 raw.patches.clear()
                 reason = f"{name!r} names a side that its element does not have"
                 raw.ignore(f"all side sets, since {reason}", self.names("ss").values())

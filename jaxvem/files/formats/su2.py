@@ -1,11 +1,11 @@
-"""SU2's ``.su2``, read by meshio, which knows markers only by number."""
+"""This module reads SU2's ``.su2`` through meshio, and restores the marker names that it drops."""
 
 import re
 from pathlib import Path
 
 from jaxvem.arrays.ragged import joined
 from jaxvem.files.raw_mesh import RawMesh
-from jaxvem.files.source import check_count, decode_name, load, unix_lines
+from jaxvem.files.source import check_count, decode_name, load, to_lf
 from jaxvem.files.through_meshio import read_with_meshio
 from jaxvem.runtime.errors import MeshError
 
@@ -14,7 +14,8 @@ _COUNTED = (b"NELEM", b"NPOIN", b"MARKER_ELEMS")  # each is followed by that man
 
 
 def read(path: Path) -> RawMesh:
-    text, names = _tidy(load(path))
+    """Read an SU2 file. Each marker becomes a boundary with the marker's name."""
+    text, names = _normalise(load(path))
     raw = read_with_meshio(text, "su2", ".su2", "su2:tag")
     groups, raw.groups = raw.groups, {}
     for number, name in enumerate(names, 1):
@@ -22,9 +23,12 @@ def read(path: Path) -> RawMesh:
     return raw
 
 
-def _tidy(data: bytes) -> tuple[bytes, list[str]]:
-    """The mesh alone, with its counts checked and its markers numbered, and their names."""
-    _, *parts = _KEYWORD.split(re.sub(rb"%[^\n]*", b"", unix_lines(data)))
+def _normalise(data: bytes) -> tuple[bytes, list[str]]:
+    """Rewrite a file as meshio needs it, and return the new text and the names of the markers.
+
+    The new text holds only the mesh, with its counts checked and its markers numbered from 1.
+    """
+    _, *parts = _KEYWORD.split(re.sub(rb"%[^\n]*", b"", to_lf(data)))
     keywords = [keyword.upper() for keyword in parts[::3]]
     if [keywords.count(key) for key in (b"NDIME", b"NELEM", b"NPOIN")] != [1, 1, 1]:
         raise MeshError(

@@ -1,4 +1,4 @@
-"""The arrays of VTK's XML files. Reading what jaxvem writes must not need VTK."""
+"""This module decodes the arrays of VTK's XML files, so that reading them does not need VTK."""
 
 import base64
 import lzma
@@ -8,12 +8,12 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
-from jaxvem.files.source import MAX_BYTES, check_count, parse_numbers, parse_xml, within
+from jaxvem.files.source import MAX_BYTES, check_count, error_context, parse_numbers, parse_xml
 from jaxvem.runtime.errors import MeshError
 
 
 class XmlArrays:
-    """The XML of a file, and its arrays in every encoding but LZ4."""
+    """This class parses a file's XML, and decodes its arrays in every encoding except LZ4."""
 
     def __init__(self, data: bytes) -> None:
         # Raw appended data is not XML, so it is cut off before parsing.
@@ -25,13 +25,13 @@ class XmlArrays:
             raise MeshError("The file has a DOCTYPE, which no VTU file needs. Remove it.")
         self.root = parse_xml(text)
         self.order = ">" if self.root.get("byte_order") == "BigEndian" else "<"
-        self.word = np.dtype(
-            self.order + ("u8" if self.root.get("header_type") == "UInt64" else "u4")
-        )
+        is_64_bit = self.root.get("header_type") == "UInt64"
+        self.word = np.dtype(self.order + ("u8" if is_64_bit else "u4"))  # the type of a length
         self.compressor = self.root.get("compressor", "")
 
     def array(self, element: Element | None, name: str, size: int | None = None) -> np.ndarray:
-        with within(f"array {name!r}"):
+        """Decode a DataArray element as a flat array, which must have ``size`` values if given."""
+        with error_context(f"array {name!r}"):
             if element is None:
                 raise MeshError("It is missing.")
             text = "".join([element.text or "", *(child.tail or "" for child in element)]).encode()
@@ -39,15 +39,16 @@ class XmlArrays:
             if not re.fullmatch(r"U?Int(8|16|32|64)|Float(32|64)", kind):
                 raise MeshError(f"The type {kind!r} is not a number type.")
             dtype = np.dtype(kind.lower()).newbyteorder(self.order)  # type: ignore[arg-type]
-            most = MAX_BYTES if size is None else min(MAX_BYTES, size * dtype.itemsize)
+            max_bytes = MAX_BYTES if size is None else min(MAX_BYTES, size * dtype.itemsize)
             try:
                 if element.get("format") == "binary":
-                    values = np.frombuffer(self._bytes(b"".join(text.split()), True, most), dtype)
+                    data = self._decode(b"".join(text.split()), True, max_bytes)
                 elif element.get("format") == "appended":
                     source = self.appended[int(element.get("offset", "")) :]
-                    values = np.frombuffer(self._bytes(source, not self.appended_raw, most), dtype)
+                    data = self._decode(source, not self.appended_raw, max_bytes)
                 else:
-                    values = parse_numbers(text)
+                    data = None
+                values = parse_numbers(text) if data is None else np.frombuffer(data, dtype)
             except MeshError:
                 raise
             except (ValueError, zlib.error, lzma.LZMAError) as error:
@@ -56,14 +57,20 @@ class XmlArrays:
                 raise MeshError(f"It has {len(values)} values instead of {size}.")
             return values
 
-    def _bytes(self, source: bytes | memoryview, encoded: bool, most: int) -> bytes:
-        """After a header with their length, or with the lengths of their compressed blocks."""
+    def _decode(self, source: bytes | memoryview, encoded: bool, max_bytes: int) -> bytes:
+        """Return the bytes of the binary array at the start of ``source``.
 
-        def span(size: int) -> int:
+        The array follows a header with its length, or with the lengths of its compressed blocks.
+        ``encoded`` says that it is in Base64, and ``max_bytes`` limits its size after
+        decompression.
+        """
+
+        def encoded_size(size: int) -> int:
+            """Return the length in ``source`` of ``size`` bytes: 4 ⌈size / 3⌉ in Base64."""
             return -(-size // 3) * 4 if encoded else size
 
         def get(start: int, size: int) -> bytes:
-            chunk = source[start : start + span(size)]
+            chunk = source[start : start + encoded_size(size)]
             data = base64.b64decode(chunk) if encoded else bytes(chunk)
             if len(data) < size:
                 raise MeshError("Its data are truncated.")
@@ -75,18 +82,21 @@ class XmlArrays:
         (first,), width = header(1), self.word.itemsize
         if not self.compressor:
             # Some writers encode the length on its own, which leaves padding after it.
-            if encoded and source[span(width) - 1] == ord("="):
-                return get(span(width), first)
+            if encoded and source[encoded_size(width) - 1] == ord("="):
+                return get(encoded_size(width), first)
             return get(0, width + first)[width:]
         if self.compressor not in ("vtkZLibDataCompressor", "vtkLZMADataCompressor"):
             raise MeshError(f"{self.compressor} is not supported. Save with ZLib, LZMA or none.")
+        # The header holds the number of blocks, the decompressed size of a full block and of the
+        # last (or 0 if that is full too), and the compressed size of each.
         _, full, last, *sizes = header(3 + check_count(first, "blocks"))
-        if full * (first - 1) + (last or full) > most:
-            raise MeshError(f"It declares more than its limit of {most:,} bytes.")
+        if full * (first - 1) + (last or full) > max_bytes:
+            raise MeshError(f"It declares more than its limit of {max_bytes:,} bytes.")
         lengths = [full] * (first - 1) + [last or full]
-        return self._inflated(get(span((3 + first) * width), sum(sizes)), sizes, lengths)
+        return self._decompress(get(encoded_size((3 + first) * width), sum(sizes)), sizes, lengths)
 
-    def _inflated(self, packed: bytes, sizes: list[int], lengths: list[int]) -> bytes:
+    def _decompress(self, packed: bytes, sizes: list[int], lengths: list[int]) -> bytes:
+        """Decompress consecutive blocks of these ``sizes``, which must expand to ``lengths``."""
         start, blocks = 0, []
         for size, length in zip(sizes, lengths, strict=False):
             codec = zlib.decompressobj() if "ZLib" in self.compressor else lzma.LZMADecompressor()

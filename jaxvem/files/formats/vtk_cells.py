@@ -1,66 +1,60 @@
-"""VTK's cell types, which the XML and the legacy format share."""
+"""This module interprets VTK's cell types, which the XML and the legacy formats share."""
 
 import numpy as np
 
-from jaxvem.arrays.ragged import Indices, Ragged, grouped, offsets_of, owners, ranks, spans
-from jaxvem.files.raw_mesh import RawMesh
-from jaxvem.files.standard_cells import (
-    HEXAHEDRON,
-    LINE,
-    POINT,
-    PYRAMID,
-    QUADRILATERAL,
-    TETRAHEDRON,
-    TRIANGLE,
-    WEDGE,
-    prism,
-)
-from jaxvem.files.vtu import POLYHEDRON
+from jaxvem.arrays.ragged import Indices, Ragged, grouped, offsets_of, owners, ranks
+from jaxvem.files import standard_cells as standard
+from jaxvem.files.raw_mesh import RawMesh, slice_rows
+from jaxvem.files.vtu import POLYGON, POLYHEDRON
 from jaxvem.runtime.errors import MeshError
 
-_KINDS = {
-    **dict.fromkeys((0, 1, 2), POINT),
-    **dict.fromkeys((3, 21, 35, 68, 75), LINE),
-    **dict.fromkeys((5, 22, 34, 69, 76), TRIANGLE),
-    **dict.fromkeys((9, 23, 28, 30, 70, 77), QUADRILATERAL),
-    **dict.fromkeys((10, 24, 71, 78), TETRAHEDRON),
-    **dict.fromkeys((12, 25, 29, 33, 72, 79), HEXAHEDRON),
-    **dict.fromkeys((13, 26, 31, 32, 73, 80), WEDGE),
-    **dict.fromkeys((14, 27, 37, 74, 81), PYRAMID),
-    8: QUADRILATERAL.with_corners_at(0, 1, 3, 2),  # a pixel
-    11: HEXAHEDRON.with_corners_at(0, 1, 3, 2, 4, 5, 7, 6),  # a voxel
-    15: prism(5),
-    16: prism(6),
+_TYPES = {
+    **dict.fromkeys((0, 1, 2), standard.POINT),
+    **dict.fromkeys((3, 21, 35, 68, 75), standard.LINE),
+    **dict.fromkeys((5, 22, 34, 69, 76), standard.TRIANGLE),
+    **dict.fromkeys((9, 23, 28, 30, 70, 77), standard.QUADRILATERAL),
+    **dict.fromkeys((10, 24, 71, 78), standard.TETRAHEDRON),
+    **dict.fromkeys((12, 25, 29, 33, 72, 79), standard.HEXAHEDRON),
+    **dict.fromkeys((13, 26, 31, 32, 73, 80), standard.WEDGE),
+    **dict.fromkeys((14, 27, 37, 74, 81), standard.PYRAMID),
+    8: standard.QUADRILATERAL.with_corners_at(0, 1, 3, 2),  # a pixel
+    11: standard.HEXAHEDRON.with_corners_at(0, 1, 3, 2, 4, 5, 7, 6),  # a voxel
+    15: standard.prism(5),
+    16: standard.prism(6),
 }
-POLYGON, _QUADRATIC_POLYGON, _POLYLINE, _STRIP = 7, 36, 4, 6
-# Cell arrays in which converters put the number of an element's group, the most telling first.
+_QUADRATIC_POLYGON, _POLYLINE, _STRIP = 36, 4, 6
+# Converters store an element's group number in these cell arrays, listed in order of preference.
 MARKERS = ("gmsh:physical", "CellEntityIds", "medit:ref", "ModelRegionID", "MaterialIDs", "su2:tag")
 
 
 def add_standard_cells(raw: RawMesh, cells: Ragged, types: Indices) -> None:
-    """Add every element that is no general polyhedron."""
+    """Add all cells except general polyhedra, with their positions in the file as element IDs."""
     if len(types) != cells.n_rows:
         raise MeshError(f"There are {cells.n_rows} cells but {len(types)} cell types.")
     for code, members in grouped(types):
         if code in (POLYGON, _QUADRATIC_POLYGON):
             loops = cells.take(members)
+            # The corners of a quadratic polygon are the first half of its nodes.
             corners = ranks(owners(loops.offsets)) < np.repeat(loops.counts, loops.counts) // 2
             raw.polygons.add(loops if code == POLYGON else loops.keep(corners), members)
         elif code in (_POLYLINE, _STRIP):
             raw.notices.append(f"ignored {len(members)} polylines or strips of triangles")
-        elif code in _KINDS and _KINDS[code].dimension:
+        elif code in _TYPES and _TYPES[code].dimension:
             for rows, table in cells.take(members).tables():
-                raw.add_elements(_KINDS[code], table, members[rows])
-        elif code != POLYHEDRON and code not in _KINDS:
+                raw.add_elements(_TYPES[code], table, members[rows])
+        elif code != POLYHEDRON and code not in _TYPES:
             raise MeshError(f"Cell {members[0]} has VTK type {code}, which is not supported.")
 
 
 def unpack_faces(streams: Ragged) -> tuple[Ragged, Indices]:
-    """The faces, and their number per cell, from rows of ``n_faces, n, vertex..., n, ...``."""
+    """Return the half-faces of polyhedra, and the number of faces of each.
+
+    Each row of ``streams`` describes one cell, as ``n_faces, n, vertex..., n, vertex..., ...``.
+    """
     stream, position, end = streams.values, streams.offsets[:-1] + 1, streams.offsets[1:]
 
-    def require(sound: np.ndarray) -> None:
-        if not sound.all():
+    def require(valid: np.ndarray) -> None:
+        if not valid.all():
             raise MeshError("The face list of a polyhedron does not agree with its own counts.")
 
     require(position <= end)
@@ -77,5 +71,4 @@ def unpack_faces(streams: Ragged) -> tuple[Ragged, Indices]:
         starts[first[active] + face] = here + 1
         position[active] = here + 1 + stream[here]
     require(position == end)
-    counts = stream[starts - 1]
-    return Ragged(offsets_of(counts), stream[spans(starts, counts)]), face_counts
+    return slice_rows(stream, starts, stream[starts - 1]), face_counts
