@@ -1,4 +1,4 @@
-"""Small meshes with non-convex cells and holes, for tests."""
+"""This module builds small meshes for tests, with non-convex cells and holes."""
 
 from dataclasses import replace
 
@@ -45,7 +45,7 @@ def voxel_mesh(labels):
 
 
 def _outline(squares):
-    """The rim of the squares as one loop, or the squares themselves if the rim is not simple."""
+    """Return the rim of the squares as one loop, or the squares themselves if it is not simple."""
     edges = {(a, b) for loop in squares for a, b in zip(loop, loop[1:] + loop[:1], strict=True)}
     rim = [(a, b) for a, b in edges if (b, a) not in edges]
     following = dict(rim)
@@ -58,28 +58,29 @@ def _outline(squares):
 
 
 def l_shaped_mesh(n=1):
-    """The unit cube in n³ blocks, each of two L-shaped prisms and the cubes in their notches."""
+    """Fill the unit cube with n³ blocks, each of two L-shaped prisms and their notch cubes."""
     block = np.array([[[0, 2], [0, 3]], [[0, 2], [1, 2]]])
     first = 4 * np.arange(n**3).reshape(n, n, n)
     return voxel_mesh(np.kron(first, np.ones((2, 2, 2), int)) + np.tile(block, (n, n, n)))
 
 
 def ring_mesh(layers=2):
-    """The unit cube with a square hole along z, of volume 8/9, in layers of three cells."""
+    """Return the unit cube with a square hole along z, of volume 8/9, in layers of three cells."""
     layer = np.array([[0, 0, 0], [0, -1, 1], [2, 2, 1]])[..., None]
     return voxel_mesh(np.where(layer < 0, -1, layer + 3 * np.arange(layers)))
 
 
 def cells_of(mesh):
-    """The nested lists that ``Mesh.from_cells`` takes, with every face pointing out of its cell."""
+    """Return the nested lists that ``Mesh.from_cells`` takes, with every face pointing outwards."""
     topology = mesh.topology
     loops = np.split(topology.face_vertices, topology.face_offsets[1:-1])
     pairs = zip(topology.cell_faces, topology.cell_signs, strict=True)
-    sides = [loops[face][::sign].tolist() for face, sign in pairs]
-    return [sides[slice(*topology.cell_offsets[c : c + 2])] for c in range(mesh.n_cells)]
+    faces = [loops[face][::sign].tolist() for face, sign in pairs]
+    return [faces[slice(*topology.cell_offsets[c : c + 2])] for c in range(mesh.n_cells)]
 
 
 def named_areas(mesh):
+    """Return the area of each boundary, by its name."""
     return {name: mesh.face_areas[mesh.faces_named(name)].sum() for name in mesh.boundary_names}
 
 
@@ -91,6 +92,6 @@ ROUNDINGS = {
 
 
 def through_a_file(folder, mesh, points):
-    """Write the mesh's cells on other points, and read them back."""
+    """Write the mesh's cells with other points to a file, and read the mesh back."""
     replace(mesh, points=points).write(folder / "a.vtu")
     return read_mesh(folder / "a.vtu")

@@ -1,4 +1,4 @@
-"""Polyhedral meshes: topology, geometry, checks, generators and reading."""
+"""This package holds the topology, geometry, checks, generators and readers of meshes."""
 
 from jaxvem.mesh.generators.structured import cube_mesh, tetra_mesh
 from jaxvem.mesh.generators.voronoi import voronoi_mesh

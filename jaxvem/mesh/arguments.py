@@ -1,4 +1,4 @@
-"""The arrays that a user gives to a ``Mesh``, checked and converted."""
+"""This module checks and converts the arrays that a user passes to a ``Mesh``."""
 
 import numpy as np
 from jaxtyping import Float
@@ -12,8 +12,11 @@ from jaxvem.runtime.errors import MeshError
 from jaxvem.tracing.tracers import is_traced
 
 
-def like(values: ArrayLike, old: AnyArray, noun: str) -> Float[AnyArray, "n 3"]:
-    """New points or seeds, checked against the old ones and copied."""
+def as_coordinates_like(values: ArrayLike, old: AnyArray, noun: str) -> Float[AnyArray, "n 3"]:
+    """Return a checked copy of new coordinates, which must have the shape of the ``old`` ones.
+
+    Traced values are checked only for their shape. ``noun`` is "point" or "seed", for the messages.
+    """
     new = as_floats(values)
     if new.shape != old.shape:
         raise MeshError(f"The mesh needs {noun}s of shape {old.shape}, not {new.shape}.")
@@ -24,6 +27,7 @@ def like(values: ArrayLike, old: AnyArray, noun: str) -> Float[AnyArray, "n 3"]:
 
 
 def as_indices(values: ArrayLike) -> Indices:
+    """Return the values as an int64 array, or raise MeshError unless they are flat integers."""
     array = np.asarray(values)
     if array.ndim != 1 or (array.size and array.dtype.kind not in "iu"):
         raise MeshError(f"Indices must be a flat list of integers, not {array.dtype}{array.shape}.")
@@ -31,6 +35,7 @@ def as_indices(values: ArrayLike) -> Indices:
 
 
 def as_offsets(values: ArrayLike, total: int) -> Indices:
+    """Return the values as row offsets, or raise MeshError unless they rise from 0 to ``total``."""
     offsets = as_indices(values)
     if not len(offsets) or offsets[0] != 0 or offsets[-1] != total or (np.diff(offsets) < 0).any():
         raise MeshError(f"Offsets must rise from 0 to the number of entries, {total}.")

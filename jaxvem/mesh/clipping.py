@@ -1,86 +1,102 @@
-"""Cutting convex polygons in space by half-spaces, all at once."""
+"""This module clips many convex polygons in three dimensions against half-spaces at once."""
 
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
 
 from jaxvem.arrays.ragged import Indices, Ragged, joined, offsets_of, owners
-from jaxvem.mesh.geometry import dot
-
-HostPoints = Float[np.ndarray, "n 3"]
+from jaxvem.mesh.geometry import HostPoints, dot
 
 
 class Polygons(NamedTuple):
-    """Each has its own corners. One with fewer than three is empty."""
+    """This tuple holds polygons by the coordinates of their corners, with no shared points.
+
+    Polygon i is ``corners[offsets[i]:offsets[i + 1]]``. It is empty if it has fewer than three
+    corners.
+    """
 
     offsets: Indices
-    corners: Float[np.ndarray, "corners 3"]
+    corners: HostPoints
 
     @classmethod
     def of(cls, points: HostPoints, loops: Ragged) -> "Polygons":
+        """Build polygons from loops of point indices."""
         return cls(loops.offsets, points[loops.values])
 
     @classmethod
     def join(cls, parts: "list[Polygons]") -> "Polygons":
+        """Concatenate several sets of polygons."""
         counts = joined([part.counts for part in parts])
         return cls(offsets_of(counts), np.concatenate([part.corners for part in parts]))
 
     @property
     def counts(self) -> Indices:
+        """Return the number of corners of each polygon."""
         return np.diff(self.offsets)
 
+    @property
+    def loops(self) -> Ragged:
+        """Return each polygon as a loop of indices into ``corners``."""
+        return Ragged(self.offsets, np.arange(len(self.corners)))
+
     def take(self, rows: Indices) -> "Polygons":
-        return Polygons.of(
-            self.corners, Ragged(self.offsets, np.arange(len(self.corners))).take(rows)
-        )
+        """Return the polygons with these indices."""
+        return Polygons.of(self.corners, self.loops.take(rows))
 
     def edge_planes(self, edge: int, normals: HostPoints) -> tuple[HostPoints, HostPoints]:
-        """A point on this edge of each, and the unit vector across it to the outside.
+        """Return a point on edge number ``edge`` of each polygon, and the edge's outward normal.
 
-        A polygon with fewer edges gives one of them again.
+        That unit normal lies in the polygon's plane. The edge number wraps around in a polygon that
+        has fewer edges.
         """
         start, end = (self.corners[self.offsets[:-1] + (edge + i) % self.counts] for i in (0, 1))
         outward = np.cross(end - start, normals)
         return start, outward / np.maximum(np.linalg.norm(outward, axis=1, keepdims=True), 1e-300)
 
-    def clipped(self, origins: HostPoints, outward: HostPoints, tolerance: float) -> "Polygons":
-        """What lies behind each one's plane, by Sutherland and Hodgman's method.
+    def clip(self, origins: HostPoints, outward: HostPoints, tolerance: float) -> "Polygons":
+        """Return the part of each polygon where ``(x - origin) · outward <= 0``.
 
-        A corner within the tolerance lies on the plane, so that no sliver is cut off. A polygon
-        with no corner behind its plane becomes empty, and keeps its row.
+        This is one step of the Sutherland-Hodgman algorithm, with a plane for each polygon. A
+        corner within the tolerance counts as on the plane, so that no sliver is cut off. A polygon
+        with no corner behind its plane becomes empty, but keeps its row.
         """
-        rows, here = owners(self.offsets), np.arange(len(self.corners))
-        following = Ragged(self.offsets, here).edges()[:, 1]
+        rows, following = owners(self.offsets), self.loops.edges()[:, 1]
         heights = dot(self.corners - origins[rows], outward[rows])
         heights[abs(heights) <= tolerance] = 0
         crosses = heights * heights[following] < 0
-        share = heights / np.where(crosses, heights - heights[following], 1)
-        crossings = self.corners + share[:, None] * (self.corners[following] - self.corners)
+        fraction = heights / np.where(crosses, heights - heights[following], 1)
+        crossings = self.corners + fraction[:, None] * (self.corners[following] - self.corners)
         survives = np.bincount(rows, heights < 0, len(origins))[rows] > 0
-        kept = np.column_stack([heights <= 0, crosses]) & survives[:, None]
-        counts = np.bincount(rows, kept.sum(axis=1), len(origins)).astype(np.int64)
-        return Polygons(offsets_of(counts), np.stack([self.corners, crossings], axis=1)[kept])
+        # Each corner emits itself if it is inside, and then the crossing of its edge, if any.
+        emitted = np.column_stack([heights <= 0, crosses]) & survives[:, None]
+        counts = np.bincount(rows, emitted.sum(axis=1), len(origins)).astype(np.int64)
+        return Polygons(offsets_of(counts), np.stack([self.corners, crossings], axis=1)[emitted])
 
 
 def intersections(
     subjects: Polygons, windows: Polygons, normals: HostPoints, tolerance: float
 ) -> Polygons:
-    """The part of each subject inside its window, which runs anticlockwise about its normal."""
+    """Return the part of each subject polygon that lies inside its clip window.
+
+    Each window is a convex polygon that runs anticlockwise about its entry of ``normals``.
+    """
     for edge in range(windows.counts.max(initial=0)):
-        subjects = subjects.clipped(*windows.edge_planes(edge, normals), tolerance)
+        subjects = subjects.clip(*windows.edge_planes(edge, normals), tolerance)
     return subjects
 
 
 def differences(
     subjects: Polygons, windows: Polygons, normals: HostPoints, tolerance: float
 ) -> tuple[Polygons, Indices]:
-    """The part of each subject outside its window, as convex pieces, and the subject of each."""
-    pieces, parents = [], []
+    """Return the parts of the subject polygons that lie outside their clip windows.
+
+    The result is a set of convex fragments, and the index of the subject that each came from.
+    """
+    fragments, parents = [], []
     for edge in range(windows.counts.max()):
         origins, outward = windows.edge_planes(edge, normals)
-        outside = subjects.clipped(origins, -outward, tolerance)
+        outside = subjects.clip(origins, -outward, tolerance)
         parents.append(np.flatnonzero(outside.counts >= 3))
-        pieces.append(outside.take(parents[-1]))
-        subjects = subjects.clipped(origins, outward, tolerance)
-    return Polygons.join(pieces), joined(parents)
+        fragments.append(outside.take(parents[-1]))
+        subjects = subjects.clip(origins, outward, tolerance)
+    return Polygons.join(fragments), joined(parents)

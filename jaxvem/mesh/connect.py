@@ -1,20 +1,20 @@
-"""From loose faces to a checked, outward-oriented topology."""
+"""This module builds a checked, outward-oriented topology from faces of any orientation."""
 
 import numpy as np
-from jaxtyping import Float, Int
 
 from jaxvem.arrays.ragged import Indices, Ragged, components, first_equal, owners, successors
 from jaxvem.mesh.checks import flat_cells
-from jaxvem.mesh.geometry import cell_geometry, face_geometry
+from jaxvem.mesh.geometry import FaceCells, HostPoints, cell_geometry, face_geometry
 from jaxvem.mesh.topology import Topology
 from jaxvem.runtime.errors import MeshError, format_point
 
-HostPoints = Float[np.ndarray, "points 3"]
-
 
 def check_indices(loops: Ragged, cells: Indices, n_points: int) -> None:
-    bad = np.flatnonzero((loops.values < 0) | (loops.values >= n_points))
-    if len(bad):
+    """Raise MeshError if a loop uses a point index that is out of range.
+
+    ``cells`` gives the cell of each loop, for the message.
+    """
+    if len(bad := np.flatnonzero((loops.values < 0) | (loops.values >= n_points))):
         raise MeshError(
             f"Cell {cells[owners(loops.offsets)[bad[0]]]} uses point {loops.values[bad[0]]}, which "
             f"is out of range: there are {n_points} points, counted from 0."
@@ -22,9 +22,11 @@ def check_indices(loops: Ragged, cells: Indices, n_points: int) -> None:
 
 
 def check_loops(loops: Ragged, cells: Indices, n_points: int) -> None:
-    """Refuse loops that are no polygons; ``cells`` has the cell to blame for each loop."""
-    short = np.flatnonzero(loops.counts < 3)
-    if len(short):
+    """Raise MeshError unless each loop has at least three vertices, all valid and distinct.
+
+    ``cells`` gives the cell of each loop, for the message.
+    """
+    if len(short := np.flatnonzero(loops.counts < 3)):
         raise MeshError(
             f"Cell {cells[short[0]]} has a face with {loops.counts[short[0]]} vertices. "
             "A face needs at least 3."
@@ -41,20 +43,27 @@ def check_loops(loops: Ragged, cells: Indices, n_points: int) -> None:
 
 
 def match_sides(
-    points: HostPoints, sides: Ragged, cells: Indices, walls: Indices | None = None
-) -> tuple[Ragged, Int[np.ndarray, "faces 2"], Indices]:
-    """Pair the faces that cells list for themselves: the loops, their cells, each side's face.
+    points: HostPoints, half_faces: Ragged, cells: Indices, walls: Indices | None = None
+) -> tuple[Ragged, FaceCells, Indices]:
+    """Pair the half-faces that have the same loop of vertices, to form the faces of a mesh.
 
-    The sides in ``walls`` stay unpaired, as the two sides of a baffle must.
+    Args:
+        points: The coordinates, which are used only for checks and messages.
+        half_faces: The loops that the cells list, so that an interior face appears twice.
+        cells: The cell of each half-face.
+        walls: The half-faces to leave unpaired, such as the two sides of a baffle.
+
+    Returns:
+        The loop of each face, the two cells of each face, and the face of each half-face.
     """
-    check_loops(sides, cells, len(points))
-    equal = first_equal(sides)
+    check_loops(half_faces, cells, len(points))
+    equal = first_equal(half_faces)
     if walls is not None:
         equal = np.where(np.isin(equal, walls), np.arange(len(equal)), equal)
         equal[walls] = walls
     is_first = equal == np.arange(len(equal))
     face = (np.cumsum(is_first) - 1)[equal]
-    loops = sides.take(np.flatnonzero(is_first))
+    loops = half_faces.take(np.flatnonzero(is_first))
     face_cells = np.stack([cells[is_first], np.full(loops.n_rows, -1)], axis=1)
     face_cells[face[~is_first], 1] = cells[~is_first]
     bad = np.flatnonzero((np.bincount(face) > 2) | (face_cells[:, 0] == face_cells[:, 1]))
@@ -69,58 +78,65 @@ def match_sides(
 
 
 def connect(
-    points: HostPoints, loops: Ragged, face_cells: Int[np.ndarray, "faces 2"], n_cells: int
+    points: HostPoints, loops: Ragged, face_cells: FaceCells, n_cells: int
 ) -> tuple[HostPoints, Topology]:
-    """Orient the faces and drop unused points. Faces, cells and points keep their order."""
+    """Orient each face out of its first cell, and return the points in use and the topology.
+
+    Faces, cells and points keep their order. An open, non-manifold, flat or inverted cell raises
+    MeshError.
+    """
     if n_cells == 0:
         raise MeshError("The mesh has no cells. It needs at least one polyhedron.")
     used = np.bincount(loops.values, minlength=len(points)) > 0
     points, loops = points[used], Ragged(loops.offsets, (np.cumsum(used) - 1)[loops.values])
     face_cells = face_cells.astype(np.int64)
-    draft = Topology(len(points), n_cells, *loops, face_cells)
-    few = np.flatnonzero(np.diff(draft.cell_offsets) < 4)
-    if len(few):
+    unoriented = Topology(len(points), n_cells, *loops, face_cells)
+    counts = np.diff(unoriented.cell_offsets)
+    if len(too_few := np.flatnonzero(counts < 4)):
         raise MeshError(
-            f"Cell {few[0]} is open or flat: it has {np.diff(draft.cell_offsets)[few[0]]} faces. "
+            f"Cell {too_few[0]} is open or flat: it has {counts[too_few[0]]} faces. "
             "A polyhedron needs at least 4."
         )
-    signs = _consistent_signs(points, draft)
+    signs = _consistent_signs(points, unoriented)
     faces = face_geometry(points, loops)
-    cells = cell_geometry(faces, draft.cell_offsets, draft.cell_faces, signs)
-    flat = np.flatnonzero(flat_cells(draft, faces, cells._replace(volumes=np.abs(cells.volumes))))
-    if len(flat):
-        corner = faces.origins[draft.cell_faces[draft.cell_offsets[flat[0]]]]
+    cells = cell_geometry(faces, unoriented, signs)
+    unsigned = cells._replace(volumes=np.abs(cells.volumes))
+    if len(flat := np.flatnonzero(flat_cells(unoriented, faces, unsigned))):
+        corner = faces.origins[unoriented.cell_faces[unoriented.cell_offsets[flat[0]]]]
         raise MeshError(
             f"Cell {flat[0]} at {format_point(corner)} has zero volume. Remove it, or remesh there."
         )
-    signs = signs * np.sign(cells.volumes).astype(np.int64)[owners(draft.cell_offsets)]
+    signs = signs * np.sign(cells.volumes).astype(np.int64)[owners(unoriented.cell_offsets)]
+    # For each face and each of its cells: +1 if the face's loop points out of that cell, else -1.
     outward = np.zeros_like(face_cells)
-    outward[draft.cell_faces, (1 - draft.cell_signs) // 2] = signs
-    folded = np.flatnonzero(outward[:, 0] == outward[:, 1])
-    if len(folded):
+    outward[unoriented.cell_faces, (1 - unoriented.cell_signs) // 2] = signs
+    if len(conflicts := np.flatnonzero(outward[:, 0] == outward[:, 1])):
         # An inverted cell disagrees with all its neighbours, and each of them with it alone.
-        cell = np.bincount(face_cells[folded].ravel()).argmax()
-        pair = face_cells[folded[(face_cells[folded] == cell).any(axis=1).argmax()]]
+        cell = np.bincount(face_cells[conflicts].ravel()).argmax()
+        pair = face_cells[conflicts[(face_cells[conflicts] == cell).any(axis=1).argmax()]]
         raise MeshError(
-            f"Cell {cell} near {format_point(cells.centroids[cell])} is inverted (tangled): it and cell "
-            f"{pair.sum() - cell} lie on the same side of the face they share. Move its points "
-            "back, or remesh there."
+            f"Cell {cell} near {format_point(cells.centroids[cell])} is inverted (tangled): it and "
+            f"cell {pair.sum() - cell} lie on the same side of the face they share. Move its "
+            "points back, or remesh there."
         )
     return points, Topology(len(points), n_cells, *loops.reverse(outward[:, 0] < 0), face_cells)
 
 
-def _consistent_signs(points: HostPoints, draft: Topology) -> Indices:
-    """A sign for each side of each cell, such that its faces all point out or all point in."""
-    sides = draft.loops.take(draft.cell_faces)
-    side, cell_of_side = owners(sides.offsets), owners(draft.cell_offsets)
-    start, end = sides.values, sides.values[successors(sides.offsets)]
-    edge = Ragged(draft.face_offsets, draft.face_edges).take(draft.cell_faces).values
-    keys = cell_of_side[side] * draft.n_edges + edge
+def _consistent_signs(points: HostPoints, topology: Topology) -> Indices:
+    """Return a sign for each half-face, such that each cell's faces all point out or all point in.
+
+    Raise MeshError for a cell whose faces do not form one closed, orientable surface.
+    """
+    loops = topology.loops.take(topology.cell_faces)
+    half_face, cell = owners(loops.offsets), owners(topology.cell_offsets)
+    start, end = loops.values, loops.values[successors(loops.offsets)]
+    edge = Ragged(topology.face_offsets, topology.face_edges).take(topology.cell_faces).values
+    # Sort the corners by cell and edge. In a closed manifold cell, each such key occurs twice.
+    keys = cell[half_face] * topology.n_edges + edge
     order = np.argsort(keys, kind="stable")
     keys = keys[order]
     runs = np.flatnonzero(np.r_[True, keys[1:] != keys[:-1], True])
-    bad = np.flatnonzero(np.diff(runs) != 2)
-    if len(bad):
+    if len(bad := np.flatnonzero(np.diff(runs) != 2)):
         entry, count = order[runs[bad[0]]], np.diff(runs)[bad[0]]
         fault, remedy = (
             ("open", "Add the missing face, and list hanging vertices in every face they touch.")
@@ -128,21 +144,21 @@ def _consistent_signs(points: HostPoints, draft: Topology) -> Indices:
             else ("non-manifold", "Split the cell there, or remove the extra face.")
         )
         raise MeshError(
-            f"Cell {cell_of_side[side[entry]]} is {fault}: its edge from "
-            f"{format_point(points[start[entry]])} to {format_point(points[end[entry]])} belongs to {count} of "
-            f"its faces instead of 2. {remedy}"
+            f"Cell {cell[half_face[entry]]} is {fault}: its edge from "
+            f"{format_point(points[start[entry]])} to {format_point(points[end[entry]])} belongs "
+            f"to {count} of its faces instead of 2. {remedy}"
         )
-    # Node 2s is side s as listed and 2s + 1 is its reverse. Joining the choices that run through
-    # a shared edge in opposite senses leaves two pieces per cell: all out, and all in.
+    # Build a graph in which node 2s is half-face s as listed, and 2s + 1 is its reverse. Join the
+    # orientations that traverse a shared edge in opposite directions. A valid cell then has two
+    # connected components: all outward, and all inward.
     one, other = order[::2], order[1::2]
-    a, b = 2 * side[one], 2 * side[other] + (start[one] == start[other])
-    piece = components(2 * sides.n_rows, np.r_[a, a ^ 1], np.r_[b, b ^ 1]).reshape(-1, 2)
-    agrees = piece == piece[draft.cell_offsets[:-1], 0][cell_of_side, None]
-    bad = np.flatnonzero(agrees[:, 0] == agrees[:, 1])
-    if len(bad):
+    a, b = 2 * half_face[one], 2 * half_face[other] + (start[one] == start[other])
+    component = components(2 * loops.n_rows, np.r_[a, a ^ 1], np.r_[b, b ^ 1]).reshape(-1, 2)
+    agrees = component == component[topology.cell_offsets[:-1], 0][cell, None]
+    if len(bad := np.flatnonzero(agrees[:, 0] == agrees[:, 1])):
         raise MeshError(
-            f"Cell {cell_of_side[bad[0]]} at {format_point(points[start[sides.offsets[bad[0]]]])} is "
-            "non-manifold: its faces do not form one two-sided surface. Split a cell that has "
+            f"Cell {cell[bad[0]]} at {format_point(points[start[loops.offsets[bad[0]]]])} "
+            "is non-manifold: its faces do not form one two-sided surface. Split a cell that has "
             "a cavity or several parts."
         )
     return np.where(agrees[:, 0], 1, -1)

@@ -1,4 +1,4 @@
-"""Finding cells that touch or overlap without being joined: valid, but seldom intended."""
+"""This module finds cells that touch or overlap without being joined, which is seldom intended."""
 
 import numpy as np
 
@@ -6,40 +6,45 @@ from jaxvem.mesh.geometry import radius
 from jaxvem.mesh.locate import Cells, contains, locate
 from jaxvem.runtime.errors import format_point
 
-# A point this share of a face's size behind it, or this many times its warp, is clear of it.
-GAP, WARP_GAPS = 1e-4, 8
-# A face that is smaller than this many gaps has no sure normal.
-LEAST_FACE = 4
+# A probe is placed off a face by this fraction of its size, plus this many times the allowed warp.
+PROBE_DISTANCE, WARP_FACTOR = 1e-4, 8
+# A face narrower than this many times that allowance for warp has no reliable normal.
+MIN_FACE_SIZE = 4
 
 
 def contact_notices(mesh: Cells, after_merging: bool = False) -> list[str]:
+    """Return warnings about the boundary faces that touch another cell or lie inside one.
+
+    A probe just outside each boundary face is located in the mesh. ``after_merging`` changes the
+    remedy that is suggested.
+    """
     faces = mesh.topology.boundary_faces
-    blur = WARP_GAPS * mesh.warp_tolerance * radius(mesh.points)
-    faces = faces[np.sqrt(mesh.face_areas[faces]) > LEAST_FACE * blur]
+    allowance = WARP_FACTOR * mesh.warp_tolerance * radius(mesh.points)
+    faces = faces[np.sqrt(mesh.face_areas[faces]) > MIN_FACE_SIZE * allowance]
     centres = np.asarray(mesh.face_centroids)[faces]
-    steps = (GAP * np.sqrt(mesh.face_areas[faces]) + blur)[:, None] * mesh.face_normals[faces]
-    behind = locate(mesh, centres + steps)
-    found = np.flatnonzero((behind >= 0) & (behind != mesh.topology.face_cells[faces, 0]))
+    distances = PROBE_DISTANCE * np.sqrt(mesh.face_areas[faces]) + allowance
+    steps = distances[:, None] * mesh.face_normals[faces]
+    neighbours = locate(mesh, centres + steps)
+    found = np.flatnonzero((neighbours >= 0) & (neighbours != mesh.topology.face_cells[faces, 0]))
     if not len(found):
         return []
-    # A cell that only touches the face does not reach in front of it.
-    overlaps = contains(mesh, behind[found], (centres - steps)[found])
-    notices, cure = (
-        [],
-        "mesh.merged() or mesh.merge in a case file joins them, as does Coherence in Gmsh",
-    )
+    # A cell that only touches the face does not also contain a probe on the face's inner side.
+    places = centres[found]
+    overlaps = contains(mesh, neighbours[found], places - steps[found])
+    notices = []
+    remedy = "mesh.merged() or mesh.merge in a case file joins them, as does Coherence in Gmsh"
     if after_merging:
-        cure = "only faces in one plane can be joined, but a larger tolerance may help"
+        remedy = "only faces in one plane can be joined, but a larger tolerance may help"
     if overlaps.any():
         notices.append(
-            f"{overlaps.sum()} boundary faces, one at {format_point(centres[found[overlaps][0]])}, lie "
+            f"{overlaps.sum()} boundary faces, one at {format_point(places[overlaps][0])}, lie "
             "inside other cells, so one piece of the mesh overlaps another; cut or fragment the "
             "volumes before meshing them"
         )
     if not overlaps.all():
         notices.append(
-            f"{(~overlaps).sum()} boundary faces, one at {format_point(centres[found[~overlaps][0]])}, "
+            f"{(~overlaps).sum()} boundary faces, one at {format_point(places[~overlaps][0])}, "
             "touch another cell without being joined to it (a baffle, duplicate points or hanging "
-            f"nodes), so no fluid passes between those cells; {cure}"
+            f"nodes), so no fluid passes between those cells; {remedy}"
         )
     return notices

@@ -1,4 +1,4 @@
-"""Which cell holds a point: by winding number, so that cells may have any shape."""
+"""This module finds the cell that contains a point, by winding numbers, for cells of any shape."""
 
 from typing import Protocol
 
@@ -12,18 +12,18 @@ from scipy.spatial import KDTree
 from jaxvem.arrays.ragged import Indices, Ragged, owners, successors
 from jaxvem.arrays.types import AnyArray
 from jaxvem.mesh.checks import POINT_ULPS
-from jaxvem.mesh.geometry import Points, as_floats, dot, radius, row_maxima, row_sums
+from jaxvem.mesh.geometry import HostPoints, Points, as_floats, dot, radius, row_maxima, row_sums
 from jaxvem.mesh.topology import Topology
 from jaxvem.runtime.memo import memoised
 from jaxvem.tracing.tracers import namespace
 
-REACH = 1e-10  # a point this close to a face, relative to the mesh's radius, lies on it
-# Points, and pairs of a point and a cell, that are tested at once. They bound the memory.
+FACE_TOLERANCE = 1e-10  # a point this close to a face, relative to the mesh's radius, lies on it
+# The numbers of points and of point-cell pairs that are tested at once, which bound the memory.
 POINT_BATCH, PAIR_BATCH = 4096, 1024
 
 
 class Cells(Protocol):
-    """What a search needs of a ``Mesh``, whose own methods search too."""
+    """This protocol lists the geometry of a ``Mesh``, for modules that ``Mesh`` itself imports."""
 
     @property
     def points(self) -> Points: ...
@@ -43,63 +43,85 @@ class Cells(Protocol):
     def face_centroids(self) -> Float[AnyArray, "faces 3"]: ...
 
 
-def _search(mesh: Cells) -> "_Search":
-    return memoised(mesh, "search", lambda: _Search(mesh))
+def _spatial_index(mesh: Cells) -> "_SpatialIndex":
+    """Return the mesh's spatial index, which is built on first use and then cached."""
+    return memoised(mesh, "spatial_index", lambda: _SpatialIndex(mesh))
 
 
-def contains(
-    mesh: Cells, cells: Indices, points: Float[np.ndarray, "n 3"]
-) -> Bool[np.ndarray, " n"]:
-    """Whether each of these cells holds its point."""
-    found = np.full(len(points), -1)
-    _search(mesh).test(points, np.arange(len(points)), cells, found)
-    return found >= 0
+def contains(mesh: Cells, cells: Indices, points: HostPoints) -> Bool[np.ndarray, " n"]:
+    """Flag each point that lies in its entry of ``cells``, or on that cell's surface."""
+    return _spatial_index(mesh).contains(cells, points)
 
 
 def locate(mesh: Cells, points: ArrayLike) -> Int[np.ndarray, " n"]:
-    """The cell of each of the (n, 3) points, or -1 outside. Faces belong to their cells."""
+    """Find the cell that contains each point.
+
+    Args:
+        mesh: A mesh with concrete points.
+        points: The coordinates, of shape (n, 3).
+
+    Returns:
+        The index of each point's cell, or -1 for a point outside the mesh. A point on a face gets
+        one of the cells of that face.
+
+    Example:
+        >>> locate(cube_mesh(1), [(0.5, 0.5, 0.5), (2, 0, 0)])
+        array([ 0, -1])
+    """
     x = np.asarray(points, dtype=np.float64)
     if x.ndim != 2 or x.shape[1] != 3:
         raise ValueError(f"The points must have shape (n, 3), not {x.shape}.")
     cells = np.full(len(x), -1)
-    corners, margin = as_floats(mesh.points), 2 * _reach(mesh)
+    corners, margin = as_floats(mesh.points), 2 * _face_tolerance(mesh)
     inside = (x >= corners.min(axis=0) - margin) & (x <= corners.max(axis=0) + margin)
     candidates = np.flatnonzero(inside.all(axis=1))
     for begin in range(0, len(candidates), POINT_BATCH):
         batch = candidates[begin : begin + POINT_BATCH]
-        cells[batch] = _search(mesh).find(x[batch])
+        cells[batch] = _spatial_index(mesh).find(x[batch])
     return cells
 
 
 def locate_traced(mesh: Cells, points: Float[AnyArray, "n 3"]) -> Int[jax.Array, " n"]:
-    """``locate`` in pure JAX. It tests every cell for every point, and has no derivative."""
+    """Find the cell that contains each point, in pure JAX, for use under a transformation.
+
+    Unlike ``locate``, this tests every cell for every point. It has no derivative.
+
+    Args:
+        mesh: A mesh, whose points may be traced.
+        points: The coordinates, of shape (n, 3), which may be traced.
+
+    Returns:
+        The index of each point's cell, or -1 for a point outside the mesh.
+    """
     mesh = jax.tree.map(lambda leaf: jax.lax.stop_gradient(jnp.asarray(leaf)), mesh)
-    topology, normals, reach = mesh.topology, jnp.asarray(mesh.face_normals), _reach(mesh)
+    topology, tolerance = mesh.topology, _face_tolerance(mesh)
+    normals = jnp.asarray(mesh.face_normals)
     corners = jnp.asarray(mesh.points)[topology.face_vertices]
 
-    def one(x: Float[jax.Array, "3"]) -> Int[jax.Array, ""]:
-        angles, touches = _view(corners - x, topology.face_offsets, normals, reach)
-        sides = topology.cell_faces
-        holds = _holds(angles[sides] * topology.cell_signs, touches[sides], topology.cell_offsets)
-        return jnp.where(holds.any(), holds.argmax(), -1)
+    def locate_point(x: Float[jax.Array, "3"]) -> Int[jax.Array, ""]:
+        angles, touches = _solid_angles(corners - x, topology.face_offsets, normals, tolerance)
+        faces, signs = topology.cell_faces, topology.cell_signs
+        inside = _encloses(angles[faces] * signs, touches[faces], topology.cell_offsets)
+        return jnp.where(inside.any(), inside.argmax(), -1)
 
-    return jax.lax.map(one, jax.lax.stop_gradient(jnp.asarray(points, dtype=corners.dtype)))
+    return jax.lax.map(locate_point, jax.lax.stop_gradient(jnp.asarray(points, corners.dtype)))
 
 
-def _reach(mesh: Cells) -> Float[AnyArray, ""]:
-    """The distance within which a point lies on a face."""
+def _face_tolerance(mesh: Cells) -> Float[AnyArray, ""]:
+    """Return the distance within which a point counts as lying on a face."""
     points = as_floats(mesh.points)
     round_off = POINT_ULPS * np.finfo(points.dtype).eps * abs(points).max()
-    return (REACH + 2 * mesh.warp_tolerance) * radius(points) + round_off
+    return (FACE_TOLERANCE + 2 * mesh.warp_tolerance) * radius(points) + round_off
 
 
-def _view(
-    a: Float[AnyArray, "corners 3"],
-    offsets: Indices,
-    normals: Float[AnyArray, "faces 3"],
-    reach: Float[AnyArray, ""],
+def _solid_angles(
+    a: Points, offsets: Indices, normals: Float[AnyArray, "faces 3"], tolerance: Float[AnyArray, ""]
 ) -> tuple[AnyArray, AnyArray]:
-    """The signed solid angle of each face from the origin, and whether it touches the origin."""
+    """Return each face's signed solid angle from the origin, and whether it touches the origin.
+
+    ``a`` holds the corners of all the faces, relative to the query point, and ``offsets`` delimits
+    the faces.
+    """
     xp = namespace(a, normals)
     face, following = owners(offsets), successors(offsets)
     b, length = a[following], xp.sqrt(dot(a, a))
@@ -112,28 +134,32 @@ def _view(
     edge = b - a
     squares = dot(edge, edge)  # zero for a tiny edge seen from very far
     nearest = a + xp.clip(-dot(a, edge) / xp.where(squares > 0, squares, 1), 0, 1)[:, None] * edge
-    on_edge = -row_maxima(-dot(nearest, nearest), offsets) <= (2 * reach) ** 2
-    return xp.sign(heights) * angles, on_edge | ((abs(heights) <= reach) & (angles > np.pi))
+    on_edge = -row_maxima(-dot(nearest, nearest), offsets) <= (2 * tolerance) ** 2
+    return xp.sign(heights) * angles, on_edge | ((abs(heights) <= tolerance) & (angles > np.pi))
 
 
-def _holds(angles: AnyArray, touches: AnyArray, offsets: Indices) -> Bool[AnyArray, " cells"]:
-    """Seen from inside a cell its faces fill the whole sphere, 4π; from outside they cancel."""
+def _encloses(angles: AnyArray, touches: AnyArray, offsets: Indices) -> Bool[AnyArray, " cells"]:
+    """Flag the cells that contain the query point, given the solid angles of their half-faces.
+
+    The angles sum to 4π from inside a cell and cancel from outside. A point that touches a face
+    counts as inside.
+    """
     touched = row_maxima(touches.astype(np.int32), offsets) > 0
     return touched | (row_sums(angles, offsets) > 2 * np.pi)
 
 
-class _Search:
-    """Trees over the cells of one mesh."""
+class _SpatialIndex:
+    """This class holds k-d trees over the centroids and the bounding boxes of a mesh's cells."""
 
     def __init__(self, mesh: Cells) -> None:
         self.topology, self.points = mesh.topology, as_floats(mesh.points)
-        self.normals, self.reach = np.asarray(mesh.face_normals), _reach(mesh)
+        self.normals, self.tolerance = np.asarray(mesh.face_normals), _face_tolerance(mesh)
         offsets, vertices = self.topology.cell_vertices
-        self.lower = -row_maxima(-self.points[vertices], offsets) - 2 * self.reach
-        self.upper = row_maxima(self.points[vertices], offsets) + 2 * self.reach
+        self.lower = -row_maxima(-self.points[vertices], offsets) - 2 * self.tolerance
+        self.upper = row_maxima(self.points[vertices], offsets) + 2 * self.tolerance
         self.centroids = KDTree(mesh.cell_centroids)
-        # One tree for each size and shape of bounding box, in units of that box: a search radius
-        # fit for the largest cell would take in thousands of small or thin ones.
+        # Group the bounding boxes by their extents, in factors of 4, and scale each group's tree to
+        # its boxes. One search radius for all would take in thousands of small or thin cells.
         centres, halves = (self.upper + self.lower) / 2, (self.upper - self.lower) / 2
         levels = np.floor(np.log2(halves.max(axis=0) / halves) / 2).astype(np.int64)
         kinds = np.unique(levels, axis=0, return_inverse=True)[1].ravel()
@@ -143,10 +169,14 @@ class _Search:
             unit = halves[cells].max(axis=0)
             self.groups.append((cells, unit, KDTree(centres[cells] / unit)))
 
-    def find(self, x: Float[np.ndarray, "n 3"]) -> Indices:
-        """Try the nearest centroid, and then every cell whose bounding box holds the point."""
-        found = np.full(len(x), -1)
-        self.test(x, np.arange(len(x)), self.centroids.query(x)[1], found)
+    def find(self, x: HostPoints) -> Indices:
+        """Return the cell of each point, or -1.
+
+        The cell with the nearest centroid is tried first, and then every cell whose bounding box
+        contains the point.
+        """
+        nearest = self.centroids.query(x)[1]
+        found = np.where(self.contains(nearest, x), nearest, -1)
         for cells, unit, tree in self.groups:
             rest = np.flatnonzero(found < 0)
             if not len(rest):
@@ -154,20 +184,23 @@ class _Search:
             pairs = KDTree(x[rest] / unit).sparse_distance_matrix(
                 tree, 1.001, p=np.inf, output_type="ndarray"
             )
-            self.test(x, rest[pairs["i"]], cells[pairs["j"]], found)
+            queries, candidates = rest[pairs["i"]], cells[pairs["j"]]
+            inside = self.contains(candidates, x[queries])
+            found[queries[inside]] = candidates[inside]
         return found
 
-    def test(self, x: np.ndarray, queries: Indices, cells: Indices, found: Indices) -> None:
-        """Record in ``found`` the pairs of a query and a cell in which the cell holds the point."""
+    def contains(self, cells: Indices, x: HostPoints) -> Bool[np.ndarray, " n"]:
+        """Flag each point that lies in its entry of ``cells``, testing the bounding box first."""
         topology = self.topology
-        boxed = ((x[queries] >= self.lower[cells]) & (x[queries] <= self.upper[cells])).all(axis=1)
-        queries, cells = queries[boxed], cells[boxed]
-        for begin in range(0, len(cells), PAIR_BATCH):
-            query, cell = queries[begin : begin + PAIR_BATCH], cells[begin : begin + PAIR_BATCH]
-            offsets, faces = Ragged(topology.cell_offsets, topology.cell_faces).take(cell)
-            signs = Ragged(topology.cell_offsets, topology.cell_signs).take(cell).values
+        inside = ((x >= self.lower[cells]) & (x <= self.upper[cells])).all(axis=1)
+        in_box = np.flatnonzero(inside)
+        for begin in range(0, len(in_box), PAIR_BATCH):
+            rows = in_box[begin : begin + PAIR_BATCH]
+            offsets, faces = Ragged(topology.cell_offsets, topology.cell_faces).take(cells[rows])
+            signs = Ragged(topology.cell_offsets, topology.cell_signs).take(cells[rows]).values
             loops = topology.loops.take(faces)
-            corners = self.points[loops.values] - x[query[owners(loops.offsets[offsets])]]
-            angles, touches = _view(corners, loops.offsets, self.normals[faces], self.reach)
-            holds = _holds(angles * signs, touches, offsets)
-            found[query[holds]] = cell[holds]
+            corners = self.points[loops.values] - x[rows[owners(loops.offsets[offsets])]]
+            normals = self.normals[faces]
+            angles, touches = _solid_angles(corners, loops.offsets, normals, self.tolerance)
+            inside[rows] = _encloses(angles * signs, touches, offsets)
+        return inside

@@ -1,4 +1,4 @@
-"""The measures that a mesh gives its users.
+"""This module computes the volumes, areas, normals and centroids that a ``Mesh`` exposes.
 
 Traced points go through loops over tiles, so their derivatives compile nothing for a new mesh.
 """
@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from jaxvem.arrays.linalg import nonzero
 from jaxvem.arrays.ragged import Indices, owners, successors
@@ -18,13 +18,15 @@ from jaxvem.mesh.geometry import CellGeometry, FaceGeometry, Points
 from jaxvem.mesh.topology import Topology
 
 ROWS_PER_TILE = 2048
-# For the diameters, cells are padded to a multiple of this many vertices, and tiles are smaller.
+# For the diameters: the multiple to which vertex counts are padded, and the smaller tile size.
 CELL_WIDTH, CELLS_PER_TILE = 32, 32
 
 Rows = Float[Array, "rows ..."]
 
 
 class Measures(NamedTuple):
+    """This tuple holds the values behind the properties of ``Mesh`` that have the same names."""
+
     volume: Float[AnyArray, ""]
     cell_volumes: Float[AnyArray, " cells"]
     cell_centroids: Float[AnyArray, "cells 3"]
@@ -34,48 +36,56 @@ class Measures(NamedTuple):
 
     @classmethod
     def of(cls, faces: FaceGeometry, cells: CellGeometry) -> "Measures":
+        """Collect the measures from the geometry of the faces and cells."""
         centroids = faces.origins + faces.centres
         return cls(cells.volumes.sum(), *cells, faces.areas, faces.normals, centroids)
 
 
 def traced_measures(points: Points, topology: Topology) -> Measures:
-    """Sum the triangles of each face and then the cones of each cell, as ``geometry`` does."""
-    (offsets, vertices), sides = topology.loops, topology.cell_faces
+    """Compute the measures of a mesh with traced points, by the formulas of ``geometry``.
+
+    The triangles of each face are summed first, and then the cones of each cell.
+    """
+    (offsets, vertices), cell_faces = topology.loops, topology.cell_faces
     faces, cells = np.arange(topology.n_faces), np.arange(topology.n_cells)
     face, cell = owners(offsets), owners(topology.cell_offsets)
     corners = np.stack([vertices[offsets[face]], vertices, vertices[successors(offsets)]], axis=1)
-    sums = _summed(_triangles, points, corners, face, np.arange(len(face)) == offsets[face])
-    of_faces, (areas, normals, face_centroids) = _summed(_faces, sums, faces, faces)
-    pairs = np.stack([sides[topology.cell_offsets[cell]], sides], axis=1)
+    sums = _map_sum(_triangles, points, corners, face, np.arange(len(face)) == offsets[face])
+    cone_data, (areas, normals, face_centroids) = _map_sum(_faces, sums, faces, faces)
+    pairs = np.stack([cell_faces[topology.cell_offsets[cell]], cell_faces], axis=1)
     is_first = np.arange(len(cell)) == topology.cell_offsets[cell]
-    sums = _summed(_cones, of_faces, pairs, cell, (topology.cell_signs, is_first))
-    volumes, centroids = _summed(_cells, sums, cells, cells)
-    volume = _summed(_same, volumes, cells, 0 * cells)[0]
+    sums = _map_sum(_cones, cone_data, pairs, cell, (topology.cell_signs, is_first))
+    volumes, centroids = _map_sum(_cells, sums, cells, cells)
+    volume = _map_sum(_identity, volumes, cells, 0 * cells)[0]
     return Measures(volume, volumes, centroids, areas, normals, face_centroids)
 
 
 def traced_diameters(points: Points, topology: Topology) -> Float[Array, " cells"]:
+    """Return the largest distance between two vertices of each cell, for traced points."""
     vertices, cells = topology.cell_vertices, np.arange(topology.n_cells)
     columns = np.arange(CELL_WIDTH * -(-vertices.counts.max() // CELL_WIDTH))
     table = vertices.values[vertices.offsets[:-1, None] + columns % vertices.counts[:, None]]
     return map_rows(_diameters, CELLS_PER_TILE, points, table, None, None, (len(cells), cells))
 
 
-def _summed(
-    kernel: KeptKernel,
-    values: Any,
-    sources: Int[np.ndarray, "rows ..."],
-    places: Indices,
-    data: object = None,
+def _map_sum(
+    kernel: KeptKernel, values: Any, sources: np.ndarray, targets: Indices, data: Any = None
 ) -> Any:
-    """Add each row's results at its place. The places ascend, and leave none out."""
-    into = int(places[-1]) + 1, places
+    """Apply a kernel to each row of ``values[sources]``, and add its results at the row's target.
+
+    The targets ascend from 0 without gaps.
+    """
+    into = int(targets[-1]) + 1, targets
     return map_rows(kernel, ROWS_PER_TILE, values, sources, data, None, into)
 
 
 @KeptKernel
 def _triangles(corners: Float[Array, "rows 3 3"], is_first: Rows, _: None) -> tuple[Rows, ...]:
-    """Return the terms of a face's origin, of its vector area and of that area's first moment."""
+    """Return each triangle's terms in its face's origin, vector area and first moment of area.
+
+    The origin is the face's first vertex. Only the first triangle contributes it, so that the sum
+    over the face is that vertex.
+    """
     origin, start, end = corners[:, 0], corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0]
     vectors = jnp.cross(start, end) / 2
     return is_first[:, None] * origin, vectors, vectors[:, :, None] * (start + end)[:, None] / 3
@@ -83,7 +93,7 @@ def _triangles(corners: Float[Array, "rows 3 3"], is_first: Rows, _: None) -> tu
 
 @KeptKernel
 def _faces(sums: tuple[Rows, ...], *_: None) -> tuple[tuple[Rows, ...], tuple[Rows, ...]]:
-    """Return what the cones need, and then the faces' own measures."""
+    """Return the data that ``_cones`` needs, and then each face's area, normal and centroid."""
     origins, vectors, moments = sums
     areas = jnp.linalg.norm(vectors, axis=1)
     normals = vectors / nonzero(areas)[:, None]
@@ -93,9 +103,9 @@ def _faces(sums: tuple[Rows, ...], *_: None) -> tuple[tuple[Rows, ...], tuple[Ro
 
 @KeptKernel
 def _cones(faces: tuple[Rows, ...], data: tuple[Rows, Rows], _: None) -> tuple[Rows, ...]:
-    """Return the terms of a cell's apex, volume and first moment, for pairs of its faces.
+    """Return each cone's terms in its cell's apex, volume and first moment of volume.
 
-    The first of a pair is the cell's first face, which gives the apex.
+    Each row holds two faces: the cell's first face, which gives the apex, and the base of the cone.
     """
     (origins, centres, vectors), (signs, is_first) = faces, data
     bases = origins[:, 1] - origins[:, 0] + centres[:, 1]
@@ -105,15 +115,17 @@ def _cones(faces: tuple[Rows, ...], data: tuple[Rows, Rows], _: None) -> tuple[R
 
 @KeptKernel
 def _cells(sums: tuple[Rows, ...], *_: None) -> tuple[Rows, Rows]:
+    """Return each cell's volume and centroid, from the sums over its cones."""
     apexes, volumes, moments = sums
     return volumes, apexes + moments / nonzero(volumes)[:, None]
 
 
 @KeptKernel
-def _same(values: Rows, *_: None) -> Rows:
+def _identity(values: Rows, *_: None) -> Rows:
     return values
 
 
 @KeptKernel
 def _diameters(corners: Float[Array, "rows width 3"], *_: None) -> Float[Array, " rows"]:
+    """Return the largest distance between two points of each row."""
     return jnp.sqrt(((corners[:, None] - corners[:, :, None]) ** 2).sum(axis=3).max(axis=(1, 2)))

@@ -1,4 +1,4 @@
-"""The names that a mesh gives to its boundary faces and to groups of its cells."""
+"""This module holds the names of a mesh's boundary faces and of its groups of cells."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -11,26 +11,29 @@ from jaxvem.files.raw_mesh import AXIS, INTERFACE
 from jaxvem.mesh.topology import Static, Topology
 from jaxvem.runtime.errors import MeshError, suggestion
 
-# Types of patch, in OpenFOAM's words, that fluid slides along, and that it passes through.
+# The types of patch, in OpenFOAM's terms, that fluid slides along.
 SLIPPING_TYPES = ("empty", "symmetry", "symmetryPlane", "wedge", AXIS)
-# Each may have any ending. ggi, overlapGgi and mixingPlane are foam-extend's.
+# The prefixes of the types that fluid passes through. The last three are foam-extend's.
 JOINED_TYPES = (
     *("cyclic", "processor", "nonConformal", "overset", INTERFACE),
     *("ggi", "overlapGgi", "mixingPlane"),
 )
 # Of those, the types that are walls wherever they do not lie against their partner.
 OVERLAPPING_TYPES = ("cyclicACMI", "nonConformalCyclic", INTERFACE)
-# In a file of ours, a joined side has this type, followed by the name of its partner.
+# In a file from ``Mesh.write``, a periodic side has this type, followed by its partner's name.
 JOINED_TO = "joined to "
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Boundary(Static):
-    """The name of each boundary face: ``names[labels[f]]``, with label -1 inside."""
+    """This class names the boundary faces: face f is called ``names[labels[f]]``.
+
+    Interior faces have the label -1.
+    """
 
     names: tuple[str, ...]
     labels: Int[np.ndarray, " faces"]
-    types: tuple[tuple[str, str], ...] = ()  # for the names that a file gave a type of patch
+    types: tuple[tuple[str, str], ...] = ()  # (name, type of patch), where a file gave a type
 
     @classmethod
     def of(
@@ -40,24 +43,30 @@ class Boundary(Static):
         labels: np.ndarray | None = None,
         types: Mapping[str, str] | None = None,
     ) -> "Boundary":
-        """Call unlabelled boundary faces "boundary", merge equal names and drop unused ones.
+        """Build a boundary from a label for each face.
 
-        An axis has no faces, but keeps its type, so that a condition can still name it.
+        Equal names are merged, unused ones are dropped, and unlabelled boundary faces are called
+        "boundary". An axis of symmetry has no faces but keeps its type, so that a condition can
+        still name it.
         """
         faces = topology.boundary_faces
         names = (*names, "boundary")
         first: dict[str, int] = {}
         merged = np.array([first.setdefault(name, i) for i, name in enumerate(names)])
-        given = merged[np.full(len(faces), -1) if labels is None else labels[faces]]
+        # The label -1 selects the last name, "boundary".
+        face_labels = merged[np.full(len(faces), -1) if labels is None else labels[faces]]
         result = np.full(topology.n_faces, -1, dtype=np.int64)
-        used, result[faces] = np.unique(given, return_inverse=True)
+        used, result[faces] = np.unique(face_labels, return_inverse=True)
         names = tuple(names[i] for i in used)
         types = types or {}
         axes = [name for name, kind in types.items() if kind == AXIS and name not in names]
         return cls(names, result, tuple((n, types[n]) for n in (*names, *axes) if types.get(n)))
 
-    def renamed(self, topology: Topology, faces: Indices, name: str) -> "Boundary":
-        """A new name keeps the type of its faces, if they all had the same."""
+    def rename(self, topology: Topology, faces: Indices, name: str) -> "Boundary":
+        """Return a boundary in which these faces have this name.
+
+        A new name inherits the type of patch of its faces, if they all had the same type.
+        """
         types, labels = dict(self.types), self.labels.copy()
         old_types = {types.get(self.names[label], "") for label in np.unique(labels[faces])}
         if name not in self.names and len(old_types) == 1:
@@ -68,7 +77,10 @@ class Boundary(Static):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Regions(Static):
-    """Region i has the cells ``cells[offsets[i]:offsets[i + 1]]``. Regions may overlap."""
+    """This class holds named groups of cells, which may overlap.
+
+    Region i has the cells ``cells[offsets[i]:offsets[i + 1]]``.
+    """
 
     names: tuple[str, ...] = ()
     offsets: Indices = field(default_factory=lambda: np.zeros(1, dtype=np.int64))
@@ -76,17 +88,18 @@ class Regions(Static):
 
     @classmethod
     def of(cls, cells_by_name: Mapping[str, Indices]) -> "Regions":
-        """Those that have cells."""
-        kept = {name: distinct(cells) for name, cells in cells_by_name.items() if len(cells)}
-        counts = np.array([len(cells) for cells in kept.values()], dtype=np.int64)
-        return cls(tuple(kept), offsets_of(counts), joined(list(kept.values())))
+        """Build the regions from the cells of each name, and leave out the empty ones."""
+        groups = {name: distinct(cells) for name, cells in cells_by_name.items() if len(cells)}
+        counts = np.array([len(cells) for cells in groups.values()], dtype=np.int64)
+        return cls(tuple(groups), offsets_of(counts), joined(list(groups.values())))
 
     def as_dict(self) -> dict[str, Indices]:
+        """Return the cells of each region, by its name."""
         return dict(zip(self.names, np.split(self.cells, self.offsets[1:-1]), strict=False))
 
 
 def check_name(name: str, periodic_pairs: tuple[tuple[str, str], ...]) -> None:
-    """For new boundary faces."""
+    """Raise an error if new boundary faces cannot be given this name."""
     if not isinstance(name, str) or name in ("", "*"):
         raise ValueError(f"A boundary name must be a string other than '' and '*': {name!r}.")
     if any(name in pair for pair in periodic_pairs):
@@ -94,6 +107,10 @@ def check_name(name: str, periodic_pairs: tuple[tuple[str, str], ...]) -> None:
 
 
 def index_of(name: str, names: Sequence[str], noun: str, plural: str) -> int:
+    """Return the index of a name, or raise a MeshError that lists the known names.
+
+    ``noun`` and ``plural`` say what is named, such as "boundary" and "boundaries".
+    """
     if name not in names:
         known = f"Its {plural} are {', '.join(map(repr, names))}." if names else "It has none."
         raise MeshError(

@@ -1,4 +1,4 @@
-"""Planarisation: moving points within their rounding errors, so that warped faces become planar.
+"""This module moves points within their rounding errors, so that warped faces become planar.
 
 A polygon of n vertices is planar if their heights h above its plane are an affine function of their
 positions in it. That gives n - 3 constraints Q h = 0, where the rows of Q are orthonormal and
@@ -17,24 +17,24 @@ from scipy.sparse.linalg import lsqr
 
 from jaxvem.arrays.ragged import Ragged, joined, offsets_of, owners
 from jaxvem.mesh.checks import warped_faces
-from jaxvem.mesh.geometry import FaceGeometry, dot, face_geometry, row_maxima
-from jaxvem.mesh.warped import FaceFlags, Points
+from jaxvem.mesh.geometry import FaceFlags, FaceGeometry, HostPoints, dot, face_geometry, row_maxima
 
 # A coordinate moves by at most this many times its point's largest rounding error, and by at most
-# this share of the shortest edge at that point.
-MOST_ERRORS, EDGE_SHARE = 4, 0.1
-# The Gauss-Newton steps, and the LSQR iterations in each. Hexahedra and Voronoi cells need about
-# ten such steps, whatever the size of the mesh.
-MOST_STEPS, ITERATIONS = 16, 40
-# A step that leaves more than this share of the residual drops that share of the faces.
-SLOW_CONVERGENCE, DROPPED_SHARE = 0.05, 0.025
-# The warp to reach, as a share of the face's size. It is well below what the mesh's check allows.
-TARGET = 1e-12
+# this fraction of the shortest edge at that point.
+MAX_MOVE, EDGE_FRACTION = 4, 0.1
+# The limits on Gauss-Newton steps and on LSQR iterations in each. Hexahedra and Voronoi cells need
+# about ten steps, whatever the size of the mesh.
+MAX_STEPS, ITERATIONS = 16, 40
+# A step is slow if it leaves more than the first fraction of the residual. The second fraction of
+# the faces is then dropped.
+SLOW_CONVERGENCE, DROPPED_FRACTION = 0.05, 0.025
+# The warp to reach, as a fraction of the face's size. It is well below what the checks allow.
+TARGET_WARP = 1e-12
 
 
-def planarised(
-    points: Points, errors: Points, loops: Ragged, rounded: FaceFlags, planar: FaceFlags
-) -> Points:
+def planarise(
+    points: HostPoints, errors: HostPoints, loops: Ragged, rounded: FaceFlags, planar: FaceFlags
+) -> HostPoints:
     """Return nearby points on which most of the rounded faces are planar to round-off.
 
     Args:
@@ -49,20 +49,20 @@ def planarised(
     constrained = (rounded | planar) & (loops.counts > 3) & ~aligned.any(axis=1)
     movable = np.zeros(len(points), dtype=bool)
 
-    def touching() -> FaceFlags:
+    def affected_faces() -> FaceFlags:
         return constrained & row_maxima(movable[loops.values], loops.offsets)
 
     movable[loops.values[rounded[face]]] = True
-    movable[loops.values[touching()[face]]] = True
-    limits = EDGE_SHARE / MOST_ERRORS * _shortest_edges(points, loops) * movable
+    movable[loops.values[affected_faces()[face]]] = True
+    limits = EDGE_FRACTION / MAX_MOVE * _shortest_edges(points, loops) * movable
     units = np.minimum(errors.max(axis=1), limits)[:, None]
     units = units * (points != 0)  # a zero may mark an axis or a wall
     corner, axis = np.nonzero(aligned[face])
     units[loops.values[corner], axis] = 0
-    return _gauss_newton(points, units, loops.take(np.flatnonzero(touching())))
+    return _gauss_newton(points, units, loops.take(np.flatnonzero(affected_faces())))
 
 
-def _shortest_edges(points: Points, loops: Ragged) -> Float[np.ndarray, " points"]:
+def _shortest_edges(points: HostPoints, loops: Ragged) -> Float[np.ndarray, " points"]:
     """Return the length of the shortest edge at each point, or zero for an unused point."""
     edges = loops.edges()
     lengths = np.linalg.norm(points[edges[:, 0]] - points[edges[:, 1]], axis=1)
@@ -71,54 +71,60 @@ def _shortest_edges(points: Points, loops: Ragged) -> Float[np.ndarray, " points
     return np.nan_to_num(shortest, posinf=0)
 
 
-def _gauss_newton(points: Points, units: Points, loops: Ragged) -> Points:
-    """Make the loops planar, by moving each coordinate by at most ``MOST_ERRORS`` of its units."""
+def _gauss_newton(points: HostPoints, units: HostPoints, loops: Ragged) -> HostPoints:
+    """Return points on which most loops are planar, by Gauss-Newton steps.
+
+    Each coordinate moves by at most ``MAX_MOVE`` times its entry of ``units``.
+    """
     constraints = _Constraints(points, units, loops)
     active, moves = np.ones(loops.n_rows, dtype=bool), np.zeros_like(points)
     residuals = constraints.residuals(points, constraints.faces)
-    for _ in range(MOST_STEPS):
+    for _ in range(MAX_STEPS):
         rows = np.flatnonzero(active[owners(constraints.offsets)])
         step = lsqr(constraints.jacobian[rows], -residuals[rows], iter_lim=ITERATIONS)[0]
-        moves = (moves + step.reshape(-1, 3)).clip(-MOST_ERRORS, MOST_ERRORS)
+        moves = (moves + step.reshape(-1, 3)).clip(-MAX_MOVE, MAX_MOVE)
         moved = points + units * moves
         faces = face_geometry(moved, loops)
-        warped = active & warped_faces(faces, 0.0, TARGET)
+        warped = active & warped_faces(faces, 0.0, TARGET_WARP)
         before, residuals = residuals, constraints.residuals(moved, faces)
         slow = np.linalg.norm(residuals[rows]) > SLOW_CONVERGENCE * np.linalg.norm(before[rows])
-        if warped.mean() <= slow * DROPPED_SHARE:
+        if warped.mean() <= slow * DROPPED_FRACTION:
             break
         if slow:
             worst = warped * row_maxima(abs(residuals), constraints.offsets)
-            active &= worst <= np.quantile(worst, 1 - DROPPED_SHARE)
+            active &= worst <= np.quantile(worst, 1 - DROPPED_FRACTION)
     return moved
 
 
 class _Constraints:
-    """The constraints Q h = 0, scaled so that each row of their Jacobian has unit norm."""
+    """This class holds the constraints Q h = 0, scaled so that each Jacobian row has norm 1."""
 
-    def __init__(self, points: Points, units: Points, loops: Ragged) -> None:
+    def __init__(self, points: HostPoints, units: HostPoints, loops: Ragged) -> None:
         self.loops, self.faces = loops, face_geometry(points, loops)
-        self.offsets = offsets_of(loops.counts - 3)  # of each face's constraints
+        self.offsets = offsets_of(loops.counts - 3)  # the start of each face's constraints
         # The derivative of each corner's height with respect to the three moves of its point.
-        slopes = self.faces.normals[owners(loops.offsets)] * units[loops.values]
+        gradient = self.faces.normals[owners(loops.offsets)] * units[loops.values]
         columns = (3 * loops.values[:, None] + np.arange(3)).ravel()
-        heights = csr_array(
-            (slopes.ravel(), columns, 3 * np.arange(len(slopes) + 1)), (len(slopes), points.size)
-        )
+        row_starts = 3 * np.arange(len(gradient) + 1)
+        heights = csr_array((gradient.ravel(), columns, row_starts), (len(gradient), points.size))
         basis = _non_affine_basis(points, loops, self.faces)
-        norms = np.sqrt(basis.power(2) @ dot(slopes, slopes))
+        norms = np.sqrt(basis.power(2) @ dot(gradient, gradient))
         self.basis = diags_array(1 / np.where(norms > 0, norms, np.inf)) @ basis
         self.jacobian = self.basis @ heights
 
-    def residuals(self, points: Points, faces: FaceGeometry) -> Float[np.ndarray, " constraints"]:
+    def residuals(self, points: HostPoints, faces: FaceGeometry) -> Float[np.ndarray, " rows"]:
         """Return the scaled Q h, with the heights taken above the planes of ``faces``."""
         face = owners(self.loops.offsets)
         offsets = points[self.loops.values] - faces.origins[face]
         return self.basis @ dot(offsets, faces.normals[face])
 
 
-def _non_affine_basis(points: Points, loops: Ragged, faces: FaceGeometry) -> csr_array:
-    """Return Q, which is block diagonal, with a column for each corner of each face."""
+def _non_affine_basis(points: HostPoints, loops: Ragged, faces: FaceGeometry) -> csr_array:
+    """Return the block-diagonal matrix Q, with a column for each corner of each face.
+
+    A face's block is the orthogonal complement of the functions 1, x and y in its plane, from a
+    complete QR factorisation.
+    """
     offsets, values, rows, columns = offsets_of(loops.counts - 3), [], [], []
     for chosen, corners in Ragged(loops.offsets, np.arange(len(loops.values))).tables():
         spokes = points[loops.values[corners]] - faces.origins[chosen, None]

@@ -1,4 +1,4 @@
-"""A mesh as a pytree, whose leaves are its points and its seeds."""
+"""This module registers a mesh as a pytree, whose leaves are its points and its seeds."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, fields
@@ -8,12 +8,16 @@ import jax
 
 from jaxvem.tracing.tracers import is_traced
 
-_LEAVES = "points", "seeds", "strayed"
+_LEAVES = "points", "seeds", "broken_cell"
 
 
 @dataclass(frozen=True, eq=False)
 class _Origin:
-    """The concrete mesh behind some leaves. It only guides the host, so all compare equal."""
+    """This class carries the concrete mesh behind a pytree's leaves, as static data.
+
+    That mesh only guides decisions on the host. All instances therefore compare equal, so that
+    another origin never causes a new compilation.
+    """
 
     mesh: Any
 
@@ -24,15 +28,19 @@ class _Origin:
         return 0
 
 
-def root_of(mesh: Any) -> Any:
-    """Return the mesh that a concrete one was moved from, or else itself."""
+def original_mesh(mesh: Any) -> Any:
+    """Return the mesh of the same topology that a concrete mesh was moved from, or else itself."""
     is_moved = mesh.origin is not None and mesh.origin.topology == mesh.topology
     return mesh.origin if is_moved else mesh
 
 
 def register_mesh(cls: type) -> None:
-    """Register the class ``Mesh``. One that is rebuilt from other leaves has its origin in this."""
-    static = [one.name for one in fields(cls) if one.name not in (*_LEAVES, "origin")]
+    """Register the class ``Mesh`` as a pytree.
+
+    A mesh that is rebuilt from traced leaves gets the concrete mesh that was flattened as its
+    ``origin``. One that is rebuilt from concrete leaves gets that mesh's ``original_mesh``.
+    """
+    static = [field.name for field in fields(cls) if field.name not in (*_LEAVES, "origin")]
 
     def flatten(mesh: Any) -> tuple[list[tuple[object, object]], tuple[object, ...]]:
         is_concrete = hasattr(mesh.points, "__array__") and not is_traced(mesh.points)
@@ -42,7 +50,7 @@ def register_mesh(cls: type) -> None:
 
     def unflatten(constants: tuple[Any, ...], leaves: Iterable[object]) -> Any:
         values = dict(zip([*static, *_LEAVES], (*constants[1:], *leaves), strict=True))
-        origin, is_moving = constants[0].mesh, is_traced(values["points"])
-        return cls(**values, origin=origin if is_moving or origin is None else root_of(origin))
+        origin, traced = constants[0].mesh, is_traced(values["points"])
+        return cls(**values, origin=origin if traced or origin is None else original_mesh(origin))
 
     jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)

@@ -1,4 +1,4 @@
-"""What cuts and periodic joins share: from the fields of one mesh to those of the next."""
+"""This module holds what cuts and periodic joins share: the mesh before them, and the result."""
 
 from typing import NamedTuple
 
@@ -9,7 +9,7 @@ from jaxvem.arrays.ragged import Indices, grouped
 from jaxvem.mesh import checks
 from jaxvem.mesh.cutting.cut import cell_widths
 from jaxvem.mesh.draft import Draft
-from jaxvem.mesh.geometry import face_geometry, radius
+from jaxvem.mesh.geometry import HostPoints, face_geometry, radius
 from jaxvem.mesh.locate import Cells
 from jaxvem.mesh.loops import Faces
 from jaxvem.mesh.merging import checked_tolerance
@@ -20,7 +20,9 @@ from jaxvem.mesh.topology import Topology
 
 
 class Remeshed(NamedTuple):
-    points: Float[np.ndarray, "points 3"]
+    """This tuple holds the new fields of a ``Mesh``, and the steps that made its new points."""
+
+    points: HostPoints
     topology: Topology
     boundary: Boundary
     warp_tolerance: float
@@ -28,68 +30,78 @@ class Remeshed(NamedTuple):
 
 
 class Background(NamedTuple):
-    """The mesh that is cut or joined."""
+    """This tuple holds the background mesh, which is about to be cut or joined."""
 
-    cells: Cells
+    mesh: Cells
     boundary: Boundary
 
     @property
     def joins(self) -> list[Join]:
-        twins, centres = self.cells.topology.twins, np.asarray(self.cells.face_centroids)
-        labels = self.boundary.labels
-        groups = (twins[rows] for _, rows in grouped(labels[twins[:, 0]]))
-        largest = (
-            pairs[np.asarray(self.cells.face_areas)[pairs[:, 0]].argmax()] for pairs in groups
-        )
-        return [
-            Join(labels[first], labels[second], tidied(centres[second] - centres[first]))
-            for first, second in largest
-        ]
+        """Return the labels and the translation of each pair of boundaries that is periodic.
+
+        The translation is measured on the largest pair of faces.
+        """
+        pairs, labels = self.mesh.topology.twins, self.boundary.labels
+        areas, centres = np.asarray(self.mesh.face_areas), np.asarray(self.mesh.face_centroids)
+        groups = (pairs[rows] for _, rows in grouped(labels[pairs[:, 0]]))
+        largest = (group[areas[group[:, 0]].argmax()] for group in groups)
+        shifts = ((a, b, snap_to_axes(centres[b] - centres[a])) for a, b in largest)
+        return [Join(labels[a], labels[b], shift) for a, b, shift in shifts]
 
     @property
     def periods(self) -> Float[np.ndarray, "joins 3"]:
+        """Return the translation of each periodic join."""
         return np.array([join.shift for join in self.joins]).reshape(-1, 3)
 
     @property
     def faces(self) -> Faces:
-        topology = self.cells.topology
+        """Return the faces in editable form, with their boundary labels as their ``origins``."""
+        topology = self.mesh.topology
         return Faces(topology.loops, topology.face_cells, self.boundary.labels)
 
     @property
     def tolerance(self) -> float:
-        """Within which points of joined sides coincide."""
-        cells = self.cells
-        draft = Draft.of(
-            np.asarray(cells.points), cells.topology, self.boundary, cells.warp_tolerance
-        )
-        return checked_tolerance(None, draft, float(cell_widths(cells).min()) / 3)
+        """Return the distance within which a point and a periodic image count as coincident."""
+        mesh = self.mesh
+        draft = Draft.of(np.asarray(mesh.points), mesh.topology, self.boundary, mesh.warp_tolerance)
+        # The width of a thin cell, by ``cell_widths``, is three times its thickness.
+        return checked_tolerance(None, draft, float(cell_widths(mesh).min()) / 3)
 
-    def joiner(self, points: Float[np.ndarray, "points 3"], faces: Faces) -> Joiner:
-        return Joiner(points, faces, self.tolerance if len(self.cells.topology.twins) else 0)
+    def joiner(self, points: HostPoints, faces: Faces) -> Joiner:
+        """Return a ``Joiner`` that restores this mesh's periodic joins on new points and faces."""
+        return Joiner(points, faces, self.tolerance if len(self.mesh.topology.twins) else 0)
 
-    def finished(self, joiner: Joiner, twins: np.ndarray, names: tuple[str, ...]) -> Remeshed:
+    def finish(self, joiner: Joiner, pairs: np.ndarray, names: tuple[str, ...]) -> Remeshed:
+        """Build the new mesh from a joiner's points and faces, and their periodic ``pairs``.
+
+        The ``origins`` of the joiner's faces are indices into the boundary ``names``.
+        """
         points, (loops, face_cells, labels) = joiner.points, joiner.faces
-        topology = Topology(len(points), int(face_cells.max()) + 1, *loops, face_cells, twins)
+        topology = Topology(len(points), int(face_cells.max()) + 1, *loops, face_cells, pairs)
         boundary = Boundary.of(topology, names, labels, dict(self.boundary.types))
-        # The same distance is excused as before, and what the joins have added to it.
-        excused = self.cells.warp_tolerance * radius(self.cells.points)
+        # Allow the same absolute warp as before, or more if the joins have warped faces further.
+        allowance = self.mesh.warp_tolerance * radius(self.mesh.points)
         if joiner.steps:
             faces = face_geometry(points, loops)
-            warps = faces.warps[np.asarray(checks.warped_faces(faces, excused))]
-            excused = max(excused, 2 * np.minimum(warps, joiner.tolerance).max(initial=0))
-        return Remeshed(points, topology, boundary, float(excused / radius(points)), joiner.steps)
+            warps = faces.warps[np.asarray(checks.warped_faces(faces, allowance))]
+            allowance = max(allowance, 2 * np.minimum(warps, joiner.tolerance).max(initial=0))
+        return Remeshed(points, topology, boundary, float(allowance / radius(points)), joiner.steps)
 
 
-def tidied(shift: Float[np.ndarray, "3"], tolerance: float = 0) -> Float[np.ndarray, "3"]:
-    """Along an axis, if only rounding says otherwise."""
+def snap_to_axes(shift: Float[np.ndarray, "3"], tolerance: float = 0) -> Float[np.ndarray, "3"]:
+    """Return a translation with zeros in place of the components that are only rounding error."""
     return np.where(abs(shift) <= max(tolerance, 1e-12 * abs(shift).max()), 0, shift)
 
 
-def rejoined(old: Background, faces: Faces) -> Remeshed:
-    """With other faces on the same points, whose origins are their labels."""
-    joiner = old.joiner(np.asarray(old.cells.points), faces)
-    return old.finished(joiner, joiner.twins(old.joins), old.boundary.names)
+def replace_faces(old: Background, faces: Faces) -> Remeshed:
+    """Rebuild a periodic mesh with other faces on the same points, and pair them again.
+
+    The ``origins`` of the faces must be their boundary labels.
+    """
+    joiner = old.joiner(np.asarray(old.mesh.points), faces)
+    return old.finish(joiner, joiner.twins(old.joins), old.boundary.names)
 
 
-def without_twin(faces: Faces, twins: np.ndarray, labels: list[int]) -> Indices:
-    return np.setdiff1d(np.flatnonzero(np.isin(faces.origins, labels)), twins)
+def unpaired_faces(faces: Faces, pairs: np.ndarray, labels: list[int]) -> Indices:
+    """Return the faces with these boundary labels that are in none of the periodic ``pairs``."""
+    return np.setdiff1d(np.flatnonzero(np.isin(faces.origins, labels)), pairs)

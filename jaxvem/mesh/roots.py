@@ -1,4 +1,4 @@
-"""The roots of many functions of one variable, each between two bounds."""
+"""This module finds bracketed roots of many functions of one variable at once."""
 
 from collections.abc import Callable
 
@@ -13,28 +13,30 @@ from jaxvem.arrays.types import AnyArray
 from jaxvem.tracing.tracers import is_traced, namespace, stop_gradient
 
 Numbers = Float[AnyArray, " n"]
-Functions = Callable[[Numbers, Indices], Numbers]  # the values of some of them, by their indices
+# Given x and some indices, it returns the value of function indices[i] at x[i].
+Functions = Callable[[Numbers, Indices], Numbers]
 
-BISECTIONS = 50  # of an interval of about unit length
-NEAR = 0.02
+BISECTIONS = 50  # enough to reach round-off in an interval of about unit length
+SEARCH_RADIUS = 0.02  # a root is first sought within this distance of the previous one
 PRECISION = 2.0**-BISECTIONS
 
 
-def roots(
-    functions: Functions, first: Numbers, second: Numbers, earlier: Numbers | None = None
+def find_roots(
+    functions: Functions, first: Numbers, second: Numbers, previous: Numbers | None = None
 ) -> Numbers:
-    """Where a function keeps its sign, the bound at which it is nearer to zero.
+    """Return a root of each function between its two bounds, ``first`` and ``second``.
 
-    Among several roots, one near the ``earlier`` one is preferred. The roots can be differentiated
-    with respect to what the functions close over.
+    If a function has the same sign at both, the result is the bound at which it is nearer to zero.
+    Among several roots, one near the ``previous`` one is preferred. The roots can be differentiated
+    with respect to the values that the functions close over.
     """
-    every = np.arange(len(first))
-    if earlier is not None:
-        first, second = _narrowed(functions, first, second, earlier)
-    at_first, at_second = functions(first, every), functions(second, every)
+    all_rows = np.arange(len(first))
+    if previous is not None:
+        first, second = _narrow_brackets(functions, first, second, previous)
+    at_first, at_second = functions(first, all_rows), functions(second, all_rows)
     if is_traced(at_first, at_second):
         known = stop_gradient((first, second, at_first, at_second))
-        return _traced_roots(lambda x: functions(x, every), *known)
+        return _traced_roots(lambda x: functions(x, all_rows), *known)
     found = np.where(np.abs(at_first) <= np.abs(at_second), first, second)
     rows = np.flatnonzero(np.sign(at_first) * np.sign(at_second) < 0)
     bounds = np.minimum(first, second)[rows], np.maximum(first, second)[rows]
@@ -44,13 +46,14 @@ def roots(
     return found
 
 
-def _narrowed(
-    functions: Functions, first: Numbers, second: Numbers, earlier: Numbers
+def _narrow_brackets(
+    functions: Functions, first: Numbers, second: Numbers, previous: Numbers
 ) -> tuple[Numbers, Numbers]:
-    every, xp = np.arange(len(first)), namespace(first, second)
+    """Shrink each bracket to the neighbourhood of the previous root, if the sign changes there."""
+    all_rows, xp = np.arange(len(first)), namespace(first, second)
     limits = xp.minimum(first, second), xp.maximum(first, second)
-    below, above = (xp.clip(earlier + step, *limits) for step in (-NEAR, NEAR))
-    has_root = stop_gradient(functions(below, every) * functions(above, every)) < 0
+    below, above = (xp.clip(previous + step, *limits) for step in (-SEARCH_RADIUS, SEARCH_RADIUS))
+    has_root = stop_gradient(functions(below, all_rows) * functions(above, all_rows)) < 0
     xp = namespace(has_root)
     return xp.where(has_root, below, first), xp.where(has_root, above, second)
 
@@ -62,6 +65,10 @@ def _traced_roots(
     at_first: Numbers,
     at_second: Numbers,
 ) -> Float[Array, " n"]:
+    """Find the roots by bisection in JAX, with derivatives by the implicit function theorem.
+
+    ``at_first`` and ``at_second`` are the functions' values at the two bounds.
+    """
     first_sign = jnp.sign(at_first)
     has_root = first_sign * jnp.sign(at_second) <= 0
     nearer = jnp.where(jnp.abs(at_first) <= jnp.abs(at_second), first, second)
@@ -75,10 +82,11 @@ def _traced_roots(
         bounds = lax.fori_loop(0, BISECTIONS, halve, (jnp.asarray(first), jnp.asarray(second)))
         return jnp.where(has_root, bounds[0], nearer)
 
-    def divide(derivative: Callable[[Array], Array], change: Array) -> Array:
-        slopes = derivative(jnp.ones_like(change))
-        return change * jnp.where(slopes != 0, 1 / jnp.where(slopes != 0, slopes, 1), 0)
+    def solve_tangent(derivative: Callable[[Array], Array], change: Array) -> Array:
+        diagonal = derivative(jnp.ones_like(change))  # the equations are independent
+        return change * jnp.where(diagonal != 0, 1 / jnp.where(diagonal != 0, diagonal, 1), 0)
 
-    return lax.custom_root(
-        lambda x: jnp.where(has_root, function(x), x - nearer), nearer, bisect, divide
-    )
+    def equation(x: Array) -> Array:
+        return jnp.where(has_root, function(x), x - nearer)
+
+    return lax.custom_root(equation, nearer, bisect, solve_tangent)

@@ -1,20 +1,20 @@
-"""How far the coordinates in a file may be from the true ones."""
+"""This module estimates how far the coordinates in a file may be from the true ones."""
 
 import numpy as np
-from jaxtyping import Float
 
-# Shorter numbers, such as 0.25, are exact rather than rounded to two digits.
-FEWEST_DIGITS = 6
-MOST_DIGITS = 14
+from jaxvem.mesh.geometry import HostPoints
+
+# The range of printed digits to try. A shorter number, such as 0.25, is not taken to be rounded to
+# its two digits.
+MIN_DIGITS = 6
+MAX_DIGITS = 14
 
 
-def rounding_errors(
-    points: Float[np.ndarray, "points 3"], single_precision: bool
-) -> Float[np.ndarray, "points 3"]:
-    """Half a unit in the last place of each coordinate, as the values themselves show it.
+def rounding_errors(points: HostPoints, single_precision: bool) -> HostPoints:
+    """Return half a unit in the last place of each coordinate, as inferred from the values.
 
-    They may have been stored in single precision, or printed with a fixed number of significant
-    digits or of decimals.
+    The values may have been stored in single precision, which ``single_precision`` asserts, or
+    printed with a fixed number of significant digits or of decimals. Otherwise the errors are zero.
     """
     errors = np.zeros_like(points)
     sizes = abs(points)
@@ -24,8 +24,8 @@ def rounding_errors(
         if single_precision or (points.astype(np.float32) == points).all():
             errors = sizes * 2.0**-24
     decades = 10.0 ** np.floor(np.log10(np.maximum(sizes, 1e-200)))
-    for leading in (decades, decades.max()):
-        for digits in range(FEWEST_DIGITS, MOST_DIGITS + 1):
+    for leading in (decades, decades.max()):  # fixed significant digits, then fixed decimals
+        for digits in range(MIN_DIGITS, MAX_DIGITS + 1):
             unit = leading * 10.0 ** (1 - digits)
             steps = sizes / unit
             if (abs(steps - np.rint(steps)) <= 1e-15 * steps).all():

@@ -1,6 +1,8 @@
-"""The steps by which cuts and joins made their points, which can be taken again after a move.
+"""This module records the steps by which cuts and periodic joins made their points.
 
-Each step makes new points from those that there are already, in NumPy or under a trace.
+Each step computes new points from the existing ones, in NumPy or under a trace, so it can be
+replayed after the seeds or the shapes have moved. The names of the steps' fields are keys in saved
+solutions, and must not change.
 """
 
 from collections.abc import Sequence
@@ -13,85 +15,93 @@ from jaxtyping import Bool, Float, Int
 from jaxvem.arrays.ragged import Indices, Ragged, owners, successors
 from jaxvem.arrays.types import AnyArray
 from jaxvem.mesh.geometry import Points, dot, row_sums
-from jaxvem.mesh.roots import Numbers, roots
+from jaxvem.mesh.roots import Numbers, find_roots
 from jaxvem.mesh.topology import Static
 from jaxvem.shapes.level_set import LevelSet, StackedParts
 from jaxvem.shapes.primitives import norm
 from jaxvem.tracing.tracers import is_traced, namespace, stop_gradient
 
-# A moved surface may pass a vertex by this share of the cells' width there. The crossings next to
-# that vertex then stay on their edges, and the hubs make up the volume.
+# A moved surface may pass a vertex by this fraction of the local cell width. The crossings next to
+# that vertex then stay on their edges, and the fan centres compensate for the volume.
 SLACK = 0.1
-# Such a crossing keeps this share of its first distance from either end of its edge.
+# Such a crossing keeps this fraction of its original distance from either end of its edge.
 CLEARANCE = 0.25
-# A cap's volume is a third of its area times its hub's height, so that may change by 3 slacks.
-HUB_SLACK = 3 * SLACK
-TINY = 1e-150  # to divide by, where a twisted rim encloses no area
+# A cap's volume is a third of its area times the height of its fan centre, hence the factor of 3.
+FAN_CENTRE_SLACK = 3 * SLACK
+TINY = 1e-150  # the smallest divisor, for a twisted rim that encloses no area
 
 
-class Made(NamedTuple):
-    points: Points  # all that there are after the step
-    places: Points | None = None  # that were checked
-    strayed: Bool[AnyArray, " places"] | None = None  # where the shape has moved too far
+class StepResult(NamedTuple):
+    """This tuple holds the points after a step, and where the move broke the topology."""
+
+    points: Points  # all the points of the mesh after the step
+    checked: Points | None = None  # the positions at which the step checked the move
+    too_far: Bool[AnyArray, " checked"] | None = None  # whether it went too far at each of them
 
 
 class DerivationStep(Static):
-    def take(self, points: Points, level_sets: Sequence[LevelSet]) -> Made:
-        """``level_sets`` has one for each cut that the mesh has had."""
+    """This is the base class of the steps that can be replayed."""
+
+    def take(self, points: Points, level_sets: Sequence[LevelSet]) -> StepResult:
+        """Apply the step to the points. ``level_sets`` has one entry for each cut of the mesh."""
         raise NotImplementedError
 
 
-def extended(points: Points, more: Points) -> Points:
+def _append_points(points: Points, more: Points) -> Points:
     return namespace(points, more).concatenate([points, more])
 
 
 def probes(points: Points, distances: Float[np.ndarray, " n"]) -> Float[AnyArray, "n 6 3"]:
-    """Round each point, at its distance along each axis."""
+    """Return six points around each point, at its distance along each axis in both directions."""
     return points[:, None] + distances[:, None, None] * np.r_[np.eye(3), -np.eye(3)]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Sides(DerivationStep):
-    """Checks that each point is still on its side of the surface, or within the slack of it."""
+    """This step checks that each point is still on its original side of the cutting surface.
 
-    cut: int
-    inside: Bool[np.ndarray, " points"]
-    widths: Float[np.ndarray, " points"]  # of the cells at each
+    A point that has changed sides passes if a probe at ``SLACK`` cell widths from it has not.
+    """
 
-    def take(self, points: Points, level_sets: Sequence[LevelSet]) -> Made:
+    cut: int  # the index of the cut among those of the mesh
+    inside: Bool[np.ndarray, " points"]  # whether each point was inside when the cut was made
+    widths: Float[np.ndarray, " points"]  # the width of the cells at each point
+
+    def take(self, points: Points, level_sets: Sequence[LevelSet]) -> StepResult:
         shape, signs = level_sets[self.cut].shape, np.where(self.inside, -1, 1)
-        values = signs * stop_gradient(shape.values(places := stop_gradient(points)))
+        values = signs * stop_gradient(shape.values(fixed := stop_gradient(points)))
         rows = np.arange(len(signs)) if is_traced(values) else np.flatnonzero(~(values >= 0))
-        around = shape.values(probes(places[rows], SLACK * self.widths[rows]).reshape(-1, 3))
+        around = shape.values(probes(fixed[rows], SLACK * self.widths[rows]).reshape(-1, 3))
         near = (signs[rows, None] * stop_gradient(around).reshape(-1, 6) >= 0).any(axis=1)
-        return Made(points, places[rows], ~(near | (values[rows] >= 0)))
+        return StepResult(points, fixed[rows], ~(near | (values[rows] >= 0)))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Crossings(DerivationStep):
-    """Points where edges cross the surface."""
+    """This step adds the points at which edges cross the cutting surface."""
 
-    cut: int
-    parts: Indices
+    cut: int  # the index of the cut among those of the mesh
+    parts: Indices  # the part of the level set that each edge crosses
     edges: Int[np.ndarray, "n 2"]
-    shares: Float[np.ndarray, " n"]  # of the way along each edge, when the cut was made
+    shares: Float[np.ndarray, " n"]  # each crossing's fraction of its edge, when the cut was made
 
     def bounds(self, level_set: LevelSet) -> tuple[Numbers, Numbers]:
-        """Return the least and the greatest share of its edge that each crossing may move to."""
-        # A cap on a plane has no hub to make up for a crossing that stays behind.
+        """Return the lower and upper bounds on each crossing's fraction of its edge."""
+        # A cap on a plane has no fan centre to compensate for a crossing that stays behind.
         clearance = np.where(level_set.flat[self.parts], 0, CLEARANCE)
         return clearance * self.shares, 1 - clearance * (1 - self.shares)
 
-    def take(self, points: Points, level_sets: Sequence[LevelSet]) -> Made:
+    def take(self, points: Points, level_sets: Sequence[LevelSet]) -> StepResult:
         level_set = level_sets[self.cut]
         flat, bounds = level_set.flat[self.parts], self.bounds(level_set)
-        shares = crossing_shares(points, self.edges, self.parts, level_set, *bounds, self.shares)
-        new = along(points, self.edges, shares)
-        return Made(extended(points, new), new, flat & ~((shares > 0) & (shares < 1)))
+        t = crossing_shares(points, self.edges, self.parts, level_set, *bounds, self.shares)
+        new = along(points, self.edges, t)
+        return StepResult(_append_points(points, new), new, flat & ~((t > 0) & (t < 1)))
 
 
-def along(points: Points, edges: Int[np.ndarray, "n 2"], shares: Numbers) -> Points:
-    return points[edges[:, 0]] + shares[:, None] * (points[edges[:, 1]] - points[edges[:, 0]])
+def along(points: Points, edges: Int[np.ndarray, "n 2"], t: Numbers) -> Points:
+    """Return the point a + t (b - a) on each edge (a, b)."""
+    return points[edges[:, 0]] + t[:, None] * (points[edges[:, 1]] - points[edges[:, 0]])
 
 
 def crossing_shares(
@@ -99,34 +109,40 @@ def crossing_shares(
     edges: Int[np.ndarray, "n 2"],
     parts: Indices,
     level_set: LevelSet | StackedParts,
-    least: Numbers,
-    most: Numbers,
-    earlier: Numbers | None = None,
+    lower: Numbers,
+    upper: Numbers,
+    previous: Numbers | None = None,
 ) -> Numbers:
-    def values(shares: Numbers, rows: Indices) -> Numbers:
-        return level_set(parts[rows], along(points, edges[rows], shares))
+    """Return the fraction of each edge at which its part of the level set is zero.
 
-    return roots(values, least, most, earlier)
+    The fractions lie between ``lower`` and ``upper``. Among several zeros, one near the
+    ``previous`` fraction is preferred.
+    """
+
+    def values(t: Numbers, rows: Indices) -> Numbers:
+        return level_set(parts[rows], along(points, edges[rows], t))
+
+    return find_roots(values, lower, upper, previous)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Hubs(DerivationStep):
-    """The middles of the fans of triangles that cap the cut cells."""
+    """This step adds the centres of the triangle fans that cap the cut cells."""
 
-    cut: int
-    parts: Indices
-    rim_offsets: Indices
-    rim_points: Indices  # anticlockwise, seen from outside the part
-    reaches: Float[np.ndarray, " n"]  # how far each may rise or sink
-    widths: Float[np.ndarray, " n"]
-    shares: Float[np.ndarray, " n"]  # of its reach, by which each rose when the cut was made
+    cut: int  # the index of the cut among those of the mesh
+    parts: Indices  # the part of the level set that each cap lies on
+    rim_offsets: Indices  # the start of each cap's rim in ``rim_points``
+    rim_points: Indices  # the vertices of the rims, anticlockwise as seen from outside the part
+    reaches: Float[np.ndarray, " n"]  # how far each fan centre may rise or sink
+    widths: Float[np.ndarray, " n"]  # the width of the cells at each cap
+    shares: Float[np.ndarray, " n"]  # each height as a fraction of its reach, when the cut was made
 
-    def take(self, points: Points, level_sets: Sequence[LevelSet]) -> Made:
+    def take(self, points: Points, level_sets: Sequence[LevelSet]) -> StepResult:
         rims = Ragged(self.rim_offsets, self.rim_points)
-        level_set = level_sets[self.cut]
-        hubs, shares = place_hubs(points, rims, self.parts, level_set, self.reaches, self.shares)
-        strayed = ~(abs(shares - self.shares) * self.reaches <= HUB_SLACK * self.widths)
-        return Made(extended(points, hubs), hubs, strayed)
+        level_set, previous = level_sets[self.cut], self.shares
+        new, heights = place_hubs(points, rims, self.parts, level_set, self.reaches, previous)
+        too_far = ~(abs(heights - previous) * self.reaches <= FAN_CENTRE_SLACK * self.widths)
+        return StepResult(_append_points(points, new), new, too_far)
 
 
 def place_hubs(
@@ -135,76 +151,83 @@ def place_hubs(
     parts: Indices,
     level_set: LevelSet | StackedParts,
     reaches: Numbers,
-    earlier: Numbers | None = None,
+    previous: Numbers | None = None,
 ) -> tuple[Points, Numbers]:
-    """Each at the height over its rim where the level set has the mean zero on its fan.
+    """Place the centre of each cap's fan so that the level set has zero mean over the fan.
 
     The cell then has the volume that the true surface would give it, which removes the leading
-    error of a faceted wall. The means are by the rule of the edges' midpoints. Gives the hubs, and
-    their heights over their ``reaches``.
+    error of a faceted wall. The fan centre is c + h r n, where c is the centroid of the rim as a
+    curve, n is its unit normal, r is its entry of ``reaches``, and h lies in [-1, 1]. The mean is
+    computed by the edge-midpoint rule on each triangle.
+
+    Returns:
+        The fan centres, and their relative heights h. Among several solutions, one near the
+        ``previous`` heights is preferred.
     """
     cap, following, corners = owners(rims.offsets), successors(rims.offsets), points[rims.values]
-    lengths, middles = (
-        norm(corners[following] - corners)[:, None],
-        (corners + corners[following]) / 2,
-    )
-    centres = row_sums(lengths * middles, rims.offsets) / row_sums(lengths, rims.offsets)
+    lengths = norm(corners[following] - corners)[:, None]
+    midpoints = (corners + corners[following]) / 2
+    centres = row_sums(lengths * midpoints, rims.offsets) / row_sums(lengths, rims.offsets)
     xp, spokes = namespace(points), corners - centres[cap]
     vectors = xp.cross(spokes, spokes[following])
     normals = row_sums(vectors, rims.offsets)
     normals = normals / xp.maximum(norm(normals), TINY)[:, None]
     areas = dot(vectors, normals[cap])
-    on_rim = areas * level_set(parts[cap], middles)
-    on_rim, weights = row_sums(on_rim, rims.offsets), areas + areas[np.argsort(following)]
+    on_rim = row_sums(areas * level_set(parts[cap], midpoints), rims.offsets)
+    weights = areas + areas[np.argsort(following)]  # each spoke belongs to two triangles
     entries = Ragged(rims.offsets, np.arange(len(cap)))
 
-    def integrals(shares: Numbers, rows: Indices) -> Numbers:
-        offsets, own = entries.take(rows)
-        hubs = centres[rows] + (shares * reaches[rows])[:, None] * normals[rows]
-        values = level_set(parts[cap[own]], (corners[own] + hubs[owners(offsets)]) / 2)
-        return on_rim[rows] + row_sums(weights[own] * values, offsets)
+    def integrals(heights: Numbers, rows: Indices) -> Numbers:
+        offsets, corner = entries.take(rows)
+        apexes = centres[rows] + (heights * reaches[rows])[:, None] * normals[rows]
+        values = level_set(parts[cap[corner]], (corners[corner] + apexes[owners(offsets)]) / 2)
+        return on_rim[rows] + row_sums(weights[corner] * values, offsets)
 
     zero = np.zeros(rims.n_rows)
-    too_far_out = integrals(zero, np.arange(rims.n_rows)) > 0
-    shares = roots(integrals, zero, 1.0 - 2.0 * too_far_out, earlier)
-    return centres + (shares * reaches)[:, None] * normals, shares
+    is_outside = integrals(zero, np.arange(rims.n_rows)) > 0
+    heights = find_roots(integrals, zero, 1.0 - 2.0 * is_outside, previous)
+    return centres + (heights * reaches)[:, None] * normals, heights
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Meetings(DerivationStep):
-    """Points where an edge of one joined side meets one of the other, after the translation."""
+    """This step adds the points where edges of two periodic sides intersect, after translation."""
 
-    edges: Int[np.ndarray, "n 2"]
-    others: Int[np.ndarray, "n 2"]
-    shift: Float[np.ndarray, "3"]  # from the first side to the second
+    edges: Int[np.ndarray, "n 2"]  # the edges on the first side
+    others: Int[np.ndarray, "n 2"]  # the edges on the second side
+    shift: Float[np.ndarray, "3"]  # the translation from the first side to the second
 
-    def shares(self, points: Points) -> Numbers:
+    def fractions(self, points: Points) -> Numbers:
+        """Return the fraction t of each edge at which it meets the other, translated edge.
+
+        For the lines a + t d and b + s e, with n = d × e, it is t = ((b - a) × e) · n / (n · n).
+        """
         (start, end), (other_start, other_end) = points[self.edges.T], points[self.others.T]
         xp, other = namespace(points), other_end - other_start
         normal = xp.cross(end - start, other)
         return dot(xp.cross(other_start - self.shift - start, other), normal) / dot(normal, normal)
 
-    def take(self, points: Points, level_sets: Sequence[LevelSet]) -> Made:
-        new = along(points, self.edges, shares := self.shares(points))
-        return Made(extended(points, new), new, ~((shares > 0) & (shares < 1)))
+    def take(self, points: Points, level_sets: Sequence[LevelSet]) -> StepResult:
+        new = along(points, self.edges, t := self.fractions(points))
+        return StepResult(_append_points(points, new), new, ~((t > 0) & (t < 1)))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Images(DerivationStep):
-    """Copies of points on the opposite joined side."""
+    """This step adds translated copies of points, on the opposite periodic side."""
 
-    sources: Indices
-    shifts: Float[np.ndarray, "n 3"]
+    sources: Indices  # the points to copy
+    shifts: Float[np.ndarray, "n 3"]  # the translation of each copy
 
-    def take(self, points: Points, level_sets: Sequence[LevelSet]) -> Made:
-        return Made(extended(points, points[self.sources] + self.shifts))
+    def take(self, points: Points, level_sets: Sequence[LevelSet]) -> StepResult:
+        return StepResult(_append_points(points, points[self.sources] + self.shifts))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Kept(DerivationStep):
-    """Drops all other points."""
+    """This step selects the points that remain in use, and drops the others."""
 
-    points: Indices
+    points: Indices  # the points that remain
 
-    def take(self, points: Points, level_sets: Sequence[LevelSet]) -> Made:
-        return Made(points[self.points])
+    def take(self, points: Points, level_sets: Sequence[LevelSet]) -> StepResult:
+        return StepResult(points[self.points])

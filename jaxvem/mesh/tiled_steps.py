@@ -1,7 +1,7 @@
-"""The steps of cuts and joins as loops over tiles, for derivatives outside ``jit``.
+"""This module replays cuts and joins as loops over tiles, for derivatives outside ``jit``.
 
-A kernel makes a fixed number of new points from the old ones that it gathers. So it is compiled
-once for each kind of shape, and a fresh cut compiles nothing.
+A kernel computes a fixed number of new points from the old ones that it gathers. It is therefore
+compiled once for each kind of shape, and a new cut compiles nothing.
 """
 
 from collections.abc import Iterator, Sequence
@@ -28,56 +28,60 @@ from jaxvem.mesh.steps import (
 from jaxvem.shapes.level_set import LevelSet, StackedParts
 
 ROWS_PER_TILE = 256
-RIM_WIDTH = 24  # the vertices that a cap's rim is padded to, or a multiple of that
+RIM_WIDTH = 24  # each cap's rim is padded to a multiple of this many vertices
 
 Corners = Float[Array, "rows width 3"]
 
 
 class _Batch(NamedTuple):
-    """Those new points of a step that one kernel makes."""
+    """This tuple describes those new points of a step that one kernel computes."""
 
     kernel: KeptKernel
-    rows: Indices  # among the step's new points
-    sources: Int[np.ndarray, "rows width"]  # the points that each is made from
-    data: Any  # further arrays, with a row for each
+    rows: Indices  # the indices of the batch's points among the step's new points
+    sources: Int[np.ndarray, "rows width"]  # the points that each new point is made from
+    data: Any  # further arrays, with a row for each new point
     shape: StackedParts | None = None
 
 
-def replayed(
+def replay_in_tiles(
     points: Points, steps: Sequence[DerivationStep], level_sets: Sequence[LevelSet]
 ) -> Points:
     """Return the points after these steps, without checking how far they have moved.
 
-    All the points that are ever made share one array, whose length is a power of 16.
+    All the points that are ever made share one array. Its length is a power of 16, and at least
+    16⁴, so that few lengths are ever compiled for.
     """
     batches = [list(_batches(step, level_sets)) for step in steps]
-    total = len(points) + sum(len(batch.rows) for of_step in batches for batch in of_step)
-    places, count = np.arange(len(points)), len(points)
+    total = len(points) + sum(len(batch.rows) for group in batches for batch in group)
+    # ``index`` maps the current point numbers to rows of the array, of which ``count`` are in use.
+    index, count = np.arange(len(points)), len(points)
     points = resized(points, 16 ** max(4, -(-total.bit_length() // 4)))
-    for step, of_step in zip(steps, batches, strict=True):
-        for kernel, rows, sources, data, shape in of_step:
+    for step, group in zip(steps, batches, strict=True):
+        for kernel, rows, sources, data, shape in group:
             into = len(points), count + rows
-            new = map_rows(kernel, ROWS_PER_TILE, points, places[sources], data, shape, into)
+            new = map_rows(kernel, ROWS_PER_TILE, points, index[sources], data, shape, into)
             points = points + new
-        added = count + np.arange(sum(len(batch.rows) for batch in of_step))
-        places = places[step.points] if isinstance(step, Kept) else np.r_[places, added]
+        added = count + np.arange(sum(len(batch.rows) for batch in group))
+        index = index[step.points] if isinstance(step, Kept) else np.r_[index, added]
         count += len(added)
-    return rows_of(points, places)
+    return rows_of(points, index)
 
 
 def _batches(step: DerivationStep, level_sets: Sequence[LevelSet]) -> Iterator[_Batch]:
+    """Yield the kernel calls that compute a step's new points, one for each kind of shape."""
     if isinstance(step, Crossings):
-        least, most = step.bounds(level_sets[step.cut])
+        lower, upper = step.bounds(level_sets[step.cut])
         for rows, parts, shape in level_sets[step.cut].by_kind(step.parts):
-            data = parts, least[rows], most[rows], step.shares[rows]
+            data = parts, lower[rows], upper[rows], step.shares[rows]
             yield _Batch(_crossings, rows, step.edges[rows], data, shape)
     elif isinstance(step, Hubs):
         for rows, parts, shape in level_sets[step.cut].by_kind(step.parts):
             rims = _padded_rims(Ragged(step.rim_offsets, step.rim_points).take(rows))
-            yield _Batch(_hubs, rows, rims, (parts, step.reaches[rows], step.shares[rows]), shape)
+            cap_data = parts, step.reaches[rows], step.shares[rows]
+            yield _Batch(_fan_centres, rows, rims, cap_data, shape)
     elif isinstance(step, Meetings) and (n := len(step.edges)):
         ends = np.hstack([step.edges, step.others])
-        yield _Batch(_meetings, np.arange(n), ends, np.tile(step.shift, (n, 1)))
+        yield _Batch(_intersections, np.arange(n), ends, np.tile(step.shift, (n, 1)))
     elif isinstance(step, Images) and (n := len(step.sources)):
         yield _Batch(_images, np.arange(n), step.sources[:, None], step.shifts)
 
@@ -88,29 +92,34 @@ def _padded_rims(rims: Ragged) -> Int[np.ndarray, "rims width"]:
     return rims.values[rims.offsets[:-1, None] + columns * (columns < rims.counts[:, None])]
 
 
-def _as_mesh(corners: Corners) -> tuple[Points, Int[np.ndarray, "rows width"]]:
+def _flatten_corners(corners: Corners) -> tuple[Points, Int[np.ndarray, "rows width"]]:
     """Return gathered points as one list, with each row's indices into it."""
     return corners.reshape(-1, 3), np.arange(corners.size // 3).reshape(corners.shape[:2])
 
 
 @KeptKernel
 def _crossings(ends: Corners, data: tuple[Any, ...], shape: StackedParts) -> Points:
-    (points, edges), (parts, *bounds) = _as_mesh(ends), data
+    """Return the point at which each edge crosses the surface."""
+    (points, edges), (parts, *bounds) = _flatten_corners(ends), data
     return along(points, edges, crossing_shares(points, edges, parts, shape, *bounds))
 
 
 @KeptKernel
-def _hubs(corners: Corners, data: tuple[Any, ...], shape: StackedParts) -> Points:
-    (points, rims), (parts, reaches, earlier) = _as_mesh(corners), data
-    return place_hubs(points, Ragged.from_table(rims), parts, shape, reaches, earlier)[0]
+def _fan_centres(corners: Corners, data: tuple[Any, ...], shape: StackedParts) -> Points:
+    """Return the centre of the fan on each padded rim."""
+    (points, rims), (parts, reaches, previous) = _flatten_corners(corners), data
+    return place_hubs(points, Ragged.from_table(rims), parts, shape, reaches, previous)[0]
 
 
 @KeptKernel
-def _meetings(ends: Corners, shifts: Any, _: None) -> Points:
-    points, table = _as_mesh(ends)
-    return along(points, table[:, :2], Meetings(table[:, :2], table[:, 2:], shifts).shares(points))
+def _intersections(ends: Corners, shifts: Any, _: None) -> Points:
+    """Return the intersection of each pair of edges, after the translation of the second."""
+    points, table = _flatten_corners(ends)
+    step = Meetings(table[:, :2], table[:, 2:], shifts)
+    return along(points, step.edges, step.fractions(points))
 
 
 @KeptKernel
 def _images(sources: Corners, shifts: Points, _: None) -> Points:
+    """Return each source point, translated by its shift."""
     return sources[:, 0] + shifts

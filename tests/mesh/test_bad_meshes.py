@@ -7,15 +7,15 @@ from jaxvem.runtime.errors import MeshError
 from tests.meshes import CUBE_FACES, CUBE_POINTS, cells_of
 
 
-def moved(points, index, to):
+def with_entry(points, index, to):
     points = np.array(points)
     points[index] = to
     return points
 
 
-APART = [[vertex + 8 for vertex in face] for face in CUBE_FACES]
-HINGED = [[{8: 2, 12: 6}.get(vertex, vertex) for vertex in face] for face in APART]
-BOW_TIE = moved(CUBE_POINTS, [2, 3, 6, 7], [(0, 2, 0), (3, 2, 0), (0, 2, 1), (3, 2, 1)])
+SECOND_CUBE = [[vertex + 8 for vertex in face] for face in CUBE_FACES]
+HINGED = [[{8: 2, 12: 6}.get(vertex, vertex) for vertex in face] for face in SECOND_CUBE]
+BOW_TIE = with_entry(CUBE_POINTS, [2, 3, 6, 7], [(0, 2, 0), (3, 2, 0), (0, 2, 1), (3, 2, 1)])
 
 
 @pytest.mark.parametrize(
@@ -29,13 +29,13 @@ BOW_TIE = moved(CUBE_POINTS, [2, 3, 6, 7], [(0, 2, 0), (3, 2, 0), (0, 2, 1), (3,
         ),
         (CUBE_POINTS, [CUBE_FACES] * 3, r"non-manifold.*\[0, 1, 2\]"),
         (CUBE_POINTS, [CUBE_FACES] * 2, "inverted"),
-        (np.r_[CUBE_POINTS, CUBE_POINTS + 2], [CUBE_FACES + APART], "several parts"),
+        (np.r_[CUBE_POINTS, CUBE_POINTS + 2], [CUBE_FACES + SECOND_CUBE], "several parts"),
         (CUBE_POINTS * [1, 1, 0], [CUBE_FACES], "Cell 0 .* zero volume"),
         (BOW_TIE, [CUBE_FACES], "Cell 0 .*self-crossing"),
-        (moved(CUBE_POINTS, 6, (1, 1, 1 + 1e-7)), [CUBE_FACES], "Face 1 of cell 0 .* warped"),
-        (1e-6 * moved(CUBE_POINTS, 6, (1, 1, 1 + 1e-7)), [CUBE_FACES], "warped"),
-        (1e3 + moved(CUBE_POINTS, 6, (1, 1, 1 + 1e-7)), [CUBE_FACES], "warped"),
-        (moved(CUBE_POINTS, 5, np.nan), [CUBE_FACES], "Point 5 is .*nan"),
+        (with_entry(CUBE_POINTS, 6, (1, 1, 1 + 1e-7)), [CUBE_FACES], "Face 1 of cell 0 .* warped"),
+        (1e-6 * with_entry(CUBE_POINTS, 6, (1, 1, 1 + 1e-7)), [CUBE_FACES], "warped"),
+        (1e3 + with_entry(CUBE_POINTS, 6, (1, 1, 1 + 1e-7)), [CUBE_FACES], "warped"),
+        (with_entry(CUBE_POINTS, 5, np.nan), [CUBE_FACES], "Point 5 is .*nan"),
         (CUBE_POINTS[:7], [CUBE_FACES], "point 7, which is out of range"),
         (CUBE_POINTS[:, :2], [CUBE_FACES], r"shape \(n, 3\)"),
         (CUBE_POINTS, [[[0, 1], *CUBE_FACES]], "face with 2 vertices"),
@@ -53,28 +53,30 @@ def test_from_cells_names_the_fault(points, cells, message):
 
 def test_tangled_cells_are_refused():
     mesh = tetra_mesh(2)
-    points = moved(mesh.points, 13, (0.95, 0.1, 0.3))
+    points = with_entry(mesh.points, 13, (0.95, 0.1, 0.3))
     with pytest.raises(MeshError, match=r"Cell \d+ near .* inverted"):
         Mesh.from_cells(points, cells_of(mesh))
     with pytest.raises(MeshError, match=r"Cell \d+ near .* inverted"):
         mesh.with_points(points)
 
 
-def test_unused_points_are_dropped_and_pieces_are_labelled():
-    mesh = Mesh.from_cells(np.r_[CUBE_POINTS, CUBE_POINTS + 2, [[9, 9, 9]]], [APART, CUBE_FACES])
+def test_unused_points_are_dropped_and_components_are_labelled():
+    mesh = Mesh.from_cells(
+        np.r_[CUBE_POINTS, CUBE_POINTS + 2, [[9, 9, 9]]], [SECOND_CUBE, CUBE_FACES]
+    )
     assert len(mesh.points) == 16 and mesh.cell_centroids[:, 0].tolist() == [2.5, 0.5]
     assert mesh.topology.cell_components.tolist() == [0, 1]
 
 
-def test_traced_defects_say_what_the_errors_say():
+def test_traced_defects_give_the_same_messages_as_the_errors():
     mesh = cube_mesh(2)
     defects = jax.jit(lambda points: mesh.with_points(points).defects())
     assert defects(mesh.points).dtype == np.int32
     assert mesh.describe_defects(defects(2 * mesh.points)) is None
     for points, word in [
-        (moved(mesh.points, 26, 1.1), "of cell 7 .* warped"),
+        (with_entry(mesh.points, 26, 1.1), "of cell 7 .* warped"),
         (mesh.points * [-1, 1, 1], "Cell 0 .* inverted"),
-        (moved(mesh.points, 26, np.nan), "(?i)nan"),
+        (with_entry(mesh.points, 26, np.nan), "(?i)nan"),
     ]:
         with pytest.raises(MeshError, match=word):
             mesh.with_points(points)

@@ -74,10 +74,12 @@ def test_numbering_orientation_and_units_do_not_matter(seed, build, scale):
         [np.roll(renumber[face], rng.integers(9))[:: rng.choice([-1, 1])] for face in cell]
         for cell in cells_of(mesh)
     ]
-    turn, shift = Rotation.from_rotvec(rng.normal(size=3)).as_matrix(), 1e3 * rng.normal(size=3)
-    moved = Mesh.from_cells(scale * (mesh.points[renumber.argsort()] @ turn + shift), cells)
+    rotation, shift = Rotation.from_rotvec(rng.normal(size=3)).as_matrix(), 1e3 * rng.normal(size=3)
+    moved = Mesh.from_cells(scale * (mesh.points[renumber.argsort()] @ rotation + shift), cells)
     assert_allclose(moved.cell_volumes / scale**3, mesh.cell_volumes, rtol=1e-9)
-    assert_allclose(moved.cell_centroids / scale - shift, mesh.cell_centroids @ turn, atol=1e-10)
+    assert_allclose(
+        moved.cell_centroids / scale - shift, mesh.cell_centroids @ rotation, atol=1e-10
+    )
 
 
 @quick
@@ -106,12 +108,12 @@ def test_triangulated_keeps_names_and_can_be_local():
 
 
 def all_measures(mesh):
-    of_cells = mesh.cell_volumes, mesh.cell_centroids, mesh.cell_diameters
-    return mesh.volume, *of_cells, mesh.face_areas, mesh.face_normals, mesh.face_centroids
+    cell_measures = mesh.cell_volumes, mesh.cell_centroids, mesh.cell_diameters
+    return mesh.volume, *cell_measures, mesh.face_areas, mesh.face_normals, mesh.face_centroids
 
 
 @pytest.mark.parametrize("build", [*BUILDERS, lambda: voronoi_mesh(300)])
-def test_traced_measures_are_the_hosts_and_have_its_differences(build):
+def test_traced_measures_match_numpy_and_its_finite_differences(build):
     mesh, random = build(), np.random.default_rng(0)
     start = mesh.points @ (np.eye(3) + 0.1 * random.normal(size=(3, 3)))  # without equal chords
     motion = mesh.points @ random.normal(size=(3, 3))
@@ -121,21 +123,21 @@ def test_traced_measures_are_the_hosts_and_have_its_differences(build):
 
     traced = jax.jvp(measures, (start,), (motion,))
     on_host = (measures(start + step * motion) for step in (0, 1e-6, -1e-6))
-    for value, slope, here, ahead, behind in zip(*traced, *on_host, strict=True):
+    for value, gradient, here, ahead, behind in zip(*traced, *on_host, strict=True):
         assert_allclose(value, here, atol=1e-10)
-        assert_allclose(slope, (ahead - behind) / 2e-6, atol=1e-4)
+        assert_allclose(gradient, (ahead - behind) / 2e-6, atol=1e-4)
 
 
-def test_the_gradient_of_a_fresh_cuts_volume_compiles_nothing():
+def test_the_gradient_of_the_volume_of_a_new_cut_compiles_nothing():
     uncut = voronoi_mesh(200, lloyd=5)
 
-    def slope(radius):
+    def derivative(radius):
         mesh = uncut.cut(Sphere((0.5, 0.5, 0.5), radius), "ball")
         return jax.grad(lambda r: mesh.with_shapes({"ball": Sphere((0.5,) * 3, r)}).volume)(radius)
 
-    slope(0.3)
+    derivative(0.3)
     with compilations() as names:
-        found = slope(0.4)
+        found = derivative(0.4)
     assert names == [] and found == pytest.approx(4 * np.pi * 0.4**2, rel=0.02)
 
 
@@ -147,8 +149,8 @@ def test_traced_geometry_and_its_derivative():
         moved = mesh.with_points(mesh.points @ matrix)
         return moved.volume, (moved.cell_centroids, moved.cell_diameters)
 
-    (_, traced), slope = jax.jit(jax.value_and_grad(measures, has_aux=True))(matrix, mesh)
-    assert_allclose(slope, np.linalg.det(matrix) * np.linalg.inv(matrix).T)
+    (_, traced), gradient = jax.jit(jax.value_and_grad(measures, has_aux=True))(matrix, mesh)
+    assert_allclose(gradient, np.linalg.det(matrix) * np.linalg.inv(matrix).T)
     assert_allclose(traced[0], mesh.cell_centroids @ matrix)
     assert_allclose(traced[1], measures(matrix, mesh)[1][1])
 

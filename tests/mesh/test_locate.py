@@ -12,7 +12,7 @@ from tests.meshes import voxel_mesh
 LABELS = np.array([[0, 0, 0], [0, 1, 0], [0, -1, 0], [2, 2, 2]])[..., None]
 
 
-def test_voronoi_cells_hold_the_points_nearest_to_their_seeds():
+def test_voronoi_cells_contain_the_points_nearest_to_their_seeds():
     mesh, x = voronoi_mesh(200), np.random.default_rng(0).random((5000, 3))
     assert_array_equal(locate(mesh, x), cdist(x, mesh.seeds).argmin(axis=1))
 

@@ -1,4 +1,4 @@
-"""Octrees and blocks that were meshed apart become one mesh."""
+"""These tests merge octrees, and blocks that were meshed separately, into one mesh."""
 
 from itertools import product
 
@@ -12,6 +12,7 @@ from tests.meshes import CUBE_FACES, CUBE_POINTS, cells_of, l_shaped_mesh, named
 
 
 def side_by_side(*meshes):
+    """Return one mesh with the cells of all these meshes, which share no points."""
     firsts = np.cumsum([0, *(len(mesh.points) for mesh in meshes)])
     cells = [
         [np.add(face, first) for face in cell]
@@ -22,7 +23,7 @@ def side_by_side(*meshes):
 
 
 def octree(seed, splits):
-    """Every cube has its own points, and neighbours may differ by several levels."""
+    """Return a random octree, with separate points for each cube and no 2:1 balance."""
     random, cubes = np.random.default_rng(seed), [(np.zeros(3), 1.0)]
     for _ in range(splits):
         corner, size = cubes.pop(random.integers(len(cubes)))
@@ -32,6 +33,7 @@ def octree(seed, splits):
 
 
 def block(random, lower, upper):
+    """Return a mesh of a random kind that fills this box."""
     box, seed = (lower, upper), int(random.integers(1000))
     return [
         lambda: vem.cube_mesh(tuple(random.integers(1, 4, 3)), box),
@@ -58,22 +60,18 @@ def test_random_octrees(seed, caplog):
 @pytest.mark.parametrize("seed", range(24))
 def test_random_blocks_that_overlap_wholly_or_partly_in_any_orientation(seed, caplog):
     random = np.random.default_rng(seed)
-    lower, upper = [((0, 0), (1, 1)), ((0.3, 0.2), (0.6, 0.7)), ((0.45, -0.2), (1.3, 0.8))][
-        seed % 3
-    ]
-    apart = side_by_side(
-        block(random, (0, 0, 0), (1, 1, 1)), block(random, (1, *lower), (2, *upper))
-    )
+    rectangles = [((0, 0), (1, 1)), ((0.3, 0.2), (0.6, 0.7)), ((0.45, -0.2), (1.3, 0.8))]
+    lower, upper = rectangles[seed % 3]
+    left = block(random, (0, 0, 0), (1, 1, 1))
+    apart = side_by_side(left, block(random, (1, *lower), (2, *upper)))
     width, height = np.subtract(upper, lower)
     contact = np.prod(np.minimum(upper, 1) - np.maximum(lower, 0))
     area = 6 + 2 * (width * height + width + height - contact)
-    turned = (
-        apart.points @ Rotation.random(random_state=seed).as_matrix() if seed % 2 else apart.points
-    )
-    assert_joined(apart.with_points(turned), area, caplog)
+    rotation = Rotation.random(random_state=seed).as_matrix() if seed % 2 else np.eye(3)
+    assert_joined(apart.with_points(apart.points @ rotation), area, caplog)
 
 
-def test_rounded_coordinates_and_a_given_tolerance(caplog):
+def test_rounded_coordinates_and_an_explicit_tolerance(caplog):
     thirds, sevenths = vem.cube_mesh(3), vem.cube_mesh((1, 7, 6), ((1, 0, 0), (2, 1, 1)))
     apart = side_by_side(thirds, sevenths)
     rounded = np.char.mod("%.6g", apart.points + np.pi).astype(float)

@@ -14,28 +14,22 @@ def area(mesh, name):
 
 
 def assert_joined(mesh, axes):
-    """Each cell is closed, and each face of a side has its image on the opposite one."""
+    """Assert that each cell is closed, and that each face of a side has its periodic image."""
     connect(mesh.points, mesh.topology.loops, mesh.topology.face_cells, mesh.n_cells)
     assert mesh.periodic_pairs == tuple((f"{axis}min", f"{axis}max") for axis in axes)
-    twins = mesh.topology.twins
-    sides = np.concatenate(
-        [mesh.faces_named(name) for pair in mesh.periodic_pairs for name in pair]
-    )
-    assert sorted(twins.ravel()) == sorted(sides)
-    shifts = np.diff(mesh.points[mesh.topology.twin_points], axis=1)[:, 0]
+    sides = [mesh.faces_named(name) for pair in mesh.periodic_pairs for name in pair]
+    assert sorted(mesh.topology.twins.ravel()) == sorted(np.concatenate(sides))
+    shifts = np.diff(mesh.points[mesh.topology.periodic_points], axis=1)[:, 0]
     np.testing.assert_allclose(np.sort(shifts), np.tile([0, 0, 1], (len(shifts), 1)), atol=1e-11)
 
 
 @settings(derandomize=True, deadline=None, max_examples=25, database=None)
 @given(st.integers(1, 60), st.integers(0, 1000), st.sampled_from(["x", "yz", "xyz"]))
-def test_unlike_sides_are_refined_until_they_match(count, seed, axes):
+def test_non_matching_sides_are_refined_until_they_match(count, seed, axes):
     mesh = vem.voronoi_mesh(count, seed=seed, periodic=axes)
     assert_joined(mesh, axes)
-    assert (
-        mesh.n_cells == count
-        and mesh.volume == approx(1)
-        and area(mesh, f"{axes[0]}max") == approx(1)
-    )
+    assert mesh.n_cells == count and mesh.volume == approx(1)
+    assert area(mesh, f"{axes[0]}max") == approx(1)
 
 
 def test_a_read_mesh_with_rounded_points_is_joined_exactly(tmp_path):
@@ -63,7 +57,7 @@ def test_cuts_keep_the_sides_joined(voronoi, caplog):
         cut.with_shapes({"solid": ~(moved | Cylinder((0.5, 0.3, 0), (0, 0, 1), 0.2))})
 
 
-def test_a_shape_that_is_not_periodic_closes_what_it_faces(caplog):
+def test_a_non_periodic_shape_turns_the_opposite_faces_into_walls(caplog):
     mesh = vem.cube_mesh(8, periodic="x").cut(~Sphere((0, 0.5, 0.5), 0.3), "ball")
     assert_joined(mesh, "x")
     assert "differs between the joined sides 'xmin' and 'xmax'" in caplog.text
@@ -79,7 +73,7 @@ def test_a_periodic_surface_along_a_joined_side_is_a_wall_without_a_warning(capl
     assert "differs" not in caplog.text
 
 
-def test_an_image_runs_on_across_joined_sides(caplog):
+def test_a_voxel_image_continues_across_periodic_sides(caplog):
     x, y, z = 2 * np.pi * (np.indices((24, 24, 24)) + 0.5) / 24 + 0.4
     pores = np.sin(x) * np.cos(y) + np.sin(y) * np.cos(z) + np.sin(z) * np.cos(x) > 0
     mesh = vem.voronoi_mesh(600, 3, periodic="xyz").cut(Voxels(pores), "rock")

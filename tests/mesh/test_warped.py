@@ -1,4 +1,4 @@
-"""Warped faces are split without folding a cell, and a cell that cannot be used is named."""
+"""These tests check that warped faces are split without folding, and unusable cells are named."""
 
 import jax
 import numpy as np
@@ -14,6 +14,7 @@ from tests.meshes import CUBE_FACES, CUBE_POINTS, l_shaped_mesh
 
 
 def folds(mesh):
+    """Return the cells whose surface intersects itself."""
     topology = mesh.triangulated().topology
     triangles = topology.face_vertices.reshape(-1, 3)[topology.cell_faces]
     cells = np.repeat(np.arange(mesh.n_cells), np.diff(topology.cell_offsets))
@@ -21,13 +22,13 @@ def folds(mesh):
 
 
 def pierced_cube():
-    """Its lid is a fan whose hub has sunk through the floor, but its volume is still positive."""
+    """Return a cube of positive volume whose lid is a fan with its centre below the floor."""
     lid = [[a, b, 8] for a, b in ((4, 5), (5, 6), (6, 7), (7, 4))]
     faces = [CUBE_FACES[0], *lid, *CUBE_FACES[2:]]
     return vem.Mesh.from_cells(np.r_[CUBE_POINTS, [(0.4, 0.55, -1.5)]], [faces])
 
 
-def test_folds_are_told_from_non_convex_cells():
+def test_folds_are_distinguished_from_non_convex_cells():
     assert folds(l_shaped_mesh(2)) == []
     assert folds(pierced_cube()) == [0]
 
@@ -55,13 +56,13 @@ def test_a_cell_that_diagonals_fold(shared):
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_random_warpings_fold_no_cell_or_name_one(kind):
-    sound = 0
+    valid = 0
     for seed in range(10):
         try:
-            sound += folds(warped_mesh(kind, seed)) == []
+            valid += folds(warped_mesh(kind, seed)) == []
         except vem.MeshError as error:
             assert "Cell " in str(error)
-    assert sound >= 6
+    assert valid >= 6
 
 
 def test_an_unusable_cell_is_named_and_the_force_is_not_blamed():
