@@ -1,11 +1,11 @@
-"""Closed surfaces, and the files that programs write for them."""
+"""This module builds closed surfaces, and encodes them as STL, OBJ and PLY files."""
 
 import numpy as np
 from scipy.spatial import ConvexHull
 
 
 def ball_triangles(count=600, centre=(0.5, 0.5, 0.5), radius=0.35):
-    """Of a Fibonacci lattice, facing either way, with the volume that they enclose."""
+    """Return the unoriented triangles of a Fibonacci sphere, and the volume that they enclose."""
     index = np.arange(count) + 0.5
     z, angle = 1 - 2 * index / count, np.pi * (1 + 5**0.5) * index
     points = np.column_stack([np.cos(angle), np.sin(angle), 0 * z]) * np.sqrt(1 - z**2)[:, None]

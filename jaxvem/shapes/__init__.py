@@ -1,4 +1,7 @@
-"""Shapes to cut a mesh by. A shape is a function of one point that is negative inside."""
+"""This package holds the shapes that ``Mesh.cut`` cuts a mesh by.
+
+A shape is a level set: a function of one point that is negative inside.
+"""
 
 from jaxvem.shapes.primitives import Box, Cylinder, HalfSpace, Sphere
 from jaxvem.shapes.shape import Implicit, Shape

@@ -1,4 +1,4 @@
-"""A user's function of one point, evaluated at many by the host."""
+"""This module evaluates a user's function of one point at many points, in fixed-size batches."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -19,36 +19,40 @@ from jaxvem.tracing.tracers import has_tracers, is_traced
 
 PointFunction = Callable[[Float[Array, "3"]], ArrayLike]
 
-BATCH = 4096  # points in each call, so that the function is compiled only once
+BATCH_SIZE = 4096  # a fixed number of points per call, so that the function compiles only once
 
 
 @register_fields()
 @dataclass(frozen=True)
-class Batched:
-    """A function of many points, in double precision. Its leaves are the numbers that it uses."""
+class BatchedFunction:
+    """This class applies a traced function of one point to many points, in double precision.
+
+    It is a pytree, whose leaves are the constants that the function uses.
+    """
 
     function: Staged
 
     def __call__(self, points: Float[AnyArray, "n 3"]) -> Float[AnyArray, " n"]:
-        """Return the values, which are NumPy's unless they or the points are traced."""
+        """Return the value at each point, as a NumPy array unless a point or constant is traced."""
         if has_tracers((points, self.function)):
             return jax.vmap(self.function)(points)
-        length = BATCH * (len(points) // BATCH + 1)
-        batches = padded(np.asarray(points, float), length, 0).reshape(-1, BATCH, 3)
+        length = BATCH_SIZE * (len(points) // BATCH_SIZE + 1)
+        batches = padded(np.asarray(points, float), length, 0).reshape(-1, BATCH_SIZE, 3)
         with jax.enable_x64(True), jax.ensure_compile_time_eval():
-            values = [_on_batch(self.function, batch) for batch in batches]
+            values = [_evaluate_batch(self.function, batch) for batch in batches]
         return np.concatenate(values)[: len(points)]
 
 
 @jax.jit
-def _on_batch(function: Staged, points: Float[Array, "n 3"]) -> Float[Array, " n"]:
+def _evaluate_batch(function: Staged, points: Float[Array, "n 3"]) -> Float[Array, " n"]:
     return jax.vmap(function)(points)
 
 
-def batched(function: PointFunction, name: str) -> Batched:
-    """Trace a function anew, since a cache by identity would miss a change in a global.
+def trace_point_function(function: PointFunction, name: str) -> BatchedFunction:
+    """Trace a scalar function of one point. ``name`` is what error messages call it.
 
-    Functions that differ only in their numbers share their compilation.
+    The function is traced on every call, since a cache by identity would miss a change in a global
+    variable. Functions that differ only in their constants still share their compilation.
     """
     with jax.enable_x64(True), traceable(name):
         closed = jax.make_jaxpr(lambda x: jnp.asarray(function(x), float))(np.zeros(3))
@@ -56,4 +60,4 @@ def batched(function: PointFunction, name: str) -> Batched:
         raise ValueError(f"{name} must give one number at a point, but its shape is {shape}.")
     jaxpr, constants = without_literals(closed)
     values = [one if is_traced(one) else np.asarray(one) for one in constants]
-    return Batched(Staged(values, Program(jaxpr), jax.tree.structure(0)))
+    return BatchedFunction(Staged(values, Program(jaxpr), jax.tree.structure(0)))

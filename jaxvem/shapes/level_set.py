@@ -1,4 +1,4 @@
-"""A shape as a cut sees it: smooth parts, and the logic that combines them."""
+"""This module presents a shape to the cutter, as smooth parts and the logic that combines them."""
 
 from collections.abc import Iterator
 from copy import copy
@@ -12,67 +12,87 @@ from jaxtyping import Bool, Float, Int
 from jaxvem.arrays.ragged import Indices, grouped
 from jaxvem.arrays.types import AnyArray
 from jaxvem.shapes.primitives import Primitive
-from jaxvem.shapes.shape import Combination, Complement, Periods, Shape, as_shape, parts_of
+from jaxvem.shapes.shape import Combination, Complement, Periods, Shape, as_shape, iterate_parts
 from jaxvem.tracing.pytrees import register_fields
 from jaxvem.tracing.tracers import has_tracers, namespace, stop_gradient, to_host_if_concrete
 
-# Where a cell or a point is, for a part or for the whole shape. Unions and intersections combine
-# these as they do values, which is Kleene's logic of three truth values.
+# The sign of a cell or a point, relative to one part or to the whole shape. Unions and
+# intersections take the minimum and maximum of these, which is Kleene's three-valued logic.
 INSIDE, UNDECIDED, OUTSIDE = -1, 0, 1
-Sides = Int[np.ndarray, "*parts cells"]
+Signs = Int[np.ndarray, "*parts cells"]
 
 
 @register_fields(static=("is_stacked",))
 @dataclass(frozen=True)
 class StackedParts:
-    """Primitives of one kind as one shape, so that a pack of spheres is a single formula."""
+    """This class evaluates parts of one kind together, such as the spheres of a packing.
+
+    Primitives of one type have their parameters stacked. Any other part is alone in its kind.
+    """
 
     shape: Shape
-    is_stacked: bool  # whether its numbers have a first axis over the parts
+    is_stacked: bool  # whether the shape's parameters have a leading axis over the parts
 
     def __call__(
         self, parts: Int[AnyArray, " n"], points: Float[AnyArray, "n 3"]
     ) -> Float[AnyArray, " n"]:
-        """Return the value of each point's own part."""
-        own = jax.tree.map(lambda a: a[parts], self.shape) if self.is_stacked else self.shape
-        return own.values(points)
+        """Return the value at ``points[i]`` of the part at the index ``parts[i]`` of the stack."""
+        shape = jax.tree.map(lambda a: a[parts], self.shape) if self.is_stacked else self.shape
+        return shape.values(points)
 
 
 class LevelSet:
+    """A level set is a shape that has been decomposed into smooth parts for cutting.
+
+    Attributes:
+        shape: The decomposed shape, a tree of unions and intersections.
+        parts: The leaves of that tree. Elsewhere, a part is referred to by its index in this list.
+        flat: Whether each part is a half-space.
+    """
+
     def __init__(self, shape: object, periods: Periods) -> None:
-        self.shape = as_shape(shape).in_parts(periods)
-        self.parts = list(parts_of(self.shape))
+        self.shape = as_shape(shape).decompose(periods)
+        self.parts = list(iterate_parts(self.shape))
         self.flat = np.array([part.flat for part in self.parts])
         kinds: dict[object, int] = {}
-        self._kinds = np.array([kinds.setdefault(_kind(part), len(kinds)) for part in self.parts])
+        self._kinds = np.array([kinds.setdefault(_kind_key(p), len(kinds)) for p in self.parts])
 
     @property
     def is_traced(self) -> bool:
+        """Return whether any of the shape's parameters is a JAX tracer."""
         return has_tracers(self.shape)
 
     def frozen(self) -> "LevelSet":
-        """Return it without derivatives. Under ``grad`` alone, its numbers are then NumPy's."""
-        fixed = copy(self)
-        fixed.shape = to_host_if_concrete(stop_gradient(self.shape))
-        fixed.parts = list(parts_of(fixed.shape))
-        return fixed
+        """Return a copy with ``stop_gradient`` applied to the shape's parameters.
+
+        Under ``grad`` without ``jit``, the parameters then become NumPy arrays.
+        """
+        constant = copy(self)
+        constant.shape = to_host_if_concrete(stop_gradient(self.shape))
+        constant.parts = list(iterate_parts(constant.shape))
+        return constant
 
     @property
     def form(self) -> str:
-        """How its parts are combined, such as "(plane & curved)"."""
-        return _form(self.shape)
+        """Return a description of how the parts are combined, such as "(plane & curved)"."""
+        return _describe_structure(self.shape)
 
     def __call__(self, parts: Indices, points: Float[AnyArray, "n 3"]) -> Float[AnyArray, " n"]:
-        """At each point, the value of its own part."""
+        """Return the value of the part ``parts[i]`` at ``points[i]``."""
         order = [np.zeros(0, dtype=np.int64)]
         values: list[AnyArray] = [np.zeros(0)]
-        for rows, places, shape in self.by_kind(parts):
+        for rows, indices, shape in self.by_kind(parts):
             order.append(rows)
-            values.append(shape(places, points[rows]))
+            values.append(shape(indices, points[rows]))
         return namespace(*values).concatenate(values)[np.argsort(np.concatenate(order))]
 
     def by_kind(self, parts: Indices) -> Iterator[tuple[Indices, Indices, StackedParts]]:
-        """For each kind among these parts, yield its rows, their places in it, and its shape."""
+        """Group a list of part indices by kind, so that each group can be evaluated in one call.
+
+        Yields:
+            For each kind that occurs: the positions in ``parts`` that have it, the indices of those
+            parts within the kind's stack, and the stack.
+        """
         for kind, rows in grouped(self._kinds[parts]):
             members = np.flatnonzero(self._kinds == kind)
             shape = self.parts[members[0]]
@@ -81,35 +101,44 @@ class LevelSet:
                 shape = jax.tree.map(lambda *values: namespace(*values).stack(values), *shapes)
             yield rows, np.searchsorted(members, parts[rows]), StackedParts(shape, is_stacked)
 
-    def combined(self, sides: Sides) -> Int[np.ndarray, " cells"]:
-        """The side of the whole shape that each cell is on, from those of the parts."""
-        return _combined(self.shape, iter(sides))[0]
+    def combine_signs(self, signs: Signs) -> Int[np.ndarray, " cells"]:
+        """Return each cell's sign for the whole shape, given its sign for each part."""
+        return _propagate_signs(self.shape, iter(signs))[0]
 
-    def relevant(self, sides: Sides) -> Bool[np.ndarray, "parts cells"]:
-        """Where a part is undecided, and the whole shape could depend on it."""
-        return np.array(_combined(self.shape, iter(sides))[1])
+    def must_cut(self, signs: Signs) -> Bool[np.ndarray, "parts cells"]:
+        """Return whether each part must cut each cell, given each cell's sign for each part.
+
+        It must if the cell is undecided for that part, and for every combination above the part.
+        """
+        return np.array(_propagate_signs(self.shape, iter(signs))[1])
 
 
 def _is_primitive(part: Shape) -> bool:
+    """Return whether the part is a primitive or the complement of one."""
     return isinstance(part.shape if isinstance(part, Complement) else part, Primitive)
 
 
-def _kind(part: Shape) -> object:
+def _kind_key(part: Shape) -> object:
+    """Return a key that is equal for two parts if their parameters can be stacked."""
     return jax.tree.structure(part) if _is_primitive(part) else id(part)
 
 
-def _form(shape: Shape) -> str:
+def _describe_structure(shape: Shape) -> str:
+    """Write a tree of unions and intersections, with "plane" or "curved" for each part."""
     if isinstance(shape, Combination):
-        return "(" + f" {shape.symbol} ".join(map(_form, shape.members)) + ")"
+        return "(" + f" {shape.symbol} ".join(map(_describe_structure, shape.members)) + ")"
     return "plane" if shape.flat else "curved"
 
 
-def _combined(shape: Shape, rows: Iterator[np.ndarray]) -> tuple[np.ndarray, list[np.ndarray]]:
-    """Its side, and where each of its parts is relevant to that."""
+def _propagate_signs(shape: Shape, rows: Iterator[Signs]) -> tuple[Signs, list[np.ndarray]]:
+    """Return the cells' signs for a subtree of the shape, and which cells each of its parts cuts.
+
+    ``rows`` yields the signs for one part after another, and is advanced past this subtree's parts.
+    """
     if not isinstance(shape, Combination):
-        side = next(rows)
-        return side, [side == UNDECIDED]
-    members = [_combined(member, rows) for member in shape.members]
-    sides: list[AnyArray] = [side for side, _ in members]
-    side = np.asarray(reduce(shape.combine, sides))
-    return side, [relevant & (side == UNDECIDED) for _, parts in members for relevant in parts]
+        sign = next(rows)
+        return sign, [sign == UNDECIDED]
+    members = [_propagate_signs(member, rows) for member in shape.members]
+    signs: list[AnyArray] = [sign for sign, _ in members]
+    sign = np.asarray(reduce(shape.combine, signs))
+    return sign, [must_cut & (sign == UNDECIDED) for _, parts in members for must_cut in parts]

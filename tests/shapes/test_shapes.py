@@ -25,12 +25,9 @@ def test_primitives_are_signed_distances(shape, point, distance):
     assert value == approx(distance) and np.isfinite(gradient).all()
 
 
-def test_combinations_are_those_of_sets():
-    a, b, x = (
-        Sphere((0, 0, 0), 1),
-        Box((0, 0, 0), (1, 1, 1)),
-        np.random.default_rng(0).normal(size=(300, 3)),
-    )
+def test_operators_act_as_set_operations():
+    a, b = Sphere((0, 0, 0), 1), Box((0, 0, 0), (1, 1, 1))
+    x = np.random.default_rng(0).normal(size=(300, 3))
     in_a, in_b, above = a(x) < 0, b(x) < 0, x[:, 2] > 0.2
     for shape, inside in [
         (a | b, in_a | in_b),
@@ -44,7 +41,7 @@ def test_combinations_are_those_of_sets():
 
 
 @pytest.mark.parametrize("true", [True, 1.0, np.uint8(255)])
-def test_voxels_hold_the_true_ones(true):
+def test_the_true_voxels_are_inside(true):
     mask = np.random.default_rng(0).random((3, 4, 5)) < 0.5
     image = Voxels(mask * true, ((0, 0, 0), (3, 8, 5)))
     centres = (np.moveaxis(np.indices(mask.shape), 0, -1) + 0.5) * [1, 2, 1]

@@ -47,14 +47,14 @@ def test_each_format_gives_the_distance(name, tmp_path):
 
 
 @pytest.mark.parametrize(("scale", "origin"), [(1, 0), (1e-6, 0), (1e3, 1e6)])
-def test_a_surface_cuts_its_volume_in_any_units(scale, origin, tmp_path):
+def test_a_cut_by_a_surface_has_its_volume_in_any_units(scale, origin, tmp_path):
     ball = surface(tmp_path, text_stl({"ball": origin + scale * BALL}))
     mesh = vem.cube_mesh(8, origin + scale * np.array([[0, 0, 0], [1, 1, 1]])).cut(ball, "wall")
     assert mesh.volume == approx(VOLUME * scale**3, rel=2e-3, abs=0)
     assert mesh.boundary_names == ("wall",)
 
 
-def test_a_surface_can_be_moved_under_a_derivative(tmp_path):
+def test_a_surface_can_be_moved_under_differentiation(tmp_path):
     ball = surface(tmp_path, binary_stl(BALL))
     mesh = vem.cube_mesh(9).cut(ball, "wall")
 
@@ -82,16 +82,16 @@ def test_the_solids_of_an_stl_name_the_faces(tmp_path):
     assert mesh.face_centroids[faces, 0].max() < 0.15
 
 
-def test_a_hole_is_refused_with_its_place(tmp_path):
+def test_a_hole_is_refused_with_its_location(tmp_path):
     with pytest.raises(
-        vem.MeshError, match=r"surface.stl: .* 1 hole\. .* round \(0.9, 0.45, 0.45\)"
+        vem.MeshError, match=r"surface.stl: .* 1 hole\. .* around \(0.9, 0.45, 0.45\)"
     ):
         surface(tmp_path, text_stl({"": BRICK[~(BRICK[:, :, 0] == 0.9).all(axis=1)]}))
 
 
 @settings(derandomize=True, deadline=None, max_examples=60, database=None)
 @given(st.sampled_from(sorted(FILES)), st.floats(0, 1), st.integers(1, 400))
-def test_a_file_with_a_piece_missing_is_refused_or_still_closed(tmp_path_factory, name, at, length):
+def test_a_file_with_bytes_missing_is_refused_or_still_closed(tmp_path_factory, name, at, length):
     start = int(at * len(data := FILES[name]))
     try:
         shape = surface(tmp_path_factory.mktemp("s"), data[:start] + data[start + length :], name)
@@ -103,10 +103,8 @@ def test_a_file_with_a_piece_missing_is_refused_or_still_closed(tmp_path_factory
 
 @pytest.mark.parametrize("inside", [True, False])
 def test_the_flat_ends_of_a_tube_stay_sharp(inside, tmp_path, caplog):
-    angles, frame = (
-        np.linspace(0, 2 * np.pi, 40, endpoint=False),
-        Rotation.from_rotvec([0.3, 0.5, 0.2]),
-    )
+    angles = np.linspace(0, 2 * np.pi, 40, endpoint=False)
+    frame = Rotation.from_rotvec([0.3, 0.5, 0.2])
     ring = 0.25 * np.column_stack([np.cos(angles), np.sin(angles), 1 + 0 * angles])
     hull = ConvexHull(np.r_[ring, ring * [1, 1, -1]])
     corners = (frame.apply(hull.points) + 0.5)[hull.simplices].round(5)

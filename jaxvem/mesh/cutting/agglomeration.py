@@ -1,10 +1,9 @@
-"""Merging the pieces that a cut leaves into sound cells.
+"""This module agglomerates the fragments that a cut leaves into cells of a usable size.
 
-Pieces of one cell that only another part of the shape had separated become one again. A small piece
-joins the neighbour with which it shares most area. Each union must be like a ball.
+Two fragments that share a cap come from the same cell, and are always candidates for merging. A
+small fragment joins the neighbour with which it shares the most area. Every agglomerate must be a
+topological ball. It is identified by one of its fragments, its *representative*.
 """
-
-from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -13,76 +12,88 @@ from jaxvem.arrays.ragged import Indices, distinct, owners
 from jaxvem.mesh.loops import Faces
 
 
-class Candidates(NamedTuple):
-    """What decides which pieces merge."""
-
-    volumes: Float[np.ndarray, " pieces"]
-    least_volumes: Float[np.ndarray, " pieces"]  # a union that one leads is small below this
-    kinds: Indices  # pieces of different regions never merge
-
-
 def agglomerate(
-    faces: Faces, areas: Float[np.ndarray, " faces"], pieces: Candidates, leaders: Indices
+    faces: Faces,
+    areas: Float[np.ndarray, " faces"],
+    volumes: Float[np.ndarray, " fragments"],
+    min_volumes: Float[np.ndarray, " fragments"],
+    regions: Indices,
+    representatives: Indices,
 ) -> Indices:
-    """For each piece, the one that leads its union. ``leaders`` are those of the unions so far.
+    """Merge agglomerates in pairs until none can be merged, and return the new representatives.
 
-    ``faces`` must include all those of the pieces that were cut, and of their neighbours.
+    Args:
+        faces: At least all the faces of the cut fragments and of their neighbours.
+        areas: The area of each of those faces.
+        volumes: The volume of each fragment.
+        min_volumes: An agglomerate is small if its volume is below its representative's entry.
+        regions: A label for each fragment. Fragments with different labels never merge.
+        representatives: The representative of the agglomerate that each fragment is in so far.
     """
-    count, volumes = len(leaders), np.bincount(leaders, pieces.volumes, len(leaders))
-    kinds = np.append(pieces.kinds, -1)[faces.cells]
-    links = np.flatnonzero(kinds[:, 0] == kinds[:, 1])
-    refused = np.zeros((0, 2), dtype=np.int64)
+    count = len(representatives)
+    totals = np.bincount(representatives, volumes, count)
+    face_regions = np.append(regions, -1)[faces.cells]
+    interior = np.flatnonzero(face_regions[:, 0] == face_regions[:, 1])
+    rejected = np.zeros((0, 2), dtype=np.int64)
     while True:
-        small = volumes < pieces.least_volumes
-        ends, is_cap = leaders[faces.cells[links]], faces.origins[links] < 0
-        wanted = (ends[:, 0] != ends[:, 1]) & (is_cap | small[ends].any(axis=1))
-        wanted &= ~np.isin(np.sort(ends) @ [count, 1], refused @ [count, 1])
+        is_small = totals < min_volumes
+        neighbours, is_cap = representatives[faces.cells[interior]], faces.origins[interior] < 0
+        wanted = np.not_equal(*neighbours.T) & (is_cap | is_small[neighbours].any(axis=1))
+        wanted &= ~np.isin(np.sort(neighbours) @ [count, 1], rejected @ [count, 1])
         if not wanted.any():
-            return leaders
-        pairs = _best_pairs(ends[wanted], areas[links[wanted]], is_cap[wanted], volumes)
-        sound = _are_balls(faces, leaders, pairs)
-        smaller, larger = pairs[sound].T
-        volumes[larger] += volumes[smaller]
-        renamed = np.arange(count)
-        renamed[smaller] = larger
-        leaders = renamed[leaders]
-        # A union that was refused may be sound once either piece has grown.
-        refused = np.r_[
-            refused[~np.isin(refused, pairs[sound]).any(axis=1)], np.sort(pairs[~sound])
-        ]
+            return representatives
+        pairs = _choose_pairs(neighbours[wanted], areas[interior[wanted]], is_cap[wanted], totals)
+        is_ball = _unions_are_balls(faces, representatives, pairs)
+        smaller, larger = pairs[is_ball].T
+        totals[larger] += totals[smaller]
+        merged_into = np.arange(count)
+        merged_into[smaller] = larger
+        representatives = merged_into[representatives]
+        # A rejected pair may form a ball once either member has grown, so it is tried again.
+        has_grown = np.isin(rejected, pairs[is_ball]).any(axis=1)
+        rejected = np.r_[rejected[~has_grown], np.sort(pairs[~is_ball])]
 
 
-def _best_pairs(
-    ends: Int[np.ndarray, "faces 2"],
+def _choose_pairs(
+    neighbours: Int[np.ndarray, "faces 2"],
     areas: Float[np.ndarray, " faces"],
     is_cap: Bool[np.ndarray, " faces"],
-    volumes: Float[np.ndarray, " pieces"],
+    volumes: Float[np.ndarray, " fragments"],
 ) -> Int[np.ndarray, "pairs 2"]:
-    """Each the smaller piece and then the larger. No piece is in two."""
-    ends = np.take_along_axis(ends, volumes[ends].argsort(axis=1, kind="stable"), axis=1)
-    keys, link = np.unique(ends @ [len(volumes), 1], return_inverse=True)
-    pairs = np.column_stack(np.divmod(keys, len(volumes)))
-    pairs = pairs[np.lexsort((-np.bincount(link, areas), np.bincount(link, is_cap) == 0))]
-    ranks, best = np.arange(len(pairs)), np.full(len(volumes), len(pairs))
-    np.minimum.at(best, pairs, ranks[:, None])
-    return pairs[(best[pairs] == ranks[:, None]).all(axis=1)]
+    """Return disjoint pairs (smaller, larger) of agglomerates to merge in one pass.
+
+    ``neighbours`` holds the two agglomerates at each candidate face. Pairs that share a cap rank
+    first, and then those that share more area. A pair is chosen if it ranks best for both members.
+    """
+    by_volume = volumes[neighbours].argsort(axis=1, kind="stable")
+    keys = np.take_along_axis(neighbours, by_volume, axis=1) @ [len(volumes), 1]
+    keys, face_pair = np.unique(keys, return_inverse=True)
+    order = np.lexsort((-np.bincount(face_pair, areas), np.bincount(face_pair, is_cap) == 0))
+    pairs = np.column_stack(np.divmod(keys[order], len(volumes)))
+    ranks, best_ranks = np.arange(len(pairs))[:, None], np.full(len(volumes), len(pairs))
+    np.minimum.at(best_ranks, pairs, ranks)
+    return pairs[(best_ranks[pairs] == ranks).all(axis=1)]
 
 
-def _are_balls(
-    faces: Faces, leaders: Indices, pairs: Int[np.ndarray, "pairs 2"]
+def _unions_are_balls(
+    faces: Faces, representatives: Indices, pairs: Int[np.ndarray, "pairs 2"]
 ) -> Bool[np.ndarray, " pairs"]:
-    """Whether each union has two faces at every edge, and Euler's number 2."""
-    pair_of = np.full(len(leaders), -1)
+    """Return whether the union of each pair of agglomerates is a topological ball.
+
+    Its boundary must have two faces at every edge, and the Euler characteristic V − E + F = 2.
+    """
+    pair_of = np.full(len(representatives), -1)
     pair_of[pairs] = np.arange(len(pairs))[:, None]
-    unions = np.append(pair_of[leaders], -1)[faces.cells]
+    unions = np.append(pair_of[representatives], -1)[faces.cells]
+    # A face bounds a union if the union lies on just one side of it.
     rows, columns = np.nonzero((unions >= 0) & (unions != unions[:, ::-1]))
-    loops, of_faces = faces.loops.take(rows), unions[rows, columns]
-    of_corners, base = of_faces[owners(loops.offsets)], faces.loops.values.max() + 1
+    loops, face_union = faces.loops.take(rows), unions[rows, columns]
+    corner_union, base = face_union[owners(loops.offsets)], faces.loops.values.max() + 1
     _, edges = np.unique(np.sort(loops.edges()) @ [base, 1], return_inverse=True)
 
-    def count(owner: Indices) -> Indices:
-        return np.bincount(owner, minlength=len(pairs))
+    def count(item_union: Indices) -> Indices:
+        return np.bincount(item_union, minlength=len(pairs))
 
-    n_points = count(distinct(of_corners * base + loops.values) // base)
-    n_edges = count(distinct(of_corners * len(edges) + edges) // len(edges))
-    return (count(of_corners) == 2 * n_edges) & (n_points - n_edges + count(of_faces) == 2)
+    n_vertices = count(distinct(corner_union * base + loops.values) // base)
+    n_edges = count(distinct(corner_union * len(edges) + edges) // len(edges))
+    return (count(corner_union) == 2 * n_edges) & (n_vertices - n_edges + count(face_union) == 2)

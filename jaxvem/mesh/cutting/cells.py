@@ -1,4 +1,8 @@
-"""Splitting cells along a surface: the faces on each side of it are closed by *caps*."""
+"""This module splits cells into fragments along the surface of a shape.
+
+The surface meets the boundary of a cell in closed loops of edges, called *rims*. A *cap* spans each
+rim, and closes the fragments on both sides of it.
+"""
 
 from typing import NamedTuple
 
@@ -12,93 +16,103 @@ from jaxvem.mesh.geometry import face_geometry, row_maxima
 from jaxvem.mesh.loops import Faces, simple_cycles
 from jaxvem.shapes.level_set import INSIDE, OUTSIDE
 
-# To see which side a cell is on where its face lies in the surface, step this share of the face.
-STEP = 0.01
+# Where a face lies in the surface, the level set is probed at this fraction of its size from it.
+PROBE_DISTANCE = 0.01
 
 
-class SplitCells(NamedTuple):
-    faces: Faces
-    parents: Indices  # of each new cell
-    sides: Indices  # of its part, for each new cell whose parent had one
+class _HalfFaces(NamedTuple):
+    """A half-face is a face as one of its cells sees it, with its normal pointing outwards."""
 
-
-class _Sides(NamedTuple):
-    """The faces of the cells that are split, each as one cell sees it, facing out."""
-
-    faces: Indices
-    columns: Indices  # in ``Faces.cells``
     cells: Indices
     loops: Ragged
 
 
-def split_cells(points: CutPoints, faces: Faces, cell_parts: Indices) -> SplitCells:
-    """Each cell by its own part of the shape, or not at all for -1."""
-    n_old_points, parts = len(points.points), np.append(cell_parts, -1)
-    chosen, others, signs = split_faces_by_parts(points, faces, parts[faces.cells].max(axis=1))
-    rows, columns = np.nonzero(parts[chosen.cells] >= 0)
-    loops = chosen.loops.take(rows).reverse(columns == 1)
-    sides = _Sides(rows, columns, chosen.cells[rows, columns], loops)
-    side_signs = _side_signs(points, sides, signs, cell_parts)
-    rims, cap_sides, pieces = _pieces(sides, side_signs)
+def split_cells(
+    points: CutPoints, faces: Faces, cell_parts: Indices
+) -> tuple[Faces, Indices, Indices]:
+    """Split each cell along the part of the shape that ``cell_parts`` names, or not at all for -1.
 
-    whole = np.flatnonzero(cell_parts < 0)
-    examples = np.unique(pieces, return_index=True)[1]
+    New points are added to ``points``. The unsplit cells come first in the new numbering.
+
+    Returns:
+        The faces of the new cells; the old cell that each new one comes from; and whether each is
+        ``INSIDE`` or ``OUTSIDE`` the part that split it, with 0 for an unsplit cell.
+    """
+    n_old_points, parts = len(points.points), np.append(cell_parts, -1)
+    active, others, signs = split_faces_by_parts(points, faces, parts[faces.cells].max(axis=1))
+    rows, columns = np.nonzero(parts[active.cells] >= 0)
+    halves = _HalfFaces(active.cells[rows, columns], active.loops.take(rows).reverse(columns == 1))
+    half_signs = _classify_half_faces(points, halves, signs, cell_parts)
+    rims, cap_halves, fragments = _find_rims_and_fragments(halves, half_signs)
+
+    unsplit = np.flatnonzero(cell_parts < 0)
     numbers = np.full(len(parts), -1)
-    numbers[whole] = np.arange(len(whole))
-    new_cells = numbers[chosen.cells]
-    new_cells[rows, columns] = len(whole) + pieces
-    caps = Faces(
-        rims, len(whole) + pieces[cap_sides], cap_origins(parts[sides.cells[cap_sides[:, 0]]])
-    )
-    # One polygon serves on a plane, unless an old vertex is on its rim, which cannot move with it.
-    is_new = -row_maxima(-rims.values, rims.offsets) >= n_old_points
-    plain = points.level_set.flat[cap_origins(caps.origins)] & is_new
+    numbers[unsplit] = np.arange(len(unsplit))
+    active_cells = numbers[active.cells]
+    active_cells[rows, columns] = len(unsplit) + fragments
+    cap_parts = parts[halves.cells[cap_halves[:, 0]]]
+    caps = Faces(rims, len(unsplit) + fragments[cap_halves], cap_origins(cap_parts))
+    # A planar cap is one polygon, unless its rim has an old vertex, which cannot follow the plane
+    # when that moves.
+    all_new = -row_maxima(-rims.values, rims.offsets) >= n_old_points
+    is_polygon = points.level_set.flat[cap_parts] & all_new
     faces = Faces.join(
         others._replace(cells=numbers[others.cells]),
-        chosen._replace(cells=new_cells),
-        caps.where(plain),
-        points.as_fans(caps.where(~plain)),
+        active._replace(cells=active_cells),
+        caps.where(is_polygon),
+        points.triangulate_caps(caps.where(~is_polygon)),
     )
-    parents = np.r_[whole, sides.cells[examples]]
-    return SplitCells(faces, parents, np.r_[0 * whole, side_signs[examples]])
+    first = np.unique(fragments, return_index=True)[1]  # one half-face of each fragment
+    return faces, np.r_[unsplit, halves.cells[first]], np.r_[0 * unsplit, half_signs[first]]
 
 
-def _side_signs(points: CutPoints, sides: _Sides, signs: Signs, cell_parts: Indices) -> Indices:
-    """The sign of each side's vertices, or if it lies in the surface, that of what is behind it."""
-    side_signs = np.add(*sign_range(sides.loops, signs)).clip(-1, 1)
-    has_inside, has_outside = (
-        np.bincount(sides.cells, side_signs == sign, len(cell_parts)) > 0
-        for sign in (INSIDE, OUTSIDE)
-    )
-    rows = np.flatnonzero(side_signs == 0)
-    cells, faces = sides.cells[rows], face_geometry(points.points, sides.loops.take(rows))
-    centres, steps = faces.origins + faces.centres, STEP * faces.sizes[:, None] * faces.normals
-    behind, ahead = (points.values(cell_parts[cells], centres + s * steps) for s in (-1, 1))
-    # A cell with all its vertices on the surface goes whole, by its faces' vote.
+def _classify_half_faces(
+    points: CutPoints, halves: _HalfFaces, signs: Signs, cell_parts: Indices
+) -> Indices:
+    """Return whether each half-face is ``INSIDE`` or ``OUTSIDE`` its cell's part of the shape.
+
+    The signs of its vertices decide, unless it lies in the surface. Then it takes the sign of the
+    volume behind it, in its own cell.
+    """
+    half_signs = np.add(*sign_range(halves.loops, signs)).clip(-1, 1)
+    rows = np.flatnonzero(half_signs == 0)
+    cells, faces = halves.cells[rows], face_geometry(points.points, halves.loops.take(rows))
+    has_inside = np.isin(cells, halves.cells[half_signs == INSIDE])
+    has_outside = np.isin(cells, halves.cells[half_signs == OUTSIDE])
+    centres = faces.origins + faces.centres
+    steps = PROBE_DISTANCE * faces.sizes[:, None] * faces.normals
+    behind, ahead = (points.evaluate(cell_parts[cells], centres + s * steps) for s in (-1, 1))
+    inside = np.where(has_inside & has_outside, behind < ahead, has_inside)
+    # A cell with all its vertices on the surface is not split. Its faces vote, weighted by area.
     votes = np.bincount(cells, faces.areas * behind, len(cell_parts))[cells]
-    inside = np.where(has_inside[cells] & has_outside[cells], behind < ahead, has_inside[cells])
-    inside |= ~(has_inside | has_outside)[cells] & (votes < 0)
-    side_signs[rows] = np.where(inside, INSIDE, OUTSIDE)
-    return side_signs
+    inside |= ~(has_inside | has_outside) & (votes < 0)
+    half_signs[rows] = np.where(inside, INSIDE, OUTSIDE)
+    return half_signs
 
 
-def _pieces(
-    sides: _Sides, side_signs: Indices
+def _find_rims_and_fragments(
+    halves: _HalfFaces, half_signs: Indices
 ) -> tuple[Ragged, Int[np.ndarray, "caps 2"], Indices]:
-    """The caps' rims, a side of the piece inside and outside each cap, and each side's piece."""
-    edges, side = sides.loops.edges(), owners(sides.loops.offsets)
-    cells, base = sides.cells[side], edges.max() + 1
-    # Each edge of a cell has two sides. It is on a rim if one is inside and the other outside.
-    pairs = np.lexsort((side_signs[side], np.sort(edges) @ [base, 1], cells)).reshape(-1, 2)
-    on_rim = side_signs[side[pairs[:, 0]]] != side_signs[side[pairs[:, 1]]]
+    """Trace the rims between inside and outside half-faces, and group the half-faces by fragment.
+
+    Returns:
+        The vertices of each rim; one inside and one outside half-face along each rim; and the
+        fragment that each half-face belongs to.
+    """
+    edges, edge_half = halves.loops.edges(), owners(halves.loops.offsets)
+    cells, edge_signs = halves.cells[edge_half], half_signs[edge_half]
+    # Each edge of a cell occurs in two half-faces. Sorting pairs them up, the inside one first.
+    pairs = np.lexsort((edge_signs, np.sort(edges) @ [edges.max() + 1, 1], cells)).reshape(-1, 2)
+    on_rim = edge_signs[pairs[:, 0]] != edge_signs[pairs[:, 1]]
     rim = pairs[on_rim]
+    # A rim edge is followed by the one in the same cell that starts where it ends.
     (starts, ends), rim_cells = edges[rim[:, 1]].T, cells[rim[:, 1]]
     following = np.empty(len(rim), dtype=np.int64)
     following[np.lexsort((ends, rim_cells))] = np.lexsort((starts, rim_cells))
     offsets, order = simple_cycles(following, starts)
-    cap_sides = side[rim[order[offsets[:-1]]]]
+    cap_halves = edge_half[rim[order[offsets[:-1]]]]
 
-    # A piece is held together by the edges that are on no rim, and by its caps.
-    through_caps = side[rim[order]].ravel(), cap_sides[owners(offsets)].ravel()
-    first, second = np.hstack([side[pairs[~on_rim]].T, through_caps])
-    return Ragged(offsets, starts[order]), cap_sides, components(len(side_signs), first, second)
+    # A fragment's half-faces are connected across the edges that are on no rim, and by its caps.
+    through_caps = edge_half[rim[order]].ravel(), cap_halves[owners(offsets)].ravel()
+    first, second = np.hstack([edge_half[pairs[~on_rim]].T, through_caps])
+    return Ragged(offsets, starts[order]), cap_halves, components(len(half_signs), first, second)

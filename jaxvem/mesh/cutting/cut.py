@@ -1,4 +1,8 @@
-"""The part of a mesh inside a shape."""
+"""This module cuts a background mesh by a shape, and keeps what is inside.
+
+Cells are split into fragments by one smooth part of the shape at a time. The fragments outside the
+shape are then discarded, and small or inverted ones are agglomerated with their neighbours.
+"""
 
 from typing import NamedTuple
 
@@ -7,10 +11,10 @@ from jaxtyping import Bool, Float, Int
 from scipy.sparse import csr_array
 
 from jaxvem.arrays.ragged import Indices, Ragged, distinct
-from jaxvem.mesh.cutting.agglomeration import Candidates, agglomerate
+from jaxvem.mesh.cutting.agglomeration import agglomerate
 from jaxvem.mesh.cutting.cells import split_cells
-from jaxvem.mesh.cutting.pieces import CutPoints, cap_origins
-from jaxvem.mesh.cutting.soundness import unsound_cells
+from jaxvem.mesh.cutting.inversion import find_inverted_cells
+from jaxvem.mesh.cutting.pieces import CutPoints, cap_origins, require_finite
 from jaxvem.mesh.geometry import dot, face_geometry, row_sums
 from jaxvem.mesh.locate import Cells
 from jaxvem.mesh.loops import Faces, strictly_convex, triangulated_alike
@@ -18,109 +22,119 @@ from jaxvem.mesh.steps import DerivationStep, Kept, Sides
 from jaxvem.runtime.errors import MeshError, format_point
 from jaxvem.shapes.level_set import INSIDE, OUTSIDE, UNDECIDED, LevelSet
 
-# A piece with less than the first share of its cell's volume joins a neighbour. With less than the
-# second, and no neighbour to join, it is left out.
-SMALL, CRUMB = 0.25, 1e-3
-# An unsound cell takes in neighbours until it has grown by this factor, and is tested this often.
-GROWTH, REPAIRS = 1.3, 5
+# A fragment with less than this fraction of its parent cell's volume joins a neighbour.
+SMALL_FRACTION = 0.25
+# One with less than this fraction, and no neighbour to join, is dropped.
+NEGLIGIBLE_FRACTION = 1e-3
+# An inverted cell absorbs neighbours until its volume has grown by this factor. It is then tested
+# again, up to this many times.
+REPAIR_GROWTH, MAX_REPAIRS = 1.3, 5
 
 
 class CutMesh(NamedTuple):
+    """A cut mesh before its boundary faces are named and its periodic sides are joined."""
+
     points: Float[np.ndarray, "points 3"]
-    faces: Faces  # see ``cap_origins``
-    parents: Indices  # for each cell, that of the background which most of it came from
-    steps: list[DerivationStep]
-    crumbs: Float[np.ndarray, "crumbs 3"]  # the places of those left out
-
-
-class _Parents(NamedTuple):
-    """For each piece, of the cell that it came from."""
-
-    centres: Float[np.ndarray, "pieces 3"]
-    volumes: Float[np.ndarray, " pieces"]
-    kinds: Indices
+    faces: Faces  # ``cap_origins`` explains their origins
+    parents: Indices  # for each cell, the background cell that most of it came from
+    steps: list[DerivationStep]  # which recompute the points when the shape moves
+    crumbs: Float[np.ndarray, "dropped 3"]  # a vertex of each fragment that was dropped
 
 
 def cell_widths(mesh: Cells) -> Float[np.ndarray, " cells"]:
-    """Six times the volume over the surface: the side of a cube, or thrice a slab's thickness."""
+    """Return 6 V / A for each cell of volume V and surface area A.
+
+    This is the side of a cube, and three times the thickness of a thin slab.
+    """
     topology = mesh.topology
     surfaces = row_sums(np.asarray(mesh.face_areas)[topology.cell_faces], topology.cell_offsets)
     return 6 * np.asarray(mesh.cell_volumes) / surfaces
 
 
-def cut_mesh(mesh: Cells, level_set: LevelSet, cut: int, kinds: Indices) -> CutMesh:
-    """``cut`` counts the mesh's earlier cuts, and cells of different ``kinds`` never merge."""
+def cut_mesh(mesh: Cells, level_set: LevelSet, cut: int, regions: Indices) -> CutMesh:
+    """Return the portion of the mesh that is inside the level set's shape.
+
+    ``cut`` is the number of cuts that the mesh has already had. ``regions`` has a label for each
+    cell, and cells with different labels are never agglomerated.
+    """
     topology = mesh.topology
     points = CutPoints(level_set, cut, np.asarray(mesh.points), _point_widths(mesh))
     offsets, vertices = topology.cell_vertices
     incidence = csr_array((np.ones(len(vertices), dtype=np.float32), vertices, offsets))
-    sides = _first_sides(points, incidence)
+    signs = _classify_cells(points, incidence)
     faces = Faces(topology.loops, topology.face_cells, np.arange(topology.n_faces))
     parents = np.arange(topology.n_cells)
-    for stage in _stages(level_set, level_set.relevant(sides), incidence):
-        relevant = level_set.relevant(sides)[stage]
-        if relevant.any():
-            cell_parts = np.where(relevant.any(axis=0), stage[relevant.argmax(axis=0)], -1)
-            faces, split, new_sides = split_cells(points, faces, cell_parts)
-            parents, sides, cell_parts = parents[split], sides[:, split], cell_parts[split]
-            pieces = np.flatnonzero(cell_parts >= 0)
-            sides[cell_parts[pieces], pieces] = new_sides[pieces]
+    for stage in _schedule_parts(level_set, level_set.must_cut(signs), incidence):
+        must_cut = level_set.must_cut(signs)[stage]
+        if must_cut.any():
+            cell_parts = np.where(must_cut.any(axis=0), stage[must_cut.argmax(axis=0)], -1)
+            faces, sources, new_signs = split_cells(points, faces, cell_parts)
+            parents, signs, cell_parts = parents[sources], signs[:, sources], cell_parts[sources]
+            fragments = np.flatnonzero(cell_parts >= 0)
+            signs[cell_parts[fragments], fragments] = new_signs[fragments]
 
-    kept = level_set.combined(sides) == INSIDE
-    changed, parents = np.bincount(parents)[parents[kept]] > 1, parents[kept]
-    faces = _with_movable_walls(points, faces.between(_numbered(kept)), topology.face_cells)
-    changed[faces.cells[faces.origins < 0, 0]] = True
-    measures = np.asarray(mesh.cell_centroids), np.asarray(mesh.cell_volumes), kinds
-    leaders, usable = _unions(
-        points.points, faces, changed, _Parents(*(a[parents] for a in measures))
-    )
+    inside = level_set.combine_signs(signs) == INSIDE
+    is_cut, parents = np.bincount(parents)[parents[inside]] > 1, parents[inside]
+    faces = _cap_exposed_faces(points, faces.between(_new_numbers(inside)), topology.face_cells)
+    is_cut[faces.cells[faces.origins < 0, 0]] = True
+    representatives, usable = _merge_fragments(mesh, points, faces, is_cut, parents, regions)
     if not usable.any():
         raise MeshError(
             f"Nothing of the mesh, which spans {format_point(mesh.points.min(axis=0))} to "
-            f"{format_point(mesh.points.max(axis=0))}, is inside the shape. Check its units and its sign: "
-            "a shape is negative inside. If it is thinner than the cells, use a finer mesh."
+            f"{format_point(mesh.points.max(axis=0))}, is inside the shape. Check its units and "
+            "its sign: a shape is negative inside. If it is thinner than the cells, use a finer "
+            "mesh."
         )
-    return _finished(points, faces, parents, leaders, usable)
+    return _assemble_mesh(points, faces, parents, representatives, usable)
 
 
-def _numbered(kept: Bool[np.ndarray, " n"]) -> Indices:
-    return np.where(kept, np.cumsum(kept) - 1, -1)
+def _new_numbers(keep: Bool[np.ndarray, " n"]) -> Indices:
+    """Number the flagged entries consecutively, and give the others -1."""
+    return np.where(keep, np.cumsum(keep) - 1, -1)
 
 
 def _point_widths(mesh: Cells) -> Float[np.ndarray, " points"]:
-    """The same for the points that joined sides share, so that a cut treats them alike."""
-    topology, widths = mesh.topology, np.full(mesh.topology.n_points, np.inf)
-    vertices, leaders = topology.cell_vertices, topology.point_leaders
-    np.minimum.at(widths, leaders[vertices.values], np.repeat(cell_widths(mesh), vertices.counts))
-    return widths[leaders]
+    """Return the width of the thinnest cell at each point or at any of its periodic images.
 
-
-def _first_sides(points: CutPoints, incidence: csr_array) -> Int[np.ndarray, "parts cells"]:
-    """Of each part, by the cells' vertices. It also records the vertices' own, for later moves."""
-    level_set, x = points.level_set, points.points
-    signs = np.array(
-        [np.sign(points.checked(part.on_host(x), x)).astype(np.int8) for part in level_set.parts]
-    )
-    points.steps.append(Sides(points.cut, level_set.combined(signs) <= UNDECIDED, points.widths))
-    sides = np.empty((len(signs), incidence.shape[0]), dtype=np.int8)
-    for of_cells, of_points in zip(sides, signs, strict=True):
-        inside, outside = (incidence @ (of_points == side) > 0 for side in (INSIDE, OUTSIDE))
-        of_cells[:] = INSIDE * inside + OUTSIDE * outside
-    return sides
-
-
-def _stages(
-    level_set: LevelSet, relevant: Bool[np.ndarray, "parts cells"], incidence: csr_array
-) -> list[Indices]:
-    """Groups of parts whose cells have no point in common, and which can so be cut at once.
-
-    Planes go first. They leave convex cells convex, so edges with curved parts lie on both.
+    Periodic images thus get the same tolerances, so that a cut treats them alike.
     """
-    stages: list[tuple[list[int], np.ndarray]] = []
+    topology, widths = mesh.topology, np.full(mesh.topology.n_points, np.inf)
+    vertices, classes = topology.cell_vertices, topology.point_leaders
+    np.minimum.at(widths, classes[vertices.values], np.repeat(cell_widths(mesh), vertices.counts))
+    return widths[classes]
+
+
+def _classify_cells(points: CutPoints, incidence: csr_array) -> Int[np.ndarray, "parts cells"]:
+    """Return ``INSIDE``, ``OUTSIDE`` or ``UNDECIDED`` for each part and cell, from its vertices.
+
+    ``incidence`` is the cell-vertex incidence matrix. This also records in ``points.steps`` which
+    vertices are inside the whole shape, so that a later move of the shape can be checked.
+    """
+    level_set, x = points.level_set, points.points
+    values = (require_finite(part.on_host(x), x) for part in level_set.parts)
+    point_signs = np.array([np.sign(row).astype(np.int8) for row in values])
+    in_shape = level_set.combine_signs(point_signs) <= UNDECIDED
+    points.steps.append(Sides(points.cut, in_shape, points.widths))
+    cell_signs = np.empty((len(point_signs), incidence.shape[0]), dtype=np.int8)
+    for part, signs in enumerate(point_signs):
+        inside, outside = (incidence @ (signs == sign) > 0 for sign in (INSIDE, OUTSIDE))
+        cell_signs[part] = INSIDE * inside + OUTSIDE * outside  # both or neither give UNDECIDED
+    return cell_signs
+
+
+def _schedule_parts(
+    level_set: LevelSet, must_cut: Bool[np.ndarray, "parts cells"], incidence: csr_array
+) -> list[Indices]:
+    """Group the parts greedily into stages, each of which can be cut in one pass.
+
+    The cells that different parts of one stage cut have no vertex in common. Planes go first. They
+    leave convex cells convex, so the edge between a plane and a curved part lies on both.
+    """
+    stages: list[tuple[list[int], np.ndarray]] = []  # the parts, and the vertices that they touch
     for group in level_set.flat, ~level_set.flat:
         first = len(stages)
-        for part in np.flatnonzero(group & relevant.any(axis=1)):
-            touched = incidence[relevant[part]].indices
+        for part in np.flatnonzero(group & must_cut.any(axis=1)):
+            touched = incidence[must_cut[part]].indices
             stage = next((s for s in stages[first:] if not s[1][touched].any()), None)
             if stage is None:
                 stages.append(stage := ([], np.zeros(incidence.shape[1], dtype=bool)))
@@ -129,80 +143,95 @@ def _stages(
     return [np.array(parts) for parts, _ in stages]
 
 
-def _nearest_parts(points: CutPoints, loops: Ragged) -> Indices:
-    faces = face_geometry(points.points, loops)
-    values = [abs(part.on_host(faces.origins + faces.centres)) for part in points.level_set.parts]
-    return np.argmin(values, axis=0)
-
-
-def _with_movable_walls(
+def _cap_exposed_faces(
     points: CutPoints, faces: Faces, old_cells: Int[np.ndarray, "old_faces 2"]
 ) -> Faces:
-    """Where the surface runs along old faces, they become caps, whose hubs can follow a move."""
-    bared = (
-        (faces.cells[:, 1] < 0) & (faces.origins >= 0) & (old_cells[faces.origins.clip(0), 1] >= 0)
-    )
-    if not bared.any():
+    """Turn into caps the interior faces of the background that the cut has put on the boundary.
+
+    This happens where the surface runs along old faces. Their vertices are fixed, so each face
+    becomes a fan of triangles, whose centre can follow the nearest part of the shape when it moves.
+    """
+    was_interior = (faces.origins >= 0) & (old_cells[faces.origins.clip(0), 1] >= 0)
+    exposed = was_interior & (faces.cells[:, 1] < 0)
+    if not exposed.any():
         return faces
-    walls = faces.where(bared)
-    awkward = ~strictly_convex(points.points, walls.loops)
-    walls = walls.divided(*triangulated_alike(points.points, walls.loops, awkward))
-    walls = walls._replace(origins=cap_origins(_nearest_parts(points, walls.loops)))
-    return Faces.join(faces.where(~bared), points.as_fans(walls))
+    walls = faces.where(exposed)
+    non_convex = ~strictly_convex(points.points, walls.loops)
+    walls = walls.divided(*triangulated_alike(points.points, walls.loops, non_convex))
+    geometry = face_geometry(points.points, walls.loops)
+    values = [part.on_host(geometry.origins + geometry.centres) for part in points.level_set.parts]
+    caps = walls._replace(origins=cap_origins(np.abs(values).argmin(axis=0)))
+    return Faces.join(faces.where(~exposed), points.triangulate_caps(caps))
 
 
-def _unions(
-    points: Float[np.ndarray, "points 3"],
+def _merge_fragments(
+    mesh: Cells,
+    points: CutPoints,
     faces: Faces,
-    changed: Bool[np.ndarray, " pieces"],
-    parents: _Parents,
-) -> tuple[Indices, Bool[np.ndarray, " pieces"]]:
-    """The leader of each piece's union, and the leaders of those that can serve as cells."""
-    # Only the changed pieces and their neighbours take part.
-    flags = np.append(changed, False)
-    flags[faces.cells[flags[faces.cells].any(axis=1)]] = True
-    flags[-1] = False
-    near = faces.where(flags[faces.cells].any(axis=1))
-    areas, volumes = _measures(points, near, parents.centres)
-    volumes = np.where(changed, volumes, parents.volumes)
-    kinds = np.where(flags[:-1], parents.kinds, -2 - np.arange(len(changed)))
-    pieces, leaders = Candidates(volumes, SMALL * parents.volumes, kinds), np.arange(len(changed))
-    suspects = np.flatnonzero(changed)
-    for _ in range(REPAIRS):
-        leaders = agglomerate(near, areas, pieces, leaders)
-        totals = np.bincount(leaders, volumes, len(leaders))
-        suspects = unsound_cells(points, near.between(leaders), distinct(leaders[suspects]))
-        if not len(suspects):
+    is_cut: Bool[np.ndarray, " fragments"],
+    parents: Indices,
+    regions: Indices,
+) -> tuple[Indices, Bool[np.ndarray, " fragments"]]:
+    """Agglomerate the small fragments, and enlarge any agglomerate that is partly inverted.
+
+    ``parents`` holds each fragment's cell in the background ``mesh``, and ``regions`` has a label
+    for each of those cells. An uncut cell counts as a single fragment.
+
+    Returns:
+        The representative of each fragment's agglomerate, and flags that mark the representatives
+        of the agglomerates that can serve as cells.
+    """
+    # Only the cut fragments and their neighbours take part. The last entry is read by the index -1.
+    active = np.append(is_cut, False)
+    active[faces.cells[active[faces.cells].any(axis=1)]] = True
+    active[-1] = False
+    near = faces.where(active[faces.cells].any(axis=1))
+    regions = np.where(active[:-1], regions[parents], -2 - np.arange(len(parents)))
+    full_volumes = np.asarray(mesh.cell_volumes)[parents]
+    areas, volumes = _measure(points.points, near, np.asarray(mesh.cell_centroids)[parents])
+    volumes, min_volumes = np.where(is_cut, volumes, full_volumes), SMALL_FRACTION * full_volumes
+    # Each fragment starts as the representative of its own group, and every cut one is suspect.
+    groups, inverted = np.arange(len(parents)), np.flatnonzero(is_cut)
+    for _ in range(MAX_REPAIRS):
+        groups = agglomerate(near, areas, volumes, min_volumes, regions, groups)
+        totals = np.bincount(groups, volumes, len(groups))
+        suspects = distinct(groups[inverted])
+        if not len(inverted := find_inverted_cells(points.points, near.between(groups), suspects)):
             break
-        pieces.least_volumes[suspects] = GROWTH * totals[suspects]
-    usable = totals > CRUMB * parents.volumes
-    usable[suspects] = False
-    return leaders, usable
+        min_volumes[inverted] = REPAIR_GROWTH * totals[inverted]
+    usable = totals > NEGLIGIBLE_FRACTION * full_volumes
+    usable[inverted] = False
+    return groups, usable
 
 
-def _finished(
-    points: CutPoints, faces: Faces, parents: Indices, leaders: Indices, usable: np.ndarray
+def _assemble_mesh(
+    points: CutPoints, faces: Faces, parents: Indices, representatives: Indices, usable: np.ndarray
 ) -> CutMesh:
-    """With the cells in the order of the background's, and only the points that they use."""
+    """Make each usable agglomerate a cell, in the background's order, and drop unused points."""
     cells = np.flatnonzero(usable)
     cells, numbers = cells[np.argsort(parents[cells], kind="stable")], np.full(len(usable), -1)
     numbers[cells] = np.arange(len(cells))
-    lost = faces.where(numbers[leaders[faces.cells[:, 0]]] < 0)
-    examples = np.unique(leaders[lost.cells[:, 0]], return_index=True)[1]
-    crumbs = points.points[lost.loops.values[lost.loops.offsets[examples]]]
-    faces = faces.between(numbers[leaders])
-    used = np.bincount(faces.loops.values, minlength=len(points.points)) > 0
-    faces = faces._replace(loops=Ragged(faces.loops.offsets, _numbered(used)[faces.loops.values]))
+    dropped = faces.where(numbers[representatives[faces.cells[:, 0]]] < 0)
+    first_faces = np.unique(representatives[dropped.cells[:, 0]], return_index=True)[1]
+    dropped_at = points.points[dropped.loops.values[dropped.loops.offsets[first_faces]]]
+    faces = faces.between(numbers[representatives])
+    offsets, vertices = faces.loops
+    used = np.bincount(vertices, minlength=len(points.points)) > 0
+    faces = faces._replace(loops=Ragged(offsets, _new_numbers(used)[vertices]))
     steps = [*points.steps, Kept(np.flatnonzero(used))]
-    return CutMesh(points.points[used], faces, parents[cells], steps, crumbs)
+    return CutMesh(points.points[used], faces, parents[cells], steps, dropped_at)
 
 
-def _measures(
-    points: Float[np.ndarray, "points 3"], faces: Faces, centres: Float[np.ndarray, "pieces 3"]
-) -> tuple[Float[np.ndarray, " faces"], Float[np.ndarray, " pieces"]]:
-    """The faces' areas, and the volumes of their cones from each piece's centre."""
+def _measure(
+    points: Float[np.ndarray, "points 3"], faces: Faces, apexes: Float[np.ndarray, "fragments 3"]
+) -> tuple[Float[np.ndarray, " faces"], Float[np.ndarray, " fragments"]]:
+    """Return the area of each face and the volume of each fragment.
+
+    A volume is the sum of the signed cones from the fragment's apex to its faces, so it is right
+    only if ``faces`` includes all of them.
+    """
     geometry, (rows, columns) = face_geometry(points, faces.loops), np.nonzero(faces.cells >= 0)
     cells = faces.cells[rows, columns]
-    heights = dot(geometry.origins[rows] - centres[cells], geometry.normals[rows])
+    heights = dot(geometry.origins[rows] - apexes[cells], geometry.normals[rows])
     cones = (1 - 2 * columns) * geometry.areas[rows] * heights / 3
-    return np.asarray(geometry.areas), np.bincount(cells, cones, len(centres))
+    return np.asarray(geometry.areas), np.bincount(cells, cones, len(apexes))

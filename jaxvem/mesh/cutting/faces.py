@@ -1,6 +1,4 @@
-"""Splitting faces along a surface, so that each lies on one side of it."""
-
-from typing import NamedTuple
+"""This module splits faces along a surface, so that each lies on one side of it."""
 
 import numpy as np
 from jaxtyping import Bool, Int
@@ -17,103 +15,126 @@ from jaxvem.mesh.loops import (
 )
 from jaxvem.mesh.steps import probes
 
-Signs = Int[np.ndarray, " points"]  # of the level set, and 0 on the surface
+Signs = Int[np.ndarray, " points"]  # the sign of the level set, which is 0 on the surface
 
-# A vertex this close to a surface, relative to the width of its cells, lies on it. Hubs make up for
-# that, but a plane should still give a flat wall.
-ON_CURVED, ON_PLANE = 1e-3, 1e-6
-# Only vertices within this many times that distance, by the slopes along their edges, are tested.
-SUSPICION, ROUND_OFF = 10, 1e-12
-
-
-class SplitFaces(NamedTuple):
-    chosen: Faces
-    others: Faces  # whole, but with the new points on their edges
-    signs: Signs
+# A vertex this close to a surface, relative to the width of its cells, counts as lying on it. The
+# fan centres of curved caps make up for that error, but a plane should still give a flat wall.
+CURVED_TOLERANCE, PLANAR_TOLERANCE = 1e-3, 1e-6
+# Only the vertices whose estimated distance is within this many tolerances are tested.
+SAFETY_FACTOR = 10
+# So are those whose value is this small, relative to the largest value or to the cells' width.
+ROUND_OFF = 1e-12
 
 
-def split_faces_by_parts(points: CutPoints, faces: Faces, face_parts: Indices) -> SplitFaces:
-    """Each face by its own part of the shape, or not at all for -1. No point has two parts."""
-    chosen, others = faces.where(face_parts >= 0), faces.where(face_parts < 0)
+def split_faces_by_parts(
+    points: CutPoints, faces: Faces, face_parts: Indices
+) -> tuple[Faces, Faces, Signs]:
+    """Split each face along the part of the shape that ``face_parts`` names, or not at all for -1.
+
+    Faces with different parts must share no vertex. The points where edges cross the surface are
+    added to ``points``.
+
+    Returns:
+        The faces that have a part, now split; the other faces, with the new points inserted into
+        their edges; and the sign of the level set at each point.
+    """
+    active, others = faces.where(face_parts >= 0), faces.where(face_parts < 0)
     point_parts = np.full(len(points.points), -1)
-    point_parts[chosen.loops.values] = np.repeat(face_parts[face_parts >= 0], chosen.loops.counts)
-    signs = _signs(points, chosen.loops.edges(), point_parts)
-    awkward = _awkward(points, chosen.loops, signs)
-    chosen = chosen.divided(*triangulated_alike(points.points, chosen.loops, awkward))
+    point_parts[active.loops.values] = np.repeat(face_parts[face_parts >= 0], active.loops.counts)
+    signs = _vertex_signs(points, active.loops.edges(), point_parts)
+    to_triangulate = _needs_triangulation(points, active.loops, signs)
+    active = active.divided(*triangulated_alike(points.points, active.loops, to_triangulate))
 
-    edges = chosen.loops.edges()
+    # List each edge that crosses the surface once, directed from inside to outside.
+    edges = active.loops.edges()
     edges = edges[signs[edges].prod(axis=1) < 0]
-    edges = np.take_along_axis(edges, signs[edges].argsort(axis=1), axis=1)  # from inside to out
+    edges = np.take_along_axis(edges, signs[edges].argsort(axis=1), axis=1)
     edges = np.column_stack(np.divmod(distinct(edges @ [len(signs), 1]), len(signs)))
     new = points.add_crossings(edges, point_parts[edges[:, 0]])
     crossings, signs = EdgePoints(new, edges, np.zeros(len(new))), np.pad(signs, (0, len(new)))
-    return SplitFaces(
-        chosen.divided(*_halves(with_edge_points(chosen.loops, crossings), signs)),
-        others._replace(loops=with_edge_points(others.loops, crossings)),
-        signs,
-    )
+    active = active.divided(*_split_along_chords(with_edge_points(active.loops, crossings), signs))
+    return active, others._replace(loops=with_edge_points(others.loops, crossings)), signs
 
 
-def _signs(points: CutPoints, edges: Int[np.ndarray, "n 2"], point_parts: Indices) -> Signs:
+def _vertex_signs(points: CutPoints, edges: Int[np.ndarray, "n 2"], point_parts: Indices) -> Signs:
+    """Return the sign of each vertex's part of the level set, snapped to 0 near the surface.
+
+    A vertex is on the surface if the sign changes within the tolerance along some axis. The level
+    set need not be a distance, so the vertices worth testing are found by dividing its value by its
+    steepest difference quotient along their ``edges``.
+    """
     used, values = np.flatnonzero(point_parts >= 0), np.zeros(len(point_parts))
-    values[used] = points.values(point_parts[used], points.points[used])
+    values[used] = points.evaluate(point_parts[used], points.points[used])
     lengths = np.linalg.norm(np.diff(points.points[edges], axis=1)[:, 0], axis=1)
-    slopes = np.zeros_like(values)
-    np.maximum.at(slopes, edges, abs(np.diff(values[edges])) / lengths[:, None])
-    reach = np.where(points.level_set.flat[point_parts], ON_PLANE, ON_CURVED) * points.widths
-    # The slopes say nothing where a vertex's neighbours are on the surface too.
+    gradients = np.zeros_like(values)
+    np.maximum.at(gradients, edges, abs(np.diff(values[edges])) / lengths[:, None])
+    on_plane = points.level_set.flat[point_parts]
+    tolerances = np.where(on_plane, PLANAR_TOLERANCE, CURVED_TOLERANCE) * points.widths
+    # The gradient's estimate vanishes where a vertex's neighbours are on the surface too.
     noise = ROUND_OFF * np.maximum(abs(values).max(), points.widths)
-    near = used[(abs(values) <= np.maximum(SUSPICION * reach * slopes, noise))[used]]
-    around = probes(points.points[near], reach[near]).reshape(-1, 3)
-    around = points.values(point_parts[near].repeat(6), around).reshape(-1, 6)
+    near = used[(abs(values) <= np.maximum(SAFETY_FACTOR * tolerances * gradients, noise))[used]]
+    stencil = probes(points.points[near], tolerances[near]).reshape(-1, 3)
+    nearby_values = points.evaluate(point_parts[near].repeat(6), stencil).reshape(-1, 6)
     signs = np.sign(values).astype(np.int64)
-    signs[near[(around * signs[near, None] <= 0).any(axis=1)]] = 0
+    signs[near[(nearby_values * signs[near, None] <= 0).any(axis=1)]] = 0
     return signs
 
 
 def sign_range(loops: Ragged, signs: Signs) -> tuple[Indices, Indices]:
-    """The least and the greatest sign in each loop."""
+    """Return the minimum and the maximum of the signs at each loop's vertices."""
     values = signs[loops.values]
     return -row_maxima(-values, loops.offsets), row_maxima(values, loops.offsets)
 
 
-def _changes(loops: Ragged, signs: Signs) -> tuple[Indices, Indices]:
-    """The corners at which a run of positive ones begins, and those at which one ends.
+def _positive_runs(loops: Ragged, signs: Signs) -> tuple[Indices, Indices]:
+    """Return the first and the last corner of each run of positive vertices.
 
-    Every loop must have both signs. A zero between two positive corners belongs to their run.
+    Corners are indices into ``loops.values``. Every loop must have both signs. A zero between two
+    positive vertices belongs to their run.
     """
-    offsets, corners = Ragged(loops.offsets, np.arange(len(loops.values))).keep(
-        signs[loops.values] != 0
-    )
+    all_corners = Ragged(loops.offsets, np.arange(len(loops.values)))
+    offsets, corners = all_corners.keep(signs[loops.values] != 0)
     following = corners[successors(offsets)]
-    here, there = signs[loops.values[corners]], signs[loops.values[following]]
-    return following[here < there], corners[here > there]
+    sign, next_sign = signs[loops.values[corners]], signs[loops.values[following]]
+    return following[sign < next_sign], corners[sign > next_sign]
 
 
-def _crossed(loops: Ragged, signs: Signs) -> Bool[np.ndarray, " faces"]:
-    least, greatest = sign_range(loops, signs)
-    return least * greatest < 0
+def _is_crossed(loops: Ragged, signs: Signs) -> Bool[np.ndarray, " faces"]:
+    """Return whether each loop has vertices on both sides of the surface."""
+    return np.multiply(*sign_range(loops, signs)) < 0
 
 
-def _awkward(points: CutPoints, loops: Ragged, signs: Signs) -> Bool[np.ndarray, " faces"]:
-    """The faces that one chord may not split properly. It always does a triangle."""
-    awkward = _crossed(loops, signs) & (loops.counts > 3)
-    some = loops.take(np.flatnonzero(awkward))
-    runs = np.bincount(owners(some.offsets)[_changes(some, signs)[0]], minlength=some.n_rows)
-    awkward[awkward] = (runs > 1) | ~strictly_convex(points.points, some)
-    return awkward
+def _needs_triangulation(
+    points: CutPoints, loops: Ragged, signs: Signs
+) -> Bool[np.ndarray, " faces"]:
+    """Flag the crossed faces that a single chord may not split properly.
+
+    These are not strictly convex, or have several runs of positive vertices. A triangle is always
+    split properly.
+    """
+    flags = _is_crossed(loops, signs) & (loops.counts > 3)
+    crossed = loops.take(np.flatnonzero(flags))
+    run_faces = owners(crossed.offsets)[_positive_runs(crossed, signs)[0]]
+    n_runs = np.bincount(run_faces, minlength=crossed.n_rows)
+    flags[flags] = (n_runs > 1) | ~strictly_convex(points.points, crossed)
+    return flags
 
 
-def _halves(loops: Ragged, signs: Signs) -> tuple[Ragged, Indices]:
-    """Each loop with both signs is cut by the chord between the zeros round its positive run."""
-    crossed = _crossed(loops, signs)
-    rows, whole = np.flatnonzero(crossed), np.flatnonzero(~crossed)
-    some = loops.take(rows)
-    first, last = _changes(some, signs)
+def _split_along_chords(loops: Ragged, signs: Signs) -> tuple[Ragged, Indices]:
+    """Split each crossed loop in two, along the chord between the zeros around its positive run.
+
+    Return the new loops, including the uncrossed ones, and the old loop that each comes from.
+    """
+    is_crossed = _is_crossed(loops, signs)
+    rows, uncrossed = np.flatnonzero(is_crossed), np.flatnonzero(~is_crossed)
+    crossed = loops.take(rows)
+    first, last = _positive_runs(crossed, signs)
+    # The positive half runs from the zero before the run to the zero after it, and the negative
+    # half from there back to the start. Positions wrap around within each loop.
     starts, ends = np.r_[first - 1, last + 1], np.r_[last + 1, first - 1]
-    offsets, sizes = np.tile(some.offsets[:-1], 2), np.tile(some.counts, 2)
+    offsets, sizes = np.tile(crossed.offsets[:-1], 2), np.tile(crossed.counts, 2)
     counts = (ends - starts) % sizes + 1
     half = owners(offsets_of(counts))
     corners = offsets[half] + spans(starts - offsets, counts) % sizes[half]
-    halves = Ragged(offsets_of(counts), some.values[corners])
-    return Ragged.join([loops.take(whole), halves]), np.r_[whole, rows, rows]
+    halves = Ragged(offsets_of(counts), crossed.values[corners])
+    return Ragged.join([loops.take(uncrossed), halves]), np.r_[uncrossed, rows, rows]

@@ -1,4 +1,7 @@
-"""What a cut has lost, or left apart, that its user should know of."""
+"""This module words the warnings about what a cut has lost or disconnected.
+
+Each public function returns a list with one phrase for the warning, or an empty list.
+"""
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -14,118 +17,147 @@ from jaxvem.shapes.shape import Shape
 
 Points = Float[np.ndarray, "n 3"]
 
-# A part is thin if it ends again at one of these shares of the cells' width behind its surface.
-DEPTHS = (0.25, 0.5, 0.75)
-# Newton's steps towards a surface, the share of a cell's radius at which they have arrived, and
-# that over which slopes are measured.
-MOST_STEPS, ARRIVED, SLOPE_STEP = 20, 1e-3, 0.01
-# The most places that are located in the mesh, to see that they are not outside it.
-MOST_SUSPECTS = 2000
+# Thickness is probed at these signed distances along the surface's normal, in cell widths.
+PROBE_DISTANCES = (0.25, 0.5, 0.75, -0.25, -0.5, -0.75)
+# Newton's projection onto a surface has converged once its step is this fraction of a cell radius.
+NEWTON_TOLERANCE, MAX_NEWTON_STEPS = 1e-3, 20
+# The step of finite differences, as a fraction of a cell's size.
+DIFFERENCE_STEP = 0.01
+# Point location is slow, so no more points than this are checked for lying inside the mesh.
+MAX_LOCATED_POINTS = 2000
 
 
 def thin_features(
-    background: Cells, level_set: LevelSet, wall_centres: Points, wall_parts: Indices
+    background: Cells, level_set: LevelSet, cap_centres: Points, cap_parts: Indices
 ) -> list[str]:
-    """Places on a curved part's surface that have no wall near, or another surface close behind.
+    """Warn if the shape has curved features that are too thin for the background mesh to resolve.
 
-    Planes lose nothing, and neither does a gap between two parts.
+    Only curved parts are checked, each by itself, since a cut loses neither a plane nor the gap
+    between two parts. The warning gives one unresolved point, and the bounding box of them all.
+
+    Args:
+        background: The mesh before the cut.
+        level_set: The shape that it was cut by.
+        cap_centres: The centroid of each boundary face that the cut has made.
+        cap_parts: The part of the shape that each of those faces lies on.
     """
     if level_set.flat.all():
         return []
-    centres, widths = np.asarray(background.cell_centroids), cell_widths(background)
-    radii, tree, suspects = _radii(background), KDTree(centres), []
-    for number in np.flatnonzero(~level_set.flat):
-        part = level_set.parts[number]
-        samples = part.surface_points()
-        x = _feet(part, centres, radii) if samples is None else _thinned(samples, np.median(widths))
-        distances, cells = tree.query(x, distance_upper_bound=radii.max())
-        x, cells = x[np.isfinite(distances)], cells[np.isfinite(distances)]
-        gaps = KDTree(wall_centres[wall_parts == number]).query(x)[0]
-        x = x[(gaps > 2 * radii[cells]) | _is_thin(part, x, widths[cells])]
-        suspects.append(x[level_set.shape.on_host(x) == part.on_host(x)])  # no other part hides it
-    x = np.concatenate(suspects)
-    x = x[:: len(x) // MOST_SUSPECTS + 1]
+    x = _find_unresolved_points(background, level_set, cap_centres, cap_parts)
+    x = x[:: len(x) // MAX_LOCATED_POINTS + 1]
     x = x[locate(background, x) >= 0] if len(x) else x
     if not len(x):
         return []
-    span = (
-        f"between {format_point(x.min(axis=0))} and {format_point(x.max(axis=0))}"
-        if len(x) > 1
-        else "there"
-    )
+    box = f"between {format_point(x.min(axis=0))} and {format_point(x.max(axis=0))}"
     return [
-        f"the shape has features that are thinner than the cells, as at {format_point(x[len(x) // 2])}, "
-        f"and these may be lost or leak (refine the mesh {span})"
+        "the shape has features that are thinner than the cells, as at "
+        f"{format_point(x[len(x) // 2])}, and these may be lost or leak (refine the mesh "
+        f"{box if len(x) > 1 else 'there'})"
     ]
 
 
-def _radii(mesh: Cells) -> Float[np.ndarray, " cells"]:
+def _find_unresolved_points(
+    background: Cells, level_set: LevelSet, cap_centres: Points, cap_parts: Indices
+) -> Points:
+    """Sample each curved part's surface, and return the samples that the mesh does not resolve.
+
+    A sample is unresolved if the cut made no cap within two cell radii of it, or if the same part
+    has another sheet of surface within a cell's width. Samples that another part hides are ignored.
+    """
+    centroids, widths = np.asarray(background.cell_centroids), cell_widths(background)
+    radii, cell_tree, unresolved = _cell_radii(background), KDTree(centroids), []
+    for index in np.flatnonzero(~level_set.flat):
+        part = level_set.parts[index]
+        if (samples := part.surface_points()) is None:
+            samples = _project_onto_surface(part, centroids, radii)
+        else:
+            samples = _subsample(samples, np.median(widths))
+        distances, cells = cell_tree.query(samples, distance_upper_bound=radii.max())
+        samples, cells = samples[np.isfinite(distances)], cells[np.isfinite(distances)]
+        has_no_cap = KDTree(cap_centres[cap_parts == index]).query(samples)[0] > 2 * radii[cells]
+        samples = samples[has_no_cap | _is_thin(part, samples, widths[cells])]
+        unresolved.append(samples[level_set.shape.on_host(samples) == part.on_host(samples)])
+    return np.concatenate(unresolved)
+
+
+def _cell_radii(mesh: Cells) -> Float[np.ndarray, " cells"]:
+    """Return the distance from each cell's centroid to its furthest vertex."""
     offsets, vertices = mesh.topology.cell_vertices
     spokes = np.asarray(mesh.points)[vertices] - np.asarray(mesh.cell_centroids)[owners(offsets)]
     return np.sqrt(row_maxima(dot(spokes, spokes), offsets))
 
 
-def _thinned(points: Points, spacing: float) -> Points:
-    """One in each cube of this side."""
+def _subsample(points: Points, spacing: float) -> Points:
+    """Keep one point in each cube of a grid with this spacing."""
     cubes = ((points - points.min(axis=0, initial=np.inf)) // spacing).astype(np.int64)
     return points[np.unique(cubes @ [2**40, 2**20, 1], return_index=True)[1]]
 
 
 def _gradients(part: Shape, x: Points, values: np.ndarray, steps: np.ndarray) -> Points:
+    """Return the level set's gradient at x by forward differences, given its ``values`` there."""
     ahead = [part.on_host(x + steps[:, None] * axis) for axis in np.eye(3)]
     return (np.column_stack(ahead) - values[:, None]) / steps[:, None]
 
 
-def _feet(part: Shape, centres: Points, radii: Float[np.ndarray, " cells"]) -> Points:
-    """The points of the surface that Newton's method finds within each cell's radius."""
-    x, feet = centres, []
-    for _ in range(MOST_STEPS):
+def _project_onto_surface(part: Shape, centres: Points, radii: Float[np.ndarray, " n"]) -> Points:
+    """Project the centres onto the surface φ = 0 by Newton's iteration x ← x − φ ∇φ / |∇φ|².
+
+    Return only the iterates that converge without moving further than their radius.
+    """
+    x, projections = centres, []
+    for _ in range(MAX_NEWTON_STEPS):
         values = part.on_host(x)
-        gradients = _gradients(part, x, values, SLOPE_STEP * radii)
+        gradients = _gradients(part, x, values, DIFFERENCE_STEP * radii)
         with np.errstate(all="ignore"):
             steps = (values / dot(gradients, gradients))[:, None] * gradients
         x = x - steps
         near = dot(x - centres, x - centres) < radii**2
-        arrived = dot(steps, steps) < (ARRIVED * radii) ** 2
-        feet.append(x[near & arrived])
-        x, centres, radii = (array[near & ~arrived] for array in (x, centres, radii))
+        converged = dot(steps, steps) < (NEWTON_TOLERANCE * radii) ** 2
+        projections.append(x[near & converged])
+        x, centres, radii = (array[near & ~converged] for array in (x, centres, radii))
         if not len(x):
             break
-    return np.concatenate(feet)
+    return np.concatenate(projections)
 
 
 def _is_thin(part: Shape, x: Points, widths: Float[np.ndarray, " n"]) -> Bool[np.ndarray, " n"]:
-    gradients = _gradients(part, x, part.on_host(x), SLOPE_STEP * widths)
+    """Return whether the normal line at each surface point meets the surface again within a width.
+
+    Where it does not, the level set is positive along the gradient and negative against it.
+    """
+    gradients = _gradients(part, x, part.on_host(x), DIFFERENCE_STEP * widths)
     lengths = np.linalg.norm(gradients, axis=1, keepdims=True)
     steps = widths[:, None] * gradients / np.where(lengths > 0, lengths, 1)
-    depths = np.r_[DEPTHS, np.negative(DEPTHS)]
-    return np.any([depth * part.on_host(x + depth * steps) < 0 for depth in depths], axis=0)
+    return np.any([t * part.on_host(x + t * steps) < 0 for t in PROBE_DISTANCES], axis=0)
 
 
 def pockets(mesh: Cells, n_before: int, new_walls: Bool[np.ndarray, " faces"]) -> list[str]:
-    """The connected pieces that the cut has set apart. ``n_before`` counts the background's."""
-    topology, pieces = mesh.topology, mesh.topology.cell_components
-    volumes = np.bincount(pieces, np.asarray(mesh.cell_volumes))
+    """Warn if the cut mesh has more connected components than the ``n_before`` of its background.
+
+    A component is a sealed pocket if its boundary has only ``new_walls`` and periodic faces.
+    """
+    topology, component = mesh.topology, mesh.topology.cell_components
+    volumes = np.bincount(component, np.asarray(mesh.cell_volumes))
     if len(volumes) <= n_before:
         return []
-    openings = np.setdiff1d(
-        topology.boundary_faces, np.r_[np.flatnonzero(new_walls), *topology.twins.T]
-    )
-    sealed = np.bincount(pieces[topology.face_cells[openings, 0]], minlength=len(volumes)) == 0
-    order = np.argsort(-volumes)[1:]
-    cell = np.flatnonzero(pieces == order[0])[0]
+    closed = np.r_[np.flatnonzero(new_walls), *topology.twins.T]
+    openings = np.setdiff1d(topology.boundary_faces, closed)
+    minor = np.argsort(-volumes)[1:]  # all but the largest component, by decreasing volume
+    sealed = np.setdiff1d(minor, component[topology.face_cells[openings, 0]])
+    centroid = mesh.cell_centroids[np.flatnonzero(component == minor[0])[0]]
     return [
-        f"it leaves {len(order)} piece{'s' * (len(order) > 1)} apart from the largest, with "
-        f"{100 * volumes[order].sum() / volumes.sum():.2g} % of the volume, of which "
-        f"{sealed[order].sum()} are sealed pockets that touch no other boundary (the largest is at "
-        f"{format_point(mesh.cell_centroids[cell])}; all are kept)"
+        f"it disconnects {len(minor)} component{'s' * (len(minor) > 1)} from the largest, with "
+        f"{100 * volumes[minor].sum() / volumes.sum():.2g} % of the volume, of which "
+        f"{len(sealed)} are sealed pockets that touch no other boundary (the largest of those "
+        f"disconnected is at {format_point(centroid)}; all are kept)"
     ]
 
 
-def crumbs(places: Points) -> list[str]:
-    if not len(places):
+def crumbs(locations: Points) -> list[str]:
+    """Warn if the cut has dropped any fragments, given a point of each."""
+    if not len(locations):
         return []
     return [
-        f"it leaves out {len(places)} piece{'s' * (len(places) > 1)} that are too small or too "
-        f"twisted for a cell, as near {format_point(places[0])}"
+        f"it drops {len(locations)} cell fragment{'s' * (len(locations) > 1)} too small or too "
+        f"distorted to form a cell, as near {format_point(locations[0])}"
     ]

@@ -1,4 +1,4 @@
-"""The cells of a mesh while they are being cut, on both sides of the surface."""
+"""This module adds the new points of a cut: edge crossings, and the fan centres of caps."""
 
 from dataclasses import dataclass, field
 
@@ -13,68 +13,72 @@ from jaxvem.mesh.steps import Crossings, DerivationStep, Hubs, along, crossing_s
 from jaxvem.runtime.errors import MeshError, format_point
 from jaxvem.shapes.level_set import LevelSet
 
-# A hub may rise or sink by this share of its cap's size, and at most by the cells' width.
-HUB_REACH = 0.5
-# A crossing keeps this share of its edge from the ends, even of a surface that only grazes them.
+# A fan centre may rise or sink by this fraction of its cap's size, and at most by the cells' width.
+MAX_FAN_HEIGHT = 0.5
+# A crossing of a curved surface stays at least this fraction of its edge away from both ends.
 END_MARGIN = 1e-5
 
 
 def cap_origins(parts: Indices) -> Indices:
-    """A face's origin is its face of the background, or this for a cap. It is its own inverse."""
+    """Convert between the part of the shape that a cap lies on and its entry of ``Faces.origins``.
+
+    Caps have negative origins, to tell them from the other faces, whose origin is their face in
+    the background mesh. The map is its own inverse.
+    """
     return -1 - parts
+
+
+def require_finite(values: AnyArray, x: Float[AnyArray, "n 3"]) -> np.ndarray:
+    """Return the values in NumPy, or raise a ``MeshError`` that says where one is not finite."""
+    if len(bad := np.flatnonzero(~np.isfinite(values := np.asarray(values)))):
+        raise MeshError(
+            f"The shape is {values[bad[0]]} at {format_point(x[bad[0]])}. It must be finite "
+            "throughout the mesh."
+        )
+    return values
 
 
 @dataclass
 class CutPoints:
-    """The points so far, with the steps that made them. Only one cut ever sees it change."""
+    """This class accumulates the points of a cut, and the steps that can recompute them.
+
+    It is mutable, and lives only for the duration of one cut.
+    """
 
     level_set: LevelSet
-    cut: int  # its number among the mesh's cuts
+    cut: int  # the index of this cut among the mesh's cuts
     points: Float[np.ndarray, "points 3"]
-    widths: Float[np.ndarray, " points"]  # of the thinnest cell at each
+    widths: Float[np.ndarray, " points"]  # the width of the thinnest cell at each point
     steps: list[DerivationStep] = field(default_factory=list)
 
-    def values(self, parts: Indices, x: Float[AnyArray, "n 3"]) -> Float[np.ndarray, " n"]:
-        return self.checked(np.asarray(self.level_set(parts, x)), x)
+    def evaluate(self, parts: Indices, x: Float[AnyArray, "n 3"]) -> Float[np.ndarray, " n"]:
+        """Return the value of part ``parts[i]`` at ``x[i]``, which must be finite."""
+        return require_finite(self.level_set(parts, x), x)
 
-    @staticmethod
-    def checked(values: np.ndarray, x: Float[AnyArray, "n 3"]) -> np.ndarray:
-        if len(bad := np.flatnonzero(~np.isfinite(values))):
-            raise MeshError(
-                f"The shape is {values[bad[0]]} at {format_point(x[bad[0]])}. It must be finite all over "
-                "the mesh."
-            )
-        return values
-
-    def _add(
-        self, step: DerivationStep, points: Float[np.ndarray, "n 3"], widths: np.ndarray
-    ) -> Indices:
+    def _append(self, step: DerivationStep, points: AnyArray, widths: np.ndarray) -> Indices:
+        """Record a step and the points that it made, and return their indices."""
         self.steps.append(step)
-        self.points, self.widths = np.r_[self.points, points], np.r_[self.widths, widths]
+        self.points, self.widths = np.vstack([self.points, points]), np.r_[self.widths, widths]
         return np.arange(len(self.points) - len(points), len(self.points))
 
     def add_crossings(self, edges: Int[np.ndarray, "n 2"], parts: Indices) -> Indices:
+        """Add the point where each edge crosses its part's surface, and return the new indices."""
         if not len(edges):
             return parts
         margins = np.where(self.level_set.flat[parts], 0, END_MARGIN)
-        bounds = margins, 1 - margins
-        shares = np.asarray(crossing_shares(self.points, edges, parts, self.level_set, *bounds))
-        self.checked(shares, self.points[edges[:, 0]])
-        points = np.asarray(along(self.points, edges, shares))
-        return self._add(
-            Crossings(self.cut, parts, edges, shares), points, self.widths[edges].min(1)
-        )
+        fractions = crossing_shares(self.points, edges, parts, self.level_set, margins, 1 - margins)
+        fractions = require_finite(fractions, self.points[edges[:, 0]])
+        step = Crossings(self.cut, parts, edges, fractions)
+        return self._append(step, along(self.points, edges, fractions), self.widths[edges].min(1))
 
-    def as_fans(self, caps: Faces) -> Faces:
-        """Each cap as triangles round a new hub."""
+    def triangulate_caps(self, caps: Faces) -> Faces:
+        """Replace each cap by a fan of triangles around a new point, its fan centre."""
         rims, parts = caps.loops, cap_origins(caps.origins)
         if not rims.n_rows:
             return caps
         widths = -row_maxima(-self.widths[rims.values], rims.offsets)
         sizes = np.sqrt(face_geometry(self.points, rims).areas)
-        reaches = HUB_REACH * np.minimum(sizes, 2 * widths)
-        hubs, shares = map(
-            np.asarray, place_hubs(self.points, rims, parts, self.level_set, reaches)
-        )
-        step = Hubs(self.cut, parts, *rims, reaches, widths, self.checked(shares, hubs))
-        return caps.divided(*fans(rims, self._add(step, hubs, widths)))
+        max_heights = MAX_FAN_HEIGHT * np.minimum(sizes, 2 * widths)
+        centres, fractions = place_hubs(self.points, rims, parts, self.level_set, max_heights)
+        step = Hubs(self.cut, parts, *rims, max_heights, widths, require_finite(fractions, centres))
+        return caps.divided(*fans(rims, self._append(step, centres, widths)))

@@ -1,1 +1,1 @@
-"""Meshes of a box: cubes, tetrahedra and Voronoi cells."""
+"""This package generates meshes of a box, from hexahedra, tetrahedra or Voronoi cells."""

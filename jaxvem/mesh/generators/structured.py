@@ -1,4 +1,4 @@
-"""Boxes filled with cubes or tetrahedra."""
+"""This module generates structured meshes of a box, from hexahedra or tetrahedra."""
 
 import math
 from dataclasses import replace
@@ -21,16 +21,29 @@ SIDES = ("xmin", "xmax", "ymin", "ymax", "zmin", "zmax")
 
 
 def cube_mesh(n: int | tuple[int, int, int], box: ArrayLike = UNIT_BOX, periodic: str = "") -> Mesh:
-    """``n`` cubes a side, or ``(nx, ny, nz)``, in ``box=(lower, upper)``; z varies fastest.
+    """Build a uniform mesh of a box from hexahedra.
 
-    Opposite sides are joined along the ``periodic`` axes, as in "xz".
+    Args:
+        n: The number of cells along every axis, or the three numbers ``(nx, ny, nz)``.
+        box: The corners ``(lower, upper)`` of the box.
+        periodic: The axes along which opposite sides are joined, such as "xz".
+
+    Returns:
+        A mesh whose sides are named "xmin", "xmax", "ymin", "ymax", "zmin" and "zmax". In the
+        numbering of its cells, z varies fastest.
+
+    Example:
+        >>> cube_mesh((4, 2, 2), box=((0, 0, 0), (2, 1, 1))).n_cells
+        16
     """
-    pairs, (points, index) = periodic_sides(periodic), _lattice(n, as_box(box))
-    mesh = _fill(points, standard_cells.HEXAHEDRON.faces, lattice_corners(index, CUBE_CORNERS))
-    return mesh.with_joins(pairs)
+    pairs = periodic_sides(periodic)
+    points, index = _build_lattice(n, as_box(box))
+    cells = lattice_corners(index, CUBE_CORNERS)
+    return _build_box_mesh(points, standard_cells.HEXAHEDRON.faces, cells).with_joins(pairs)
 
 
 def periodic_sides(axes: str) -> list[tuple[str, str]]:
+    """Return the names of the opposite sides along each axis in a string such as "xz"."""
     if not isinstance(axes, str) or set(axes) - set("xyz") or len(set(axes)) < len(axes):
         raise MeshError(f"periodic must name each axis at most once, as in 'xz', not {axes!r}.")
     return [(f"{axis}min", f"{axis}max") for axis in sorted(axes)]
@@ -39,19 +52,31 @@ def periodic_sides(axes: str) -> list[tuple[str, str]]:
 def tetra_mesh(
     n: int | tuple[int, int, int], jitter: float = 0.0, seed: int = 0, box: ArrayLike = UNIT_BOX
 ) -> Mesh:
-    """Six tetrahedra in each cube of ``cube_mesh(n, box)``.
+    """Build a mesh of a box with six tetrahedra in each cell of ``cube_mesh(n, box)``.
 
-    Each coordinate of each point moves at random by up to ``jitter`` times the spacing, except
-    that points stay on their walls. A jitter of 0.15 keeps the cells well shaped.
+    Args:
+        n: The number of cubes along every axis, or the three numbers ``(nx, ny, nz)``.
+        jitter: The largest random change of each coordinate of each point, as a fraction of the
+            spacing, from 0 to below 0.5. Points stay on their walls. A jitter of 0.15 keeps the
+            cells well shaped.
+        seed: The seed of the random number generator.
+        box: The corners ``(lower, upper)`` of the box.
+
+    Returns:
+        A mesh whose sides are named as those of ``cube_mesh`` are.
+
+    Example:
+        >>> tetra_mesh(2, jitter=0.15).n_cells
+        48
     """
     bounds = as_box(box)
     if not 0 <= jitter < 0.5:
         raise MeshError(f"jitter is a fraction of the spacing from 0 to below 0.5, not {jitter}.")
-    points, index = _lattice(n, bounds, tetrahedra=True)
+    points, index = _build_lattice(n, bounds, tetrahedra=True)
     # Kuhn's tetrahedra: one for each path along three edges, from a corner to the opposite one.
     paths = [np.cumsum([(0, 0, 0), *steps], axis=0) for steps in permutations(np.eye(3, dtype=int))]
     cells = lattice_corners(index, np.concatenate(paths)).reshape(-1, 4)
-    mesh = _fill(points, standard_cells.TETRAHEDRON.faces, cells)
+    mesh = _build_box_mesh(points, standard_cells.TETRAHEDRON.faces, cells)
     if jitter == 0:
         return mesh
     spacing = (bounds[1] - bounds[0]) / (np.array(index.shape) - 1)
@@ -63,6 +88,7 @@ def tetra_mesh(
 
 
 def as_box(box: ArrayLike) -> Box:
+    """Validate the corners ``(lower, upper)`` of a box, and return them as a (2, 3) array."""
     try:
         bounds = np.array(box, dtype=np.float64)
     except (TypeError, ValueError, OverflowError):
@@ -74,9 +100,13 @@ def as_box(box: ArrayLike) -> Box:
     return bounds
 
 
-def _lattice(
+def _build_lattice(
     n: int | tuple[int, int, int], box: Box, tetrahedra: bool = False
 ) -> tuple[Float[np.ndarray, "points 3"], Int[np.ndarray, "x y z"]]:
+    """Return the points of a lattice with n cubes along each axis, and a 3D array of their indices.
+
+    First check that its mesh, of cubes or of ``tetrahedra``, would fit in memory.
+    """
     counts = np.asarray(n)
     if counts.shape not in ((), (3,)) or counts.dtype.kind not in "iu" or (counts < 1).any():
         raise MeshError(f"n must be a positive integer or three of them, not {n!r}.")
@@ -88,9 +118,11 @@ def _lattice(
     return points, np.arange(len(points)).reshape(shape)
 
 
-def _fill(points: np.ndarray, shape: standard_cells.Shape, cells: np.ndarray) -> Mesh:
+def _build_box_mesh(points: np.ndarray, shape: standard_cells.Shape, cells: np.ndarray) -> Mesh:
+    """Build a mesh of cells of one standard shape, and name its sides by their outward normals."""
     cell_offsets = np.arange(len(cells) + 1) * len(shape)
     mesh = Mesh.from_ragged(points, *standard_cells.sides_of(shape, cells), cell_offsets)
     normals = np.asarray(mesh.face_normals)
+    # The index into SIDES is 2 * axis, plus 1 if the normal points in the positive direction.
     labels = 2 * abs(normals).argmax(axis=1) + (normals.sum(axis=1) > 0)
     return replace(mesh, boundary=Boundary.of(mesh.topology, SIDES, labels))

@@ -1,1 +1,1 @@
-"""Joining two boundaries that differ by a translation. Host work."""
+"""This package joins two boundaries that differ by a translation. It runs on the host, in NumPy."""

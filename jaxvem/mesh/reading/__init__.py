@@ -1,1 +1,1 @@
-"""From what a file holds to a valid mesh."""
+"""This package turns the raw contents of a mesh file into a valid ``Mesh``."""

@@ -1,4 +1,4 @@
-"""Keeping the walls that have fluid on both sides, where cells would otherwise be joined."""
+"""This module preserves baffles: walls with fluid on both sides, where cells must not be joined."""
 
 import numpy as np
 
@@ -9,61 +9,60 @@ from jaxvem.mesh.draft import Finished, without_repeats
 from jaxvem.mesh.geometry import row_maxima
 
 
-def walls_and_baffles(raw: RawMesh, sides: Ragged, alias: Indices) -> dict[str, Indices]:
-    """Return ``raw.walls``, with the cells' sides that lie on a baffle and against another cell.
+def find_wall_half_faces(raw: RawMesh, half_faces: Ragged, alias: Indices) -> dict[str, Indices]:
+    """Return the half-faces of each wall, by name: those of ``raw.walls``, and those on baffles.
 
-    ``alias`` merges the coincident points of blocks. Until then, the points of a facet tell which
-    block it is in, so the two sides of a wall between blocks keep their own names.
+    A half-face on a baffle is added only if it lies against another cell. ``alias`` maps each point
+    to the one that it is merged with. Baffles are matched before that merging, while a facet's
+    points still tell which block it is in, so both sides of a wall between blocks keep their names.
     """
     if not raw.baffles:
         return raw.walls
-    listed = np.isin(alias, alias[Ragged.join([*raw.baffles.values()]).values])
-    near = np.flatnonzero(~row_maxima(~listed[sides.values], sides.offsets))
-    merged, kept = without_repeats(sides.take(near), alias)
+    on_baffle = np.isin(alias, alias[Ragged.join([*raw.baffles.values()]).values])
+    near = np.flatnonzero(~row_maxima(~on_baffle[half_faces.values], half_faces.offsets))
+    merged, rows = without_repeats(half_faces.take(near), alias)
     equal = first_equal(merged)
-    inner = near[kept[np.bincount(equal)[equal] > 1]]
+    inner = near[rows[np.bincount(equal)[equal] > 1]]
     if not len(inner):
         return raw.walls
-    # A side that is on several baffles goes to the smallest, which comes last.
+    # A half-face that is on several baffles goes to the smallest, which comes last.
     names = sorted(raw.baffles, key=lambda name: -raw.baffles[name].n_rows)
-    every = [sides.take(inner), *(raw.baffles[name] for name in names)]
-    every = [without_repeats(facets, np.arange(len(alias)))[0] for facets in every]
-    ends = np.cumsum([facets.n_rows for facets in every])
-    of_inner, *of_baffles = np.split(first_equal(Ragged.join(every)), ends[:-1])
+    # Equal polygons get equal keys, which shows the baffle that each inner half-face lies on.
+    groups = [half_faces.take(inner), *(raw.baffles[name] for name in names)]
+    groups = [without_repeats(facets, np.arange(len(alias)))[0] for facets in groups]
+    ends = np.cumsum([facets.n_rows for facets in groups])
+    inner_keys, *baffle_keys = np.split(first_equal(Ragged.join(groups)), ends[:-1])
     walls = dict(raw.walls)
-    for name, facets in zip(names, of_baffles, strict=True):
-        if len(members := inner[np.isin(of_inner, facets)]):
+    for name, keys in zip(names, baffle_keys, strict=True):
+        if len(members := inner[np.isin(inner_keys, keys)]):
             walls[name] = np.r_[walls.get(name, joined([])), members]
     return walls
 
 
-def with_sides_apart(mesh: Finished) -> Finished:
+def duplicate_baffle_points(mesh: Finished) -> Finished:
     """Give each side of a baffle its own points, except along the baffle's free edges.
 
     A shared point has one velocity, which would couple the fluid across a slipping or moving wall.
     """
     topology, count = mesh.topology, len(mesh.points)
-    outer = topology.loops.take(topology.boundary_faces)
-    equal = first_equal(outer)
-    shared = outer.take(np.flatnonzero(np.bincount(equal)[equal] > 1)).values
+    boundary = topology.loops.take(topology.boundary_faces)
+    equal = first_equal(boundary)
+    shared = boundary.take(np.flatnonzero(np.bincount(equal)[equal] > 1)).values
     if not len(shared):
         return mesh
-    # Each cell has its own copy of a shared point. Inner faces then join the copies again.
+    # Give each cell its own copy of a shared point, and join the copies across interior faces.
     corners = np.flatnonzero(np.isin(topology.face_vertices, shared))
     cells = topology.face_cells[topology.corner_faces[corners]]
     cells = np.where(cells < 0, cells[:, :1], cells)
     keys = topology.face_vertices[corners, None] * topology.n_cells + cells
     keys, copies = np.unique(keys, return_inverse=True)
     copies = copies.reshape(-1, 2)
-    leading, originals = leaders(len(keys), *copies.T), keys // topology.n_cells
+    representatives, originals = leaders(len(keys), *copies.T), keys // topology.n_cells
+    # The first copy of each point keeps its number, and the others are appended to the points.
     is_first = np.r_[True, np.diff(originals) != 0]
     numbers = np.where(is_first, originals, count + np.arange(len(keys)))
-    vertices = topology.face_vertices.copy()
-    vertices[corners] = numbers[leading[copies[:, 0]]]
-    points, topology = connect(
-        np.r_[mesh.points, mesh.points[originals]],
-        Ragged(topology.face_offsets, vertices),
-        topology.face_cells,
-        topology.n_cells,
-    )
+    offsets, vertices = topology.face_offsets, topology.face_vertices.copy()
+    vertices[corners] = numbers[representatives[copies[:, 0]]]
+    points, loops = np.r_[mesh.points, mesh.points[originals]], Ragged(offsets, vertices)
+    points, topology = connect(points, loops, topology.face_cells, topology.n_cells)
     return mesh._replace(points=points, topology=topology)

@@ -1,4 +1,4 @@
-"""Patches that a mesh's file couples, such as the two sides of a sliding interface."""
+"""This module handles the patches that a file couples, such as the sides of a sliding interface."""
 
 import logging
 from collections.abc import Collection
@@ -13,17 +13,20 @@ from jaxvem.mesh.mesh import Mesh
 from jaxvem.mesh.names import JOINED_TYPES, OVERLAPPING_TYPES
 from jaxvem.runtime.errors import MOST_LISTED, listing
 
-# A cell within this share of a face's size lies against it. Where the two sides of a curved
-# interface have different facets, they leave gaps of about an eighth of a facet's angle.
-REACH = 0.1
-# The facets of two periodic patches may differ, and so may their areas, by this share.
-SAME_AREA = 0.02
-# Two patches are in one plane if their offset along the normal is below this share of their size.
+# A cell within this fraction of a face's size lies against the face. Where the two sides of a
+# curved interface have different facets, they leave gaps of about an eighth of a facet's angle.
+PROBE_DISTANCE = 0.1
+# The facets of two periodic patches may differ, so their areas may differ by this fraction.
+AREA_TOLERANCE = 0.02
+# Two patches are coplanar if their offset along the normal is below this fraction of their size.
 COPLANAR = 1e-4
 
 
 def with_interfaces_merged(mesh: Mesh, excluded: Collection[str]) -> Mesh:
-    """Join the coupled patches where they touch. Unlike ``Mesh.merged``, this opens no baffle."""
+    """Merge the coupled patches where they touch, except for those named in ``excluded``.
+
+    Unlike ``Mesh.merged``, this opens no baffle. A periodic mesh is returned unchanged.
+    """
     coupled = [name for name, kind in mesh.boundary_types.items() if kind.startswith(JOINED_TYPES)]
     names = [name for name in coupled if name not in excluded]
     faces = joined([mesh.faces_named(name) for name in names])
@@ -32,7 +35,7 @@ def with_interfaces_merged(mesh: Mesh, excluded: Collection[str]) -> Mesh:
     draft = Draft.of(np.asarray(mesh.points), mesh.topology, mesh.boundary, mesh.warp_tolerance)
     depths = mesh.cell_volumes[draft.face_cells[faces, 0]] / mesh.face_areas[faces]
     tolerance = checked_tolerance(None, draft, float(depths.min()))
-    # Merging passes over a face with two cells, so the other boundary faces list theirs twice.
+    # Merging skips a face with two cells, so hide each other boundary face by repeating its cell.
     face_cells, others = draft.face_cells.copy(), np.setdiff1d(mesh.topology.boundary_faces, faces)
     face_cells[others, 1] = face_cells[others, 0]
     draft = merged_draft(draft._replace(face_cells=face_cells), tolerance)
@@ -47,32 +50,34 @@ def with_interfaces_merged(mesh: Mesh, excluded: Collection[str]) -> Mesh:
 
 
 def is_coupled(name: str, mesh: Mesh) -> bool:
-    """Tell whether fluid passes through a patch that has one of the coupled types.
+    """Return whether fluid passes through the named patch, which has one of the coupled types.
 
-    Some types are walls wherever their partner does not cover them. That is all that is left of
-    them once the mesh is merged, or when the partner is in a region that was not read.
+    Some types are walls wherever their partner does not cover them. Only those walls remain once
+    the mesh is merged, or when the partner is in a region that was not read.
     """
     patch_type = mesh.boundary_types[name]
     if patch_type not in OVERLAPPING_TYPES:
         return True
     names = [other for other, kind in mesh.boundary_types.items() if kind == patch_type]
     faces, partners = mesh.faces_named(name), [mesh.faces_named(n) for n in names if n != name]
-    return _touches(mesh.concrete, faces, joined([faces, *partners])) or any(
-        _is_periodic_image(mesh.concrete, faces, partner) for partner in partners
-    )
+    touches = _touches(mesh.concrete, faces, joined([faces, *partners]))
+    return touches or any(_is_periodic_image(mesh.concrete, faces, other) for other in partners)
 
 
 def _touches(mesh: Mesh, faces: Indices, others: Indices) -> bool:
-    """Tell whether any of the faces lies against a cell that has one of the others."""
-    steps = REACH * np.sqrt(mesh.face_areas[faces])[:, None] * mesh.face_normals[faces]
-    behind, cells = locate(mesh, mesh.face_centroids[faces] + steps), mesh.topology.face_cells[:, 0]
-    return bool((np.isin(behind, cells[others]) & (behind != cells[faces])).any())
+    """Return whether any of the ``faces`` lies against a cell that has one of the ``others``."""
+    steps = PROBE_DISTANCE * np.sqrt(mesh.face_areas[faces])[:, None] * mesh.face_normals[faces]
+    beyond, cells = locate(mesh, mesh.face_centroids[faces] + steps), mesh.topology.face_cells[:, 0]
+    return bool((np.isin(beyond, cells[others]) & (beyond != cells[faces])).any())
 
 
 def _is_periodic_image(mesh: Mesh, first: Indices, second: Indices) -> bool:
-    """Tell whether two patches have one area, without being the two rims of one flat interface."""
+    """Return whether two patches may be periodic images of each other, judging by their areas.
+
+    Coplanar patches with opposite normals are not: they are what one interface leaves uncovered.
+    """
     areas = [np.asarray(mesh.face_areas)[faces] for faces in (first, second)]
-    if not np.isclose(areas[0].sum(), areas[1].sum(), rtol=SAME_AREA, atol=0):
+    if not np.isclose(areas[0].sum(), areas[1].sum(), rtol=AREA_TOLERANCE, atol=0):
         return False
     centres, normals = (
         [np.average(values[f], 0, a) for f, a in zip((first, second), areas, strict=True)]

@@ -1,7 +1,6 @@
-"""From a file's groups to the names of a mesh's boundary faces."""
+"""This module names a mesh's boundary faces after the groups in its file."""
 
 from collections.abc import Mapping
-from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Int
@@ -13,13 +12,17 @@ from jaxvem.mesh.geometry import row_maxima
 from jaxvem.runtime.errors import MOST_LISTED, MeshError, listing
 
 
-class FaceGroups(NamedTuple):
-    faces: dict[str, Indices]  # inner ones too
-    unmatched: dict[str, int]  # the count of a group's polygons that are no face of any cell
+def match_face_groups(
+    raw: RawMesh, loops: Ragged, alias: Indices
+) -> tuple[dict[str, Indices], dict[str, int]]:
+    """Match the file's named groups of polygons, and its patches, to the faces with these loops.
 
+    ``alias`` maps each point to the one that it is merged with.
 
-def face_groups(raw: RawMesh, loops: Ragged, alias: Indices) -> FaceGroups:
-    """The faces that the file's groups of polygons and its patches coincide with."""
+    Returns:
+        The faces in each group, including interior ones; and the number of each group's polygons
+        that are not a face of any cell.
+    """
     polygons, polygon_ranks = raw.polygons.joined()
     index, named = Numbering(polygon_ranks, "element"), {}
     for name, parts in raw.groups.items():
@@ -33,17 +36,18 @@ def face_groups(raw: RawMesh, loops: Ragged, alias: Indices) -> FaceGroups:
         _check_points(patch.values, alias, name)
         patches.append(without_repeats(patch, alias)[0])
     # Only faces with all their points in some group can match, which spares sorting the rest.
-    listed = np.bincount(joined([patch.values for patch in patches]), minlength=len(alias)) > 0
-    faces = np.flatnonzero(~row_maxima(~listed[loops.values], loops.offsets))
+    in_group = np.bincount(joined([patch.values for patch in patches]), minlength=len(alias)) > 0
+    faces = np.flatnonzero(~row_maxima(~in_group[loops.values], loops.offsets))
     equal = first_equal(Ragged.join([loops.take(faces), *patches]))
-    # Both sides of a baffle are the same polygon.
-    twins = Ragged.from_pairs(equal[: len(faces)], faces, len(faces))
-    groups, ends = FaceGroups({}, {}), np.cumsum([len(faces), *(patch.n_rows for patch in patches)])
+    # One polygon may match two faces, since both sides of a baffle are the same polygon.
+    equal_faces = Ragged.from_pairs(equal[: len(faces)], faces, len(faces))
+    groups, unmatched = {}, {}
+    ends = np.cumsum([len(faces), *(patch.n_rows for patch in patches)])
     for name, start, end in zip(named, ends[:-1], ends[1:], strict=True):
         matches = distinct(equal[start:end])
-        groups.faces[name] = twins.take(matches[matches < len(faces)]).values
-        groups.unmatched[name] = int((matches >= len(faces)).sum())
-    return groups
+        groups[name] = equal_faces.take(matches[matches < len(faces)]).values
+        unmatched[name] = int((matches >= len(faces)).sum())
+    return groups, unmatched
 
 
 def _check_points(points: Indices, alias: Indices, name: str) -> None:
@@ -54,7 +58,7 @@ def _check_points(points: Indices, alias: Indices, name: str) -> None:
 def faces_of_point_sets(
     point_sets: Mapping[str, Indices], loops: Ragged, faces: Indices, alias: Indices
 ) -> dict[str, Indices]:
-    """For each set, those of these faces that have all their points in it."""
+    """Return, for each point set, those of the ``faces`` whose vertices all belong to it."""
     boundary, groups = loops.take(faces), {}
     for name, members in point_sets.items():
         _check_points(members, alias, name)
@@ -66,7 +70,10 @@ def faces_of_point_sets(
 def label_faces(
     groups: Mapping[str, Indices], nameable: Bool[np.ndarray, " faces"], notices: list[str]
 ) -> Int[np.ndarray, " faces"]:
-    """The place of each face's group, or -1. A face that is in several goes to the smallest."""
+    """Return the index of each ``nameable`` face's group, and -1 for every other face.
+
+    A face that is in several groups goes to the smallest, and this is reported in ``notices``.
+    """
     members = [faces[nameable[faces]] for faces in groups.values()]
     labels = np.full(len(nameable), -1)
     for label in sorted(range(len(members)), key=lambda label: -len(members[label])):
@@ -92,26 +99,26 @@ def unused_group_notices(
     nameable: Bool[np.ndarray, " faces"],
     without_faces: list[str],
 ) -> list[str]:
-    """``n_cells`` counts each face's cells, in the regions that are kept."""
-    idle = [
-        name
-        for name, faces in groups.items()
-        if not nameable[faces].any() and (n_cells[faces].any() or not len(faces))
-    ]
-    inner = {
-        name: (n_cells[faces] == 2).sum() for name, faces in groups.items() if name not in idle
-    }
+    """Describe the groups, and the portions of groups, that name no boundary face.
+
+    Args:
+        groups: The faces in each group.
+        unmatched: The number of each group's polygons that are not a face of any cell.
+        n_cells: The number of cells that each face has in the regions that are read.
+        nameable: Whether each face is on the boundary and free to take a name.
+        without_faces: The names of the groups that hold neither faces nor cells.
+    """
+    ignored, interior = [], []
+    for name, faces in groups.items():
+        # A group that lies wholly in the regions that were not read needs no notice.
+        if not nameable[faces].any() and (n_cells[faces].any() or not len(faces)):
+            ignored.append(name)
+        elif count := (n_cells[faces] == 2).sum():
+            interior.append(f"{count} of the {len(faces)} of {name!r}")
+    stray = [f"{n} of {name!r}" for name, n in unmatched.items() if n and name not in ignored]
     findings = {
-        "ignored groups without a boundary face": [repr(name) for name in idle + without_faces],
-        "dropped faces that lie inside the mesh, where no condition can hold": [
-            f"{count} of the {len(groups[name])} of {name!r}"
-            for name, count in inner.items()
-            if count
-        ],
-        "dropped polygons that are no face of a cell": [
-            f"{count} of {name!r}"
-            for name, count in unmatched.items()
-            if count and name not in idle
-        ],
+        "ignored groups without a boundary face": [repr(name) for name in ignored + without_faces],
+        "dropped faces that lie inside the mesh, where no condition can hold": interior,
+        "dropped polygons that are no face of a cell": stray,
     }
     return [f"{what} ({listing(items, MOST_LISTED)})" for what, items in findings.items() if items]

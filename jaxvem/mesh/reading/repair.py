@@ -1,6 +1,6 @@
-"""From what a file holds to a valid mesh, with its regions and the names of its boundary."""
+"""This module builds a valid mesh, with its regions and boundary names, from a ``RawMesh``."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -15,12 +15,12 @@ from jaxvem.mesh.geometry import face_geometry, radius
 from jaxvem.mesh.merging import LEAST_TOLERANCE, THICKNESS_SHARE, with_closed_cells
 from jaxvem.mesh.mesh import Mesh
 from jaxvem.mesh.names import Regions, index_of
-from jaxvem.mesh.reading.baffles import walls_and_baffles, with_sides_apart
-from jaxvem.mesh.reading.extrusion import extruded
+from jaxvem.mesh.reading.baffles import duplicate_baffle_points, find_wall_half_faces
+from jaxvem.mesh.reading.extrusion import extrude
 from jaxvem.mesh.reading.naming import (
-    face_groups,
     faces_of_point_sets,
     label_faces,
+    match_face_groups,
     unused_group_notices,
 )
 from jaxvem.mesh.rounding import rounding_errors
@@ -30,7 +30,11 @@ from jaxvem.runtime.errors import MOST_LISTED, MeshError, listing
 def build_mesh(
     raw: RawMesh, regions: Sequence[str] = (), thickness: float | None = None
 ) -> tuple[Mesh, list[str]]:
-    """The mesh of these regions, or of all, and a phrase for each thing its user should know."""
+    """Build the mesh of the named regions, or of all cells if none is named.
+
+    A 2D mesh is first extruded by ``thickness``. Also return the notices for the user: a phrase for
+    each thing that was repaired or ignored.
+    """
     check_coordinates(raw.points)
     if raw.sides and thickness is not None:
         raise MeshError("The mesh is 3D, and only a 2D one has a thickness. Leave it out.")
@@ -39,144 +43,157 @@ def build_mesh(
             "The file has no 3D cells, and no 2D ones. Mesh the volume (in Gmsh, with -3 and the "
             "volume in a physical group)."
         )
-    builder = _Builder(raw if raw.sides else extruded(raw, thickness), regions)
-    # Rounding can reverse an edge shorter than itself, or leave it no length at all.
-    apart, merged = np.arange(len(builder.raw.points)), builder.without_short_edges()
+    builder = _Builder(raw if raw.sides else extrude(raw, thickness), regions)
+    # Rounding can reverse an edge that is shorter than the rounding error, or give it zero length.
+    # Collapse such edges only if that is needed, and try the other choice if the first one fails.
+    unmerged, merged = np.arange(len(builder.raw.points)), builder.collapse_short_edges()
     if merged is None:
-        return builder.build(apart)
-    first, second = (merged, apart) if builder.spoils_faces(merged) else (apart, merged)
+        return builder.build(unmerged)
+    must_merge = builder.has_degenerate_faces(merged)
     try:
-        return builder.build(first)
+        return builder.build(merged if must_merge else unmerged)
     except MeshError as error:
         try:
-            return builder.build(second)
+            return builder.build(unmerged if must_merge else merged)
         except MeshError:
             raise error from None
 
 
 class _Builder:
+    """This class holds the data that are common to all attempts at building one mesh.
+
+    An attempt is defined by its ``alias``, which maps each point to the one that it is merged with.
+
+    Attributes:
+        half_faces: The faces as each cell lists them for itself.
+        cells: The cell of each half-face.
+        regions: The cells of each named region.
+        wanted: The names of the regions to keep, or none for all.
+        selected: Whether each cell is kept.
+        errors: The rounding error of each coordinate of each point.
+    """
+
     def __init__(self, raw: RawMesh, wanted: Sequence[str]) -> None:
-        self.raw, (self.sides, side_ranks) = raw, raw.sides.joined()
-        index = Numbering(distinct(side_ranks), "cell")
-        self.cells, self.n_cells = index(side_ranks), len(index.labels)
-        _check_sizes(self.sides, self.cells, len(raw.points))
+        self.raw, (self.half_faces, ranks) = raw, raw.sides.joined()
+        index = Numbering(distinct(ranks), "cell")
+        self.cells, self.n_cells = index(ranks), len(index.labels)
+        _check_sizes(self.half_faces, self.cells, len(raw.points))
         members = {name: joined(parts) for name, parts in raw.groups.items()}
-        self.regions = Regions.of(
-            {n: index(m[index.knows(m)]) for n, m in members.items()}
-        ).as_dict()
-        self.wanted, self.kept = wanted, np.full(self.n_cells, not wanted)
+        cells = {name: index(group[index.knows(group)]) for name, group in members.items()}
+        self.regions = Regions.of(cells).as_dict()
+        self.wanted, self.selected = wanted, np.full(self.n_cells, not wanted)
         for name in wanted:
             index_of(name, list(self.regions), "region", "regions")
-            self.kept[self.regions[name]] = True
-        used = distinct(self.sides.values)
+            self.selected[self.regions[name]] = True
+        used = distinct(self.half_faces.values)
         self.errors = np.zeros_like(raw.points)
         self.errors[used] = rounding_errors(raw.points[used], raw.single_precision)
 
-    def without_short_edges(self) -> Indices | None:
-        """The point that stands for each, if any edge is no longer than the rounding."""
-        start, end = self.sides.edges().T
+    def collapse_short_edges(self) -> Indices | None:
+        """Return an alias that collapses any edges shorter than the rounding, or else None."""
+        start, end = self.half_faces.edges().T
         lengths = np.linalg.norm(self.raw.points[start] - self.raw.points[end], axis=1)
-        slack = ROUNDING_FACTOR * np.linalg.norm(self.errors, axis=1)
-        short = (lengths <= slack[start] + slack[end]) & (start != end)
-        return leaders(len(slack), start[short], end[short]) if short.any() else None
+        uncertainty = ROUNDING_FACTOR * np.linalg.norm(self.errors, axis=1)
+        short = (lengths <= uncertainty[start] + uncertainty[end]) & (start != end)
+        return leaders(len(uncertainty), start[short], end[short]) if short.any() else None
 
-    def spoils_faces(self, alias: Indices) -> bool:
-        """Return whether a face at one of the short edges has collapsed or crosses itself."""
-        points, sides = self.raw.points, self.sides
-        replaced = alias[sides.values] != sides.values
-        near = sides.take(distinct(owners(sides.offsets)[replaced]))
+    def has_degenerate_faces(self, alias: Indices) -> bool:
+        """Return whether an unmerged face at a point that ``alias`` would merge is degenerate.
+
+        Such a face has collapsed or intersects itself.
+        """
+        points, (offsets, vertices) = self.raw.points, self.half_faces
+        near = self.half_faces.take(distinct(owners(offsets)[alias[vertices] != vertices]))
         near, _ = without_repeats(near, np.arange(len(alias)))
         return bool(collapsed_faces(points, near, face_geometry(points, near)).any())
 
     def build(self, alias: Indices) -> tuple[Mesh, list[str]]:
+        """Build and check the mesh with its points merged by ``alias``. Also return the notices."""
         notices = list(self.raw.notices)
         if merged := len(alias) - len(distinct(alias)):
             notices.insert(0, f"merged {merged} points that rounding had made too close")
         if self.raw.in_blocks:
-            alias = self._common_points()[alias]
-        draft = self._chosen(self._named(self._matched(alias), alias, notices))
-        new_numbers = np.cumsum(self.kept) - 1
-        regions = {name: new_numbers[c[self.kept[c]]] for name, c in self.regions.items()}
-        parts = with_sides_apart(_closed_and_finished(draft, notices))
-        mesh = Mesh(*parts, regions=Regions.of(regions)).checked()
+            alias = self._weld_blocks()[alias]
+        draft = self._name_boundary(self._match_half_faces(alias), alias, notices)
+        new_numbers = np.cumsum(self.selected) - 1
+        regions = {name: new_numbers[c[self.selected[c]]] for name, c in self.regions.items()}
+        fields = duplicate_baffle_points(_finish_draft(self._select_regions(draft), notices))
+        mesh = Mesh(*fields, regions=Regions.of(regions)).checked()
         return mesh, notices + self._region_notices() + contact_notices(mesh)
 
-    def _common_points(self) -> Indices:
-        """Blocks repeat the points of their joins, to within the rounding."""
-        points, used = self.raw.points, distinct(self.sides.values)
-        lengths = np.linalg.norm(np.subtract(*points[self.sides.edges().T]), axis=1)
-        reach = max(ROUNDING_FACTOR * self.errors.max(), LEAST_TOLERANCE * radius(points[used]))
-        reach = min(reach, THICKNESS_SHARE * lengths[lengths > 0].min(initial=np.inf))
-        return leaders(
-            len(points), *used[KDTree(points[used]).query_pairs(reach, output_type="ndarray")].T
-        )
+    def _weld_blocks(self) -> Indices:
+        """Return an alias that merges the points which adjacent blocks repeat, up to rounding."""
+        points, used = self.raw.points, distinct(self.half_faces.values)
+        lengths = np.linalg.norm(np.subtract(*points[self.half_faces.edges().T]), axis=1)
+        minimum = LEAST_TOLERANCE * radius(points[used])
+        maximum = THICKNESS_SHARE * lengths[lengths > 0].min(initial=np.inf)
+        tolerance = min(max(ROUNDING_FACTOR * self.errors.max(), minimum), maximum)
+        pairs = used[KDTree(points[used]).query_pairs(tolerance, output_type="ndarray")]
+        return leaders(len(points), *pairs.T)
 
-    def _matched(self, alias: Indices) -> Draft:
-        """The faces of all the file's cells, with the names of its walls."""
-        raw = self.raw
-        side_labels = np.full(self.sides.n_rows, -1)
-        named_sides = walls_and_baffles(raw, self.sides, alias)
-        for label, members in enumerate(named_sides.values()):
-            side_labels[members] = label
-        sides, kept = without_repeats(self.sides, alias)
-        if len(lost := np.setdiff1d(np.arange(self.n_cells), distinct(self.cells[kept]))):
+    def _match_half_faces(self, alias: Indices) -> Draft:
+        """Pair the half-faces of all cells into faces. Those on named walls stay unpaired."""
+        raw, half_labels = self.raw, np.full(self.half_faces.n_rows, -1)
+        wall_halves = find_wall_half_faces(raw, self.half_faces, alias)
+        for label, members in enumerate(wall_halves.values()):
+            half_labels[members] = label
+        halves, rows = without_repeats(self.half_faces, alias)
+        if len(lost := np.setdiff1d(np.arange(self.n_cells), distinct(self.cells[rows]))):
             raise MeshError(f"Cell {lost[0]} has zero volume: no face has three different points.")
-        walls = np.flatnonzero(side_labels[kept] >= 0)
-        loops, face_cells, face_of_side = match_sides(raw.points, sides, self.cells[kept], walls)
+        walls = np.flatnonzero(half_labels[rows] >= 0)
+        loops, face_cells, face_of_half = match_sides(raw.points, halves, self.cells[rows], walls)
         labels = np.full(loops.n_rows, -1)
-        labels[face_of_side[walls]] = side_labels[kept[walls]]
-        names = tuple(named_sides)
+        labels[face_of_half[walls]] = half_labels[rows[walls]]
+        names = tuple(wall_halves)
         return Draft(
             raw.points, self.errors, loops, face_cells, labels, names, raw.types, raw.warp_tolerance
         )
 
-    def _named(self, draft: Draft, alias: Indices, notices: list[str]) -> Draft:
-        """With the names of the other groups, on the faces that will be the boundary."""
-        raw, n_sides = self.raw, np.append(self.kept, False)[draft.face_cells].sum(axis=1)
-        nameable = (n_sides == 1) & (draft.labels < 0)
-        groups, unmatched = face_groups(raw, draft.loops, alias)
-        named = any(nameable[faces].any() for faces in groups.values())
-        used = {
-            n: p for n, p in raw.point_sets.items() if n in raw.explicit_point_sets or not named
-        }
-        groups = faces_of_point_sets(used, draft.loops, np.flatnonzero(nameable), alias) | groups
+    def _name_boundary(self, draft: Draft, alias: Indices, notices: list[str]) -> Draft:
+        """Name the selected cells' boundary faces that are still unnamed after the file's groups.
+
+        A point set is used only if the file calls it a surface, or if no group names any face.
+        """
+        raw, n_cells = self.raw, np.append(self.selected, False)[draft.face_cells].sum(axis=1)
+        nameable = (n_cells == 1) & (draft.labels < 0)
+        groups, unmatched = match_face_groups(raw, draft.loops, alias)
+        use_all = not any(nameable[faces].any() for faces in groups.values())
+        sets = {n: p for n, p in raw.point_sets.items() if use_all or n in raw.explicit_point_sets}
+        groups = faces_of_point_sets(sets, draft.loops, np.flatnonzero(nameable), alias) | groups
         labels = label_faces(groups, nameable, notices)
         others = {name: faces for name, faces in groups.items() if name not in draft.names}
-        notices += unused_group_notices(
-            others, unmatched, n_sides, nameable, self._other_groups(groups)
-        )
-        if unused := [repr(name) for name in raw.point_sets if name not in groups]:
-            notices.append(
-                "ignored node sets, since other groups name the boundary "
-                f"({listing(unused, MOST_LISTED)})"
-            )
+        # Any remaining group with a name of its own holds only lines or points, or is empty.
+        known = {*groups, *self.regions, *raw.walls}
+        without_faces = [name for name in raw.groups if name not in known and name[:1] != "#"]
+        notices += unused_group_notices(others, unmatched, n_cells, nameable, without_faces)
+        if unused := listing((repr(n) for n in raw.point_sets if n not in groups), MOST_LISTED):
+            notices.append(f"ignored node sets, since other groups name the boundary ({unused})")
         labels = np.where(labels >= 0, len(draft.names) + labels, draft.labels)
         return draft._replace(labels=labels, names=(*draft.names, *groups))
 
-    def _other_groups(self, of_faces: Collection[str]) -> list[str]:
-        """Named groups of lines or points, or of nothing."""
-        known = {*of_faces, *self.regions, *self.raw.walls}
-        return [name for name in self.raw.groups if name not in known and name[:1] != "#"]
+    def _select_regions(self, draft: Draft) -> Draft:
+        """Remove the cells that are not selected.
 
-    def _chosen(self, draft: Draft) -> Draft:
-        """The wanted regions alone. An open face without a name gets that of the one behind it."""
-        if self.kept.all():
+        An unnamed face that this exposes is named after the region of the removed cell behind it.
+        """
+        if self.selected.all():
             return draft
-        region_of = np.full(self.n_cells + 1, -1)  # the smallest that holds each cell
+        region_of = np.full(self.n_cells + 1, -1)  # the label of each cell's smallest region
         for label, cells in sorted(enumerate(self.regions.values()), key=lambda r: -len(r[1])):
             region_of[cells] = len(draft.names) + label
-        stays = np.append(self.kept, False)[draft.face_cells]
-        behind = region_of[np.where(stays[:, 0], draft.face_cells[:, 1], draft.face_cells[:, 0])]
-        face_cells = np.where(stays, (np.cumsum(self.kept) - 1)[draft.face_cells], -1)
+        is_selected = np.append(self.selected, False)[draft.face_cells]
+        behind = region_of[np.where(is_selected[:, 0], *draft.face_cells.T[::-1])]
+        face_cells = np.where(is_selected, (np.cumsum(self.selected) - 1)[draft.face_cells], -1)
         draft = draft._replace(
-            face_cells=np.where(stays[:, :1], face_cells, face_cells[:, ::-1]),
+            face_cells=np.where(is_selected[:, :1], face_cells, face_cells[:, ::-1]),
             labels=np.where(draft.labels >= 0, draft.labels, behind),
             names=(*draft.names, *self.regions),
         )
-        faces = np.flatnonzero(stays.any(axis=1))
+        faces = np.flatnonzero(is_selected.any(axis=1))
         return draft.with_faces(draft.loops.take(faces), faces)
 
     def _region_notices(self) -> list[str]:
+        """Return a notice if all cells were read although the file divides them into regions."""
         if self.wanted or all(len(cells) == self.n_cells for cells in self.regions.values()):
             return []
         sizes = (f"{name!r} ({len(cells)})" for name, cells in self.regions.items())
@@ -186,7 +203,8 @@ class _Builder:
         ]
 
 
-def _closed_and_finished(draft: Draft, notices: list[str]) -> Finished:
+def _finish_draft(draft: Draft, notices: list[str]) -> Finished:
+    """Finish the draft. If that fails because hanging nodes leave cells open, insert them first."""
     try:
         return finished(draft, notices)
     except MeshError:
@@ -196,11 +214,12 @@ def _closed_and_finished(draft: Draft, notices: list[str]) -> Finished:
     return finished(closed, notices)
 
 
-def _check_sizes(sides: Ragged, cells: Indices, n_points: int) -> None:
-    check_indices(sides, cells, n_points)
-    if sides.counts.max() > MAX_FACE_VERTICES or np.bincount(cells).max() > MAX_CELL_FACES:
+def _check_sizes(half_faces: Ragged, cells: Indices, n_points: int) -> None:
+    """Raise a ``MeshError`` if a point index is invalid, or a face or a cell is too complex."""
+    check_indices(half_faces, cells, n_points)
+    if half_faces.counts.max() > MAX_FACE_VERTICES or np.bincount(cells).max() > MAX_CELL_FACES:
         raise MeshError(
-            f"The mesh has up to {sides.counts.max()} vertices in a face and "
+            f"The mesh has up to {half_faces.counts.max()} vertices in a face and "
             f"{np.bincount(cells).max()} faces in a cell; the limits are {MAX_FACE_VERTICES} and "
             f"{MAX_CELL_FACES}."
         )

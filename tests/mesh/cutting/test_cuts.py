@@ -41,17 +41,16 @@ def area(mesh, name):
 )
 def test_planes_and_their_edges_are_exact(kind, shape, volume, wall):
     mesh = background(kind).cut(shape, "wall")
-    assert mesh.volume == approx(volume, rel=1e-12) and area(mesh, "wall") == approx(
-        wall, rel=1e-12
-    )
+    assert mesh.volume == approx(volume, rel=1e-12)
+    assert area(mesh, "wall") == approx(wall, rel=1e-12)
 
 
-def test_the_volume_of_a_ball_converges_at_the_fourth_order():
+def test_the_volume_of_a_ball_converges_at_fourth_order():
     errors = [vem.cube_mesh(n).cut(BALL, "wall").volume / (0.036 * np.pi) - 1 for n in (7, 14, 28)]
     assert abs(errors[2]) < 1e-5 and abs(errors[0]) > 100 * abs(errors[2])
 
 
-def test_small_pieces_are_merged_and_old_names_and_regions_kept(caplog):
+def test_small_fragments_are_merged_and_old_names_and_regions_are_preserved(caplog):
     old = background("voronoi")
     left = np.flatnonzero(old.cell_centroids[:, 0] < 0.5)
     regions = vem.mesh.names.Regions.of({"left": left})
@@ -63,14 +62,14 @@ def test_small_pieces_are_merged_and_old_names_and_regions_kept(caplog):
     assert mesh.cell_volumes[mesh.cells_named("left")].sum() == approx(mesh.volume / 2, rel=0.1)
 
 
-def test_a_pack_of_spheres_is_cut_in_few_stages():
+def test_a_packing_of_spheres_is_cut_in_few_stages():
     centres = (np.indices((3, 3, 3)).reshape(3, -1).T + 0.5) / 3
     mesh = vem.cube_mesh(20).cut(~reduce(or_, (Sphere(c, 0.15) for c in centres)), "grains")
     assert mesh.volume == approx(1 - 27 * 4 / 3 * np.pi * 0.15**3, rel=5e-4)
     assert len(mesh.derivation.steps) < 20
 
 
-def test_an_image_cuts_its_volume():
+def test_a_cut_by_voxels_has_their_volume():
     centres = (np.moveaxis(np.indices((48, 48, 48)), 0, -1) + 0.5) / 48
     mask = BALL(centres) > 0
     mesh = background("voronoi").cut(Voxels(mask, ((0, 0, 0), (1, 1, 1))), "rock")
@@ -82,11 +81,11 @@ def test_an_image_cuts_its_volume():
     [
         (~BALL & ~Sphere((0.15, 0.15, 0.15), 0.02), r"thinner than the cells, as at \(0.1"),
         (lambda x: 0.01 - abs(x[0] - 0.53 - 0.1 * x[1] ** 2), "thinner than the cells"),
-        (~BALL | Sphere((0.5, 0.5, 0.5), 0.2), "1 piece apart .* 1 are sealed pockets"),
+        (~BALL | Sphere((0.5, 0.5, 0.5), 0.2), "1 component from .* 1 are sealed pockets"),
         (Sphere((0.5, 0.5, 0.5), 9), "passes through no cell"),
     ],
 )
-def test_what_is_lost_or_set_apart_is_reported(shape, message, caplog):
+def test_lost_features_and_disconnected_components_are_reported(shape, message, caplog):
     background("cubes").cut(shape, "wall")
     assert len(caplog.records) == 1
     with pytest.raises(AssertionError, match=message):
@@ -94,7 +93,7 @@ def test_what_is_lost_or_set_apart_is_reported(shape, message, caplog):
 
 
 @pytest.mark.parametrize("kind", MESHES)
-def test_a_moved_shape_has_its_volume_and_its_derivatives(kind):
+def test_moving_a_shape_gives_the_right_volume_and_derivatives(kind):
     fixed = background(kind).cut(HalfSpace((0.9, 0, 0), (1, 0, 0.01)), "lid")
     mesh = fixed.cut(~BALL, "ball")
 
@@ -102,9 +101,9 @@ def test_a_moved_shape_has_its_volume_and_its_derivatives(kind):
         return fixed.volume - mesh.with_shapes({"ball": ~Sphere(BALL.centre, radius)}).volume
 
     assert hole(0.302) == approx(4 / 3 * np.pi * 0.302**3, rel=0.02)
-    value, slope = jax.jit(jax.value_and_grad(hole))(0.3)
-    assert value == approx(hole(0.3), rel=1e-12) and slope == approx(0.36 * np.pi, rel=0.03)
-    assert slope == approx((hole(0.3 + 1e-7) - hole(0.3 - 1e-7)) / 2e-7, rel=1e-5)
+    value, derivative = jax.jit(jax.value_and_grad(hole))(0.3)
+    assert value == approx(hole(0.3), rel=1e-12) and derivative == approx(0.36 * np.pi, rel=0.03)
+    assert derivative == approx((hole(0.3 + 1e-7) - hole(0.3 - 1e-7)) / 2e-7, rel=1e-5)
 
 
 def test_a_wall_along_old_faces_still_has_a_derivative():

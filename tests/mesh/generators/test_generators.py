@@ -50,7 +50,7 @@ def test_a_lloyd_step_moves_seeds_to_centroids():
 
 @pytest.mark.parametrize("jitter", [0, 1e-13, 1e-11, 1e-9, 1e-6])
 @pytest.mark.parametrize("shifts", [[0], [-1 / 12, 1 / 12]])
-def test_lattices_and_nearly_lattices(shifts, jitter):
+def test_seeds_on_exact_and_perturbed_lattices(shifts, jitter):
     seeds = np.concatenate([cube_mesh(3).cell_centroids + shift for shift in shifts])
     mesh = voronoi_mesh(seeds + jitter * np.random.default_rng(0).normal(size=seeds.shape))
     centre = np.linalg.norm(seeds - 0.5, axis=1).argmin()
@@ -71,7 +71,7 @@ def test_with_seeds_agrees_with_a_new_mesh_and_has_its_derivative():
     assert_allclose(mesh.triangulated().with_seeds(near.seeds).points, near.points)
 
 
-def test_seeds_are_too_far_exactly_when_the_topology_changes():
+def test_seeds_have_moved_too_far_exactly_when_the_topology_changes():
     def vertices(mesh):
         return sorted(map(tuple, mesh.diagram.generators.tolist()))
 

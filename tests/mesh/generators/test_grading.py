@@ -6,7 +6,7 @@ import jaxvem as vem
 
 
 @pytest.mark.parametrize("lloyd", [0, 8])
-def test_the_cells_width_follows_the_size(lloyd):
+def test_cell_widths_follow_the_size_function(lloyd):
     ball = vem.shapes.Sphere((1, 0.5, 0.5), 0.2)
     box = (0, 0, 0), (3, 1, 1)
     mesh = vem.voronoi_mesh(1000, lloyd, box=box, size=lambda x: 0.15 + abs(ball(x)))

@@ -11,7 +11,7 @@ from jaxvem.mesh.generators import memory
 from jaxvem.mesh.generators.structured import UNIT_BOX, as_box
 
 
-def peak_of(make):
+def peak_memory(make):
     tracemalloc.start()
     try:
         make()
@@ -30,7 +30,7 @@ def peak_of(make):
     ],
 )
 def test_the_estimates_are_near_the_peaks(make, estimate):
-    assert 0.65 < peak_of(make) / estimate < 1.05  # Qhull's memory is not traced
+    assert 0.65 < peak_memory(make) / estimate < 1.05  # Qhull's memory is not traced
 
 
 @pytest.mark.parametrize(
@@ -42,15 +42,15 @@ def test_the_estimates_are_near_the_peaks(make, estimate):
         lambda: voronoi_mesh(10**12, size=lambda x: 1 + x[0]),
     ],
 )
-def test_a_mesh_that_no_machine_holds_is_refused_before_it_is_made(make):
+def test_a_mesh_too_large_for_any_machine_is_refused_before_it_is_generated(make):
     def refused():
         with pytest.raises(MemoryError, match=r"cells needs about [\d,.]+ GB.*fewer cells"):
             make()
 
-    assert peak_of(refused) < 1e6
+    assert peak_memory(refused) < 1e6
 
 
-def test_given_seeds_and_the_command_respect_the_limit(monkeypatch, tmp_path, capsys):
+def test_explicit_seeds_and_the_command_respect_the_limit(monkeypatch, tmp_path, capsys):
     monkeypatch.setattr(memory, "free_host_memory", lambda: 1e6)
     assert cube_mesh(5).n_cells == 125
     with pytest.raises(MemoryError, match="1,000 cells"):

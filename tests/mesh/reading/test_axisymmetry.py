@@ -1,4 +1,4 @@
-"""Axisymmetric 2D meshes, which become wedges."""
+"""These tests read axisymmetric 2D meshes, which become wedges."""
 
 import json
 import shutil

@@ -1,4 +1,4 @@
-"""Walls with fluid on both sides."""
+"""These tests read baffles, which are walls with fluid on both sides."""
 
 import numpy as np
 import pytest
@@ -9,7 +9,7 @@ from tests.mesh_files import save
 
 
 def channels(folder, length):
-    """Two channels of unit width, with a plate between them up to x = ``length``."""
+    """Return two channels of unit width, with a plate between them up to x = ``length``."""
 
     def zone_of(x, y, cells):
         if x in (0, 3):

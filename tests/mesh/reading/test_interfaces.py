@@ -1,4 +1,4 @@
-"""Coupled patches, and what the condition for "*" does on each type of patch."""
+"""These tests cover coupled patches, and how the condition for "*" treats each patch type."""
 
 import shutil
 from dataclasses import replace
@@ -23,12 +23,12 @@ def conditions(mesh, default=None):
     return {group.name: type(group.condition) for group in groups}
 
 
-def of_case(path, *named, **keys):
+def mesh_from_case(path, *named, **keys):
     return build_mesh(Table({"file": path.name, **keys}, path.with_name("case.toml")), named)
 
 
 def offset_blocks(folder, **options):
-    """Two blocks that share 1.5 of their sides of 2, with a plate in the first."""
+    """Write two blocks that share 1.5 of their sides of length 2, with a plate in the first."""
 
     def zone_of(x, y, cells):
         if x == 2:
@@ -40,7 +40,7 @@ def offset_blocks(folder, **options):
 
 
 @pytest.mark.parametrize("kind", ["cyclicACMI", "nonConformalCyclic"])
-def test_openfoam_interfaces_are_joined_by_a_case_and_never_walled_in(tmp_path, kind):
+def test_openfoam_interfaces_are_joined_by_a_case_and_never_become_walls(tmp_path, kind):
     case = shutil.copytree(ACMI, tmp_path / "acmi")
     if kind == "nonConformalCyclic":  # it has no faces, and names the wall that has
         file = case / "constant/polyMesh/boundary"
@@ -52,17 +52,17 @@ def test_openfoam_interfaces_are_joined_by_a_case_and_never_walled_in(tmp_path, 
         file.write_text(text + ")")
     with pytest.raises(ValueError, match=rf"'left_couple' is {kind}.*merged\(\)"):
         conditions(vem.read_mesh(case))
-    mesh = of_case(case)
+    mesh = mesh_from_case(case)
     assert mesh.boundary_names == ("inlet", "outlet", "walls")
     assert not mesh.topology.cell_components.any() and mesh.volume == pytest.approx(1)
-    assert of_case(case, "left_couple", "right_couple").topology.cell_components.any()
+    assert mesh_from_case(case, "left_couple", "right_couple").topology.cell_components.any()
 
 
 def test_what_an_interface_leaves_uncovered_is_a_wall_and_baffles_stay(tmp_path):
     path = offset_blocks(tmp_path)
     with pytest.raises(ValueError, match="'left' is interface"):
         conditions(vem.read_mesh(path))
-    mesh = of_case(path, thickness=1)
+    mesh = mesh_from_case(path, thickness=1)
     areas = named_areas(mesh)
     assert [areas[name] for name in ("left", "right", "plate")] == pytest.approx([0.5, 0.5, 2])
     assert not mesh.topology.cell_components.any()
@@ -72,7 +72,7 @@ def test_what_an_interface_leaves_uncovered_is_a_wall_and_baffles_stay(tmp_path)
 
 def test_an_interface_towards_a_solid_or_an_unread_region_is_a_wall(tmp_path):
     assert "*" in conditions(vem.read_mesh(offset_blocks(tmp_path), region="block0"))
-    mesh = of_case(offset_blocks(tmp_path, solids=[1]))
+    mesh = mesh_from_case(offset_blocks(tmp_path, solids=[1]))
     assert "*" in conditions(mesh) and mesh.topology.cell_components.any()
 
 
@@ -89,10 +89,10 @@ def test_periodic_and_curved_interfaces_are_not_taken_for_walls(tmp_path):
     arcs = [lattice([1, 2], np.linspace(0, 1, 5)), lattice([2, 3], np.linspace(0, 1.5, 6))]
     for data in fluent_2d([lattice([0, 2], [0, 1])], ends), fluent_2d(arcs, rings, move=polar):
         with pytest.raises(ValueError, match="is interface in the mesh file"):
-            conditions(of_case(save(tmp_path, {"a.msh": data})))
+            conditions(mesh_from_case(save(tmp_path, {"a.msh": data})))
 
 
-def typed(kind):
+def cube_with_patch_type(kind):
     mesh = vem.cube_mesh(1)
     return replace(mesh, boundary=replace(mesh.boundary, types=(("xmin", kind),)))
 
@@ -102,9 +102,12 @@ def typed(kind):
 )
 def test_the_type_of_a_patch_overrides_the_default(default):
     for kind in "empty", "wedge", "symmetry", "symmetryPlane":
-        assert conditions(typed(kind), default) == {"xmin": vem.Symmetry, "*": type(default)}
+        assert conditions(cube_with_patch_type(kind), default) == {
+            "xmin": vem.Symmetry,
+            "*": type(default),
+        }
     for kind in "wall", "patch", "mappedWall", "mappedPatch":
-        assert conditions(typed(kind), default) == {"*": type(default)}
+        assert conditions(cube_with_patch_type(kind), default) == {"*": type(default)}
     remedies = {
         **dict.fromkeys(
             ["cyclic", "cyclicAMI", "cyclicSlip", "cyclicPeriodicAMI"], "with_periodic"
@@ -114,9 +117,11 @@ def test_the_type_of_a_patch_overrides_the_default(default):
     }
     for kind, remedy in remedies.items():
         with pytest.raises(ValueError, match=remedy):
-            conditions(typed(kind), default)
+            conditions(cube_with_patch_type(kind), default)
 
 
 @pytest.mark.parametrize("kind", ["empty", "cyclic"])
 def test_a_velocity_that_is_a_function_holds_on_every_patch(kind):
-    assert conditions(typed(kind), vem.Velocity(lambda x: x[::-1])) == {"*": vem.Velocity}
+    assert conditions(cube_with_patch_type(kind), vem.Velocity(lambda x: x[::-1])) == {
+        "*": vem.Velocity
+    }

@@ -1,4 +1,4 @@
-"""Regions, types of patch and 2D meshes, and that they survive being written."""
+"""These tests read regions, patch types and 2D meshes, and check that writing preserves them."""
 
 import re
 
@@ -24,7 +24,7 @@ def foam_case(folder, inlet_type="patch"):
     return folder
 
 
-def test_a_region_keeps_its_cells_and_names_the_faces_left_open(tmp_path, caplog):
+def test_a_region_keeps_its_cells_and_names_the_exposed_faces(tmp_path, caplog):
     whole = vem.read_mesh(foam_case(tmp_path))
     assert "regions 'cube' (1), 'wedges' (2)" in caplog.text
     assert whole.cells_named("wedges").tolist() == [1, 2]
@@ -35,7 +35,7 @@ def test_a_region_keeps_its_cells_and_names_the_faces_left_open(tmp_path, caplog
         vem.read_mesh(tmp_path, region="wedge")
 
 
-def test_a_moving_mesh_takes_its_points_from_the_time_that_is_asked_for(tmp_path, caplog):
+def test_a_moving_mesh_takes_its_points_from_the_requested_time(tmp_path, caplog):
     foam_case(tmp_path)
     for time, factor in ("0.5", 2), ("10", 3):
         (tmp_path / time).mkdir()
@@ -55,7 +55,7 @@ def test_arguments_that_do_not_apply_are_refused(tmp_path):
 
 
 @pytest.mark.parametrize("kind", ["empty", "symmetry", "symmetryPlane", "wedge", "cyclicAMI"])
-def test_no_slip_for_the_rest_never_covers_a_special_patch_in_silence(tmp_path, caplog, kind):
+def test_default_no_slip_never_silently_covers_a_special_patch(tmp_path, caplog, kind):
     vem.read_mesh(foam_case(tmp_path, kind)).write(tmp_path / "a.vtu")
     mesh = vem.read_mesh(tmp_path / "a.vtu").with_boundary("left", lambda x: x[0] < 1e-9)
     assert mesh.region_names == ("cube", "wedges")
@@ -73,7 +73,7 @@ def test_no_slip_for_the_rest_never_covers_a_special_patch_in_silence(tmp_path, 
         assert "curved" not in caplog.text
 
 
-def test_a_2d_mesh_gives_plane_poiseuille_flow_and_is_saved_whole(tmp_path):
+def test_a_2d_mesh_gives_plane_poiseuille_flow_and_is_saved_intact(tmp_path):
     points = [(x / 3, y / 3) for x in range(4) for y in range(4)]
     cells = [np.add([0, 4, 5, 1], 4 * i + j) for i in range(3) for j in range(3)]
     text = f"*Node\n{sample.numbered(points, 0, ',').replace('0.333333', str(1 / 3))}"

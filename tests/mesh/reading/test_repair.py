@@ -23,7 +23,7 @@ def test_warps_that_rounding_does_not_explain_are_split(tmp_path, caplog, shift)
     assert named_areas(mesh) == named_areas(cubes)
 
 
-def test_edges_that_rounding_closes_are_merged(tmp_path, caplog):
+def test_edges_that_rounding_collapses_are_merged(tmp_path, caplog):
     seeds = cube_mesh(3).cell_centroids + 1e-8 * np.random.default_rng(0).normal(size=(27, 3))
     exact = voronoi_mesh(seeds)
     mesh = through_a_file(tmp_path, exact, ROUNDINGS["six digits"](exact.points))

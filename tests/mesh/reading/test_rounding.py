@@ -31,7 +31,7 @@ def is_planar(mesh):
 
 
 @cache
-def mapped(kind):
+def planar_mesh(kind):
     """Return a mesh with planar faces, whose opposite sides match by translations."""
     if kind == "voronoi":
         return vem.voronoi_mesh(60)
@@ -47,7 +47,7 @@ def mapped(kind):
 def test_faces_become_planar_and_points_stay_within_the_rounding(
     tmp_path, kind, rounding, distance
 ):
-    exact = mapped(kind)
+    exact = planar_mesh(kind)
     points = ROUNDINGS[rounding](exact.points @ ROTATION + distance)
     mesh = through_a_file(tmp_path, exact, points)
     assert is_planar(mesh) and mesh.n_cells == exact.n_cells
@@ -61,7 +61,7 @@ def test_faces_become_planar_and_points_stay_within_the_rounding(
 
 
 @pytest.mark.parametrize("make", [lambda: vem.voronoi_mesh(300), lambda: vem.cube_mesh(10)])
-def test_most_faces_stay_whole(tmp_path, caplog, make):
+def test_most_faces_are_not_split(tmp_path, caplog, make):
     exact = make()
     points = SIX_DIGITS(exact.points @ ROTATION)
     mesh = through_a_file(tmp_path, exact, points)
@@ -80,7 +80,7 @@ def test_sides_that_are_normal_to_an_axis_keep_their_planes(tmp_path):
 
 
 def test_the_rounding_is_remembered(tmp_path):
-    exact = mapped("voronoi")
+    exact = planar_mesh("voronoi")
     mesh = through_a_file(tmp_path, exact, SIX_DIGITS(exact.points))
     assert 0 < mesh.warp_tolerance < 1e-5
     assert_allclose(mesh.with_points(1e3 * mesh.points).volume, 1e9)
@@ -90,8 +90,8 @@ def test_the_rounding_is_remembered(tmp_path):
         mesh.with_points(mesh.points + 1e-3 * mesh.points**2)
 
 
-def test_a_tolerance_in_the_file_excuses_no_warp(tmp_path):
-    exact = mapped("voronoi")
+def test_faces_are_planarised_despite_a_tolerance_in_the_file(tmp_path):
+    exact = planar_mesh("voronoi")
     mesh = through_a_file(tmp_path, exact, SIX_DIGITS(exact.points))
     assert is_planar(through_a_file(tmp_path, mesh, np.pi * SIX_DIGITS(mesh.points)))
 
@@ -99,7 +99,7 @@ def test_a_tolerance_in_the_file_excuses_no_warp(tmp_path):
 @pytest.mark.parametrize("kind", ["voronoi", "wavy", "layers"])
 @pytest.mark.parametrize("seed", range(3))
 def test_periodic_sides_can_be_joined_also_after_scaling(tmp_path, kind, seed):
-    exact, rotation = mapped(kind), Rotation.random(random_state=seed).as_matrix()
+    exact, rotation = planar_mesh(kind), Rotation.random(random_state=seed).as_matrix()
     mesh = through_a_file(tmp_path, exact, SIX_DIGITS(exact.points @ rotation + seed))
     pairs = [(f"{axis}min", f"{axis}max") for axis in "xy"]
     joined = mesh.with_points(np.pi * mesh.points).with_joins(pairs)
@@ -107,8 +107,8 @@ def test_periodic_sides_can_be_joined_also_after_scaling(tmp_path, kind, seed):
     assert_allclose(joined.volume, np.pi**3, rtol=1e-4)
 
 
-def roofed(left, right, spike=0.0):
-    """Return a cell whose two curved sides have two quadrilaterals each, split as told."""
+def cell_with_curved_sides(left, right, spike=0.0):
+    """Return a cell whose two curved sides have two quadrilaterals each, split as named."""
     outline = [(0.2 * (y == 1), y, z) for y in (0, 1, 2) for z in (0, 1)]
     points = np.array([*outline, (0.1, 0.5, 0.5), (0.1, 1.5, 0.5)])
     splits = {
@@ -131,16 +131,16 @@ def roofed(left, right, spike=0.0):
 @pytest.mark.parametrize("left", ["whole", "rising", "fans"])
 @pytest.mark.parametrize("right", ["whole", "falling", "fans"])
 def test_curved_sides_that_were_split_differently_can_be_joined(left, right):
-    mesh = roofed(left, right)
+    mesh = cell_with_curved_sides(left, right)
     joined = mesh.with_periodic("left", "right")
     assert len(joined.topology.twins) == len(mesh.faces_named("left"))
     assert_allclose(joined.volume, 2)
 
 
 @pytest.mark.parametrize("sides", [("fans", "whole"), ("rising", "fans")])
-def test_a_bump_on_one_side_is_no_subdivision(sides):
+def test_a_bump_on_one_side_is_not_a_subdivision(sides):
     with pytest.raises(vem.MeshError, match="do not match"):
-        roofed(*sides, spike=0.05).with_periodic("left", "right")
+        cell_with_curved_sides(*sides, spike=0.05).with_periodic("left", "right")
 
 
 def test_blocks_can_be_merged(tmp_path):
