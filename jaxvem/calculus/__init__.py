@@ -1,1 +1,1 @@
-"""The discrete Stokes complex: its operators, interpolation and projections."""
+"""This package builds the discrete Stokes complex, with its interpolants and projections."""

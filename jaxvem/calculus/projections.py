@@ -1,4 +1,4 @@
-"""The five polynomial projections that the DoFs of a velocity determine."""
+"""This module computes the five polynomial projections that the DoFs of a velocity determine."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -12,30 +12,43 @@ from numpy.typing import ArrayLike
 
 from jaxvem.arrays.indexing import NOWHERE, take, take_or
 from jaxvem.arrays.types import AnyArray
-from jaxvem.calculus.interpolation import every_loop
 from jaxvem.element.face import build_face, h1_projection
 from jaxvem.element.projections import project
 from jaxvem.polynomials.basis import Basis
-from jaxvem.space.nodes import count_nodes, face_nodes, padded_nodes
+from jaxvem.space.nodes import count_nodes, face_nodes, padded_loops, padded_nodes
 from jaxvem.space.operator import Operator
 from jaxvem.space.space import Space
 from jaxvem.space.tile import Slots, Tile
 from jaxvem.tracing.pytrees import register_fields
 
-FACE_BATCH = 1024  # faces whose tables are in memory at once
+FACE_BATCH = 1024  # the number of faces whose tables are in memory at once
 
 
 @register_fields(static=("degree",))
 @dataclass(frozen=True, eq=False, repr=False)
 class Piecewise:
-    """A polynomial on each face, or each cell, in a basis that is orthonormal for the mean."""
+    """This is a piecewise polynomial, with one piece on each face or on each cell.
+
+    Attributes:
+        basis: The basis of each piece, which is orthonormal for the mean over it.
+        coefficients: The coefficients in that basis, indexed by piece, components and function.
+        degree: The polynomial degree.
+    """
 
     basis: Basis
     coefficients: Float[Array, "pieces ... n"]
     degree: int
 
     def __call__(self, index: ArrayLike, x: ArrayLike) -> Float[Array, "..."]:
-        """The polynomial of piece ``index`` at the point ``x``. Both may be arrays."""
+        """Evaluate the polynomial of a face or a cell, which extends beyond it.
+
+        Args:
+            index: The number of the face or cell, or an array of them.
+            x: A point, or an array of points that broadcasts against ``index``.
+
+        Returns:
+            The value at each point, with its components last.
+        """
         index, count = np.asarray(index), len(self.coefficients)
         if index.dtype.kind not in "iu" or ((index < 0) | (index >= count)).any():
             raise IndexError(f"The index must be an integer from 0 to {count - 1}, not {index}.")
@@ -50,6 +63,8 @@ class Piecewise:
 
 @jax.jit
 def _evaluate(pieces: Piecewise, index: Array, points: Float[Array, "points 3"]) -> Array:
+    """Evaluate the piece ``index[i]`` at ``points[i]``, for each i."""
+
     def value(piece: Piecewise, x: Array) -> Array:
         return piece.coefficients @ piece.basis.values(x - piece.basis.centre, piece.degree)
 
@@ -57,24 +72,37 @@ def _evaluate(pieces: Piecewise, index: Array, points: Float[Array, "points 3"])
 
 
 class Projections(NamedTuple):
-    face_h1: Piecewise  # Π∇ₖ, which keeps the mean over the face's edges
-    face_l2: Piecewise  # Π⁰ₖ₊₁, which has degree k in the enhanced space
-    cell_h1: Piecewise  # Π∇ₖ, which keeps the mean over the cell's faces
-    cell_gradient: Piecewise  # Π⁰ₖ₋₁∇v; [i, j] is ∂vᵢ/∂xⱼ
-    cell_l2: Piecewise  # Π⁰ₖ
+    """These are the five projections of a velocity v, each a ``Piecewise`` polynomial.
+
+    Attributes:
+        face_h1: The H1 projection Π∇ₖv on each face, with the mean of v over the face's edges.
+        face_l2: The L2 projection Π⁰ₖ₊₁v on each face, which has degree k in the enhanced space.
+        cell_h1: The H1 projection Π∇ₖv on each cell, with the mean of v over the cell's faces.
+        cell_gradient: The L2 projection Π⁰ₖ₋₁∇v on each cell. Its entry ``[i, j]`` is ∂vᵢ/∂xⱼ.
+        cell_l2: The L2 projection Π⁰ₖv on each cell.
+    """
+
+    face_h1: Piecewise
+    face_l2: Piecewise
+    cell_h1: Piecewise
+    cell_gradient: Piecewise
+    cell_l2: Piecewise
 
 
 class _Faces(NamedTuple):
+    """These are each face's padded vertices, their number, its nodes and its two cells."""
+
     loops: Int[AnyArray, "*faces width"]
     counts: Int[AnyArray, "*faces"]
     nodes: Int[AnyArray, "*faces nodes"]
     cells: Int[AnyArray, "*faces 2"]
 
 
-def projections_of(space: Space, velocity: Float[np.ndarray, " dofs"]) -> Projections:
+def compute_projections(space: Space, velocity: Float[np.ndarray, " dofs"]) -> Projections:
+    """Compute the projections of a velocity from all its DoFs, including the boundary's."""
     topology, scheme = space.mesh.topology, space.scheme
     nodes, interior = np.split(velocity, [3 * count_nodes(topology, scheme)])
-    loops, counts = every_loop(space.mesh)
+    loops, counts = padded_loops(topology, slice(None))
     lists, faces = face_nodes(topology, scheme), np.arange(topology.n_faces)
     cells = np.where(topology.face_cells < 0, NOWHERE, topology.face_cells)
     numbers = padded_nodes(lists, faces, loops.shape[1], scheme, NOWHERE)
@@ -84,6 +112,7 @@ def projections_of(space: Space, velocity: Float[np.ndarray, " dofs"]) -> Projec
 
 @jax.jit
 def _project(space: Space, nodes: Array, interior: Array, faces: _Faces) -> Projections:
+    """Compute the projections from the values at the nodes and the cells' interior moments."""
     tables, dof_map, k = space.tables, space.dof_map, space.degree
     basis = jax.tree.map(lambda array: array[: len(interior)], space.geometry.basis)
     operator = Operator(tables, dof_map, space.scheme, space.parts)
@@ -99,15 +128,13 @@ def _project(space: Space, nodes: Array, interior: Array, faces: _Faces) -> Proj
 
     def on_face(item: _Faces) -> tuple[Basis, Array, Array, tuple[Array, Array]]:
         loop, count, numbers, cells = item
-        face, values = (
-            build_face(jnp.asarray(space.mesh.points)[loop], count, space.scheme),
-            take_or(nodes, numbers),
-        )
+        face = build_face(jnp.asarray(space.mesh.points)[loop], count, space.scheme)
+        values = take_or(nodes, numbers)
         offsets, weights = face.offsets, face.area * face.tests[:, 0]
-        sides = jax.vmap(lambda b: weights @ b.values(offsets + (face.basis.centre - b.centre), k))
+        total = jax.vmap(lambda b: weights @ b.values(offsets + (face.basis.centre - b.centre), k))
         l2 = values.T @ face.projection
-        # For the cells on both sides: the integrals of their bases, and of v, over this face.
-        integrals = sides(take(basis, cells)), jnp.stack([face.area * l2[:, 0]] * 2)
+        # Integrate the basis of each of the two adjacent cells, and v, over this face.
+        integrals = total(take(basis, cells)), jnp.stack([face.area * l2[:, 0]] * 2)
         return face.basis, values.T @ h1_projection(face, k), l2, integrals
 
     face_basis, face_h1, face_l2, integrals = jax.lax.map(on_face, faces, batch_size=FACE_BATCH)
@@ -125,13 +152,18 @@ def _project(space: Space, nodes: Array, interior: Array, faces: _Faces) -> Proj
 def _cell_h1(
     basis: Basis,
     gradient: Float[Array, "3 3 lower"],
-    of_basis: Float[Array, " n"],
-    of_velocity: Float[Array, "3"],
+    basis_integrals: Float[Array, " n"],
+    v_integral: Float[Array, "3"],
     degree: int,
 ) -> Float[Array, "3 n"]:
-    """The last two arrays are integrals over the cell's boundary."""
+    """Return Π∇ₖv on one cell, given Π⁰ₖ₋₁∇v and two integrals over the cell's boundary.
+
+    The ``gradient`` determines all but the constant, by least squares. The constant then makes the
+    boundary integral of Π∇ₖv equal to that of v.
+    """
     factor = jnp.linalg.inv(basis.coefficients)
-    slopes = basis.gradients(factor @ factor.T, degree)[:, 1:].swapaxes(0, 1)
-    slopes = slopes.reshape(len(slopes), -1)
-    varying = jnp.linalg.solve(slopes @ slopes.T, slopes @ gradient.reshape(3, -1).T).T
-    return jnp.column_stack([(of_velocity - varying @ of_basis[1:]) / of_basis[0], varying])
+    table = basis.gradients(factor @ factor.T, degree)[:, 1:].swapaxes(0, 1)
+    table = table.reshape(len(table), -1)
+    non_constant = jnp.linalg.solve(table @ table.T, table @ gradient.reshape(3, -1).T).T
+    constant = (v_integral - non_constant @ basis_integrals[1:]) / basis_integrals[0]
+    return jnp.column_stack([constant, non_constant])

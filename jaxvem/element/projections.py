@@ -1,7 +1,8 @@
-"""The polynomial projections of a velocity in one cell.
+"""This module computes the polynomial projections of a velocity in one cell.
 
-They need only a few sums over the cell's nodes, its *features*. That is why no element matrix is
-ever formed. The *fit* is the projection Π that the stabilisation compares the velocity with.
+The projections depend only on a few sums over the cell's nodes, called its *features*, so no
+element matrix is ever formed. The *fit* is the projection Π that the stabilisation compares the
+velocity with. Below, m is a function of the cell's basis, and φ is the shape function of a node.
 """
 
 from functools import cache
@@ -15,31 +16,27 @@ from jaxvem.element.cell import Cell, Enhancement
 from jaxvem.element.face import Face
 from jaxvem.element.scheme import Scheme
 from jaxvem.polynomials.basis import Basis
-from jaxvem.polynomials.monomials import (
-    degrees,
-    derivatives,
-    dimension,
-    exponents,
-    monomials,
-    position,
-)
+from jaxvem.polynomials.monomials import derivatives, dimension, exponents, graded_index, monomials
 
 
 class LowColumns(NamedTuple):
-    """The columns of ``Features.low``, and of the table by which the nodes give it."""
+    """These are the column blocks of ``Tables.low``, and so of its nodal sums ``Features.low``."""
 
     weighted_dofs: Float[Array, "*batch n"]  # the DoFs of the fit's basis, times the weights sᵢ
     boundary_moments: Float[Array, "*batch 3*lower"]  # ∫ φ nⱼ m over the cell's faces
-    # What only the paper's fits need: for Πᴰ those DoFs themselves, and for Π∇ the mean of φ.
+    # Only the paper's fits have these columns: the unweighted DoFs for Πᴰ, and for Π∇ the mean of
+    # φ over the cell's boundary.
     unweighted: Float[Array, "*batch 0or1orn"]
 
 
 def low_columns(low: Float[Array, "*batch columns"], scheme: Scheme) -> LowColumns:
+    """Split the last axis of ``Tables.low`` or ``Features.low`` into its column blocks."""
     n = scheme.n_basis()
     return LowColumns(*jnp.split(low, [n, n + 3 * scheme.n_basis(-1)], axis=-1))
 
 
 def n_low_columns(scheme: Scheme) -> int:
+    """Return the total number of columns in ``LowColumns``."""
     unweighted = 1 if scheme.projection == "h1" else 0 if scheme.weighted_fit else scheme.n_basis()
     return scheme.n_basis() + 3 * scheme.n_basis(-1) + unweighted
 
@@ -47,29 +44,39 @@ def n_low_columns(scheme: Scheme) -> int:
 def fit_dofs(
     low: Float[Array, "*slots columns"], weights: Float[Array, "*slots"], scheme: Scheme
 ) -> Float[Array, "*slots n"]:
-    """The DoFs of the fit's basis, from the tables. They are zero at padding."""
+    """Recover the nodal DoFs of the fit's basis from ``Tables.low``. They are zero at padding."""
     return low_columns(low, scheme).weighted_dofs / jnp.where(weights > 0, weights, 1)[..., None]
 
 
 class Features(NamedTuple):
-    """All that the forms see of a velocity, apart from the diagonal of the stabilisation."""
+    """Features are the linear functionals of a velocity that determine its projections.
 
-    low: Float[Array, "3 columns"]  # each component, summed against ``LowColumns``
-    high: Float[Array, " high"] | None  # ∫ v·n m over the boundary, for degrees k and k + 1
-    interior: Float[Array, " interior"]  # D⁴, then D⁵
+    The forms use nothing else of the velocity, except in the diagonal part of the stabilisation.
+    """
+
+    low: Float[Array, "3 columns"]  # Σ over the nodes of each component times ``LowColumns``
+    # ∫ p v·n over the boundary, for the monomials p of degree k and k + 1.
+    high: Float[Array, " high"] | None
+    interior: Float[Array, " interior"]  # the interior DoFs: D⁴, then D⁵
 
 
 class Projections(NamedTuple):
+    """These are the projections of a velocity v, and what the stabilisation needs of it.
+
+    All but the fit are expressed in the cell's orthonormal basis.
+    """
+
     gradient: Float[Array, "3 3 lower"]  # Π⁰ₖ₋₁∇v times the cell's size; [i, j] is ∂ⱼvᵢ
     low: Float[Array, "3 lowest"]  # Π⁰ₖ₋₂v
-    fit: Float[Array, "3 n"]  # Πv
-    misfit: Float[Array, " interior"]  # the interior DoFs of v - fit, times their weights in it
-    interior: Float[Array, " interior"]  # those of v
-    weighted: Float[Array, "3 n"]  # Σ sᵢ vᵢ times the DoFs of the fit's basis
-    enhanced: Float[Array, "3 n"] | None  # Π⁰ₖv, where the high features are given
+    fit: Float[Array, "3 n"]  # Πv, in the fit's own basis
+    misfit: Float[Array, " interior"]  # the interior DoFs of v - Πv, times their weights in the fit
+    interior: Float[Array, " interior"]  # the interior DoFs of v
+    weighted: Float[Array, "3 n"]  # Σ sᵢ vᵢ dofᵢ over the nodes, for the fit's basis
+    enhanced: Float[Array, "3 n"] | None  # Π⁰ₖv, or None without ``Features.high``
 
     @property
     def velocity(self) -> Float[Array, "3 n"]:
+        """Return Π⁰ₖv, which must have been computed."""
         assert self.enhanced is not None
         return self.enhanced
 
@@ -77,42 +84,45 @@ class Projections(NamedTuple):
 def project(
     cell: Cell, enhancement: Enhancement | None, features: Features, scheme: Scheme
 ) -> Projections:
-    """Linear in the features. Without the high ones, Π⁰ₖv is left out."""
-    columns = low_columns(features.low, scheme)
+    """Compute a velocity's projections, which are linear in its features.
+
+    Π⁰ₖv is left out if ``features.high`` is None, and ``enhancement`` is then not needed.
+    """
+    columns, interior = low_columns(features.low, scheme), features.interior
     moments = columns.boundary_moments.reshape(3, 3, -1)
-    cross, divergence = jnp.split(features.interior, [scheme.n_cross_moments])
-    # By parts, ∫ v·∇m = ∫ m v·n - ∫ m div v. With D⁴, that gives every moment up to degree k - 2.
+    cross, divergence = jnp.split(interior, [scheme.n_cross_moments])
+    # Integration by parts gives ∫ v·∇m = ∫ m v·n - ∫ m div v. Together with D⁴, that determines
+    # every moment up to degree k - 2.
     flux = moments[0, 0] + moments[1, 1] + moments[2, 2]
     low = (cell.low_projection @ jnp.concatenate([cross, flux[1:] - divergence])).reshape(3, -1)
-    # By parts again, ∫ ∂ⱼvᵢ m = ∫ vᵢ nⱼ m - ∫ vᵢ ∂ⱼm.
+    # Likewise, ∫ ∂ⱼvᵢ m = ∫ vᵢ nⱼ m - ∫ vᵢ ∂ⱼm.
     gradient = moments - jnp.einsum("ib,jab->ija", low, cell.derivatives)
     if cell.h1_fit is None:
         node_fit = columns.weighted_dofs if scheme.weighted_fit else columns.unweighted
-        fit, misfit = _least_squares_fit(cell, node_fit, features.interior)
+        fit, misfit = _least_squares_fit(cell, node_fit, interior)
     else:
-        known = jnp.concatenate([gradient.reshape(3, -1), columns.unweighted], axis=1)
-        fit = known @ cell.h1_fit.T
-        misfit = features.interior - cell.interior_dofs.reshape(-1, fit.size) @ fit.ravel()
+        data = jnp.concatenate([gradient.reshape(3, -1), columns.unweighted], axis=1)
+        fit = data @ cell.h1_fit.T
+        misfit = interior - cell.interior_dofs.reshape(-1, fit.size) @ fit.ravel()
 
     velocity = None
     if features.high is not None:
         assert enhancement is not None
         divergence = jnp.concatenate([flux[:1], divergence])
+        # These are the moments ∫ v·∇p = ∫ p v·n - ∫ p div v, for p of degree k and k + 1.
         against_gradients = features.high - enhancement.high_moments @ divergence
-        velocity = _enhance(enhancement, fit, low, against_gradients, scheme.degree)
-    return Projections(
-        gradient, low, fit, misfit, features.interior, columns.weighted_dofs, velocity
-    )
+        velocity = _enhanced_projection(enhancement, fit, low, against_gradients, scheme.degree)
+    return Projections(gradient, low, fit, misfit, interior, columns.weighted_dofs, velocity)
 
 
 def _least_squares_fit(
     cell: Cell, node_fit: Float[Array, "3 n"], interior: Float[Array, " interior"]
 ) -> tuple[Float[Array, "3 n"], Float[Array, " interior"]]:
-    """The fit and its misfit. The fit to the nodes alone is corrected for the interior DoFs."""
-    assert cell.misfit is not None
+    """Correct the fit to the nodes for the interior DoFs, and return it with its ``misfit``."""
+    assert cell.woodbury_inverse is not None
     dofs = cell.interior_dofs.reshape(-1, node_fit.size)
-    wanted = jnp.pad(interior, (0, len(dofs) - len(interior)))
-    misfit = cell.misfit @ (wanted - dofs @ node_fit.ravel())
+    target = jnp.pad(interior, (0, len(dofs) - len(interior)))
+    misfit = cell.woodbury_inverse @ (target - dofs @ node_fit.ravel())
     return node_fit + (misfit @ dofs).reshape(node_fit.shape), misfit[: len(interior)]
 
 
@@ -123,10 +133,10 @@ def features_of_flux(
     size: Float[Array, ""],
     scheme: Scheme,
 ) -> Features:
-    """What a boundary face adds to its cell's features, for the part of u·n that its DoFs miss.
+    """Return what a boundary face adds to its cell's features to make the normal velocity exact.
 
-    ``remainder`` is that part's means against the face's basis. ``basis`` and ``size`` are the
-    cell's.
+    ``remainder`` holds the moments, against the face's basis, of the part of the prescribed u·n
+    that the DoFs do not represent. ``basis`` and ``size`` are those of the cell.
     """
     k, n, lower = scheme.degree, scheme.n_basis(), scheme.n_basis(-1)
     weights = face.area / size**2 * (face.tests @ remainder)
@@ -140,28 +150,33 @@ def features_of_flux(
 
 @cache
 def _gradient_split(degree: int) -> tuple[np.ndarray, np.ndarray]:
-    """A homogeneous field p of degree d is ∇(x·p) / (d + 1) plus a field x ∧ q.
+    """Return two matrices that split the vector monomials of degree k - 1 and k.
 
-    For d = k - 1 and k, the matrices that take the moments of v against monomial fields to those
-    against the second part, and its moments against gradients to those against the first.
+    A homogeneous field p of degree d is ∇(x·p) / (d + 1) plus a field x ∧ q. The first matrix takes
+    the moments of v against the vector monomials to its moments against their parts x ∧ q. The
+    second takes the moments of v against gradients to those against their gradient parts.
     """
     lowest, lower = dimension(degree - 2), dimension(degree - 1)
     powers = exponents(degree)[lowest:]
-    raised = position(powers + np.eye(3, dtype=np.int64)[:, None]) - lower
-    lift = np.eye(dimension(degree + 1) - lower)[raised] / (degrees(degree)[lowest:, None] + 1)
+    raised = graded_index(powers + np.eye(3, dtype=np.int64)[:, None]) - lower
+    lift = np.eye(dimension(degree + 1) - lower)[raised] / (powers.sum(axis=1)[:, None] + 1)
     lift = lift.reshape(3 * len(powers), -1)
     gradients = derivatives(degree + 1)[:, lower:, lowest:].transpose(1, 0, 2)
     return np.eye(len(lift)) - lift @ gradients.reshape(lift.shape[1], -1), lift
 
 
-def _enhance(
+def _enhanced_projection(
     tables: Enhancement,
     fit: Float[Array, "3 n"],
     low: Float[Array, "3 lowest"],
     against_gradients: Float[Array, " high"],
     degree: int,
 ) -> Float[Array, "3 n"]:
-    """Π⁰ₖv. Its high moments against the fields x ∧ q are those of the fit, by definition."""
+    """Return the L2 projection Π⁰ₖv, by completing the moments of Π⁰ₖ₋₂v up to degree k.
+
+    The further moments against gradients are known. By the definition of the enhanced space, those
+    against the fields x ∧ q equal the fit's.
+    """
     lowest = low.shape[1]
     cross_part, gradient_part = (part.astype(fit.dtype) for part in _gradient_split(degree))
     moments = tables.whitening @ (fit @ tables.fit_moments[:, lowest:])

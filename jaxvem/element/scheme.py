@@ -1,4 +1,4 @@
-"""The choice of element, and the counts that follow from it."""
+"""This module defines the choice of element, and the counts of DoFs that follow from it."""
 
 import numbers
 from dataclasses import dataclass
@@ -14,10 +14,11 @@ _CHOICES = {"projection": ("dof", "h1"), "stabilisation": ("smooth", "d-recipe",
 
 @dataclass(frozen=True)
 class Scheme:
-    """The arguments of ``Space`` that choose the element.
+    """A scheme holds the arguments of ``Space`` that choose the element.
 
-    In the shapes of arrays, ``n``, ``lower`` and ``lowest`` count the polynomials of degree k,
-    k - 1 and k - 2.
+    In the shapes of arrays, ``n``, ``lower`` and ``lowest`` are the numbers of polynomials up to
+    degree k, k - 1 and k - 2. A cell has two kinds of interior DoF: the cross moments against the
+    fields x ∧ Pₖ₋₃ (the paper's D⁴), and the moments of the divergence (its D⁵).
     """
 
     degree: int = 2
@@ -38,69 +39,72 @@ class Scheme:
                 raise ValueError(f"Unknown {name} {getattr(self, name)!r}. Use {known}.")
 
     def n_basis(self, offset: int = 0) -> int:
-        """The dimension of the cell's polynomials of degree k + ``offset``."""
+        """Return the dimension of the polynomials on a cell up to degree k + ``offset``."""
         return dimension(self.degree + offset)
 
     @property
     def n_high(self) -> int:
-        """The monomials of degree k and k + 1."""
+        """Return the number of monomials of degree exactly k or k + 1."""
         return self.n_basis(1) - self.n_basis(-1)
 
     @property
     def follows_stretch(self) -> bool:
-        """Whether the element has jaxvem's terms for stretched cells, which the paper's lacks."""
+        """Tell whether the element has the terms for stretched cells, which the paper's lacks."""
         return self.stabilisation == "smooth"
 
     @property
     def weighted_fit(self) -> bool:
-        """Whether a cell's fit weighs the DoFs as the stabilisation does. The paper's does not.
+        """Tell whether a cell's least-squares fit weights the DoFs as the stabilisation does.
 
-        It then leaves the least to stabilise, and ties no soft node to a stiff one.
+        Such a fit minimises the stabilisation energy, and does not couple a node of small weight to
+        one of large weight. The paper's fit weights all DoFs equally.
         """
         return self.projection == "dof" and self.stabilisation == "smooth"
 
     @property
     def load_exactness(self) -> int:
-        """The degree of the quadrature rules for forces and tractions."""
+        """Return the degree of exactness of the quadrature rules for forces and tractions."""
         return 2 * self.degree + 1
 
     @property
     def n_face_moments(self) -> int:
+        """Return the number of moments on a face, which are those up to degree k - 2."""
         return dimension(self.degree - 2, 2)
 
     @property
     def face_mean(self) -> int:
-        """The place of the mean among a face's nodes, from the end. It is the first moment."""
+        """Return the negative index of a face's mean among its nodes. It is the first moment."""
         return -self.n_face_moments
 
     @property
-    def n_divergence_moments(self) -> int:
-        """The paper's D⁵, per cell."""
-        return self.n_basis(-1) - 1
-
-    @property
     def n_cross_moments(self) -> int:
-        """The paper's D⁴, per cell."""
-        return 3 * self.n_basis(-2) - self.n_divergence_moments
+        """Return the number of cross moments of a cell: all its moments, less the divergence's."""
+        return 3 * self.n_basis(-2) - (self.n_basis(-1) - 1)
 
     @property
     def n_bubbles(self) -> int:
-        """The most polynomials that vanish on a cell's boundary, which a tetrahedron has."""
+        """Return the most independent polynomials of degree k that vanish on a cell's boundary.
+
+        A tetrahedron attains this bound.
+        """
         return self.n_basis(-4)
 
     @property
     def n_interior(self) -> int:
-        """Velocity unknowns inside a cell."""
+        """Return the number of velocity unknowns in the interior of a cell."""
         return self.n_cross_moments if self.reduced else 3 * self.n_basis(-2)
 
     @property
     def n_pressure(self) -> int:
-        """Pressure unknowns of a cell."""
+        """Return the number of pressure unknowns of a cell."""
         return 1 if self.reduced else self.n_basis(-1)
 
     @property
     def interior_groups(self) -> Int[np.ndarray, " interior"]:
-        """Labels for D⁴ and D⁵: moments of one kind and degree share theirs."""
+        """Label each interior DoF, so that moments of the same kind and degree share a label.
+
+        A cross moment of degree d has the label -d, and a divergence moment has the label d.
+        """
         order = np.arange(1, self.degree - 1)
         cross = np.repeat(-order, order * (order + 2))
         return np.r_[cross, degrees(self.degree - 1)[1:]]

@@ -1,1 +1,1 @@
-"""Monomials, orthonormal bases and quadrature rules."""
+"""This package provides monomials, orthonormal bases and quadrature rules."""

@@ -1,7 +1,7 @@
-"""Quadrature rules with positive weights that sum to one, in barycentric coordinates.
+"""This module provides quadrature rules on simplices, with positive weights that sum to one.
 
-Faces and cells are fans over their edges. Each rule is symmetric in its last two corners, the ends
-of that edge, so no integral depends on how the mesh is numbered.
+Faces and cells are integrated as fans of simplices over their edges. Each rule is symmetric in its
+last two corners, which are the ends of that edge, so no integral depends on the mesh's numbering.
 """
 
 import itertools
@@ -13,7 +13,8 @@ from scipy.special import eval_legendre, roots_jacobi
 
 Rule = tuple[Float[np.ndarray, "points corners"], Float[np.ndarray, " points"]]
 
-# The fully symmetric rules of degree 5 (Radon's, and Walkington's) need half the points.
+# The fully symmetric rules of degree 5 (Radon's, and Walkington's) need half the points of a
+# product rule. Each entry is one point of an orbit under permutation, and its weight.
 _ROOT = np.sqrt(15)
 _DEGREE_5: dict[int, list[tuple[tuple[float, ...], float]]] = {
     2: [
@@ -31,7 +32,10 @@ _DEGREE_5: dict[int, list[tuple[tuple[float, ...], float]]] = {
 
 @cache
 def simplex_rule(dim: int, degree: int) -> Rule:
-    """A rule on the segment, triangle or tetrahedron that is exact up to ``degree``."""
+    """Return the barycentric points and the weights of a rule that is exact up to ``degree``.
+
+    It is for the segment, the triangle or the tetrahedron, as ``dim`` is 1, 2 or 3.
+    """
     if degree in (4, 5) and dim in _DEGREE_5:
         pairs = [
             (point, weight)
@@ -39,6 +43,7 @@ def simplex_rule(dim: int, degree: int) -> Rule:
             for point in sorted(set(itertools.permutations(orbit)))
         ]
         return np.array([pair[0] for pair in pairs]), np.array([pair[1] for pair in pairs])
+    # Stroud's conical product rule: each dimension is a cone over the last, with Gauss-Jacobi.
     points, weights = np.ones((1, 1)), np.ones(1)
     for level in range(dim):
         roots, factors = roots_jacobi(degree // 2 + 1, level, 0)
@@ -50,6 +55,6 @@ def simplex_rule(dim: int, degree: int) -> Rule:
 
 @cache
 def lobatto_rule(degree: int) -> tuple[Float[np.ndarray, " nodes"], Float[np.ndarray, " nodes"]]:
-    """The ``degree + 1`` Gauss-Lobatto nodes of [0, 1], and their weights."""
+    """Return the ``degree + 1`` Gauss-Lobatto nodes of [0, 1], and their weights."""
     nodes = np.r_[-1, roots_jacobi(degree - 1, 1, 1)[0], 1]
     return (1 + nodes) / 2, 1 / (degree * (degree + 1) * eval_legendre(degree, nodes) ** 2)

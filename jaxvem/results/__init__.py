@@ -1,1 +1,1 @@
-"""The Solution, its quantities, its pictures and its files."""
+"""This package holds computed flows, and evaluates, plots, saves and loads them."""

@@ -1,4 +1,4 @@
-"""Values and integrals of a solution's polynomials."""
+"""This module evaluates and integrates the piecewise polynomials of a solution."""
 
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
@@ -16,34 +16,44 @@ from jaxvem.compilation.tiles import At, Extent, fixed_tiles, over_tiles, resize
 from jaxvem.mesh import Topology
 from jaxvem.physics.fields import Traced
 from jaxvem.results.outputs import Outputs, Polynomials
-from jaxvem.space.cones import Cones, cones_of, integrate_cells
+from jaxvem.space.cones import Cones, build_cones, integrate_cells
 from jaxvem.space.parts import Parts
 from jaxvem.tracing.tracers import is_staging, to_host_if_concrete
 
 T = TypeVar("T")
 
 POINTS_PER_TILE = 1024
-CONE_ROWS = 3  # the room for each cell, which is multiplied by four until the cones fit
+CONE_ROWS = 3  # the rows allowed for each cell, which is quadrupled until the cones fit
 
 
 class Values(NamedTuple):
+    """These are the velocity, its gradient and the pressure at some points."""
+
     velocity: Float[Array, "*points 3"]
     gradient: Float[Array, "*points 3 3"]
     pressure: Float[Array, "*points"]
 
 
 class Errors(NamedTuple):
-    """Distances from an exact solution, in the paper's norms."""
+    """These are the errors against an exact solution (u, p), in the paper's norms.
 
-    velocity_h1: Float[Array, ""]  # ‖∇u - Π⁰ₖ₋₁∇uₕ‖
-    velocity_l2: Float[Array, ""]  # ‖u - Π⁰ₖuₕ‖
-    pressure_l2: Float[Array, ""]  # ‖p - pₕ‖, up to a constant in a closed domain
+    Attributes:
+        velocity_h1: ‖∇u - Π⁰ₖ₋₁∇uₕ‖, in the L2 norm over the domain.
+        velocity_l2: ‖u - Π⁰ₖuₕ‖.
+        pressure_l2: ‖p - pₕ‖. In a connected component with no opening, the pressure is defined
+            only up to a constant, so the mean error there is removed first.
+    """
+
+    velocity_h1: Float[Array, ""]
+    velocity_l2: Float[Array, ""]
+    pressure_l2: Float[Array, ""]
 
     def __repr__(self) -> str:
         return f"Errors({', '.join(f'{name}={value}' for name, value in self._asdict().items())})"
 
 
-def _values(cell: Polynomials, offsets: Float[Array, "*points 3"], degree: int) -> Values:
+def _evaluate(cell: Polynomials, offsets: Float[Array, "*points 3"], degree: int) -> Values:
+    """Evaluate one cell's polynomials at offsets from its centre."""
     basis = cell.basis.values(offsets, degree)
     lower = basis[..., : len(cell.pressure)]
     return Values(
@@ -59,32 +69,32 @@ def values_at(
     points: Float[AnyArray, "points 3"],
     degree: int,
 ) -> Values:
-    """Evaluate each point in its cell. Outside ``jit``, one kernel serves all meshes and points."""
+    """Evaluate each point's cell at that point.
+
+    Outside ``jit`` the points are padded to tiles of a fixed size, so that one compiled kernel
+    serves all meshes and all numbers of points.
+    """
     count = len(points)
-    tiles = fixed_tiles(
-        count, max(1, min(count, POINTS_PER_TILE)) if is_staging() else POINTS_PER_TILE
-    )
-    cells, points = (
-        padded(cells, tiles.total * tiles.size, NOWHERE),
-        resized(points, tiles.total * tiles.size),
-    )
+    size = max(1, min(count, POINTS_PER_TILE)) if is_staging() else POINTS_PER_TILE
+    tiles = fixed_tiles(count, size)
+    cells, points = padded(cells, tiles.total * size, NOWHERE), resized(points, tiles.total * size)
     kernel = KeptKernel(_values_on_tile, degree=degree)
     values = over_tiles(kernel, tiles, At(polynomials, cells.astype(np.int32)), points)
     return jax.tree.map(lambda array: resized(array, count), values)
 
 
 def _values_on_tile(cells: Polynomials, points: Float[Array, "points 3"], degree: int) -> Values:
-    return jax.vmap(lambda cell, x: _values(cell, x - cell.basis.centre, degree))(cells, points)
+    return jax.vmap(lambda cell, x: _evaluate(cell, x - cell.basis.centre, degree))(cells, points)
 
 
-def cones_for(topology: Topology, n_cells: int, n_points: int) -> Cones:
-    """Return the cones of the whole mesh, for outputs of these lengths."""
-    triangles, cells = cones_of(topology, np.arange(topology.n_cells), n_points)
-    room = CONE_ROWS
-    while len(cells) > room * topology.n_cells:
-        room *= 4
-    length = 256 * -(-room * n_cells // 256)
-    count = None if Parts.of(None).tuned_for_gpu else np.array([len(cells)], np.int32)
+def mesh_cones(topology: Topology, n_cells: int, n_points: int) -> Cones:
+    """Return the mesh's cones, for outputs padded to these numbers of cells and points."""
+    triangles, cells = build_cones(topology, np.arange(topology.n_cells), n_points)
+    rows_per_cell = CONE_ROWS
+    while len(cells) > rows_per_cell * topology.n_cells:
+        rows_per_cell *= 4
+    length = 256 * -(-rows_per_cell * n_cells // 256)
+    count = None if Parts.for_devices(None).tuned_for_gpu else np.array([len(cells)], np.int32)
     triangles, cells = (padded(a.astype(np.int32), length, NOWHERE) for a in (triangles, cells))
     return Cones(triangles, cells, Extent(count, length))
 
@@ -96,14 +106,17 @@ def _integrate(
     data: T,
     exactness: int,
 ) -> Float[Array, "cells ..."]:
+    """Call ``integrate_cells`` on the solution's geometry, by a rule exact up to ``exactness``."""
     cones, centres = jax.lax.optimization_barrier(cones), outputs.polynomials.basis.centre
     return integrate_cells(integrand, cones, outputs.anchors, centres, data, exactness)
 
 
 @kept_jit("degree")
 def integral(function: Traced, outputs: Outputs, cones: Cones, degree: int) -> Array:
+    """Return ∫ function(x, u, ∇u, p) over the mesh, by a rule that is exact to degree 2k + 1."""
+
     def integrand(cell: Polynomials, offsets: Array, weights: Array) -> Array:
-        values = jax.vmap(function)(cell.basis.centre + offsets, *_values(cell, offsets, degree))
+        values = jax.vmap(function)(cell.basis.centre + offsets, *_evaluate(cell, offsets, degree))
         return jnp.tensordot(weights, values, 1)
 
     return _integrate(integrand, outputs, cones, outputs.polynomials, 2 * degree + 1).sum(axis=0)
@@ -115,45 +128,49 @@ def error_norms(
     pressure: Traced,
     outputs: Outputs,
     cones: Cones,
-    pieces: Int[Array, " cells"],
+    components: Int[Array, " cells"],
     degree: int,
 ) -> Errors:
-    # Measuring from each cell's own offset keeps a large constant from swamping the error.
+    """Return the errors against exact fields. ``components`` is each cell's connected component."""
+    # Subtract the pressure error at each cell's centre first, so that a large constant offset
+    # does not swamp the error in round-off.
     polynomials = outputs.polynomials
     shifts = pressure.at(polynomials.basis.centre) - polynomials.pressure[:, 0]
-    shifts = jax.lax.stop_gradient(jnp.where(pieces == NOWHERE, 0, shifts))
+    shifts = jax.lax.stop_gradient(jnp.where(components == NOWHERE, 0, shifts))
 
     def integrand(data: tuple[Polynomials, Array], offsets: Array, weights: Array) -> Array:
         cell, shift = data
-        points, found = jax.lax.optimization_barrier(
-            (cell.basis.centre + offsets, _values(cell, offsets, degree))
-        )
-        gap = pressure.at(points) - found.pressure - shift
+        samples = cell.basis.centre + offsets, _evaluate(cell, offsets, degree)
+        points, computed = jax.lax.optimization_barrier(samples)
+        error = pressure.at(points) - computed.pressure - shift
         squares = [
-            ((jax.vmap(jax.jacfwd(velocity))(points) - found.gradient) ** 2).sum(axis=(1, 2)),
-            ((velocity.at(points) - found.velocity) ** 2).sum(axis=1),
+            ((jax.vmap(jax.jacfwd(velocity))(points) - computed.gradient) ** 2).sum(axis=(1, 2)),
+            ((velocity.at(points) - computed.velocity) ** 2).sum(axis=1),
         ]
-        return jnp.stack([term @ weights for term in (*squares, gap**2, gap)])
+        return jnp.stack([term @ weights for term in (*squares, error**2, error)])
 
-    h1, l2, square, gap = _integrate(
-        integrand, outputs, cones, (polynomials, shifts), 2 * degree + 2
-    ).T
-    # Now take each cell's offset back in, less the mean offset of its piece if that is closed.
+    data = polynomials, shifts
+    h1, l2, square, error = _integrate(integrand, outputs, cones, data, 2 * degree + 2).T
+    # Add each cell's shift s back, by ∫ (e + s)² = ∫ e² + 2 s ∫ e + s² |P|. In a closed component,
+    # first remove the component's mean error from s.
     volumes = outputs.volumes
-    offset, volume = sum_by_label(
-        jnp.stack([gap + shifts * volumes, volumes], axis=1), pieces, len(outputs.closed)
-    ).T
-    shifts -= take_or(outputs.closed * offset / nonzero(volume), pieces)
-    totals = h1, l2, square + 2 * shifts * gap + shifts**2 * volumes
-    return Errors(*(safe_root(total.sum()) for total in totals))
+    by_cell = jnp.stack([error + shifts * volumes, volumes], axis=1)
+    offset, volume = sum_by_label(by_cell, components, len(outputs.closed)).T
+    shifts -= take_or(outputs.closed * offset / nonzero(volume), components)
+    totals = h1, l2, square + 2 * shifts * error + shifts**2 * volumes
+    return Errors(*(safe_sqrt(total.sum()) for total in totals))
 
 
 @jax.jit
-def safe_root(square: Float[Array, ""]) -> Float[Array, ""]:
-    """The square root, with derivative zero at zero. It lets a NaN through."""
+def safe_sqrt(square: Float[Array, ""]) -> Float[Array, ""]:
+    """Return the square root, but zero with a zero derivative where the argument is not positive.
+
+    A NaN is passed through.
+    """
     return jnp.where(square <= 0, 0, jnp.sqrt(jnp.where(square <= 0, 1, square)))
 
 
 def divergence_norm(outputs: Outputs) -> Float[Array, ""]:
+    """Return ‖div uₕ‖. The basis is orthonormal, so each cell's mean square is a sum of squares."""
     gradient, volumes = to_host_if_concrete((outputs.polynomials.gradient, outputs.volumes))
-    return safe_root((gradient.trace(axis1=1, axis2=2) ** 2).sum(axis=1) @ volumes)
+    return safe_sqrt((gradient.trace(axis1=1, axis2=2) ** 2).sum(axis=1) @ volumes)

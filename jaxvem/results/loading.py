@@ -1,4 +1,4 @@
-"""Opening what ``Solution.save`` and ``Run.save`` wrote."""
+"""This module opens the files that ``Solution.save`` and ``Run.save`` write."""
 
 import os
 
@@ -10,17 +10,30 @@ from jaxvem.tracing.checks import require_float64
 
 
 def load(path: str | os.PathLike[str]) -> Solution | Run:
-    """The solution or the run that was saved, with its mesh. Another can start from it."""
+    """Open a saved solution or run, with its mesh.
+
+    The result can be the ``initial`` state of ``solve`` or ``evolve``.
+
+    Args:
+        path: A file that ``Solution.save`` or ``Run.save`` wrote, in this or an earlier release.
+
+    Returns:
+        The ``Solution`` or the ``Run``, whichever was saved.
+
+    Raises:
+        ValueError: If the file is damaged, is of another kind, or has a newer format.
+    """
     require_float64()
-    return read_saved(path, _restored)
+    return read_saved(path, _restore)
 
 
-def _restored(saved: Saved, extras: RunArrays | None) -> Solution | Run:
+def _restore(saved: Saved, run_arrays: RunArrays | None) -> Solution | Run:
+    """Build the solution, or the run if the file also has a run's arrays."""
     solution, outputs = Solution(*saved), saved.outputs
-    if extras is None:
+    if run_arrays is None:
         return solution
     arrays = outputs.nodes, outputs.interior, outputs.polynomials.pressure
-    run = run_from_arrays(extras, *(array.shape for array in arrays))
+    run = run_from_arrays(run_arrays, *(array.shape for array in arrays))
     report, history = RunReport(**run["report"]), History(**run["history"])
-    notes = str(extras.header.get("notes", ""))
+    notes = str(run_arrays.header.get("notes", ""))
     return Run(solution, run["times"], run["observed"], report, history, notes)

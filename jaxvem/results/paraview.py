@@ -1,4 +1,4 @@
-"""A solution's fields for ParaView."""
+"""This module writes a solution's fields to VTU files, for ParaView."""
 
 import os
 
@@ -15,24 +15,25 @@ from jaxvem.results.outputs import Outputs
 
 
 def write_fields(path: str | os.PathLike[str], mesh: Mesh, outputs: Outputs, degree: int) -> None:
-    """Cells carry their means.
+    """Write the mesh with the velocity, the pressure and the vorticity on its cells and points.
 
-    Points carry the velocity's DoFs, and their cells' average of the pressure and the vorticity,
-    which are discontinuous.
+    Cells get their mean values. Points get the velocity's DoFs. The pressure and the vorticity are
+    discontinuous, so points get their averages over the adjacent cells.
     """
     polynomials = outputs.polynomials
     offsets, vertices = mesh.topology.cell_vertices
     points = np.asarray(mesh.points)
     corners = values_at(polynomials, owners(offsets), points[vertices], degree)
 
-    def averaged(values: np.ndarray) -> np.ndarray:
+    def average(values: np.ndarray) -> np.ndarray:
+        """Average values at the cells' corners over the cells around each point."""
         return np.bincount(vertices, values) / np.bincount(vertices)
 
     point_nodes = np.unique(mesh.topology.point_leaders, return_inverse=True)[1]
     point_data = {
         "velocity": np.asarray(outputs.nodes)[point_nodes],
-        "pressure": averaged(np.asarray(corners.pressure)),
-        "vorticity": np.column_stack([averaged(c) for c in _curl(np.asarray(corners.gradient)).T]),
+        "pressure": average(np.asarray(corners.pressure)),
+        "vorticity": np.column_stack([average(c) for c in _curl(np.asarray(corners.gradient)).T]),
     }
     cell_data = {
         "velocity": np.asarray(polynomials.velocity)[..., 0],
@@ -46,7 +47,10 @@ def write_fields(path: str | os.PathLike[str], mesh: Mesh, outputs: Outputs, deg
 def write_boundary(
     path: str | os.PathLike[str], mesh: Mesh, fields: dict[str, Float[AnyArray, "faces ..."]]
 ) -> None:
-    """With each face's number among the names, in the array "boundary"."""
+    """Write the boundary faces with their ``fields``.
+
+    A further array, "boundary", holds the index of each face's name in ``mesh.boundary_names``.
+    """
     faces = mesh.topology.boundary_faces
     cell_data = {"boundary": mesh.face_labels[faces], **fields}
     loops = mesh.topology.loops.take(faces)
@@ -54,4 +58,5 @@ def write_boundary(
 
 
 def _curl(gradient: Float[np.ndarray, "n 3 3"]) -> Float[np.ndarray, "n 3"]:
+    """Return the curl of a field from its gradient, whose entry ``[i, j]`` is ∂uᵢ/∂xⱼ."""
     return gradient[:, [2, 0, 1], [1, 2, 0]] - gradient[:, [1, 2, 0], [2, 0, 1]]

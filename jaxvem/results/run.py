@@ -1,4 +1,4 @@
-"""An unsteady flow that has been computed."""
+"""This module defines ``Run``, a computed unsteady flow."""
 
 import os
 from dataclasses import dataclass, fields, replace
@@ -20,33 +20,48 @@ from jaxvem.tracing.tracers import has_tracers, namespace, to_host_if_concrete
 @register_fields()
 @dataclass(frozen=True, eq=False, repr=False)
 class RunReport(Report):
-    """Its counts are over all the steps, and its residual is that of the last one tried."""
+    """A run's report extends a solve's with how far the run got.
 
-    steps: Int[Array, ""]  # that were completed
-    time: Float[Array, ""]  # at the end of the last of them
+    Its counts are totals over all the steps, and its residual is that of the last step attempted.
+
+    Attributes:
+        steps: The number of time steps that were completed.
+        time: The time at the end of the last completed step.
+    """
+
+    steps: Int[Array, ""]
+    time: Float[Array, ""]
 
     def of_final_state(self) -> Report:
-        """That state did converge, if any step did, whatever came after it."""
+        """Return the report for ``Run.final``.
+
+        That solution has converged if any step was completed, even if a later step failed.
+        """
         counts = {field.name: getattr(self, field.name) for field in fields(Report)}
         return Report(**counts | {"converged": self.converged | (self.steps > 0)})
 
 
 class History(NamedTuple):
-    """What a run needs to go on: its last states, the latest first, in the mesh's order."""
+    """A history holds the last time levels of a run, from which it can be continued.
 
-    known: Int[AnyArray, ""]  # how many states the run has had
-    lengths: Float[AnyArray, " flows"]  # of the steps that led to each
+    The latest level comes first, and the arrays are in the mesh's order. The names of the fields
+    are keys in saved files.
+    """
+
+    known: Int[AnyArray, ""]  # the number of time levels that the run has had
+    lengths: Float[AnyArray, " flows"]  # the length of the time step that led to each level
     nodes: Float[AnyArray, "flows nodes 3"]
     interior: Float[AnyArray, "flows cells moments"]
-    pressure: Float[AnyArray, "flows cells lower"]  # above the hydrostatic; Newton starts from it
+    # The pressure less the hydrostatic one, for Newton's initial guess.
+    pressure: Float[AnyArray, "flows cells lower"]
     node_momentum: Float[AnyArray, "stores nodes 3"]  # the velocity times the mass matrix
     interior_momentum: Float[AnyArray, "stores cells moments"]
     capacitors: dict[str, Float[AnyArray, " stores"]]  # the pressure in each Windkessel
 
     def resized(self, n_nodes: int, n_cells: int) -> "History":
-        """Return the history at these lengths, with or without the padding of a size class."""
+        """Return the history padded with zeros, or cut, to these numbers of nodes and cells."""
 
-        def at(length: int, levels: AnyArray) -> AnyArray:
+        def resize(length: int, levels: AnyArray) -> AnyArray:
             levels = to_host_if_concrete(levels)
             if levels.shape[-2] >= length:
                 return levels[..., :length, :]
@@ -55,20 +70,23 @@ class History(NamedTuple):
 
         lengths = dict.fromkeys(("nodes", "node_momentum"), n_nodes)
         lengths |= dict.fromkeys(("interior", "pressure", "interior_momentum"), n_cells)
-        return self._replace(**{name: at(n, getattr(self, name)) for name, n in lengths.items()})  # type: ignore[arg-type]
+        arrays: dict = {name: resize(n, getattr(self, name)) for name, n in lengths.items()}
+        return self._replace(**arrays)
 
 
 @register_fields(static=("notes",))
 @dataclass(frozen=True, eq=False, repr=False)
 class Run:
-    """The result of ``evolve``.
+    """A run is the result of ``evolve``: an unsteady flow and what was observed of it.
 
     Attributes:
-        final: The flow after the last step that was completed.
-        times: The start, and then the end of each step.
-        observed: What ``observe`` gave, stacked by step, and so at ``times[1:]``. After a step that
-            failed it is NaN.
-        notes: Text that is saved with the run. The command records its case there.
+        final: The ``Solution`` after the last step that was completed.
+        times: The start time, and then the time at the end of each step.
+        observed: The results of ``observe``, stacked by step, and so at ``times[1:]``. They are NaN
+            after a step that failed.
+        report: The convergence report, with counts over all the steps.
+        history: The last time levels, which ``evolve(..., initial=run)`` continues from.
+        notes: Text that is saved with the run. The ``jaxvem`` command records its case there.
     """
 
     final: Solution
@@ -79,39 +97,57 @@ class Run:
     notes: str = ""
 
     def completed(self) -> "Run":
-        """Without the steps from a failed one on. The run must be concrete."""
+        """Drop the step that failed, if any did, and all later ones. The run must not be traced.
+
+        Returns:
+            A run whose ``times`` and ``observed`` end at the last completed step.
+        """
         steps = int(self.report.steps)
         observed = jax.tree.map(lambda values: values[:steps], self.observed)
         return replace(self, times=self.times[: steps + 1], observed=observed)
 
     def after(self, earlier: "Run") -> "Run":
-        """The whole of an earlier run and of this one, which went on from it."""
+        """Join this run to the earlier run that it continued.
 
-        def joined(first: AnyArray, second: AnyArray) -> AnyArray:
+        Args:
+            earlier: The run that was given to ``evolve`` as ``initial``. It must have observed the
+                same quantities.
+
+        Returns:
+            A run with the times, observations and counts of both, and with this one's final state.
+
+        Example:
+            >>> first = evolve(flow, space, times[:11])
+            >>> whole = evolve(flow, space, times[10:], initial=first).after(first)
+        """
+
+        def concatenate(first: AnyArray, second: AnyArray) -> AnyArray:
             return namespace(first, second).concatenate([first, second])
 
-        report = replace(
-            self.report.after(earlier.report), steps=self.report.steps + earlier.report.steps
-        )
-        observed = jax.tree.map(joined, earlier.observed, self.observed)
-        return replace(
-            self, times=joined(earlier.times[:-1], self.times), observed=observed, report=report
-        )
+        steps = self.report.steps + earlier.report.steps
+        report = replace(self.report.after(earlier.report), steps=steps)
+        times = concatenate(earlier.times[:-1], self.times)
+        observed = jax.tree.map(concatenate, earlier.observed, self.observed)
+        return replace(self, times=times, observed=observed, report=report)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a file from which ``load`` restores the run, so that it can go on."""
+        """Write a file from which ``load`` restores the run, so that it can be continued.
+
+        Observed named tuples are restored as dictionaries.
+
+        Args:
+            path: The file to write. It is replaced atomically.
+        """
         final, outputs = self.final, self.final.outputs
         history = self.history.resized(len(outputs.nodes), len(outputs.interior))
-        extras = run_to_arrays(self.times, self.observed, self.report.as_dict(), history._asdict())
+        run = run_to_arrays(self.times, self.observed, self.report.as_dict(), history._asdict())
         if self.notes:
-            extras.header["notes"] = self.notes
-        write_saved(path, Saved(final.mesh, outputs, final.report, final.scheme), extras)
+            run.header["notes"] = self.notes
+        write_saved(path, Saved(final.mesh, outputs, final.report, final.scheme), run)
 
     def __repr__(self) -> str:
-        if has_tracers(self.report) or np.ndim(self.report.converged):
-            return f"Run({self.final.mesh.n_cells} cells, {self.times.shape[-1] - 1} steps)"
-        state = "" if self.report.converged else ", then FAILED"
-        return (
-            f"Run({self.final.mesh.n_cells} cells, {self.report.steps} steps to "
-            f"t = {self.report.time:.6g}{state})"
-        )
+        report, cells = self.report, self.final.mesh.n_cells
+        if has_tracers(report) or np.ndim(report.converged):
+            return f"Run({cells} cells, {self.times.shape[-1] - 1} steps)"
+        state = "" if report.converged else ", then FAILED"
+        return f"Run({cells} cells, {report.steps} steps to t = {report.time:.6g}{state})"

@@ -1,10 +1,10 @@
-"""Saved solutions: an uncompressed NumPy archive of plain arrays, with a JSON header.
+"""This module writes and reads saved solutions: NumPy archives of arrays, with a JSON header.
 
-The names and meanings below are format version 1. Version 2 adds joined sides and the steps of
-cuts, and version 3 what a run needs to go on. Each is written only where it is needed. A change to
-them, or to the order or the bases of the DoFs, needs a new version and a migration. Types of patch,
-regions, some counts of the report, the walls' torques, pressures and shears, and a run's notes are
-optional.
+The names and meanings below are format version 1. Version 2 adds periodic pairs and the steps of
+cuts, and version 3 adds what is needed to continue a run. A file gets the lowest version that can
+hold it. Any change to these arrays, or to the order or the bases of the DoFs, needs a new version
+and a migration. Patch types, regions, some counts of the report, the walls' torques, pressures and
+shears, and a run's notes are optional.
 """
 
 import json
@@ -27,7 +27,7 @@ from jaxvem.mesh.names import Boundary, Regions
 from jaxvem.mesh.seeds import Diagram
 from jaxvem.polynomials.basis import Basis
 from jaxvem.results.outputs import Outputs, Polynomials
-from jaxvem.results.saved_checks import check_array, check_indices
+from jaxvem.results.saved_checks import Arrays, check_array, check_indices
 from jaxvem.results.saved_derivation import derivation_from_arrays, derivation_to_arrays
 from jaxvem.results.saved_run import RunArrays
 from jaxvem.solvers.report import Report
@@ -37,6 +37,7 @@ T = TypeVar("T")
 
 FORMAT, VERSION = "jaxvem solution", 3
 
+# Each name is both an attribute of the object and the key of its array in the file.
 _TOPOLOGY = ("face_offsets", "face_vertices", "face_cells")
 _DIAGRAM = ("box", "generators", "edges")
 _BASIS = ("centre", "whitening", "coefficients")
@@ -48,6 +49,8 @@ _OPTIONAL_REPORT = ("stalls", "strength")  # zero in a file without them
 
 
 class Saved(NamedTuple):
+    """These are the fields of a ``Solution``, in order, with the outputs unpadded."""
+
     mesh: Mesh
     outputs: Outputs
     report: Report
@@ -57,6 +60,7 @@ class Saved(NamedTuple):
 def write_saved(
     path: str | os.PathLike[str], solution: Saved, run: RunArrays | None = None
 ) -> None:
+    """Write a solution atomically, together with the arrays of its ``run`` if there is one."""
     mesh, outputs = solution.mesh, solution.outputs
     if np.ndim(solution.report.converged):
         raise ValueError("This is a batch of solutions. Save each on its own.")
@@ -84,8 +88,8 @@ def write_saved(
     if mesh.periodic_pairs:
         arrays["twins"] = mesh.topology.twins
     if mesh.derivation is not None:
-        header["derivation"], of_steps = derivation_to_arrays(mesh.derivation)
-        arrays |= of_steps
+        header["derivation"], step_arrays = derivation_to_arrays(mesh.derivation)
+        arrays |= step_arrays
     if run is not None:
         header["run"], arrays = run.header, arrays | run.arrays
     arrays["header"] = np.frombuffer(json.dumps(header).encode(), np.uint8)
@@ -94,6 +98,10 @@ def write_saved(
 
 
 def read_saved(path: str | os.PathLike[str], restore: Callable[[Saved, RunArrays | None], T]) -> T:
+    """Read and validate a saved file, and return ``restore(solution, run's arrays or None)``.
+
+    Any error, including one from ``restore``, becomes a ``ValueError`` that names the file.
+    """
     with open(path, "rb") as file:
         try:
             arrays = read_archive(file)
@@ -102,7 +110,7 @@ def read_saved(path: str | os.PathLike[str], restore: Callable[[Saved, RunArrays
                 raise ValueError(f"its format is {header['format']!r}")
             if header["version"] in range(1, VERSION + 1):
                 run = RunArrays(header["run"], arrays) if "run" in header else None
-                return restore(_solution(header, arrays), run)
+                return restore(_read_solution(header, arrays), run)
         except Exception as error:  # zipfile and NumPy raise a dozen kinds on damaged bytes
             cause = f"{error} is missing" if isinstance(error, KeyError) else str(error).rstrip(".")
             raise ValueError(
@@ -115,29 +123,30 @@ def read_saved(path: str | os.PathLike[str], restore: Callable[[Saved, RunArrays
     )
 
 
-def _solution(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Saved:
-    scheme, mesh = Scheme(**header["scheme"]), _mesh(header, arrays)
+def _read_solution(header: dict[str, Any], arrays: Arrays) -> Saved:
+    """Validate a file's arrays, and build the fields of a solution from them."""
+    scheme, mesh = Scheme(**header["scheme"]), _read_mesh(header, arrays)
     arrays = dict.fromkeys(_OPTIONAL_REPORT, np.zeros((), np.int32)) | arrays
     # A solve that failed may have left NaN in its results, but never in its geometry.
     failed = arrays["converged"].shape == () and not arrays["converged"]
     missing = () if "shears" in arrays else _OPTIONAL_OUTPUTS
-    for name, (kind, shape) in _expected(mesh.topology, scheme).items():
+    for name, (kind, shape) in _expected_arrays(mesh.topology, scheme).items():
         if name not in missing:
-            check_array(
-                arrays, name, kind, shape, finite=not failed or name in (*_BASIS, "anchors")
-            )
+            finite = not failed or name in (*_BASIS, "anchors")
+            check_array(arrays, name, kind, shape, finite)
 
-    def fields(names: tuple[str, ...]) -> dict[str, Array]:
+    def to_device(names: tuple[str, ...]) -> dict[str, Array]:
         return {name: jax.device_put(arrays[name]) for name in names}
 
-    polynomials = Polynomials(Basis(**fields(_BASIS)), **fields(_POLYNOMIALS))
+    polynomials = Polynomials(Basis(**to_device(_BASIS)), **to_device(_POLYNOMIALS))
     arrays["points"], arrays["face_centres"] = np.split(arrays["anchors"], [mesh.topology.n_points])
     arrays["areas"] = np.asarray(mesh.face_areas)[mesh.topology.boundary_faces]
-    outputs = Outputs(polynomials, **fields(tuple(set(Outputs._fields[1:]) - set(missing))))
-    return Saved(mesh, outputs, Report(**fields(_REPORT + _OPTIONAL_REPORT)), scheme)
+    outputs = Outputs(polynomials, **to_device(tuple(set(Outputs._fields[1:]) - set(missing))))
+    return Saved(mesh, outputs, Report(**to_device(_REPORT + _OPTIONAL_REPORT)), scheme)
 
 
-def _mesh(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Mesh:
+def _read_mesh(header: dict[str, Any], arrays: Arrays) -> Mesh:
+    """Validate a file's arrays of the mesh, and build it."""
     n_points, n_cells, n_faces = (len(arrays[name]) for name in ("points", "volumes", "face_cells"))
     n_corners, names = len(arrays["face_vertices"]), tuple(header["boundary_names"])
     if not all(isinstance(name, str) for name in names) or len(set(names)) < len(names):
@@ -150,12 +159,12 @@ def _mesh(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Mesh:
     checked_rows(arrays["face_offsets"], arrays["face_vertices"], "faces")
     topology = Topology(n_points, n_cells, *(arrays[name] for name in _TOPOLOGY))
     if "twins" in arrays:
-        topology = _with_twins(topology, arrays)
+        topology = _read_periodic_pairs(topology, arrays)
     derivation = None
     if "derivation" in header:
         derivation = derivation_from_arrays(header["derivation"], arrays, n_points)
     if ((arrays["face_labels"] >= 0) != (topology.face_cells[:, 1] < 0)).any():
-        raise ValueError("face_labels does not name just the boundary faces")
+        raise ValueError("face_labels does not label exactly the boundary faces")
     types = {str(name): str(kind) for name, kind in header.get("boundary_types", {}).items()}
     return Mesh(
         arrays["points"],
@@ -163,24 +172,23 @@ def _mesh(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Mesh:
         Boundary(names, arrays["face_labels"], tuple(types.items())),
         float(header["warp_tolerance"]),
         arrays.get("seeds"),
-        _diagram(arrays, topology, derivation) if "seeds" in arrays else None,
-        _regions(tuple(map(str, header.get("region_names", ()))), arrays, n_cells),
+        _read_diagram(arrays, topology, derivation) if "seeds" in arrays else None,
+        _read_regions(tuple(map(str, header.get("region_names", ()))), arrays, n_cells),
         derivation,
     ).checked()
 
 
-def _with_twins(topology: Topology, arrays: dict[str, np.ndarray]) -> Topology:
+def _read_periodic_pairs(topology: Topology, arrays: Arrays) -> Topology:
+    """Validate the saved periodic pairs, and return the topology with them."""
     check_indices(arrays, "twins", (len(twins := arrays["twins"]), 2), 0, topology.n_faces)
     distinct_faces = len(np.intersect1d(twins, topology.boundary_faces)) == twins.size
     if not distinct_faces or np.diff(topology.loops.counts[twins]).any():
-        raise ValueError("twins does not pair boundary faces that are alike")
+        raise ValueError("twins does not pair boundary faces with equal numbers of vertices")
     return replace(topology, twins=twins)
 
 
-def _diagram(
-    arrays: dict[str, np.ndarray], topology: Topology, derivation: Derivation | None
-) -> Diagram:
-    """That of the background, if the mesh was derived from one."""
+def _read_diagram(arrays: Arrays, topology: Topology, derivation: Derivation | None) -> Diagram:
+    """Restore the Voronoi diagram of the mesh, or of the background that it was derived from."""
     n_points, n_cells, n_edges = topology.n_points, topology.n_cells, topology.n_edges
     if derivation is not None:
         n_points, n_cells = len(derivation.background), len(arrays["seeds"])
@@ -194,18 +202,18 @@ def _diagram(
     return Diagram(n_cells, box, generators, edges, int(arrays["crowded"]))
 
 
-def _regions(names: tuple[str, ...], arrays: dict[str, np.ndarray], n_cells: int) -> Regions:
+def _read_regions(names: tuple[str, ...], arrays: Arrays, n_cells: int) -> Regions:
+    """Validate and restore the named regions of cells."""
     if not names:
         return Regions()
     check_array(arrays, "region_offsets", "i", (len(names) + 1,))
     check_indices(arrays, "region_cells", (len(arrays["region_cells"]),), 0, n_cells)
-    return Regions(
-        names, *checked_rows(arrays["region_offsets"], arrays["region_cells"], "regions")
-    )
+    rows = checked_rows(arrays["region_offsets"], arrays["region_cells"], "regions")
+    return Regions(names, *rows)
 
 
-def _expected(topology: Topology, scheme: Scheme) -> dict[str, tuple[str, tuple[int, ...]]]:
-    """NumPy's kind of number, and the shape, of each array of the results."""
+def _expected_arrays(topology: Topology, scheme: Scheme) -> dict[str, tuple[str, tuple[int, ...]]]:
+    """Return the NumPy ``dtype.kind`` and the shape that each array of the results must have."""
     cells, faces = topology.n_cells, len(topology.boundary_faces)
     n, lower = scheme.n_basis(), scheme.n_basis(-1)
     floats = {

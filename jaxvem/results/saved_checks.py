@@ -1,11 +1,15 @@
-"""Checks on the arrays of a saved solution."""
+"""This module validates the arrays of a saved solution."""
 
 import numpy as np
 
+Arrays = dict[str, np.ndarray]
 
-def check_array(
-    arrays: dict[str, np.ndarray], name: str, kind: str, shape: tuple[int, ...], finite: bool = True
-) -> None:
+
+def check_array(arrays: Arrays, name: str, kind: str, shape: tuple, finite: bool = True) -> None:
+    """Raise ``ValueError`` unless the named array has this shape and NumPy ``dtype.kind``.
+
+    Floats must have double precision, and if ``finite`` is set there must be no NaN or infinity.
+    """
     array = arrays[name]
     if array.shape != shape:
         raise ValueError(f"{name} has the shape {array.shape}, not {shape}")
@@ -15,9 +19,8 @@ def check_array(
         raise ValueError(f"{name} is NaN or infinite")
 
 
-def check_indices(
-    arrays: dict[str, np.ndarray], name: str, shape: tuple[int, ...], least: int, beyond: int
-) -> None:
+def check_indices(arrays: Arrays, name: str, shape: tuple, start: int, stop: int) -> None:
+    """Raise ``ValueError`` unless the named array has this shape and integers in [start, stop)."""
     check_array(arrays, name, "i", shape)
-    if ((arrays[name] < least) | (arrays[name] >= beyond)).any():
-        raise ValueError(f"{name} is not within {least} to {beyond - 1}")
+    if ((arrays[name] < start) | (arrays[name] >= stop)).any():
+        raise ValueError(f"{name} is not within {start} to {stop - 1}")

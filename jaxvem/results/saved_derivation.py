@@ -1,4 +1,7 @@
-"""The steps of a mesh's cuts and joins in a saved solution. The shapes themselves are not kept."""
+"""This module saves and restores a mesh's derivation: the steps of its cuts and periodic joins.
+
+The shapes that made the cuts are not saved.
+"""
 
 from dataclasses import fields
 from typing import Any
@@ -8,10 +11,9 @@ import numpy as np
 from jaxvem.files.raw_mesh import checked_rows
 from jaxvem.mesh.derivation import Cut, Derivation
 from jaxvem.mesh.steps import Crossings, DerivationStep, Hubs, Images, Kept, Meetings, Sides
-from jaxvem.results.saved_checks import check_array, check_indices
+from jaxvem.results.saved_checks import Arrays, check_array, check_indices
 
-Arrays = dict[str, np.ndarray]
-
+# The keys are stored in files, as are the names of these classes' fields.
 _STEPS: dict[str, Any] = {
     "sides": Sides,
     "crossings": Crossings,
@@ -20,11 +22,12 @@ _STEPS: dict[str, Any] = {
     "images": Images,
     "kept": Kept,
 }
-_OF_POINTS = ("edges", "others", "rim_points", "sources", "points")  # the arrays that index them
+# The fields of the steps that hold indices of points.
+_POINT_INDICES = ("edges", "others", "rim_points", "sources", "points")
 
 
 def derivation_to_arrays(derivation: Derivation) -> tuple[dict[str, Any], Arrays]:
-    """Its entry in the header, and its arrays."""
+    """Return a derivation's entry in the JSON header, and its arrays."""
     kinds = {kind: name for name, kind in _STEPS.items()}
     header = {
         "steps": [kinds[type(step)] for step in derivation.steps],
@@ -39,6 +42,7 @@ def derivation_to_arrays(derivation: Derivation) -> tuple[dict[str, Any], Arrays
 
 
 def derivation_from_arrays(header: dict[str, Any], arrays: Arrays, n_points: int) -> Derivation:
+    """Restore a derivation, and check that it produces ``n_points`` points."""
     cuts = [
         Cut(str(name), str(form), np.array(periods, dtype=float).reshape(-1, 3))
         for name, form, periods in header["cuts"]
@@ -46,29 +50,34 @@ def derivation_from_arrays(header: dict[str, Any], arrays: Arrays, n_points: int
     count, steps = len(arrays["background"]), []
     check_array(arrays, "background", "f", (count, 3))
     for number, kind in enumerate(header["steps"]):
-        step, count = _step(_STEPS[kind], f"step_{number}_", arrays, count, cuts)
+        step, count = _read_step(_STEPS[kind], f"step_{number}_", arrays, count, cuts)
         steps.append(step)
     if count != n_points:
         raise ValueError(f"its steps give {count} points, not {n_points}")
     return Derivation(arrays["background"], tuple(steps), tuple(cuts))
 
 
-def _step(
+def _read_step(
     kind: Any, prefix: str, arrays: Arrays, count: int, cuts: list[Cut]
 ) -> tuple[DerivationStep, int]:
-    """The step, checked against the ``count`` of points before it, and the count after it."""
+    """Restore and validate one step of class ``kind``, from the arrays named with ``prefix``.
+
+    ``count`` is the number of points before the step. The number after it is returned with the
+    step.
+    """
     values: dict[str, Any] = {field.name: arrays[prefix + field.name] for field in fields(kind)}
+    # A step's arrays have a row for each of the n points that it creates, selects or classifies.
     n = count if kind is Sides else len(next(a for name, a in values.items() if name != "cut"))
     shapes = {"edges": (n, 2), "others": (n, 2), "shifts": (n, 3), "shift": (3,), "cut": ()}
     shapes |= {"rim_offsets": (n + 1,), "rim_points": np.shape(values.get("rim_points", ()))[:1]}
-    beyond = dict.fromkeys(_OF_POINTS, count) | {"cut": len(cuts), "rim_offsets": 2**62}
+    stops = dict.fromkeys(_POINT_INDICES, count) | {"cut": len(cuts), "rim_offsets": 2**62}
     for name in values:
         shape = shapes.get(name, (n,))
         if name == "parts":
             form = cuts[values["cut"]].form
-            beyond[name] = form.count("plane") + form.count("curved")
-        if name in beyond:
-            check_indices(arrays, prefix + name, shape, 0, beyond[name])
+            stops[name] = form.count("plane") + form.count("curved")
+        if name in stops:
+            check_indices(arrays, prefix + name, shape, 0, stops[name])
         else:
             check_array(arrays, prefix + name, "b" if name == "inside" else "f", shape)
     if kind is Hubs:

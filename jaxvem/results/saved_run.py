@@ -1,37 +1,39 @@
-"""What a saved run holds besides its final solution."""
+"""This module converts what a run holds, besides its final solution, to and from plain arrays."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxvem.results.saved_checks import check_array
+from jaxvem.results.saved_checks import Arrays, check_array
 from jaxvem.solvers.report import Report
 
-Arrays = dict[str, np.ndarray]
-
-# The states that a history keeps. Flows are to extrapolate from. Of the stores of momentum, two are
-# for the next backward difference, and one more for the last, which the final forces need.
+# The time levels in a history. Newton's initial guess is extrapolated from those of the flow. The
+# next backward difference needs two levels of the momentum, and the final forces need a third.
 KEPT_FLOWS, KEPT_STORES = 10, 3
+_TREES = "times", "observed", "report", "history"  # the keys of a run's header
 
 
 class RunArrays(NamedTuple):
-    header: dict[str, Any]  # the nesting of the arrays
+    """These are a run's arrays by name, and a JSON description of how they are nested."""
+
+    header: dict[str, Any]
     arrays: Arrays
 
 
 def run_to_arrays(times: object, observed: object, report: dict, history: dict) -> RunArrays:
+    """Flatten the nested containers of a run into named arrays and a JSON header."""
     arrays: Arrays = {}
 
-    def outline(tree: object) -> object:
-        """Store the arrays and return their nesting. Named tuples and reports become dicts."""
+    def flatten(tree: object) -> object:
+        """Store a tree's arrays and describe its nesting. Named tuples and reports become dicts."""
         if tree is None:
             return None
         tree = tree.as_dict() if isinstance(tree, Report) else tree
         tree = tree._asdict() if hasattr(tree, "_asdict") else tree
         if isinstance(tree, dict) and all(isinstance(key, str | int) for key in tree):
-            return {"dict": [[key, outline(value)] for key, value in tree.items()]}
+            return {"dict": [[key, flatten(value)] for key, value in tree.items()]}
         if isinstance(tree, list | tuple):
-            return {"list" if isinstance(tree, list) else "tuple": [outline(item) for item in tree]}
+            return {"list" if isinstance(tree, list) else "tuple": [flatten(item) for item in tree]}
         if (array := np.asarray(tree)).dtype.kind not in "biuf":
             raise TypeError(
                 f"A run can be saved only if it observes real arrays, in any tuples, lists and "
@@ -41,22 +43,25 @@ def run_to_arrays(times: object, observed: object, report: dict, history: dict) 
         arrays[name := f"run_{len(arrays)}"] = array
         return name
 
-    whole = {"times": times, "observed": observed, "report": report, "history": history}
-    return RunArrays({name: outline(tree) for name, tree in whole.items()}, arrays)
+    nestings = map(flatten, (times, observed, report, history))
+    return RunArrays(dict(zip(_TREES, nestings, strict=True)), arrays)
 
 
 def run_from_arrays(saved: RunArrays, nodes: tuple, interior: tuple, pressure: tuple) -> dict:
-    """The four arguments of ``run_to_arrays``, checked against a solution's shapes."""
+    """Restore and validate the four arguments of ``run_to_arrays``, by name.
 
-    def rebuilt(outline: Any) -> Any:
-        if outline is None or isinstance(outline, str):
-            return outline and saved.arrays[outline]
-        ((kind, items),) = outline.items()
+    ``nodes``, ``interior`` and ``pressure`` are the shapes of those arrays in the final solution.
+    """
+
+    def unflatten(nesting: Any) -> Any:
+        if nesting is None or isinstance(nesting, str):
+            return nesting and saved.arrays[nesting]
+        ((kind, items),) = nesting.items()
         if kind == "dict":
-            return {key: rebuilt(value) for key, value in items}
-        return {"list": list, "tuple": tuple}[kind](map(rebuilt, items))
+            return {key: unflatten(value) for key, value in items}
+        return {"list": list, "tuple": tuple}[kind](map(unflatten, items))
 
-    run = {name: rebuilt(saved.header[name]) for name in ("times", "observed", "report", "history")}
+    run = {name: unflatten(saved.header[name]) for name in _TREES}
     check_array(run, "times", "f", (max(1, len(run["times"])),))
     check_array(history := run["history"], "known", "i", ())
     shapes = {"nodes": nodes, "interior": interior, "pressure": pressure, "lengths": ()}

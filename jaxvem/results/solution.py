@@ -1,4 +1,4 @@
-"""A computed flow, and what can be asked of it."""
+"""This module defines ``Solution``, a computed flow, and the quantities derived from it."""
 
 import os
 from collections.abc import Callable
@@ -32,49 +32,97 @@ from jaxvem.tracing.checks import raise_when
 from jaxvem.tracing.pytrees import register_fields
 from jaxvem.tracing.tracers import has_tracers, namespace, stop_gradient, to_host_if_concrete
 
+# The name that users give each quantity on the walls, and its field in ``Outputs``.
 _WALL_QUANTITIES = {"pressure": "pressures", "wall shear": "shears"}
 
 
 @register_fields(static=("scheme",))
 @dataclass(frozen=True, eq=False, repr=False)
 class Solution:
-    """The result of ``solve``. Inside each cell it is seen through its polynomial projections."""
+    """A solution is the result of ``solve``: a discrete velocity and pressure on a mesh.
+
+    A virtual element function cannot be evaluated inside a cell, so values come from each cell's
+    polynomial projections: Π⁰ₖu for the velocity and Π⁰ₖ₋₁∇u for its gradient. Those, and the
+    pressure, are discontinuous between cells.
+
+    Attributes:
+        mesh: The mesh of the flow.
+        arrays: The computed arrays, padded to the lengths of the mesh's size class.
+        report: Whether the solve converged, and how many iterations it took.
+        scheme: The choice of element.
+
+    Example:
+        >>> solution = solve(flow, Space(mesh))
+        >>> solution.velocity([0.5, 0.5, 0.5])
+        >>> drag = solution.force("cylinder")[0]
+    """
 
     mesh: Mesh
-    arrays: Outputs  # padded to the lengths of the mesh's size class
+    arrays: Outputs
     report: Report
     scheme: Scheme
 
     @property
     def degree(self) -> int:
+        """Return the polynomial degree k of the velocity."""
         return self.scheme.degree
 
     @property
     def outputs(self) -> Outputs:
-        """The arrays without their padding."""
+        """Return the computed arrays without their padding."""
         return self.arrays.without_padding(self.mesh.topology, self.scheme)
 
     @property
     def dofs(self) -> Float[Array, " dofs"]:
-        """The three components at each node, the interior moments, then the pressures."""
+        """Return the vector of DoFs, in the order that ``assemble`` uses.
+
+        It holds the three velocity components at each node, then each cell's interior moments, and
+        then each cell's pressures.
+        """
         outputs, scheme = self.outputs, self.scheme
         interior = outputs.interior[:, : scheme.n_interior]
         pressure = outputs.polynomials.pressure[:, : scheme.n_pressure]
-        pieces = [outputs.nodes.ravel(), interior.ravel(), pressure.ravel()]
-        return jnp.concatenate(pieces) if has_tracers(pieces) else jnp.asarray(np.hstack(pieces))
+        blocks = [outputs.nodes.ravel(), interior.ravel(), pressure.ravel()]
+        return jnp.concatenate(blocks) if has_tracers(blocks) else jnp.asarray(np.hstack(blocks))
 
     def velocity(self, x: ArrayLike) -> Float[Array, "*points 3"]:
-        """At one point or an array of them. A point outside the mesh is an error."""
-        return self._values(x).velocity
+        """Evaluate the velocity.
+
+        Args:
+            x: One point, of shape (3,), or an array of points with the coordinates last. A point
+                outside the mesh is an error.
+
+        Returns:
+            The velocity at each point, with the same shape as ``x``.
+        """
+        return self._evaluate(x).velocity
 
     def velocity_gradient(self, x: ArrayLike) -> Float[Array, "*points 3 3"]:
-        """``[..., i, j]`` is ∂uᵢ/∂xⱼ."""
-        return self._values(x).gradient
+        """Evaluate the gradient of the velocity.
+
+        Args:
+            x: One point, of shape (3,), or an array of points with the coordinates last. A point
+                outside the mesh is an error.
+
+        Returns:
+            A 3 × 3 matrix for each point, whose entry ``[..., i, j]`` is ∂uᵢ/∂xⱼ.
+        """
+        return self._evaluate(x).gradient
 
     def pressure(self, x: ArrayLike) -> Float[Array, "*points"]:
-        return self._values(x).pressure
+        """Evaluate the pressure, including its hydrostatic part.
 
-    def _values(self, x: ArrayLike) -> Values:
+        Args:
+            x: One point, of shape (3,), or an array of points with the coordinates last. A point
+                outside the mesh is an error.
+
+        Returns:
+            One value for each point.
+        """
+        return self._evaluate(x).pressure
+
+    def _evaluate(self, x: ArrayLike) -> Values:
+        """Locate the cell of each point, and evaluate its polynomials there."""
         x = as_constant(x, "The point")
         if x.shape[-1:] != (3,):
             raise ValueError(f"Give one point or an (n, 3) array, not the shape {x.shape}.")
@@ -85,69 +133,136 @@ class Solution:
             cells = locate_traced(mesh, where)
         else:
             cells = locate(mesh, np.asarray(where))
-        points = raise_when((cells < 0).any(), _outside, (cells, where), points)
+        points = raise_when((cells < 0).any(), _outside_error, (cells, where), points)
         values = evaluation.values_at(self.arrays.polynomials, cells, points, self.degree)
-        values = Values(
-            *(v.reshape(x.shape[:-1] + v.shape[1:]) for v in to_host_if_concrete(values))
-        )
+        values = to_host_if_concrete(values)
+        values = Values(*(v.reshape(x.shape[:-1] + v.shape[1:]) for v in values))
         return values if has_tracers(values) else jax.device_put(values)
 
     def errors(self, velocity: Field, pressure: Field) -> Errors:
-        """The errors against exact fields."""
+        """Measure the errors against an exact solution.
+
+        Args:
+            velocity: The exact velocity, as a constant or a function of one point. Its gradient
+                comes from automatic differentiation.
+            pressure: The exact pressure, likewise. In a connected component with no opening, it is
+                compared up to a constant.
+
+        Returns:
+            A named tuple of the absolute errors ``velocity_h1`` (in the H1 seminorm),
+            ``velocity_l2`` and ``pressure_l2``.
+        """
         exact = as_field(velocity, "The velocity", (3,)), as_field(pressure, "The pressure", ())
-        pieces = self.mesh.topology.cell_components.astype(np.int32)
-        pieces = padded(pieces, len(self.arrays.volumes), NOWHERE)
-        return evaluation.error_norms(*exact, self.arrays, self._cones, pieces, self.degree)
+        components = self.mesh.topology.cell_components.astype(np.int32)
+        components = padded(components, len(self.arrays.volumes), NOWHERE)
+        return evaluation.error_norms(*exact, self.arrays, self._cones, components, self.degree)
 
     def integrate(
         self, f: Callable[[Array, Array, Array, Array], ArrayLike]
     ) -> Float[Array, "..."]:
-        """∫ f(x, u, grad_u, p), by a rule that is exact to degree 2k + 1."""
+        """Integrate a function of the flow over the mesh, by a rule exact to degree 2k + 1.
+
+        Args:
+            f: A function ``f(x, u, grad_u, p)`` of one point and the values there, written with
+                ``jax.numpy``. It may return a number or an array.
+
+        Returns:
+            The integral, with the shape of the result of ``f``.
+
+        Example:
+            >>> kinetic_energy = solution.integrate(lambda x, u, grad_u, p: u @ u / 2)
+        """
         function, _ = trace(f, "The integrand", (3,), (3,), (3, 3), ())
         return evaluation.integral(function, self.arrays, self._cones, self.degree)
 
     @property
     def _cones(self) -> Cones:
+        """Return the tetrahedra to integrate over, which are cached on the topology."""
         topology, lengths = self.mesh.topology, (len(self.arrays.volumes), len(self.arrays.points))
-        return memoised(
-            topology, ("cones", lengths), lambda: evaluation.cones_for(topology, *lengths)
-        )
+        key = "cones", lengths
+        return memoised(topology, key, lambda: evaluation.mesh_cones(topology, *lengths))
 
     def divergence_norm(self) -> Float[Array, ""]:
-        """The L2 norm of div uₕ, a polynomial in each cell that the DoFs determine."""
+        """Measure how far the velocity is from divergence-free.
+
+        Returns:
+            The L2 norm of div uₕ. It involves no approximation, since the divergence is a
+            polynomial in each cell that the DoFs determine.
+        """
         return evaluation.divergence_norm(self.arrays)
 
     def dissipation(self) -> Float[Array, ""]:
-        """∫ 2ν ε:ε + α u·u."""
+        """Return the rate at which viscosity and resistance dissipate energy.
+
+        Returns:
+            ∫ 2ν ε(u):ε(u) + α u·u over the mesh, where α is the Brinkman resistance.
+        """
         return self.arrays.dissipation
 
     def flux(self, name: str) -> Float[Array, ""]:
-        """The volume that leaves through a boundary per unit of time."""
-        return self._sum_on(name, self.arrays.fluxes)
+        """Compute the volume flux through a boundary.
+
+        Args:
+            name: The name of the boundary.
+
+        Returns:
+            ∫ u·n over the boundary, which is positive for flow out of the domain.
+        """
+        return self._sum_over(name, self.arrays.fluxes)
 
     def force(self, name: str) -> Float[Array, "3"]:
-        """The force of the fluid on a boundary, from the weak residual."""
-        return self._sum_on(name, self.arrays.forces)
+        """Compute the force of the fluid on a boundary, from the residual of the weak form.
+
+        Args:
+            name: The name of the boundary.
+
+        Returns:
+            The three components of the force, from both the pressure and the viscous stress.
+        """
+        return self._sum_over(name, self.arrays.forces)
 
     def torque(self, name: str, about: ArrayLike = (0, 0, 0)) -> Float[Array, "3"]:
-        """The torque of the fluid on a boundary, from the weak residual."""
+        """Compute the torque of the fluid on a boundary, from the residual of the weak form.
+
+        Args:
+            name: The name of the boundary.
+            about: The point about which the torque is taken.
+
+        Returns:
+            The three components of the torque.
+        """
         check_shape((centre := as_constant(about, "about")).shape, (3,), "about")
         faces = padded(self.mesh.topology.boundary_faces, len(self.arrays.areas), NOWHERE)
-        forces, torques = to_host_if_concrete((self.arrays.forces, self._on_walls("torques")))
+        forces, torques = to_host_if_concrete((self.arrays.forces, self._wall_array("torques")))
         arms = rows_of(self.arrays.face_centres, faces) - centre
-        return self._sum_on(name, torques + namespace(arms, forces).cross(arms, forces))
+        return self._sum_over(name, torques + namespace(arms, forces).cross(arms, forces))
 
     def mean_pressure(self, name: str) -> Float[Array, ""]:
-        """Over the area of a boundary."""
-        areas, pressures = to_host_if_concrete((self.arrays.areas, self._on_walls("pressures")))
-        return self._sum_on(name, areas * pressures) / self._sum_on(name, areas)
+        """Average the pressure over a boundary.
+
+        Args:
+            name: The name of the boundary.
+
+        Returns:
+            ∫ p over the boundary, divided by its area.
+        """
+        areas, pressures = to_host_if_concrete((self.arrays.areas, self._wall_array("pressures")))
+        return self._sum_over(name, areas * pressures) / self._sum_over(name, areas)
 
     def wall_shear(self, name: str) -> Float[Array, "faces 3"]:
-        """The mean tangential stress of the fluid on each face of ``mesh.faces_named(name)``."""
-        places = np.searchsorted(self.mesh.topology.boundary_faces, self.mesh.faces_named(name))
-        return jnp.asarray(rows_of(self._on_walls("shears"), places))
+        """Compute the shear stress of the fluid on each face of a boundary.
 
-    def _on_walls(self, quantity: str) -> Float[Array, "faces ..."]:
+        Args:
+            name: The name of the boundary.
+
+        Returns:
+            The mean tangential traction, as a vector, on each face of ``mesh.faces_named(name)``.
+        """
+        rows = np.searchsorted(self.mesh.topology.boundary_faces, self.mesh.faces_named(name))
+        return jnp.asarray(rows_of(self._wall_array("shears"), rows))
+
+    def _wall_array(self, quantity: str) -> Float[Array, "faces ..."]:
+        """Return a field of ``Outputs`` that old saved files lack, or raise if it is missing."""
         if (values := getattr(self.arrays, quantity)) is None:
             raise ValueError(
                 f"This solution was saved by a release that did not keep the walls' {quantity}. "
@@ -155,21 +270,30 @@ class Solution:
             )
         return values
 
-    def _sum_on(self, name: str, by_face: Float[AnyArray, "faces ..."]) -> Float[Array, "..."]:
-        """Over the boundary faces that have this name."""
+    def _sum_over(self, name: str, by_face: Float[AnyArray, "faces ..."]) -> Float[Array, "..."]:
+        """Sum an array over the boundary faces that have this name."""
         inside = np.isin(self.mesh.topology.boundary_faces, self.mesh.faces_named(name))
-        return jnp.asarray(
-            padded(inside.astype(np.float64), len(by_face), 0) @ to_host_if_concrete(by_face)
-        )
+        weights = padded(inside.astype(np.float64), len(by_face), 0)
+        return jnp.asarray(weights @ to_host_if_concrete(by_face))
 
     def write(self, path: str | os.PathLike[str]) -> None:
-        """Write a polyhedral VTU file with the velocity, the pressure and the vorticity."""
+        """Write the velocity, the pressure and the vorticity for ParaView.
+
+        The file has polyhedral cells, with mean values on the cells and values on the points.
+
+        Args:
+            path: The file to write, with the extension ``.vtu``.
+        """
         write_fields(path, self.mesh, self.outputs, self.degree)
 
     def write_boundary(self, path: str | os.PathLike[str]) -> None:
-        """Write a VTU file of the boundary's faces, with their names, pressure and wall shear."""
+        """Write the boundary faces for ParaView, with their names, pressure and wall shear.
+
+        Args:
+            path: The file to write, with the extension ``.vtu``.
+        """
         count = len(self.mesh.topology.boundary_faces)
-        fields = {label: self._on_walls(name) for label, name in _WALL_QUANTITIES.items()}
+        fields = {label: self._wall_array(name) for label, name in _WALL_QUANTITIES.items()}
         write_boundary(path, self.mesh, {label: resized(a, count) for label, a in fields.items()})
 
     def plot(
@@ -181,29 +305,44 @@ class Solution:
         boundary: str | None = None,
         values: str | ArrayLike = "wall shear",
     ) -> None:
-        """Draw the speed, streamlines and cell outlines on the plane ``normal`` = ``position``.
+        """Draw a plane slice through the flow, or a boundary in 3D, into an image file.
 
-        ``normal`` is "x", "y" or "z". The default is the mid-plane that the least flow crosses.
-        ``window`` is the lower and upper corner of the part to show, in the plane's coordinates.
+        A slice shows the speed, the streamlines and the outlines of the cells.
 
-        With the name of a ``boundary``, or "*" for all, draw that in 3D instead. It is coloured by
-        its "wall shear", its "pressure", or any ``values`` for its faces.
+        Args:
+            path: The file to write: a PNG, SVG, PDF or JPEG, according to its extension.
+            normal: The axis normal to the slice: "x", "y" or "z". The default is the axis with the
+                least flow along it.
+            position: The slice's coordinate along ``normal``, which must then be given. The default
+                is that of the mesh's centroid.
+            window: The lower and upper corners of the region to show, in the plane's two
+                coordinates. The default is the whole slice.
+            boundary: The name of a boundary, or "*" for all of them, to draw instead of a slice.
+            values: What to colour the ``boundary`` by: "wall shear", "pressure", or an array with a
+                number or a vector for each of its faces.
+
+        Example:
+            >>> solution.plot("slice.png", normal="z", position=0.5)
+            >>> solution.plot("wall.png", boundary="wall", values="pressure")
         """
         if boundary is None:
             return plot_slice(path, self.mesh, self.outputs, self.degree, normal, position, window)
-        every = self.mesh.topology.boundary_faces
-        faces, label = every if boundary == "*" else self.mesh.faces_named(boundary), ""
+        all_faces = self.mesh.topology.boundary_faces
+        faces, label = all_faces if boundary == "*" else self.mesh.faces_named(boundary), ""
         if isinstance(values, str):
             if values not in _WALL_QUANTITIES:
-                raise ValueError(
-                    f"values must be 'wall shear', 'pressure' or numbers, not {values!r}."
-                )
-            label, values = values.capitalize(), self._on_walls(_WALL_QUANTITIES[values])
-            values = np.asarray(values)[np.searchsorted(every, faces)]
+                names = ", ".join(map(repr, _WALL_QUANTITIES))
+                raise ValueError(f"values must be {names} or numbers, not {values!r}.")
+            label, values = values.capitalize(), self._wall_array(_WALL_QUANTITIES[values])
+            values = np.asarray(values)[np.searchsorted(all_faces, faces)]
         return plot_faces(path, self.mesh, faces, np.asarray(values, dtype=float), label)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a file from which ``load`` restores the solution and its mesh."""
+        """Write a file from which ``load`` restores the solution and its mesh.
+
+        Args:
+            path: The file to write, which is a NumPy archive. No extension is added to its name.
+        """
         write_saved(path, Saved(self.mesh, self.outputs, self.report, self.scheme))
 
     def __repr__(self) -> str:
@@ -213,10 +352,11 @@ class Solution:
         return f"Solution({self.mesh.n_cells} cells, degree {self.degree}{state})"
 
 
-def _outside(facts: tuple[Int[AnyArray, " n"], Float[AnyArray, "n 3"]]) -> ValueError:
-    cells, points = facts
+def _outside_error(located: tuple[Int[AnyArray, " n"], Float[AnyArray, "n 3"]]) -> ValueError:
+    """Return the error for the first point that lies in no cell, given the cells and points."""
+    cells, points = located
     index = int(np.argmax(cells < 0))
     return ValueError(
-        f"Point {index}, {format_point(points[index])}, is outside the mesh ({np.sum(cells < 0)} of "
-        f"{len(cells)} are). Move it inside or onto the boundary."
+        f"Point {index}, {format_point(points[index])}, is outside the mesh ({np.sum(cells < 0)} "
+        f"of {len(cells)} are). Move it inside or onto the boundary."
     )

@@ -1,4 +1,4 @@
-"""A picture of the boundary in 3D, coloured by a value on each face. It needs no display."""
+"""This module draws boundary faces in 3D, coloured by a value on each. It needs no display."""
 
 import os
 from typing import TYPE_CHECKING
@@ -15,9 +15,9 @@ from jaxvem.space.nodes import padded_loops
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-# The colours span the values of all but this share of the area, so that no sliver sets their scale.
+# The colour scale ignores this fraction of the area at each end, so that no sliver sets its range.
 OUTLIERS = 0.005
-# The eye is mostly along the thinnest principal axis of the faces, and this much along the others.
+# The view is along the faces' shortest principal axis, tilted by this much towards the other two.
 OBLIQUE = (0.3, 0.2)
 AMBIENT = 0.55  # the brightness of a face that is seen edge on
 
@@ -29,6 +29,10 @@ def plot_faces(
     values: Float[np.ndarray, "faces ..."],
     label: str,
 ) -> None:
+    """Draw the ``faces``, coloured by a number or by the length of a vector on each.
+
+    ``label`` is the title of the colour bar.
+    """
     # Matplotlib takes longer to import than the rest of the package.
     from matplotlib.cm import ScalarMappable
     from matplotlib.collections import PolyCollection
@@ -39,15 +43,14 @@ def plot_faces(
     if values.shape not in ((len(faces),), (len(faces), 3)) or not np.isfinite(values).all():
         raise ValueError(f"Give a finite number or vector for each of the {len(faces)} faces.")
     values = np.linalg.norm(values, axis=1) if values.ndim == 2 else values
-    vertices, _ = padded_loops(mesh.topology, faces, mesh.topology.loops.counts[faces].max())
+    vertices, _ = padded_loops(mesh.topology, faces)
     centres, areas = np.asarray(mesh.face_centroids)[faces], np.asarray(mesh.face_areas)[faces]
-    view = _view(centres)
+    view = _choose_view(centres)
     limits = np.quantile(values, [OUTLIERS, 1 - OUTLIERS], weights=areas, method="inverted_cdf")
     scale = ScalarMappable(Normalize(*limits), "viridis")
     colours = scale.to_rgba(values)
-    colours[:, :3] *= AMBIENT + (1 - AMBIENT) * abs(
-        np.asarray(mesh.face_normals)[faces] @ view[2:].T
-    )
+    cosines = np.asarray(mesh.face_normals)[faces] @ view[2:].T
+    colours[:, :3] *= AMBIENT + (1 - AMBIENT) * abs(cosines)
     order = np.argsort(centres @ view[2])  # the furthest are painted first
     polygons = np.asarray(mesh.points)[vertices[order]] @ view[:2].T
     figure = Figure(figsize=(8, 5), layout="compressed")
@@ -64,7 +67,7 @@ def plot_faces(
 def _draw_axes(
     axes: "Axes", polygons: Float[np.ndarray, "faces corners 2"], view: Float[np.ndarray, "3 3"]
 ) -> None:
-    """The directions x, y and z, beside the lower left corner."""
+    """Draw the directions of the x, y and z axes, beside the lower left corner."""
     size = np.ptp(polygons, axis=(0, 1)).max() / 14
     origin = polygons.min(axis=(0, 1)) - size
     for name, arrow in zip(AXES, size * view[:2].T, strict=True):
@@ -73,8 +76,8 @@ def _draw_axes(
         axes.annotate(name, tip, annotation_clip=False, ha="center", va="center")
 
 
-def _view(points: Float[np.ndarray, "n 3"]) -> Float[np.ndarray, "3 3"]:
-    """The directions to the right, upwards and towards the eye."""
+def _choose_view(points: Float[np.ndarray, "n 3"]) -> Float[np.ndarray, "3 3"]:
+    """Choose a view of the points. Its rows point to the right, upwards and towards the viewer."""
     axes = np.linalg.eigh((points - points.mean(axis=0)).T @ (points - points.mean(axis=0)))[1].T
     thin, middle, long = axes * np.where(axes @ GENERIC < 0, -1, 1)[:, None]
     eye = thin + OBLIQUE[0] * middle - OBLIQUE[1] * long

@@ -1,1 +1,1 @@
-"""Numbering, batching and the matrix-free operator."""
+"""This package numbers the DoFs, packs the cells into tiles and applies the element to them."""

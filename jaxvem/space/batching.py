@@ -1,4 +1,4 @@
-"""Batching the element's kernels over cells, and padding ragged lists for that."""
+"""This module batches the element's kernels over cells, and stacks the partitions' index lists."""
 
 import inspect
 from collections.abc import Callable, Sequence
@@ -14,21 +14,24 @@ _STATIC = "scheme", "convective"  # the arguments of the element's kernels that 
 
 
 @cache
-def _traced_once(kernel: Callable[..., T]) -> Callable[..., T]:
-    """One cell's shapes are those of any mesh, so JAX can use its trace again."""
+def _jit_kernel(kernel: Callable[..., T]) -> Callable[..., T]:
+    """Wrap a kernel in ``jit``, so that JAX reuses its trace: one cell's shapes suit any mesh."""
     names = [name for name in _STATIC if name in inspect.signature(kernel).parameters]
     return jax.jit(kernel, static_argnames=names)
 
 
 def each_cell(kernel: Callable[..., T], *arrays: object, **shared: object) -> T:
-    """Apply a kernel for one cell along the first axis of the arrays. Keywords go to every cell."""
-    return jax.vmap(partial(_traced_once(kernel), **shared))(*arrays)
+    """Map a kernel for one cell over the first axis of the arrays. All cells share the keywords."""
+    return jax.vmap(partial(_jit_kernel(kernel), **shared))(*arrays)
 
 
 def stack_parts(
     arrays: Sequence[np.ndarray], fill: int, length: int = 0, dtype: type = np.int32
 ) -> np.ndarray:
-    """Return a split array of indices, with each part padded to the longest or to ``length``."""
+    """Concatenate one array for each partition into a sharded array.
+
+    Each is first padded with ``fill`` to the longest of them, or to ``length`` if that is longer.
+    """
     length = max(length, *map(len, arrays))
     stacked: np.ndarray = np.full((len(arrays), length, *arrays[0].shape[1:]), fill, dtype=dtype)
     for row, array in zip(stacked, arrays, strict=True):

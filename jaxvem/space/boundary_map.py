@@ -1,4 +1,4 @@
-"""The boundary faces and their nodes. Host work."""
+"""This module lists the boundary faces and their nodes. It runs on the host, in NumPy."""
 
 import numpy as np
 
@@ -8,23 +8,25 @@ from jaxvem.compilation.tiles import Extent
 from jaxvem.element.scheme import Scheme
 from jaxvem.mesh.topology import Topology
 from jaxvem.space.layout import BoundaryMap, Layout
-from jaxvem.space.nodes import joined_nodes, padded_nodes
+from jaxvem.space.nodes import merged_nodes, padded_nodes
 
 
-def boundary_map_of(topology: Topology, by_face: Ragged, scheme: Scheme, width: int) -> BoundaryMap:
-    """``by_face`` lists the nodes of every face, and ``width`` is the most vertices of a face."""
+def number_boundary(topology: Topology, by_face: Ragged, scheme: Scheme, width: int) -> BoundaryMap:
+    """Number the boundary nodes, and list those of each boundary face.
+
+    ``by_face`` lists the nodes of every face, and each face is padded to ``width`` vertices.
+    """
     faces = topology.boundary_faces
-    by_face = by_face._replace(values=joined_nodes(topology, scheme)[by_face.values])
+    by_face = by_face._replace(values=merged_nodes(topology, scheme)[by_face.values])
     nodes = padded_nodes(by_face, faces, width, scheme, NOWHERE)
     ids = distinct(nodes[nodes != NOWHERE])
-    places = np.where(nodes == NOWHERE, NOWHERE, np.searchsorted(ids, nodes))
-    arrays = (
-        array.astype(np.int32) for array in (faces, topology.face_cells[faces, 0], places, ids)
-    )
+    positions = np.where(nodes == NOWHERE, NOWHERE, np.searchsorted(ids, nodes))
+    arrays = [a.astype(np.int32) for a in (faces, topology.face_cells[faces, 0], positions, ids)]
     return BoundaryMap._make([*arrays, Extent(None, len(faces)), Extent(None, len(ids))])
 
 
 def padded_boundary_map(layout: Layout) -> BoundaryMap:
+    """Return the layout's boundary map, padded to the lengths of its size class."""
     boundary, lengths, extent = layout.boundary_map, layout.lengths, layout.size_class.extent
     return BoundaryMap(
         faces=padded(boundary.faces, lengths.boundary_faces, NOWHERE),

@@ -1,4 +1,4 @@
-"""The tables of one tile's cells, from the sums over their faces."""
+"""This module computes the tables of a tile's cells from the integrals over their faces."""
 
 from typing import NamedTuple
 
@@ -19,25 +19,25 @@ from jaxvem.space.batching import each_cell
 from jaxvem.space.tile import Rows, Tables
 
 
-class SideSums(NamedTuple):
-    """The results of ``side_integrals``, summed over the faces of each cell."""
+class FaceSums(NamedTuple):
+    """These are the results of ``face_integrals``, summed over the faces of each cell."""
 
-    low: Float[Array, "rows width columns"]
-    means: Float[Array, "cells moments"]
-    high: Float[Array, "rows 3*width high"]
+    low: Float[Array, "rows width columns"]  # the first result, summed at each slot
+    means: Float[Array, "cells moments"]  # the means of the monomials over each cell
+    high: Float[Array, "rows 3*width high"]  # as in ``Tables``
 
 
-def _products(rows: Rows, left: Array, right: Array) -> Float[Array, "cells a b"]:
-    """leftᵀ right, over the nodes of each cell."""
+def _cell_products(rows: Rows, left: Array, right: Array) -> Float[Array, "cells a b"]:
+    """Return leftᵀ right for each cell, where the product sums over the cell's slots."""
     return rows.summed(jnp.einsum("rna,rnb->rab", left, right))
 
 
-def _in_basis(rows: Rows, values: Array, change: Float[Array, "cells b a"]) -> Array:
-    """Each slot's values for one basis of its cell, as values for another."""
+def _change_basis(rows: Rows, values: Array, change: Float[Array, "cells b a"]) -> Array:
+    """Multiply the last axis of each row's ``values`` by its cell's matrix ``change``."""
     return jnp.einsum("r...a,rba->r...b", values, rows.spread(change))
 
 
-def _fit(
+def _fit_basis(
     rows: Rows,
     sums: Float[Array, "rows width n"],
     areas: Float[Array, "rows width 0or1"],
@@ -45,22 +45,31 @@ def _fit(
     basis: Basis,
     scheme: Scheme,
 ) -> tuple[element.Fit, Float[Array, "rows width n"], Float[Array, "rows width unweighted"]]:
-    """The fit's basis, its DoFs, and the column ``unweighted``. ``areas`` is ∫ φ, for Π∇."""
-    # Every face at a node has added the monomials' values, so the constant's counts those faces.
+    """Orthonormalise the polynomials against their nodal DoFs, to get the basis of the fit.
+
+    ``sums`` holds the DoFs of the monomials, summed over the faces at each slot. ``areas`` holds ∫
+    φ over the cell's boundary, and has no columns unless the fit is Π∇.
+
+    Returns:
+        The basis, its DoFs at each slot, and the block ``LowColumns.unweighted``.
+    """
+    # Every face at a node has added the monomials' values, so the sum for the monomial 1 counts
+    # those faces. Dividing by that count recovers the values.
     dofs = sums / jnp.maximum(1, jnp.round(lax.stop_gradient(sums[..., :1])))
-    dofs = _in_basis(rows, dofs, basis.coefficients)
-    gram = _products(rows, dofs, weights[..., None] * dofs if scheme.weighted_fit else dofs)
-    # The nodes cannot see a bubble, so low moments stand in to keep their Gram matrix regular.
-    stand_ins = np.diag(np.arange(scheme.n_basis()) < scheme.n_bubbles)
-    change = jax.vmap(orthonormaliser)(gram + stand_ins)
-    dofs = _in_basis(rows, dofs, change)
+    dofs = _change_basis(rows, dofs, basis.coefficients)
+    gram = _cell_products(rows, dofs, weights[..., None] * dofs if scheme.weighted_fit else dofs)
+    # A bubble function vanishes at all the nodes, so add low moments to keep the Gram matrix
+    # regular. The element's Woodbury update removes them again.
+    regularisers = np.diag(np.arange(scheme.n_basis()) < scheme.n_bubbles)
+    change = jax.vmap(orthonormaliser)(gram + regularisers)
+    dofs = _change_basis(rows, dofs, change)
     if scheme.weighted_fit:
         return element.Fit(change, stabiliser=None, boundary_means=None), dofs, areas
-    stabiliser = _products(rows, dofs, weights[..., None] * dofs)
+    stabiliser = _cell_products(rows, dofs, weights[..., None] * dofs)
     if scheme.projection == "dof":
         return element.Fit(change, stabiliser, boundary_means=None), dofs, dofs
     means = areas / rows.spread(rows.summed(areas.sum(axis=1)))[:, None]
-    return element.Fit(change, stabiliser, _products(rows, means, dofs)[:, 0]), dofs, means
+    return element.Fit(change, stabiliser, _cell_products(rows, means, dofs)[:, 0]), dofs, means
 
 
 def _stabilisation_diagonal(
@@ -69,11 +78,11 @@ def _stabilisation_diagonal(
     weights: Float[Array, "rows width"],
     fit: element.Fit,
 ) -> Float[Array, "rows width"]:
-    """That of (I - Π)ᵀ S (I - Π), with Π the fit to the nodes alone."""
+    """Return the diagonal of (I - Π)ᵀ S (I - Π), where Π is the fit to the nodes alone."""
     weighted = weights[..., None] * dofs
     if fit.stabiliser is None:
         return weights - (weighted**2).sum(axis=2)
-    return weights + ((_in_basis(rows, dofs, fit.stabiliser) - 2 * weighted) * dofs).sum(axis=2)
+    return weights + ((_change_basis(rows, dofs, fit.stabiliser) - 2 * weighted) * dofs).sum(axis=2)
 
 
 def _node_energies(
@@ -83,7 +92,11 @@ def _node_energies(
     groups: Int[Array, "rows width"] | None,
     scheme: Scheme,
 ) -> Float[Array, "rows width"]:
-    """The stabilisation's dᵢ, the same for all of a face's moments of one degree."""
+    """Return the stabilisation's dᵢ at each slot.
+
+    It is averaged over each of the ``groups``, which are a face's moments of one degree, so that it
+    does not depend on the face's basis.
+    """
     if scheme.follows_stretch:
         stretch = jax.vmap(stabilisation.cell_stretch)(whitening)
         energy = jax.vmap(jax.vmap(stabilisation.node_energy, (0, None)))(squares, stretch)
@@ -101,46 +114,51 @@ def _consistency_blocks(
     rows: Rows,
     moments: Float[Array, "rows width 3 lower"],
     squares: Float[Array, "rows width 3 3"],
-    polynomials: element.Polynomials,
+    polynomials: element.BasisTables,
 ) -> Float[Array, "rows width 3 3"]:
-    images = _in_basis(rows, moments.reshape(*moments.shape[:2], -1), polynomials.node_energy)
+    """Return each slot's 3 × 3 diagonal block of the consistency matrix."""
+    images = _change_basis(rows, moments.reshape(*moments.shape[:2], -1), polynomials.node_energy)
     return jax.vmap(jax.vmap(element.node_block))(moments, images.reshape(moments.shape), squares)
 
 
 @jax.named_scope("[cell tables]")
 def cell_tables(
-    sums: SideSums,
+    sums: FaceSums,
     frames: element.Frame,
     floor: Float[Array, " cells"],
     rows: Rows,
     groups: Int[Array, "rows width"] | None,
     scheme: Scheme,
 ) -> tuple[Tables, Basis]:
-    """``floor`` is the least weight in the stabilisation; ``groups`` are the slots' own."""
+    """Return the tables and the orthonormal bases of a tile's cells.
+
+    ``floor`` is each cell's minimum stabilisation weight. ``groups`` is the tile's block of
+    ``SetupIndices.slot_groups``.
+    """
     (low, means, high), n, lower = sums, scheme.n_basis(), scheme.n_basis(-1)
     dofs, moments, areas = jnp.split(low, [n, n + 3 * lower], axis=2)
-    polynomials = each_cell(element.cell_polynomials, frames, means, scheme=scheme)
+    polynomials = each_cell(element.basis_tables, frames, means, scheme=scheme)
     basis = polynomials.basis
     moments = moments.reshape(*low.shape[:2], 3, lower)
-    moments = _in_basis(rows, moments, basis.coefficients[:, :lower, :lower])
+    moments = _change_basis(rows, moments, basis.coefficients[:, :lower, :lower])
 
-    # One small product serves both. Sums of squares over each node are far slower on a CPU.
+    # The blocks and the energies share this product. Separate sums are far slower on a CPU.
     squares = moments @ moments.mT
     blocks = _consistency_blocks(rows, moments, squares, polynomials)
     whitening = rows.spread(frames.whitening)
     real = (low != 0).any(axis=2)
     energy = _node_energies(squares, blocks, whitening, groups, scheme)
     weights = real * stabilisation.dof_weights(energy, rows.spread(floor)[:, None], scheme)
-    fit, dofs, unweighted = _fit(rows, dofs, areas, weights, basis, scheme)
+    fit, dofs, unweighted = _fit_basis(rows, dofs, areas, weights, basis, scheme)
     cell = each_cell(element.cell_tables, polynomials, fit, floor, scheme=scheme)
-    # Stored, or XLA fuses its sum with the 3 × 3 blocks into one slow kernel.
-    stabilised = materialise(_stabilisation_diagonal(rows, dofs, weights, fit))
+    # Materialise it, or XLA fuses its sum with the 3 × 3 blocks into one slow kernel.
+    diagonal = materialise(_stabilisation_diagonal(rows, dofs, weights, fit))
     columns = LowColumns(weights[..., None] * dofs, moments.reshape(*low.shape[:2], -1), unweighted)
     return Tables(
         low=jnp.concatenate(columns, axis=2),
         high=high,
         weights=weights,
-        blocks=rounded(lax.stop_gradient(blocks + stabilised[..., None, None] * np.eye(3))),
+        blocks=rounded(lax.stop_gradient(blocks + diagonal[..., None, None] * np.eye(3))),
         interior_diagonal=lax.stop_gradient(polynomials.interior_energy + cell.interior_weights),
         cell=cell,
         enhancement=each_cell(element.enhancement_tables, frames, means, basis, fit, scheme=scheme),

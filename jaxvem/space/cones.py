@@ -1,4 +1,8 @@
-"""Integrals over cells, each a sum of signed cones: centroid, face's vertex mean, edge."""
+"""This module integrates over cells by splitting them into signed tetrahedra, called cones.
+
+A cone joins the cell's centroid to the triangle between one edge of a face and that face's fan
+centre, which is the mean of its vertices. Signed volumes make the sum exact on non-convex cells.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
@@ -17,50 +21,54 @@ from jaxvem.polynomials.quadrature import simplex_rule
 
 T = TypeVar("T")
 
-WIDTH = 12  # a tetrahedron has 12 cones and a hexahedron 24
-# Scratch space for a user's function, which is far slower on a CPU once that leaves the cache.
+WIDTH = 12  # the cones in a row; a tetrahedron has 12 and a hexahedron 24
+# The scratch space assumed for a user's function. It sets the size of a tile, since a CPU is far
+# slower once the scratch space outgrows its cache.
 FLOATS_PER_POINT = 300
 
 
 class Cones(NamedTuple):
-    """Rows of cones of one cell each. A row is filled up with cones that have no volume."""
+    """Cones are stored in rows, each within one cell, and padded with cones of zero volume."""
 
-    triangles: Int[AnyArray, "rows width 3"]  # into ``Geometry.anchors``
-    cells: Int[AnyArray, " rows"]
+    triangles: Int[AnyArray, "rows width 3"]  # each base, as indices into ``Geometry.anchors``
+    cells: Int[AnyArray, " rows"]  # the cell of each row
     extent: Extent
 
     @property
     def sampled_triangles(self) -> Int[Array, "rows width 3"]:
-        """The triangles, with the first row's for padding, so that fields are sampled inside."""
+        """Return the triangles with the first row in place of padding rows.
+
+        A user's field is then never evaluated far outside the mesh.
+        """
         return jnp.where(self.cells[:, None, None] == NOWHERE, self.triangles[0], self.triangles)
 
 
-def cell_sides(topology: Topology, cells: Indices) -> tuple[Ragged, Indices]:
-    """Return the faces of these cells, and the sign of each."""
+def signed_faces(topology: Topology, cells: Indices) -> tuple[Ragged, Indices]:
+    """Return the faces of each of these cells, and signs that are +1 for outward normals."""
     counts = np.diff(topology.cell_offsets)[cells]
-    sides = spans(topology.cell_offsets[cells], counts)
-    return Ragged(offsets_of(counts), topology.cell_faces[sides]), topology.cell_signs[sides]
+    entries = spans(topology.cell_offsets[cells], counts)
+    return Ragged(offsets_of(counts), topology.cell_faces[entries]), topology.cell_signs[entries]
 
 
-def cone_rows(topology: Topology) -> Indices:
+def count_cone_rows(topology: Topology) -> Indices:
     """Return the number of rows of cones of each cell."""
     corners = offsets_of(topology.loops.counts[topology.cell_faces])[topology.cell_offsets]
     return -(-np.diff(corners) // WIDTH)
 
 
-def cones_of(
+def build_cones(
     topology: Topology, cells: Indices, n_points: int
 ) -> tuple[Int[np.ndarray, "rows width 3"], Indices]:
-    """Return the triangles of these cells, and the place in ``cells`` of each row.
+    """Return the rows of outward triangles of these cells, and each row's index into ``cells``.
 
-    ``n_points`` is the number of anchors before those of the faces.
+    The fan centre of face f has the index ``n_points + f``.
     """
-    (offsets, faces), signs = cell_sides(topology, cells)
+    (offsets, faces), signs = signed_faces(topology, cells)
     counts = topology.loops.counts[faces]
     corners = spans(topology.face_offsets[faces], counts)
     start, end = (topology.face_vertices[i] for i in (corners, topology.next_corners[corners]))
     outward, cone_offsets = np.repeat(signs > 0, counts), offsets_of(counts)[offsets]
-    row_offsets = offsets_of(cone_rows(topology)[cells])
+    row_offsets = offsets_of(count_cone_rows(topology)[cells])
     rows, slots = owners(row_offsets), spans(WIDTH * row_offsets[:-1], np.diff(cone_offsets))
     # Fill each row with one vertex of its cell, and then write the real cones over that.
     triangles = np.repeat(start[cone_offsets[rows]].astype(np.int32), 3 * WIDTH).reshape(-1, 3)
@@ -78,7 +86,11 @@ def integrate_cells(
     data: T,
     degree: int,
 ) -> Float[Array, "cells ..."]:
-    """Sum ``integrand(the cell's data, offsets from its centre, weights)`` over each cell."""
+    """Integrate over each cell, by a rule that is exact up to ``degree``.
+
+    ``integrand(data of one cell, offsets from its centre, weights)`` must return the weighted sum
+    over the quadrature points of one row of cones. The rows of each cell are then added up.
+    """
     points, weights = simplex_rule(3, degree)
 
     def kernel(triangles: Float[Array, "width 3 3"], cell: tuple[Array, T]) -> Array:

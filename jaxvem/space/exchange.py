@@ -1,4 +1,4 @@
-"""Reading entries of a split array wherever they lie, on this part or on another."""
+"""This module gathers entries of a sharded array from whichever partitions hold them."""
 
 from typing import NamedTuple
 
@@ -12,34 +12,42 @@ from jaxvem.space.parts import Parts
 
 
 class Exchange(NamedTuple):
-    """Split indices, with one entry along their first axis for each round of reading."""
+    """An exchange holds the sharded indices of a gather, with a leading axis over its rounds."""
 
-    sent: Int[AnyArray, "*rounds parts most"] | None  # to each part; None with only one part
-    places: Int[AnyArray, "..."]  # of the wanted entries, among those received
+    # The local entries to send to each partition, or None if there is only one partition.
+    sent: Int[AnyArray, "*rounds parts width"] | None
+    indices: Int[AnyArray, "..."]  # the index of each requested entry among those received
 
 
-def plan_exchange(wanted: Int[np.ndarray, "parts rounds ..."], part_length: int) -> Exchange:
-    """``wanted`` indexes the split array as a whole, or is NOWHERE for a zero."""
-    n_parts, n_rounds = wanted.shape[:2]
-    if n_parts == 1:
-        return Exchange(None, wanted[0].astype(np.int32))
-    # For each owner, round and reader: which of the reader's wishes that owner meets.
-    owners = np.where(wanted == NOWHERE, -1, wanted // part_length)
+def plan_exchange(requests: Int[np.ndarray, "parts rounds ..."], local_length: int) -> Exchange:
+    """Plan the gather of the entries that each partition requests in each round.
+
+    ``requests`` holds global indices into a sharded array with ``local_length`` entries on each
+    partition. NOWHERE requests a zero.
+    """
+    count, n_rounds = requests.shape[:2]
+    if count == 1:
+        return Exchange(None, requests[0].astype(np.int32))
+    # For each owner, round and reader, flag the reader's requests that the owner can answer.
+    owners = np.where(requests == NOWHERE, -1, requests // local_length)
     messages = [
-        (reader, turn, owners[reader, turn] == owner)
-        for owner, turn, reader in np.ndindex(n_parts, n_rounds, n_parts)
+        (reader, step, owners[reader, step] == owner)
+        for owner, step, reader in np.ndindex(count, n_rounds, count)
     ]
-    lists = [wanted[reader, turn][chosen] % part_length for reader, turn, chosen in messages]
-    most = max(1, *map(len, lists))
-    places = np.full(wanted.shape, NOWHERE, dtype=np.int32)
-    for reader, turn, chosen in messages:
-        places[reader, turn][chosen] = owners[reader, turn][chosen] * most + np.arange(chosen.sum())
-    sent = stack_parts(lists, NOWHERE, most).reshape(-1, n_parts, most)
-    return Exchange(sent, places.reshape(-1, *wanted.shape[2:]))
+    lists = [requests[reader, step][mask] % local_length for reader, step, mask in messages]
+    width = max(1, *map(len, lists))
+    indices = np.full(requests.shape, NOWHERE, dtype=np.int32)
+    for reader, step, mask in messages:
+        indices[reader, step][mask] = owners[reader, step][mask] * width + np.arange(mask.sum())
+    sent = stack_parts(lists, NOWHERE, width).reshape(-1, count, width)
+    return Exchange(sent, indices.reshape(-1, *requests.shape[2:]))
 
 
 def fetch(exchange: Exchange, parts: Parts, values: Shaped[Array, "local ..."]) -> Array:
-    """One round of reading, inside a kernel. It is linear, and its transpose adds values back."""
+    """Carry out one round of an exchange, inside a kernel.
+
+    The gather is linear in ``values``, and its transpose adds values back to their owners.
+    """
     if exchange.sent is not None:
-        values = parts.swap(take_or(values, exchange.sent)).reshape(-1, *values.shape[1:])
-    return take_or(values, exchange.places)
+        values = parts.all_to_all(take_or(values, exchange.sent)).reshape(-1, *values.shape[1:])
+    return take_or(values, exchange.indices)

@@ -1,4 +1,7 @@
-"""Each inner face's own polynomial projection, which the cells' tables hold only in sums."""
+"""This module computes the L2 projection on each inner face, for the pressure-robust load.
+
+The cells' tables hold these projections only as sums over each cell's faces.
+"""
 
 from functools import partial
 from typing import NamedTuple
@@ -16,17 +19,17 @@ from jaxvem.element.scheme import Scheme
 from jaxvem.space.layout import InnerFaces, SetupIndices
 from jaxvem.space.operator import Nodes, Operator
 from jaxvem.space.parts import Parts
-from jaxvem.space.tables import FLOATS_PER_SIDE_NODE, Geometry, vertex_slots, wide_slots
+from jaxvem.space.tables import FLOATS_PER_FACE_NODE, Geometry, vertex_slots, widen_slots
 
-FLOATS_PER_NODE = 20  # a rough count of scratch space for a load, which only sets a tile's size
+FLOATS_PER_NODE = 20  # a rough count of a load's scratch space, which only sets a tile's size
 
 
 class FaceProjections(NamedTuple):
-    """The projections on each part's inner faces, as split arrays."""
+    """These are the projections on each partition's inner faces, as sharded arrays."""
 
-    whitenings: Float[Array, "mesh_faces 2 3"]  # for the monomials, by the mesh's face numbers
-    coefficients: Float[Array, "faces nodes n"]  # of each node's function, in those monomials
-    nodes: Int[Array, "faces nodes"]
+    whitenings: Float[Array, "mesh_faces 2 3"]  # each face's ``Basis.whitening``, in mesh order
+    coefficients: Float[Array, "faces nodes n"]  # Π⁰ₖφ of each node, in the face's monomials
+    nodes: Int[Array, "faces nodes"]  # the partition's local number of each node
     faces: InnerFaces
 
 
@@ -35,16 +38,19 @@ def face_projections(
     inner: InnerFaces,
     setup: SetupIndices,
     slot_nodes: Int[AnyArray, "rows width"],
-    whole: tuple[Geometry, Int[AnyArray, " boundary_faces"]],
+    replicated: tuple[Geometry, Int[AnyArray, " boundary_faces"]],
     scheme: Scheme,
     parts: Parts,
 ) -> FaceProjections:
-    def on_part(
-        split: tuple[InnerFaces, SetupIndices, AnyArray], whole: tuple[Geometry, AnyArray]
+    """Compute the projection Π⁰ₖφ of every shape function φ on every inner face."""
+
+    def on_partition(
+        sharded: tuple[InnerFaces, SetupIndices, AnyArray], replicated: tuple[Geometry, AnyArray]
     ) -> tuple[FaceProjections, None]:
-        (inner, setup, slot_nodes), (geometry, boundary_faces) = split, whole
-        slots = wide_slots(take(setup.sides.slots, inner.sides))
-        slots = jnp.where(slots == NOWHERE, NOWHERE, slots + inner.slots[:, None])
+        (inner, setup, slot_nodes), (geometry, boundary_faces) = sharded, replicated
+        # Find each face's slots within its tile, then within the partition, and so its nodes.
+        slots = widen_slots(take(setup.half_faces.slots, inner.half_faces))
+        slots = jnp.where(slots == NOWHERE, NOWHERE, slots + inner.first_slots[:, None])
         nodes = take_or(slot_nodes.ravel(), slots, NOWHERE)
         nodes = jnp.where(inner.faces[:, None] == NOWHERE, NOWHERE, nodes)
 
@@ -54,18 +60,18 @@ def face_projections(
 
         whitenings, coefficients = over_tiles(
             kernel,
-            inner.extent.tiles(FLOATS_PER_SIDE_NODE * slots.shape[1]),
+            inner.extent.tiles(FLOATS_PER_FACE_NODE * slots.shape[1]),
             At(geometry.points, take(setup.slot_points.ravel(), vertex_slots(slots, scheme))),
-            take(setup.sides.counts, inner.sides),
+            take(setup.half_faces.counts, inner.half_faces),
             into=(Into(len(geometry.face_vectors), inner.faces), BLOCKS),
         )
         outer = scatter_add(0 * whitenings, boundary_faces, geometry.boundary.basis.whitening)
-        # A periodic face is both, and keeps the monomials that its coefficients are for.
+        # A periodic face is both inner and outer. It keeps the whitening of its coefficients.
         whitenings = jnp.where((whitenings != 0).any(axis=(1, 2), keepdims=True), whitenings, outer)
         return FaceProjections(whitenings, coefficients, nodes, inner), None
 
     indices = jax.lax.optimization_barrier((inner, setup, slot_nodes))
-    return parts.run(on_part, indices, whole)[0]
+    return parts.run(on_partition, indices, replicated)[0]
 
 
 def normal_loads(
@@ -74,10 +80,14 @@ def normal_loads(
     vectors: Float[Array, "mesh_faces 3"],
     projections: FaceProjections,
 ) -> Nodes:
-    """Return ∫ q v·n over the inner faces, given the integrals of q against their monomials."""
+    """Return the load ∫ q v·n over the inner faces, at the nodes.
 
-    def kernel(coefficients: Array, of_face: tuple[Array, Array]) -> Array:
-        moments, vector = of_face
+    ``integrals`` holds the integrals of q against each face's monomials, and ``vectors`` holds each
+    face's area times its normal.
+    """
+
+    def kernel(coefficients: Array, face_data: tuple[Array, Array]) -> Array:
+        moments, vector = face_data
         square = (vector**2).sum(axis=1, keepdims=True)
         normal = vector / jnp.sqrt(jnp.where(square > 0, square, 1))
         return (coefficients * moments[:, None]).sum(axis=2)[..., None] * normal[:, None]

@@ -1,11 +1,13 @@
-"""Where everything lies on the devices. ``numbering`` builds it.
+"""This module defines the index arrays that place cells and nodes on the devices.
 
-A *node* carries the three components of one DoF. A *slot* is one cell's copy of a node. A cell's
-slots are cut into *rows* of one width, so that one kernel serves cells of every size. A *tile*
-holds whole cells with their rows, and is padded to a fixed number of each.
+The module ``numbering`` builds them. A *node* carries the three components of one DoF. A *slot* is
+one cell's copy of a node. A cell's slots are cut into *rows* of one width, so that one kernel
+serves cells of every size. A *tile* holds complete cells with their rows, and is padded to a fixed
+number of each. A *half-face* is a face as one of its two cells sees it.
 
-Each part numbers the nodes that it owns, then its ghost nodes. The index of padding is NOWHERE,
-and its unknowns are held at zero. Whole arrays are padded at their ends, to ``Lengths``.
+Each partition numbers the nodes that it owns first, and then its ghost nodes. Padding has the index
+NOWHERE, and its unknowns are constrained to zero. Replicated arrays are padded at their ends, to
+the ``Lengths`` of the size class.
 """
 
 from typing import NamedTuple
@@ -20,75 +22,82 @@ from jaxvem.space.size_classes import SizeClass
 
 
 class DofMap(NamedTuple):
-    """Split indices that the operator and the solver need."""
+    """A DoF map holds the sharded indices that the operator and the solver need."""
 
-    slot_nodes: Int[AnyArray, "rows width"]
-    row_cells: Int[AnyArray, " rows"] | None  # None where each cell is one row
-    exports: Int[AnyArray, "parts halo"]  # the owned nodes that are ghosts on each other part
-    cells: Int[AnyArray, " cells"]  # the mesh's number of each
-    nodes: Int[AnyArray, " nodes"]  # likewise
-    node_faces: Int[AnyArray, " nodes"]  # the face whose mean a node is
-    node_boundary: Int[AnyArray, " nodes"]  # its place among the boundary nodes
+    slot_nodes: Int[AnyArray, "rows width"]  # the local node of each slot
+    # The local cell of each row; None if each cell is one row.
+    row_cells: Int[AnyArray, " rows"] | None
+    exports: Int[AnyArray, "parts halo"]  # the owned nodes that are ghosts on each partition
+    cells: Int[AnyArray, " cells"]  # the mesh's number of each local cell
+    nodes: Int[AnyArray, " nodes"]  # the global number of each owned node
+    node_faces: Int[AnyArray, " nodes"]  # the face whose mean the node is, or NOWHERE
+    node_boundary: Int[AnyArray, " nodes"]  # the node's index among the boundary nodes, or NOWHERE
     tiles: Extent
     node_extent: Extent
 
 
-class Sides(NamedTuple):
-    """The faces of each tile's cells, as split arrays. Slots and cells count within the tile.
+class HalfFaces(NamedTuple):
+    """These are the half-faces of each tile's cells, as sharded arrays.
 
-    The second of two joined faces is reversed, so that its moments are against the first one's
-    basis. A further side, with the sign 0, then gives its own geometry.
+    Slots and cells are numbered within the tile. The second face of a periodic pair is listed
+    twice. The first entry is reversed, so that its moments refer to the basis of the pair's first
+    face. The second has the sign 0 and no cell, and only supplies the face's own geometry.
     """
 
-    slots: Int[AnyArray, "sides nodes"]  # in a short type, whose largest value is padding
-    counts: Int[AnyArray, " sides"]  # of the vertices
-    signs: Int[AnyArray, " sides"]  # +1 where the normal points out of the cell
-    cells: Int[AnyArray, " sides"]
+    # The slots are stored in a narrow integer type, whose maximum marks padding.
+    slots: Int[AnyArray, "half_faces nodes"]
+    counts: Int[AnyArray, " half_faces"]  # the number of vertices
+    signs: Int[AnyArray, " half_faces"]  # +1 where the normal points out of the cell
+    cells: Int[AnyArray, " half_faces"]
 
 
 class SetupIndices(NamedTuple):
-    """Split indices that only the computation of the tables needs."""
+    """These are the sharded indices that are needed only to compute the tables."""
 
-    sides: Sides
-    side_faces: Int[AnyArray, " sides"]  # the mesh's number, on one side of each face
-    side_boundary: Int[AnyArray, " sides"]  # likewise, the place among the boundary faces
-    slot_points: Int[AnyArray, "rows width"]  # for the nodes that are vertices
-    slot_groups: Int[AnyArray, "rows width"] | None  # shared by a face's moments of one degree
-    first_sides: Int[AnyArray, " cells"]  # within the tile
-    node_counts: Int[AnyArray, " cells"]
+    half_faces: HalfFaces
+    face_ids: Int[AnyArray, " half_faces"]  # the mesh's face, for just one half-face of each
+    boundary_ids: Int[AnyArray, " half_faces"]  # its index among the boundary faces
+    slot_points: Int[AnyArray, "rows width"]  # the mesh's point, at the slots of vertices
+    # A label that a face's moments of one degree share, or None at degree 2.
+    slot_groups: Int[AnyArray, "rows width"] | None
+    first_half_faces: Int[AnyArray, " cells"]  # each cell's first half-face, within the tile
+    node_counts: Int[AnyArray, " cells"]  # the number of each cell's nodes; 0 for padding
 
 
 class InnerFaces(NamedTuple):
-    """The faces between cells that each part loads, as split arrays."""
+    """These are the inner and periodic faces of each partition's cells, as sharded arrays."""
 
-    faces: Int[AnyArray, " faces"]
-    slots: Int[AnyArray, " faces"]  # the first slot of the tile that holds one of its sides
-    sides: Int[AnyArray, " faces"]  # that side, in the part
+    faces: Int[AnyArray, " faces"]  # the mesh's number of each face
+    first_slots: Int[AnyArray, " faces"]  # the first slot of the tile with the face's half-face
+    half_faces: Int[AnyArray, " faces"]  # one of the face's half-faces, within the partition
     extent: Extent
 
 
 class Links(NamedTuple):
-    """The graph of the cells, as whole arrays. Its edges are the inner and the periodic faces."""
+    """Links form the cells' adjacency graph, with an edge for each inner face or periodic pair.
 
-    sides: Int[AnyArray, "links 2"]  # the face as each cell sees it
+    The arrays are replicated.
+    """
+
+    sides: Int[AnyArray, "links 2"]  # each cell's face; the two differ only for a periodic pair
     cells: Int[AnyArray, "links 2"]
-    roots: Bool[AnyArray, " cells"]  # one cell of each connected component, and the padding
+    roots: Bool[AnyArray, " cells"]  # flags one cell of each connected component, and the padding
     extent: Extent
 
 
 class BoundaryMap(NamedTuple):
-    """The boundary faces, in the order of ``topology.boundary_faces``."""
+    """A boundary map lists the boundary faces, in the order of ``topology.boundary_faces``."""
 
     faces: Int[AnyArray, " faces"]
     cells: Int[AnyArray, " faces"]
-    nodes: Int[AnyArray, "faces nodes"]  # among the boundary nodes
-    node_ids: Int[AnyArray, " boundary_nodes"]
+    nodes: Int[AnyArray, "faces nodes"]  # each face's nodes, as indices into ``node_ids``
+    node_ids: Int[AnyArray, " boundary_nodes"]  # the global number of each boundary node
     face_extent: Extent
     node_extent: Extent
 
 
 class Lengths(NamedTuple):
-    """The lengths of the whole arrays."""
+    """These are the lengths of the replicated arrays over each kind of entity."""
 
     cells: int
     points: int
@@ -99,28 +108,29 @@ class Lengths(NamedTuple):
 
 
 class Layout(NamedTuple):
-    """What stays on the host, to place boundary conditions."""
+    """A layout holds the indices that stay on the host, to place boundary conditions."""
 
     boundary_map: BoundaryMap  # without padding
     size_class: SizeClass
-    counts: Lengths  # of what is real
-    lengths: Lengths  # with the padding
-    # The mesh's number of each cell, of each row's cell and of each node.
+    counts: Lengths  # the true numbers of entities
+    lengths: Lengths  # the padded lengths
+    # The global number of each local cell, of each row's cell and of each owned node.
     cell_ids: Int[np.ndarray, "parts cells"]
     row_cell_ids: Int[np.ndarray, "parts rows"]
     node_ids: Int[np.ndarray, "parts nodes"]
-    slot_node_ids: Int[np.ndarray, "rows width"]
-    node_boundary: Int[np.ndarray, "parts nodes"]
-    boundary_parts: Indices  # the part of each boundary face
-    boundary_places: tuple[Indices, ...]  # there, the places of its cell, its slots and its nodes
-    most_slot_rows: int  # of any one cell
-    padding: float  # the share of the slots in the used tiles that is padding
+    slot_node_ids: Int[np.ndarray, "rows width"]  # the global number of each slot's node
+    node_boundary: Int[np.ndarray, "parts nodes"]  # as in ``DofMap``
+    boundary_parts: Indices  # the partition of each boundary face
+    boundary_places: tuple[Indices, ...]  # each boundary face's local cell, slots and nodes there
+    most_slot_rows: int  # the largest number of rows in any cell
+    padding: float  # the fraction of the slots in the used tiles that are padding
 
     @property
     def cell_places(self) -> Indices:
-        """Where each of the mesh's cells stands in a split array."""
+        """Return the index of each of the mesh's cells in a sharded array."""
         return np.argsort(self.cell_ids.ravel())[: self.counts.cells]
 
     @property
     def node_places(self) -> Indices:
+        """Return the index of each global node in a sharded array."""
         return np.argsort(self.node_ids.ravel())[: self.counts.nodes]

@@ -1,4 +1,4 @@
-"""How much memory a solve takes, known from the topology before any work is done."""
+"""This module estimates the memory of a solve from the topology, before any work is done."""
 
 import jax
 import numpy as np
@@ -11,34 +11,35 @@ from jaxvem.runtime.host_memory import host_memory
 from jaxvem.space.nodes import count_dofs
 from jaxvem.space.parts import Parts
 
-# The Krylov vectors may take this share of a device's memory, but there are at least and at most
-# this many.
-KRYLOV_SHARE, RESTARTS = 0.06, (10, 60)
-# The smoother's copy of its table may take this share.
-COPY_SHARE = 0.04
-# Each step keeps a vector in double precision and one in single.
+# The fraction of a device's memory that the Krylov vectors may take.
+KRYLOV_FRACTION = 0.06
+RESTARTS = 10, 60  # the minimum and the maximum number of Krylov vectors, by default
+# The fraction of the memory that the smoother's single-precision copy of its table may take.
+COPY_FRACTION = 0.04
+# The bytes of a number. Each Krylov step stores one vector in each precision.
 SINGLE, DOUBLE, BOTH_PRECISIONS = 4, 8, 12
-PADDING = 0.13  # the usual share of spare slots, cells and nodes
-# The bytes of the other arrays: indices, the linearisation and the multigrid, and further vectors.
+PADDING = 0.13  # the usual padding of slots, cells and nodes, as a fraction of those in use
+# The bytes of the other arrays: indices, the linearisation, the multigrid and further vectors.
 BYTES_PER_SLOT, BYTES_PER_CELL, BYTES_PER_DOF = 110, 4000, 170
 
 
 def default_restart(n_unknowns: int, parts: Parts) -> int:
-    """Return the Krylov vectors to keep, for this many unknowns on each device."""
-    memory = KRYLOV_SHARE * available_memory(parts) / parts.count
+    """Return the GMRES restart length that fits in memory, with ``n_unknowns`` on each device."""
+    memory = KRYLOV_FRACTION * available_memory(parts) / parts.count
     return int(np.clip(memory / (BOTH_PRECISIONS * n_unknowns), *RESTARTS))
 
 
 def has_room_for_copy(n_entries: float, parts: Parts) -> bool:
     """Tell whether the smoother may copy a table with this many entries over all the devices."""
-    return SINGLE * n_entries <= COPY_SHARE * available_memory(parts)
+    return SINGLE * n_entries <= COPY_FRACTION * available_memory(parts)
 
 
-def _n_slots(topology: Topology, scheme: Scheme) -> float:
-    sides = len(topology.cell_faces)
+def _count_slots(topology: Topology, scheme: Scheme) -> float:
+    """Return the sum over the cells of their numbers of nodes."""
+    faces = len(topology.cell_faces)
     edges = int(np.diff(topology.face_offsets)[topology.cell_faces].sum()) // 2
-    vertices = 2 * topology.n_cells + edges - sides  # by Euler's formula for each cell
-    return vertices + (scheme.degree - 1) * edges + scheme.n_face_moments * sides
+    vertices = 2 * topology.n_cells + edges - faces  # by Euler's formula for each cell
+    return vertices + (scheme.degree - 1) * edges + scheme.n_face_moments * faces
 
 
 def estimate_memory(
@@ -46,11 +47,12 @@ def estimate_memory(
 ) -> int:
     """Return the bytes that a space and a Navier-Stokes solve take together, over all devices.
 
-    The patches on stretched cells are left out, since they take only what is spare.
+    The patches on stretched cells are left out, since they use only the memory that remains.
     """
     k, n, lower = scheme.degree, scheme.n_basis(), scheme.n_basis(-1)
     interior, n_dofs = 3 * scheme.n_basis(-2), count_dofs(topology, scheme)
-    parts, n_slots, columns = parts or Parts(), _n_slots(topology, scheme), n_low_columns(scheme)
+    parts = parts or Parts()
+    n_slots, columns = _count_slots(topology, scheme), n_low_columns(scheme)
     copy = SINGLE * columns * has_room_for_copy((1 + PADDING) * n_slots * columns, parts)
     per_slot = DOUBLE * (columns + 3 * scheme.n_high) + copy + BYTES_PER_SLOT
     viscous = n * n + interior * (3 * n + 2 * interior + lower)
@@ -63,7 +65,7 @@ def estimate_memory(
 
 
 def available_memory(parts: Parts) -> float:
-    """Of all the devices together; infinite where it is not known."""
+    """Return the bytes of memory of all the devices together, or infinity if that is unknown."""
     local = [device for device in parts.devices if device.process_index == jax.process_index()]
     device = (local or jax.local_devices())[0]
     if limit := (device.memory_stats() or {}).get("bytes_limit"):
@@ -72,6 +74,7 @@ def available_memory(parts: Parts) -> float:
 
 
 def check_memory(topology: Topology, scheme: Scheme, parts: Parts, restart: int) -> None:
+    """Raise ``MemoryError``, with a remedy, if a solve would not fit in memory."""
     needed, available = estimate_memory(topology, scheme, restart, parts), available_memory(parts)
     if needed > available:
         remedy = "Use fewer cells, a lower degree, or more devices."

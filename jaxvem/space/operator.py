@@ -1,4 +1,4 @@
-"""The matrix-free operator on one part: its vectors, its ghost nodes and its loop over tiles."""
+"""This module provides the matrix-free operator's vectors, ghost exchange and loop over tiles."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -18,27 +18,31 @@ from jaxvem.space.tile import Rows, Slots, Tables, Tile, by_component
 
 Nodes = Float[Array, "nodes 3"]
 
-FLOATS_PER_NODE = 20  # in a solver's vectors, which only sets the size of their tiles
+FLOATS_PER_NODE = 20  # a rough count over a solver's vectors, which only sets their tiles' size
 
 
 def to_mesh_order(parts: Parts, values: Array, ids: Int[AnyArray, " local"], count: int) -> Array:
-    """Return the whole array of split ``values``, whose entries have these numbers in the mesh."""
-    whole = jnp.zeros((count, *values.shape[1:]), values.dtype)
-    return parts.sum(scatter_add(whole, ids, values))
+    """Collect sharded ``values`` into a replicated array of ``count`` rows, at the rows ``ids``."""
+    zeros = jnp.zeros((count, *values.shape[1:]), values.dtype)
+    return parts.sum(scatter_add(zeros, ids, values))
 
 
 def rows_in_tile(row_cells: Int[Array, " rows"] | None, n_cells: int) -> Rows:
-    """Number a tile's rows by its own cells. Each tile starts at a multiple of their count."""
+    """Renumber the cells of a tile's rows from zero. Each tile starts at a multiple of n_cells."""
     if row_cells is None:
         return Rows(None, n_cells)
-    return Rows(
-        jnp.where(row_cells == NOWHERE, NOWHERE, jax.lax.rem(row_cells, jnp.int32(n_cells))),
-        n_cells,
-    )
+    in_tile = jax.lax.rem(row_cells, jnp.int32(n_cells))
+    return Rows(jnp.where(row_cells == NOWHERE, NOWHERE, in_tile), n_cells)
 
 
 @dataclass(frozen=True)
 class Operator:
+    """An operator applies the element's kernels to the cells of one partition.
+
+    Its vectors hold the three components at each owned node, then every cell's interior moments,
+    and then every cell's pressures.
+    """
+
     tables: Tables
     dof_map: DofMap
     scheme: Scheme
@@ -46,11 +50,12 @@ class Operator:
 
     @property
     def n_unknowns(self) -> int:
+        """Return the length of a vector on this partition, including its padding."""
         per_cell = self.scheme.n_interior + self.scheme.n_pressure
         return 3 * len(self.dof_map.nodes) + per_cell * len(self.dof_map.cells)
 
     def split(self, vector: Float[Array, " unknowns"]) -> tuple[Nodes, Array, Array]:
-        """Return the nodes, interior moments and pressures of a vector. The last may be absent."""
+        """Split a vector into its nodes, interior moments and pressures. The last may be empty."""
         n_nodes, n_cells = 3 * len(self.dof_map.nodes), len(self.dof_map.cells)
         end = n_nodes + n_cells * self.scheme.n_interior
         return (
@@ -60,38 +65,45 @@ class Operator:
         )
 
     @staticmethod
-    def join(*pieces: Array) -> Float[Array, " unknowns"]:
-        return jnp.concatenate([piece.ravel() for piece in pieces])
+    def join(*arrays: Array) -> Float[Array, " unknowns"]:
+        """Flatten and concatenate the arrays. This is the inverse of ``split``."""
+        return jnp.concatenate([array.ravel() for array in arrays])
 
     @property
     def node_tiles(self) -> Tiles:
+        """Return the tiles for a loop over the owned nodes."""
         return self.dof_map.node_extent.tiles(FLOATS_PER_NODE)
 
     def packing(self) -> tuple[Map, Map, Tiles | None]:
-        """Return the maps to and from vectors whose padding is at their end, and their tiles."""
+        """Return two maps that move a vector's padded nodes to its end and back, and its tiles.
+
+        A Krylov method can then skip the unused tiles. Where loops visit all the tiles anyway, as
+        on a GPU, both maps are the identity and the tiles are None.
+        """
         nodes, n, n_nodal = self.node_tiles, self.n_unknowns, 3 * len(self.dof_map.nodes)
         if nodes.count is None:
             return (lambda x: x), (lambda x: x), None
-        size, others = 3 * nodes.size, n - n_nodal
+        size, n_others = 3 * nodes.size, n - n_nodal
         return (
             lambda x: self.join(x[n_nodal:], x[:n_nodal], jnp.zeros(-n % size, x.dtype)),
-            lambda x: self.join(x[others:n], x[:others]),
-            Tiles(-(-n // size), size, others + 3 * nodes.count),
+            lambda x: self.join(x[n_others:n], x[:n_others]),
+            Tiles(-(-n // size), size, n_others + 3 * nodes.count),
         )
 
     @property
     def n_local_nodes(self) -> int:
-        """The part's own nodes and its ghost nodes."""
+        """Return the number of owned and ghost nodes, including their padding."""
         return len(self.dof_map.nodes) + self.dof_map.exports.size
 
     def with_ghosts(self, nodes: Float[Array, "nodes ..."]) -> Float[Array, "local_nodes ..."]:
+        """Append the values at the ghost nodes, fetched from the partitions that own them."""
         if not self.dof_map.exports.size:
             return nodes
-        ghosts = self.parts.swap(take_or(nodes, self.dof_map.exports))
+        ghosts = self.parts.all_to_all(take_or(nodes, self.dof_map.exports))
         return jnp.concatenate([nodes, ghosts.reshape(-1, *nodes.shape[1:])])
 
     def to_owners(self, values: Float[Array, "local_nodes ..."]) -> Float[Array, "nodes ..."]:
-        """Add the values at the ghost nodes to their owners: the transpose of ``with_ghosts``."""
+        """Add the values at ghost nodes to their owners, by transposing ``with_ghosts``."""
         nodes = jax.ShapeDtypeStruct((len(self.dof_map.nodes), *values.shape[1:]), values.dtype)
         return jax.linear_transpose(self.with_ghosts, nodes)(values)[0]
 
@@ -102,17 +114,19 @@ class Operator:
     def over_tiles(
         self, kernel: Callable[..., tuple[Any, Any]], *inputs: Any, columns: int | None = None
     ) -> tuple[Any, Any]:
-        """Apply ``kernel(tile, *inputs)`` to each tile. It returns arrays by slot, and others.
+        """Apply ``kernel(tile, *inputs)`` to each tile, and assemble its results.
 
-        The first are summed at the nodes, and the others are arrays over the cells or the rows.
-        ``columns`` are those of the tables that it reads for each slot, and by default all.
+        The kernel returns two pytrees. The first holds arrays over the slots, which are summed at
+        the nodes. The second holds arrays over the cells or rows, which are concatenated.
+        ``columns`` is the number of table entries that the kernel reads for each slot, by default
+        all. It only sets how many tiles are processed at once.
         """
         tables, dof_map = self.tables, self.dof_map
 
-        def on_tile(own: Tables, row_cells: Array | None, *values: Any) -> tuple[Any, Any]:
+        def on_tile(block: Tables, row_cells: Array | None, *values: Any) -> tuple[Any, Any]:
             pairs = zip(values, inputs, strict=True)
             values = tuple(by_component(v) if isinstance(at, At) else v for v, at in pairs)
-            return kernel(self._tile(own, rows_in_tile(row_cells, len(own.size))), *values)
+            return kernel(self._tile(block, rows_in_tile(row_cells, len(block.size))), *values)
 
         columns = columns or tables.low.shape[2] + 3 * tables.high.shape[2]
         floats = columns * dof_map.slot_nodes.size // dof_map.tiles.length
@@ -125,16 +139,18 @@ class Operator:
     def _tile(self, tables: Tables, rows: Rows) -> Tile:
         return Tile(tables, rows, self.scheme, self.parts.tuned_for_gpu)
 
-    # The rest is for a subset of the cells, which has no spare tiles.
+    # The remaining methods are for a subset of the cells, which has no unused tiles.
 
     @property
     def as_tile(self) -> Tile:
+        """Return all the cells as a single tile."""
         return self._tile(self.tables, Rows(self.dof_map.row_cells, len(self.dof_map.cells)))
 
     def gather(self, nodes: Float[Array, "nodes m"]) -> Slots:
+        """Copy the values at the nodes to their slots."""
         return take_or(self.with_ghosts(nodes), self.dof_map.slot_nodes)
 
     def scatter(self, slots: Slots) -> Float[Array, "nodes m"]:
-        """Sum over each node's slots: the transpose of ``gather``."""
+        """Sum the values at each node's slots. This is the transpose of ``gather``."""
         totals = jnp.zeros((self.n_local_nodes, slots.shape[2]), slots.dtype)
         return self.to_owners(scatter_add(totals, self.dof_map.slot_nodes, slots))

@@ -1,4 +1,4 @@
-"""Sharing the cells out among the devices."""
+"""This module partitions the cells among the devices."""
 
 import numpy as np
 from jaxtyping import Float
@@ -12,7 +12,10 @@ from jaxvem.mesh import Topology
 def partition(
     topology: Topology, centroids: Float[np.ndarray, "cells 3"], count: int
 ) -> list[Indices]:
-    """Compact parts that differ by at most a cell, each ordered so that neighbours are close."""
+    """Split the cells into ``count`` compact partitions whose sizes differ by at most one.
+
+    Each is in reverse Cuthill-McKee order, so that neighbouring cells are close in memory.
+    """
     if count > topology.n_cells:
         raise ValueError(f"{topology.n_cells} cells cannot be shared among {count} devices.")
     pairs = topology.face_cells[topology.face_cells[:, 1] >= 0].astype(np.int32)
@@ -22,14 +25,11 @@ def partition(
 
 
 def _bisect(cells: Indices, centroids: Float[np.ndarray, "cells 3"], count: int) -> list[Indices]:
+    """Split the cells by recursive coordinate bisection, keeping their order in each half."""
     if count == 1:
         return [cells]
     points = centroids[cells]
     ranked = np.argsort(points[:, np.ptp(points, axis=0).argmax()], kind="stable")
     halves = np.split(ranked, [len(cells) * (count // 2) // count])
-    counts = count // 2, count - count // 2
-    return [
-        part
-        for half, share in zip(halves, counts, strict=True)
-        for part in _bisect(cells[np.sort(half)], centroids, share)
-    ]
+    first, second = (cells[np.sort(half)] for half in halves)
+    return _bisect(first, centroids, count // 2) + _bisect(second, centroids, count - count // 2)

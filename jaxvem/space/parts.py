@@ -1,4 +1,4 @@
-"""Running one kernel on each part of a mesh, a part to a device."""
+"""This module runs a kernel on each partition of a mesh, with one partition on each device."""
 
 import os
 from collections.abc import Callable, Sequence
@@ -11,25 +11,26 @@ from jax import lax
 from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Array, Shaped
 
-_AXIS = "parts"
+_AXIS = "parts"  # the name of the device axis in ``shard_map``
 TUNING = "JAXVEM_TUNING"  # the environment variable that overrides ``Parts.tuned_for_gpu``
 
 Device = Any  # jax.Device, which has no type that mypy can see
-Split = TypeVar("Split")
-Whole = TypeVar("Whole")
-Results = TypeVar("Results")
+S = TypeVar("S")
+R = TypeVar("R")
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
 class Parts:
-    """The devices of a space. With none, every method here does nothing.
+    """This holds the devices of a space, each of which has one partition of the cells.
 
-    A *split* array holds its parts one after another along its first axis, in equal lengths. A
-    *whole* array is the same on every device.
+    A *sharded* array holds the partitions one after another along its first axis, in equal lengths.
+    A *replicated* array is the same on every device. Without ``devices`` there is a single
+    partition on the default device, and no method communicates.
     """
 
     devices: tuple[Device, ...] = ()
-    # The one switch between the forms that suit a CPU and those that suit a GPU.
+    # This is the only switch between the variants of a program for a CPU and for a GPU.
     tuned_for_gpu: bool = False
 
     def __post_init__(self) -> None:
@@ -44,15 +45,17 @@ class Parts:
             )
 
     @classmethod
-    def of(cls, devices: int | Sequence[Device] | None) -> "Parts":
-        chosen = cls._chosen(devices)
+    def for_devices(cls, devices: int | Sequence[Device] | None) -> "Parts":
+        """Interpret the ``devices`` argument of ``Space``, and choose the CPU or GPU tuning."""
+        chosen = cls._validate(devices)
         tuning = os.environ.get(TUNING) or (chosen or jax.devices())[0].platform
         if os.environ.get(TUNING) not in (None, "", "cpu", "gpu"):
             raise ValueError(f"{TUNING} is {tuning!r}. Set it to cpu or gpu, or leave it unset.")
         return cls(chosen, tuning != "cpu")
 
     @staticmethod
-    def _chosen(devices: int | Sequence[Device] | None) -> tuple[Device, ...]:
+    def _validate(devices: int | Sequence[Device] | None) -> tuple[Device, ...]:
+        """Check ``devices`` and return them as a tuple, which is empty for the default device."""
         if devices is None:
             return ()
         if isinstance(devices, int):
@@ -70,14 +73,15 @@ class Parts:
 
     @property
     def count(self) -> int:
+        """Return the number of partitions."""
         return max(1, len(self.devices))
 
-    def _sharding(self, split: bool) -> NamedSharding:
+    def _sharding(self, sharded: bool) -> NamedSharding:
         mesh = jax.sharding.Mesh(np.array(self.devices), (_AXIS,))
-        return NamedSharding(mesh, PartitionSpec(_AXIS) if split else PartitionSpec())
+        return NamedSharding(mesh, PartitionSpec(_AXIS) if sharded else PartitionSpec())
 
-    def put(self, arrays: Split, split: bool) -> Split:
-        """Place host arrays on the devices, at once even under a trace."""
+    def put(self, arrays: T, split: bool) -> T:
+        """Copy host arrays to the devices, sharded or replicated, at once even in a trace."""
         with jax.ensure_compile_time_eval():
             if not self.devices:
                 return jax.device_put(arrays)
@@ -86,25 +90,31 @@ class Parts:
                 lambda a: jax.make_array_from_callback(a.shape, sharding, a.__getitem__), arrays
             )
 
-    def run(self, kernel: Callable[[Split, Whole], Results], split: Split, whole: Whole) -> Results:
-        """``kernel(split, whole)`` sees one part, and returns split and whole results."""
+    def run(self, kernel: Callable[[S, R], T], sharded: S, replicated: R) -> T:
+        """Call ``kernel(sharded, replicated)`` on each partition.
+
+        The kernel sees its own partition of ``sharded``, and returns a pair of sharded and
+        replicated results.
+        """
         if self.devices:
             mesh, specs = self._sharding(True).mesh, (PartitionSpec(_AXIS), PartitionSpec())
             kernel = jax.shard_map(
                 kernel, mesh=mesh, in_specs=specs, out_specs=specs, check_vma=False
             )
-        # By default, a GPU multiplies single-precision matrices with only ten bits.
+        # By default, a GPU multiplies single-precision matrices with only ten bits of mantissa.
         with jax.default_matmul_precision("highest"):
-            return kernel(split, whole)
+            return kernel(sharded, replicated)
 
-    # The rest is for use inside a kernel.
+    # The remaining methods are for use inside a kernel.
 
     def index(self) -> Array | int:
+        """Return the number of the partition that the kernel is running on."""
         return lax.axis_index(_AXIS) if self.devices else 0
 
     def sum(self, values: Shaped[Array, "..."]) -> Shaped[Array, "..."]:
+        """Sum the values over all the partitions."""
         return lax.psum(values, _AXIS) if self.devices else values
 
-    def swap(self, outgoing: Shaped[Array, "parts ..."]) -> Shaped[Array, "parts ..."]:
-        """Send entry j to part j, and receive entry j from it."""
+    def all_to_all(self, outgoing: Shaped[Array, "parts ..."]) -> Shaped[Array, "parts ..."]:
+        """Send entry j to partition j, and receive entry j from it."""
         return lax.all_to_all(outgoing, _AXIS, 0, 0) if self.devices else outgoing

@@ -1,4 +1,4 @@
-"""All that a space derives from the topology, kept for as long as that lives."""
+"""This module builds the indices that a space derives from a topology, and caches them on it."""
 
 from dataclasses import dataclass
 
@@ -19,7 +19,7 @@ from jaxvem.space.parts import Parts
 
 @dataclass(frozen=True, eq=False)
 class SpacePlan:
-    """The indices on the devices, and those on the host."""
+    """A plan holds a space's indices: all on the devices, except for the layout."""
 
     dof_map: DofMap
     setup: SetupIndices
@@ -30,28 +30,27 @@ class SpacePlan:
     layout: Layout
 
 
-def plan_for(mesh: Mesh, scheme: Scheme, parts: Parts) -> SpacePlan:
+def cached_plan(mesh: Mesh, scheme: Scheme, parts: Parts) -> SpacePlan:
+    """Return the plan for a mesh, building it only once for each topology, degree and devices."""
     topology = mesh.topology
 
     def build() -> SpacePlan:
         make_room_for_kernels()
         members = partition(topology, np.asarray(mesh.concrete.cell_centroids), parts.count)
         numbering = build_numbering(topology, Scheme(scheme.degree), parts, members)
-        split, layout = numbering[:-1], numbering.layout
-        whole = padded_boundary_map(layout), _links_of(topology, layout)
-        return SpacePlan(*parts.put(split, split=True), *parts.put(whole, split=False), layout)
+        sharded, layout = parts.put(numbering[:-1], split=True), numbering.layout
+        replicated = padded_boundary_map(layout), _build_links(topology, layout)
+        return SpacePlan(*sharded, *parts.put(replicated, split=False), layout)
 
     return memoised(topology, (scheme.degree, parts), build)
 
 
-def _links_of(topology: Topology, layout: Layout) -> Links:
+def _build_links(topology: Topology, layout: Layout) -> Links:
+    """Return the adjacency graph of the cells, padded to the size class."""
     size, count = layout.size_class, len(topology.links)
-    length, roots = (
-        size.length("links", count, whole=True),
-        np.arange(size.cells) >= topology.n_cells,
-    )
+    length = size.length("links", count, whole=True)
+    roots = np.arange(size.cells) >= topology.n_cells
     roots[np.unique(topology.cell_components, return_index=True)[1]] = True
-    sides, cells = (
-        padded(a.astype(np.int32), length, NOWHERE) for a in (topology.links, topology.link_cells)
-    )
-    return Links(sides, cells, roots, size.extent([count], length))
+    arrays = topology.links, topology.link_cells
+    faces, cells = (padded(array.astype(np.int32), length, NOWHERE) for array in arrays)
+    return Links(faces, cells, roots, size.extent([count], length))

@@ -1,4 +1,4 @@
-"""The element matrices of a matrix-free operator, found by probing all cells at once."""
+"""This module finds a matrix-free operator's element matrices by probing all cells at once."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -11,38 +11,42 @@ from jaxvem.arrays.types import AnyArray
 from jaxvem.space.layout import DofMap
 from jaxvem.space.tile import Slots
 
-# Probes that run together. More make larger products, and leave the cache sooner.
+# The most probes that run together. More give larger matrix products, but outgrow the cache.
 _BATCH = 16
 
 
 class CellValues(NamedTuple):
-    """Each cell's own copy of its unknowns, or of its residual."""
+    """These are each cell's private copies of its unknowns, or of its residual."""
 
     slots: Slots
-    own: Float[Array, "cells own"]  # the interior moments, then the pressures
+    own: Float[Array, "cells inner"]  # the interior moments, then the pressures
 
 
 def row_owners(dof_map: DofMap) -> Int[AnyArray, " rows"]:
+    """Return the local cell of each row."""
     return jnp.arange(len(dof_map.slot_nodes)) if dof_map.row_cells is None else dof_map.row_cells
 
 
 def element_matrices(
-    operator: Callable[[CellValues], CellValues], dof_map: DofMap, n_own: int, most_slot_rows: int
+    operator: Callable[[CellValues], CellValues], dof_map: DofMap, n_inner: int, max_rows: int
 ) -> CellValues:
-    """The response to each local unknown, along a new first axis.
+    """Apply ``operator`` to each local unit vector, and stack the columns on a new first axis.
 
-    A cell's local unknowns are those of its rows, padded to ``most_slot_rows``, and then its own.
+    A cell's local unknowns are those at its slots, padded to ``max_rows`` rows, and then its
+    ``n_inner`` interior moments and pressures.
     """
     (rows, width), owners = dof_map.slot_nodes.shape, row_owners(dof_map)
-    ranks = jnp.arange(rows) - jnp.searchsorted(owners, owners)  # of each row, in its cell
-    of_slots = 3 * width * ranks[:, None, None] + jnp.arange(3 * width).reshape(width, 3)
-    first_own = 3 * width * most_slot_rows
-    of_own = jnp.broadcast_to(first_own + jnp.arange(n_own), (len(dof_map.cells), n_own))
+    ranks = jnp.arange(rows) - jnp.searchsorted(owners, owners)  # each row's index in its cell
+    slot_ids = 3 * width * ranks[:, None, None] + jnp.arange(3 * width).reshape(width, 3)
+    n_nodal = 3 * width * max_rows
+    inner_ids = jnp.broadcast_to(n_nodal + jnp.arange(n_inner), (len(dof_map.cells), n_inner))
+    numbers = CellValues(slot_ids, inner_ids)
 
     def probe(unknown: Int[Array, ""]) -> CellValues:
-        return operator(CellValues(*((of == unknown).astype(float) for of in (of_slots, of_own))))
+        return operator(jax.tree.map(lambda ids: (ids == unknown).astype(float), numbers))
 
-    count = first_own + n_own
+    # Split the probes into batches of equal size. The surplus probes match no unknown.
+    count = n_nodal + n_inner
     n_batches = -(-count // _BATCH)
     batches = jnp.arange(n_batches * -(-count // n_batches)).reshape(n_batches, -1)
     responses = jax.lax.map(jax.vmap(probe), batches)

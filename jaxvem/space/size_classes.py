@@ -1,8 +1,8 @@
-"""The shapes that arrays are padded to, so that one compiled program serves many meshes.
+"""This module chooses the padded shapes that let one compiled program serve many meshes.
 
-They follow from the mesh alone. Its *family* of cells fixes the shape of a tile, and its *size
-class* the number of tiles and every other length. Spare tiles cost a CPU no time, so its classes
-are coarse until memory counts.
+The shapes depend only on the mesh. Its *family* of cells fixes the shape of a tile. Its *size
+class* fixes the number of tiles and every other length. Unused tiles cost a CPU no time, so its
+classes are far apart until the meshes are large enough for memory to matter.
 """
 
 import math
@@ -19,82 +19,90 @@ from jaxvem.mesh import Topology
 from jaxvem.space.batching import stack_parts
 from jaxvem.space.parts import Parts
 
-# The tiles on each device in the coarse classes. A GPU visits all its tiles, and so has more.
+# The number of tiles on each device in the coarse classes. A GPU also computes its unused tiles,
+# so it has more classes, closer together.
 COARSE_CLASSES, GPU_CLASSES = (10, 60, 360), (10, 60, 96, 144, 192, 264, 360)
-# A larger class has this share more tiles than the one before. A CPU's has at least this many more.
-GROWTH, LEAST_GROWTH = 1 / 12, 192
-# The factors between the lengths that a large mesh's lists may have, by their cost.
+# Each larger class adds this fraction of tiles, and on a CPU at least this number of them.
+GROWTH, MIN_GROWTH = 1 / 12, 192
+# The ratios between a list's possible lengths on a large mesh. Costlier lists have smaller steps.
 NODE_STEP, VOLUME_STEP, SURFACE_STEP = 2 ** (1 / 8), 2 ** (1 / 4), 2.0
-# A mesh that fills at most this many polyhedral tiles takes those, whatever its cells.
+# A mesh that fits in this many polyhedral tiles uses that family, whatever its cells.
 TINY = 2
-# Cells are polyhedra, and not mixed, if their vertices, edges and faces are more than this in all.
-MOST_MIXED = 45
-# The faces with one kind of condition, as a multiple of the cells to the power 2/3. A box has 6.
+# The largest mean number of vertices, edges and faces of a cell, in all, in the mixed family.
+MAX_MIXED = 45
+# The usual numbers of faces with one kind of condition, over (cells)^(2/3). A whole box has 6.
 OPENINGS, INLETS = 12, 4
-FEW = 4  # openings of an inlet, outlets with a resistance, and on a GPU, connected components too
+# The padded length of the shortest lists: an inlet's openings, the outlets with a resistance, and
+# on a GPU the connected components.
+FEW = 4
 
 
 class Family(NamedTuple):
-    """A kind of cell. The last seven numbers are the room for each cell of a tile."""
+    """A family is a kind of cell. Its last seven fields are the capacity to allow for each cell."""
 
-    typical: tuple[float, float, float]  # the vertices, edges and faces that fill one row
-    tile: int  # the cells in a tile, at degree 2
-    face_width: int  # vertices
+    typical: tuple[float, float, float]  # the numbers of vertices, edges and faces that fill a row
+    tile: int  # the number of cells in a tile, at degree 2
+    face_width: int  # the number of vertices that faces are padded to
     rows: float
-    sides: float
+    sides: float  # half-faces
     points: float
     faces: float
     links: float
     boundary_faces: float
-    cones: float  # rows of them
+    cones: float  # rows of cones
 
 
 TETRAHEDRA = Family((4, 6, 4), 320, 3, 1, 4, 0.3, 2.25, 2, 0.75, 1)
 HEXAHEDRA = Family((8, 12, 6), 192, 4, 1, 6, 1.5, 3.6, 3, 2.5, 2)
 MIXED = Family((8, 12, 6), 128, 10, 1.5, 8, 2.5, 5, 4, 3, 3.5)
-# A row holds a fifth of a Voronoi cell. Fewer than one face in a billion has more vertices.
+# A row holds a fifth of a Voronoi cell. Fewer than one face in a billion has over 18 vertices.
 POLYHEDRA = Family((5, 7.5, 2.9), 64, 18, 5.375, 16.5, 7, 9, 8, 4, 8.5)
 
 
 class TileShape(NamedTuple):
+    """A tile's shape is its capacity for cells, rows and half-faces, and the widths of those."""
+
     cells: int
     rows: int
-    width: int  # the slots in a row
-    sides: int
-    face_width: int
+    width: int  # the number of slots in a row
+    half_faces: int
+    face_width: int  # the number of vertices that faces are padded to
 
     @classmethod
-    def of(cls, family: Family, scheme: Scheme) -> "TileShape":
-        """Return the usual shape. Each degree up to 5 halves it, to keep its size in bytes."""
+    def for_family(cls, family: Family, scheme: Scheme) -> "TileShape":
+        """Return a family's usual shape. Each degree up to 5 halves it, to keep its bytes level."""
         cells, (vertices, edges, faces) = family.tile >> min(scheme.degree - 2, 3), family.typical
         width = math.ceil(vertices + (scheme.degree - 1) * edges + scheme.n_face_moments * faces)
-        rows, sides = round(family.rows * cells), round(family.sides * cells)
-        return cls(cells, rows, width, sides, family.face_width)
+        rows, half_faces = round(family.rows * cells), round(family.sides * cells)
+        return cls(cells, rows, width, half_faces, family.face_width)
 
-    def holding(self, rows: int, sides: int, face_width: int) -> "TileShape":
-        """Return the shape, doubled until it holds the largest cell and the largest face."""
-        factor = _doubled(1, max(rows / self.rows, sides / self.sides))
-        cells, rows, sides = (factor * count for count in (self.cells, self.rows, self.sides))
-        return TileShape(cells, rows, self.width, sides, _doubled(self.face_width, face_width))
+    def grow_to_fit(self, rows: int, half_faces: int, face_width: int) -> "TileShape":
+        """Return the shape, doubled until it holds a cell and a face of these sizes."""
+        factor = _double_until(1, max(rows / self.rows, half_faces / self.half_faces))
+        cells, rows, half_faces = (factor * n for n in (self.cells, self.rows, self.half_faces))
+        face_width = _double_until(self.face_width, face_width)
+        return TileShape(cells, rows, self.width, half_faces, face_width)
 
 
-def family_of(topology: Topology, scheme: Scheme) -> Family:
-    sides, corners = np.diff(topology.cell_offsets), topology.loops.counts
-    if topology.n_cells <= TINY * TileShape.of(POLYHEDRA, scheme).cells:
+def choose_family(topology: Topology, scheme: Scheme) -> Family:
+    """Return the family whose tiles suit the cells of a mesh."""
+    n_faces, n_corners = np.diff(topology.cell_offsets), topology.loops.counts
+    if topology.n_cells <= TINY * TileShape.for_family(POLYHEDRA, scheme).cells:
         return POLYHEDRA
     for family in TETRAHEDRA, HEXAHEDRA:
-        if sides.max() <= family.sides and corners.max() <= family.face_width:
+        if n_faces.max() <= family.sides and n_corners.max() <= family.face_width:
             return family
     # By Euler's formula, V + E + F = 2 E + 2.
-    size = 2 + corners[topology.cell_faces].sum() / topology.n_cells
-    return MIXED if size <= MOST_MIXED else POLYHEDRA
+    size = 2 + n_corners[topology.cell_faces].sum() / topology.n_cells
+    return MIXED if size <= MAX_MIXED else POLYHEDRA
 
 
-def _doubled(length: int, count: float) -> int:
-    return length if count <= length else _doubled(2 * length, count)
+def _double_until(length: int, count: float) -> int:
+    """Double ``length`` until it is at least ``count``."""
+    return length if count <= length else _double_until(2 * length, count)
 
 
-def _divisible(length: float) -> int:
+def _round_up(length: float) -> int:
     """Round a length up by at most 3 %, so that it can be cut into tiles of many sizes."""
     unit = 2 ** max(0, math.ceil(length).bit_length() - 6)
     return unit * math.ceil(length / unit)
@@ -102,15 +110,17 @@ def _divisible(length: float) -> int:
 
 @dataclass(frozen=True)
 class SizeClass:
+    """A size class fixes the padded length of every array of a space."""
+
     family: Family
     shape: TileShape
     scheme: Scheme
     parts: Parts
-    tiles: int  # on each device
-    fill: float  # the share of them that is in use
+    tiles: int  # the number of tiles on each device
+    fill: float  # the fraction of the tiles that are in use, on the fullest device
 
     @classmethod
-    def of(
+    def choose(
         cls,
         family: Family,
         shape: TileShape,
@@ -119,24 +129,28 @@ class SizeClass:
         tiles: int,
         counts: dict[str, int],
     ) -> "SizeClass":
-        """Return the first class that holds these tiles on each device, and these whole lists."""
+        """Return the smallest class that has at least this many ``tiles`` on each device.
+
+        A coarse class must also have room for the replicated lists, whose lengths ``counts`` gives
+        by name.
+        """
         for length in GPU_CLASSES if parts.tuned_for_gpu else COARSE_CLASSES:
-            found = cls(family, shape, scheme, parts, length, tiles / length)
-            fits = (n <= parts.count * found._room(name)[0] for name, n in counts.items())
+            size = cls(family, shape, scheme, parts, length, tiles / length)
+            fits = (n <= parts.count * size._usual_length(name)[0] for name, n in counts.items())
             if tiles <= length and all(fits):
-                return found
+                return size
         while length < tiles:
-            growth = max(GROWTH * length, 0 if parts.tuned_for_gpu else LEAST_GROWTH)
+            growth = max(GROWTH * length, 0 if parts.tuned_for_gpu else MIN_GROWTH)
             length += 24 * math.ceil(growth / 24)
         return cls(family, shape, scheme, parts, length, tiles / length)
 
     @property
     def cells(self) -> int:
-        """The length of a whole array over the cells."""
+        """Return the padded length of a replicated array over the cells."""
         return self.parts.count * self.tiles * self.shape.cells
 
-    def _room(self, name: str) -> tuple[float, float]:
-        """Return a list's usual length on one device, and the step between its other lengths."""
+    def _usual_length(self, name: str) -> tuple[float, float]:
+        """Return a list's usual length on one device, and the ratio between possible lengths."""
         family, scheme, cells = self.family, self.scheme, self.tiles * self.shape.cells
         edges, surface = family.points + family.faces - 1, cells ** (2 / 3)
         nodes = family.points + (scheme.degree - 1) * edges + scheme.n_face_moments * family.faces
@@ -153,37 +167,34 @@ class SizeClass:
         }[name]
 
     def length(self, name: str, count: int, whole: bool = False) -> int:
-        """Return the length for a list of ``count`` entries, on one device or as a whole array.
+        """Return the padded length for the named list of ``count`` entries.
 
-        In a coarse class that is the usual one, doubled if need be. In a larger class it is the
-        least of a geometric series that would hold the list if all the tiles were in use.
+        The list is that of one device, unless it is replicated. In a coarse class its length is the
+        usual one, doubled as often as needed. In a larger class it is the smallest term of a
+        geometric series that would hold the list if all the tiles were in use.
         """
-        usual, step = self._room(name)
+        usual, step = self._usual_length(name)
         usual *= self.parts.count if whole else 1
         if self.tiles <= COARSE_CLASSES[-1] or name in ("openings", "inlets"):
-            return _doubled(_divisible(usual), count)
-        return _divisible(
-            usual * step ** math.ceil(math.log(max(count, 1) / self.fill / usual, step))
-        )
+            return self.at_least(usual, count)
+        exponent = math.ceil(math.log(max(count, 1) / self.fill / usual, step))
+        return _round_up(usual * step**exponent)
 
     def at_least(self, usual: float, count: int) -> int:
-        """Return a usual length, doubled until it holds ``count`` entries."""
-        return _doubled(_divisible(usual), count)
+        """Round up the ``usual`` length, and double it until it holds ``count`` entries."""
+        return _double_until(_round_up(usual), count)
 
     def pieces(self, count: int) -> int:
-        """Return the length for the connected components."""
-        return (
-            FEW
-            if count <= FEW and self.parts.tuned_for_gpu
-            else self.at_least(self.cells / 8, count)
-        )
+        """Return the padded length for a list of ``count`` connected components."""
+        is_short = count <= FEW and self.parts.tuned_for_gpu
+        return FEW if is_short else self.at_least(self.cells / 8, count)
 
     def extent(self, counts: list[int], length: int) -> Extent:
-        """Return the extent of a list with so many entries on each device."""
+        """Return the extent of a list of this padded length, with ``counts`` entries per device."""
         return Extent(None if self.parts.tuned_for_gpu else np.array(counts, np.int32), length)
 
     def stacked(self, name: str, lists: list[Indices]) -> tuple[Indices, Extent]:
-        """Return each device's list as one padded split array, with its extent."""
+        """Stack the devices' lists into a padded, sharded array, and return its extent too."""
         counts = [*map(len, lists)]
         length = self.length(name, max(counts))
         return stack_parts(lists, NOWHERE, length), self.extent(counts, length)

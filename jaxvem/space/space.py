@@ -1,4 +1,4 @@
-"""The discrete velocity and pressure spaces on a mesh."""
+"""This module defines ``Space``, the discrete velocity and pressure spaces on a mesh."""
 
 import copy
 from collections.abc import Sequence
@@ -18,7 +18,7 @@ from jaxvem.space.layout import BoundaryMap, DofMap, Layout, Lengths, Links
 from jaxvem.space.memory import RESTARTS, check_memory
 from jaxvem.space.nodes import count_dofs
 from jaxvem.space.parts import Device, Parts
-from jaxvem.space.plan import SpacePlan, plan_for
+from jaxvem.space.plan import SpacePlan, cached_plan
 from jaxvem.space.tables import Geometry, compute_tables
 from jaxvem.space.tile import Tables
 from jaxvem.tracing.checks import require_float64
@@ -31,18 +31,29 @@ LOADS = "pressure-robust", "projected"
 @register_fields(static=("scheme", "parts", "load", "lengths"))
 @dataclass(frozen=True, eq=False, repr=False, init=False)
 class Space:
-    """The degrees of freedom and projectors of a mesh. Build it once, solve on it many times.
+    """A space holds the DoFs and projectors of a mesh. Build it once, and solve on it many times.
 
     Args:
-        mesh: Its points may be traced.
+        mesh: The mesh. Its points may be traced, for shape derivatives.
         degree: The polynomial degree k ≥ 2 of the velocity.
-        reduced: False keeps the divergence moments and the degree k - 1 pressure as unknowns.
-            The solution is the same.
-        projection: "dof" for Πᴰ or "h1" for Π∇, on faces and cells.
-        stabilisation: "smooth", or the paper's "d-recipe" or "dofi-dofi".
-        devices: A number of JAX devices, or a list of them, to share the cells among.
-        load: "pressure-robust", with which a gradient force drives no flow, or "projected" for
-            the paper's (f, Π⁰ₖv).
+        reduced: Whether to eliminate the divergence moments and all but each cell's mean pressure
+            from the unknowns. The solution is the same either way.
+        projection: The projection that the stabilisation uses on faces and cells: "dof" for the
+            least-squares fit Πᴰ to the DoFs, or "h1" for the H1 projection Π∇.
+        stabilisation: The weights of the stabilisation: "smooth", or the paper's "d-recipe" or
+            "dofi-dofi". docs/method.md has the formulas.
+        devices: A number of JAX devices, or a list of them, to partition the cells among. The
+            default is one device.
+        load: How a force is discretised: "pressure-robust", with which a gradient force drives no
+            flow, or "projected" for the paper's ∫ f·Π⁰ₖv.
+
+    Raises:
+        MemoryError: If a solve on this space would not fit in memory.
+        MeshError: If the mesh has an invalid cell.
+
+    Example:
+        >>> space = Space(cube_mesh(4), degree=3)
+        >>> solution = solve(flow, space)
     """
 
     mesh: Mesh
@@ -52,7 +63,7 @@ class Space:
     links: Links
     geometry: Geometry
     boundary_map: BoundaryMap
-    defects: Int[AnyArray, "3"]
+    defects: Int[AnyArray, "3"]  # ``mesh.defects()`` of a traced mesh, and otherwise all -1
     scheme: Scheme
     parts: Parts
     load: str
@@ -74,70 +85,68 @@ class Space:
             raise TypeError(f"Space needs a Mesh, not {type(mesh).__name__}; see read_mesh.")
         if load not in LOADS:
             raise ValueError(f"Unknown load {load!r}. Use {' or '.join(map(repr, LOADS))}.")
-        scheme, parts = Scheme(degree, bool(reduced), projection, stabilisation), Parts.of(devices)
+        scheme = Scheme(degree, bool(reduced), projection, stabilisation)
+        parts = Parts.for_devices(devices)
         traced = is_traced(mesh.checked().points, mesh.seeds)
-        defects = _defects(stop_gradient(mesh)) if traced else np.full(3, -1, np.int32)
+        defects = _find_defects(stop_gradient(mesh)) if traced else np.full(3, -1, np.int32)
         check_memory(mesh.topology, scheme, parts, restart=RESTARTS[0])
-        plan = plan_for(mesh, scheme, parts)
-        tables, geometry = _tables_of(mesh, plan, scheme, parts)
+        plan = cached_plan(mesh, scheme, parts)
+        tables, geometry = _tabulate(mesh, plan, scheme, parts)
         if not traced and not is_traced(geometry.unusable):
             unusable = checks.first(np.asarray(geometry.unusable) > 0)
             if message := mesh.describe_defects([-1, unusable, -1]):
                 raise MeshError(message)
         set_fields(self, mesh=mesh, scheme=scheme, parts=parts, tables=tables, geometry=geometry)
-        set_fields(
-            self,
-            dof_map=plan.dof_map,
-            cones=plan.cones,
-            links=plan.links,
-            load=load,
-            lengths=plan.layout.lengths,
-            boundary_map=plan.boundary_map,
-            defects=defects,
-        )
+        set_fields(self, dof_map=plan.dof_map, cones=plan.cones, boundary_map=plan.boundary_map)
+        set_fields(self, links=plan.links, lengths=plan.layout.lengths, load=load, defects=defects)
 
     def without_mesh(self) -> "Space":
-        """Return the arrays alone, whose shapes and static values are those of the size class."""
+        """Return a copy whose ``mesh`` is None, to pass to a compiled function.
+
+        Its shapes and static values depend only on the size class, so other meshes reuse the
+        program.
+        """
         set_fields(arrays := copy.copy(self), mesh=None)
         return arrays
 
     @property
     def plan(self) -> SpacePlan:
-        return plan_for(self.mesh, self.scheme, self.parts)
+        """Return the indices that follow from the mesh's topology."""
+        return cached_plan(self.mesh, self.scheme, self.parts)
 
     @property
     def layout(self) -> Layout:
+        """Return the indices that stay on the host."""
         return self.plan.layout
 
     @property
     def degree(self) -> int:
+        """Return the polynomial degree k of the velocity."""
         return self.scheme.degree
 
     @property
     def n_dofs(self) -> int:
-        """Velocity and pressure unknowns, those on the boundary included."""
+        """Return the number of velocity and pressure unknowns, including those on the boundary."""
         return count_dofs(self.mesh.topology, self.scheme)
 
     def __repr__(self) -> str:
         devices = f", {self.parts.count} devices" if self.parts.devices else ""
-        return (
-            f"Space({self.mesh.n_cells} cells, degree {self.degree}, {self.n_dofs} DoFs{devices})"
-        )
+        sizes = f"{self.mesh.n_cells} cells, degree {self.degree}, {self.n_dofs} DoFs"
+        return f"Space({sizes}{devices})"
 
 
-def _tables_of(
-    mesh: Mesh, plan: SpacePlan, scheme: Scheme, parts: Parts
-) -> tuple[Tables, Geometry]:
+def _tabulate(mesh: Mesh, plan: SpacePlan, scheme: Scheme, parts: Parts) -> tuple[Tables, Geometry]:
+    """Pad the mesh's coordinates to the size class, and compute the tables from them."""
     lengths, diameters = plan.layout.lengths, None
     if scheme.stabilisation != "smooth":
         diameters = resized(mesh.cell_diameters, lengths.cells)
     points = resized(mesh.points, lengths.points)
     points = points if is_traced(points) else parts.put(points, split=False)
-    return compute_tables(points, diameters, plan.dof_map, plan.setup, lengths, scheme, parts)
+    return compute_tables((plan.dof_map, plan.setup), (points, diameters), lengths, scheme, parts)
 
 
-def _defects(mesh: Mesh) -> Int[AnyArray, "3"]:
-    """Find a mesh's defects on the host if its points are known, as under ``grad`` alone."""
+def _find_defects(mesh: Mesh) -> Int[AnyArray, "3"]:
+    """Return ``mesh.defects()``, on the host if the points are known, as under ``grad`` alone."""
     return _traced_defects(mesh) if has_tracers(mesh) else np.asarray(mesh.defects(), np.int32)
 
 

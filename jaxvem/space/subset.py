@@ -1,4 +1,4 @@
-"""Some of a space's cells, as a space of their own on the same nodes."""
+"""This module restricts a space to some of its cells, while keeping all its nodes."""
 
 from typing import NamedTuple
 
@@ -16,32 +16,36 @@ from jaxvem.space.tile import Tables
 
 
 class Subset(NamedTuple):
-    """Split indices, padded with NOWHERE. Cells and rows keep their order."""
+    """A subset lists the chosen cells and rows, in their original order.
+
+    The arrays are sharded, and padded with NOWHERE.
+    """
 
     cells: Int[AnyArray, " chosen_cells"]
     rows: Int[AnyArray, " chosen_rows"]
-    row_cells: Int[AnyArray, " chosen_rows"]  # among the chosen cells; padding joins the last
-    row_places: Int[AnyArray, " rows"]  # of each of the space's rows among the chosen
-    cell_places: Int[AnyArray, " cells"]  # likewise
+    # Each row's index into ``cells``; the last for padding.
+    row_cells: Int[AnyArray, " chosen_rows"]
+    row_places: Int[AnyArray, " rows"]  # the inverse of ``rows``
+    cell_places: Int[AnyArray, " cells"]  # the inverse of ``cells``
 
 
 def plan_subset(layout: Layout, chosen: Bool[np.ndarray, " cells"]) -> Subset:
-    """``chosen`` is in the mesh's order."""
+    """Return the subset of the cells that ``chosen`` flags, in the mesh's order."""
 
-    def lists_and_places(ids: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
-        lists, places = (
-            [np.flatnonzero(flags_at(chosen, own)) for own in ids],
-            np.full_like(ids, NOWHERE),
-        )
-        for own, kept in zip(places, lists, strict=True):
-            own[kept] = np.arange(len(kept))
-        return lists, places.ravel()
+    def select(ids: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
+        """List each partition's entries whose cell is chosen, and return the inverse map too."""
+        lists = [np.flatnonzero(flags_at(chosen, local)) for local in ids]
+        inverse = np.full_like(ids, NOWHERE)
+        for local, selected in zip(inverse, lists, strict=True):
+            local[selected] = np.arange(len(selected))
+        return lists, inverse.ravel()
 
-    cells, cell_places = lists_and_places(layout.cell_ids)
-    rows, row_places = lists_and_places(layout.row_cell_ids)
+    cells, cell_places = select(layout.cell_ids)
+    rows, row_places = select(layout.row_cell_ids)
+    # A cell's rows are consecutive, so counting the changes of cell numbers the chosen cells.
     row_cells = [
-        np.cumsum(np.diff(ids[kept], prepend=-1) != 0) - 1
-        for ids, kept in zip(layout.row_cell_ids, rows, strict=True)
+        np.cumsum(np.diff(ids[selected], prepend=-1) != 0) - 1
+        for ids, selected in zip(layout.row_cell_ids, rows, strict=True)
     ]
     return Subset(
         stack_parts(cells, NOWHERE),
@@ -53,7 +57,7 @@ def plan_subset(layout: Layout, chosen: Bool[np.ndarray, " cells"]) -> Subset:
 
 
 def subset_dof_map(dof_map: DofMap, subset: Subset) -> DofMap:
-    """Return the map of the chosen cells, as a single tile."""
+    """Return the DoF map of the chosen cells, which form a single tile."""
     return dof_map._replace(
         slot_nodes=take_or(dof_map.slot_nodes, subset.rows, NOWHERE),
         row_cells=None if dof_map.row_cells is None else subset.row_cells,
@@ -65,13 +69,13 @@ def subset_dof_map(dof_map: DofMap, subset: Subset) -> DofMap:
 def subset_slots(
     slots: Int[AnyArray, "*places"], subset: Subset, width: int
 ) -> Int[AnyArray, "*places"]:
-    """Return the slots' numbers among the chosen rows, or NOWHERE."""
+    """Renumber slots of the full space as slots of the subset, or NOWHERE if they are outside."""
     rows = take_or(subset.row_places, slots // width, NOWHERE)
     return jax.numpy.where(rows == NOWHERE, NOWHERE, rows * width + slots % width)
 
 
 def subset_tables(tables: Tables, subset: Subset) -> Tables:
-    """Return the chosen cells' tables. A row of padding is zero, and a cell copies a real one."""
+    """Return the chosen cells' tables. Padding rows are zero, and padding cells copy a real one."""
     by_row = {name: getattr(tables, name) for name in ("low", "high", "weights", "blocks")}
     by_cell = {name: value for name, value in tables._asdict().items() if name not in by_row}
     return Tables(

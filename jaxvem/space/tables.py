@@ -1,11 +1,8 @@
-"""The numerical set-up of a space: the element's kernels, batched over the sides of a tile.
-
-On one CPU the host calls the tile's kernel, which then serves meshes of every size.
-"""
+"""This module computes a space's tables, by batching the element's kernels over each tile."""
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -21,210 +18,229 @@ from jaxvem.element import stabilisation
 from jaxvem.element.face import Face, build_face
 from jaxvem.element.scheme import Scheme
 from jaxvem.polynomials.basis import Basis
-from jaxvem.space.cell_tables import SideSums, cell_tables
-from jaxvem.space.layout import DofMap, Lengths, SetupIndices, Sides
+from jaxvem.space.cell_tables import FaceSums, cell_tables
+from jaxvem.space.layout import DofMap, HalfFaces, Lengths, SetupIndices
 from jaxvem.space.operator import rows_in_tile
 from jaxvem.space.parts import Parts
 from jaxvem.space.tile import Rows, Tables
 from jaxvem.tracing.tracers import is_staging
 
-FLOATS_PER_SIDE_NODE = 200  # a rough count of scratch space, which only sets a GPU's tiles
+T = TypeVar("T")
+
+FLOATS_PER_FACE_NODE = 200  # a rough count of scratch space, which only sets the size of tiles
+
+_Indices = tuple[DofMap, SetupIndices]
+# The padded points, and the cells' diameters, which only the paper's stabilisations need.
+_Coordinates = tuple[Float[AnyArray, "points 3"], Float[AnyArray, " cells"] | None]
 
 
 class Geometry(NamedTuple):
-    """The whole arrays of a space, in the mesh's order. Their padding is zero."""
+    """This holds a space's replicated geometric arrays, in the mesh's order, padded with zeros."""
 
     points: Float[Array, "points 3"]
-    face_centres: Float[Array, "faces 3"]  # the means of their vertices
-    face_vectors: Float[Array, "faces 3"]  # area times normal
-    size: Float[Array, " cells"]
-    basis: Basis
-    unusable: Int[Array, " cells"]  # 1 where the tables are not finite
-    boundary: Face
+    face_centres: Float[Array, "faces 3"]  # the mean of each face's vertices
+    face_vectors: Float[Array, "faces 3"]  # each face's area times its unit normal
+    size: Float[Array, " cells"]  # the cube root of each cell's volume
+    basis: Basis  # each cell's orthonormal basis
+    unusable: Int[Array, " cells"]  # 1 for a cell whose tables are not finite
+    boundary: Face  # the spaces of the boundary faces
 
     @property
     def anchors(self) -> Float[Array, "points+faces 3"]:
-        """The corners of the cones."""
+        """Return the points followed by the face centres, which ``Cones.triangles`` indexes."""
         return jnp.concatenate([self.points, self.face_centres])
 
 
 class _TileInputs(NamedTuple):
-    points: Float[Array, "rows width 3"]  # at the slots of the vertices
+    """These are the coordinates and the indices of one tile."""
+
+    points: Float[Array, "rows width 3"]  # the position of each slot that is a vertex
     diameters: Float[Array, " cells"] | None
-    sides: Sides
+    half_faces: HalfFaces
     row_cells: Int[Array, " rows"] | None
     slot_groups: Int[Array, "rows width"] | None
-    first_sides: Int[Array, " cells"]
+    first_half_faces: Int[Array, " cells"]
     node_counts: Int[Array, " cells"]
 
 
 class _TileResults(NamedTuple):
+    """These are the tables of one tile, and its contributions to the ``Geometry``."""
+
     tables: Tables
-    of_faces: tuple[Array, Array]  # the fields of ``Geometry``, by side
-    of_cells: tuple[Array, Basis, Array]
+    face_data: tuple[Array, Array]  # ``face_centres`` and ``face_vectors``, for each half-face
+    cell_data: tuple[Array, Basis, Array]  # ``size``, ``basis`` and ``unusable``
     faces: Face
 
 
 def compute_tables(
-    points: Float[AnyArray, "points 3"],
-    diameters: Float[AnyArray, " cells"] | None,
-    dof_map: DofMap,
-    setup: SetupIndices,
-    lengths: Lengths,
-    scheme: Scheme,
-    parts: Parts,
+    indices: _Indices, coordinates: _Coordinates, lengths: Lengths, scheme: Scheme, parts: Parts
 ) -> tuple[Tables, Geometry]:
-    """``points`` are padded to their length. Only the paper's recipes need the ``diameters``."""
+    """Compute the tables and the geometry of every cell.
+
+    On a single CPU, outside ``jit``, the host loops over the tiles. The one compiled kernel then
+    serves meshes of every size. Otherwise the whole loop is compiled.
+    """
     if parts.devices or parts.tuned_for_gpu or is_staging():
-        return _tables(points, diameters, dof_map, setup, lengths, scheme, parts)
-    kernel, tiles = KeptKernel(_tile_tables, scheme=scheme), dof_map.tiles
-    count = np.asarray(tiles.count)[0]
-    return _over_tiles(
-        kernel, Tiles(tiles.length, 1, count), (points, diameters), (dof_map, setup), lengths, parts
-    )
+        return _compiled_tables(indices, coordinates, lengths, scheme, parts)
+    kernel, extent = KeptKernel(_tile_tables, scheme=scheme), indices[0].tiles
+    tiles = Tiles(extent.length, 1, np.asarray(extent.count)[0])
+    return _over_tiles(kernel, tiles, indices, coordinates, lengths, parts)
 
 
 @kept_jit("lengths", "scheme", "parts")
-def _tables(
-    points: Float[AnyArray, "points 3"],
-    diameters: Float[AnyArray, " cells"] | None,
-    dof_map: DofMap,
-    setup: SetupIndices,
-    lengths: Lengths,
-    scheme: Scheme,
-    parts: Parts,
+def _compiled_tables(
+    indices: _Indices, coordinates: _Coordinates, lengths: Lengths, scheme: Scheme, parts: Parts
 ) -> tuple[Tables, Geometry]:
-    floats = FLOATS_PER_SIDE_NODE * setup.sides.slots.size // (parts.count * dof_map.tiles.length)
+    """Compute the tables in one compiled program, with several tiles to a step if they fit."""
+    n_tiles = parts.count * indices[0].tiles.length
+    floats = FLOATS_PER_FACE_NODE * indices[1].half_faces.slots.size // n_tiles
 
-    def on_part(split: tuple[DofMap, SetupIndices], whole: tuple) -> tuple[Tables, Geometry]:
-        tiles = split[0].tiles.tiles(floats)
+    def on_partition(local: _Indices, coordinates: _Coordinates) -> tuple[Tables, Geometry]:
+        tiles, single = local[0].tiles.tiles(floats), partial(_tile_tables, scheme=scheme)
 
-        def kernel(inputs: _TileInputs) -> _TileResults:
-            apart = jax.tree.map(lambda a: a.reshape(tiles.size, -1, *a.shape[1:]), inputs)
-            results = jax.vmap(partial(_tile_tables, scheme=scheme))(apart)
-            return jax.tree.map(lambda array: jax.lax.collapse(array, 0, 2), results)
+        def batched(inputs: _TileInputs) -> _TileResults:
+            by_tile = jax.tree.map(lambda a: a.reshape(tiles.size, -1, *a.shape[1:]), inputs)
+            return jax.tree.map(lambda a: jax.lax.collapse(a, 0, 2), jax.vmap(single)(by_tile))
 
-        one = partial(_tile_tables, scheme=scheme)
-        return _over_tiles(one if tiles.size == 1 else kernel, tiles, whole, split, lengths, parts)
+        kernel = single if tiles.size == 1 else batched
+        return _over_tiles(kernel, tiles, local, coordinates, lengths, parts)
 
     # Under an outer jit the indices are constants, which XLA would spend minutes folding.
-    return parts.run(on_part, jax.lax.optimization_barrier((dof_map, setup)), (points, diameters))
+    return parts.run(on_partition, jax.lax.optimization_barrier(indices), coordinates)
 
 
 def _over_tiles(
     kernel: Callable[[_TileInputs], _TileResults],
     tiles: Tiles,
-    values: tuple[AnyArray, AnyArray | None],
-    indices: tuple[DofMap, SetupIndices],
+    indices: _Indices,
+    coordinates: _Coordinates,
     lengths: Lengths,
     parts: Parts,
 ) -> tuple[Tables, Geometry]:
-    (points, diameters), (dof_map, setup) = values, indices
+    """Run ``kernel`` on a partition's tiles, and collect the geometry in the mesh's order."""
+    (points, diameters), (dof_map, setup) = coordinates, indices
     inputs = (
         At(points, setup.slot_points),
         At(diameters, dof_map.cells),
-        setup.sides,
+        setup.half_faces,
         dof_map.row_cells,
-        *(setup.slot_groups, setup.first_sides, setup.node_counts),
+        *(setup.slot_groups, setup.first_half_faces, setup.node_counts),
     )
     into = (
         BLOCKS,
-        Into(lengths.faces, setup.side_faces),
+        Into(lengths.faces, setup.face_ids),
         Into(lengths.cells, dof_map.cells),
-        Into(lengths.boundary_faces, setup.side_boundary),
+        Into(lengths.boundary_faces, setup.boundary_ids),
     )
-    tables, *whole = over_tiles(kernel, tiles, _TileInputs(*inputs), into=_TileResults(*into))  # type: ignore[arg-type]
-    of_faces, of_cells, boundary = jax.tree.map(parts.sum, whole)
-    return tables, Geometry(points, *of_faces, *of_cells, boundary)  # type: ignore[arg-type, call-arg]
+    tables, *local = over_tiles(kernel, tiles, _TileInputs(*inputs), into=_TileResults(*into))  # type: ignore[arg-type]
+    face_data, cell_data, boundary = jax.tree.map(parts.sum, local)
+    return tables, Geometry(points, *face_data, *cell_data, boundary)  # type: ignore[arg-type, call-arg]
 
 
 def _tile_tables(tile: _TileInputs, scheme: Scheme) -> _TileResults:
-    """Padding gives NaN, which is dropped or masked here, in both directions of a derivative."""
-    sides, n_cells = tile.sides, len(tile.node_counts)
-    rows, slots = rows_in_tile(tile.row_cells, n_cells), wide_slots(sides.slots)
+    """Compute the tables of one tile, from its faces up.
+
+    Padding produces NaN. It is dropped or masked here, in forward and reverse derivatives too.
+    """
+    half_faces, n_cells = tile.half_faces, len(tile.node_counts)
+    rows, slots = rows_in_tile(tile.row_cells, n_cells), widen_slots(half_faces.slots)
     with jax.named_scope("[face integrals]"):
         vertices = take_or(tile.points.reshape(-1, 3), vertex_slots(slots, scheme))
-        faces = jax.vmap(partial(build_face, scheme=scheme))(vertices, sides.counts)
-        frames = _frames(faces, sides, take_or(faces.basis.centre, tile.first_sides))
-        slots = jnp.where(sides.signs[:, None] == 0, NOWHERE, slots)
-        sums = _side_sums(faces, frames, sides._replace(slots=slots), tile.points.shape[:2], scheme)
+        faces = jax.vmap(partial(build_face, scheme=scheme))(vertices, half_faces.counts)
+        frames = _cell_frames(faces, half_faces, take_or(faces.basis.centre, tile.first_half_faces))
+        slots = jnp.where(half_faces.signs[:, None] == 0, NOWHERE, slots)
+        half_faces = half_faces._replace(slots=slots)
+        sums = _face_sums(faces, frames, half_faces, tile.points.shape[:2], scheme)
     floor = stabilisation.LEAST_WEIGHT / tile.node_counts.astype(float)
     if tile.diameters is not None:
         floor = tile.diameters / frames.size
     tables, basis = cell_tables(sums, frames, floor, rows, tile.slot_groups, scheme)
     return _TileResults(
-        _without_padding(tables, tile.node_counts > 0, rows),
+        _mask_padding(tables, tile.node_counts > 0, rows),
         (faces.basis.centre, faces.area[:, None] * faces.normal),
         (frames.size, basis, _unusable_cells(tables)),
         faces,
     )
 
 
-def wide_slots(slots: Int[AnyArray, "*sides nodes"]) -> Int[Array, "*sides nodes"]:
-    """Return ``Sides.slots`` as ordinary indices."""
+def widen_slots(slots: Int[AnyArray, "*half_faces nodes"]) -> Int[Array, "*half_faces nodes"]:
+    """Convert ``HalfFaces.slots`` to 32-bit indices, with NOWHERE for the padding."""
     return jnp.where(slots == np.iinfo(slots.dtype).max, NOWHERE, slots.astype(np.int32))
 
 
-def vertex_slots(slots: Int[Array, "sides nodes"], scheme: Scheme) -> Int[Array, "sides vertices"]:
-    """Return the slots of each side's vertices, padded with the first."""
+def vertex_slots(slots: Int[Array, "faces nodes"], scheme: Scheme) -> Int[Array, "faces vertices"]:
+    """Return the slots of each half-face's vertices, padded with the first."""
     vertices = slots[:, : scheme.face_mean : scheme.degree]
     return jnp.where(vertices == NOWHERE, vertices[:, :1], vertices)
 
 
-def _frames(faces: Face, sides: Sides, origins: Float[Array, "cells 3"]) -> element.Frame:
+def _cell_frames(
+    faces: Face, half_faces: HalfFaces, origins: Float[Array, "cells 3"]
+) -> element.Frame:
+    """Return each cell's frame, from the moments of its cones about a nearby point ``origins``."""
+
     def moments(face: Face, origin: Float[Array, "3"]) -> Float[Array, "4 4"]:
         fan = jnp.stack([0 * face.corners, face.corners, jnp.roll(face.corners, -1, 0)], axis=1)
         return element.cone_moments(fan + (face.basis.centre - origin))
 
-    by_side = sides.signs[:, None, None] * jax.vmap(moments)(faces, take_or(origins, sides.cells))
-    totals = scatter_add(jnp.zeros((len(origins), 4, 4)), sides.cells, by_side)
+    signs, cells = half_faces.signs, half_faces.cells
+    terms = signs[:, None, None] * jax.vmap(moments)(faces, take_or(origins, cells))
+    totals = scatter_add(jnp.zeros((len(origins), 4, 4)), cells, terms)
     return jax.vmap(element.cell_frame)(origins, totals)
 
 
-def _side_sums(
-    faces: Face, frames: element.Frame, sides: Sides, shape: tuple[int, ...], scheme: Scheme
-) -> SideSums:
-    """``shape`` is that of the tile's slots."""
+def _face_sums(
+    faces: Face,
+    frames: element.Frame,
+    half_faces: HalfFaces,
+    shape: tuple[int, ...],
+    scheme: Scheme,
+) -> FaceSums:
+    """Integrate over each half-face, and sum the results at the slots and over the cells.
+
+    ``shape`` is the tile's number of rows and their width.
+    """
     n_cells = len(frames.size)
-    # A further side has no cell. Its frame must be finite, since its face is real.
-    frames = jax.tree.map(lambda array: take_or(array, sides.cells, 1), frames)
-    signs = jnp.where(sides.signs < 0, -1.0, 1.0)
-    low, high, means = jax.vmap(partial(element.side_integrals, scheme=scheme))(
-        faces, frames, signs
-    )
+    # The extra entry of a periodic face has no cell. It still needs a finite frame, since its face
+    # is real and would otherwise get NaN derivatives.
+    frames = jax.tree.map(lambda array: take_or(array, half_faces.cells, 1), frames)
+    signs = jnp.where(half_faces.signs < 0, -1.0, 1.0)
+    integrate = jax.vmap(partial(element.face_integrals, scheme=scheme))
+    low, high, means = integrate(faces, frames, signs)
 
-    def summed(values: Float[Array, "sides nodes ..."]) -> Float[Array, "rows width ..."]:
-        totals = scatter_add(jnp.zeros((np.prod(shape), *values.shape[2:])), sides.slots, values)
-        return totals.reshape(*shape, *values.shape[2:])
+    def sum_at_slots(values: Float[Array, "faces nodes ..."]) -> Float[Array, "rows width ..."]:
+        zeros = jnp.zeros((np.prod(shape), *values.shape[2:]))
+        return scatter_add(zeros, half_faces.slots, values).reshape(*shape, *values.shape[2:])
 
-    high = summed((faces.projection @ high)[:, :, None] * faces.normal[:, None, :, None])
-    return SideSums(
-        low=summed(low),
-        means=scatter_add(jnp.zeros((n_cells, means.shape[1])), sides.cells, means),
+    high = sum_at_slots((faces.projection @ high)[:, :, None] * faces.normal[:, None, :, None])
+    return FaceSums(
+        low=sum_at_slots(low),
+        means=scatter_add(jnp.zeros((n_cells, means.shape[1])), half_faces.cells, means),
         high=high.swapaxes(1, 2).reshape(shape[0], -1, scheme.n_high),
     )
 
 
 def _unusable_cells(tables: Tables) -> Int[Array, " cells"]:
-    """A cell that passes through itself counts some volume as negative, and may have no basis."""
-    arrays = (
-        tables.enhancement.fit_moments,
-        tables.cell.low_projection,
-        tables.enhancement.coefficients,
-    )
+    """Flag the cells whose tables are not finite.
+
+    A self-intersecting cell counts some volume as negative, so it may have no orthonormal basis.
+    """
+    enhancement = tables.enhancement
+    arrays = enhancement.fit_moments, tables.cell.low_projection, enhancement.coefficients
     return (~jnp.isfinite(sum(array.sum(axis=(1, 2)) for array in arrays))).astype(np.int32)
 
 
-def _without_padding(tables: Tables, real: Array, rows: Rows) -> Tables:
-    def masked(flags: Array, arrays: object, fill: int = 0) -> Array:
+def _mask_padding(tables: Tables, real: Array, rows: Rows) -> Tables:
+    """Overwrite the tables of padding cells with zeros, or with ones where they are divisors."""
+
+    def mask(flags: Array, arrays: T, fill: int = 0) -> T:
         return jax.tree.map(
             lambda a: jnp.where(flags.reshape(-1, *[1] * (a.ndim - 1)), a, fill), arrays
         )
 
-    enhancement = masked(real, tables.enhancement)._replace(  # type: ignore[attr-defined]
-        stretch=masked(real, tables.enhancement.stretch, 1)
-    )
-    low, weights, blocks = masked(rows.spread(real), (tables.low, tables.weights, tables.blocks))
-    diagonal = masked(real, tables.interior_diagonal, 1)
-    cell, size = masked(real, (tables.cell, tables.size))
-    return Tables(low, tables.high, weights, blocks, diagonal, cell, enhancement, size)  # type: ignore[arg-type]
+    stretch = mask(real, tables.enhancement.stretch, 1)
+    enhancement = mask(real, tables.enhancement)._replace(stretch=stretch)
+    low, weights, blocks = mask(rows.spread(real), (tables.low, tables.weights, tables.blocks))
+    diagonal = mask(real, tables.interior_diagonal, 1)
+    cell, size = mask(real, (tables.cell, tables.size))
+    return Tables(low, tables.high, weights, blocks, diagonal, cell, enhancement, size)

@@ -62,7 +62,7 @@ def test_interpolation_commutes():
     assert max(commutation_errors(vem.StokesComplex(mesh_of("non-convex"), 3, True))) < 1e-11
 
 
-def test_the_velocities_are_the_solvers_and_have_the_five_projections():
+def test_the_velocity_dofs_match_the_solver_and_give_the_five_projections():
     (flow, velocity, _), mesh = example_3(3), mesh_of("non-convex")
     complex_ = vem.StokesComplex(mesh, 3, reduced=True)
     solution = vem.solve(flow, space_of("non-convex", 3), solver=vem.Direct())
@@ -76,22 +76,23 @@ def test_the_velocities_are_the_solvers_and_have_the_five_projections():
     for piecewise in found.face_h1, found.face_l2:
         assert relative(piecewise(faces, corners), exact(corners)) < 1e-10
 
-    # Of a field outside the space, the H1 projection keeps the gradient's mean, as L2 its own.
+    # For a field that is not a polynomial, the H1 projection preserves the mean of the gradient,
+    # and differs from the L2 projection.
     dofs = np.random.default_rng(0).normal(size=complex_.dimensions[2])
     found = complex_.projections(dofs)
     points, weights = np.polynomial.legendre.leggauss(3)
     grid = np.stack(np.meshgrid(*[points] * 3), axis=-1).reshape(-1, 3) / 8
     weights = np.einsum("i,j,k->ijk", *[weights / 2] * 3).ravel()
     cube = int(np.argmin(mesh.cell_volumes))
-    slope = jax.jacfwd(lambda x: weights @ found.cell_h1(cube, x + grid))(mesh.cell_centroids[cube])
-    assert relative(slope, found.cell_gradient.coefficients[cube, ..., 0]) < 1e-10
+    mean = jax.jacfwd(lambda x: weights @ found.cell_h1(cube, x + grid))(mesh.cell_centroids[cube])
+    assert relative(mean, found.cell_gradient.coefficients[cube, ..., 0]) < 1e-10
     assert relative(found.cell_h1.coefficients, found.cell_l2.coefficients) > 1e-3
     with pytest.raises(IndexError, match="from 0 to 31"):
         found.cell_l2(32, PROBES)
 
 
 @pytest.mark.parametrize("reduced", [False, True])
-def test_the_potentials_curl_is_the_computed_velocity(reduced):
+def test_the_curl_of_the_potential_is_the_computed_velocity(reduced):
     solution = vem.solve(example_1().flow, space_of("voronoi"))
     complex_ = vem.StokesComplex(solution.mesh, reduced=reduced)
     velocity = complex_.velocity_of(solution)

@@ -1,4 +1,4 @@
-"""Files that hold a solution: VTU, pictures and the saved format."""
+"""These tests cover the files that hold a solution: VTU, pictures and the saved format."""
 
 import io
 import json
@@ -19,12 +19,12 @@ from tests.flows import PROBES, approx, relative, space_of
 from tests.meshes import l_shaped_mesh, ring_mesh
 
 FIXTURE = Path(__file__).parents[1] / "data" / "solution-v1.npz"
-MATRIX, SLOPE = np.array([[1.0, 2, 0], [0.5, -3, 1], [1, 4, 2]]), np.array([1.0, -2, 3])
+MATRIX, FORCE = np.array([[1.0, 2, 0], [0.5, -3, 1], [1, 4, 2]]), np.array([1.0, -2, 3])
 
 
 @pytest.fixture(scope="module")
 def solution():
-    flow = vem.Stokes(1.0, {"*": vem.Velocity(lambda x: MATRIX @ x)}, force=SLOPE)
+    flow = vem.Stokes(1.0, {"*": vem.Velocity(lambda x: MATRIX @ x)}, force=FORCE)
     return vem.solve(flow, space_of("voronoi"), tolerance=1e-12)
 
 
@@ -40,7 +40,7 @@ def test_vtk_reads_the_cells_and_the_fields(solution, tmp_path):
     for data, x in (grid.GetPointData(), mesh.points), (grid.GetCellData(), mesh.cell_centroids):
         exact = {
             "velocity": x @ MATRIX.T,
-            "pressure": (x - 0.5) @ SLOPE,
+            "pressure": (x - 0.5) @ FORCE,
             "vorticity": [3, -1, -1.5],
         }
         for name, values in exact.items():
@@ -74,13 +74,13 @@ def test_outlines_follow_holes_and_non_convex_faces():
     assert lengths[mesh.topology.face_cells[faces, 1] < 0].sum() == approx(perimeter)
 
 
-def test_a_saved_solution_comes_back_whole_and_starts_a_solve(solution, tmp_path):
+def test_a_saved_solution_loads_unchanged_and_starts_a_solve(solution, tmp_path):
     solution.save(tmp_path / "flow")
     loaded = vem.load(tmp_path / "flow")
     np.testing.assert_array_equal(loaded.dofs, solution.dofs)
     np.testing.assert_array_equal(loaded.force("ymin"), solution.force("ymin"))
     assert loaded.mesh.with_seeds(loaded.mesh.seeds + 1e-6).volume == approx(1)
-    flow = vem.Stokes(1.0, {"*": vem.Velocity(lambda x: MATRIX @ x)}, force=SLOPE)
+    flow = vem.Stokes(1.0, {"*": vem.Velocity(lambda x: MATRIX @ x)}, force=FORCE)
     assert vem.solve(flow, vem.Space(loaded.mesh), initial=loaded).report.newton_steps == 0
 
 
@@ -94,7 +94,8 @@ def test_format_version_1_still_opens_and_means_the_same():
     assert relative(complex_.velocity_of(loaded), complex_.interpolate_velocity(velocity)) < 1e-10
 
 
-def rewritten(path, **changes):
+def save_modified(path, **changes):
+    """Save a copy of the fixture with some of its arrays replaced, and return its path."""
     with np.load(FIXTURE) as arrays:
         np.savez(path, **{**arrays, **changes})
     return path
@@ -109,7 +110,7 @@ def test_foreign_and_newer_files_are_refused(tmp_path):
         ({"nodes": np.zeros((2, 3))}, "nodes has the shape"),
     ]:
         with pytest.raises(ValueError, match=message):
-            vem.load(rewritten(tmp_path / "bad.npz", **changes))
+            vem.load(save_modified(tmp_path / "bad.npz", **changes))
     declared = io.BytesIO()
     np.lib.format.write_array_header_1_0(
         declared, {"descr": "<f8", "fortran_order": False, "shape": (10**14,)}
@@ -128,15 +129,17 @@ def test_every_array_is_checked(tmp_path):
         changes += [array * np.nan] if array.dtype.kind == "f" else [array + 0.5]
         for changed in changes:
             with pytest.raises(ValueError, match="is damaged"):
-                vem.load(rewritten(tmp_path / "bad.npz", **{name: changed}))
+                vem.load(save_modified(tmp_path / "bad.npz", **{name: changed}))
 
 
 def test_a_damaged_file_gives_a_message_or_the_same_solution(tmp_path):
     data, random, path = FIXTURE.read_bytes(), np.random.default_rng(0), tmp_path / "damaged.npz"
     expected, refused = vem.load(FIXTURE).dofs, 0
-    for place in random.integers(len(data), size=150):
-        flipped = data[:place] + bytes([data[place] ^ 1 << random.integers(8)]) + data[place + 1 :]
-        for damaged in data[:place], flipped:
+    for offset in random.integers(len(data), size=150):
+        flipped = (
+            data[:offset] + bytes([data[offset] ^ 1 << random.integers(8)]) + data[offset + 1 :]
+        )
+        for damaged in data[:offset], flipped:
             path.write_bytes(damaged)
             try:
                 np.testing.assert_array_equal(vem.load(path).dofs, expected)

@@ -1,4 +1,4 @@
-"""A series' files. No solve is needed: a solution is only asked to write itself."""
+"""These tests cover the files of a series. A stub that writes its time stands in for a solution."""
 
 import itertools
 import os
@@ -30,7 +30,7 @@ def write(path, times, resume=False):
 
 
 def listed(path):
-    """The times, after a check that each has its own flow."""
+    """Return the listed times, after checking that each one's file holds that time's flow."""
     entries = list(ElementTree.parse(path).iter("DataSet"))
     times = [float(entry.get("timestep")) for entry in entries]
     assert [float((path.parent / entry.get("file")).read_text()) for entry in entries] == times
@@ -63,7 +63,7 @@ def test_a_copied_list_does_not_own_the_files_that_it_names(tmp_path):
     assert listed(tmp_path / "s.pvd") == [0, 1, 2]
 
 
-def test_a_series_that_is_killed_at_any_moment_is_whole_and_knows_its_files(tmp_path, monkeypatch):
+def test_a_series_that_is_killed_at_any_moment_is_valid_and_owns_its_files(tmp_path, monkeypatch):
     for moment in itertools.count():
         (folder := tmp_path / str(moment)).mkdir()
         series, calls = write(path := folder / "s.pvd", range(6)), itertools.count()

@@ -13,12 +13,12 @@ from jaxvem.space.parts import Parts
 @settings(derandomize=True, deadline=None, max_examples=50, database=None)
 @given(st.lists(st.tuples(st.integers(1, 9), st.integers(1, 30)), min_size=1, max_size=60))
 def test_tiles_hold_every_cell_once_and_have_no_room_for_the_next(cells):
-    sizes, room = np.array(cells).T, (20, 50)
-    starts = tile_starts(sizes, room)
+    sizes, capacity = np.array(cells).T, (20, 50)
+    starts = tile_starts(sizes, capacity)
     assert starts[0] == 0 and starts[-1] == len(cells) and (np.diff(starts) > 0).all()
     totals = np.add.reduceat(sizes, starts[:-1], axis=1).T
-    assert (totals <= room).all()
-    assert (totals[:-1] + sizes.T[starts[1:-1]] > room).any(axis=1).all()
+    assert (totals <= capacity).all()
+    assert (totals[:-1] + sizes.T[starts[1:-1]] > capacity).any(axis=1).all()
 
 
 def test_padding_wastes_under_a_fifth_on_random_voronoi_cells():
