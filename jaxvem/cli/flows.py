@@ -3,7 +3,6 @@
 import json
 import re
 import sys
-import time
 from argparse import Namespace
 from collections.abc import Callable
 from dataclasses import replace
@@ -20,6 +19,7 @@ from jaxvem.cli.quantities import Results, named_columns, print_results, results
 from jaxvem.cli.records import plot_table
 from jaxvem.cli.resuming import resumption
 from jaxvem.cli.unsteady import Finished, run_in_time
+from jaxvem.drivers.progress import stage_logger
 from jaxvem.drivers.solve import solve
 from jaxvem.files.atomic import atomic_write
 from jaxvem.results.paraview import write_boundary
@@ -28,6 +28,7 @@ from jaxvem.results.wall_picture import plot_faces
 from jaxvem.space.space import Space
 
 Writer = Callable[[Path], None]
+Logger = Callable[[str], None]
 
 EXAMPLES = Path(__file__).parents[1] / "cases" / "examples"
 _QUICK_VALUE = re.compile(rb"= .*# quick: (.*)")  # how an example offers a coarser value
@@ -36,20 +37,9 @@ _QUICK_VALUE = re.compile(rb"= .*# quick: (.*)")  # how an example offers a coar
 _PUBLISHED_U_MIN = -0.2154
 
 
-class _Progress:
-    def __init__(self, shown: bool) -> None:
-        self.shown, self.last = shown, time.perf_counter()
-
-    def __call__(self, finished: str) -> None:
-        start, self.last = self.last, time.perf_counter()
-        if self.shown:
-            print(f"{finished} ({self.last - start:.1f} s)", file=sys.stderr, flush=True)
-
-
 def run(options: Namespace) -> None:
     devices = join(options)
-    leads = jax.process_index() == 0
-    progress = _Progress(not options.quiet and leads)
+    progress = stage_logger(not options.quiet)
     case = read_case(options.case)
     if options.json:
         others = [path for kind, path in case.outputs.items() if kind != "json"]
@@ -67,11 +57,11 @@ def run(options: Namespace) -> None:
         report, writers = solution.report.as_dict(), {}
     else:
         with case.source.blame():
-            finished = run_in_time(case, space, resumed, progress.shown)
+            finished = run_in_time(case, space, resumed, not options.quiet)
         progress("Solved")
         solution, report = finished.run.final, finished.run.report.as_dict()
         writers = _writers_in_time(case, finished)
-    if leads:
+    if jax.process_index() == 0:
         results = results_of(case, solution, report)
         _write(case, _writers(case, solution, results) | writers, progress)
         try:
@@ -82,7 +72,7 @@ def run(options: Namespace) -> None:
 
 
 def demo(options: Namespace) -> None:
-    progress = _Progress(True)
+    progress = stage_logger(True)
     outputs = {"vtu": options.output / "cavity.vtu", "picture": options.output / "cavity.png"}
     for path in outputs.values():
         check_output(path, (), [])
@@ -113,7 +103,7 @@ def example(options: Namespace) -> None:
     print(f"Wrote {', '.join(sorted(map(str, files)))}. Solve it with: jaxvem run {case}")
 
 
-def _space(case: Case, devices: int | None, progress: _Progress) -> Space:
+def _space(case: Case, devices: int | None, progress: Logger) -> Space:
     progress(f"Made {case.mesh}")
     with case.source.blame():
         space = jax.block_until_ready(Space(case.mesh, case.degree, devices=devices))
@@ -121,7 +111,7 @@ def _space(case: Case, devices: int | None, progress: _Progress) -> Space:
     return space
 
 
-def _solve(case: Case, space: Space, progress: _Progress, steps: bool) -> Solution:
+def _solve(case: Case, space: Space, progress: Logger, steps: bool) -> Solution:
     with case.source.blame():
         solution = solve(
             case.flow,
@@ -165,7 +155,7 @@ def _writers_in_time(case: Case, finished: Finished) -> dict[str, Writer]:
     }
 
 
-def _write(case: Case, writers: dict[str, Writer], progress: _Progress) -> None:
+def _write(case: Case, writers: dict[str, Writer], progress: Logger) -> None:
     for kind, path in case.outputs.items():
         if kind in writers:  # the rest are written as a run goes on
             path.parent.mkdir(parents=True, exist_ok=True)

@@ -1,7 +1,5 @@
 """Running a case in time, in parts. The outputs are written after each."""
 
-import sys
-import time
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -18,8 +16,8 @@ from jaxvem.cli.quantities import Results, quantities
 from jaxvem.cli.resuming import Resumption
 from jaxvem.cli.run_files import RunFiles
 from jaxvem.drivers.evolve import Evolution
-from jaxvem.drivers.marching import progress_line
 from jaxvem.drivers.method import Settings
+from jaxvem.drivers.progress import closing_bar_on_error, show_step
 from jaxvem.results.run import Run
 from jaxvem.results.solution import Solution
 from jaxvem.runtime.errors import ConvergenceError
@@ -36,6 +34,7 @@ def _observe(case: Case, solution: Solution, t: float) -> Results:
     return quantities(case, solution) | walls
 
 
+@closing_bar_on_error()
 def run_in_time(case: Case, space: Space, resumed: Resumption | None, shows: bool) -> Finished:
     """Take the steps that ``resumed`` lacks, or all of them."""
     timing, leads = case.timing, jax.process_index() == 0
@@ -45,10 +44,10 @@ def run_in_time(case: Case, space: Space, resumed: Resumption | None, shows: boo
     evolution = Evolution(
         case.flow_at, space, timing.times[0], partial(_observe, case), timing.order, settings
     )
-    bar = _Bar(len(timing.times) - 1, shows)
+    n_steps = len(timing.times) - 1
     initial = timing.initial if case.initial is None else case.initial
     done = 0 if whole is None else len(whole.times) - 1
-    if whole is not None and done == bar.total and leads:
+    if whole is not None and done == n_steps and leads:
         files.write(whole)  # the case may ask for other outputs by now
     for first, last in pairwise([done, *(step for step in timing.output_steps if step > done)]):
         times = timing.times[first : last + 1]
@@ -58,7 +57,8 @@ def run_in_time(case: Case, space: Space, resumed: Resumption | None, shows: boo
             files.write(whole)
         if failure is not None:
             raise type(failure)(f"{failure} The outputs have what came before.")
-        bar(last, float(whole.times[-1]))
+        if shows:
+            show_step(last, n_steps, float(whole.times[-1]))
     assert whole is not None
     span = timing.times[-1] - max(timing.average_from, timing.times[0])
     return Finished(
@@ -80,24 +80,3 @@ def _on_host(run: Run) -> Run:
     """With copies of its own, one process can go on without the others."""
     copied = jax.tree.map(np.asarray, replace(run, final=replace(run.final, mesh=None)))  # type: ignore[arg-type]
     return replace(copied, final=replace(copied.final, mesh=run.final.mesh))
-
-
-class _Bar:
-    """The first part is left out of the estimate, since it includes the compilation."""
-
-    def __init__(self, total: int, shown: bool) -> None:
-        self.total, self.shown, self.first = total, shown, (0, 0.0)
-
-    def __call__(self, done: int, t: float) -> None:
-        self.first = self.first if self.first[0] else (done, time.perf_counter())
-        line = progress_line(
-            done, self.total, t, time.perf_counter() - self.first[1], done - self.first[0]
-        )
-        if self.shown:
-            goes_on = sys.stderr.isatty() and done < self.total
-            print(
-                f"{line:79}" if sys.stderr.isatty() else line,
-                end="\r" if goes_on else "\n",
-                file=sys.stderr,
-                flush=True,
-            )

@@ -1,7 +1,5 @@
 """The compiled loop over the steps of a run."""
 
-import sys
-import time
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -16,6 +14,7 @@ from jaxvem.arrays.types import Scalar
 from jaxvem.compilation.kept import kept_jit
 from jaxvem.discrete.faults import Faults
 from jaxvem.drivers.method import Method
+from jaxvem.drivers.progress import close_bar, closing_bar_on_error, show_step
 from jaxvem.drivers.stages import PatchFactors
 from jaxvem.drivers.time_levels import Levels, history_of, levels_of
 from jaxvem.drivers.time_step import StepData, Stepped, TimeStep, TimeStepper
@@ -25,8 +24,6 @@ from jaxvem.solvers.checkpointing import nested_scan
 from jaxvem.solvers.report import Report
 from jaxvem.tracing.checks import require_host
 from jaxvem.tracing.programs import Staged
-
-PROGRESS_INTERVAL = 2.0  # seconds between two lines
 
 
 class TimeLoop(NamedTuple):
@@ -53,6 +50,7 @@ class _Carry(NamedTuple):
     faults: Faults
 
 
+@closing_bar_on_error()
 @kept_jit("loop")
 def march(
     data: StepData,
@@ -117,7 +115,7 @@ def _turn(
     )
     if total is not None:
         require_host("Progress in a run", "leave out progress=True")
-        jax.debug.callback(_progress_lines, step.length != 0, carry.report, total)
+        jax.debug.callback(_show_progress, step.length != 0, carry.report, total)
     return carry, observed
 
 
@@ -141,30 +139,12 @@ def _after(carry: _Carry, step: TimeStep, stepped: Stepped) -> _Carry:
     return _Carry(levels, level_time, report, stepped.faults)
 
 
-class _ProgressLines:
-    """On the host. The clock starts anew with each run, once that has been compiled."""
+def _show_progress(taken: np.ndarray, report: RunReport, total: np.ndarray) -> None:
+    """Update the progress bar after one iteration of the loop. This runs on the host.
 
-    def __init__(self) -> None:
-        self.started = self.shown = 0.0
-
-    def __call__(self, taken: np.ndarray, report: RunReport, total: np.ndarray) -> None:
-        done, now = int(report.steps), time.perf_counter()
-        if done <= 1:
-            self.started = self.shown = now
-        is_due = done == total or now > self.shown + PROGRESS_INTERVAL
-        if taken and is_due and report.converged and jax.process_index() == 0:
-            line = progress_line(done, int(total), float(report.time), now - self.started, done - 1)
-            print(line, file=sys.stderr, flush=True)
-            self.shown = now
-
-
-_progress_lines = _ProgressLines()
-
-
-def progress_line(
-    done: int, total: int, t: float, seconds: float, timed: int, width: int = 20
-) -> str:
-    """``timed`` steps have taken ``seconds``."""
-    minutes, rest = divmod(round(seconds * (total - done) / max(timed, 1)), 60)
-    left = f", {minutes}:{rest:02d} left" if timed > 0 and done < total else ""
-    return f"[{'#' * (width * done // total):{width}}] step {done} of {total}, t = {t:.6g}{left}"
+    A failed step closes the bar. So do the start-up steps, at which a reverse pass ends.
+    """
+    if not report.converged or report.steps == 0:
+        close_bar()
+    elif taken:
+        show_step(int(report.steps), int(total), float(report.time))

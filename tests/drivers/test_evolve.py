@@ -1,3 +1,4 @@
+import re
 from functools import partial
 
 import jax
@@ -7,6 +8,7 @@ import pytest
 
 import jaxvem as vem
 from jaxvem.compilation import kept
+from jaxvem.drivers import progress
 from jaxvem.solvers.checkpointing import nest_sizes
 from tests.flows import approx, cavity, relative, space_of
 
@@ -105,6 +107,22 @@ def test_a_failed_step_says_when_and_keeps_what_came_before():
     assert kept.report.steps == 4 and kept.report.time == 0.2 and not kept.report.converged
     assert relative(kept.observed["force"], run(times).observed["force"][:4]) < 1e-12
     assert relative(kept.final.velocity([0.3, 0.4, 0.8]), velocity([0.3, 0.4, 0.8], 0.2)) < 1e-3
+
+
+def test_progress_is_logged_in_whole_lines_and_a_failed_run_closes_its_bar(capsys):
+    def steps_shown():
+        text = capsys.readouterr().err
+        assert "\r" not in text and not progress._open_bars
+        return re.findall(r"\] step (\d) of 8, t = ([\d.]+), .* left\n", text)
+
+    times = np.linspace(0, 0.4, 9)
+    with pytest.raises(ValueError, match="The force is NaN"):
+        run(times, flow=lambda t: flow_at(t, spoilt_after=0.22), progress=True)
+    shown = steps_shown()
+    assert (shown[0], shown[-1]) == (("1", "0.05"), ("4", "0.2"))
+    run(times, progress=True)
+    shown = steps_shown()
+    assert (shown[0], shown[-1]) == (("1", "0.05"), ("8", "0.4"))
 
 
 def test_gradients_agree_with_differences_where_the_checkpoints_do_not_divide_the_steps():
