@@ -4,7 +4,7 @@ python resistances.py [--quick]
 """
 
 import sys
-from pathlib import Path
+from importlib.resources import files
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ import jaxvem as vem
 vem.setup()
 RATE, SHARE, PRESSURE = 5.55e-6, 0.75, 12_400  # in SI units
 
-surface = vem.shapes.Surface(Path(__file__).with_name("artery.stl"), scale=0.001)
+surface = vem.shapes.Surface(files("jaxvem") / "cases/examples/artery.stl", scale=0.001)
 box = surface.box + np.array([[-1.4e-4], [1.4e-4]])
 cells = vem.voronoi_mesh(600 if "--quick" in sys.argv else 6000, lloyd=10, box=box)
 space = vem.Space(cells.cut(surface, "artery"))

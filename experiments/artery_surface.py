@@ -2,7 +2,7 @@
 
     python -m experiments.artery_surface jaxvem/cases/examples/artery.stl
 
-It needs VTK. The file has a solid for the wall, and one for each flat end. examples/ has a copy.
+It needs VTK. The file has a solid for the wall, and one for each flat end.
 """
 
 import sys

@@ -81,14 +81,6 @@ def test_artery(tmp_path, monkeypatch):
     assert Path("artery-shear.png").exists()
 
 
-@pytest.mark.parametrize("name", ["artery.toml", "artery.stl", "artery.csv"])
-def test_the_artery_is_a_copy_of_the_commands(name):
-    """A link would break when the folder is copied, and in a checkout on Windows."""
-    assert not (EXAMPLES / name).is_symlink()
-    original = EXAMPLES.parent / "jaxvem" / "cases" / "examples" / name
-    assert (EXAMPLES / name).read_bytes() == original.read_bytes()
-
-
 def test_resistances(run):
     assert run("resistances", "--quick")["Share of the internal branch"] == pytest.approx(
         0.75, abs=1e-3
