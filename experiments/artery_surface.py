@@ -1,8 +1,8 @@
-"""Write the surface of the example ``artery``: a made-up bifurcation of a carotid's size, in mm.
+"""Write the surface of the example ``artery``: a synthetic, carotid-sized bifurcation, in mm.
 
     python -m experiments.artery_surface jaxvem/cases/examples/artery.stl
 
-It needs VTK. The file has a solid for the wall, and one for each flat end.
+It needs VTK. The file has one STL solid for the wall, and one for each flat end.
 """
 
 import sys
@@ -16,8 +16,8 @@ from vtkmodules.util.numpy_support import numpy_to_vtk, vtk_to_numpy
 from jaxvem.files.atomic import atomic_write
 
 BOX, SPACING, TRIANGLES = np.array([[-20, -17, -6], [28, 17, 6]]), 0.2, 2400
-BLEND = 0.35  # the width over which the branches run into each other
-# The direction and the length of each branch, and its radius at the fork and at its end.
+BLEND = 0.35  # the width over which the branches are blended
+# Each branch has a direction, a length, a radius at the bifurcation and a radius at its end.
 BRANCHES = {
     "inlet": ((-1, 0, 0), 16, 3.3, 3.5),
     "internal": ((0.9, 0.436, 0), 22, 3.3, 2.3),
@@ -26,6 +26,10 @@ BRANCHES = {
 
 
 def level_set(x: Float[np.ndarray, "n 3"]) -> Float[np.ndarray, " n"]:
+    """Return the level set, negative inside: a smooth minimum of the distances to the branches.
+
+    With dᵢ the signed distance to branch i and b = BLEND, it is −b log Σ exp(−dᵢ / b).
+    """
     distances = []
     for direction, length, first, last in BRANCHES.values():
         axis = direction / np.linalg.norm(direction)
@@ -36,11 +40,12 @@ def level_set(x: Float[np.ndarray, "n 3"]) -> Float[np.ndarray, " n"]:
 
 
 def triangles() -> Float[np.ndarray, "triangles 3 3"]:
+    """Return the triangles of the decimated zero contour, with each branch capped by a plane."""
     counts = (np.ptp(BOX, axis=0) / SPACING).astype(int)
     points = BOX[0] + SPACING * np.indices(counts[::-1]).reshape(3, -1).T[:, ::-1]
     image = vtkCommonDataModel.vtkImageData(dimensions=counts, origin=BOX[0], spacing=[SPACING] * 3)
     image.point_data.SetScalars(numpy_to_vtk(-level_set(points), deep=True))
-    tube = vtkFiltersCore.vtkFlyingEdges3D()(image)  # the level 0
+    tube = vtkFiltersCore.vtkFlyingEdges3D()(image)  # the zero contour
     reduction = 1 - TRIANGLES / tube.number_of_cells
     tube = vtkFiltersCore.vtkQuadricDecimation(target_reduction=reduction)(tube)
     planes = vtkCommonDataModel.vtkPlaneCollection()
@@ -54,6 +59,7 @@ def triangles() -> Float[np.ndarray, "triangles 3 3"]:
 
 
 def stl_text(corners: Float[np.ndarray, "triangles 3 3"]) -> str:
+    """Return the triangles as ASCII STL. Those in a branch's end plane take the branch's name."""
     names, lines = np.full(len(corners), "wall", object), []
     for name, (direction, length, *_) in BRANCHES.items():
         names[(corners @ direction / np.linalg.norm(direction) > length - 1e-4).all(axis=1)] = name

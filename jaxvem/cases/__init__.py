@@ -1,1 +1,1 @@
-"""Case files: a whole problem in TOML."""
+"""This package reads case files, which describe a whole problem in TOML."""

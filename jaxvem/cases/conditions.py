@@ -1,4 +1,4 @@
-"""The boundary conditions and the fluids of a case file."""
+"""This module reads the boundary conditions and the viscosity models of a case file."""
 
 from collections.abc import Callable
 from dataclasses import MISSING, fields
@@ -14,63 +14,70 @@ from jaxvem.physics.fluids import Carreau, PowerLaw, ShearDependent
 
 
 class _Kind(NamedTuple):
-    keys: tuple[str, ...]  # besides "type"
+    """A kind describes one value of ``type``: the keys that it allows, and how to read them."""
+
+    keys: tuple[str, ...]  # the keys allowed besides "type"
     read: Callable[[Table], Any]
 
 
-def _of_numbers(make: Any) -> _Kind:
-    """For a class whose arguments are all numbers, with their names as keys."""
+def _numeric_kind(cls: Any) -> _Kind:
+    """Return the kind for a dataclass whose fields are all numbers, each under its own name."""
 
     def read(table: Table) -> object:
-        given = (f.name for f in fields(make) if f.name in table.values or f.default is MISSING)
-        return make(**{name: table.of_time(name) for name in given})
+        keys = (f.name for f in fields(cls) if f.name in table.values or f.default is MISSING)
+        return cls(**{name: table.uniform(name) for name in keys})
 
-    return _Kind(tuple(field.name for field in fields(make)), read)
-
-
-def _outflow(table: Table) -> Condition:
-    given = {key: table.of_time(key) for key in ("resistance", "backflow") if key in table.values}
-    return conditions.Outflow(table.scalar("pressure", 0.0), **given)
+    return _Kind(tuple(field.name for field in fields(cls)), read)
 
 
-def _inflow(table: Table) -> Condition:
-    """A steady case takes a table's mean."""
+def _read_outflow(table: Table) -> Condition:
+    options = {key: table.uniform(key) for key in ("resistance", "backflow") if key in table.values}
+    return conditions.Outflow(table.scalar("pressure", 0.0), **options)
+
+
+def _read_inflow(table: Table) -> Condition:
+    """Read an inflow whose rate is a number, a formula of time or a file of rates.
+
+    A steady case takes the mean of a file's rates.
+    """
     if not isinstance(table.values.get("rate"), dict):
-        return conditions.Inflow(table.of_time("rate"))
+        return conditions.Inflow(table.uniform("rate"))
     curve = read_rates(source := table.table("rate"))
     rate = curve.mean if table.time is None else curve.at(table.time)
     return conditions.Inflow(source.number("scale", 1.0) * rate)
 
 
 KINDS = {
-    "no-slip": _of_numbers(conditions.NoSlip),
+    "no-slip": _numeric_kind(conditions.NoSlip),
     "velocity": _Kind(("value",), lambda table: conditions.Velocity(table.vector("value"))),
     "traction": _Kind(("value",), lambda table: conditions.Traction(table.vector("value"))),
-    "outflow": _Kind(("pressure", "resistance", "backflow"), _outflow),
-    "symmetry": _of_numbers(conditions.Symmetry),
-    "slip": _of_numbers(conditions.Slip),
-    "inflow": _Kind(("rate",), _inflow),
-    "windkessel": _of_numbers(conditions.Windkessel),
+    "outflow": _Kind(("pressure", "resistance", "backflow"), _read_outflow),
+    "symmetry": _numeric_kind(conditions.Symmetry),
+    "slip": _numeric_kind(conditions.Slip),
+    "inflow": _Kind(("rate",), _read_inflow),
+    "windkessel": _numeric_kind(conditions.Windkessel),
 }
 FLUIDS = {
-    "power-law": _of_numbers(PowerLaw),
-    "carreau": _of_numbers(Carreau),
-    "shear-dependent": _Kind(("value",), lambda table: ShearDependent(table.of_rate("value"))),
+    "power-law": _numeric_kind(PowerLaw),
+    "carreau": _numeric_kind(Carreau),
+    "shear-dependent": _Kind(("value",), lambda table: ShearDependent(table.shear_law("value"))),
 }
 
 
-def _read(kinds: dict[str, _Kind], table: Table) -> Any:
-    # A misspelt "type" should be reported as that, and not as a missing key.
-    table.only("type", *dict.fromkeys(key for kind in kinds.values() for key in kind.keys))
+def _read_by_type(kinds: dict[str, _Kind], table: Table) -> Any:
+    """Build the object that the table's ``type`` selects from ``kinds``."""
+    # A misspelt "type" should be reported as an unknown key, not as a missing one.
+    table.check_keys("type", *dict.fromkeys(key for kind in kinds.values() for key in kind.keys))
     kind = kinds[table.choice("type", kinds)]
-    with table.blame():
-        return kind.read(table.only("type", *kind.keys))
+    with table.error_context():
+        return kind.read(table.check_keys("type", *kind.keys))
 
 
-read_condition: Callable[[Table], Condition] = partial(_read, KINDS)
+read_condition: Callable[[Table], Condition] = partial(_read_by_type, KINDS)
 
 
 def read_viscosity(physics: Table) -> Field:
+    """Return the viscosity, which is a number, a function of position or a non-Newtonian model."""
     if isinstance(physics.values.get("viscosity"), dict):
-        return _read(FLUIDS, physics.table("viscosity"))
+        return _read_by_type(FLUIDS, physics.table("viscosity"))
     return physics.scalar("viscosity")

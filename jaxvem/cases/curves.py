@@ -1,4 +1,4 @@
-"""A flow rate that repeats in time, from a table as spreadsheets and flow solvers write it."""
+"""This module reads a periodic flow rate from a table written by a spreadsheet or flow solver."""
 
 from functools import lru_cache
 from pathlib import Path
@@ -10,44 +10,39 @@ from jaxtyping import Float
 
 from jaxvem.arrays.types import Scalar
 from jaxvem.cases.rate_tables.headings import choose_columns, rate_unit, time_unit
-from jaxvem.cases.rate_tables.numerals import decimal_mark, readings
+from jaxvem.cases.rate_tables.numerals import decimal_mark, parse_number
 from jaxvem.cases.rate_tables.rows import Row, Sheet, split_table
 from jaxvem.files.source import decode_text, load
 
-# A time within this share of the period from its end is at the end, so that round-off in the
-# time cannot turn the last row into the first.
-SAME_PHASE = 1e-9
+# A time within this fraction of a period from the period's end counts as the end, so that
+# round-off in the time cannot select the first row in place of the last.
+PHASE_TOLERANCE = 1e-9
 
 
 class Curve(NamedTuple):
-    """A function that is linear between its points, with the period from the first to the last."""
+    """A curve is a periodic, piecewise linear function, whose period spans its ``times``."""
 
     times: Float[np.ndarray, " points"]
     values: Float[np.ndarray, " points"]
 
     def at(self, t: Scalar) -> Scalar:
-        """Return the value at ``t``. Each period ends with the last value."""
+        """Return the value at ``t``. The end of a period takes the last value, not the first."""
         start, period = self.times[0], self.times[-1] - self.times[0]
         phase = (t - start) / period
-        periods = jnp.where(abs(phase) <= SAME_PHASE, 0, jnp.ceil(phase - SAME_PHASE) - 1)
+        periods = jnp.where(abs(phase) <= PHASE_TOLERANCE, 0, jnp.ceil(phase - PHASE_TOLERANCE) - 1)
         return jnp.interp(t - periods * period, self.times, self.values)
 
     @property
     def mean(self) -> float:
-        """The mean over one period."""
+        """Return the mean over one period."""
         return float(np.trapezoid(self.values, self.times) / (self.times[-1] - self.times[0]))
 
 
 class RateTable(NamedTuple):
-    """A curve, with the unit that the headings give its values if that is not m³/s."""
+    """A rate table holds a curve, and the unit that its headings state unless that is m³/s."""
 
     curve: Curve
     unit: str | None
-
-
-def read_curve(path: Path) -> Curve:
-    """Return the curve of a table that needs none of the options of ``read_table``."""
-    return read_table(path).curve
 
 
 def read_table(
@@ -56,7 +51,7 @@ def read_table(
     decimal: str | None = None,
     time_scale: float | None = None,
 ) -> RateTable:
-    """Read a table of times and rates. What it leaves ambiguous is an error, or an argument.
+    """Read a table of times and rates. An ambiguity is an error unless an argument resolves it.
 
     Args:
         path: The file.
@@ -66,21 +61,22 @@ def read_table(
     """
     text = decode_text(load(path, text=False), "replace")
     try:
-        return _table(text, column, decimal, time_scale)
+        return _parse_table(text, column, decimal, time_scale)
     except ValueError as error:
         raise ValueError(f"{path}{',' if str(error).startswith('line') else ':'} {error}") from None
 
 
 @lru_cache(maxsize=8)  # a case reads its tables each time that it builds its flow
-def _table(
+def _parse_table(
     text: str, column: str | int | None, decimal: str | None, time_scale: float | None
 ) -> RateTable:
-    headings, numeric = _columns(sheet := split_table(text))
+    """Parse the text of a table. The other arguments are those of ``read_table``."""
+    headings, numeric = _find_columns(sheet := split_table(text))
     time, rate = choose_columns(headings, numeric, column)
     padded = (Row(line, cells + [""] * (len(headings) - len(cells))) for line, cells in sheet.rows)
     rows = [row for row in padded if row.cells[time] or row.cells[rate]]
-    times = _numbers(rows, time, rate, decimal, sheet.separator)
-    values = _numbers(rows, rate, time, decimal, sheet.separator)
+    times = _parse_column(rows, time, rate, decimal, sheet.separator)
+    values = _parse_column(rows, rate, time, decimal, sheet.separator)
     _check_times(rows, times)
     if time_scale is None and (unit := time_unit(headings[time], sheet.preamble)):
         raise ValueError(
@@ -91,40 +87,41 @@ def _table(
     return RateTable(curve, rate_unit(headings[rate], sheet.preamble))
 
 
-def _columns(sheet: Sheet) -> tuple[list[str], list[int]]:
-    """Return a heading for each column, and the columns that hold numbers.
+def _find_columns(sheet: Sheet) -> tuple[list[str], list[int]]:
+    """Return a heading for each column, and the indices of the columns that hold numbers.
 
-    A number beyond the headings, or beyond the first row, is likely the half of one like 1,5.
+    A row is refused if it has a number beyond the last heading or, without headings, beyond the
+    shortest complete row. Such a number is probably half of one with a decimal comma, like 1,5.
     """
-    places = [[i for i, cell in enumerate(row.cells) if readings(cell)] for row in sheet.rows]
-    whole = [found for found in places if len(found) > 1]
-    width = len(sheet.headings) or min((found[-1] + 1 for found in whole), default=2)
-    for row, found in zip(sheet.rows, places, strict=True):
+    numeric = [[i for i, cell in enumerate(row.cells) if parse_number(cell)] for row in sheet.rows]
+    complete = [found for found in numeric if len(found) > 1]
+    width = len(sheet.headings) or min((found[-1] + 1 for found in complete), default=2)
+    for row, found in zip(sheet.rows, numeric, strict=True):
         has_words = sheet.separator == " " and not sheet.headings and len(found) < len(row.cells)
-        if has_words or (found and found[-1] >= width) or not whole:
-            raise _bad_row(row)
+        if has_words or (found and found[-1] >= width) or not complete:
+            raise _row_error(row)
     if len(sheet.rows) < 2:
         raise ValueError("A table needs at least two rows of a time and a value.")
-    return sheet.headings or [""] * width, sorted(set().union(*places))
+    return sheet.headings or [""] * width, sorted(set().union(*numeric))
 
 
-def _bad_row(row: Row) -> ValueError:
+def _row_error(row: Row) -> ValueError:
     return ValueError(
         f"line {row.line}: {row.cells!r:.80} is not a time and a value. Give each as a number "
         "without a unit, and give any further column a heading. Start a comment with #."
     )
 
 
-def _numbers(
+def _parse_column(
     rows: list[Row], column: int, other: int, decimal: str | None, separator: str
 ) -> Float[np.ndarray, " rows"]:
-    """Return the values of a column. The ``other`` one may show what the decimal mark is."""
+    """Return the values of a column. The ``other`` column helps to infer the decimal mark."""
     cells = [row.cells[column] for row in rows]
     mark = decimal or decimal_mark(cells, [row.cells[other] for row in rows], separator)
     values = []
     for row, cell in zip(rows, cells, strict=True):
-        if not (found := readings(cell)):
-            raise _bad_row(row)
+        if not (found := parse_number(cell)):
+            raise _row_error(row)
         if mark is None and len(set(found.values())) > 1:
             raise ValueError(
                 f"line {row.line}: {cell!r} may mean {found['.']:g} or {found[',']:g}. Give "
@@ -135,13 +132,11 @@ def _numbers(
 
 
 def _check_times(rows: list[Row], times: Float[np.ndarray, " rows"]) -> None:
+    """Check that there are at least two times, and that they increase strictly."""
     if len(times) < 2:
         raise ValueError("A table needs at least two rows of a time and a value.")
-    if len(falls := np.flatnonzero(np.diff(times) <= 0)):
-        may_count = falls[0] == 0 and times[0] > 0 and all(map(str.isdecimal, rows[0].cells))
-        hint = f" If line {rows[0].line} counts the rows, they are {len(rows) - 1}." * bool(
-            may_count
-        )
-        raise ValueError(
-            f"line {rows[falls[0] + 1].line}: the times must rise from row to row.{hint}"
-        )
+    if len(decreases := np.flatnonzero(np.diff(times) <= 0)):
+        may_be_count = decreases[0] == 0 and times[0] > 0 and all(map(str.isdecimal, rows[0].cells))
+        hint = f" If line {rows[0].line} counts the rows, they are {len(rows) - 1}."
+        message = f"line {rows[decreases[0] + 1].line}: the times must rise from row to row."
+        raise ValueError(message + hint if may_be_count else message)

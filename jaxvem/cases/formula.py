@@ -1,4 +1,4 @@
-"""Formulas. Their syntax tree is translated, and nothing in it is ever executed."""
+"""This module turns formulas into JAX functions by walking their syntax tree, without ``eval``."""
 
 import ast
 import math
@@ -13,17 +13,17 @@ from numpy.typing import ArrayLike
 
 from jaxvem.runtime.errors import suggestion
 
-Formula = Callable[[Any], ArrayLike]  # of an array or a tuple
+Formula = Callable[[Any], ArrayLike]  # a function of an array or tuple of the variables' values
 
 Operation = Callable[..., Array]
 
-# Characters and nested operations, well within what Python's parser and JAX's tracer can take.
-LONGEST, DEEPEST = 2000, 100
+# These limits on characters and nesting are well within those of Python's parser and JAX's tracer.
+MAX_LENGTH, MAX_DEPTH = 2000, 100
 
 COORDINATES = ("x", "y", "z")
 _CONSTANTS = {"pi": math.pi, "e": math.e}
 _UNARY = "sin cos tan asin acos atan sinh cosh tanh exp log log10 sqrt abs sign floor ceil"
-_FUNCTIONS: dict[str, tuple[Operation, int]] = {  # with the number of arguments
+_FUNCTIONS: dict[str, tuple[Operation, int]] = {  # each function and its number of arguments
     **{name: (getattr(jnp, name), 1) for name in _UNARY.split()},
     "min": (jnp.minimum, 2),
     "max": (jnp.maximum, 2),
@@ -51,17 +51,20 @@ _OPERATORS: dict[type, Operation] = {
 
 
 def parse_formula(text: str, variables: tuple[str, ...] = COORDINATES) -> Formula:
-    """A function of the ``variables``' values, in their order. A condition is worth 1 or 0."""
-    return _translate(*_syntax_tree(text), variables, 0)
+    """Return the formula as a function of one sequence, which holds the ``variables`` in order.
+
+    A comparison or logical operation evaluates to 1 or 0.
+    """
+    return _translate(*_parse_syntax_tree(text), variables, 0)
 
 
 def canonical_formula(text: str) -> str:
-    """Return one spelling for all formulas that differ only in spaces, brackets and numerals.
+    """Return a normal form of a formula, independent of spaces, brackets and number formats.
 
-    Text that is no formula is returned as it is.
+    Text that cannot be parsed is returned unchanged.
     """
     try:
-        tree, _ = _syntax_tree(text)
+        tree, _ = _parse_syntax_tree(text)
     except ValueError:
         return text
     for node in ast.walk(tree):
@@ -70,10 +73,10 @@ def canonical_formula(text: str) -> str:
     return ast.unparse(tree)
 
 
-def _syntax_tree(text: str) -> tuple[ast.expr, str]:
+def _parse_syntax_tree(text: str) -> tuple[ast.expr, str]:
     """Return the tree of a formula, and the text that it was parsed from."""
-    if len(text) > LONGEST:
-        raise ValueError(f"The formula has {len(text):,} characters; the limit is {LONGEST:,}.")
+    if len(text) > MAX_LENGTH:
+        raise ValueError(f"The formula has {len(text):,} characters; the limit is {MAX_LENGTH:,}.")
     if "#" in text:  # Python would drop the rest as a comment
         raise ValueError(f"The formula {text!r} has a '#'. Put comments outside its quotes.")
     source = " ".join(text.replace("^", "**").replace("−", "-").split())
@@ -89,10 +92,14 @@ def _syntax_tree(text: str) -> tuple[ast.expr, str]:
 
 
 def _translate(node: ast.expr, source: str, variables: tuple[str, ...], depth: int) -> Formula:
-    if depth > DEEPEST:
-        raise ValueError(f"The formula nests more than {DEEPEST} operations. Group its terms.")
+    """Return the function that evaluates ``node``, which lies ``depth`` levels into the tree.
 
-    def applied(function: Operation, *operands: ast.expr) -> Formula:
+    The formula's ``source`` text is used only in error messages.
+    """
+    if depth > MAX_DEPTH:
+        raise ValueError(f"The formula nests more than {MAX_DEPTH} operations. Group its terms.")
+
+    def compose(function: Operation, *operands: ast.expr) -> Formula:
         parts = [_translate(operand, source, variables, depth + 1) for operand in operands]
         return lambda x: jnp.asarray(function(*(part(x) for part in parts)), float)
 
@@ -101,7 +108,7 @@ def _translate(node: ast.expr, source: str, variables: tuple[str, ...], depth: i
             return lambda x: float(number)
         case ast.BinOp(base, ast.Pow(), ast.Constant(int() | float() as n)) if n in (2, 3, 4):
             # Repeated multiplication is far quicker than a general power.
-            return applied(lambda value: jnp.asarray(value) ** int(n), base)
+            return compose(lambda value: jnp.asarray(value) ** int(n), base)
         case ast.Name(name) if name in variables:
             return lambda x: x[variables.index(name)]
         case ast.Name(name) if name in _CONSTANTS:
@@ -110,7 +117,7 @@ def _translate(node: ast.expr, source: str, variables: tuple[str, ...], depth: i
             function, count = _FUNCTIONS[name]
             if len(operands) != count:
                 raise ValueError(f"{name} takes {count} argument(s), not {len(operands)}.")
-            return applied(function, *operands)
+            return compose(function, *operands)
         case ast.Name(name) | ast.Call(ast.Name(name)):
             known = [*variables, *_CONSTANTS, *(f"{name}()" for name in _FUNCTIONS)]
             raise ValueError(
@@ -118,13 +125,13 @@ def _translate(node: ast.expr, source: str, variables: tuple[str, ...], depth: i
                 f"It knows {', '.join(known)}."
             )
         case ast.UnaryOp(operator, operand) if type(operator) in _OPERATORS:
-            return applied(_OPERATORS[type(operator)], operand)
+            return compose(_OPERATORS[type(operator)], operand)
         case ast.BinOp(left, operator, right) if type(operator) in _OPERATORS:
-            return applied(_OPERATORS[type(operator)], left, right)
+            return compose(_OPERATORS[type(operator)], left, right)
         case ast.BoolOp(operator, operands):
-            return applied(lambda *values: reduce(_OPERATORS[type(operator)], values), *operands)
+            return compose(lambda *values: reduce(_OPERATORS[type(operator)], values), *operands)
         case ast.Compare(left, operators, rest) if all(type(o) in _OPERATORS for o in operators):
-            return applied(partial(_compare, operators), left, *rest)
+            return compose(partial(_compare, operators), left, *rest)
     raise ValueError(
         f"A formula cannot hold {ast.get_source_segment(source, node)!r}. Use finite numbers with "
         "a decimal point, x, y, z, functions, + - * / ^ %, < <= > >=, and, or and not."
@@ -132,6 +139,6 @@ def _translate(node: ast.expr, source: str, variables: tuple[str, ...], depth: i
 
 
 def _compare(operators: list[ast.cmpop], *values: ArrayLike) -> Bool[Array, ""]:
-    """A chain such as 0 < x <= 1."""
+    """Evaluate a chain of comparisons, such as 0 < x <= 1."""
     links = zip(operators, values, values[1:], strict=False)
     return reduce(jnp.logical_and, (_OPERATORS[type(o)](a, b) for o, a, b in links))

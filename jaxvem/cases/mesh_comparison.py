@@ -1,4 +1,4 @@
-"""Whether the mesh of a saved flow is the mesh of a case."""
+"""This module decides whether a saved solution's mesh is the same as a case's mesh."""
 
 import numpy as np
 
@@ -6,37 +6,39 @@ from jaxvem.mesh import Mesh
 from jaxvem.mesh.geometry import radius
 from jaxvem.mesh.names import SLIPPING_TYPES
 
-SAME_POINT = 1e-12  # as a share of the largest coordinate
-REPAIR = 4  # how far a repair may move a cell's centroid, in units of the file's rounding
+POINT_TOLERANCE = 1e-12  # relative to the largest coordinate
+MAX_SHIFT = 4  # how far a repair may move a cell's centroid, in units of the file's rounding
 
 
 def same_mesh(one: Mesh, other: Mesh) -> bool:
     """Return whether two meshes have the same cells, faces, points and boundaries."""
+    names, tolerance = one.boundary_names, POINT_TOLERANCE * np.abs(one.points).max()
     return (
         one.topology == other.topology
-        and np.allclose(one.points, other.points, 0, SAME_POINT * np.abs(one.points).max())
-        and _boundaries(one) == _boundaries(other)
-        and all(np.array_equal(one.faces_named(n), other.faces_named(n)) for n in _boundaries(one))
+        and np.allclose(one.points, other.points, 0, tolerance)
+        and _boundary_cells(one) == _boundary_cells(other)
+        and all(np.array_equal(one.faces_named(n), other.faces_named(n)) for n in names)
     )
 
 
-def same_but_for_rounding(one: Mesh, other: Mesh) -> bool:
+def same_up_to_rounding(one: Mesh, other: Mesh) -> bool:
     """Return whether two meshes differ only in how a file's rounded coordinates were repaired.
 
-    Another release may have moved other points, and split other faces.
+    The repair makes faces planar. Another release may have moved different points and split
+    different faces.
     """
     rounding = max(one.warp_tolerance, other.warp_tolerance) * radius(np.asarray(one.points))
     return bool(
         rounding > 0
         and one.n_cells == other.n_cells
-        and np.allclose(one.cell_centroids, other.cell_centroids, 0, REPAIR * rounding)
-        and _boundaries(one) == _boundaries(other)
+        and np.allclose(one.cell_centroids, other.cell_centroids, 0, MAX_SHIFT * rounding)
+        and _boundary_cells(one) == _boundary_cells(other)
         and one.periodic_pairs == other.periodic_pairs
     )
 
 
-def _boundaries(mesh: Mesh) -> dict[str, tuple[list[int], bool]]:
-    """Return the cells at each boundary, and whether its type makes it a plane of symmetry."""
+def _boundary_cells(mesh: Mesh) -> dict[str, tuple[list[int], bool]]:
+    """Return the cells next to each boundary, and whether its type makes it a symmetry plane."""
     cells = mesh.topology.face_cells[:, 0]
     return {
         name: (

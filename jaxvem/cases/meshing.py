@@ -1,4 +1,4 @@
-"""The mesh of a case: a file or a generator, its joins and cuts, and names for its boundary."""
+"""This module builds a case's mesh: it reads or generates it, then joins, cuts and names it."""
 
 import math
 import unicodedata
@@ -17,24 +17,29 @@ from jaxvem.mesh.reading.interfaces import with_interfaces_merged
 from jaxvem.mesh.reading.read import read_mesh_file
 from jaxvem.shapes import Shape, Surface, Voxels
 
-MOST_CELLS, MOST_LLOYD = 10_000_000, 1000  # beyond these, a count is surely a mistake
-GENERATORS = {
+Probes = dict[str, list[float]]  # the position of each probe, by its name
+
+MAX_CELLS, MAX_LLOYD = 10_000_000, 1000  # a larger count is almost certainly a mistake
+GENERATORS = {  # the keys that each generator allows
     "cubes": ("n", "box"),
     "tetrahedra": ("n", "box", "jitter", "seed"),
     "voronoi": ("cells", "box", "lloyd", "seed", "size"),
 }
-_COMMON = ("scale", "merge", "boundaries", "periodic", "cuts")
-_OF_FILES = ("file", "region", "time", "thickness")
-# A box that is made to hold a surface is longer at each end by this share of its shortest side.
+_COMMON_KEYS = ("scale", "merge", "boundaries", "periodic", "cuts")
+_FILE_KEYS = ("file", "region", "time", "thickness")
+# A surface's bounding box is extended at each end by this fraction of its shortest side.
 MARGIN = 0.02
 
 
-def build_mesh(table: Table, with_conditions: Collection[str] | None = None) -> Mesh:
-    """Make the mesh that a case's table describes.
+def build_mesh(table: Table, condition_names: Collection[str] | None = None) -> Mesh:
+    """Build the mesh that a case's ``[mesh]`` table describes.
 
-    Patches that the file couples are joined, unless ``with_conditions`` names them or is None.
+    ``condition_names`` are the boundaries that have a condition of their own. All other patches
+    that the mesh file couples are joined automatically. If it is None, none is joined
+    automatically.
     """
-    table.only(*_OF_FILES, "generator", *sorted(set().union(*GENERATORS.values())), *_COMMON)
+    generator_keys = sorted(set().union(*GENERATORS.values()))
+    table.check_keys(*_FILE_KEYS, "generator", *generator_keys, *_COMMON_KEYS)
     if ("file" in table.values) == ("generator" in table.values):
         raise table.error(None, "Give either a file or a generator.")
     scale, names = table.number("scale", 1.0), table.table("boundaries")
@@ -47,76 +52,84 @@ def build_mesh(table: Table, with_conditions: Collection[str] | None = None) -> 
     tolerance = None if isinstance(merge, bool) else table.number("merge")
     shapes = {name: read_shape(cuts, name) for name in cuts.values}
     box = _default_box(shapes.values(), scale)
-    mesh = _read(table) if "file" in table.values else _generate(table, box)
-    with table.blame("merge"):
+    mesh = _read_file(table) if "file" in table.values else _generate(table, box)
+    with table.error_context("merge"):
         mesh = mesh if merge is False else mesh.merged(tolerance)
-    with table.blame("scale"):
+    with table.error_context("scale"):
         mesh = mesh if scale == 1 else mesh.with_points(scale * mesh.points)
-    # Names are given after the cuts, so that they can cover new faces, but before their own joins.
+    # Boundaries are named after cutting, so that they can include the new faces. Those in a
+    # periodic pair are named earlier, because joining comes before cutting.
     early = [name for name in names.values if not shapes or any(name in pair for pair in pairs)]
-    mesh = _named(mesh, names, early)
-    with table.blame("periodic"):
-        mesh = _joined(mesh, pairs, with_conditions)
+    mesh = _name_boundaries(mesh, names, early)
+    with table.error_context("periodic"):
+        mesh = _join_boundaries(mesh, pairs, condition_names)
     for name, shape in shapes.items():
-        with cuts.blame(name):
+        with cuts.error_context(name):
             mesh = mesh.cut(shape, name)
-    return _named(mesh, names, [name for name in names.values if name not in early])
+    return _name_boundaries(mesh, names, [name for name in names.values if name not in early])
 
 
-def _joined(mesh: Mesh, pairs: Pairs, with_conditions: Collection[str] | None) -> Mesh:
-    pairs = [(spelling(first, mesh), spelling(second, mesh)) for first, second in pairs]
-    if with_conditions is None:
+def _join_boundaries(mesh: Mesh, pairs: Pairs, condition_names: Collection[str] | None) -> Mesh:
+    """Join the periodic ``pairs``, and the file's coupled patches as ``build_mesh`` describes."""
+    pairs = [(match_name(first, mesh), match_name(second, mesh)) for first, second in pairs]
+    if condition_names is None:
         return mesh.with_joins(pairs)
-    taken = [spelling(name, mesh) for name in with_conditions]
-    mesh = with_interfaces_merged(mesh, [*taken, *chain(*pairs)]).with_joins(pairs)
-    return mesh.with_joins(cyclic_pairs(mesh, taken))
+    excluded = [match_name(name, mesh) for name in condition_names]
+    mesh = with_interfaces_merged(mesh, [*excluded, *chain(*pairs)]).with_joins(pairs)
+    return mesh.with_joins(cyclic_pairs(mesh, excluded))
 
 
-def placed_probes(
-    probes: dict[str, list[float]], table: Table, mesh: Mesh
-) -> dict[str, list[float]]:
-    """Return the probes, moved to the middle plane of a wedge whose case gives a thickness.
+def project_probes(probes: Probes, table: Table, mesh: Mesh) -> Probes:
+    """Project the probes onto the mid-plane of an axisymmetric wedge, if the case has a thickness.
 
-    Such a case places its probes across a layer, where only their place in the 2D mesh matters.
+    Such a case places its probes as if the 2D mesh were extruded into a layer, so only their
+    position within the 2D mesh matters. The probes of any other case are returned unchanged.
     """
     sides = [name for name, kind in mesh.boundary_types.items() if kind == "wedge"]
     if "thickness" not in table.values or len(sides) != 2:
         return probes
     faces = [mesh.faces_named(name)[0] for name in sides]
     normals, centres = np.asarray(mesh.face_normals)[faces], np.asarray(mesh.face_centroids)[faces]
-    # The middle plane holds the points x that are equally far from both sides: across · x = level.
-    across, level = normals[0] - normals[1], normals[0] @ centres[0] - normals[1] @ centres[1]
-    return {
-        name: (x - (across @ x - level) / (across @ across) * across).tolist()
-        for name, x in probes.items()
-    }
+    # The mid-plane holds the points x that are equidistant from both sides: normal · x = level.
+    normal, level = normals[0] - normals[1], normals[0] @ centres[0] - normals[1] @ centres[1]
+    squared = normal @ normal
+    return {n: (x - (normal @ x - level) / squared * normal).tolist() for n, x in probes.items()}
 
 
-def _named(mesh: Mesh, table: Table, names: list[str]) -> Mesh:
+def _name_boundaries(mesh: Mesh, table: Table, names: list[str]) -> Mesh:
+    """Give each of ``names`` to the boundary faces that satisfy its formula in ``table``."""
     for name in names:
         holds = table.scalar(name)
-        with table.blame(name):
-            mesh = mesh.with_boundary(spelling(name, mesh), lambda x: holds(x) + 0 * x[0] > 0)  # noqa: B023
+        # Adding 0 * x[0] gives a constant formula the shape of the coordinates.
+        with table.error_context(name):
+            mesh = mesh.with_boundary(match_name(name, mesh), lambda x: holds(x) + 0 * x[0] > 0)  # noqa: B023
     return mesh
 
 
-def spelling(name: str, mesh: Mesh) -> str:
-    """The mesh's own form of a name, since editors encode an accent in one of two ways."""
+def match_name(name: str, mesh: Mesh) -> str:
+    """Return the mesh's own spelling of a boundary name, up to Unicode normalisation.
+
+    Editors encode an accented letter in either of two ways. An unknown name is returned unchanged.
+    """
     forms = {unicodedata.normalize("NFC", known): known for known in mesh.boundary_names}
     return forms.get(unicodedata.normalize("NFC", name), name)
 
 
-def _read(table: Table) -> Mesh:
-    table.only(*_OF_FILES, *_COMMON)
+def _read_file(table: Table) -> Mesh:
+    """Read the mesh file that the table names."""
+    table.check_keys(*_FILE_KEYS, *_COMMON_KEYS)
     region = table.get("region", str | int | list, "a name or a list of names", None)
     time = table.get("time", int | float | str, 'a number or "constant"', None)
     thickness, scale = table.number("thickness", None), table.number("scale", None)
-    with table.blame("file"):
+    with table.error_context("file"):
         return read_mesh_file(table.path("file"), region, time, thickness, scale).mesh
 
 
 def _default_box(shapes: Collection[Shape], scale: float) -> ArrayLike:
-    """That of the first surface or image whose inside is kept."""
+    """Return the box of the first shape that is a surface or image, or else the unit cube.
+
+    The box is divided by ``scale``, because the mesh is scaled after it is generated.
+    """
     for shape in shapes:
         if isinstance(shape, Surface | Voxels):
             margin = MARGIN * np.ptp(shape.box, axis=0).min() if isinstance(shape, Surface) else 0
@@ -125,25 +138,24 @@ def _default_box(shapes: Collection[Shape], scale: float) -> ArrayLike:
 
 
 def _generate(table: Table, default_box: ArrayLike) -> Mesh:
+    """Generate the mesh of cubes, tetrahedra or Voronoi cells that the table describes."""
     generator = table.choice("generator", GENERATORS)
-    table.only("generator", *GENERATORS[generator], *_COMMON)
+    table.check_keys("generator", *GENERATORS[generator], *_COMMON_KEYS)
     box = table.get("box", list, "the lower and the upper corner", default_box)
     seed = table.integer("seed", 0, 2**32, 0)
     if generator == "voronoi":
-        cells, lloyd = (
-            table.integer("cells", 1, MOST_CELLS),
-            table.integer("lloyd", 0, MOST_LLOYD, 0),
-        )
+        cells = table.integer("cells", 1, MAX_CELLS)
+        lloyd = table.integer("lloyd", 0, MAX_LLOYD, 0)
         size = table.scalar("size", None)
-        with table.blame():
+        with table.error_context():
             return voronoi_mesh(cells, lloyd, seed, box, size)
     n = table.get("n", int | list, "the number of cubes a side, or three numbers")
     counts = [n] * 3 if isinstance(n, int) else n
     if len(counts) != 3 or not all(type(count) is int and count > 0 for count in counts):
         raise table.error("n", f"This must be a positive integer or three of them, not {n!r:.80}.")
-    if (cells := math.prod(counts) * (1 if generator == "cubes" else 6)) > MOST_CELLS:
-        raise table.error("n", f"That makes {cells:,} cells; the limit is {MOST_CELLS:,}.")
-    with table.blame():
+    if (cells := math.prod(counts) * (1 if generator == "cubes" else 6)) > MAX_CELLS:
+        raise table.error("n", f"That makes {cells:,} cells; the limit is {MAX_CELLS:,}.")
+    with table.error_context():
         if generator == "cubes":
             return cube_mesh(n, box)
         return tetra_mesh(n, table.number("jitter", 0.0), seed, box)

@@ -1,7 +1,7 @@
-"""What the steps of a case depend on, in a form that can be stored and compared.
+"""This module reduces a case to the settings that affect its time steps, for later comparison.
 
-Comments, the order of the keys, the spelling of numbers and formulas, and the names and formats of
-the files that a case reads leave no trace in it.
+The result is independent of comments, the order of keys and the spelling of numbers and formulas.
+It is also independent of the names of input files, and of the format of a table of rates.
 """
 
 import hashlib
@@ -18,45 +18,51 @@ from numpy.typing import ArrayLike
 
 from jaxvem.cases.case import Case
 from jaxvem.cases.formula import canonical_formula
-from jaxvem.cases.meshing import spelling
+from jaxvem.cases.meshing import match_name
 from jaxvem.cases.rates import rate_tables, read_rates
-from jaxvem.cases.table import Table, dotted
+from jaxvem.cases.table import Table, dotted_key
 from jaxvem.drivers.options import Iterative
 from jaxvem.physics.fluids import Fluid
 from jaxvem.results.solution import Solution
 
 Keys = tuple[str, ...]
 
-# These change no step beyond the solver's tolerance. Every other key counts, a new one included.
-_NEUTRAL: set[Keys] = {("version",), ("probes",), ("output",)}
-_NEUTRAL |= {("time", key) for key in ("end", "every", "average_from")}
-_NEUTRAL |= {("solver", key) for key in ("method", *(field.name for field in fields(Iterative)))}
-_OF_WORDS = ("type", "equations", "generator", "region", "periodic", "column", "decimal")
-_OF_FILES = ("file", "surface")
+# These keys affect no step by more than the solver's tolerance. All others are compared.
+_IGNORED: set[Keys] = {("version",), ("probes",), ("output",)}
+_IGNORED |= {("time", key) for key in ("end", "every", "average_from")}
+_IGNORED |= {("solver", key) for key in ("method", *(field.name for field in fields(Iterative)))}
+# The values of these keys are literal text, not formulas.
+_LITERAL_KEYS = ("type", "equations", "generator", "region", "periodic", "column", "decimal")
+_FILE_KEYS = ("file", "surface")
 
 
 class CaseSettings(NamedTuple):
-    """The values of a case by their dotted keys, each as canonical text or as a digest."""
+    """This class maps each dotted key of a case to its value, as canonical text or as a hash."""
 
-    given: dict[str, str]
-    defaults: dict[str, str]  # of keys that the case leaves out
+    explicit: dict[str, str]
+    defaults: dict[str, str]  # the values of the keys that the case omits
 
-    def changed(self, other: "CaseSettings") -> list[str]:
-        """Return the keys that differ. One that only a later release knows is no change."""
-        own, others = self.defaults | self.given, other.defaults | other.given
-        keys = {*self.given, *other.given} | (self.defaults.keys() & other.defaults.keys())
-        return sorted(key for key in keys if own.get(key) != others.get(key))
+    def changed_keys(self, other: "CaseSettings") -> list[str]:
+        """Return the keys whose values differ.
+
+        A default that only one side has is ignored, since it belongs to a key that a later release
+        added.
+        """
+        ours, theirs = self.defaults | self.explicit, other.defaults | other.explicit
+        keys = {*self.explicit, *other.explicit} | (self.defaults.keys() & other.defaults.keys())
+        return sorted(key for key in keys if ours.get(key) != theirs.get(key))
 
 
-def settings_of(case: Case) -> CaseSettings:
-    """Return the settings of a case in time."""
-    given = {dotted(keys): text for keys, text in _leaves(case.source, (), case.source.values)}
+def case_settings(case: Case) -> CaseSettings:
+    """Return the settings of an unsteady case."""
+    leaves = _flatten(case.source, (), case.source.values)
+    explicit = {dotted_key(keys): text for keys, text in leaves}
     for table in rate_tables(case.source):
-        given[dotted((*table.keys, "file"))] = _digest(*read_rates(table.at(0.0)))
+        explicit[dotted_key((*table.keys, "file"))] = _digest(*read_rates(table.at(0.0)))
     if case.initial is not None:
-        given["solver.initial"] = state_digest(case.initial)
-    defaults = {dotted(keys): _text(float(value)) for keys, value in _defaults(case)}
-    return CaseSettings(given, {key: text for key, text in defaults.items() if key not in given})
+        explicit["solver.initial"] = state_digest(case.initial)
+    defaults = {dotted_key(keys): _canonical(float(value)) for keys, value in _defaults(case)}
+    return CaseSettings(explicit, {k: text for k, text in defaults.items() if k not in explicit})
 
 
 def state_digest(solution: Solution) -> str:
@@ -71,30 +77,35 @@ def file_digest(path: Path) -> str:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
-def _leaves(case: Table, keys: Keys, value: Any) -> Iterator[tuple[Keys, str]]:
-    """Yield each value under ``keys``. Shapes in a list are numbered as errors number them."""
-    if keys in _NEUTRAL:
+def _flatten(case: Table, keys: Keys, value: Any) -> Iterator[tuple[Keys, str]]:
+    """Yield the key path and canonical text of each value under ``keys``, except ignored ones.
+
+    A file is represented by the hash of its content. Shapes in a list are numbered from 1, as in
+    errors.
+    """
+    if keys in _IGNORED:
         return
     if isinstance(value, list) and any(isinstance(item, dict) for item in value):
         value = {str(number): item for number, item in enumerate(value, 1)}
     if isinstance(value, dict):
         for key, item in value.items():
-            yield from _leaves(case, (*keys, key), item)
-    elif keys[-1] in _OF_FILES and isinstance(value, str):
+            yield from _flatten(case, (*keys, key), item)
+    elif keys[-1] in _FILE_KEYS and isinstance(value, str):
         path = case.file.parent / value
         yield keys, file_digest(path) if os.path.isfile(path) else value
     else:
-        yield keys, json.dumps(value) if keys[-1] in _OF_WORDS else _text(value)
+        yield keys, json.dumps(value) if keys[-1] in _LITERAL_KEYS else _canonical(value)
 
 
-def _text(value: Any) -> str:
+def _canonical(value: Any) -> str:
+    """Return the canonical text of a number, a formula, or a list of them."""
     if isinstance(value, list):
-        return f"[{', '.join(map(_text, value))}]"
+        return f"[{', '.join(map(_canonical, value))}]"
     return canonical_formula(str(value))
 
 
 def _defaults(case: Case) -> Iterator[tuple[Keys, Any]]:
-    """Yield the numbers in effect, so that writing out a default changes nothing."""
+    """Yield the numeric values in effect, so that writing out a default is not seen as a change."""
     assert case.timing is not None
     yield ("degree",), case.degree
     yield ("solver", "tolerance"), case.tolerance
@@ -104,7 +115,7 @@ def _defaults(case: Case) -> Iterator[tuple[Keys, Any]]:
         yield (*table.keys, "scale"), 1
     flow, names = case.flow, case.source.values["boundary"]
     objects: dict[Keys, object] = {("physics",): flow}
-    objects |= {("boundary", name): flow.boundary[spelling(name, case.mesh)] for name in names}
+    objects |= {("boundary", name): flow.boundary[match_name(name, case.mesh)] for name in names}
     if isinstance(flow.viscosity, Fluid):
         objects["physics", "viscosity"] = flow.viscosity
     for keys, item in objects.items():
@@ -114,6 +125,7 @@ def _defaults(case: Case) -> Iterator[tuple[Keys, Any]]:
 
 
 def _digest(*arrays: ArrayLike) -> str:
+    """Return the SHA-256 hash of the arrays' values, as little-endian doubles."""
     state = hashlib.sha256()
     for array in arrays:
         state.update((np.asarray(array, "<f8") + 0.0).tobytes())  # the sum turns -0 into 0

@@ -1,4 +1,4 @@
-"""The ``jaxvem`` command."""
+"""This package implements the ``jaxvem`` command."""
 
 import argparse
 import gc
@@ -19,14 +19,17 @@ from jaxvem.runtime.errors import ConvergenceError
 
 AddCommand = Callable[..., argparse.ArgumentParser]
 
-# New objects between two of Python's collections. Tracing makes many objects and little garbage.
+# Python's garbage collector runs after this many allocations. Tracing creates many objects but
+# little garbage, so frequent collections waste time.
 OBJECTS_PER_COLLECTION = 200_000
 
+_SOLVE_ERRORS = ConvergenceError, jax.errors.JaxRuntimeError, MemoryError
+_INPUT_ERRORS = ValueError, OSError
 
-def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
-        "jaxvem", description="Incompressible flow on polyhedral meshes."
-    )
+
+def _build_parser() -> argparse.ArgumentParser:
+    description = "Incompressible flow on polyhedral meshes."
+    parser = argparse.ArgumentParser("jaxvem", description=description)
     parser.add_argument("--version", action="version", version=version("jaxvem"))
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     _add_flow_commands(commands.add_parser)
@@ -40,26 +43,25 @@ def _add_flow_commands(add_command: AddCommand) -> None:
     demo.set_defaults(command=flows.demo)
 
     example = add_command("example", help="write an example case file, NAME.toml")
-    example.add_argument(
-        "name", choices=sorted(path.stem for path in flows.EXAMPLES.glob("*.toml"))
-    )
+    names = sorted(path.stem for path in flows.EXAMPLES.glob("*.toml"))
+    example.add_argument("name", choices=names)
     example.add_argument("--quick", action="store_true", help="make it coarse and short")
     example.set_defaults(command=flows.example)
 
     run = add_command("run", help="solve a case file")
     run.add_argument("case", type=Path, metavar="CASE.toml")
     run.add_argument("--json", type=Path, metavar="FILE", help="also write the results here")
-    run.add_argument("--resume", action="store_true", help="go on from the last checkpoint")
+    run.add_argument("--resume", action="store_true", help="continue from the last checkpoint")
     run.add_argument("--quiet", action="store_true", help="show no progress")
-    run.add_argument("--devices", metavar="N", help="share the cells among N devices, or all")
+    run.add_argument("--devices", metavar="N", help="distribute the cells over N devices, or all")
     job = run.add_argument_group("a job of several processes")
-    job.add_argument("--distributed", action="store_true", help="join it, as Slurm describes it")
-    job.add_argument("--coordinator", metavar="HOST:PORT", help="join it here, at process 0")
+    job.add_argument("--distributed", action="store_true", help="join the job that Slurm started")
+    job.add_argument("--coordinator", metavar="HOST:PORT", help="the address of process 0")
     job.add_argument("--processes", type=int, metavar="N", help="with --coordinator")
     job.add_argument("--process-id", type=int, metavar="I", help="with --coordinator, from 0")
     job.add_argument("--listen", metavar="HOST", help="where process 0 listens; [::] is everywhere")
     job.add_argument(
-        "--timeout", type=int, default=100, metavar="SECONDS", help="give up on a silent process"
+        "--timeout", type=int, default=100, metavar="SECONDS", help="for an unresponsive process"
     )
     run.set_defaults(command=flows.run)
 
@@ -68,17 +70,21 @@ def _add_mesh_commands(add_command: AddCommand) -> None:
     mesh = add_command("mesh", help="generate a mesh, or convert one, to VTU")
     mesh.add_argument("source", help=f"a mesh file, or one of {', '.join(GENERATORS)}")
     mesh.add_argument("output", type=Path, metavar="OUTPUT.vtu")
-    mesh.add_argument("--n", type=int, nargs="+", help="cubes a side, or along x, y and z")
-    mesh.add_argument("--cells", type=int, help="Voronoi cells")
-    mesh.add_argument("--lloyd", type=int, help="steps towards a centroidal Voronoi mesh")
-    mesh.add_argument("--jitter", type=float, help="of the points of tetrahedra, in spacings")
-    mesh.add_argument("--seed", type=int, help="of the random numbers")
+    mesh.add_argument("--n", type=int, nargs="+", help="cubes per side, or along x, y and z")
+    mesh.add_argument("--cells", type=int, help="the number of Voronoi cells")
+    mesh.add_argument("--lloyd", type=int, help="Lloyd iterations, for a centroidal Voronoi mesh")
+    mesh.add_argument("--jitter", type=float, help="random vertex displacement, in grid spacings")
+    mesh.add_argument("--seed", type=int, help="the seed of the random numbers")
     mesh.add_argument("--box", type=float, nargs=6, metavar=("X0", "Y0", "Z0", "X1", "Y1", "Z1"))
     mesh.add_argument("--scale", type=float, help="a factor for all coordinates")
-    mesh.add_argument("--size", metavar="FORMULA", help="in proportion to the Voronoi cells' width")
-    mesh.add_argument("--periodic", metavar="AXES", help="along which opposite sides are joined")
+    mesh.add_argument("--size", metavar="FORMULA", help="the relative width of the Voronoi cells")
+    mesh.add_argument("--periodic", metavar="AXES", help="the periodic axes, as in xz")
     mesh.add_argument(
-        "--join", nargs=2, action="append", metavar="NAME", help="join these two boundaries"
+        "--join",
+        nargs=2,
+        action="append",
+        metavar="NAME",
+        help="make these two boundaries a periodic pair",
     )
     mesh.add_argument(
         "--cut",
@@ -89,7 +95,7 @@ def _add_mesh_commands(add_command: AddCommand) -> None:
     )
     mesh.set_defaults(command=meshes.mesh)
 
-    info = add_command("info", help="describe a mesh, and what a solve on it needs")
+    info = add_command("info", help="describe a mesh, and the cost of a solve on it")
     info.add_argument("mesh", type=Path)
     info.set_defaults(command=meshes.info)
 
@@ -97,10 +103,11 @@ def _add_mesh_commands(add_command: AddCommand) -> None:
 
 
 def _add_reading_options(*commands: argparse.ArgumentParser) -> None:
+    """Add the options for reading a mesh file to each of these subcommands."""
     for command in commands:
-        command.add_argument("--region", action="append", help="keep only it; may be repeated")
+        command.add_argument("--region", action="append", help="keep only this region; repeatable")
         command.add_argument("--time", help="an OpenFOAM time folder; the latest by default")
-        command.add_argument("--thickness", type=float, help="of a 2D mesh")
+        command.add_argument("--thickness", type=float, help="the extrusion depth of a 2D mesh")
         command.add_argument(
             "--merge",
             type=float,
@@ -112,33 +119,30 @@ def _add_reading_options(*commands: argparse.ArgumentParser) -> None:
 
 
 def _configure() -> None:
+    """Apply the process-wide settings that suit the command but not a library import."""
     setup()
     jax.config.update("jax_traceback_in_locations_limit", 0)  # they only serve JAX's debuggers
     gc.set_threshold(OBJECTS_PER_COLLECTION)
     if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="backslashreplace")  # a name may not fit the terminal
+        sys.stdout.reconfigure(errors="backslashreplace")  # the encoding may lack a name's letters
 
 
 def main(arguments: list[str] | None = None) -> int:
-    """The exit status: 1 for a solve that failed, 2 for bad input, 130 for an interruption."""
-    options = _parser().parse_args(arguments)
+    """Run the command with these arguments, or those of ``sys.argv``, and return its exit status.
+
+    The status is 0 on success, 1 if a solve fails, 2 for invalid input and 130 after an
+    interruption.
+    """
+    options = _build_parser().parse_args(arguments)
+    verbose = not getattr(options, "quiet", False)
     try:
-        with (
-            warnings.catch_warnings(),
-            announcing_compilation(not getattr(options, "quiet", False)),
-        ):
+        with warnings.catch_warnings(), announcing_compilation(verbose):
             _configure()
             options.command(options)
     except KeyboardInterrupt:
         print("jaxvem: Interrupted. No output was left half written.", file=sys.stderr)
         return 130
-    except (
-        ConvergenceError,
-        jax.errors.JaxRuntimeError,
-        MemoryError,
-        ValueError,
-        OSError,
-    ) as error:
+    except (*_SOLVE_ERRORS, *_INPUT_ERRORS) as error:
         print(f"jaxvem: {error}", file=sys.stderr)
-        return 2 if isinstance(error, ValueError | OSError) else 1
+        return 2 if isinstance(error, _INPUT_ERRORS) else 1
     return 0

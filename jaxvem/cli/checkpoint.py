@@ -1,7 +1,8 @@
-"""What the command keeps of a run in time: a ``Run`` with a record of its case.
+"""This module defines the checkpoint of an unsteady case: a ``Run`` with a record of the case.
 
-The run's ``observed`` has each step's quantities under "steps". Under "integrals" it has the
-time integrals of the boundary's values from ``time.average_from`` on, if an output needs them.
+The run's ``observed["steps"]`` holds each step's quantities. If an output shows time averages,
+``observed["integrals"]`` holds the time integrals of the boundary values since
+``time.average_from``.
 """
 
 import json
@@ -12,18 +13,18 @@ import jax
 import numpy as np
 
 from jaxvem.cases.case import Case
-from jaxvem.cases.settings import CaseSettings, settings_of
+from jaxvem.cases.settings import CaseSettings, case_settings
 from jaxvem.results.outputs import Outputs
 from jaxvem.results.run import History, Run
 from jaxvem.results.saved_run import KEPT_FLOWS
 from jaxvem.tracing.tracers import namespace
 
-# The outputs that show the boundary's mean values.
-AVERAGED = ("boundary", "boundary_picture")
+# These outputs show time averages on the boundary.
+AVERAGED_OUTPUTS = ("boundary", "boundary_picture")
 
 
 class CaseRecord(NamedTuple):
-    """What ``--resume`` must know of the case that a checkpoint is of."""
+    """A record describes a checkpoint's case, so that ``--resume`` can detect edits."""
 
     settings: CaseSettings
     probes: dict[str, list[float]]
@@ -34,7 +35,7 @@ class CaseRecord(NamedTuple):
     def of(cls, case: Case) -> "CaseRecord":
         """Return the record of a case whose series has no files yet."""
         assert case.timing is not None
-        return cls(settings_of(case), case.probes, case.timing.average_from, {})
+        return cls(case_settings(case), case.probes, case.timing.average_from, {})
 
     @classmethod
     def parse(cls, text: str) -> "CaseRecord":
@@ -45,22 +46,20 @@ class CaseRecord(NamedTuple):
         return cls(settings, values["probes"], values["average_from"], frames)
 
     def as_json(self) -> str:
-        """Return the record as text."""
+        """Return the record as JSON. The field names are part of the file format."""
         return json.dumps(self._asdict())
 
 
-def is_averaged(case: Case) -> bool:
-    """Return whether an output shows the boundary's mean values."""
-    return any(kind in case.outputs for kind in AVERAGED)
+def needs_averages(case: Case) -> bool:
+    """Return whether any output of the case shows time averages on the boundary."""
+    return any(kind in case.outputs for kind in AVERAGED_OUTPUTS)
 
 
 def wall_values(outputs: Outputs) -> dict[str, Any]:
-    """Return the values on the boundary's faces that are averaged over time. It can be traced."""
-    return {
-        "pressure": outputs.pressures,
-        "wall shear": outputs.shears,
-        "wall shear magnitude": namespace(outputs.shears).linalg.norm(outputs.shears, axis=1),
-    }
+    """Return the values on the boundary faces that are averaged over time. This is traceable."""
+    shear = outputs.shears
+    magnitude = namespace(shear).linalg.norm(shear, axis=1)
+    return {"pressure": outputs.pressures, "wall shear": shear, "wall shear magnitude": magnitude}
 
 
 def averaging_weights(times: Any, average_from: float) -> np.ndarray:
@@ -68,25 +67,29 @@ def averaging_weights(times: Any, average_from: float) -> np.ndarray:
     return np.diff(np.maximum(np.asarray(times), average_from))
 
 
-def extended(whole: Run | None, part: Run, average_from: float) -> Run:
-    """Append a part, which observed the boundary's values under "walls", to the run so far."""
-    steps, weights = dict(part.observed), averaging_weights(part.times, average_from)
-    count, walls = len(part.final.mesh.topology.boundary_faces), steps.pop("walls", {})
-    integrals = {
-        name: np.tensordot(weights, values[:, :count], 1) for name, values in walls.items()
-    }
-    part = replace(part, observed=steps)
-    if whole is not None:
-        part = part.after(replace(whole, observed=whole.observed["steps"]))
-        earlier = whole.observed["integrals"]
+def append_segment(run: Run | None, segment: Run, average_from: float) -> Run:
+    """Append a segment of steps to the run so far, which is None at the start.
+
+    The segment's boundary values, ``observed["walls"]``, are not stored for each step. They are
+    added to the time integrals by the rectangle rule, Σ wₙ vₙ, where w is given by
+    ``averaging_weights``.
+    """
+    steps, weights = dict(segment.observed), averaging_weights(segment.times, average_from)
+    n_faces, walls = len(segment.final.mesh.topology.boundary_faces), steps.pop("walls", {})
+    integrals = {name: np.tensordot(weights, v[:, :n_faces], 1) for name, v in walls.items()}
+    segment = replace(segment, observed=steps)
+    if run is not None:
+        segment = segment.after(replace(run, observed=run.observed["steps"]))
+        earlier = run.observed["integrals"]
         integrals = {name: earlier.get(name, 0) + total for name, total in integrals.items()}
-    return replace(part, observed={"steps": part.observed, "integrals": integrals})
+    return replace(segment, observed={"steps": segment.observed, "integrals": integrals})
 
 
-def without_last_step(run: Run, average_from: float) -> Run:
-    """Undo the last of at least two steps.
+def drop_last_step(run: Run, average_from: float) -> Run:
+    """Remove the last step from a run of at least two steps.
 
-    The result only serves to take another step from: its ``final`` is still the later flow.
+    The result is only fit to continue from, because its ``final`` is still the removed step's
+    solution.
     """
     weight, last = averaging_weights(run.times, average_from)[-1], wall_values(run.final.outputs)
     observed = {
@@ -97,7 +100,7 @@ def without_last_step(run: Run, average_from: float) -> Run:
         },
     }
     known, *levels = run.history
-    # The oldest level is repeated to keep the shapes, and the count keeps it from being used.
+    # The oldest level is repeated to preserve the shapes. The reduced count marks it as unused.
     levels = jax.tree.map(lambda values: np.concatenate([values[1:], values[-1:]]), levels)
     history = History(np.asarray(min(known - 1, KEPT_FLOWS), known.dtype), *levels)
     report = replace(run.report, steps=run.report.steps - 1, time=run.times[-2])

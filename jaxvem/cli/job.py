@@ -1,4 +1,4 @@
-"""Choosing the devices, and joining a job of several processes when asked to."""
+"""This module chooses the devices, and initialises ``jax.distributed`` for a multi-process job."""
 
 import os
 import re
@@ -7,16 +7,16 @@ from typing import NamedTuple
 
 import jax
 
-# Times the timeout: processes start unevenly, and at the end all wait while one writes.
-START_PATIENCE, END_PATIENCE = 3, 10
-# Under Slurm, the job's number picks one of the last ports, as in JAX.
+# These multiply the timeout, since processes start unevenly and all wait while process 0 writes.
+STARTUP_FACTOR, SHUTDOWN_FACTOR = 3, 10
+# Under Slurm, the job's number selects one of the highest ports, as in JAX.
 PORTS = range(2**16 - 2**12, 2**16)
 _ADDRESS = re.compile(r"(?P<host>\[[0-9A-Za-z:.%]+\]|[^\s:/\[\]]+):(?P<port>[0-9]{1,5})")
 _SLURM = "SLURM_STEP_NODELIST", "SLURM_JOB_ID", "SLURM_NTASKS", "SLURM_PROCID", "SLURM_LOCALID"
 
 
 class Job(NamedTuple):
-    """The first arguments of ``jax.distributed.initialize``."""
+    """A job holds the positional arguments of ``jax.distributed.initialize``."""
 
     coordinator: str
     processes: int
@@ -24,13 +24,16 @@ class Job(NamedTuple):
     local_devices: list[int] | None = None
 
 
-def join(options: Namespace) -> int | None:
-    """The number of devices to solve on. Call it before anything else uses JAX."""
+def join_job(options: Namespace) -> int | None:
+    """Join the multi-process job that the options describe, if any, and return the device count.
+
+    None means that no count was asked for. Call this before anything else uses JAX.
+    """
     if options.timeout < 1:
         raise ValueError("--timeout must be at least 1 second.")
     if options.devices not in (None, "all") and not options.devices.isdecimal():
         raise ValueError(f"--devices must be a number or 'all', not {options.devices!r}.")
-    if (job := _job(options)) is None:
+    if (job := _read_job(options)) is None:
         if options.listen is not None:
             raise ValueError("--listen goes with --distributed or --coordinator.")
         if options.devices == "all":
@@ -43,26 +46,27 @@ def join(options: Namespace) -> int | None:
         *job,
         cluster_detection_method="deactivate",
         coordinator_bind_address=_bind_address(job.coordinator, options.listen),
-        initialization_timeout=START_PATIENCE * options.timeout,
+        initialization_timeout=STARTUP_FACTOR * options.timeout,
         heartbeat_timeout_seconds=options.timeout,
-        shutdown_timeout_seconds=END_PATIENCE * options.timeout,
+        shutdown_timeout_seconds=SHUTDOWN_FACTOR * options.timeout,
     )
     if jax.default_backend() == "cpu":
         jax.config.update("jax_enable_compilation_cache", False)  # see Parts
     return jax.device_count()
 
 
-def _job(options: Namespace) -> Job | None:
+def _read_job(options: Namespace) -> Job | None:
+    """Return the job that the flags or Slurm describe, or None for a single process."""
     job = Job(options.coordinator, options.processes, options.process_id)
-    given = [value is not None for value in job[:3]]
-    if not any(given):
+    is_set = [value is not None for value in job[:3]]
+    if not any(is_set):
         return _slurm_job() if options.distributed else None
-    if given[0] and not _is_address(job.coordinator):
+    if is_set[0] and not _is_address(job.coordinator):
         raise ValueError(
             f"--coordinator needs a host and a port from 1 to 65535, as in node1:12345, not "
             f"{job.coordinator!r}."
         )
-    if not (all(given) and 0 <= job.process_id < job.processes):
+    if not (all(is_set) and 0 <= job.process_id < job.processes):
         raise ValueError("Give --coordinator, --processes N and a --process-id from 0 to N - 1.")
     return job
 
@@ -72,6 +76,7 @@ def _is_address(text: str) -> bool:
 
 
 def _slurm_job() -> Job:
+    """Return the job that Slurm's environment variables describe, with one device per process."""
     nodes, *numbers = values = [os.environ.get(name, "") for name in _SLURM]
     valid = [bool(nodes), *(number.isdecimal() for number in numbers)]
     if not all(valid):
@@ -88,6 +93,7 @@ def _slurm_job() -> Job:
 
 
 def _bind_address(coordinator: str, listen: str | None) -> str:
+    """Return the HOST:PORT on which process 0 listens, by default the coordinator's address."""
     if listen is None:
         return os.environ.get("JAX_COORDINATOR_BIND_ADDRESS") or coordinator
     if not _is_address(address := f"{listen}:{coordinator.rpartition(':')[2]}"):

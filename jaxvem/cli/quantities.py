@@ -1,4 +1,4 @@
-"""What ``jaxvem run`` reports of a solution."""
+"""This module computes and prints the quantities that ``jaxvem run`` reports."""
 
 import json
 from typing import Any
@@ -13,6 +13,7 @@ from jaxvem.results.solution import Solution
 
 Results = dict[str, Any]
 
+# Each printed table has a title, a key in the results, and the quantities that are its columns.
 _TABLES = (
     ("Boundary", "boundaries", ("flux", "force", "pressure")),
     ("Probe", "probes", ("pressure", "velocity")),
@@ -20,7 +21,10 @@ _TABLES = (
 
 
 def quantities(case: Case, solution: Solution) -> Results:
-    """It can be traced."""
+    """Return each boundary's flux, force and mean pressure, and the values at each probe.
+
+    This is traceable, so that an unsteady run can evaluate it after every step.
+    """
     return {
         "boundaries": {
             name: {
@@ -37,56 +41,62 @@ def quantities(case: Case, solution: Solution) -> Results:
     }
 
 
-def columns(row: dict[str, Any], keys: tuple[str, ...], vector_rank: int = 1) -> dict[str, Any]:
-    """With each vector's components apart."""
-    found: dict[str, Any] = {}
+def _split_vectors(row: Results, keys: tuple[str, ...], vector_rank: int = 1) -> Results:
+    """Return the values of ``keys`` in ``row``, with each vector split into x, y and z columns.
+
+    An array is a vector if it has ``vector_rank`` dimensions: 1 for one step, or 2 for a time
+    series.
+    """
+    columns: dict[str, Any] = {}
     for key in keys:
         if np.ndim(values := np.asarray(row[key])) == vector_rank:
-            found |= {f"{key} {axis}": values[..., i] for i, axis in enumerate("xyz")}
+            columns |= {f"{key} {axis}": values[..., i] for i, axis in enumerate("xyz")}
         else:
-            found[key] = values
-    return found
+            columns[key] = values
+    return columns
 
 
 def named_columns(case: Case, observed: Results) -> dict[tuple[str, str], np.ndarray]:
-    """From ``quantities`` that are stacked by step, by the name and then the quantity."""
+    """Return one time series for each (boundary or probe, quantity).
+
+    ``observed`` holds the results of ``quantities``, stacked by step.
+    """
     names = {"boundaries": case.mesh.boundary_names, "probes": tuple(case.probes)}
     return {
         (name if kind == "boundaries" else f"probe {name}", heading): values
         for _, kind, keys in _TABLES
         for name in names[kind]
-        for heading, values in columns(observed[kind][name], keys, vector_rank=2).items()
+        for heading, values in _split_vectors(observed[kind][name], keys, vector_rank=2).items()
     }
 
 
 def reynolds_number(case: Case, solution: Solution) -> Results:
-    """Of the opening with the most inflow, by its hydraulic diameter and mean speed.
+    """Return the Reynolds number ρ U L / μ, with a description of its scales.
 
-    Without one, it is of the greatest speed and the side of a cube with the mesh's volume.
+    U and L are the mean speed and the hydraulic diameter 4 A / P of the boundary with the largest
+    inflow. Without an inflow, they are the maximum speed and the cube root of the mesh's volume.
     """
     mesh, outputs = case.mesh, solution.outputs
     flow = case.flow_at(None if case.timing is None else case.timing.times[-1])
     inflows = {name: -float(solution.flux(name)) for name in mesh.boundary_names}
-    inlet, speed = (
-        max(inflows, key=inflows.__getitem__),
-        float(np.linalg.norm(outputs.nodes, axis=1).max()),
-    )
+    inlet = max(inflows, key=inflows.__getitem__)
+    speed = float(np.linalg.norm(outputs.nodes, axis=1).max())
     faces, length = mesh.faces_named(inlet), float(np.cbrt(mesh.volume))
     basis, area = "the greatest speed and the mesh's size", float(mesh.face_areas[faces].sum())
-    if inflows[inlet] > 1e-6 * speed * area and (rim := wetted_perimeter(faces, mesh)):
-        speed, length = inflows[inlet] / area, 4 * area / rim
+    if inflows[inlet] > 1e-6 * speed * area and (perimeter := wetted_perimeter(faces, mesh)):
+        speed, length = inflows[inlet] / area, 4 * area / perimeter
         basis = f"the mean speed and hydraulic diameter of {inlet}"
-    middle, viscosity = (
-        jnp.asarray(mesh.cell_centroids[mesh.topology.face_cells[faces[0], 0]]),
-        flow.viscosity,
-    )
-    if isinstance(viscosity, Fluid):  # at the wall of a pipe with that flow
-        viscosity = viscosity(max(8 * speed / length, 1e-300), middle)
-    viscosity = viscosity(middle) if callable(viscosity) else viscosity
+    # A variable viscosity is evaluated in a cell next to the inlet.
+    centroid = jnp.asarray(mesh.cell_centroids[mesh.topology.face_cells[faces[0], 0]])
+    viscosity = flow.viscosity
+    if isinstance(viscosity, Fluid):  # use the wall shear rate 8 U / L of Poiseuille flow
+        viscosity = viscosity(max(8 * speed / length, 1e-300), centroid)
+    viscosity = viscosity(centroid) if callable(viscosity) else viscosity
     return {"number": flow.density * speed * length / np.mean(viscosity), "basis": basis}
 
 
-def results_of(case: Case, solution: Solution, report: Results) -> Results:
+def collect_results(case: Case, solution: Solution, report: Results) -> Results:
+    """Return everything that is reported, as plain Python values that can be written as JSON."""
     results = {
         "cells": case.mesh.n_cells,
         "degree": case.degree,
@@ -102,12 +112,11 @@ def results_of(case: Case, solution: Solution, report: Results) -> Results:
 
 
 def print_results(results: Results) -> None:
+    """Print a summary of the solve, and tables of the boundaries and probes."""
     report, reynolds = results["report"], results["reynolds"]
-    steps = (
-        f"Reached t = {report['time']:.7g} in {report['steps']} steps, "
-        if "time" in report
-        else "Converged in "
-    )
+    steps = "Converged in "
+    if "time" in report:
+        steps = f"Reached t = {report['time']:.7g} in {report['steps']} steps, "
     print(
         f"{steps}{report['newton_steps']} Newton steps and {report['linear_iterations']} "
         f"linear iterations, to a residual of {report['residual']:.1e}\n"
@@ -118,7 +127,7 @@ def print_results(results: Results) -> None:
     width = max(map(len, ["Boundary", *results["boundaries"], *results["probes"]]))
     for title, kind, keys in _TABLES:
         for number, (name, row) in enumerate(results[kind].items()):
-            values = columns(row, keys)
+            values = _split_vectors(row, keys)
             if number == 0:
                 print(f"\n{title:{width}}", *(f"{heading:>14}" for heading in values))
             print(f"{name:{width}}", *(f"{value:14.7g}" for value in values.values()))

@@ -1,7 +1,7 @@
-"""The files that a run in time writes as it goes: its series, its table and its checkpoint.
+"""This module writes the files of an unsteady run as it proceeds: series, CSV file and checkpoint.
 
-The checkpoint is written last. So a run that is killed at any moment goes on from a state whose
-outputs are complete, and writes any later ones again.
+The checkpoint is written last. A run that is killed at any moment therefore resumes from a step
+whose outputs are complete, and rewrites any later ones.
 """
 
 import itertools
@@ -23,26 +23,26 @@ from jaxvem.results.series import Series
 
 
 class RunFiles:
-    """The writer of those files. It touches none before its first ``write``."""
+    """This class writes the series, CSV file and checkpoint. No file changes before ``write``."""
 
     def __init__(self, case: Case, resumed: Resumption | None) -> None:
         self.case, self.resumed, self.record = case, resumed, CaseRecord.of(case)
         self.series: Series | None = None
         self.has_begun = False
 
-    def write(self, whole: Run) -> None:
+    def write(self, run: Run) -> None:
         """Write the run so far."""
         outputs = self.case.outputs
         if not self.has_begun:
             self._begin()
-        self._write_frame(whole)
+        self._write_frame(run)
         if "csv" in outputs:
-            columns = named_columns(self.case, whole.observed["steps"])
-            write_table(outputs["csv"], np.asarray(whole.times[1:]), columns)
-        replace(whole, notes=self.record.as_json()).save(outputs["checkpoint"])
+            columns = named_columns(self.case, run.observed["steps"])
+            write_table(outputs["csv"], np.asarray(run.times[1:]), columns)
+        replace(run, notes=self.record.as_json()).save(outputs["checkpoint"])
 
     def _begin(self) -> None:
-        """Set an earlier run aside, or else bring its series into line with this case."""
+        """Back up an earlier run's files or, when resuming, prune its series to match this case."""
         case, resumed, self.has_begun = self.case, self.resumed, True
         for path in case.outputs.values():
             path.parent.mkdir(parents=True, exist_ok=True)
@@ -59,6 +59,7 @@ class RunFiles:
                 self._write_frame(resumed.run)
 
     def _write_frame(self, run: Run) -> None:
+        """Add the run's final solution to the series, unless that step is there already."""
         if self.series is not None and (step := len(run.times) - 1) not in self.record.frames:
             self.series.write(run.final, float(run.times[-1]))
             path = self.series.path.with_name(self.series.frames[-1].name)
@@ -66,17 +67,17 @@ class RunFiles:
 
 
 def _earlier_files(case: Case) -> list[Path]:
-    """Return the checkpoint and the history of an earlier run, in the order to move them in.
+    """Return an earlier run's checkpoint, CSV file and series, in the order to move them in.
 
-    The checkpoint is first, so that it is never left with another run's files. The list of the
-    series is last, so that its files stay known.
+    The checkpoint is first, so that it is never left with another run's files. The series' ``.pvd``
+    file is last, so that an interrupted backup can still find the files that it lists.
     """
     files = [case.outputs[kind] for kind in ("checkpoint", "csv") if kind in case.outputs]
     if "series" in case.outputs:
         series = Series(case.outputs["series"])
-        # Files that carry on the numbering, listed or not, would be overwritten or look current.
-        in_the_way = itertools.takewhile(Path.is_file, map(series.file, itertools.count()))
-        files += [*sorted({*series.own_files(), *in_the_way}, reverse=True), series.path]
+        # Consecutively numbered files, even unlisted ones, would be overwritten or look current.
+        numbered = itertools.takewhile(Path.is_file, map(series.file, itertools.count()))
+        files += [*sorted({*series.own_files(), *numbered}, reverse=True), series.path]
         for path in map(series.file, range(len(files))):
             remove_partial_files(path)
     return [path.resolve() for path in files if path.is_file()]

@@ -1,6 +1,6 @@
-"""What the results in a checkpoint show of its case, where it has no record of that.
+"""This module checks a case against the results in a checkpoint that has no record of its case.
 
-Checkpoints of release 0.2 have none. The checks use only relations that hold to round-off.
+Release 0.2 wrote such checkpoints. The checks use only identities that hold to round-off.
 """
 
 import math
@@ -9,44 +9,47 @@ from dataclasses import replace
 import numpy as np
 
 from jaxvem.cases.case import Case
-from jaxvem.cases.meshing import spelling
-from jaxvem.cases.table import dotted
+from jaxvem.cases.meshing import match_name
+from jaxvem.cases.table import dotted_key
 from jaxvem.cli.checkpoint import CaseRecord, averaging_weights
 from jaxvem.physics.conditions import Inflow, Windkessel
 from jaxvem.results.run import Run
 
-AGREEMENT = 1e-8  # relative, between two ways to compute one number
-ROUND_OFF = 1e-12  # relative, of a long sum
-TELLING = 1e5  # times its round-off, for a sum to show which terms it has
-# Rates are checked at this many steps, to this share of the largest. A jump is looked for within
-# this share of the run's span.
-MOST_STEPS_CHECKED, RATE_AGREEMENT, JUMP_WIDTH = 20, 1e-4, 1e-8
+TOLERANCE = 1e-8  # the relative tolerance between two ways to compute one number
+ROUND_OFF = 1e-12  # the relative round-off error of a long sum
+SIGNIFICANCE = 1e5  # a sum must exceed its round-off by this factor to reveal its terms
+# Rates are checked at this many steps, to this fraction of the largest rate. A jump is sought
+# within this fraction of the run's duration.
+MAX_STEPS_CHECKED, RATE_TOLERANCE, JUMP_WIDTH = 20, 1e-4, 1e-8
 
 
-def evident_changes(case: Case, run: Run) -> list[str]:
-    """Return the keys that the run contradicts. The meshes must be the same."""
+def detect_changes(case: Case, run: Run) -> list[str]:
+    """Return the keys whose values contradict the run's results. The meshes must be the same."""
     if run.final.degree != case.degree:
         return ["degree"]
-    changed, flow = [] if _has_viscosity(case, run) else ["physics.viscosity"], case.flow
+    changed, flow = [] if _viscosity_matches(case, run) else ["physics.viscosity"], case.flow
     for key in case.source.values["boundary"]:
-        condition = flow.boundary[name := spelling(key, case.mesh)]
+        condition = flow.boundary[name := match_name(key, case.mesh)]
         if isinstance(condition, Windkessel) != (name in run.history.capacitors):
-            changed.append(dotted(("boundary", key, "type")))
-        elif isinstance(condition, Inflow) and name != "*" and not _has_rates(case, run, name):
-            changed.append(dotted(("boundary", key, "rate")))
+            changed.append(dotted_key(("boundary", key, "type")))
+        elif isinstance(condition, Inflow) and name != "*" and not _rates_match(case, run, name):
+            changed.append(dotted_key(("boundary", key, "rate")))
     return changed
 
 
-def inferred_record(case: Case, run: Run) -> CaseRecord:
-    """Return the record of the case, without what the run does not confirm."""
+def infer_record(case: Case, run: Run) -> CaseRecord:
+    """Return the case's record, less any probe or averaging start that the run cannot confirm."""
     record, earlier = CaseRecord.of(case), run.observed["steps"]["probes"]
-    probes = {n: x for n, x in case.probes.items() if n in earlier and _has_probe(run, n, x)}
-    average_from = record.average_from if _has_means(run, record.average_from) else math.nan
+    probes = {n: x for n, x in case.probes.items() if n in earlier and _probe_matches(run, n, x)}
+    average_from = record.average_from if _means_match(run, record.average_from) else math.nan
     return record._replace(probes=probes, average_from=average_from)
 
 
-def _has_viscosity(case: Case, run: Run) -> bool:
-    """Check a constant viscosity ν against the final dissipation, ∫ 2ν ε:ε."""
+def _viscosity_matches(case: Case, run: Run) -> bool:
+    """Return whether a constant viscosity ν reproduces the final dissipation, ∫ 2ν ε:ε.
+
+    A viscosity that is a function, or a flow with a resistance, cannot be checked and is accepted.
+    """
     flow, outputs = case.flow_at(run.times[-1]), run.final.outputs
     if callable(flow.viscosity) or flow.resistance is not None:
         return True
@@ -54,38 +57,41 @@ def _has_viscosity(case: Case, run: Run) -> bool:
     squares = ((gradient + gradient.swapaxes(1, 2)) ** 2).sum(axis=(1, 2, 3)) / 2
     weights = np.asarray(flow.viscosity) * np.asarray(outputs.volumes)
     scale = weights @ (gradient**2).sum(axis=(1, 2, 3))
-    return bool(abs(weights @ squares - outputs.dissipation) <= AGREEMENT * scale)
+    return bool(abs(weights @ squares - outputs.dissipation) <= TOLERANCE * scale)
 
 
-def _has_rates(case: Case, run: Run, name: str) -> bool:
-    """Check an inflow's rate against its flux, at some steps that include the last.
+def _rates_match(case: Case, run: Run, name: str) -> bool:
+    """Return whether an inflow's rate matches its recorded flux at a sample of the steps.
 
-    Where the rate jumps, as a table does when it repeats, its value on either side will do.
+    The sample includes the last step. Where the rate jumps, as a table may when it repeats, the
+    value on either side is accepted.
     """
     rates = -run.observed["steps"]["boundaries"][name]["flux"]
-    for step in np.unique(np.linspace(0, len(rates) - 1, MOST_STEPS_CHECKED).astype(int)):
+    for step in np.unique(np.linspace(0, len(rates) - 1, MAX_STEPS_CHECKED).astype(int)):
         t, shift = run.times[step + 1], JUMP_WIDTH * (run.times[-1] - run.times[0])
         conditions = (case.flow_at(t + side).boundary[name] for side in (0, shift, -shift))
-        slack = RATE_AGREEMENT * abs(rates).max()
-        if not any(abs(one.rate - rates[step]) <= slack for one in conditions):  # type: ignore[attr-defined]
+        tolerance = RATE_TOLERANCE * abs(rates).max()
+        if not any(abs(one.rate - rates[step]) <= tolerance for one in conditions):  # type: ignore[attr-defined]
             return False
     return True
 
 
-def _has_probe(run: Run, name: str, point: list[float]) -> bool:
-    """Check a probe's last values against the final flow at this point."""
+def _probe_matches(run: Run, name: str, point: list[float]) -> bool:
+    """Return whether a probe's last recorded values match the final solution at ``point``."""
     values, outputs = run.observed["steps"]["probes"][name], run.final.outputs
     errors = (
         (run.final.velocity(point) - values["velocity"][-1], outputs.nodes),
         (run.final.pressure(point) - values["pressure"][-1], outputs.polynomials.pressure),
     )
-    return all(abs(error).max() <= AGREEMENT * abs(scale).max() for error, scale in errors)
+    return all(abs(error).max() <= TOLERANCE * abs(scale).max() for error, scale in errors)
 
 
-def _has_means(run: Run, average_from: float) -> bool:
-    """Check the faces' integrals of the pressure against each boundary's pressure at every step.
+def _means_match(run: Run, average_from: float) -> bool:
+    """Return whether the stored time integrals start at ``average_from``.
 
-    Where those pressures are too small to tell one start from another, the answer is no.
+    Each boundary's mean of the integrated pressure must equal Σ wₙ pₙ, where pₙ is its mean
+    pressure at step n and w is given by ``averaging_weights``. If the pressures are too small to
+    distinguish one start from another, the result is false, unless the integrals are all zero.
     """
     if not run.observed["integrals"]:
         return False
@@ -96,7 +102,8 @@ def _has_means(run: Run, average_from: float) -> bool:
     integrated = replace(final, arrays=final.outputs._replace(pressures=integrals))
     totals = np.array([integrated.mean_pressure(name) for name in boundaries])
     sizes = abs(pressures).max(axis=0)
-    slack = ROUND_OFF * (abs(integrals).max() + sizes @ weights)
-    is_telling = sizes @ weights > TELLING * slack
+    tolerance = ROUND_OFF * (abs(integrals).max() + sizes @ weights)
+    is_significant = sizes @ weights > SIGNIFICANCE * tolerance
     is_at_rest = not any(values.any() for values in run.observed["integrals"].values())
-    return bool(abs(pressures @ weights - totals).max() <= slack and (is_telling or is_at_rest))
+    error = abs(pressures @ weights - totals).max()
+    return bool(error <= tolerance and (is_significant or is_at_rest))

@@ -1,4 +1,4 @@
-"""The compiled loop over the steps of a run."""
+"""This module holds the compiled time-marching loop of an unsteady run."""
 
 from dataclasses import replace
 from functools import partial
@@ -27,25 +27,29 @@ from jaxvem.tracing.programs import Staged
 
 
 class TimeLoop(NamedTuple):
-    """What is fixed when a run is compiled."""
+    """This class holds the static settings of the loop. Changing any of them recompiles it."""
 
     method: Method
     order: int
-    sizes: tuple[int, ...]  # see ``nest_sizes``
+    sizes: tuple[int, ...]  # the lengths of the nested scans, outermost first
     progress: bool
 
 
-class Marched(NamedTuple):
-    outputs: Outputs  # of the last state
-    observed: list[Array]  # the leaves, for every step, taken or not
+class MarchResult(NamedTuple):
+    """This class holds the results of the time-marching loop."""
+
+    outputs: Outputs  # the outputs of the last completed step
+    observed: list[Array]  # the observation's leaves, stacked over all steps, even skipped ones
     report: RunReport
-    faults: Faults  # of the last step that was tried
+    faults: Faults  # the faults in the data of the last step attempted
     history: History
 
 
 class _Carry(NamedTuple):
+    """This class holds the state that the scan passes from one step to the next."""
+
     levels: Levels
-    level_time: Scalar  # of the latest level
+    level_time: Scalar  # the time of the latest level
     report: RunReport
     faults: Faults
 
@@ -60,8 +64,13 @@ def march(
     steps: TimeStep,
     faults: Faults,
     loop: TimeLoop,
-) -> Marched:
-    """``observe`` takes the outputs, the report and the time. ``faults`` only give their shapes."""
+) -> MarchResult:
+    """Take all the ``steps`` in one nested scan, starting from ``history`` at the time ``start``.
+
+    After each step, ``observe(outputs, report, t)`` is evaluated. Once a step fails, the rest are
+    skipped. ``faults`` is the initial value of the carried faults, and serves only to give their
+    shapes.
+    """
     data = lax.optimization_barrier(data._replace(sample=None))._replace(sample=data.sample)  # type: ignore[arg-type]
     stepper = TimeStepper(data, loop.method, loop.order)
     report = RunReport(**Report.empty().as_dict(), steps=jnp.int32(0), time=start)
@@ -69,73 +78,68 @@ def march(
     carry = _Carry(levels_of(history, data.space), start, lax.stop_gradient(report), faults)
 
     def factors(carry: _Carry, block: TimeStep) -> PatchFactors:
-        typical = TimeStep(block.time[0], block.length.max(), block.observed[0])
-        return stepper.factors(
-            carry.levels, typical._replace(length=jnp.where(typical.length > 0, typical.length, 1))
-        )
+        """Factorise the patches once for a block of steps, using its longest step."""
+        longest = block.length.max()
+        length = jnp.where(longest > 0, longest, 1)  # a block of padding has only zero lengths
+        return stepper.factors(carry.levels, TimeStep(block.time[0], length, block.observed[0]))
 
     total = steps.observed.sum() if loop.progress else None
-    carry, observed = nested_scan(
-        partial(_turn, stepper, observe, total), factors, carry, steps, loop.sizes
-    )
+    scan_step = partial(_scan_step, stepper, observe, total)
+    carry, observed = nested_scan(scan_step, factors, carry, steps, loop.sizes)
     outputs = stepper.outputs_at(carry.levels, carry.level_time)
-    return Marched(
-        outputs,
-        jax.tree.leaves(observed),
-        carry.report,
-        carry.faults,
-        history_of(carry.levels, data.space),
-    )
+    history = history_of(carry.levels, data.space)
+    return MarchResult(outputs, jax.tree.leaves(observed), carry.report, carry.faults, history)
 
 
-def _turn(
+def _scan_step(
     stepper: TimeStepper,
     observe: Staged,
     total: Int[Array, ""] | None,
     carry: _Carry,
     step: TimeStep,
-    kept: PatchFactors,
+    factors: PatchFactors,
 ) -> tuple[_Carry, Any]:
-    """A step, unless it is padding or an earlier one has failed."""
-    nothing = jax.tree.unflatten(
-        observe.results, [_missing(v.aval) for v in observe.program.jaxpr.outvars]
-    )
+    """Take and observe one step, unless it is padding or an earlier step has failed.
 
-    def taken() -> tuple[_Carry, Any]:
-        stepped = stepper.take(carry.levels, step, kept)
+    ``total`` is the number of steps for the progress bar, or None if there is no bar.
+    """
+    leaves = [_placeholder(output.aval) for output in observe.program.jaxpr.outvars]
+    blank = jax.tree.unflatten(observe.results, leaves)
+
+    def take_step() -> tuple[_Carry, Any]:
+        stepped = stepper.take(carry.levels, step, factors)
         observed = lax.cond(
             step.observed & stepped.report.converged,
             lambda: observe(stepped.outputs, stepped.report, step.time),
-            lambda: nothing,
+            lambda: blank,
         )
-        return _after(carry, step, stepped), observed
+        return _update_carry(carry, step, stepped), observed
 
-    carry, observed = lax.cond(
-        (step.length != 0) & carry.report.converged, taken, lambda: (carry, nothing)
-    )
+    is_active = (step.length != 0) & carry.report.converged
+    carry, observed = lax.cond(is_active, take_step, lambda: (carry, blank))
     if total is not None:
         require_host("Progress in a run", "leave out progress=True")
         jax.debug.callback(_show_progress, step.length != 0, carry.report, total)
     return carry, observed
 
 
-def _missing(like: Any) -> Array:
-    return jnp.full(
-        like.shape, jnp.nan if jnp.issubdtype(like.dtype, jnp.inexact) else 0, like.dtype
-    )
+def _placeholder(like: Any) -> Array:
+    """Return the placeholder for an observation that was not made: NaN, or 0 if not a float."""
+    value = jnp.nan if jnp.issubdtype(like.dtype, jnp.inexact) else 0
+    return jnp.full(like.shape, value, like.dtype)
 
 
-def _after(carry: _Carry, step: TimeStep, stepped: Stepped) -> _Carry:
-    good, earlier = stepped.report.converged, carry.report
-    counted = good & step.observed
+def _update_carry(carry: _Carry, step: TimeStep, stepped: Stepped) -> _Carry:
+    """Return the carry after a step. A failed step updates the report but not the time levels."""
+    converged, earlier = stepped.report.converged, carry.report
+    counted = converged & step.observed
     report = RunReport(
         **stepped.report.after(earlier).as_dict(),
         steps=earlier.steps + counted,
         time=jnp.where(counted, lax.stop_gradient(step.time), earlier.time),
     )
-    levels, level_time = jax.tree.map(
-        partial(jnp.where, good), (stepped.levels, step.time), carry[:2]
-    )
+    advanced = stepped.levels, step.time
+    levels, level_time = jax.tree.map(partial(jnp.where, converged), advanced, carry[:2])
     return _Carry(levels, level_time, report, stepped.faults)
 
 

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from jaxvem.cases.case import read_case
-from jaxvem.cases.curves import Curve, read_curve, read_table
+from jaxvem.cases.curves import Curve, read_table
 from jaxvem.cases.table import CaseError
 
 SAVED = [
@@ -45,6 +45,10 @@ SAVED = [
     '"Flow\n(mL/s)","Time\n(s)",Note\n1.5,0,"two\nlines"\n-2,0.5,\n1.5,1,\n',
     "0,1.5,start\n0.5,-2\n1,1.5,end\n",
 ]
+
+
+def read_curve(path):
+    return read_table(path).curve
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
@@ -96,7 +100,7 @@ def test_the_headings_may_put_the_time_second(tmp_path):
 
 
 @pytest.mark.parametrize("time", ["n/a", "", "NaN", "#REF!"])
-def test_a_damaged_first_row_is_no_heading(time, tmp_path):
+def test_a_damaged_first_row_is_not_taken_for_a_heading(time, tmp_path):
     (path := tmp_path / "rate.csv").write_text(f"t,Q\n{time},1\n0.5,2\n0.8,1\n")
     with pytest.raises(ValueError, match="line 2"):
         read_curve(path)
@@ -114,7 +118,7 @@ def test_a_damaged_first_row_is_no_heading(time, tmp_path):
         ("2 5\n3 6\n4 7\n", [5, 6, 7]),  # the first line could count the rows, but need not
     ],
 )
-def test_other_numerals_settle_what_a_mark_means(text, values, tmp_path):
+def test_other_numbers_determine_the_decimal_mark(text, values, tmp_path):
     (path := tmp_path / "rate.csv").write_text(text, encoding="utf-8")
     assert read_curve(path).values.tolist() == values
 
@@ -160,7 +164,7 @@ def test_a_random_table_reads_as_it_was_written_or_is_refused(tmp_path):
         expected = [columns["Time (s)"], columns["Flow rate"]]
         np.testing.assert_allclose(read_table(path, decimal=marks[0]).curve, expected)
         if marks[0] == "," and separator != ";" and not digits[:2].any():
-            continue  # nothing shows that the point in 1.200 is no decimal point
+            continue  # nothing shows that the point in 1.200 is not a decimal point
         try:
             curve = read_curve(path)
         except ValueError as error:
@@ -230,7 +234,7 @@ def test_a_case_is_refused_where_its_table_is_ambiguous(text, keys, message, tmp
         rate_of(tmp_path, text, keys, "time = { end = 1, step = 0.1 }")
 
 
-def test_a_case_in_time_scales_the_times_and_reports_the_unit_of_the_rates(tmp_path, caplog):
+def test_an_unsteady_case_scales_the_times_and_reports_the_unit_of_the_rates(tmp_path, caplog):
     time = "time = { start = 0.1, end = 1, step = 0.1 }"
     rate = rate_of(tmp_path, "t (ms),q (mL/s)\n0,1\n400,2\n", "time_scale = 1e-3,", time)
     assert rate == pytest.approx(1.25) and caplog.text.count("The rates are in mL/s") == 1

@@ -1,4 +1,4 @@
-"""The command line and its case files."""
+"""These tests cover the command line and its case files."""
 
 import json
 import os
@@ -66,7 +66,7 @@ def test_poiseuille_flow_from_a_mesh_file_and_again_from_its_solution(case, caps
     assert capsys.readouterr().err == ""
 
 
-def test_a_failed_or_interrupted_run_leaves_earlier_outputs_whole(case, capsys, monkeypatch):
+def test_a_failed_or_interrupted_run_leaves_earlier_outputs_intact(case, capsys, monkeypatch):
     saved = case.with_name("flow.npz")
     saved.write_text("earlier")
     starved = "[solver]\nmax_iterations = 1\nmax_newton_steps = 1\n[probes]"

@@ -1,4 +1,4 @@
-"""What is passed to JAX to join a job. Nothing here opens a socket."""
+"""These tests check the arguments with which a job is joined. None of them opens a socket."""
 
 import jax
 import pytest

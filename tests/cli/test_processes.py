@@ -1,4 +1,4 @@
-"""A job of two processes, inside a network namespace that has only loopback."""
+"""These tests run a job of two processes, in a network namespace that has only loopback."""
 
 import json
 import shutil

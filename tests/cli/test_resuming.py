@@ -1,4 +1,4 @@
-"""Each edit of a case before --resume gives the unbroken run's files, or a refusal with its key.
+"""After any edit of a case, --resume gives an uninterrupted run's files or names the bad key.
 
 All the cases share one small mesh, and nearly all one compilation. A refusal needs none.
 """
@@ -23,7 +23,7 @@ from jaxvem.cases.case import read_case
 from jaxvem.cases.table import CaseError, Table
 from jaxvem.cli import main
 from jaxvem.cli.checkpoint import CaseRecord
-from jaxvem.cli.resuming import resumption
+from jaxvem.cli.resuming import load_resumption
 from jaxvem.mesh.names import Regions
 from tests.surfaces import binary_stl, box_triangles
 
@@ -168,7 +168,7 @@ def contents(folder):
 
 
 def numbers(path):
-    """The results in an output, without the solver's counts."""
+    """Return the results in an output file, without the solver's counts."""
     if path.suffix == ".json":
         results = json.loads(path.read_text())
         rows = [*results["boundaries"].values(), *results["probes"].values()]
@@ -208,7 +208,7 @@ def inputs(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def finished(inputs, tmp_path_factory):
-    """The folder of the base case after its run, which ends between two outputs."""
+    """Return the folder of the base case after its run, which ends between two outputs."""
     folder = shutil.copytree(inputs, tmp_path_factory.mktemp("finished") / "case")
     assert run(folder, {}) == 0
     vem.load(folder / "c.checkpoint.npz").final.save(inputs / "start.npz")
@@ -263,14 +263,14 @@ def test_an_edit_that_changes_the_past_is_refused_by_its_key(edit, folder, capsy
 
 
 @pytest.mark.parametrize("edit", RESUMED, ids=name_of)
-def test_any_other_edit_gives_the_unbroken_run(edit, folder, check_unbroken):
+def test_any_other_edit_gives_the_uninterrupted_run(edit, folder, check_unbroken):
     assert run(folder, edit, "--resume") == 0
     check_unbroken(folder, edit)
     assert ("output.checkpoint" in edit) == (folder / "c.backup-1").exists()  # or began afresh
 
 
 def test_every_key_of_a_case_file_is_edited(folder, monkeypatch):
-    """Each table lists its keys by ``only``, and reads its values by ``get``."""
+    """Each table lists its keys by ``check_keys``, and reads its values by ``get``."""
 
     def kind(keys):
         named = keys[:1] in [("boundary",), ("probes",)] or keys[1:2] in [
@@ -281,7 +281,7 @@ def test_every_key_of_a_case_file_is_edited(folder, monkeypatch):
         keys = (*keys[:place], *keys[place + 1 :]) if named else keys
         return (*(key for key in keys[:-1] if key != "outside"), keys[-1])
 
-    def only(table, *keys, original=Table.only):
+    def check_keys(table, *keys, original=Table.check_keys):
         known.update(kind((*table.keys, key)) for key in keys)
         return original(table, *keys)
 
@@ -290,7 +290,7 @@ def test_every_key_of_a_case_file_is_edited(folder, monkeypatch):
         return original(table, key, *rest)
 
     known, covered = set(), set()
-    monkeypatch.setattr(Table, "only", only)
+    monkeypatch.setattr(Table, "check_keys", check_keys)
     monkeypatch.setattr(Table, "get", get)
     monkeypatch.setattr(vem.Mesh, "cut", lambda mesh, *_: mesh)
     for edit in REFUSED + RESUMED:
@@ -323,10 +323,10 @@ def test_a_surface_with_other_content_is_refused_by_its_key(folder, monkeypatch)
     )
     (folder / "box.stl").write_bytes(binary_stl(box_triangles([-1, -1, -1], [2, 2, 0.7])))
     with pytest.raises(CaseError, match=r"c\.toml: mesh\.cuts\.c\.surface: The run"):
-        resumption(read_case(write_case(folder, edit)))
+        load_resumption(read_case(write_case(folder, edit)))
 
 
-def test_only_the_run_itself_may_renew_its_initial_solution(fresh, capsys):
+def test_only_the_run_itself_may_overwrite_its_initial_solution(fresh, capsys):
     edit = {"solver.initial": "start.npz", "output.solution": "start.npz"}
     assert run(fresh, edit) == 0 and run(fresh, edit | {"time.end": 0.6}, "--resume") == 0
     start = vem.load(fresh / "start.npz")
@@ -354,12 +354,12 @@ def test_a_new_probe_is_given_at_the_end_but_never_a_history(folder, fresh, caps
     check_refused(folder, {"probes.q": POINT}, ["probes.q"], capsys)
 
 
-def test_means_that_were_not_kept_are_refused(folder, capsys):
+def test_means_that_were_not_accumulated_are_refused(folder, capsys):
     assert run(folder, {"output.boundary": None}, "--resume") == 0
     check_refused(folder, {}, ["output.boundary"], capsys)
 
 
-def test_a_new_run_keeps_the_earlier_one(folder, check_unbroken, capsys):
+def test_a_new_run_backs_up_the_earlier_one(folder, check_unbroken, capsys):
     (folder / "s_00077.vtu").write_text("Not of the series.")
     before = contents(folder)
     for _ in range(2):

@@ -16,7 +16,7 @@ UNEVEN = np.linspace(0, 1, 9) ** 1.2
 
 
 def velocity(x, t):
-    """The element holds it exactly, so all the error is the time steps'."""
+    """Return a velocity that the element represents exactly, so that all error is temporal."""
     return jnp.array([x[1] ** 2 * jnp.cos(2 * t), x[2] * x[0] * jnp.sin(3 * t + 1), x[0] ** 2 * t])
 
 
@@ -52,7 +52,7 @@ def run(times, initial=lambda x: velocity(x, 0.0), flow=flow_at, **options):
 
 
 def halved(times):
-    """The same interval in two runs of equally many steps, which share one compilation."""
+    """Run with halved steps, in two runs of equal length that share one compilation."""
     times = np.interp(np.arange(17) / 2, np.arange(9), times)
     first = run(times[:9])
     return run(times[8:], first).after(first)
@@ -69,7 +69,7 @@ def test_velocity_and_pressure_are_of_the_second_order_from_the_first_step():
 def test_tiny_steps_keep_the_pressure_and_the_forces_include_the_inertia():
     observed = run(1e-5 * UNEVEN).observed
     assert observed["velocity"].max() < 1e-8 and observed["pressure"].max() < 1e-4
-    # The walls feel the stress, whose divergence here is ν Δu - ∇p.
+    # The force on the walls integrates the stress, whose divergence here is ν Δu - ∇p.
     assert relative(observed["force"][-1], [1 - 0.2, -2, 0]) < 1e-4
 
 
@@ -86,7 +86,7 @@ def test_a_long_run_ends_at_the_steady_solution():
     assert relative(latest.final.dofs, vem.solve(flow, space).dofs) < 1e-7
 
 
-def test_a_saved_run_goes_on_as_if_never_stopped(tmp_path):
+def test_a_saved_run_continues_as_if_never_stopped(tmp_path):
     first = run(0.2 * UNEVEN)
     first.save(tmp_path / "run.npz")
     loaded, later = vem.load(tmp_path / "run.npz"), 0.2 + 0.2 * UNEVEN
@@ -97,7 +97,7 @@ def test_a_saved_run_goes_on_as_if_never_stopped(tmp_path):
         run(UNEVEN, loaded)
 
 
-def test_a_failed_step_says_when_and_keeps_what_came_before():
+def test_a_failed_step_reports_its_time_and_keeps_the_earlier_steps():
     times, spoilt = np.linspace(0, 0.4, 9), lambda t: flow_at(t, spoilt_after=0.22)
     with pytest.raises(
         ValueError, match=r"from t = 0\.2 to 0\.25 failed\. The force is NaN"
@@ -147,8 +147,9 @@ def test_gradients_agree_with_differences_where_the_checkpoints_do_not_divide_th
     numbers, value_and_gradient = np.array([1.5, 1.0, 0.2, 0.7]), jax.jit(jax.value_and_grad(work))
     value, gradient = value_and_gradient(numbers)
     for i, step in enumerate(2e-4 * np.eye(4)):  # a central difference, about the step's middle
-        ahead, slopes = value_and_gradient(numbers + step)
-        np.testing.assert_allclose((gradient + slopes)[i] / 2, (ahead - value) / 2e-4, rtol=1e-5)
+        ahead, gradient_ahead = value_and_gradient(numbers + step)
+        mean = (gradient + gradient_ahead)[i] / 2
+        np.testing.assert_allclose(mean, (ahead - value) / 2e-4, rtol=1e-5)
 
 
 def test_a_failed_derivative_is_reported_from_outside_the_loop_over_steps():
@@ -157,18 +158,18 @@ def test_a_failed_derivative_is_reported_from_outside_the_loop_over_steps():
         run = vem.evolve(flow, space_of("cubes"), [0, 0.1, 0.2], solver=solver)
         return run.final.force("zmax")[0]
 
-    def slope(*given):
-        return jax.jvp(lambda speed: drag(speed, *given), (2.0,), (1.0,))[1]
+    def tangent(*options):
+        return jax.jvp(lambda speed: drag(speed, *options), (2.0,), (1.0,))[1]
 
     # Newton's many steps converge with few iterations each; a derivative's one solve cannot.
     assert drag(2.0, 4) == approx(drag(2.0), rel=1e-6)
-    for derivative in partial(jax.grad(drag), 2.0), slope:
+    for derivative in partial(jax.grad(drag), 2.0), tangent:
         assert derivative() == approx(drag(2.0) / 2, rel=1e-6)
         with pytest.raises((RuntimeError, ValueError), match=r"(adjoint|tangent) solve did not"):
             jax.block_until_ready(derivative(4))
     routines = [routine for routine, _ in kept._routines.values() if routine.name == "march"]
     derived = [one for routine in routines for one in routine._derived.values()]
-    assert derived and not any(one.effects for one in derived)  # so they are kept on disk
+    assert derived and not any(one.effects for one in derived)  # so they are cached on disk
 
 
 @pytest.mark.parametrize(
@@ -178,10 +179,10 @@ def test_a_failed_derivative_is_reported_from_outside_the_loop_over_steps():
         (1000, 64, None, (32, 32)),
         (1000, 40, None, (10, 10, 10)),
         (100, 200, 12, (10, 10)),
-        (11, 3, None, (3, 4)),  # no nest keeps so few, and deeper ones keep no fewer than this
+        (11, 3, None, (3, 4)),  # no nesting stores so few states, and deeper ones store no fewer
     ],
 )
-def test_the_nest_is_as_shallow_as_the_checkpoints_allow(steps, checkpoints, innermost, sizes):
+def test_nested_scans_are_as_shallow_as_the_checkpoints_allow(steps, checkpoints, innermost, sizes):
     assert nest_sizes(steps, checkpoints, innermost) == sizes
 
 

@@ -56,7 +56,7 @@ def test_pressure_drop(run):
 
 
 def test_permeability(tmp_path, monkeypatch):
-    """Round pores along x, which only Poiseuille's flow passes. The image is not a cube."""
+    """Check round pores along x against Poiseuille's law, in an image that is not a cube."""
     centres = (np.indices((24, 40, 40)) + 0.5) / 40 - 0.5
     np.save(tmp_path / "image.npy", np.hypot(*centres[1:]) < 0.4)
     monkeypatch.chdir(tmp_path)

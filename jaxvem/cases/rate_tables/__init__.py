@@ -1,1 +1,1 @@
-"""The text of a table of flow rates: its rows, its headings and its numerals."""
+"""This package parses the text of a table of flow rates: its rows, headings and numbers."""

@@ -1,4 +1,4 @@
-"""Splitting the text of a table into its headings and its rows of cells."""
+"""This module splits the text of a table into its headings and its rows of cells."""
 
 import csv
 import math
@@ -6,14 +6,14 @@ import re
 from itertools import zip_longest
 from typing import NamedTuple
 
-from jaxvem.cases.rate_tables.headings import names_time
-from jaxvem.cases.rate_tables.numerals import count_numbers, readings
+from jaxvem.cases.rate_tables.headings import is_time_heading
+from jaxvem.cases.rate_tables.numerals import count_numbers, parse_number
 
-# In order of precedence. A comma is last, since it may be the decimal mark.
+# These are in order of precedence. The comma is last, since it may be the decimal mark.
 SEPARATORS = (";", "\t", "|", " ", ",")
-SAMPLED_LINES = 200  # at the end of a file, by which its separator is chosen
+SAMPLED_LINES = 200  # the number of final lines from which the separator is inferred
 
-_HASH = r"#(?![A-Z/0]+[!?]|N/A)"  # but not a spreadsheet's error, such as #REF!
+_HASH = r"#(?![A-Z/0]+[!?]|N/A)"  # a # that does not begin a spreadsheet error such as #REF!
 _COMMENT = re.compile(rf'[\s"]*(?:{_HASH}|//|%)+')
 _TRAILING_COMMENT = re.compile(rf"(?<=\d) +(?:{_HASH}|//).*")
 _DECLARED_SEPARATOR = re.compile(r'"?sep=(.)"?', re.IGNORECASE)  # as Excel writes it
@@ -26,42 +26,42 @@ _FOAM_ROW = re.compile(r"\(([^()]*)\)\s*")
 
 
 class Row(NamedTuple):
-    """A line of the file, without the empty cells at its end."""
+    """A row holds a line's number, from 1, and its cells without any trailing empty ones."""
 
     line: int
     cells: list[str]
 
 
 class Sheet(NamedTuple):
-    """The parts of a table's text."""
+    """A sheet holds a table's text, split into headings and data rows."""
 
     preamble: list[str]  # all the lines above the rows
-    headings: list[str]  # of each column, with any row of units; or none
+    headings: list[str]  # the heading of each column, with any unit; empty if there are none
     rows: list[Row]
     separator: str
 
 
 def split_table(text: str) -> Sheet:
-    """Split delimited text, or a list in OpenFOAM's brackets. An error begins with its line."""
+    """Split delimited text, or an OpenFOAM list. An error message begins with its line number."""
     code = _FOAM_COMMENT.sub(lambda comment: "\n" * comment[0].count("\n") + " ", text)
     if start := _FOAM_START.search(code):
         rows, separator = _foam_rows(code, start.end()), " "
         preamble = [*text.split("\n")[: rows[0].line - 1], start[0]]
     else:
-        separator = _separator(lines := _records(text))
+        separator = _detect_separator(lines := _logical_lines(text))
         rows = _data_rows(lines, separator)
         preamble = lines[: rows[0].line - 1] if rows else lines
-        rows = _without_counts(rows)
-    return Sheet(preamble, _headings(preamble, rows, separator), rows, separator)
+        rows = _drop_count_line(rows)
+    return Sheet(preamble, _find_headings(preamble, rows, separator), rows, separator)
 
 
-def _foam_rows(code: str, place: int) -> list[Row]:
-    """Return the rows of the list ``N ((t q) (t q) ...)``, whose first row is at ``place``."""
-    rows, line, before = [], code.count("\n", 0, place) + 1, code[:place].rstrip()[:-1].split()
-    while row := _FOAM_ROW.match(code, place):
+def _foam_rows(code: str, offset: int) -> list[Row]:
+    """Return the rows of the list ``N ((t q) (t q) ...)``, whose first row starts at ``offset``."""
+    rows, line, before = [], code.count("\n", 0, offset) + 1, code[:offset].rstrip()[:-1].split()
+    while row := _FOAM_ROW.match(code, offset):
         rows.append(Row(line, row[1].split()))
-        line, place = line + row[0].count("\n"), row.end()
-    is_alone = all(word.isalnum() for word in before) and code[place:].strip("; \t\n") == ")"
+        line, offset = line + row[0].count("\n"), row.end()
+    is_alone = all(word.isalnum() for word in before) and code[offset:].strip("; \t\n") == ")"
     if not (rows and is_alone):
         raise ValueError(
             f"line {line}: An OpenFOAM table must be one whole list ((time rate) ...), with no "
@@ -72,13 +72,17 @@ def _foam_rows(code: str, place: int) -> list[Row]:
     return rows
 
 
-def _records(text: str) -> list[str]:
-    """Return the lines. Those of one quoted cell are joined, and blank ones keep the numbering."""
+def _logical_lines(text: str) -> list[str]:
+    """Split the text into lines, joining those that a quoted cell spans.
+
+    A blank line is inserted for each line that was joined, so that the line numbers are preserved.
+    """
     joined = _QUOTED_CELL.sub(lambda cell: cell[0].replace("\n", "\r"), text).split("\n")
     return [one for line in joined for one in [line.replace("\r", " "), *[""] * line.count("\r")]]
 
 
-def _cells(line: str, separator: str) -> list[str]:
+def _split_cells(line: str, separator: str) -> list[str]:
+    """Split a line into stripped cells, dropping any trailing comment and trailing empty cells."""
     line = _TRAILING_COMMENT.sub("", line)
     if separator == " ":
         line = " ".join(line.split())
@@ -92,13 +96,17 @@ def _cells(line: str, separator: str) -> list[str]:
     return cells
 
 
-def _separator(lines: list[str]) -> str:
-    """Return the one that is declared, or else that finds two numbers in the most lines."""
+def _detect_separator(lines: list[str]) -> str:
+    """Return the declared separator, or else the one that yields two numbers in the most lines.
+
+    ``csv.Sniffer`` cannot do this: it chooses wrongly when rows differ in length or a space follows
+    each comma.
+    """
     if declared := _DECLARED_SEPARATOR.fullmatch(lines[0].strip()):
         return declared[1]
 
     def splits(line: str, separator: str) -> bool:
-        cells = _cells(line, separator)
+        cells = _split_cells(line, separator)
         if separator == " " and re.search(r",\s|\s,", line):
             return False
         return count_numbers(cells) >= 2 and not any(map(_UNSPLIT.search, cells))
@@ -108,65 +116,76 @@ def _separator(lines: list[str]) -> str:
 
 
 def _data_rows(lines: list[str], separator: str) -> list[Row]:
-    """Return the rows under any titles and headings. A damaged first row is among them."""
+    """Return the rows below any titles and headings.
+
+    A malformed first row is included, so that it is reported and not mistaken for a heading.
+    """
     rows = [
         Row(number, cells)
         for number, line in enumerate(lines, 1)
-        if not _COMMENT.match(line) and (cells := _cells(line, separator))
+        if not _COMMENT.match(line) and (cells := _split_cells(line, separator))
     ]
     counts = [count_numbers(row.cells) for row in rows]
-    heading = next(
-        (i for i, row in enumerate(rows) if not counts[i] and any(map(names_time, row.cells))), -1
-    )
+    titles = (i for i, count in enumerate(counts) if count == 0)
+    heading = next((i for i in titles if any(map(is_time_heading, rows[i].cells))), -1)
 
     def is_data(i: int) -> bool:
-        cells = rows[i].cells
-        has_no_words = counts[i] == sum(map(bool, cells))
-        return counts[i] > 1 and (has_no_words or (i > heading and _is_like(cells, rows[-1].cells)))
+        is_numeric = counts[i] == sum(map(bool, rows[i].cells))
+        is_like_last = i > heading and _resembles(rows[i].cells, rows[-1].cells)
+        return counts[i] > 1 and (is_numeric or is_like_last)
 
     first = next(filter(is_data, range(len(rows))), len(rows))
-    while first and _is_like(rows[first - 1].cells, rows[min(first, len(rows) - 1)].cells):
+    while first and _resembles(rows[first - 1].cells, rows[min(first, len(rows) - 1)].cells):
         first -= 1
     return rows[first:]
 
 
-def _is_like(cells: list[str], row: list[str]) -> bool:
-    """Return whether cells that are not all numbers are more like this row than like a title."""
+def _resembles(cells: list[str], row: list[str]) -> bool:
+    """Return whether a line with some non-numeric cells resembles this data row, not a title."""
     if _DATA_START.match(next(filter(None, cells))):
         return True
-    has_numbers = any(readings(a) and readings(b) for a, b in zip(cells, row, strict=False))
-    return has_numbers and not names_time(cells[0])
+    has_numbers = any(parse_number(a) and parse_number(b) for a, b in zip(cells, row, strict=False))
+    return has_numbers and not is_time_heading(cells[0])
 
 
-def _without_counts(rows: list[Row]) -> list[Row]:
-    """Drop a first line that counts the rows, as svMultiPhysics's does before its Fourier modes.
+def _drop_count_line(rows: list[Row]) -> list[Row]:
+    """Drop a first line that gives the number of rows, as in svMultiPhysics's files.
 
-    Where its count could also be the first time, it is a row.
+    That line may also give the number of Fourier modes. It stays if it could be the first data row.
     """
     if len(rows) < 2 or len(counts := rows[0].cells) > 2 or not all(map(str.isdecimal, counts)):
         return rows
-    following = readings(rows[1].cells[0]).get(".", math.inf)
+    following = parse_number(rows[1].cells[0]).get(".", math.inf)
     if int(counts[0]) == len(rows) - 1 and (len(counts) == 1 or following < int(counts[0])):
         return rows[1:]
     return rows
 
 
-def _headings(preamble: list[str], rows: list[Row], separator: str) -> list[str]:
-    """Return the last line that names the time, joined with those under it, or else the last."""
+def _find_headings(preamble: list[str], rows: list[Row], separator: str) -> list[str]:
+    """Return the heading of each column, or an empty list if there are none.
+
+    They come from the last line that has a time heading, joined with the lines below it, such as a
+    row of units. If no line has one, they come from the last line that can be split into headings.
+    """
     width = min((len(row.cells) for row in rows), default=0)
     lines = [cells for line in preamble if (cells := _heading_cells(line, separator, width))]
-    named = [i for i, cells in enumerate(lines) if any(map(names_time, cells))]
+    named = [i for i, cells in enumerate(lines) if any(map(is_time_heading, cells))]
     columns = zip_longest(*lines[named[-1] if named else -1 :], fillvalue="")
     return [" ".join(filter(None, column)) for column in columns]
 
 
 def _heading_cells(line: str, separator: str, width: int) -> list[str]:
-    """Return a line's cells if they can be headings. Comments need not use the separator."""
+    """Split a line into headings, or return an empty list if it cannot be a line of headings.
+
+    A comment, or a line of a space-separated table, is split in the first way that gives ``width``
+    cells.
+    """
     comment = _COMMENT.match(line)
     if not comment and separator != " ":
-        return cells if len(cells := _cells(line, separator)) > 1 else []
+        return cells if len(cells := _split_cells(line, separator)) > 1 else []
     text = line[comment.end() if comment else 0 :].strip()
     text = text[1:-1] if text.startswith('("') else text  # as in Fluent's reports
     by_words = re.findall(r'"[^"]*"|[^\s"]+(?:\s+(?:\([^)]*\)|\[[^]]*\]))?', text)
-    splits = [_cells(text, one) for one in ",;|"] + [re.split(r"\s*\t\s*|\s{2,}", text), by_words]
+    by_gaps = re.split(r"\s*\t\s*|\s{2,}", text)
+    splits = [*(_split_cells(text, one) for one in ",;|"), by_gaps, by_words]
     return next(([cell.strip('"') for cell in s] for s in splits if len(s) == width > 1), [])
