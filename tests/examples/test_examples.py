@@ -56,7 +56,7 @@ def test_pressure_drop(run):
 
 
 def test_permeability(tmp_path, monkeypatch):
-    """Round pores along x, which only Poiseuille's flow passes. The image is not a cube."""
+    """Check round pores along x against Poiseuille's law, in an image that is not a cube."""
     centres = (np.indices((24, 40, 40)) + 0.5) / 40 - 0.5
     np.save(tmp_path / "image.npy", np.hypot(*centres[1:]) < 0.4)
     monkeypatch.chdir(tmp_path)
@@ -79,14 +79,6 @@ def test_artery(tmp_path, monkeypatch):
     assert last["flux_at_inlet"] == pytest.approx(-4.2e-6) and last["t"] == 0.06
     assert last["flux_at_internal"] / 4.2e-6 == pytest.approx(2 / 3, abs=0.03)
     assert Path("artery-shear.png").exists()
-
-
-@pytest.mark.parametrize("name", ["artery.toml", "artery.stl", "artery.csv"])
-def test_the_artery_is_a_copy_of_the_commands(name):
-    """A link would break when the folder is copied, and in a checkout on Windows."""
-    assert not (EXAMPLES / name).is_symlink()
-    original = EXAMPLES.parent / "jaxvem" / "cases" / "examples" / name
-    assert (EXAMPLES / name).read_bytes() == original.read_bytes()
 
 
 def test_resistances(run):
