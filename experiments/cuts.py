@@ -16,7 +16,7 @@ import numpy as np
 
 import jaxvem as vem
 from experiments.warping import LIMIT, patch_test
-from jaxvem.mesh.connect import connect
+from jaxvem.mesh.connect import build_topology
 from jaxvem.mesh.locate import locate
 from jaxvem.shapes import Box, Cylinder, HalfSpace, Implicit, Shape, Sphere
 
@@ -91,7 +91,7 @@ def random_cut(seed: int) -> tuple[str, vem.Mesh, Shape]:
 def faults(mesh: vem.Mesh, shape: Shape) -> list[str]:
     """By checks that know nothing of how the mesh was cut."""
     topology = mesh.topology
-    _, oriented = connect(mesh.points, topology.loops, topology.face_cells, mesh.n_cells)
+    _, oriented = build_topology(mesh.points, topology.loops, topology.face_cells, mesh.n_cells)
     x = np.random.default_rng(0).random((300, 3))
     misplaced = np.mean((locate(mesh, x) >= 0) != (np.asarray(shape(x)) < 0))
     moved = mesh.with_shapes({"wall": shape})

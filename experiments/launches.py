@@ -67,8 +67,8 @@ def launches(hlo: str) -> Counter[str]:
 
     def of_turn(loop: str, scope: str) -> Counter[str]:
         # XLA does not evaluate the condition of a loop whose length it knows.
-        parts = ["body"] if "known_trip_count" in loop else ["body", "condition"]
-        names = (re.search(rf"{part}=%([\w.-]+)", loop)[1] for part in parts)
+        partitions = ["body"] if "known_trip_count" in loop else ["body", "condition"]
+        names = (re.search(rf"{part}=%([\w.-]+)", loop)[1] for part in partitions)
         counts = Counter[str]()
         for kind, rest in (each for name in names for each in computations[name]):
             own = (re.findall(r"\[([A-Za-z][A-Za-z -]+)\]", rest) or [scope])[-1]

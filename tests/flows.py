@@ -18,8 +18,10 @@ from tests.meshes import l_shaped_mesh
 # padding, so the tiny meshes of most tests get smaller tiles and a size class of their own.
 vem.setup()
 gc.set_threshold(OBJECTS_PER_COLLECTION)
-USERS_CLASSES = {name: vars(size_classes)[name] for name in ("POLYHEDRA", "TINY", "COARSE_CLASSES")}
-size_classes.POLYHEDRA, size_classes.TINY = size_classes.POLYHEDRA._replace(tile=32), 4
+USERS_CLASSES = {
+    name: vars(size_classes)[name] for name in ("POLYHEDRA", "TINY_TILES", "COARSE_CLASSES")
+}
+size_classes.POLYHEDRA, size_classes.TINY_TILES = size_classes.POLYHEDRA._replace(tile=32), 4
 size_classes.COARSE_CLASSES = (4, 10, 20, 40, 80, 360)
 
 MESHES = {

@@ -91,7 +91,7 @@ ROUNDINGS = {
 }
 
 
-def through_a_file(folder, mesh, points):
+def write_and_read(folder, mesh, points):
     """Write the mesh's cells with other points to a file, and read the mesh back."""
     replace(mesh, points=points).write(folder / "a.vtu")
     return read_mesh(folder / "a.vtu")

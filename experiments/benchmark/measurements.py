@@ -166,8 +166,8 @@ def stokes_operator(space: vem.Space) -> tuple[Callable, tuple]:
         equations, x = Equations(sharded[0], form), sharded[1]
         return jax.jvp(equations.residual, (0 * x,), (x,))[1], None
 
-    x = space.parts.put(np.ones(Equations(system, form).operator.n_unknowns), split=True)
-    return jax.jit(lambda *sharded: space.parts.run(kernel, sharded, None)[0]), (system, x)
+    x = space.partitions.put(np.ones(Equations(system, form).operator.n_unknowns), sharded=True)
+    return jax.jit(lambda *sharded: space.partitions.run(kernel, sharded, None)[0]), (system, x)
 
 
 def apply() -> dict:

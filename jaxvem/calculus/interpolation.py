@@ -60,7 +60,9 @@ def cell_means(field: Callable[[Array], Array], space: Space) -> Float[np.ndarra
     """
     traced = trace(lambda x: jnp.atleast_1d(field(x)), "The field", (3,))[0]
     arrays, k = (traced, space.cones, space.dof_map.cells, space.geometry), space.degree
-    return np.asarray(cell_moments(*arrays, k - 1, False, 2 * k + _EXTRA_DEGREE - 1, space.parts))
+    return np.asarray(
+        cell_moments(*arrays, k - 1, False, 2 * k + _EXTRA_DEGREE - 1, space.partitions)
+    )
 
 
 def velocity_dofs(field: Traced, space: Space) -> Float[np.ndarray, " dofs"]:
@@ -70,7 +72,7 @@ def velocity_dofs(field: Traced, space: Space) -> Float[np.ndarray, " dofs"]:
     loops, counts = padded_loops(mesh.topology, slice(None))
     on_faces = _face_dofs(field, mesh.points[loops], counts, scheme)
     means = cell_means(lambda x: jnp.append(field(x), jnp.trace(jax.jacfwd(field)(x))), space)
-    order = space.layout.cell_places
+    order = space.layout.cell_indices
     means, low_projection = means[order], np.asarray(space.tables.cell.low_projection)[order]
     low = means[:, :3, :lowest].reshape(len(means), -1, 1)
     # Π⁰ₖ₋₂v is ``low_projection`` times a vector that begins with D⁴, so solve for that.

@@ -115,11 +115,11 @@ def _project(space: Space, nodes: Array, interior: Array, faces: _Faces) -> Proj
     """Compute the projections from the values at the nodes and the cells' interior moments."""
     tables, dof_map, k = space.tables, space.dof_map, space.degree
     basis = jax.tree.map(lambda array: array[: len(interior)], space.geometry.basis)
-    operator = Operator(tables, dof_map, space.scheme, space.parts)
+    operator = Operator(tables, dof_map, space.scheme, space.partitions)
 
     def on_tile(tile: Tile, slots: Slots, interior: Array) -> tuple[None, tuple[Array, Array]]:
         features = tile.features(slots, interior, high=True)
-        u = tile.each_cell(project, tile.tables.cell, tile.tables.enhancement, features)
+        u = tile.map_cells(project, tile.tables.cell, tile.tables.enhancement, features)
         return None, (u.gradient / tile.tables.size[:, None, None, None], u.velocity)
 
     slots = operator.at_slots(take_or(nodes, dof_map.nodes))

@@ -152,7 +152,7 @@ class StokesComplex:
             Its DoFs, which are the coefficients of its L2 projection on each cell.
         """
         means = interpolation.cell_means(as_field(pressure, "The pressure", ()), self.space)
-        return means[self.space.layout.cell_places, 0, : self._scheme.n_pressure].ravel()
+        return means[self.space.layout.cell_indices, 0, : self._scheme.n_pressure].ravel()
 
     def velocity_of(self, solution: Solution) -> Dofs:
         """Extract a solution's velocity as an element of V_h.

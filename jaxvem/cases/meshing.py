@@ -13,7 +13,7 @@ from jaxvem.cases.shapes import read_shape
 from jaxvem.cases.table import Table
 from jaxvem.mesh import Mesh, cube_mesh, tetra_mesh, voronoi_mesh
 from jaxvem.mesh.generators.structured import UNIT_BOX
-from jaxvem.mesh.reading.interfaces import with_interfaces_merged
+from jaxvem.mesh.reading.interfaces import merge_interfaces
 from jaxvem.mesh.reading.read import read_mesh_file
 from jaxvem.shapes import Shape, Surface, Voxels
 
@@ -75,7 +75,7 @@ def _join_boundaries(mesh: Mesh, pairs: Pairs, condition_names: Collection[str] 
     if condition_names is None:
         return mesh.with_joins(pairs)
     excluded = [match_name(name, mesh) for name in condition_names]
-    mesh = with_interfaces_merged(mesh, [*excluded, *chain(*pairs)]).with_joins(pairs)
+    mesh = merge_interfaces(mesh, [*excluded, *chain(*pairs)]).with_joins(pairs)
     return mesh.with_joins(cyclic_pairs(mesh, excluded))
 
 

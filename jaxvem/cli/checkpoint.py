@@ -16,7 +16,7 @@ from jaxvem.cases.case import Case
 from jaxvem.cases.settings import CaseSettings, case_settings
 from jaxvem.results.outputs import Outputs
 from jaxvem.results.run import History, Run
-from jaxvem.results.saved_run import KEPT_FLOWS
+from jaxvem.results.saved_run import FLOW_LEVELS
 from jaxvem.tracing.tracers import namespace
 
 # These outputs show time averages on the boundary.
@@ -102,6 +102,6 @@ def drop_last_step(run: Run, average_from: float) -> Run:
     known, *levels = run.history
     # The oldest level is repeated to preserve the shapes. The reduced count marks it as unused.
     levels = jax.tree.map(lambda values: np.concatenate([values[1:], values[-1:]]), levels)
-    history = History(np.asarray(min(known - 1, KEPT_FLOWS), known.dtype), *levels)
+    history = History(np.asarray(min(known - 1, FLOW_LEVELS), known.dtype), *levels)
     report = replace(run.report, steps=run.report.steps - 1, time=run.times[-2])
     return replace(run, times=run.times[:-1], observed=observed, report=report, history=history)

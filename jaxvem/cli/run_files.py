@@ -77,7 +77,7 @@ def _earlier_files(case: Case) -> list[Path]:
         series = Series(case.outputs["series"])
         # Consecutively numbered files, even unlisted ones, would be overwritten or look current.
         numbered = itertools.takewhile(Path.is_file, map(series.file, itertools.count()))
-        files += [*sorted({*series.own_files(), *numbered}, reverse=True), series.path]
+        files += [*sorted({*series.owned_files(), *numbered}, reverse=True), series.path]
         for path in map(series.file, range(len(files))):
             remove_partial_files(path)
     return [path.resolve() for path in files if path.is_file()]

@@ -14,8 +14,8 @@ from jaxvem.cli.quantities import Results, quantities
 from jaxvem.cli.resuming import Resumption
 from jaxvem.cli.run_files import RunFiles
 from jaxvem.drivers.evolve import Evolution
-from jaxvem.drivers.settings import Settings
 from jaxvem.drivers.progress import closing_bar_on_error, show_step
+from jaxvem.drivers.settings import Settings
 from jaxvem.results.run import Run
 from jaxvem.results.solution import Solution
 from jaxvem.runtime.errors import ConvergenceError

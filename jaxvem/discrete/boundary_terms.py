@@ -21,7 +21,7 @@ from jaxvem.discrete.outlets import Outlet
 from jaxvem.discrete.symmetry import held_directions
 from jaxvem.element.scheme import Scheme
 from jaxvem.space.layout import BoundaryMap, DofMap
-from jaxvem.space.parts import Parts
+from jaxvem.space.partitions import Partitions
 from jaxvem.space.space import Space
 from jaxvem.space.tables import Geometry
 from jaxvem.space.tile import Tables
@@ -72,16 +72,16 @@ def boundary_terms(marks: BoundaryMarks, data: FaceTermData, space: Space) -> Bo
     places = {name: face_places(own, space.layout) for name, own in flags.items() if own.any()}
     if not slips and not places:
         return (), None
-    sharded = space.tables, space.dof_map, space.parts.put(places, split=True)
-    return _tabulate(sharded, data, slips, space.scheme, space.parts)
+    sharded = space.tables, space.dof_map, space.partitions.put(places, sharded=True)
+    return _tabulate(sharded, data, slips, space.scheme, space.partitions)
 
 
 _Sharded = tuple[Tables, DofMap, dict[str, FacePlaces]]
 
 
-@kept_jit("slips", "scheme", "parts")
+@kept_jit("slips", "scheme", "partitions")
 def _tabulate(
-    sharded: _Sharded, data: FaceTermData, slips: bool, scheme: Scheme, parts: Parts
+    sharded: _Sharded, data: FaceTermData, slips: bool, scheme: Scheme, partitions: Partitions
 ) -> BoundaryTerms:
     def kernel(sharded: _Sharded, data: FaceTermData) -> tuple[BoundaryTerms, None]:
         (tables, dof_map, places), symmetry = sharded, None
@@ -91,4 +91,4 @@ def _tabulate(
         terms = (FACE_TERMS[name](own, data, tables, scheme) for name, own in places.items())
         return (tuple(terms), symmetry), None
 
-    return parts.run(kernel, sharded, data)[0]
+    return partitions.run(kernel, sharded, data)[0]

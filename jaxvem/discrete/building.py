@@ -79,7 +79,9 @@ def build_system(
     sharded: ShardedData, replicated: ReplicatedData, formulation: Formulation
 ) -> tuple[System, ReplicatedResults]:
     """Return the system without its tables, its map and its boundary terms."""
-    return formulation.parts.run(lambda *a: _Builder(formulation, *a).build(), sharded, replicated)
+    return formulation.partitions.run(
+        lambda *a: _Builder(formulation, *a).build(), sharded, replicated
+    )
 
 
 class _Builder:
@@ -89,14 +91,14 @@ class _Builder:
         self, formulation: Formulation, sharded: ShardedData, data: ReplicatedData
     ) -> None:
         """Balance the prescribed velocities, and set the level of the hydrostatic pressure."""
-        scheme, self.parts, _ = formulation
+        scheme, self.partitions, _ = formulation
         self.sharded, self.data, self.marks, self.dof_map = (
             sharded,
             data,
             data.marks,
             sharded.dof_map,
         )
-        self.operator = Operator(sharded.tables, sharded.dof_map, scheme, self.parts)
+        self.operator = Operator(sharded.tables, sharded.dof_map, scheme, self.partitions)
         self.faces = data.geometry.boundary
         boundary = self.faces, data.boundary_map, data.marks
         self.velocities, self.imbalance = balanced_velocities(data.given.values, *boundary, scheme)
@@ -163,7 +165,7 @@ class _Builder:
             self.operator.tables.size**3,
             fluid.cells.reshape(len(fluid.cells), -1)[:, 0],
         )
-        integral, volume = self.parts.sum(jnp.stack([volumes * means, volumes]).sum(axis=1))
+        integral, volume = self.partitions.sum(jnp.stack([volumes * means, volumes]).sum(axis=1))
         return jax.lax.stop_gradient((integral / volume, volume))
 
     def _first_swirl(self) -> Place:
@@ -171,14 +173,21 @@ class _Builder:
         data, marks, body = self.data, self.marks, self.sharded.body
         if data.azimuths is None:
             return jnp.int32(-1)
-        means, count = data.given.values[:, self.operator.scheme.face_mean], len(data.azimuths)
+        means, count = (
+            data.given.values[:, self.operator.scheme.face_mean_index],
+            len(data.azimuths),
+        )
         vectors = [
             jax.ops.segment_sum(means * weights[:, None], data.boundary_map.cells, count)
             for weights in (self.faces.area * marks.moving, marks.open)
         ]
         if body is not None:
-            vectors.append(to_mesh_order(self.parts, body.mean_force, self.dof_map.cells, count))
-        return checks.first(jnp.stack([swirls(one, data.azimuths) for one in vectors]).any(axis=0))
+            vectors.append(
+                to_mesh_order(self.partitions, body.mean_force, self.dof_map.cells, count)
+            )
+        return checks.first_true(
+            jnp.stack([swirls(one, data.azimuths) for one in vectors]).any(axis=0)
+        )
 
     def _typical_rate(self, law: Law) -> Scalar:
         """Estimate the shear rate from the speeds and the loads. It has no derivative."""
@@ -191,12 +200,12 @@ class _Builder:
             self.marks,
             speed=speed if earlier_speed is None else jnp.maximum(speed, earlier_speed),
             volume=(geometry.size**3).sum(),
-            load=self.parts.sum((jnp.linalg.norm(loads, axis=1) * self._free_nodes()).sum()),
+            load=self.partitions.sum((jnp.linalg.norm(loads, axis=1) * self._free_nodes()).sum()),
         )
 
     def _add_resistances(self, viscosity: Scalar) -> Resistances:
         """Build the outlets' resistances, and add their base flow to the boundary data."""
-        data, dof_map, mean = self.data, self.dof_map, self.operator.scheme.face_mean
+        data, dof_map, mean = self.data, self.dof_map, self.operator.scheme.face_mean_index
         marks, nodes = self.marks.resistive, self.sharded.resistive_nodes
         assert marks is not None and nodes is not None
         values, inflow = jnp.asarray(data.resistances), self.imbalance.inflow @ marks.enclosed

@@ -34,7 +34,7 @@ from jaxvem.discrete.wedges import azimuthal_directions
 from jaxvem.physics.fields import as_field
 from jaxvem.physics.flows import Flow
 from jaxvem.physics.fluids import Fluid
-from jaxvem.space.size_classes import FEW
+from jaxvem.space.size_classes import SHORT_LENGTH
 from jaxvem.space.space import Space
 from jaxvem.tracing.tracers import namespace
 
@@ -57,11 +57,13 @@ class Discretisation(NamedTuple):
 
 def discretise(flow: Flow, space: Space, step: StepInputs | None = None) -> Discretisation:
     """Discretise the steady problem, or that of a time step without its history."""
-    layout, mesh, parts = space.layout, space.mesh, space.parts
+    layout, mesh, partitions = space.layout, space.mesh, space.partitions
     flow, charges = flow.with_outflows(*((step.rate, step.histories) if step else ()))
     groups = faces_by_condition(flow, mesh)
     marks = mark_boundary(groups, mesh, layout.boundary_map, flow.convective)
-    formulation = Formulation(space.scheme, parts, layout.size_class.pieces(len(marks.closed)))
+    formulation = Formulation(
+        space.scheme, partitions, layout.size_class.component_length(len(marks.closed))
+    )
     terms, body = list_cell_terms(flow, space, step and step.rate), total_body_load(flow, space)
     anchored = any(term.anchors for term in (*terms.sampled, *terms.replicated))
     motions = rigid_motions(marks, mesh, layout.boundary_map, anchored)
@@ -80,13 +82,13 @@ def discretise(flow: Flow, space: Space, step: StepInputs | None = None) -> Disc
         ),
         given=sample_conditions(groups, marks, space),
         coefficients=face_coefficients(groups, flow, layout.lengths.boundary_faces),
-        resistances=padded(resistances, FEW * -(-len(outlets) // FEW), 0),
+        resistances=padded(resistances, SHORT_LENGTH * -(-len(outlets) // SHORT_LENGTH), 0),
         capacitors={n: Capacitor(np.array([*outlets].index(n)), *c) for n, c in charges.items()},
         defects=space.defects,
         azimuths=azimuthal_directions(marks, mesh, layout),
         heads=body and body.heads,
     )
-    nodes = parts.put(resistive_nodes(marks, layout), split=True)
+    nodes = partitions.put(resistive_nodes(marks, layout), sharded=True)
     sharded = ShardedData(space.tables, space.dof_map, terms.sampled, body and body.cells, nodes)
     system, (loads, heads, faults) = build_system(sharded, data, formulation)
     face_terms, symmetry = boundary_terms(marks, _face_term_data(flow, marks, data, space), space)

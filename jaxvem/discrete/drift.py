@@ -42,7 +42,7 @@ def rigid_motions(
     )
     for piece in np.flatnonzero(loose):
         walls = (pieces == piece) & marks.holds_normal
-        joins = np.isin(mesh.topology.twins[:, 0], boundary.faces[pieces == piece])
+        joins = np.isin(mesh.topology.periodic_faces[:, 0], boundary.faces[pieces == piece])
         free = _free_motions(mesh, np.asarray(boundary.faces)[walls], joins)
         loose[piece] = len(free) > 0
         only_translates = loose[piece] and abs(free[:, 3:]).max() < RIGID_MOTION_TOLERANCE
@@ -61,7 +61,7 @@ def _free_motions(
     normals = np.repeat(mesh.face_normals[walls], loops.counts, axis=0)
     # The normal velocity at each corner, under each of the six rigid motions.
     through = np.concatenate([normals, np.cross(points, normals)], axis=1)
-    shifts = np.diff(mesh.face_centroids[mesh.topology.twins[joins]], axis=1)
+    shifts = np.diff(mesh.face_centroids[mesh.topology.periodic_faces[joins]], axis=1)
     shifts /= np.linalg.norm(shifts, axis=2, keepdims=True)
     jumps = np.pad(np.cross(shifts, np.eye(3)).reshape(-1, 3), ((0, 6), (3, 0)))
     _, values, motions = np.linalg.svd(np.r_[through, jumps], full_matrices=False)
@@ -89,7 +89,7 @@ class MeanFlow(GlobalTerm):
     def _mean(self, x: Vector, operator: Operator) -> Float[Array, " directions"]:
         nodes, interior, _ = operator.split(x)
         inside = jnp.einsum("cdm,cm->d", self.interior_means[..., : interior.shape[1]], interior)
-        return operator.parts.sum(jnp.einsum("ndi,ni->d", self.node_means, nodes) + inside)
+        return operator.partitions.sum(jnp.einsum("ndi,ni->d", self.node_means, nodes) + inside)
 
     def constrain(self, x: Vector, operator: Operator) -> Vector:
         (nodes, interior, pressure), mean = operator.split(x), self._mean(x, operator)
@@ -110,7 +110,7 @@ def build_mean_flow(
     operator: Operator, directions: Float[AnyArray, "directions 3"], resistance: Scalar
 ) -> MeanFlow:
     """Tabulate the uniform flows in these directions, and the weights that give a mean velocity."""
-    volume = operator.parts.sum((operator.tables.size**3).sum())
+    volume = operator.partitions.sum((operator.tables.size**3).sum())
     volumes = operator.tables.size**3 / volume
 
     def constants(tile: Tile) -> tuple[tuple[Array, Array], Array]:
@@ -119,7 +119,7 @@ def build_mean_flow(
 
     def cell_means(tile: Tile, slots: Slots, interior: Array) -> tuple[None, Array]:
         features = tile.features(slots, interior, high=False)
-        return None, tile.each_cell(project, tile.tables.cell, None, features).low[..., 0]
+        return None, tile.map_cells(project, tile.tables.cell, None, features).low[..., 0]
 
     def mean(nodes: Nodes, interior: Float[Array, "cells moments"]) -> Float[Array, "3"]:
         return volumes @ operator.over_tiles(cell_means, operator.at_slots(nodes), interior)[1]

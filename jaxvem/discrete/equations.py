@@ -27,7 +27,7 @@ from jaxvem.element.scheme import Scheme
 from jaxvem.element.terms import CellTerms, Coefficients, Continuation, total
 from jaxvem.solvers.jacobian import TRUE_PROBLEM, Stage
 from jaxvem.space.operator import Nodes, Operator
-from jaxvem.space.parts import Parts
+from jaxvem.space.partitions import Partitions
 from jaxvem.space.probing import CellValues
 from jaxvem.space.subset import Subset, subset_dof_map, subset_slots, subset_tables
 from jaxvem.space.tile import Slots, Tile
@@ -58,12 +58,12 @@ class Equations:
         return self.formulation.scheme
 
     @property
-    def parts(self) -> Parts:
-        return self.formulation.parts
+    def partitions(self) -> Partitions:
+        return self.formulation.partitions
 
     @property
     def operator(self) -> Operator:
-        return Operator(self.system.tables, self.system.dof_map, self.scheme, self.parts)
+        return Operator(self.system.tables, self.system.dof_map, self.scheme, self.partitions)
 
     @property
     def real(self) -> Bool[Array, "cells 1"]:
@@ -101,8 +101,8 @@ class Equations:
     def solve_trivial(self, rhs: Vector) -> Vector:
         return (rhs - self.free_part(rhs)) / self.typical_scale
 
-    def packing(self) -> tuple[Map, Map, Tiles | None]:
-        return self.operator.packing()
+    def packing_maps(self) -> tuple[Map, Map, Tiles | None]:
+        return self.operator.packing_maps()
 
     def constrain(self, x: Vector) -> Vector:
         """Return the unknowns without the Lagrange multipliers of the global terms."""
@@ -146,7 +146,7 @@ class Equations:
 
         def renumber(term: FaceTerm) -> FaceTerm:
             slots = subset_slots(term.places.slots, subset, system.dof_map.slot_nodes.shape[1])
-            own = take_or(subset.cell_places, term.places.cells, NOWHERE)
+            own = take_or(subset.cell_indices, term.places.cells, NOWHERE)
             return term._replace(places=term.places._replace(slots=slots, cells=own))
 
         return self.with_system(
@@ -217,7 +217,7 @@ class Equations:
         """Evaluate the cell terms on a tile. ``own`` are its interior moments and pressures."""
         cells = self._cells_of(tile, slots, own[0], inputs, True)
         shared = {"terms": self.system.cell_terms.shared, "continuation": self._continuation(stage)}
-        forces, scale, continuity = tile.each_cell(cell_residual, *cells, own[1], **shared)
+        forces, scale, continuity = tile.map_cells(cell_residual, *cells, own[1], **shared)
         features = cells[1] if self.system.face_terms else None
         probed = probe and self._probe(probe, stage, *cells)
         results = CellResults(forces.interior, continuity, features, probed)
@@ -246,7 +246,7 @@ class Equations:
 
         def residual(values: CellValues) -> CellValues:
             own, flat = (
-                tuple(jnp.split(values.own, [n_interior], axis=1)),
+                tuple(jnp.split(values.inner, [n_interior], axis=1)),
                 values.slots.reshape(-1, 3),
             )
             slots, cells = self._on_tile(stage, None, tile, values.slots, own, self._cell_inputs)
@@ -312,7 +312,7 @@ class Equations:
     def component_means(self, integrals: Float[Array, " cells"]) -> Float[Array, " cells"]:
         """Return the mean over each cell's connected component if that is closed, or else zero."""
         labels, count = self.system.components, self.formulation.n_components
-        totals = self.parts.sum(sum_by_label(integrals, labels, count))
+        totals = self.partitions.sum(sum_by_label(integrals, labels, count))
         return take_or(totals, labels) * self.system.scales.inverse_volumes
 
     def remove_net_source(self, rhs: Vector, count: int) -> tuple[Vector, Map]:

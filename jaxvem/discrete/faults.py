@@ -46,7 +46,7 @@ class Faults(NamedTuple):
 
 
 def with_unusable_cell(defects: Int[AnyArray, "3"], flags: Int[Array, " cells"]) -> Int[Array, "3"]:
-    (warped_face, invalid_cell, moved_seed), unusable = defects, checks.first(flags > 0)
+    (warped_face, invalid_cell, moved_seed), unusable = defects, checks.first_true(flags > 0)
     return jnp.stack([warped_face, jnp.where(invalid_cell < 0, unusable, invalid_cell), moved_seed])
 
 
@@ -64,16 +64,16 @@ def cell_faults(
 
     def in_mesh_order(flags: Bool[Array, " local"]) -> Int[Array, " cells"]:
         cells = operator.dof_map.cells
-        return to_mesh_order(operator.parts, flags.astype(jnp.int32), cells, len(marks.pieces))
+        return to_mesh_order(operator.partitions, flags.astype(jnp.int32), cells, len(marks.pieces))
 
     def first(flags: Bool[Array, " local"]) -> Place:
-        return checks.first(in_mesh_order(flags) > 0)
+        return checks.first_true(in_mesh_order(flags) > 0)
 
     unanchored &= sum_by_label(in_mesh_order(at_rest.anchored), marks.pieces, len(unanchored)) == 0
     return {
         "terms": jax.tree.map(first, at_rest.invalid),
         "force": jnp.int32(-1) if finite_force is None else first(~finite_force),
-        "rigid_motion": checks.first(take_or(unanchored, marks.pieces, False)),
+        "rigid_motion": checks.first_true(take_or(unanchored, marks.pieces, False)),
     }
 
 
@@ -85,14 +85,16 @@ def boundary_faults(
 ) -> dict[str, Any]:
     unbalanced = jnp.abs(imbalance.net_outflow) > imbalance.excused
     return {
-        "boundary_data": checks.first(~jnp.isfinite(values.sum(axis=(1, 2)) + coefficients)),
-        "net_flux": checks.first(take_or(unbalanced, marks.pieces, False)),
+        "boundary_data": checks.first_true(~jnp.isfinite(values.sum(axis=(1, 2)) + coefficients)),
+        "net_flux": checks.first_true(take_or(unbalanced, marks.pieces, False)),
         "net_outflow": lax.stop_gradient(imbalance.net_outflow[unbalanced.argmax()]),
     }
 
 
 def _fault_error(mesh: Mesh, faults: Faults) -> Exception | None:
-    if message := checks.describe(np.asarray(faults.mesh), mesh.topology, None, mesh.is_derived):
+    if message := checks.describe_defects(
+        np.asarray(faults.mesh), mesh.topology, None, mesh.is_derived
+    ):
         return MeshError(message)
     if faults.boundary_data >= 0:
         face = mesh.topology.boundary_faces[faults.boundary_data]

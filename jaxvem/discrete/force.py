@@ -28,10 +28,10 @@ from jaxvem.discrete.line_integrals import Rays, ray_integrals
 from jaxvem.element.scheme import Scheme
 from jaxvem.physics.fields import Traced
 from jaxvem.polynomials.basis import Basis
-from jaxvem.polynomials.monomials import degrees, derivatives, dimension, leading_monomials
+from jaxvem.polynomials.monomials import degrees, derivatives, dimension, monomials_on_first_axis
 from jaxvem.polynomials.quadrature import simplex_rule
-from jaxvem.space.cones import WIDTH, Cones
-from jaxvem.space.parts import Parts
+from jaxvem.space.cones import CONES_PER_ROW, Cones
+from jaxvem.space.partitions import Partitions
 from jaxvem.space.tables import Geometry
 from jaxvem.tracing.derivatives import forward_for_few
 
@@ -59,7 +59,7 @@ class _CellSums(NamedTuple):
     irregular: Float[Array, ""]  # the number of rays on which the curl cannot be sampled
 
 
-@kept_jit("scheme", "parts")
+@kept_jit("scheme", "partitions")
 def split_force(
     force: Traced,
     cones: Cones,
@@ -67,7 +67,7 @@ def split_force(
     face_whitenings: Float[Array, "faces 2 3"],
     geometry: Geometry,
     scheme: Scheme,
-    parts: Parts,
+    partitions: Partitions,
 ) -> SplitForce:
     """Sample a force. This is the only kernel that a new force function recompiles."""
 
@@ -77,7 +77,7 @@ def split_force(
 
     @forward_for_few
     def on_parts(arguments: tuple[tuple, tuple[Traced, Geometry]]) -> SplitForce:
-        return parts.run(kernel, *arguments)[0]
+        return partitions.run(kernel, *arguments)[0]
 
     indices = lax.optimization_barrier((cones, cells))
     return on_parts(((*indices, face_whitenings), (force, geometry)))
@@ -106,7 +106,7 @@ def _split_on_part(
         sums, potentials = _cone_sums(force, corners, own, typical, scheme)
         return _face_sums(potentials, corners, *frames, scheme), sums
 
-    n_rays = WIDTH * len(simplex_rule(2, scheme.load_exactness)[1])
+    n_rays = CONES_PER_ROW * len(simplex_rule(2, scheme.load_exactness)[1])
     on_faces, sums = over_tiles(
         jax.vmap(kernel),
         cones.extent.tiles(n_rays * FLOATS_PER_RAY),
@@ -161,7 +161,9 @@ def _cone_sums(
     inside = [*twists, *values, sum_of_products(values, ends)]
     on_faces = [*(potentials * areas), potentials * volumes, 1.0 * (irregular | ~finite)]
     terms = jnp.concatenate([*(term * volumes for term in inside), jnp.stack(on_faces)])
-    tests = leading_monomials(sum_of_products(ends, basis.whitening.T[..., None]), scheme.degree)
+    tests = monomials_on_first_axis(
+        sum_of_products(ends, basis.whitening.T[..., None]), scheme.degree
+    )
     sums = lax.optimization_barrier(terms) @ tests.T
     by_radius = sums[: -len(on_faces)].reshape(len(inside), len(radii), -1).swapaxes(0, 1)
     on_cell = _radial_sums(by_radius, sums[-len(on_faces) :], scheme.degree)
@@ -202,7 +204,7 @@ def _face_sums(
     areas /= jnp.sqrt(jnp.where(squares > 0, squares, 1))
     sides = [sum_of_products(corner - corners[0], whitenings.T)[:, None] for corner in corners[1:]]
     local = lax.optimization_barrier(sum_of_products(sides, points.T[1:, :, None]))
-    tests = leading_monomials(local, scheme.degree)
+    tests = monomials_on_first_axis(local, scheme.degree)
     return (areas * sum_of_products(tests.swapaxes(0, 1), potentials * weights[:, None])).T
 
 

@@ -17,7 +17,7 @@ from jaxvem.discrete.inflow import plan_inlet, unit_inflow
 from jaxvem.discrete.marks import BoundaryMarks, NamedFaces
 from jaxvem.discrete.sampling import FaceData, face_list, with_loads, with_velocities
 from jaxvem.element.face import Face
-from jaxvem.element.projections import Features, features_of_flux
+from jaxvem.element.projections import Features, flux_features
 from jaxvem.element.scheme import Scheme
 from jaxvem.physics.fields import as_field
 from jaxvem.physics.flows import Flow
@@ -96,7 +96,7 @@ def balanced_velocities(
     """The given velocities, less a uniform outflow that leaves each closed piece no net flux."""
     values = jnp.where(marks.moving[:, None, None], values, 0)
     pieces, areas = take_or(marks.pieces, boundary.cells, NOWHERE), faces.area * marks.moving
-    fluxes = areas * (values[:, scheme.face_mean] * faces.normal).sum(axis=1)
+    fluxes = areas * (values[:, scheme.face_mean_index] * faces.normal).sum(axis=1)
     # A lid has no flow through it, so a little of its speed is excused too.
     speeds = jnp.abs(values).max(axis=(1, 2))
     excused = lax.stop_gradient(EXCUSED_FLUX * (jnp.abs(fluxes) + EXCUSED_FLUX * areas * speeds))
@@ -104,7 +104,7 @@ def balanced_velocities(
     net, area, excused = sum_by_label(terms, pieces, len(marks.closed)).T
     inflow, net = -net, net * marks.closed
     excess = take_or(net / nonzero(area), pieces)[:, None] * faces.normal
-    is_mean = np.arange(-values.shape[1], 0) == scheme.face_mean
+    is_mean = np.arange(-values.shape[1], 0) == scheme.face_mean_index
     values -= is_mean[:, None] * excess[:, None]
     return sum_at_nodes(boundary, values * marks.shares[..., None]), Imbalance(net, excused, inflow)
 
@@ -120,7 +120,7 @@ def lifted_features(
     On a flat cell, a small error in the flow through its broad face would have to leave through
     its narrow sides, as a large velocity.
     """
-    if not operator.scheme.follows_stretch:
+    if not operator.scheme.has_stretch_terms:
         return None
     dof_map = operator.dof_map
     places = jnp.full(len(geometry.size), NOWHERE, np.int32)
@@ -128,7 +128,7 @@ def lifted_features(
         jnp.arange(len(dof_map.cells), dtype=np.int32), mode="drop"
     )
     return over_tiles(
-        jax.vmap(lambda own, cell: partial(features_of_flux, scheme=operator.scheme)(*own, *cell)),
+        jax.vmap(lambda own, cell: partial(flux_features, scheme=operator.scheme)(*own, *cell)),
         boundary.face_extent.tiles(FLOATS_PER_FACE),
         (remainder, geometry.boundary),
         At((geometry.basis, geometry.size), without_padding(boundary.cells)),

@@ -32,7 +32,7 @@ from jaxvem.solvers.graph_laplacian import GraphLaplacian
 from jaxvem.space.face_projections import FaceProjections, face_projections, normal_loads
 from jaxvem.space.layout import BoundaryMap, DofMap, Links
 from jaxvem.space.operator import Nodes, Operator, to_mesh_order
-from jaxvem.space.parts import Parts
+from jaxvem.space.partitions import Partitions
 from jaxvem.space.space import Space
 from jaxvem.space.tables import Geometry
 from jaxvem.space.tile import Slots, Tables, Tile
@@ -106,7 +106,7 @@ def body_load(force: Field, factors: Float[np.ndarray, " cells"] | None, space: 
     projections = _projections_of(space)
     arrays = space.cones, space.dof_map.cells, projections.whitenings, space.geometry
     return _assembled(
-        _Sampled(split_force(field, *arrays, scheme, space.parts), projections), None, space
+        _Sampled(split_force(field, *arrays, scheme, space.partitions), projections), None, space
     )
 
 
@@ -134,7 +134,7 @@ def _projections_of(space: Space) -> FaceProjections:
         plan = space.plan
         indices = plan.inner_faces, plan.setup, space.dof_map.slot_nodes
         whole = space.geometry, space.boundary_map.faces
-        projections = face_projections(*indices, whole, space.scheme, space.parts)
+        projections = face_projections(*indices, whole, space.scheme, space.partitions)
         if not has_tracers(projections) and projections.coefficients.nbytes < KEPT_BYTES:
             remember(space, FaceProjections, projections)
     return projections
@@ -143,27 +143,27 @@ def _projections_of(space: Space) -> FaceProjections:
 def _assembled(sampled: _Sampled, uniform: Float[Array, "3"] | None, space: Space) -> BodyLoad:
     split = sampled, space.tables, space.dof_map
     whole = uniform, space.geometry, space.boundary_map, space.links
-    return BodyLoad(*_assemble(split, whole, space.scheme, space.parts))
+    return BodyLoad(*_assemble(split, whole, space.scheme, space.partitions))
 
 
 _Split = tuple[_Sampled, Tables, DofMap]
 _Whole = tuple[Float[Array, "3"] | None, Geometry, BoundaryMap, Links]
 
 
-@kept_jit("scheme", "parts")
+@kept_jit("scheme", "partitions")
 def _assemble(
-    split: _Split, whole: _Whole, scheme: Scheme, parts: Parts
+    split: _Split, whole: _Whole, scheme: Scheme, partitions: Partitions
 ) -> tuple[CellLoad, Float[Array, "faces n"]]:
     def kernel(split: _Split, whole: _Whole) -> tuple[CellLoad, Float[Array, "faces n"]]:
         (sampled, tables, dof_map), uniform, mesh = split, whole[0], whole[1:]
-        operator = Operator(tables, dof_map, scheme, parts)
+        operator = Operator(tables, dof_map, scheme, partitions)
         if uniform is None:
             load, heads = _sampled_load(operator, sampled, *mesh)
         else:
             load, heads = _uniform_load(operator, uniform, *mesh)
         return _joined(operator, load, heads, *mesh)
 
-    return parts.run(kernel, *lax.optimization_barrier((split, whole)))
+    return partitions.run(kernel, *lax.optimization_barrier((split, whole)))
 
 
 def projected_load(
@@ -178,7 +178,7 @@ def projected_load(
 
     def on_tile(tile: Tile, slots: Slots, interior: Array) -> tuple[None, Array]:
         features = tile.features(slots, interior, high=True)
-        u = tile.each_cell(project, tile.tables.cell, tile.tables.enhancement, features)
+        u = tile.map_cells(project, tile.tables.cell, tile.tables.enhancement, features)
         return None, u.velocity
 
     def velocity(nodes: Nodes, interior: Float[Array, "cells moments"]) -> Array:
@@ -201,7 +201,7 @@ def _sampled_load(
     heads = jnp.zeros(faces.gram.shape[:2])
     if force.face_integrals is not None and sampled.projections is not None:
         integrals, vectors = force.face_integrals, geometry.face_vectors
-        on_boundary = operator.parts.sum(take_or(integrals, boundary.faces))
+        on_boundary = operator.partitions.sum(take_or(integrals, boundary.faces))
         heads = (faces.basis.coefficients * on_boundary[:, None]).sum(axis=2)
         heads /= nonzero(faces.area)[:, None]
         nodes += normal_loads(operator, integrals, vectors, sampled.projections)
@@ -211,14 +211,14 @@ def _sampled_load(
 
 def _arms(geometry: Geometry, links: Links) -> Float[Array, "links 2 3"]:
     """Return the offset of each link's face from the centres of its two cells."""
-    return take_or(geometry.face_centres, links.sides) - take_or(geometry.basis.centre, links.cells)
+    return take_or(geometry.face_centres, links.faces) - take_or(geometry.basis.centre, links.cells)
 
 
 def _pushes(
     operator: Operator, pressures: Float[Array, " links"], geometry: Geometry, links: Links
 ) -> Nodes:
     """Return the load ∫ q v·n of a constant q on each link's face."""
-    by_face = scatter_add(jnp.zeros(len(geometry.face_vectors)), links.sides[:, 0], pressures)
+    by_face = scatter_add(jnp.zeros(len(geometry.face_vectors)), links.faces[:, 0], pressures)
     return take_or(by_face[:, None] * geometry.face_vectors, operator.dof_map.node_faces)
 
 
@@ -262,8 +262,8 @@ def _joined(
     """
     dof_map, vectors = operator.dof_map, geometry.face_vectors
     normal_loads = (load.nodes * take_or(vectors, dof_map.node_faces)).sum(axis=1)
-    by_face = to_mesh_order(operator.parts, normal_loads, dof_map.node_faces, len(vectors))
-    real, faces = links.sides[:, 0] != NOWHERE, links.sides[:, 0]
+    by_face = to_mesh_order(operator.partitions, normal_loads, dof_map.node_faces, len(vectors))
+    real, faces = links.faces[:, 0] != NOWHERE, links.faces[:, 0]
     squares = jnp.where(real, (take(vectors, faces) ** 2).sum(axis=1), 1)
     distances = jnp.linalg.norm(lax.stop_gradient(_arms(geometry, links)), axis=2).sum(axis=1)
     weights = real * jnp.sqrt(lax.stop_gradient(squares)) / nonzero(distances)
@@ -290,7 +290,7 @@ def _without_round_off(
         columns=1,
     )
     within = (abs(nodes) <= at_nodes[:, None]).all() & (abs(interior) <= limits[:, None]).all()
-    negligible = operator.parts.sum(1 - within) == 0
+    negligible = operator.partitions.sum(1 - within) == 0
     return zeroed(nodes, negligible), zeroed(interior, negligible)
 
 

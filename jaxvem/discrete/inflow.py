@@ -26,7 +26,7 @@ from jaxvem.compilation.kept import kept_jit
 from jaxvem.element.face import Face, basis_dofs, gradient_projection
 from jaxvem.element.scheme import Scheme
 from jaxvem.space.layout import Layout
-from jaxvem.space.size_classes import FEW
+from jaxvem.space.size_classes import SHORT_LENGTH
 
 # Where the area of an inlet's shadow is at least this share of its own, all its fluid enters in one
 # direction. Otherwise, as round a cylinder, it follows each face's normal.
@@ -43,13 +43,16 @@ class Inlet(NamedTuple):
 
 def plan_inlet(own: Indices, walls: Bool[np.ndarray, " faces"], layout: Layout) -> Inlet:
     """Host work. ``walls`` flags the boundary faces that hold the tangential velocity."""
-    length = layout.size_class.length("inlets", len(own), whole=True)
+    length = layout.size_class.length("inlets", len(own), replicated=True)
     nodes, others = np.asarray(layout.boundary_map.nodes), np.setdiff1d(np.flatnonzero(walls), own)
     real, held = nodes[own] != NOWHERE, np.isin(nodes[own], nodes[others]) & (nodes[own] != NOWHERE)
     numbers = np.unique(nodes[own], return_inverse=True)[1].reshape(real.shape)
     openings = components(numbers.size, numbers[real], np.repeat(numbers[:, 0], real.sum(axis=1)))
     openings = np.unique(openings[numbers[:, 0]], return_inverse=True)[1]
-    plugs = np.bincount(openings, held.any(axis=1), FEW * (openings.max() // FEW + 1)) == 0
+    plugs = (
+        np.bincount(openings, held.any(axis=1), SHORT_LENGTH * (openings.max() // SHORT_LENGTH + 1))
+        == 0
+    )
     numbers = np.where(real & ~held & ~plugs[openings, None], numbers, NOWHERE)
     lists = [padded(array.astype(np.int32), length, NOWHERE) for array in (numbers, openings)]
     return Inlet(padded(own.astype(np.int32), length), lists[0], lists[1], plugs)
@@ -74,7 +77,7 @@ def unit_inflow(boundary: Face, inlet: Inlet, scheme: Scheme) -> Float[Array, "f
     diagonal = jax.lax.stop_gradient(summed(jax.vmap(jnp.diag)(matrices)))
     profile, _ = jax.scipy.sparse.linalg.cg(
         lambda w: summed(jnp.einsum("fab,fb->fa", matrices, take_or(w, inlet.nodes))),
-        summed(jnp.zeros(inlet.nodes.shape).at[:, scheme.face_mean].set(areas / areas.sum())),
+        summed(jnp.zeros(inlet.nodes.shape).at[:, scheme.face_mean_index].set(areas / areas.sum())),
         tol=TOLERANCE,
         maxiter=MOST_ITERATIONS,
         M=lambda residual: residual / jnp.where(diagonal > 0, diagonal, 1),
@@ -89,7 +92,7 @@ def unit_inflow(boundary: Face, inlet: Inlet, scheme: Scheme) -> Float[Array, "f
     )
     means = totals[:, :3] / totals[:, 3:]
     outward = jnp.where((means**2).sum(axis=1, keepdims=True) > FLAT**2, means, faces.normal)
-    flux = areas @ (profile[:, scheme.face_mean] * (outward * faces.normal).sum(axis=1))
+    flux = areas @ (profile[:, scheme.face_mean_index] * (outward * faces.normal).sum(axis=1))
     dofs, real = -profile[..., None] * outward[:, None] / flux, inlet.openings != NOWHERE
     zeros = jnp.zeros((len(boundary.area), *dofs.shape[1:]))
     return scatter_add(zeros, jnp.where(real, inlet.faces, NOWHERE), dofs)

@@ -16,7 +16,7 @@ from jaxvem.discrete.rims import duct_ends, square_to_facets
 from jaxvem.mesh.mesh import Mesh
 from jaxvem.physics.conditions import Condition, Symmetry
 from jaxvem.physics.flows import Flow
-from jaxvem.space.batching import stack_parts
+from jaxvem.space.batching import stack_partitions
 from jaxvem.space.layout import BoundaryMap, Layout
 from jaxvem.tracing.tracers import is_traced
 
@@ -119,7 +119,7 @@ def mark_boundary(
     normal = faces_where(lambda condition: condition.holds_normal)
     moving = faces_where(_gives_velocity)
     pieces = mesh.topology.cell_components.astype(np.int32)
-    joined = np.isin(boundary.faces, mesh.topology.twins)
+    joined = np.isin(boundary.faces, mesh.topology.periodic_faces)
     curved = faces_where(lambda condition: condition.curved)
     square = np.zeros_like(curved)
     if curved.any() and not is_traced(normals := mesh.concrete.face_normals):
@@ -191,7 +191,7 @@ def _shares(
 def padded_marks(marks: BoundaryMarks, layout: Layout) -> BoundaryMarks:
     """For the devices. A face of padding holds nothing."""
     lengths, resistive = layout.lengths, marks.resistive
-    n_pieces = layout.size_class.pieces(len(marks.closed))
+    n_pieces = layout.size_class.component_length(len(marks.closed))
     if resistive is not None:
         outlets = padded(resistive.outlets, lengths.boundary_faces, NOWHERE)
         resistive = ResistiveMarks(outlets, padded(resistive.enclosed, n_pieces, 0))
@@ -208,11 +208,14 @@ def padded_marks(marks: BoundaryMarks, layout: Layout) -> BoundaryMarks:
 def face_places(flags: Bool[np.ndarray, " faces"], layout: Layout) -> FacePlaces:
     """Return the indices of the flagged boundary faces on each partition."""
     partitions = range(len(layout.cell_ids))
-    own = [np.flatnonzero(flags & (layout.boundary_parts == partition)) for partition in partitions]
-    faces, extent = layout.size_class.stacked("openings", own)
+    own = [
+        np.flatnonzero(flags & (layout.boundary_partitions == partition))
+        for partition in partitions
+    ]
+    faces, extent = layout.size_class.stack_lists("openings", own)
     cells, slots, nodes = (
-        stack_parts([of_faces[index] for index in own], NOWHERE, extent.length)
-        for of_faces in layout.boundary_places
+        stack_partitions([of_faces[index] for index in own], NOWHERE, extent.length)
+        for of_faces in layout.boundary_indices
     )
     return FacePlaces(faces, cells, slots, nodes, extent)
 
@@ -222,8 +225,8 @@ def resistive_nodes(marks: BoundaryMarks, layout: Layout) -> Indices | None:
     if marks.resistive is None:
         return None
     size, means = layout.size_class, np.zeros(len(marks.fixed), dtype=bool)
-    means[layout.boundary_map.nodes[marks.resistive.outlets != NOWHERE, size.scheme.face_mean]] = (
-        True
-    )
+    means[
+        layout.boundary_map.nodes[marks.resistive.outlets != NOWHERE, size.scheme.face_mean_index]
+    ] = True
     lists = [np.flatnonzero(flags_at(means, places)) for places in layout.node_boundary]
-    return size.stacked("openings", lists)[0]
+    return size.stack_lists("openings", lists)[0]

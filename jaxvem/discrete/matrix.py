@@ -41,9 +41,9 @@ class ElementMatrices(NamedTuple):
 
 def cells_to_assemble(space: Space) -> tuple[Subset, int]:
     """Return the cells and the most rows that one has, if the matrix is small enough."""
-    if space.parts.devices:
+    if space.partitions.devices:
         raise ValueError("assemble and Direct need a space on one device. Leave out devices=.")
-    rows, width = space.layout.most_slot_rows, space.dof_map.slot_nodes.shape[1]
+    rows, width = space.layout.max_cell_rows, space.dof_map.slot_nodes.shape[1]
     subset = plan_subset(space.layout, np.ones(space.mesh.n_cells, bool))
     if (entries := 9 * rows * width**2 * len(subset.rows)) > MOST_ENTRIES:
         raise MemoryError(
@@ -54,14 +54,14 @@ def cells_to_assemble(space: Space) -> tuple[Subset, int]:
 
 
 def probe_matrices(
-    equations: Equations, x: Vector, stage: Stage, subset: Subset, most_slot_rows: int
+    equations: Equations, x: Vector, stage: Stage, subset: Subset, max_cell_rows: int
 ) -> ElementMatrices:
     """Probe all cells at once, one local unknown at a time."""
     chosen, system = equations.of_subset(subset), equations.system
     operator, (nodes, interior, pressure) = chosen.operator, equations.fields(x)
     at = CellValues(operator.gather(nodes), take(jnp.hstack([interior, pressure]), subset.cells))
     jacobian = chosen.cell_jacobian(at, stage)
-    slots, own = element_matrices(jacobian, operator.dof_map, at.own.shape[1], most_slot_rows)
+    slots, own = element_matrices(jacobian, operator.dof_map, at.inner.shape[1], max_cell_rows)
     values = jax.vmap(operator.join)(slots, *jnp.split(own, [interior.shape[1]], axis=2))
     return ElementMatrices(
         values=values,
@@ -115,8 +115,8 @@ def _entry_indices(
     )
 
     n_own = scheme.n_interior + scheme.n_pressure
-    most_slot_rows = (len(matrices.values) - n_own) // slots.shape[1]
-    local = np.full((len(cells), most_slot_rows, slots.shape[1]), n_velocities - 1)
+    max_cell_rows = (len(matrices.values) - n_own) // slots.shape[1]
+    local = np.full((len(cells), max_cell_rows, slots.shape[1]), n_velocities - 1)
     local[row_cells, ranks(row_cells)] = slots
     local = np.hstack([local.reshape(len(cells), -1), interior, pressure]).astype(np.int32)
     entry_cells = np.r_[
@@ -135,7 +135,7 @@ def direct_solve(
     rhs: Vector,
     transposed: bool,
     subset: Subset,
-    most_slot_rows: int,
+    max_cell_rows: int,
 ) -> LinearResult:
     """Solve with the Jacobian at ``x`` by sparse LU on the host, after scaling by the weights."""
     scheme, n_cells = equations.scheme, len(equations.system.components)
@@ -154,6 +154,6 @@ def direct_solve(
     require_host("Direct", "use the default solver")
     rhs, restore_mean = equations.remove_net_source(rhs, scheme.n_pressure)
     shapes = jax.ShapeDtypeStruct(rhs.shape, rhs.dtype), jax.ShapeDtypeStruct((), rhs.dtype)
-    blocks = probe_matrices(equations, x, stage, subset, most_slot_rows)
+    blocks = probe_matrices(equations, x, stage, subset, max_cell_rows)
     solution, residual = jax.pure_callback(on_host, shapes, blocks, rhs, vmap_method="sequential")
     return LinearResult(restore_mean(solution), jnp.int32(1), residual, jnp.array(False))

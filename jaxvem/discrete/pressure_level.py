@@ -80,7 +80,7 @@ def _levels(
     def means(values: Array, weights: Array, groups: AnyArray, split: bool) -> tuple[Array, Array]:
         terms = jnp.stack([values * weights, weights], axis=1)
         sums = sum_by_label(terms, groups, count)
-        totals, measures = (operator.parts.sum(sums) if split else sums).T
+        totals, measures = (operator.partitions.sum(sums) if split else sums).T
         return totals / jnp.where(measures > 0, measures, 1), measures > 0
 
     cell_pieces = take_or(marks.pieces, operator.dof_map.cells, NOWHERE)
@@ -104,4 +104,4 @@ def pressure_loads(
 
 def total_force(loads: Float[Array, "faces nodes 3"], scheme: Scheme) -> Float[Array, "faces 3"]:
     """Return the work of each face's loads on a constant, which has no moments beyond the mean."""
-    return loads[:, : loads.shape[1] + scheme.face_mean + 1].sum(axis=1)
+    return loads[:, : loads.shape[1] + scheme.face_mean_index + 1].sum(axis=1)

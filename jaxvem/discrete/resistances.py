@@ -18,7 +18,7 @@ from jaxvem.arrays.types import AnyArray, Map, Scalar, Vector
 from jaxvem.discrete.global_terms import ByFace, GlobalTerm
 from jaxvem.element.face import Face
 from jaxvem.space.operator import Nodes, Operator
-from jaxvem.space.parts import Parts
+from jaxvem.space.partitions import Partitions
 
 ByOutlet = Float[Array, " outlets"]
 
@@ -94,15 +94,17 @@ class Resistances(GlobalTerm):
         "flow with an Outflow at that outlet's pressure."
     )
 
-    def _sum_by_outlet(self, values: Float[Array, " nodes"], parts: Parts) -> ByOutlet:
-        return parts.sum(sum_by_label(values, self.outlets, self.values.shape[1]))
+    def _sum_by_outlet(self, values: Float[Array, " nodes"], partitions: Partitions) -> ByOutlet:
+        return partitions.sum(sum_by_label(values, self.outlets, self.values.shape[1]))
 
-    def fluxes(self, nodes: Nodes, parts: Parts) -> ByOutlet:
-        return self._sum_by_outlet((take_or(nodes, self.nodes) * self.vectors).sum(axis=1), parts)
+    def fluxes(self, nodes: Nodes, partitions: Partitions) -> ByOutlet:
+        return self._sum_by_outlet(
+            (take_or(nodes, self.nodes) * self.vectors).sum(axis=1), partitions
+        )
 
-    def present(self, parts: Parts) -> Bool[Array, " outlets"]:
+    def present(self, partitions: Partitions) -> Bool[Array, " outlets"]:
         """Flag the outlets that are not padding."""
-        return self._sum_by_outlet(jnp.ones(len(self.outlets)), parts) > 0
+        return self._sum_by_outlet(jnp.ones(len(self.outlets)), partitions) > 0
 
     def pushed(self, nodes: Nodes, pressures: ByOutlet) -> Nodes:
         """Add the load of these pressures on the outlets to the momentum residual."""
@@ -110,7 +112,7 @@ class Resistances(GlobalTerm):
         return scatter_add(nodes, self.nodes, forces)
 
     def _pressures(self, x: Vector, operator: Operator) -> ByOutlet:
-        return self.values[0] * self.fluxes(operator.split(x)[0], operator.parts)
+        return self.values[0] * self.fluxes(operator.split(x)[0], operator.partitions)
 
     def add_residual(
         self, nodes: Nodes, moments: Array, x: Vector, operator: Operator
@@ -121,15 +123,15 @@ class Resistances(GlobalTerm):
         return take_or(self._pressures(x, operator), marks.resistive.outlets)
 
     def pressure_level(self, nodes: Nodes, operator: Operator) -> Float[Array, " cells"]:
-        rises = self.values[0] * self.fluxes(nodes, operator.parts)
-        return self.enclosed * rises.sum() / self.present(operator.parts).sum()
+        rises = self.values[0] * self.fluxes(nodes, operator.partitions)
+        return self.enclosed * rises.sum() / self.present(operator.partitions).sum()
 
     def in_series(self, conductances: ByFace, marks: Any, unit: Scalar) -> ByFace:
         totals = sum_by_label(conductances, marks.resistive.outlets, self.values.shape[1])
         return conductances / (1 + take_or(self.values[0] * unit * totals, marks.resistive.outlets))
 
     def stored(self, nodes: Nodes, operator: Operator) -> dict[str, Scalar]:
-        fluxes, capacitors = self.fluxes(nodes, operator.parts), self.capacitors.items()
+        fluxes, capacitors = self.fluxes(nodes, operator.partitions), self.capacitors.items()
         return {name: (one.offset + one.slope * fluxes[one.outlet])[0] for name, one in capacitors}
 
     def rescale(self, weighted: Vector, weights: Vector, operator: Operator, power: int) -> Vector:
@@ -140,11 +142,14 @@ class Resistances(GlobalTerm):
         (nodes, *rest), node_weights = operator.split(weighted), operator.split(weights)[0]
         rows = replace(self, vectors=self.vectors * take_or(node_weights, self.nodes))
         squares = rows.fluxes(
-            self.pushed(0 * nodes, jnp.ones(self.values.shape[1])) * node_weights, operator.parts
+            self.pushed(0 * nodes, jnp.ones(self.values.shape[1])) * node_weights,
+            operator.partitions,
         )
         factors = (1 + self.values[0] * squares) ** (-power / 2) - 1
         return operator.join(
-            rows.pushed(nodes, factors * rows.fluxes(nodes, operator.parts) / nonzero(squares)),
+            rows.pushed(
+                nodes, factors * rows.fluxes(nodes, operator.partitions) / nonzero(squares)
+            ),
             *rest,
         )
 
@@ -154,17 +159,17 @@ class Resistances(GlobalTerm):
         identity = jnp.eye(self.values.shape[1])
 
         def fluxes(x: Vector) -> ByOutlet:
-            return self.fluxes(operator.split(x)[0], operator.parts)
+            return self.fluxes(operator.split(x)[0], operator.partitions)
 
         def response(outlet: tuple[ByOutlet, Bool[Array, ""]]) -> Vector:
             load = operator.join(self.pushed(nodes, outlet[0]), interior, pressure)
             return jax.lax.cond(outlet[1], inverse, jnp.zeros_like, load)
 
-        real = self.present(operator.parts)
+        real = self.present(operator.partitions)
         responses = jax.lax.map(response, (identity, real))
         # One pressure on all the openings of a piece moves nothing. The level rests on that.
         exact = operator.join(nodes, interior, pressure.at[:, 0].set(-1.0 * self.enclosed))
-        is_enclosed = operator.parts.sum(self.enclosed.sum()) > 0
+        is_enclosed = operator.partitions.sum(self.enclosed.sum()) > 0
         responses += (is_enclosed * real / real.sum())[:, None] * (exact - responses.sum(axis=0))
         resistances = jnp.diag(self.values[0])
         gains = jnp.linalg.solve(

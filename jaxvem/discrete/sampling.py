@@ -18,7 +18,7 @@ from jaxvem.element.scheme import Scheme
 from jaxvem.physics.fields import Field, Traced, as_field
 from jaxvem.polynomials.monomials import monomials
 from jaxvem.space.cones import Cones, integrate_cells
-from jaxvem.space.parts import Parts
+from jaxvem.space.partitions import Partitions
 from jaxvem.space.space import Space
 from jaxvem.space.tables import Geometry
 from jaxvem.tracing.derivatives import forward_for_few
@@ -55,7 +55,7 @@ def face_list(faces: Indices, space: Space) -> FaceList:
     return FaceList(padded(faces.astype(np.int32), extent.length, NOWHERE), extent)
 
 
-@kept_jit("degree", "pairs", "exactness", "parts")
+@kept_jit("degree", "pairs", "exactness", "partitions")
 def cell_moments(
     field: Traced,
     cones: Cones,
@@ -64,7 +64,7 @@ def cell_moments(
     degree: int,
     pairs: bool,
     exactness: int,
-    parts: Parts,
+    partitions: Partitions,
 ) -> Float[Array, "cells m n"]:
     """The means of a field times each basis function up to ``degree``, or each pair of them."""
 
@@ -89,7 +89,7 @@ def cell_moments(
 
     @forward_for_few
     def on_parts(arguments: tuple[tuple, tuple[Traced, Geometry]]) -> Array:
-        return parts.run(kernel, *arguments)[0]
+        return partitions.run(kernel, *arguments)[0]
 
     return on_parts((jax.lax.optimization_barrier((cones, cells)), (field, geometry)))
 
@@ -99,7 +99,7 @@ def field_moments(
 ) -> Float[Array, "cells m n"]:
     """Return a vector's means against each basis function, or a scalar's against each pair."""
     arrays = as_field(field, name, shape), space.cones, space.dof_map.cells, space.geometry
-    return cell_moments(*arrays, degree, not shape, 2 * space.degree + 1, space.parts)
+    return cell_moments(*arrays, degree, not shape, 2 * space.degree + 1, space.partitions)
 
 
 def face_moments(

@@ -40,15 +40,17 @@ def scales_of(
     count: int,
 ) -> Scales:
     """Compute the scales. ``components`` gives the closed component of each cell, or NOWHERE."""
-    parts, real = operator.parts, operator.dof_map.cells != NOWHERE
+    partitions, real = operator.partitions, operator.dof_map.cells != NOWHERE
     scales = cell_scales(coefficients, sizes)
 
     def diagonal(tile: Tile, scales: Array) -> tuple[Array, None]:
         return tile.rows.spread(scales)[:, None] * tile.tables.diagonal, None
 
-    logarithms, n_cells = parts.sum(jnp.stack([real * jnp.log(scales), real]).sum(axis=1))
+    logarithms, n_cells = partitions.sum(jnp.stack([real * jnp.log(scales), real]).sum(axis=1))
     terms = jnp.stack([sizes**3, scales * sizes**2], axis=1)
-    volumes, viscosities = take_or(parts.sum(sum_by_label(terms, components, count)), components).T
+    volumes, viscosities = take_or(
+        partitions.sum(sum_by_label(terms, components, count)), components
+    ).T
     return Scales(
         typical=jnp.exp(logarithms / n_cells)[None],
         nodes=jax.lax.stop_gradient(operator.over_tiles(diagonal, scales, columns=9)[0]),

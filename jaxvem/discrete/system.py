@@ -14,7 +14,7 @@ from jaxvem.element.scheme import Scheme
 from jaxvem.element.terms import CellGeometry, CellTerms, Coefficients
 from jaxvem.space.layout import BoundaryMap, DofMap
 from jaxvem.space.operator import Nodes
-from jaxvem.space.parts import Parts
+from jaxvem.space.partitions import Partitions
 from jaxvem.space.tile import Tables
 
 
@@ -22,7 +22,7 @@ class Formulation(NamedTuple):
     """What is fixed when the equations are compiled, besides the kinds of their terms."""
 
     scheme: Scheme
-    parts: Parts
+    partitions: Partitions
     n_components: int  # the padded number of the mesh's connected components
 
 

@@ -25,7 +25,7 @@ from jaxvem.physics.flows import Flow
 from jaxvem.problems.models import model_of
 from jaxvem.problems.protocol import Faults
 from jaxvem.results.run import History, Run
-from jaxvem.results.saved_run import KEPT_FLOWS, KEPT_STORES
+from jaxvem.results.saved_run import FLOW_LEVELS, MOMENTUM_LEVELS
 from jaxvem.results.solution import Solution
 from jaxvem.solvers.checkpointing import nest_sizes
 from jaxvem.solvers.report import Report
@@ -40,7 +40,7 @@ Observer = Callable[[Solution, Scalar], Any]
 
 FACTOR_STEPS = 12  # that one factorisation of the patches serves, unless it wears out
 # A checkpoint holds the flows, the stores and a root, at this many bytes for each unknown.
-CHECKPOINT_BYTES = 8 * (KEPT_FLOWS + KEPT_STORES + 1)
+CHECKPOINT_BYTES = 8 * (FLOW_LEVELS + MOMENTUM_LEVELS + 1)
 # By default, checkpoints take as much memory as a solve does, or this many bytes.
 LEAST_CHECKPOINT_MEMORY = 6e8
 SOLVE_OVER_TABLES = 1.7  # in memory
@@ -160,7 +160,7 @@ class Evolution:
         observed = observed if has_tracers(observed) else jax.device_put(observed)
         observed = jax.tree.unflatten(self.observe.results, observed)
         report = replace(marched.report, strength=jax.device_put(np.int32(strength)))
-        final = self.model.solution(marched.outputs, report.of_final_state())
+        final = self.model.solution(marched.outputs, report.final_state_report())
         history = (
             marched.history if has_tracers(marched.history) else self.model.trim(marched.history)
         )
@@ -194,6 +194,8 @@ def _checkpoints_that_fit(space: Space) -> int:
     solve = SOLVE_OVER_TABLES * sum(
         a.size * a.dtype.itemsize for a in jax.tree.leaves(space.tables)
     )
-    n_unknowns = Operator(space.tables, space.dof_map, space.scheme, space.parts).n_unknowns
-    memory = min(max(solve, LEAST_CHECKPOINT_MEMORY), (available_memory(space.parts) - solve) / 2)
+    n_unknowns = Operator(space.tables, space.dof_map, space.scheme, space.partitions).n_unknowns
+    memory = min(
+        max(solve, LEAST_CHECKPOINT_MEMORY), (available_memory(space.partitions) - solve) / 2
+    )
     return max(1, int(memory / (CHECKPOINT_BYTES * n_unknowns)))

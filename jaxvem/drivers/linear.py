@@ -14,7 +14,7 @@ from jaxvem.drivers.settings import Controls
 from jaxvem.problems.protocol import DiscreteProblem, Equations, Plan, Preconditioner
 from jaxvem.solvers.gmres import LinearResult, Pace, fgmres
 from jaxvem.solvers.jacobian import Jacobian
-from jaxvem.space.parts import Parts
+from jaxvem.space.partitions import Partitions
 from jaxvem.tracing.tracers import namespace, stop_gradient
 
 # A solve has stalled if it is not on course to gain this many digits in the iterations that it is
@@ -47,7 +47,7 @@ class RootData(NamedTuple):
         def local(equations: Equations, sharded: tuple, replicated: tuple) -> Any:
             plan = self.plan.with_arrays(sharded[0], replicated[0])
             preconditioner = self.problem.preconditioner(equations, plan)
-            linear = LinearSolver(equations, preconditioner, replicated[1], self.problem.parts)
+            linear = LinearSolver(equations, preconditioner, replicated[1], self.problem.partitions)
             return kernel(linear, sharded[1], replicated[2])
 
         replicated = self.plan.replicated, self.controls, replicated
@@ -57,11 +57,11 @@ class RootData(NamedTuple):
 class EnergyNorm:
     """The norm of residuals in which every tolerance is measured, on one partition."""
 
-    def __init__(self, equations: Equations, parts: Parts) -> None:
-        self.equations, self.parts, self.weights = equations, parts, equations.weights()
+    def __init__(self, equations: Equations, partitions: Partitions) -> None:
+        self.equations, self.partitions, self.weights = equations, partitions, equations.weights()
 
     def __call__(self, residual: Vector) -> Scalar:
-        return jnp.sqrt(self.parts.sum((self.weigh(residual) ** 2).sum()))
+        return jnp.sqrt(self.partitions.sum((self.weigh(residual) ** 2).sum()))
 
     def weigh(self, residual: Vector) -> Vector:
         """Map a residual to the vector whose Euclidean norm is its energy norm."""
@@ -75,10 +75,14 @@ class LinearSolver:
     """Preconditioned flexible GMRES for the equations on one partition."""
 
     def __init__(
-        self, equations: Equations, preconditioner: Preconditioner, controls: Controls, parts: Parts
+        self,
+        equations: Equations,
+        preconditioner: Preconditioner,
+        controls: Controls,
+        partitions: Partitions,
     ) -> None:
         self.equations, self.preconditioner, self.controls = equations, preconditioner, controls
-        self.parts, self.norm = parts, EnergyNorm(equations, parts)
+        self.partitions, self.norm = partitions, EnergyNorm(equations, partitions)
 
     def _pace(self, reduction: Scalar, stale: Bool[Array, ""] | bool) -> Pace:
         """Return the slowest convergence to accept, if the residual must fall by ``reduction``."""
@@ -108,7 +112,7 @@ class LinearSolver:
         if self.preconditioner.is_direct:
             return self.preconditioner.solve_directly(jacobian, rhs)
         inverse, free = self.preconditioner.at(jacobian, factors), self.equations.free_part
-        pack, unpack, tiles = self.equations.packing()
+        pack, unpack, tiles = self.equations.packing_maps()
         result = fgmres(
             lambda direction: pack(self.norm.weigh(jacobian.apply(free(unpack(direction))))),
             lambda residual: pack(inverse(self.norm.unweigh(unpack(residual)))),
@@ -116,11 +120,11 @@ class LinearSolver:
             target,
             self.controls.restart,
             self.controls.max_iterations,
-            self.parts.sum,
+            self.partitions.sum,
             self.preconditioner.precision,
             None if patient else self._pace(self.norm(rhs) / target, stale),
             repeated=not patient,
-            in_blocks=self.parts.tuned_for_gpu,
+            in_blocks=self.partitions.tuned_for_gpu,
             tiles=tiles,
         )
         solution = free(unpack(result.solution)) + self.equations.solve_trivial(rhs)

@@ -12,10 +12,10 @@ from jaxtyping import Array, Int
 
 from jaxvem.arrays.types import Scalar
 from jaxvem.compilation.kept import kept_jit
-from jaxvem.problems.protocol import Faults, Levels
 from jaxvem.drivers.progress import close_bar, closing_bar_on_error, show_step
 from jaxvem.drivers.stages import Factors
 from jaxvem.drivers.time_step import StepData, StepResult, TimeStep, TimeStepper
+from jaxvem.problems.protocol import Faults, Levels
 from jaxvem.results.run import History, RunReport
 from jaxvem.solvers.checkpointing import nested_scan
 from jaxvem.solvers.report import Report
@@ -68,7 +68,8 @@ def march(
     skipped. ``faults`` is the initial value of the carried faults, and serves only to give their
     shapes.
     """
-    data = lax.optimization_barrier(data._replace(unsteady=None))._replace(unsteady=data.unsteady)  # type: ignore[arg-type]
+    arrays = lax.optimization_barrier(data._replace(unsteady=None))  # type: ignore[arg-type]
+    data = arrays._replace(unsteady=data.unsteady)
     stepper = TimeStepper(data, loop.order)
     report = RunReport(**Report.empty().as_dict(), steps=jnp.int32(0), time=start)
     report = replace(report, converged=jnp.array(True))
@@ -85,8 +86,13 @@ def march(
     scan_step = partial(_scan_step, stepper, observe, total)
     carry, observed = nested_scan(scan_step, factors, carry, steps, loop.sizes)
     outputs = stepper.outputs_at(carry.levels, carry.level_time)
-    history, witness = data.unsteady.history_of(carry.levels, data.space), carry.levels.states[0].sum()
-    return MarchResult(outputs, witness, jax.tree.leaves(observed), carry.report, carry.faults, history)
+    history, witness = (
+        data.unsteady.history_of(carry.levels, data.space),
+        carry.levels.states[0].sum(),
+    )
+    return MarchResult(
+        outputs, witness, jax.tree.leaves(observed), carry.report, carry.faults, history
+    )
 
 
 def _scan_step(

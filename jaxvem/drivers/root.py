@@ -45,7 +45,9 @@ def _batches_well(data: RootData) -> bool:
     Together they go at the pace of the slowest, and all factorise whenever one must. Only an
     accelerator that one solve leaves idle can gain from that. A CPU takes twice as long.
     """
-    return data.problem.parts.tuned_for_gpu and not (data.plan.has_factors or data.plan.is_direct)
+    return data.problem.partitions.tuned_for_gpu and not (
+        data.plan.has_factors or data.plan.is_direct
+    )
 
 
 def _jacobian(equations: Equations, x: Vector, transposed: bool) -> Jacobian:

@@ -59,10 +59,10 @@ class Settings(NamedTuple):
 
     def _restart(self, space: Space) -> int:
         size = 3 * space.layout.node_ids.shape[1]
-        return self._iterative.restart or default_restart(size, space.parts)
+        return self._iterative.restart or default_restart(size, space.partitions)
 
     def check_memory(self, space: Space) -> None:
-        check_memory(space.mesh.topology, space.scheme, space.parts, self._restart(space))
+        check_memory(space.mesh.topology, space.scheme, space.partitions, self._restart(space))
 
     def prepare(
         self, model: Model, space: Space, strength: int, steps: int, warm: bool

@@ -101,7 +101,7 @@ def _first_state(data: RootData) -> NewtonState:
             state = newton.started_at(state, initial, jnp.asarray(controls.reference))
         return _separate(state)
 
-    return _combine(*data.problem.parts.run(kernel, data.initial, data.controls))
+    return _combine(*data.problem.partitions.run(kernel, data.initial, data.controls))
 
 
 @kept_jit()

@@ -85,7 +85,7 @@ class TimeStepper(NamedTuple):
         controls, fixed, before, step = stop_gradient((self.data.controls, problem, before, step))
 
         def kernel(equations: Equations, states: tuple, tolerance: Scalar) -> tuple[Vector, Scalar]:
-            reference = _reference(EnergyNorm(equations, problem.parts), states[1], tolerance)
+            reference = _reference(EnergyNorm(equations, problem.partitions), states[1], tolerance)
             return equations.without_lift(states[0]), reference
 
         states = self._extrapolate(before, step, fixed), before.states[0]

@@ -151,7 +151,7 @@ def cell_residual(
         force += size**2 * convective_term(enhancement, mass_flux, u.gradient, scheme.degree)
     scale = stabilisation_scale(coefficients, size)
     stabilisation = _stabilisation(cell, u, scale)
-    if scheme.follows_stretch:
+    if scheme.has_stretch_terms:
         still = coefficients._replace(mass_flux=None)
         weight = moment_weight(enhancement.stretch, stabilisation_scale(still, size), scale)
         if flux_gradient is not None:

@@ -126,7 +126,7 @@ def _least_squares_fit(
     return node_fit + (misfit @ dofs).reshape(node_fit.shape), misfit[: len(interior)]
 
 
-def features_of_flux(
+def flux_features(
     remainder: Float[Array, " moments"],
     face: Face,
     basis: Basis,

@@ -48,7 +48,7 @@ class Scheme:
         return self.n_basis(1) - self.n_basis(-1)
 
     @property
-    def follows_stretch(self) -> bool:
+    def has_stretch_terms(self) -> bool:
         """Tell whether the element has the terms for stretched cells, which the paper's lacks."""
         return self.stabilisation == "smooth"
 
@@ -72,7 +72,7 @@ class Scheme:
         return dimension(self.degree - 2, 2)
 
     @property
-    def face_mean(self) -> int:
+    def face_mean_index(self) -> int:
         """Return the negative index of a face's mean among its nodes. It is the first moment."""
         return -self.n_face_moments
 

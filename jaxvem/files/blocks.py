@@ -18,13 +18,13 @@ def merge_blocks(blocks: dict[str, RawMesh]) -> RawMesh:
     # Blocks in different units would not meet, so all are converted to the first declared unit.
     unit = next((block.unit for block in blocks.values() if block.unit), None)
     points = [b.points * (b.unit / unit if b.unit and unit else 1) for b in blocks.values()]
-    merged = RawMesh(np.concatenate(points), in_blocks=True, unit=unit)
+    merged = RawMesh(np.concatenate(points), merge_points=True, unit=unit)
     if unit and len({block.unit for block in blocks.values()} - {None}) > 1:
         merged.notices.append(f"converted all blocks to {unit_name(unit)}, the unit of the first")
     first_point = first_id = 0
     for name, block in blocks.items():
         _append_block(merged, block, first_point, first_id)
-        merged.add_group(name, first_id + distinct(block.cells.joined()[1]))
+        merged.add_group(name, first_id + distinct(block.cells.concatenate()[1]))
         all_ids = [ids for loops in _elements(block) for ids in loops.id_parts]
         first_point += len(block.points)
         first_id += int(joined(all_ids).max(initial=-1)) + 1
@@ -33,7 +33,7 @@ def merge_blocks(blocks: dict[str, RawMesh]) -> RawMesh:
 
 def _elements(raw: RawMesh) -> tuple[Loops, Loops, Loops]:
     """Return the elements of three, two and one dimensions."""
-    return raw.sides, raw.polygons, raw.lines
+    return raw.half_faces, raw.polygons, raw.lines
 
 
 def _append_block(merged: RawMesh, block: RawMesh, first_point: int, first_id: int) -> None:
@@ -46,7 +46,7 @@ def _append_block(merged: RawMesh, block: RawMesh, first_point: int, first_id: i
 
     half_faces = cell_facets(block)[0]
     for source, target in zip(_elements(block), _elements(merged), strict=True):
-        loops, ids = source.joined()
+        loops, ids = source.concatenate()
         target.add(shift(loops), ids + first_id)
     for name, parts in block.groups.items():
         merged.add_group(name, joined(parts) + first_id)

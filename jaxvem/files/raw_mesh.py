@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxvem.arrays.ragged import Indices, Ragged, grouped, joined, offsets_of, spans
-from jaxvem.files.standard_cells import ElementType, sides_of
+from jaxvem.files.standard_cells import ElementType, half_faces_of
 from jaxvem.files.units import unit_length
 from jaxvem.runtime.errors import MOST_LISTED, MeshError, listing
 
@@ -35,7 +35,7 @@ class Axis(NamedTuple):
 X_AXIS, Y_AXIS, Z_AXIS = (Axis(np.zeros(3), direction) for direction in np.eye(3))
 
 
-class Request(NamedTuple):
+class ReadOptions(NamedTuple):
     """These are the arguments of ``read_mesh`` that decide which files of a case are read."""
 
     regions: tuple[str, ...] = ()
@@ -56,7 +56,7 @@ class Loops:
         self.parts.append(loops)
         self.id_parts.append(ids)
 
-    def joined(self) -> tuple[Ragged, Indices]:
+    def concatenate(self) -> tuple[Ragged, Indices]:
         """Return all the loops as one ragged array, and the element ID of each."""
         return Ragged.join(self.parts), joined(self.id_parts)
 
@@ -74,7 +74,7 @@ class RawMesh:
     points: Float[np.ndarray, "points 3"]
     single_precision: bool = False  # whether the file stored the points as 32-bit numbers
     warp_tolerance: float = 0.0  # the ``Mesh.warp_tolerance`` that was saved in the file
-    sides: Loops = field(default_factory=Loops)  # the half-faces of the 3D elements
+    half_faces: Loops = field(default_factory=Loops)  # the half-faces of the 3D elements
     polygons: Loops = field(default_factory=Loops)
     lines: Loops = field(default_factory=Loops)
     groups: dict[str, list[Indices]] = field(default_factory=dict)  # element IDs, by group name
@@ -90,7 +90,7 @@ class RawMesh:
     types: dict[str, str] = field(default_factory=dict)  # boundary types, as OpenFOAM names them
     unit: float | None = None  # the length in metres of the unit that the file declares
     axis: Axis | None = None  # the axis of revolution, if the mesh is axisymmetric
-    in_blocks: bool = False  # whether coincident points must be merged, as where blocks meet
+    merge_points: bool = False  # whether coincident points must be merged, as where blocks meet
     notices: list[str] = field(default_factory=list)  # clauses of the warning that the user sees
 
     def __post_init__(self) -> None:
@@ -103,12 +103,12 @@ class RawMesh:
     @property
     def cells(self) -> Loops:
         """The cells are the 3D elements, given by their half-faces, or in 2D the polygons."""
-        return self.sides or self.polygons
+        return self.half_faces or self.polygons
 
     @property
     def facets(self) -> Loops:
         """The facets are the elements one dimension below the cells: polygons, or in 2D lines."""
-        return self.polygons if self.sides else self.lines
+        return self.polygons if self.half_faces else self.lines
 
     def add_elements(
         self, kind: ElementType, table: Int[np.ndarray, "n nodes"], ids: Indices
@@ -123,10 +123,10 @@ class RawMesh:
                 f"An element lists {table.shape[1]} points, but its type has {kind.n_corners}."
             )
         if kind.dimension == 3:
-            self.sides.add(sides_of(kind.faces, table), np.repeat(ids, len(kind.faces)))
+            self.half_faces.add(half_faces_of(kind.faces, table), np.repeat(ids, len(kind.faces)))
         elif kind.dimension > 0:
             loops = self.polygons if kind.dimension == 2 else self.lines
-            loops.add(sides_of(kind.faces, table), ids)
+            loops.add(half_faces_of(kind.faces, table), ids)
 
     def add_polyhedra(self, half_faces: Ragged, face_counts: Indices, ids: Indices) -> None:
         """Add polyhedra, of which the i-th has the next ``face_counts[i]`` of the half-faces."""
@@ -135,7 +135,7 @@ class RawMesh:
                 f"Cell {ids[face_counts.argmin()]} has {face_counts.min()} faces. "
                 "A polyhedron needs at least 4."
             )
-        self.sides.add(half_faces, np.repeat(ids, face_counts))
+        self.half_faces.add(half_faces, np.repeat(ids, face_counts))
 
     def add_group(self, name: str, ids: Indices) -> None:
         self.groups.setdefault(name, []).append(ids)
@@ -168,13 +168,13 @@ class RawMesh:
 
 def cell_facets(raw: RawMesh) -> tuple[Ragged, Indices]:
     """Return the half-faces of all cells, or in 2D their edges, and the element ID of each."""
-    if raw.sides:
-        return raw.sides.joined()
-    polygons, ids = raw.polygons.joined()
+    if raw.half_faces:
+        return raw.half_faces.concatenate()
+    polygons, ids = raw.polygons.concatenate()
     return Ragged.from_table(polygons.edges()), np.repeat(ids, polygons.counts)
 
 
-class Numbering:
+class LabelIndex:
     """This class maps the labels that a file gives its nodes or elements to their positions.
 
     Calling it with an array of labels returns the index of each in the ``labels`` that it was built
@@ -188,12 +188,12 @@ class Numbering:
         if len(repeated):
             raise MeshError(f"The file defines {noun} {repeated[0]} twice.")
 
-    def knows(self, labels: np.ndarray) -> Bool[np.ndarray, "..."]:
+    def contains(self, labels: np.ndarray) -> Bool[np.ndarray, "..."]:
         """Tell for each label whether it is defined."""
         return np.searchsorted(self.labels, labels) < np.searchsorted(self.labels, labels, "right")
 
     def __call__(self, labels: np.ndarray) -> np.ndarray:
-        if not (known := self.knows(labels)).all():
+        if not (known := self.contains(labels)).all():
             raise MeshError(
                 f"The file refers to {self.noun} {labels[~known][0]}, which is out of range: it "
                 f"is not one of the {len(self.labels)} that the file defines."

@@ -22,7 +22,7 @@ MAX_COUNT = 200_000_000  # the number of points, elements or other items that a 
 
 FORTRAN_EXPONENTS = bytes.maketrans(b"dD", b"eE")
 # Parsing a damaged file can raise any of these exceptions.
-DAMAGE = ValueError, LookupError, OverflowError, EOFError, RecursionError, zlib.error
+PARSE_ERRORS = ValueError, LookupError, OverflowError, EOFError, RecursionError, zlib.error
 
 _LINE = re.compile(rb"\S[^\n]*\n?")
 _sources: ContextVar[list[Path] | None] = ContextVar("sources", default=None)

@@ -8,14 +8,14 @@ from jaxtyping import Int
 from jaxvem.arrays.ragged import Ragged, offsets_of
 from jaxvem.runtime.errors import MeshError
 
-Shape = tuple[tuple[int, ...], ...]  # the corners of each face
+FaceCorners = tuple[tuple[int, ...], ...]  # the corners of each face
 
 
 class ElementType(NamedTuple):
     """An element type lists each face by the columns of its corners in a connectivity table."""
 
     dimension: int
-    faces: Shape  # a polygon, line or point has one face, which is the element itself
+    faces: FaceCorners  # a polygon, line or point has one face, which is the element itself
 
     @property
     def n_corners(self) -> int:
@@ -59,7 +59,7 @@ HEXAHEDRON = prism(4)
 CUBE_CORNERS = np.array([(x, y, z) for z in (0, 1) for x, y in ((0, 0), (1, 0), (1, 1), (0, 1))])
 
 
-def sides_of(faces: Shape, cells: Int[np.ndarray, "cells vertices"]) -> Ragged:
+def half_faces_of(faces: FaceCorners, cells: Int[np.ndarray, "cells vertices"]) -> Ragged:
     """Return the half-faces of cells of one type as loops of points, cell after cell."""
     counts = np.tile([len(face) for face in faces], len(cells))
     return Ragged(offsets_of(counts), cells[:, np.concatenate(faces)].ravel().astype(np.int64))

@@ -36,7 +36,7 @@ class Grid(NamedTuple):
 
     points: Float[np.ndarray, "points 3"]
     cell_points: Ragged
-    sides: Ragged  # the half-faces, cell after cell, oriented outwards
+    half_faces: Ragged  # the half-faces, cell after cell, oriented outwards
     cell_offsets: Indices  # where each cell's half-faces start
     boundaries: Mapping[str, Indices]  # the half-faces of each named boundary
     types: Mapping[str, str]  # the type of each boundary that has one
@@ -54,7 +54,7 @@ def write_vtu(
     fields: dict[str, ArrayLike] = {BOUNDARY_PREFIX + n: s for n, s in grid.boundaries.items()}
     fields |= {REGION_PREFIX + name: cells for name, cells in grid.regions.items()}
     fields |= {f"{TYPE_PREFIX}{kind}:{name}": [1] for name, kind in grid.types.items()}
-    fields |= {CHECKSUM: [checksum(grid.sides)], WARP_TOLERANCE: [grid.warp_tolerance]}
+    fields |= {CHECKSUM: [checksum(grid.half_faces)], WARP_TOLERANCE: [grid.warp_tolerance]}
     _write(path, grid.points, _polyhedron_arrays(grid), fields, point_data or {}, cell_data or {})
 
 
@@ -114,7 +114,7 @@ def _polyhedron_arrays(grid: Grid) -> Fields:
     "faces" holds ``n_faces, n, vertex..., n, vertex..., ...`` for each cell, and "faceoffsets"
     holds the position where each cell's entries end.
     """
-    faces, n_cells = grid.sides, grid.cell_points.n_rows
+    faces, n_cells = grid.half_faces, grid.cell_points.n_rows
     # Each face is preceded by its number of vertices, and then each cell by its number of faces.
     prefixed = np.insert(faces.values, faces.offsets[:-1], faces.counts)
     starts = faces.offsets[grid.cell_offsets] + grid.cell_offsets

@@ -84,7 +84,7 @@ def mismatched_periodic_pairs(
 
     The shift of each corner to its image is compared with that of the face's first corner.
     """
-    offsets = offsets_of(topology.loops.counts[topology.twins[:, 0]])
+    offsets = offsets_of(topology.loops.counts[topology.periodic_faces[:, 0]])
     shifts = points[topology.periodic_points[:, 1]] - points[topology.periodic_points[:, 0]]
     gaps = abs(shifts - shifts[offsets[owners(offsets)]]).max(axis=1)
     limit = 2 * allowance + PLANARITY * namespace(points).abs(points).max()
@@ -125,7 +125,7 @@ def invalid_cells(
     return has_collapsed | flat_cells(topology, faces, cells)
 
 
-def first(mask: Bool[AnyArray, " n"]) -> Any:
+def first_true(mask: Bool[AnyArray, " n"]) -> Any:
     """Return the index of the first true entry, or -1 if there is none."""
     xp = namespace(mask)
     return xp.where(mask.any(), mask.argmax(), -1).astype(np.int32)
@@ -139,15 +139,15 @@ def first_warped_face(
     The result is -1 if there is neither. ``tolerance`` is the mesh's ``warp_tolerance``.
     """
     allowance = tolerance * radius(points)
-    warped = first(warped_faces(faces, allowance))
-    if not len(topology.twins):
+    warped = first_true(warped_faces(faces, allowance))
+    if not len(topology.periodic_faces):
         return warped
-    pair = first(mismatched_periodic_pairs(points, topology, allowance))
+    pair = first_true(mismatched_periodic_pairs(points, topology, allowance))
     xp = namespace(pair)
-    return xp.where(pair < 0, warped, xp.asarray(topology.twins[:, 1], np.int32)[pair])
+    return xp.where(pair < 0, warped, xp.asarray(topology.periodic_faces[:, 1], np.int32)[pair])
 
 
-def describe(
+def describe_defects(
     defects: np.ndarray, topology: Topology, points: np.ndarray | None, derived: bool
 ) -> str | None:
     """Return the error message for a result of ``Mesh.defects``, or None if there is no defect.
@@ -173,5 +173,5 @@ def describe(
         return _INVALID.format(cell_and_place(cell))
     if face >= 0:
         subject = f"{face} of cell {topology.face_cells[face, 0]}{near(np.array([face]))}"
-        return (_PERIODIC_MISMATCH if face in topology.twins else _WARPED).format(subject)
+        return (_PERIODIC_MISMATCH if face in topology.periodic_faces else _WARPED).format(subject)
     return None

@@ -42,7 +42,7 @@ def check_loops(loops: Ragged, cells: Indices, n_points: int) -> None:
             )
 
 
-def match_sides(
+def match_half_faces(
     points: HostPoints, half_faces: Ragged, cells: Indices, walls: Indices | None = None
 ) -> tuple[Ragged, FaceCells, Indices]:
     """Pair the half-faces that have the same loop of vertices, to form the faces of a mesh.
@@ -77,7 +77,7 @@ def match_sides(
     return loops, face_cells, face
 
 
-def connect(
+def build_topology(
     points: HostPoints, loops: Ragged, face_cells: FaceCells, n_cells: int
 ) -> tuple[HostPoints, Topology]:
     """Orient each face out of its first cell, and return the points in use and the topology.

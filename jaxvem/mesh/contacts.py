@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxvem.mesh.geometry import radius
-from jaxvem.mesh.locate import Cells, contains, locate
+from jaxvem.mesh.locate import MeshLike, contains, locate
 from jaxvem.runtime.errors import format_point
 
 # A probe is placed off a face by this fraction of its size, plus this many times the allowed warp.
@@ -12,7 +12,7 @@ PROBE_DISTANCE, WARP_FACTOR = 1e-4, 8
 MIN_FACE_SIZE = 4
 
 
-def contact_notices(mesh: Cells, after_merging: bool = False) -> list[str]:
+def contact_notices(mesh: MeshLike, after_merging: bool = False) -> list[str]:
     """Return warnings about the boundary faces that touch another cell or lie inside one.
 
     A probe just outside each boundary face is located in the mesh. ``after_merging`` changes the

@@ -8,9 +8,9 @@ import numpy as np
 from jaxvem.arrays.ragged import Indices, grouped
 from jaxvem.mesh.cutting import notices
 from jaxvem.mesh.cutting.cut import CutMesh, cut_mesh
-from jaxvem.mesh.cutting.pieces import cap_origins
+from jaxvem.mesh.cutting.points import cap_origins
 from jaxvem.mesh.geometry import HostPoints, face_geometry
-from jaxvem.mesh.locate import Cells
+from jaxvem.mesh.locate import MeshLike
 from jaxvem.mesh.loops import Faces
 from jaxvem.mesh.names import Boundary, Regions, check_name
 from jaxvem.mesh.periodic.joining import Join, Joiner
@@ -49,9 +49,9 @@ def apply_cut(
     for wall in walls:
         check_name(wall, tuple((old.boundary.names[a], old.boundary.names[b]) for a, b, _ in joins))
     joiner = old.joiner(cut.points, _label_faces(cut, old.boundary, is_cap, wall_labels))
-    pairs = joiner.twins(joins)
-    warnings = notices.thin_features(old.mesh, level_set, centres, parts)
-    warnings += notices.crumbs(cut.crumbs)
+    pairs = joiner.pair_faces(joins)
+    warnings = notices.report_thin_features(old.mesh, level_set, centres, parts)
+    warnings += notices.report_dropped_fragments(cut.dropped_at)
     for join in joins:
         unpaired = unpaired_faces(joiner.faces, pairs, join.labels)
         blocked = _non_periodic_faces(joiner, unpaired, join, level_set)
@@ -129,11 +129,13 @@ def _non_periodic_notices(
     ]
 
 
-def report_cut(name: str, result: CutResult, old: Cells, new: Cells, boundary: Boundary) -> None:
+def report_cut(
+    name: str, result: CutResult, old: MeshLike, new: MeshLike, boundary: Boundary
+) -> None:
     """Log the warnings about a cut in one line, given the meshes before and after it."""
     new_walls = np.isin(boundary.labels, np.flatnonzero(np.isin(boundary.names, result.walls)))
     n_components = old.topology.cell_components.max() + 1
-    warnings = result.notices + notices.pockets(new, n_components, new_walls)
+    warnings = result.notices + notices.report_disconnected_components(new, n_components, new_walls)
     if not new_walls.any():
         warnings.append("the shape's surface passes through no cell, so no face has that name")
     if warnings:

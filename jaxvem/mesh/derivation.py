@@ -9,10 +9,10 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxvem.arrays.types import AnyArray
-from jaxvem.mesh.checks import first
+from jaxvem.mesh.checks import first_true
 from jaxvem.mesh.geometry import HostPoints, Points, as_floats, dot
 from jaxvem.mesh.names import index_of
-from jaxvem.mesh.seeds import Diagram, Seeds
+from jaxvem.mesh.seeds import Seeds, VoronoiDiagram
 from jaxvem.mesh.steps import DerivationStep, StepResult
 from jaxvem.mesh.tiled_steps import replay_in_tiles
 from jaxvem.mesh.topology import Static, Topology
@@ -26,7 +26,7 @@ _PASSED_CHECK = np.zeros((1, 3)), np.zeros(1, dtype=bool)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Cut(Static):
+class CutRecord(Static):
     """This class records the name, the shape and the mesh's periods at the time of one cut."""
 
     name: str
@@ -45,9 +45,9 @@ class Derivation(Static):
 
     background: HostPoints  # the points before the first step; unused if seeds determine them
     steps: tuple[DerivationStep, ...] = ()
-    cuts: tuple[Cut, ...] = ()
+    cuts: tuple[CutRecord, ...] = ()
 
-    def append(self, steps: list[DerivationStep], *cuts: Cut) -> "Derivation":
+    def append(self, steps: list[DerivationStep], *cuts: CutRecord) -> "Derivation":
         """Return the derivation with further steps and cuts at its end."""
         return replace(self, steps=(*self.steps, *steps), cuts=(*self.cuts, *cuts))
 
@@ -71,7 +71,7 @@ class Derivation(Static):
     def compute_points(
         self,
         seeds: Seeds | None,
-        diagram: Diagram | None,
+        diagram: VoronoiDiagram | None,
         moved: Mapping[str, object],
         topology: Topology,
     ) -> tuple[Points, Int[AnyArray, ""]]:
@@ -84,7 +84,10 @@ class Derivation(Static):
         replay = partial(self._replay, diagram=diagram, topology=topology)
         if not is_traced(seeds) and not any(level_set.is_traced for level_set in level_sets):
             return replay(seeds, level_sets)
-        fixed_seeds, fixed = stop_gradient(seeds), [level_set.frozen() for level_set in level_sets]
+        fixed_seeds, fixed = (
+            stop_gradient(seeds),
+            [level_set.stop_gradient() for level_set in level_sets],
+        )
         if is_staging() or is_traced(fixed_seeds) or any(one.is_traced for one in fixed):
             # One program compiles much faster than its hundreds of operations would separately.
             return jax.jit(lambda: replay(seeds, level_sets))()
@@ -96,7 +99,7 @@ class Derivation(Static):
         self,
         seeds: Seeds | None,
         level_sets: list[LevelSet],
-        diagram: Diagram | None,
+        diagram: VoronoiDiagram | None,
         topology: Topology,
     ) -> tuple[Points, Int[AnyArray, ""]]:
         """Apply every step, and return the points and the cell at the first failed check, or -1."""
@@ -106,16 +109,16 @@ class Derivation(Static):
             broken = diagram.broken_cells(*stop_gradient((seeds, vertices)))
             results.append(StepResult(vertices, seeds, broken))
         for step in self.steps:
-            results.append(step.take(results[-1].points, level_sets))
+            results.append(step.apply(results[-1].points, level_sets))
         checks = [stop_gradient((r.checked, r.too_far)) for r in results if r.too_far is not None]
         places, flags = zip(*checks, strict=True)
         xp, points = namespace(*places, *flags), results[-1].points
-        index = first(xp.concatenate(flags))
+        index = first_true(xp.concatenate(flags))
         cell = _nearest_cell(stop_gradient(points), topology, xp.concatenate(places)[index])
         return points, namespace(index, cell).where(index < 0, -1, cell)
 
 
-def _checked_level_set(cut: Cut, shape: object) -> LevelSet:
+def _checked_level_set(cut: CutRecord, shape: object) -> LevelSet:
     """Return a shape's level set, or raise MeshError if it is missing or unlike the cut's form."""
     if shape is None:
         raise MeshError(

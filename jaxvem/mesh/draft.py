@@ -1,6 +1,6 @@
 """This module holds a draft mesh, whose faces are not yet planar, oriented or checked.
 
-Reading, merging and choosing regions all edit a draft, and end by calling ``finished``.
+Reading, merging and choosing regions all edit a draft, and end by calling ``finish_draft``.
 """
 
 from collections.abc import Mapping
@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxvem.arrays.ragged import Indices, Ragged, distinct, owners
 from jaxvem.mesh.checks import warped_faces
-from jaxvem.mesh.connect import connect
+from jaxvem.mesh.connect import build_topology
 from jaxvem.mesh.geometry import (
     FaceCells,
     FaceFlags,
@@ -66,7 +66,7 @@ class Draft(NamedTuple):
         return self._replace(loops=loops, face_cells=face_cells, labels=labels)
 
 
-class Finished(NamedTuple):
+class MeshFields(NamedTuple):
     """This tuple holds the first four arguments of ``Mesh``, as made from a draft."""
 
     points: HostPoints
@@ -75,7 +75,7 @@ class Finished(NamedTuple):
     warp_tolerance: float
 
 
-def finished(draft: Draft, notices: list[str]) -> Finished:
+def finish_draft(draft: Draft, notices: list[str]) -> MeshFields:
     """Make every face of a draft planar, and then orient the faces.
 
     A face is made planar by moving points within their rounding errors, or else by splitting it.
@@ -90,16 +90,16 @@ def finished(draft: Draft, notices: list[str]) -> Finished:
         split = split_warped_faces(draft.points, draft.loops, warped, draft.face_cells)
         draft = draft.with_faces(split.loops, split.parents)._replace(points=split.points)
     n_cells = int(draft.face_cells.max(initial=-1)) + 1
-    points, topology = connect(draft.points, draft.loops, draft.face_cells, n_cells)
+    points, topology = build_topology(draft.points, draft.loops, draft.face_cells, n_cells)
     if warped.any():
         notices.append(f"split {warped.sum()} warped faces of {len(warped)} into triangles")
     # Rounding seldom warps a face by as much as it moves a point, hence the factor of two.
     tolerance = max(draft.warp_tolerance, max(2 * largest_warp, largest_move) / radius(points))
     boundary = Boundary.of(topology, draft.names, draft.labels, draft.types)
-    return Finished(points.copy(), topology, boundary, float(tolerance))
+    return MeshFields(points.copy(), topology, boundary, float(tolerance))
 
 
-def without_repeats(loops: Ragged, alias: Indices) -> tuple[Ragged, Indices]:
+def renumber_loops(loops: Ragged, alias: Indices) -> tuple[Ragged, Indices]:
     """Replace each point p of the loops by ``alias[p]``, and drop what collapses.
 
     Consecutive equal corners, as in a wedge stored as a hexahedron, become one. The result is the

@@ -27,7 +27,7 @@ def join_boundaries(old: Background, pairs: list[tuple[str, str]]) -> Remeshed:
     joiner = Joiner(np.asarray(old.mesh.points), old.faces, tolerance)
     for join in joins:
         joiner.copy_subdivision(join)
-    face_pairs = joiner.twins(joins)
+    face_pairs = joiner.pair_faces(joins)
     for first, second, shift in joins:
         unpaired = unpaired_faces(joiner.faces, face_pairs, [first, second])
         if len(unpaired):

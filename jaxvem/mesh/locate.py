@@ -22,7 +22,7 @@ FACE_TOLERANCE = 1e-10  # a point this close to a face, relative to the mesh's r
 POINT_BATCH, PAIR_BATCH = 4096, 1024
 
 
-class Cells(Protocol):
+class MeshLike(Protocol):
     """This protocol lists the geometry of a ``Mesh``, for modules that ``Mesh`` itself imports."""
 
     @property
@@ -43,17 +43,17 @@ class Cells(Protocol):
     def face_centroids(self) -> Float[AnyArray, "faces 3"]: ...
 
 
-def _spatial_index(mesh: Cells) -> "_SpatialIndex":
+def _spatial_index(mesh: MeshLike) -> "_SpatialIndex":
     """Return the mesh's spatial index, which is built on first use and then cached."""
     return memoised(mesh, "spatial_index", lambda: _SpatialIndex(mesh))
 
 
-def contains(mesh: Cells, cells: Indices, points: HostPoints) -> Bool[np.ndarray, " n"]:
+def contains(mesh: MeshLike, cells: Indices, points: HostPoints) -> Bool[np.ndarray, " n"]:
     """Flag each point that lies in its entry of ``cells``, or on that cell's surface."""
     return _spatial_index(mesh).contains(cells, points)
 
 
-def locate(mesh: Cells, points: ArrayLike) -> Int[np.ndarray, " n"]:
+def locate(mesh: MeshLike, points: ArrayLike) -> Int[np.ndarray, " n"]:
     """Find the cell that contains each point.
 
     Args:
@@ -81,7 +81,7 @@ def locate(mesh: Cells, points: ArrayLike) -> Int[np.ndarray, " n"]:
     return cells
 
 
-def locate_traced(mesh: Cells, points: Float[AnyArray, "n 3"]) -> Int[jax.Array, " n"]:
+def locate_traced(mesh: MeshLike, points: Float[AnyArray, "n 3"]) -> Int[jax.Array, " n"]:
     """Find the cell that contains each point, in pure JAX, for use under a transformation.
 
     Unlike ``locate``, this tests every cell for every point. It has no derivative.
@@ -107,7 +107,7 @@ def locate_traced(mesh: Cells, points: Float[AnyArray, "n 3"]) -> Int[jax.Array,
     return jax.lax.map(locate_point, jax.lax.stop_gradient(jnp.asarray(points, corners.dtype)))
 
 
-def _face_tolerance(mesh: Cells) -> Float[AnyArray, ""]:
+def _face_tolerance(mesh: MeshLike) -> Float[AnyArray, ""]:
     """Return the distance within which a point counts as lying on a face."""
     points = as_floats(mesh.points)
     round_off = POINT_ULPS * np.finfo(points.dtype).eps * abs(points).max()
@@ -151,7 +151,7 @@ def _encloses(angles: AnyArray, touches: AnyArray, offsets: Indices) -> Bool[Any
 class _SpatialIndex:
     """This class holds k-d trees over the centroids and the bounding boxes of a mesh's cells."""
 
-    def __init__(self, mesh: Cells) -> None:
+    def __init__(self, mesh: MeshLike) -> None:
         self.topology, self.points = mesh.topology, as_floats(mesh.points)
         self.normals, self.tolerance = np.asarray(mesh.face_normals), _face_tolerance(mesh)
         offsets, vertices = self.topology.cell_vertices

@@ -12,7 +12,7 @@ from jaxvem.mesh.triangulate import split_faces
 # A corner that turns by less than this angle is straight.
 MIN_TURN = 1e-6
 # A direction that no mesh is aligned with, used to pick a face's first corner and orientation.
-GENERIC = np.array([0.7236, 0.5527, 0.4133])
+GENERIC_DIRECTION = np.array([0.7236, 0.5527, 0.4133])
 # Rounded to this fraction of their size, two faces that differ by a translation become equal.
 QUANTUM = 2.0**-32
 
@@ -36,13 +36,13 @@ class Faces(NamedTuple):
     def where(self, chosen: FaceFlags) -> "Faces":
         """Return the faces that are flagged."""
         rows = np.flatnonzero(chosen)
-        return self.divided(self.loops.take(rows), rows)
+        return self.with_loops(self.loops.take(rows), rows)
 
-    def divided(self, loops: Ragged, parents: Indices) -> "Faces":
+    def with_loops(self, loops: Ragged, parents: Indices) -> "Faces":
         """Return faces with new loops, each with the cells and the origin of its parent face."""
         return Faces(loops, self.cells[parents], self.origins[parents])
 
-    def between(self, new_cells: Indices) -> "Faces":
+    def renumber_cells(self, new_cells: Indices) -> "Faces":
         """Return the faces after each cell c is renumbered to ``new_cells[c]``.
 
         A cell that becomes -1 is removed, and cells that get the same number are merged. Faces with
@@ -60,15 +60,15 @@ class EdgePoints(NamedTuple):
 
     points: Indices
     edges: Int[np.ndarray, "points 2"]
-    shares: Float[np.ndarray, " points"]  # each point's fraction of its edge, from the first end
+    fractions: Float[np.ndarray, " points"]  # each point's fraction of its edge, from the first end
 
 
-def with_edge_points(loops: Ragged, new: EdgePoints) -> Ragged:
+def insert_edge_points(loops: Ragged, new: EdgePoints) -> Ragged:
     """Insert the new points, in order, into every loop that has their edge."""
     base = max(loops.values.max(initial=0), new.edges.max(initial=0)) + 1
     # Key each new point by its edge in both directions, and sort the points along each edge.
     keys = np.r_[new.edges @ [base, 1], new.edges @ [1, base]]
-    order = np.lexsort((np.r_[new.shares, -new.shares], keys))
+    order = np.lexsort((np.r_[new.fractions, -new.fractions], keys))
     keys, points = keys[order], np.tile(new.points, 2)[order]
     is_end, edges = np.bincount(new.edges.ravel(), minlength=base) > 0, loops.edges()
     corners = np.flatnonzero(is_end[edges].all(axis=1))
@@ -81,7 +81,7 @@ def with_edge_points(loops: Ragged, new: EdgePoints) -> Ragged:
     return Ragged(starts[loops.offsets], values)
 
 
-def cycles_of(following: Indices) -> Ragged:
+def permutation_cycles(following: Indices) -> Ragged:
     """Return the cycles of the permutation i → ``following[i]``, each in order of traversal."""
     labels = components(len(following), np.arange(len(following)), following)
     offsets = offsets_of(np.bincount(labels))
@@ -106,7 +106,7 @@ def simple_cycles(following: Indices, starts: Indices) -> Ragged:
         order = np.argsort(keys, kind="stable")
         repeats = np.flatnonzero(np.diff(keys[order]) == 0)
         if not len(repeats):
-            return cycles_of(following)
+            return permutation_cycles(following)
         # Swapping the successors of two edges that end at one point splits their cycle in two.
         # Only one such swap is made in each cycle at a time.
         repeats = repeats[np.unique(labels[order[repeats]], return_index=True)[1]]
@@ -114,7 +114,7 @@ def simple_cycles(following: Indices, starts: Indices) -> Ragged:
         following[first], following[second] = following[second], following[first]
 
 
-def fans(rims: Ragged, centres: Indices) -> tuple[Ragged, Indices]:
+def triangle_fans(rims: Ragged, centres: Indices) -> tuple[Ragged, Indices]:
     """Return a triangle from each edge of each loop to its fan centre, and each triangle's loop."""
     parents = owners(rims.offsets)
     return Ragged.from_table(np.column_stack([rims.edges(), centres[parents]])), parents
@@ -129,7 +129,7 @@ def strictly_convex(points: HostPoints, loops: Ragged) -> FaceFlags:
     return row_maxima(-dot(np.cross(edges, edges[following]), normals), loops.offsets) < -MIN_TURN
 
 
-def triangulated_alike(
+def split_consistently(
     points: HostPoints, loops: Ragged, chosen: FaceFlags
 ) -> tuple[Ragged, Indices]:
     """Triangulate the chosen faces, with the same diagonals in faces that differ by a translation.
@@ -140,9 +140,9 @@ def triangulated_alike(
     """
     rows = np.flatnonzero(chosen)
     subset = loops.take(rows)
-    flipped = np.asarray(face_geometry(points, subset).normals) @ GENERIC < 0
+    flipped = np.asarray(face_geometry(points, subset).normals) @ GENERIC_DIRECTION < 0
     subset, face = subset.reverse(flipped), owners(subset.offsets)
-    first = np.lexsort((points[subset.values] @ GENERIC, face))[subset.offsets[:-1]]
+    first = np.lexsort((points[subset.values] @ GENERIC_DIRECTION, face))[subset.offsets[:-1]]
     starts = subset.offsets[:-1][face]
     # Rotate each loop to start at that corner, which is the lowest along the generic direction.
     rotated = starts + (np.arange(len(face)) + first[face] - 2 * starts) % subset.counts[face]

@@ -22,7 +22,7 @@ from jaxvem.arrays.ragged import (
     successors,
 )
 from jaxvem.mesh.clipping import Polygons, differences, intersections
-from jaxvem.mesh.draft import ROUNDING_FACTOR, Draft, without_repeats
+from jaxvem.mesh.draft import ROUNDING_FACTOR, Draft, renumber_loops
 from jaxvem.mesh.geometry import HostPoints, dot, face_geometry, radius, row_maxima, row_minima
 from jaxvem.mesh.triangulate import split_faces
 from jaxvem.runtime.errors import MeshError
@@ -31,12 +31,12 @@ FacePairs = Int[np.ndarray, "pairs 2"]
 
 # The default tolerance is the rounding of the coordinates, but at least the first fraction of the
 # mesh's radius. No tolerance exceeds the second fraction of the thinnest cell at the boundary.
-LEAST_TOLERANCE, THICKNESS_SHARE = 1e-9, 0.2
+MIN_TOLERANCE, THICKNESS_FRACTION = 1e-9, 0.2
 # Two faces oppose each other if the dot product of their normals is below this.
 OPPOSED = -0.99
 
 
-def merged_draft(draft: Draft, tolerance: float) -> Draft:
+def merge_cells(draft: Draft, tolerance: float) -> Draft:
     """Join the cells of a draft that touch to within ``tolerance``, which is a length."""
     draft = _weld_points(draft, tolerance)
     touching = distinct(_touching_pairs(draft, tolerance))
@@ -47,13 +47,13 @@ def merged_draft(draft: Draft, tolerance: float) -> Draft:
     return draft._replace(errors=np.maximum(draft.errors, tolerance / ROUNDING_FACTOR))
 
 
-def checked_tolerance(requested: float | None, draft: Draft, thinnest: float) -> float:
+def merge_tolerance(requested: float | None, draft: Draft, thinnest: float) -> float:
     """Return the tolerance for merging: the requested length, or else the coordinates' rounding.
 
     ``thinnest`` is the smallest thickness of a cell at the boundary. The result is clamped to the
     range that the mesh allows, but a request that would collapse cells raises MeshError.
     """
-    size, limit = float(radius(draft.points)), THICKNESS_SHARE * thinnest
+    size, limit = float(radius(draft.points)), THICKNESS_FRACTION * thinnest
     if requested is not None and requested > limit:
         raise MeshError(
             f"A tolerance of {requested:g} would collapse cells, of which the thinnest is "
@@ -61,10 +61,10 @@ def checked_tolerance(requested: float | None, draft: Draft, thinnest: float) ->
         )
     rounding = max(float(draft.errors.max()), draft.warp_tolerance * size)
     tolerance = ROUNDING_FACTOR * rounding if requested is None else requested
-    return min(max(tolerance, LEAST_TOLERANCE * size), limit)
+    return min(max(tolerance, MIN_TOLERANCE * size), limit)
 
 
-def with_closed_cells(draft: Draft) -> Draft | None:
+def close_open_cells(draft: Draft) -> Draft | None:
     """Close the cells that list a hanging node in only some of their faces, by inserting it.
 
     Such a cell has edges that only one of its faces uses. Return None if no node was inserted.
@@ -75,7 +75,7 @@ def with_closed_cells(draft: Draft) -> Draft | None:
     edges, counts = np.unique(np.c_[cells, np.sort(loops.edges())], axis=0, return_counts=True)
     if not len(loose_ends := distinct(edges[counts == 1, 1:])):
         return None
-    minimum = LEAST_TOLERANCE * float(radius(draft.points))
+    minimum = MIN_TOLERANCE * float(radius(draft.points))
     tolerance = max(ROUNDING_FACTOR * float(draft.errors.max()), minimum)
     closed = _insert_hanging_nodes(draft, loose_ends, tolerance)
     return closed if len(closed.loops.values) > len(draft.loops.values) else None
@@ -89,7 +89,7 @@ def _weld_points(draft: Draft, tolerance: float) -> Draft:
     """Merge the coincident boundary points, and join the faces that then coincide."""
     points = distinct(draft.loops.take(_boundary_faces(draft)).values)
     pairs = points[KDTree(draft.points[points]).query_pairs(tolerance, output_type="ndarray")]
-    draft = draft.with_faces(*without_repeats(draft.loops, leaders(len(draft.points), *pairs.T)))
+    draft = draft.with_faces(*renumber_loops(draft.loops, leaders(len(draft.points), *pairs.T)))
     return _join_split_quadrilaterals(_join_equal_faces(draft))
 
 
@@ -216,7 +216,7 @@ def _overlay_faces(draft: Draft, tolerance: float) -> Draft:
     close = KDTree(points[on_seams]).query_pairs(2 * tolerance, output_type="ndarray")
     alias = leaders(len(points), *on_seams[close].T)
     draft = draft._replace(points=points, errors=errors)
-    draft = draft.with_faces(*without_repeats(draft.loops, alias))
+    draft = draft.with_faces(*renumber_loops(draft.loops, alias))
     return _insert_hanging_nodes(draft, distinct(alias[on_seams]), 2 * tolerance)
 
 

@@ -18,19 +18,19 @@ from jaxvem.arrays.types import AnyArray
 from jaxvem.files.vtu import write_vtu
 from jaxvem.mesh import checks, geometry, remeshing
 from jaxvem.mesh.arguments import as_coordinates_like, as_indices, as_offsets
-from jaxvem.mesh.connect import connect, match_sides
+from jaxvem.mesh.connect import build_topology, match_half_faces
 from jaxvem.mesh.contacts import contact_notices
 from jaxvem.mesh.cut_mesh import apply_cut, report_cut
-from jaxvem.mesh.derivation import Cut, Derivation
-from jaxvem.mesh.draft import Draft, finished
+from jaxvem.mesh.derivation import CutRecord, Derivation
+from jaxvem.mesh.draft import Draft, finish_draft
 from jaxvem.mesh.geometry import CellGeometry, FaceGeometry, Points, as_floats, compute_geometry
 from jaxvem.mesh.joined_mesh import join_boundaries
-from jaxvem.mesh.loops import triangulated_alike
+from jaxvem.mesh.loops import split_consistently
 from jaxvem.mesh.measures import Measures, traced_diameters, traced_measures
-from jaxvem.mesh.merging import checked_tolerance, merged_draft
+from jaxvem.mesh.merging import merge_cells, merge_tolerance
 from jaxvem.mesh.names import Boundary, Regions, check_name, index_of
 from jaxvem.mesh.pytree import original_mesh, register_mesh
-from jaxvem.mesh.seeds import Diagram, Seeds, check_seeds
+from jaxvem.mesh.seeds import Seeds, VoronoiDiagram, check_seeds
 from jaxvem.mesh.topology import Topology
 from jaxvem.mesh.triangulate import split_faces
 from jaxvem.mesh.writing import vtu_grid
@@ -80,7 +80,7 @@ class Mesh:
     boundary: Boundary
     warp_tolerance: float = 0.0
     seeds: Seeds | None = None
-    diagram: Diagram | None = None
+    diagram: VoronoiDiagram | None = None
     regions: Regions = field(default_factory=Regions)
     derivation: Derivation | None = None
     # After a traced move of a cut or joined mesh, a cell where the move went too far, or -1.
@@ -145,8 +145,8 @@ class Mesh:
         vertices = as_indices(face_vertices)
         half_faces = Ragged(as_offsets(face_offsets, len(vertices)), vertices)
         cell_offsets = as_offsets(cell_offsets, half_faces.n_rows)
-        loops, face_cells, _ = match_sides(points, half_faces, owners(cell_offsets))
-        points, topology = connect(points, loops, face_cells, len(cell_offsets) - 1)
+        loops, face_cells, _ = match_half_faces(points, half_faces, owners(cell_offsets))
+        points, topology = build_topology(points, loops, face_cells, len(cell_offsets) - 1)
         return cls(points, topology, Boundary.of(topology)).checked()
 
     @property
@@ -229,7 +229,7 @@ class Mesh:
     @property
     def periodic_pairs(self) -> tuple[tuple[str, str], ...]:
         """Return the names of the two boundaries of each periodic join."""
-        labels = np.unique(self.face_labels[self.topology.twins], axis=0)
+        labels = np.unique(self.face_labels[self.topology.periodic_faces], axis=0)
         return tuple((self.boundary_names[a], self.boundary_names[b]) for a, b in labels)
 
     @property
@@ -288,7 +288,7 @@ class Mesh:
             >>> mesh = cube_mesh(2).with_boundary("inlet", lambda x: x[0] < 1e-9)
         """
         check_name(name, self.periodic_pairs)
-        faces = np.setdiff1d(self.topology.boundary_faces, self.topology.twins)
+        faces = np.setdiff1d(self.topology.boundary_faces, self.topology.periodic_faces)
         faces = faces[self._select(faces, where, "with_boundary")]
         if not len(faces):
             raise MeshError(
@@ -322,8 +322,8 @@ class Mesh:
         draft = Draft.of(as_floats(self.points), topology, self.boundary, self.warp_tolerance)
         outer = topology.boundary_faces
         thinnest = (self.cell_volumes[topology.face_cells[outer, 0]] / self.face_areas[outer]).min()
-        draft = merged_draft(draft, checked_tolerance(tolerance, draft, float(thinnest)))
-        merged = Mesh(*finished(draft, notices), regions=self.regions).checked()
+        draft = merge_cells(draft, merge_tolerance(tolerance, draft, float(thinnest)))
+        merged = Mesh(*finish_draft(draft, notices), regions=self.regions).checked()
         if notices := notices + contact_notices(merged, after_merging=True):
             logging.getLogger("jaxvem").warning("Merging: %s.", "; ".join(notices))
         return self if merged.topology == topology else merged
@@ -344,9 +344,11 @@ class Mesh:
     def _triangulate(self, chosen: Bool[np.ndarray, " faces"]) -> "Mesh":
         """Split the flagged faces, and their periodic images, into triangles."""
         old, points = self.topology, as_floats(self.points)
-        if len(pairs := self.topology.twins):
+        if len(pairs := self.topology.periodic_faces):
             chosen[pairs] = chosen[pairs].any(axis=1, keepdims=True)
-            faces = self._background.faces.divided(*triangulated_alike(points, old.loops, chosen))
+            faces = self._background.faces.with_loops(
+                *split_consistently(points, old.loops, chosen)
+            )
             return self._with_remeshed(remeshing.replace_faces(self._background, faces))
         loops, parents = split_faces(points, old.loops, chosen)
         topology = Topology(old.n_points, old.n_cells, *loops, old.face_cells[parents])
@@ -378,7 +380,7 @@ class Mesh:
             if level_set.is_traced:
                 raise MeshError("cut needs a concrete shape. Cut once, then trace with_shapes.")
             result = apply_cut(self._background, self.regions, level_set, name, number)
-        record = Cut(name, level_set.form, periods, as_shape(shape))
+        record = CutRecord(name, level_set.form, periods, as_shape(shape))
         mesh = replace(self, regions=result.regions)._with_remeshed(result.mesh, record)
         report_cut(name, result, self, mesh, mesh.boundary)
         return mesh
@@ -428,7 +430,7 @@ class Mesh:
         """Return the derivation, or an empty one that starts from this mesh's points."""
         return self.derivation or Derivation(np.asarray(self.points))
 
-    def _with_remeshed(self, new: remeshing.Remeshed, *cuts: Cut) -> "Mesh":
+    def _with_remeshed(self, new: remeshing.Remeshed, *cuts: CutRecord) -> "Mesh":
         """Return the checked mesh that a cut or a join gave, with its steps in the derivation."""
         fields = new._asdict()
         steps = fields.pop("steps")
@@ -567,11 +569,11 @@ class Mesh:
         traced = is_traced(points)
         faces, cells = compute_geometry(points, self.topology) if traced else self._geometry
         warped = checks.first_warped_face(points, self.topology, faces, self.warp_tolerance)
-        invalid = checks.first(checks.invalid_cells(points, self.topology, faces, cells))
+        invalid = checks.first_true(checks.invalid_cells(points, self.topology, faces, cells))
         broken = np.int32(-1) if self.broken_cell is None else self.broken_cell
         if self.derivation is None and self.diagram is not None and self.seeds is not None:
             seeds = stop_gradient(as_floats(self.seeds))
-            broken = checks.first(self.diagram.broken_cells(seeds, points))
+            broken = checks.first_true(self.diagram.broken_cells(seeds, points))
         return namespace(warped, invalid, broken).stack([warped, invalid, broken])
 
     def describe_defects(self, defects: ArrayLike) -> str | None:
@@ -584,7 +586,7 @@ class Mesh:
             A message that gives the cause, the place and the remedy, or None if there is no defect.
         """
         points = as_floats(self.points) if not is_traced(self.points) else None
-        return checks.describe(np.asarray(defects), self.topology, points, self.is_derived)
+        return checks.describe_defects(np.asarray(defects), self.topology, points, self.is_derived)
 
     def checked(self) -> "Mesh":
         """Check a concrete mesh for defects, and make its arrays read-only.

@@ -10,9 +10,9 @@ from jaxvem.mesh import checks
 from jaxvem.mesh.cutting.cut import cell_widths
 from jaxvem.mesh.draft import Draft
 from jaxvem.mesh.geometry import HostPoints, face_geometry, radius
-from jaxvem.mesh.locate import Cells
+from jaxvem.mesh.locate import MeshLike
 from jaxvem.mesh.loops import Faces
-from jaxvem.mesh.merging import checked_tolerance
+from jaxvem.mesh.merging import merge_tolerance
 from jaxvem.mesh.names import Boundary
 from jaxvem.mesh.periodic.joining import Join, Joiner
 from jaxvem.mesh.steps import DerivationStep
@@ -32,7 +32,7 @@ class Remeshed(NamedTuple):
 class Background(NamedTuple):
     """This tuple holds the background mesh, which is about to be cut or joined."""
 
-    mesh: Cells
+    mesh: MeshLike
     boundary: Boundary
 
     @property
@@ -41,7 +41,7 @@ class Background(NamedTuple):
 
         The translation is measured on the largest pair of faces.
         """
-        pairs, labels = self.mesh.topology.twins, self.boundary.labels
+        pairs, labels = self.mesh.topology.periodic_faces, self.boundary.labels
         areas, centres = np.asarray(self.mesh.face_areas), np.asarray(self.mesh.face_centroids)
         groups = (pairs[rows] for _, rows in grouped(labels[pairs[:, 0]]))
         largest = (group[areas[group[:, 0]].argmax()] for group in groups)
@@ -65,11 +65,13 @@ class Background(NamedTuple):
         mesh = self.mesh
         draft = Draft.of(np.asarray(mesh.points), mesh.topology, self.boundary, mesh.warp_tolerance)
         # The width of a thin cell, by ``cell_widths``, is three times its thickness.
-        return checked_tolerance(None, draft, float(cell_widths(mesh).min()) / 3)
+        return merge_tolerance(None, draft, float(cell_widths(mesh).min()) / 3)
 
     def joiner(self, points: HostPoints, faces: Faces) -> Joiner:
         """Return a ``Joiner`` that restores this mesh's periodic joins on new points and faces."""
-        return Joiner(points, faces, self.tolerance if len(self.mesh.topology.twins) else 0)
+        return Joiner(
+            points, faces, self.tolerance if len(self.mesh.topology.periodic_faces) else 0
+        )
 
     def finish(self, joiner: Joiner, pairs: np.ndarray, names: tuple[str, ...]) -> Remeshed:
         """Build the new mesh from a joiner's points and faces, and their periodic ``pairs``.
@@ -99,7 +101,7 @@ def replace_faces(old: Background, faces: Faces) -> Remeshed:
     The ``origins`` of the faces must be their boundary labels.
     """
     joiner = old.joiner(np.asarray(old.mesh.points), faces)
-    return old.finish(joiner, joiner.twins(old.joins), old.boundary.names)
+    return old.finish(joiner, joiner.pair_faces(old.joins), old.boundary.names)
 
 
 def unpaired_faces(faces: Faces, pairs: np.ndarray, labels: list[int]) -> Indices:

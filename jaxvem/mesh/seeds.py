@@ -37,7 +37,7 @@ def check_seeds(seeds: np.ndarray, box: Box) -> None:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Diagram(Static):
+class VoronoiDiagram(Static):
     """This class records which seeds and walls meet at each vertex of a Voronoi mesh.
 
     A *generator* is a seed's index, or ``n_seeds + 2 * axis + side`` for a wall. The four

@@ -42,7 +42,7 @@ class StepResult(NamedTuple):
 class DerivationStep(Static):
     """This is the base class of the steps that can be replayed."""
 
-    def take(self, points: Points, level_sets: Sequence[LevelSet]) -> StepResult:
+    def apply(self, points: Points, level_sets: Sequence[LevelSet]) -> StepResult:
         """Apply the step to the points. ``level_sets`` has one entry for each cut of the mesh."""
         raise NotImplementedError
 
@@ -51,13 +51,13 @@ def _append_points(points: Points, more: Points) -> Points:
     return namespace(points, more).concatenate([points, more])
 
 
-def probes(points: Points, distances: Float[np.ndarray, " n"]) -> Float[AnyArray, "n 6 3"]:
+def axis_probes(points: Points, distances: Float[np.ndarray, " n"]) -> Float[AnyArray, "n 6 3"]:
     """Return six points around each point, at its distance along each axis in both directions."""
     return points[:, None] + distances[:, None, None] * np.r_[np.eye(3), -np.eye(3)]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Sides(DerivationStep):
+class SideCheck(DerivationStep):
     """This step checks that each point is still on its original side of the cutting surface.
 
     A point that has changed sides passes if a probe at ``SLACK`` cell widths from it has not.
@@ -67,11 +67,11 @@ class Sides(DerivationStep):
     inside: Bool[np.ndarray, " points"]  # whether each point was inside when the cut was made
     widths: Float[np.ndarray, " points"]  # the width of the cells at each point
 
-    def take(self, points: Points, level_sets: Sequence[LevelSet]) -> StepResult:
+    def apply(self, points: Points, level_sets: Sequence[LevelSet]) -> StepResult:
         shape, signs = level_sets[self.cut].shape, np.where(self.inside, -1, 1)
         values = signs * stop_gradient(shape.values(fixed := stop_gradient(points)))
         rows = np.arange(len(signs)) if is_traced(values) else np.flatnonzero(~(values >= 0))
-        around = shape.values(probes(fixed[rows], SLACK * self.widths[rows]).reshape(-1, 3))
+        around = shape.values(axis_probes(fixed[rows], SLACK * self.widths[rows]).reshape(-1, 3))
         near = (signs[rows, None] * stop_gradient(around).reshape(-1, 6) >= 0).any(axis=1)
         return StepResult(points, fixed[rows], ~(near | (values[rows] >= 0)))
 
@@ -91,20 +91,20 @@ class Crossings(DerivationStep):
         clearance = np.where(level_set.flat[self.parts], 0, CLEARANCE)
         return clearance * self.shares, 1 - clearance * (1 - self.shares)
 
-    def take(self, points: Points, level_sets: Sequence[LevelSet]) -> StepResult:
+    def apply(self, points: Points, level_sets: Sequence[LevelSet]) -> StepResult:
         level_set = level_sets[self.cut]
         flat, bounds = level_set.flat[self.parts], self.bounds(level_set)
-        t = crossing_shares(points, self.edges, self.parts, level_set, *bounds, self.shares)
-        new = along(points, self.edges, t)
+        t = find_crossings(points, self.edges, self.parts, level_set, *bounds, self.shares)
+        new = edge_points(points, self.edges, t)
         return StepResult(_append_points(points, new), new, flat & ~((t > 0) & (t < 1)))
 
 
-def along(points: Points, edges: Int[np.ndarray, "n 2"], t: Numbers) -> Points:
+def edge_points(points: Points, edges: Int[np.ndarray, "n 2"], t: Numbers) -> Points:
     """Return the point a + t (b - a) on each edge (a, b)."""
     return points[edges[:, 0]] + t[:, None] * (points[edges[:, 1]] - points[edges[:, 0]])
 
 
-def crossing_shares(
+def find_crossings(
     points: Points,
     edges: Int[np.ndarray, "n 2"],
     parts: Indices,
@@ -120,13 +120,13 @@ def crossing_shares(
     """
 
     def values(t: Numbers, rows: Indices) -> Numbers:
-        return level_set(parts[rows], along(points, edges[rows], t))
+        return level_set(parts[rows], edge_points(points, edges[rows], t))
 
     return find_roots(values, lower, upper, previous)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Hubs(DerivationStep):
+class FanCentres(DerivationStep):
     """This step adds the centres of the triangle fans that cap the cut cells."""
 
     cut: int  # the index of the cut among those of the mesh
@@ -137,15 +137,15 @@ class Hubs(DerivationStep):
     widths: Float[np.ndarray, " n"]  # the width of the cells at each cap
     shares: Float[np.ndarray, " n"]  # each height as a fraction of its reach, when the cut was made
 
-    def take(self, points: Points, level_sets: Sequence[LevelSet]) -> StepResult:
+    def apply(self, points: Points, level_sets: Sequence[LevelSet]) -> StepResult:
         rims = Ragged(self.rim_offsets, self.rim_points)
         level_set, previous = level_sets[self.cut], self.shares
-        new, heights = place_hubs(points, rims, self.parts, level_set, self.reaches, previous)
+        new, heights = place_centres(points, rims, self.parts, level_set, self.reaches, previous)
         too_far = ~(abs(heights - previous) * self.reaches <= FAN_CENTRE_SLACK * self.widths)
         return StepResult(_append_points(points, new), new, too_far)
 
 
-def place_hubs(
+def place_centres(
     points: Points,
     rims: Ragged,
     parts: Indices,
@@ -190,7 +190,7 @@ def place_hubs(
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Meetings(DerivationStep):
+class Intersections(DerivationStep):
     """This step adds the points where edges of two periodic sides intersect, after translation."""
 
     edges: Int[np.ndarray, "n 2"]  # the edges on the first side
@@ -207,27 +207,27 @@ class Meetings(DerivationStep):
         normal = xp.cross(end - start, other)
         return dot(xp.cross(other_start - self.shift - start, other), normal) / dot(normal, normal)
 
-    def take(self, points: Points, level_sets: Sequence[LevelSet]) -> StepResult:
-        new = along(points, self.edges, t := self.fractions(points))
+    def apply(self, points: Points, level_sets: Sequence[LevelSet]) -> StepResult:
+        new = edge_points(points, self.edges, t := self.fractions(points))
         return StepResult(_append_points(points, new), new, ~((t > 0) & (t < 1)))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Images(DerivationStep):
+class PeriodicImages(DerivationStep):
     """This step adds translated copies of points, on the opposite periodic side."""
 
     sources: Indices  # the points to copy
     shifts: Float[np.ndarray, "n 3"]  # the translation of each copy
 
-    def take(self, points: Points, level_sets: Sequence[LevelSet]) -> StepResult:
+    def apply(self, points: Points, level_sets: Sequence[LevelSet]) -> StepResult:
         return StepResult(_append_points(points, points[self.sources] + self.shifts))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Kept(DerivationStep):
+class Selection(DerivationStep):
     """This step selects the points that remain in use, and drops the others."""
 
     points: Indices  # the points that remain
 
-    def take(self, points: Points, level_sets: Sequence[LevelSet]) -> StepResult:
+    def apply(self, points: Points, level_sets: Sequence[LevelSet]) -> StepResult:
         return StepResult(points[self.points])

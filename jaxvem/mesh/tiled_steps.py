@@ -17,13 +17,13 @@ from jaxvem.mesh.geometry import Points
 from jaxvem.mesh.steps import (
     Crossings,
     DerivationStep,
-    Hubs,
-    Images,
-    Kept,
-    Meetings,
-    along,
-    crossing_shares,
-    place_hubs,
+    FanCentres,
+    Intersections,
+    PeriodicImages,
+    Selection,
+    edge_points,
+    find_crossings,
+    place_centres,
 )
 from jaxvem.shapes.level_set import LevelSet, StackedParts
 
@@ -62,7 +62,7 @@ def replay_in_tiles(
             new = map_rows(kernel, ROWS_PER_TILE, points, index[sources], data, shape, into)
             points = points + new
         added = count + np.arange(sum(len(batch.rows) for batch in group))
-        index = index[step.points] if isinstance(step, Kept) else np.r_[index, added]
+        index = index[step.points] if isinstance(step, Selection) else np.r_[index, added]
         count += len(added)
     return rows_of(points, index)
 
@@ -71,18 +71,18 @@ def _batches(step: DerivationStep, level_sets: Sequence[LevelSet]) -> Iterator[_
     """Yield the kernel calls that compute a step's new points, one for each kind of shape."""
     if isinstance(step, Crossings):
         lower, upper = step.bounds(level_sets[step.cut])
-        for rows, parts, shape in level_sets[step.cut].by_kind(step.parts):
+        for rows, parts, shape in level_sets[step.cut].group_by_kind(step.parts):
             data = parts, lower[rows], upper[rows], step.shares[rows]
             yield _Batch(_crossings, rows, step.edges[rows], data, shape)
-    elif isinstance(step, Hubs):
-        for rows, parts, shape in level_sets[step.cut].by_kind(step.parts):
+    elif isinstance(step, FanCentres):
+        for rows, parts, shape in level_sets[step.cut].group_by_kind(step.parts):
             rims = _padded_rims(Ragged(step.rim_offsets, step.rim_points).take(rows))
             cap_data = parts, step.reaches[rows], step.shares[rows]
             yield _Batch(_fan_centres, rows, rims, cap_data, shape)
-    elif isinstance(step, Meetings) and (n := len(step.edges)):
+    elif isinstance(step, Intersections) and (n := len(step.edges)):
         ends = np.hstack([step.edges, step.others])
         yield _Batch(_intersections, np.arange(n), ends, np.tile(step.shift, (n, 1)))
-    elif isinstance(step, Images) and (n := len(step.sources)):
+    elif isinstance(step, PeriodicImages) and (n := len(step.sources)):
         yield _Batch(_images, np.arange(n), step.sources[:, None], step.shifts)
 
 
@@ -101,22 +101,22 @@ def _flatten_corners(corners: Corners) -> tuple[Points, Int[np.ndarray, "rows wi
 def _crossings(ends: Corners, data: tuple[Any, ...], shape: StackedParts) -> Points:
     """Return the point at which each edge crosses the surface."""
     (points, edges), (parts, *bounds) = _flatten_corners(ends), data
-    return along(points, edges, crossing_shares(points, edges, parts, shape, *bounds))
+    return edge_points(points, edges, find_crossings(points, edges, parts, shape, *bounds))
 
 
 @KeptKernel
 def _fan_centres(corners: Corners, data: tuple[Any, ...], shape: StackedParts) -> Points:
     """Return the centre of the fan on each padded rim."""
     (points, rims), (parts, reaches, previous) = _flatten_corners(corners), data
-    return place_hubs(points, Ragged.from_table(rims), parts, shape, reaches, previous)[0]
+    return place_centres(points, Ragged.from_table(rims), parts, shape, reaches, previous)[0]
 
 
 @KeptKernel
 def _intersections(ends: Corners, shifts: Any, _: None) -> Points:
     """Return the intersection of each pair of edges, after the translation of the second."""
     points, table = _flatten_corners(ends)
-    step = Meetings(table[:, :2], table[:, 2:], shifts)
-    return along(points, step.edges, step.fractions(points))
+    step = Intersections(table[:, :2], table[:, 2:], shifts)
+    return edge_points(points, step.edges, step.fractions(points))
 
 
 @KeptKernel

@@ -67,7 +67,7 @@ class Topology(Static):
         face_offsets: The start of each face's loop in ``face_vertices``, and then the total length.
         face_vertices: The point indices of all the loops, one after another.
         face_cells: The two cells of each face.
-        twins: The periodic pairs of boundary faces. The second face's loop is the
+        periodic_faces: The periodic pairs of boundary faces. The second face's loop is the
             image of the first's, traversed backwards from the same corner.
     """
 
@@ -76,7 +76,9 @@ class Topology(Static):
     face_offsets: Int[np.ndarray, " faces+1"]
     face_vertices: Int[np.ndarray, " corners"]
     face_cells: Int[np.ndarray, "faces 2"]
-    twins: Int[np.ndarray, "pairs 2"] = field(default_factory=lambda: np.zeros((0, 2), np.int64))
+    periodic_faces: Int[np.ndarray, "pairs 2"] = field(
+        default_factory=lambda: np.zeros((0, 2), np.int64)
+    )
 
     @property
     def n_faces(self) -> int:
@@ -166,22 +168,22 @@ class Topology(Static):
         An interior face f gives the link (f, f). The periodic pairs follow the interior faces.
         """
         inner = np.flatnonzero(self.face_cells[:, 1] >= 0)
-        return _read_only(np.r_[np.column_stack([inner, inner]), self.twins])
+        return _read_only(np.r_[np.column_stack([inner, inner]), self.periodic_faces])
 
     @cached_property
     def link_cells(self) -> Int[np.ndarray, "links 2"]:
         """Return the two cells of each link, in the order of ``links``."""
         inner = self.face_cells[self.face_cells[:, 1] >= 0]
-        return _read_only(np.r_[inner, self.face_cells[self.twins, 0]])
+        return _read_only(np.r_[inner, self.face_cells[self.periodic_faces, 0]])
 
     @cached_property
     def periodic_points(self) -> Int[np.ndarray, "corners 2"]:
         """Return the point at each corner of each periodic pair's first face, and its image."""
-        first, second = (self.loops.take(faces) for faces in self.twins.T)
+        first, second = (self.loops.take(faces) for faces in self.periodic_faces.T)
         return _read_only(np.column_stack([first.values, second.values[mirrored(first.offsets)]]))
 
     @cached_property
-    def point_leaders(self) -> Int[np.ndarray, " points"]:
+    def point_representatives(self) -> Int[np.ndarray, " points"]:
         """Return, for each point, the lowest index among itself and its periodic images."""
         return _read_only(leaders(self.n_points, *self.periodic_points.T))
 

@@ -8,7 +8,7 @@ from jaxtyping import Bool
 from jaxvem.arrays.ragged import Indices, Ragged, owners, successors
 from jaxvem.mesh.folds import folded_cells
 from jaxvem.mesh.geometry import FaceCells, FaceFlags, HostPoints, dot, face_geometry, row_sums
-from jaxvem.mesh.loops import fans
+from jaxvem.mesh.loops import triangle_fans
 from jaxvem.mesh.triangulate import split_faces
 
 
@@ -99,7 +99,7 @@ def _replace_by_fans(split: SplitFaces, loops: Ragged, fanned: FaceFlags) -> Spl
         return split
     faces, others = np.flatnonzero(fanned), np.flatnonzero(~fanned[split.parents])
     rims = loops.take(faces)
-    triangles, parents = fans(rims, len(split.points) + np.arange(len(faces)))
+    triangles, parents = triangle_fans(rims, len(split.points) + np.arange(len(faces)))
     return SplitFaces(
         np.r_[split.points, _vertex_means(split.points, rims)],
         Ragged.join([split.loops.take(others), triangles]),

@@ -16,11 +16,11 @@ def vtu_grid(
     A periodic join is recorded as the type of patch of its first boundary.
     """
     labels = boundary.labels[topology.cell_faces]
-    names, joins = boundary.names, np.unique(boundary.labels[topology.twins], axis=0)
+    names, joins = boundary.names, np.unique(boundary.labels[topology.periodic_faces], axis=0)
     return vtu.Grid(
         points=np.asarray(points),
         cell_points=topology.cell_vertices,
-        sides=topology.loops.take(topology.cell_faces).reverse(topology.cell_signs < 0),
+        half_faces=topology.loops.take(topology.cell_faces).reverse(topology.cell_signs < 0),
         cell_offsets=topology.cell_offsets,
         boundaries={name: np.flatnonzero(labels == i) for i, name in enumerate(names)},
         types=dict(boundary.types) | {names[a]: JOINED_TO + names[b] for a, b in joins},

@@ -83,7 +83,7 @@ def monomials(x: Float[Array, "*batch dim"], degree: int) -> Float[Array, "*batc
     return lax.optimization_barrier(values)
 
 
-def leading_monomials(
+def monomials_on_first_axis(
     x: Float[Array, "dim *batch"], degree: int
 ) -> Float[Array, "monomials *batch"]:
     """Evaluate the monomials with the points along the last axes, which is faster for many."""

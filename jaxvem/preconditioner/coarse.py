@@ -74,7 +74,7 @@ class CoarseProblem:
         )
         # Both sides of each inner face, then the boundary faces.
         self.side_cells = jnp.concatenate([plan.pairs.ravel(), self.wall_cells])
-        side_faces = jnp.concatenate([plan.links.sides.ravel(), self.boundary.faces])
+        side_faces = jnp.concatenate([plan.links.faces.ravel(), self.boundary.faces])
         distances = self._distances(measures, side_faces)
         self.conductance = self._by_cell(take(self.areas, side_faces) / distances / 2)
         inner, self.wall_distances = jnp.split(distances, [plan.pairs.size])
@@ -95,15 +95,17 @@ class CoarseProblem:
 
     def whole(self, values: Float[Array, "local ..."]) -> Float[Array, "cells ..."]:
         equations = self.equations
-        return to_mesh_order(equations.parts, values, equations.system.dof_map.cells, self.n_cells)
+        return to_mesh_order(
+            equations.partitions, values, equations.system.dof_map.cells, self.n_cells
+        )
 
     def _permeability(self, stiffness: Float[Array, " nodes"]) -> Float[Array, " faces"]:
         """The flux that a unit jump in pressure drives through a face, by moving its mean alone.
 
         The cells' velocities cannot show that flux, so it is what stabilises their pressures.
         """
-        parts, faces = self.equations.parts, self.equations.system.dof_map.node_faces
-        return self.areas**2 / nonzero(to_mesh_order(parts, stiffness, faces, len(self.areas)))
+        partitions, faces = self.equations.partitions, self.equations.system.dof_map.node_faces
+        return self.areas**2 / nonzero(to_mesh_order(partitions, stiffness, faces, len(self.areas)))
 
     def _least_friction(self) -> Float[Array, " inner"]:
         # A sixth of a cube's conductance is its size, and no round cell's is three times that.

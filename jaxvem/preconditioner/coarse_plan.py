@@ -36,7 +36,7 @@ class CoarsePlan(NamedTuple):
 
     @property
     def faces(self) -> Int[AnyArray, " inner"]:
-        return self.links.sides[:, 0]
+        return self.links.faces[:, 0]
 
     @property
     def pairs(self) -> Int[AnyArray, "inner 2"]:
@@ -48,7 +48,7 @@ def plan_coarse_problem(
 ) -> CoarsePlan:
     """Plan on a concrete mesh. The ``stretched`` cells stay unmerged."""
     topology, coarsest = mesh.topology, SMALLEST_COARSEST if size.tiles <= FEW_TILES else COARSEST
-    coarsest = GPU_COARSEST if size.parts.tuned_for_gpu else coarsest
+    coarsest = GPU_COARSEST if size.partitions.tuned_for_gpu else coarsest
     n_levels = 1 + max(0, math.ceil(math.log2(size.cells / coarsest) / PAIRINGS))
     pieces = topology.cell_components
     graphs = build_graphs(
@@ -58,19 +58,25 @@ def plan_coarse_problem(
     usual.append(len(graphs[-1].pieces) if stretched.any() else coarsest)
     cells, lengths = [size.cells], [2 * links.extent.length]
     for room, graph in zip(usual, graphs[1:], strict=False):
-        cells.append(size.at_least(room, len(graph.pieces)))
-        lengths.append(size.at_least(LINKS_PER_CELL * cells[-1], len(graph.rows)))
+        cells.append(size.double_to_fit(room, len(graph.pieces)))
+        lengths.append(size.double_to_fit(LINKS_PER_CELL * cells[-1], len(graph.rows)))
     extents = [size.extent([len(g.rows)], n) for g, n in zip(graphs, lengths, strict=True)]
     padded = padded_graphs(graphs, links.extent.length, cells, extents)
-    if size.parts.tuned_for_gpu:  # the coarsest level is factorised, and so needs no table
-        first = size.family.sides if size.family in (TETRAHEDRA, HEXAHEDRA) else NEIGHBOURS
+    if size.partitions.tuned_for_gpu:  # the coarsest level is factorised, and so needs no table
+        first = size.family.half_faces if size.family in (TETRAHEDRA, HEXAHEDRA) else NEIGHBOURS
         widths = [
-            size.at_least(NEIGHBOURS if level else first, np.bincount(graph.rows).max(initial=0))
+            size.double_to_fit(
+                NEIGHBOURS if level else first, np.bincount(graph.rows).max(initial=0)
+            )
             for level, graph in enumerate(graphs[:-1])
         ]
         padded = (*map(with_cell_links, padded, widths), padded[-1])
-    levels = multigrid.plan_levels(graphs, padded, coarsest, size.pieces(int(pieces.max()) + 1))
-    levels, periods = size.parts.put((levels, mesh.periods if len(topology.twins) else None), False)
+    levels = multigrid.plan_levels(
+        graphs, padded, coarsest, size.component_length(int(pieces.max()) + 1)
+    )
+    levels, periods = size.partitions.put(
+        (levels, mesh.periods if len(topology.periodic_faces) else None), False
+    )
     return CoarsePlan(levels, links, periods)
 
 

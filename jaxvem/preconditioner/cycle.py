@@ -152,5 +152,5 @@ class Preconditioner:
         fractions = inertia / (inertia + 2 * system.coefficients.viscosity)
         # All cells use the mean fraction, since one that varied would add a false gradient.
         sums = jnp.stack([fractions @ equations.real, equations.real.sum(axis=0)])
-        total, count = equations.parts.sum(sums)
+        total, count = equations.partitions.sum(sums)
         return level + total / count * (potential - level)

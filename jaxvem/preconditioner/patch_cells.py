@@ -25,7 +25,7 @@ class Patches(NamedTuple):
 def cell_points(topology: Topology) -> csr_array:
     offsets, points = topology.cell_vertices
     return csr_array(
-        (np.ones(len(points), dtype=np.int32), topology.point_leaders[points], offsets)
+        (np.ones(len(points), dtype=np.int32), topology.point_representatives[points], offsets)
     )
 
 

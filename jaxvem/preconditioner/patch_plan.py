@@ -63,7 +63,7 @@ class _Draft(NamedTuple):
 
     chosen: Bool[np.ndarray, " cells"]
     ordering: Ordering
-    seats: Int[np.ndarray, "parts colours seats"]
+    seats: Int[np.ndarray, "partitions colours seats"]
     cost: Cost  # of all the patches on one device, like the rest
     matrix_entries: float
     bytes: float
@@ -90,7 +90,7 @@ def plan_patches(
         whole = make_draft(np.ones_like(chosen), 1)
         draft = whole if whole.excess <= 1 else draft
     return PatchPlan(
-        space.parts.put(_deal_out(draft, space), split=True),
+        space.partitions.put(_deal_out(draft, space), sharded=True),
         exact=count == 1 and bool(draft.chosen.all()),
         cost=draft.cost,
         matrix_entries=draft.matrix_entries,
@@ -108,9 +108,9 @@ def _draft(
 ) -> _Draft:
     patches, n_own = overlapping_patches(mesh, chosen, count), space.scheme.n_cross_moments + 1
     ordering = order_patches(patches, mesh.topology, space.layout, constraints, n_own)
-    seats, one = _seats(patches, space.parts.count), cost_of(ordering.tree)
+    seats, one = _seats(patches, space.partitions.count), cost_of(ordering.tree)
     cost = Cost(one.flops * seats[0].size, one.entries * seats[0].size, one.scratch)
-    matrices = ordering.row_places.size * ordering.column_places.shape[1] / space.parts.count
+    matrices = ordering.row_indices.size * ordering.column_places.shape[1] / space.partitions.count
     # The factors, the element matrices and a copy, and three levels of one patch's fronts.
     # Among several patches, each one's factors are made apart and then copied to their place.
     entries = cost.entries + 2 * matrices + 3 * cost.scratch + one.entries * (seats[0].size > 1)
@@ -119,7 +119,7 @@ def _draft(
     return _Draft(chosen, ordering, seats, cost, matrices, needed, excess)
 
 
-def _seats(patches: Patches, n_parts: int) -> Int[np.ndarray, "parts colours seats"]:
+def _seats(patches: Patches, n_parts: int) -> Int[np.ndarray, "partitions colours seats"]:
     """The patches that each part solves at once in each colour. An empty *seat* has -1."""
     sizes = np.bincount(patches.colours)
     order = np.argsort(patches.colours, kind="stable")
@@ -146,9 +146,9 @@ def _deal_out(draft: _Draft, space: Space) -> PatchIndices:
         )
 
     subset_rows = len(subset.rows) // n_parts
-    sources = ordering.rows // n_rows * subset_rows + subset.row_places[ordering.rows]
+    sources = ordering.rows // n_rows * subset_rows + subset.row_indices[ordering.rows]
     sources = seated(_by_patch(ordering.patches, sources))
-    blocks = Blocks(ordering.leaves, ordering.row_places, ordering.column_places)
+    blocks = Blocks(ordering.leaves, ordering.row_indices, ordering.column_places)
     return PatchIndices(
         subset,
         surroundings,

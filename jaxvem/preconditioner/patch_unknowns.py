@@ -39,7 +39,7 @@ class Ordering(NamedTuple):
     patches: Indices  # of each block, which is one row of slots of one member
     rows: Indices  # each block's, among the split rows of the space
     leaves: Indices  # of each block, in its patch
-    row_places: Int[np.ndarray, "blocks 3*width+own"]  # in the leaf's front, or NOWHERE
+    row_indices: Int[np.ndarray, "blocks 3*width+own"]  # in the leaf's front, or NOWHERE
     column_places: Int[np.ndarray, "blocks local"]
 
 
@@ -99,16 +99,16 @@ def order_patches(
     levels[pressures] = dissection.pressure_levels(leaves[has_pressure], neighbours, depth)
 
     tree, places = dissection.build_tree(incidence, levels, numbers, cells.n_patches, depth)
-    row_places = np.full(entries.shape, NOWHERE, dtype=np.int32)
-    row_places[present] = places
+    row_indices = np.full(entries.shape, NOWHERE, dtype=np.int32)
+    row_indices[present] = places
     return Ordering(
         tree,
         unknowns=table,
         patches=cells.patches[cells.of_blocks],
         rows=cells.rows,
         leaves=leaves[cells.of_blocks] % 2**depth,
-        row_places=row_places,
-        column_places=_column_places(cells, row_places, n_own),
+        row_indices=row_indices,
+        column_places=_column_places(cells, row_indices, n_own),
     )
 
 
@@ -180,12 +180,12 @@ def _leaves(members: _Members, graph: csr_array, block_sizes: Indices) -> tuple[
 
 
 def _column_places(
-    members: _Members, row_places: Int[np.ndarray, "blocks 3*width+own"], n_own: int
+    members: _Members, row_indices: Int[np.ndarray, "blocks 3*width+own"], n_own: int
 ) -> Int[np.ndarray, "blocks local"]:
     """A block's columns are the rows of all its member's blocks, as in ``element_matrices``."""
     first, counts = members.block_offsets[:-1], np.diff(members.block_offsets)
-    shape = len(first), counts.max(), row_places.shape[1] - n_own
+    shape = len(first), counts.max(), row_indices.shape[1] - n_own
     of_slots = np.full(shape, NOWHERE, dtype=np.int32)
-    of_slots[members.of_blocks, ranks(members.of_blocks)] = row_places[:, :-n_own]
-    columns = np.hstack([of_slots.reshape(len(first), -1), row_places[first, -n_own:]])
+    of_slots[members.of_blocks, ranks(members.of_blocks)] = row_indices[:, :-n_own]
+    columns = np.hstack([of_slots.reshape(len(first), -1), row_indices[first, -n_own:]])
     return columns[members.of_blocks]

@@ -48,7 +48,7 @@ class PatchSolver:
         self.equations, self.indices, self.precision = equations, indices, precision
         self._rounded = partial(rounded, precision=precision)
         self.patch_equations = equations.of_subset(indices.subset)
-        self.parts = equations.parts
+        self.partitions = equations.partitions
         # Scaled by these, the matrices have entries of order one, whatever the units.
         self.weights = equations.weights()
 
@@ -73,7 +73,7 @@ class PatchSolver:
     def _outside_stiffness(self, x: Vector, stage: Stage) -> Float[Array, "rows width 3 3"]:
         """The diagonal blocks of the cells in no patch, shared among a node's patch cells."""
         whole, inside = self.equations.operator, self.patch_equations.operator
-        outside = self.indices.subset.cell_places == NOWHERE
+        outside = self.indices.subset.cell_indices == NOWHERE
         # The scales include convection, or else a patch would overshoot in a fast stream.
         sizes = self.equations.system.geometry.size
         scales = stabilisation_scale(self.equations.linearise(x, stage), sizes)
@@ -97,7 +97,7 @@ class PatchSolver:
             patch: tuple[Exchange, tuple[tuple[Level, ...], Blocks]],
         ) -> tuple[Factors, ...]:
             exchange, (tree, blocks) = patch
-            values = fetch(exchange, self.parts, matrices)
+            values = fetch(exchange, self.partitions, matrices)
             return multifrontal.factorise(tree, blocks, values)
 
         flat = jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), (indices.tree, indices.blocks))
@@ -117,16 +117,16 @@ class PatchSolver:
 
         def scaled(unit: CellValues) -> CellValues:
             kept = along_symmetry_walls(unit.slots)
-            image = jacobian(CellValues(weights.slots * kept, weights.own * unit.own))
+            image = jacobian(CellValues(weights.slots * kept, weights.inner * unit.inner))
             forces = image.slots + times_3x3(outside, weights.slots * kept)
             # A direction that a symmetry wall holds gets a trivial equation.
             slots = along_symmetry_walls(weights.slots * forces) + unit.slots - kept
-            own = weights.own * image.own
+            own = weights.inner * image.inner
             return CellValues(slots.astype(self.precision), own.astype(self.precision))
 
-        n_own, width = weights.own.shape[1], weights.slots.shape[1]
-        most_slot_rows = (self.indices.blocks.columns.shape[-1] - n_own) // (3 * width)
-        slots, own = element_matrices(scaled, operator.dof_map, n_own, most_slot_rows)
+        n_own, width = weights.inner.shape[1], weights.slots.shape[1]
+        max_cell_rows = (self.indices.blocks.columns.shape[-1] - n_own) // (3 * width)
+        slots, own = element_matrices(scaled, operator.dof_map, n_own, max_cell_rows)
         slots, own = slots.reshape(*slots.shape[:2], -1).transpose(1, 2, 0), own.transpose(1, 2, 0)
         return jnp.concatenate([slots, operator.as_tile.rows.spread(own)], axis=1)
 
@@ -179,7 +179,7 @@ class PatchSolver:
     @jax.named_scope("[patch solves]")
     def _solve(self, colour: _Colour, residual: Vector, transposed: bool) -> Vector:
         def to_patches(vector: Vector) -> Float[Array, "patches unknowns"]:
-            return fetch(colour.unknowns, self.parts, self.weights * vector)
+            return fetch(colour.unknowns, self.partitions, self.weights * vector)
 
         solve = jax.vmap(partial(multifrontal.solve, transposed=transposed))
         solutions = solve(colour.tree, colour.factors, to_patches(residual))

@@ -21,7 +21,7 @@ from jaxvem.preconditioner.coarse_plan import CoarsePlan, plan_coarse_problem
 from jaxvem.preconditioner.patch_plan import Budget, PatchIndices, PatchPlan, plan_patches
 from jaxvem.preconditioner.patch_unknowns import Constraints
 from jaxvem.runtime.memo import memoised
-from jaxvem.space.memory import available_memory, estimate_memory, has_room_for_copy
+from jaxvem.space.memory import available_memory, copy_fits, estimate_memory
 from jaxvem.space.nodes import count_nodes
 from jaxvem.space.space import Space
 from jaxvem.space.subset import Subset
@@ -115,7 +115,7 @@ def _plan(space: Space, steps: int, unsmoothed: Bool[np.ndarray, " cells"]) -> P
     flags = flags_at(unsmoothed, space.layout.cell_ids.ravel())
     coarse = memoised(
         shapes,
-        (space.degree, space.parts),
+        (space.degree, space.partitions),
         lambda: plan_coarse_problem(
             shapes.mesh, _unmerged(shapes), space.plan.links, space.layout.size_class
         ),
@@ -123,10 +123,10 @@ def _plan(space: Space, steps: int, unsmoothed: Bool[np.ndarray, " cells"]) -> P
     steps = 0 if unsmoothed.all() else min(steps, MOST_STEPS)
     return PreconditionerPlan(
         Structure(
-            smoothing=steps if space.parts.tuned_for_gpu or not steps else None,
-            copies_table=has_room_for_copy(space.tables.low.size, space.parts),
+            smoothing=steps if space.partitions.tuned_for_gpu or not steps else None,
+            copies_table=copy_fits(space.tables.low.size, space.partitions),
         ),
-        ShardedPlan(space.parts.put(flags, split=True) if unsmoothed.any() else None),
+        ShardedPlan(space.partitions.put(flags, sharded=True) if unsmoothed.any() else None),
         ReplicatedPlan(
             coarse,
             CellMeasures.of(stop_gradient(space.geometry)),
@@ -208,15 +208,15 @@ def _patches(
     precision: type,
     chosen: Bool[np.ndarray, " cells"],
 ) -> PatchPlan:
-    spare = available_memory(space.parts) - estimate_memory(space.mesh.topology, space.scheme)
-    budget = Budget(flops, PATCH_MEMORY * spare / space.parts.count, precision)
+    spare = available_memory(space.partitions) - estimate_memory(space.mesh.topology, space.scheme)
+    budget = Budget(flops, PATCH_MEMORY * spare / space.partitions.count, precision)
     spare *= MOST_PATCH_MEMORY
     constraints = Constraints(
         _given_components(space, stop_gradient(space.mesh).concrete, marks),
         np.asarray(marks.closed),
     )
     flags = (np.packbits(array).tobytes() for array in (chosen, *constraints))
-    key = space.degree, space.parts, budget, *flags
+    key = space.degree, space.partitions, budget, *flags
     # The element matrices alone may rule the patches out, before the host has ordered them.
     node_counts = (space.layout.slot_node_ids != NOWHERE).sum(axis=1)
     rows = flags_at(chosen, space.layout.row_cell_ids.ravel())
@@ -225,7 +225,7 @@ def _patches(
         patches = memoised(
             shapes, key, lambda: plan_patches(space, shapes.mesh, chosen, constraints, budget)
         )
-        if (needed := patches.bytes * space.parts.count) <= spare:
+        if (needed := patches.bytes * space.partitions.count) <= spare:
             return patches
     raise MemoryError(
         f"The patches on {chosen.sum():,} cells of {space!r} need at least {needed / 1e9:.2g} GB, "
@@ -253,7 +253,7 @@ def _given_components(
 
 def _lifetime(patches: PatchPlan, space: Space) -> Int[np.ndarray, ""]:
     # Without the coarse problem and the smoother, a third of an iteration is left.
-    unknowns = space.n_dofs / space.parts.count / (3 if patches.exact else 1)
+    unknowns = space.n_dofs / space.partitions.count / (3 if patches.exact else 1)
     iteration = UNKNOWN_TIME * unknowns + FACTOR_ENTRY_TIME * patches.cost.entries
     set_up = patches.cost.flops + MATRIX_ENTRY_TIME * patches.matrix_entries
     return np.array(np.ceil(set_up / iteration), np.int32)

@@ -80,7 +80,7 @@ def _oseen(
     tile: Tile, fit_in_basis: Array, weights: OseenWeights, slots: Slots, interior: Array
 ) -> tuple[Slots, Float[Array, "cells m"]]:
     features = tile.features(slots, interior, high=False)
-    forces = tile.each_cell(cell_oseen, tile.tables.cell, fit_in_basis, weights, features)
+    forces = tile.map_cells(cell_oseen, tile.tables.cell, fit_in_basis, weights, features)
     return tile.expand(forces, weights.stabilisation, slots), forces.interior[
         :, : interior.shape[1]
     ]
@@ -97,10 +97,10 @@ def _cell_constants(tile: Tile, weights: OseenWeights, steps: int) -> CellConsta
         tables.enhancement.fit_moments, used.mT, precision=lax.Precision.HIGHEST
     )
     if not scheme.weighted_fit:
-        counts = rows.summed((tables.weights > 0).astype(SINGLE).sum(axis=1))
+        counts = rows.sum_by_cell((tables.weights > 0).astype(SINGLE).sum(axis=1))
         floor = (
             DIAGONAL_FLOOR
-            * (rows.summed(jnp.sqrt(tables.weights).sum(axis=1)) / nonzero(counts)) ** 2
+            * (rows.sum_by_cell(jnp.sqrt(tables.weights).sum(axis=1)) / nonzero(counts)) ** 2
         )
     inverse, diagonal = (
         inverse_3x3(_slot_blocks(tile, floor)),
@@ -111,7 +111,9 @@ def _cell_constants(tile: Tile, weights: OseenWeights, steps: int) -> CellConsta
     def power_step(_: Int[Array, ""], last: _PowerIteration) -> _PowerIteration:
         forces, moments = _oseen(tile, fit_in_basis, weights, last.slots, last.interior)
         slots, interior = times_3x3(inverse, forces), moments / diagonal
-        square = rows.summed((slots * forces).sum(axis=(1, 2))) + (interior * moments).sum(axis=1)
+        square = rows.sum_by_cell((slots * forces).sum(axis=(1, 2))) + (interior * moments).sum(
+            axis=1
+        )
         length = nonzero(jnp.sqrt(square))
         slots *= rows.spread(1 / length)[:, None, None]
         return _PowerIteration(slots, interior / length[:, None], eigenvalues=length)
@@ -212,9 +214,11 @@ class NodeSmoother:
         @jax.named_scope("[smoother]")
         def smooth(forces: Vector, velocity: Vector, pressure: Float[Array, " cells"]) -> Vector:
             product = partial(self._product, weights._replace(pressure=pressure))
-            parts = operator.split(forces), operator.split(velocity), relaxations
-            segments = [*map(Segment, *parts, (operator.node_tiles, None))]
-            return operator.join(*conjugate_residuals(product, segments, steps, operator.parts.sum))
+            partitions = operator.split(forces), operator.split(velocity), relaxations
+            segments = [*map(Segment, *partitions, (operator.node_tiles, None))]
+            return operator.join(
+                *conjugate_residuals(product, segments, steps, operator.partitions.sum)
+            )
 
         return smooth
 

@@ -125,7 +125,9 @@ class TwoLevel:
         @jax.named_scope("[transfers]")
         def cycle(forces: Vector, sources: Float[Array, " cells"]) -> tuple[Vector, Array]:
             (restricted,) = jax.linear_transpose(prolong, cell_velocities)(forces)
-            rhs = jnp.column_stack([self.operator.parts.sum(restricted), coarse.whole(sources)])
+            rhs = jnp.column_stack(
+                [self.operator.partitions.sum(restricted), coarse.whole(sources)]
+            )
             cell_velocity, pressure = jnp.split(multigrid.solve(hierarchy, rhs), [3], axis=1)
             # The cells' Laplacian lacks the ν ∇div u of the strain, which only shifts the pressure.
             shift = self.at_rest.viscous / sizes**4 * sources
@@ -144,7 +146,7 @@ class TwoLevel:
         scale, area = self.coarse.scale, self.coarse.length**2
         forces, sources = jnp.split(residual, [len(residual) - len(self.equations.scales)])
         forces, sources = forces / scale, sources / area
-        length = jnp.sqrt(self.operator.parts.sum((forces**2).sum() + (sources**2).sum()))
+        length = jnp.sqrt(self.operator.partitions.sum((forces**2).sum() + (sources**2).sum()))
         length = jnp.where(length > 0, length, 1)
         velocity, pressure = cycle(*rounded((forces / length, sources / length)))
         pressure = pressure.astype(float) * scale / area

@@ -41,13 +41,13 @@ def assemble(
     problem = cast(FlowProblem, model_of(flow, space).problem)
     if problem.system.global_terms:
         raise ValueError(problem.system.global_terms[0].assembly_error)
-    subset, most_slot_rows = cells_to_assemble(space)
+    subset, max_cell_rows = cells_to_assemble(space)
     matrices, rhs = _linearised(
         problem.system,
         state_of(stop_gradient(at), space),
         at_rest=float(at is None),
         subset=subset,
-        most_slot_rows=most_slot_rows,
+        max_cell_rows=max_cell_rows,
         formulation=problem.formulation,
     )
     order = _mesh_order(space)
@@ -56,19 +56,19 @@ def assemble(
 
 def _mesh_order(space: Space) -> Indices:
     """Where each entry of ``solution.dofs`` stands in the solver's vector."""
-    operator = Operator(space.tables, space.dof_map, space.scheme, space.parts)
+    operator = Operator(space.tables, space.dof_map, space.scheme, space.partitions)
     nodes, interior, pressure = operator.split(np.arange(operator.n_unknowns))  # type: ignore[arg-type]
-    real_nodes, cells = space.layout.node_places, space.layout.cell_places
+    real_nodes, cells = space.layout.node_indices, space.layout.cell_indices
     return np.r_[nodes[real_nodes].ravel(), interior[cells].ravel(), pressure[cells].ravel()]
 
 
-@kept_jit("most_slot_rows", "formulation")
+@kept_jit("max_cell_rows", "formulation")
 def _linearised(
     system: System,
     state: FlowState,
     at_rest: float,
     subset: Subset,
-    most_slot_rows: int,
+    max_cell_rows: int,
     formulation: Formulation,
 ) -> tuple[ElementMatrices, Vector]:
     """``at_rest`` is 1 for the Stokes problem, whose unknowns include the given velocities."""
@@ -76,4 +76,4 @@ def _linearised(
     x = unknowns_of(state, equations)
     given = jnp.pad(system.lift.ravel(), (0, len(x) - system.lift.size))
     rhs = at_rest * equations.typical_scale * given - equations.residual(x, stage)
-    return probe_matrices(equations, x, stage, subset, most_slot_rows), rhs
+    return probe_matrices(equations, x, stage, subset, max_cell_rows), rhs

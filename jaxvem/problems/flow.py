@@ -13,7 +13,7 @@ from jaxvem.discrete.system import BoundaryData, Formulation, System
 from jaxvem.preconditioner.cycle import Preconditioner
 from jaxvem.problems.flow_history import history_of, levels_of
 from jaxvem.results.outputs import Outputs, compute_outputs
-from jaxvem.space.parts import Parts
+from jaxvem.space.partitions import Partitions
 from jaxvem.space.space import Space
 from jaxvem.tracing.programs import Staged
 from jaxvem.tracing.pytrees import register_fields
@@ -37,8 +37,8 @@ class FlowProblem:
         return cls(*discretisation[:4])
 
     @property
-    def parts(self) -> Parts:
-        return self.formulation.parts
+    def partitions(self) -> Partitions:
+        return self.formulation.partitions
 
     @property
     def is_linear(self) -> bool:
@@ -52,7 +52,7 @@ class FlowProblem:
             equations = Equations(sharded[0], self.formulation, replicated[0])
             return kernel(equations, sharded[1], replicated[1])
 
-        return self.parts.run(local, (self.system, sharded), (self.boundary, replicated))
+        return self.partitions.run(local, (self.system, sharded), (self.boundary, replicated))
 
     def outputs(self, x: Vector, space: Space) -> Outputs:
         return compute_outputs(self.system, x, self.boundary, space, self.formulation)
@@ -66,7 +66,7 @@ def _residual(system: System, x: Vector, formulation: Formulation) -> Vector:
     def kernel(sharded: tuple[System, Vector], _: None) -> tuple[Vector, None]:
         return Equations(sharded[0], formulation).residual(sharded[1]), None
 
-    return formulation.parts.run(kernel, (system, x), None)[0]
+    return formulation.partitions.run(kernel, (system, x), None)[0]
 
 
 @register_fields()
@@ -84,8 +84,8 @@ class UnsteadyFlow:
         self, space: Space, time: Scalar, rate: Scalar, history: Any, last: Vector
     ) -> FlowProblem:
         (at_nodes, inside), capacitors = history
-        n_pressures = space.lengths.cells // space.parts.count * space.scheme.n_pressure
-        speed = abs(stop_gradient(last).reshape(space.parts.count, -1)[:, :-n_pressures]).max()
+        n_pressures = space.lengths.cells // space.partitions.count * space.scheme.n_pressure
+        speed = abs(stop_gradient(last).reshape(space.partitions.count, -1)[:, :-n_pressures]).max()
         density, problem = self.sample(time, StepInputs(rate, speed, capacitors))
         return problem.with_system(
             tables=space.tables,

@@ -21,15 +21,19 @@ def history_of(levels: Levels, space: Space) -> History:
 
     def kernel(sharded: tuple[DofMap, Vector, Any], _: None) -> tuple[None, tuple]:
         dof_map, vectors, (at_nodes, inside) = sharded
-        by_node = partial(to_mesh_order, space.parts, ids=dof_map.nodes, count=space.lengths.nodes)
-        by_cell = partial(to_mesh_order, space.parts, ids=dof_map.cells, count=space.lengths.cells)
+        by_node = partial(
+            to_mesh_order, space.partitions, ids=dof_map.nodes, count=space.lengths.nodes
+        )
+        by_cell = partial(
+            to_mesh_order, space.partitions, ids=dof_map.cells, count=space.lengths.cells
+        )
         states = jax.vmap(lambda vector: replicated_state(vector, dof_map, space), 1)(vectors)
         return None, (*states, jax.vmap(by_node, 1)(at_nodes), jax.vmap(by_cell, 1)(inside))
 
     # Sharded arrays are stacked along their second axis, since the first runs through partitions.
     masses = jax.tree.map(lambda *each: jnp.stack(each, min(1, jnp.ndim(each[0]))), *levels.masses)
     sharded = space.dof_map, jnp.stack(levels.states, axis=1), masses[0]
-    nodes, interior, pressure, at_nodes, inside = space.parts.run(kernel, sharded, None)[1]
+    nodes, interior, pressure, at_nodes, inside = space.partitions.run(kernel, sharded, None)[1]
     return History(
         levels.known, levels.lengths, nodes, interior, pressure, at_nodes, inside, masses[1]
     )
@@ -45,7 +49,7 @@ def levels_of(history: History, space: Space) -> Levels:
         inside = jax.vmap(take_or, (0, None))(history.interior_momentum, dof_map.cells)
         return (list(vectors), list(zip(at_nodes, inside, strict=True))), None
 
-    (states, momenta), _ = space.parts.run(kernel, space.dof_map, history)
+    (states, momenta), _ = space.partitions.run(kernel, space.dof_map, history)
     masses = tuple(
         (momentum, {name: values[i] for name, values in history.capacitors.items()})
         for i, momentum in enumerate(momenta)

@@ -26,7 +26,7 @@ from jaxvem.problems.flow_state import FlowState, check_state, state_of, unknown
 from jaxvem.problems.protocol import Levels
 from jaxvem.results.outputs import Outputs, output_shapes
 from jaxvem.results.run import History, Run
-from jaxvem.results.saved_run import KEPT_FLOWS, KEPT_STORES
+from jaxvem.results.saved_run import FLOW_LEVELS, MOMENTUM_LEVELS
 from jaxvem.results.solution import Solution
 from jaxvem.runtime.errors import listing
 from jaxvem.solvers.report import Report
@@ -87,8 +87,8 @@ class FlowModel:
                     f"The earlier run had Windkessels at {listing(known, 8) or 'no boundary'}, but "
                     "this flow has others. Give initial=run.final to start afresh from its flow."
                 )
-            history = initial.history.resized(space.lengths.nodes, space.lengths.cells)
-            return history if has_tracers(history) else space.parts.put(history, split=False)
+            history = initial.history.pad_or_trim(space.lengths.nodes, space.lengths.cells)
+            return history if has_tracers(history) else space.partitions.put(history, sharded=False)
         steady = initial if isinstance(initial, Solution) else None
         field = None if initial is steady else self._sample_velocity(initial)
         capacitors = {name: _first_pressure(one, name, steady) for name, one in outlets.items()}
@@ -106,7 +106,7 @@ class FlowModel:
         return raise_when(swirling, lambda _: error, None, moments)
 
     def trim(self, history: History) -> History:
-        return history.resized(self.space.layout.counts.nodes, self.space.layout.counts.cells)
+        return history.pad_or_trim(self.space.layout.counts.nodes, self.space.layout.counts.cells)
 
 
 def _first_pressure(outlet: Windkessel, name: str, steady: Solution | None) -> AnyArray:
@@ -144,7 +144,7 @@ def _first_history(
         return (jnp.zeros(equations.operator.n_unknowns), momentum), None
 
     (rest, momentum), _ = problem.on_partitions(kernel, field, state)
-    masses = ((momentum, capacitors),) * KEPT_STORES
+    masses = ((momentum, capacitors),) * MOMENTUM_LEVELS
     return history_of(
-        Levels((rest,) * KEPT_FLOWS, masses, jnp.ones(KEPT_FLOWS), jnp.int32(0)), space
+        Levels((rest,) * FLOW_LEVELS, masses, jnp.ones(FLOW_LEVELS), jnp.int32(0)), space
     )

@@ -43,7 +43,7 @@ def state_of(solution: Solution | None, space: Space) -> FlowState:
             interior=np.zeros((lengths.cells, 3 * scheme.n_basis(-2))),
             pressure=np.zeros((lengths.cells, scheme.n_basis(-1))),
         )
-        return space.parts.put(rest, split=False)
+        return space.partitions.put(rest, sharded=False)
     if not isinstance(solution, Solution):
         raise TypeError(f"The starting point must be a Solution, not {type(solution).__name__}.")
     check_state(solution, space)
@@ -53,7 +53,7 @@ def state_of(solution: Solution | None, space: Space) -> FlowState:
         interior=resized(outputs.interior, lengths.cells),
         pressure=resized(outputs.polynomials.pressure, lengths.cells),
     )
-    return state if has_tracers(state) else space.parts.put(state, split=False)
+    return state if has_tracers(state) else space.partitions.put(state, sharded=False)
 
 
 def unknowns_of(state: FlowState, equations: Equations) -> Vector:
@@ -76,14 +76,14 @@ def vector_of(state: FlowState, dof_map: DofMap, scheme: Scheme) -> Vector:
 def replicated_state(flow: Vector, dof_map: DofMap, space: Space) -> FlowState:
     """The inverse of ``vector_of``."""
     scheme, lengths = space.scheme, space.lengths
-    nodes, interior, pressure = Operator(None, dof_map, scheme, space.parts).split(flow)  # type: ignore[arg-type]
+    nodes, interior, pressure = Operator(None, dof_map, scheme, space.partitions).split(flow)  # type: ignore[arg-type]
 
     def by_cell(values: Float[Array, "cells m"], width: int) -> Float[Array, "cells width"]:
         values = jnp.pad(values, ((0, 0), (0, width - values.shape[1])))
-        return to_mesh_order(space.parts, values, dof_map.cells, lengths.cells)
+        return to_mesh_order(space.partitions, values, dof_map.cells, lengths.cells)
 
     return FlowState(
-        to_mesh_order(space.parts, nodes, dof_map.nodes, lengths.nodes),
+        to_mesh_order(space.partitions, nodes, dof_map.nodes, lengths.nodes),
         by_cell(interior, 3 * scheme.n_basis(-2)),
         by_cell(pressure, scheme.n_basis(-1)),
     )

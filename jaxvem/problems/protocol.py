@@ -18,7 +18,7 @@ from jaxvem.mesh.mesh import Mesh
 from jaxvem.solvers.gmres import LinearResult
 from jaxvem.solvers.jacobian import Jacobian, Stage
 from jaxvem.solvers.report import Report
-from jaxvem.space.parts import Parts
+from jaxvem.space.partitions import Partitions
 from jaxvem.space.space import Space
 
 
@@ -52,7 +52,7 @@ class Equations(Protocol):
     def solve_trivial(self, rhs: Vector) -> Vector:
         """Solve the linearised equations outside that subspace."""
 
-    def packing(self) -> tuple[Map, Map, Tiles | None]:
+    def packing_maps(self) -> tuple[Map, Map, Tiles | None]:
         """Return the maps to and from vectors whose padding is at their end, and their tiles."""
 
 
@@ -103,14 +103,14 @@ class DiscreteProblem(Protocol):
     """A pytree of all the arrays of a steady problem, or of one time step."""
 
     faults: Faults
-    parts: Parts
+    partitions: Partitions
     is_linear: bool
 
     def residual(self, x: Vector) -> Vector:
         """Return the residual of the true problem on the whole mesh. Derivatives go through it."""
 
     def on_partitions(self, kernel: Callable[..., Any], sharded: Any, replicated: Any) -> Any:
-        """Run ``kernel(equations, sharded, replicated)`` on each partition, like ``Parts.run``."""
+        """Run ``kernel(equations, sharded, replicated)`` on each partition of the mesh."""
 
     def preconditioner(self, equations: Any, plan: Any) -> Preconditioner:
         """Build the preconditioner inside such a kernel."""

@@ -17,7 +17,7 @@ from jaxvem.mesh import Topology
 from jaxvem.physics.fields import Traced
 from jaxvem.results.outputs import Outputs, Polynomials
 from jaxvem.space.cones import Cones, build_cones, integrate_cells
-from jaxvem.space.parts import Parts
+from jaxvem.space.partitions import Partitions
 from jaxvem.tracing.tracers import is_staging, to_host_if_concrete
 
 T = TypeVar("T")
@@ -94,7 +94,7 @@ def mesh_cones(topology: Topology, n_cells: int, n_points: int) -> Cones:
     while len(cells) > rows_per_cell * topology.n_cells:
         rows_per_cell *= 4
     length = 256 * -(-rows_per_cell * n_cells // 256)
-    count = None if Parts.for_devices(None).tuned_for_gpu else np.array([len(cells)], np.int32)
+    count = None if Partitions.for_devices(None).tuned_for_gpu else np.array([len(cells)], np.int32)
     triangles, cells = (padded(a.astype(np.int32), length, NOWHERE) for a in (triangles, cells))
     return Cones(triangles, cells, Extent(count, length))
 

@@ -144,13 +144,13 @@ def _outputs(
         equations = Equations(system, formulation)
         return None, _on_part(equations, x, boundary, geometry, n_nodes)
 
-    return formulation.parts.run(kernel, (system, x), (boundary, geometry))[1]
+    return formulation.partitions.run(kernel, (system, x), (boundary, geometry))[1]
 
 
 def _on_part(
     equations: Equations, x: Vector, boundary: BoundaryData, geometry: Geometry, n_nodes: int
 ) -> Outputs:
-    parts, dof_map, scheme = equations.parts, equations.system.dof_map, equations.scheme
+    partitions, dof_map, scheme = equations.partitions, equations.system.dof_map, equations.scheme
     nodes, interior, pressure = equations.fields(x)
     reactions, cells = equations.unconstrained_residual(x, probe=_cell_flow)
     if scheme.reduced:
@@ -162,13 +162,15 @@ def _on_part(
         pressure = jnp.concatenate([pressure, rest], axis=1)
     interior = jnp.pad(interior, ((0, 0), (0, cells.moments.shape[1] - interior.shape[1])))
     flow, pressure, interior = jax.tree.map(
-        lambda values: to_mesh_order(parts, values, dof_map.cells, len(geometry.size)),
+        lambda values: to_mesh_order(partitions, values, dof_map.cells, len(geometry.size)),
         (cells.probed, pressure + equations.system.hydrostatic, interior),
     )
     boundary = boundary._replace(loads=_all_loads(equations, x, cells, boundary, geometry))
-    nodes = to_mesh_order(parts, nodes, dof_map.nodes, n_nodes)
-    reactions = to_mesh_order(parts, reactions, dof_map.node_boundary, len(boundary.map.node_ids))
-    faces, face_means = geometry.boundary, boundary.map.nodes[:, scheme.face_mean]
+    nodes = to_mesh_order(partitions, nodes, dof_map.nodes, n_nodes)
+    reactions = to_mesh_order(
+        partitions, reactions, dof_map.node_boundary, len(boundary.map.node_ids)
+    )
+    faces, face_means = geometry.boundary, boundary.map.nodes[:, scheme.face_mean_index]
     velocities = take(nodes, take(boundary.map.node_ids, face_means))
     walls = wall_quantities(boundary, geometry, Stresses(flow.stress, pressure), reactions, scheme)
     return Outputs(
@@ -187,14 +189,16 @@ def _all_loads(
     equations: Equations, x: Vector, cells: CellResults, boundary: BoundaryData, geometry: Geometry
 ) -> Float[Array, "faces nodes 3"]:
     """Return the given loads, plus those that depend on the flow."""
-    loads, parts, faces = boundary.loads, equations.parts, geometry.boundary
+    loads, partitions, faces = boundary.loads, equations.partitions, geometry.boundary
     nodes = equations.operator.with_ghosts(equations.fields(x)[0])
     for term in equations.system.face_terms:
         velocity, into = At(nodes, term.places.nodes), Into(len(loads), term.places.faces)
-        loads += parts.sum(equations.face_loads(term, velocity, cells.features, TRUE_PROBLEM, into))
+        loads += partitions.sum(
+            equations.face_loads(term, velocity, cells.features, TRUE_PROBLEM, into)
+        )
     for global_term in equations.system.global_terms:
         forces = global_term.face_pressures(x, boundary.marks, equations.operator) * faces.area
-        loads = loads.at[:, equations.scheme.face_mean].add(-forces[:, None] * faces.normal)
+        loads = loads.at[:, equations.scheme.face_mean_index].add(-forces[:, None] * faces.normal)
     return loads
 
 

@@ -29,7 +29,7 @@ def write_fields(path: str | os.PathLike[str], mesh: Mesh, outputs: Outputs, deg
         """Average values at the cells' corners over the cells around each point."""
         return np.bincount(vertices, values) / np.bincount(vertices)
 
-    point_nodes = np.unique(mesh.topology.point_leaders, return_inverse=True)[1]
+    point_nodes = np.unique(mesh.topology.point_representatives, return_inverse=True)[1]
     point_data = {
         "velocity": np.asarray(outputs.nodes)[point_nodes],
         "pressure": average(np.asarray(corners.pressure)),

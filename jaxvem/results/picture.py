@@ -122,7 +122,7 @@ def _sample_slice(
     values = values_at(outputs.polynomials, cells, points, degree)
     velocity = np.where(cells[:, None] < 0, np.nan, values.velocity).reshape(len(b), len(a), 3)
     on_boundary = mesh.topology.face_cells[faces, 1] < 0
-    on_boundary &= ~np.isin(faces, mesh.topology.twins)
+    on_boundary &= ~np.isin(faces, mesh.topology.periodic_faces)
     return Slice(axis, position, a, b, velocity, segments, on_boundary, aspect)
 
 

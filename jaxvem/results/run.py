@@ -32,7 +32,7 @@ class RunReport(Report):
     steps: Int[Array, ""]
     time: Float[Array, ""]
 
-    def of_final_state(self) -> Report:
+    def final_state_report(self) -> Report:
         """Return the report for ``Run.final``.
 
         That solution has converged if any step was completed, even if a later step failed.
@@ -58,7 +58,7 @@ class History(NamedTuple):
     interior_momentum: Float[AnyArray, "stores cells moments"]
     capacitors: dict[str, Float[AnyArray, " stores"]]  # the pressure in each Windkessel
 
-    def resized(self, n_nodes: int, n_cells: int) -> "History":
+    def pad_or_trim(self, n_nodes: int, n_cells: int) -> "History":
         """Return the history padded with zeros, or cut, to these numbers of nodes and cells."""
 
         def resize(length: int, levels: AnyArray) -> AnyArray:
@@ -139,7 +139,7 @@ class Run:
             path: The file to write. It is replaced atomically.
         """
         final, outputs = self.final, self.final.outputs
-        history = self.history.resized(len(outputs.nodes), len(outputs.interior))
+        history = self.history.pad_or_trim(len(outputs.nodes), len(outputs.interior))
         run = run_to_arrays(self.times, self.observed, self.report.as_dict(), history._asdict())
         if self.notes:
             run.header["notes"] = self.notes

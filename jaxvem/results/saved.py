@@ -24,7 +24,7 @@ from jaxvem.files.raw_mesh import checked_rows
 from jaxvem.mesh import Mesh, Topology
 from jaxvem.mesh.derivation import Derivation
 from jaxvem.mesh.names import Boundary, Regions
-from jaxvem.mesh.seeds import Diagram
+from jaxvem.mesh.seeds import VoronoiDiagram
 from jaxvem.polynomials.basis import Basis
 from jaxvem.results.outputs import Outputs, Polynomials
 from jaxvem.results.saved_checks import Arrays, check_array, check_indices
@@ -86,7 +86,7 @@ def write_saved(
     arrays = {name: np.asarray(getattr(item, name)) for item, names in groups for name in names}
     arrays |= {"region_offsets": mesh.regions.offsets, "region_cells": mesh.regions.cells}
     if mesh.periodic_pairs:
-        arrays["twins"] = mesh.topology.twins
+        arrays["twins"] = mesh.topology.periodic_faces
     if mesh.derivation is not None:
         header["derivation"], step_arrays = derivation_to_arrays(mesh.derivation)
         arrays |= step_arrays
@@ -184,10 +184,12 @@ def _read_periodic_pairs(topology: Topology, arrays: Arrays) -> Topology:
     distinct_faces = len(np.intersect1d(twins, topology.boundary_faces)) == twins.size
     if not distinct_faces or np.diff(topology.loops.counts[twins]).any():
         raise ValueError("twins does not pair boundary faces with equal numbers of vertices")
-    return replace(topology, twins=twins)
+    return replace(topology, periodic_faces=twins)
 
 
-def _read_diagram(arrays: Arrays, topology: Topology, derivation: Derivation | None) -> Diagram:
+def _read_diagram(
+    arrays: Arrays, topology: Topology, derivation: Derivation | None
+) -> VoronoiDiagram:
     """Restore the Voronoi diagram of the mesh, or of the background that it was derived from."""
     n_points, n_cells, n_edges = topology.n_points, topology.n_cells, topology.n_edges
     if derivation is not None:
@@ -199,7 +201,7 @@ def _read_diagram(arrays: Arrays, topology: Topology, derivation: Derivation | N
     check_indices(arrays, "edges", (n_edges, 2), 0, n_points)
     check_indices(arrays, "crowded", (), -1, n_points)
     box, generators, edges = (arrays[name] for name in _DIAGRAM)
-    return Diagram(n_cells, box, generators, edges, int(arrays["crowded"]))
+    return VoronoiDiagram(n_cells, box, generators, edges, int(arrays["crowded"]))
 
 
 def _read_regions(names: tuple[str, ...], arrays: Arrays, n_cells: int) -> Regions:

@@ -9,18 +9,26 @@ from typing import Any
 import numpy as np
 
 from jaxvem.files.raw_mesh import checked_rows
-from jaxvem.mesh.derivation import Cut, Derivation
-from jaxvem.mesh.steps import Crossings, DerivationStep, Hubs, Images, Kept, Meetings, Sides
+from jaxvem.mesh.derivation import CutRecord, Derivation
+from jaxvem.mesh.steps import (
+    Crossings,
+    DerivationStep,
+    FanCentres,
+    Intersections,
+    PeriodicImages,
+    Selection,
+    SideCheck,
+)
 from jaxvem.results.saved_checks import Arrays, check_array, check_indices
 
 # The keys are stored in files, as are the names of these classes' fields.
 _STEPS: dict[str, Any] = {
-    "sides": Sides,
+    "sides": SideCheck,
     "crossings": Crossings,
-    "hubs": Hubs,
-    "meetings": Meetings,
-    "images": Images,
-    "kept": Kept,
+    "hubs": FanCentres,
+    "meetings": Intersections,
+    "images": PeriodicImages,
+    "kept": Selection,
 }
 # The fields of the steps that hold indices of points.
 _POINT_INDICES = ("edges", "others", "rim_points", "sources", "points")
@@ -44,7 +52,7 @@ def derivation_to_arrays(derivation: Derivation) -> tuple[dict[str, Any], Arrays
 def derivation_from_arrays(header: dict[str, Any], arrays: Arrays, n_points: int) -> Derivation:
     """Restore a derivation, and check that it produces ``n_points`` points."""
     cuts = [
-        Cut(str(name), str(form), np.array(periods, dtype=float).reshape(-1, 3))
+        CutRecord(str(name), str(form), np.array(periods, dtype=float).reshape(-1, 3))
         for name, form, periods in header["cuts"]
     ]
     count, steps = len(arrays["background"]), []
@@ -58,7 +66,7 @@ def derivation_from_arrays(header: dict[str, Any], arrays: Arrays, n_points: int
 
 
 def _read_step(
-    kind: Any, prefix: str, arrays: Arrays, count: int, cuts: list[Cut]
+    kind: Any, prefix: str, arrays: Arrays, count: int, cuts: list[CutRecord]
 ) -> tuple[DerivationStep, int]:
     """Restore and validate one step of class ``kind``, from the arrays named with ``prefix``.
 
@@ -67,7 +75,7 @@ def _read_step(
     """
     values: dict[str, Any] = {field.name: arrays[prefix + field.name] for field in fields(kind)}
     # A step's arrays have a row for each of the n points that it creates, selects or classifies.
-    n = count if kind is Sides else len(next(a for name, a in values.items() if name != "cut"))
+    n = count if kind is SideCheck else len(next(a for name, a in values.items() if name != "cut"))
     shapes = {"edges": (n, 2), "others": (n, 2), "shifts": (n, 3), "shift": (3,), "cut": ()}
     shapes |= {"rim_offsets": (n + 1,), "rim_points": np.shape(values.get("rim_points", ()))[:1]}
     stops = dict.fromkeys(_POINT_INDICES, count) | {"cut": len(cuts), "rim_offsets": 2**62}
@@ -80,8 +88,8 @@ def _read_step(
             check_indices(arrays, prefix + name, shape, 0, stops[name])
         else:
             check_array(arrays, prefix + name, "b" if name == "inside" else "f", shape)
-    if kind is Hubs:
+    if kind is FanCentres:
         checked_rows(values["rim_offsets"], values["rim_points"], "rims")
     if "cut" in values:
         values["cut"] = int(values["cut"])
-    return kind(**values), n if kind in (Sides, Kept) else count + n
+    return kind(**values), n if kind in (SideCheck, Selection) else count + n

@@ -9,7 +9,7 @@ from jaxvem.solvers.report import Report
 
 # The time levels in a history. Newton's initial guess is extrapolated from those of the flow. The
 # next backward difference needs two levels of the momentum, and the final forces need a third.
-KEPT_FLOWS, KEPT_STORES = 10, 3
+FLOW_LEVELS, MOMENTUM_LEVELS = 10, 3
 _TREES = "times", "observed", "report", "history"  # the keys of a run's header
 
 
@@ -66,11 +66,11 @@ def run_from_arrays(saved: RunArrays, nodes: tuple, interior: tuple, pressure: t
     check_array(history := run["history"], "known", "i", ())
     shapes = {"nodes": nodes, "interior": interior, "pressure": pressure, "lengths": ()}
     for name, shape in shapes.items():
-        check_array(history, name, "f", (KEPT_FLOWS, *shape))
+        check_array(history, name, "f", (FLOW_LEVELS, *shape))
     for name, shape in {"node_momentum": nodes, "interior_momentum": interior}.items():
-        check_array(history, name, "f", (KEPT_STORES, *shape))
+        check_array(history, name, "f", (MOMENTUM_LEVELS, *shape))
     for name in history["capacitors"]:
-        check_array(history["capacitors"], name, "f", (KEPT_STORES,))
+        check_array(history["capacitors"], name, "f", (MOMENTUM_LEVELS,))
     for name, value in run["report"].items():
         check_array(run["report"], name, value.dtype.kind, (), finite=name == "time")
     return run

@@ -75,7 +75,7 @@ class Series:
         """
         return self.path.with_name(f"{self.path.stem}_{number:05d}.vtu")
 
-    def own_files(self) -> list[Path]:
+    def owned_files(self) -> list[Path]:
         """Find the files that this series, or an earlier one at the same path, has written.
 
         Returns:

@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from jaxvem.arrays.ragged import Indices
 from jaxvem.mesh import Mesh
-from jaxvem.mesh.loops import GENERIC
+from jaxvem.mesh.loops import GENERIC_DIRECTION
 from jaxvem.results.picture import AXES, picture_format, save_picture
 from jaxvem.space.nodes import padded_loops
 
@@ -79,7 +79,7 @@ def _draw_axes(
 def _choose_view(points: Float[np.ndarray, "n 3"]) -> Float[np.ndarray, "3 3"]:
     """Choose a view of the points. Its rows point to the right, upwards and towards the viewer."""
     axes = np.linalg.eigh((points - points.mean(axis=0)).T @ (points - points.mean(axis=0)))[1].T
-    thin, middle, long = axes * np.where(axes @ GENERIC < 0, -1, 1)[:, None]
+    thin, middle, long = axes * np.where(axes @ GENERIC_DIRECTION < 0, -1, 1)[:, None]
     eye = thin + OBLIQUE[0] * middle - OBLIQUE[1] * long
     up = np.cross(eye, long)
     view = np.stack([np.cross(up, eye), up, eye])

@@ -62,7 +62,7 @@ class LevelSet:
         """Return whether any of the shape's parameters is a JAX tracer."""
         return has_tracers(self.shape)
 
-    def frozen(self) -> "LevelSet":
+    def stop_gradient(self) -> "LevelSet":
         """Return a copy with ``stop_gradient`` applied to the shape's parameters.
 
         Under ``grad`` without ``jit``, the parameters then become NumPy arrays.
@@ -81,12 +81,12 @@ class LevelSet:
         """Return the value of the part ``parts[i]`` at ``points[i]``."""
         order = [np.zeros(0, dtype=np.int64)]
         values: list[AnyArray] = [np.zeros(0)]
-        for rows, indices, shape in self.by_kind(parts):
+        for rows, indices, shape in self.group_by_kind(parts):
             order.append(rows)
             values.append(shape(indices, points[rows]))
         return namespace(*values).concatenate(values)[np.argsort(np.concatenate(order))]
 
-    def by_kind(self, parts: Indices) -> Iterator[tuple[Indices, Indices, StackedParts]]:
+    def group_by_kind(self, parts: Indices) -> Iterator[tuple[Indices, Indices, StackedParts]]:
         """Group a list of part indices by kind, so that each group can be evaluated in one call.
 
         Yields:

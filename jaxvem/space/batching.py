@@ -20,12 +20,12 @@ def _jit_kernel(kernel: Callable[..., T]) -> Callable[..., T]:
     return jax.jit(kernel, static_argnames=names)
 
 
-def each_cell(kernel: Callable[..., T], *arrays: object, **shared: object) -> T:
+def map_cells(kernel: Callable[..., T], *arrays: object, **shared: object) -> T:
     """Map a kernel for one cell over the first axis of the arrays. All cells share the keywords."""
     return jax.vmap(partial(_jit_kernel(kernel), **shared))(*arrays)
 
 
-def stack_parts(
+def stack_partitions(
     arrays: Sequence[np.ndarray], fill: int, length: int = 0, dtype: type = np.int32
 ) -> np.ndarray:
     """Concatenate one array for each partition into a sharded array.

@@ -15,7 +15,7 @@ from jaxvem.element import stabilisation
 from jaxvem.element.projections import LowColumns
 from jaxvem.element.scheme import Scheme
 from jaxvem.polynomials.basis import Basis
-from jaxvem.space.batching import each_cell
+from jaxvem.space.batching import map_cells
 from jaxvem.space.tile import Rows, Tables
 
 
@@ -29,7 +29,7 @@ class FaceSums(NamedTuple):
 
 def _cell_products(rows: Rows, left: Array, right: Array) -> Float[Array, "cells a b"]:
     """Return leftᵀ right for each cell, where the product sums over the cell's slots."""
-    return rows.summed(jnp.einsum("rna,rnb->rab", left, right))
+    return rows.sum_by_cell(jnp.einsum("rna,rnb->rab", left, right))
 
 
 def _change_basis(rows: Rows, values: Array, change: Float[Array, "cells b a"]) -> Array:
@@ -68,7 +68,7 @@ def _fit_basis(
     stabiliser = _cell_products(rows, dofs, weights[..., None] * dofs)
     if scheme.projection == "dof":
         return element.Fit(change, stabiliser, boundary_means=None), dofs, dofs
-    means = areas / rows.spread(rows.summed(areas.sum(axis=1)))[:, None]
+    means = areas / rows.spread(rows.sum_by_cell(areas.sum(axis=1)))[:, None]
     return element.Fit(change, stabiliser, _cell_products(rows, means, dofs)[:, 0]), dofs, means
 
 
@@ -97,7 +97,7 @@ def _node_energies(
     It is averaged over each of the ``groups``, which are a face's moments of one degree, so that it
     does not depend on the face's basis.
     """
-    if scheme.follows_stretch:
+    if scheme.has_stretch_terms:
         stretch = jax.vmap(stabilisation.cell_stretch)(whitening)
         energy = jax.vmap(jax.vmap(stabilisation.node_energy, (0, None)))(squares, stretch)
     else:
@@ -137,7 +137,7 @@ def cell_tables(
     """
     (low, means, high), n, lower = sums, scheme.n_basis(), scheme.n_basis(-1)
     dofs, moments, areas = jnp.split(low, [n, n + 3 * lower], axis=2)
-    polynomials = each_cell(element.basis_tables, frames, means, scheme=scheme)
+    polynomials = map_cells(element.basis_tables, frames, means, scheme=scheme)
     basis = polynomials.basis
     moments = moments.reshape(*low.shape[:2], 3, lower)
     moments = _change_basis(rows, moments, basis.coefficients[:, :lower, :lower])
@@ -150,7 +150,7 @@ def cell_tables(
     energy = _node_energies(squares, blocks, whitening, groups, scheme)
     weights = real * stabilisation.dof_weights(energy, rows.spread(floor)[:, None], scheme)
     fit, dofs, unweighted = _fit_basis(rows, dofs, areas, weights, basis, scheme)
-    cell = each_cell(element.cell_tables, polynomials, fit, floor, scheme=scheme)
+    cell = map_cells(element.cell_tables, polynomials, fit, floor, scheme=scheme)
     # Materialise it, or XLA fuses its sum with the 3 × 3 blocks into one slow kernel.
     diagonal = materialise(_stabilisation_diagonal(rows, dofs, weights, fit))
     columns = LowColumns(weights[..., None] * dofs, moments.reshape(*low.shape[:2], -1), unweighted)
@@ -161,6 +161,6 @@ def cell_tables(
         blocks=rounded(lax.stop_gradient(blocks + diagonal[..., None, None] * np.eye(3))),
         interior_diagonal=lax.stop_gradient(polynomials.interior_energy + cell.interior_weights),
         cell=cell,
-        enhancement=each_cell(element.enhancement_tables, frames, means, basis, fit, scheme=scheme),
+        enhancement=map_cells(element.enhancement_tables, frames, means, basis, fit, scheme=scheme),
         size=frames.size,
     ), basis

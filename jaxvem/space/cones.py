@@ -21,7 +21,7 @@ from jaxvem.polynomials.quadrature import simplex_rule
 
 T = TypeVar("T")
 
-WIDTH = 12  # the cones in a row; a tetrahedron has 12 and a hexahedron 24
+CONES_PER_ROW = 12  # the cones in a row; a tetrahedron has 12 and a hexahedron 24
 # The scratch space assumed for a user's function. It sets the size of a tile, since a CPU is far
 # slower once the scratch space outgrows its cache.
 FLOATS_PER_POINT = 300
@@ -53,7 +53,7 @@ def signed_faces(topology: Topology, cells: Indices) -> tuple[Ragged, Indices]:
 def count_cone_rows(topology: Topology) -> Indices:
     """Return the number of rows of cones of each cell."""
     corners = offsets_of(topology.loops.counts[topology.cell_faces])[topology.cell_offsets]
-    return -(-np.diff(corners) // WIDTH)
+    return -(-np.diff(corners) // CONES_PER_ROW)
 
 
 def build_cones(
@@ -69,13 +69,18 @@ def build_cones(
     start, end = (topology.face_vertices[i] for i in (corners, topology.next_corners[corners]))
     outward, cone_offsets = np.repeat(signs > 0, counts), offsets_of(counts)[offsets]
     row_offsets = offsets_of(count_cone_rows(topology)[cells])
-    rows, slots = owners(row_offsets), spans(WIDTH * row_offsets[:-1], np.diff(cone_offsets))
+    rows, slots = (
+        owners(row_offsets),
+        spans(CONES_PER_ROW * row_offsets[:-1], np.diff(cone_offsets)),
+    )
     # Fill each row with one vertex of its cell, and then write the real cones over that.
-    triangles = np.repeat(start[cone_offsets[rows]].astype(np.int32), 3 * WIDTH).reshape(-1, 3)
+    triangles = np.repeat(start[cone_offsets[rows]].astype(np.int32), 3 * CONES_PER_ROW).reshape(
+        -1, 3
+    )
     triangles[slots, 0] = n_points + np.repeat(faces, counts)
     triangles[slots, 1] = np.where(outward, start, end)
     triangles[slots, 2] = np.where(outward, end, start)
-    return triangles.reshape(-1, WIDTH, 3), rows
+    return triangles.reshape(-1, CONES_PER_ROW, 3), rows
 
 
 def integrate_cells(
@@ -102,7 +107,7 @@ def integrate_cells(
 
     return over_tiles(
         jax.vmap(kernel),
-        cones.extent.tiles(WIDTH * len(weights) * FLOATS_PER_POINT),
+        cones.extent.tiles(CONES_PER_ROW * len(weights) * FLOATS_PER_POINT),
         At(anchors, cones.sampled_triangles),
         At((centres, data), without_padding(cones.cells)),
         into=Into(len(centres), cones.cells),

@@ -7,19 +7,21 @@ from jaxtyping import Array, Int, Shaped
 
 from jaxvem.arrays.indexing import NOWHERE, take_or
 from jaxvem.arrays.types import AnyArray
-from jaxvem.space.batching import stack_parts
-from jaxvem.space.parts import Parts
+from jaxvem.space.batching import stack_partitions
+from jaxvem.space.partitions import Partitions
 
 
 class Exchange(NamedTuple):
     """An exchange holds the sharded indices of a gather, with a leading axis over its rounds."""
 
     # The local entries to send to each partition, or None if there is only one partition.
-    sent: Int[AnyArray, "*rounds parts width"] | None
+    sent: Int[AnyArray, "*rounds partitions width"] | None
     indices: Int[AnyArray, "..."]  # the index of each requested entry among those received
 
 
-def plan_exchange(requests: Int[np.ndarray, "parts rounds ..."], local_length: int) -> Exchange:
+def plan_exchange(
+    requests: Int[np.ndarray, "partitions rounds ..."], local_length: int
+) -> Exchange:
     """Plan the gather of the entries that each partition requests in each round.
 
     ``requests`` holds global indices into a sharded array with ``local_length`` entries on each
@@ -39,15 +41,17 @@ def plan_exchange(requests: Int[np.ndarray, "parts rounds ..."], local_length: i
     indices = np.full(requests.shape, NOWHERE, dtype=np.int32)
     for reader, step, mask in messages:
         indices[reader, step][mask] = owners[reader, step][mask] * width + np.arange(mask.sum())
-    sent = stack_parts(lists, NOWHERE, width).reshape(-1, count, width)
+    sent = stack_partitions(lists, NOWHERE, width).reshape(-1, count, width)
     return Exchange(sent, indices.reshape(-1, *requests.shape[2:]))
 
 
-def fetch(exchange: Exchange, parts: Parts, values: Shaped[Array, "local ..."]) -> Array:
+def fetch(exchange: Exchange, partitions: Partitions, values: Shaped[Array, "local ..."]) -> Array:
     """Carry out one round of an exchange, inside a kernel.
 
     The gather is linear in ``values``, and its transpose adds values back to their owners.
     """
     if exchange.sent is not None:
-        values = parts.all_to_all(take_or(values, exchange.sent)).reshape(-1, *values.shape[1:])
+        values = partitions.all_to_all(take_or(values, exchange.sent)).reshape(
+            -1, *values.shape[1:]
+        )
     return take_or(values, exchange.indices)

@@ -18,7 +18,7 @@ from jaxvem.element.face import build_face
 from jaxvem.element.scheme import Scheme
 from jaxvem.space.layout import InnerFaces, SetupIndices
 from jaxvem.space.operator import Nodes, Operator
-from jaxvem.space.parts import Parts
+from jaxvem.space.partitions import Partitions
 from jaxvem.space.tables import FLOATS_PER_FACE_NODE, Geometry, vertex_slots, widen_slots
 
 FLOATS_PER_NODE = 20  # a rough count of a load's scratch space, which only sets a tile's size
@@ -33,14 +33,14 @@ class FaceProjections(NamedTuple):
     faces: InnerFaces
 
 
-@kept_jit("scheme", "parts")
+@kept_jit("scheme", "partitions")
 def face_projections(
     inner: InnerFaces,
     setup: SetupIndices,
     slot_nodes: Int[AnyArray, "rows width"],
     replicated: tuple[Geometry, Int[AnyArray, " boundary_faces"]],
     scheme: Scheme,
-    parts: Parts,
+    partitions: Partitions,
 ) -> FaceProjections:
     """Compute the projection Π⁰ₖφ of every shape function φ on every inner face."""
 
@@ -71,7 +71,7 @@ def face_projections(
         return FaceProjections(whitenings, coefficients, nodes, inner), None
 
     indices = jax.lax.optimization_barrier((inner, setup, slot_nodes))
-    return parts.run(on_partition, indices, replicated)[0]
+    return partitions.run(on_partition, indices, replicated)[0]
 
 
 def normal_loads(

@@ -27,7 +27,7 @@ class DofMap(NamedTuple):
     slot_nodes: Int[AnyArray, "rows width"]  # the local node of each slot
     # The local cell of each row; None if each cell is one row.
     row_cells: Int[AnyArray, " rows"] | None
-    exports: Int[AnyArray, "parts halo"]  # the owned nodes that are ghosts on each partition
+    exports: Int[AnyArray, "partitions halo"]  # the owned nodes that are ghosts on each partition
     cells: Int[AnyArray, " cells"]  # the mesh's number of each local cell
     nodes: Int[AnyArray, " nodes"]  # the global number of each owned node
     node_faces: Int[AnyArray, " nodes"]  # the face whose mean the node is, or NOWHERE
@@ -79,7 +79,7 @@ class Links(NamedTuple):
     The arrays are replicated.
     """
 
-    sides: Int[AnyArray, "links 2"]  # each cell's face; the two differ only for a periodic pair
+    faces: Int[AnyArray, "links 2"]  # each cell's face; the two differ only for a periodic pair
     cells: Int[AnyArray, "links 2"]
     roots: Bool[AnyArray, " cells"]  # flags one cell of each connected component, and the padding
     extent: Extent
@@ -115,22 +115,22 @@ class Layout(NamedTuple):
     counts: Lengths  # the true numbers of entities
     lengths: Lengths  # the padded lengths
     # The global number of each local cell, of each row's cell and of each owned node.
-    cell_ids: Int[np.ndarray, "parts cells"]
-    row_cell_ids: Int[np.ndarray, "parts rows"]
-    node_ids: Int[np.ndarray, "parts nodes"]
+    cell_ids: Int[np.ndarray, "partitions cells"]
+    row_cell_ids: Int[np.ndarray, "partitions rows"]
+    node_ids: Int[np.ndarray, "partitions nodes"]
     slot_node_ids: Int[np.ndarray, "rows width"]  # the global number of each slot's node
-    node_boundary: Int[np.ndarray, "parts nodes"]  # as in ``DofMap``
-    boundary_parts: Indices  # the partition of each boundary face
-    boundary_places: tuple[Indices, ...]  # each boundary face's local cell, slots and nodes there
-    most_slot_rows: int  # the largest number of rows in any cell
+    node_boundary: Int[np.ndarray, "partitions nodes"]  # as in ``DofMap``
+    boundary_partitions: Indices  # the partition of each boundary face
+    boundary_indices: tuple[Indices, ...]  # each boundary face's local cell, slots and nodes there
+    max_cell_rows: int  # the largest number of rows in any cell
     padding: float  # the fraction of the slots in the used tiles that are padding
 
     @property
-    def cell_places(self) -> Indices:
+    def cell_indices(self) -> Indices:
         """Return the index of each of the mesh's cells in a sharded array."""
         return np.argsort(self.cell_ids.ravel())[: self.counts.cells]
 
     @property
-    def node_places(self) -> Indices:
+    def node_indices(self) -> Indices:
         """Return the index of each global node in a sharded array."""
         return np.argsort(self.node_ids.ravel())[: self.counts.nodes]

@@ -9,7 +9,7 @@ from jaxvem.mesh import Topology
 from jaxvem.polynomials.monomials import dimension
 from jaxvem.runtime.host_memory import host_memory
 from jaxvem.space.nodes import count_dofs
-from jaxvem.space.parts import Parts
+from jaxvem.space.partitions import Partitions
 
 # The fraction of a device's memory that the Krylov vectors may take.
 KRYLOV_FRACTION = 0.06
@@ -23,15 +23,15 @@ PADDING = 0.13  # the usual padding of slots, cells and nodes, as a fraction of 
 BYTES_PER_SLOT, BYTES_PER_CELL, BYTES_PER_DOF = 110, 4000, 170
 
 
-def default_restart(n_unknowns: int, parts: Parts) -> int:
+def default_restart(n_unknowns: int, partitions: Partitions) -> int:
     """Return the GMRES restart length that fits in memory, with ``n_unknowns`` on each device."""
-    memory = KRYLOV_FRACTION * available_memory(parts) / parts.count
+    memory = KRYLOV_FRACTION * available_memory(partitions) / partitions.count
     return int(np.clip(memory / (BOTH_PRECISIONS * n_unknowns), *RESTARTS))
 
 
-def has_room_for_copy(n_entries: float, parts: Parts) -> bool:
+def copy_fits(n_entries: float, partitions: Partitions) -> bool:
     """Tell whether the smoother may copy a table with this many entries over all the devices."""
-    return SINGLE * n_entries <= COPY_FRACTION * available_memory(parts)
+    return SINGLE * n_entries <= COPY_FRACTION * available_memory(partitions)
 
 
 def _count_slots(topology: Topology, scheme: Scheme) -> float:
@@ -43,7 +43,10 @@ def _count_slots(topology: Topology, scheme: Scheme) -> float:
 
 
 def estimate_memory(
-    topology: Topology, scheme: Scheme, restart: int | None = None, parts: Parts | None = None
+    topology: Topology,
+    scheme: Scheme,
+    restart: int | None = None,
+    partitions: Partitions | None = None,
 ) -> int:
     """Return the bytes that a space and a Navier-Stokes solve take together, over all devices.
 
@@ -51,34 +54,37 @@ def estimate_memory(
     """
     k, n, lower = scheme.degree, scheme.n_basis(), scheme.n_basis(-1)
     interior, n_dofs = 3 * scheme.n_basis(-2), count_dofs(topology, scheme)
-    parts = parts or Parts()
+    partitions = partitions or Partitions()
     n_slots, columns = _count_slots(topology, scheme), n_low_columns(scheme)
-    copy = SINGLE * columns * has_room_for_copy((1 + PADDING) * n_slots * columns, parts)
+    copy = SINGLE * columns * copy_fits((1 + PADDING) * n_slots * columns, partitions)
     per_slot = DOUBLE * (columns + 3 * scheme.n_high) + copy + BYTES_PER_SLOT
     viscous = n * n + interior * (3 * n + 2 * interior + lower)
     convective = n * (3 * n + dimension(2 * k - 1))
     per_cell = DOUBLE * (viscous + convective) + BYTES_PER_CELL
-    restart = restart or default_restart(-(-n_dofs // parts.count), parts)
+    restart = restart or default_restart(-(-n_dofs // partitions.count), partitions)
     vectors = n_dofs * (BOTH_PRECISIONS * restart + BYTES_PER_DOF)
     tables = n_slots * per_slot + topology.n_cells * per_cell
     return int((1 + PADDING) * (tables + vectors))
 
 
-def available_memory(parts: Parts) -> float:
+def available_memory(partitions: Partitions) -> float:
     """Return the bytes of memory of all the devices together, or infinity if that is unknown."""
-    local = [device for device in parts.devices if device.process_index == jax.process_index()]
+    local = [device for device in partitions.devices if device.process_index == jax.process_index()]
     device = (local or jax.local_devices())[0]
     if limit := (device.memory_stats() or {}).get("bytes_limit"):
-        return limit * parts.count
-    return host_memory() * max(1, len({device.process_index for device in parts.devices}))
+        return limit * partitions.count
+    return host_memory() * max(1, len({device.process_index for device in partitions.devices}))
 
 
-def check_memory(topology: Topology, scheme: Scheme, parts: Parts, restart: int) -> None:
+def check_memory(topology: Topology, scheme: Scheme, partitions: Partitions, restart: int) -> None:
     """Raise ``MemoryError``, with a remedy, if a solve would not fit in memory."""
-    needed, available = estimate_memory(topology, scheme, restart, parts), available_memory(parts)
+    needed, available = (
+        estimate_memory(topology, scheme, restart, partitions),
+        available_memory(partitions),
+    )
     if needed > available:
         remedy = "Use fewer cells, a lower degree, or more devices."
-        if estimate_memory(topology, scheme, RESTARTS[0], parts) <= available:
+        if estimate_memory(topology, scheme, RESTARTS[0], partitions) <= available:
             remedy = f"Keep fewer Krylov vectors than {restart}, with Iterative(restart=…)."
         raise MemoryError(
             f"A solve on {topology.n_cells:,} cells at degree {scheme.degree} has "

@@ -24,7 +24,7 @@ def _count_unmerged(topology: Topology, scheme: Scheme) -> int:
 
 def count_nodes(topology: Topology, scheme: Scheme) -> int:
     """Return the number of distinct nodes, with periodic images counted once."""
-    if len(topology.twins):
+    if len(topology.periodic_faces):
         return int(merged_nodes(topology, scheme).max()) + 1
     return _count_unmerged(topology, scheme)
 
@@ -34,7 +34,7 @@ def merged_nodes(topology: Topology, scheme: Scheme) -> Indices:
 
     def renumber() -> Indices:
         lists, moments = face_nodes(topology, scheme), scheme.n_face_moments
-        first, second = (lists.take(faces) for faces in topology.twins.T)
+        first, second = (lists.take(faces) for faces in topology.periodic_faces.T)
         # The two loops of a pair run in opposite directions. Mirror the second's edge nodes so
         # that they line up with the first's. The moments, which come last, already do.
         ends = np.repeat(first.offsets[1:], first.counts)
@@ -44,7 +44,7 @@ def merged_nodes(topology: Topology, scheme: Scheme) -> Indices:
         lowest = leaders(_count_unmerged(topology, scheme), first.values, second.values)
         return np.unique(lowest, return_inverse=True)[1]
 
-    if not len(topology.twins):
+    if not len(topology.periodic_faces):
         return np.arange(_count_unmerged(topology, scheme))
     return memoised(topology, ("joined nodes", scheme.degree), renumber)
 

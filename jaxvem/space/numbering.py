@@ -14,13 +14,13 @@ from jaxvem.arrays.indexing import NOWHERE
 from jaxvem.arrays.ragged import Indices, Ragged, owners
 from jaxvem.element.scheme import Scheme
 from jaxvem.mesh.topology import Topology
-from jaxvem.space.batching import stack_parts
+from jaxvem.space.batching import stack_partitions
 from jaxvem.space.boundary_map import number_boundary
 from jaxvem.space.cones import Cones, build_cones, count_cone_rows
 from jaxvem.space.layout import BoundaryMap, DofMap, InnerFaces, Layout, Lengths, SetupIndices
 from jaxvem.space.nodes import count_nodes, face_nodes, first_face_node, merged_nodes, padded_nodes
 from jaxvem.space.packing import LocalCells, Packing
-from jaxvem.space.parts import Parts
+from jaxvem.space.partitions import Partitions
 from jaxvem.space.size_classes import SizeClass, TileShape, choose_family
 
 
@@ -35,7 +35,7 @@ class Numbering(NamedTuple):
 
 
 def build_numbering(
-    topology: Topology, scheme: Scheme, parts: Parts, members: list[Indices]
+    topology: Topology, scheme: Scheme, partitions: Partitions, members: list[Indices]
 ) -> Numbering:
     """Pack each partition's cells into tiles, choose the size class, and build all the indices.
 
@@ -63,8 +63,8 @@ def build_numbering(
     lists = {name: count + 1 for name, count in counts._asdict().items() if name != "cells"}
     others = {"links": len(topology.links), "cones": int(count_cone_rows(topology).sum())}
     used = max(packing.n_tiles for packing in packings)
-    size = SizeClass.choose(family, shape, scheme, parts, used, lists | others)
-    lengths = Lengths(size.cells, *(size.length(*item, whole=True) for item in lists.items()))
+    size = SizeClass.choose(family, shape, scheme, partitions, used, lists | others)
+    lengths = Lengths(size.cells, *(size.length(*item, replicated=True) for item in lists.items()))
     dof_map = _build_dof_map(topology, packings, boundary, size)
     setups = (packing.setup_indices(topology, scheme, size.tiles) for packing in packings)
     return Numbering(
@@ -95,7 +95,7 @@ def _build_dof_map(
     means = merged[first_face_node(topology, scheme) :: scheme.n_face_moments]
     node_faces[means] = np.arange(topology.n_faces)
     # The mean that a periodic pair shares belongs to its first face.
-    node_faces[means[topology.twins[:, 0]]] = topology.twins[:, 0]
+    node_faces[means[topology.periodic_faces[:, 0]]] = topology.periodic_faces[:, 0]
     row_cells = _concatenate([packing.by_row(packing.cells, tiles) for packing in packings])
     slot_nodes = [p.by_slot(numbers, tiles) for p, numbers in zip(packings, local, strict=True)]
     owned = (nodes < n_nodes).reshape(len(packings), -1)
@@ -137,14 +137,14 @@ def _distribute_nodes(
     length = size.length("nodes", max(map(len, owned)) + 1)
     pairs = [position[lists[source]] for source in range(len(used)) for lists in ghosts]
     halo = size.length("halo", max(map(len, pairs))) if len(used) > 1 else 0
-    exports = stack_parts(pairs, NOWHERE, halo).reshape(len(pairs), halo)
+    exports = stack_partitions(pairs, NOWHERE, halo).reshape(len(pairs), halo)
     local = []
     for nodes, lists in zip(used, ghosts, strict=True):
         numbers = position.copy()
         for source, imported in enumerate(lists):
             numbers[imported] = length + source * halo + np.arange(len(imported))
         local.append(numbers[nodes])
-    return stack_parts(owned, n_nodes, length), exports, local
+    return stack_partitions(owned, n_nodes, length), exports, local
 
 
 def _stack_cones(
@@ -154,8 +154,8 @@ def _stack_cones(
     lists = (build_cones(topology, packing.local.cells, n_points) for packing in packings)
     triangles, rows = zip(*lists, strict=True)
     row_cells = [packing.cells[index] for packing, index in zip(packings, rows, strict=True)]
-    cells, extent = size.stacked("cones", row_cells)
-    return Cones(stack_parts(triangles, NOWHERE, extent.length), cells, extent)
+    cells, extent = size.stack_lists("cones", row_cells)
+    return Cones(stack_partitions(triangles, NOWHERE, extent.length), cells, extent)
 
 
 def _list_inner_faces(topology: Topology, packings: list[Packing], size: SizeClass) -> InnerFaces:
@@ -168,17 +168,19 @@ def _list_inner_faces(topology: Topology, packings: list[Packing], size: SizeCla
         order = np.argsort(first)  # the order of the cells, for cache locality
         faces.append(found[order])
         half_faces.append(packing.half_faces[inner[first[order]]])
-    shape, (stacked, extent) = size.shape, size.stacked("faces", faces)
+    shape, (stacked, extent) = size.shape, size.stack_lists("faces", faces)
     # Half-face i lies in tile i // shape.half_faces. Find the first slot of that tile.
     slots = [index // shape.half_faces * shape.rows * shape.width for index in half_faces]
-    first_slots, indices = (stack_parts(lists, 0, extent.length) for lists in (slots, half_faces))
+    first_slots, indices = (
+        stack_partitions(lists, 0, extent.length) for lists in (slots, half_faces)
+    )
     return InnerFaces(stacked, first_slots, indices, extent)
 
 
 def _locate_boundary_faces(
     topology: Topology,
     packings: list[Packing],
-    slot_nodes: Int[np.ndarray, "parts slots"],
+    slot_nodes: Int[np.ndarray, "partitions slots"],
     boundary: BoundaryMap,
     size: SizeClass,
 ) -> tuple[Indices, tuple[Indices, ...]]:
@@ -224,6 +226,6 @@ def _build_layout(
         _concatenate(slot_node_ids),
         unstack(dof_map.node_boundary),
         *_locate_boundary_faces(topology, packings, unstack(dof_map.slot_nodes), boundary, size),
-        most_slot_rows=max(int(p.local.row_counts(shape.width).max()) for p in packings),
+        max_cell_rows=max(int(p.local.row_counts(shape.width).max()) for p in packings),
         padding=1 - sum(len(packing.slots) for packing in packings) / n_slots,
     )

@@ -13,7 +13,7 @@ from jaxvem.arrays.types import AnyArray, Map
 from jaxvem.compilation.tiles import BLOCKS, At, Into, Tiles, over_tiles
 from jaxvem.element.scheme import Scheme
 from jaxvem.space.layout import DofMap
-from jaxvem.space.parts import Parts
+from jaxvem.space.partitions import Partitions
 from jaxvem.space.tile import Rows, Slots, Tables, Tile, by_component
 
 Nodes = Float[Array, "nodes 3"]
@@ -21,10 +21,12 @@ Nodes = Float[Array, "nodes 3"]
 FLOATS_PER_NODE = 20  # a rough count over a solver's vectors, which only sets their tiles' size
 
 
-def to_mesh_order(parts: Parts, values: Array, ids: Int[AnyArray, " local"], count: int) -> Array:
+def to_mesh_order(
+    partitions: Partitions, values: Array, ids: Int[AnyArray, " local"], count: int
+) -> Array:
     """Collect sharded ``values`` into a replicated array of ``count`` rows, at the rows ``ids``."""
     zeros = jnp.zeros((count, *values.shape[1:]), values.dtype)
-    return parts.sum(scatter_add(zeros, ids, values))
+    return partitions.sum(scatter_add(zeros, ids, values))
 
 
 def rows_in_tile(row_cells: Int[Array, " rows"] | None, n_cells: int) -> Rows:
@@ -46,7 +48,7 @@ class Operator:
     tables: Tables
     dof_map: DofMap
     scheme: Scheme
-    parts: Parts
+    partitions: Partitions
 
     @property
     def n_unknowns(self) -> int:
@@ -74,7 +76,7 @@ class Operator:
         """Return the tiles for a loop over the owned nodes."""
         return self.dof_map.node_extent.tiles(FLOATS_PER_NODE)
 
-    def packing(self) -> tuple[Map, Map, Tiles | None]:
+    def packing_maps(self) -> tuple[Map, Map, Tiles | None]:
         """Return two maps that move a vector's padded nodes to its end and back, and its tiles.
 
         A Krylov method can then skip the unused tiles. Where loops visit all the tiles anyway, as
@@ -99,7 +101,7 @@ class Operator:
         """Append the values at the ghost nodes, fetched from the partitions that own them."""
         if not self.dof_map.exports.size:
             return nodes
-        ghosts = self.parts.all_to_all(take_or(nodes, self.dof_map.exports))
+        ghosts = self.partitions.all_to_all(take_or(nodes, self.dof_map.exports))
         return jnp.concatenate([nodes, ghosts.reshape(-1, *nodes.shape[1:])])
 
     def to_owners(self, values: Float[Array, "local_nodes ..."]) -> Float[Array, "nodes ..."]:
@@ -131,13 +133,13 @@ class Operator:
         columns = columns or tables.low.shape[2] + 3 * tables.high.shape[2]
         floats = columns * dof_map.slot_nodes.size // dof_map.tiles.length
         # A CPU copies each tile's tables, whereas a GPU can fuse the slice into the product.
-        tiles = dof_map.tiles.tiles(floats if self.parts.tuned_for_gpu else 2 * floats)
+        tiles = dof_map.tiles.tiles(floats if self.partitions.tuned_for_gpu else 2 * floats)
         into = Into(self.n_local_nodes, dof_map.slot_nodes), BLOCKS
         at_nodes, others = over_tiles(on_tile, tiles, tables, dof_map.row_cells, *inputs, into=into)
         return jax.tree.map(self.to_owners, at_nodes), others
 
     def _tile(self, tables: Tables, rows: Rows) -> Tile:
-        return Tile(tables, rows, self.scheme, self.parts.tuned_for_gpu)
+        return Tile(tables, rows, self.scheme, self.partitions.tuned_for_gpu)
 
     # The remaining methods are for a subset of the cells, which has no unused tiles.
 

@@ -36,7 +36,7 @@ class LocalCells(NamedTuple):
         """List the half-faces and nodes of ``cells``. ``by_face`` lists the nodes of every face."""
         (offsets, faces), signs = signed_faces(topology, cells)
         # List the second face of each periodic pair twice, as ``HalfFaces`` describes.
-        is_second = np.isin(faces, topology.twins[:, 1])
+        is_second = np.isin(faces, topology.periodic_faces[:, 1])
         source = np.repeat(np.arange(len(faces)), 1 + is_second)
         is_reversed = is_second[source] & (ranks(source) == 0)
         signs = np.where(is_second[source], -1 * is_reversed, signs[source])

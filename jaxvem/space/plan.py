@@ -13,8 +13,8 @@ from jaxvem.space.boundary_map import padded_boundary_map
 from jaxvem.space.cones import Cones
 from jaxvem.space.layout import BoundaryMap, DofMap, InnerFaces, Layout, Links, SetupIndices
 from jaxvem.space.numbering import build_numbering
-from jaxvem.space.partition import partition
-from jaxvem.space.parts import Parts
+from jaxvem.space.partitioning import partition
+from jaxvem.space.partitions import Partitions
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,25 +30,25 @@ class SpacePlan:
     layout: Layout
 
 
-def cached_plan(mesh: Mesh, scheme: Scheme, parts: Parts) -> SpacePlan:
+def cached_plan(mesh: Mesh, scheme: Scheme, partitions: Partitions) -> SpacePlan:
     """Return the plan for a mesh, building it only once for each topology, degree and devices."""
     topology = mesh.topology
 
     def build() -> SpacePlan:
         make_room_for_kernels()
-        members = partition(topology, np.asarray(mesh.concrete.cell_centroids), parts.count)
-        numbering = build_numbering(topology, Scheme(scheme.degree), parts, members)
-        sharded, layout = parts.put(numbering[:-1], split=True), numbering.layout
+        members = partition(topology, np.asarray(mesh.concrete.cell_centroids), partitions.count)
+        numbering = build_numbering(topology, Scheme(scheme.degree), partitions, members)
+        sharded, layout = partitions.put(numbering[:-1], sharded=True), numbering.layout
         replicated = padded_boundary_map(layout), _build_links(topology, layout)
-        return SpacePlan(*sharded, *parts.put(replicated, split=False), layout)
+        return SpacePlan(*sharded, *partitions.put(replicated, sharded=False), layout)
 
-    return memoised(topology, (scheme.degree, parts), build)
+    return memoised(topology, (scheme.degree, partitions), build)
 
 
 def _build_links(topology: Topology, layout: Layout) -> Links:
     """Return the adjacency graph of the cells, padded to the size class."""
     size, count = layout.size_class, len(topology.links)
-    length = size.length("links", count, whole=True)
+    length = size.length("links", count, replicated=True)
     roots = np.arange(size.cells) >= topology.n_cells
     roots[np.unique(topology.cell_components, return_index=True)[1]] = True
     arrays = topology.links, topology.link_cells

@@ -19,7 +19,7 @@ class CellValues(NamedTuple):
     """These are each cell's private copies of its unknowns, or of its residual."""
 
     slots: Slots
-    own: Float[Array, "cells inner"]  # the interior moments, then the pressures
+    inner: Float[Array, "cells inner"]  # the interior moments, then the pressures
 
 
 def row_owners(dof_map: DofMap) -> Int[AnyArray, " rows"]:

@@ -16,8 +16,8 @@ from jaxvem.arrays.ragged import Indices
 from jaxvem.compilation.tiles import Extent
 from jaxvem.element.scheme import Scheme
 from jaxvem.mesh import Topology
-from jaxvem.space.batching import stack_parts
-from jaxvem.space.parts import Parts
+from jaxvem.space.batching import stack_partitions
+from jaxvem.space.partitions import Partitions
 
 # The number of tiles on each device in the coarse classes. A GPU also computes its unused tiles,
 # so it has more classes, closer together.
@@ -27,14 +27,14 @@ GROWTH, MIN_GROWTH = 1 / 12, 192
 # The ratios between a list's possible lengths on a large mesh. Costlier lists have smaller steps.
 NODE_STEP, VOLUME_STEP, SURFACE_STEP = 2 ** (1 / 8), 2 ** (1 / 4), 2.0
 # A mesh that fits in this many polyhedral tiles uses that family, whatever its cells.
-TINY = 2
+TINY_TILES = 2
 # The largest mean number of vertices, edges and faces of a cell, in all, in the mixed family.
 MAX_MIXED = 45
 # The usual numbers of faces with one kind of condition, over (cells)^(2/3). A whole box has 6.
 OPENINGS, INLETS = 12, 4
 # The padded length of the shortest lists: an inlet's openings, the outlets with a resistance, and
 # on a GPU the connected components.
-FEW = 4
+SHORT_LENGTH = 4
 
 
 class Family(NamedTuple):
@@ -44,7 +44,7 @@ class Family(NamedTuple):
     tile: int  # the number of cells in a tile, at degree 2
     face_width: int  # the number of vertices that faces are padded to
     rows: float
-    sides: float  # half-faces
+    half_faces: float
     points: float
     faces: float
     links: float
@@ -73,7 +73,7 @@ class TileShape(NamedTuple):
         """Return a family's usual shape. Each degree up to 5 halves it, to keep its bytes level."""
         cells, (vertices, edges, faces) = family.tile >> min(scheme.degree - 2, 3), family.typical
         width = math.ceil(vertices + (scheme.degree - 1) * edges + scheme.n_face_moments * faces)
-        rows, half_faces = round(family.rows * cells), round(family.sides * cells)
+        rows, half_faces = round(family.rows * cells), round(family.half_faces * cells)
         return cls(cells, rows, width, half_faces, family.face_width)
 
     def grow_to_fit(self, rows: int, half_faces: int, face_width: int) -> "TileShape":
@@ -87,10 +87,10 @@ class TileShape(NamedTuple):
 def choose_family(topology: Topology, scheme: Scheme) -> Family:
     """Return the family whose tiles suit the cells of a mesh."""
     n_faces, n_corners = np.diff(topology.cell_offsets), topology.loops.counts
-    if topology.n_cells <= TINY * TileShape.for_family(POLYHEDRA, scheme).cells:
+    if topology.n_cells <= TINY_TILES * TileShape.for_family(POLYHEDRA, scheme).cells:
         return POLYHEDRA
     for family in TETRAHEDRA, HEXAHEDRA:
-        if n_faces.max() <= family.sides and n_corners.max() <= family.face_width:
+        if n_faces.max() <= family.half_faces and n_corners.max() <= family.face_width:
             return family
     # By Euler's formula, V + E + F = 2 E + 2.
     size = 2 + n_corners[topology.cell_faces].sum() / topology.n_cells
@@ -115,7 +115,7 @@ class SizeClass:
     family: Family
     shape: TileShape
     scheme: Scheme
-    parts: Parts
+    partitions: Partitions
     tiles: int  # the number of tiles on each device
     fill: float  # the fraction of the tiles that are in use, on the fullest device
 
@@ -125,7 +125,7 @@ class SizeClass:
         family: Family,
         shape: TileShape,
         scheme: Scheme,
-        parts: Parts,
+        partitions: Partitions,
         tiles: int,
         counts: dict[str, int],
     ) -> "SizeClass":
@@ -134,20 +134,22 @@ class SizeClass:
         A coarse class must also have room for the replicated lists, whose lengths ``counts`` gives
         by name.
         """
-        for length in GPU_CLASSES if parts.tuned_for_gpu else COARSE_CLASSES:
-            size = cls(family, shape, scheme, parts, length, tiles / length)
-            fits = (n <= parts.count * size._usual_length(name)[0] for name, n in counts.items())
+        for length in GPU_CLASSES if partitions.tuned_for_gpu else COARSE_CLASSES:
+            size = cls(family, shape, scheme, partitions, length, tiles / length)
+            fits = (
+                n <= partitions.count * size._usual_length(name)[0] for name, n in counts.items()
+            )
             if tiles <= length and all(fits):
                 return size
         while length < tiles:
-            growth = max(GROWTH * length, 0 if parts.tuned_for_gpu else MIN_GROWTH)
+            growth = max(GROWTH * length, 0 if partitions.tuned_for_gpu else MIN_GROWTH)
             length += 24 * math.ceil(growth / 24)
-        return cls(family, shape, scheme, parts, length, tiles / length)
+        return cls(family, shape, scheme, partitions, length, tiles / length)
 
     @property
     def cells(self) -> int:
         """Return the padded length of a replicated array over the cells."""
-        return self.parts.count * self.tiles * self.shape.cells
+        return self.partitions.count * self.tiles * self.shape.cells
 
     def _usual_length(self, name: str) -> tuple[float, float]:
         """Return a list's usual length on one device, and the ratio between possible lengths."""
@@ -166,7 +168,7 @@ class SizeClass:
             "halo": (nodes * surface, VOLUME_STEP),
         }[name]
 
-    def length(self, name: str, count: int, whole: bool = False) -> int:
+    def length(self, name: str, count: int, replicated: bool = False) -> int:
         """Return the padded length for the named list of ``count`` entries.
 
         The list is that of one device, unless it is replicated. In a coarse class its length is the
@@ -174,27 +176,27 @@ class SizeClass:
         geometric series that would hold the list if all the tiles were in use.
         """
         usual, step = self._usual_length(name)
-        usual *= self.parts.count if whole else 1
+        usual *= self.partitions.count if replicated else 1
         if self.tiles <= COARSE_CLASSES[-1] or name in ("openings", "inlets"):
-            return self.at_least(usual, count)
+            return self.double_to_fit(usual, count)
         exponent = math.ceil(math.log(max(count, 1) / self.fill / usual, step))
         return _round_up(usual * step**exponent)
 
-    def at_least(self, usual: float, count: int) -> int:
+    def double_to_fit(self, usual: float, count: int) -> int:
         """Round up the ``usual`` length, and double it until it holds ``count`` entries."""
         return _double_until(_round_up(usual), count)
 
-    def pieces(self, count: int) -> int:
+    def component_length(self, count: int) -> int:
         """Return the padded length for a list of ``count`` connected components."""
-        is_short = count <= FEW and self.parts.tuned_for_gpu
-        return FEW if is_short else self.at_least(self.cells / 8, count)
+        is_short = count <= SHORT_LENGTH and self.partitions.tuned_for_gpu
+        return SHORT_LENGTH if is_short else self.double_to_fit(self.cells / 8, count)
 
     def extent(self, counts: list[int], length: int) -> Extent:
         """Return the extent of a list of this padded length, with ``counts`` entries per device."""
-        return Extent(None if self.parts.tuned_for_gpu else np.array(counts, np.int32), length)
+        return Extent(None if self.partitions.tuned_for_gpu else np.array(counts, np.int32), length)
 
-    def stacked(self, name: str, lists: list[Indices]) -> tuple[Indices, Extent]:
+    def stack_lists(self, name: str, lists: list[Indices]) -> tuple[Indices, Extent]:
         """Stack the devices' lists into a padded, sharded array, and return its extent too."""
         counts = [*map(len, lists)]
         length = self.length(name, max(counts))
-        return stack_parts(lists, NOWHERE, length), self.extent(counts, length)
+        return stack_partitions(lists, NOWHERE, length), self.extent(counts, length)

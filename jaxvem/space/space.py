@@ -17,7 +17,7 @@ from jaxvem.space.cones import Cones
 from jaxvem.space.layout import BoundaryMap, DofMap, Layout, Lengths, Links
 from jaxvem.space.memory import RESTARTS, check_memory
 from jaxvem.space.nodes import count_dofs
-from jaxvem.space.parts import Device, Parts
+from jaxvem.space.partitions import Device, Partitions
 from jaxvem.space.plan import SpacePlan, cached_plan
 from jaxvem.space.tables import Geometry, compute_tables
 from jaxvem.space.tile import Tables
@@ -28,7 +28,7 @@ from jaxvem.tracing.tracers import has_tracers, is_traced, stop_gradient
 LOADS = "pressure-robust", "projected"
 
 
-@register_fields(static=("scheme", "parts", "load", "lengths"))
+@register_fields(static=("scheme", "partitions", "load", "lengths"))
 @dataclass(frozen=True, eq=False, repr=False, init=False)
 class Space:
     """A space holds the DoFs and projectors of a mesh. Build it once, and solve on it many times.
@@ -65,7 +65,7 @@ class Space:
     boundary_map: BoundaryMap
     defects: Int[AnyArray, "3"]  # ``mesh.defects()`` of a traced mesh, and otherwise all -1
     scheme: Scheme
-    parts: Parts
+    partitions: Partitions
     load: str
     lengths: Lengths
 
@@ -86,17 +86,19 @@ class Space:
         if load not in LOADS:
             raise ValueError(f"Unknown load {load!r}. Use {' or '.join(map(repr, LOADS))}.")
         scheme = Scheme(degree, bool(reduced), projection, stabilisation)
-        parts = Parts.for_devices(devices)
+        partitions = Partitions.for_devices(devices)
         traced = is_traced(mesh.checked().points, mesh.seeds)
         defects = _find_defects(stop_gradient(mesh)) if traced else np.full(3, -1, np.int32)
-        check_memory(mesh.topology, scheme, parts, restart=RESTARTS[0])
-        plan = cached_plan(mesh, scheme, parts)
-        tables, geometry = _tabulate(mesh, plan, scheme, parts)
+        check_memory(mesh.topology, scheme, partitions, restart=RESTARTS[0])
+        plan = cached_plan(mesh, scheme, partitions)
+        tables, geometry = _tabulate(mesh, plan, scheme, partitions)
         if not traced and not is_traced(geometry.unusable):
-            unusable = checks.first(np.asarray(geometry.unusable) > 0)
+            unusable = checks.first_true(np.asarray(geometry.unusable) > 0)
             if message := mesh.describe_defects([-1, unusable, -1]):
                 raise MeshError(message)
-        set_fields(self, mesh=mesh, scheme=scheme, parts=parts, tables=tables, geometry=geometry)
+        set_fields(
+            self, mesh=mesh, scheme=scheme, partitions=partitions, tables=tables, geometry=geometry
+        )
         set_fields(self, dof_map=plan.dof_map, cones=plan.cones, boundary_map=plan.boundary_map)
         set_fields(self, links=plan.links, lengths=plan.layout.lengths, load=load, defects=defects)
 
@@ -112,7 +114,7 @@ class Space:
     @property
     def plan(self) -> SpacePlan:
         """Return the indices that follow from the mesh's topology."""
-        return cached_plan(self.mesh, self.scheme, self.parts)
+        return cached_plan(self.mesh, self.scheme, self.partitions)
 
     @property
     def layout(self) -> Layout:
@@ -130,19 +132,23 @@ class Space:
         return count_dofs(self.mesh.topology, self.scheme)
 
     def __repr__(self) -> str:
-        devices = f", {self.parts.count} devices" if self.parts.devices else ""
+        devices = f", {self.partitions.count} devices" if self.partitions.devices else ""
         sizes = f"{self.mesh.n_cells} cells, degree {self.degree}, {self.n_dofs} DoFs"
         return f"Space({sizes}{devices})"
 
 
-def _tabulate(mesh: Mesh, plan: SpacePlan, scheme: Scheme, parts: Parts) -> tuple[Tables, Geometry]:
+def _tabulate(
+    mesh: Mesh, plan: SpacePlan, scheme: Scheme, partitions: Partitions
+) -> tuple[Tables, Geometry]:
     """Pad the mesh's coordinates to the size class, and compute the tables from them."""
     lengths, diameters = plan.layout.lengths, None
     if scheme.stabilisation != "smooth":
         diameters = resized(mesh.cell_diameters, lengths.cells)
     points = resized(mesh.points, lengths.points)
-    points = points if is_traced(points) else parts.put(points, split=False)
-    return compute_tables((plan.dof_map, plan.setup), (points, diameters), lengths, scheme, parts)
+    points = points if is_traced(points) else partitions.put(points, sharded=False)
+    return compute_tables(
+        (plan.dof_map, plan.setup), (points, diameters), lengths, scheme, partitions
+    )
 
 
 def _find_defects(mesh: Mesh) -> Int[AnyArray, "3"]:

@@ -10,7 +10,7 @@ from jaxvem.arrays.indexing import NOWHERE, take, take_or, without_padding
 from jaxvem.arrays.ragged import flags_at
 from jaxvem.arrays.types import AnyArray
 from jaxvem.compilation.tiles import Extent
-from jaxvem.space.batching import stack_parts
+from jaxvem.space.batching import stack_partitions
 from jaxvem.space.layout import DofMap, Layout
 from jaxvem.space.tile import Tables
 
@@ -25,8 +25,8 @@ class Subset(NamedTuple):
     rows: Int[AnyArray, " chosen_rows"]
     # Each row's index into ``cells``; the last for padding.
     row_cells: Int[AnyArray, " chosen_rows"]
-    row_places: Int[AnyArray, " rows"]  # the inverse of ``rows``
-    cell_places: Int[AnyArray, " cells"]  # the inverse of ``cells``
+    row_indices: Int[AnyArray, " rows"]  # the inverse of ``rows``
+    cell_indices: Int[AnyArray, " cells"]  # the inverse of ``cells``
 
 
 def plan_subset(layout: Layout, chosen: Bool[np.ndarray, " cells"]) -> Subset:
@@ -40,19 +40,19 @@ def plan_subset(layout: Layout, chosen: Bool[np.ndarray, " cells"]) -> Subset:
             local[selected] = np.arange(len(selected))
         return lists, inverse.ravel()
 
-    cells, cell_places = select(layout.cell_ids)
-    rows, row_places = select(layout.row_cell_ids)
+    cells, cell_indices = select(layout.cell_ids)
+    rows, row_indices = select(layout.row_cell_ids)
     # A cell's rows are consecutive, so counting the changes of cell numbers the chosen cells.
     row_cells = [
         np.cumsum(np.diff(ids[selected], prepend=-1) != 0) - 1
         for ids, selected in zip(layout.row_cell_ids, rows, strict=True)
     ]
     return Subset(
-        stack_parts(cells, NOWHERE),
-        stack_parts(rows, NOWHERE),
-        stack_parts(row_cells, max(map(len, cells)) - 1),
-        row_places,
-        cell_places,
+        stack_partitions(cells, NOWHERE),
+        stack_partitions(rows, NOWHERE),
+        stack_partitions(row_cells, max(map(len, cells)) - 1),
+        row_indices,
+        cell_indices,
     )
 
 
@@ -70,7 +70,7 @@ def subset_slots(
     slots: Int[AnyArray, "*places"], subset: Subset, width: int
 ) -> Int[AnyArray, "*places"]:
     """Renumber slots of the full space as slots of the subset, or NOWHERE if they are outside."""
-    rows = take_or(subset.row_places, slots // width, NOWHERE)
+    rows = take_or(subset.row_indices, slots // width, NOWHERE)
     return jax.numpy.where(rows == NOWHERE, NOWHERE, rows * width + slots % width)
 
 

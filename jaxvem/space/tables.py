@@ -21,7 +21,7 @@ from jaxvem.polynomials.basis import Basis
 from jaxvem.space.cell_tables import FaceSums, cell_tables
 from jaxvem.space.layout import DofMap, HalfFaces, Lengths, SetupIndices
 from jaxvem.space.operator import rows_in_tile
-from jaxvem.space.parts import Parts
+from jaxvem.space.partitions import Partitions
 from jaxvem.space.tile import Rows, Tables
 from jaxvem.tracing.tracers import is_staging
 
@@ -73,26 +73,34 @@ class _TileResults(NamedTuple):
 
 
 def compute_tables(
-    indices: _Indices, coordinates: _Coordinates, lengths: Lengths, scheme: Scheme, parts: Parts
+    indices: _Indices,
+    coordinates: _Coordinates,
+    lengths: Lengths,
+    scheme: Scheme,
+    partitions: Partitions,
 ) -> tuple[Tables, Geometry]:
     """Compute the tables and the geometry of every cell.
 
     On a single CPU, outside ``jit``, the host loops over the tiles. The one compiled kernel then
     serves meshes of every size. Otherwise the whole loop is compiled.
     """
-    if parts.devices or parts.tuned_for_gpu or is_staging():
-        return _compiled_tables(indices, coordinates, lengths, scheme, parts)
+    if partitions.devices or partitions.tuned_for_gpu or is_staging():
+        return _compiled_tables(indices, coordinates, lengths, scheme, partitions)
     kernel, extent = KeptKernel(_tile_tables, scheme=scheme), indices[0].tiles
     tiles = Tiles(extent.length, 1, np.asarray(extent.count)[0])
-    return _over_tiles(kernel, tiles, indices, coordinates, lengths, parts)
+    return _over_tiles(kernel, tiles, indices, coordinates, lengths, partitions)
 
 
-@kept_jit("lengths", "scheme", "parts")
+@kept_jit("lengths", "scheme", "partitions")
 def _compiled_tables(
-    indices: _Indices, coordinates: _Coordinates, lengths: Lengths, scheme: Scheme, parts: Parts
+    indices: _Indices,
+    coordinates: _Coordinates,
+    lengths: Lengths,
+    scheme: Scheme,
+    partitions: Partitions,
 ) -> tuple[Tables, Geometry]:
     """Compute the tables in one compiled program, with several tiles to a step if they fit."""
-    n_tiles = parts.count * indices[0].tiles.length
+    n_tiles = partitions.count * indices[0].tiles.length
     floats = FLOATS_PER_FACE_NODE * indices[1].half_faces.slots.size // n_tiles
 
     def on_partition(local: _Indices, coordinates: _Coordinates) -> tuple[Tables, Geometry]:
@@ -103,10 +111,10 @@ def _compiled_tables(
             return jax.tree.map(lambda a: jax.lax.collapse(a, 0, 2), jax.vmap(single)(by_tile))
 
         kernel = single if tiles.size == 1 else batched
-        return _over_tiles(kernel, tiles, local, coordinates, lengths, parts)
+        return _over_tiles(kernel, tiles, local, coordinates, lengths, partitions)
 
     # Under an outer jit the indices are constants, which XLA would spend minutes folding.
-    return parts.run(on_partition, jax.lax.optimization_barrier(indices), coordinates)
+    return partitions.run(on_partition, jax.lax.optimization_barrier(indices), coordinates)
 
 
 def _over_tiles(
@@ -115,7 +123,7 @@ def _over_tiles(
     indices: _Indices,
     coordinates: _Coordinates,
     lengths: Lengths,
-    parts: Parts,
+    partitions: Partitions,
 ) -> tuple[Tables, Geometry]:
     """Run ``kernel`` on a partition's tiles, and collect the geometry in the mesh's order."""
     (points, diameters), (dof_map, setup) = coordinates, indices
@@ -133,7 +141,7 @@ def _over_tiles(
         Into(lengths.boundary_faces, setup.boundary_ids),
     )
     tables, *local = over_tiles(kernel, tiles, _TileInputs(*inputs), into=_TileResults(*into))  # type: ignore[arg-type]
-    face_data, cell_data, boundary = jax.tree.map(parts.sum, local)
+    face_data, cell_data, boundary = jax.tree.map(partitions.sum, local)
     return tables, Geometry(points, *face_data, *cell_data, boundary)  # type: ignore[arg-type, call-arg]
 
 
@@ -170,7 +178,7 @@ def widen_slots(slots: Int[AnyArray, "*half_faces nodes"]) -> Int[Array, "*half_
 
 def vertex_slots(slots: Int[Array, "faces nodes"], scheme: Scheme) -> Int[Array, "faces vertices"]:
     """Return the slots of each half-face's vertices, padded with the first."""
-    vertices = slots[:, : scheme.face_mean : scheme.degree]
+    vertices = slots[:, : scheme.face_mean_index : scheme.degree]
     return jnp.where(vertices == NOWHERE, vertices[:, :1], vertices)
 
 

@@ -20,7 +20,7 @@ from jaxvem.arrays.types import AnyArray
 from jaxvem.element.cell import Cell, Enhancement
 from jaxvem.element.projections import Features, fit_dofs
 from jaxvem.element.scheme import Scheme
-from jaxvem.space.batching import each_cell
+from jaxvem.space.batching import map_cells
 
 T = TypeVar("T")
 Slots = Float[Array, "rows width 3"]  # each cell's own copy of the values at its nodes
@@ -52,7 +52,7 @@ class Rows(NamedTuple):
     cells: Int[AnyArray, " rows"] | None
     n_cells: int
 
-    def summed(self, values: Float[Array, "rows ..."]) -> Float[Array, "cells ..."]:
+    def sum_by_cell(self, values: Float[Array, "rows ..."]) -> Float[Array, "cells ..."]:
         """Sum the values over the rows of each cell."""
         if self.cells is None:
             return values
@@ -60,7 +60,7 @@ class Rows(NamedTuple):
         return scatter_add(zeros, self.cells, values)
 
     def spread(self, values: Float[Array, "cells ..."]) -> Float[Array, "rows ..."]:
-        """Give each row its cell's values. This is the transpose of ``summed``."""
+        """Give each row its cell's values. This is the transpose of ``sum_by_cell``."""
         return values if self.cells is None else take_or(values, self.cells)
 
 
@@ -88,9 +88,9 @@ class Tile:
         tables, moments = self.tables, None
         if high:
             flat = slots.mT.reshape(len(slots), 1, -1)
-            moments = self.rows.summed(self.product(flat, tables.high)[:, 0])
+            moments = self.rows.sum_by_cell(self.product(flat, tables.high)[:, 0])
         missing = 3 * self.scheme.n_basis(-2) - interior.shape[1]
-        low = self.rows.summed(self.product(slots.mT, tables.low))
+        low = self.rows.sum_by_cell(self.product(slots.mT, tables.low))
         return Features(low, moments, jnp.pad(interior, ((0, 0), (0, missing))))
 
     def expand(self, forces: Features, scale: Float[Array, " cells"], slots: Slots) -> Slots:
@@ -136,6 +136,6 @@ class Tile:
         interior = tables.cell.interior_dofs[:, :n_moments, :, 0]
         return constant * self.rows.spread(unit)[:, None], interior * unit[:, None, None]
 
-    def each_cell(self, kernel: Callable[..., T], *arrays: object, **shared: object) -> T:
+    def map_cells(self, kernel: Callable[..., T], *arrays: object, **shared: object) -> T:
         """Apply one of the element's kernels to every cell."""
-        return each_cell(kernel, *arrays, **shared, scheme=self.scheme)
+        return map_cells(kernel, *arrays, **shared, scheme=self.scheme)

@@ -57,7 +57,9 @@ class Rotation(Term):
         if has_tracers(omega := stop_gradient(self.omega)):
             return
         topology = context.mesh.topology
-        pairs = topology.twins[indicator[topology.face_cells[topology.twins, 0]].any(axis=1)]
+        pairs = topology.periodic_faces[
+            indicator[topology.face_cells[topology.periodic_faces, 0]].any(axis=1)
+        ]
         shifts = np.diff(context.mesh.concrete.face_centroids[pairs], axis=1)[:, 0]
         limits = PARALLEL * np.linalg.norm(omega) * np.linalg.norm(shifts, axis=1)
         if (across := np.linalg.norm(np.cross(omega, shifts), axis=1) > limits).any():

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxvem.space.partition import partition
+from jaxvem.space.partitioning import partition
 from tests.flows import mesh_of
 
 
@@ -40,7 +40,7 @@ def test_every_pair_of_features_works_together():
 
 def test_parts_are_balanced_and_compact():
     mesh = mesh_of("cubes")
-    parts = partition(mesh.topology, mesh.cell_centroids, 3)
-    assert sorted(np.concatenate(parts)) == list(range(27))
-    for cells in parts:
+    partitions = partition(mesh.topology, mesh.cell_centroids, 3)
+    assert sorted(np.concatenate(partitions)) == list(range(27))
+    for cells in partitions:
         assert len(cells) == 9 and np.ptp(mesh.cell_centroids[cells], axis=0).prod() < 0.2

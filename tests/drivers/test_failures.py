@@ -85,7 +85,7 @@ def test_float32_is_refused():
 
 
 def test_a_problem_too_large_is_refused_with_an_estimate(monkeypatch):
-    monkeypatch.setattr(memory, "available_memory", lambda parts: 1e8)
+    monkeypatch.setattr(memory, "available_memory", lambda partitions: 1e8)
     with pytest.raises(MemoryError, match=r"8,000 cells.*needs about 0\.\d GB"):
         vem.Space(vem.cube_mesh(20))
 
@@ -121,6 +121,6 @@ def test_a_changed_global_is_not_missed():
 def test_the_memory_check_counts_the_krylov_vectors(monkeypatch):
     space = space_of("cubes")
     enough = memory.estimate_memory(space.mesh.topology, space.scheme)
-    monkeypatch.setattr(memory, "available_memory", lambda parts: enough)
+    monkeypatch.setattr(memory, "available_memory", lambda partitions: enough)
     with pytest.raises(MemoryError, match="fewer Krylov vectors than 1000"):
         vem.solve(cavity(1.0), space, solver=vem.Iterative(restart=1000))

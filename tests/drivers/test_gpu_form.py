@@ -7,7 +7,7 @@ import pytest
 import jaxvem as vem
 from jaxvem.preconditioner import coarse_plan
 from jaxvem.space import size_classes
-from jaxvem.space.parts import TUNING
+from jaxvem.space.partitions import TUNING
 from tests.flows import approx, cavity, relative
 from tests.lowering import waits_for_the_host, with_scatters_counted
 
@@ -53,7 +53,7 @@ def whole_solve(space, boundary):
         return vem.solve(flow, moved, throw=False).dissipation()
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setenv(TUNING, "gpu" if space.parts.tuned_for_gpu else "cpu")
+        patch.setenv(TUNING, "gpu" if space.partitions.tuned_for_gpu else "cpu")
         return jax.make_jaxpr(dissipation)(space.mesh.points)
 
 

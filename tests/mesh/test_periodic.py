@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from pytest import approx
 
 import jaxvem as vem
-from jaxvem.mesh.connect import connect
+from jaxvem.mesh.connect import build_topology
 from jaxvem.shapes import Cylinder, Sphere, Voxels
 
 
@@ -15,10 +15,10 @@ def area(mesh, name):
 
 def assert_joined(mesh, axes):
     """Assert that each cell is closed, and that each face of a side has its periodic image."""
-    connect(mesh.points, mesh.topology.loops, mesh.topology.face_cells, mesh.n_cells)
+    build_topology(mesh.points, mesh.topology.loops, mesh.topology.face_cells, mesh.n_cells)
     assert mesh.periodic_pairs == tuple((f"{axis}min", f"{axis}max") for axis in axes)
     sides = [mesh.faces_named(name) for pair in mesh.periodic_pairs for name in pair]
-    assert sorted(mesh.topology.twins.ravel()) == sorted(np.concatenate(sides))
+    assert sorted(mesh.topology.periodic_faces.ravel()) == sorted(np.concatenate(sides))
     shifts = np.diff(mesh.points[mesh.topology.periodic_points], axis=1)[:, 0]
     np.testing.assert_allclose(np.sort(shifts), np.tile([0, 0, 1], (len(shifts), 1)), atol=1e-11)
 
@@ -41,7 +41,9 @@ def test_a_read_mesh_with_rounded_points_is_joined_exactly(tmp_path):
     mesh.write(tmp_path / "mesh.vtu")
     again = vem.read_mesh(tmp_path / "mesh.vtu")
     assert_joined(again, "xy")
-    assert again.boundary_types == {} and len(again.topology.twins) == len(mesh.topology.twins)
+    assert again.boundary_types == {} and len(again.topology.periodic_faces) == len(
+        mesh.topology.periodic_faces
+    )
 
 
 @pytest.mark.parametrize("voronoi", [False, True])

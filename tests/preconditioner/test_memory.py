@@ -20,7 +20,7 @@ def test_a_solve_that_is_short_of_memory_takes_less_and_gives_the_same_flow(monk
     space = space_of("cubes")
     topology, scheme = space.mesh.topology, space.scheme
     ample, usual = vem.solve(cavity(0.1), space), memory.estimate_memory(topology, scheme)
-    monkeypatch.setattr(memory, "available_memory", lambda parts: usual)
+    monkeypatch.setattr(memory, "available_memory", lambda partitions: usual)
     short = vem.solve(cavity(0.1), space)
     assert relative(short.dofs, ample.dofs) < 1e-8
     assert short.report.linear_iterations <= ample.report.linear_iterations + 2

@@ -17,7 +17,7 @@ from tests.flows import space_of
 def polished(system, boundary, plan, sources, formulation):
     """Return the divergence left, the residual with and without the pressure, and that pressure."""
     equations = Equations(system, formulation, boundary)
-    operator, norm = equations.operator, EnergyNorm(equations, formulation.parts)
+    operator, norm = equations.operator, EnergyNorm(equations, formulation.partitions)
     rest = 0 * norm.weights
     residual = rest.at[-len(sources) :].set(sources)
     step = Preconditioner(equations, plan).polish(rest, residual, 1e-8)

@@ -165,7 +165,7 @@ def test_outer_layers_that_do_not_fit_get_more_smoothing_unless_the_user_chose_i
 def test_patches_that_do_not_fit_are_left_out_with_a_warning(monkeypatch, caplog):
     space = layered_space()
     room = plan.estimate_memory(space.mesh.topology, space.scheme) + 1e6
-    monkeypatch.setattr(plan, "available_memory", lambda parts: room)
+    monkeypatch.setattr(plan, "available_memory", lambda partitions: room)
     walls = discretise(channel_flow(space.mesh), space).marks
     made = plan.plan_preconditioner(space, walls, 0, None)
     assert made.sharded.patches is None and made.sharded.unsmoothed is None

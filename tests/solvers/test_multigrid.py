@@ -13,7 +13,7 @@ from jaxvem.solvers.finite_volumes import (
     Walls,
 )
 from jaxvem.space import size_classes
-from jaxvem.space.parts import TUNING
+from jaxvem.space.partitions import TUNING
 
 
 @pytest.fixture(autouse=True)

@@ -7,7 +7,7 @@ from jaxvem.arrays.indexing import NOWHERE
 from jaxvem.element.scheme import Scheme
 from jaxvem.space.numbering import build_numbering
 from jaxvem.space.packing import tile_starts
-from jaxvem.space.parts import Parts
+from jaxvem.space.partitions import Partitions
 
 
 @settings(derandomize=True, deadline=None, max_examples=50, database=None)
@@ -23,6 +23,6 @@ def test_tiles_hold_every_cell_once_and_have_no_room_for_the_next(cells):
 
 def test_padding_wastes_under_a_fifth_on_random_voronoi_cells():
     topology = vem.voronoi_mesh(2000).topology
-    *_, layout = build_numbering(topology, Scheme(), Parts(), [np.arange(2000)])
+    *_, layout = build_numbering(topology, Scheme(), Partitions(), [np.arange(2000)])
     used = (layout.slot_node_ids != NOWHERE).reshape(layout.size_class.tiles, -1)
     assert used[used.any(axis=1)].mean() > 0.8

@@ -21,7 +21,7 @@ from jaxvem.files.formats import (
     vtk_xml,
     xdmf,
 )
-from jaxvem.files.raw_mesh import RawMesh, Request
+from jaxvem.files.raw_mesh import RawMesh, ReadOptions
 from jaxvem.files.source import load
 from jaxvem.runtime.errors import MeshError, suggestion
 
@@ -60,7 +60,7 @@ _ADVICE = {  # the error messages for extensions that are recognised but cannot 
 }
 
 
-def read_raw(path: Path, request: Request) -> RawMesh:
+def read_raw(path: Path, request: ReadOptions) -> RawMesh:
     """Read a mesh file, or an OpenFOAM or SimVascular folder, with the reader for its format."""
     if not path.exists():
         nearby = os.listdir(path.parent) if path.parent.is_dir() else []

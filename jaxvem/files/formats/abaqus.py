@@ -12,7 +12,7 @@ import numpy as np
 from jaxvem.arrays.ragged import Indices, joined, spans
 from jaxvem.files import standard_cells as standard
 from jaxvem.files.formats.abaqus_cards import Card, Sets, read_cards
-from jaxvem.files.raw_mesh import Y_AXIS, Numbering, RawMesh, cell_facets
+from jaxvem.files.raw_mesh import Y_AXIS, LabelIndex, RawMesh, cell_facets
 from jaxvem.files.source import decode_name, integers, load
 from jaxvem.files.standard_cells import ElementType
 from jaxvem.runtime.errors import MeshError
@@ -40,7 +40,7 @@ _NO_VOLUME = re.compile(
 
 
 class _Elements(NamedTuple):
-    ids: Numbering  # the map from element labels to element IDs
+    ids: LabelIndex  # the map from element labels to element IDs
     inline_sets: dict[bytes, list[Indices]]  # the IDs in each set that an *ELEMENT card names
 
 
@@ -69,11 +69,11 @@ def read(path: Path) -> RawMesh:
         if card.keyword == b"NSET" and b"NSET " + name.upper() not in used:
             labels = node_sets.labels([name], card)
             spelling = decode_name(node_sets.spellings[name.upper()])
-            raw.point_sets.setdefault(spelling, index(labels[index.knows(labels)]))
+            raw.point_sets.setdefault(spelling, index(labels[index.contains(labels)]))
     return raw
 
 
-def _read_nodes(cards: list[Card], sets: Sets) -> tuple[RawMesh, Numbering]:
+def _read_nodes(cards: list[Card], sets: Sets) -> tuple[RawMesh, LabelIndex]:
     """Return a mesh with the points of all *NODE cards, and the map from node labels to points.
 
     Any node set that these cards name is added to ``sets``.
@@ -89,7 +89,7 @@ def _read_nodes(cards: list[Card], sets: Sets) -> tuple[RawMesh, Numbering]:
     if not tables:
         raise MeshError("There is no *NODE card: this is not an Abaqus mesh.")
     table = np.concatenate(tables)
-    return RawMesh(table[:, 1:]), Numbering(integers(table[:, 0], "node labels"), "node")
+    return RawMesh(table[:, 1:]), LabelIndex(integers(table[:, 0], "node labels"), "node")
 
 
 def _element_type(card: Card) -> tuple[ElementType, int] | None:
@@ -106,7 +106,7 @@ def _element_type(card: Card) -> tuple[ElementType, int] | None:
     )
 
 
-def _add_elements(raw: RawMesh, cards: list[Card], index: Numbering, sets: Sets) -> _Elements:
+def _add_elements(raw: RawMesh, cards: list[Card], index: LabelIndex, sets: Sets) -> _Elements:
     """Add the elements of all *ELEMENT cards to the mesh, and the sets they name to ``sets``."""
     labels, inline_sets, skipped, count = [], {}, [], 0  # type: ignore[var-annotated]
     for card in cards:
@@ -127,14 +127,14 @@ def _add_elements(raw: RawMesh, cards: list[Card], index: Numbering, sets: Sets)
         sets.add(name, table[:, 0])
         inline_sets.setdefault(name, []).append(ids)
     raw.ignore("elements that hold no fluid", skipped)
-    return _Elements(Numbering(joined(labels), "element"), inline_sets)
+    return _Elements(LabelIndex(joined(labels), "element"), inline_sets)
 
 
 def _surface_name(card: Card) -> str:
     return decode_name(card.options.get(b"NAME", b"surface"))
 
 
-def _add_surfaces(raw: RawMesh, cards: list[Card], index: Numbering, sets: Sets) -> set[bytes]:
+def _add_surfaces(raw: RawMesh, cards: list[Card], index: LabelIndex, sets: Sets) -> set[bytes]:
     """Add the element-based *SURFACE cards as boundaries, and return the sets that they use.
 
     Each line names an element or a set, and one of its faces, as in "TOP, S2".
@@ -179,7 +179,7 @@ def _add_element_sets(
         name = card.options.get(b"ELSET", b"").upper()
         if card.keyword == b"ELSET" and name not in used and b"INTERNAL" not in card.options:
             labels = sets.labels([name], card)
-            members = elements.ids(labels[elements.ids.knows(labels)])
+            members = elements.ids(labels[elements.ids.contains(labels)])
             raw.add_group(decode_name(sets.spellings[name]), members)
             used = used | {name}
     covered = np.zeros(len(elements.ids.labels), dtype=bool)

@@ -13,8 +13,8 @@ from jaxvem.files.formats.cgns_conditions import find_joins, periodicity, read_c
 from jaxvem.files.formats.cgns_tree import TreeNode, open_tree
 from jaxvem.files.raw_mesh import (
     Axis,
+    LabelIndex,
     Loops,
-    Numbering,
     RawMesh,
     checked_rows,
     checked_table,
@@ -60,7 +60,7 @@ def read(path: Path) -> RawMesh:
                 _add_cells(raw, zone).add(in_zone, joins[zone.name] if has_joins else None)
         raw = merge_blocks(zones)
         raw.axis = next(map(_read_axis, base.labelled("Axisymmetry_t")), None)
-    raw.in_blocks |= has_joins  # even a single zone can connect to itself, as an O-grid does
+    raw.merge_points |= has_joins  # even a single zone can connect to itself, as an O-grid does
     raw.notices += notices
     raw.ignore(f"all bases but {base.name!r}", (other.name for other in bases if other is not base))
     return raw
@@ -126,7 +126,7 @@ def _add_cells(raw: RawMesh, zone: TreeNode) -> ZoneBoundaries:
         raw.add_elements(kind, table, np.arange(len(table)))
         return ZoneBoundaries(raw, lattice, {})
     sections = _add_sections(raw, zone.labelled("Elements_t"))
-    if (count := len(distinct(raw.cells.joined()[1]))) != cell_counts[0]:
+    if (count := len(distinct(raw.cells.concatenate()[1]))) != cell_counts[0]:
         raise MeshError(f"It declares {cell_counts[0]} cells, but its sections hold {count}.")
     return ZoneBoundaries(raw, None, sections)
 
@@ -154,7 +154,7 @@ def _add_sections(raw: RawMesh, sections: list[TreeNode]) -> dict[str, Indices]:
         else:
             kind, n_nodes = _TYPES[code]
             raw.add_elements(kind, checked_table(stream, count, n_nodes, section.name) - 1, ids)
-    Numbering(joined(list(by_name.values())) + 1, "element")  # this raises if ranges overlap
+    LabelIndex(joined(list(by_name.values())) + 1, "element")  # this raises if ranges overlap
     _add_polyhedra(raw, polyhedra, parents)
     return by_name
 
@@ -187,12 +187,12 @@ def _add_polyhedra(raw: RawMesh, polyhedra: Loops, parents: list[tuple[Indices, 
     """
     if not (polyhedra or parents):
         return
-    faces, numbers = raw.polygons.joined()
-    index = Numbering(numbers, "face (counting from 0)")
+    faces, numbers = raw.polygons.concatenate()
+    index = LabelIndex(numbers, "face (counting from 0)")
     if polyhedra:
-        members, ids = polyhedra.joined()
+        members, ids = polyhedra.concatenate()
         raw.add_polyhedra(checked_take(faces, index(members.values), "face"), members.counts, ids)
         return
     for ids, cells in parents:  # these cells have no element numbers, so their IDs come last
         side, face = np.nonzero(cells)
-        raw.sides.add(faces.take(index(ids[face])), numbers.max() + cells[side, face])
+        raw.half_faces.add(faces.take(index(ids[face])), numbers.max() + cells[side, face])

@@ -24,7 +24,7 @@ class ZoneBoundaries:
 
     def __init__(self, raw: RawMesh, lattice: Lattice | None, sections: dict[str, Indices]) -> None:
         self.raw, self.lattice, self.sections = raw, lattice, sections
-        self.facets, self.facet_ids = raw.facets.joined()
+        self.facets, self.facet_ids = raw.facets.concatenate()
 
     def add(self, conditions: list[Condition], joins: list[TreeNode] | None) -> None:
         """Add a named boundary for each of the zone's conditions.
@@ -123,7 +123,7 @@ class ZoneBoundaries:
         """
         raw = self.raw
         named = joined([part for parts in raw.groups.values() for part in parts])
-        cells = raw.cells.joined()[1]
+        cells = raw.cells.concatenate()[1]
         by_points = any(raw.types.get(name) != INTERFACE for name in raw.point_sets)
         for name, ids in self.sections.items():
             if not np.isin(ids, named).any() and (ids[0] in cells or not by_points):

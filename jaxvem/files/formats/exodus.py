@@ -102,7 +102,7 @@ class _Reader(NamedTuple):
             blocks[block, name] = ids = self._add_block(raw, block, faces, count)
             count += len(ids)
         is_cell = np.zeros(count, dtype=bool)
-        is_cell[raw.cells.joined()[1]] = True
+        is_cell[raw.cells.concatenate()[1]] = True
         for (_, name), ids in blocks.items():
             raw.add_group(name, ids[is_cell[ids]])
         self._add_side_sets(raw, is_cell)

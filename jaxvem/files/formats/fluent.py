@@ -256,7 +256,7 @@ def _add_face_zones(
 
 def _add_cells(raw: RawMesh, half_faces: Loops, n_cells: int) -> None:
     """Add the cells from their half-faces, which in 2D are edges to be chained into polygons."""
-    loops, cells = half_faces.joined()
+    loops, cells = half_faces.concatenate()
     if not len(cells) or not n_cells:
         return
     if cells.max() >= n_cells or not np.bincount(cells, minlength=n_cells).all():
@@ -266,7 +266,7 @@ def _add_cells(raw: RawMesh, half_faces: Loops, n_cells: int) -> None:
         raw.polygons.add(polygons, np.arange(n_cells))
         raw.walls = {name: positions[members] for name, members in raw.walls.items()}
     else:
-        raw.sides = half_faces
+        raw.half_faces = half_faces
 
 
 def _chain_edges(edges: Int[np.ndarray, "edges 2"], cells: Indices) -> tuple[Ragged, Indices]:

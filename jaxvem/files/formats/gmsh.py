@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxvem.arrays.ragged import Indices, Ragged, first_equal, joined
 from jaxvem.files import standard_cells as standard
-from jaxvem.files.raw_mesh import Numbering, RawMesh, record_starts
+from jaxvem.files.raw_mesh import LabelIndex, RawMesh, record_starts
 from jaxvem.files.source import Cursor, check_count, decode_name, integers
 from jaxvem.runtime.errors import MeshError
 
@@ -66,7 +66,7 @@ def parse(data: bytes) -> RawMesh:
     if nodes is None or blocks is None:
         raise MeshError("The file is truncated: it needs both $Nodes and $Elements.")
     raw = RawMesh(nodes[1])
-    _add_blocks(raw, blocks, Numbering(nodes[0], "node"), names, may_repeat=not is_v4)
+    _add_blocks(raw, blocks, LabelIndex(nodes[0], "node"), names, may_repeat=not is_v4)
     advice = "" if is_v4 else "; turn off Mesh.SaveAll, or save as MSH 4.1"
     empty = [name for name in names.values() if name not in raw.groups]
     raw.ignore(f"physical groups that the file gives no elements or faces{advice}", empty)
@@ -91,7 +91,7 @@ def _sections(cursor: Cursor) -> Iterator[tuple[str, int]]:
 
 
 def _add_blocks(
-    raw: RawMesh, blocks: list[_Block], index: Numbering, names: dict[_Tag, str], may_repeat: bool
+    raw: RawMesh, blocks: list[_Block], index: LabelIndex, names: dict[_Tag, str], may_repeat: bool
 ) -> None:
     """Add the elements and their physical groups to the mesh.
 

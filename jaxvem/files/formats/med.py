@@ -89,7 +89,7 @@ def _read_points(mesh: Hdf5Node, step: Hdf5Node) -> RawMesh:
     if system in (_CYLINDRICAL, _SPHERICAL):  # r, the angle about z, and z
         columns[:2] = columns[0] * np.cos(columns[1]), columns[0] * np.sin(columns[1])
     # Points with different angles coincide on the axis and at a full turn, so they need merging.
-    raw = RawMesh(np.stack(columns, axis=1), in_blocks=system in (_CYLINDRICAL, _SPHERICAL))
+    raw = RawMesh(np.stack(columns, axis=1), merge_points=system in (_CYLINDRICAL, _SPHERICAL))
     raw.declare_unit(units[0])
     return raw
 

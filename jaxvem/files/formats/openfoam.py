@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxvem.arrays.ragged import Indices, Ragged, distinct, joined
 from jaxvem.files.formats.openfoam_file import FoamFile, Patch
-from jaxvem.files.raw_mesh import RawMesh, Request, checked_take
+from jaxvem.files.raw_mesh import RawMesh, ReadOptions, checked_take
 from jaxvem.files.source import error_context, find_file, load
 from jaxvem.runtime.errors import MOST_LISTED, MeshError, listing
 
@@ -18,7 +18,7 @@ FILES = ("points", "faces", "owner", "neighbour", "boundary")
 T = TypeVar("T")
 
 
-def read(path: Path, request: Request) -> RawMesh:
+def read(path: Path, request: ReadOptions) -> RawMesh:
     """Read a mesh from a case, a polyMesh folder or its parent, or a file in one of these."""
     start = path if path.is_dir() else path.parent
     mesh_folder = next((f for f in (start / "polyMesh", start) if _find(f, "faces")), None)
@@ -55,7 +55,7 @@ def _time_folders(case: Path, wanted: float | str | None) -> list[Path]:
     return [folder for folder in ordered if times[folder] <= limit]
 
 
-def _read_case(case: Path, request: Request) -> RawMesh:
+def _read_case(case: Path, request: ReadOptions) -> RawMesh:
     """Read the latest mesh up to the requested time.
 
     If exactly one region is requested and the case has a separate mesh for it, that mesh is read.
@@ -71,7 +71,7 @@ def _read_case(case: Path, request: Request) -> RawMesh:
     raw = _read_mesh(folders)
     if region:
         raw.groups = {name: cells for name, cells in raw.groups.items() if name != region}
-        raw.add_group(region, distinct(raw.sides.joined()[1]))
+        raw.add_group(region, distinct(raw.half_faces.concatenate()[1]))
     elif others := [name for name in regions if name not in raw.groups]:
         raw.ignore("the meshes of regions, which region= reads", others)
     latest = folders[0].relative_to(case)
@@ -106,7 +106,7 @@ def _compare_with_processors(raw: RawMesh, case: Path) -> None:
         owners = (_find(time / "polyMesh", "owner") for time in _time_folders(processor, None))
         if owner := next(filter(None, owners), None):
             counts += re.findall(rb"nCells: ?(\d+)", load(owner)[:4096])
-    total, n_cells = sum(map(int, counts)), int(raw.sides.joined()[1].max(initial=-1)) + 1
+    total, n_cells = sum(map(int, counts)), int(raw.half_faces.concatenate()[1].max(initial=-1)) + 1
     if counts and total != n_cells:
         raw.notices.append(
             f"the processor folders hold another mesh, of {total} cells and not {n_cells}; to read "
@@ -138,8 +138,10 @@ def _read_mesh(folders: list[Path]) -> RawMesh:
     patches = read_file("boundary", FoamFile.patches)
     _check_patches(patches, len(neighbour), faces.n_rows)
     retained = _add_patches(raw, patches, faces.n_rows)
-    raw.sides.add(faces if len(retained) == faces.n_rows else faces.take(retained), owner[retained])
-    raw.sides.add(faces.take(np.arange(len(neighbour))), neighbour)
+    raw.half_faces.add(
+        faces if len(retained) == faces.n_rows else faces.take(retained), owner[retained]
+    )
+    raw.half_faces.add(faces.take(np.arange(len(neighbour))), neighbour)
     empty: dict[str, Indices] = {}
     cell_zones = read_file("cellZones", lambda file: file.zones(b"cellLabels", faces.n_rows), empty)
     face_zones = read_file("faceZones", lambda file: file.zones(b"faceLabels", faces.n_rows), empty)

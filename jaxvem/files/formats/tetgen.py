@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from jaxvem.arrays.ragged import Ragged, grouped
-from jaxvem.files.raw_mesh import Numbering, RawMesh, checked_table, slice_rows
+from jaxvem.files.raw_mesh import LabelIndex, RawMesh, checked_table, slice_rows
 from jaxvem.files.source import Cursor, check_count, error_context, find_file, integers, load, to_lf
 from jaxvem.files.standard_cells import TETRAHEDRON, TRIANGLE
 from jaxvem.runtime.errors import MeshError
@@ -25,7 +25,7 @@ def read(path: Path) -> RawMesh:
         (count, dimension, attributes, markers), body = _read_numbers(node, 4)
         table = checked_table(body, count, 1 + dimension + attributes + markers, "points")
         raw = RawMesh(table[:, 1 : 1 + dimension])
-        index = Numbering(integers(table[:, 0], "labels"), "point")
+        index = LabelIndex(integers(table[:, 0], "labels"), "point")
     with error_context(ele.name):
         second_order = _add_cells(raw, ele, index, dimension)
     if (facets := face if dimension == 3 else edge) is not None and second_order is not None:
@@ -34,7 +34,7 @@ def read(path: Path) -> RawMesh:
     return raw
 
 
-def _add_cells(raw: RawMesh, path: Path, index: Numbering, dimension: int) -> bool | None:
+def _add_cells(raw: RawMesh, path: Path, index: LabelIndex, dimension: int) -> bool | None:
     """Add an ``.ele`` file's cells. Return whether they are second order, or None for polyhedra."""
     (count, n_nodes, attributes), body = _read_numbers(path, 3)
     if n_nodes == 0:
@@ -52,7 +52,7 @@ def _add_cells(raw: RawMesh, path: Path, index: Numbering, dimension: int) -> bo
 
 
 def _add_facets(
-    raw: RawMesh, path: Path, index: Numbering, dimension: int, second_order: bool
+    raw: RawMesh, path: Path, index: LabelIndex, dimension: int, second_order: bool
 ) -> None:
     """Add the facets of a ``.face`` or ``.edge`` file, as one patch for each non-zero marker."""
     (count, marked), body = _read_numbers(path, 2)

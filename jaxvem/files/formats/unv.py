@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxvem.arrays.ragged import Indices, grouped
 from jaxvem.files import standard_cells as standard
-from jaxvem.files.raw_mesh import Z_AXIS, Numbering, RawMesh, checked_table, record_starts
+from jaxvem.files.raw_mesh import Z_AXIS, LabelIndex, RawMesh, checked_table, record_starts
 from jaxvem.files.source import (
     FORTRAN_EXPONENTS,
     Cursor,
@@ -66,7 +66,7 @@ def read(path: Path) -> RawMesh:
         raise MeshError("There is no dataset 2411 of nodes. The file is truncated or not UNV.")
     # A node has a label, two coordinate systems, a colour and three coordinates.
     nodes = checked_table(nodes, len(nodes) // 7, 7, "nodes")
-    raw, index = RawMesh(nodes[:, 4:]), Numbering(integers(nodes[:, 0], "node labels"), "node")
+    raw, index = RawMesh(nodes[:, 4:]), LabelIndex(integers(nodes[:, 0], "node labels"), "node")
     element_index = _add_elements(raw, integers(numbers(_ELEMENTS), "elements"), index)
     for name, kinds, labels in (g for n, body in datasets if n in _GROUPS for g in _groups(body)):
         if (kinds == _ELEMENT_ENTITY).any():
@@ -110,7 +110,7 @@ def _element_type(code: int, n_nodes: int) -> ElementType:
     )
 
 
-def _add_elements(raw: RawMesh, stream: Indices, index: Numbering) -> Numbering:
+def _add_elements(raw: RawMesh, stream: Indices, index: LabelIndex) -> LabelIndex:
     """Add the elements of dataset 2412, and return the map from their labels to their IDs."""
     # For every position, find the type code and node count of an element that would start there.
     padded = np.r_[stream, np.zeros(_HEADER, dtype=np.int64)]
@@ -123,7 +123,7 @@ def _add_elements(raw: RawMesh, stream: Indices, index: Numbering) -> Numbering:
             kind, first = _element_type(code, n_nodes), starts[of_type[members]]
             table = stream[(first + prefix[first])[:, None] + np.arange(n_nodes)]
             raw.add_elements(kind, index(table), of_type[members])
-    return Numbering(stream[starts], "element")
+    return LabelIndex(stream[starts], "element")
 
 
 def _groups(body: bytes) -> Iterator[tuple[str, Indices, Indices]]:

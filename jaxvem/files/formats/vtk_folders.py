@@ -29,15 +29,17 @@ def read_multiblock(path: Path) -> RawMesh:
             if Path(file).suffix.lower() not in (".vtu", ".vtp"):
                 raise MeshError("Only .vtu and .vtp blocks can be read. Convert it to .vtu.")
             blocks[name, file] = vtk_xml.read(path.parent / file)
-    is_3d = any(block.sides for block in blocks.values())
+    is_3d = any(block.half_faces for block in blocks.values())
     volumes: dict[str, RawMesh] = {}
     for (name, file), block in blocks.items():
-        if block.sides if is_3d else block.polygons:
+        if block.half_faces if is_3d else block.polygons:
             volumes[file if name in volumes else name] = block
     if not volumes:
         raise MeshError("No block has cells. The file is empty or truncated.")
     raw = merge_blocks(volumes)
-    surfaces = [(n, b) for (n, _), b in blocks.items() if not (b.sides if is_3d else b.polygons)]
+    surfaces = [
+        (n, b) for (n, _), b in blocks.items() if not (b.half_faces if is_3d else b.polygons)
+    ]
     _add_surfaces(raw, surfaces)
     return raw
 
@@ -96,11 +98,11 @@ def _add_surfaces(raw: RawMesh, surfaces: list[tuple[str, RawMesh]]) -> None:
         return
     if not np.isfinite(raw.points).all():
         raise MeshError("A point is NaN or infinite.")
-    cells = raw.cells.joined()[0]
+    cells = raw.cells.concatenate()[0]
     used = distinct(cells.values.clip(0, len(raw.points) - 1))
     tree, tolerance = KDTree(raw.points[used]), POINT_TOLERANCE * abs(raw.points).max()
     for name, surface in surfaces:
-        facets = (surface.polygons if raw.sides else surface.lines).joined()[0]
+        facets = (surface.polygons if raw.half_faces else surface.lines).concatenate()[0]
         distances, nearest = tree.query(surface.points[facets.values])
         if (distances > tolerance).any():
             raise MeshError(

@@ -94,7 +94,7 @@ def _restore_names(raw: RawMesh, file: XmlArrays) -> None:
             raise MeshError(f"{vtu.WARP_TOLERANCE} is {raw.warp_tolerance}, not from 0 to 0.01.")
     if vtu.CHECKSUM not in fields.arrays:
         return
-    half_faces = raw.sides.joined()[0]
+    half_faces = raw.half_faces.concatenate()[0]
     if fields.indices(vtu.CHECKSUM, 1)[0] != vtu.checksum(half_faces):
         # VTK's filters copy field data unchanged, even when they change the faces that it indexes.
         raw.notices.append("ignored the boundary names, since another program changed the cells")

@@ -16,8 +16,8 @@ from jaxtyping import Float, Int
 from jaxvem.arrays.ragged import Indices, Ragged, first_equal, grouped, joined
 from jaxvem.files import standard_cells as standard
 from jaxvem.files.hdf5 import open_hdf5, read_dataset
-from jaxvem.files.raw_mesh import Numbering, RawMesh, checked_table, record_starts, slice_rows
-from jaxvem.files.source import DAMAGE, check_count, integers, load, parse_numbers, parse_xml
+from jaxvem.files.raw_mesh import LabelIndex, RawMesh, checked_table, record_starts, slice_rows
+from jaxvem.files.source import PARSE_ERRORS, check_count, integers, load, parse_numbers, parse_xml
 from jaxvem.files.standard_cells import ElementType
 from jaxvem.runtime.errors import MeshError
 
@@ -86,14 +86,16 @@ def _add_facet_file(raw: RawMesh, path: Path) -> None:
     candidates = [other for other in others if _FACET_FILE.search(other.stem.lower())]
     matches = {}
     for other in candidates:
-        with contextlib.suppress(*DAMAGE):  # an unreadable neighbour is not an error in this mesh
+        with contextlib.suppress(
+            *PARSE_ERRORS
+        ):  # an unreadable neighbour is not an error in this mesh
             facets = _Reader(other).read_mesh()
-            has_no_cells = not facets.sides and bool(raw.sides or not facets.polygons)
+            has_no_cells = not facets.half_faces and bool(raw.half_faces or not facets.polygons)
             if has_no_cells and np.array_equal(facets.points, raw.points):
                 matches[other.name] = facets
     if len(matches) == 1:
         ((name, facets),) = matches.items()
-        loops, ids = (facets.polygons if raw.sides else facets.lines).joined()
+        loops, ids = (facets.polygons if raw.half_faces else facets.lines).concatenate()
         for marker, members in facets.groups.items():
             raw.add_patch(marker, loops.take(np.flatnonzero(np.isin(ids, joined(members)))))
         raw.notices.append(f"named the boundary from {name}")
@@ -172,7 +174,7 @@ class _Reader:
             if kind == "Node":
                 raw.point_sets[name] = members
             else:
-                raw.add_group(name, ids[Numbering(np.arange(len(ids)), "element")(members)])
+                raw.add_group(name, ids[LabelIndex(np.arange(len(ids)), "element")(members)])
         raw.ignore("sets of faces or edges", others)
 
     def _markers(self, raw: RawMesh, grid: Element) -> Indices | None:

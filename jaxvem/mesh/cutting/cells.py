@@ -11,7 +11,7 @@ from jaxtyping import Int
 
 from jaxvem.arrays.ragged import Indices, Ragged, components, owners
 from jaxvem.mesh.cutting.faces import Signs, sign_range, split_faces_by_parts
-from jaxvem.mesh.cutting.pieces import CutPoints, cap_origins
+from jaxvem.mesh.cutting.points import CutPoints, cap_origins
 from jaxvem.mesh.geometry import face_geometry, row_maxima
 from jaxvem.mesh.loops import Faces, simple_cycles
 from jaxvem.shapes.level_set import INSIDE, OUTSIDE

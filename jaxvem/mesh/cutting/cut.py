@@ -14,11 +14,11 @@ from jaxvem.arrays.ragged import Indices, Ragged, distinct
 from jaxvem.mesh.cutting.agglomeration import agglomerate
 from jaxvem.mesh.cutting.cells import split_cells
 from jaxvem.mesh.cutting.inversion import find_inverted_cells
-from jaxvem.mesh.cutting.pieces import CutPoints, cap_origins, require_finite
+from jaxvem.mesh.cutting.points import CutPoints, cap_origins, require_finite
 from jaxvem.mesh.geometry import dot, face_geometry, row_sums
-from jaxvem.mesh.locate import Cells
-from jaxvem.mesh.loops import Faces, strictly_convex, triangulated_alike
-from jaxvem.mesh.steps import DerivationStep, Kept, Sides
+from jaxvem.mesh.locate import MeshLike
+from jaxvem.mesh.loops import Faces, split_consistently, strictly_convex
+from jaxvem.mesh.steps import DerivationStep, Selection, SideCheck
 from jaxvem.runtime.errors import MeshError, format_point
 from jaxvem.shapes.level_set import INSIDE, OUTSIDE, UNDECIDED, LevelSet
 
@@ -38,10 +38,10 @@ class CutMesh(NamedTuple):
     faces: Faces  # ``cap_origins`` explains their origins
     parents: Indices  # for each cell, the background cell that most of it came from
     steps: list[DerivationStep]  # which recompute the points when the shape moves
-    crumbs: Float[np.ndarray, "dropped 3"]  # a vertex of each fragment that was dropped
+    dropped_at: Float[np.ndarray, "dropped 3"]  # a vertex of each fragment that was dropped
 
 
-def cell_widths(mesh: Cells) -> Float[np.ndarray, " cells"]:
+def cell_widths(mesh: MeshLike) -> Float[np.ndarray, " cells"]:
     """Return 6 V / A for each cell of volume V and surface area A.
 
     This is the side of a cube, and three times the thickness of a thin slab.
@@ -51,7 +51,7 @@ def cell_widths(mesh: Cells) -> Float[np.ndarray, " cells"]:
     return 6 * np.asarray(mesh.cell_volumes) / surfaces
 
 
-def cut_mesh(mesh: Cells, level_set: LevelSet, cut: int, regions: Indices) -> CutMesh:
+def cut_mesh(mesh: MeshLike, level_set: LevelSet, cut: int, regions: Indices) -> CutMesh:
     """Return the portion of the mesh that is inside the level set's shape.
 
     ``cut`` is the number of cuts that the mesh has already had. ``regions`` has a label for each
@@ -75,7 +75,9 @@ def cut_mesh(mesh: Cells, level_set: LevelSet, cut: int, regions: Indices) -> Cu
 
     inside = level_set.combine_signs(signs) == INSIDE
     is_cut, parents = np.bincount(parents)[parents[inside]] > 1, parents[inside]
-    faces = _cap_exposed_faces(points, faces.between(_new_numbers(inside)), topology.face_cells)
+    faces = _cap_exposed_faces(
+        points, faces.renumber_cells(_new_numbers(inside)), topology.face_cells
+    )
     is_cut[faces.cells[faces.origins < 0, 0]] = True
     representatives, usable = _merge_fragments(mesh, points, faces, is_cut, parents, regions)
     if not usable.any():
@@ -93,13 +95,13 @@ def _new_numbers(keep: Bool[np.ndarray, " n"]) -> Indices:
     return np.where(keep, np.cumsum(keep) - 1, -1)
 
 
-def _point_widths(mesh: Cells) -> Float[np.ndarray, " points"]:
+def _point_widths(mesh: MeshLike) -> Float[np.ndarray, " points"]:
     """Return the width of the thinnest cell at each point or at any of its periodic images.
 
     Periodic images thus get the same tolerances, so that a cut treats them alike.
     """
     topology, widths = mesh.topology, np.full(mesh.topology.n_points, np.inf)
-    vertices, classes = topology.cell_vertices, topology.point_leaders
+    vertices, classes = topology.cell_vertices, topology.point_representatives
     np.minimum.at(widths, classes[vertices.values], np.repeat(cell_widths(mesh), vertices.counts))
     return widths[classes]
 
@@ -114,7 +116,7 @@ def _classify_cells(points: CutPoints, incidence: csr_array) -> Int[np.ndarray, 
     values = (require_finite(part.on_host(x), x) for part in level_set.parts)
     point_signs = np.array([np.sign(row).astype(np.int8) for row in values])
     in_shape = level_set.combine_signs(point_signs) <= UNDECIDED
-    points.steps.append(Sides(points.cut, in_shape, points.widths))
+    points.steps.append(SideCheck(points.cut, in_shape, points.widths))
     cell_signs = np.empty((len(point_signs), incidence.shape[0]), dtype=np.int8)
     for part, signs in enumerate(point_signs):
         inside, outside = (incidence @ (signs == sign) > 0 for sign in (INSIDE, OUTSIDE))
@@ -157,7 +159,7 @@ def _cap_exposed_faces(
         return faces
     walls = faces.where(exposed)
     non_convex = ~strictly_convex(points.points, walls.loops)
-    walls = walls.divided(*triangulated_alike(points.points, walls.loops, non_convex))
+    walls = walls.with_loops(*split_consistently(points.points, walls.loops, non_convex))
     geometry = face_geometry(points.points, walls.loops)
     values = [part.on_host(geometry.origins + geometry.centres) for part in points.level_set.parts]
     caps = walls._replace(origins=cap_origins(np.abs(values).argmin(axis=0)))
@@ -165,7 +167,7 @@ def _cap_exposed_faces(
 
 
 def _merge_fragments(
-    mesh: Cells,
+    mesh: MeshLike,
     points: CutPoints,
     faces: Faces,
     is_cut: Bool[np.ndarray, " fragments"],
@@ -196,7 +198,9 @@ def _merge_fragments(
         groups = agglomerate(near, areas, volumes, min_volumes, regions, groups)
         totals = np.bincount(groups, volumes, len(groups))
         suspects = distinct(groups[inverted])
-        if not len(inverted := find_inverted_cells(points.points, near.between(groups), suspects)):
+        if not len(
+            inverted := find_inverted_cells(points.points, near.renumber_cells(groups), suspects)
+        ):
             break
         min_volumes[inverted] = REPAIR_GROWTH * totals[inverted]
     usable = totals > NEGLIGIBLE_FRACTION * full_volumes
@@ -214,11 +218,11 @@ def _assemble_mesh(
     dropped = faces.where(numbers[representatives[faces.cells[:, 0]]] < 0)
     first_faces = np.unique(representatives[dropped.cells[:, 0]], return_index=True)[1]
     dropped_at = points.points[dropped.loops.values[dropped.loops.offsets[first_faces]]]
-    faces = faces.between(numbers[representatives])
+    faces = faces.renumber_cells(numbers[representatives])
     offsets, vertices = faces.loops
     used = np.bincount(vertices, minlength=len(points.points)) > 0
     faces = faces._replace(loops=Ragged(offsets, _new_numbers(used)[vertices]))
-    steps = [*points.steps, Kept(np.flatnonzero(used))]
+    steps = [*points.steps, Selection(np.flatnonzero(used))]
     return CutMesh(points.points[used], faces, parents[cells], steps, dropped_at)
 
 

@@ -4,16 +4,16 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from jaxvem.arrays.ragged import Indices, Ragged, distinct, offsets_of, owners, spans, successors
-from jaxvem.mesh.cutting.pieces import CutPoints
+from jaxvem.mesh.cutting.points import CutPoints
 from jaxvem.mesh.geometry import row_maxima
 from jaxvem.mesh.loops import (
     EdgePoints,
     Faces,
+    insert_edge_points,
+    split_consistently,
     strictly_convex,
-    triangulated_alike,
-    with_edge_points,
 )
-from jaxvem.mesh.steps import probes
+from jaxvem.mesh.steps import axis_probes
 
 Signs = Int[np.ndarray, " points"]  # the sign of the level set, which is 0 on the surface
 
@@ -43,7 +43,7 @@ def split_faces_by_parts(
     point_parts[active.loops.values] = np.repeat(face_parts[face_parts >= 0], active.loops.counts)
     signs = _vertex_signs(points, active.loops.edges(), point_parts)
     to_triangulate = _needs_triangulation(points, active.loops, signs)
-    active = active.divided(*triangulated_alike(points.points, active.loops, to_triangulate))
+    active = active.with_loops(*split_consistently(points.points, active.loops, to_triangulate))
 
     # List each edge that crosses the surface once, directed from inside to outside.
     edges = active.loops.edges()
@@ -52,8 +52,10 @@ def split_faces_by_parts(
     edges = np.column_stack(np.divmod(distinct(edges @ [len(signs), 1]), len(signs)))
     new = points.add_crossings(edges, point_parts[edges[:, 0]])
     crossings, signs = EdgePoints(new, edges, np.zeros(len(new))), np.pad(signs, (0, len(new)))
-    active = active.divided(*_split_along_chords(with_edge_points(active.loops, crossings), signs))
-    return active, others._replace(loops=with_edge_points(others.loops, crossings)), signs
+    active = active.with_loops(
+        *_split_along_chords(insert_edge_points(active.loops, crossings), signs)
+    )
+    return active, others._replace(loops=insert_edge_points(others.loops, crossings)), signs
 
 
 def _vertex_signs(points: CutPoints, edges: Int[np.ndarray, "n 2"], point_parts: Indices) -> Signs:
@@ -73,7 +75,7 @@ def _vertex_signs(points: CutPoints, edges: Int[np.ndarray, "n 2"], point_parts:
     # The gradient's estimate vanishes where a vertex's neighbours are on the surface too.
     noise = ROUND_OFF * np.maximum(abs(values).max(), points.widths)
     near = used[(abs(values) <= np.maximum(SAFETY_FACTOR * tolerances * gradients, noise))[used]]
-    stencil = probes(points.points[near], tolerances[near]).reshape(-1, 3)
+    stencil = axis_probes(points.points[near], tolerances[near]).reshape(-1, 3)
     nearby_values = points.evaluate(point_parts[near].repeat(6), stencil).reshape(-1, 6)
     signs = np.sign(values).astype(np.int64)
     signs[near[(nearby_values * signs[near, None] <= 0).any(axis=1)]] = 0

@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 from jaxvem.arrays.ragged import Indices, owners
 from jaxvem.mesh.cutting.cut import cell_widths
 from jaxvem.mesh.geometry import dot, row_maxima
-from jaxvem.mesh.locate import Cells, locate
+from jaxvem.mesh.locate import MeshLike, locate
 from jaxvem.runtime.errors import format_point
 from jaxvem.shapes.level_set import LevelSet
 from jaxvem.shapes.shape import Shape
@@ -27,8 +27,8 @@ DIFFERENCE_STEP = 0.01
 MAX_LOCATED_POINTS = 2000
 
 
-def thin_features(
-    background: Cells, level_set: LevelSet, cap_centres: Points, cap_parts: Indices
+def report_thin_features(
+    background: MeshLike, level_set: LevelSet, cap_centres: Points, cap_parts: Indices
 ) -> list[str]:
     """Warn if the shape has curved features that are too thin for the background mesh to resolve.
 
@@ -57,7 +57,7 @@ def thin_features(
 
 
 def _find_unresolved_points(
-    background: Cells, level_set: LevelSet, cap_centres: Points, cap_parts: Indices
+    background: MeshLike, level_set: LevelSet, cap_centres: Points, cap_parts: Indices
 ) -> Points:
     """Sample each curved part's surface, and return the samples that the mesh does not resolve.
 
@@ -80,7 +80,7 @@ def _find_unresolved_points(
     return np.concatenate(unresolved)
 
 
-def _cell_radii(mesh: Cells) -> Float[np.ndarray, " cells"]:
+def _cell_radii(mesh: MeshLike) -> Float[np.ndarray, " cells"]:
     """Return the distance from each cell's centroid to its furthest vertex."""
     offsets, vertices = mesh.topology.cell_vertices
     spokes = np.asarray(mesh.points)[vertices] - np.asarray(mesh.cell_centroids)[owners(offsets)]
@@ -131,7 +131,9 @@ def _is_thin(part: Shape, x: Points, widths: Float[np.ndarray, " n"]) -> Bool[np
     return np.any([t * part.on_host(x + t * steps) < 0 for t in PROBE_DISTANCES], axis=0)
 
 
-def pockets(mesh: Cells, n_before: int, new_walls: Bool[np.ndarray, " faces"]) -> list[str]:
+def report_disconnected_components(
+    mesh: MeshLike, n_before: int, new_walls: Bool[np.ndarray, " faces"]
+) -> list[str]:
     """Warn if the cut mesh has more connected components than the ``n_before`` of its background.
 
     A component is a sealed pocket if its boundary has only ``new_walls`` and periodic faces.
@@ -140,7 +142,7 @@ def pockets(mesh: Cells, n_before: int, new_walls: Bool[np.ndarray, " faces"]) -
     volumes = np.bincount(component, np.asarray(mesh.cell_volumes))
     if len(volumes) <= n_before:
         return []
-    closed = np.r_[np.flatnonzero(new_walls), *topology.twins.T]
+    closed = np.r_[np.flatnonzero(new_walls), *topology.periodic_faces.T]
     openings = np.setdiff1d(topology.boundary_faces, closed)
     minor = np.argsort(-volumes)[1:]  # all but the largest component, by decreasing volume
     sealed = np.setdiff1d(minor, component[topology.face_cells[openings, 0]])
@@ -153,7 +155,7 @@ def pockets(mesh: Cells, n_before: int, new_walls: Bool[np.ndarray, " faces"]) -
     ]
 
 
-def crumbs(locations: Points) -> list[str]:
+def report_dropped_fragments(locations: Points) -> list[str]:
     """Warn if the cut has dropped any fragments, given a point of each."""
     if not len(locations):
         return []

@@ -118,10 +118,12 @@ def _build_lattice(
     return points, np.arange(len(points)).reshape(shape)
 
 
-def _build_box_mesh(points: np.ndarray, shape: standard_cells.Shape, cells: np.ndarray) -> Mesh:
+def _build_box_mesh(
+    points: np.ndarray, shape: standard_cells.FaceCorners, cells: np.ndarray
+) -> Mesh:
     """Build a mesh of cells of one standard shape, and name its sides by their outward normals."""
     cell_offsets = np.arange(len(cells) + 1) * len(shape)
-    mesh = Mesh.from_ragged(points, *standard_cells.sides_of(shape, cells), cell_offsets)
+    mesh = Mesh.from_ragged(points, *standard_cells.half_faces_of(shape, cells), cell_offsets)
     normals = np.asarray(mesh.face_normals)
     # The index into SIDES is 2 * axis, plus 1 if the normal points in the positive direction.
     labels = 2 * abs(normals).argmax(axis=1) + (normals.sum(axis=1) > 0)

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from scipy.spatial import KDTree, QhullError
 
 from jaxvem.arrays.ragged import Indices, Ragged, components, owners
-from jaxvem.mesh.connect import connect
+from jaxvem.mesh.connect import build_topology
 from jaxvem.mesh.generators import delaunay
 from jaxvem.mesh.generators.delaunay import HostSeeds, Triangulation
 from jaxvem.mesh.generators.grading import (
@@ -23,7 +23,7 @@ from jaxvem.mesh.generators.structured import SIDES, UNIT_BOX, as_box, periodic_
 from jaxvem.mesh.geometry import as_floats, dot, radius, row_sums
 from jaxvem.mesh.mesh import Mesh
 from jaxvem.mesh.names import Boundary
-from jaxvem.mesh.seeds import SEED_CLEARANCE, Box, Diagram, check_seeds
+from jaxvem.mesh.seeds import SEED_CLEARANCE, Box, VoronoiDiagram, check_seeds
 from jaxvem.mesh.topology import Topology
 from jaxvem.runtime.errors import MeshError, format_point
 from jaxvem.shapes.functions import PointFunction
@@ -155,7 +155,7 @@ def _build_dual_mesh(dual: Triangulation, seeds: HostSeeds, box: Box, tolerance:
     on_wall = walls[face] >= 0
     axis, side = np.divmod(walls[face[on_wall]], 2)
     points[loops.values[on_wall], axis] = box[side, axis]
-    points, topology = connect(points, loops, face_cells, n)
+    points, topology = build_topology(points, loops, face_cells, n)
 
     # Recompute the generic vertices from their generators, exactly as ``with_seeds`` will.
     opposite = np.where(walls < 0, pairs[:, 1], n + walls)
@@ -174,7 +174,7 @@ def _build_dual_mesh(dual: Triangulation, seeds: HostSeeds, box: Box, tolerance:
 
 def _build_diagram(
     topology: Topology, near: Indices, far: Indices, box: Box
-) -> tuple[Diagram, Bool[np.ndarray, " points"]]:
+) -> tuple[VoronoiDiagram, Bool[np.ndarray, " points"]]:
     """Find the generators (seeds or walls) at each vertex, given the two that each face separates.
 
     Also return whether each vertex is generic, which means that exactly four generators meet there.
@@ -186,7 +186,7 @@ def _build_diagram(
     is_generic = incident.counts == 4
     generators = incident.values[incident.offsets[:-1, None] + np.arange(4)]
     degenerate = -1 if is_generic.all() else int(is_generic.argmin())
-    return Diagram(topology.n_cells, box, generators, topology.edges, degenerate), is_generic
+    return VoronoiDiagram(topology.n_cells, box, generators, topology.edges, degenerate), is_generic
 
 
 def _build_faces(

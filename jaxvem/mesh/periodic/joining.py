@@ -9,10 +9,10 @@ from scipy.spatial import KDTree
 
 from jaxvem.arrays.ragged import Indices, Ragged, distinct, first_equal, joined, mirrored, spans
 from jaxvem.mesh.geometry import FaceGeometry, face_geometry
-from jaxvem.mesh.loops import GENERIC, EdgePoints, Faces, with_edge_points
+from jaxvem.mesh.loops import GENERIC_DIRECTION, EdgePoints, Faces, insert_edge_points
 from jaxvem.mesh.periodic.overlay import Overlay, overlay
 from jaxvem.mesh.periodic.subdivision import are_fan_centres, match_replacement_faces
-from jaxvem.mesh.steps import DerivationStep, Images, Kept, Meetings
+from jaxvem.mesh.steps import DerivationStep, Intersections, PeriodicImages, Selection
 
 # Periodic images are snapped together if they disagree by more than this fraction of the largest
 # coordinate.
@@ -55,7 +55,7 @@ class Joiner:
     tolerance: float  # the distance within which two points coincide
     steps: list[DerivationStep] = field(default_factory=list)
 
-    def twins(self, joins: list[Join]) -> Pairs:
+    def pair_faces(self, joins: list[Join]) -> Pairs:
         """Refine planar sides until their faces match, and return the periodic pairs of faces.
 
         Faces that still have no partner are left out. The loop of the second face of each pair is
@@ -98,15 +98,15 @@ class Joiner:
         if parents is None:
             return
         if len(extra[0]):
-            self._apply(Images(extra[0], np.tile(join.shift, (len(extra[0]), 1))))
+            self._apply(PeriodicImages(extra[0], np.tile(join.shift, (len(extra[0]), 1))))
         others = self.faces.where(~np.isin(np.arange(len(self.faces.cells)), unmatched[1]))
-        self.faces = Faces.join(others, self.faces.divided(new, unmatched[1][parents]))
+        self.faces = Faces.join(others, self.faces.with_loops(new, unmatched[1][parents]))
 
     def _apply(self, step: DerivationStep) -> Indices:
         """Apply a derivation step to the points, record it, and return the new points' indices."""
         count = len(self.points)
         self.steps.append(step)
-        self.points = np.asarray(step.take(self.points, ()).points)
+        self.points = np.asarray(step.apply(self.points, ()).points)
         return np.arange(count, len(self.points))
 
     def _renumber(self, numbers: Indices) -> None:
@@ -117,7 +117,7 @@ class Joiner:
     def _drop_unused_points(self) -> None:
         used = np.bincount(self.faces.loops.values, minlength=len(self.points)) > 0
         if not used.all():
-            self._apply(Kept(np.flatnonzero(used)))
+            self._apply(Selection(np.flatnonzero(used)))
             self._renumber(np.cumsum(used) - 1)
 
     def _match(self, join: Join) -> _Matches:
@@ -147,7 +147,9 @@ class Joiner:
         gaps = self.points[images] - self.points[sources] - join.shift
         if abs(gaps).max(initial=0) > ROUND_OFF * abs(self.points).max():
             numbers = np.arange(len(self.points))
-            numbers[images] = self._apply(Images(sources, np.tile(join.shift, (len(sources), 1))))
+            numbers[images] = self._apply(
+                PeriodicImages(sources, np.tile(join.shift, (len(sources), 1)))
+            )
             self._renumber(numbers)
 
     def _imprint(self, join: Join) -> None:
@@ -170,11 +172,11 @@ class Joiner:
     def _complete_nodes(self, nodes: Pairs, result: Overlay, join: Join) -> Pairs:
         """Append the overlay's new nodes, and create any point that a node lacks on either side."""
         first, second = result.intersections
-        new = self._apply(Meetings(nodes[first, 0], nodes[second, 1], join.shift))
+        new = self._apply(Intersections(nodes[first, 0], nodes[second, 1], join.shift))
         nodes = np.r_[nodes, np.column_stack([new, np.full(len(new), -1)])]
         rows, sides = np.nonzero(nodes < 0)
         shifts = (2 * sides - 1)[:, None] * join.shift
-        nodes[rows, sides] = self._apply(Images(nodes[rows, 1 - sides], shifts))
+        nodes[rows, sides] = self._apply(PeriodicImages(nodes[rows, 1 - sides], shifts))
         return nodes
 
     def _splice(self, result: Overlay, nodes: Pairs, old: tuple[Indices, Indices]) -> None:
@@ -187,11 +189,11 @@ class Joiner:
         for side, points in enumerate(nodes.T):
             (new, edges, fractions), parents = result.on_edges[side], result.parents[side]
             on_edges = EdgePoints(points[new], points[edges], fractions)
-            others = others._replace(loops=with_edge_points(others.loops, on_edges))
+            others = others._replace(loops=insert_edge_points(others.loops, on_edges))
             loops = result.loops.take(np.flatnonzero(parents >= 0))
             loops = Ragged(loops.offsets, points[loops.values])
             loops = loops.reverse(np.full(loops.n_rows, side == 1))
-            replacements.append(self.faces.divided(loops, old[side][parents[parents >= 0]]))
+            replacements.append(self.faces.with_loops(loops, old[side][parents[parents >= 0]]))
         self.faces = Faces.join(others, *replacements)
 
 
@@ -224,5 +226,5 @@ def _project_to_plane(
     normal *= np.sign(faces.areas @ faces.normals @ normal)
     if abs(offsets @ normal).max() > tolerance or (faces.normals @ normal <= 0).any():
         return None
-    x_axis = np.cross(normal, GENERIC)
+    x_axis = np.cross(normal, GENERIC_DIRECTION)
     return offsets @ (x_axis + 1j * np.cross(normal, x_axis)) / np.linalg.norm(x_axis)

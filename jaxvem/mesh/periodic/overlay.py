@@ -13,7 +13,7 @@ from scipy.spatial import KDTree
 
 from jaxvem.arrays.ragged import Indices, Ragged, components, distinct, joined, owners
 from jaxvem.mesh.geometry import row_sums
-from jaxvem.mesh.loops import EdgePoints, cycles_of, with_edge_points
+from jaxvem.mesh.loops import EdgePoints, insert_edge_points, permutation_cycles
 
 Plane = Complex[np.ndarray, " nodes"]  # the position of each node, as x + iy
 Edges = Int[np.ndarray, "edges 2"]
@@ -40,8 +40,8 @@ def overlay(nodes: Plane, meshes: Sequence[Ragged], tolerance: float) -> Overlay
     new = len(nodes) + np.arange(intersect.sum())
     on_first, on_second = (one.points_on_edges(intersect, new, tolerance) for one in pairings)
     start, end = nodes[first[intersect]].T
-    nodes = np.r_[nodes, start + on_first.shares[: len(new)] * (end - start)]
-    refined = with_edge_points(meshes[0], on_first), with_edge_points(meshes[1], on_second)
+    nodes = np.r_[nodes, start + on_first.fractions[: len(new)] * (end - start)]
+    refined = insert_edge_points(meshes[0], on_first), insert_edge_points(meshes[1], on_second)
     loops, parents = _trace_faces(nodes, refined)
     return Overlay((first[intersect], second[intersect]), (on_first, on_second), loops, parents)
 
@@ -119,7 +119,7 @@ def _trace_faces(nodes: Plane, meshes: Sequence[Ragged]) -> tuple[Ragged, list[I
     turns = Ragged(np.flatnonzero(np.diff(starts[order], prepend=-1, append=-1)), order).edges()
     following = np.empty_like(order)
     following[opposite[turns[:, 0]]] = turns[:, 1]
-    offsets, half_edges = cycles_of(following)
+    offsets, half_edges = permutation_cycles(following)
     cycle = owners(offsets)[np.argsort(half_edges)]
 
     def find_parents(loops: Ragged, mesh_keys: Indices) -> Indices:

@@ -7,7 +7,7 @@ from jaxtyping import Float
 
 from jaxvem.arrays.ragged import Indices, Ragged, distinct, joined
 from jaxvem.files.raw_mesh import AXIS, X_AXIS, Y_AXIS, Axis, RawMesh
-from jaxvem.mesh.connect import HostPoints
+from jaxvem.mesh.geometry import HostPoints
 from jaxvem.runtime.errors import MeshError, format_point
 
 # A point is on the axis if its distance is below this fraction of the shortest edge at the point.

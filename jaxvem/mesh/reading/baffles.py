@@ -4,8 +4,8 @@ import numpy as np
 
 from jaxvem.arrays.ragged import Indices, Ragged, first_equal, joined, leaders
 from jaxvem.files.raw_mesh import RawMesh
-from jaxvem.mesh.connect import connect
-from jaxvem.mesh.draft import Finished, without_repeats
+from jaxvem.mesh.connect import build_topology
+from jaxvem.mesh.draft import MeshFields, renumber_loops
 from jaxvem.mesh.geometry import row_maxima
 
 
@@ -20,7 +20,7 @@ def find_wall_half_faces(raw: RawMesh, half_faces: Ragged, alias: Indices) -> di
         return raw.walls
     on_baffle = np.isin(alias, alias[Ragged.join([*raw.baffles.values()]).values])
     near = np.flatnonzero(~row_maxima(~on_baffle[half_faces.values], half_faces.offsets))
-    merged, rows = without_repeats(half_faces.take(near), alias)
+    merged, rows = renumber_loops(half_faces.take(near), alias)
     equal = first_equal(merged)
     inner = near[rows[np.bincount(equal)[equal] > 1]]
     if not len(inner):
@@ -29,7 +29,7 @@ def find_wall_half_faces(raw: RawMesh, half_faces: Ragged, alias: Indices) -> di
     names = sorted(raw.baffles, key=lambda name: -raw.baffles[name].n_rows)
     # Equal polygons get equal keys, which shows the baffle that each inner half-face lies on.
     groups = [half_faces.take(inner), *(raw.baffles[name] for name in names)]
-    groups = [without_repeats(facets, np.arange(len(alias)))[0] for facets in groups]
+    groups = [renumber_loops(facets, np.arange(len(alias)))[0] for facets in groups]
     ends = np.cumsum([facets.n_rows for facets in groups])
     inner_keys, *baffle_keys = np.split(first_equal(Ragged.join(groups)), ends[:-1])
     walls = dict(raw.walls)
@@ -39,7 +39,7 @@ def find_wall_half_faces(raw: RawMesh, half_faces: Ragged, alias: Indices) -> di
     return walls
 
 
-def duplicate_baffle_points(mesh: Finished) -> Finished:
+def duplicate_baffle_points(mesh: MeshFields) -> MeshFields:
     """Give each side of a baffle its own points, except along the baffle's free edges.
 
     A shared point has one velocity, which would couple the fluid across a slipping or moving wall.
@@ -64,5 +64,5 @@ def duplicate_baffle_points(mesh: Finished) -> Finished:
     offsets, vertices = topology.face_offsets, topology.face_vertices.copy()
     vertices[corners] = numbers[representatives[copies[:, 0]]]
     points, loops = np.r_[mesh.points, mesh.points[originals]], Ragged(offsets, vertices)
-    points, topology = connect(points, loops, topology.face_cells, topology.n_cells)
+    points, topology = build_topology(points, loops, topology.face_cells, topology.n_cells)
     return mesh._replace(points=points, topology=topology)

@@ -7,9 +7,9 @@ from jaxtyping import Float, Int
 
 from jaxvem.arrays.ragged import Indices, Ragged, distinct, joined
 from jaxvem.files.raw_mesh import AXIS, Loops, RawMesh
-from jaxvem.mesh.connect import HostPoints, check_indices
-from jaxvem.mesh.draft import without_repeats
-from jaxvem.mesh.geometry import face_geometry
+from jaxvem.mesh.connect import check_indices
+from jaxvem.mesh.draft import renumber_loops
+from jaxvem.mesh.geometry import HostPoints, face_geometry
 from jaxvem.mesh.reading.axisymmetry import meridional_points
 from jaxvem.runtime.errors import MeshError
 
@@ -26,10 +26,10 @@ def extrude(planar: RawMesh, thickness: float | None) -> RawMesh:
     The default thickness is the square root of the median cell area, to two digits. An axisymmetric
     mesh is revolved into a wedge instead.
     """
-    (polygons, cell_ranks), n_points = planar.polygons.joined(), len(planar.points)
-    check_indices(polygons, cell_ranks, n_points)
-    polygons, valid = without_repeats(polygons, np.arange(n_points))
-    if len(valid) < len(cell_ranks):
+    (polygons, cell_ids), n_points = planar.polygons.concatenate(), len(planar.points)
+    check_indices(polygons, cell_ids, n_points)
+    polygons, valid = renumber_loops(polygons, np.arange(n_points))
+    if len(valid) < len(cell_ids):
         raise MeshError("The 2D mesh has a cell without area. Remove it.")
     normal = _plane_normal(planar.points[distinct(polygons.values)])
     if planar.axis is not None or AXIS in planar.types.values():
@@ -76,7 +76,7 @@ def _build_layer(planar: RawMesh, back: HostPoints, front: HostPoints, patch_typ
     Where the copies coincide, as on an axis, only the back one is used. The back and front planes
     become boundaries of the type ``patch_type``.
     """
-    (polygons, cell_ranks), n_points = planar.polygons.joined(), len(back)
+    (polygons, cell_ids), n_points = planar.polygons.concatenate(), len(back)
     front_index = np.arange(n_points) + n_points * (back != front).any(axis=1)
 
     def sweep(lines: Ragged) -> Ragged:
@@ -86,13 +86,13 @@ def _build_layer(planar: RawMesh, back: HostPoints, front: HostPoints, patch_typ
 
     # The half-faces are those at the back, then those at the front, and then the lateral ones.
     points = np.r_[back, front]
-    solid = replace(planar, points=points, sides=Loops(), polygons=Loops(), lines=Loops())
-    solid.sides.add(polygons, cell_ranks)
-    solid.sides.add(Ragged(polygons.offsets, front_index[polygons.values]), cell_ranks)
+    solid = replace(planar, points=points, half_faces=Loops(), polygons=Loops(), lines=Loops())
+    solid.half_faces.add(polygons, cell_ids)
+    solid.half_faces.add(Ragged(polygons.offsets, front_index[polygons.values]), cell_ids)
     edges = Ragged.from_table(polygons.edges())
-    solid.sides.add(sweep(edges), np.repeat(cell_ranks, polygons.counts))
-    lines, line_ranks = planar.lines.joined()
-    solid.polygons.add(sweep(lines), line_ranks)
+    solid.half_faces.add(sweep(edges), np.repeat(cell_ids, polygons.counts))
+    lines, line_ids = planar.lines.concatenate()
+    solid.polygons.add(sweep(lines), line_ids)
     solid.patches = {name: [sweep(Ragged.join(parts))] for name, parts in planar.patches.items()}
     solid.baffles = {name: sweep(facets) for name, facets in planar.baffles.items()}
     solid.point_sets = {name: np.r_[p, p + n_points] for name, p in planar.point_sets.items()}
@@ -111,12 +111,12 @@ def _plane_names(planar: RawMesh) -> list[str]:
 
 def _boundary_points(planar: RawMesh) -> dict[str, Indices]:
     """Return the points of each named boundary of a 2D mesh, however the file gives it."""
-    edges, (lines, line_ranks) = planar.polygons.joined()[0].edges(), planar.lines.joined()
+    edges, (lines, line_ids) = planar.polygons.concatenate()[0].edges(), planar.lines.concatenate()
     parts = [(name, edges[members].ravel()) for name, members in planar.walls.items()]
     parts += [(name, Ragged.join(facets).values) for name, facets in planar.patches.items()]
     parts += [(name, planar.point_sets[name]) for name in sorted(planar.explicit_point_sets)]
     for name, ranks in planar.groups.items():
-        parts.append((name, lines.take(np.flatnonzero(np.isin(line_ranks, joined(ranks)))).values))
+        parts.append((name, lines.take(np.flatnonzero(np.isin(line_ids, joined(ranks)))).values))
     names = dict.fromkeys(name for name, points in parts if len(points))
     return {name: joined([points for n, points in parts if n == name]) for name in names}
 

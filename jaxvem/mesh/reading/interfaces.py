@@ -6,9 +6,9 @@ from collections.abc import Collection
 import numpy as np
 
 from jaxvem.arrays.ragged import Indices, joined
-from jaxvem.mesh.draft import Draft, finished
+from jaxvem.mesh.draft import Draft, finish_draft
 from jaxvem.mesh.locate import locate
-from jaxvem.mesh.merging import checked_tolerance, merged_draft
+from jaxvem.mesh.merging import merge_cells, merge_tolerance
 from jaxvem.mesh.mesh import Mesh
 from jaxvem.mesh.names import JOINED_TYPES, OVERLAPPING_TYPES
 from jaxvem.runtime.errors import MOST_LISTED, listing
@@ -22,7 +22,7 @@ AREA_TOLERANCE = 0.02
 COPLANAR = 1e-4
 
 
-def with_interfaces_merged(mesh: Mesh, excluded: Collection[str]) -> Mesh:
+def merge_interfaces(mesh: Mesh, excluded: Collection[str]) -> Mesh:
     """Merge the coupled patches where they touch, except for those named in ``excluded``.
 
     Unlike ``Mesh.merged``, this opens no baffle. A periodic mesh is returned unchanged.
@@ -34,11 +34,11 @@ def with_interfaces_merged(mesh: Mesh, excluded: Collection[str]) -> Mesh:
         return mesh
     draft = Draft.of(np.asarray(mesh.points), mesh.topology, mesh.boundary, mesh.warp_tolerance)
     depths = mesh.cell_volumes[draft.face_cells[faces, 0]] / mesh.face_areas[faces]
-    tolerance = checked_tolerance(None, draft, float(depths.min()))
+    tolerance = merge_tolerance(None, draft, float(depths.min()))
     # Merging skips a face with two cells, so hide each other boundary face by repeating its cell.
     face_cells, others = draft.face_cells.copy(), np.setdiff1d(mesh.topology.boundary_faces, faces)
     face_cells[others, 1] = face_cells[others, 0]
-    draft = merged_draft(draft._replace(face_cells=face_cells), tolerance)
+    draft = merge_cells(draft._replace(face_cells=face_cells), tolerance)
     draft.face_cells[np.equal(*draft.face_cells.T), 1] = -1
     if (draft.face_cells[:, 1] >= 0).sum() == (mesh.topology.face_cells[:, 1] >= 0).sum():
         return mesh
@@ -46,7 +46,7 @@ def with_interfaces_merged(mesh: Mesh, excluded: Collection[str]) -> Mesh:
         "Joined the coupled patches %s where they touch, so fluid does pass between their cells.",
         listing(map(repr, names), MOST_LISTED),
     )
-    return Mesh(*finished(draft, []), regions=mesh.regions).checked()
+    return Mesh(*finish_draft(draft, []), regions=mesh.regions).checked()
 
 
 def is_coupled(name: str, mesh: Mesh) -> bool:

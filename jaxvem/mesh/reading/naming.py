@@ -6,8 +6,8 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from jaxvem.arrays.ragged import Indices, Ragged, distinct, first_equal, joined
-from jaxvem.files.raw_mesh import Numbering, RawMesh
-from jaxvem.mesh.draft import without_repeats
+from jaxvem.files.raw_mesh import LabelIndex, RawMesh
+from jaxvem.mesh.draft import renumber_loops
 from jaxvem.mesh.geometry import row_maxima
 from jaxvem.runtime.errors import MOST_LISTED, MeshError, listing
 
@@ -23,10 +23,10 @@ def match_face_groups(
         The faces in each group, including interior ones; and the number of each group's polygons
         that are not a face of any cell.
     """
-    polygons, polygon_ranks = raw.polygons.joined()
-    index, named = Numbering(polygon_ranks, "element"), {}
+    polygons, polygon_ids = raw.polygons.concatenate()
+    index, named = LabelIndex(polygon_ids, "element"), {}
     for name, parts in raw.groups.items():
-        if len(members := (members := joined(parts))[index.knows(members)]):
+        if len(members := (members := joined(parts))[index.contains(members)]):
             named[name] = [polygons.take(index(members))]
     for name, facets in raw.patches.items():
         named[name] = named.get(name, []) + facets
@@ -34,7 +34,7 @@ def match_face_groups(
     for name, facets in named.items():
         patch = Ragged.join(facets)
         _check_points(patch.values, alias, name)
-        patches.append(without_repeats(patch, alias)[0])
+        patches.append(renumber_loops(patch, alias)[0])
     # Only faces with all their points in some group can match, which spares sorting the rest.
     in_group = np.bincount(joined([patch.values for patch in patches]), minlength=len(alias)) > 0
     faces = np.flatnonzero(~row_maxima(~in_group[loops.values], loops.offsets))

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxvem.files.formats import read_raw
-from jaxvem.files.raw_mesh import Request
-from jaxvem.files.source import DAMAGE
+from jaxvem.files.raw_mesh import ReadOptions
+from jaxvem.files.source import PARSE_ERRORS
 from jaxvem.files.units import same_unit, unit_name
 from jaxvem.mesh.mesh import Mesh
 from jaxvem.mesh.names import JOINED_TO
@@ -76,13 +76,13 @@ def read_mesh_file(
         raise ValueError(f"The thickness must be a positive number, not {thickness!r}.")
     try:
         with np.errstate(all="ignore"):  # later checks catch the results of corrupt numbers
-            raw = read_raw(file, Request(regions, time))
+            raw = read_raw(file, ReadOptions(regions, time))
             mesh, notices = build_mesh(raw, regions, thickness)
     except OSError as error:
         raise MeshError(f"{file}: {error.strerror or error}.") from error
     except MeshError as error:
         raise MeshError(f"{file}: {error}") from None
-    except DAMAGE as error:
+    except PARSE_ERRORS as error:
         raise MeshError(f"{file}: The file is truncated or damaged: {error}") from error
     if notices := notices + _unit_notices(raw.unit, scale):
         logging.getLogger("jaxvem").warning("%s: %s.", file, "; ".join(notices))

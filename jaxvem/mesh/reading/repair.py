@@ -6,13 +6,13 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from jaxvem.arrays.ragged import Indices, Ragged, distinct, joined, leaders, owners
-from jaxvem.files.raw_mesh import MAX_CELL_FACES, MAX_FACE_VERTICES, Numbering, RawMesh
+from jaxvem.files.raw_mesh import MAX_CELL_FACES, MAX_FACE_VERTICES, LabelIndex, RawMesh
 from jaxvem.mesh.checks import check_coordinates, collapsed_faces
-from jaxvem.mesh.connect import check_indices, match_sides
+from jaxvem.mesh.connect import check_indices, match_half_faces
 from jaxvem.mesh.contacts import contact_notices
-from jaxvem.mesh.draft import ROUNDING_FACTOR, Draft, Finished, finished, without_repeats
+from jaxvem.mesh.draft import ROUNDING_FACTOR, Draft, MeshFields, finish_draft, renumber_loops
 from jaxvem.mesh.geometry import face_geometry, radius
-from jaxvem.mesh.merging import LEAST_TOLERANCE, THICKNESS_SHARE, with_closed_cells
+from jaxvem.mesh.merging import MIN_TOLERANCE, THICKNESS_FRACTION, close_open_cells
 from jaxvem.mesh.mesh import Mesh
 from jaxvem.mesh.names import Regions, index_of
 from jaxvem.mesh.reading.baffles import duplicate_baffle_points, find_wall_half_faces
@@ -36,14 +36,14 @@ def build_mesh(
     each thing that was repaired or ignored.
     """
     check_coordinates(raw.points)
-    if raw.sides and thickness is not None:
+    if raw.half_faces and thickness is not None:
         raise MeshError("The mesh is 3D, and only a 2D one has a thickness. Leave it out.")
-    if not raw.sides and not raw.polygons:
+    if not raw.half_faces and not raw.polygons:
         raise MeshError(
             "The file has no 3D cells, and no 2D ones. Mesh the volume (in Gmsh, with -3 and the "
             "volume in a physical group)."
         )
-    builder = _Builder(raw if raw.sides else extrude(raw, thickness), regions)
+    builder = _Builder(raw if raw.half_faces else extrude(raw, thickness), regions)
     # Rounding can reverse an edge that is shorter than the rounding error, or give it zero length.
     # Collapse such edges only if that is needed, and try the other choice if the first one fails.
     unmerged, merged = np.arange(len(builder.raw.points)), builder.collapse_short_edges()
@@ -74,12 +74,12 @@ class _Builder:
     """
 
     def __init__(self, raw: RawMesh, wanted: Sequence[str]) -> None:
-        self.raw, (self.half_faces, ranks) = raw, raw.sides.joined()
-        index = Numbering(distinct(ranks), "cell")
+        self.raw, (self.half_faces, ranks) = raw, raw.half_faces.concatenate()
+        index = LabelIndex(distinct(ranks), "cell")
         self.cells, self.n_cells = index(ranks), len(index.labels)
         _check_sizes(self.half_faces, self.cells, len(raw.points))
         members = {name: joined(parts) for name, parts in raw.groups.items()}
-        cells = {name: index(group[index.knows(group)]) for name, group in members.items()}
+        cells = {name: index(group[index.contains(group)]) for name, group in members.items()}
         self.regions = Regions.of(cells).as_dict()
         self.wanted, self.selected = wanted, np.full(self.n_cells, not wanted)
         for name in wanted:
@@ -104,7 +104,7 @@ class _Builder:
         """
         points, (offsets, vertices) = self.raw.points, self.half_faces
         near = self.half_faces.take(distinct(owners(offsets)[alias[vertices] != vertices]))
-        near, _ = without_repeats(near, np.arange(len(alias)))
+        near, _ = renumber_loops(near, np.arange(len(alias)))
         return bool(collapsed_faces(points, near, face_geometry(points, near)).any())
 
     def build(self, alias: Indices) -> tuple[Mesh, list[str]]:
@@ -112,7 +112,7 @@ class _Builder:
         notices = list(self.raw.notices)
         if merged := len(alias) - len(distinct(alias)):
             notices.insert(0, f"merged {merged} points that rounding had made too close")
-        if self.raw.in_blocks:
+        if self.raw.merge_points:
             alias = self._weld_blocks()[alias]
         draft = self._name_boundary(self._match_half_faces(alias), alias, notices)
         new_numbers = np.cumsum(self.selected) - 1
@@ -125,8 +125,8 @@ class _Builder:
         """Return an alias that merges the points which adjacent blocks repeat, up to rounding."""
         points, used = self.raw.points, distinct(self.half_faces.values)
         lengths = np.linalg.norm(np.subtract(*points[self.half_faces.edges().T]), axis=1)
-        minimum = LEAST_TOLERANCE * radius(points[used])
-        maximum = THICKNESS_SHARE * lengths[lengths > 0].min(initial=np.inf)
+        minimum = MIN_TOLERANCE * radius(points[used])
+        maximum = THICKNESS_FRACTION * lengths[lengths > 0].min(initial=np.inf)
         tolerance = min(max(ROUNDING_FACTOR * self.errors.max(), minimum), maximum)
         pairs = used[KDTree(points[used]).query_pairs(tolerance, output_type="ndarray")]
         return leaders(len(points), *pairs.T)
@@ -137,11 +137,13 @@ class _Builder:
         wall_halves = find_wall_half_faces(raw, self.half_faces, alias)
         for label, members in enumerate(wall_halves.values()):
             half_labels[members] = label
-        halves, rows = without_repeats(self.half_faces, alias)
+        halves, rows = renumber_loops(self.half_faces, alias)
         if len(lost := np.setdiff1d(np.arange(self.n_cells), distinct(self.cells[rows]))):
             raise MeshError(f"Cell {lost[0]} has zero volume: no face has three different points.")
         walls = np.flatnonzero(half_labels[rows] >= 0)
-        loops, face_cells, face_of_half = match_sides(raw.points, halves, self.cells[rows], walls)
+        loops, face_cells, face_of_half = match_half_faces(
+            raw.points, halves, self.cells[rows], walls
+        )
         labels = np.full(loops.n_rows, -1)
         labels[face_of_half[walls]] = half_labels[rows[walls]]
         names = tuple(wall_halves)
@@ -203,15 +205,15 @@ class _Builder:
         ]
 
 
-def _finish_draft(draft: Draft, notices: list[str]) -> Finished:
+def _finish_draft(draft: Draft, notices: list[str]) -> MeshFields:
     """Finish the draft. If that fails because hanging nodes leave cells open, insert them first."""
     try:
-        return finished(draft, notices)
+        return finish_draft(draft, notices)
     except MeshError:
-        if (closed := with_closed_cells(draft)) is None:
+        if (closed := close_open_cells(draft)) is None:
             raise
     notices.append("put hanging nodes into the edges that they lie on, to close some cells")
-    return finished(closed, notices)
+    return finish_draft(closed, notices)
 
 
 def _check_sizes(half_faces: Ragged, cells: Indices, n_points: int) -> None:

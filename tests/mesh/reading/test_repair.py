@@ -6,7 +6,7 @@ from jaxvem.arrays.ragged import Ragged
 from jaxvem.mesh import cube_mesh, read_mesh, voronoi_mesh
 from jaxvem.mesh.warped import split_warped_faces
 from tests import mesh_files as sample
-from tests.meshes import ROUNDINGS, named_areas, through_a_file
+from tests.meshes import ROUNDINGS, named_areas, write_and_read
 
 
 @pytest.mark.parametrize("shift", [0.25, 1e-4, np.pi * 1e-8])
@@ -14,7 +14,7 @@ def test_warps_that_rounding_does_not_explain_are_split(tmp_path, caplog, shift)
     cubes = cube_mesh(2)
     points = cubes.points.copy()
     points[13, 2] += shift
-    mesh = through_a_file(tmp_path, cubes, points)
+    mesh = write_and_read(tmp_path, cubes, points)
     assert [record.getMessage() for record in caplog.records] == [
         f"{tmp_path / 'a.vtu'}: split 4 warped faces of 36 into triangles."
     ]
@@ -26,7 +26,7 @@ def test_warps_that_rounding_does_not_explain_are_split(tmp_path, caplog, shift)
 def test_edges_that_rounding_collapses_are_merged(tmp_path, caplog):
     seeds = cube_mesh(3).cell_centroids + 1e-8 * np.random.default_rng(0).normal(size=(27, 3))
     exact = voronoi_mesh(seeds)
-    mesh = through_a_file(tmp_path, exact, ROUNDINGS["six digits"](exact.points))
+    mesh = write_and_read(tmp_path, exact, ROUNDINGS["six digits"](exact.points))
     shortest = [
         np.linalg.norm(np.diff(m.points[m.topology.edges], axis=1), axis=2).min()
         for m in (exact, mesh)

@@ -10,7 +10,7 @@ from scipy.spatial.transform import Rotation
 
 import jaxvem as vem
 from jaxvem.mesh.locate import locate
-from tests.meshes import ROUNDINGS, cells_of, through_a_file
+from tests.meshes import ROUNDINGS, cells_of, write_and_read
 
 ROTATION = Rotation.from_rotvec([0.3, -0.7, 0.5]).as_matrix()
 SIX_DIGITS = ROUNDINGS["six digits"]
@@ -49,13 +49,13 @@ def test_faces_become_planar_and_points_stay_within_the_rounding(
 ):
     exact = planar_mesh(kind)
     points = ROUNDINGS[rounding](exact.points @ ROTATION + distance)
-    mesh = through_a_file(tmp_path, exact, points)
+    mesh = write_and_read(tmp_path, exact, points)
     assert is_planar(mesh) and mesh.n_cells == exact.n_cells
     error = abs(points - exact.points @ ROTATION - distance).max()
     gaps = abs(points[:, None] - mesh.points).max(axis=2).min(axis=1)
     assert gaps.max() < 20 * error  # the shortest edges of the Voronoi cells may be collapsed
     assert_allclose(mesh.cell_volumes, exact.cell_volumes, atol=2 * error)
-    again = through_a_file(tmp_path, mesh, mesh.points)
+    again = write_and_read(tmp_path, mesh, mesh.points)
     assert again.topology.n_faces == mesh.topology.n_faces
     assert_array_equal(again.points, mesh.points)
 
@@ -64,7 +64,7 @@ def test_faces_become_planar_and_points_stay_within_the_rounding(
 def test_most_faces_are_not_split(tmp_path, caplog, make):
     exact = make()
     points = SIX_DIGITS(exact.points @ ROTATION)
-    mesh = through_a_file(tmp_path, exact, points)
+    mesh = write_and_read(tmp_path, exact, points)
     added = [m.topology.n_faces - exact.topology.n_faces for m in (mesh, exact.triangulated())]
     assert largest_warp(mesh) < 1e-11 and added[0] < added[1] / 3
     assert abs(mesh.points - points).max() <= 2.01e-5 and "moved points by up to" in caplog.text
@@ -72,7 +72,7 @@ def test_most_faces_are_not_split(tmp_path, caplog, make):
 
 def test_sides_that_are_normal_to_an_axis_keep_their_planes(tmp_path):
     exact = vem.voronoi_mesh(60, box=((1, 1, 1), (2, 2, 2)))
-    mesh = through_a_file(tmp_path, exact, points := SIX_DIGITS(exact.points))
+    mesh = write_and_read(tmp_path, exact, points := SIX_DIGITS(exact.points))
     on_walls = np.isin(points, (1, 2))
     assert_array_equal(mesh.points[on_walls], points[on_walls])
     assert (mesh.points != points).any()
@@ -81,26 +81,26 @@ def test_sides_that_are_normal_to_an_axis_keep_their_planes(tmp_path):
 
 def test_the_rounding_is_remembered(tmp_path):
     exact = planar_mesh("voronoi")
-    mesh = through_a_file(tmp_path, exact, SIX_DIGITS(exact.points))
+    mesh = write_and_read(tmp_path, exact, SIX_DIGITS(exact.points))
     assert 0 < mesh.warp_tolerance < 1e-5
     assert_allclose(mesh.with_points(1e3 * mesh.points).volume, 1e9)
     assert (locate(mesh, mesh.face_centroids) >= 0).all()
-    assert through_a_file(tmp_path, mesh, np.pi * mesh.points).topology == mesh.topology
+    assert write_and_read(tmp_path, mesh, np.pi * mesh.points).topology == mesh.topology
     with pytest.raises(vem.MeshError, match="warped"):
         mesh.with_points(mesh.points + 1e-3 * mesh.points**2)
 
 
 def test_faces_are_planarised_despite_a_tolerance_in_the_file(tmp_path):
     exact = planar_mesh("voronoi")
-    mesh = through_a_file(tmp_path, exact, SIX_DIGITS(exact.points))
-    assert is_planar(through_a_file(tmp_path, mesh, np.pi * SIX_DIGITS(mesh.points)))
+    mesh = write_and_read(tmp_path, exact, SIX_DIGITS(exact.points))
+    assert is_planar(write_and_read(tmp_path, mesh, np.pi * SIX_DIGITS(mesh.points)))
 
 
 @pytest.mark.parametrize("kind", ["voronoi", "wavy", "layers"])
 @pytest.mark.parametrize("seed", range(3))
 def test_periodic_sides_can_be_joined_also_after_scaling(tmp_path, kind, seed):
     exact, rotation = planar_mesh(kind), Rotation.random(random_state=seed).as_matrix()
-    mesh = through_a_file(tmp_path, exact, SIX_DIGITS(exact.points @ rotation + seed))
+    mesh = write_and_read(tmp_path, exact, SIX_DIGITS(exact.points @ rotation + seed))
     pairs = [(f"{axis}min", f"{axis}max") for axis in "xy"]
     joined = mesh.with_points(np.pi * mesh.points).with_joins(pairs)
     assert is_planar(joined) and list(joined.periodic_pairs) == pairs
@@ -133,7 +133,7 @@ def cell_with_curved_sides(left, right, spike=0.0):
 def test_curved_sides_that_were_split_differently_can_be_joined(left, right):
     mesh = cell_with_curved_sides(left, right)
     joined = mesh.with_periodic("left", "right")
-    assert len(joined.topology.twins) == len(mesh.faces_named("left"))
+    assert len(joined.topology.periodic_faces) == len(mesh.faces_named("left"))
     assert_allclose(joined.volume, 2)
 
 
@@ -148,7 +148,7 @@ def test_blocks_can_be_merged(tmp_path):
     right = vem.cube_mesh((3, 4, 6), ((0.5, 0, 0), (1, 1, 1)))
     shifted = [[np.add(face, len(left.points)) for face in cell] for cell in cells_of(right)]
     both = vem.Mesh.from_cells(np.r_[left.points, right.points], cells_of(left) + shifted)
-    mesh = through_a_file(tmp_path, both, SIX_DIGITS(both.points @ ROTATION + 5)).merged()
+    mesh = write_and_read(tmp_path, both, SIX_DIGITS(both.points @ ROTATION + 5)).merged()
     assert is_planar(mesh)
     assert_allclose(mesh.face_areas[mesh.topology.boundary_faces].sum(), 6, rtol=1e-4)
 
@@ -167,7 +167,7 @@ def test_the_files_of_other_programs(shared, path):
 
 def test_a_quadratic_flow_is_exact_far_from_the_origin(tmp_path):
     exact = vem.voronoi_mesh(12, lloyd=1)
-    mesh = through_a_file(tmp_path, exact, SIX_DIGITS(exact.points @ ROTATION + 30))
+    mesh = write_and_read(tmp_path, exact, SIX_DIGITS(exact.points @ ROTATION + 30))
 
     def velocity(point):
         x, y, z = point - 30

@@ -11,8 +11,8 @@ from jax import lax
 from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Array, Shaped
 
-_AXIS = "parts"  # the name of the device axis in ``shard_map``
-TUNING = "JAXVEM_TUNING"  # the environment variable that overrides ``Parts.tuned_for_gpu``
+_AXIS = "partitions"  # the name of the device axis in ``shard_map``
+TUNING = "JAXVEM_TUNING"  # the environment variable that overrides ``Partitions.tuned_for_gpu``
 
 Device = Any  # jax.Device, which has no type that mypy can see
 S = TypeVar("S")
@@ -21,7 +21,7 @@ T = TypeVar("T")
 
 
 @dataclass(frozen=True)
-class Parts:
+class Partitions:
     """This holds the devices of a space, each of which has one partition of the cells.
 
     A *sharded* array holds the partitions one after another along its first axis, in equal lengths.
@@ -45,7 +45,7 @@ class Parts:
             )
 
     @classmethod
-    def for_devices(cls, devices: int | Sequence[Device] | None) -> "Parts":
+    def for_devices(cls, devices: int | Sequence[Device] | None) -> "Partitions":
         """Interpret the ``devices`` argument of ``Space``, and choose the CPU or GPU tuning."""
         chosen = cls._validate(devices)
         tuning = os.environ.get(TUNING) or (chosen or jax.devices())[0].platform
@@ -80,12 +80,12 @@ class Parts:
         mesh = jax.sharding.Mesh(np.array(self.devices), (_AXIS,))
         return NamedSharding(mesh, PartitionSpec(_AXIS) if sharded else PartitionSpec())
 
-    def put(self, arrays: T, split: bool) -> T:
+    def put(self, arrays: T, sharded: bool) -> T:
         """Copy host arrays to the devices, sharded or replicated, at once even in a trace."""
         with jax.ensure_compile_time_eval():
             if not self.devices:
                 return jax.device_put(arrays)
-            sharding = self._sharding(split)
+            sharding = self._sharding(sharded)
             return jax.tree.map(
                 lambda a: jax.make_array_from_callback(a.shape, sharding, a.__getitem__), arrays
             )
@@ -115,6 +115,8 @@ class Parts:
         """Sum the values over all the partitions."""
         return lax.psum(values, _AXIS) if self.devices else values
 
-    def all_to_all(self, outgoing: Shaped[Array, "parts ..."]) -> Shaped[Array, "parts ..."]:
+    def all_to_all(
+        self, outgoing: Shaped[Array, "partitions ..."]
+    ) -> Shaped[Array, "partitions ..."]:
         """Send entry j to partition j, and receive entry j from it."""
         return lax.all_to_all(outgoing, _AXIS, 0, 0) if self.devices else outgoing

@@ -8,8 +8,15 @@ from jaxtyping import Float, Int
 from jaxvem.arrays.ragged import Indices
 from jaxvem.arrays.types import AnyArray
 from jaxvem.mesh.geometry import face_geometry, row_maxima
-from jaxvem.mesh.loops import Faces, fans
-from jaxvem.mesh.steps import Crossings, DerivationStep, Hubs, along, crossing_shares, place_hubs
+from jaxvem.mesh.loops import Faces, triangle_fans
+from jaxvem.mesh.steps import (
+    Crossings,
+    DerivationStep,
+    FanCentres,
+    edge_points,
+    find_crossings,
+    place_centres,
+)
 from jaxvem.runtime.errors import MeshError, format_point
 from jaxvem.shapes.level_set import LevelSet
 
@@ -66,10 +73,12 @@ class CutPoints:
         if not len(edges):
             return parts
         margins = np.where(self.level_set.flat[parts], 0, END_MARGIN)
-        fractions = crossing_shares(self.points, edges, parts, self.level_set, margins, 1 - margins)
+        fractions = find_crossings(self.points, edges, parts, self.level_set, margins, 1 - margins)
         fractions = require_finite(fractions, self.points[edges[:, 0]])
         step = Crossings(self.cut, parts, edges, fractions)
-        return self._append(step, along(self.points, edges, fractions), self.widths[edges].min(1))
+        return self._append(
+            step, edge_points(self.points, edges, fractions), self.widths[edges].min(1)
+        )
 
     def triangulate_caps(self, caps: Faces) -> Faces:
         """Replace each cap by a fan of triangles around a new point, its fan centre."""
@@ -79,6 +88,8 @@ class CutPoints:
         widths = -row_maxima(-self.widths[rims.values], rims.offsets)
         sizes = np.sqrt(face_geometry(self.points, rims).areas)
         max_heights = MAX_FAN_HEIGHT * np.minimum(sizes, 2 * widths)
-        centres, fractions = place_hubs(self.points, rims, parts, self.level_set, max_heights)
-        step = Hubs(self.cut, parts, *rims, max_heights, widths, require_finite(fractions, centres))
-        return caps.divided(*fans(rims, self._append(step, centres, widths)))
+        centres, fractions = place_centres(self.points, rims, parts, self.level_set, max_heights)
+        step = FanCentres(
+            self.cut, parts, *rims, max_heights, widths, require_finite(fractions, centres)
+        )
+        return caps.with_loops(*triangle_fans(rims, self._append(step, centres, widths)))
