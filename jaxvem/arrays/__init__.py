@@ -1,1 +1,1 @@
-"""Array types, indexing with padding, ragged arrays and small dense linear algebra."""
+"""This package holds array types, indexing with padding, ragged arrays and 3 × 3 algebra."""

@@ -1,4 +1,4 @@
-"""Gathers and scatters whose indices may be padding, but are never negative."""
+"""This module gathers and scatters rows by indices that may be padding but are never negative."""
 
 from typing import Any, TypeVar
 
@@ -11,69 +11,75 @@ from jaxtyping import Array, Int
 from jaxvem.arrays.types import AnyArray
 
 T = TypeVar("T")
-NOWHERE = 2**31 - 1  # the index of padding, which is dropped when written to
-FEW_LABELS = 16
+NOWHERE = 2**31 - 1  # the index of padding; a write to it is dropped
+FEW_LABELS = 16  # the most labels for which masked reductions replace a scatter
 
 
-def _rows(values: AnyArray, index: Int[AnyArray, "..."], **options: Any) -> Array:
-    """Unlike NumPy's indexing, it spends no steps on negative indices, and is quick to trace."""
-    rest, rank = values.shape[1:], np.ndim(index)
+def _gather_rows(values: AnyArray, index: Int[AnyArray, "..."], **options: Any) -> Array:
+    """Return ``values[index]`` by ``lax.gather``, to which the options are passed.
+
+    Unlike NumPy-style indexing, this spends no operations on negative indices and is quick to
+    trace.
+    """
+    row_shape, rank = values.shape[1:], np.ndim(index)
     if not np.size(index):
-        return jnp.zeros((*np.shape(index), *rest), values.dtype)
-    numbers = lax.GatherDimensionNumbers(
-        offset_dims=tuple(range(rank, rank + len(rest))),
+        return jnp.zeros((*np.shape(index), *row_shape), values.dtype)
+    dimensions = lax.GatherDimensionNumbers(
+        offset_dims=tuple(range(rank, rank + len(row_shape))),
         collapsed_slice_dims=(0,),
         start_index_map=(0,),
     )
-    return lax.gather(values, lax.expand_dims(index, [rank]), numbers, (1, *rest), **options)
+    starts = lax.expand_dims(index, [rank])
+    return lax.gather(values, starts, dimensions, (1, *row_shape), **options)
 
 
 def take(arrays: T, index: Int[AnyArray, "..."]) -> T:
-    """``array[index]`` for each array of a pytree. NOWHERE gives the last entry."""
-    return jax.tree.map(lambda array: _rows(array, index, mode="clip"), arrays)
+    """Return ``array[index]`` for each array of a pytree. NOWHERE reads the last row."""
+    return jax.tree.map(lambda array: _gather_rows(array, index, mode="clip"), arrays)
 
 
 def take_or(values: AnyArray, index: Int[AnyArray, "..."], fill: int | bool = 0) -> Array:
-    """``values[index]``, with ``fill`` for NOWHERE."""
-    return _rows(jnp.asarray(values), index, mode="fill", fill_value=fill)
+    """Return ``values[index]``, with ``fill`` where the index is NOWHERE."""
+    return _gather_rows(jnp.asarray(values), index, mode="fill", fill_value=fill)
 
 
 def scatter_add(values: Array, index: Int[AnyArray, "..."], terms: AnyArray) -> Array:
-    """With ``terms`` added to the rows at ``index``. Those for NOWHERE are dropped."""
+    """Return ``values`` with ``terms`` added to the rows at ``index``, skipping NOWHERE."""
     rank = np.ndim(index)
-    numbers = lax.ScatterDimensionNumbers(
+    dimensions = lax.ScatterDimensionNumbers(
         update_window_dims=tuple(range(rank, terms.ndim)),
         inserted_window_dims=(0,),
         scatter_dims_to_operand_dims=(0,),
     )
-    return lax.scatter_add(values, lax.expand_dims(index, [rank]), terms, numbers, mode="drop")
+    return lax.scatter_add(values, lax.expand_dims(index, [rank]), terms, dimensions, mode="drop")
 
 
 def padded(array: AnyArray, length: int, fill: int | None = None) -> Any:
-    """With more rows: of ``fill``, or else copies of the last. Known values stay on the host."""
+    """Pad an array to ``length`` rows, with ``fill`` or else with copies of its last row.
+
+    The result is a NumPy array unless the input is traced.
+    """
     pad = jnp.pad if isinstance(array, jax.core.Tracer) else np.pad
     widths = [(0, length - len(array))] + [(0, 0)] * (array.ndim - 1)
     return pad(array, widths, "edge") if fill is None else pad(array, widths, constant_values=fill)
 
 
 def without_padding(index: Int[AnyArray, " n"]) -> Int[Array, " n"]:
-    """Replace NOWHERE by the first index, or by 0, so that padding reads values that are real."""
+    """Replace NOWHERE by the first index, or by 0, so that padding reads valid data."""
     return jnp.where(index == NOWHERE, jnp.where(index[0] == NOWHERE, 0, index[0]), index)
 
 
 def sum_by_label(values: Array, labels: Int[AnyArray, " n"], count: int) -> Array:
-    """Sum the rows that have each label. Those with NOWHERE are dropped.
+    """Return the sum of the rows with each label below ``count``, skipping NOWHERE.
 
-    A GPU's additions to one address run in turn, so a few sums are masked reductions instead.
+    A GPU serialises additions to one address, so a few sums are computed as masked reductions.
     """
     if count > FEW_LABELS:
         return scatter_add(jnp.zeros((count, *values.shape[1:]), values.dtype), labels, values)
-    masks = (labels == np.arange(count, dtype=np.int32)[:, None]).reshape(
-        count, -1, *[1] * (values.ndim - 1)
-    )
-    return jnp.where(masks, values, 0).sum(axis=1)
+    masks = labels == np.arange(count, dtype=np.int32)[:, None]
+    return jnp.where(lax.expand_dims(masks, range(2, values.ndim + 1)), values, 0).sum(axis=1)
 
 
 def materialise(array: Array) -> Array:
-    """Written to memory once and in this order, and not folded into the steps that follow."""
+    """Make XLA store an array in row-major order instead of fusing it into later operations."""
     return lax.optimization_barrier(array.ravel()).reshape(array.shape)

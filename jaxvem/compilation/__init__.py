@@ -1,1 +1,1 @@
-"""Compiling a program once: loops over tiles, and the programs that are kept on disk."""
+"""This package lets one compilation serve many meshes, by loops over tiles and a disk cache."""

@@ -1,4 +1,7 @@
-"""Descriptions of static values, pytrees and users' programs that mean the same in any process."""
+"""This module describes static values, pytree structures and programs as JSON, for cache keys.
+
+Unlike a Python hash, a description is the same in every process.
+"""
 
 import dataclasses
 import hashlib
@@ -12,128 +15,141 @@ from jax.extend.core import Literal
 from jax.tree_util import PyTreeDef
 
 from jaxvem.compilation.loop import TileLoop
-from jaxvem.compilation.routine import Plain
+from jaxvem.compilation.routine import Json
 from jaxvem.runtime.memo import memoised
 from jaxvem.tracing.hoisting import PACKAGE_FILE, is_defined_in
 from jaxvem.tracing.programs import Program
 
-# The parameters of a custom derivative that are functions. The step's own program stands for them.
+# These parameters of a custom derivative are Python functions. In JAX and jaxvem they are
+# determined by the primal program, so a digest can leave them out.
 _RULES = "jvp_jaxpr_fun", "rule"
 
-_programs: WeakValueDictionary[str, Program] = WeakValueDictionary()  # by their digests
+_programs: WeakValueDictionary[str, Program] = WeakValueDictionary()  # keyed by digest
 
 
-class NotPlainError(Exception):
-    """Something has no description that would tell it from all others."""
+class DescriptionError(Exception):
+    """This is raised for a value that has no description that identifies it uniquely."""
 
 
 class _Node(NamedTuple):
-    """A node of a pytree. JSON holds it as a list."""
+    """This describes one node of a pytree. JSON stores it as a list."""
 
-    module: str  # of its class
+    module: str  # the module that defines the node's class
     name: str
-    static: Plain
-    children: list[Plain]
+    static: Json
+    children: list[Json]
 
 
-def plain(value: object) -> Plain:
-    """Describe a static value in full, or raise ``NotPlainError``."""
+def describe(value: object) -> Json:
+    """Return a complete JSON description of a static value, or raise ``DescriptionError``."""
     if value is None or type(value) in (bool, int, float, str):
         return value
     if isinstance(value, type) and value.__module__ in ("builtins", "numpy"):
         return {"type": value.__name__}
     if isinstance(value, tuple | list):
-        return [*map(plain, value)]
+        return [*map(describe, value)]
     if isinstance(value, PyTreeDef):
-        return plain_tree(value)
-    if isinstance(value, Program) and (digest := description_of(value)):
+        return describe_tree(value)
+    if isinstance(value, Program) and (digest := program_digest(value)):
         _programs[digest] = value
         return {"program": digest}
     if dataclasses.is_dataclass(value) and type(value).__module__.startswith("jaxvem."):
-        return {type(value).__name__: plain(tuple(vars(value).items()))}
-    raise NotPlainError
+        return {type(value).__name__: describe(tuple(vars(value).items()))}
+    raise DescriptionError
 
 
-def plain_tree(tree: PyTreeDef) -> _Node | None:
+def describe_tree(tree: PyTreeDef) -> _Node | None:
     """Describe a pytree's structure. None stands for a leaf."""
     if (node := tree.node_data()) is None:
         return None
     kind, static = node
-    return _Node(kind.__module__, kind.__name__, plain(static), [*map(plain_tree, tree.children())])
+    children = [*map(describe_tree, tree.children())]
+    return _Node(kind.__module__, kind.__name__, describe(static), children)
 
 
-def tree_of(description: Plain) -> PyTreeDef:
-    """Invert ``plain_tree``, where the static values are numbers, strings or described programs."""
+def rebuild_tree(description: Json) -> PyTreeDef:
+    """Rebuild a pytree's structure from the description that ``describe_tree`` gave.
+
+    Its static values must be numbers, strings, tuples, or programs that this process has described.
+    """
     if description is None:
         return jax.tree.structure(0)
     node = _Node(*description)
     kind = type(None) if node.name == "NoneType" else getattr(sys.modules[node.module], node.name)
-    static = node.static if kind is dict else _static_of(node.static)
+    static = node.static if kind is dict else _rebuild_static(node.static)
     registry = jax.tree_util.default_registry
-    return PyTreeDef.from_node_data_and_children(
-        registry, (kind, static), [*map(tree_of, node.children)]
-    )
+    children = [*map(rebuild_tree, node.children)]
+    return PyTreeDef.from_node_data_and_children(registry, (kind, static), children)
 
 
-def _static_of(description: Plain) -> object:
+def _rebuild_static(description: Json) -> object:
+    """Rebuild a static value from its description. Lists become tuples."""
+    if isinstance(description, list):
+        return tuple(map(_rebuild_static, description))
     if not isinstance(description, dict):
-        return tuple(map(_static_of, description)) if isinstance(description, list) else description
-    if "program" not in description or description["program"] not in _programs:
-        raise NotPlainError
-    return _programs[description["program"]]
+        return description
+    if (program := _programs.get(description.get("program", ""))) is None:
+        raise DescriptionError
+    return program
 
 
-def description_of(program: Program) -> str | None:
+def program_digest(program: Program) -> str | None:
     """Return a digest of a program, or None if it holds a user's callback or derivative rule."""
 
     def digest() -> str | None:
         try:
-            return _digest(program.jaxpr, {})
-        except NotPlainError:
+            return _jaxpr_digest(program.jaxpr, {})
+        except DescriptionError:
             return None
 
     return memoised(program, "digest", digest)
 
 
-def _digest(program: Any, known: dict[int, str]) -> str:
-    """Digest an open or closed jaxpr. ``known`` spares repeating that for the nested ones."""
+def _jaxpr_digest(program: Any, known: dict[int, str]) -> str:
+    """Return the SHA-256 digest of an open or closed jaxpr.
+
+    ``known`` caches the digests by ``id``, so that each nested program is digested once.
+    """
     if id(program) not in known:
         jaxpr = getattr(program, "jaxpr", program)
         names = {var: i for i, var in enumerate([*jaxpr.constvars, *jaxpr.invars])}
 
         def name(atom: Any) -> tuple[object, str]:
-            return _bytes(atom.val) if isinstance(atom, Literal) else names[atom], str(atom.aval)
+            return _hash(atom.val) if isinstance(atom, Literal) else names[atom], str(atom.aval)
 
-        words: list[object] = [*map(_bytes, getattr(program, "consts", ())), *map(name, names)]
-        for step in jaxpr.eqns:
-            words.append((step.primitive.name, _parameters(step, known), [*map(name, step.invars)]))
-            names.update({var: len(names) + i for i, var in enumerate(step.outvars)})
-        words += map(name, jaxpr.outvars)
-        known[id(program)] = hashlib.sha256(repr(words).encode()).hexdigest()
+        items: list[object] = [*map(_hash, getattr(program, "consts", ())), *map(name, names)]
+        for eqn in jaxpr.eqns:
+            items.append((eqn.primitive.name, _parameters(eqn, known), [*map(name, eqn.invars)]))
+            names.update({var: len(names) + i for i, var in enumerate(eqn.outvars)})
+        items += map(name, jaxpr.outvars)
+        known[id(program)] = hashlib.sha256(repr(items).encode()).hexdigest()
     return known[id(program)]
 
 
-def _bytes(value: Any) -> str:
+def _hash(value: Any) -> str:
+    """Return the SHA-256 digest of a concrete array's bytes."""
     if isinstance(value, jax.core.Tracer):
-        raise NotPlainError
+        raise DescriptionError
     return hashlib.sha256(np.asarray(value).tobytes()).hexdigest()
 
 
-def _parameters(step: Any, known: dict[int, str]) -> object:
-    def described(value: Any) -> object:
+def _parameters(eqn: Any, known: dict[int, str]) -> object:
+    """Describe an equation's parameters, with nested programs replaced by their digests."""
+
+    def encode(value: Any) -> object:
         if isinstance(value, TileLoop):
-            return value.routine.key or described(value.routine.traced.jaxpr), repr(value[1:])
+            return value.routine.key or encode(value.routine.traced.jaxpr), repr(value[1:])
         if hasattr(value, "eqns"):
-            return _digest(value, known)
+            return _jaxpr_digest(value, known)
         if isinstance(value, tuple | list):
-            return [*map(described, value)]
-        if " at 0x" in (text := repr(value)):  # such as a function
-            raise NotPlainError
+            return [*map(encode, value)]
+        # An object known only by its address, such as a function.
+        if " at 0x" in (text := repr(value)):
+            raise DescriptionError
         return text
 
-    parameters = dict(step.params)
-    if (inner := parameters.get("call_jaxpr", parameters.get("call"))) is not None and any(
-        is_defined_in(inner, package) for package in (jax.__file__, PACKAGE_FILE)
-    ):
+    parameters = dict(eqn.params)
+    inner = parameters.get("call_jaxpr", parameters.get("call"))
+    if inner is not None and any(is_defined_in(inner, f) for f in (jax.__file__, PACKAGE_FILE)):
         parameters = {name: value for name, value in parameters.items() if name not in _RULES}
-    return [(name, described(value)) for name, value in sorted(parameters.items())]
+    return [(name, encode(value)) for name, value in sorted(parameters.items())]

@@ -1,7 +1,7 @@
-"""All that jaxvem keeps on disk: its traced programs, beside JAX's cache of compiled ones.
+"""This module manages jaxvem's disk cache: traced programs, beside JAX's compiled ones.
 
 JAX writes an entry in place and never overwrites one. So an entry that a killed process or a full
-disk has cut short is deleted here, or it would cost a warning and a compilation in every later run.
+disk has truncated is deleted here, or it would cost a warning and a compilation in every later run.
 """
 
 import contextlib
@@ -21,19 +21,19 @@ import jax
 
 from jaxvem.files.atomic import atomic_write
 
-MOST_BYTES = 2 * 2**30  # beyond which the files that were used longest ago are deleted
+MAX_BYTES = 2 * 2**30  # the size above which the least recently used files are deleted
 TRACES = "jaxvem-traces"  # the folder of the traced programs, inside JAX's cache
-PREFIX = "jaxvem_"  # of the names of jaxvem's own programs
+PREFIX = "jaxvem_"  # the prefix of the names of jaxvem's own programs
 
 _FAILURE = re.compile(
     r"Error (?P<action>reading|writing) persistent compilation cache entry for "
     r"'(?P<kernel>.*?)': (?P<cause>.*)"
 )
-_keeps_traces = False
+_caches_traces = False
 
 
 def setup() -> None:
-    """Turn on double precision, and keep traced and compiled programs on disk.
+    """Turn on double precision, and cache traced and compiled programs on disk.
 
     Call it once, at the start of a program. A later process then needs no compilation for the same
     equations on any mesh of the same size class.
@@ -45,32 +45,32 @@ def setup() -> None:
         >>> import jaxvem as vem
         >>> vem.setup()
     """
-    global _keeps_traces
+    global _caches_traces
     jax.config.update("jax_enable_x64", True)
     if jax.config.values["jax_compilation_cache_dir"] is None:
-        own = _default_folder()
-        if os.access(next(path for path in own.parents if os.path.exists(path)), os.W_OK):
-            jax.config.update("jax_compilation_cache_dir", str(own))
+        default = _default_folder()
+        if os.access(next(path for path in default.parents if os.path.exists(path)), os.W_OK):
+            jax.config.update("jax_compilation_cache_dir", str(default))
     if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)  # small kernels add up
     warnings.filterwarnings("always", _FAILURE.pattern)
-    if not isinstance(warnings.showwarning, _Repairs):
-        warnings.showwarning = _Repairs(warnings.showwarning)
-    _keeps_traces = True
-    _silence_loading()
+    if not isinstance(warnings.showwarning, _WarningHandler):
+        warnings.showwarning = _WarningHandler(warnings.showwarning)
+    _caches_traces = True
+    _silence_xla_log()
     _evict()
 
 
-def _silence_loading() -> None:
-    """Turn off XLA's log in JAX 0.9, where loading any kernel prints false alarms.
+def _silence_xla_log() -> None:
+    """Turn off XLA's log in JAX 0.9, where loading any kernel prints spurious errors.
 
     A user's own level of logging is kept. Errors that matter are raised as exceptions.
     """
     levels = os.environ.get("TF_CPP_MIN_LOG_LEVEL"), jax.config.values["jax_logging_level"]
-    if jax.__version_info__ < (0, 10) and levels == ("1", "NOTSET"):  # as JAX sets them
+    if jax.__version_info__ < (0, 10) and levels == ("1", "NOTSET"):  # JAX's defaults
         python_levels = {name: logging.getLogger(name).level for name in ("jax", "jaxlib")}
         jax.config.update("jax_logging_level", "CRITICAL")
-        jax.config.update("jax_logging_level", "NOTSET")  # which leaves XLA's level as it is
+        jax.config.update("jax_logging_level", "NOTSET")  # this does not reset XLA's level
         for name, level in python_levels.items():
             logging.getLogger(name).setLevel(level)
 
@@ -81,10 +81,10 @@ def _default_folder() -> Path:
 
 
 def folder() -> Path | None:
-    """Return the cache's folder, or None if traced programs are not kept."""
+    """Return the cache's folder, or None if traced programs are not being cached."""
     options = jax.config.values
     path = options["jax_enable_compilation_cache"] and options["jax_compilation_cache_dir"]
-    return Path(path) if _keeps_traces and path and "://" not in path else None
+    return Path(path) if _caches_traces and path and "://" not in path else None
 
 
 def read(name: str) -> bytes | None:
@@ -114,13 +114,16 @@ def _checksum(content: bytes) -> bytes:
 
 
 def _evict() -> None:
-    """Delete the least recently used files beyond the limit, but none of the user's own."""
+    """Delete the least recently used files until the cache fits its size limit.
+
+    In a folder that the user chose, only jaxvem's own files are counted and deleted.
+    """
     if (cache := folder()) is None:
         return
     kernels = "*-cache" if cache == _default_folder() else f"jit_{PREFIX}*-cache"
     with contextlib.suppress(OSError):  # another process may be doing the same
         files = {path: path.stat() for path in (*cache.glob(kernels), *cache.glob(f"{TRACES}/*"))}
-        excess = sum(status.st_size for status in files.values()) - MOST_BYTES
+        excess = sum(status.st_size for status in files.values()) - MAX_BYTES
         for path in sorted(files, key=lambda path: files[path].st_atime):
             if excess <= 0:
                 break
@@ -129,14 +132,14 @@ def _evict() -> None:
 
 
 @dataclass
-class _Repairs:
-    """A ``warnings.showwarning`` that deletes an entry as soon as JAX warns of it.
+class _WarningHandler:
+    """This replaces ``warnings.showwarning``, to delete a cache entry that JAX warns about.
 
-    JAX then stores the kernel afresh. That the cache cannot be written is said once.
+    JAX then stores the kernel afresh. A failure to write to the cache is reported only once.
     """
 
     show_others: Any
-    has_said: bool = False
+    has_reported: bool = False
 
     def __call__(self, message: Warning | str, *details: Any, **options: Any) -> None:
         if (failure := _FAILURE.match(str(message))) is None:
@@ -144,10 +147,10 @@ class _Repairs:
         cache = Path(jax.config.values["jax_compilation_cache_dir"])
         with contextlib.suppress(OSError):
             _delete_damaged(cache, failure["kernel"], failure["action"] == "reading")
-        if failure["action"] == "writing" and not self.has_said:
-            self.has_said = True
+        if failure["action"] == "writing" and not self.has_reported:
+            self.has_reported = True
             print(
-                f"Compiled kernels cannot be kept in {cache}, so the next run will compile them "
+                f"Compiled kernels cannot be cached in {cache}, so the next run will compile them "
                 f"again ({failure['cause']}).",
                 file=sys.stderr,
             )

@@ -1,6 +1,6 @@
-"""Updating the used part of padded vectors in place, for iterative solvers.
+"""This module updates padded vectors in place, tile by tile, for iterative solvers.
 
-Unlike ``over_tiles``, it never touches the padding, and it has no derivative.
+Unlike ``over_tiles``, it never touches the unused tiles, and it is not differentiable.
 """
 
 from collections.abc import Callable
@@ -12,26 +12,32 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Int
 
+from jaxvem.compilation.loop import tiles_in_use
 from jaxvem.compilation.tiles import Tiles
 
 T = TypeVar("T")
 
 
 class Reader(Protocol):
+    """A kernel uses this to read the current tile of an array that it does not update."""
+
     def __call__(self, array: Array, row: Int[Array, ""] | None = None) -> Array:
         """Return one tile's block of a vector, or of one row of a matrix."""
 
 
-def updated(
+def update_tiles(
     kernel: Callable[[Reader, T], tuple[T, Any]], tiles: Tiles | None, arrays: T, sums: Any
 ) -> tuple[T, Any]:
-    """Apply ``kernel(read, blocks)`` to each tile that is in use.
+    """Update arrays by applying ``kernel(read, blocks)`` to each tile that is in use.
 
     Args:
-        kernel: It returns the tile's new blocks of the arrays, and its terms of the sums.
-        tiles: How the first axis is divided. With None, or no count, all of it is one tile.
+        kernel: A function that returns the tile's new blocks and its terms of the sums.
+        tiles: The division of the first axis. With None, or no count, the axis is one tile.
         arrays: A pytree of the arrays to update.
-        sums: A pytree of the sums so far.
+        sums: A pytree of the initial values of the sums.
+
+    Returns:
+        The updated arrays and the sums.
     """
     if tiles is None or tiles.count is None:
         arrays, terms = kernel(lambda array, row=None: array if row is None else array[row], arrays)
@@ -44,16 +50,13 @@ def updated(
                 return lax.dynamic_slice_in_dim(array, tile * size, size, **options)
             return lax.dynamic_slice(array, (row, tile * size), (1, size), **options)[0]
 
-        def written(array: Array, old: Array, block: Array) -> Array:
+        def write(array: Array, old: Array, block: Array) -> Array:
             if block is old:
                 return array
             return lax.dynamic_update_slice_in_dim(array, block, tile * size, 0, **options)
 
-        blocks, terms = kernel(read, before := jax.tree.map(read, carry[0]))
-        return jax.tree.map(written, carry[0], before, blocks), jax.tree.map(
-            jnp.add, carry[1], terms
-        )
+        arrays, sums = carry
+        blocks, terms = kernel(read, before := jax.tree.map(read, arrays))
+        return jax.tree.map(write, arrays, before, blocks), jax.tree.map(jnp.add, sums, terms)
 
-    return lax.fori_loop(
-        np.int32(0), lax.div(tiles.count + (size - 1), np.int32(size)), visit, (arrays, sums)
-    )
+    return lax.fori_loop(np.int32(0), tiles_in_use(tiles.count, size), visit, (arrays, sums))

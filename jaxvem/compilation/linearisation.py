@@ -1,7 +1,8 @@
-"""The loops that give the derivative of a ``TileLoop``.
+"""This module builds the loops that compute the derivative of a ``TileLoop``.
 
-For a reverse derivative, a loop over tiles stores only what its kernel marks by ``saved``, and
-computes the rest again. A single call stores all that JAX would.
+An argument is *active* if it is differentiated. For reverse mode, a loop over tiles stores only the
+values that its kernel marks for saving, and recomputes the rest. A loop that is a single call
+stores all that JAX would.
 """
 
 from collections.abc import Callable, Sequence
@@ -14,122 +15,128 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Var, jaxpr_as_fun
 
 from jaxvem.compilation.loop import Access, Mode, TileLoop
-from jaxvem.compilation.routine import Plain, Routine, shape_of
+from jaxvem.compilation.routine import Json, Routine, shape_of
 from jaxvem.tracing.derivatives import SAVED
 from jaxvem.tracing.programs import dependents
 from jaxvem.tracing.tracers import is_traced
 
 Flags = Sequence[bool]
+ListFunction = Callable[..., list[Any]]
 
 
-def _of_moving(
-    function: Callable[..., list[Any]], arguments: Sequence[Any], moving: Flags
-) -> Callable[..., list[Any]]:
-    """Return the function of the moving arguments alone."""
+def restrict(function: ListFunction, arguments: Sequence[Any], active: Flags) -> ListFunction:
+    """Return a function of the active arguments alone, with the others fixed at these values."""
 
-    def of_moving(*values: Any) -> list[Any]:
-        found = iter(values)
-        return function(*(next(found) if m else a for a, m in zip(arguments, moving, strict=True)))
+    def restricted(*values: Any) -> list[Any]:
+        supplied = iter(values)
+        return function(*(next(supplied) if active[i] else x for i, x in enumerate(arguments)))
 
-    return of_moving
+    return restricted
 
 
-def _varying(jaxpr: ClosedJaxpr, first_tangent: int) -> list[bool]:
-    """Flag the tangents among a program's results that are not always zero."""
-    found = dependents(jaxpr.jaxpr, first_tangent)
+def _nonzero_tangents(jaxpr: ClosedJaxpr, first_tangent: int) -> list[bool]:
+    """Flag the floating-point results that depend on the arguments from ``first_tangent`` on.
+
+    The tangents among the other results are always zero.
+    """
+    dependent = dependents(jaxpr.jaxpr, first_tangent)
     return [
-        isinstance(atom, Var) and atom in found and jnp.issubdtype(like.dtype, jnp.inexact)
+        isinstance(atom, Var) and atom in dependent and jnp.issubdtype(like.dtype, jnp.inexact)
         for atom, like in zip(jaxpr.jaxpr.outvars, map(shape_of, jaxpr.out_avals), strict=True)
     ]
 
 
-def jvp_of(loop: TileLoop, moving: Flags) -> TileLoop:
-    """Return the loop from the arguments and the tangents to the results and their tangents."""
-    routine, n = loop.routine, len(moving)
-    shapes = *routine.shapes, *compress(routine.shapes, moving)
+def jvp_loop(loop: TileLoop, active: Flags) -> TileLoop:
+    """Return the loop that maps the arguments and tangents to the results and their tangents.
 
-    def both(*values: Any) -> list[Any]:
-        function = _of_moving(routine, values[:n], moving)
-        results, changes = jax.jvp(function, tuple(compress(values, moving)), values[n:])
-        return [*results, *changes]
+    Tangents that are always zero are left out. The routine's metadata flags those that remain.
+    """
+    routine, n = loop.routine, len(active)
+    shapes = *routine.shapes, *compress(routine.shapes, active)
 
-    def flat(*values: Any) -> tuple[list[Any], Plain]:
-        jaxpr, count = jax.make_jaxpr(both)(*shapes), len(loop.outputs)
-        varying, results = _varying(jaxpr, n)[count:], jaxpr_as_fun(jaxpr)(*values)
-        return [*results[:count], *compress(results[count:], varying)], varying
+    def values_and_tangents(*values: Any) -> list[Any]:
+        function = restrict(routine, values[:n], active)
+        results, tangents = jax.jvp(function, tuple(compress(values, active)), values[n:])
+        return [*results, *tangents]
 
-    derived = routine.derived("jvp", moving, flat, shapes)
-    return loop._replace(
-        routine=derived,
-        inputs=(*loop.inputs, *compress(loop.inputs, moving)),
-        outputs=(*loop.outputs, *compress(loop.outputs, derived.facts)),
-    )
+    def flat(*values: Any) -> tuple[list[Any], Json]:
+        jaxpr, count = jax.make_jaxpr(values_and_tangents)(*shapes), len(loop.outputs)
+        nonzero, results = _nonzero_tangents(jaxpr, n)[count:], jaxpr_as_fun(jaxpr)(*values)
+        return [*results[:count], *compress(results[count:], nonzero)], nonzero
+
+    derived = routine.derived("jvp", active, flat, shapes)
+    inputs = *loop.inputs, *compress(loop.inputs, active)
+    outputs = *loop.outputs, *compress(loop.outputs, derived.summary.metadata)
+    return loop._replace(routine=derived, inputs=inputs, outputs=outputs)
 
 
 class _PrimalPart:
-    """The function that gives a routine's results and the residuals of its linearisation."""
+    """This flat function returns a routine's results, then the residuals of its linearisation.
 
-    def __init__(self, routine: Routine, moving: Flags, is_tiled: bool) -> None:
-        self.routine, self.moving, self.is_tiled = routine, moving, is_tiled
+    Residuals, in JAX's sense, are the values that the linearised function closes over. Calling this
+    records where each comes from, which ``tangents`` needs.
+    """
+
+    def __init__(self, routine: Routine, active: Flags, is_tiled: bool) -> None:
+        self.routine, self.active, self.is_tiled = routine, active, is_tiled
 
     def __call__(self, *arguments: Any) -> tuple[list[Any], None]:
-        function: Callable[..., list[Any]] = self.routine.__call__
+        function: ListFunction = self.routine.__call__
         if self.is_tiled:
             policy = jax.checkpoint_policies.save_only_these_names(SAVED)
             function = jax.checkpoint(function, policy=policy, prevent_cse=False)
-        results, linear = jax.linearize(
-            _of_moving(function, arguments, self.moving), *compress(arguments, self.moving)
-        )
+        function = restrict(function, arguments, self.active)
+        results, linear = jax.linearize(function, *compress(arguments, self.active))
         residuals, self.structure = jax.tree.flatten(linear)
-        residuals = [*map(_known_if_empty, residuals)]
-        # Each residual is a constant, an argument, or a further result.
-        places = {id(argument): i for i, argument in enumerate(arguments)}
-        stored = {id(r): r for r in residuals if is_traced(r) and id(r) not in places}
-        places |= {key: len(arguments) + i for i, key in enumerate(stored)}
-        self.sources = [(places[id(r)], None) if is_traced(r) else (None, r) for r in residuals]
+        residuals = [*map(_constant_if_float0, residuals)]
+        # Each residual is a constant, an argument, or an extra result. Its source is either its
+        # position among the arguments and extra results, or its constant value.
+        positions = {id(argument): i for i, argument in enumerate(arguments)}
+        stored = {id(r): r for r in residuals if is_traced(r) and id(r) not in positions}
+        positions |= {key: len(arguments) + i for i, key in enumerate(stored)}
+        self.sources = [(positions[id(r)], None) if is_traced(r) else (None, r) for r in residuals]
         return [*results, *(r[None] if self.is_tiled else r for r in stored.values())], None
 
-    def tangents(self, known: Sequence[Any], changes: Sequence[Any]) -> list[Any]:
-        """Apply the linearisation, given the arguments and the further results."""
-        n = len(self.moving)
+    def tangents(self, known: Sequence[Any], tangents: Sequence[Any]) -> list[Any]:
+        """Apply the linearisation to tangents. ``known`` is the arguments, then the residuals."""
+        n = len(self.active)
         known = [*known[:n], *(r[0] if self.is_tiled else r for r in known[n:])]
-        residuals = [value if place is None else known[place] for place, value in self.sources]
-        return jax.tree.unflatten(self.structure, residuals)(*changes)
+        residuals = [value if index is None else known[index] for index, value in self.sources]
+        return jax.tree.unflatten(self.structure, residuals)(*tangents)
 
 
-def _known_if_empty(value: Any) -> Any:
-    """Replace the tangent of an integer, which holds nothing, by a constant."""
+def _constant_if_float0(value: Any) -> Any:
+    """Replace a ``float0`` value, the empty tangent of an integer, by a constant."""
     like = shape_of(value)
     return np.zeros(like.shape, like.dtype) if like.dtype == jax.dtypes.float0 else value
 
 
-def primal_part_of(loop: TileLoop, moving: Flags) -> TileLoop:
-    """Return the loop that gives the results, and then what ``linear_part_of`` needs."""
-    function = _PrimalPart(loop.routine, moving, loop.tiles > 0)
-    routine = loop.routine.derived(
-        "primal", [moving, loop.tiles > 0], function, loop.routine.shapes
-    )
-    stored = Access(Mode.BLOCK if loop.tiles else Mode.WHOLE)
-    outputs = *loop.outputs, *[stored] * (len(routine.results) - len(loop.outputs))
+def primal_loop(loop: TileLoop, active: Flags) -> TileLoop:
+    """Return the loop that computes the results, then the residuals for the linear loop."""
+    function = _PrimalPart(loop.routine, active, is_tiled := loop.tiles > 0)
+    routine = loop.routine.derived("primal", [active, is_tiled], function, loop.routine.shapes)
+    stored = Access(Mode.BLOCK if loop.tiles else Mode.FULL)
+    outputs = *loop.outputs, *[stored] * (len(routine.summary.results) - len(loop.outputs))
     return loop._replace(routine=routine, outputs=outputs)
 
 
-def linear_part_of(loop: TileLoop, primal: TileLoop, moving: Flags) -> TileLoop:
-    """Return the loop from the arguments, the stored values and the tangents to the tangents."""
-    count, routine = len(loop.outputs), primal.routine
-    known = *routine.shapes, *routine.results[count:]
-    shapes = [*map(shape_of, (*known, *compress(routine.shapes, moving)))]
+def linear_loop(loop: TileLoop, primal: TileLoop, active: Flags) -> TileLoop:
+    """Return the loop that maps arguments, residuals and input tangents to output tangents.
 
-    def flat(*values: Any) -> tuple[list[Any], Plain]:
+    Tangents that are always zero are left out. The routine's metadata flags those that remain.
+    """
+    count, routine = len(loop.outputs), primal.routine
+    known = *routine.shapes, *routine.summary.results[count:]
+    shapes = [*map(shape_of, (*known, *compress(routine.shapes, active)))]
+
+    def flat(*values: Any) -> tuple[list[Any], Json]:
         _, part = routine.traced, routine.function  # tracing it finds the residuals
         assert isinstance(part, _PrimalPart)
         jaxpr = jax.make_jaxpr(lambda *v: part.tangents(v[: len(known)], v[len(known) :]))(*shapes)
-        varying = _varying(jaxpr, len(known))
-        return list(compress(jaxpr_as_fun(jaxpr)(*values), varying)), varying
+        nonzero = _nonzero_tangents(jaxpr, len(known))
+        return list(compress(jaxpr_as_fun(jaxpr)(*values), nonzero)), nonzero
 
     linear = routine.derived("linear", None, flat, shapes)
-    return loop._replace(
-        routine=linear,
-        inputs=(*loop.inputs, *primal.outputs[count:], *compress(loop.inputs, moving)),
-        outputs=tuple(compress(loop.outputs, linear.facts)),
-    )
+    inputs = *loop.inputs, *primal.outputs[count:], *compress(loop.inputs, active)
+    outputs = tuple(compress(loop.outputs, linear.summary.metadata))
+    return loop._replace(routine=linear, inputs=inputs, outputs=outputs)

@@ -1,4 +1,4 @@
-"""Telling the user that a long wait is a compilation."""
+"""This module tells the user when a long wait is due to compilation."""
 
 import contextlib
 import sys
@@ -8,54 +8,56 @@ from collections.abc import Iterator
 
 import jax
 
-PATIENCE = 3.0  # seconds of tracing and compiling before the notice
+NOTICE_DELAY = 3.0  # seconds of tracing and compiling before the notice
 NOTICE = "Compiling. This is done once for each equation and size class of mesh."
-_EVENTS = "/jax/core/compile/"  # JAX records the start and the duration of each stage under this
+_EVENTS = "/jax/core/compile/"  # the prefix of JAX's monitoring events for each stage
 
 
-class _Watch:
-    """A clock that runs while JAX traces or compiles."""
+class _CompilationTimer:
+    """This times JAX's tracing and compiling, and prints the notice once they exceed a delay."""
 
     def __init__(self) -> None:
-        self.depth, self.spent, self.since = 0, 0.0, 0.0
+        self.depth, self.elapsed, self.start_time = 0, 0.0, 0.0
         self.timer: threading.Timer | None = None
-        self.has_said = False
+        self.has_printed = False
 
-    def started(self, event: str, *_: object, **__: object) -> None:
+    def on_start(self, event: str, *_: object, **__: object) -> None:
+        """Start the timer at the beginning of an outermost compilation event."""
         if event.startswith(_EVENTS):
             self.depth += 1
-            if self.depth == 1 and not self.has_said:
-                self.since = time.perf_counter()
-                self.timer = threading.Timer(PATIENCE - self.spent, self._say)
+            if self.depth == 1 and not self.has_printed:
+                self.start_time = time.perf_counter()
+                self.timer = threading.Timer(NOTICE_DELAY - self.elapsed, self._print_notice)
                 self.timer.start()
 
-    def ended(self, event: str, *_: object, **__: object) -> None:
+    def on_end(self, event: str, *_: object, **__: object) -> None:
+        """Pause the timer at the end of an outermost compilation event."""
         if event.startswith(_EVENTS):
             self.depth -= 1
             if self.depth == 0 and self.timer is not None:
                 self.timer.cancel()
-                self.spent += time.perf_counter() - self.since
+                self.elapsed += time.perf_counter() - self.start_time
 
-    def _say(self) -> None:
-        self.has_said = True
+    def _print_notice(self) -> None:
+        self.has_printed = True
         print(NOTICE, file=sys.stderr, flush=True)
 
 
-_watching = threading.Lock()
+_timing = threading.Lock()
 
 
 @contextlib.contextmanager
 def announcing_compilation(shown: bool) -> Iterator[None]:
-    """Print one line to standard error if the block compiles for more than a few seconds."""
-    if not shown or not _watching.acquire(blocking=False):  # an outer block will say it
+    """If ``shown``, print a notice to standard error when the block spends long compiling."""
+    if not shown or not _timing.acquire(blocking=False):  # an outer block may be timing
         yield
         return
-    watch = _Watch()
-    jax.monitoring.register_scalar_listener(watch.started)
-    jax.monitoring.register_event_duration_secs_listener(watch.ended)
+    clock = _CompilationTimer()
+    jax.monitoring.register_scalar_listener(clock.on_start)
+    jax.monitoring.register_event_duration_secs_listener(clock.on_end)
     try:
         yield
     finally:
-        jax.monitoring.unregister_scalar_listener(watch.started)
-        jax.monitoring.unregister_event_duration_listener(watch.ended)
-        _watching.release()
+        jax.monitoring.unregister_scalar_listener(clock.on_start)
+        jax.monitoring.unregister_event_duration_listener(clock.on_end)
+        _timing.release()

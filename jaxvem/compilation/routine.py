@@ -1,14 +1,15 @@
-"""Functions of flat lists of arrays, which are traced and compiled only when they must be.
+"""This module defines routines: functions of flat lists of arrays, traced and compiled lazily.
 
-JAX's compilation cache is keyed by the traced program, so it spares the compiler but not the
+JAX's compilation cache is keyed by the traced program, so it saves the compilation but not the
 tracing. A routine is keyed by what it was traced from, and so are the routines that JAX's
 transformations derive from it. Another process can then call it without tracing anything.
 """
 
 import hashlib
 import json
+import re
 from collections.abc import Callable, Sequence
-from functools import cache, cached_property
+from functools import cache, cached_property, wraps
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -19,48 +20,59 @@ from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
 from jaxvem.compilation import disk
 
-Plain = Any  # what JSON can hold
+Json = Any  # a value that JSON can hold
 Shape = jax.ShapeDtypeStruct
-# From arrays to arrays, and to facts about them that the caller needs without tracing.
-FlatFunction = Callable[..., tuple[list[Any], Plain]]
+# A flat function maps arrays to a list of arrays, and to metadata that is cached with its trace.
+FlatFunction = Callable[..., tuple[list[Any], Json]]
 
 # JAX's options with these words in their names do not change a traced program.
-_HARMLESS_OPTIONS = "cache", "traceback", "log_", "dump"
+_IRRELEVANT_OPTIONS = re.compile("cache|traceback|log_|dump")
 
 
 class _Traced(NamedTuple):
     jaxpr: ClosedJaxpr
-    facts: Plain
+    metadata: Json
 
 
 class _Summary(NamedTuple):
-    """What a caller needs of a routine before it runs."""
+    """This holds what a caller needs to know of a routine before running it."""
 
-    facts: Plain
+    metadata: Json
     results: list[Shape]
     effects: Any = frozenset()
 
 
 def shape_of(value: Any) -> Shape:
-    """Return an array's shape and its strong type."""
+    """Return the shape and dtype of an array or scalar, without JAX's weak typing."""
     kind = value if hasattr(value, "shape") and hasattr(value, "dtype") else jax.typeof(value)
     return Shape(kind.shape, kind.dtype)
 
 
+def named_jit(function: Callable[..., Any], name: str, static: Sequence[str] = ()) -> Any:
+    """Apply ``jax.jit`` under a name whose prefix marks the cached kernel as jaxvem's own."""
+    named = wraps(function)(lambda *args, **kwargs: function(*args, **kwargs))
+    named.__name__ = disk.PREFIX + name
+    return jax.jit(named, static_argnames=static)
+
+
 class Routine:
-    """A flat function for arguments of fixed shapes. With a ``key``, it is kept on disk."""
+    """A routine is a flat function for fixed shapes. Given a ``key``, it is cached on disk."""
 
     def __init__(
-        self, function: FlatFunction, shapes: Sequence[Shape], name: str, key: Plain = None
+        self, function: FlatFunction, shapes: Sequence[Shape], name: str, key: Json = None
     ) -> None:
         self.function, self.shapes, self.name = function, tuple(shapes), name
-        self.key = key and _digest([key, _described(self.shapes)])
+        self.key = key and _digest([key, _describe_shapes(self.shapes)])
         self._derived: dict[str, Routine] = {}
 
     def derived(
-        self, kind: str, details: Plain, function: FlatFunction, shapes: Sequence[Shape]
+        self, kind: str, details: Json, function: FlatFunction, shapes: Sequence[Shape]
     ) -> "Routine":
-        """Return the routine for one transformation of this one, which the details identify."""
+        """Return the routine for a transformation of this one, such as its JVP.
+
+        ``function`` implements the transformation. ``kind`` and ``details`` must identify it, since
+        they are its cache key.
+        """
         if (label := json.dumps([kind, details])) not in self._derived:
             key = self.key and [self.key, label]
             self._derived[label] = Routine(function, shapes, f"{self.name}_{kind}", key)
@@ -68,96 +80,89 @@ class Routine:
 
     @cached_property
     def traced(self) -> _Traced:
-        facts = []
+        """Return the routine's jaxpr and metadata, by tracing its function."""
+        metadata = []
 
         def arrays(*arguments: Any) -> list[Any]:
-            results, found = self.function(*arguments)
-            facts.append(found)
+            results, extra = self.function(*arguments)
+            metadata.append(extra)
             return results
 
-        return _Traced(jax.make_jaxpr(arrays)(*self.shapes), facts[0])
+        return _Traced(jax.make_jaxpr(arrays)(*self.shapes), metadata[0])
 
     def __call__(self, *arguments: Any) -> list[Any]:
-        """Evaluate the routine's steps under the present trace."""
+        """Evaluate the routine's jaxpr under the current trace."""
         return jaxpr_as_fun(self.traced.jaxpr)(*arguments)
 
     @property
-    def facts(self) -> Plain:
-        return self._summary.facts
-
-    @property
-    def results(self) -> list[Shape]:
-        return self._summary.results
-
-    @property
     def effects(self) -> Any:
-        return self._summary.effects
+        return self.summary.effects
 
     @cached_property
     def _file(self) -> str | None:
+        """Return the name of the routine's file in the cache, or None if it is not cached."""
         if self.key is None or disk.folder() is None:
             return None
         return f"{self.name}-{_digest([self.key, _installation(), _options()])}"
 
     @cached_property
-    def _summary(self) -> _Summary:
+    def summary(self) -> _Summary:
+        """Return the routine's summary, from the cache if possible and otherwise by tracing."""
         if self._file and (content := disk.read(f"{self._file}.json")):
-            facts, results = json.loads(content)
-            return _Summary(facts, [Shape(tuple(shape), np.dtype(kind)) for shape, kind in results])
-        jaxpr, facts = self.traced
+            metadata, results = json.loads(content)
+            return _Summary(metadata, [Shape(shape, np.dtype(dtype)) for shape, dtype in results])
+        jaxpr, metadata = self.traced
         results = [*map(shape_of, jaxpr.out_avals)]
         if self._file and not jaxpr.effects:
-            disk.write(f"{self._file}.json", json.dumps([facts, _described(results)]).encode())
-        return _Summary(facts, results, jaxpr.effects)
+            content = json.dumps([metadata, _describe_shapes(results)]).encode()
+            disk.write(f"{self._file}.json", content)
+        return _Summary(metadata, results, jaxpr.effects)
 
     @cached_property
     def jitted(self) -> Callable[..., list[Any]]:
-        """The routine as a compiled function. Every process compiles the same stored program."""
-        content = self._file and not self.effects and (disk.read(self._file) or self._exported())
-        if not content:
-            return self._named(jaxpr_as_fun(self.traced.jaxpr))
-        _load_lapack()
-        return self._named(jax.export.deserialize(bytearray(content)).call)
+        """Return the routine as a compiled function.
 
-    def _exported(self) -> bytes | None:
+        A cached routine is always compiled from its serialised form, so that every process gives
+        JAX's compilation cache the same program.
+        """
+        content = self._file and not self.effects and (disk.read(self._file) or self._export())
+        if not content:
+            return named_jit(jaxpr_as_fun(self.traced.jaxpr), self.name)
+        _load_lapack()
+        return named_jit(jax.export.deserialize(bytearray(content)).call, self.name)
+
+    def _export(self) -> bytes | None:
+        """Serialise the routine and write it to the cache. Return None if JAX cannot export it."""
         assert self._file is not None
         try:
-            function = self._named(jaxpr_as_fun(self.traced.jaxpr))
+            function = named_jit(jaxpr_as_fun(self.traced.jaxpr), self.name)
             content = bytes(jax.export.export(function)(*self.shapes).serialize())
-        except (NotImplementedError, ValueError):  # such as for a call to the host
+        except (NotImplementedError, ValueError):  # for example, it has a host callback
             return None
         disk.write(self._file, content)
         return content
-
-    def _named(self, function: Callable[..., Any]) -> Any:
-        def named(*arguments: Any) -> Any:
-            return function(*arguments)
-
-        named.__name__ = disk.PREFIX + self.name
-        return jax.jit(named)
 
     def __repr__(self) -> str:
         return self.name
 
 
-def _described(shapes: Sequence[Shape]) -> Plain:
-    return [(one.shape, str(one.dtype)) for one in shapes]
+def _describe_shapes(shapes: Sequence[Shape]) -> Json:
+    return [(array.shape, str(array.dtype)) for array in shapes]
 
 
-def _digest(value: Plain) -> str:
+def _digest(value: Json) -> str:
     return hashlib.sha256(json.dumps(value).encode()).hexdigest()
 
 
 def _options() -> list[tuple[str, str]]:
-    return sorted(
-        (name, str(value))
-        for name, value in jax.config.values.items()
-        if not any(word in name for word in _HARMLESS_OPTIONS)
-    )
+    """Return those of JAX's options that may affect a traced program."""
+    options = jax.config.values.items()
+    return sorted((name, str(v)) for name, v in options if not _IRRELEVANT_OPTIONS.search(name))
 
 
 @cache
 def _installation() -> list[str]:
+    """Return a digest of jaxvem's source, the backend and the libraries' versions."""
     source = hashlib.sha256()
     for path in sorted(Path(__file__).parents[1].rglob("*.py")):
         source.update(path.read_bytes())
@@ -167,5 +172,5 @@ def _installation() -> list[str]:
 
 @cache
 def _load_lapack() -> None:
-    """Load LAPACK, as JAX does when it lowers a factorisation. A stored routine is not lowered."""
+    """Load LAPACK. JAX does so on lowering a factorisation, which a cached routine skips."""
     jax.jit(jax.lax.linalg.cholesky).lower(np.eye(2))

@@ -1,11 +1,11 @@
-"""Applying a kernel to padded arrays one tile at a time, so that the padding costs no time.
+"""This module applies a kernel to padded arrays tile by tile, so that padding costs no time.
 
 Arrays are padded to the lengths of a size class, and their used part is a run-time value. So one
 program serves every mesh of the class, and its temporary arrays do not grow with the mesh.
 """
 
 import contextlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import compress
@@ -18,38 +18,38 @@ from jaxtyping import Array, Int
 
 from jaxvem.arrays.indexing import NOWHERE, padded, take_or
 from jaxvem.arrays.types import AnyArray
-from jaxvem.compilation.descriptions import NotPlainError, description_of
+from jaxvem.compilation.descriptions import DescriptionError, program_digest
 from jaxvem.compilation.kept import KeptKernel
 from jaxvem.compilation.loop import Access, Mode, TileLoop
-from jaxvem.compilation.primitive import call
+from jaxvem.compilation.primitive import run_loop
 from jaxvem.compilation.routine import Routine, Shape, shape_of
 from jaxvem.tracing.hoisting import without_literals
 from jaxvem.tracing.programs import Program
 from jaxvem.tracing.pytrees import register_fields
 from jaxvem.tracing.tracers import has_tracers, is_staging
 
-# The floats of scratch space in a tile. A CPU wants them in its cache, but enough to repay the
-# steps of the loop. A GPU wants to be kept busy.
-LEAST_SCRATCH, MOST_SCRATCH, GPU_SCRATCH = 2**15, 2**21, 2**28
-# Where that allows, there are this many tiles, so that the last one wastes little.
-FEWEST_TILES = 24
-ROWS_PER_TILE = 2**13  # for ``rows_of``
-KEPT_KERNELS = 256  # that the host's loops have traced anew
+# These bound a tile's scratch space, in floats. On a CPU it should fit in the cache, yet outweigh
+# the overhead of a loop iteration. A GPU needs far more to be kept busy.
+MIN_SCRATCH, MAX_SCRATCH, GPU_SCRATCH = 2**15, 2**21, 2**28
+# Within those bounds there are at least this many tiles, so that the last one wastes little.
+MIN_TILES = 24
+ROWS_PER_TILE = 2**13  # the size of a tile when rows are gathered outside ``jit``
+MAX_SHARED_ROUTINES = 256  # the number of routines that are cached for loops run on the host
 
 
 @dataclass(frozen=True, eq=False)
 class Tiles:
-    """The division of some items into tiles."""
+    """This describes how the first axis of some arrays is divided into tiles."""
 
-    total: int
-    size: int  # the items in each
-    count: Int[AnyArray, ""] | None  # of the items in use, or None if all tiles are visited
+    total: int  # the number of tiles
+    size: int  # the number of items in each tile
+    count: Int[AnyArray, ""] | None  # the number of items in use, or None to visit all tiles
 
 
 @register_fields(static=("length",))
 @dataclass(frozen=True, eq=False)
 class Extent:
-    """The length of a padded list, and how much of it is in use on each device.
+    """An extent is the length of a padded list, and how much of it each device uses.
 
     On a GPU ``count`` is None, since a loop of run-time length would wait for the host.
     """
@@ -58,91 +58,100 @@ class Extent:
     length: int
 
     def tiles(self, floats_per_item: int) -> Tiles:
-        """Return tiles that suit a kernel with about this much scratch space for each item."""
+        """Return tiles that suit a kernel with about this much scratch space for each item.
+
+        Their size is the largest divisor of the length that does not exceed the wanted size.
+        """
         wanted = GPU_SCRATCH / floats_per_item
         if self.count is not None:
-            limits = LEAST_SCRATCH / floats_per_item, MOST_SCRATCH / floats_per_item
-            wanted = np.clip(self.length / FEWEST_TILES, *limits)
+            limits = MIN_SCRATCH / floats_per_item, MAX_SCRATCH / floats_per_item
+            wanted = np.clip(self.length / MIN_TILES, *limits)
         sizes = np.arange(1, max(1, min(self.length, int(wanted))) + 1)
-        return self.tiles_of(int(sizes[self.length % sizes == 0][-1]))
-
-    def tiles_of(self, size: int) -> Tiles:
+        size = int(sizes[self.length % sizes == 0][-1])
         return Tiles(self.length // size, size, None if self.count is None else self.count[0])
 
 
 @dataclass(frozen=True, eq=False)
 class At:
-    """An input of which each tile gathers the rows at its block of the index; zero for NOWHERE."""
+    """This marks an input from which each tile gathers the rows at its block of ``index``.
+
+    NOWHERE reads as zero.
+    """
 
     arrays: Any
     index: Int[AnyArray, "items ..."]
 
 
 @dataclass(frozen=True, eq=False)
-class Whole:
-    """An input that every tile sees whole."""
+class Broadcast:
+    """This marks an input that every tile receives in its entirety."""
 
     arrays: Any
 
 
 @dataclass(frozen=True, eq=False)
 class Into:
-    """A result of this length, to which each tile adds at its block of the index."""
+    """This marks a result of ``length`` rows, to which each tile adds at its block of ``index``."""
 
     length: int
     index: Int[AnyArray, "items ..."]
 
 
 BLOCKS = Access(Mode.BLOCK)  # a result that has a block for each tile
-SUM = Access(Mode.WHOLE)  # a result that is the sum over the tiles
+SUM = Access(Mode.FULL)  # a result that is the sum over the tiles
 
 
 def over_tiles(kernel: Callable[..., Any], tiles: Tiles, *inputs: Any, into: Any = BLOCKS) -> Any:
-    """Apply a kernel to each tile that is in use. It works under all of JAX's transformations.
+    """Apply a kernel to each tile that is in use. This works under all of JAX's transformations.
 
     Args:
-        kernel: It takes one tile's share of each input, and may close over other arrays.
-        tiles: How the first axis of the inputs and of the indices is divided.
-        inputs: Pytrees of arrays, ``At`` and ``Whole``. Each tile gets its block of a plain array.
-        into: A prefix of the kernel's results, with ``BLOCKS``, ``SUM`` or an ``Into`` as leaves.
+        kernel: A function of one tile's part of each input. It may close over other arrays.
+        tiles: The division of the first axis of the inputs and of their index arrays.
+        inputs: Pytrees of arrays, ``At`` and ``Broadcast``. A bare array is cut into blocks.
+        into: How to assemble the kernel's results: a pytree prefix of them, whose leaves are
+            ``BLOCKS``, ``SUM`` or an ``Into``.
 
     Returns:
-        The results for all the tiles. Those of unused tiles are zero.
+        The assembled results, to which unused tiles contribute zeros.
     """
     indices: list[AnyArray] = []
 
     def rows(index: AnyArray, length: int) -> Access:
-        if not any(index is known for known in indices):
+        """Return the access through an index array, which becomes an operand only once."""
+        if id(index) not in map(id, indices):
             indices.append(index)
-        return Access(Mode.ROWS, [index is known for known in indices].index(True), length)
+        return Access(Mode.ROWS, [*map(id, indices)].index(id(index)), length)
 
-    def described(item: Any) -> Any:
+    def to_input(item: Any) -> Any:
         if isinstance(item, At):
             return jax.tree.map(lambda a: _Input(a, rows(item.index, len(a))), item.arrays)
-        if isinstance(item, Whole):
+        if isinstance(item, Broadcast):
             return jax.tree.map(lambda array: _Input(array, SUM), item.arrays)
         return _Input(item, BLOCKS)
 
-    given, structure = jax.tree.flatten(jax.tree.map(described, inputs))
-    shapes = jax.tree.unflatten(structure, [one.of_tile(tiles, indices) for one in given])
-    routine, results, given = _traced(kernel, shapes, given)
+    operands, structure = jax.tree.flatten(jax.tree.map(to_input, inputs))
+    shapes = jax.tree.unflatten(structure, [x.tile_shape(tiles, indices) for x in operands])
+    routine, results, operands = _trace_kernel(kernel, shapes, operands)
     outputs = [
         rows(target.index, target.length) if isinstance(target, Into) else target
-        for target in _for_each_leaf(into, results)
+        for target in _broadcast_prefix(into, results)
     ]
-    accesses = tuple(one.access for one in given), tuple(outputs)
+    accesses = tuple(x.access for x in operands), tuple(outputs)
     loop = TileLoop(routine, *accesses, len(indices), tiles.total, tiles.size, tiles.count is None)
-    return jax.tree.unflatten(results, call(loop, tiles.count, indices, [a.array for a in given]))
+    return results.unflatten(run_loop(loop, tiles.count, indices, [x.array for x in operands]))
 
 
 @dataclass(frozen=True, eq=False)
 class _Input:
+    """This pairs an input array with the way in which the tiles read it."""
+
     array: Any
     access: Access
 
-    def of_tile(self, tiles: Tiles, indices: Sequence[AnyArray]) -> Shape:
+    def tile_shape(self, tiles: Tiles, indices: Sequence[AnyArray]) -> Shape:
+        """Return the shape of the part that one tile receives."""
         like = shape_of(self.array)
-        if self.access.mode == Mode.WHOLE:
+        if self.access.mode == Mode.FULL:
             return like
         shape = like.shape
         if self.access.mode == Mode.ROWS:
@@ -151,21 +160,24 @@ class _Input:
         return Shape((shape[0] // tiles.total, *shape[1:]), like.dtype)
 
 
-def _for_each_leaf(prefix: Any, results: Any) -> Iterator[Any]:
-    targets, outline = jax.tree.flatten(prefix, lambda node: isinstance(node, Access))
-    numbered = jax.tree.unflatten(results, range(results.num_leaves))
-    branches = outline.flatten_up_to(numbered)  # type: ignore[attr-defined]
-    for target, branch in zip(targets, branches, strict=True):
-        yield from [target] * len(jax.tree.leaves(branch))
+def _broadcast_prefix(prefix: Any, structure: Any) -> list[Any]:
+    """Return, for each leaf of a tree structure, the leaf of ``prefix`` that lies above it."""
+    tree = jax.tree.unflatten(structure, range(structure.num_leaves))
+    targets = jax.tree.broadcast(prefix, tree, is_leaf=lambda node: isinstance(node, Access))
+    return structure.flatten_up_to(targets)
 
 
-def _traced(
-    kernel: Callable[..., Any], shapes: Any, given: list[_Input]
+def _trace_kernel(
+    kernel: Callable[..., Any], shapes: Any, operands: list[_Input]
 ) -> tuple[Routine, Any, list[_Input]]:
-    """Trace a kernel. Return it with its results' tree, and the inputs that it reads."""
+    """Trace a kernel. Return its routine, its results' tree structure and the inputs it reads.
+
+    The arrays that it closes over become further inputs. Outside ``jit`` so do its literals, so
+    that kernels which differ only in their numbers share one compilation.
+    """
     if isinstance(kernel, KeptKernel):
-        with contextlib.suppress(NotPlainError):
-            return *kernel.routine_for(shapes), given
+        with contextlib.suppress(DescriptionError):
+            return *kernel.routine_for(shapes), operands
     closed, results = jax.make_jaxpr(kernel, return_shape=True)(*shapes)
     if on_host := not is_staging():
         jaxpr, constants = without_literals(closed)
@@ -174,25 +186,28 @@ def _traced(
         inputs, unnamed = [*jaxpr.constvars, *jaxpr.invars], jaxpr.debug_info.with_unknown_names()
         jaxpr = type(jaxpr)([], inputs, jaxpr.outvars, jaxpr.eqns, jaxpr.effects, unnamed)
     jaxpr, used = partial_eval.dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))
-    given = list(compress([*(_Input(value, SUM) for value in constants), *given], used))
-    routine = _shared_routine(Program(jaxpr)) if on_host else _routine_of(jaxpr, None)
-    return routine, jax.tree.structure(results), given
+    operands = list(compress([*(_Input(value, SUM) for value in constants), *operands], used))
+    routine = _shared_routine(Program(jaxpr)) if on_host else _routine_from(jaxpr, None)
+    return routine, jax.tree.structure(results), operands
 
 
-def _routine_of(jaxpr: Any, key: Any) -> Routine:
+def _routine_from(jaxpr: Any, key: Any) -> Routine:
+    """Return the routine that evaluates an open jaxpr. Given a key, it is cached on disk."""
+
     def evaluate(*arguments: Any) -> tuple[list[Any], None]:
         return jax.core.eval_jaxpr(jaxpr, [], *arguments), None
 
     return Routine(evaluate, [shape_of(var.aval) for var in jaxpr.invars], "tile", key)
 
 
-@lru_cache(KEPT_KERNELS)
+@lru_cache(MAX_SHARED_ROUTINES)
 def _shared_routine(program: Program) -> Routine:
-    return _routine_of(program.jaxpr, description_of(program))
+    """Return one routine for all programs of the same structure."""
+    return _routine_from(program.jaxpr, program_digest(program))
 
 
 def fixed_tiles(count: int, size: int) -> Tiles:
-    """Return the fewest tiles of this size that hold so many items."""
+    """Return the fewest tiles of this size that hold ``count`` items. All are visited."""
     return Tiles(max(1, -(-count // size)), size, None)
 
 
@@ -205,22 +220,22 @@ def map_rows(
     shared: Any,
     into: tuple[int, Int[np.ndarray, " rows"]],
 ) -> Any:
-    """Compute ``kernel(values[sources], data, shared)`` by tiles of this many rows.
+    """Compute ``kernel(values[sources], data, shared)`` in tiles of ``size`` rows.
 
-    ``into`` is the length of the result, and the place of each row in it. The last tile is filled
-    with copies of the last row, so that the kernel sees only real input.
+    ``into`` is the length of the result, and the row of it to which each computed row is added. The
+    last tile is filled with copies of the last row, so that the kernel sees only valid input.
     """
-    tiles, (length, places) = fixed_tiles(len(sources), size), into
+    tiles, (length, targets) = fixed_tiles(len(sources), size), into
     sources, data = jax.tree.map(lambda array: padded(array, tiles.total * size), (sources, data))
-    target = Into(length, padded(places.astype(np.int32), tiles.total * size, NOWHERE))
+    target = Into(length, padded(targets.astype(np.int32), tiles.total * size, NOWHERE))
     gathered = At(values, sources.astype(np.int32))
-    return over_tiles(kernel, tiles, gathered, data, Whole(shared), into=target)
+    return over_tiles(kernel, tiles, gathered, data, Broadcast(shared), into=target)
 
 
 def rows_of(values: AnyArray, index: Int[np.ndarray, " rows"]) -> AnyArray:
     """Return ``values[index]``, with zeros for NOWHERE.
 
-    Outside ``jit``, neither it nor its derivatives compile anything for these lengths.
+    Outside ``jit``, neither this nor its derivatives need a compilation for each new length.
     """
     if not has_tracers(values):
         values = np.asarray(values)
@@ -228,11 +243,9 @@ def rows_of(values: AnyArray, index: Int[np.ndarray, " rows"]) -> AnyArray:
     if is_staging():
         return take_or(values, index)
     tiles = fixed_tiles(len(index), ROWS_PER_TILE)
-    sources, places = (
-        padded(rows.astype(np.int32), tiles.total * tiles.size, NOWHERE)
-        for rows in (index, np.arange(len(index)))
-    )
-    return over_tiles(_identity, tiles, At(values, sources), into=Into(len(index), places))
+    sources = padded(index.astype(np.int32), tiles.total * tiles.size, NOWHERE)
+    targets = padded(np.arange(len(index), dtype=np.int32), len(sources), NOWHERE)
+    return over_tiles(_identity, tiles, At(values, sources), into=Into(len(index), targets))
 
 
 @KeptKernel
@@ -241,7 +254,7 @@ def _identity(values: Array) -> Array:
 
 
 def resized(values: AnyArray, length: int) -> AnyArray:
-    """Return the first rows of an array, or the array with more rows of zeros, by ``rows_of``."""
+    """Truncate an array, or pad it with zeros, to ``length`` rows, without compiling for it."""
     if length == len(values):
         return values
     if not has_tracers(values):

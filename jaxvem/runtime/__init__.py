@@ -1,1 +1,1 @@
-"""Services of the running process: exceptions, memoisation, memory limits and threads."""
+"""This package holds the exceptions, memoisation, and the process's memory and thread settings."""

@@ -1,4 +1,4 @@
-"""The memory that this process may use, within the limits of its machine, cgroup, job and shell."""
+"""This module finds the memory limits that the machine, cgroups, Slurm and ``ulimit`` impose."""
 
 import contextlib
 import math
@@ -11,7 +11,10 @@ MEBIBYTE = 2**20  # Slurm's unit
 
 
 def host_memory(root: Path = Path("/")) -> float:
-    """Return the bytes that this process may use in all, or infinity if no limit is known."""
+    """Return the bytes that this process may use in all, or infinity if no limit is known.
+
+    ``root`` is the folder that holds ``proc`` and ``sys``.
+    """
     return min(_resident_limit(root), *_virtual_limits())
 
 
@@ -21,8 +24,8 @@ def free_host_memory(root: Path = Path("/")) -> float:
     with contextlib.suppress(OSError):  # only Linux has this file
         pages = (root / "proc/self/statm").read_text().split()
         mapped, resident, data = (mmap.PAGESIZE * int(pages[i]) for i in (0, 1, 5))
-    most_mapped, most_data = _virtual_limits()
-    return max(0, min(_resident_limit(root) - resident, most_mapped - mapped, most_data - data))
+    max_mapped, max_data = _virtual_limits()
+    return max(0, min(_resident_limit(root) - resident, max_mapped - mapped, max_data - data))
 
 
 def _resident_limit(root: Path) -> float:
@@ -30,7 +33,7 @@ def _resident_limit(root: Path) -> float:
     limits: list[float] = [math.inf, *_cgroup_limits(root), *_slurm_limits()]
     with contextlib.suppress(AttributeError, ValueError, OSError):
         limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    return min(limit for limit in limits if limit > 0)  # to Slurm, 0 means all there is
+    return min(limit for limit in limits if limit > 0)  # Slurm uses 0 for no limit
 
 
 def _virtual_limits() -> list[float]:
@@ -45,19 +48,21 @@ def _virtual_limits() -> list[float]:
 
 def _cgroup_limits(root: Path) -> Iterator[int]:
     """Yield the limits of the process's group and those above it, in both versions of cgroups."""
-    groups = {"": "/", "memory": "/"}  # by controller. A container sees its group as the root.
+    # The process's group for each controller. A container sees its own as the root.
+    groups = {"": "/", "memory": "/"}
     with contextlib.suppress(OSError, ValueError):
         for line in (root / "proc/self/cgroup").read_text().splitlines():
             _, controllers, group = line.split(":", 2)
             groups |= dict.fromkeys(controllers.split(","), group)
     for controller, name in ("", "memory.max"), ("memory", "memory.limit_in_bytes"):
-        own = PurePosixPath(groups[controller].lstrip("/"))
-        for folder in own, *own.parents:
+        path = PurePosixPath(groups[controller].lstrip("/"))
+        for folder in path, *path.parents:
             with contextlib.suppress(OSError, ValueError):  # no file, or "max"
                 yield int((root / "sys/fs/cgroup" / controller / folder / name).read_text())
 
 
 def _slurm_limits() -> Iterator[int]:
+    """Yield the limits in bytes that a Slurm job sets for the node and through its CPUs."""
     with contextlib.suppress(KeyError, ValueError):
         yield MEBIBYTE * int(os.environ["SLURM_MEM_PER_NODE"])
     with contextlib.suppress(KeyError, ValueError):

@@ -1,10 +1,10 @@
-"""The one place where work is remembered on an immutable object.
+"""This module memoises values that are derived from an immutable object, on that object.
 
-Numbering the unknowns, ordering the patches and building search trees are host work that depends on
-a topology or a mesh alone. It costs about as much as computing the tables, and an optimisation
-would repeat it at every step: docs/performance.md has the measurement.
+Numbering the unknowns, ordering the patches and building search trees run on the host and depend
+only on a topology or a mesh. They cost about as much as computing the tables, and an optimisation
+would repeat them at every step: docs/performance.md has the measurement.
 
-What is remembered follows from its owner, and lives as long.
+A memoised value must be determined by its owner, and is freed with it.
 """
 
 from collections.abc import Callable, Hashable
@@ -12,29 +12,31 @@ from typing import Any, TypeVar
 
 T = TypeVar("T")
 
-_ATTRIBUTE = "_memo"
 
-
-def _memo_of(owner: object) -> dict[Hashable, Any]:
+def _memo_table(owner: object) -> dict[Hashable, Any]:
+    """Return the dictionary of values that are memoised on an object."""
     # A weak dictionary could not free an owner that its own values refer to.
-    return vars(owner).setdefault(_ATTRIBUTE, {})
+    return vars(owner).setdefault("_memo", {})
 
 
 def memoised(owner: object, key: Hashable, build: Callable[[], T]) -> T:
-    """The result of ``build()``, which is called only the first time for this owner and key."""
-    memo = _memo_of(owner)
+    """Return the result of ``build()``, which is called only once for this owner and key."""
+    memo = _memo_table(owner)
     if key not in memo:
         memo[key] = build()
     return memo[key]
 
 
 def remember(owner: object, key: Hashable, value: object) -> None:
-    _memo_of(owner)[key] = value
+    """Store a value on its owner under this key."""
+    _memo_table(owner)[key] = value
 
 
 def recalled(owner: object, key: Hashable, default: T) -> T:
-    return _memo_of(owner).get(key, default)
+    """Return the value that is stored on the owner under this key, or else ``default``."""
+    return _memo_table(owner).get(key, default)
 
 
 def forget(owner: object) -> None:
-    _memo_of(owner).clear()
+    """Discard all the values that are stored on the owner."""
+    _memo_table(owner).clear()

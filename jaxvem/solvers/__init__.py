@@ -1,1 +1,1 @@
-"""Krylov, multigrid and Newton solvers. Nothing here knows the element."""
+"""This package holds Krylov, multigrid, sparse LU and Newton solvers, for any element."""

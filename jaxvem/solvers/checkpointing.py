@@ -1,7 +1,7 @@
-"""A loop whose reverse derivative keeps only some of its states, and computes the rest again.
+"""This module provides a scan with multilevel checkpointing, to bound reverse mode's memory.
 
-It is a nest of scans, each of which keeps the states between its own turns. Each level beyond the
-first costs one more run.
+It is a nest of scans, each of which stores only the states between its own iterations. The backward
+pass recomputes the rest, so each level beyond the first costs one more forward run.
 """
 
 import math
@@ -9,7 +9,6 @@ from collections.abc import Callable
 from typing import TypeVar
 
 import jax
-import numpy as np
 from jax import lax
 
 from jaxvem.solvers.implicit import ROOT
@@ -20,22 +19,27 @@ Results = TypeVar("Results")
 Shared = TypeVar("Shared")
 
 # Each level is another copy of the step to compile, and more would save few states.
-MOST_LEVELS = 4
+MAX_LEVELS = 4
 
 
 def nest_sizes(steps: int, checkpoints: int, innermost: int | None = None) -> tuple[int, ...]:
-    """The turns of the fewest scans that keep at most so many states, or come nearest to that.
+    """Choose nested scan lengths, outermost first, within a budget of ``checkpoints`` states.
 
-    The last scan has at most ``innermost`` turns.
+    A nest covers the product of its lengths in steps, and stores their sum in states. The
+    shallowest nest within the budget is chosen, or else the one that stores fewest. The innermost
+    length is at most ``innermost``.
     """
-    nests = [_even_nest(steps, levels, innermost) for levels in range(1, MOST_LEVELS + 1)]
-    whole = [sizes for sizes in nests if math.prod(sizes) >= steps]
-    # All that keep few enough states tie, and of those that tie the first is the shallowest.
-    return min(whole, key=lambda sizes: max(sum(sizes), checkpoints))
+    nests = [_equal_lengths(steps, levels, innermost) for levels in range(1, MAX_LEVELS + 1)]
+    complete = [sizes for sizes in nests if math.prod(sizes) >= steps]
+    # All nests within the budget tie, and ``min`` returns the first, which is the shallowest.
+    return min(complete, key=lambda sizes: max(sum(sizes), checkpoints))
 
 
-def _even_nest(steps: int, levels: int, innermost: int | None) -> tuple[int, ...]:
-    """Scans of about equally many turns. A single one that is capped may not hold all the steps."""
+def _equal_lengths(steps: int, levels: int, innermost: int | None) -> tuple[int, ...]:
+    """Return ``levels`` nearly equal lengths, outermost first, whose product covers the steps.
+
+    A single level that is limited by ``innermost`` may fall short of them.
+    """
     sizes, left = [], steps
     for remaining in range(levels, 0, -1):
         sizes.append(math.ceil(left ** (1 / remaining) - 1e-9))
@@ -47,27 +51,26 @@ def _even_nest(steps: int, levels: int, innermost: int | None) -> tuple[int, ...
 
 def nested_scan(
     step: Callable[[Carry, Items, Shared], tuple[Carry, Results]],
-    share: Callable[[Carry, Items], Shared],
+    prepare: Callable[[Carry, Items], Shared],
     carry: Carry,
     items: Items,
     sizes: tuple[int, ...],
 ) -> tuple[Carry, Results]:
-    """``lax.scan`` over exactly ``prod(sizes)`` items.
+    """Run ``lax.scan`` of ``step`` over exactly ``prod(sizes)`` items, as a nest of scans.
 
-    ``share`` sees the items of each innermost scan, and prepares what all its steps are given.
+    ``prepare`` is called before each innermost scan, with the carry and that scan's items. Its
+    result is the third argument of each of that scan's steps.
     """
     if len(sizes) == 1:
-        shared = share(carry, items)
-        # Of what a step computes, only the root of its equations is kept.
+        shared = prepare(carry, items)
+        # The backward pass recomputes everything in a step except the root of its equations.
         policy = jax.checkpoint_policies.save_only_these_names(ROOT)
-        one_step = jax.checkpoint(
-            lambda carry, item: step(carry, item, shared), policy=policy, prevent_cse=False
-        )
-        return lax.scan(one_step, carry, items)
+        body = jax.checkpoint(lambda c, x: step(c, x, shared), policy=policy, prevent_cse=False)
+        return lax.scan(body, carry, items)
 
-    def turn(carry: Carry, items: Items) -> tuple[Carry, Results]:
-        return nested_scan(step, share, carry, items, sizes[1:])
+    def inner_scan(carry: Carry, items: Items) -> tuple[Carry, Results]:
+        return nested_scan(step, prepare, carry, items, sizes[1:])
 
     blocks = jax.tree.map(lambda a: a.reshape(sizes[0], -1, *a.shape[1:]), items)
-    carry, results = lax.scan(jax.checkpoint(turn, prevent_cse=False), carry, blocks)
-    return carry, jax.tree.map(lambda a: a.reshape(np.prod(sizes), *a.shape[2:]), results)
+    carry, results = lax.scan(jax.checkpoint(inner_scan, prevent_cse=False), carry, blocks)
+    return carry, jax.tree.map(lambda a: a.reshape(math.prod(sizes), *a.shape[2:]), results)

@@ -1,4 +1,4 @@
-"""Continuation: from the linear problem, at the parameter 0, to the real one at 1, in stages."""
+"""This module continues in stages from the linear problem, at parameter 0, to the full one at 1."""
 
 from typing import NamedTuple
 
@@ -7,64 +7,67 @@ from jaxtyping import Array, Bool, Int
 
 from jaxvem.arrays.types import Scalar, Vector
 
-# A stage before the last only has to come near enough for the next to start from it.
+# A stage before the last need only reduce its residual by this factor, to start the next.
 STAGE_REDUCTION = 0.1
-# A stage is too long if Newton takes this many steps and is still far from its solution.
+# A stage is abandoned after this many Newton steps, unless its residual has fallen by the factor
+# below.
 STAGE_STEPS = 12
 NEARLY_SOLVED = 1e-3
 # Increments grow after a success and shrink after a failure. Unequal factors avoid a cycle.
 GROWTH, SHRINKAGE = 2, 3
 # Increments this small mean a turning point, or no steady flow.
 SMALLEST_INCREMENT = 1e-4
-# Newton's steps are wild, and hard to solve for, from a residual above this share of that at rest.
-# A stage that starts there takes Picard's step, and gains this share of Newton's with each further.
-FAR, NEWTON_SHARE_GAIN = 0.2, 0.35
+# Newton's steps are erratic and hard to solve for if the residual exceeds FAR times that at rest. A
+# stage that starts there takes a Picard step, then raises Newton's weight by the increment in each
+# further step.
+FAR, WEIGHT_INCREMENT = 0.2, 0.35
 # With this as the last solved parameter, the first success goes straight on to 1.
 NOTHING_SOLVED = -1
 
 
 class Stage(NamedTuple):
+    """A stage is the attempt to solve the equations at one value of the continuation parameter."""
+
     parameter: Scalar
     solved: Scalar  # the parameter of the last stage that succeeded
-    solution: Vector  # of that stage
-    first_norm: Scalar  # of this stage's residual, before its first step
+    solution: Vector  # the solution of that stage
+    first_norm: Scalar  # the norm of this stage's residual before its first step
     steps: Int[Array, ""]
-    newton_share: Scalar  # of its next step: 0 for Picard's linearisation and 1 for Newton's
+    newton_weight: Scalar  # 0 if the next step uses Picard's linearisation, and 1 for Newton's
 
     @classmethod
     def first(cls, rest: Vector) -> "Stage":
+        """Return the stage of the linear problem, where ``rest`` is the fluid at rest."""
         zero = jnp.zeros((), rest.dtype)
-        return cls(
-            zero,
-            zero + NOTHING_SOLVED,
-            rest,
-            first_norm=zero,
-            steps=jnp.int32(0),
-            newton_share=zero + 1,
-        )
+        solved, steps = zero + NOTHING_SOLVED, jnp.int32(0)
+        return cls(zero, solved, rest, first_norm=zero, steps=steps, newton_weight=zero + 1)
 
-    def measured(self, norm: Scalar) -> "Stage":
-        """With its first residual, if this is it."""
+    def record_norm(self, norm: Scalar) -> "Stage":
+        """Record the norm of the residual as the stage's first, if no step has been taken yet."""
         return self._replace(first_norm=jnp.where(self.steps == 0, norm, self.first_norm))
 
     def starts_far(self, rest_norm: Scalar) -> Bool[Array, ""]:
-        """Whether its first step should be Picard's, and is not yet."""
+        """Tell whether the stage should switch to Picard's linearisation for its first step."""
         is_far = (self.parameter > 0) & (self.first_norm > FAR * rest_norm)
-        return is_far & (self.steps == 0) & (self.newton_share > 0)
+        return is_far & (self.steps == 0) & (self.newton_weight > 0)
 
-    def by_picard(self) -> "Stage":
-        return self._replace(newton_share=0 * self.newton_share)
+    def use_picard(self) -> "Stage":
+        """Return the stage with Picard's linearisation for its next step."""
+        return self._replace(newton_weight=0 * self.newton_weight)
 
-    def after(self, stepped: Bool[Array, ""]) -> "Stage":
-        newton_share = jnp.minimum(1, self.newton_share + stepped * NEWTON_SHARE_GAIN)
-        return self._replace(steps=self.steps + stepped, newton_share=newton_share)
+    def record_step(self, stepped: Bool[Array, ""]) -> "Stage":
+        """If a step was taken, count it and move the linearisation towards Newton's."""
+        newton_weight = jnp.minimum(1, self.newton_weight + stepped * WEIGHT_INCREMENT)
+        return self._replace(steps=self.steps + stepped, newton_weight=newton_weight)
 
-    def _at(self, parameter: Scalar) -> "Stage":
-        newton_share = jnp.ones_like(self.newton_share)
-        return self._replace(parameter=parameter, steps=jnp.int32(0), newton_share=newton_share)
+    def _restart_at(self, parameter: Scalar) -> "Stage":
+        """Return a new stage at this parameter, with the same last solution."""
+        newton_weight = jnp.ones_like(self.newton_weight)
+        return self._replace(parameter=parameter, steps=jnp.int32(0), newton_weight=newton_weight)
 
     @property
     def target(self) -> Scalar:
+        """Return the residual norm at which an intermediate stage counts as solved."""
         return STAGE_REDUCTION * self.first_norm
 
     def is_nearly_solved(self, norm: Scalar) -> Bool[Array, ""]:
@@ -75,14 +78,15 @@ class Stage(NamedTuple):
 
     @property
     def can_retreat(self) -> Bool[Array, ""]:
+        """Tell whether there is room for a stage between the last solved one and this one."""
         return (self.parameter > 0) & (self.parameter - self.solved >= SMALLEST_INCREMENT)
 
-    def advanced(self, solution: Vector) -> "Stage":
+    def advance(self, solution: Vector) -> "Stage":
+        """Accept this stage's solution, and return the next stage, with a larger increment."""
         parameter = jnp.minimum(1, self.parameter + GROWTH * (self.parameter - self.solved))
-        return self._at(parameter)._replace(solved=self.parameter, solution=solution)
+        return self._restart_at(parameter)._replace(solved=self.parameter, solution=solution)
 
-    def retreated(self) -> "Stage":
-        """A stage nearer to the last one that succeeded; without one, the linear problem."""
+    def retreat(self) -> "Stage":
+        """Return a stage nearer to the last solved one, or the linear problem if there is none."""
         nearer = self.solved + (self.parameter - self.solved) / SHRINKAGE
-        parameter = jnp.where(self.solved == NOTHING_SOLVED, 0, nearer)
-        return self._at(parameter)
+        return self._restart_at(jnp.where(self.solved == NOTHING_SOLVED, 0, nearer))

@@ -1,7 +1,7 @@
-"""A finite-volume Oseen problem, with a velocity and a pressure in each cell.
+"""This module discretises the Oseen equations by collocated finite volumes, for multigrid.
 
-Convection is upwinded. Velocity and pressure share their points, so the pressure is stabilised as
-Rhie and Chow do: a jump in pressure drives some flow through the face between two cells.
+Each cell has a velocity and a pressure. Convection is upwinded, and the pressure is stabilised by
+Rhie–Chow interpolation: a jump in pressure drives some flow through the face between two cells.
 """
 
 from functools import partial
@@ -14,17 +14,17 @@ from jaxtyping import Array, Float, Int
 
 from jaxvem.arrays.indexing import scatter_add, take, take_or
 from jaxvem.arrays.linalg import nonzero
-from jaxvem.arrays.types import AnyArray
+from jaxvem.arrays.types import AnyArray, Vector
 from jaxvem.compilation.tiles import At, Into, over_tiles
 from jaxvem.solvers.aggregation import Graph
 
-# Damping of the relaxation, which is Jacobi's.
+# This is the damping factor of the Jacobi relaxation.
 DAMPING = 0.9
 # A piecewise constant correction overshoots on a faithful coarse level, so stiffen it a little.
 STIFFENING = 1.3
-# Merging lowers a link's friction as its length grows, but not below this share, since the centres
-# of oddly shaped cells say little.
-LEAST_FRICTION = 0.05
+# Merging lowers a link's conductance as its length grows, but not below this fraction, since the
+# centres of oddly shaped cells are unreliable.
+MIN_RESCALING = 0.05
 FLOATS_PER_LINK = 16  # a rough count of scratch space, which only sets the size of a tile
 
 T = TypeVar("T")
@@ -32,45 +32,55 @@ Values = Float[Array, "*cells 4"]  # the velocity, then the pressure
 
 
 class Walls(NamedTuple):
-    """What boundary faces add to a cell's equations, for one face or summed over a cell's."""
+    """This holds the boundary's terms in a cell's equations, for one face or summed over a cell."""
 
-    drag: Float[Array, "cells 3 3"]  # on the components of the velocity that are held
+    drag: Float[Array, "cells 3 3"]  # the viscous drag on the constrained velocity components
     friction: Float[Array, " cells"]  # ν times area over distance
-    normal: Float[Array, "cells 3"]  # times the friction
-    moment: Float[Array, " cells"]  # the friction times the distance
-    inflow: Float[Array, " cells"]  # of the wind
+    normal: Float[Array, "cells 3"]  # the unit normal times the conductance
+    moment: Float[Array, " cells"]  # the conductance times the distance
+    inflow: Float[Array, " cells"]  # the inward flux of the advecting velocity
     opening: Float[Array, "cells 3"]  # area times normal, where the normal velocity is free
-    pressure_stabilisation: Float[Array, " cells"]  # there
+    pressure_stabilisation: Float[Array, " cells"]  # on those open faces
 
 
 class FiniteVolumeCells(NamedTuple):
+    """This holds the geometry and the coefficients of each cell."""
+
     volume: Float[Array, " cells"]
     centre: Float[Array, "cells 3"]
-    resistance: Float[Array, " cells"]  # α times the volume
+    resistance: Float[Array, " cells"]  # the drag coefficient α times the volume
     walls: Walls
 
 
 class FiniteVolumeFaces(NamedTuple):
+    """This holds the geometry and the coefficients of each face, or link between cells."""
+
     vector: Float[Array, "faces 3"]  # area times outward normal
     friction: Float[Array, " faces"]  # ν times area over distance
-    flux: Float[Array, " faces"]  # of the wind
-    pressure_stabilisation: Float[Array, " faces"]  # flux for each unit of jump in pressure
+    flux: Float[Array, " faces"]  # the flux of the advecting velocity
+    pressure_stabilisation: Float[Array, " faces"]  # the flux per unit jump in pressure
 
 
 class FiniteVolumeProblem(NamedTuple):
+    """This holds the data of the Oseen problem on one level."""
+
     cells: FiniteVolumeCells
-    links: FiniteVolumeFaces  # between cells, once from each side
-    periods: Float[Array, "joins 3"] | None = None  # the translations between joined sides
+    links: FiniteVolumeFaces  # the interior faces, each once in each direction
+    periods: Float[Array, "joins 3"] | None = None  # the translation of each periodic pair
 
 
 class Coupling(NamedTuple):
-    """How the neighbour across a link enters a cell's equations."""
+    """This is the 4 × 4 block by which the neighbour across a link enters a cell's equations.
+
+    With a = ``velocity``, g = ``gradient`` and c = ``pressure``, it is [[a I, g], [-gᵀ, c]].
+    """
 
     velocity: Float[Array, "*links 1"]
     gradient: Float[Array, "*links 3"]
     pressure: Float[Array, "*links 1"]
 
     def times(self, neighbour: Values) -> Values:
+        """Multiply the block by the neighbour's velocity and pressure."""
         u, p = neighbour[..., :3], neighbour[..., 3:]
         outflow = sum(self.gradient[..., i, None] * u[..., i, None] for i in range(3))
         momentum = self.velocity * u + self.gradient * p
@@ -78,28 +88,34 @@ class Coupling(NamedTuple):
 
 
 class Matrix(NamedTuple):
+    """This is the sparse matrix of one level, in 4 × 4 blocks, with its relaxation."""
+
     graph: Graph
     # These two are in the order of the graph's links, or of its ``cell_links`` if it has them.
     couplings: Coupling
     columns: Int[AnyArray, " links"]
     diagonal: Float[Array, "cells 4 4"]
-    # The damped inverse of a diagonal, to relax the velocities and then the pressures.
+    # These damped inverse diagonals relax first the velocities and then the pressures.
     relaxation: Float[Array, "2 cells 4"]
 
     def times(self, x: Float[Array, "cells 4"]) -> Float[Array, "cells 4"]:
-        own = jnp.asarray(sum(self.diagonal[:, :, i] * x[:, i, None] for i in range(4)))
+        """Return the matrix-vector product."""
+        local = jnp.asarray(sum(self.diagonal[:, :, i] * x[:, i, None] for i in range(4)))
         if self.graph.cell_links is not None:
-            # This is the ELLPACK format. A GPU makes one kernel of it and of the relaxation round
-            # it, provided that the tables are flat: XLA would transpose them if they had two axes.
+            # This is the ELLPACK format. A GPU fuses it with the relaxation around it, provided
+            # that the tables are flat: XLA would transpose them if they had two axes.
             terms = self.couplings.times(take(x, self.columns))
-            return own + terms.reshape(len(x), -1, 4).sum(axis=1)
+            return local + terms.reshape(len(x), -1, 4).sum(axis=1)
         graph, tiles = self.graph, self.graph.extent.tiles(FLOATS_PER_LINK)
         inputs = self.couplings, At(x, self.columns)
-        return own + over_tiles(Coupling.times, tiles, *inputs, into=Into(len(x), graph.rows))
+        return local + over_tiles(Coupling.times, tiles, *inputs, into=Into(len(x), graph.rows))
 
 
 def sum_by(values: T, index: Int[AnyArray, " items"], count: int) -> T:
-    """Add up each array's rows by their index, in one scatter. Those out of range are dropped."""
+    """Sum each array's rows by ``index`` into ``count`` rows, dropping indices out of range.
+
+    All the arrays of the pytree share one scatter.
+    """
     leaves, structure = jax.tree.flatten(values)
     widths = [int(np.prod(leaf.shape[1:])) for leaf in leaves]
     terms = jnp.hstack([a.reshape(len(a), n) for a, n in zip(leaves, widths, strict=True)])
@@ -108,44 +124,46 @@ def sum_by(values: T, index: Int[AnyArray, " items"], count: int) -> T:
     return jax.tree.unflatten(structure, [a.reshape(count, *like.shape[1:]) for a, like in parts])
 
 
-def _link_lengths(
-    graph: Graph, cells: FiniteVolumeCells, periods: Array | None
-) -> Float[Array, " links"]:
+def _link_lengths(graph: Graph, cells: FiniteVolumeCells, periods: Array | None) -> Vector:
+    """Return the distance between the centres of the two cells of each link."""
     offsets = take(cells.centre, graph.columns) - take(cells.centre, graph.rows)
-    if periods is not None:  # to the nearest image
+    if periods is not None:  # measure to the nearest periodic image
         for period in periods:
             offsets -= jnp.round(offsets @ period / (period @ period))[:, None] * period
     return jnp.linalg.norm(offsets, axis=1)
 
 
-def on_graph(problem: FiniteVolumeProblem, graph: Graph) -> FiniteVolumeProblem:
-    """With the faces between each two cells merged into one link."""
+def merge_faces(problem: FiniteVolumeProblem, graph: Graph) -> FiniteVolumeProblem:
+    """Sum the problem's links into those of the graph, which has one for each pair of cells."""
     return problem._replace(links=sum_by(problem.links, graph.link_parents, len(graph.rows)))
 
 
-def coarsened(problem: FiniteVolumeProblem, finer: Graph, graph: Graph) -> FiniteVolumeProblem:
-    """Return the problem on the merged cells of the next graph."""
+def coarsen(problem: FiniteVolumeProblem, finer: Graph, graph: Graph) -> FiniteVolumeProblem:
+    """Return the problem on the merged cells of ``graph``, given that on the ``finer`` graph.
+
+    Conductances are rescaled by the distances between the new centres, before they are summed.
+    """
     (fine, links, periods), count = problem, len(graph.pieces)
     weighted = fine._replace(centre=fine.volume[:, None] * fine.centre, walls=None)  # type: ignore[arg-type]
     totals = sum_by(weighted, graph.parents, count)
     centres = totals.centre / nonzero(totals.volume)[:, None]
-    walls = _moved_away(fine.walls, fine.centre - take(centres, graph.parents))
+    walls = _rescale_walls(fine.walls, fine.centre - take(centres, graph.parents))
     cells = totals._replace(centre=centres, walls=sum_by(walls, graph.parents, count))
     lengths = take(_link_lengths(graph, cells, periods), graph.link_parents)
     ratio = STIFFENING * _link_lengths(finer, fine, periods) / (lengths + 1e-30)
-    links = links._replace(friction=links.friction * jnp.clip(ratio, LEAST_FRICTION, 1))
-    return on_graph(FiniteVolumeProblem(cells, links, periods), graph)
+    links = links._replace(friction=links.friction * jnp.clip(ratio, MIN_RESCALING, 1))
+    return merge_faces(FiniteVolumeProblem(cells, links, periods), graph)
 
 
-def _moved_away(walls: Walls, shifts: Float[Array, "cells 3"]) -> Walls:
-    """Weaken the walls of each cell, whose centre lies at this shift from its parent's."""
-    further = jnp.maximum(0, (shifts * walls.normal).sum(axis=1))
-    share = walls.moment / nonzero(walls.moment + further)
-    return walls._replace(
-        drag=share[:, None, None] * walls.drag,
-        friction=share * walls.friction,
-        normal=share[:, None] * walls.normal,
-    )
+def _rescale_walls(walls: Walls, shifts: Float[Array, "cells 3"]) -> Walls:
+    """Rescale each cell's wall terms to its parent's centre, where shifts = centre - parent's.
+
+    If the distance d to the wall grows by δ, the conductance falls by the factor d / (d + δ).
+    """
+    extra_distance = jnp.maximum(0, (shifts * walls.normal).sum(axis=1))
+    factor = walls.moment / nonzero(walls.moment + extra_distance)
+    drag, normal = factor[:, None, None] * walls.drag, factor[:, None] * walls.normal
+    return walls._replace(drag=drag, friction=factor * walls.friction, normal=normal)
 
 
 def wall_terms(
@@ -154,11 +172,14 @@ def wall_terms(
     holds_tangential: Float[Array, " faces"],
     holds_normal: Float[Array, " faces"],
 ) -> Walls:
-    """Return each boundary face's terms. A component that is given is held with the weight 1."""
-    normal, is_open = (
-        faces.vector / jnp.linalg.norm(faces.vector, axis=1)[:, None],
-        1 - holds_normal,
-    )
+    """Return the terms of each boundary face, at ``distance`` from the centre of its cell.
+
+    The last two arguments weight the constraints on the velocity, from 0 for a free component to 1
+    for a prescribed one. With those weights t and s, the conductance c and the normal n, the drag
+    is c (t (I - n nᵀ) + s n nᵀ).
+    """
+    normal = faces.vector / jnp.linalg.norm(faces.vector, axis=1)[:, None]
+    is_open = 1 - holds_normal
     across = ((holds_normal - holds_tangential) * faces.friction)[:, None] * normal
     drag = (holds_tangential * faces.friction)[:, None, None] * np.eye(3)
     return Walls(
@@ -173,31 +194,36 @@ def wall_terms(
 
 
 def discretise(problem: FiniteVolumeProblem, graph: Graph, transposed: bool) -> Matrix:
-    """On merged cells, the stabilisation of the pressure is at least Rhie and Chow's."""
+    """Assemble the matrix of one level, or its transpose, and its relaxation.
+
+    A link of conductance c and flux F has the effective conductance c' = √(c² + F² / 4). It adds c'
+    - F / 2 to the cell's momentum diagonal, and the opposite to the neighbour's column. On merged
+    cells, the pressure stabilisation is at least that of Rhie and Chow.
+    """
     (cells, links, _), count, walls = problem, len(graph.pieces), problem.cells.walls
     friction = jnp.sqrt(links.friction**2 + links.flux**2 / 4)  # a smooth form of upwinding
     drag = friction - links.flux / 2
-    own_drag, vectors, own_friction = sum_by((drag, links.vector / 2, friction), graph.rows, count)
-    velocity = walls.drag + (walls.inflow + own_drag + cells.resistance)[:, None, None] * np.eye(3)
+    terms = drag, links.vector / 2, friction
+    cell_drag, vectors, cell_conductance = sum_by(terms, graph.rows, count)
+    velocity = walls.drag + (walls.inflow + cell_drag + cells.resistance)[:, None, None] * np.eye(3)
     gradient = -vectors - walls.opening
 
-    mobility = 1 / nonzero(own_friction + walls.friction + cells.resistance)
+    mobility = 1 / nonzero(cell_conductance + walls.friction + cells.resistance)
     mean_mobility = (take(mobility, graph.rows) + take(mobility, graph.columns)) / 2
     rhie_chow = (links.vector**2).sum(axis=1) * mean_mobility
     by_link = jnp.maximum(links.pressure_stabilisation, graph.merged * rhie_chow)
     by_cell, rhie_chow = sum_by((by_link, rhie_chow), graph.rows, count)
     by_cell += walls.pressure_stabilisation
-    diagonal = jnp.block(
-        [[velocity, gradient[:, :, None]], [gradient[:, None], -by_cell[:, None, None]]]
-    )
+    blocks = [[velocity, gradient[:, :, None]], [gradient[:, None], -by_cell[:, None, None]]]
 
+    # The pressure is relaxed with an estimate of the diagonal of its Schur complement.
     stiffness = jnp.maximum(jnp.abs(velocity).sum(axis=2), 1 / mobility[:, None])
     schur = by_cell + rhie_chow / 4 + (gradient**2 / stiffness).sum(axis=1)
-    of_velocity = jnp.pad(1 / stiffness, ((0, 0), (0, 1)))
-    of_pressure = jnp.pad(jnp.where(by_cell > 0, -1 / schur, 0)[:, None], ((0, 0), (3, 0)))
+    relax_u = jnp.pad(1 / stiffness, ((0, 0), (0, 1)))
+    relax_p = jnp.pad(jnp.where(by_cell > 0, -1 / schur, 0)[:, None], ((0, 0), (3, 0)))
     off_diagonal = -(friction + links.flux / 2) if transposed else -drag
     couplings = Coupling(off_diagonal[:, None], links.vector / 2, by_link[:, None])
     entries = couplings, graph.columns
     if graph.cell_links is not None:
         entries = jax.tree.map(partial(take_or, index=graph.cell_links.ravel()), entries)
-    return Matrix(graph, *entries, diagonal, DAMPING * jnp.stack([of_velocity, of_pressure]))
+    return Matrix(graph, *entries, jnp.block(blocks), DAMPING * jnp.stack([relax_u, relax_p]))

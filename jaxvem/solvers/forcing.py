@@ -1,26 +1,30 @@
-"""How exactly each Newton step's linear problem is solved."""
+"""This module chooses how accurately the linear problem of each Newton step is solved."""
 
 import jax.numpy as jnp
 
 from jaxvem.arrays.types import Scalar
 
-# Forcing terms: the share of the residual that a linear solve may leave.
-LOOSEST_FORCING, FIRST_FORCING = 0.1, 0.01
-# A step with only part of the Jacobian gains little more than this, however exactly it is solved.
+# A forcing term is the fraction of the residual that a linear solve may leave.
+MAX_FORCING, FIRST_FORCING = 0.1, 0.01
+# A Picard step reduces the residual by little more than this, however accurately it is solved.
 PICARD_FORCING = 0.2
 # A linear solve that would end within this factor of the goal goes all the way instead.
 WITHIN_REACH = 30
 
 
 def forcing_term(norm: Scalar, last_norm: Scalar, rest_norm: Scalar) -> Scalar:
-    """Eisenstat and Walker's choice: as exact as the last step showed the model to be.
+    """Return Eisenstat and Walker's forcing term (norm / last_norm)², up to a limit.
 
-    Where no step led here, ``last_norm`` is zero and the distance from rest serves instead.
+    If no step led to this point, ``last_norm`` is zero and norm / rest_norm is used instead.
     """
     term = jnp.where(last_norm > 0, (norm / last_norm) ** 2, norm / rest_norm)
-    return jnp.minimum(term, LOOSEST_FORCING)
+    return jnp.minimum(term, MAX_FORCING)
 
 
 def linear_target(wanted: Scalar | float, goal: Scalar, aim: Scalar) -> Scalar:
-    """The last solve aims at a share of Newton's ``goal``, which leaves room for polishing."""
+    """Return the residual norm at which a linear solve stops.
+
+    It is ``wanted``, unless that is close to Newton's ``goal``. Then it is the fraction ``aim`` of
+    the goal, which leaves a margin for the final correction of the fluxes.
+    """
     return jnp.where(wanted < WITHIN_REACH * goal, aim * goal, wanted)

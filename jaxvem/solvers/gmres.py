@@ -1,4 +1,4 @@
-"""Restarted flexible GMRES, as a traceable loop that can report failure."""
+"""This module implements restarted flexible GMRES, as a traceable loop that can report failure."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -12,43 +12,47 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxvem.arrays.types import AnyArray, Map, Scalar, Vector
-from jaxvem.compilation.in_place import Reader, updated
+from jaxvem.compilation.in_place import Reader, update_tiles
 from jaxvem.compilation.tiles import Tiles
 from jaxvem.tracing.tracers import any_in_batch
 
-Total = Callable[[Array], Array]  # sums over the devices
+DeviceSum = Callable[[Array], Array]  # a function that sums an array over the devices
 
 
 class LinearResult(NamedTuple):
+    """This is the outcome of a linear solve."""
+
     solution: Vector
     iterations: Int[Array, ""]
-    residual: Scalar  # the weighted norm. GMRES only estimates it, so callers confirm it.
-    stalled: Bool[Array, ""]  # it was given up, for falling behind its pace
+    residual: Scalar  # its weighted norm, which GMRES only estimates, so callers confirm it
+    stalled: Bool[Array, ""]  # whether the solve was abandoned for converging too slowly
 
 
 class Pace(NamedTuple):
-    """How fast a solve must converge to be worth going on with."""
+    """This is the convergence rate below which a solve is abandoned as stalled."""
 
-    grace: Int[Array, ""] | int  # iterations before it is judged, since GMRES often starts slowly
-    rate: Scalar | float  # the least mean fall of the residual's logarithm, in each iteration
+    grace: Int[Array, ""] | int  # the iterations before the first test, since GMRES starts slowly
+    rate: Scalar | float  # the minimum mean decrease of log(residual) per iteration
 
 
 class _Arnoldi(NamedTuple):
-    """The operator times the directions is the basis times a Hessenberg matrix, kept as Q R."""
+    """This is the state of the flexible Arnoldi process A Z = V H, with H stored as Q R."""
 
-    steps: Int[Array, ""]  # the same for a whole batch, so that ``vmap`` need not select the basis
-    own_steps: Int[Array, ""]  # those taken before this solve was done
-    basis: Float[Array, "restart+1 n"]
-    directions: Float[Array, "restart n"]  # the basis, preconditioned
+    steps: Int[Array, ""]  # shared by a batch, so that ``vmap`` need not select the basis
+    active_steps: Int[Array, ""]  # the steps that this member of the batch took before it finished
+    basis: Float[Array, "restart+1 n"]  # V
+    directions: Float[Array, "restart n"]  # Z, the preconditioned basis
     triangle: Float[Array, "restart restart"]  # R
     rotation: Float[Array, "restart+1 restart+1"]  # Qᵀ, the product of the Givens rotations
     residual: Scalar
 
 
 class _Restart(NamedTuple):
+    """This is the state that passes from one restart cycle to the next."""
+
     result: LinearResult
     residual: Vector
-    # Handed on so that their memory is used again.
+    # These two are passed on only so that their memory is reused.
     basis: Float[Array, "restart+1 n"]
     directions: Float[Array, "restart n"]
 
@@ -61,45 +65,55 @@ def fgmres(
     target: Scalar | float,
     restart: int,
     max_iterations: Int[AnyArray, ""] | int,
-    total: Total = lambda x: x,
+    total: DeviceSum = lambda x: x,
     storage: type | None = None,
     pace: Pace | None = None,
     repeated: bool = True,
     in_blocks: bool = False,
     tiles: Tiles | None = None,
 ) -> LinearResult:
-    """Right-preconditioned, from zero, until the residual's norm is at most ``target``.
+    """Solve a linear system by right-preconditioned flexible GMRES, starting from zero.
 
-    Directions are rounded to ``storage`` before the operator sees them, which saves memory and
-    costs no accuracy. A solve that is ``repeated`` in a loop has its vectors made once, outside it.
-
-    ``in_blocks`` suits a GPU: an iteration then has products with the whole basis, in place of
-    loops over its rows whose length is known only at run time. Otherwise those loops visit only the
-    ``tiles`` in use, and the rest of each vector must be zero.
+    Args:
+        operator: The product with the matrix.
+        preconditioner: An approximate inverse, which need not be linear.
+        rhs: The right-hand side.
+        target: The norm of the residual at which to stop.
+        restart: The number of iterations between restarts.
+        max_iterations: The limit on the total number of iterations.
+        total: The sum over the devices, for sharded vectors.
+        storage: The precision of the stored directions. They are rounded before the operator
+            is applied, so this saves memory and costs no accuracy.
+        pace: The criterion for abandoning a slow solve, or None to continue to the limit.
+        repeated: Whether the caller loops over solves. The basis is then allocated only once.
+        in_blocks: Whether to multiply by the entire basis, which suits a GPU, instead of looping
+            over a number of its rows that is known only at run time.
+        tiles: The tiles that those loops visit. The rest of each vector must be zero.
     """
     norm = jnp.sqrt(total((rhs * rhs).sum()))
     solver = _Gmres(
         operator, preconditioner, total, norm, target, max_iterations, pace, in_blocks, tiles
     )
-    # The value is never read. XLA fills an array with a constant before all else, but waits for the
-    # norm, and by then can use memory that earlier work has left.
-    blank = 0 if repeated or in_blocks else norm
+    # This fill value is never read. XLA allocates a constant array at the start of the program, but
+    # one that depends on the norm only later, when it can reuse the memory of earlier work.
+    fill = 0 if repeated or in_blocks else norm
     start = _Restart(
         LinearResult(jnp.zeros_like(rhs), jnp.int32(0), norm, stalled=jnp.array(False)),
         residual=rhs,
-        basis=jnp.full((restart + 1, len(rhs)), blank, rhs.dtype),
-        directions=jnp.full((restart, len(rhs)), blank, storage or rhs.dtype),
+        basis=jnp.full((restart + 1, len(rhs)), fill, rhs.dtype),
+        directions=jnp.full((restart, len(rhs)), fill, storage or rhs.dtype),
     )
-    return lax.while_loop(
-        lambda state: any_in_batch(solver.goes_on(state.result)), solver.cycle, start
-    ).result
+    end = lax.while_loop(lambda now: any_in_batch(solver.running(now.result)), solver.cycle, start)
+    return end.result
 
 
 @dataclass(frozen=True)
 class _Gmres:
+    """This holds the arguments of one call of ``fgmres``, and the steps of the algorithm."""
+
     operator: Map
     preconditioner: Map
-    total: Total
+    total: DeviceSum
     first_norm: Scalar
     target: Scalar | float
     max_iterations: Int[AnyArray, ""] | int
@@ -107,13 +121,14 @@ class _Gmres:
     in_blocks: bool
     tiles: Tiles | None
 
-    def goes_on(self, result: LinearResult) -> Bool[Array, ""]:
+    def running(self, result: LinearResult) -> Bool[Array, ""]:
+        """Tell whether the solve has neither converged, stalled nor reached its iteration limit."""
         within_limit = result.iterations < self.max_iterations
         return (result.residual > self.target) & within_limit & ~result.stalled
 
-    def _after(self, before: LinearResult, arnoldi: _Arnoldi) -> LinearResult:
-        """All but the solution, after these further steps."""
-        iterations, residual = before.iterations + arnoldi.own_steps, arnoldi.residual
+    def _progress(self, before: LinearResult, arnoldi: _Arnoldi) -> LinearResult:
+        """Update a result's count, residual and stall flag with this cycle's steps so far."""
+        iterations, residual = before.iterations + arnoldi.active_steps, arnoldi.residual
         stalled = before.stalled
         if self.pace is not None:
             expected = self.first_norm * jnp.exp(-self.pace.rate * iterations)
@@ -125,12 +140,11 @@ class _Gmres:
         """Build a Krylov space from the residual, and minimise the residual in it."""
         before, restart = state.result, len(state.directions)
         identity = jnp.eye(restart + 1, dtype=state.residual.dtype)
+        first = _normalise(state.residual, before.residual, self.running(before))
         start = _Arnoldi(
             steps=jnp.int32(0),
-            own_steps=jnp.int32(0),
-            basis=state.basis.at[0].set(
-                _unit(state.residual, before.residual, self.goes_on(before))
-            ),
+            active_steps=jnp.int32(0),
+            basis=state.basis.at[0].set(first),
             directions=state.directions,
             triangle=identity[1:, 1:],
             rotation=identity,
@@ -138,74 +152,71 @@ class _Gmres:
         )
 
         def is_active(now: _Arnoldi) -> Bool[Array, ""]:
-            return self.goes_on(self._after(before, now))
+            return self.running(self._progress(before, now))
 
         end = lax.while_loop(
             lambda now: (now.steps < restart) & any_in_batch(is_active(now)),
             lambda now: self._extend(now, is_active(now)),
             start,
         )
-        rotated_rhs, used = (
-            before.residual * end.rotation[:, 0],
-            jnp.arange(restart) < end.own_steps,
-        )
+        rotated_rhs = before.residual * end.rotation[:, 0]
+        used = jnp.arange(restart) < end.active_steps
         factors = solve_triangular(end.triangle, jnp.where(used, rotated_rhs[:-1], 0))
-        solution = before.solution + self._combination(end.directions, factors, end.steps)
-        result = self._after(before, end)._replace(solution=solution)
+        solution = before.solution + self._combine(end.directions, factors, end.steps)
+        result = self._progress(before, end)._replace(solution=solution)
         # The residual lies in the basis, so a restart needs no product with the operator.
         factors = rotated_rhs[end.steps] * end.rotation[end.steps]
-        count = jnp.where(any_in_batch(self.goes_on(result)), end.steps + 1, 0)
-        return _Restart(
-            result, self._combination(end.basis, factors, count), end.basis, end.directions
-        )
+        count = jnp.where(any_in_batch(self.running(result)), end.steps + 1, 0)
+        return _Restart(result, self._combine(end.basis, factors, count), end.basis, end.directions)
 
-    def _combination(
-        self, rows: Float[Array, "rows n"], factors: Vector, count: Int[Array, ""]
-    ) -> Vector:
-        """Combine the first ``count`` rows. The factors of the others are zero."""
+    def _combine(self, rows: Float[Array, "rows n"], factors: Vector, count: Array) -> Vector:
+        """Return Σᵢ factors[i] rows[i], where the factors from ``count`` on are zero."""
         if self.in_blocks:
             return (factors[:, None] * rows).sum(axis=0)
 
         def on_tile(read: Reader, zero: Vector) -> tuple[Vector, None]:
             return lax.fori_loop(0, count, lambda i, x: x + factors[i] * read(rows, i), zero), None
 
-        return updated(on_tile, self.tiles, jnp.zeros(rows.shape[1], factors.dtype), None)[0]
+        return update_tiles(on_tile, self.tiles, jnp.zeros(rows.shape[1], factors.dtype), None)[0]
 
     def _extend(self, state: _Arnoldi, is_active: Bool[Array, ""]) -> _Arnoldi:
-        """Take one step of Arnoldi's process. A member of a batch that is done keeps its Q R."""
+        """Take one Arnoldi step. A finished member of a batch keeps its Q R factorisation."""
         j, dtype = state.steps, state.basis.dtype
         direction = self.preconditioner(state.basis[j]).astype(state.directions.dtype)
-        direction = lax.optimization_barrier(jnp.where(is_active, direction, 0))  # and so rounded
-        vector, column = self._orthogonalised(self.operator(direction.astype(dtype)), state)
+        # Forces the rounding.
+        direction = lax.optimization_barrier(jnp.where(is_active, direction, 0))
+        vector, column = self._orthogonalise(self.operator(direction.astype(dtype)), state)
         length = jnp.sqrt(self.total((vector * vector).sum()))
-        small = state._replace(steps=None, basis=None, directions=None)  # type: ignore[arg-type]
-        extended = _with_column(small, j, column, length)
-        return jax.tree.map(partial(jnp.where, is_active), extended, small)._replace(
+        qr = state._replace(steps=None, basis=None, directions=None)  # type: ignore[arg-type]
+        extended = _append_column(qr, j, column, length)
+        return jax.tree.map(partial(jnp.where, is_active), extended, qr)._replace(
             steps=j + 1,
-            basis=state.basis.at[j + 1].set(_unit(vector, length, is_active)),
+            basis=state.basis.at[j + 1].set(_normalise(vector, length, is_active)),
             directions=state.directions.at[j].set(direction),
         )
 
-    def _orthogonalised(self, vector: Vector, state: _Arnoldi) -> tuple[Vector, Vector]:
-        """Apply modified Gram-Schmidt, or the classical one twice, and give its coefficients."""
+    def _orthogonalise(self, vector: Vector, state: _Arnoldi) -> tuple[Vector, Vector]:
+        """Orthogonalise a vector against the basis, and return it with the coefficients.
+
+        This is modified Gram–Schmidt, or with ``in_blocks`` classical Gram–Schmidt applied twice.
+        """
         basis = state.basis
 
         def by_row(i: Int[Array, ""], carry: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
             (vector, column), last = carry, jnp.maximum(i - 1, 0)
 
             def on_tile(read: Reader, block: Vector) -> tuple[Vector, Scalar]:
-                """Take out the row before, and multiply by this one, in a single pass."""
+                """Subtract the projection on row i - 1 and multiply by row i, in a single pass."""
                 block -= column[last] * read(basis, last)
                 return block, read(basis, i) @ block
 
-            vector, product = updated(on_tile, self.tiles, vector, jnp.zeros((), basis.dtype))
+            vector, product = update_tiles(on_tile, self.tiles, vector, jnp.zeros((), basis.dtype))
             return vector, column.at[i].set(jnp.where(i <= state.steps, self.total(product), 0))
 
         def by_block(_: Int[Array, ""], carry: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
             vector, column = carry
-            products = jnp.where(
-                jnp.arange(len(basis)) <= state.steps, self.total(basis @ vector), 0
-            )
+            in_use = jnp.arange(len(basis)) <= state.steps
+            products = jnp.where(in_use, self.total(basis @ vector), 0)
             return vector - products @ basis, column + products
 
         start = vector, jnp.zeros(len(basis), basis.dtype)
@@ -214,13 +225,13 @@ class _Gmres:
         return lax.fori_loop(0, state.steps + 2, by_row, start)
 
 
-def _unit(vector: Vector, length: Scalar, is_wanted: Bool[Array, ""]) -> Vector:
-    """Return a vector over its length, or zeros if it is not wanted or has no finite direction."""
+def _normalise(vector: Vector, length: Scalar, is_wanted: Bool[Array, ""]) -> Vector:
+    """Normalise a vector, or return zeros if it is not wanted or its length is 0 or not finite."""
     return jnp.where(is_wanted & (length > 0) & jnp.isfinite(length), vector / length, 0)
 
 
-def _with_column(state: _Arnoldi, j: Int[Array, ""], column: Vector, below: Scalar) -> _Arnoldi:
-    """Add a column to Q R. A Givens rotation removes its entry ``below`` the diagonal."""
+def _append_column(state: _Arnoldi, j: Int[Array, ""], column: Vector, below: Scalar) -> _Arnoldi:
+    """Append column j to Q R. A Givens rotation eliminates its subdiagonal entry ``below``."""
     column, tiny = state.rotation @ column, jnp.finfo(column.dtype).tiny
     pivot = jnp.maximum(jnp.hypot(column[j], below), tiny)
     # A direction that adds nothing must leave the residual as it was.
@@ -229,7 +240,7 @@ def _with_column(state: _Arnoldi, j: Int[Array, ""], column: Vector, below: Scal
     rows = jnp.stack([cos * upper + sin * lower, cos * lower - sin * upper])
     column = column.at[j].set(jnp.where(pivot > tiny, pivot, 1))
     return state._replace(
-        own_steps=j + 1,
+        active_steps=j + 1,
         triangle=state.triangle.at[:, j].set(column[:-1]),
         rotation=lax.dynamic_update_slice_in_dim(state.rotation, rows, j, axis=0),
         residual=state.residual * sin,

@@ -1,4 +1,4 @@
-"""A weighted Laplacian on the graph of the cells, and its solution by conjugate gradients."""
+"""This module solves with a weighted Laplacian on the graph of the cells."""
 
 from typing import NamedTuple
 
@@ -11,13 +11,13 @@ from jaxvem.compilation.tiles import At, Extent, Into, over_tiles
 from jaxvem.solvers.krylov import conjugate_gradients
 
 FLOATS_PER_LINK = 8  # a rough count of scratch space, which only sets the size of a tile
-GPU_STEPS = 32  # between two tests of convergence, each of which waits for the host
+GPU_STEPS = 32  # the steps between convergence tests, each of which waits for the host
 
 ByCell = Float[Array, " cells"]
 
 
 class GraphLaplacian(NamedTuple):
-    """The operator that gives cell i the sum of w (xᵢ - xⱼ) over its links, plus gᵢ xᵢ."""
+    """This is the operator (L x)ᵢ = Σⱼ wᵢⱼ (xᵢ - xⱼ) + gᵢ xᵢ, where g is the ``grounding``."""
 
     pairs: Int[AnyArray, "links 2"]
     weights: Float[Array, " links"]
@@ -29,9 +29,11 @@ class GraphLaplacian(NamedTuple):
         return scatter_add(0 * self.grounding, self.pairs, jnp.stack([fluxes, -fluxes], axis=1))
 
     def diagonal(self) -> ByCell:
+        """Return the diagonal entries, Σⱼ wᵢⱼ + gᵢ."""
         return scatter_add(self.grounding, self.pairs, jnp.stack([self.weights] * 2, axis=1))
 
     def times(self, x: ByCell) -> ByCell:
+        """Return the product L x."""
         return self.grounding * x + over_tiles(
             lambda weights, ends: weights[:, None] * (ends - ends[:, ::-1]),
             self.extent.tiles(FLOATS_PER_LINK),
@@ -41,6 +43,7 @@ class GraphLaplacian(NamedTuple):
         )
 
     def solve(self, sources: ByCell, tolerance: Scalar | float, max_iterations: int) -> ByCell:
+        """Solve L x = sources by conjugate gradients, to a relative tolerance."""
         diagonal, steps = self.diagonal(), GPU_STEPS if self.extent.count is None else 1
         diagonal = jnp.where(diagonal > 0, diagonal, jnp.inf)
         return conjugate_gradients(self.times, diagonal, sources, tolerance, max_iterations, steps)

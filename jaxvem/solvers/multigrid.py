@@ -1,4 +1,4 @@
-"""Multigrid for the problem of ``finite_volumes``, down to a sparse factorisation.
+"""This module solves the finite-volume problem by multigrid, down to a sparse factorisation.
 
 Every level is discretised afresh on merged cells, so all have the same small stencil, and upwinding
 keeps each of them stable.
@@ -15,48 +15,57 @@ from jaxtyping import Array, Bool, Float, Int
 from scipy.sparse import csr_array
 
 from jaxvem.arrays.indexing import NOWHERE, padded, take_or
-from jaxvem.arrays.linalg import rounded
+from jaxvem.arrays.linalg import nonzero, rounded
 from jaxvem.arrays.types import AnyArray
 from jaxvem.solvers import dissection, finite_volumes, multifrontal
 from jaxvem.solvers.aggregation import Graph
+from jaxvem.solvers.bisection import split_graph
 from jaxvem.solvers.finite_volumes import Coupling, FiniteVolumeProblem, Matrix, Values, sum_by
-from jaxvem.solvers.krylov import minimal_residuals
+from jaxvem.solvers.krylov import orthomin
+from jaxvem.solvers.multifrontal import Blocks
 
-# Of the velocities and then the pressures, before and after each coarse correction.
+# This many sweeps precede and follow each coarse correction. Each relaxes the velocities and then
+# the pressures.
 SWEEPS = 3
-# Cycles in a solve. Combined by least squares, they cannot overshoot as one alone can.
+# A solve takes this many cycles. Combined by least squares, they cannot overshoot as one can.
 CYCLES = 2
-# Up to this many cells, the coarsest level is one dense front. Above it, its leaves have this many.
+# The coarsest level is one dense front up to DENSE_CELLS. Above that, it is dissected into leaves
+# of about LEAF_CELLS.
 DENSE_CELLS, LEAF_CELLS = 250, 40
 
 
 class MultigridPlan(NamedTuple):
-    """The levels, and the order in which the coarsest is factorised."""
+    """This holds the graphs of the levels, and the elimination order of the coarsest."""
 
     graphs: tuple[Graph, ...]
     tree: tuple[dissection.Level, ...]
-    blocks: multifrontal.Blocks  # 4 × 4: one for each cell, then one for each link
-    first_cells: Int[AnyArray, " pieces"]  # of each connected piece
+    blocks: Blocks  # one 4 × 4 block for each cell, then one for each link
+    first_cells: Int[AnyArray, " pieces"]  # the first coarsest cell of each connected component
 
 
 class Hierarchy(NamedTuple):
+    """This holds the matrix of each level, and the factorisation of the coarsest."""
+
     levels: tuple[Matrix, ...]
     tree: tuple[dissection.Level, ...]
     factors: tuple[multifrontal.Factors, ...]
 
 
 def plan_levels(
-    graphs: tuple[Graph, ...], with_padding: tuple[Graph, ...], coarsest: int, n_pieces: int
+    graphs: tuple[Graph, ...], with_padding: tuple[Graph, ...], coarsest: int, n_components: int
 ) -> MultigridPlan:
-    """Order the coarsest level, given the levels without and with their padding. Host work.
+    """Order the coarsest level for its factorisation. This runs on the host, in NumPy.
 
-    It is dense if it has at most ``coarsest`` cells. ``n_pieces`` is a length with padding.
+    ``graphs`` and ``with_padding`` are the same levels before and after padding. The coarsest is
+    dense if it has at most ``coarsest`` cells. ``n_components`` is the padded number of connected
+    components.
     """
     graph, count = graphs[-1], len(graphs[-1].pieces)
     depth = 0 if count <= max(coarsest, DENSE_CELLS) else round(np.log2(count / LEAF_CELLS))
     adjacency = csr_array((np.ones(len(graph.rows)), (graph.rows, graph.columns)), (count, count))
-    leaves = dissection.split_graph(adjacency, np.ones(count, dtype=np.int64), 2**depth)
+    leaves = split_graph(adjacency, np.ones(count, dtype=np.int64), 2**depth)
 
+    # A block couples the four unknowns of two cells, and goes into the lower of their leaves.
     ends = np.stack([np.r_[np.arange(count), cells] for cells in (graph.rows, graph.columns)])
     fronts, unknowns = leaves[ends].min(axis=0), 4 * ends[:, :, None] + np.arange(4)
     incidence = dissection.Incidence(np.tile(fronts.repeat(4), 2), unknowns.ravel())
@@ -68,22 +77,13 @@ def plan_levels(
     if depth == 0:
         tree = (tree[0]._replace(pivots=padded(tree[0].pivots.T, 4 * n_cells, NOWHERE).T),)
 
-    def of_blocks(values: np.ndarray, fill: int) -> np.ndarray:
+    def pad_blocks(values: np.ndarray, fill: int = NOWHERE) -> np.ndarray:
+        """Pad the blocks of the cells and those of the links separately."""
         return np.r_[padded(values[:count], n_cells, fill), padded(values[count:], n_links, fill)]
 
-    blocks = (
-        of_blocks(fronts.astype(np.int32), 0),
-        of_blocks(rows, NOWHERE),
-        of_blocks(columns, NOWHERE),
-    )
-    return MultigridPlan(
-        with_padding,
-        tree,
-        multifrontal.Blocks(*blocks),
-        first_cells=padded(
-            np.unique(graph.pieces, return_index=True)[1].astype(np.int32), n_pieces, NOWHERE
-        ),
-    )
+    blocks = Blocks(pad_blocks(fronts.astype(np.int32), 0), pad_blocks(rows), pad_blocks(columns))
+    first_cells = np.unique(graph.pieces, return_index=True)[1].astype(np.int32)
+    return MultigridPlan(with_padding, tree, blocks, padded(first_cells, n_components, NOWHERE))
 
 
 @jax.named_scope("[multigrid set-up]")
@@ -94,73 +94,81 @@ def build_hierarchy(
     transposed: bool,
     precision: type,
 ) -> Hierarchy:
-    """The problem's numbers should be of order one, since the cycle is in single precision.
+    """Discretise the problem, or its transpose, on each level, and factorise the coarsest.
 
-    ``precision`` is that in which the coarsest level's factors are kept.
+    The problem should be scaled to order one, since the cycle runs in single precision. ``closed``
+    flags the connected components whose pressure is defined only up to a constant. The factors are
+    stored in ``precision``.
     """
-    problem = finite_volumes.on_graph(problem, plan.graphs[0])
+    problem = finite_volumes.merge_faces(problem, plan.graphs[0])
     levels = [finite_volumes.discretise(problem, plan.graphs[0], transposed)]
     for finer, graph in pairwise(plan.graphs):
-        problem = finite_volumes.coarsened(problem, finer, graph)
+        problem = finite_volumes.coarsen(problem, finer, graph)
         levels.append(finite_volumes.discretise(problem, graph, transposed))
-    factors = multifrontal.factorise(plan.tree, plan.blocks, _blocks(levels[-1], plan, closed))
+    factors = multifrontal.factorise(plan.tree, plan.blocks, _entries(levels[-1], plan, closed))
     return Hierarchy(rounded(tuple(levels)), plan.tree, rounded(factors, precision))
 
 
-def _blocks(
-    matrix: Matrix, plan: MultigridPlan, closed: Bool[AnyArray, " pieces"]
-) -> Float[Array, "n 4 4"]:
-    """The pressure of a closed piece is fixed by letting its first cell leak."""
-    own = take_or(matrix.diagonal[:, 3, 3], plan.first_cells)
-    leak = closed * jnp.where(own < 0, own, -1)
+def _entries(matrix: Matrix, plan: MultigridPlan, closed: AnyArray) -> Float[Array, "n 4 4"]:
+    """Return the 4 × 4 blocks of the coarsest matrix: the diagonal ones, then those of the links.
+
+    The pressure of a closed component is made unique by a leak in its first cell: a further
+    negative term on that pressure's diagonal.
+    """
+    diagonal = take_or(matrix.diagonal[:, 3, 3], plan.first_cells)
+    leak = closed * jnp.where(diagonal < 0, diagonal, -1)
     by_link = jax.vmap(jax.jacfwd(Coupling.times, 1), (0, None))(matrix.couplings, jnp.zeros(4))
-    return jnp.concatenate(
-        [matrix.diagonal.at[plan.first_cells, 3, 3].add(leak, mode="drop"), by_link]
-    )
+    by_cell = matrix.diagonal.at[plan.first_cells, 3, 3].add(leak, mode="drop")
+    return jnp.concatenate([by_cell, by_link])
 
 
 def _cycle(hierarchy: Hierarchy, rhs: Values, depth: int) -> Values:
-    """Smoothing round one coarse correction on the first level, and round two below it."""
+    """Apply one cycle from the level ``depth`` down, starting from zero.
+
+    The finest level makes one coarse correction and the others make two, as in a W-cycle. There is
+    smoothing before, between and after them.
+    """
     matrix, *coarser = hierarchy.levels[depth:]
     if not coarser:
         x = multifrontal.solve(hierarchy.tree, hierarchy.factors, rhs.ravel(), transposed=False)
         return x.reshape(rhs.shape)
     graph = coarser[0].graph
 
-    def corrected(x: Values, residual: Values) -> Values:
+    def add_correction(x: Values, residual: Values) -> Values:
+        """Add the coarse correction for this residual to x."""
         restricted = sum_by(residual, graph.parents, len(graph.pieces))
         return x + take_or(_cycle(hierarchy, restricted, depth + 1), graph.parents)
 
-    def relaxed(x: Values, first: int) -> Values:
-        """Take the half-sweeps from ``first`` on. A loop's counter would double the kernels."""
+    def smooth(x: Values, first: int) -> Values:
+        """Apply the half-sweeps from ``first`` on. They are unrolled, which halves the kernels."""
         for half_sweep in range(first, 2 * SWEEPS):
             x += matrix.relaxation[half_sweep % 2] * (rhs - matrix.times(x))
         return x
 
-    def correct(_: Int[Array, ""], x: Values) -> Values:
-        return relaxed(corrected(x, rhs - matrix.times(x)), 0)
+    def correct_and_smooth(_: Int[Array, ""], x: Values) -> Values:
+        return smooth(add_correction(x, rhs - matrix.times(x)), 0)
 
-    def any_step(number: Int[Array, ""], x: Values) -> Values:
+    def step(number: Int[Array, ""], x: Values) -> Values:
+        """Apply step ``number`` of the cycle, which is a half-sweep or a coarse correction."""
         phase, residual = number % (2 * SWEEPS + 1), rhs - matrix.times(x)
         swept = x + matrix.relaxation[phase % 2] * residual
-        return lax.cond(phase == 2 * SWEEPS, lambda: corrected(x, residual), lambda: swept)
+        return lax.cond(phase == 2 * SWEEPS, lambda: add_correction(x, residual), lambda: swept)
 
     start, corrections = matrix.relaxation[0] * rhs, 2 if depth else 1
     if matrix.graph.extent.count is None:  # on a GPU, a branch would wait for the host
-        return lax.fori_loop(0, corrections, correct, relaxed(start, 1))
+        return lax.fori_loop(0, corrections, correct_and_smooth, smooth(start, 1))
     # With one loop, the product is compiled once.
-    return lax.fori_loop(1, (corrections + 1) * (2 * SWEEPS + 1) - 1, any_step, start)
+    return lax.fori_loop(1, (corrections + 1) * (2 * SWEEPS + 1) - 1, step, start)
 
 
 @jax.named_scope("[multigrid]")
 def solve(hierarchy: Hierarchy, rhs: Values) -> Values:
-    """An approximate solution, or the exact one if there is only one level."""
+    """Return an approximate solution, or the exact one if there is only one level."""
     if len(hierarchy.levels) == 1:
         return _cycle(hierarchy, rhs, 0)
     matrix = hierarchy.levels[0]
-    weights = jnp.sqrt(jnp.abs(matrix.relaxation.sum(axis=0)))
-    weights = jnp.where(weights > 0, weights, 1)
-    return minimal_residuals(
+    weights = nonzero(jnp.sqrt(jnp.abs(matrix.relaxation.sum(axis=0))))
+    return orthomin(
         lambda x: weights * matrix.times(x),
         lambda residual: _cycle(hierarchy, residual / weights, 0),
         weights * rhs,

@@ -1,16 +1,20 @@
-"""Inexact Newton with a line search and continuation, as loops that can be traced.
+"""This module implements inexact Newton with a line search and continuation, in traceable loops.
 
-Each pass evaluates the residual at one point, chooses an ``Action`` and takes it. So the residual
-and the linear solver stand once in the compiled program. ``_Pass.choose`` is the whole strategy;
-``line_search``, ``continuation``, ``forcing`` and ``staleness`` each answer one of its questions.
+It is a state machine. Each pass evaluates the residual at one point, chooses an ``Action`` and
+takes it, so the residual and the linear solver appear only once in the compiled program.
+``_Pass.choose`` holds the entire strategy, and consults the modules ``line_search``,
+``continuation``, ``forcing`` and ``staleness``.
 
-``advance`` makes passes in one compiled loop, which it leaves only for a new set-up of the
-preconditioner or to show progress. ``newton`` drives it, from the host if nothing is traced.
+``advance`` makes passes in one compiled loop, which it leaves only to finish, to set up the
+preconditioner again or to show progress. ``newton`` drives it, from the host if nothing is traced.
+
+To *polish* is to make a last, small correction that satisfies the constraints to round-off.
 """
 
 from collections.abc import Callable
 from dataclasses import replace
 from enum import IntEnum
+from functools import partial
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -29,47 +33,54 @@ from jaxvem.tracing.tracers import any_in_batch, repeat_while, to_host_if_concre
 
 SetUp = TypeVar("SetUp")
 
-# Each time that polishing undoes the convergence, the aim falls by a factor in this range. Below
-# the least aim, the constraints hold well enough without polishing.
-AIM_FACTORS, LEAST_AIM = (0.01, 0.3), 1e-4
+# Each time that polishing lifts the residual back over the goal, the aim falls by a factor in this
+# range. Below the minimum aim, the constraints hold well enough without polishing.
+AIM_FACTORS, MIN_AIM = (0.01, 0.3), 1e-4
 # Below this relative residual, a step that fails has met round-off, and a retreat cannot help.
 ROUND_OFF = 1e-9
-# A stale preconditioner's unfinished step is still worth trying if it leaves at most this share.
+# A solve that stalled with a stale preconditioner is still worth trying as a step if it left at
+# most this fraction of the residual.
 USEFUL_STEP = 0.5
-# A stall far from the solution may be the fault of a wild iterate, which a retreat cures. This many
-# are the fault of the preconditioner.
-MOST_STALLS = 6
+# A stall far from the solution may be caused by a poor iterate, which a retreat cures. This many
+# stalls are blamed on the preconditioner.
+MAX_STALLS = 6
 
 
 class Linearisation(NamedTuple):
-    """The equations at one point."""
+    """This holds the equations, linearised at one point."""
 
-    norm: Scalar  # of the residual
-    # The Newton step, to this residual norm. The flag says that the preconditioner is stale.
+    norm: Scalar  # the norm of the residual
+    # This solves for the Newton step, to a given residual norm. Its flag says that the
+    # preconditioner is stale.
     solve: Callable[[Scalar, Bool[Array, ""]], LinearResult]
-    polish: Callable[[], Vector]  # a small step that meets the constraints to round-off
+    polish: Callable[[], Vector]  # returns a small step that satisfies the constraints to round-off
 
 
 class Blend(NamedTuple):
-    """Which equations are meant, and which linearisation of them."""
+    """This selects the equations of one stage, and how they are linearised."""
 
-    parameter: Scalar  # of the continuation
-    newton_share: Scalar  # 0 for Picard's linearisation and 1 for Newton's
+    parameter: Scalar  # the continuation parameter
+    newton_weight: Scalar  # 0 for Picard's linearisation and 1 for Newton's
 
 
 class NonlinearProblem(NamedTuple):
+    """This is what Newton's method needs to know about the equations."""
+
     linearise: Callable[[Vector, Blend], Linearisation]
-    # Linear iterations that cost as much as the preconditioner's set-up; None if it never ages.
+    # This many linear iterations cost as much as setting up the preconditioner. It is None if that
+    # never becomes stale.
     lifetime: Int[AnyArray, ""] | None
     linear: bool
 
 
 class Limits(NamedTuple):
-    tolerance: Float[AnyArray, ""]
-    steps: Int[AnyArray, ""]
-    # Of the last linear solve, as a share of the tolerance. It leaves room for polishing.
+    """These are the settings that decide when the iteration stops or pauses."""
+
+    tolerance: Float[AnyArray, ""]  # relative to the residual norm at rest
+    steps: Int[AnyArray, ""]  # the limit on Newton steps, over all stages
+    # The last linear solve aims at this fraction of the tolerance, as a margin for polishing.
     aim: Float[AnyArray, ""]
-    pauses: Bool[AnyArray, ""]  # after each step, to show progress
+    pauses: Bool[AnyArray, ""]  # whether to pause after each step, to show progress
 
 
 class Start(NamedTuple):
@@ -80,28 +91,32 @@ class Start(NamedTuple):
 
 
 class Action(IntEnum):
+    """An action is what one pass of the loop does."""
+
     WARM_START = 0  # go to the user's starting point, now that the residual at rest is known
-    STEP = 1
-    SHORTEN = 2
-    ADVANCE = 3  # to the next stage of the continuation
-    RETREAT = 4
-    POLISH = 5
-    TO_PICARD = 6
-    RESUME = 7  # after a pause or a set-up
-    PAUSE = 8  # this and the rest leave the compiled loop
-    PREPARE = 9
+    STEP = 1  # solve for a Newton step, and try it
+    SHORTEN = 2  # halve the step on trial
+    ADVANCE = 3  # go to the next stage of the continuation
+    RETREAT = 4  # go back to the last solution, and try a nearer stage
+    POLISH = 5  # satisfy the constraints to round-off
+    TO_PICARD = 6  # switch to Picard's linearisation
+    RESUME = 7  # continue after a pause or a set-up
+    PAUSE = 8  # show progress; this and all later actions leave the compiled loop
+    PREPARE = 9  # set up the preconditioner again
     SUCCEED = 10
     FAIL = 11
 
 
 class NewtonState(NamedTuple):
+    """This is the state that one pass of the loop hands to the next."""
+
     search: LineSearch
     stage: Stage
     age: Age
-    rest_norm: Scalar  # of the residual at zero; negative until the first pass has measured it
-    aim: Scalar  # as in ``Limits``
-    stuck: Bool[Array, ""]  # the last linear solve stalled and gave no step
-    action: Int[Array, ""]  # of the last pass
+    rest_norm: Scalar  # the residual norm at zero; negative until the first pass measures it
+    aim: Scalar  # the aim of ``Limits``, lowered each time that polishing undoes convergence
+    stuck: Bool[Array, ""]  # whether the last linear solve stalled and gave no step
+    action: Int[Array, ""]  # the ``Action`` of the last pass
     report: Report
 
 
@@ -112,53 +127,64 @@ def newton(
     ages: bool,
     observe: Callable[[NewtonState], None] | None,
 ) -> NewtonState:
-    """From ``first_state`` to the end. The caller compiles the two stages.
+    """Run Newton's method from an initial state until it succeeds or fails.
 
-    ``prepare`` calls ``ready_for_set_up`` and does the set-up, and ``go_on`` calls ``advance``. If
-    the set-up ``ages``, it may be repeated. ``observe`` sees the state after each stage.
+    Args:
+        state: The initial state.
+        prepare: A compiled function that calls ``ready_for_set_up``, sets up the preconditioner
+            and returns both results.
+        go_on: A compiled function that calls ``advance`` with that preconditioner.
+        ages: Whether the preconditioner can become stale, and so need another set-up.
+        observe: A function that receives the state each time that the compiled loop returns.
+
+    Returns:
+        The final state.
     """
 
-    def with_one_set_up(state: NewtonState) -> NewtonState:
+    def run_with_set_up(state: NewtonState) -> NewtonState:
         state, set_up = prepare(state)
         if observe is None:
             return go_on(state, set_up)
 
-        def until_pause(state: NewtonState) -> NewtonState:
+        def run_to_pause(state: NewtonState) -> NewtonState:
             observe(state := go_on(state, set_up))
             return state
 
-        return repeat_while(
-            lambda now: to_host_if_concrete(now.action) == Action.PAUSE, until_pause, state
-        )
+        return repeat_while(partial(_ended_with, Action.PAUSE), run_to_pause, state)
 
     if not ages:
-        return with_one_set_up(state)
-    return repeat_while(
-        lambda now: to_host_if_concrete(now.action) == Action.PREPARE, with_one_set_up, state
-    )
+        return run_with_set_up(state)
+    return repeat_while(partial(_ended_with, Action.PREPARE), run_with_set_up, state)
+
+
+def _ended_with(action: Action, state: NewtonState) -> Bool[Array, ""]:
+    return to_host_if_concrete(state.action) == action
 
 
 def ready_for_set_up(state: NewtonState, start: Start) -> tuple[NewtonState, Vector, Blend]:
-    """The state after a set-up, and the point and the blend at which to do that."""
+    """Return the state to resume from after a set-up, and the point and blend to set up at."""
     # The first pass is at rest, but a warm start needs its set-up where it will go next.
     ahead = start.warm & (state.rest_norm < 0)
     point = jnp.where(ahead, start.point, state.search.point)
-    blend = Blend(jnp.where(ahead, 1, state.stage.parameter), state.stage.newton_share)
+    blend = Blend(jnp.where(ahead, 1, state.stage.parameter), state.stage.newton_weight)
     return state._replace(age=Age.new(), action=jnp.int32(Action.PAUSE)), point, blend
 
 
 def advance(
     state: NewtonState, problem: NonlinearProblem, start: Start, limits: Limits
 ) -> NewtonState:
+    """Make passes until one pauses, asks for a new set-up, succeeds or fails."""
+
     def one_pass(state: NewtonState) -> NewtonState:
-        here = _Pass(state, problem, limits)
-        return here.take(here.choose(start.warm), start.point)
+        current = _Pass(state, problem, limits)
+        return current.take(current.choose(start.warm), start.point)
 
     state = state._replace(action=jnp.int32(Action.RESUME))
     return lax.while_loop(lambda now: now.action < Action.PAUSE, one_pass, state)
 
 
 def first_state(rest: Vector, limits: Limits) -> NewtonState:
+    """Return the initial state, where ``rest`` is the zero vector of the fluid at rest."""
     zero, no = jnp.zeros((), rest.dtype), jnp.array(False)
     return NewtonState(
         search=LineSearch.at(rest),
@@ -173,22 +199,25 @@ def first_state(rest: Vector, limits: Limits) -> NewtonState:
 
 
 def started_at(state: NewtonState, point: Vector, rest_norm: Scalar) -> NewtonState:
-    """The first state, where a good start and the norm that the goal is relative to are known."""
+    """Move an initial state to ``point`` on the full problem, skipping the pass at rest.
+
+    ``rest_norm`` is the norm that the tolerance is relative to, which that pass would measure.
+    """
     stage = state.stage._replace(parameter=jnp.ones_like(rest_norm))
     return state._replace(search=LineSearch.at(point), stage=stage, rest_norm=rest_norm)
 
 
 class _Pass:
-    """What the residual at one point says, and what can be done about it."""
+    """A pass evaluates the residual at the current point, then chooses and takes an action."""
 
     def __init__(self, state: NewtonState, problem: NonlinearProblem, limits: Limits) -> None:
         self.problem, self.limits = problem, limits
-        blend = Blend(state.stage.parameter, state.stage.newton_share)
+        blend = Blend(state.stage.parameter, state.stage.newton_weight)
         self.equations = problem.linearise(state.search.point, blend)
         self.norm = norm = self.equations.norm
         self.is_first = state.rest_norm < 0
         rest_norm = jnp.where(self.is_first, norm, state.rest_norm)
-        stage = state.stage.measured(norm)
+        stage = state.stage.record_norm(norm)
 
         self.goal = rest_norm * limits.tolerance
         self.last_stage = problem.linear | (stage.parameter == 1)
@@ -206,14 +235,16 @@ class _Pass:
         self.state = state._replace(stage=stage, rest_norm=rest_norm, aim=aim, report=report)
 
     def choose(self, warm: Bool[AnyArray, ""]) -> Int[Array, ""]:
+        """Return the next action. ``warm`` says whether the user gave a starting point."""
         state, linear = self.state, self.problem.linear
         search, stage, report = state.search, state.stage, state.report
-        polished = (state.action == Action.POLISH) | (state.aim < LEAST_AIM)
-        spent = (report.newton_steps >= self.limits.steps) | (report.stalls >= MOST_STALLS)
-        can_step = self.accepted & ~spent & ~state.stuck & (linear | ~stage.is_too_long(self.norm))
+        polished = (state.action == Action.POLISH) | (state.aim < MIN_AIM)
+        exhausted = (report.newton_steps >= self.limits.steps) | (report.stalls >= MAX_STALLS)
+        in_time = linear | ~stage.is_too_long(self.norm)
+        can_step = self.accepted & ~exhausted & ~state.stuck & in_time
         at_round_off = search.on_trial & (search.origin_norm < ROUND_OFF * state.rest_norm)
-        hopeless = spent | at_round_off | (state.stuck & stage.is_nearly_solved(self.norm))
-        rules = [  # the first that applies
+        hopeless = exhausted | at_round_off | (state.stuck & stage.is_nearly_solved(self.norm))
+        rules = [  # the first rule that applies is taken
             (~jnp.isfinite(state.rest_norm), Action.FAIL),
             (self.step_ended & self.limits.pauses, Action.PAUSE),
             (self.is_first & warm & (state.rest_norm > 0), Action.WARM_START),
@@ -232,6 +263,7 @@ class _Pass:
         return action
 
     def take(self, action: Int[Array, ""], initial: Vector) -> NewtonState:
+        """Return the state after an action. ``initial`` is the user's starting point."""
         state = self.state._replace(action=action, stuck=jnp.array(False))
         search, stage, report = state.search, state.stage, state.report
         one, zero = jnp.ones_like(self.norm), jnp.zeros_like(search.point)
@@ -244,47 +276,48 @@ class _Pass:
         def go_to(point: Vector, stage: Stage = stage, report: Report = report) -> NewtonState:
             return state._replace(search=LineSearch.at(point), stage=stage, report=report)
 
-        advanced = replace(report, continuation=stage.parameter)
+        progressed = replace(report, continuation=stage.parameter)
         succeeded = replace(report, converged=jnp.array(True), continuation=one)
         outcomes = {
             Action.WARM_START: lambda: go_to(initial, stage._replace(parameter=one)),
-            Action.STEP: lambda: self._stepped(state, result),
-            Action.SHORTEN: lambda: state._replace(search=search.shortened()),
-            Action.ADVANCE: lambda: go_to(search.point, stage.advanced(search.point), advanced),
-            Action.RETREAT: lambda: go_to(stage.solution, stage.retreated()),
+            Action.STEP: lambda: self._apply_step(state, result),
+            Action.SHORTEN: lambda: state._replace(search=search.shorten()),
+            Action.ADVANCE: lambda: go_to(search.point, stage.advance(search.point), progressed),
+            Action.RETREAT: lambda: go_to(stage.solution, stage.retreat()),
             Action.POLISH: lambda: go_to(search.point + polish),
-            Action.TO_PICARD: lambda: state._replace(stage=stage.by_picard()),
-            Action.RESUME: lambda: state,
-            Action.PAUSE: lambda: state,
-            Action.PREPARE: lambda: state,
+            Action.TO_PICARD: lambda: state._replace(stage=stage.use_picard()),
             Action.SUCCEED: lambda: state._replace(report=succeeded),
             Action.FAIL: lambda: go_to(jnp.where(self.rejected, search.origin, search.point)),
         }
-        return lax.switch(action, [outcomes[action] for action in Action])
+        # The other actions change nothing but the state's record of the action.
+        return lax.switch(action, [outcomes.get(action, lambda: state) for action in Action])
 
     def _linear_target(self) -> Scalar:
+        """Return the residual norm at which this step's linear solve stops."""
         search, norm = self.state.search, self.norm
         last_norm = jnp.where(search.on_trial, search.origin_norm, 0)
         forcing = forcing_term(norm, last_norm, self.state.rest_norm)
-        forcing = jnp.where(self.state.stage.newton_share < 1, PICARD_FORCING, forcing)
+        forcing = jnp.where(self.state.stage.newton_weight < 1, PICARD_FORCING, forcing)
         wanted = jnp.where(self.is_first, FIRST_FORCING, forcing) * norm
         return linear_target(0 if self.problem.linear else wanted, self.goal, self.state.aim)
 
     def _solve(self, state: NewtonState) -> LinearResult:
+        """Solve for the Newton step."""
         # A member of a batch that takes no step must have nothing to do.
         target = jnp.where(state.action == Action.STEP, self._linear_target(), jnp.inf)
         return self.equations.solve(target, state.age.steps > 0)
 
-    def _stepped(self, state: NewtonState, result: LinearResult) -> NewtonState:
+    def _apply_step(self, state: NewtonState, result: LinearResult) -> NewtonState:
+        """Put a linear solve's result on trial as the next step, and update the counts."""
         lifetime, report, stale = self.problem.lifetime, state.report, state.age.steps > 0
         # A solve that stalled with a fresh preconditioner gives no step, and Newton is stuck.
         useful = ~result.stalled | (stale & (result.residual <= USEFUL_STEP * self.norm))
 
-        search = state.search.stepped(jnp.where(useful, result.solution, 0), self.norm)
+        search = state.search.take_step(jnp.where(useful, result.solution, 0), self.norm)
         return state._replace(
             search=search._replace(length=jnp.where(useful, search.length, 0)),
-            stage=state.stage.after(useful),
-            age=state.age if lifetime is None else state.age.after(result, self.norm, lifetime),
+            stage=state.stage.record_step(useful),
+            age=state.age if lifetime is None else state.age.record(result, self.norm, lifetime),
             stuck=~useful & ~stale,
             report=replace(
                 report,

@@ -1,22 +1,24 @@
-"""A sparse direct solve of a saddle-point system, on the host."""
+"""This module solves a saddle-point system with SciPy's SuperLU, on the host."""
 
 import numpy as np
 from jaxtyping import Float
 from scipy.sparse import csr_array, diags_array
 from scipy.sparse.linalg import splu
 
-# About the root of the round-off, which balances the shift's own error against that of no pivoting.
+# The shift is about the square root of machine precision, which balances its own error against that
+# of factorising without pivoting.
 SHIFT = 1e-7
-MOST_REFINEMENTS = 30
+MAX_REFINEMENTS = 30
 
 
 def solve_saddle(
     matrix: csr_array, rhs: Float[np.ndarray, " n"], n_constraints: int
 ) -> tuple[Float[np.ndarray, " n"], float]:
-    """The solution and its residual's norm. The matrix is scaled, with the constraints last.
+    """Return the solution and the norm of its residual.
 
-    A small shift of the zero block lets SuperLU keep a symmetric ordering without pivoting, which
-    is many times faster. Iterative refinement takes its effect out again.
+    The matrix must be scaled to order one, with the ``n_constraints`` constraints last. A small
+    shift of their zero block lets SuperLU keep a symmetric ordering without pivoting, which is many
+    times faster. Iterative refinement then removes the error of the shift.
     """
     shift = SHIFT * (np.arange(len(rhs)) >= len(rhs) - n_constraints)
     solution, residual = np.zeros_like(rhs), rhs
@@ -29,7 +31,7 @@ def solve_saddle(
         )
     except RuntimeError:  # singular: the caller sees that the residual has not fallen
         return solution, float(np.linalg.norm(rhs))
-    for _ in range(MOST_REFINEMENTS):
+    for _ in range(MAX_REFINEMENTS):
         refined = solution + factors.solve(residual)
         remaining = rhs - matrix @ refined
         if not np.linalg.norm(remaining) < np.linalg.norm(residual):

@@ -1,4 +1,4 @@
-"""When a costly preconditioner, kept from an earlier Newton step, should be set up afresh."""
+"""This module decides when a preconditioner from an earlier Newton step should be rebuilt."""
 
 from typing import NamedTuple
 
@@ -8,25 +8,30 @@ from jaxtyping import Array, Bool, Int
 from jaxvem.arrays.types import AnyArray, Scalar
 from jaxvem.solvers.gmres import LinearResult
 
-# The digits that a linear solve is credited with, so that its cost for each is finite.
+# The digits gained by a solve are clipped to this range, so that its cost per digit is finite.
 DIGITS_RANGE = (0.1, 16)
 
 
 class Age(NamedTuple):
-    """The use that the preconditioner has had since its set-up."""
+    """This records how the preconditioner has performed since its set-up."""
 
     steps: Int[Array, ""]
-    fresh_cost: Scalar  # of its first solve: iterations for each digit
-    wasted: Scalar  # iterations beyond that cost, in the solves since
+    fresh_cost: Scalar  # the iterations per digit in its first solve
+    wasted: Scalar  # the iterations in excess of that rate, in all later solves
     worn_out: Bool[Array, ""]
 
     @classmethod
     def new(cls) -> "Age":
+        """Return the record of a preconditioner that has just been set up."""
         zero = jnp.zeros(())
         return cls(steps=jnp.int32(0), fresh_cost=zero, wasted=zero, worn_out=jnp.array(False))
 
-    def after(self, result: LinearResult, norm: Scalar, lifetime: Int[AnyArray, ""]) -> "Age":
-        """It is worn out once it has wasted as much time as a new set-up would take."""
+    def record(self, result: LinearResult, norm: Scalar, lifetime: Int[AnyArray, ""]) -> "Age":
+        """Record a linear solve that started from the residual norm ``norm``.
+
+        The preconditioner needs rebuilding once a solve stalls, or once it has wasted ``lifetime``
+        iterations, which take as long as a new set-up.
+        """
         digits = jnp.clip(jnp.log10(norm / result.residual), *DIGITS_RANGE)
         fresh_cost = jnp.where(self.steps == 0, result.iterations / digits, self.fresh_cost)
         wasted = self.wasted + jnp.maximum(0, result.iterations - fresh_cost * digits)

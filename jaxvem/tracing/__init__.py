@@ -1,1 +1,1 @@
-"""Support for JAX's transformations: pytrees, checks, derivatives and traced programs."""
+"""This package supports JAX's transformations with pytrees, checks and differentiation rules."""

@@ -1,4 +1,4 @@
-"""Checks that raise clear errors, both eagerly and under JAX's transformations."""
+"""This module raises clear errors, both eagerly and under JAX's transformations."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -14,10 +14,11 @@ from jaxvem.arrays.types import AnyArray
 from jaxvem.tracing.tracers import has_tracers, stop_gradient
 
 T = TypeVar("T")
-Facts = TypeVar("Facts")
+Details = TypeVar("Details")
 
 
 def require_float64() -> None:
+    """Raise an error unless JAX's double precision is on."""
     if not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
         raise RuntimeError(
             "jaxvem needs float64, which is off. Call jaxvem.setup(), or "
@@ -38,7 +39,7 @@ def require_host(feature: str, remedy: str) -> None:
 
 @contextmanager
 def traceable(name: str) -> Iterator[None]:
-    """Round the tracing of a user's function, to say what is wrong with one that cannot be."""
+    """Turn JAX's errors from tracing a user's function, called ``name``, into advice."""
     try:
         yield
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
@@ -50,25 +51,26 @@ def traceable(name: str) -> Iterator[None]:
 
 def raise_when(
     failed: Bool[AnyArray, ""] | np.bool_,
-    error: Callable[[Facts], Exception | None],
-    facts: Facts,
+    error: Callable[[Details], Exception | None],
+    details: Details,
     value: T,
 ) -> T:
-    """``value``, unless ``failed``: then raise ``error(facts)``, now or when the values exist.
+    """Return ``value``, or raise ``error(details)`` if ``failed`` is true.
 
-    Under ``jit`` the error comes from a callback, which is a side effect and so may raise. The
-    value is also made NaN, so that nothing can pass for a result.
+    ``error`` receives the details as NumPy arrays, and may return None to raise nothing. Under
+    ``jit`` the error is raised at run time, from a callback. The double-precision arrays of the
+    value then also become NaN, so that they cannot be mistaken for a result.
     """
-    failed, facts = stop_gradient((failed, facts))
+    failed, details = stop_gradient((failed, details))
 
-    def check(failed: Bool[AnyArray, ""] | np.bool_, facts: Facts) -> None:
-        if failed and (exception := error(jax.tree.map(np.asarray, facts))) is not None:
+    def check(failed: Bool[AnyArray, ""] | np.bool_, details: Details) -> None:
+        if failed and (exception := error(jax.tree.map(np.asarray, details))) is not None:
             raise exception
 
-    if not has_tracers((failed, facts)):
-        check(failed, facts)
+    if not has_tracers((failed, details)):
+        check(failed, details)
         return value
     require_host("An error under jit", "pass throw=False")
-    lax.cond(failed, lambda: jax.debug.callback(check, failed, facts), lambda: None)
-    poison = jnp.where(failed, jnp.nan, 1)
-    return jax.tree.map(lambda x: x * poison if x.dtype == np.float64 else x, value)
+    lax.cond(failed, lambda: jax.debug.callback(check, failed, details), lambda: None)
+    nan_if_failed = jnp.where(failed, jnp.nan, 1)
+    return jax.tree.map(lambda x: x * nan_if_failed if x.dtype == np.float64 else x, value)

@@ -1,4 +1,7 @@
-"""Custom differentiation rules that save work or keep derivatives finite."""
+"""This module holds custom differentiation rules that save work or keep derivatives finite.
+
+A leaf of an argument is *active* if it is differentiated: its tangent is not a symbolic zero.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -13,20 +16,20 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
 T = TypeVar("T")
-SAVED = "saved"  # the name, for ``jax.checkpoint``, of what ``saved`` marks
-FEW_NUMBERS = 3  # whose forward derivatives together cost no more than one in reverse
+SAVED = "saved"  # the ``jax.checkpoint`` name of the values that are saved for the backward pass
+MAX_FORWARD_SCALARS = 3  # Forward mode for this many scalars costs no more than one reverse pass.
 
 
 def saved(arrays: T) -> T:
-    """Mark values that a loop over tiles stores for its linearisation. They are stored as one."""
+    """Mark a pytree that a loop over tiles stores for the backward pass, as one flat array."""
     flat, unflatten = ravel_pytree(arrays)
     return unflatten(checkpoint_name(flat, SAVED))
 
 
-class _Moving(NamedTuple):
-    """The leaves of an argument whose tangents are not symbolic zeros, by their places."""
+class _Restricted(NamedTuple):
+    """This is a function restricted to the active leaves of its argument, keyed by position."""
 
-    function: Callable[[dict[int, Array]], Array]  # of those leaves alone
+    function: Callable[[dict[int, Array]], Array]
     leaves: dict[int, Array]
     tangents: dict[int, Array]
 
@@ -34,63 +37,65 @@ class _Moving(NamedTuple):
         return jax.jvp(self.function, (self.leaves,), (self.tangents,))
 
 
-def _moving_part(function: Callable[[T], Array], primal: T, tangent: T) -> _Moving:
+def _restrict_to_active(function: Callable[[T], Array], primal: T, tangent: T) -> _Restricted:
+    """Hold the inactive leaves of a function's argument fixed at their primal values."""
     leaves, structure = jax.tree.flatten(primal)
-    changes = {
-        i: change
-        for i, change in enumerate(jax.tree.leaves(tangent))
-        if not isinstance(change, SymbolicZero) and change.dtype != jax.dtypes.float0
+    tangents = {
+        i: leaf
+        for i, leaf in enumerate(jax.tree.leaves(tangent))
+        if not isinstance(leaf, SymbolicZero) and leaf.dtype != jax.dtypes.float0
     }
 
-    def of_moving(moved: dict[int, Array]) -> Array:
-        return function(
-            jax.tree.unflatten(structure, [moved.get(i, a) for i, a in enumerate(leaves)])
-        )
+    def restricted(active: dict[int, Array]) -> Array:
+        merged = [active.get(i, leaf) for i, leaf in enumerate(leaves)]
+        return function(jax.tree.unflatten(structure, merged))
 
-    return _Moving(of_moving, {i: leaves[i] for i in changes}, changes)
+    return _Restricted(restricted, {i: leaves[i] for i in tangents}, tangents)
+
+
+def _with_jvp(function: Callable[[T], Any], rule: Callable[[_Restricted], Any]) -> Any:
+    """Give a function a custom JVP, which ``rule`` computes from the active leaves."""
+    custom = jax.custom_jvp(function)
+    custom.defjvp(lambda x, dx: rule(_restrict_to_active(function, *x, *dx)), symbolic_zeros=True)
+    return custom
 
 
 def jvp_of_moving(function: Callable[[T], Array], primal: T, tangent: T) -> tuple[Array, Array]:
-    """``jax.jvp`` for a rule with symbolic zeros, which it never turns into arrays."""
-    return _moving_part(function, primal, tangent).jvp()
+    """Apply ``jax.jvp`` to a tangent with symbolic zeros, without turning them into arrays."""
+    return _restrict_to_active(function, primal, tangent).jvp()
 
 
 def forward_for_few(function: Callable[[T], Any]) -> Callable[[T], Any]:
-    """The same function. If only a few numbers move, its Jacobian is found along with its value.
+    """Wrap a function so that, if few scalars are active, its Jacobian is found in forward mode.
 
-    A reverse derivative then neither stores the function's steps nor repeats them.
+    Reverse mode then stores only that Jacobian, and neither stores nor recomputes the function's
+    intermediate values.
     """
 
-    def tangent(primals: tuple[T], tangents: tuple[T]) -> tuple[Array, Array]:
-        moving = _moving_part(function, *primals, *tangents)
-        if not 0 < sum(map(np.size, moving.leaves.values())) <= FEW_NUMBERS:
-            return moving.jvp()
-        numbers, unflatten = ravel_pytree(moving.leaves)
-        along = partial(jax.jvp, lambda moved: moving.function(unflatten(moved)), (numbers,))
-        value, slopes = jax.vmap(along, out_axes=(None, -1))((jnp.eye(len(numbers)),))
-        changes = ravel_pytree(moving.tangents)[0]
-        return value, jax.tree.map(lambda slope: slope @ changes, slopes)
+    def rule(active: _Restricted) -> tuple[Array, Array]:
+        if not 0 < sum(map(np.size, active.leaves.values())) <= MAX_FORWARD_SCALARS:
+            return active.jvp()
+        scalars, unflatten = ravel_pytree(active.leaves)
+        jvp = partial(jax.jvp, lambda flat: active.function(unflatten(flat)), (scalars,))
+        value, jacobians = jax.vmap(jvp, out_axes=(None, -1))((jnp.eye(len(scalars)),))
+        tangent = ravel_pytree(active.tangents)[0]
+        return value, jax.tree.map(lambda jacobian: jacobian @ tangent, jacobians)
 
-    with_rule = jax.custom_jvp(function)
-    with_rule.defjvp(tangent, symbolic_zeros=True)
-    return with_rule
+    return _with_jvp(function, rule)
 
 
 def with_finite_derivative(function: Callable[[T], Any]) -> Callable[[T], Any]:
     """Return the same function, but with NaN and infinite factors in its derivative set to zero.
 
-    Where a caller discards a result for not being finite, a reverse derivative would otherwise
-    multiply its zero cotangent by those factors.
+    Where a caller discards a result for not being finite, reverse mode would otherwise multiply its
+    zero cotangent by those factors.
     """
 
-    def tangent(primals: tuple[T], tangents: tuple[T]) -> tuple[Array, Array]:
-        moving = _moving_part(function, *primals, *tangents)
-        value, linear = jax.linearize(moving.function, moving.leaves)
-        return value, jax.tree.map(_finite_or_zero, linear)(moving.tangents)
+    def rule(active: _Restricted) -> tuple[Array, Array]:
+        value, linear = jax.linearize(active.function, active.leaves)
+        return value, jax.tree.map(_finite_or_zero, linear)(active.tangents)
 
-    with_rule = jax.custom_jvp(function)
-    with_rule.defjvp(tangent, symbolic_zeros=True)
-    return with_rule
+    return _with_jvp(function, rule)
 
 
 def _finite_or_zero(array: Array) -> Array:

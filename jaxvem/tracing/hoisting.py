@@ -1,4 +1,4 @@
-"""Hoisting the numbers out of a traced program.
+"""This module hoists the numeric literals out of a traced program, to make them arguments.
 
 JAX writes Python numbers into a program as literals, so each value in a sweep would be compiled
 anew, and the kernels would stay in memory.
@@ -18,15 +18,16 @@ PACKAGE_FILE = str(Path(__file__).parents[1] / "__init__.py")
 
 
 def without_literals(program: ClosedJaxpr) -> tuple[Jaxpr, list[Any]]:
-    """Return the program with its numbers and constants as its first arguments, and their values.
+    """Return the program with its literals and constants as leading arguments, and their values.
 
-    It reaches into the user's own jitted functions and conditionals, but not into loops.
+    This descends into conditionals and into jitted functions other than jaxvem's, but not into
+    loops.
     """
-    rewrite, jaxpr = _Rewrite(), program.jaxpr
-    results = rewrite.inline(program, jaxpr.invars)
-    inputs, unnamed = [*rewrite.constants, *jaxpr.invars], jaxpr.debug_info.with_unknown_names()
-    hoisted = Jaxpr([], inputs, results, rewrite.steps, jaxpr.effects, unnamed)
-    return hoisted, list(rewrite.constants.values())
+    hoister, jaxpr = _Hoister(), program.jaxpr
+    results = hoister.inline(program, jaxpr.invars)
+    inputs, unnamed = [*hoister.constants, *jaxpr.invars], jaxpr.debug_info.with_unknown_names()
+    hoisted = Jaxpr([], inputs, results, hoister.eqns, jaxpr.effects, unnamed)
+    return hoisted, list(hoister.constants.values())
 
 
 def is_defined_in(program: ClosedJaxpr, package_file: str) -> bool:
@@ -35,56 +36,59 @@ def is_defined_in(program: ClosedJaxpr, package_file: str) -> bool:
     return source is not None and Path(source).is_relative_to(Path(package_file).parent)
 
 
-class _Rewrite:
-    """A program that is being written out again, with fresh variables."""
+class _Hoister:
+    """This copies a program with fresh variables, and collects its literals and constants."""
 
     def __init__(self) -> None:
         self.constants: dict[Var, Any] = {}
-        self.steps: list[JaxprEqn] = []
+        self.eqns: list[JaxprEqn] = []
 
     def inline(self, program: ClosedJaxpr, arguments: Sequence[Atom]) -> list[Atom]:
-        """Append a program's steps, and return its results."""
+        """Append a program's equations, applied to these arguments, and return its results."""
         jaxpr = program.jaxpr
-        constants = map(self._constant, jaxpr.constvars, program.consts)
+        constants = map(self._add_constant, jaxpr.constvars, program.consts)
         names = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *arguments], strict=True))
 
-        def renamed(atom: Atom) -> Atom:
+        def translate(atom: Atom) -> Atom:
+            """Return the copy's variable for an atom. A numeric literal becomes a new constant."""
             if isinstance(atom, Var):
                 return names[atom]
             dtype = getattr(atom.aval, "dtype", bool)
             if not jnp.issubdtype(dtype, jnp.number):
                 return atom
-            return self._constant(atom, np.asarray(atom.val, dtype))
+            return self._add_constant(atom, np.asarray(atom.val, dtype))
 
-        for step in jaxpr.eqns:
-            results = self._append(step, list(map(renamed, step.invars)))
-            names.update(zip(step.outvars, results, strict=True))
-        return list(map(renamed, jaxpr.outvars))
+        for eqn in jaxpr.eqns:
+            results = self._append(eqn, list(map(translate, eqn.invars)))
+            names.update(zip(eqn.outvars, results, strict=True))
+        return list(map(translate, jaxpr.outvars))
 
-    def _constant(self, like: Atom, value: object) -> Var:
+    def _add_constant(self, like: Atom, value: object) -> Var:
+        """Return a new variable of the same type as ``like``, and record its value."""
         self.constants[variable := Var(like.aval)] = value
         return variable
 
-    def _append(self, step: JaxprEqn, operands: list[Atom]) -> Sequence[Atom]:
-        name, parameters = step.primitive.name, step.params
+    def _append(self, eqn: JaxprEqn, operands: list[Atom]) -> Sequence[Atom]:
+        """Append one equation with new operands, and return its results."""
+        name, parameters = eqn.primitive.name, eqn.params
         if name == "jit" and not is_defined_in(parameters["jaxpr"], PACKAGE_FILE):
             return self.inline(parameters["jaxpr"], operands)
         if name == "cond":
-            branches, constants = self._branches(parameters["branches"])
-            parameters, operands = parameters | {"branches": branches}, [*operands, *constants]
-        results = [Var(result.aval) for result in step.outvars]
-        self.steps.append(step.replace(invars=operands, outvars=results, params=parameters))
+            branches, constants = self._hoist_cond(parameters["branches"])
+            parameters = parameters | {"branches": tuple(branches)}
+            operands = [*operands, *constants]
+        results = [Var(result.aval) for result in eqn.outvars]
+        self.eqns.append(eqn.replace(invars=operands, outvars=results, params=parameters))
         return results
 
-    def _branches(
-        self, branches: Sequence[ClosedJaxpr]
-    ) -> tuple[tuple[ClosedJaxpr, ...], list[Var]]:
-        """Give every branch the numbers of all as further arguments, and return those too."""
+    def _hoist_cond(self, branches: Sequence[ClosedJaxpr]) -> tuple[list[ClosedJaxpr], list[Var]]:
+        """Hoist the constants out of the branches of a conditional.
+
+        All branches must have the same arguments, so each takes the constants of all of them, after
+        its own arguments. Return the new branches, and the variables to pass for those constants.
+        """
         hoisted = [without_literals(branch) for branch in branches]
         inner = [v for jaxpr, values in hoisted for v in jaxpr.invars[: len(values)]]
-        outer = list(map(self._constant, inner, (v for _, values in hoisted for v in values)))
-        extended = (
-            jaxpr.replace(invars=[*jaxpr.invars[len(values) :], *inner])
-            for jaxpr, values in hoisted
-        )
-        return tuple(ClosedJaxpr(jaxpr, []) for jaxpr in extended), outer
+        outer = list(map(self._add_constant, inner, (v for _, values in hoisted for v in values)))
+        extended = [j.replace(invars=[*j.invars[len(values) :], *inner]) for j, values in hoisted]
+        return [ClosedJaxpr(jaxpr, []) for jaxpr in extended], outer

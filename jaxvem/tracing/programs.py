@@ -1,4 +1,4 @@
-"""Functions as pytrees: a program, which keys compilations, and the values that it closes over."""
+"""This module turns functions into pytrees: a static program, and the values it closes over."""
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
@@ -14,18 +14,18 @@ from jaxvem.tracing.pytrees import register_fields
 
 
 class Program:
-    """A traced function. Equal programs share their compilations, whatever they close over."""
+    """This wraps a jaxpr and compares it by structure, so that equal ones share compilations."""
 
     def __init__(self, jaxpr: Jaxpr) -> None:
         self.jaxpr = jaxpr
-        self.key: Hashable = _structure(jaxpr)
+        self.key: Hashable = _structural_key(jaxpr)
         try:
             hash(self.key)
         except TypeError:  # a parameter that cannot be compared makes the program unique
             self.key = object()
 
     def reads_arguments(self, first: int) -> bool:
-        """Tell whether a result depends on an argument from this one on."""
+        """Tell whether any result depends on an argument at position ``first`` or later."""
         varying = dependents(self.jaxpr, first)
         return any(isinstance(atom, Var) and atom in varying for atom in self.jaxpr.outvars)
 
@@ -36,30 +36,30 @@ class Program:
         return isinstance(other, Program) and self.key == other.key
 
 
-def _structure(jaxpr: Jaxpr) -> Hashable:
-    """List a program's steps, with each variable named by its order of appearance."""
+def _structural_key(jaxpr: Jaxpr) -> Hashable:
+    """Return a key that lists a program's equations, with variables numbered as they appear."""
     names = {var: i for i, var in enumerate([*jaxpr.constvars, *jaxpr.invars])}
 
     def name(atom: Var | Literal) -> Hashable:
         value = np.asarray(atom.val).tobytes() if isinstance(atom, Literal) else names[atom]
         return value, atom.aval
 
-    steps = []
-    for step in jaxpr.eqns:
-        steps.append((step.primitive, _parameters(step), tuple(map(name, step.invars))))
-        names.update({var: len(names) + i for i, var in enumerate(step.outvars)})
-    return tuple(steps), len(jaxpr.invars), tuple(map(name, jaxpr.outvars))
+    eqns = []
+    for eqn in jaxpr.eqns:
+        eqns.append((eqn.primitive, _parameter_key(eqn), tuple(map(name, eqn.invars))))
+        names.update({var: len(names) + i for i, var in enumerate(eqn.outvars)})
+    return tuple(eqns), len(jaxpr.invars), tuple(map(name, jaxpr.outvars))
 
 
-def _parameters(step: JaxprEqn) -> Hashable:
-    """Return a step's parameters, with nested programs by their structure, not their identity."""
+def _parameter_key(eqn: JaxprEqn) -> Hashable:
+    """Return an equation's parameters, with nested programs compared by structure."""
 
     def comparable(value: Any) -> Hashable:
-        if isinstance(value, ClosedJaxpr) and not value.consts and step.primitive.name != "jit":
-            return _structure(value.jaxpr)
+        if isinstance(value, ClosedJaxpr) and not value.consts and eqn.primitive.name != "jit":
+            return _structural_key(value.jaxpr)
         return tuple(map(comparable, value)) if isinstance(value, tuple) else value
 
-    parameters = dict(step.params)
+    parameters = dict(eqn.params)
     if "jvp_jaxpr_fun" in parameters and is_defined_in(parameters["call_jaxpr"], jax.__file__):
         # The rule is a new object at each call, but those of JAX itself close over nothing.
         parameters["jvp_jaxpr_fun"] = parameters["call_jaxpr"].jaxpr.debug_info.func_src_info
@@ -67,46 +67,53 @@ def _parameters(step: JaxprEqn) -> Hashable:
 
 
 def dependents(jaxpr: Jaxpr, first: int) -> set[Var]:
-    """Return the arguments from this one on, and all that follows from them or a side effect."""
+    """Return the variables that depend on a side effect or on an argument from ``first`` on.
+
+    Those arguments are included.
+    """
     varying = set(jaxpr.invars[first:])
-    for step in jaxpr.eqns:
-        if _varies(step, varying):
-            varying.update(step.outvars)
+    for eqn in jaxpr.eqns:
+        if _varies(eqn, varying):
+            varying.update(eqn.outvars)
     return varying
 
 
-def _varies(step: JaxprEqn, varying: set[Var]) -> bool:
-    return bool(step.effects) or any(isinstance(a, Var) and a in varying for a in step.invars)
+def _varies(eqn: JaxprEqn, varying: set[Var]) -> bool:
+    """Tell whether an equation has a side effect or reads one of these variables."""
+    return bool(eqn.effects) or any(isinstance(a, Var) and a in varying for a in eqn.invars)
 
 
 @register_fields(static=("program", "results"))
 @dataclass(frozen=True)
 class Staged:
-    """A function of pytrees, with all that does not depend on them worked out already."""
+    """This is a traced function whose argument-independent part has already been evaluated."""
 
-    values: list[AnyArray]
+    values: list[AnyArray]  # the precomputed values, which are the first arguments of the program
     program: Program
-    results: Any  # their tree
+    results: Any  # the tree structure of the results
 
     def __call__(self, *arguments: object) -> Any:
-        results = jax.core.eval_jaxpr(
-            self.program.jaxpr, [], *self.values, *jax.tree.leaves(arguments)
-        )
-        return jax.tree.unflatten(self.results, results)
+        inputs = *self.values, *jax.tree.leaves(arguments)
+        return self.results.unflatten(jax.core.eval_jaxpr(self.program.jaxpr, [], *inputs))
 
 
 def staged(function: Callable[..., Any], *examples: object) -> Staged:
-    """For a loop to call. XLA would not take a costly kernel out of the loop by itself."""
+    """Trace a function on example arguments, and evaluate all that does not depend on them.
+
+    This is loop-invariant code motion for a function that a loop will call, since XLA would not
+    move a costly kernel out of the loop by itself.
+    """
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
     jaxpr, constants = without_literals(closed)
     varying = dependents(jaxpr, len(constants))
-    fixed_steps = [step for step in jaxpr.eqns if not _varies(step, varying)]
-    varying_steps = [step for step in jaxpr.eqns if _varies(step, varying)]
-    used = [*(atom for step in varying_steps for atom in step.invars), *jaxpr.outvars]
-    handed = list(dict.fromkeys(a for a in used if isinstance(a, Var) and a not in varying))
+    invariant_eqns = [eqn for eqn in jaxpr.eqns if not _varies(eqn, varying)]
+    varying_eqns = [eqn for eqn in jaxpr.eqns if _varies(eqn, varying)]
+    used = [*(atom for eqn in varying_eqns for atom in eqn.invars), *jaxpr.outvars]
+    invariants = list(dict.fromkeys(a for a in used if isinstance(a, Var) and a not in varying))
     unnamed = jaxpr.debug_info.with_unknown_names()
-    before = Jaxpr([], jaxpr.invars[: len(constants)], handed, fixed_steps, debug_info=unnamed)
-    inputs = [*handed, *jaxpr.invars[len(constants) :]]
-    after = Jaxpr([], inputs, jaxpr.outvars, varying_steps, jaxpr.effects, debug_info=unnamed)
+    constant_vars, argument_vars = jaxpr.invars[: len(constants)], jaxpr.invars[len(constants) :]
+    before = Jaxpr([], constant_vars, invariants, invariant_eqns, debug_info=unnamed)
+    inputs = [*invariants, *argument_vars]
+    after = Jaxpr([], inputs, jaxpr.outvars, varying_eqns, jaxpr.effects, debug_info=unnamed)
     values = jax.core.eval_jaxpr(before, [], *constants)
     return Staged(values, Program(after), jax.tree.structure(shapes))

@@ -1,4 +1,4 @@
-"""Registration of frozen dataclasses as pytrees."""
+"""This module registers frozen dataclasses as pytrees."""
 
 import dataclasses
 from collections.abc import Callable, Iterable
@@ -10,12 +10,15 @@ T = TypeVar("T")
 
 
 def set_fields(item: object, **values: object) -> None:
-    """For a frozen dataclass, while it is being made."""
+    """Set fields of a frozen dataclass. Use this only while constructing it."""
     vars(item).update(values)
 
 
 def register_fields(static: tuple[str, ...] = ()) -> Callable[[type[T]], type[T]]:
-    """Make a dataclass a pytree that JAX rebuilds without running its constructor."""
+    """Return a decorator that makes a dataclass a pytree, with these fields static.
+
+    JAX rebuilds an instance without running its constructor, so the constructor may validate.
+    """
 
     def register(cls: type[T]) -> type[T]:
         data = [field.name for field in dataclasses.fields(cls) if field.name not in static]  # type: ignore[arg-type]

@@ -1,4 +1,4 @@
-"""Helpers for code that runs both on concrete arrays and on JAX tracers."""
+"""This module supports code that runs both on concrete arrays and on JAX tracers."""
 
 from collections.abc import Callable
 from types import ModuleType
@@ -11,14 +11,16 @@ from jax import lax
 from jaxtyping import Array, Bool
 
 T = TypeVar("T")
-Facts = TypeVar("Facts")
+Argument = TypeVar("Argument")
 
 
 def has_tracers(tree: object) -> bool:
+    """Tell whether any leaf of a pytree is a tracer."""
     return is_traced(*jax.tree.leaves(tree))
 
 
 def is_traced(*arrays: object) -> bool:
+    """Tell whether any argument is itself a tracer."""
     return any(isinstance(array, jax.core.Tracer) for array in arrays)
 
 
@@ -28,33 +30,36 @@ def is_staging() -> bool:
 
 
 def namespace(*arrays: object) -> ModuleType:
-    """The library that can work on these arrays."""
+    """Return ``jax.numpy`` if any array is traced, and otherwise ``numpy``."""
     return jnp if is_traced(*arrays) else np
 
 
 def stop_gradient(tree: T) -> T:
-    """Without derivatives. Under ``grad`` alone, that makes the values concrete."""
+    """Stop derivatives at a pytree's traced leaves. Under ``grad`` alone they become concrete."""
     return jax.tree.map(lambda x: lax.stop_gradient(x) if has_tracers(x) else x, tree)
 
 
 def to_host_if_concrete(tree: T) -> T:
-    """As NumPy arrays, whose small sums need no kernel for each shape, unless any is traced."""
+    """Convert a pytree's leaves to NumPy arrays, unless any of them is traced.
+
+    Arithmetic on the result then needs no compilation for each new shape.
+    """
     return tree if has_tracers(tree) else jax.tree.map(np.asarray, tree)
 
 
 def repeat_while(condition: Callable[[T], Bool[Array, ""]], step: Callable[[T], T], state: T) -> T:
-    """A loop on the host if the state is known, so that it needs no kernel of its own."""
-    while not has_tracers(state):  # under vmap, the first step may bring in the batch
+    """Run ``lax.while_loop``, but as a Python loop, without compiling, if the state is concrete."""
+    while not has_tracers(state):  # under vmap, a step may turn the state into a tracer
         if not condition(state):
             return state
         state = step(state)
     return lax.while_loop(condition, step, state)
 
 
-def sequential_vmap(function: Callable[[Facts], T]) -> Callable[[Facts], T]:
-    """The same function, which takes the members of a batch one after another."""
-    in_turn = jax.custom_batching.sequential_vmap(function)
-    return lambda argument: (in_turn if has_tracers(argument) else function)(argument)
+def sequential_vmap(function: Callable[[Argument], T]) -> Callable[[Argument], T]:
+    """Wrap a function so that ``vmap`` loops over the batch instead of vectorising it."""
+    sequential = jax.custom_batching.sequential_vmap(function)
+    return lambda argument: (sequential if has_tracers(argument) else function)(argument)
 
 
 @jax.custom_batching.custom_vmap

@@ -1,4 +1,4 @@
-"""The command's caches, when their files are damaged or cannot be written."""
+"""These tests check the disk cache when its files are damaged or cannot be written."""
 
 import errno
 import os
@@ -28,7 +28,7 @@ DAMAGE = {
 
 @pytest.fixture
 def cache(tmp_path, monkeypatch):
-    """An empty cache folder, and a command that only compiles two kernels of one name."""
+    """Yield an empty cache folder, and make a command compile two kernels of one name."""
 
     def compile_kernels(options):
         for n in 2, 3:
@@ -89,7 +89,7 @@ def test_the_oldest_files_go_first_and_the_users_own_stay(cache, monkeypatch):
     for age, name in enumerate(names):
         (cache / name).write_bytes(bytes(100))
         os.utime(cache / name, (age, age))
-    monkeypatch.setattr(disk, "MOST_BYTES", 150)
+    monkeypatch.setattr(disk, "MAX_BYTES", 150)
     vem.setup()
     assert [(cache / name).exists() for name in names] == [True, False, False, True]
 
@@ -109,7 +109,7 @@ def test_setup_gives_double_precision_and_a_silent_cache(tmp_path):
 
 @pytest.mark.parametrize(("tracing", "running", "lines"), [(1.5, 0, 1), (0, 1.5, 0)])
 def test_only_a_long_compilation_is_announced(tracing, running, lines, capsys, monkeypatch):
-    monkeypatch.setattr(notices, "PATIENCE", 1.0)
+    monkeypatch.setattr(notices, "NOTICE_DELAY", 1.0)
     with notices.announcing_compilation(True):
         jax.jit(lambda x: time.sleep(tracing) or x)(1.0)
         time.sleep(running)

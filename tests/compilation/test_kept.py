@@ -21,7 +21,7 @@ def traces(tmp_path, monkeypatch):
 
 
 def in_a_new_process(traces, *arguments, host=False):
-    """A function that JAX has not seen, with nothing loaded."""
+    """Call a function that JAX has not seen, with no routine loaded in memory."""
     kept._routines.clear()
 
     @kept.kept_jit("scheme")
@@ -68,16 +68,16 @@ def test_a_damaged_file_is_written_again(which, traces, tmp_path):
 
 
 def test_a_derivative_is_traced_once_too(traces):
-    def slope(x):
+    def gradient(x):
         return jax.grad(lambda x: in_a_new_process(traces, x, Scheme(4))[0][0].sum())(x)
 
-    np.testing.assert_allclose(slope(np.ones(2)), 1)
+    np.testing.assert_allclose(gradient(np.ones(2)), 1)
     first = len(traces)
-    np.testing.assert_allclose(slope(np.full(2, 4.0)), 0.5)
+    np.testing.assert_allclose(gradient(np.full(2, 4.0)), 0.5)
     assert len(traces) == first
 
 
-def test_functions_and_calls_to_the_host_are_not_kept(traces, tmp_path):
+def test_functions_and_calls_to_the_host_are_not_cached(traces, tmp_path):
     assert in_a_new_process(traces, np.full(2, 4.0), np.sin)[0][0][0, 0] == 2
     assert in_a_new_process(traces, -np.ones(2), Scheme(4), host=True)[0][0][0, 0] == 2
     assert {path.suffix for path in (tmp_path / disk.TRACES).iterdir()} <= {".json"}
@@ -91,8 +91,8 @@ def test_near_the_limit_of_mappings_only_the_librarys_kernels_are_dropped(traces
 
     users = jax.jit(lambda x: x + x)
     with compilations() as names:
-        for share in 1.0, 1.0, 0.0:
-            monkeypatch.setattr(kept, "SHARE_OF_MAPPINGS", share)
+        for fraction in 1.0, 1.0, 0.0:
+            monkeypatch.setattr(kept, "MAX_MAPPING_FRACTION", fraction)
             kept.make_room_for_kernels()
             assert float(ours(np.ones(()))) == float(users(np.ones(()))) == 2
     assert ["jaxvem" in name for name in names] == [True, False, True]

@@ -18,7 +18,7 @@ def _no_kernel_is_dropped(monkeypatch):
     """Make room before each test, since the library would otherwise do so in the middle of it."""
     if kept.is_short_of_mappings():
         jax.clear_caches()
-    monkeypatch.setattr(kept, "SHARE_OF_MAPPINGS", 1.0)
+    monkeypatch.setattr(kept, "MAX_MAPPING_FRACTION", 1.0)
 
 
 def use_the_users_classes(monkeypatch):
@@ -100,9 +100,9 @@ def test_a_gradient_on_a_fresh_cut_compiles_nothing():
     jax.grad(drag)(0.27, uncut.cut(ball(0.27), "ball"))
     with compilations() as names:
         mesh = uncut.cut(ball(0.36), "ball")
-        slope = jax.grad(drag)(0.36, mesh)
+        gradient = jax.grad(drag)(0.36, mesh)
     assert names == []
-    assert slope == approx((drag(0.36 + 1e-5, mesh) - drag(0.36 - 1e-5, mesh)) / 2e-5, rel=1e-4)
+    assert gradient == approx((drag(0.36 + 1e-5, mesh) - drag(0.36 - 1e-5, mesh)) / 2e-5, rel=1e-4)
 
 
 SHAPES = {
@@ -124,6 +124,6 @@ def test_a_cut_that_moves_by_tiles_has_the_hosts_points_and_their_derivative(nam
         moved = mesh.with_seeds(mesh.seeds + change * motion / 100) if name == "an edge" else mesh
         return moved.with_shapes({"s": shape(0.2 + change)}).points
 
-    found, slopes = jax.jvp(points, (1e-6,), (1.0,))
+    found, tangents = jax.jvp(points, (1e-6,), (1.0,))
     assert relative(found, points(1e-6)) < 1e-12
-    assert relative(slopes, (points(1.1e-6) - points(0.9e-6)) / 2e-7) < 1e-5
+    assert relative(tangents, (points(1.1e-6) - points(0.9e-6)) / 2e-7) < 1e-5

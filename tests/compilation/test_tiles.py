@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 from experiments.benchmark.waits import compilations
 from jaxvem.arrays.indexing import NOWHERE
-from jaxvem.compilation.tiles import BLOCKS, SUM, At, Into, Tiles, Whole, over_tiles, rows_of
+from jaxvem.compilation.tiles import BLOCKS, SUM, At, Broadcast, Into, Tiles, over_tiles, rows_of
 
 RANDOM = np.random.default_rng(0)
 USED, INDEX = 8, RANDOM.integers(5, size=(12, 2)).astype(np.int32)
@@ -22,7 +22,7 @@ def kernel(gathered, own, shared):
 
 
 def tiled(nodes, by_item, shared):
-    inputs = At(nodes, INDEX), by_item, Whole(shared)
+    inputs = At(nodes, INDEX), by_item, Broadcast(shared)
     tiles = Tiles(total=3, size=4, count=np.int32(USED))
     return over_tiles(kernel, tiles, *inputs, into=(Into(5, INDEX), BLOCKS, SUM))
 

@@ -26,7 +26,7 @@ def test_random_blocks_against_a_dense_solve(seed):
     assert matrix.T @ solve(tree, factors, rhs, True) == pytest.approx(rhs, abs=1e-10)
 
 
-def test_one_pressure_of_each_connected_group_waits():
+def test_one_pressure_of_each_connected_group_is_delayed():
     chain = np.array([[0, 1], [1, 2], [2, 3], [3, 4]])
     levels = dissection.pressure_levels(np.array([0, 0, 1, 2, 2]), chain, depth=2)
     assert levels.tolist() == [2, 0, 1, 2, 0]

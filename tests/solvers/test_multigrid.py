@@ -28,20 +28,20 @@ def levels_of(mesh):
 
 
 def random_problem(graph):
-    def made(count, *shapes):
+    def random_arrays(count, *shapes):
         return [random.uniform(0.5, 1, (count, *shape)) for shape in shapes]
 
     random, n = np.random.default_rng(0), len(graph.pieces)
-    walls = Walls(*made(n, (3, 3), (), (3,), (), (), (3,), ()))
-    links = FiniteVolumeFaces(*made(len(graph.link_parents), (3,), (), (), ()))
-    return FiniteVolumeProblem(FiniteVolumeCells(*made(n, (), (3,), ()), walls), links)
+    walls = Walls(*random_arrays(n, (3, 3), (), (3,), (), (), (3,), ()))
+    links = FiniteVolumeFaces(*random_arrays(len(graph.link_parents), (3,), (), (), ()))
+    return FiniteVolumeProblem(FiniteVolumeCells(*random_arrays(n, (), (3,), ()), walls), links)
 
 
 @pytest.mark.parametrize("room", [coarse_plan.NEIGHBOURS, 3])
 def test_gathering_gives_the_product_that_scattering_does(room, monkeypatch):
     monkeypatch.setattr(coarse_plan, "NEIGHBOURS", room)
     graph = levels_of(vem.voronoi_mesh(150)).graphs[0]
-    problem = finite_volumes.on_graph(random_problem(graph), graph)
+    problem = finite_volumes.merge_faces(random_problem(graph), graph)
     x = np.random.default_rng(1).normal(size=(len(graph.pieces), 4))
     times = jax.jit(lambda graph: finite_volumes.discretise(problem, graph, False).times(x))
     assert graph.cell_links is not None

@@ -1,4 +1,4 @@
-"""Newton's loop on scalar equations, with exact linear solves."""
+"""These tests run Newton's loop on scalar equations, with exact linear solves."""
 
 import jax
 import jax.numpy as jnp
@@ -7,7 +7,7 @@ import pytest
 
 from jaxvem.solvers.gmres import LinearResult
 from jaxvem.solvers.newton import (
-    MOST_STALLS,
+    MAX_STALLS,
     Action,
     Limits,
     Linearisation,
@@ -20,8 +20,10 @@ from jaxvem.solvers.newton import (
 )
 
 
-def solved(residual, initial=None, steps=50, linear=False, stalls=lambda x: False, observe=None):
-    """``residual(x, parameter)``, for a vector of one entry."""
+def solve_scalar(
+    residual, initial=None, steps=50, linear=False, stalls=lambda x: False, observe=None
+):
+    """Return the root of ``residual(x, parameter)`` for a vector of one entry, and the report."""
 
     def linearise(x, blend):
         value, slope = jax.jvp(lambda y: residual(y, blend.parameter), (x,), (jnp.ones(1),))
@@ -51,34 +53,34 @@ def cubic(x, parameter):
 
 
 def test_a_linear_problem_takes_one_step():
-    x, report = solved(lambda x, _: 3 * x - 6, linear=True)
+    x, report = solve_scalar(lambda x, _: 3 * x - 6, linear=True)
     assert (x, report.converged, report.newton_steps) == (2, True, 1)
 
 
 def test_convergence_is_quadratic_and_a_warm_start_saves_steps():
-    (x, cold), (y, warm) = solved(cubic), solved(cubic, initial=1.001)
+    (x, cold), (y, warm) = solve_scalar(cubic), solve_scalar(cubic, initial=1.001)
     assert x == pytest.approx(1, abs=1e-12) and y == pytest.approx(1, abs=1e-12)
     assert warm.newton_steps == 2 and 3 < cold.newton_steps <= 8
 
 
 def test_continuation_follows_a_root_that_newton_alone_overshoots():
-    x, report = solved(lambda x, parameter: jnp.arctan(x - 1 - 15 * parameter), steps=100)
+    x, report = solve_scalar(lambda x, parameter: jnp.arctan(x - 1 - 15 * parameter), steps=100)
     assert report.converged and x == pytest.approx(16)
 
 
 def test_a_turning_point_is_reported_with_how_far_it_got():
-    _, report = solved(lambda x, parameter: parameter * x**2 - x + 1, steps=200)
+    _, report = solve_scalar(lambda x, parameter: parameter * x**2 - x + 1, steps=200)
     assert not report.converged and 0.2 < report.continuation < 0.35  # no root beyond 1 / 4
 
 
-def test_stalled_linear_solves_end_it_soon():
-    _, report = solved(cubic, stalls=lambda x: x > 0)
-    assert not report.converged and 0 < report.stalls <= MOST_STALLS
+def test_stalled_linear_solves_end_the_iteration_early():
+    _, report = solve_scalar(cubic, stalls=lambda x: x > 0)
+    assert not report.converged and 0 < report.stalls <= MAX_STALLS
 
 
 def test_the_residual_is_traced_once():
     calls = []
-    solved(lambda x, parameter: calls.append(x) or cubic(x, parameter))
+    solve_scalar(lambda x, parameter: calls.append(x) or cubic(x, parameter))
     assert len(calls) == 1
 
 
@@ -87,7 +89,10 @@ def test_pausing_shows_each_step_once_and_changes_nothing():
         return jnp.arctan(x - 1 - 15 * parameter)
 
     seen = []
-    (x, plain), (y, paused) = solved(overshooting), solved(overshooting, observe=seen.append)
+    (x, plain), (y, paused) = (
+        solve_scalar(overshooting),
+        solve_scalar(overshooting, observe=seen.append),
+    )
     assert (x, plain.newton_steps) == (y, paused.newton_steps)
     steps = [int(state.report.newton_steps) for state in seen if state.action == Action.PAUSE]
     assert steps == sorted(set(steps)) and steps[-1] == plain.newton_steps

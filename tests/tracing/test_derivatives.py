@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxvem.tracing.derivatives import FEW_NUMBERS, forward_for_few
+from jaxvem.tracing.derivatives import MAX_FORWARD_SCALARS, forward_for_few
 
 
 def waves(arguments):
@@ -11,7 +11,7 @@ def waves(arguments):
     return scale * jnp.sin(jnp.outer(numbers, jnp.arange(4)) * count).sum(axis=0)
 
 
-@pytest.mark.parametrize("size", [1, FEW_NUMBERS + 1])
+@pytest.mark.parametrize("size", [1, MAX_FORWARD_SCALARS + 1])
 def test_derivatives_are_the_same_for_few_numbers_and_for_many(size):
     def hessian(function):
         def objective(scale, numbers):
