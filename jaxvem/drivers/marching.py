@@ -77,7 +77,7 @@ def march(
     carry = _Carry(levels, start, lax.stop_gradient(report), faults)
 
     def factors(carry: _Carry, block: TimeStep) -> Factors:
-        """Compute the preconditioner's factors once for a block of steps, using its longest step."""
+        """Factorise the preconditioner once for a block of steps, using its longest step."""
         longest = block.length.max()
         length = jnp.where(longest > 0, longest, 1)  # a block of padding has only zero lengths
         return stepper.factors(carry.levels, TimeStep(block.time[0], length, block.observed[0]))

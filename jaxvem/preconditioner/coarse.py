@@ -152,6 +152,10 @@ class CoarseProblem:
         cells = self.cells._replace(
             walls=finite_volumes.sum_by(walls, self.wall_cells, self.n_cells)
         )
+        if (reaction := self.equations.system.coefficients.reaction) is not None:
+            reaction = self.whole(reaction.mT if transposed else reaction)
+            volumes = cells.volume[:, None, None] * self.length**3
+            cells = cells._replace(reaction=reaction * volumes / self.scale)
         problem = finite_volumes.FiniteVolumeProblem(cells, links, periods)
         return multigrid.build_hierarchy(plan.levels, problem, marks.closed, transposed, precision)
 

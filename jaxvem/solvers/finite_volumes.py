@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxvem.arrays.indexing import scatter_add, take, take_or
-from jaxvem.arrays.linalg import nonzero
+from jaxvem.arrays.linalg import inverse_3x3, nonzero
 from jaxvem.arrays.types import AnyArray, Vector
 from jaxvem.compilation.tiles import At, Into, over_tiles
 from jaxvem.solvers.aggregation import Graph
@@ -50,6 +50,8 @@ class FiniteVolumeCells(NamedTuple):
     centre: Float[Array, "cells 3"]
     resistance: Float[Array, " cells"]  # the drag coefficient α times the volume
     walls: Walls
+    # The matrix by which an anisotropic drag or a Coriolis force differs from α, times the volume.
+    reaction: Float[Array, "cells 3 3"] | None = None
 
 
 class FiniteVolumeFaces(NamedTuple):
@@ -97,6 +99,14 @@ class Matrix(NamedTuple):
     diagonal: Float[Array, "cells 4 4"]
     # These damped inverse diagonals relax first the velocities and then the pressures.
     relaxation: Float[Array, "2 cells 4"]
+    # With a reaction, the factor that turns that relaxation into one by the velocity's 3 × 3 block.
+    block_factor: Float[Array, "cells 4 4"] | None = None
+
+    def relax(self, residual: Values, phase: Int[Array, ""] | int) -> Values:
+        """Return the Jacobi correction of the velocities if ``phase`` is even, or the pressures."""
+        if self.block_factor is not None:
+            residual = (self.block_factor * residual[:, None]).sum(axis=2)
+        return self.relaxation[phase % 2] * residual
 
     def times(self, x: Float[Array, "cells 4"]) -> Float[Array, "cells 4"]:
         """Return the matrix-vector product."""
@@ -219,6 +229,11 @@ def discretise(problem: FiniteVolumeProblem, graph: Graph, transposed: bool) -> 
     # The pressure is relaxed with an estimate of the diagonal of its Schur complement.
     stiffness = jnp.maximum(jnp.abs(velocity).sum(axis=2), 1 / mobility[:, None])
     schur = by_cell + rhie_chow / 4 + (gradient**2 / stiffness).sum(axis=1)
+    factor = None
+    if cells.reaction is not None:  # point relaxation would diverge on a skew matrix
+        blocks[0][0] += cells.reaction
+        factor = inverse_3x3(np.eye(3) + cells.reaction / stiffness[:, None])
+        factor = jnp.pad(factor, ((0, 0), (0, 1), (0, 1))).at[:, 3, 3].set(1)
     relax_u = jnp.pad(1 / stiffness, ((0, 0), (0, 1)))
     relax_p = jnp.pad(jnp.where(by_cell > 0, -1 / schur, 0)[:, None], ((0, 0), (3, 0)))
     off_diagonal = -(friction + links.flux / 2) if transposed else -drag
@@ -226,4 +241,6 @@ def discretise(problem: FiniteVolumeProblem, graph: Graph, transposed: bool) -> 
     entries = couplings, graph.columns
     if graph.cell_links is not None:
         entries = jax.tree.map(partial(take_or, index=graph.cell_links.ravel()), entries)
-    return Matrix(graph, *entries, jnp.block(blocks), DAMPING * jnp.stack([relax_u, relax_p]))
+    return Matrix(
+        graph, *entries, jnp.block(blocks), DAMPING * jnp.stack([relax_u, relax_p]), factor
+    )

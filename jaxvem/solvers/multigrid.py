@@ -142,7 +142,7 @@ def _cycle(hierarchy: Hierarchy, rhs: Values, depth: int) -> Values:
     def smooth(x: Values, first: int) -> Values:
         """Apply the half-sweeps from ``first`` on. They are unrolled, which halves the kernels."""
         for half_sweep in range(first, 2 * SWEEPS):
-            x += matrix.relaxation[half_sweep % 2] * (rhs - matrix.times(x))
+            x += matrix.relax(rhs - matrix.times(x), half_sweep)
         return x
 
     def correct_and_smooth(_: Int[Array, ""], x: Values) -> Values:
@@ -151,10 +151,10 @@ def _cycle(hierarchy: Hierarchy, rhs: Values, depth: int) -> Values:
     def step(number: Int[Array, ""], x: Values) -> Values:
         """Apply step ``number`` of the cycle, which is a half-sweep or a coarse correction."""
         phase, residual = number % (2 * SWEEPS + 1), rhs - matrix.times(x)
-        swept = x + matrix.relaxation[phase % 2] * residual
+        swept = x + matrix.relax(residual, phase)
         return lax.cond(phase == 2 * SWEEPS, lambda: add_correction(x, residual), lambda: swept)
 
-    start, corrections = matrix.relaxation[0] * rhs, 2 if depth else 1
+    start, corrections = matrix.relax(rhs, 0), 2 if depth else 1
     if matrix.graph.extent.count is None:  # on a GPU, a branch would wait for the host
         return lax.fori_loop(0, corrections, correct_and_smooth, smooth(start, 1))
     # With one loop, the product is compiled once.
