@@ -1,1 +1,1 @@
-"""A problem on a space: sampled data, constraints, the residual and its Jacobian."""
+"""This package discretises a flow on a space: its data, constraints, residual and Jacobian."""

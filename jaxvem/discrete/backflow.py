@@ -1,14 +1,14 @@
-"""The stabilisation of fluid that enters through an opening.
+"""This module stabilises the fluid that enters through an opening.
 
-The do-nothing condition says nothing of the momentum that such fluid brings, and the equations are
+The do-nothing condition does not control the momentum that such fluid brings, and the equations are
 then unstable. So the opening gets an upwind flux, the traction
 
     t = ρ min(u·n, 0) (u - w),
 
-with the upstream velocity w. That is the part of the cell's polynomial velocity which does not
-vary along n, so t vanishes for a developed flow. At the end of a duct, w is also normal to the
-opening. A condition's own coefficient β gives the classical β ρ min(u·n, 0) u instead. In a
-rotating frame, u·n is relative to the mesh.
+with the upstream velocity w. That is the part of the cell's polynomial velocity which does not vary
+along n, so t vanishes for a fully developed flow. At the end of a duct, w is also normal to the
+opening. If a condition has its own coefficient β, the traction is the classical β ρ min(u·n, 0) u
+instead. In a rotating frame, u·n is relative to the mesh.
 """
 
 from typing import NamedTuple
@@ -26,13 +26,13 @@ from jaxvem.polynomials.monomials import derivatives
 
 
 class Backflow(NamedTuple):
-    """The tables of one face."""
+    """This class holds the tables of the backflow traction on one face."""
 
-    projection: Float[Array, "nodes face_n"]  # as in ``Face``
+    projection: Float[Array, "nodes face_n"]  # the L2 projection, as in ``Face``
     developed: Float[Array, "face_n n"]  # the trace of the cell's basis, less its variation along n
-    values: Float[Array, "points face_n"]  # of the face's basis, at its quadrature points
+    values: Float[Array, "points face_n"]  # the face's basis at its quadrature points
     offsets: Float[Array, "points 3"]  # the offsets of those points from the cell's centre
-    weights: Float[Array, " points"]  # times the density and the coefficient β
+    weights: Float[Array, " points"]  # the quadrature weights, times ρ β
     normal: Float[Array, "3"]
     upstream: Float[Array, "3 3"]  # the projector onto the components that w has
 
@@ -46,7 +46,11 @@ class Backflow(NamedTuple):
         basis: Basis,
         degree: int,
     ) -> "Backflow":
-        """Tabulate a face. ``coefficient`` is ρ β, and ``basis`` is its cell's."""
+        """Tabulate one face.
+
+        ``coefficient`` is ρ β, and ``basis`` is that of the face's cell. Without ``upwind``, w is
+        zero, which gives the classical traction.
+        """
         offsets, weights = face_rule(face.corners, face.normal, 2 * degree)
         in_cell = basis.values(face.offsets + face.basis.centre - basis.centre, degree)
         return cls(
@@ -60,20 +64,17 @@ class Backflow(NamedTuple):
         )
 
     def load(self, velocity: Float[Array, "nodes 3"], cell: CellState) -> Float[Array, "nodes 3"]:
-        on_face, in_cell, stage = (
-            self.projection.T @ velocity,
-            cell.flow.velocity,
-            cell.flow.continuation,
-        )
+        """Return ∫ t·v at the face's nodes, given the velocity's DoFs at those nodes."""
+        on_face, stage = self.projection.T @ velocity, cell.flow.continuation
         mesh = sum(term.mesh_velocity(cell.flow, self.offsets) for term in cell.terms)
         outward = stage.parameter * ((self.values @ stage.lag(on_face) - mesh) @ self.normal)
-        jump = self.values @ (on_face - self.developed @ (self.upstream @ in_cell).T)
+        jump = self.values @ (on_face - self.developed @ (self.upstream @ cell.flow.velocity).T)
         tractions = (self.weights * jnp.where(outward < 0, outward, 0))[:, None] * jump
         return self.projection @ (self.values.T @ tractions)
 
 
 def _developed_part(basis: Basis, normal: Float[Array, "3"], degree: int) -> Float[Array, "n n"]:
     """Return the L2 projection onto a cell's polynomials that are constant along ``normal``."""
-    slopes = basis.coefficients @ jnp.tensordot(basis.whitening @ normal, derivatives(degree), 1)
-    varying = orthonormaliser(slopes.T @ slopes) @ slopes.T
-    return jnp.eye(len(slopes)) - varying.T @ varying
+    d_dn = basis.coefficients @ jnp.tensordot(basis.whitening @ normal, derivatives(degree), 1)
+    varying = orthonormaliser(d_dn.T @ d_dn) @ d_dn.T
+    return jnp.eye(len(d_dn)) - varying.T @ varying

@@ -15,10 +15,10 @@ from jaxvem.compilation.tiles import At
 from jaxvem.discrete.backflow import Backflow
 from jaxvem.discrete.face_terms import FacePlaces, FaceTerm
 from jaxvem.discrete.friction import Friction
-from jaxvem.discrete.given import FaceCoefficients
 from jaxvem.discrete.marks import BoundaryMarks, face_places
 from jaxvem.discrete.outlets import Outlet
-from jaxvem.discrete.symmetry import held_directions
+from jaxvem.discrete.prescribed import FaceCoefficients
+from jaxvem.discrete.symmetry import constraint_projectors
 from jaxvem.element.scheme import Scheme
 from jaxvem.space.layout import BoundaryMap, DofMap
 from jaxvem.space.partitions import Partitions
@@ -30,7 +30,7 @@ BoundaryTerms = tuple[tuple[FaceTerm, ...], Float[Array, "nodes 3 3"] | None]
 
 
 class FaceTermData(NamedTuple):
-    """The replicated arrays that the terms are made from."""
+    """This class holds the replicated arrays from which the face terms are tabulated."""
 
     geometry: Geometry
     boundary_map: BoundaryMap
@@ -41,17 +41,20 @@ class FaceTermData(NamedTuple):
 
 
 def _outlet(places: FacePlaces, data: FaceTermData, tables: Tables, scheme: Scheme) -> FaceTerm:
+    """Tabulate the do-nothing term on these faces."""
     centres = take(data.geometry.basis.centre, data.boundary_map.cells)
-    by_face = data.geometry.boundary, centres, data.viscosity, data.marks.square
+    by_face = data.geometry.boundary, centres, data.viscosity, data.marks.perpendicular
     by_slot = tables.low.reshape(tables.weights.size, -1), tables.weights.ravel()
     return places.tabulate(partial(Outlet.of, scheme=scheme), by_face, At(by_slot, places.slots))
 
 
 def _friction(places: FacePlaces, data: FaceTermData, *_: object) -> FaceTerm:
+    """Tabulate the friction of a slip wall on these faces."""
     return places.tabulate(Friction.of, (data.geometry.boundary, data.coefficients.friction))
 
 
 def _backflow(places: FacePlaces, data: FaceTermData, _: Tables, scheme: Scheme) -> FaceTerm:
+    """Tabulate the backflow stabilisation on these faces."""
     geometry, marks = data.geometry, data.marks
     by_face = geometry.boundary, data.coefficients.backflow, marks.upwind, marks.duct_end
     bases = At(geometry.basis, take(data.boundary_map.cells, without_padding(places.faces)))
@@ -61,34 +64,41 @@ def _backflow(places: FacePlaces, data: FaceTermData, _: Tables, scheme: Scheme)
 # The function that tabulates each term, by the field of ``BoundaryMarks`` that flags its faces.
 FACE_TERMS: dict[str, Callable[[FacePlaces, FaceTermData, Tables, Scheme], FaceTerm]] = {
     "do_nothing": _outlet,
-    "rubbing": _friction,
-    "backflowing": _backflow,
+    "has_friction": _friction,
+    "backflow_stabilised": _backflow,
 }
 
 
 def boundary_terms(marks: BoundaryMarks, data: FaceTermData, space: Space) -> BoundaryTerms:
-    """Return the terms that some face has, and ``System.symmetry``. ``marks`` are the host's."""
-    flags, slips = {name: getattr(marks, name) for name in FACE_TERMS}, bool(marks.slipping.any())
-    places = {name: face_places(own, space.layout) for name, own in flags.items() if own.any()}
-    if not slips and not places:
+    """Return the face terms that the flow has, and the projectors for ``System.symmetry``.
+
+    ``marks`` are the NumPy arrays without padding, so that they can decide what is compiled.
+    """
+    masks = {name: getattr(marks, name) for name in FACE_TERMS}
+    places = {name: face_places(mask, space.layout) for name, mask in masks.items() if mask.any()}
+    has_slip = bool(marks.slipping.any())
+    if not has_slip and not places:
         return (), None
     sharded = space.tables, space.dof_map, space.partitions.put(places, sharded=True)
-    return _tabulate(sharded, data, slips, space.scheme, space.partitions)
+    return _tabulate(sharded, data, has_slip, space.scheme, space.partitions)
 
 
 _Sharded = tuple[Tables, DofMap, dict[str, FacePlaces]]
 
 
-@kept_jit("slips", "scheme", "partitions")
+@kept_jit("has_slip", "scheme", "partitions")
 def _tabulate(
-    sharded: _Sharded, data: FaceTermData, slips: bool, scheme: Scheme, partitions: Partitions
+    sharded: _Sharded, data: FaceTermData, has_slip: bool, scheme: Scheme, partitions: Partitions
 ) -> BoundaryTerms:
+    """Compute the result of ``boundary_terms`` on each partition."""
+
     def kernel(sharded: _Sharded, data: FaceTermData) -> tuple[BoundaryTerms, None]:
         (tables, dof_map, places), symmetry = sharded, None
-        if slips:
-            projectors = held_directions(data.geometry.boundary, data.boundary_map, data.marks)
+        if has_slip:
+            faces = data.geometry.boundary
+            projectors = constraint_projectors(faces, data.boundary_map, data.marks)
             symmetry = take_or(projectors, dof_map.node_boundary)
-        terms = (FACE_TERMS[name](own, data, tables, scheme) for name, own in places.items())
+        terms = (FACE_TERMS[name](place, data, tables, scheme) for name, place in places.items())
         return (tuple(terms), symmetry), None
 
     return partitions.run(kernel, sharded, data)[0]

@@ -10,21 +10,21 @@ from jaxvem.arrays.indexing import NOWHERE, scatter_add, take, take_or, without_
 from jaxvem.arrays.types import AnyArray, Scalar
 from jaxvem.compilation.kept import kept_jit
 from jaxvem.discrete.cell_terms import TermLists, calibrate, fill_padding, local_terms
-from jaxvem.discrete.drift import RigidMotions, build_mean_flow
-from jaxvem.discrete.faults import Faults, Place, boundary_faults, cell_faults, with_unusable_cell
-from jaxvem.discrete.given import (
-    FaceCoefficients,
-    balanced_velocities,
-    lifted_features,
-    sum_at_nodes,
-)
+from jaxvem.discrete.faults import Faults, Place, add_unusable_cell, boundary_faults, cell_faults
 from jaxvem.discrete.global_terms import GlobalTerm
 from jaxvem.discrete.hydrostatics import CellLoad, projected_load
 from jaxvem.discrete.marks import BoundaryMarks
-from jaxvem.discrete.pressure_level import Hydrostatic, levelled
-from jaxvem.discrete.resistances import Capacitor, Resistances, baseline
+from jaxvem.discrete.prescribed import (
+    FaceCoefficients,
+    balance_velocities,
+    lifted_features,
+    sum_at_nodes,
+)
+from jaxvem.discrete.pressure_level import Hydrostatic, match_level
+from jaxvem.discrete.resistances import Capacitor, Resistances, base_flow
+from jaxvem.discrete.rigid_motions import RigidMotions, build_mean_flow
 from jaxvem.discrete.sampling import FaceData
-from jaxvem.discrete.scales import scales_of
+from jaxvem.discrete.scales import compute_scales
 from jaxvem.discrete.shear_rate import typical_rate
 from jaxvem.discrete.system import Formulation, System
 from jaxvem.discrete.wedges import swirls
@@ -37,20 +37,24 @@ from jaxvem.space.tile import Tables
 from jaxvem.terms.linear import NewtonianStress
 from jaxvem.terms.shear_dependent import Law, ShearDependentStress
 
-# A resistance that is weak on the scale L of the mesh, over ν / L². The softest periodic flow that
-# is not uniform has about 40.
+# This drag coefficient is weak on the length scale L of the mesh. It is in units of ν / L², in
+# which the viscous damping of the slowest non-uniform periodic mode is about 40.
 WEAK_DRAG = 1.0
 
 
 class ShardedData(NamedTuple):
+    """This class holds the inputs of ``build_system`` that are sharded across the devices."""
+
     tables: Tables
     dof_map: DofMap
     terms: tuple[CellTerm, ...]  # as in ``TermLists.sampled``
     body: CellLoad | None
-    resistive_nodes: Int[AnyArray, " nodes"] | None  # the means of the faces with a resistance
+    resistive_nodes: Int[AnyArray, " nodes"] | None  # see ``marks.resistive_nodes``
 
 
 class ReplicatedData(NamedTuple):
+    """This class holds the inputs of ``build_system`` that every device has in full."""
+
     geometry: Geometry
     boundary_map: BoundaryMap
     terms: tuple[CellTerm, ...]  # as in ``TermLists.replicated``
@@ -59,18 +63,20 @@ class ReplicatedData(NamedTuple):
     speed: Float[AnyArray, ""] | None  # in a time step, the greatest speed before it
     marks: BoundaryMarks
     motions: RigidMotions
-    given: FaceData
+    prescribed: FaceData
     coefficients: FaceCoefficients
     resistances: Float[AnyArray, " outlets"]
     capacitors: dict[str, Capacitor]
-    defects: Int[AnyArray, "3"]
-    azimuths: Float[AnyArray, "cells 3"] | None  # on an axisymmetric wedge
-    heads: Float[Array, "faces n"] | None  # as in ``BodyLoad``
+    defects: Int[AnyArray, "3"]  # as from ``Mesh.defects``
+    azimuths: Float[AnyArray, "cells 3"] | None  # the azimuthal directions, on a wedge
+    hydrostatic: Float[Array, "faces n"] | None  # as in ``BodyLoad``
 
 
 class ReplicatedResults(NamedTuple):
+    """This class holds the results of ``build_system`` that every device has in full."""
+
     loads: Float[Array, "faces nodes 3"]  # as in ``BoundaryData``
-    heads: Float[Array, "faces n"]
+    hydrostatic: Float[Array, "faces n"]  # likewise
     faults: Faults
 
 
@@ -78,37 +84,37 @@ class ReplicatedResults(NamedTuple):
 def build_system(
     sharded: ShardedData, replicated: ReplicatedData, formulation: Formulation
 ) -> tuple[System, ReplicatedResults]:
-    """Return the system without its tables, its map and its boundary terms."""
+    """Build the system, except for its tables, DoF map and face terms, which the caller adds."""
     return formulation.partitions.run(
         lambda *a: _Builder(formulation, *a).build(), sharded, replicated
     )
 
 
 class _Builder:
-    """The stages of ``build_system`` on one partition."""
+    """A builder carries out the stages of ``build_system`` on one partition."""
 
     def __init__(
         self, formulation: Formulation, sharded: ShardedData, data: ReplicatedData
     ) -> None:
         """Balance the prescribed velocities, and set the level of the hydrostatic pressure."""
         scheme, self.partitions, _ = formulation
-        self.sharded, self.data, self.marks, self.dof_map = (
-            sharded,
-            data,
-            data.marks,
-            sharded.dof_map,
-        )
+        self.sharded, self.data = sharded, data
+        self.marks, self.dof_map = data.marks, sharded.dof_map
         self.operator = Operator(sharded.tables, sharded.dof_map, scheme, self.partitions)
         self.faces = data.geometry.boundary
         boundary = self.faces, data.boundary_map, data.marks
-        self.velocities, self.imbalance = balanced_velocities(data.given.values, *boundary, scheme)
+        values = data.prescribed.values
+        self.velocities, self.imbalance = balance_velocities(values, *boundary, scheme)
         in_cells = jnp.zeros((len(sharded.tables.size), scheme.n_basis(-1)))
         pressure = Hydrostatic(in_cells, jnp.zeros(self.faces.gram.shape[:2]))
-        if sharded.body is not None and data.heads is not None:
-            pressure = Hydrostatic(sharded.body.pressure, data.heads)
-        self.pressure, self.face_loads = levelled(pressure, data.given, self.operator, *boundary)
+        if sharded.body is not None and data.hydrostatic is not None:
+            pressure = Hydrostatic(sharded.body.pressure, data.hydrostatic)
+        self.pressure, self.face_loads = match_level(
+            pressure, data.prescribed, self.operator, *boundary
+        )
 
     def build(self) -> tuple[System, ReplicatedResults]:
+        """Assemble the terms, loads and scales of this partition, and check the input."""
         data, marks, operator, dof_map = self.data, self.marks, self.operator, self.dof_map
         centres = take(data.geometry.basis.centre, without_padding(dof_map.cells))
         geometry = CellGeometry(fill_padding(operator.tables.size, operator), centres)
@@ -119,16 +125,16 @@ class _Builder:
         weak_drag = WEAK_DRAG * viscosity / volume ** (2 / 3)
         cell_terms, at_rest = calibrate(terms, geometry, weak_drag, operator)
         global_terms: list[GlobalTerm] = []
-        if data.motions.drifts is not None:
-            global_terms.append(build_mean_flow(operator, data.motions.drifts, weak_drag))
-        face_values = sum(data.coefficients, data.given.pressures)
+        if data.motions.translations is not None:
+            global_terms.append(build_mean_flow(operator, data.motions.translations, weak_drag))
+        face_values = sum(data.coefficients, data.prescribed.pressures)
         if marks.resistive is not None:
             global_terms.append(self._add_resistances(viscosity))
             face_values += take_or(data.resistances, marks.resistive.outlets)
-        components = take_or(marks.pieces, dof_map.cells, NOWHERE)
+        components = take_or(marks.components, dof_map.cells, NOWHERE)
         components = jnp.where(take_or(marks.closed, components, False), components, NOWHERE)
         load, interior_load = self._loads()
-        remainder = data.given.flux_remainder
+        remainder = data.prescribed.flux_remainder
         system = System(
             **dict.fromkeys(("tables", "dof_map", "face_terms", "symmetry")),  # type: ignore[arg-type]
             geometry=geometry,
@@ -142,52 +148,44 @@ class _Builder:
             hydrostatic=self.pressure.cells,
             free=self._free_nodes(),
             components=components,
-            scales=scales_of(
+            scales=compute_scales(
                 operator, at_rest.coefficients, geometry.size, components, len(marks.closed)
             ),
         )
         finite = self.sharded.body and self.sharded.body.finite
         faults = Faults(
             swirl=self._first_swirl(),
-            mesh=with_unusable_cell(data.defects, data.geometry.unusable),
+            mesh=add_unusable_cell(data.defects, data.geometry.unusable),
             density=jnp.where(data.density > 0, jnp.int32(-1), 0),
             **cell_faults(operator, at_rest, finite, marks, data.motions.unanchored),
-            **boundary_faults(data.given.values, face_values, self.imbalance, marks),
+            **boundary_faults(data.prescribed.values, face_values, self.imbalance, marks),
         )
-        return system, ReplicatedResults(self.face_loads, self.pressure.heads, faults)
+        return system, ReplicatedResults(self.face_loads, self.pressure.faces, faults)
 
     def _mean_viscosity(self, terms: list[CellTerm]) -> tuple[Scalar, Scalar]:
         """Return the fluid's mean viscosity and its volume, without their derivatives."""
-        (fluid,) = (
-            term for term in terms if isinstance(term, NewtonianStress | ShearDependentStress)
-        )
-        volumes, means = (
-            self.operator.tables.size**3,
-            fluid.cells.reshape(len(fluid.cells), -1)[:, 0],
-        )
+        (fluid,) = (t for t in terms if isinstance(t, NewtonianStress | ShearDependentStress))
+        volumes = self.operator.tables.size**3
+        means = fluid.cells.reshape(len(fluid.cells), -1)[:, 0]
         integral, volume = self.partitions.sum(jnp.stack([volumes * means, volumes]).sum(axis=1))
         return jax.lax.stop_gradient((integral / volume, volume))
 
     def _first_swirl(self) -> Place:
-        """Find the first cell of a wedge with an azimuthal velocity, traction or force, or -1."""
+        """Return the first cell of a wedge with an azimuthal velocity, traction or force, or -1."""
         data, marks, body = self.data, self.marks, self.sharded.body
         if data.azimuths is None:
             return jnp.int32(-1)
-        means, count = (
-            data.given.values[:, self.operator.scheme.face_mean_index],
-            len(data.azimuths),
-        )
+        count = len(data.azimuths)
+        means = data.prescribed.values[:, self.operator.scheme.face_mean_index]
         vectors = [
             jax.ops.segment_sum(means * weights[:, None], data.boundary_map.cells, count)
-            for weights in (self.faces.area * marks.moving, marks.open)
+            for weights in (self.faces.area * marks.has_velocity, marks.open)
         ]
         if body is not None:
-            vectors.append(
-                to_mesh_order(self.partitions, body.mean_force, self.dof_map.cells, count)
-            )
-        return checks.first_true(
-            jnp.stack([swirls(one, data.azimuths) for one in vectors]).any(axis=0)
-        )
+            force = to_mesh_order(self.partitions, body.mean_force, self.dof_map.cells, count)
+            vectors.append(force)
+        swirling = jnp.stack([swirls(vector, data.azimuths) for vector in vectors])
+        return checks.first_true(swirling.any(axis=0))
 
     def _typical_rate(self, law: Law) -> Scalar:
         """Estimate the shear rate from the speeds and the loads. It has no derivative."""
@@ -209,24 +207,20 @@ class _Builder:
         marks, nodes = self.marks.resistive, self.sharded.resistive_nodes
         assert marks is not None and nodes is not None
         values, inflow = jnp.asarray(data.resistances), self.imbalance.inflow @ marks.enclosed
-        base = baseline(marks, values, self.faces, self.face_loads[:, mean], inflow, viscosity)
+        base = base_flow(marks, values, self.faces, self.face_loads[:, mean], inflow, viscosity)
         means, levels = data.boundary_map.nodes[:, mean], base.level * marks.enclosed
         self.velocities = scatter_add(self.velocities, means, base.velocities)
         self.face_loads = self.face_loads.at[:, mean].add(base.loads)
-        self.pressure = self.pressure.raised(levels, self.operator, data.boundary_map, self.marks)
-        outlet_of = (
-            jnp.full(len(self.velocities), NOWHERE).at[means].min(marks.outlets, mode="drop")
-        )
+        self.pressure = self.pressure.shift(levels, self.operator, data.boundary_map, self.marks)
+        outlets = jnp.full(len(self.velocities), NOWHERE).at[means].min(marks.outlets, mode="drop")
+        faces = take_or(dof_map.node_faces, nodes, NOWHERE)
+        enclosed = take_or(marks.enclosed, self.marks.components, False)
         return Resistances(
             nodes=nodes,
-            outlets=take_or(outlet_of, take_or(dof_map.node_boundary, nodes, NOWHERE), NOWHERE),
-            vectors=take_or(
-                data.geometry.face_vectors, take_or(dof_map.node_faces, nodes, NOWHERE)
-            ),
+            outlets=take_or(outlets, take_or(dof_map.node_boundary, nodes, NOWHERE), NOWHERE),
+            vectors=take_or(data.geometry.face_vectors, faces),
             values=values[None],
-            enclosed=take_or(
-                take_or(marks.enclosed, self.marks.pieces, False), dof_map.cells, False
-            ),
+            enclosed=take_or(enclosed, dof_map.cells, False),
             capacitors=jax.tree.map(lambda value: jnp.asarray(value)[None], data.capacitors),
         )
 
@@ -238,5 +232,6 @@ class _Builder:
         return nodes + take_or(on_boundary, self.dof_map.node_boundary), interior
 
     def _free_nodes(self) -> Bool[Array, " nodes"]:
+        """Flag the nodes that are neither padding nor fully constrained."""
         fixed = take_or(self.marks.fixed, self.dof_map.node_boundary, False)
         return (self.dof_map.nodes != NOWHERE) & ~fixed

@@ -14,20 +14,20 @@ from jaxvem.arrays.types import AnyArray
 from jaxvem.discrete.boundary_terms import FaceTermData, boundary_terms
 from jaxvem.discrete.building import ReplicatedData, ShardedData, build_system
 from jaxvem.discrete.cell_terms import list_cell_terms
-from jaxvem.discrete.drift import rigid_motions
 from jaxvem.discrete.faults import Faults
-from jaxvem.discrete.given import face_coefficients, sample_conditions
+from jaxvem.discrete.head_warning import warn_of_hydrostatic_head
 from jaxvem.discrete.hydrostatics import total_body_load
 from jaxvem.discrete.marks import (
     BoundaryMarks,
     faces_by_condition,
     mark_boundary,
-    padded_marks,
+    pad_marks,
     resistive_nodes,
-    with_resistance,
+    resistive_outlets,
 )
-from jaxvem.discrete.open_heads import warn_of_heads
+from jaxvem.discrete.prescribed import face_coefficients, sample_conditions
 from jaxvem.discrete.resistances import Capacitor
+from jaxvem.discrete.rigid_motions import rigid_motions
 from jaxvem.discrete.sampling import boundary_viscosities, face_list
 from jaxvem.discrete.system import BoundaryData, Formulation, System
 from jaxvem.discrete.wedges import azimuthal_directions
@@ -40,14 +40,16 @@ from jaxvem.tracing.tracers import namespace
 
 
 class StepInputs(NamedTuple):
-    """What a time step adds to a steady problem, besides the history of the momentum."""
+    """This class holds what a time step adds to a steady problem, besides the earlier momentum."""
 
     rate: Float[AnyArray, ""]  # the factor of the new state in the time derivative
-    speed: Float[AnyArray, ""]  # the greatest before the step
+    speed: Float[AnyArray, ""]  # the greatest speed before the step
     histories: dict[str, Float[AnyArray, ""]]  # for each Windkessel, dPc/dt = rate Pc - history
 
 
 class Discretisation(NamedTuple):
+    """A discretisation holds a flow's discrete equations, and any faults found in its input."""
+
     system: System
     boundary: BoundaryData
     faults: Faults
@@ -67,8 +69,9 @@ def discretise(flow: Flow, space: Space, step: StepInputs | None = None) -> Disc
     terms, body = list_cell_terms(flow, space, step and step.rate), total_body_load(flow, space)
     anchored = any(term.anchors for term in (*terms.sampled, *terms.replicated))
     motions = rigid_motions(marks, mesh, layout.boundary_map, anchored)
-    outlets = {group.name: group.condition.resistance for group in with_resistance(groups)}
+    outlets = {group.name: group.condition.resistance for group in resistive_outlets(groups)}
     resistances = namespace(*outlets.values()).array([*outlets.values()], dtype=float)
+    unanchored = padded(motions.unanchored, formulation.n_components, 0)
     data = ReplicatedData(
         geometry=space.geometry,
         boundary_map=space.boundary_map,
@@ -76,30 +79,27 @@ def discretise(flow: Flow, space: Space, step: StepInputs | None = None) -> Disc
         law=flow.viscosity.as_pytree() if isinstance(flow.viscosity, Fluid) else None,
         density=flow.density,
         speed=step and step.speed,
-        marks=padded_marks(marks, layout),
-        motions=motions._replace(
-            unanchored=padded(motions.unanchored, formulation.n_components, 0)
-        ),
-        given=sample_conditions(groups, marks, space),
+        marks=pad_marks(marks, layout),
+        motions=motions._replace(unanchored=unanchored),
+        prescribed=sample_conditions(groups, marks, space),
         coefficients=face_coefficients(groups, flow, layout.lengths.boundary_faces),
         resistances=padded(resistances, SHORT_LENGTH * -(-len(outlets) // SHORT_LENGTH), 0),
         capacitors={n: Capacitor(np.array([*outlets].index(n)), *c) for n, c in charges.items()},
         defects=space.defects,
         azimuths=azimuthal_directions(marks, mesh, layout),
-        heads=body and body.heads,
+        hydrostatic=body and body.hydrostatic,
     )
     nodes = partitions.put(resistive_nodes(marks, layout), sharded=True)
     sharded = ShardedData(space.tables, space.dof_map, terms.sampled, body and body.cells, nodes)
-    system, (loads, heads, faults) = build_system(sharded, data, formulation)
+    system, (loads, hydrostatic, faults) = build_system(sharded, data, formulation)
     face_terms, symmetry = boundary_terms(marks, _face_term_data(flow, marks, data, space), space)
     system = system._replace(
         tables=space.tables, dof_map=space.dof_map, face_terms=face_terms, symmetry=symmetry
     )
     if body is not None:
-        warn_of_heads(groups, marks, data.given, body, system, flow.density, space)
-    boundary = BoundaryData(
-        data.marks, space.boundary_map, loads, heads, data.coefficients.friction
-    )
+        warn_of_hydrostatic_head(groups, marks, data.prescribed, body, system, flow.density, space)
+    friction = data.coefficients.friction
+    boundary = BoundaryData(data.marks, space.boundary_map, loads, hydrostatic, friction)
     return Discretisation(system, boundary, faults, formulation, marks)
 
 
@@ -112,6 +112,4 @@ def _face_term_data(
         field = as_field(flow.viscosity, "The viscosity", ())
         faces = face_list(np.flatnonzero(marks.do_nothing), space)
         viscosity = boundary_viscosities(field, space.geometry.boundary, faces, space.scheme)
-    return FaceTermData(
-        space.geometry, space.boundary_map, data.marks, data.coefficients, viscosity
-    )
+    return FaceTermData(data.geometry, data.boundary_map, data.marks, data.coefficients, viscosity)

@@ -14,9 +14,9 @@ FLOATS_PER_NODE = 60  # a rough count of scratch space, which only sets the size
 
 
 class FacePlaces(NamedTuple):
-    """The indices of some boundary faces on each device, as sharded arrays."""
+    """This class locates some boundary faces in each partition's arrays. It is sharded."""
 
-    faces: Int[AnyArray, " faces"]  # among all the boundary faces
+    faces: Int[AnyArray, " faces"]  # indices among all the boundary faces
     cells: Int[AnyArray, " faces"]
     slots: Int[AnyArray, "faces nodes"]
     nodes: Int[AnyArray, "faces nodes"]
@@ -27,13 +27,16 @@ class FacePlaces(NamedTuple):
         return self.extent.tiles(FLOATS_PER_NODE * self.slots.shape[1])
 
     def tabulate(self, kernel: Callable[..., Any], by_face: Any, *others: At) -> "FaceTerm":
-        """Make a term from ``kernel(*by_face, *others)``, given arrays over the whole boundary."""
+        """Build a term whose tables on each face are ``kernel(*by_face, *others)``.
+
+        The arrays in ``by_face`` cover the whole boundary, and these faces' rows are gathered here.
+        """
         inputs = *(At(arrays, without_padding(self.faces)) for arrays in by_face), *others
         return FaceTerm(self, over_tiles(jax.vmap(kernel), self.tiles, *inputs))
 
 
 class FaceTables(Protocol):
-    """The tables of one term on one face.
+    """This protocol describes the tables of one term on one face.
 
     A term that is stiff and linear should also have ``diagonal`` and ``divided_by``, as
     ``Friction`` does. The smoother then includes it, and passes None for the cell.
@@ -44,6 +47,8 @@ class FaceTables(Protocol):
 
 
 class FaceTerm(NamedTuple):
+    """A face term is a load on some boundary faces, with the tables that evaluate it."""
+
     places: FacePlaces
     tables: Any  # ``FaceTables``, with a row for each face
 

@@ -1,4 +1,8 @@
-"""Bad input that only shows in values, and so may have to wait for them under ``jit``."""
+"""This module finds bad input that shows only in the values of arrays.
+
+Under ``jit`` those values are unknown until run time. So the faults are recorded as arrays, and are
+turned into an exception once they are concrete.
+"""
 
 from typing import Any, NamedTuple
 
@@ -11,8 +15,8 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxvem.arrays.indexing import sum_by_label, take_or
 from jaxvem.arrays.types import AnyArray, Scalar
 from jaxvem.discrete.cell_terms import TermsAtRest
-from jaxvem.discrete.given import Imbalance
 from jaxvem.discrete.marks import BoundaryMarks
+from jaxvem.discrete.prescribed import Imbalance
 from jaxvem.discrete.wedges import SWIRL_MESSAGE
 from jaxvem.mesh import checks
 from jaxvem.mesh.mesh import Mesh
@@ -24,19 +28,20 @@ Place = Int[Array, ""]  # the first cell or face with some fault, or -1
 
 
 class Faults(NamedTuple):
-    """Where the input is first bad, for each kind of fault."""
+    """This class records, for each kind of bad input, the first cell or face that has it."""
 
     mesh: Int[Array, "3"]  # as from ``Mesh.defects``
-    terms: dict[str, Place]  # by the message of a cell term's error
+    terms: dict[str, Place]  # the cell terms' faults, keyed by their error messages
     force: Place
     density: Place
     rigid_motion: Place
     net_flux: Place
     boundary_data: Place
     swirl: Place
-    net_outflow: Scalar  # from the component that ``net_flux`` names
+    net_outflow: Scalar  # the flux out of the component that contains the cell ``net_flux``
 
     def any(self) -> Bool[AnyArray, ""]:
+        """Return whether there is any fault."""
         places = jax.tree.leaves(self._replace(net_outflow=None))  # type: ignore[arg-type]
         return (namespace(*places).hstack(to_host_if_concrete(places)) >= 0).any()
 
@@ -45,7 +50,8 @@ class Faults(NamedTuple):
         return _fault_error(mesh, jax.tree.map(np.asarray, self))
 
 
-def with_unusable_cell(defects: Int[AnyArray, "3"], flags: Int[Array, " cells"]) -> Int[Array, "3"]:
+def add_unusable_cell(defects: Int[AnyArray, "3"], flags: Int[Array, " cells"]) -> Int[Array, "3"]:
+    """Add the first flagged cell to the mesh's defects, unless they already name an invalid one."""
     (warped_face, invalid_cell, moved_seed), unusable = defects, checks.first_true(flags > 0)
     return jnp.stack([warped_face, jnp.where(invalid_cell < 0, unusable, invalid_cell), moved_seed])
 
@@ -55,7 +61,7 @@ def cell_faults(
     at_rest: TermsAtRest,
     finite_force: Bool[Array, " cells"] | None,
     marks: BoundaryMarks,
-    unanchored: Bool[AnyArray, " pieces"],
+    unanchored: Bool[AnyArray, " components"],
 ) -> dict[str, Any]:
     """Return the fields of ``Faults`` that the cells decide.
 
@@ -63,17 +69,18 @@ def cell_faults(
     """
 
     def in_mesh_order(flags: Bool[Array, " local"]) -> Int[Array, " cells"]:
-        cells = operator.dof_map.cells
-        return to_mesh_order(operator.partitions, flags.astype(jnp.int32), cells, len(marks.pieces))
+        cells, count = operator.dof_map.cells, len(marks.components)
+        return to_mesh_order(operator.partitions, flags.astype(jnp.int32), cells, count)
 
-    def first(flags: Bool[Array, " local"]) -> Place:
+    def first_cell(flags: Bool[Array, " local"]) -> Place:
         return checks.first_true(in_mesh_order(flags) > 0)
 
-    unanchored &= sum_by_label(in_mesh_order(at_rest.anchored), marks.pieces, len(unanchored)) == 0
+    anchors = sum_by_label(in_mesh_order(at_rest.anchored), marks.components, len(unanchored))
+    unanchored &= anchors == 0
     return {
-        "terms": jax.tree.map(first, at_rest.invalid),
-        "force": jnp.int32(-1) if finite_force is None else first(~finite_force),
-        "rigid_motion": checks.first_true(take_or(unanchored, marks.pieces, False)),
+        "terms": jax.tree.map(first_cell, at_rest.invalid),
+        "force": jnp.int32(-1) if finite_force is None else first_cell(~finite_force),
+        "rigid_motion": checks.first_true(take_or(unanchored, marks.components, False)),
     }
 
 
@@ -83,18 +90,23 @@ def boundary_faults(
     imbalance: Imbalance,
     marks: BoundaryMarks,
 ) -> dict[str, Any]:
-    unbalanced = jnp.abs(imbalance.net_outflow) > imbalance.excused
+    """Return the fields of ``Faults`` that the boundary data decide.
+
+    ``values`` and ``coefficients`` must be finite, and each closed component's net flux must be
+    within its tolerance.
+    """
+    unbalanced = jnp.abs(imbalance.net_outflow) > imbalance.tolerance
     return {
         "boundary_data": checks.first_true(~jnp.isfinite(values.sum(axis=(1, 2)) + coefficients)),
-        "net_flux": checks.first_true(take_or(unbalanced, marks.pieces, False)),
+        "net_flux": checks.first_true(take_or(unbalanced, marks.components, False)),
         "net_outflow": lax.stop_gradient(imbalance.net_outflow[unbalanced.argmax()]),
     }
 
 
 def _fault_error(mesh: Mesh, faults: Faults) -> Exception | None:
-    if message := checks.describe_defects(
-        np.asarray(faults.mesh), mesh.topology, None, mesh.is_derived
-    ):
+    """Return the exception that describes the first of these concrete faults, or None."""
+    defects = np.asarray(faults.mesh)
+    if message := checks.describe_defects(defects, mesh.topology, None, mesh.is_derived):
         return MeshError(message)
     if faults.boundary_data >= 0:
         face = mesh.topology.boundary_faces[faults.boundary_data]
@@ -108,12 +120,12 @@ def _fault_error(mesh: Mesh, faults: Faults) -> Exception | None:
         "density": "The density must be finite and positive, but is not in {}.",
         "force": "The force is NaN or infinite in {}. Give finite values.",
         "swirl": SWIRL_MESSAGE,
-        "rigid_motion": "The boundary conditions leave the fluid round {} free to move as a rigid "
-        "body, so the flow is not unique. Give that piece a NoSlip or Velocity wall, or a "
-        "resistance.",
-        "net_flux": f"The given velocities have a net {direction} the closed domain round {{}}, of "
-        f"{abs(faults.net_outflow):.3g}. An incompressible fluid cannot do that: balance them, or "
-        "make one boundary an Outflow or a Traction.",
+        "rigid_motion": "The boundary conditions leave the fluid around {} free to move as a rigid "
+        "body, so the flow is not unique. Give that part of the mesh a NoSlip or Velocity wall, or "
+        "a resistance.",
+        "net_flux": f"The prescribed velocities have a net {direction} the closed domain around "
+        f"{{}}, of {abs(faults.net_outflow):.3g}. An incompressible fluid cannot do that: balance "
+        "them, or make one boundary an Outflow or a Traction.",
     }
     places = {message: getattr(faults, name) for name, message in messages.items()}
     for message, cell in (faults.terms | places).items():

@@ -15,9 +15,9 @@ ByFace = Float[Array, " boundary_faces"]
 @dataclass_transform(frozen_default=True)
 @dataclass(frozen=True, eq=False)
 class GlobalTerm:
-    """A linear term that no sparse matrix can hold. Every subclass is a pytree of sharded arrays.
+    """A global term is linear and dense. Every subclass is a pytree of sharded arrays.
 
-    The preconditioner is built without it, so it brings its own corrections. Each method other
+    The preconditioner is built without it, so it supplies its own corrections. Each method other
     than ``add_residual`` does nothing by default. ``marks`` are the ``BoundaryMarks``.
     """
 
@@ -50,7 +50,10 @@ class GlobalTerm:
         return weighted
 
     def in_series(self, conductances: ByFace, marks: Any, unit: Scalar) -> ByFace:
-        """Return the boundary faces' hydraulic conductances, in this unit, with the term's own."""
+        """Combine the boundary faces' hydraulic conductances in series with the term's own.
+
+        The conductances are in multiples of ``unit``.
+        """
         return conductances
 
     def pressure_level(self, nodes: Nodes, operator: Operator) -> Float[Array, " cells"] | float:

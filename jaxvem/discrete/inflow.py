@@ -1,6 +1,7 @@
-"""The developed profile of an inlet of any shape: -Δw = 1 on its faces, and w = 0 at the walls.
+"""This module computes the fully developed velocity profile of an inlet of any shape.
 
-It is solved for with the faces' own scalar virtual elements.
+The profile w solves -Δw = 1 on the inlet's faces, with w = 0 at the walls. It is discretised with
+the faces' own scalar virtual elements. An opening is a connected component of the inlet.
 """
 
 from functools import partial
@@ -28,37 +29,43 @@ from jaxvem.element.scheme import Scheme
 from jaxvem.space.layout import Layout
 from jaxvem.space.size_classes import SHORT_LENGTH
 
-# Where the area of an inlet's shadow is at least this share of its own, all its fluid enters in one
-# direction. Otherwise, as round a cylinder, it follows each face's normal.
+# If an opening's projected area is at least this fraction of its area, all its fluid enters along
+# the mean normal. Otherwise, as around a cylinder, the fluid follows each face's normal.
 FLAT = 0.7
-TOLERANCE, MOST_ITERATIONS = 1e-13, 20_000
+TOLERANCE, MAX_ITERATIONS = 1e-13, 20_000
 
 
 class Inlet(NamedTuple):
-    faces: Int[AnyArray, " faces"]  # among the boundary's, padded with copies
-    nodes: Int[AnyArray, "faces nodes"]  # numbered within the inlet; NOWHERE if given or padding
-    openings: Int[AnyArray, " faces"]  # the connected piece of each, or NOWHERE
-    plugs: Bool[AnyArray, " openings"]  # those that no wall touches
+    """This class holds the numbering of the Poisson problem on one inlet."""
+
+    faces: Int[AnyArray, " faces"]  # indices among the boundary faces, padded with copies
+    nodes: Int[AnyArray, "faces nodes"]  # the unknown at each node, or NOWHERE if it has none
+    openings: Int[AnyArray, " faces"]  # the opening of each face, or NOWHERE for padding
+    plug_flow: Bool[AnyArray, " openings"]  # true where no wall touches, so that w is uniform
 
 
-def plan_inlet(own: Indices, walls: Bool[np.ndarray, " faces"], layout: Layout) -> Inlet:
-    """Host work. ``walls`` flags the boundary faces that hold the tangential velocity."""
-    length = layout.size_class.length("inlets", len(own), replicated=True)
-    nodes, others = np.asarray(layout.boundary_map.nodes), np.setdiff1d(np.flatnonzero(walls), own)
-    real, held = nodes[own] != NOWHERE, np.isin(nodes[own], nodes[others]) & (nodes[own] != NOWHERE)
-    numbers = np.unique(nodes[own], return_inverse=True)[1].reshape(real.shape)
+def plan_inlet(faces: Indices, walls: Bool[np.ndarray, " faces"], layout: Layout) -> Inlet:
+    """Number the unknowns and the openings of an inlet. This runs on the host, in NumPy.
+
+    ``walls`` flags the boundary faces that constrain the tangential velocity.
+    """
+    length = layout.size_class.length("inlets", len(faces), replicated=True)
+    nodes = np.asarray(layout.boundary_map.nodes)
+    real = nodes[faces] != NOWHERE
+    on_wall = real & np.isin(nodes[faces], nodes[np.setdiff1d(np.flatnonzero(walls), faces)])
+    numbers = np.unique(nodes[faces], return_inverse=True)[1].reshape(real.shape)
+    # Linking each face's nodes to its first one gives a graph whose components are the openings.
     openings = components(numbers.size, numbers[real], np.repeat(numbers[:, 0], real.sum(axis=1)))
     openings = np.unique(openings[numbers[:, 0]], return_inverse=True)[1]
-    plugs = (
-        np.bincount(openings, held.any(axis=1), SHORT_LENGTH * (openings.max() // SHORT_LENGTH + 1))
-        == 0
-    )
-    numbers = np.where(real & ~held & ~plugs[openings, None], numbers, NOWHERE)
-    lists = [padded(array.astype(np.int32), length, NOWHERE) for array in (numbers, openings)]
-    return Inlet(padded(own.astype(np.int32), length), lists[0], lists[1], plugs)
+    n_padded = SHORT_LENGTH * (openings.max() // SHORT_LENGTH + 1)
+    plug_flow = np.bincount(openings, on_wall.any(axis=1), n_padded) == 0
+    numbers = np.where(real & ~on_wall & ~plug_flow[openings, None], numbers, NOWHERE)
+    numbers, openings = (padded(a.astype(np.int32), length, NOWHERE) for a in (numbers, openings))
+    return Inlet(padded(faces.astype(np.int32), length), numbers, openings, plug_flow)
 
 
 def _stiffness(face: Face, scheme: Scheme) -> Float[Array, "nodes nodes"]:
+    """Return one face's matrix of ∫ Π⁰ₖ₋₁∇w·Π⁰ₖ₋₁∇v, plus the dofi-dofi stabilisation."""
     gradients = gradient_projection(face, scheme.degree).reshape(len(face.projection), -1)
     misfit = jnp.eye(len(gradients)) - basis_dofs(face, scheme) @ face.projection.T
     return face.area * gradients @ gradients.T + misfit.T @ misfit
@@ -66,30 +73,31 @@ def _stiffness(face: Face, scheme: Scheme) -> Float[Array, "nodes nodes"]:
 
 @kept_jit("scheme")
 def unit_inflow(boundary: Face, inlet: Inlet, scheme: Scheme) -> Float[Array, "faces nodes 3"]:
-    """Return, on every boundary face, the DoFs of the velocity that lets in a unit of flux."""
+    """Return the DoFs of the profile that carries a unit flux, and zeros on the other faces."""
     faces = take(boundary, inlet.faces)
     areas = jnp.where(inlet.openings == NOWHERE, 0, faces.area)
     matrices = jax.vmap(partial(_stiffness, scheme=scheme))(faces)
 
-    def summed(by_face: Float[Array, "faces nodes"]) -> Float[Array, " inlet_nodes"]:
+    def assemble(by_face: Float[Array, "faces nodes"]) -> Float[Array, " inlet_nodes"]:
         return scatter_add(jnp.zeros(inlet.nodes.size), inlet.nodes, by_face)
 
-    diagonal = jax.lax.stop_gradient(summed(jax.vmap(jnp.diag)(matrices)))
+    diagonal = jax.lax.stop_gradient(assemble(jax.vmap(jnp.diag)(matrices)))
     profile, _ = jax.scipy.sparse.linalg.cg(
-        lambda w: summed(jnp.einsum("fab,fb->fa", matrices, take_or(w, inlet.nodes))),
-        summed(jnp.zeros(inlet.nodes.shape).at[:, scheme.face_mean_index].set(areas / areas.sum())),
+        lambda w: assemble(jnp.einsum("fab,fb->fa", matrices, take_or(w, inlet.nodes))),
+        assemble(
+            jnp.zeros(inlet.nodes.shape).at[:, scheme.face_mean_index].set(areas / areas.sum())
+        ),
         tol=TOLERANCE,
-        maxiter=MOST_ITERATIONS,
+        maxiter=MAX_ITERATIONS,
         M=lambda residual: residual / jnp.where(diagonal > 0, diagonal, 1),
     )
     constant = jax.vmap(partial(basis_dofs, scheme=scheme))(faces)[..., 0]
-    profile = jnp.where(
-        take(inlet.plugs, inlet.openings)[:, None], constant, take_or(profile, inlet.nodes)
-    )
+    is_plug = take(inlet.plug_flow, inlet.openings)[:, None]
+    profile = jnp.where(is_plug, constant, take_or(profile, inlet.nodes))
+    # The direction of the flow comes from the area-weighted mean normal of each face's opening.
     terms = areas[:, None] * jnp.column_stack([faces.normal, jnp.ones_like(areas)])
-    totals = take(
-        sum_by_label(terms, inlet.openings, len(inlet.plugs)), without_padding(inlet.openings)
-    )
+    totals = sum_by_label(terms, inlet.openings, len(inlet.plug_flow))
+    totals = take(totals, without_padding(inlet.openings))
     means = totals[:, :3] / totals[:, 3:]
     outward = jnp.where((means**2).sum(axis=1, keepdims=True) > FLAT**2, means, faces.normal)
     flux = areas @ (profile[:, scheme.face_mean_index] * (outward * faces.normal).sum(axis=1))

@@ -1,7 +1,8 @@
-"""The boundary term of the do-nothing condition.
+"""This module defines the boundary term of the do-nothing condition.
 
-The weak form has the stress 2ν ε(u), whose natural condition would bend a developed flow at an
-outlet. Taking ∫ ν (∇uᵀ n)·v away leaves ν ∂u/∂n - p n, which such a flow satisfies.
+The weak form has the stress 2ν ε(u), whose natural boundary condition would bend a fully developed
+flow at an outlet. Subtracting ∫ ν (∇uᵀ n)·v leaves the traction ν ∂u/∂n - p n, which such a flow
+satisfies.
 """
 
 from typing import NamedTuple
@@ -16,15 +17,15 @@ from jaxvem.element.scheme import Scheme
 
 
 class Outlet(NamedTuple):
-    """The tables of one face."""
+    """This class holds the tables of the do-nothing term on one face."""
 
     gradient: Float[Array, "nodes 3 lower"]  # Π⁰ₖ₋₁ of the tangential gradient of each φ
     tests: Float[Array, "nodes lower"]  # ∫ φ m, for each node's φ and each basis function m
     weighted_tests: Float[Array, "nodes lower"] | None  # ∫ ν φ m, if ν is a function of the point
-    fit: Float[Array, "nodes n"]  # the DoFs of the basis of its cell's fit
+    fit: Float[Array, "nodes n"]  # the face's DoFs of each basis polynomial of the cell's fit
     normal: Float[Array, "3"]
-    offset: Float[Array, "3"]  # of its middle from its cell's
-    square: Bool[Array, ""]  # its opening is square to a curved slip wall
+    offset: Float[Array, "3"]  # the face's centre, relative to the cell's
+    perpendicular: Bool[Array, ""]  # whether its opening meets a curved slip wall at a right angle
 
     @classmethod
     def of(
@@ -32,14 +33,14 @@ class Outlet(NamedTuple):
         face: Face,
         centre: Float[Array, "3"],
         weighted_tests: Float[Array, "nodes lower"] | None,
-        square: Bool[Array, ""],
+        perpendicular: Bool[Array, ""],
         slots: tuple[Float[Array, "nodes columns"], Float[Array, " nodes"]],
         scheme: Scheme,
     ) -> "Outlet":
         """Tabulate a face, given its cell's centre and the cell's tables at the face's slots."""
         gradient, offset = gradient_projection(face, scheme.degree), face.basis.centre - centre
         tests, fit = face.area * face.projection[:, : gradient.shape[2]], fit_dofs(*slots, scheme)
-        return cls(gradient, tests, weighted_tests, fit, face.normal, offset, square)
+        return cls(gradient, tests, weighted_tests, fit, face.normal, offset, perpendicular)
 
     def load(self, _: object, cell: CellState) -> Float[Array, "nodes 3"]:
         """Return the load of the cell's polynomial fit to the velocity.
@@ -48,21 +49,24 @@ class Outlet(NamedTuple):
         nodes and make the equations indefinite.
         """
         viscosities = (term.viscosity_at(cell.flow, self.offset) for term in cell.terms)
-        viscosity = sum(one.astype(self.tests.dtype) for one in viscosities if one is not None)
+        viscosity = sum(nu.astype(self.tests.dtype) for nu in viscosities if nu is not None)
         tests = viscosity * self.tests + (0 if self.weighted_tests is None else self.weighted_tests)
-        return self._load_of(self.fit @ cell.projections.fit.T, tests)
+        return self._gradient_load(self.fit @ cell.projections.fit.T, tests)
 
-    def _load_of(self, values: Float[Array, "nodes 3"], tests: Array) -> Float[Array, "nodes 3"]:
-        """Return ∫ ν (∇uᵀ n)·φ. Where div u = 0, ∇uᵀ n is ∇ₜ(u·n) - n divₜ u, which a face knows.
+    def _gradient_load(
+        self, values: Float[Array, "nodes 3"], tests: Array
+    ) -> Float[Array, "nodes 3"]:
+        """Return ∫ ν (∇uᵀ n)·φ, given the DoFs ``values`` of u.
 
-        Where only the facets of a slip wall let u cross the opening's rim, the second part is
-        integrated by parts, without the rim's term.
+        Where div u = 0, ∇uᵀ n is ∇ₜ(u·n) - n divₜ u, which needs only tangential derivatives. On an
+        opening that is perpendicular to a curved slip wall, u crosses the rim only because of the
+        wall's facets. There the second part is integrated by parts, and the rim's term is dropped.
         """
         gradient = jnp.einsum("ni,nja->ija", values, self.gradient)
-        spreading = jnp.where(
-            self.square,
+        divergence = jnp.where(
+            self.perpendicular,
             -jnp.einsum("nja,aj->n", self.gradient, tests.T @ values),
             tests @ jnp.trace(gradient),
         )
         shear = tests @ jnp.tensordot(self.normal, gradient, 1).T
-        return shear - spreading[:, None] * self.normal
+        return shear - divergence[:, None] * self.normal

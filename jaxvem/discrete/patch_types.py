@@ -1,4 +1,4 @@
-"""Conditions that contradict what the mesh says of its boundary. Host work."""
+"""This module reconciles the boundary conditions with the mesh's patch types and geometry."""
 
 import logging
 from collections.abc import Hashable, Mapping
@@ -16,8 +16,9 @@ from jaxvem.physics.conditions import Condition, Symmetry
 from jaxvem.runtime.errors import MOST_LISTED, listing
 from jaxvem.runtime.memo import memoised
 
-# Faces of a symmetry wall that meet at less than this angle belong to one smooth surface, since
-# planes of symmetry meet at 60° or more. It is curved if a face is this far from its mean normal.
+# Faces of a symmetry wall that meet at less than SMOOTH_ANGLE belong to one smooth surface, since
+# planes of symmetry meet at 60° or more. That surface is curved if a face's normal is more than
+# CURVED_ANGLE from its mean normal.
 SMOOTH_ANGLE, CURVED_ANGLE = np.radians(55), np.radians(2)
 
 
@@ -27,12 +28,10 @@ def default_condition(name: str, default: Condition, mesh: Mesh) -> Condition:
     The type of patch that the mesh's file gave overrides it. The exception is a velocity or a
     traction that is a function of position, since it can state the true flow on any surface.
     """
-    patch_type, given = mesh.boundary_types.get(name, ""), default.given
-    is_field = (
-        given is not None and given.kind in ("velocity", "traction") and callable(given.field)
-    )
+    patch_type, data = mesh.boundary_types.get(name, ""), default.given
+    is_field = data is not None and data.kind in ("velocity", "traction") and callable(data.field)
     if patch_type.startswith(JOINED_TYPES) and not is_field and is_coupled(name, mesh):
-        raise ValueError(_why_not_covered(name, mesh))
+        raise ValueError(_coupled_patch_message(name, mesh))
     if patch_type not in SLIPPING_TYPES or isinstance(default, Symmetry):
         return default
     kind = type(default).__name__
@@ -47,9 +46,10 @@ def default_condition(name: str, default: Condition, mesh: Mesh) -> Condition:
     return default if is_field else Symmetry()
 
 
-def _why_not_covered(name: str, mesh: Mesh) -> str:
+def _coupled_patch_message(name: str, mesh: Mesh) -> str:
+    """Return the error message for a coupled patch that has only the condition for "*"."""
     patch_type = mesh.boundary_types[name]
-    joins = [repr(n) for n, kind in mesh.boundary_types.items() if kind == patch_type]
+    names = [repr(n) for n, kind in mesh.boundary_types.items() if kind == patch_type]
     if patch_type.startswith(("processor", "nonConformalProcessor")):
         remedy = "This is one part of a decomposed mesh. Read the whole, after reconstructParMesh"
     elif patch_type == "overset":
@@ -61,15 +61,15 @@ def _why_not_covered(name: str, mesh: Mesh) -> str:
         )
     return (
         f"The boundary {name!r} is {patch_type} in the mesh file, so fluid passes through it to "
-        f"other cells, and '*' does not cover it. {remedy}, or give {listing(joins, MOST_LISTED)} "
+        f"other cells, and '*' does not cover it. {remedy}, or give {listing(names, MOST_LISTED)} "
         "conditions by name."
     )
 
 
-def conditions_with_faces(boundary: Mapping[str, Condition], mesh: Mesh) -> list[str]:
-    """Return the boundaries that have a condition by name, in order, except for axes.
+def named_boundaries(boundary: Mapping[str, Condition], mesh: Mesh) -> list[str]:
+    """Return the sorted names of the boundaries that have their own condition, except for axes.
 
-    The axis of a wedge has no area, and the symmetry of its two sides already holds there.
+    The axis of a wedge has no area, and the symmetry of the wedge's two sides already holds there.
     """
     types = mesh.boundary_types
     axes = [
@@ -85,9 +85,9 @@ def conditions_with_faces(boundary: Mapping[str, Condition], mesh: Mesh) -> list
 
 
 def warn_if_curved(name: str, faces: Indices, mesh: Mesh) -> None:
-    """For the faces of a ``Symmetry`` condition."""
+    """Warn if the faces of a ``Symmetry`` condition lie on a curved surface."""
     mesh = mesh.concrete
-    if memoised(mesh, ("curved", faces.tobytes()), lambda: _bend(faces, mesh)) > CURVED_ANGLE:
+    if memoised(mesh, ("curved", faces.tobytes()), lambda: _max_tilt(faces, mesh)) > CURVED_ANGLE:
         warn_once(
             mesh,
             f"The boundary {name!r} is curved, but Symmetry is for planes. The fluid may be held "
@@ -95,10 +95,14 @@ def warn_if_curved(name: str, faces: Indices, mesh: Mesh) -> None:
         )
 
 
-def _bend(faces: Indices, mesh: Mesh) -> float:
-    """The largest angle between a face and the mean of its smooth surface."""
+def _max_tilt(faces: Indices, mesh: Mesh) -> float:
+    """Return the largest angle between a face's normal and the mean normal of its smooth surface.
+
+    The smooth surfaces are the connected components of faces that share an edge at a small angle.
+    """
     topology, normals = mesh.topology, np.asarray(mesh.face_normals)[faces]
     edges = Ragged(topology.face_offsets, topology.face_edges).take(faces)
+    # After sorting by edge, two faces that share an edge are next to each other.
     order = np.argsort(edges.values, kind="stable")
     by_edge, shared = owners(edges.offsets)[order], np.diff(edges.values[order]) == 0
     first, second = by_edge[:-1][shared], by_edge[1:][shared]
@@ -111,13 +115,14 @@ def _bend(faces: Indices, mesh: Mesh) -> float:
 
 
 def wetted_perimeter(faces: Indices, mesh: Mesh) -> float:
-    """Return the length of an opening's rim, apart from where the mesh says that fluid slips."""
+    """Return the length of an opening's rim, except where it borders a patch of a slip type."""
     topology, types = mesh.topology, mesh.boundary_types
     slipping = [i for i, n in enumerate(mesh.boundary_names) if types.get(n) in SLIPPING_TYPES]
     by_face = Ragged(topology.face_offsets, topology.face_edges)
     edges, counts = np.unique(by_face.take(faces).values, return_counts=True)
-    dry = by_face.take(np.setdiff1d(np.flatnonzero(np.isin(mesh.face_labels, slipping)), faces))
-    ends = np.asarray(mesh.points)[topology.edges[np.setdiff1d(edges[counts == 1], dry.values)]]
+    slip_faces = np.setdiff1d(np.flatnonzero(np.isin(mesh.face_labels, slipping)), faces)
+    wetted = np.setdiff1d(edges[counts == 1], by_face.take(slip_faces).values)
+    ends = np.asarray(mesh.points)[topology.edges[wetted]]
     return float(np.linalg.norm(ends[:, 1] - ends[:, 0], axis=1).sum())
 
 

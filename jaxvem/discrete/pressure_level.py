@@ -1,4 +1,4 @@
-"""The level of the hydrostatic pressure H, and the loads that H leaves on the openings."""
+"""This module sets the level of the hydrostatic pressure H, and finds its load on the openings."""
 
 from typing import NamedTuple
 
@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 from jaxvem.arrays.indexing import NOWHERE, sum_by_label, take, take_or
 from jaxvem.arrays.linalg import nonzero
 from jaxvem.arrays.types import AnyArray
-from jaxvem.discrete.hydrostatics import HEAD_ERROR, zeroed
+from jaxvem.discrete.hydrostatics import HYDROSTATIC_ERROR, zero_if
 from jaxvem.discrete.marks import BoundaryMarks
 from jaxvem.discrete.sampling import FaceData
 from jaxvem.element.face import Face
@@ -16,31 +16,27 @@ from jaxvem.element.scheme import Scheme
 from jaxvem.space.layout import BoundaryMap
 from jaxvem.space.operator import Operator
 
-PRESSURE_ERROR = 1e-15  # the relative round-off of a pressure that the user gives
+PRESSURE_ERROR = 1e-15  # the relative round-off of a pressure that the user prescribes
 
 
 class Hydrostatic(NamedTuple):
-    """The hydrostatic pressure, in the bases of the cells and of the boundary faces."""
+    """This class holds the hydrostatic pressure in the bases of the cells and boundary faces."""
 
-    cells: Float[Array, "cells lower"]  # a split array
-    heads: Float[Array, "faces n"]  # a whole array
+    cells: Float[Array, "cells lower"]  # sharded
+    faces: Float[Array, "faces n"]  # replicated
 
-    def raised(
-        self,
-        levels: Float[Array, " pieces"],
-        operator: Operator,
-        boundary: BoundaryMap,
-        marks: BoundaryMarks,
+    def shift(
+        self, levels: Array, operator: Operator, boundary: BoundaryMap, marks: BoundaryMarks
     ) -> "Hydrostatic":
-        """Add a constant in each connected component."""
-        by_cell = take(levels, marks.pieces)
+        """Return the pressure plus ``levels``, which has one constant per connected component."""
+        by_cell = take(levels, marks.components)
         return Hydrostatic(
             self.cells.at[:, 0].add(take_or(by_cell, operator.dof_map.cells)),
-            self.heads.at[:, 0].add(take(by_cell, boundary.cells)),
+            self.faces.at[:, 0].add(take(by_cell, boundary.cells)),
         )
 
 
-def levelled(
+def match_level(
     pressure: Hydrostatic,
     data: FaceData,
     operator: Operator,
@@ -48,18 +44,22 @@ def levelled(
     boundary: BoundaryMap,
     marks: BoundaryMarks,
 ) -> tuple[Hydrostatic, Float[Array, "faces nodes 3"]]:
-    """Return H at its level, and the given loads on the openings less those of H."""
-    heads, forces = pressure.heads, total_force(data.values, operator.scheme)
-    pushes = -(forces * faces.normal).sum(axis=1) / nonzero(faces.area)
-    excess = jnp.where(marks.open, data.pressures + pushes - heads[:, 0], 0)
+    """Shift H to match the pressure on the openings.
+
+    Return the shifted H, and the prescribed loads on the openings less the load of H. Those loads
+    are set to zero if they are all within round-off.
+    """
+    on_faces, forces = pressure.faces, total_force(data.values, operator.scheme)
+    normal_loads = -(forces * faces.normal).sum(axis=1) / nonzero(faces.area)
+    excess = jnp.where(marks.open, data.pressures + normal_loads - on_faces[:, 0], 0)
     levels = _levels(operator, pressure.cells, excess, faces, boundary, marks)
     # The two large terms are subtracted first, which is exact where they are close.
-    above = data.pressures - take(levels, take(marks.pieces, boundary.cells))
-    loads = data.values + pressure_loads(faces, (-heads).at[:, 0].add(above))
+    relative = data.pressures - take(levels, take(marks.components, boundary.cells))
+    loads = data.values + pressure_loads(faces, (-on_faces).at[:, 0].add(relative))
     loads = jnp.where(marks.open[:, None, None], loads, 0)
-    error = HEAD_ERROR * abs(heads).max() + PRESSURE_ERROR * jnp.abs(data.pressures).max()
+    error = HYDROSTATIC_ERROR * abs(on_faces).max() + PRESSURE_ERROR * jnp.abs(data.pressures).max()
     negligible = (abs(loads) <= error * faces.area[:, None, None]).all()
-    return pressure.raised(levels, operator, boundary, marks), zeroed(loads, negligible)
+    return pressure.shift(levels, operator, boundary, marks), zero_if(loads, negligible)
 
 
 def _levels(
@@ -69,27 +69,27 @@ def _levels(
     faces: Face,
     boundary: BoundaryMap,
     marks: BoundaryMarks,
-) -> Float[Array, " pieces"]:
+) -> Float[Array, " components"]:
     """Return the constant to add to H in each connected component.
 
-    It is the mean ``excess`` of the given pressure over H on the openings. Those with a resistance
-    count only if there are no others. In a closed component, it gives H the mean zero.
+    It is the mean ``excess`` of the prescribed pressure over H on the openings. Those with a
+    resistance count only if there are no others. In a closed component, it makes H's mean zero.
     """
-    count, pieces = len(marks.closed), take_or(marks.pieces, boundary.cells, NOWHERE)
+    count, face_labels = len(marks.closed), take_or(marks.components, boundary.cells, NOWHERE)
 
-    def means(values: Array, weights: Array, groups: AnyArray, split: bool) -> tuple[Array, Array]:
+    def means(values: Array, weights: Array, groups: AnyArray, sharded: bool) -> tuple[Array, ...]:
         terms = jnp.stack([values * weights, weights], axis=1)
         sums = sum_by_label(terms, groups, count)
-        totals, measures = (operator.partitions.sum(sums) if split else sums).T
+        totals, measures = (operator.partitions.sum(sums) if sharded else sums).T
         return totals / jnp.where(measures > 0, measures, 1), measures > 0
 
-    cell_pieces = take_or(marks.pieces, operator.dof_map.cells, NOWHERE)
-    levels, _ = means(-pressure[:, 0], operator.tables.size**3, cell_pieces, split=True)
+    cell_labels = take_or(marks.components, operator.dof_map.cells, NOWHERE)
+    levels, _ = means(-pressure[:, 0], operator.tables.size**3, cell_labels, sharded=True)
     choices = [marks.open]
     if marks.resistive is not None:
         choices.append(marks.open & (marks.resistive.outlets == NOWHERE))
     for openings in choices:
-        level, exists = means(excess, faces.area * openings, pieces, split=False)
+        level, exists = means(excess, faces.area * openings, face_labels, sharded=False)
         levels = jnp.where(exists, level, levels)
     return levels
 
@@ -103,5 +103,9 @@ def pressure_loads(
 
 
 def total_force(loads: Float[Array, "faces nodes 3"], scheme: Scheme) -> Float[Array, "faces 3"]:
-    """Return the work of each face's loads on a constant, which has no moments beyond the mean."""
+    """Return the resultant of the nodal loads on each face.
+
+    It is their work on a constant velocity, whose DoFs are 1 up to the face's mean and 0 for the
+    higher moments that follow.
+    """
     return loads[:, : loads.shape[1] + scheme.face_mean_index + 1].sum(axis=1)

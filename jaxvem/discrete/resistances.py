@@ -1,8 +1,9 @@
-"""Outlets whose pressure rises with their flux. Each adds a term of rank one to the equations.
+"""This module defines outlets whose pressure rises with their flux. Each is a term of rank one.
 
-Resistances can be a million times the domain's own. Where every opening has one, the pressure is
+A resistance can be a million times the domain's own. Where every opening has one, the pressure is
 then a huge level plus small differences, which round-off would swamp. So that level and the fluxes
-that go with it are worked out beforehand, and the unknowns are only what differs from them.
+that go with it, the base flow, are computed beforehand, and the unknowns are only the difference
+from them. A connected component is enclosed if its openings are exactly these outlets.
 """
 
 from dataclasses import replace
@@ -24,51 +25,54 @@ ByOutlet = Float[Array, " outlets"]
 
 
 class ResistiveMarks(NamedTuple):
-    """Whole arrays."""
+    """This class locates the outlets that have a resistance. Its arrays are replicated."""
 
-    outlets: Int[AnyArray, " faces"]  # of each boundary face, or NOWHERE
-    # The connected piece, if there is one, whose openings are exactly these outlets.
-    enclosed: Bool[AnyArray, " pieces"]
-
-
-class Baseline(NamedTuple):
-    """The flow that the resistances alone would give."""
-
-    level: Float[Array, ""]  # of the pressure
-    velocities: Float[Array, "faces 3"]  # the mean on each outlet's faces
-    loads: Float[Array, "faces 3"]  # what it adds to those of the outlets' own pressures
+    outlets: Int[AnyArray, " faces"]  # the outlet of each boundary face, or NOWHERE
+    enclosed: Bool[AnyArray, " components"]  # true for at most one connected component
 
 
-def baseline(
+class BaseFlow(NamedTuple):
+    """This class holds the flow that the resistances alone would give."""
+
+    level: Float[Array, ""]  # the uniform pressure in the enclosed component
+    velocities: Float[Array, "faces 3"]  # the mean velocity on each face of an outlet
+    loads: Float[Array, "faces 3"]  # the loads to add to those of the prescribed pressures
+
+
+def base_flow(
     marks: ResistiveMarks,
     resistances: ByOutlet,
     faces: Face,
-    given_loads: Float[Array, "faces 3"],
+    prescribed_loads: Float[Array, "faces 3"],
     inflow: Float[Array, ""],
     viscosity: Float[Array, ""],
-) -> Baseline:
-    """``inflow`` is that into the enclosed piece. Without such a piece, the baseline is zero."""
+) -> BaseFlow:
+    """Divide the ``inflow`` of the enclosed component among its outlets, as in a circuit.
+
+    An outlet with the conductance G and the prescribed pressure P has the flux G (level - P), and
+    the level makes the fluxes sum to the inflow. If no component is enclosed, the base flow is
+    zero.
+    """
 
     def total(by_face: Float[Array, " faces"]) -> ByOutlet:
         return sum_by_label(by_face, marks.outlets, len(resistances))
 
     real, used = (areas := total(faces.area)) > 0, jnp.any(marks.enclosed)
     areas = nonzero(areas)
-    pressures = -total((given_loads * faces.normal).sum(axis=1)) / areas
-    # An outlet without resistance still has about that of a hole of its size.
-    own = jax.lax.stop_gradient(viscosity / areas**1.5)
-    conductances = real / (resistances + own)
+    pressures = -total((prescribed_loads * faces.normal).sum(axis=1)) / areas
+    # Each outlet also gets the resistance of an orifice of its size, so that G is always finite.
+    orifice = jax.lax.stop_gradient(viscosity / areas**1.5)
+    conductances = real / (resistances + orifice)
     level = (inflow + conductances @ pressures) / conductances.sum()
     fluxes = conductances * (level - pressures)
-    by_outlet = used * jnp.stack([fluxes / areas, own * fluxes + pressures], axis=1)
+    by_outlet = used * jnp.stack([fluxes / areas, orifice * fluxes + pressures], axis=1)
     speeds, tractions = take_or(by_outlet, marks.outlets).T[..., None]
-    return Baseline(
-        used * level, speeds * faces.normal, tractions * faces.area[:, None] * faces.normal
-    )
+    loads = tractions * faces.area[:, None] * faces.normal
+    return BaseFlow(used * level, speeds * faces.normal, loads)
 
 
 class Capacitor(NamedTuple):
-    """A Windkessel's capacitor, whose pressure after a time step is ``offset + slope * flux``."""
+    """After a time step, a Windkessel's capacitor has the pressure ``offset + slope * flux``."""
 
     outlet: Int[AnyArray, "*partitions"]
     offset: Float[AnyArray, "*partitions"]
@@ -76,14 +80,14 @@ class Capacitor(NamedTuple):
 
 
 class Resistances(GlobalTerm):
-    """The pressure R Q on each outlet, for its resistance R and its flux Q.
+    """This term exerts the pressure R Q on each outlet, for its resistance R and its flux Q.
 
     The first three arrays are over the nodes that hold the mean velocities of the outlets' faces.
     """
 
     nodes: Int[AnyArray, " nodes"]
     outlets: Int[AnyArray, " nodes"]
-    vectors: Float[Array, "nodes 3"]  # area times normal
+    vectors: Float[Array, "nodes 3"]  # each face's area times its normal
     values: Float[Array, "1 outlets"]  # each partition has its own copy, padded with zeros
     enclosed: Bool[Array, " cells"]  # whether all the openings of the cell's component are outlets
     capacitors: dict[str, Capacitor]
@@ -98,63 +102,67 @@ class Resistances(GlobalTerm):
         return partitions.sum(sum_by_label(values, self.outlets, self.values.shape[1]))
 
     def fluxes(self, nodes: Nodes, partitions: Partitions) -> ByOutlet:
-        return self._sum_by_outlet(
-            (take_or(nodes, self.nodes) * self.vectors).sum(axis=1), partitions
-        )
+        """Return the flux Q out through each outlet, for these nodal velocities."""
+        by_face = (take_or(nodes, self.nodes) * self.vectors).sum(axis=1)
+        return self._sum_by_outlet(by_face, partitions)
 
-    def present(self, partitions: Partitions) -> Bool[Array, " outlets"]:
+    def real_outlets(self, partitions: Partitions) -> Bool[Array, " outlets"]:
         """Flag the outlets that are not padding."""
         return self._sum_by_outlet(jnp.ones(len(self.outlets)), partitions) > 0
 
-    def pushed(self, nodes: Nodes, pressures: ByOutlet) -> Nodes:
+    def add_loads(self, nodes: Nodes, pressures: ByOutlet) -> Nodes:
         """Add the load of these pressures on the outlets to the momentum residual."""
         forces = take_or(pressures, self.outlets)[:, None] * self.vectors
         return scatter_add(nodes, self.nodes, forces)
 
     def _pressures(self, x: Vector, operator: Operator) -> ByOutlet:
+        """Return R Q for each outlet, at the unknowns ``x``."""
         return self.values[0] * self.fluxes(operator.split(x)[0], operator.partitions)
 
     def add_residual(
         self, nodes: Nodes, moments: Array, x: Vector, operator: Operator
     ) -> tuple[Nodes, Array]:
-        return self.pushed(nodes, self._pressures(x, operator)), moments
+        return self.add_loads(nodes, self._pressures(x, operator)), moments
 
     def face_pressures(self, x: Vector, marks: Any, operator: Operator) -> ByFace:
         return take_or(self._pressures(x, operator), marks.resistive.outlets)
 
     def pressure_level(self, nodes: Nodes, operator: Operator) -> Float[Array, " cells"]:
+        """Return the mean of R Q over the outlets in the enclosed cells, and zero in the others."""
         rises = self.values[0] * self.fluxes(nodes, operator.partitions)
-        return self.enclosed * rises.sum() / self.present(operator.partitions).sum()
+        return self.enclosed * rises.sum() / self.real_outlets(operator.partitions).sum()
 
     def in_series(self, conductances: ByFace, marks: Any, unit: Scalar) -> ByFace:
+        """Divide each face's conductance by 1 + R G, where G is the total over its outlet."""
         totals = sum_by_label(conductances, marks.resistive.outlets, self.values.shape[1])
         return conductances / (1 + take_or(self.values[0] * unit * totals, marks.resistive.outlets))
 
     def stored(self, nodes: Nodes, operator: Operator) -> dict[str, Scalar]:
+        """Return the pressure in each Windkessel's capacitor."""
         fluxes, capacitors = self.fluxes(nodes, operator.partitions), self.capacitors.items()
-        return {name: (one.offset + one.slope * fluxes[one.outlet])[0] for name, one in capacitors}
+        return {name: (c.offset + c.slope * fluxes[c.outlet])[0] for name, c in capacitors}
 
     def rescale(self, weighted: Vector, weights: Vector, operator: Operator, power: int) -> Vector:
         """Scale down the residual along each outlet's flux mode, by the resistance's stiffness.
 
-        The diagonal weights alone would take round-off in a large resistance for an error.
+        The mode b is the outlet's flux functional times the weights, and the factor is
+        (1 + R |b|²)^(-power / 2). With the diagonal weights alone, round-off in a large resistance
+        would count as an error.
         """
         (nodes, *rest), node_weights = operator.split(weighted), operator.split(weights)[0]
-        rows = replace(self, vectors=self.vectors * take_or(node_weights, self.nodes))
-        squares = rows.fluxes(
-            self.pushed(0 * nodes, jnp.ones(self.values.shape[1])) * node_weights,
-            operator.partitions,
-        )
+        modes = replace(self, vectors=self.vectors * take_or(node_weights, self.nodes))
+        unit_loads = self.add_loads(0 * nodes, jnp.ones(self.values.shape[1]))
+        squares = modes.fluxes(unit_loads * node_weights, operator.partitions)
         factors = (1 + self.values[0] * squares) ** (-power / 2) - 1
-        return operator.join(
-            rows.pushed(
-                nodes, factors * rows.fluxes(nodes, operator.partitions) / nonzero(squares)
-            ),
-            *rest,
-        )
+        changes = factors * modes.fluxes(nodes, operator.partitions) / nonzero(squares)
+        return operator.join(modes.add_loads(nodes, changes), *rest)
 
     def correct(self, inverse: Map, operator: Operator) -> Map:
-        """Correct an approximate inverse for open outlets by the Woodbury identity."""
+        """Add the resistances to an approximate inverse M, by the Woodbury identity.
+
+        With B the map from the unknowns to the fluxes, and the responses Z = M Bᵀ to a unit
+        pressure on each outlet, the result is M - Z (I + R B Z)⁻¹ R B M.
+        """
         nodes, interior, pressure = operator.split(jnp.zeros(operator.n_unknowns))
         identity = jnp.eye(self.values.shape[1])
 
@@ -162,19 +170,19 @@ class Resistances(GlobalTerm):
             return self.fluxes(operator.split(x)[0], operator.partitions)
 
         def response(outlet: tuple[ByOutlet, Bool[Array, ""]]) -> Vector:
-            load = operator.join(self.pushed(nodes, outlet[0]), interior, pressure)
+            load = operator.join(self.add_loads(nodes, outlet[0]), interior, pressure)
             return jax.lax.cond(outlet[1], inverse, jnp.zeros_like, load)
 
-        real = self.present(operator.partitions)
+        real = self.real_outlets(operator.partitions)
         responses = jax.lax.map(response, (identity, real))
-        # One pressure on all the openings of a piece moves nothing. The level rests on that.
+        # Equal pressures on all the openings of a component drive no flow. The pressure level
+        # depends on that, so the sum of the responses is made exact.
         exact = operator.join(nodes, interior, pressure.at[:, 0].set(-1.0 * self.enclosed))
         is_enclosed = operator.partitions.sum(self.enclosed.sum()) > 0
         responses += (is_enclosed * real / real.sum())[:, None] * (exact - responses.sum(axis=0))
         resistances = jnp.diag(self.values[0])
-        gains = jnp.linalg.solve(
-            identity + resistances @ jax.vmap(fluxes)(responses).T, resistances
-        )
+        coupling = identity + resistances @ jax.vmap(fluxes)(responses).T
+        gains = jnp.linalg.solve(coupling, resistances)
 
         def apply(residual: Vector) -> Vector:
             x = inverse(residual)

@@ -1,4 +1,7 @@
-"""Users' fields as arrays. These are the only kernels that a new function recompiles."""
+"""This module samples users' fields into arrays, on the cells and on the boundary faces.
+
+The kernels are small, because each new function recompiles them.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -23,33 +26,34 @@ from jaxvem.space.space import Space
 from jaxvem.space.tables import Geometry
 from jaxvem.tracing.derivatives import forward_for_few
 
-# The faces' rules are exact for data of this much more than the velocity's degree.
+# The quadrature on a face is exact for data whose degree exceeds the velocity's by this much.
 EXTRA_DEGREE = 3
 FLOATS_PER_NODE = 400  # a rough count of a face's scratch space, which only sets a tile's size
 
 
 class FaceData(NamedTuple):
-    """What a boundary condition gives on its faces."""
+    """This class holds what the boundary conditions prescribe on each boundary face."""
 
     values: Float[Array, "faces nodes 3"]  # a velocity's DoFs, or a load
-    flux_remainder: Float[AnyArray, "faces n"]  # the moments of a given u·n that its DoFs miss
-    pressures: Float[AnyArray, " faces"]  # a constant on each face, which the load leaves out
+    flux_remainder: Float[AnyArray, "faces n"]  # the moments of u·n that its DoFs miss
+    pressures: Float[AnyArray, " faces"]  # a constant pressure, which the load leaves out
 
 
 class FaceList(NamedTuple):
-    """Some of the boundary's faces, in a list that could hold them all."""
+    """A face list holds some of the boundary faces, padded to the length of the whole boundary."""
 
     faces: Int[AnyArray, " faces"]
     extent: Extent
 
-    def sampled(self, kernel: Callable[[Face], Any], boundary: Face) -> Any:
+    def sample(self, kernel: Callable[[Face], Any], boundary: Face) -> Any:
         """Return a kernel's results on these faces, and zeros on the other boundary faces."""
         tiles = self.extent.tiles(FLOATS_PER_NODE * boundary.projection.shape[1])
-        own, into = At(boundary, without_padding(self.faces)), Into(len(boundary.area), self.faces)
-        return over_tiles(jax.vmap(kernel), tiles, own, into=into)
+        faces = At(boundary, without_padding(self.faces))
+        return over_tiles(jax.vmap(kernel), tiles, faces, into=Into(len(boundary.area), self.faces))
 
 
 def face_list(faces: Indices, space: Space) -> FaceList:
+    """Pad these indices of boundary faces, so that all such lists share one compiled kernel."""
     layout = space.layout
     extent = layout.size_class.extent([len(faces)], layout.lengths.boundary_faces)
     return FaceList(padded(faces.astype(np.int32), extent.length, NOWHERE), extent)
@@ -66,10 +70,16 @@ def cell_moments(
     exactness: int,
     partitions: Partitions,
 ) -> Float[Array, "cells m n"]:
-    """The means of a field times each basis function up to ``degree``, or each pair of them."""
+    """Return the mean over each cell of a field times each basis function up to ``degree``.
 
-    def kernel(split: tuple[Cones, Array], whole: tuple[Traced, Geometry]) -> tuple[Array, None]:
-        (cones, cells), (field, geometry) = split, whole
+    With ``pairs``, the field is a scalar, and multiplies each product of two basis functions. The
+    quadrature is exact for polynomials up to the degree ``exactness``.
+    """
+
+    def kernel(
+        sharded: tuple[Cones, Array], replicated: tuple[Traced, Geometry]
+    ) -> tuple[Array, None]:
+        (cones, cells), (field, geometry) = sharded, replicated
         basis, sizes = take((geometry.basis, geometry.size), without_padding(cells))
 
         @jax.named_scope("[load]")
@@ -88,16 +98,19 @@ def cell_moments(
         return coefficients @ means if pairs else means, None
 
     @forward_for_few
-    def on_parts(arguments: tuple[tuple, tuple[Traced, Geometry]]) -> Array:
+    def on_partitions(arguments: tuple[tuple, tuple[Traced, Geometry]]) -> Array:
         return partitions.run(kernel, *arguments)[0]
 
-    return on_parts((jax.lax.optimization_barrier((cones, cells)), (field, geometry)))
+    return on_partitions((jax.lax.optimization_barrier((cones, cells)), (field, geometry)))
 
 
 def field_moments(
     field: Field, name: str, shape: tuple[int, ...], degree: int, space: Space
 ) -> Float[Array, "cells m n"]:
-    """Return a vector's means against each basis function, or a scalar's against each pair."""
+    """Return the ``cell_moments`` of a user's field, which errors call by ``name``.
+
+    A vector is tested with each basis function, and a scalar with each product of two.
+    """
     arrays = as_field(field, name, shape), space.cones, space.dof_map.cells, space.geometry
     return cell_moments(*arrays, degree, not shape, 2 * space.degree + 1, space.partitions)
 
@@ -105,17 +118,17 @@ def field_moments(
 def face_moments(
     values: Callable[[Array], Array], face: Face, degree: int, exactness: int
 ) -> Float[Array, "n ..."]:
-    """The means over a face of ``values(offsets)`` times each of its basis functions."""
+    """Return the mean over a face of ``values(offsets)`` times each of its basis functions."""
     offsets, weights = face_rule(face.corners, face.normal, exactness)
     tests = face.basis.values(offsets, degree) * (weights / face.area)[:, None]
     return jnp.tensordot(tests, values(offsets), (0, 0))
 
 
 @kept_jit("scheme")
-def with_velocities(
+def add_velocities(
     data: FaceData, field: Traced, boundary: Face, faces: FaceList, scheme: Scheme
 ) -> FaceData:
-    """Add the DoFs of a velocity on these faces to the data."""
+    """Add the DoFs of a prescribed velocity on these faces to the data."""
     k = scheme.degree
 
     def kernel(face: Face) -> FaceData:
@@ -127,18 +140,18 @@ def with_velocities(
         dofs = jnp.concatenate([on_edges, moments[: scheme.n_face_moments]])
         return FaceData(dofs, (moments - face.projection.T @ dofs) @ face.normal, jnp.zeros(()))
 
-    return jax.tree.map(jnp.add, data, faces.sampled(kernel, boundary))
+    return jax.tree.map(jnp.add, data, faces.sample(kernel, boundary))
 
 
 @kept_jit("scheme")
-def with_loads(
+def add_loads(
     data: FaceData, field: Traced, boundary: Face, faces: FaceList, scheme: Scheme
 ) -> FaceData:
     """Add ∫ t·v at the nodes of these faces, for a traction t, or for a pressure as t = -p n.
 
-    The pressure at one point of each face is kept apart, so that a large level of it leaves no
-    round-off in the loads. The rule is that of the force's potential, which a hydrostatic pressure
-    then cancels exactly.
+    The pressure at one point of each face is stored separately, so that a large level of it leaves
+    no round-off in the loads. The quadrature is the same as for the force's potential, so that a
+    hydrostatic pressure cancels that potential exactly.
     """
     k = scheme.degree
 
@@ -153,7 +166,7 @@ def with_loads(
         moments = (face.basis.values(offsets, k) * weights[:, None]).T @ tractions
         return FaceData(face.projection @ moments, jnp.zeros(len(moments)), level)
 
-    return jax.tree.map(jnp.add, data, faces.sampled(kernel, boundary))
+    return jax.tree.map(jnp.add, data, faces.sample(kernel, boundary))
 
 
 @kept_jit("scheme")
@@ -170,4 +183,4 @@ def boundary_viscosities(
 
         return face.area * face.projection @ face_moments(values, face, k, 2 * k + EXTRA_DEGREE)
 
-    return faces.sampled(kernel, boundary)
+    return faces.sample(kernel, boundary)

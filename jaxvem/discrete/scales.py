@@ -1,4 +1,8 @@
-"""The sizes of the equations for a fluid at rest, by which they are weighted and completed."""
+"""This module measures the magnitude of the equations for a fluid at rest.
+
+These scales weight the residual, and size the equations that fix the constrained unknowns and the
+mean pressure.
+"""
 
 from typing import NamedTuple
 
@@ -15,13 +19,13 @@ from jaxvem.space.tile import Tile
 
 
 class Scales(NamedTuple):
-    """Split arrays."""
+    """This class holds the magnitudes of the equations, as sharded arrays."""
 
     typical: Float[Array, "1"]  # the geometric mean of ``cell_scales`` over the whole mesh
     nodes: Float[Array, " nodes"]  # the mean diagonal of each node's block; zero for padding
-    # For each cell of a closed connected component, the inverse of that component's volume.
+    # This is the inverse volume of each cell's connected component if that is closed, or else zero.
     inverse_volumes: Float[Array, " cells"]
-    # Its mean viscosity, which gives the equation for its mean pressure the units of a flux.
+    # The component's mean viscosity gives the equation for its mean pressure the units of a flux.
     component_viscosity: Float[Array, " cells"]
 
 
@@ -32,14 +36,18 @@ def cell_scales(
     return jax.lax.stop_gradient(stabilisation_scale(coefficients._replace(mass_flux=None), sizes))
 
 
-def scales_of(
+def compute_scales(
     operator: Operator,
     coefficients: Coefficients,
     sizes: Float[Array, " cells"],
     components: Int[Array, " cells"],
     count: int,
 ) -> Scales:
-    """Compute the scales. ``components`` gives the closed component of each cell, or NOWHERE."""
+    """Compute the scales on one partition.
+
+    ``components`` gives the closed connected component of each cell, or NOWHERE, and ``count`` is
+    the padded number of components.
+    """
     partitions, real = operator.partitions, operator.dof_map.cells != NOWHERE
     scales = cell_scales(coefficients, sizes)
 
@@ -48,9 +56,8 @@ def scales_of(
 
     logarithms, n_cells = partitions.sum(jnp.stack([real * jnp.log(scales), real]).sum(axis=1))
     terms = jnp.stack([sizes**3, scales * sizes**2], axis=1)
-    volumes, viscosities = take_or(
-        partitions.sum(sum_by_label(terms, components, count)), components
-    ).T
+    totals = partitions.sum(sum_by_label(terms, components, count))
+    volumes, viscosities = take_or(totals, components).T
     return Scales(
         typical=jnp.exp(logarithms / n_cells)[None],
         nodes=jax.lax.stop_gradient(operator.over_tiles(diagonal, scales, columns=9)[0]),

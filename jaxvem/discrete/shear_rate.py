@@ -1,7 +1,7 @@
-"""A typical shear rate, guessed from a problem's data before it is solved.
+"""This module estimates a typical shear rate from a problem's data, before it is solved.
 
-It gives a shear-dependent fluid the viscosity that continuation starts from and that residuals are
-weighed with. It has the problem's own units, so that no result depends on them.
+The rate gives a shear-dependent fluid the viscosity that continuation starts from, and that weights
+the residual. It has the problem's own units, so that no result depends on them.
 """
 
 from collections.abc import Callable
@@ -14,8 +14,8 @@ from jaxvem.arrays.types import Scalar
 from jaxvem.discrete.marks import BoundaryMarks
 from jaxvem.element.face import Face
 
-# The logarithm of a rate lies within this of zero, and is bisected this often.
-WIDEST_LOGARITHM, BISECTIONS = 70.0, 45
+# The rate's logarithm is sought between plus and minus this bound, in this many bisections.
+MAX_LOGARITHM, BISECTIONS = 70.0, 45
 
 
 def typical_rate(
@@ -26,15 +26,19 @@ def typical_rate(
     volume: Scalar,
     load: Scalar,
 ) -> Scalar:
-    """Return the larger of the wall shear rates that this ``speed`` and total ``load`` give."""
+    """Return the larger of two estimates of the wall shear rate γ, or 1 if both are zero.
+
+    The first is ``speed`` over the length 2 volume / wall area. The second solves viscosity(γ) γ =
+    ``load`` / wall area by bisection, where ``load`` is the total force.
+    """
     wall_area = jnp.maximum(faces.area @ marks.holds_tangential, volume ** (2 / 3))
     stress = load / wall_area
 
-    def halve(_: Array, bounds: Float[Array, "2"]) -> Float[Array, "2"]:
+    def bisect(_: Array, bounds: Float[Array, "2"]) -> Float[Array, "2"]:
         rate = jnp.exp(middle := bounds.mean())
         return bounds.at[(viscosity(rate) * rate > stress).astype(int)].set(middle)
 
-    bounds = lax.fori_loop(0, BISECTIONS, halve, WIDEST_LOGARITHM * jnp.array([-1.0, 1.0]))
+    bounds = lax.fori_loop(0, BISECTIONS, bisect, MAX_LOGARITHM * jnp.array([-1.0, 1.0]))
     by_stress = jnp.where(stress > 0, jnp.exp(bounds[0]), 0)
     rate = jnp.maximum(speed * wall_area / volume / 2, by_stress)
     return jnp.where(rate > 0, rate, 1)

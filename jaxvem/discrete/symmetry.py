@@ -1,8 +1,8 @@
-"""The directions in which a node on a symmetry wall may move.
+"""This module finds the directions in which a node on a slip or symmetry wall is constrained.
 
-Meshers leave a plane slightly uneven. If a node had to keep to every one of its faces, it could not
-move at all, so faces that nearly agree count as one wall. Each face's own moments keep to its own
-plane, so that no fluid passes through it.
+Meshers leave a plane slightly uneven. If a node's velocity had to be tangential to every one of its
+faces, it would be zero, so faces that nearly agree count as one wall. Each face's moments are still
+tangential to that face itself, so that no fluid passes through it.
 """
 
 from typing import NamedTuple
@@ -18,34 +18,36 @@ from jaxvem.discrete.marks import BoundaryMarks
 from jaxvem.element.face import Face
 from jaxvem.space.layout import BoundaryMap
 
-# A node is on an edge if a face's normal is this far from their mean, and in a corner if it is this
-# far from being normal to the edge. The walls of a hexagonal prism are 30° from their mean.
+# A node is on a feature edge if a face's normal is this far from the mean normal. It is in a corner
+# if a face's normal is this far from perpendicular to the edge. The walls of a hexagonal prism are
+# 30° from their mean.
 FEATURE_ANGLE = np.radians(20)
-# The same on a wall that is known to be curved. The walls of a box are 45° from their mean.
+# This angle replaces it on a ``Slip`` wall. The walls of a box are 45° from their mean.
 CURVED_FEATURE_ANGLE = np.radians(40)
-# Below this share of its square, the second invariant of Σ n nᵀ is round-off: the faces are
-# parallel, as on the two sides of a baffle.
+# The second invariant of Σ n nᵀ is round-off below this fraction of the squared trace. The faces
+# are then parallel, as on the two sides of a baffle.
 PARALLEL = 1e-8
-# Squaring a matrix this often leaves its leading eigenvector.
+# Squaring a matrix this often isolates its leading eigenvector.
 SQUARINGS = 4
 FLOATS_PER_NODE = 100  # a rough count of scratch space, which only sets the size of a tile
 
 
 class _Walls(NamedTuple):
-    """Sums over the slipping faces at a node."""
+    """This class holds sums over the slip faces at each node, of their unit normals n."""
 
-    spread: Float[Array, "*nodes 3 3"]  # Σ n nᵀ
-    weighted: Float[Array, "*nodes 3 3"]  # likewise, times the areas
+    outer_sum: Float[Array, "*nodes 3 3"]  # Σ n nᵀ
+    weighted: Float[Array, "*nodes 3 3"]  # Σ area n nᵀ
     mean: Float[Array, "*nodes 3"]  # Σ n
-    curved: Float[Array, "*nodes"]  # the number of those that are known to be curved
+    curved: Float[Array, "*nodes"]  # the number of faces that belong to a curved wall
 
 
-def held_directions(
+def constraint_projectors(
     faces: Face, boundary: BoundaryMap, marks: BoundaryMarks
 ) -> Float[Array, "boundary_nodes 3 3"]:
-    """Return each node's projector across its wall, across its edge, or onto all directions.
+    """Return the projector onto each node's constrained directions.
 
-    It is zero for a node that touches no slipping face.
+    Those are the normal on a smooth wall, the two directions across a feature edge, and all three
+    in a corner. The projector is zero for a node that touches no slip face.
     """
     normals, width = faces.normal * marks.slipping[:, None], boundary.nodes.shape[1]
     by_face = boundary.face_extent.tiles(FLOATS_PER_NODE * width)
@@ -53,17 +55,21 @@ def held_directions(
 
     def terms(normal: Array, area: Array, curved: Array) -> _Walls:
         outer = jnp.outer(normal, normal)
-        own = _Walls(outer, area * outer, normal, curved.astype(float))
-        return jax.tree.map(lambda term: jnp.broadcast_to(term, (width, *term.shape)), own)
+        summands = _Walls(outer, area * outer, normal, curved.astype(float))
+        return jax.tree.map(lambda term: jnp.broadcast_to(term, (width, *term.shape)), summands)
 
     def directions(walls: _Walls) -> tuple[Array, Array, Array]:
-        adjugate = cofactors(walls.spread)
-        has_edge = jnp.trace(adjugate) > PARALLEL * jnp.trace(walls.spread) ** 2
+        """Return the projectors onto a node's normal and its edge, and whether it can have one.
+
+        The edge is the weakest eigenvector of Σ n nᵀ, and so the leading one of its adjugate.
+        """
+        adjugate = cofactors(walls.outer_sum)
+        has_edge = jnp.trace(adjugate) > PARALLEL * jnp.trace(walls.outer_sum) ** 2
         return _leading_projector(walls.weighted), _leading_projector(adjugate), has_edge
 
-    def departures(normal: Array, of_nodes: tuple[_Walls, Array]) -> Float[Array, "nodes 2"]:
-        """Flag the nodes where this face leaves the mean normal, and where it leaves the edge."""
-        walls, edge = of_nodes
+    def departures(normal: Array, node_data: tuple[_Walls, Array]) -> Float[Array, "nodes 2"]:
+        """Flag the nodes where this face is tilted from the mean normal, and from the edge."""
+        walls, edge = node_data
         angles = jnp.asarray(jnp.where(walls.curved > 0, CURVED_FEATURE_ANGLE, FEATURE_ANGLE))
         bent = walls.mean @ normal < jnp.cos(angles) * jnp.linalg.norm(walls.mean, axis=1)
         flags = jnp.stack([bent, edge @ normal @ normal > jnp.sin(angles) ** 2], axis=1)
@@ -72,9 +78,9 @@ def held_directions(
     walls = over_tiles(jax.vmap(terms), by_face, normals, faces.area, marks.curved, into=at_nodes)
     by_node = boundary.node_extent.tiles(FLOATS_PER_NODE)
     across, edge, has_edge = over_tiles(jax.vmap(directions), by_node, walls)
-    normals, *known = jax.lax.stop_gradient((normals, walls, edge))
+    normals, *constants = jax.lax.stop_gradient((normals, walls, edge))
     counts = over_tiles(
-        jax.vmap(departures), by_face, normals, At(tuple(known), boundary.nodes), into=at_nodes
+        jax.vmap(departures), by_face, normals, At(tuple(constants), boundary.nodes), into=at_nodes
     )
     on_edge = (counts[:, 0] > 0) & has_edge
     along = jnp.where((counts[:, 1] > 0)[:, None, None], 0, edge)
@@ -82,11 +88,15 @@ def held_directions(
 
 
 def _leading_projector(matrix: Float[Array, "3 3"]) -> Float[Array, "3 3"]:
-    """Onto the leading eigenvector. Unlike ``eigh``, this is smooth where the others are equal."""
+    """Return the projector onto the leading eigenvector of a positive semidefinite matrix.
 
-    def normalised(matrix: Float[Array, "3 3"]) -> Float[Array, "3 3"]:
+    It uses repeated squaring. Unlike ``eigh``, that is smooth where the other eigenvalues are
+    equal.
+    """
+
+    def normalise(matrix: Float[Array, "3 3"]) -> Float[Array, "3 3"]:
         return matrix / jnp.where(jnp.trace(matrix) > 1e-100, jnp.trace(matrix), 1)
 
-    power = jax.lax.fori_loop(0, SQUARINGS, lambda _, m: normalised(m @ m), normalised(matrix))
+    power = jax.lax.fori_loop(0, SQUARINGS, lambda _, m: normalise(m @ m), normalise(matrix))
     column = power[jnp.diagonal(power).argmax()]
-    return normalised(jnp.outer(column, column))
+    return normalise(jnp.outer(column, column))

@@ -19,7 +19,7 @@ from jaxvem.space.tile import Tables
 
 
 class Formulation(NamedTuple):
-    """What is fixed when the equations are compiled, besides the kinds of their terms."""
+    """A formulation holds the static arguments for which the equations are compiled."""
 
     scheme: Scheme
     partitions: Partitions
@@ -27,7 +27,7 @@ class Formulation(NamedTuple):
 
 
 class System(NamedTuple):
-    """The sharded arrays, which are all that the residual needs."""
+    """A system holds all the arrays that the residual needs. They are sharded."""
 
     tables: Tables
     dof_map: DofMap
@@ -48,10 +48,10 @@ class System(NamedTuple):
 
 
 class BoundaryData(NamedTuple):
-    """The replicated arrays, which the coarse problem and the forces on the boundary need."""
+    """This class holds the replicated arrays for the coarse problem and the boundary forces."""
 
     marks: BoundaryMarks
     map: BoundaryMap
-    loads: Float[Array, "faces nodes 3"]  # from the openings' tractions, less that of ``heads``
-    heads: Float[Array, "faces n"]  # the hydrostatic pressure, in each face's basis
+    loads: Float[Array, "faces nodes 3"]  # the openings' tractions, less the hydrostatic one
+    hydrostatic: Float[Array, "faces n"]  # the hydrostatic pressure, in each face's basis
     friction: Float[AnyArray, " faces"]

@@ -1,6 +1,6 @@
-"""The errors for a derivative whose linear solve has failed, and has therefore given NaN.
+"""This module raises an error when the linear solve of a derivative has failed and given NaN.
 
-The checks are programs of their own, since one that calls the host cannot be kept on disk.
+The checks are separate programs, since a program that calls the host cannot be cached on disk.
 """
 
 from collections.abc import Sequence
@@ -24,7 +24,9 @@ T = TypeVar("T")
 
 
 class Facts(NamedTuple):
-    converged: Bool[AnyArray, ""]  # if the flow itself has failed, that is the error to report
+    """This class holds what is needed to decide on a derivative's error, and to word it."""
+
+    converged: Bool[AnyArray, ""]  # whether the flow converged; if not, it has its own error
     max_iterations: Int[AnyArray, ""]
     tolerance: Float[AnyArray, ""]
 
@@ -34,24 +36,29 @@ class Facts(NamedTuple):
 
 
 @partial(jax.jit, static_argnames="kind")
-def checked(change: Array, facts: Facts, kind: str) -> Array:
-    """Pass a tangent on. Raise an error if it, or for an "adjoint" its cotangent, is not finite."""
+def checked(change: Array, status: Facts, kind: str) -> Array:
+    """Return a tangent unchanged, but raise an error on values that are not finite.
+
+    If ``kind`` is "tangent", the tangent itself is checked. If it is "adjoint", the cotangent is
+    checked in reverse mode. The identity is written as a linear solve, because that lets the
+    forward and the transposed pass run different code.
+    """
 
     def check(direction: str, _: object, values: Array) -> Array:
-        failed = facts.converged & ~jnp.isfinite(values).all()
+        failed = status.converged & ~jnp.isfinite(values).all()
         if direction != kind:
             return values
-        return raise_when(failed, partial(_error, kind), facts, values)
+        return raise_when(failed, partial(_error, kind), status, values)
 
     return lax.custom_linear_solve(
         lambda v: v, change, partial(check, "tangent"), partial(check, "adjoint")
     )
 
 
-def _error(kind: str, facts: Facts) -> ConvergenceError:
+def _error(kind: str, status: Facts) -> ConvergenceError:
     return ConvergenceError(
-        f"The {kind} solve did not converge to the tolerance {facts.tolerance:.1e} in "
-        f"{facts.max_iterations} iterations. Check the objective for NaN, try "
+        f"The {kind} solve did not converge to the tolerance {status.tolerance:.1e} in "
+        f"{status.max_iterations} iterations. Check the objective for NaN, try "
         "Iterative(strength=…, max_iterations=…) with larger values, or loosen the tolerance."
     )
 
@@ -61,22 +68,26 @@ def _zero_from(values: Array) -> Scalar:
     return jnp.where(np.array(False), values, 0).sum()
 
 
-def _moves(tangent: Any) -> bool:
+def _is_active(tangent: Any) -> bool:
+    """Return whether a tangent is a real one, and not a symbolic zero or that of an integer."""
     return not isinstance(tangent, SymbolicZero) and tangent.dtype == np.float64
 
 
 @jax.custom_jvp
-def with_checked_tangent(results: T, witness: Array, facts: Facts) -> T:
-    """Return the results. Their tangents raise an error if that of the witness is not finite."""
+def with_checked_tangent(results: T, witness: Array, status: Facts) -> T:
+    """Return the results. Their tangents raise an error if that of ``witness`` is not finite."""
     return results
 
 
 @partial(with_checked_tangent.defjvp, symbolic_zeros=True)
-def _checked_tangents(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
+def _results_tangent(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
+    """Add to each tangent a zero that comes from the check, so that none is used before it."""
     changes, witness, _ = tangents
-    if _moves(witness):  # each tangent waits for the check, or an error could come after its use
+    if _is_active(witness):
         zero = _zero_from(checked(witness, primals[2], "tangent"))
-        changes = jax.tree.map(lambda change: change + zero if _moves(change) else change, changes)
+        changes = jax.tree.map(
+            lambda change: change + zero if _is_active(change) else change, changes
+        )
     return with_checked_tangent(*primals), changes
 
 
@@ -90,14 +101,16 @@ def adjoint_sentinel(inputs: Any, controls: Controls) -> Scalar | Float[np.ndarr
 
 
 @jax.custom_jvp
-def _sentinel(inputs: Sequence[Array], facts: Facts) -> Scalar:
+def _sentinel(inputs: Sequence[Array], status: Facts) -> Scalar:
+    """Return zero. Its derivative rule below carries the check."""
     return jnp.zeros((), float)
 
 
 @partial(_sentinel.defjvp, symbolic_zeros=True)
 def _sentinel_tangent(primals: tuple[Any, Facts], tangents: tuple[Any, Any]) -> tuple[Scalar, Any]:
-    zero, moving = _sentinel(*primals), [*filter(_moves, tangents[0])]
-    if not moving:
+    """Return a zero that is linear in the smallest tangent, and checks its cotangent."""
+    zero, active = _sentinel(*primals), [*filter(_is_active, tangents[0])]
+    if not active:
         return zero, SymbolicZero(jax.typeof(zero))
-    source = min(moving, key=lambda tangent: tangent.size)
+    source = min(active, key=lambda tangent: tangent.size)
     return zero, checked(_zero_from(source), primals[1], "adjoint")

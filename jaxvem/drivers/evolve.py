@@ -1,4 +1,4 @@
-"""Unsteady flow."""
+"""This module defines ``evolve``, which integrates a flow in time."""
 
 import math
 import numbers
@@ -38,12 +38,14 @@ from jaxvem.tracing.tracers import has_tracers, stop_gradient, to_host_if_concre
 
 Observer = Callable[[Solution, Scalar], Any]
 
-FACTOR_STEPS = 12  # that one factorisation of the patches serves, unless it wears out
-# A checkpoint holds the flows, the stores and a root, at this many bytes for each unknown.
+# One factorisation of the patches serves this many time steps, unless it becomes stale.
+FACTOR_STEPS = 12
+# A checkpoint holds the earlier flows, their momenta and one solution, at this many bytes for each
+# unknown.
 CHECKPOINT_BYTES = 8 * (FLOW_LEVELS + MOMENTUM_LEVELS + 1)
-# By default, checkpoints take as much memory as a solve does, or this many bytes.
-LEAST_CHECKPOINT_MEMORY = 6e8
-SOLVE_OVER_TABLES = 1.7  # in memory
+# By default, checkpoints take as much memory as a solve does, but at least this many bytes.
+MIN_CHECKPOINT_MEMORY = 6e8
+SOLVE_OVER_TABLES = 1.7  # the ratio of a solve's memory to that of the space's tables
 
 
 def evolve(
@@ -60,32 +62,52 @@ def evolve(
     progress: bool = False,
     throw: bool = True,
 ) -> Run:
-    """The flow in time, by implicit steps. It works under ``jit``, ``grad``, ``jvp`` and ``vmap``.
+    """Integrate a flow in time, by implicit backward differences (BDF1 or BDF2).
+
+    The term ρ ∂u/∂t is added to the flow's momentum equation. An initial velocity is first
+    projected onto the divergence-free ones that meet the boundary conditions. This function works
+    under ``jit``, ``grad``, ``jvp`` and ``vmap``.
 
     Args:
-        flow: A problem, or a function of time that returns one.
-        space: The space to solve in.
-        times: The start, and then the end of each step. They may be uneven.
-        initial: A velocity field, a ``Solution``, or an earlier run to go on from. By default rest.
-        observe: ``observe(solution, t)`` gives any pytree, after each step.
-        order: 1 or 2, of the backward differences.
-        tolerance: For the residual of each step.
-        solver: ``Iterative()``, the default, or ``Direct()``.
-        checkpoints: The states that a reverse derivative keeps; by default, what fits in memory.
-        progress: Print the time and the time left to standard error.
-        throw: Whether a failed step raises an error, whose ``run`` has what came before it.
+        flow: A ``Stokes`` or ``NavierStokes`` problem, or a ``jax.numpy`` function of time that
+            returns one. Its numbers and fields may depend on time, but not its kinds of condition.
+        space: The discrete space to solve in.
+        times: The start time, and then the end of each step. The steps may be uneven.
+        initial: A velocity field, a ``Solution``, or an earlier ``Run`` to continue. By default the
+            fluid starts at rest.
+        observe: A function ``observe(solution, t)`` that returns any pytree of arrays. It is
+            evaluated on the device after each step.
+        order: The order of the backward differences, 1 or 2.
+        tolerance: The relative residual at which each step has converged.
+        solver: ``Iterative()``, which is the default, or ``Direct()``.
+        checkpoints: The number of states that a reverse derivative stores. By default they take as
+            much memory as the solve, and at least 0.6 GB, if that is available.
+        progress: Whether to show a progress bar on standard error.
+        throw: Whether a failed step raises an error. If not, the run is returned with NaN for the
+            later observations, and its ``report`` says how far it got.
+
+    Returns:
+        A ``Run``. Its ``final`` is the last ``Solution``, and its ``observed`` holds the
+        observations, stacked by step.
+
+    Raises:
+        ConvergenceError: If a step does not converge. The error's attribute ``run`` holds the
+            earlier steps.
+
+    Example:
+        run = evolve(flow, space, jnp.linspace(0, 1, 11), observe=lambda s, t: s.flux("xmax"))
+        longer = evolve(flow, space, jnp.linspace(1, 2, 11), initial=run)
     """
     times = checked_times(times, initial)
     settings = Settings.checked(solver, tolerance, False, throw)
-    with announcing_compilation(bool(progress)):
-        evolution = Evolution(
-            flow, space, times[0], observe, order, settings, checkpoints, bool(progress)
-        )
-        return evolution.run(times, initial)
+    progress = bool(progress)
+    with announcing_compilation(progress):
+        options = observe, order, settings, checkpoints, progress
+        return Evolution(flow, space, times[0], *options).run(times, initial)
 
 
 class Evolution:
-    """A problem in time, traced once. Its runs of equally many steps share one compilation."""
+    """An evolution traces an unsteady problem once. Its runs of equal length share a program."""
 
     def __init__(
         self,
@@ -98,11 +120,11 @@ class Evolution:
         checkpoints: int | None = None,
         progress: bool = False,
     ) -> None:
+        """Check the arguments of ``evolve``, and trace the flow and the observer."""
         if order not in (1, 2):
             raise ValueError(f"order must be 1 or 2, not {order!r}.")
-        if not (
-            checkpoints is None or (isinstance(checkpoints, numbers.Integral) and checkpoints > 0)
-        ):
+        is_count = isinstance(checkpoints, numbers.Integral) and checkpoints > 0
+        if checkpoints is not None and not is_count:
             raise ValueError(f"checkpoints must be a positive integer, not {checkpoints!r}.")
         flow_at = flow if callable(flow) else lambda t: flow
         self.space, self.settings, self.order, self.progress = space, settings, int(order), progress
@@ -119,26 +141,30 @@ class Evolution:
             self.observe = staged(observe_outputs, *examples)
 
     def run(
-        self, times: Float[AnyArray, " steps+1"], initial: Field | Solution | Run, room: int = 0
+        self, times: Float[AnyArray, " steps+1"], initial: Field | Solution | Run, capacity: int = 0
     ) -> Run:
-        """It is compiled for at least ``room`` steps."""
-        solver, n_steps = self.settings.solver, max(room, len(times) - 1)
+        """Take the steps of ``times``. After a stall, continue with a stronger preconditioner.
+
+        The loop is compiled for at least ``capacity`` steps, so that shorter runs can share it.
+        """
+        solver, n_steps = self.settings.solver, max(capacity, len(times) - 1)
         history = self.model.first_history(initial)
         first, faults = self._attempt(times, history, n_steps, first_strength(solver))
 
-        def again(last: Run, strength: int) -> Run:
+        def retry(last: Run, strength: int) -> Run:
             nonlocal faults
             done = int(last.report.steps)
             start = self.model.first_history(last) if done else history
             rest, faults = self._attempt(times[done:], start, n_steps, strength)
             return rest.after(last.completed())
 
-        run = with_safety_net(first, again, solver)
-        return self._checked(run, faults) if self.settings.throw else run
+        run = with_safety_net(first, retry, solver)
+        return self._raise_on_failure(run, faults) if self.settings.throw else run
 
     def _attempt(
         self, times: Float[AnyArray, " steps+1"], history: History, n_steps: int, strength: int
     ) -> tuple[Run, Faults]:
+        """Run once at one strength of the preconditioner, in a loop compiled for ``n_steps``."""
         space, settings = self.space, self.settings
         max_steps = settings.solver.max_newton_steps
         plan, controls = settings.prepare(self.model, space, strength, max_steps, warm=False)
@@ -148,29 +174,28 @@ class Evolution:
         inputs = (arrays, self.unsteady, history, times) if settings.throw else None
         sentinel = adjoint_sentinel(inputs, controls)
         data = StepData(arrays, self.unsteady, plan, controls, sentinel)
-        fresh = to_host_if_concrete(stop_gradient(history.known)) == 0
-        steps = schedule(times, fresh, self.order, math.prod(sizes))
+        is_new = to_host_if_concrete(stop_gradient(history.known)) == 0
+        steps = schedule(times, is_new, self.order, math.prod(sizes))
         faults = stop_gradient(self.model.problem.faults)
         marched = march(data, self.observe, history, times[0], steps, faults, loop)
         if has_tracers(inputs):  # the NaN of any step's tangent reaches the last state
-            facts = Facts.of(marched.report.converged, controls)
-            marched = with_checked_tangent(marched, marched.witness, facts)
-        wanted = slice(STARTING_STEPS, STARTING_STEPS + len(times) - 1)
-        observed = [values[wanted] for values in to_host_if_concrete(marched.observed)]
+            status = Facts.of(marched.report.converged, controls)
+            marched = with_checked_tangent(marched, marched.witness, status)
+        requested = slice(STARTING_STEPS, STARTING_STEPS + len(times) - 1)
+        observed = [values[requested] for values in to_host_if_concrete(marched.observed)]
         observed = observed if has_tracers(observed) else jax.device_put(observed)
         observed = jax.tree.unflatten(self.observe.results, observed)
         report = replace(marched.report, strength=jax.device_put(np.int32(strength)))
         final = self.model.solution(marched.outputs, report.final_state_report())
-        history = (
-            marched.history if has_tracers(marched.history) else self.model.trim(marched.history)
-        )
+        history = marched.history
+        history = history if has_tracers(history) else self.model.trim(history)
         return Run(final, times, observed, report, history), marched.faults
 
-    def _checked(self, run: Run, faults: Faults) -> Run:
-        """The run, or an error as soon as it is known to have failed."""
+    def _raise_on_failure(self, run: Run, faults: Faults) -> Run:
+        """Return the run, but raise an error as soon as it is known to have failed."""
 
-        def error(facts: tuple) -> Exception:
-            faults, report, times, tolerance = facts
+        def error(details: tuple) -> Exception:
+            faults, report, times, tolerance = details
             step, solver = int(report.steps), self.settings.solver
             cause: Exception | None = faults.error(self.space.mesh)
             cause = cause or failure(report, tolerance, solver, not self.model.problem.is_linear)
@@ -179,23 +204,21 @@ class Evolution:
             failed.run = None if has_tracers(run) else run.completed()  # type: ignore[attr-defined]
             return failed
 
-        facts = faults, run.report, run.times, self.settings.tolerance
-        outputs, observed = raise_when(
-            ~to_host_if_concrete(run.report.converged),
-            error,
-            facts,
-            (run.final.arrays, run.observed),
-        )
+        details = faults, run.report, run.times, self.settings.tolerance
+        has_failed = ~to_host_if_concrete(run.report.converged)
+        outputs, observed = raise_when(has_failed, error, details, (run.final.arrays, run.observed))
         return replace(run, final=replace(run.final, arrays=outputs), observed=observed)
 
 
 def _checkpoints_that_fit(space: Space) -> int:
-    """Return a count that depends on the size class alone, since the program depends on it."""
-    solve = SOLVE_OVER_TABLES * sum(
-        a.size * a.dtype.itemsize for a in jax.tree.leaves(space.tables)
-    )
+    """Return the default number of checkpoints, from the memory that a solve leaves free.
+
+    The compiled program depends on this number, so it depends on the mesh only through its size
+    class.
+    """
+    table_bytes = sum(a.size * a.dtype.itemsize for a in jax.tree.leaves(space.tables))
+    solve = SOLVE_OVER_TABLES * table_bytes
     n_unknowns = Operator(space.tables, space.dof_map, space.scheme, space.partitions).n_unknowns
-    memory = min(
-        max(solve, LEAST_CHECKPOINT_MEMORY), (available_memory(space.partitions) - solve) / 2
-    )
+    free = available_memory(space.partitions) - solve
+    memory = min(max(solve, MIN_CHECKPOINT_MEMORY), free / 2)
     return max(1, int(memory / (CHECKPOINT_BYTES * n_unknowns)))

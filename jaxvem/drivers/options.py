@@ -1,4 +1,4 @@
-"""The choice of linear solver, and the limits of a solve."""
+"""This module defines the choice of linear solver, and the limits of a solve."""
 
 import math
 import numbers
@@ -9,30 +9,42 @@ from jaxvem.preconditioner.plan import STRENGTHS
 
 @dataclass(frozen=True)
 class Solver:
-    """Each option is a positive integer, unless its metadata give a range or it may be None."""
+    """This base class checks the options of a solver.
+
+    Each option must be a positive integer, or lie in the range that its metadata give. It may also
+    be None if that is its default.
+    """
 
     def __post_init__(self) -> None:
         for option in fields(self):
             value, limits = getattr(self, option.name), option.metadata.get("range")
-            least, most = limits or (1, math.inf)
-            valid = isinstance(value, numbers.Integral) and least <= int(value) <= most
+            low, high = limits or (1, math.inf)
+            valid = isinstance(value, numbers.Integral) and low <= int(value) <= high
             if not valid and not (value is None and option.default is None):
-                wanted = f"from {least} to {most}" if limits else "a positive integer"
+                wanted = f"from {low} to {high}" if limits else "a positive integer"
                 raise ValueError(f"{option.name} must be {wanted}, not {value!r}.")
 
 
 @dataclass(frozen=True, kw_only=True)
 class Iterative(Solver):
-    """Matrix-free flexible GMRES with a multigrid preconditioner. It is the default.
+    """Solve each linear system by matrix-free flexible GMRES with a multigrid preconditioner.
+
+    This is the default ``solver`` of ``solve`` and ``evolve``. All arguments are keywords.
 
     Args:
-        max_newton_steps: In all, over every stage of the continuation.
-        max_iterations: Of each linear solve.
-        restart: Krylov vectors to keep; by default as many as fit comfortably, up to 30, or up to
-            60 with patches on stretched cells.
-        smoothing: Steps of the node smoother; by default they follow the degree and the cells.
-        strength: Of the first attempt. 1 has more sweeps and larger patches, and 2 factorises as
-            much as memory allows. A solve that stalls raises it, except under ``jit`` and ``vmap``.
+        max_newton_steps: The limit on Newton steps, summed over all stages of the continuation. In
+            ``evolve`` it applies to each time step.
+        max_iterations: The limit on GMRES iterations in each linear solve.
+        restart: The number of Krylov vectors to store before a restart. By default it follows the
+            memory, up to 30, or up to 60 with patches on stretched cells.
+        smoothing: The number of steps of the node smoother. By default it follows the degree and
+            the shape of the cells.
+        strength: The strength of the preconditioner in the first attempt, from 0 to 2. Strength 1
+            has more smoothing and larger patches, and 2 factorises as much as memory allows. A
+            solve that stalls moves to the next strength, except under ``jit`` and ``vmap``.
+
+    Example:
+        solve(flow, space, solver=Iterative(max_iterations=1000, strength=1))
     """
 
     max_newton_steps: int = 100
@@ -44,6 +56,14 @@ class Iterative(Solver):
 
 @dataclass(frozen=True, kw_only=True)
 class Direct(Solver):
-    """A sparse LU factorisation on the host, as a check and for tiny meshes."""
+    """Solve each linear system by a sparse LU factorisation on the host.
+
+    It serves as a check, for a few hundred cells on one device. Pass it as the ``solver`` of
+    ``solve`` or ``evolve``.
+
+    Args:
+        max_newton_steps: The limit on Newton steps, summed over all stages of the continuation. In
+            ``evolve`` it applies to each time step. It must be given as a keyword.
+    """
 
     max_newton_steps: int = 100

@@ -1,4 +1,4 @@
-"""Trying again with a stronger preconditioner when linear solves stall, and saying why not."""
+"""This module retries a stalled solve with a stronger preconditioner, and explains failures."""
 
 import logging
 from collections.abc import Callable
@@ -16,15 +16,16 @@ from jaxvem.solvers.report import Report
 from jaxvem.tracing.tracers import has_tracers, stop_gradient, to_host_if_concrete
 
 Result = TypeVar("Result", Solution, Run)
+logger = logging.getLogger("jaxvem")
 
 
 def with_safety_net(
-    result: Result, again: Callable[[Result, int], Result], solver: Iterative | Direct
+    result: Result, retry: Callable[[Result, int], Result], solver: Iterative | Direct
 ) -> Result:
-    """While the result has failed by stalling, ``again`` goes on from it at the next strength.
+    """Call ``retry(result, strength)`` at rising strengths, for as long as the result has stalled.
 
     A stronger preconditioner is another compiled program, which only the host can start. So under
-    ``jit`` or ``vmap``, where the host cannot see the report, there is one attempt.
+    ``jit`` or ``vmap``, where the host cannot see the report, there is no retry.
     """
     if isinstance(solver, Direct):
         return result
@@ -32,45 +33,46 @@ def with_safety_net(
         report = to_host_if_concrete(stop_gradient(result.report))
         if has_tracers(report) or not _stalled(report, solver):
             break
-        logging.getLogger("jaxvem").warning(
-            "A linear solve stalled. Trying again with %s.", STRENGTHS[strength].description
-        )
+        description = STRENGTHS[strength].description
+        logger.warning("A linear solve stalled. Trying again with %s.", description)
         try:
-            result = again(result, strength)
+            result = retry(result, strength)
         except MemoryError as error:
-            logging.getLogger("jaxvem").warning("%s", error)
+            logger.warning("%s", error)
             break
     return result
 
 
 def first_strength(solver: Iterative | Direct) -> int:
+    """Return the strength of the preconditioner in the first attempt."""
     return solver.strength if isinstance(solver, Iterative) else 0
 
 
 def _has_steps_left(report: Report, solver: Iterative | Direct) -> bool:
-    """A run's counts are of all its time steps, each of which may take the most Newton steps."""
+    """Return whether the solve stopped short of its limit on Newton steps.
+
+    A run always counts as doing so, since its report sums all its time steps and the limit is for
+    each one.
+    """
     return isinstance(report, RunReport) or bool(report.newton_steps < solver.max_newton_steps)
 
 
 def _stalled(report: Report, solver: Iterative | Direct) -> bool:
-    """Whether the solve failed for a reason that a stronger preconditioner may cure."""
+    """Return whether the solve failed for a reason that a stronger preconditioner may cure."""
     return bool(~report.converged & (report.stalls > 0)) and _has_steps_left(report, solver)
 
 
 def failure(
-    report: Report,
-    tolerance: float,
-    solver: Iterative | Direct,
-    convective: bool,
+    report: Report, tolerance: float, solver: Iterative | Direct, nonlinear: bool
 ) -> ConvergenceError:
-    """The error for a concrete report."""
+    """Return the error for a failed solve or time step, given its concrete report."""
     reached, advice = "", _advice(report, solver)
     if isinstance(report, RunReport):
         return ConvergenceError(
             f"Its residual is {report.residual:.1e}, for a tolerance of {tolerance:.1e}. {advice} "
             "Shorter steps may help."
         )
-    if convective and report.residual >= ROUND_OFF:
+    if nonlinear and report.residual >= ROUND_OFF:
         reached = f" Continuation reached {report.continuation:.0%} of the Reynolds number."
         advice += " A finer mesh or initial= may help; the flow may also have no steady state."
     return ConvergenceError(
@@ -81,6 +83,7 @@ def failure(
 
 
 def _advice(report: Report, solver: Iterative | Direct) -> str:
+    """Return the likely cause of a failure, and what to try."""
     if not np.isfinite(report.residual):
         return "The numbers overflowed: check the data and their units."
     if report.residual < ROUND_OFF:
@@ -91,9 +94,8 @@ def _advice(report: Report, solver: Iterative | Direct) -> str:
         return "Newton's steps stopped lowering the residual."
     cause = f"The linear solver stalled with {STRENGTHS[report.strength].description}."
     if report.strength == len(STRENGTHS) - 1:
-        return (
-            f"{cause} Check the mesh for slivers, or allow more with Iterative(max_iterations=…)."
-        )
+        remedy = "Check the mesh for slivers, or allow more with Iterative(max_iterations=…)."
+        return f"{cause} {remedy}"
     return (
         f"{cause} It cannot strengthen itself under jit or vmap, or without more memory: pass "
         f"solver=Iterative(strength={report.strength + 1})."

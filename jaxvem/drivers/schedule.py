@@ -10,50 +10,54 @@ from jaxvem.physics.fields import as_constant
 from jaxvem.results.run import Run
 from jaxvem.tracing.tracers import has_tracers, namespace, stop_gradient
 
-# The initial velocity is projected onto those that are divergence-free and meet the boundary's
-# data, by a step of this share of the first, in which nothing else has time to act.
-PROJECTION = 1e-10
-# At the second order, a step of the first order over this share of the first gives a second state.
-STARTER = 1 / 3
-STARTING_STEPS = 2
-SAME_TIME = 1e-9  # of a step
+# The initial velocity is projected onto those that are divergence-free and meet the boundary data.
+# That is done by a step of this fraction of the first step, in which no other term has time to act.
+PROJECTION_FRACTION = 1e-10
+# BDF2 needs two earlier states, so this fraction of the first step is taken by BDF1.
+STARTER_FRACTION = 1 / 3
+STARTING_STEPS = 2  # the projection and that BDF1 step
+SAME_TIME = 1e-9  # two times count as equal if they differ by this fraction of a step
 
 
 def checked_times(times: object, initial: object) -> Float[AnyArray, " steps+1"]:
-    found = as_constant(times, "times")
-    if found.ndim != 1 or len(found) < 2:
+    """Return the times as an array, after checking that they increase.
+
+    If ``initial`` is a run, they must also start where it ended. Traced times are checked only for
+    their shape.
+    """
+    array = as_constant(times, "times")
+    if array.ndim != 1 or len(array) < 2:
         raise ValueError(
-            f"times must be the start and then the end of each step, not of shape {found.shape}."
+            f"times must be the start and then the end of each step, not of shape {array.shape}."
         )
-    if has_tracers(known := stop_gradient(found)):
-        return found
-    if len(bad := np.flatnonzero(~(np.diff(known) > 0))):
+    if has_tracers(values := stop_gradient(array)):
+        return array
+    if len(bad := np.flatnonzero(~(np.diff(values) > 0))):
+        i = bad[0] + 1
+        raise ValueError(f"times must rise, but entry {i} is {values[i]} after {values[i - 1]}.")
+    end = stop_gradient(initial.report.time) if isinstance(initial, Run) else values[0]
+    slack = SAME_TIME * (values[1] - values[0]) + 4 * np.spacing(abs(values[0]))
+    if not has_tracers(end) and abs(values[0] - end) > slack:
         raise ValueError(
-            f"times must rise, but entry {bad[0] + 1} is {known[bad[0] + 1]} after {known[bad[0]]}."
-        )
-    end = stop_gradient(initial.report.time) if isinstance(initial, Run) else known[0]
-    slack = SAME_TIME * (known[1] - known[0]) + 4 * np.spacing(abs(known[0]))
-    if not has_tracers(end) and abs(known[0] - end) > slack:
-        raise ValueError(
-            f"The earlier run ended at t = {end}, but times starts at {known[0]}. Start there, "
+            f"The earlier run ended at t = {end}, but times starts at {values[0]}. Start there, "
             "or give initial=run.final to start afresh from its flow."
         )
-    return found
+    return array
 
 
 def schedule(
-    times: Float[AnyArray, " steps+1"], fresh: AnyArray | bool, order: int, length: int
+    times: Float[AnyArray, " steps+1"], is_new: AnyArray | bool, order: int, length: int
 ) -> TimeStep:
-    """The steps that start a ``fresh`` run, then those of ``times``, then padding."""
-    xp, lengths = namespace(times, fresh), times[1:] - times[:-1]
-    lengths = xp.where(lengths > 0, lengths, np.nan)  # traced times that do not rise then fail
-    starter = fresh * (order == 2) * STARTER * lengths[0]
-    starting = xp.stack([fresh * PROJECTION * lengths[0], starter, lengths[0] - starter])
+    """Return ``length`` time steps: the starting steps, those of ``times``, and then padding.
+
+    A step of length zero is skipped. That applies to the padding, to the starting steps unless the
+    run ``is_new``, and to the BDF1 step at order 1.
+    """
+    xp, lengths = namespace(times, is_new), times[1:] - times[:-1]
+    lengths = xp.where(lengths > 0, lengths, np.nan)  # so that bad traced times fail the step
+    starter = is_new * (order == 2) * STARTER_FRACTION * lengths[0]
+    starting = xp.stack([is_new * PROJECTION_FRACTION * lengths[0], starter, lengths[0] - starter])
     ends = xp.concatenate([xp.stack([times[0], times[0] + starter]), times[1:]])
     observed = np.arange(len(ends)) >= STARTING_STEPS
-    steps = (
-        padded(ends, length),
-        padded(xp.concatenate([starting, lengths[1:]]), length, 0),
-        padded(observed, length, 0),
-    )
-    return TimeStep(*steps)  # type: ignore[arg-type]
+    lengths = padded(xp.concatenate([starting, lengths[1:]]), length, 0)
+    return TimeStep(padded(ends, length), lengths, padded(observed, length, 0))

@@ -1,1 +1,1 @@
-"""What the user states: equations, boundary conditions and fields."""
+"""This package holds what users state: flows, fluids, boundary conditions and fields."""

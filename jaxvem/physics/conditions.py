@@ -1,7 +1,8 @@
-"""Boundary conditions.
+"""This module defines the boundary conditions.
 
-A condition says which components of the velocity it holds, and what data it gives. CONTRIBUTING.md
-says what more it takes to add one whose load depends on the solution.
+A condition says which components of the velocity it constrains, and what data it prescribes.
+CONTRIBUTING.md explains how to add one whose load depends on the solution. Below, n is the outward
+unit normal, ν is the dynamic viscosity, and ρ is the density.
 """
 
 from dataclasses import dataclass
@@ -17,46 +18,57 @@ Number = Float[AnyArray, ""]
 
 
 class Given(NamedTuple):
-    """The data of a condition. A pressure p means the traction -p n, and a rate is an inflow."""
+    """This class holds the data that a condition prescribes.
+
+    A pressure p stands for the traction -p n, and a rate is the volume flux into the domain.
+    """
 
     kind: Literal["velocity", "rate", "traction", "pressure"]
     field: Field
 
 
 def _as_backflow(value: object, owner: str) -> Number | None:
+    """Check a backflow coefficient. Zero stays distinct from None, which is the upwind flux."""
     return None if value is None else as_number(value, f"{owner}'s backflow", "zero or positive")
 
 
 class Condition:
-    """A boundary condition. By default it holds no component and gives no data: a free surface."""
+    """This is the base class of the boundary conditions.
 
-    holds_tangential: ClassVar[bool] = False  # only together with the normal component
+    By default a condition constrains nothing and prescribes nothing, so the traction is zero.
+    """
+
+    holds_tangential: ClassVar[bool] = False  # this requires the normal one too
     holds_normal: ClassVar[bool] = False
-    # Whether the traction that it gives is ν ∂u/∂n - p n, and not the whole stress times n.
+    # This is true if the prescribed traction is ν ∂u/∂n - p n, and not the whole stress times n.
     do_nothing: ClassVar[bool] = False
     curved: ClassVar[bool] = False  # whether its faces are the facets of a smooth wall
 
-    # The coefficients of tractions that depend on the flow. None stands for zero.
+    # These are the coefficients of tractions that depend on the flow. None stands for zero.
     friction: Number | None = None
     resistance: Number | None = None
-    # The same for fluid that enters, except that None gives a do-nothing condition an upwind flux.
+    # This is the coefficient β for entering fluid. None gives a do-nothing condition an upwind
+    # flux.
     backflow: Number | None = None
 
     @property
     def given(self) -> Given | None:
-        """None stands for zero: no motion in what is held, and no traction in the rest."""
+        """Return the prescribed data, or None if the constrained velocity and traction are zero."""
         return None
 
     def __repr__(self) -> str:
-        given = [(name, value) for name, value in vars(self).items() if value is not None]
-        texts = (f"{name}=" * (i > 0) + show_field(value) for i, (name, value) in enumerate(given))
+        items = [(name, value) for name, value in vars(self).items() if value is not None]
+        texts = (f"{name}=" * (i > 0) + show_field(value) for i, (name, value) in enumerate(items))
         return f"{type(self).__name__}({', '.join(texts)})"
 
 
 @register_fields()
 @dataclass(frozen=True, eq=False, repr=False)
 class NoSlip(Condition):
-    """A wall at rest. It wins on edges and vertices that it shares with another condition."""
+    """Impose u = 0, as on a wall at rest.
+
+    It takes precedence on the edges and vertices that it shares with another condition.
+    """
 
     holds_tangential = holds_normal = True
 
@@ -64,7 +76,17 @@ class NoSlip(Condition):
 @register_fields()
 @dataclass(frozen=True, eq=False, repr=False)
 class Velocity(Condition):
-    """A given velocity. Where two meet, they are averaged."""
+    """Prescribe the velocity, as a Dirichlet condition.
+
+    Where two prescribed velocities meet, their common nodes take the mean.
+
+    Args:
+        field: The velocity, as three numbers or as a ``jax.numpy`` function of one point.
+
+    Example:
+        lid = Velocity((1, 0, 0))
+        shear = Velocity(lambda x: jnp.array([x[2], 0, 0]))
+    """
 
     field: Field
     holds_tangential = holds_normal = True
@@ -74,13 +96,21 @@ class Velocity(Condition):
 
     @property
     def given(self) -> Given:
+        """Return the velocity as the condition's data."""
         return Given("velocity", self.field)
 
 
 @register_fields()
 @dataclass(frozen=True, eq=False, repr=False)
 class Traction(Condition):
-    """A given force per area on the fluid, (2ν ε(u) - p I) n."""
+    """Prescribe the force per area on the fluid, (2ν ε(u) - p I) n, for the outward normal n.
+
+    It has no backflow stabilisation, so strong inflow through it is unstable. Use ``Outflow`` for
+    such an opening.
+
+    Args:
+        field: The traction, as three numbers or as a ``jax.numpy`` function of one point.
+    """
 
     field: Field
 
@@ -89,19 +119,28 @@ class Traction(Condition):
 
     @property
     def given(self) -> Given:
+        """Return the traction as the condition's data."""
         return Given("traction", self.field)
 
 
 @register_fields()
 @dataclass(frozen=True, eq=False, repr=False)
 class Outflow(Condition):
-    """The do-nothing condition ν ∂u/∂n - p n = -pressure n, for outlets and for inlets.
+    """Impose the do-nothing condition ν ∂u/∂n - p n = -P n, at an outlet or an inlet.
+
+    Here P = pressure + resistance · Q, where Q is the volume flux out through this boundary.
 
     Args:
-        pressure: A field.
-        resistance: The pressure rises by this times the flux.
-        backflow: By default, Navier-Stokes flow that enters is stabilised by an upwind flux, which
-            leaves a developed flow exact. A number β gives the traction β ρ min(u·n, 0) u instead.
+        pressure: The static pressure, including its hydrostatic part, as a number or as a
+            ``jax.numpy`` function of one point.
+        resistance: The rise in pressure per unit of flux, which must not be negative. By default it
+            is zero.
+        backflow: The stabilisation of Navier-Stokes flow that enters. By default it is an upwind
+            flux, which leaves a fully developed flow exact. A number β gives the traction
+            β ρ min(u·n, 0) u instead, so 0 turns the stabilisation off.
+
+    Example:
+        boundary = {"xmin": Outflow(1.0), "xmax": Outflow(), "*": NoSlip()}
     """
 
     pressure: Field = 0.0
@@ -119,13 +158,19 @@ class Outflow(Condition):
 
     @property
     def given(self) -> Given:
+        """Return the pressure as the condition's data."""
         return Given("pressure", self.pressure)
 
 
 @register_fields()
 @dataclass(frozen=True, eq=False, repr=False)
 class Symmetry(Condition):
-    """No flow through, and no shear on, planar walls."""
+    """Impose u·n = 0 and zero shear stress on planar walls, in any orientation.
+
+    Faces whose normals are within 20° of their mean count as one wall. Where walls meet at a
+    sharper angle, the flow runs along their edge. A curved wall gives a warning, and should have
+    ``Slip`` instead.
+    """
 
     holds_normal = True
 
@@ -133,7 +178,14 @@ class Symmetry(Condition):
 @register_fields()
 @dataclass(frozen=True, eq=False, repr=False)
 class Slip(Condition):
-    """No flow through a wall of any shape. The shear stress is ``friction`` times the velocity."""
+    """Impose u·n = 0 on a wall of any shape, with Navier's slip condition for the shear stress.
+
+    Faces whose normals are within 40° of their mean count as one smooth wall.
+
+    Args:
+        friction: The ratio of the shear stress to the slip velocity, which must not be negative. By
+            default it is zero, which is free slip.
+    """
 
     friction: Number | None = None
     holds_normal = curved = True
@@ -145,7 +197,15 @@ class Slip(Condition):
 @register_fields()
 @dataclass(frozen=True, eq=False, repr=False)
 class Inflow(Condition):
-    """This volume enters in a unit of time, with the developed profile of the inlet's own shape."""
+    """Prescribe a flow rate, with the fully developed Newtonian profile of the inlet's own shape.
+
+    The fluid enters along the inlet's mean normal, or along each face's normal if the inlet is as
+    curved as a cylinder. The profile is zero where the inlet meets a no-slip wall or another
+    prescribed velocity, and is uniform if it meets neither.
+
+    Args:
+        rate: The volume that enters per unit of time. A negative rate is an outflow.
+    """
 
     rate: Number
     holds_tangential = holds_normal = True
@@ -155,11 +215,12 @@ class Inflow(Condition):
 
     @property
     def given(self) -> Given:
+        """Return the flow rate as the condition's data."""
         return Given("rate", self.rate)
 
 
 class Charge(NamedTuple):
-    """A capacitor's pressure at the end of a time step, as ``offset + slope * flux``."""
+    """At the end of a time step, a capacitor has the pressure ``offset + slope * flux``."""
 
     offset: Number
     slope: Number
@@ -168,10 +229,23 @@ class Charge(NamedTuple):
 @register_fields()
 @dataclass(frozen=True, eq=False, repr=False)
 class Windkessel(Condition):
-    """The three-element outlet: P = Pc + proximal Q, with C dPc/dt = Q - (Pc - pressure) / distal.
+    """Couple an outlet to a three-element (RCR) Windkessel model of the vessels beyond it.
 
-    From rest, Pc starts at ``initial``, or else at ``pressure``. When steady, it is a resistance.
-    ``backflow`` is as for an ``Outflow``.
+    It is the do-nothing condition of ``Outflow``, with a pressure P that follows from the outward
+    flux Q and the capacitor's pressure Pc:
+
+        P = Pc + proximal · Q,    capacitance · dPc/dt = Q - (Pc - pressure) / distal.
+
+    In a steady flow it is an ``Outflow`` with the resistance proximal + distal.
+
+    Args:
+        proximal: The resistance between the outlet and the capacitor, which must not be negative.
+        capacitance: The compliance of the vessels, which must not be negative.
+        distal: The resistance beyond the capacitor, which must be positive.
+        pressure: The pressure beyond the distal resistance.
+        initial: The value of Pc at the start of a run. By default it is ``pressure``, or the steady
+            value if the run starts from a ``Solution``.
+        backflow: The stabilisation of entering fluid, as for ``Outflow``.
     """
 
     proximal: Number
@@ -190,9 +264,26 @@ class Windkessel(Condition):
         set_fields(self, **numbers, backflow=_as_backflow(self.backflow, "A Windkessel"))
 
     def charge(self, rate: Number | float, history: Number | float) -> Charge:
-        """For dPc/dt = ``rate`` Pc - ``history``."""
+        """Solve the capacitor's equation over one implicit time step, in terms of the flux.
+
+        Args:
+            rate: The factor of the new pressure in dPc/dt = rate · Pc - history. It is 0 when
+                steady.
+            history: The part of that difference formula which comes from the earlier steps.
+
+        Returns:
+            The offset and the slope of the new Pc, as a linear function of the flux.
+        """
         slope = 1 / (self.capacitance * rate + 1 / self.distal)
         return Charge(slope * (self.capacitance * history + self.pressure / self.distal), slope)
 
     def as_outflow(self, charge: Charge) -> Outflow:
+        """Return the condition that is equivalent to this one during a time step.
+
+        Args:
+            charge: The result of ``charge`` for that step.
+
+        Returns:
+            An ``Outflow`` with a pressure and a resistance.
+        """
         return Outflow(charge.offset, self.proximal + charge.slope, self.backflow)

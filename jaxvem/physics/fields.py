@@ -1,4 +1,4 @@
-"""Users' constants and functions, turned into pytrees that jitted kernels can take."""
+"""This module turns users' constants and functions into pytrees that jitted kernels can take."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -22,15 +22,18 @@ from jaxvem.tracing.programs import Program
 from jaxvem.tracing.pytrees import register_fields
 from jaxvem.tracing.tracers import has_tracers, stop_gradient
 
-# Whatever a user gives: numbers in any container, or a function of one point.
+# A field is whatever a user gives: numbers in any container, or a function of one point.
 Field = Any
 
 
 _COSTLY = {"sin", "cos", "tan", "sinh", "cosh", "tanh", "exp", "log", "pow", "atan2"}
 
 
-def _with_costly_steps_apart(jaxpr: Jaxpr) -> Jaxpr:
-    """XLA would repeat a sine for each of its uses, in loops that a CPU cannot vectorise."""
+def _with_barriers(jaxpr: Jaxpr) -> Jaxpr:
+    """Put an optimisation barrier after each transcendental operation of a program.
+
+    Otherwise XLA would recompute a sine for each of its uses, in loops that a CPU cannot vectorise.
+    """
     steps = []
     for step in jaxpr.eqns:
         if step.primitive.name in _COSTLY:
@@ -45,7 +48,11 @@ def _with_costly_steps_apart(jaxpr: Jaxpr) -> Jaxpr:
 @register_fields(static=("program",))
 @dataclass(frozen=True)
 class Traced:
-    """A function as its program and the values it closes over. A constant has no program."""
+    """This class holds a traced function, as its program and the values that it closes over.
+
+    Only the values are leaves of the pytree, so functions that differ only in their numbers share
+    their kernels. A constant has no program, and ``values`` is the constant itself.
+    """
 
     values: list[AnyArray] | AnyArray
     program: Program | None
@@ -56,6 +63,7 @@ class Traced:
         return jax.core.eval_jaxpr(self.program.jaxpr, [], *self.values, *arguments)[0]
 
     def at(self, points: Float[Array, "*batch 3"]) -> Float[Array, "..."]:
+        """Evaluate the field at each of these points."""
         values = _sample(self, lax.optimization_barrier(points.reshape(-1, 3)))
         return values.reshape(*points.shape[:-1], *values.shape[1:])
 
@@ -65,7 +73,7 @@ class Traced:
 
     @property
     def is_uniform(self) -> bool:
-        """Whether the result is the same for all arguments."""
+        """Return whether the result is the same for all arguments."""
         return not self.reads_arguments(0)
 
     def by_component(self, points: Float[Array, "3 *batch"]) -> Float[Array, "3 *batch"]:
@@ -85,7 +93,7 @@ class Traced:
 
 
 def _is_differentiable(field: Traced) -> bool:
-    """Tell whether forward mode can differentiate a field. It cannot a callback or a custom VJP."""
+    """Return whether forward mode can differentiate a field, unlike a callback or a custom VJP."""
     try:
         program = jax.make_jaxpr(jax.jacfwd(field))(np.zeros(3))
     except (ValueError, TypeError, NotImplementedError):
@@ -94,15 +102,18 @@ def _is_differentiable(field: Traced) -> bool:
 
 
 def _values_and_curls(arguments: tuple[Traced, Array]) -> tuple[Array, Array]:
+    """Evaluate a vector field and its curl, at points that have their components first."""
     field, points = arguments
-    values, along = jax.linearize(jax.vmap(field, 1, 1), points)
-    x, y, z = (along(jnp.broadcast_to(unit[:, None], points.shape)) for unit in np.eye(3))
+    values, jvp = jax.linearize(jax.vmap(field, 1, 1), points)
+    x, y, z = (jvp(jnp.broadcast_to(unit[:, None], points.shape)) for unit in np.eye(3))
     curls = jnp.stack([y[2] - z[1], z[0] - x[2], x[1] - y[0]])
-    return values + 0 * points, curls + 0 * points  # batched under vmap as the points are
+    # Adding zero makes vmap batch both results whenever it batches the points.
+    return values + 0 * points, curls + 0 * points
 
 
 @jax.custom_jvp
 def _sample(field: Traced, points: Float[Array, "points 3"]) -> Float[Array, "points ..."]:
+    """Evaluate a field at a list of points. It exists to carry the derivative rule below."""
     # Under vmap, even a constant must be batched as its tangent is, which depends on the points.
     return (jax.vmap(field)(points).T + 0 * points[:, 0]).T
 
@@ -111,35 +122,40 @@ def _sample(field: Traced, points: Float[Array, "points 3"]) -> Float[Array, "po
 def _sample_tangent(
     primals: tuple[Traced, Array], tangents: tuple[Traced, Array]
 ) -> tuple[Array, Array]:
-    """Slopes in space come from forward mode, which is far faster on a point's tiny arrays."""
+    """Return the samples and their tangent, for changes in the field's values and in the points.
+
+    The spatial gradient is computed in forward mode even within a reverse derivative, since that is
+    far faster on one point's tiny arrays.
+    """
     (field, points), (changes, motion) = primals, tangents
     values, change = jvp_of_moving(lambda f: _sample.fun(f, points), field, changes)
     if isinstance(motion, SymbolicZero):
         return values, change
-    _, slope_along = jax.linearize(jax.vmap(field), points)
+    _, jvp = jax.linearize(jax.vmap(field), points)
     for axis, unit in enumerate(np.eye(3)):
-        slope = slope_along(jnp.broadcast_to(unit, points.shape))
-        change += (slope.T * motion[:, axis]).T
+        derivative = jvp(jnp.broadcast_to(unit, points.shape))
+        change += (derivative.T * motion[:, axis]).T
     return values, change
 
 
 def trace(
     function: Callable[..., ArrayLike], name: str, *shapes: tuple[int, ...]
 ) -> tuple[Traced, tuple[int, ...]]:
-    """The function of arrays of these shapes, and its result's shape.
+    """Trace a function of arrays of these shapes, and return it with the shape of its result.
 
-    It is traced anew each time: a cache by identity would miss a change in a global that it reads.
+    ``name`` is for error messages. The function is traced anew each time, since a cache by identity
+    would miss a change in a global variable that it reads.
     """
     arguments = (jax.ShapeDtypeStruct(shape, np.float64) for shape in shapes)
     with traceable(name):
         closed = jax.make_jaxpr(lambda *x: jnp.asarray(function(*x), np.float64))(*arguments)
     jaxpr, constants = without_literals(closed)
-    program = Program(_with_costly_steps_apart(jaxpr))
+    program = Program(_with_barriers(jaxpr))
     return Traced(constants, program), closed.out_avals[0].shape
 
 
 def as_constant(value: object, name: str) -> Float[AnyArray, "..."]:
-    """A float64 array, which is checked to be finite unless it is traced."""
+    """Convert a value to a float64 array, and check that it is finite unless it is traced."""
     try:
         array = (jnp if has_tracers(value) else np).asarray(value, dtype=np.float64)
     except (TypeError, ValueError) as error:
@@ -153,47 +169,56 @@ def as_constant(value: object, name: str) -> Float[AnyArray, "..."]:
 
 
 def as_number(value: object, name: str, rule: str = "finite") -> Float[AnyArray, ""]:
-    """One number that is "finite", "positive" or "zero or positive". A traced one is else NaN."""
+    """Convert a value to one number that is "finite", "positive" or "zero or positive".
+
+    A concrete value that breaks the ``rule`` raises an error. A traced one becomes NaN, which the
+    checks at run time then report.
+    """
     if callable(value):
         raise TypeError(f"{name} must be one number. To vary it, make the flow a function of time.")
     number = as_constant(value, name)
     if number.shape:
         raise ValueError(f"{name} must be one number, but its shape is {number.shape}.")
-    known = stop_gradient(number)
-    valid = {"finite": True, "positive": known > 0, "zero or positive": known >= 0}[rule]
+    primal = stop_gradient(number)
+    valid = {"finite": True, "positive": primal > 0, "zero or positive": primal >= 0}[rule]
     if has_tracers(valid):
         return jnp.where(valid, number, jnp.nan)
     if not valid:
-        raise ValueError(f"{name} must be {rule}, but is {float(known):g}.")
+        raise ValueError(f"{name} must be {rule}, but is {float(primal):g}.")
     return number
 
 
 def as_optional(value: object, name: str) -> Float[AnyArray, ""] | None:
-    """None for a known zero, so that its term is not compiled at all."""
+    """Convert a non-negative coefficient. A concrete zero gives None, so no term is compiled."""
     number = as_number(0 if value is None else value, name, "zero or positive")
     return None if not has_tracers(number) and number == 0 else number
 
 
-def check_shape(found: tuple[int, ...], shape: tuple[int, ...], name: str) -> None:
-    if found != shape:
+def check_shape(actual: tuple[int, ...], shape: tuple[int, ...], name: str) -> None:
+    """Raise an error unless a field's value at a point has this shape, which is () or (3,)."""
+    if actual != shape:
         wanted = "three components" if shape else "one number"
-        raise ValueError(f"{name} must have {wanted} at a point, but its shape is {found}.")
+        raise ValueError(f"{name} must have {wanted} at a point, but its shape is {actual}.")
 
 
 def as_field(field: Field, name: str, shape: tuple[int, ...]) -> Traced:
+    """Trace a user's constant or function of the point, and check the shape of its values."""
     if callable(field):
-        traced, found = trace(field, name, (3,))
+        traced, actual = trace(field, name, (3,))
     else:
         constant = as_constant(field, name)
-        traced, found = Traced(constant, None), constant.shape
-    check_shape(found, shape, name)
+        traced, actual = Traced(constant, None), constant.shape
+    check_shape(actual, shape, name)
     return traced
 
 
 def as_leaves(field: Field, name: str, shape: tuple[int, ...] | None) -> Field:
-    """A field as a problem stores it: a pytree of arrays. A shape of None is not checked."""
+    """Convert a field to a pytree of arrays, for a flow or a condition to store.
+
+    A function is wrapped but not traced. A constant must have this ``shape``, unless that is None.
+    """
     if callable(field):
-        # A plain function is no valid leaf under jit, but one in a Partial is.
+        # A plain function is not a valid leaf under jit, but one in a Partial is.
         is_leaf = jax.tree_util.all_leaves([field])
         return jax.tree_util.Partial(field) if is_leaf else field
     constant = as_constant(field, name)
@@ -203,7 +228,7 @@ def as_leaves(field: Field, name: str, shape: tuple[int, ...] | None) -> Field:
 
 
 def show_field(field: Field) -> str:
-    """For a short ``repr``."""
+    """Describe a field briefly, for a ``repr``."""
     if callable(field):
         return f"<{getattr(getattr(field, 'func', field), '__name__', 'function')}>"
     if has_tracers(field) or not hasattr(field, "tolist"):

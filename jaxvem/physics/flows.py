@@ -1,4 +1,4 @@
-"""The equations, as users state them."""
+"""This module defines the Stokes and Navier-Stokes problems, as users state them."""
 
 import copy
 from collections.abc import Mapping, Sequence
@@ -6,9 +6,7 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
-from jaxtyping import Bool, Float
 
-from jaxvem.arrays.types import AnyArray
 from jaxvem.physics.conditions import Charge, Condition, Windkessel
 from jaxvem.physics.fields import Field, as_leaves, as_number, check_shape, show_field
 from jaxvem.physics.fluids import Fluid
@@ -20,7 +18,7 @@ SIGN_RULES = {"viscosity": "positive", "resistance": "zero or positive"}
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Flow:
-    """What Stokes and Navier-Stokes problems share."""
+    """This is the base class of ``Stokes`` and ``NavierStokes``. It checks their arguments."""
 
     viscosity: Field
     boundary: Mapping[str, Condition]
@@ -39,14 +37,13 @@ class Flow:
                     f"The boundary {name!r} has {condition!r}. Give each name a condition, such as "
                     "NoSlip(), Velocity(…) or Outflow()."
                 )
-        set_fields(
-            self, boundary=dict(self.boundary), viscosity=_coefficient(self.viscosity, "viscosity")
-        )
+        set_fields(self, boundary=dict(self.boundary))
+        set_fields(self, viscosity=_as_coefficient(self.viscosity, "viscosity"))
         set_fields(self, density=as_number(self.density, "The density", "positive"))
         if self.force is not None:
-            set_fields(self, force=_force(self.force))
+            set_fields(self, force=_as_force(self.force))
         if self.resistance is not None:
-            set_fields(self, resistance=_coefficient(self.resistance, "resistance"))
+            set_fields(self, resistance=_as_coefficient(self.resistance, "resistance"))
         if not isinstance(self.terms, Sequence) or not all(isinstance(t, Term) for t in self.terms):
             raise TypeError(
                 f"terms must be a list of terms, as in terms=[BodyForce(…)], not {self.terms!r}."
@@ -55,15 +52,22 @@ class Flow:
 
     @property
     def windkessels(self) -> dict[str, Windkessel]:
-        """The boundary conditions that are Windkessels, by name."""
-        return {name: one for name, one in self.boundary.items() if isinstance(one, Windkessel)}
+        """Return the boundary conditions that are Windkessels, in a dictionary by name."""
+        return {name: c for name, c in self.boundary.items() if isinstance(c, Windkessel)}
 
     def with_outflows(
         self, rate: Field = 0, histories: Mapping[str, Field] | None = None
     ) -> tuple["Flow", dict[str, Charge]]:
-        """Replace each Windkessel by the resistance that it is in a time step, or when steady.
+        """Replace each Windkessel by its equivalent ``Outflow``, for a time step or a steady flow.
 
-        In a time step, dPc/dt = rate Pc - history, and the capacitors' charges are returned too.
+        Args:
+            rate: The factor of the new pressure in dPc/dt = rate · Pc - history. It is 0 when
+                steady.
+            histories: The history in that formula for each Windkessel, by name, or None when
+                steady.
+
+        Returns:
+            The new flow, and each capacitor's ``Charge`` by name. A steady flow has no charges.
         """
         flow, charges, boundary = copy.copy(self), {}, dict(self.boundary)
         for name, outlet in self.windkessels.items():
@@ -73,9 +77,9 @@ class Flow:
         return flow, charges if histories else {}
 
     def __repr__(self) -> str:
-        given = [name for name in ("force", "resistance") if getattr(self, name) is not None]
-        given += ["density"] * (show_field(self.density) != "1.0")
-        extras = "".join(f", {name}={show_field(getattr(self, name))}" for name in given)
+        names = [name for name in ("force", "resistance") if getattr(self, name) is not None]
+        names += ["density"] * (show_field(self.density) != "1.0")
+        extras = "".join(f", {name}={show_field(getattr(self, name))}" for name in names)
         extras += f", terms={list(self.terms)}" if self.terms else ""
         is_fluid = isinstance(self.viscosity, Fluid)
         viscosity = repr(self.viscosity) if is_fluid else show_field(self.viscosity)
@@ -83,11 +87,7 @@ class Flow:
         return f"{type(self).__name__}({required}{extras})"
 
 
-def breaks_sign_rule(values: Float[AnyArray, "*cells"], name: str) -> Bool[AnyArray, "*cells"]:
-    return values <= 0 if name == "viscosity" else values < 0
-
-
-def _force(field: Field) -> Field:
+def _as_force(field: Field) -> Field:
     """Check a force, which is a function, one vector, or one vector for each cell."""
     field = as_leaves(field, "The force", None)
     if not callable(field):
@@ -95,32 +95,41 @@ def _force(field: Field) -> Field:
     return field
 
 
-def _coefficient(field: Field, name: str) -> Field:
+def _as_coefficient(field: Field, name: str) -> Field:
+    """Check the viscosity or the resistance, as ``name`` says, and return it as a pytree."""
     if field is None:
         raise TypeError(f"The {name} must be a number, one for each cell, or a function of x.")
     if isinstance(field, Fluid) and name == "viscosity":
         return field
     field = as_leaves(field, f"The {name}", None)
-    if isinstance(field, np.ndarray) and breaks_sign_rule(field, name).any():
-        index = np.flatnonzero(breaks_sign_rule(field, name))[0]
-        place = f" in cell {index}" if field.ndim else ""
-        raise ValueError(
-            f"The {name} must be {SIGN_RULES[name]}, but is {field.flat[index]}{place}."
-        )
+    if isinstance(field, np.ndarray):
+        bad = np.flatnonzero(field <= 0 if name == "viscosity" else field < 0)
+        if len(bad):
+            value, place = field.flat[bad[0]], f" in cell {bad[0]}" if field.ndim else ""
+            raise ValueError(f"The {name} must be {SIGN_RULES[name]}, but is {value}{place}.")
     return field
 
 
 @register_fields()
 class Stokes(Flow):
-    """-div(2ν ε(u)) + ∇p + α u = f and div u = 0.
+    """State the Stokes problem -div(2ν ε(u)) + ∇p + α u = f, with div u = 0.
+
+    A function of the point takes one array of shape (3,), and is written with ``jax.numpy``. Any
+    number may be traced. ``solve`` finds the steady flow, and ``evolve`` adds the term ρ ∂u/∂t.
 
     Args:
-        viscosity: ν, as a number, one for each cell, a function of the point, or a ``Fluid``.
-        boundary: A condition for each boundary name; "*" covers the rest.
-        force: f, as three numbers, three for each cell, or a function of the point.
-        resistance: The Brinkman coefficient α, as a number, one for each cell, or a function.
-        density: ρ. It multiplies only the inertia, so ν is dynamic and f is per volume.
+        viscosity: The dynamic viscosity ν, as a number, one number for each cell, a function of the
+            point, or a ``PowerLaw``, ``Carreau`` or ``ShearDependent`` fluid.
+        boundary: A condition for each boundary name. The name "*" covers all the others.
+        force: The force per volume f, as three numbers, three for each cell, or a function of the
+            point. By default there is none.
+        resistance: The Brinkman drag coefficient α, as a number, one number for each cell, or a
+            function of the point. By default there is none.
+        density: The density ρ. It multiplies only the inertia, and neither ν nor f.
         terms: Further terms of the momentum equation: ``BodyForce``, ``Stress`` and ``Rotation``.
+
+    Example:
+        duct = Stokes(1.0, {"xmin": Inflow(1.0), "xmax": Outflow(), "*": NoSlip()})
     """
 
     convective = False
@@ -128,6 +137,24 @@ class Stokes(Flow):
 
 @register_fields()
 class NavierStokes(Flow):
-    """ρ (u·∇)u - div(2ν ε(u)) + ∇p + α u = f and div u = 0, with the arguments of Stokes."""
+    """State the Navier-Stokes problem ρ (u·∇)u - div(2ν ε(u)) + ∇p + α u = f, with div u = 0.
+
+    A function of the point takes one array of shape (3,), and is written with ``jax.numpy``. Any
+    number may be traced. ``solve`` finds the steady flow, and ``evolve`` adds the term ρ ∂u/∂t.
+
+    Args:
+        viscosity: The dynamic viscosity ν, as a number, one number for each cell, a function of the
+            point, or a ``PowerLaw``, ``Carreau`` or ``ShearDependent`` fluid.
+        boundary: A condition for each boundary name. The name "*" covers all the others.
+        force: The force per volume f, as three numbers, three for each cell, or a function of the
+            point. By default there is none.
+        resistance: The Brinkman drag coefficient α, as a number, one number for each cell, or a
+            function of the point. By default there is none.
+        density: The density ρ. It multiplies only the inertia, and neither ν nor f.
+        terms: Further terms of the momentum equation: ``BodyForce``, ``Stress`` and ``Rotation``.
+
+    Example:
+        cavity = NavierStokes(0.01, {"zmax": Velocity((1, 0, 0)), "*": NoSlip()})
+    """
 
     convective = True

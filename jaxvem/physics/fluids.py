@@ -1,4 +1,7 @@
-"""Viscosities that depend on the shear rate γ = sqrt(2 ε:ε)."""
+"""This module defines generalised Newtonian fluids, whose viscosity depends on the shear rate.
+
+The shear rate is γ = sqrt(2 ε:ε), where ε is the symmetric part of the velocity gradient.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -16,13 +19,26 @@ Number = Float[AnyArray, ""]
 
 
 class Fluid:
-    """``fluid(rate, x)`` is its viscosity at that shear rate and point."""
+    """This is the base class of the viscosity laws. A flow takes one as its ``viscosity``."""
 
     def __call__(self, rate: Number | float, x: Float[Array, "3"] | None = None) -> Number:
+        """Evaluate the viscosity law.
+
+        Args:
+            rate: The shear rate γ.
+            x: The point, which only ``ShearDependent`` uses. By default it is the origin.
+
+        Returns:
+            The dynamic viscosity.
+        """
         raise NotImplementedError
 
     def as_pytree(self) -> Callable[[Scalar, Float[Array, "3"]], Any]:
-        """With all that it closes over among its leaves, so that a jitted kernel can take it."""
+        """Return the law in a form that a jitted kernel can take as an argument.
+
+        Returns:
+            A function of the shear rate and the point, which is a pytree of all the numbers in it.
+        """
         return self
 
     def __repr__(self) -> str:
@@ -32,7 +48,14 @@ class Fluid:
 @register_fields()
 @dataclass(frozen=True, eq=False, repr=False)
 class PowerLaw(Fluid):
-    """``consistency`` γ^(index - 1). It thins with shear if the index is below 1."""
+    """Define a power-law fluid, whose viscosity is consistency · γ^(index - 1).
+
+    Here γ = sqrt(2 ε:ε) is the shear rate. ``fluid(rate)`` evaluates the viscosity.
+
+    Args:
+        consistency: The viscosity at a shear rate of 1, which must be positive.
+        index: The flow index, which must be positive. Below 1, the fluid is shear-thinning.
+    """
 
     consistency: Number
     index: Number
@@ -48,7 +71,20 @@ class PowerLaw(Fluid):
 @register_fields()
 @dataclass(frozen=True, eq=False, repr=False)
 class Carreau(Fluid):
-    """infinite + (zero - infinite) (1 + (time γ)^a)^((index - 1) / a), after Carreau and Yasuda."""
+    """Define a Carreau-Yasuda fluid.
+
+    At the shear rate γ = sqrt(2 ε:ε), its viscosity ``fluid(rate)`` is
+
+        infinite + (zero - infinite) (1 + (time γ)^a)^((index - 1) / a).
+
+    Args:
+        zero: The viscosity at zero shear rate, which must be positive.
+        infinite: The viscosity that a shear-thinning fluid tends to, which must not be negative. If
+            the index is above 1, it must not exceed ``zero``.
+        time: The relaxation time, which must not be negative.
+        index: The power-law index, which must be positive. Below 1, the fluid is shear-thinning.
+        a: Yasuda's transition exponent, which must be positive. The default gives Carreau's law.
+    """
 
     zero: Number
     infinite: Number
@@ -60,9 +96,9 @@ class Carreau(Fluid):
         for name, value in vars(self).copy().items():
             rule = "zero or positive" if name in ("infinite", "time") else "positive"
             set_fields(self, **{name: as_number(value, f"A Carreau fluid's {name}", rule)})
-        # Thickening towards a lower viscosity would pass through zero.
-        sound = 1.0 * ((self.index <= 1) | (self.zero >= self.infinite))
-        as_number(sound, "With an index above 1, a Carreau fluid's zero - infinite", "positive")
+        # With an index above 1 and zero < infinite, the viscosity would become negative.
+        valid = 1.0 * ((self.index <= 1) | (self.zero >= self.infinite))
+        as_number(valid, "With an index above 1, a Carreau fluid's zero - infinite", "positive")
 
     def __call__(self, rate: Number | float, x: Float[Array, "3"] | None = None) -> Number:
         factor = jnp.power(1 + jnp.power(self.time * rate, self.a), (self.index - 1) / self.a)
@@ -72,7 +108,15 @@ class Carreau(Fluid):
 @register_fields()
 @dataclass(frozen=True, eq=False, repr=False)
 class ShearDependent(Fluid):
-    """Any viscosity ``function(rate, x)``, written with ``jax.numpy``. The rate is never zero."""
+    """Define a fluid by any viscosity law. ``fluid(rate, x)`` evaluates it.
+
+    Args:
+        function: The viscosity ``function(rate, x)`` at one shear rate and one point, written with
+            ``jax.numpy``. The solver never calls it with a rate of zero.
+
+    Example:
+        cross = ShearDependent(lambda rate, x: 0.01 + 1 / (1 + rate**0.7))
+    """
 
     function: Callable[[Scalar, Float[Array, "3"]], ArrayLike]
 

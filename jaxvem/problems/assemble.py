@@ -1,4 +1,4 @@
-"""The sparse matrix of a flow, for users' own checks and solvers."""
+"""This module gives the sparse matrix of a flow, for users' own checks and solvers."""
 
 from typing import cast
 
@@ -32,30 +32,44 @@ from jaxvem.tracing.tracers import stop_gradient
 def assemble(
     flow: Flow, space: Space, at: Solution | None = None
 ) -> tuple[csr_array, Float[np.ndarray, " dofs"]]:
-    """The sparse Jacobian and its right-hand side, in the order of ``solution.dofs``.
+    """Assemble the sparse Jacobian of a flow and its right-hand side, on a small mesh.
 
-    At a solution, the system is that of the Newton correction. Without one it is taken at rest,
-    and gives the DoFs of the Stokes flow. Given velocities have trivial rows. In a closed domain
-    one cell's pressure is pinned to zero, since a condition on the mean would not be sparse.
+    Each prescribed velocity has a row with only a diagonal entry. In each closed connected
+    component, one cell's pressure is pinned to zero, since a condition on the mean would not be
+    sparse.
+
+    Args:
+        flow: A ``Stokes`` or ``NavierStokes`` problem.
+        space: The discrete space, which must be on one device.
+        at: The solution to linearise about, which makes the system that of a Newton correction. By
+            default the system is taken at rest, and its solution is the DoFs of the Stokes flow.
+
+    Returns:
+        The Jacobian as a SciPy ``csr_array``, and the right-hand side as a NumPy array. Both are in
+        the order of ``solution.dofs``.
+
+    Raises:
+        ValueError: If the space is on several devices, or the flow has a term that is not sparse:
+            an outlet's resistance, or the zero mean velocity of a periodic domain without walls.
+        MemoryError: If the mesh is too large to assemble.
+
+    Example:
+        matrix, rhs = assemble(flow, space)
+        dofs = scipy.sparse.linalg.spsolve(matrix, rhs)
     """
     problem = cast(FlowProblem, model_of(flow, space).problem)
     if problem.system.global_terms:
         raise ValueError(problem.system.global_terms[0].assembly_error)
     subset, max_cell_rows = cells_to_assemble(space)
-    matrices, rhs = _linearised(
-        problem.system,
-        state_of(stop_gradient(at), space),
-        at_rest=float(at is None),
-        subset=subset,
-        max_cell_rows=max_cell_rows,
-        formulation=problem.formulation,
-    )
+    state, at_rest = state_of(stop_gradient(at), space), float(at is None)
+    arguments = problem.system, state, at_rest, subset, max_cell_rows, problem.formulation
+    matrices, rhs = _linearise(*arguments)
     order = _mesh_order(space)
     return sparse_jacobian(matrices, space.scheme)[order][:, order], np.asarray(rhs)[order]
 
 
 def _mesh_order(space: Space) -> Indices:
-    """Where each entry of ``solution.dofs`` stands in the solver's vector."""
+    """Return the index in the solver's vector of each entry of ``solution.dofs``."""
     operator = Operator(space.tables, space.dof_map, space.scheme, space.partitions)
     nodes, interior, pressure = operator.split(np.arange(operator.n_unknowns))  # type: ignore[arg-type]
     real_nodes, cells = space.layout.node_indices, space.layout.cell_indices
@@ -63,7 +77,7 @@ def _mesh_order(space: Space) -> Indices:
 
 
 @kept_jit("max_cell_rows", "formulation")
-def _linearised(
+def _linearise(
     system: System,
     state: FlowState,
     at_rest: float,
@@ -71,9 +85,13 @@ def _linearised(
     max_cell_rows: int,
     formulation: Formulation,
 ) -> tuple[ElementMatrices, Vector]:
-    """``at_rest`` is 1 for the Stokes problem, whose unknowns include the given velocities."""
+    """Return the element matrices and the right-hand side at a state.
+
+    ``at_rest`` is 1 for the Stokes problem, whose solution includes the prescribed velocities. It
+    is 0 for a Newton correction, which is zero there.
+    """
     equations, stage = Equations(system, formulation), (1 - at_rest, 1.0)
     x = unknowns_of(state, equations)
-    given = jnp.pad(system.lift.ravel(), (0, len(x) - system.lift.size))
-    rhs = at_rest * equations.typical_scale * given - equations.residual(x, stage)
+    lift = jnp.pad(system.lift.ravel(), (0, len(x) - system.lift.size))
+    rhs = at_rest * equations.typical_scale * lift - equations.residual(x, stage)
     return probe_matrices(equations, x, stage, subset, max_cell_rows), rhs

@@ -1,4 +1,4 @@
-"""A solution as the starting point of another solve."""
+"""This module converts between solutions and the solver's vectors, for initial states."""
 
 from typing import NamedTuple
 
@@ -19,7 +19,7 @@ from jaxvem.tracing.tracers import has_tracers
 
 
 class FlowState(NamedTuple):
-    """All the DoFs of the full scheme, as whole arrays in the mesh's order."""
+    """A state holds all the DoFs of the full scheme, as replicated arrays in the mesh's order."""
 
     nodes: Float[AnyArray, "nodes 3"]
     interior: Float[AnyArray, "cells moments"]
@@ -27,6 +27,7 @@ class FlowState(NamedTuple):
 
 
 def check_state(solution: Solution, space: Space) -> None:
+    """Raise an error unless the solution has the space's degree and topology."""
     if solution.degree != space.degree or solution.mesh.topology != space.mesh.topology:
         raise ValueError(
             f"{solution!r} cannot be a state of {space!r}: they need the same degree and the same "
@@ -35,7 +36,10 @@ def check_state(solution: Solution, space: Space) -> None:
 
 
 def state_of(solution: Solution | None, space: Space) -> FlowState:
-    """For None, that of the fluid at rest. One shape for both saves a compilation."""
+    """Return the DoFs of a solution, padded for this space, or the fluid at rest for None.
+
+    Both have the same shapes, which saves a compilation.
+    """
     scheme, lengths = space.scheme, space.lengths
     if solution is None:
         rest = FlowState(
@@ -57,7 +61,7 @@ def state_of(solution: Solution | None, space: Space) -> FlowState:
 
 
 def unknowns_of(state: FlowState, equations: Equations) -> Vector:
-    """On one part of the mesh."""
+    """Return one partition's unknowns: the state less the lift and the hydrostatic pressure."""
     dof_map, scheme = equations.system.dof_map, equations.scheme
     nodes, interior, pressure = equations.operator.split(vector_of(state, dof_map, scheme))
     pressure -= equations.real * equations.system.hydrostatic[:, : scheme.n_pressure]
@@ -65,7 +69,7 @@ def unknowns_of(state: FlowState, equations: Equations) -> Vector:
 
 
 def vector_of(state: FlowState, dof_map: DofMap, scheme: Scheme) -> Vector:
-    """One part's vector, with the given velocities in it."""
+    """Return one partition's entries of a state as a vector, with the prescribed velocities."""
     return Operator.join(
         take_or(state.nodes, dof_map.nodes),
         take_or(state.interior[:, : scheme.n_interior], dof_map.cells),
@@ -73,10 +77,10 @@ def vector_of(state: FlowState, dof_map: DofMap, scheme: Scheme) -> Vector:
     )
 
 
-def replicated_state(flow: Vector, dof_map: DofMap, space: Space) -> FlowState:
-    """The inverse of ``vector_of``."""
+def replicated_state(vector: Vector, dof_map: DofMap, space: Space) -> FlowState:
+    """Gather the partitions' vectors into a state. Moments that the scheme omits become zero."""
     scheme, lengths = space.scheme, space.lengths
-    nodes, interior, pressure = Operator(None, dof_map, scheme, space.partitions).split(flow)  # type: ignore[arg-type]
+    nodes, interior, pressure = Operator(None, dof_map, scheme, space.partitions).split(vector)  # type: ignore[arg-type]
 
     def by_cell(values: Float[Array, "cells m"], width: int) -> Float[Array, "cells width"]:
         values = jnp.pad(values, ((0, 0), (0, width - values.shape[1])))

@@ -1,4 +1,4 @@
-"""What the fluid does to each boundary face: its force, torque, pressure and shear stress."""
+"""This module computes the force, torque, pressure and shear stress on each boundary face."""
 
 from typing import NamedTuple
 
@@ -16,22 +16,22 @@ from jaxvem.element.scheme import Scheme
 from jaxvem.polynomials.basis import Basis
 from jaxvem.space.tables import Geometry
 
-# Added to a node's sum of projectors, to make it invertible in the directions that no face holds.
+# This shift makes a node's sum of projectors invertible in the unconstrained directions.
 TINY_SHIFT = 1e-13
 FLOATS_PER_NODE = 50  # a rough count of scratch space, which only sets the size of a tile
 
 
 class WallQuantities(NamedTuple):
-    """Of the fluid on each boundary face."""
+    """This class holds what the fluid exerts on each boundary face, for ``Outputs``."""
 
     forces: Float[Array, "faces 3"]
-    torques: Float[Array, "faces 3"]  # about the face's own middle
-    pressures: Float[Array, " faces"]  # means, like the shear stresses
-    shears: Float[Array, "faces 3"]
+    torques: Float[Array, "faces 3"]  # the torque about the face's own centre
+    pressures: Float[Array, " faces"]  # the mean pressure
+    shears: Float[Array, "faces 3"]  # the mean shear stress
 
 
 class Stresses(NamedTuple):
-    """In each cell."""
+    """This class holds the viscous stress and the pressure, as polynomials in each cell."""
 
     viscous: Float[Array, "cells 3 3 lower"]
     pressure: Float[Array, "cells lower"]
@@ -44,57 +44,61 @@ def wall_quantities(
     reactions: Float[Array, "boundary_nodes 3"],
     scheme: Scheme,
 ) -> WallQuantities:
-    """Forces and torques are the reactions at the boundary nodes, shared out among the faces.
+    """Compute the quantities on each face, by dividing the nodal reactions among the faces.
 
-    Each face first takes what its own stress explains, so that a wall is not charged for its
-    neighbour at their common nodes. The small rest is divided equally.
+    Each face first takes the load of its own cell's stress, so that a wall does not receive its
+    neighbour's force at their common nodes. The small remainder at a node is divided equally among
+    the faces that constrain each direction. The reactions exclude the hydrostatic pressure, so it
+    is added at the end.
     """
     faces, indices, marks = geometry.boundary, boundary.map, boundary.marks
     tiles = indices.face_extent.tiles(FLOATS_PER_NODE * indices.nodes.shape[1])
 
-    def explained(face: Face, cell: tuple[Basis, Stresses], heads: Array, held: Array) -> tuple:
+    def stress_loads(
+        face: Face, cell: tuple[Basis, Stresses], hydrostatic: Array, projector: Array
+    ) -> tuple:
+        """Return a face's nodal loads and projector, then its traction, pressure and shear."""
         viscous, pressures = _face_moments(face, *cell, scheme.degree)
-        tractions = face.area * (viscous - (pressures - heads)[:, None] * face.normal) @ held
-        own = face.projection @ tractions
-        at_nodes = jnp.hstack([own, jnp.broadcast_to(held.ravel(), (len(own), 9))])
-        return at_nodes, (
-            tractions,
-            pressures[0],
-            viscous[0] @ face.normal * face.normal - viscous[0],
-        )
+        tractions = viscous - (pressures - hydrostatic)[:, None] * face.normal
+        tractions = face.area * tractions @ projector
+        loads = face.projection @ tractions
+        at_nodes = jnp.hstack([loads, jnp.broadcast_to(projector.ravel(), (len(loads), 9))])
+        shear = viscous[0] @ face.normal * face.normal - viscous[0]
+        return at_nodes, (tractions, pressures[0], shear)
 
-    def shared(reactions: Array, sums: Array) -> Array:
-        return jnp.linalg.solve(
-            sums[3:].reshape(3, 3) + TINY_SHIFT * np.eye(3), reactions - sums[:3]
-        )
+    def remainder(reactions: Array, sums: Array) -> Array:
+        """Solve (Σ P) r = reaction - Σ loads at a node. A face with the projector P takes P r."""
+        matrix = sums[3:].reshape(3, 3) + TINY_SHIFT * np.eye(3)
+        return jnp.linalg.solve(matrix, reactions - sums[:3])
 
-    def totals(face: Face, tractions: Array, given: Array, rest: Array, held: Array) -> tuple:
-        loads = face.projection @ tractions + rest @ held + given
-        return -total_force(loads[None], scheme)[0], -jnp.cross(_arms(face, scheme), loads).sum(
-            axis=0
-        )
+    def totals(face: Face, tractions: Array, known: Array, rest: Array, projector: Array) -> tuple:
+        """Return the force and the torque of the fluid on one face."""
+        loads = face.projection @ tractions + rest @ projector + known
+        torque = jnp.cross(_lever_arms(face, scheme), loads).sum(axis=0)
+        return -total_force(loads[None], scheme)[0], -torque
 
-    held, cells = _held_directions(faces, marks), At((geometry.basis, stresses), indices.cells)
+    projectors = _constraint_projectors(faces, marks)
+    inputs = faces, At((geometry.basis, stresses), indices.cells), boundary.hydrostatic, projectors
     into = Into(len(reactions), indices.nodes), BLOCKS
-    sums, (tractions, pressures, shears) = over_tiles(
-        jax.vmap(explained), tiles, faces, cells, boundary.heads, held, into=into
-    )
-    rest = over_tiles(jax.vmap(shared), indices.node_extent.tiles(FLOATS_PER_NODE), reactions, sums)
-    heads = faces.area[:, None] * boundary.heads * ~marks.joined[:, None]
-    tractions -= heads[..., None] * faces.normal[:, None]
-    inputs = faces, tractions, boundary.loads, At(rest, indices.nodes), held
-    forces, torques = over_tiles(jax.vmap(totals), tiles, *inputs)
+    sums, by_face = over_tiles(jax.vmap(stress_loads), tiles, *inputs, into=into)
+    tractions, pressures, shears = by_face
+    node_tiles = indices.node_extent.tiles(FLOATS_PER_NODE)
+    rest = over_tiles(jax.vmap(remainder), node_tiles, reactions, sums)
+    hydrostatic = faces.area[:, None] * boundary.hydrostatic * ~marks.joined[:, None]
+    tractions -= hydrostatic[..., None] * faces.normal[:, None]
+    loads = tractions, boundary.loads, At(rest, indices.nodes)
+    forces, torques = over_tiles(jax.vmap(totals), tiles, faces, *loads, projectors)
     return WallQuantities(forces, torques, pressures, shears)
 
 
-def _arms(face: Face, scheme: Scheme) -> Float[Array, "nodes 3"]:
-    """The DoFs of the offset from the face's middle."""
+def _lever_arms(face: Face, scheme: Scheme) -> Float[Array, "nodes 3"]:
+    """Return the DoFs of x - c on a face with the centre c, which are the nodes' lever arms."""
     moments = face.tests[:, : scheme.n_face_moments].T @ face.offsets
     return jnp.concatenate([edge_nodes(face.corners, scheme.degree), moments])
 
 
-def _held_directions(faces: Face, marks: BoundaryMarks) -> Float[Array, "faces 3 3"]:
-    """The projector onto the components that each face's condition holds."""
+def _constraint_projectors(faces: Face, marks: BoundaryMarks) -> Float[Array, "faces 3 3"]:
+    """Return the projector onto the directions that each face's condition constrains."""
     normal = marks.holds_normal[:, None, None] * faces.normal[:, :, None] * faces.normal[:, None]
     return jnp.where(marks.holds_tangential[:, None, None], np.eye(3), normal)
 
@@ -102,7 +106,7 @@ def _held_directions(faces: Face, marks: BoundaryMarks) -> Float[Array, "faces 3
 def _face_moments(
     face: Face, basis: Basis, cell: Stresses, degree: int
 ) -> tuple[Float[Array, "n 3"], Float[Array, " n"]]:
-    """The cell's viscous traction and its pressure, in the basis of one of its faces."""
+    """Return a cell's viscous traction and its pressure, in the basis of one of its faces."""
     shift = face.basis.centre - basis.centre
     traces = face.tests.T @ basis.values(face.offsets + shift, degree - 1)
     return traces @ jnp.tensordot(face.normal, cell.viscous, 1).T, traces @ cell.pressure

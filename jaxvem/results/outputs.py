@@ -1,4 +1,4 @@
-"""From the unknowns to what users ask about: polynomials in each cell, fluxes and forces."""
+"""This module turns the unknowns into the arrays of a solution: polynomials, fluxes and forces."""
 
 from functools import partial
 from typing import Any, NamedTuple
@@ -30,7 +30,11 @@ from jaxvem.tracing.tracers import has_tracers, namespace
 
 
 class Polynomials(NamedTuple):
-    """The flow in one cell, or in each."""
+    """This class holds the polynomial projections of the flow, in one cell or in each.
+
+    The coefficients are in the cell's orthonormal ``basis``. The field names are keys in saved
+    files.
+    """
 
     basis: Basis
     velocity: Float[Array, "*cells 3 n"]  # Π⁰ₖu
@@ -39,9 +43,10 @@ class Polynomials(NamedTuple):
 
 
 class Outputs(NamedTuple):
-    """Whole arrays in the mesh's order, padded with zeros to any length.
+    """This class holds the arrays of a solution. The field names are keys in saved files.
 
-    Those over the boundary follow ``topology.boundary_faces``.
+    The arrays are replicated, in the mesh's order, and padded with zeros to any length. Those over
+    the boundary follow ``topology.boundary_faces``.
     """
 
     polynomials: Polynomials
@@ -51,10 +56,10 @@ class Outputs(NamedTuple):
     face_centres: Float[Array, "all_faces 3"]  # as in ``Geometry``
     volumes: Float[Array, " cells"]
     areas: Float[Array, " faces"]
-    fluxes: Float[Array, " faces"]
+    fluxes: Float[Array, " faces"]  # the outward volume flux
     forces: Float[Array, "faces 3"]
     dissipation: Float[Array, ""]
-    closed: Bool[Array, " pieces"]
+    closed: Bool[Array, " components"]  # whether each connected component has no opening
     # See ``WallQuantities``. A solution that release 0.1 saved has none of these.
     torques: Float[Array, "faces 3"] | None = None
     pressures: Float[Array, " faces"] | None = None
@@ -62,36 +67,36 @@ class Outputs(NamedTuple):
 
     @property
     def anchors(self) -> Float[Array, "points+faces 3"]:
-        """The corners of the cones."""
-        return namespace(self.points, self.face_centres).concatenate(
-            [self.points, self.face_centres]
-        )
+        """Return the points followed by the face centres, which are the corners of the cones."""
+        arrays = [self.points, self.face_centres]
+        return namespace(*arrays).concatenate(arrays)
 
     def without_padding(self, topology: Topology, scheme: Scheme) -> "Outputs":
-        """Return the arrays at the mesh's own lengths. Those that are known are NumPy's."""
+        """Return the arrays at the mesh's own lengths. Concrete ones become NumPy arrays."""
 
-        def first(count: int, arrays: Any) -> Any:
+        def trim(count: int, arrays: Any) -> Any:
             if has_tracers(arrays):
                 return jax.tree.map(partial(resized, length=count), arrays)
-            index = *[slice(None)] * np.ndim(self.dissipation), slice(count)  # past a batch's axes
+            # The dissipation is a scalar, so any axes that it has are the batch axes of vmap.
+            index = *[slice(None)] * np.ndim(self.dissipation), slice(count)
             return jax.tree.map(lambda array: np.asarray(array)[index], arrays)
 
+        by_face = "areas", "fluxes", *WallQuantities._fields
         counts = {
             **dict.fromkeys(("polynomials", "interior", "volumes"), topology.n_cells),
-            **dict.fromkeys(
-                ("areas", "fluxes", *WallQuantities._fields), len(topology.boundary_faces)
-            ),
+            **dict.fromkeys(by_face, len(topology.boundary_faces)),
             "nodes": count_nodes(topology, scheme),
             "points": topology.n_points,
             "face_centres": topology.n_faces,
             "closed": int(topology.cell_components.max()) + 1,
         }
-        return self._replace(**{name: first(n, getattr(self, name)) for name, n in counts.items()})
+        return self._replace(**{name: trim(n, getattr(self, name)) for name, n in counts.items()})
 
 
 def compute_outputs(
     system: System, x: Vector, boundary: BoundaryData, space: Space, formulation: Formulation
 ) -> Outputs:
+    """Compute the arrays of a solution from the unknowns ``x``."""
     geometry = space.geometry
     outputs = _outputs(system, x, boundary, geometry, space.lengths.nodes, formulation)
     return outputs._replace(
@@ -103,7 +108,7 @@ def compute_outputs(
     )
 
 
-def output_shapes(space: Space, n_pieces: int) -> Outputs:
+def output_shapes(space: Space, n_components: int) -> Outputs:
     """Return the shapes of ``compute_outputs``, without tracing it."""
     lengths, scheme, geometry = space.lengths, space.scheme, jax.tree.map(shape_of, space.geometry)
     cells, faces, lower = lengths.cells, lengths.boundary_faces, scheme.n_basis(-1)
@@ -120,7 +125,7 @@ def output_shapes(space: Space, n_pieces: int) -> Outputs:
         face_centres=geometry.face_centres,
         volumes=floats(cells),
         dissipation=floats(),
-        closed=jax.ShapeDtypeStruct((n_pieces,), bool),  # type: ignore[arg-type]
+        closed=jax.ShapeDtypeStruct((n_components,), bool),  # type: ignore[arg-type]
         **dict.fromkeys(("areas", "fluxes", "pressures"), floats(faces)),
         **dict.fromkeys(("forces", "torques", "shears"), floats(faces, 3)),
     )
@@ -135,41 +140,36 @@ def _outputs(
     n_nodes: int,
     formulation: Formulation,
 ) -> Outputs:
-    """Return the outputs, but for those that are arguments. Passing those out would copy them."""
+    """Compute the outputs, except those that are already inputs, which ``jit`` would copy."""
 
-    def kernel(
-        split: tuple[System, Vector], whole: tuple[BoundaryData, Geometry]
-    ) -> tuple[None, Outputs]:
-        (system, x), (boundary, geometry) = split, whole
-        equations = Equations(system, formulation)
-        return None, _on_part(equations, x, boundary, geometry, n_nodes)
+    def kernel(sharded: tuple[System, Vector], replicated: tuple) -> tuple[None, Outputs]:
+        (system, x), (boundary, geometry) = sharded, replicated
+        return None, _on_partition(Equations(system, formulation), x, boundary, geometry, n_nodes)
 
     return formulation.partitions.run(kernel, (system, x), (boundary, geometry))[1]
 
 
-def _on_part(
+def _on_partition(
     equations: Equations, x: Vector, boundary: BoundaryData, geometry: Geometry, n_nodes: int
 ) -> Outputs:
+    """Compute the outputs on one partition, and gather them into the mesh's order."""
     partitions, dof_map, scheme = equations.partitions, equations.system.dof_map, equations.scheme
     nodes, interior, pressure = equations.fields(x)
     reactions, cells = equations.unconstrained_residual(x, probe=_cell_flow)
     if scheme.reduced:
-        # The rest of the pressure is what would balance the divergence moments.
-        rest = (
-            cells.moments[:, scheme.n_cross_moments :]
-            / equations.system.geometry.size[:, None] ** 2
-        )
-        pressure = jnp.concatenate([pressure, rest], axis=1)
+        # The pressure's higher moments are those that balance the divergence moments' residual.
+        sizes = equations.system.geometry.size[:, None]
+        higher = cells.moments[:, scheme.n_cross_moments :] / sizes**2
+        pressure = jnp.concatenate([pressure, higher], axis=1)
     interior = jnp.pad(interior, ((0, 0), (0, cells.moments.shape[1] - interior.shape[1])))
     flow, pressure, interior = jax.tree.map(
         lambda values: to_mesh_order(partitions, values, dof_map.cells, len(geometry.size)),
         (cells.probed, pressure + equations.system.hydrostatic, interior),
     )
-    boundary = boundary._replace(loads=_all_loads(equations, x, cells, boundary, geometry))
+    boundary = boundary._replace(loads=_boundary_loads(equations, x, cells, boundary, geometry))
     nodes = to_mesh_order(partitions, nodes, dof_map.nodes, n_nodes)
-    reactions = to_mesh_order(
-        partitions, reactions, dof_map.node_boundary, len(boundary.map.node_ids)
-    )
+    n_boundary_nodes = len(boundary.map.node_ids)
+    reactions = to_mesh_order(partitions, reactions, dof_map.node_boundary, n_boundary_nodes)
     faces, face_means = geometry.boundary, boundary.map.nodes[:, scheme.face_mean_index]
     velocities = take(nodes, take(boundary.map.node_ids, face_means))
     walls = wall_quantities(boundary, geometry, Stresses(flow.stress, pressure), reactions, scheme)
@@ -185,17 +185,16 @@ def _on_part(
     )
 
 
-def _all_loads(
+def _boundary_loads(
     equations: Equations, x: Vector, cells: CellResults, boundary: BoundaryData, geometry: Geometry
 ) -> Float[Array, "faces nodes 3"]:
-    """Return the given loads, plus those that depend on the flow."""
+    """Return the prescribed loads on the boundary faces, plus those that depend on the flow."""
     loads, partitions, faces = boundary.loads, equations.partitions, geometry.boundary
     nodes = equations.operator.with_ghosts(equations.fields(x)[0])
     for term in equations.system.face_terms:
         velocity, into = At(nodes, term.places.nodes), Into(len(loads), term.places.faces)
-        loads += partitions.sum(
-            equations.face_loads(term, velocity, cells.features, TRUE_PROBLEM, into)
-        )
+        local = equations.face_loads(term, velocity, cells.features, TRUE_PROBLEM, into)
+        loads += partitions.sum(local)
     for global_term in equations.system.global_terms:
         forces = global_term.face_pressures(x, boundary.marks, equations.operator) * faces.area
         loads = loads.at[:, equations.scheme.face_mean_index].add(-forces[:, None] * faces.normal)
@@ -203,6 +202,8 @@ def _all_loads(
 
 
 class _CellFlow(NamedTuple):
+    """This class holds the results that are read from each cell as the residual is evaluated."""
+
     velocity: Float[Array, "*cells 3 n"]
     gradient: Float[Array, "*cells 3 3 lower"]
     stress: Float[Array, "*cells 3 3 lower"]  # without the pressure

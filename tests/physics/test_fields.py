@@ -1,4 +1,4 @@
-"""Sampling has its own derivative rule, which must agree with JAX's under every batching."""
+"""These tests check the custom derivative rule of sampling against JAX's own, under vmap."""
 
 import jax
 import jax.numpy as jnp
@@ -36,7 +36,6 @@ def test_first_and_second_derivatives_through_vmap(name):
         first = jax.grad(jax.jit(total), (0, 1))
         return jax.jvp(first, arguments, arguments), jax.grad(total, 1)(*arguments)
 
-    for ours, theirs in zip(
-        *(jax.tree.leaves(derivatives(f)) for f in (sampled, plain)), strict=True
-    ):
+    actual, expected = (jax.tree.leaves(derivatives(f)) for f in (sampled, plain))
+    for ours, theirs in zip(actual, expected, strict=True):
         np.testing.assert_allclose(ours, theirs, rtol=1e-10, atol=1e-10)

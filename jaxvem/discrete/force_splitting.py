@@ -1,11 +1,14 @@
-"""The splitting of a body force, in each cell, into a gradient and a rotational remainder.
+"""This module splits a body force, in each cell, into a gradient and a rotational remainder.
 
 On a cell with centre c, Poincaré's formulas give f = ∇φ + g, with r = x - c and
 
     φ(x) = ∫₀¹ f(c + t r)·r dt,    g(x) = ∫₀¹ t (curl f)(c + t r) × r dt.
 
 The pressure-robust load is (g, Π⁰ₖv) + ∫ φ v·n - (φ, div v), where the middle term is over the
-cell's faces. This module samples the user's function for it, and ``hydrostatics`` assembles it.
+cell's faces. The user's function is sampled here, and ``hydrostatics`` assembles the load.
+
+A cell is integrated as a union of cones, each with its apex at c and a triangle of a face as its
+base. A ray runs from c to a quadrature point of a base.
 """
 
 from functools import cache, partial, reduce
@@ -39,23 +42,23 @@ FLOATS_PER_RAY = 1000  # a rough count of scratch space, which only sets the siz
 
 
 class SplitForce(NamedTuple):
-    """The moments of a force's two parts, as split arrays."""
+    """This class holds the projections of a force's potential and remainder. It is sharded."""
 
     remainder: Float[Array, "cells 3 n"]  # Π⁰ₖg
     potential: Float[Array, "cells lower"]  # Π⁰ₖ₋₁φ
-    # ∫ φ m over each face of the mesh, for its monomials m, summed over this part's cells with the
-    # sign of their outward normals.
+    # This is ∫ φ m over each face of the mesh, for its monomials m, summed over this partition's
+    # cells with the sign of their outward normals.
     face_integrals: Float[Array, "faces face_n"] | None
-    mean: Float[Array, "cells 3"]  # of the whole force
+    mean: Float[Array, "cells 3"]  # the mean of f
 
 
 class _CellSums(NamedTuple):
-    """Integrals over a cell, against its monomials m."""
+    """This class holds integrals over one cell, against its monomials m."""
 
     from_curl: Float[Array, "3 n"]  # ∫ g m
     by_parts: Float[Array, "3 n"]  # ∫ f m, less ∫ φ m n over the faces
-    potential: Float[Array, " n"]
-    force: Float[Array, "3"]
+    potential: Float[Array, " n"]  # ∫ φ m
+    force: Float[Array, "3"]  # ∫ f
     irregular: Float[Array, ""]  # the number of rays on which the curl cannot be sampled
 
 
@@ -69,22 +72,22 @@ def split_force(
     scheme: Scheme,
     partitions: Partitions,
 ) -> SplitForce:
-    """Sample a force. This is the only kernel that a new force function recompiles."""
+    """Split a force in every cell. This is the only kernel that a new force function recompiles."""
 
-    def kernel(split: tuple, whole: tuple[Traced, Geometry]) -> tuple[SplitForce, None]:
-        cones, cells, whitenings = split
-        return _split_on_part(*whole, cones, cells, whitenings, scheme), None
+    def kernel(sharded: tuple, replicated: tuple[Traced, Geometry]) -> tuple[SplitForce, None]:
+        cones, cells, whitenings = sharded
+        return _split_on_partition(*replicated, cones, cells, whitenings, scheme), None
 
     @forward_for_few
-    def on_parts(arguments: tuple[tuple, tuple[Traced, Geometry]]) -> SplitForce:
+    def on_partitions(arguments: tuple[tuple, tuple[Traced, Geometry]]) -> SplitForce:
         return partitions.run(kernel, *arguments)[0]
 
     indices = lax.optimization_barrier((cones, cells))
-    return on_parts(((*indices, face_whitenings), (force, geometry)))
+    return on_partitions(((*indices, face_whitenings), (force, geometry)))
 
 
 @jax.named_scope("[load]")
-def _split_on_part(
+def _split_on_partition(
     force: Traced,
     geometry: Geometry,
     cones: Cones,
@@ -92,18 +95,20 @@ def _split_on_part(
     face_whitenings: Float[Array, "faces 2 3"],
     scheme: Scheme,
 ) -> SplitForce:
+    """Integrate the force over the cones of one partition, and project the sums in each cell."""
     k, n_faces = scheme.degree, len(geometry.face_vectors)
     basis, sizes = take((geometry.basis, geometry.size), without_padding(cells))
     at_centres = lax.stop_gradient(force.by_component(basis.centre.T))
     typical = jnp.where(jnp.isfinite(at_centres), abs(at_centres), 0).max()
+    # The first corner of a base is its face's centre, and these follow the points in ``anchors``.
     faces = cones.triangles[..., 0] - len(geometry.points)
     faces = jnp.where((faces >= 0) & (faces < n_faces), faces, NOWHERE)
 
     def kernel(
-        triangles: Array, own: Basis, frames: tuple[Array, Array]
+        triangles: Array, cell_basis: Basis, frames: tuple[Array, Array]
     ) -> tuple[Array, _CellSums]:
-        corners = lax.optimization_barrier((triangles - own.centre).transpose(1, 2, 0))
-        sums, potentials = _cone_sums(force, corners, own, typical, scheme)
+        corners = lax.optimization_barrier((triangles - cell_basis.centre).transpose(1, 2, 0))
+        sums, potentials = _cone_sums(force, corners, cell_basis, typical, scheme)
         return _face_sums(potentials, corners, *frames, scheme), sums
 
     n_rays = CONES_PER_ROW * len(simplex_rule(2, scheme.load_exactness)[1])
@@ -115,20 +120,22 @@ def _split_on_part(
         At((face_whitenings, geometry.face_vectors), faces),
         into=(Into(n_faces, faces), Into(len(cells), cones.cells)),
     )
-    remainder, potential, mean = jax.vmap(partial(_in_basis, degree=k))(sums, basis, sizes)
+    remainder, potential, mean = jax.vmap(partial(_project_sums, degree=k))(sums, basis, sizes)
     return SplitForce(remainder, potential, on_faces, mean)
 
 
 def _area_vectors(corners: Float[Array, "corner 3 cones"]) -> Float[Array, "3 cones"]:
+    """Return the area times the unit normal of each cone's base."""
     return jnp.cross(corners[1] - corners[0], corners[2] - corners[0], axis=0) / 2
 
 
 @cache
 def _radial_rule(degree: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return points s on a ray, and the weights of T(s) and of f(s) for each cell monomial.
+    """Return Gauss-Jacobi points s in (0, 1) on a ray, and two sets of weights for each monomial.
 
-    A monomial of degree d is τᵈ times its value at the ray's end. With T = (curl f) × r,
-    ∫ τᵈ⁺² g dτ = ∫ s (1 - sᵈ⁺²) T ds / (d + 2). The second weights give ∫ sᵈ⁺² f ds.
+    At the fraction τ of a ray, a monomial of degree d is τᵈ times its value at the ray's end, and
+    the volume element has the factor τ². With T = (curl f) × r, the first weights give ∫ τᵈ⁺² g dτ
+    = ∫ s (1 - sᵈ⁺²) T ds / (d + 2) from T(s). The second give ∫ sᵈ⁺² f ds from f(s).
     """
     roots, weights = roots_jacobi(degree + 1, 0, 1)
     points, d = (1 + roots[:, None]) / 2, degrees(degree)
@@ -143,7 +150,11 @@ def _cone_sums(
     typical: Float[Array, ""],
     scheme: Scheme,
 ) -> tuple[_CellSums, Float[Array, "points cones"]]:
-    """Integrate over some cones of one cell, and return φ at the points of their bases too."""
+    """Integrate over some cones of one cell, and also return φ at their bases' quadrature points.
+
+    ``corners`` are relative to the cell's centre. ``typical`` is a typical magnitude of the force,
+    which sets the tolerance of the line integrals.
+    """
     points, weights = simplex_rule(2, scheme.load_exactness)
     ends = sum_of_products(corners[:, :, None], points.T[..., None]).reshape(3, -1)
     areas = (_area_vectors(corners)[:, None] * weights[:, None]).reshape(3, -1)
@@ -151,19 +162,19 @@ def _cone_sums(
     rays, radii = Rays(basis.centre, ends), _radial_rule(scheme.degree)[0]
     values, curls = lax.optimization_barrier(force.with_curl(rays.at(radii[:, None])))
     finite = jnp.isfinite(reduce(add, curls.reshape(-1, len(ends.T))))
-    twists = jnp.cross(jnp.where(finite, curls, 0), ends[:, None], axis=0)
+    curl_terms = jnp.cross(jnp.where(finite, curls, 0), ends[:, None], axis=0)
     size, rotational = (
-        reduce(jnp.minimum, reduce(add, abs(lax.stop_gradient(a)))) for a in (values, twists)
+        reduce(jnp.minimum, reduce(add, abs(lax.stop_gradient(a)))) for a in (values, curl_terms)
     )
     potentials, irregular = ray_integrals(force, rays, jnp.maximum(typical, size), rotational)
 
+    # All the integrands are stacked, so that one matrix product tests them with the monomials.
     volumes = sum_of_products(areas, ends)
-    inside = [*twists, *values, sum_of_products(values, ends)]
+    inside = [*curl_terms, *values, sum_of_products(values, ends)]
     on_faces = [*(potentials * areas), potentials * volumes, 1.0 * (irregular | ~finite)]
     terms = jnp.concatenate([*(term * volumes for term in inside), jnp.stack(on_faces)])
-    tests = monomials_on_first_axis(
-        sum_of_products(ends, basis.whitening.T[..., None]), scheme.degree
-    )
+    whitened = sum_of_products(ends, basis.whitening.T[..., None])
+    tests = monomials_on_first_axis(whitened, scheme.degree)
     sums = lax.optimization_barrier(terms) @ tests.T
     by_radius = sums[: -len(on_faces)].reshape(len(inside), len(radii), -1).swapaxes(0, 1)
     on_cell = _radial_sums(by_radius, sums[-len(on_faces) :], scheme.degree)
@@ -173,9 +184,10 @@ def _cone_sums(
 def _radial_sums(
     inside: Float[Array, "radii 7 n"], on_faces: Float[Array, "5 n"], degree: int
 ) -> _CellSums:
-    """Integrate along the rays, given the sums over their ends against each monomial.
+    """Integrate along the rays, given the sums over the rays against each monomial.
 
-    ``inside`` has those of T, f and f·r, and ``on_faces`` those of φ n, of φ and of the flags.
+    ``inside`` holds the sums of T = (curl f) × r, f and f·r at each radial point. ``on_faces``
+    holds those of φ n, φ and the flags of irregular rays, at the rays' ends.
     """
     radii, curl_weights, force_weights = _radial_rule(degree)
     moments = sum_of_products(inside[:, 3:6], force_weights)
@@ -202,13 +214,13 @@ def _face_sums(
     squares = sum_of_products(face_vectors.T, face_vectors.T)
     areas = sum_of_products(_area_vectors(corners), face_vectors.T)
     areas /= jnp.sqrt(jnp.where(squares > 0, squares, 1))
-    sides = [sum_of_products(corner - corners[0], whitenings.T)[:, None] for corner in corners[1:]]
-    local = lax.optimization_barrier(sum_of_products(sides, points.T[1:, :, None]))
+    edges = [sum_of_products(corner - corners[0], whitenings.T)[:, None] for corner in corners[1:]]
+    local = lax.optimization_barrier(sum_of_products(edges, points.T[1:, :, None]))
     tests = monomials_on_first_axis(local, scheme.degree)
     return (areas * sum_of_products(tests.swapaxes(0, 1), potentials * weights[:, None])).T
 
 
-def _in_basis(
+def _project_sums(
     sums: _CellSums, basis: Basis, size: Float[Array, ""], degree: int
 ) -> tuple[Float[Array, "3 n"], Float[Array, " lower"], Float[Array, "3"]]:
     """Return the projections of g and φ on one cell, and the force's mean.
@@ -217,8 +229,8 @@ def _in_basis(
     cannot give it, g = f - ∇φ is integrated by parts, which leaves the quadrature's error.
     """
     lower = dimension(degree - 1)
-    slopes = basis.whitening.T @ (derivatives(degree) @ sums.potential[:lower])
-    remainder = jnp.where(sums.irregular > 0, sums.by_parts + slopes, sums.from_curl)
+    gradient = basis.whitening.T @ (derivatives(degree) @ sums.potential[:lower])
+    remainder = jnp.where(sums.irregular > 0, sums.by_parts + gradient, sums.from_curl)
     coefficients = basis.coefficients / size**3
     potential = coefficients[:lower, :lower] @ sums.potential[:lower]
     return remainder @ coefficients.T, potential, sums.force / size**3

@@ -1,4 +1,7 @@
-"""The classification of openings by the walls at their rims. Host work."""
+"""This module classifies openings by the walls at their rims. It runs on the host, in NumPy.
+
+An opening is a connected set of boundary faces on which no velocity is constrained.
+"""
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -13,31 +16,32 @@ Normals = Float[np.ndarray, "faces 3"]
 FLAT = 0.99  # the least length of the mean of a flat opening's normals
 
 
-def square_to_facets(nodes: Nodes, normals: Normals, openings: Flags, curved: Flags) -> Flags:
-    """Flag the openings that a curved slip wall meets at a right angle, but for its facets.
+def perpendicular_openings(nodes: Nodes, normals: Normals, openings: Flags, curved: Flags) -> Flags:
+    """Flag the flat openings that meet a curved slip wall at a right angle, up to its faceting.
 
     The tilt of the facets turns the flow a little in or out at the rim. The do-nothing condition
-    would read that as a duct that widens, and drive the flow by it: ``outlets.py`` has the remedy.
+    would treat that as a duct that widens, and produce a spurious thrust. ``outlets`` avoids this
+    on the flagged faces.
     """
-    square = np.zeros_like(openings)
+    perpendicular = np.zeros_like(openings)
     for faces in connected_faces(nodes, np.flatnonzero(openings)):
         axis, rim = normals[faces].mean(axis=0), np.setdiff1d(nodes[faces], NOWHERE)
         walls = curved & np.isin(nodes, rim).any(axis=1)
         if walls.any() and np.linalg.norm(axis) > FLAT:
             tilt = np.sqrt(np.mean((normals[walls] @ axis) ** 2))
-            square[faces] = tilt < _faceting(nodes[walls], normals[walls])
-    return square
+            perpendicular[faces] = tilt < _facet_angle(nodes[walls], normals[walls])
+    return perpendicular
 
 
-def duct_ends(nodes: Nodes, openings: Flags, walls: Flags, moving: Flags) -> Flags:
-    """Flag the openings that touch a wall and no given velocity.
+def duct_ends(nodes: Nodes, openings: Flags, walls: Flags, has_velocity: Flags) -> Flags:
+    """Flag the openings that touch a wall, but no face with a prescribed velocity.
 
-    Fluid enters those along the normal. The others are a far field, where it may be oblique.
+    Fluid enters those along the normal. The others are a far field, where it may enter obliquely.
     """
     ends = np.zeros_like(openings)
     for faces in connected_faces(nodes, np.flatnonzero(openings)):
         touching = np.isin(nodes, np.setdiff1d(nodes[faces], NOWHERE)).any(axis=1)
-        ends[faces] = (touching & walls).any() and not (touching & moving).any()
+        ends[faces] = (touching & walls).any() and not (touching & has_velocity).any()
     return ends
 
 
@@ -46,13 +50,18 @@ def connected_faces(nodes: Nodes, faces: Indices) -> list[Indices]:
     if not len(faces):
         return []
     rows, columns = np.nonzero(nodes[faces] != NOWHERE)
-    own = nodes[faces][rows, columns]
-    pieces = components(len(faces) + own.max(initial=0) + 1, rows, len(faces) + own)
-    return [faces[group] for _, group in grouped(pieces[: len(faces)])]
+    face_nodes = nodes[faces][rows, columns]
+    # The graph links each face to its nodes, which are numbered after the faces.
+    labels = components(len(faces) + face_nodes.max(initial=0) + 1, rows, len(faces) + face_nodes)
+    return [faces[group] for _, group in grouped(labels[: len(faces)])]
 
 
-def _faceting(nodes: Nodes, normals: Normals) -> float:
-    """The usual angle between a face and the mean of those at one of its nodes, at the most."""
+def _facet_angle(nodes: Nodes, normals: Normals) -> float:
+    """Return the typical angle between facets and the smooth surface that they approximate.
+
+    For each face, take the largest angle between its normal and the mean normal at one of its
+    nodes. The result is the median of those angles.
+    """
     numbers = np.unique(nodes, return_inverse=True)[1].reshape(nodes.shape)
     sums = np.zeros((numbers.size, 3))
     np.add.at(sums, numbers, normals[:, None])

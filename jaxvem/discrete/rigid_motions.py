@@ -1,0 +1,153 @@
+"""This module finds the rigid motions that the boundary conditions leave free.
+
+Most are errors, but a periodic domain without a no-slip wall may translate uniformly. Its mean
+velocity in those directions is constrained to zero, like the mean pressure of a closed domain. The
+solver's unknowns have a mean of their own, which is subtracted from the velocity and serves as the
+Lagrange multiplier: a uniform force that balances any net force.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxvem.arrays.ragged import Indices
+from jaxvem.arrays.types import AnyArray, Scalar, Vector
+from jaxvem.discrete.global_terms import GlobalTerm
+from jaxvem.discrete.marks import BoundaryMarks
+from jaxvem.element.projections import project
+from jaxvem.mesh.mesh import Mesh
+from jaxvem.space.layout import BoundaryMap
+from jaxvem.space.operator import Nodes, Operator
+from jaxvem.space.tile import Slots, Tile
+
+# Symmetry walls restrain a rigid motion unless their normals are this close to allowing it.
+RIGID_MOTION_TOLERANCE = 1e-5
+
+
+class RigidMotions(NamedTuple):
+    """This class says which rigid motions the boundary conditions allow."""
+
+    # This flags the connected components with a free motion that ``MeanFlow`` does not constrain.
+    unanchored: Bool[np.ndarray, " components"]
+    translations: Float[np.ndarray, "directions 3"] | None  # the orthonormal axes of ``MeanFlow``
+
+
+def rigid_motions(
+    marks: BoundaryMarks, mesh: Mesh, boundary: BoundaryMap, has_drag: bool
+) -> RigidMotions:
+    """Find the rigid motions that the boundary conditions allow. This runs on the host, in NumPy.
+
+    ``has_drag`` says whether some cell term resists rigid motions, which makes a constraint on the
+    mean velocity unnecessary.
+    """
+    mesh, labels = mesh.concrete, marks.components[boundary.cells]
+    anchors = np.bincount(labels, marks.holds_tangential | marks.has_friction, len(marks.closed))
+    loose, translations = anchors == 0, None
+    for label in np.flatnonzero(loose):
+        walls = (labels == label) & marks.holds_normal
+        pairs = np.isin(mesh.topology.periodic_faces[:, 0], boundary.faces[labels == label])
+        free = _free_motions(mesh, np.asarray(boundary.faces)[walls], pairs)
+        loose[label] = len(free) > 0
+        translates = loose[label] and abs(free[:, 3:]).max() < RIGID_MOTION_TOLERANCE
+        if translates and pairs.any() and marks.closed.tolist() == [True] and not has_drag:
+            loose[label], translations = False, free[:, :3]
+    return RigidMotions(loose, translations)
+
+
+def _free_motions(
+    mesh: Mesh, walls: Indices, pairs: Bool[np.ndarray, " pairs"]
+) -> Float[np.ndarray, "motions 6"]:
+    """Return an orthonormal basis of the rigid motions that slip walls and periodicity allow.
+
+    Each row is a translation followed by an angular velocity. Such a motion is tangential to the
+    faces ``walls``, and equal on the two faces of each periodic pair that ``pairs`` flags. The
+    basis is the numerical null space of those conditions.
+    """
+    size = np.ptp(mesh.points, axis=0).max()
+    loops = mesh.topology.loops.take(walls)
+    points = (mesh.points[loops.values] - mesh.points[0]) / size
+    normals = np.repeat(mesh.face_normals[walls], loops.counts, axis=0)
+    # Each row is the normal velocity at one vertex, under each of the six rigid motions.
+    normal_velocities = np.concatenate([normals, np.cross(points, normals)], axis=1)
+    shifts = np.diff(mesh.face_centroids[mesh.topology.periodic_faces[pairs]], axis=1)
+    shifts /= np.linalg.norm(shifts, axis=2, keepdims=True)
+    # A rotation ω jumps by ω × shift across a pair. Six rows of zeros keep the matrix tall.
+    jumps = np.pad(np.cross(shifts, np.eye(3)).reshape(-1, 3), ((0, 6), (3, 0)))
+    _, singular_values, motions = np.linalg.svd(
+        np.r_[normal_velocities, jumps], full_matrices=False
+    )
+    return motions[singular_values <= RIGID_MOTION_TOLERANCE * singular_values[0]]
+
+
+class MeanFlow(GlobalTerm):
+    """This term constrains the mean velocity to zero in the directions of free translation.
+
+    Its arrays have an axis for those directions, and cover all the interior moments, including
+    those that the reduced scheme omits.
+    """
+
+    node_flows: Float[Array, "nodes directions 3"]  # the DoFs of each uniform flow
+    interior_flows: Float[Array, "cells directions moments"]
+    node_means: Float[Array, "nodes directions 3"]  # the weights of the DoFs in the mean velocity
+    interior_means: Float[Array, "cells directions moments"]
+    resistance: Float[Array, "1"]  # the uniform force per volume, for a unit of the multiplier
+    volume: Float[Array, "1"]
+
+    assembly_error = (
+        "With no wall, the mean velocity is constrained to zero, which no sparse matrix can do. "
+        "Give the flow a wall or a resistance."
+    )
+
+    def _mean(self, x: Vector, operator: Operator) -> Float[Array, " directions"]:
+        """Return the mean of the unknown velocity along each free direction."""
+        nodes, interior, _ = operator.split(x)
+        inside = jnp.einsum("cdm,cm->d", self.interior_means[..., : interior.shape[1]], interior)
+        return operator.partitions.sum(jnp.einsum("ndi,ni->d", self.node_means, nodes) + inside)
+
+    def constrain(self, x: Vector, operator: Operator) -> Vector:
+        """Subtract the mean flow from the unknowns."""
+        (nodes, interior, pressure), mean = operator.split(x), self._mean(x, operator)
+        flows = self.interior_flows[..., : interior.shape[1]]
+        return operator.join(nodes - mean @ self.node_flows, interior - mean @ flows, pressure)
+
+    def add_residual(
+        self, nodes: Nodes, moments: Array, x: Vector, operator: Operator
+    ) -> tuple[Nodes, Array]:
+        """Add a uniform drag force in proportion to the unknowns' mean, which is the multiplier."""
+        force = self.resistance * self.volume * self._mean(x, operator)
+        return nodes + force @ self.node_means, moments + force @ self.interior_means
+
+    def local_resistance(self) -> Scalar:
+        return self.resistance[0]
+
+
+def build_mean_flow(
+    operator: Operator, directions: Float[AnyArray, "directions 3"], resistance: Scalar
+) -> MeanFlow:
+    """Tabulate the uniform flows in these directions, and the weights that give a mean velocity."""
+    volume = operator.partitions.sum((operator.tables.size**3).sum())
+    fractions = operator.tables.size**3 / volume
+
+    def uniform_flow(tile: Tile) -> tuple[tuple[Array, Array], Array]:
+        at_slots, inside = tile.uniform_flow()
+        return (at_slots, (tile.tables.weights > 0).astype(float)), inside
+
+    def cell_means(tile: Tile, slots: Slots, interior: Array) -> tuple[None, Array]:
+        features = tile.features(slots, interior, high=False)
+        return None, tile.map_cells(project, tile.tables.cell, None, features).low[..., 0]
+
+    def mean(nodes: Nodes, interior: Float[Array, "cells moments"]) -> Float[Array, "3"]:
+        return fractions @ operator.over_tiles(cell_means, operator.at_slots(nodes), interior)[1]
+
+    # The mean is linear in the DoFs, so its transpose gives their weights.
+    (totals, counts), inside = operator.over_tiles(uniform_flow)
+    examples = jnp.zeros((len(totals), 3)), jnp.zeros(inside.shape[:2])
+    node_means, interior_means = jax.vmap(jax.linear_transpose(mean, *examples), out_axes=1)(
+        directions
+    )
+    values, flows = totals / jnp.maximum(counts, 1), jnp.einsum("cmi,di->cdm", inside, directions)
+    scalars = resistance[None], jax.lax.stop_gradient(volume)[None]
+    return MeanFlow(values[:, None, None] * directions, flows, node_means, interior_means, *scalars)
