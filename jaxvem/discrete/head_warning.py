@@ -64,7 +64,8 @@ def warn_of_hydrostatic_head(
     # same volume, wall area and open area.
     areas, volume = areas[: len(nodes)], float(space.mesh.concrete.volume)
     section, speed = areas @ marks.open, np.linalg.norm(lift, axis=1).max()
-    drag = 2 * np.median(coefficients.viscosity) * (areas @ marks.holds_tangential / volume) ** 2
+    wall_area = areas @ marks.holds_tangential
+    drag = 2 * np.median(coefficients.viscosity) * (wall_area / volume) ** 2
     drag += 0 if coefficients.resistance is None else np.median(coefficients.resistance)
     rotational = np.linalg.norm(body.cells.nodes, axis=1) @ free
     drop = (drag * speed * volume + rotational) / section + density * speed**2

@@ -44,8 +44,8 @@ def rigid_motions(
     mean velocity unnecessary.
     """
     mesh, labels = mesh.concrete, marks.components[boundary.cells]
-    anchors = np.bincount(labels, marks.holds_tangential | marks.has_friction, len(marks.closed))
-    loose, translations = anchors == 0, None
+    anchors = marks.holds_tangential | marks.has_friction
+    loose, translations = np.bincount(labels, anchors, len(marks.closed)) == 0, None
     for label in np.flatnonzero(loose):
         walls = (labels == label) & marks.holds_normal
         pairs = np.isin(mesh.topology.periodic_faces[:, 0], boundary.faces[labels == label])

@@ -99,7 +99,8 @@ def _lever_arms(face: Face, scheme: Scheme) -> Float[Array, "nodes 3"]:
 
 def _constraint_projectors(faces: Face, marks: BoundaryMarks) -> Float[Array, "faces 3 3"]:
     """Return the projector onto the directions that each face's condition constrains."""
-    normal = marks.holds_normal[:, None, None] * faces.normal[:, :, None] * faces.normal[:, None]
+    outer = faces.normal[:, :, None] * faces.normal[:, None]
+    normal = marks.holds_normal[:, None, None] * outer
     return jnp.where(marks.holds_tangential[:, None, None], np.eye(3), normal)
 
 
