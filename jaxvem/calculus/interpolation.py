@@ -13,7 +13,7 @@ from jaxvem.discrete.sampling import cell_moments, face_moments
 from jaxvem.element.face import build_face
 from jaxvem.element.scheme import Scheme
 from jaxvem.mesh import Mesh
-from jaxvem.physics.fields import Traced, trace
+from jaxvem.physics.fields import TracedField, trace
 from jaxvem.polynomials.quadrature import lobatto_rule, simplex_rule
 from jaxvem.space.nodes import padded_loops
 from jaxvem.space.space import Space
@@ -22,7 +22,7 @@ _EXTRA_DEGREE = 7  # how far the degree of the fields that are integrated exactl
 FACE_BATCH = 256  # the number of faces whose tables are in memory at once
 
 
-def curl_field(field: Traced) -> Traced:
+def curl_field(field: TracedField) -> TracedField:
     """Return the curl of a vector field, by automatic differentiation."""
 
     def curl(x: Array) -> Array:
@@ -32,7 +32,7 @@ def curl_field(field: Traced) -> Traced:
     return trace(curl, "The potential", (3,))[0]
 
 
-_values = jax.jit(Traced.at)
+_values = jax.jit(TracedField.at)
 
 
 def _edge_points(mesh: Mesh, fractions: Float[np.ndarray, " n"]) -> Float[np.ndarray, "edges n 3"]:
@@ -41,12 +41,12 @@ def _edge_points(mesh: Mesh, fractions: Float[np.ndarray, " n"]) -> Float[np.nda
     return starts + fractions[:, None] * edge_vectors(mesh)[:, None]
 
 
-def vertex_values(field: Traced, mesh: Mesh) -> Float[np.ndarray, "points ..."]:
+def vertex_values(field: TracedField, mesh: Mesh) -> Float[np.ndarray, "points ..."]:
     """Evaluate a field at the vertices of the mesh."""
     return np.asarray(_values(field, mesh.points))
 
 
-def tangential_means(field: Traced, mesh: Mesh, degree: int) -> Float[np.ndarray, " edges"]:
+def tangential_means(field: TracedField, mesh: Mesh, degree: int) -> Float[np.ndarray, " edges"]:
     """Return the mean of field·t on each edge, where t is its unit tangent."""
     (points, weights), vectors = simplex_rule(1, degree + _EXTRA_DEGREE + 1), edge_vectors(mesh)
     means = weights @ np.asarray(_values(field, _edge_points(mesh, points[:, 1])))
@@ -65,7 +65,7 @@ def cell_means(field: Callable[[Array], Array], space: Space) -> Float[np.ndarra
     )
 
 
-def velocity_dofs(field: Traced, space: Space) -> Float[np.ndarray, " dofs"]:
+def velocity_dofs(field: TracedField, space: Space) -> Float[np.ndarray, " dofs"]:
     """Return a field's DoFs in V_h: those on the vertices, edges and faces, then in the cells."""
     mesh, scheme, lowest = space.mesh, space.scheme, space.scheme.n_basis(-2)
     on_edges = _values(field, _edge_points(mesh, lobatto_rule(scheme.degree)[0][1:-1]))
@@ -85,7 +85,7 @@ def velocity_dofs(field: Traced, space: Space) -> Float[np.ndarray, " dofs"]:
 
 @partial(jax.jit, static_argnames="scheme")
 def _face_dofs(
-    field: Traced, loops: Float[Array, "faces width 3"], counts: Array, scheme: Scheme
+    field: TracedField, loops: Float[Array, "faces width 3"], counts: Array, scheme: Scheme
 ) -> Float[Array, "faces moments 3"]:
     """Return a field's moments up to degree k - 2 on each face."""
     k, exactness = scheme.degree, 2 * scheme.degree + _EXTRA_DEGREE - 2

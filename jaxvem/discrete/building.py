@@ -27,7 +27,7 @@ from jaxvem.discrete.sampling import FaceData
 from jaxvem.discrete.scales import compute_scales
 from jaxvem.discrete.shear_rate import typical_rate
 from jaxvem.discrete.system import Formulation, System
-from jaxvem.discrete.wedges import swirls
+from jaxvem.discrete.wedges import has_swirl
 from jaxvem.element.terms import CellGeometry, CellTerm
 from jaxvem.mesh import checks
 from jaxvem.space.layout import BoundaryMap, DofMap
@@ -184,7 +184,7 @@ class _Builder:
         if body is not None:
             force = to_mesh_order(self.partitions, body.mean_force, self.dof_map.cells, count)
             vectors.append(force)
-        swirling = jnp.stack([swirls(vector, data.azimuths) for vector in vectors])
+        swirling = jnp.stack([has_swirl(vector, data.azimuths) for vector in vectors])
         return checks.first_true(swirling.any(axis=0))
 
     def _typical_rate(self, law: Law) -> Scalar:

@@ -300,7 +300,7 @@ class Equations:
             self.fields(x),
         )
         momentum, cells = inertia._cell_residuals((nodes, interior, 0 * p), TRUE_PROBLEM)
-        stored = (term.stored(nodes, self.operator) for term in self.system.global_terms)
+        stored = (term.state_variables(nodes, self.operator) for term in self.system.global_terms)
         return (momentum, cells.moments), {name: own[name] for own in stored for name in own}
 
     # These methods give the scales of the equations.

@@ -29,7 +29,7 @@ from jaxvem.compilation.kept import kept_jit
 from jaxvem.compilation.tiles import At, Into, over_tiles
 from jaxvem.discrete.line_integrals import Rays, ray_integrals
 from jaxvem.element.scheme import Scheme
-from jaxvem.physics.fields import Traced
+from jaxvem.physics.fields import TracedField
 from jaxvem.polynomials.basis import Basis
 from jaxvem.polynomials.monomials import degrees, derivatives, dimension, monomials_on_first_axis
 from jaxvem.polynomials.quadrature import simplex_rule
@@ -64,7 +64,7 @@ class _CellSums(NamedTuple):
 
 @kept_jit("scheme", "partitions")
 def split_force(
-    force: Traced,
+    force: TracedField,
     cones: Cones,
     cells: Int[AnyArray, " cells"],
     face_whitenings: Float[Array, "faces 2 3"],
@@ -74,12 +74,12 @@ def split_force(
 ) -> SplitForce:
     """Split a force in every cell. This is the only kernel that a new force function recompiles."""
 
-    def kernel(sharded: tuple, replicated: tuple[Traced, Geometry]) -> tuple[SplitForce, None]:
+    def kernel(sharded: tuple, replicated: tuple[TracedField, Geometry]) -> tuple[SplitForce, None]:
         cones, cells, whitenings = sharded
         return _split_on_partition(*replicated, cones, cells, whitenings, scheme), None
 
     @forward_for_few
-    def on_partitions(arguments: tuple[tuple, tuple[Traced, Geometry]]) -> SplitForce:
+    def on_partitions(arguments: tuple[tuple, tuple[TracedField, Geometry]]) -> SplitForce:
         return partitions.run(kernel, *arguments)[0]
 
     indices = lax.optimization_barrier((cones, cells))
@@ -88,7 +88,7 @@ def split_force(
 
 @jax.named_scope("[load]")
 def _split_on_partition(
-    force: Traced,
+    force: TracedField,
     geometry: Geometry,
     cones: Cones,
     cells: Int[Array, " cells"],
@@ -144,7 +144,7 @@ def _radial_rule(degree: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 def _cone_sums(
-    force: Traced,
+    force: TracedField,
     corners: Float[Array, "corner 3 cones"],
     basis: Basis,
     typical: Float[Array, ""],

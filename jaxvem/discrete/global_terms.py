@@ -64,6 +64,6 @@ class GlobalTerm:
         """Return the pressure that the term exerts on each boundary face."""
         return 0.0
 
-    def stored(self, nodes: Nodes, operator: Operator) -> dict[str, Scalar]:
+    def state_variables(self, nodes: Nodes, operator: Operator) -> dict[str, Scalar]:
         """Return the term's own variables that have a time derivative, by name."""
         return {}

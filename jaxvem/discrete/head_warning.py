@@ -64,7 +64,7 @@ def warn_of_hydrostatic_head(
     # same volume, wall area and open area.
     areas, volume = areas[: len(nodes)], float(space.mesh.concrete.volume)
     section, speed = areas @ marks.open, np.linalg.norm(lift, axis=1).max()
-    wall_area = areas @ marks.holds_tangential
+    wall_area = areas @ marks.constrains_tangential
     drag = 2 * np.median(coefficients.viscosity) * (wall_area / volume) ** 2
     drag += 0 if coefficients.resistance is None else np.median(coefficients.resistance)
     rotational = np.linalg.norm(body.cells.nodes, axis=1) @ free

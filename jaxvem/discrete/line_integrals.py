@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxvem.arrays.linalg import sum_of_products
 from jaxvem.arrays.types import AnyArray
-from jaxvem.physics.fields import Traced
+from jaxvem.physics.fields import TracedField
 from jaxvem.polynomials.quadrature import simplex_rule
 from jaxvem.tracing.tracers import any_in_batch
 
@@ -96,7 +96,7 @@ class _Bisection(NamedTuple):
 
 
 def ray_integrals(
-    force: Traced, rays: Rays, size: Float[Array, " rays"], rotational: Float[Array, " rays"]
+    force: TracedField, rays: Rays, size: Float[Array, " rays"], rotational: Float[Array, " rays"]
 ) -> tuple[Float[Array, " rays"], Bool[Array, " rays"]]:
     """Return ∫ f·dx along each ray, and whether curl f is too concentrated on it to sample.
 
@@ -137,7 +137,7 @@ def _gauss_and_null_rules() -> tuple[Float[np.ndarray, " nodes"], Float[np.ndarr
 
 
 def _integrate_panel(
-    force: Traced, rays: Rays, start: Float[Array, " rays"], width: Float[Array, " rays"]
+    force: TracedField, rays: Rays, start: Float[Array, " rays"], width: Float[Array, " rays"]
 ) -> _Panel:
     """Integrate f·dx over one panel of each ray. ``start`` and ``width`` are fractions of it."""
     nodes, weights = _gauss_and_null_rules()
@@ -153,7 +153,7 @@ def _integrate_panel(
 
 
 def _bisect(
-    force: Traced,
+    force: TracedField,
     rays: Rays,
     active: Bool[Array, " rays"],
     tolerance: Float[Array, " rays"],
@@ -202,7 +202,7 @@ def _bisect(
     return lax.scan(loop, first, np.arange(BLOCKS * STEPS).reshape(BLOCKS, STEPS))[0]
 
 
-def _is_shear_layer(force: Traced, rays: Rays, panel: _SteepestPanel) -> Bool[Array, " rays"]:
+def _is_shear_layer(force: TracedField, rays: Rays, panel: _SteepestPanel) -> Bool[Array, " rays"]:
     """Return whether the force's steepest change on each ray has a curl, unlike any gradient.
 
     Autodiff finds no curl at a jump. But a gradient can only jump along the normal of the surface

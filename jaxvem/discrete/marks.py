@@ -35,10 +35,10 @@ class BoundaryMarks(NamedTuple):
     The arrays are replicated. An opening is a connected set of open faces.
     """
 
-    holds_tangential: Bool[AnyArray, " faces"]
-    holds_normal: Bool[AnyArray, " faces"]
+    constrains_tangential: Bool[AnyArray, " faces"]
+    constrains_normal: Bool[AnyArray, " faces"]
     has_velocity: Bool[AnyArray, " faces"]  # the condition prescribes a velocity or a flow rate
-    joined: Bool[AnyArray, " faces"]  # the face is in a periodic pair, and so has no condition
+    periodic: Bool[AnyArray, " faces"]  # the face is in a periodic pair, and so has no condition
     open: Bool[AnyArray, " faces"]  # the face has a traction, which may be zero
     do_nothing: Bool[AnyArray, " faces"]  # that traction is ν ∂u/∂n - p n
     curved: Bool[AnyArray, " faces"]  # the face is a facet of a smooth slip wall
@@ -56,7 +56,7 @@ class BoundaryMarks(NamedTuple):
     @property
     def slipping(self) -> Bool[AnyArray, " faces"]:
         """Flag the faces on which only the normal velocity is constrained."""
-        return self.holds_normal & ~self.holds_tangential
+        return self.constrains_normal & ~self.constrains_tangential
 
 
 def faces_by_condition(flow: Flow, mesh: Mesh) -> list[NamedFaces]:
@@ -95,12 +95,12 @@ def faces_by_condition(flow: Flow, mesh: Mesh) -> list[NamedFaces]:
 
 def _check_supported(condition: Condition) -> None:
     """Raise an error if a subclass of ``Condition`` asks for what cannot be discretised."""
-    has_load = condition.given is not None and not _has_velocity(condition)
-    if condition.holds_tangential and not condition.holds_normal:
+    has_load = condition.prescribed is not None and not _has_velocity(condition)
+    if condition.constrains_tangential and not condition.constrains_normal:
         problem = "holds the tangential velocity without the normal one"
-    elif condition.holds_normal and has_load:
+    elif condition.constrains_normal and has_load:
         problem = "prescribes a load where it constrains the normal velocity"
-    elif _has_velocity(condition) and not condition.holds_tangential:
+    elif _has_velocity(condition) and not condition.constrains_tangential:
         problem = "prescribes a velocity without constraining all of it"
     else:
         return
@@ -114,7 +114,7 @@ def _count_at_nodes(boundary: BoundaryMap, faces: np.ndarray) -> Int[np.ndarray,
 
 
 def _has_velocity(condition: Condition) -> bool:
-    return condition.given is not None and condition.given.kind in ("velocity", "rate")
+    return condition.prescribed is not None and condition.prescribed.kind in ("velocity", "rate")
 
 
 def mark_boundary(
@@ -128,12 +128,12 @@ def mark_boundary(
             flags[faces] = test(condition)
         return flags
 
-    tangential = faces_where(lambda condition: condition.holds_tangential)
-    normal = faces_where(lambda condition: condition.holds_normal)
+    tangential = faces_where(lambda condition: condition.constrains_tangential)
+    normal = faces_where(lambda condition: condition.constrains_normal)
     has_velocity = faces_where(_has_velocity)
     labels = mesh.topology.cell_components.astype(np.int32)
-    joined = np.isin(boundary.faces, mesh.topology.periodic_faces)
-    is_open = ~normal & ~joined
+    periodic = np.isin(boundary.faces, mesh.topology.periodic_faces)
+    is_open = ~normal & ~periodic
     curved = faces_where(lambda condition: condition.curved)
     perpendicular = np.zeros_like(curved)
     if curved.any() and not is_traced(normals := mesh.concrete.face_normals):
@@ -144,10 +144,10 @@ def mark_boundary(
     if upwind.any():
         duct_end = duct_ends(np.asarray(boundary.nodes), is_open, normal, has_velocity)
     return BoundaryMarks(
-        holds_tangential=tangential,
-        holds_normal=normal,
+        constrains_tangential=tangential,
+        constrains_normal=normal,
         has_velocity=has_velocity,
-        joined=joined,
+        periodic=periodic,
         open=is_open,
         do_nothing=faces_where(lambda condition: condition.do_nothing),
         curved=curved,

@@ -28,7 +28,7 @@ def default_condition(name: str, default: Condition, mesh: Mesh) -> Condition:
     The type of patch that the mesh's file gave overrides it. The exception is a velocity or a
     traction that is a function of position, since it can state the true flow on any surface.
     """
-    patch_type, data = mesh.boundary_types.get(name, ""), default.given
+    patch_type, data = mesh.boundary_types.get(name, ""), default.prescribed
     is_field = data is not None and data.kind in ("velocity", "traction") and callable(data.field)
     if patch_type.startswith(JOINED_TYPES) and not is_field and is_coupled(name, mesh):
         raise ValueError(_coupled_patch_message(name, mesh))
@@ -76,7 +76,7 @@ def named_boundaries(boundary: Mapping[str, Condition], mesh: Mesh) -> list[str]
         name for name in boundary if types.get(name) == AXIS and name not in mesh.boundary_names
     ]
     for name in axes:
-        if (condition := boundary[name]).holds_tangential or not condition.holds_normal:
+        if (condition := boundary[name]).constrains_tangential or not condition.constrains_normal:
             raise ValueError(
                 f"The boundary {name!r} is the axis of an axisymmetric mesh. It has no area, so it "
                 f"cannot have the condition {type(condition).__name__}. Leave it out."

@@ -54,12 +54,12 @@ def sample_conditions(groups: list[NamedFaces], marks: BoundaryMarks, space: Spa
     zeros = (np.zeros((n_faces, *shape)) for shape in ((n_nodes, 3), (n_moments,), ()))
     data = FaceData(*zeros)  # type: ignore[arg-type]
     for name, condition, faces in groups:
-        if (source := condition.given) is None:
+        if (source := condition.prescribed) is None:
             continue
         shape = () if source.kind in ("pressure", "rate") else (3,)
         field = as_field(source.field, f"The {source.kind} on {name!r}", shape)
         if source.kind == "rate":
-            inlet = plan_inlet(faces, np.asarray(marks.holds_tangential), layout)
+            inlet = plan_inlet(faces, np.asarray(marks.constrains_tangential), layout)
             velocities = source.field * unit_inflow(boundary, inlet, scheme)
             data = data._replace(values=data.values + velocities)
         else:

@@ -137,7 +137,7 @@ class Resistances(GlobalTerm):
         totals = sum_by_label(conductances, marks.resistive.outlets, self.values.shape[1])
         return conductances / (1 + take_or(self.values[0] * unit * totals, marks.resistive.outlets))
 
-    def stored(self, nodes: Nodes, operator: Operator) -> dict[str, Scalar]:
+    def state_variables(self, nodes: Nodes, operator: Operator) -> dict[str, Scalar]:
         """Return the pressure in each Windkessel's capacitor."""
         fluxes, capacitors = self.fluxes(nodes, operator.partitions), self.capacitors.items()
         return {name: (c.offset + c.slope * fluxes[c.outlet])[0] for name, c in capacitors}

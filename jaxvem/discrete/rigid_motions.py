@@ -44,10 +44,10 @@ def rigid_motions(
     mean velocity unnecessary.
     """
     mesh, labels = mesh.concrete, marks.components[boundary.cells]
-    anchors = marks.holds_tangential | marks.has_friction
+    anchors = marks.constrains_tangential | marks.has_friction
     loose, translations = np.bincount(labels, anchors, len(marks.closed)) == 0, None
     for label in np.flatnonzero(loose):
-        walls = (labels == label) & marks.holds_normal
+        walls = (labels == label) & marks.constrains_normal
         pairs = np.isin(mesh.topology.periodic_faces[:, 0], boundary.faces[labels == label])
         free = _free_motions(mesh, np.asarray(boundary.faces)[walls], pairs)
         loose[label] = len(free) > 0

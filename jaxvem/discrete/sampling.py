@@ -18,7 +18,7 @@ from jaxvem.compilation.kept import kept_jit
 from jaxvem.compilation.tiles import At, Extent, Into, over_tiles
 from jaxvem.element.face import Face, edge_nodes, face_rule
 from jaxvem.element.scheme import Scheme
-from jaxvem.physics.fields import Field, Traced, as_field
+from jaxvem.physics.fields import Field, TracedField, as_field
 from jaxvem.polynomials.monomials import monomials
 from jaxvem.space.cones import Cones, integrate_cells
 from jaxvem.space.partitions import Partitions
@@ -61,7 +61,7 @@ def face_list(faces: Indices, space: Space) -> FaceList:
 
 @kept_jit("degree", "pairs", "exactness", "partitions")
 def cell_moments(
-    field: Traced,
+    field: TracedField,
     cones: Cones,
     cells: Int[AnyArray, " cells"],
     geometry: Geometry,
@@ -77,7 +77,7 @@ def cell_moments(
     """
 
     def kernel(
-        sharded: tuple[Cones, Array], replicated: tuple[Traced, Geometry]
+        sharded: tuple[Cones, Array], replicated: tuple[TracedField, Geometry]
     ) -> tuple[Array, None]:
         (cones, cells), (field, geometry) = sharded, replicated
         basis, sizes = take((geometry.basis, geometry.size), without_padding(cells))
@@ -98,7 +98,7 @@ def cell_moments(
         return coefficients @ means if pairs else means, None
 
     @forward_for_few
-    def on_partitions(arguments: tuple[tuple, tuple[Traced, Geometry]]) -> Array:
+    def on_partitions(arguments: tuple[tuple, tuple[TracedField, Geometry]]) -> Array:
         return partitions.run(kernel, *arguments)[0]
 
     return on_partitions((jax.lax.optimization_barrier((cones, cells)), (field, geometry)))
@@ -126,7 +126,7 @@ def face_moments(
 
 @kept_jit("scheme")
 def add_velocities(
-    data: FaceData, field: Traced, boundary: Face, faces: FaceList, scheme: Scheme
+    data: FaceData, field: TracedField, boundary: Face, faces: FaceList, scheme: Scheme
 ) -> FaceData:
     """Add the DoFs of a prescribed velocity on these faces to the data."""
     k = scheme.degree
@@ -145,7 +145,7 @@ def add_velocities(
 
 @kept_jit("scheme")
 def add_loads(
-    data: FaceData, field: Traced, boundary: Face, faces: FaceList, scheme: Scheme
+    data: FaceData, field: TracedField, boundary: Face, faces: FaceList, scheme: Scheme
 ) -> FaceData:
     """Add ∫ t·v at the nodes of these faces, for a traction t, or for a pressure as t = -p n.
 
@@ -171,7 +171,7 @@ def add_loads(
 
 @kept_jit("scheme")
 def boundary_viscosities(
-    field: Traced, boundary: Face, faces: FaceList, scheme: Scheme
+    field: TracedField, boundary: Face, faces: FaceList, scheme: Scheme
 ) -> Float[Array, "faces nodes lower"]:
     """Return ∫ ν φ m, for each node's function φ and each basis function m of degree k - 1."""
     k = scheme.degree

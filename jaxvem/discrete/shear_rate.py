@@ -31,7 +31,7 @@ def typical_rate(
     The first is ``speed`` over the length 2 volume / wall area. The second solves viscosity(γ) γ =
     ``load`` / wall area by bisection, where ``load`` is the total force.
     """
-    wall_area = jnp.maximum(faces.area @ marks.holds_tangential, volume ** (2 / 3))
+    wall_area = jnp.maximum(faces.area @ marks.constrains_tangential, volume ** (2 / 3))
     stress = load / wall_area
 
     def bisect(_: Array, bounds: Float[Array, "2"]) -> Float[Array, "2"]:

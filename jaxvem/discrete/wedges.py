@@ -38,7 +38,7 @@ def azimuthal_directions(
     return padded((front * back > 0)[:, None] * direction, layout.lengths.cells, 0)
 
 
-def swirls(
+def has_swirl(
     vectors: Float[Array, "cells 3"], directions: Float[AnyArray, "cells 3"]
 ) -> Bool[Array, " cells"]:
     """Flag the cells whose vector has a component along the azimuthal direction."""

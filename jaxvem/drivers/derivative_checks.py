@@ -23,7 +23,7 @@ from jaxvem.tracing.tracers import has_tracers, stop_gradient
 T = TypeVar("T")
 
 
-class Facts(NamedTuple):
+class SolveStatus(NamedTuple):
     """This class holds what is needed to decide on a derivative's error, and to word it."""
 
     converged: Bool[AnyArray, ""]  # whether the flow converged; if not, it has its own error
@@ -31,12 +31,12 @@ class Facts(NamedTuple):
     tolerance: Float[AnyArray, ""]
 
     @classmethod
-    def of(cls, converged: Bool[AnyArray, ""], controls: Controls) -> "Facts":
+    def of(cls, converged: Bool[AnyArray, ""], controls: Controls) -> "SolveStatus":
         return stop_gradient(cls(converged, controls.max_iterations, controls.limits.tolerance))
 
 
 @partial(jax.jit, static_argnames="kind")
-def checked(change: Array, status: Facts, kind: str) -> Array:
+def check_derivative(change: Array, status: SolveStatus, kind: str) -> Array:
     """Return a tangent unchanged, but raise an error on values that are not finite.
 
     If ``kind`` is "tangent", the tangent itself is checked. If it is "adjoint", the cotangent is
@@ -55,7 +55,7 @@ def checked(change: Array, status: Facts, kind: str) -> Array:
     )
 
 
-def _error(kind: str, status: Facts) -> ConvergenceError:
+def _error(kind: str, status: SolveStatus) -> ConvergenceError:
     return ConvergenceError(
         f"The {kind} solve did not converge to the tolerance {status.tolerance:.1e} in "
         f"{status.max_iterations} iterations. Check the objective for NaN, try "
@@ -74,7 +74,7 @@ def _is_active(tangent: Any) -> bool:
 
 
 @jax.custom_jvp
-def with_checked_tangent(results: T, witness: Array, status: Facts) -> T:
+def with_checked_tangent(results: T, witness: Array, status: SolveStatus) -> T:
     """Return the results. Their tangents raise an error if that of ``witness`` is not finite."""
     return results
 
@@ -84,7 +84,7 @@ def _results_tangent(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tup
     """Add to each tangent a zero that comes from the check, so that none is used before it."""
     changes, witness, _ = tangents
     if _is_active(witness):
-        zero = _zero_from(checked(witness, primals[2], "tangent"))
+        zero = _zero_from(check_derivative(witness, primals[2], "tangent"))
         changes = jax.tree.map(
             lambda change: change + zero if _is_active(change) else change, changes
         )
@@ -97,20 +97,22 @@ def adjoint_sentinel(inputs: Any, controls: Controls) -> Scalar | Float[np.ndarr
     A run adds it to the residual of each step, so that cotangent sums all the adjoint solutions.
     """
     traced = [leaf for leaf in jax.tree.leaves(inputs) if has_tracers(leaf) and leaf.size]
-    return _sentinel(traced, Facts.of(np.array(True), controls)) if traced else np.zeros(())
+    return _sentinel(traced, SolveStatus.of(np.array(True), controls)) if traced else np.zeros(())
 
 
 @jax.custom_jvp
-def _sentinel(inputs: Sequence[Array], status: Facts) -> Scalar:
+def _sentinel(inputs: Sequence[Array], status: SolveStatus) -> Scalar:
     """Return zero. Its derivative rule below carries the check."""
     return jnp.zeros((), float)
 
 
 @partial(_sentinel.defjvp, symbolic_zeros=True)
-def _sentinel_tangent(primals: tuple[Any, Facts], tangents: tuple[Any, Any]) -> tuple[Scalar, Any]:
+def _sentinel_tangent(
+    primals: tuple[Any, SolveStatus], tangents: tuple[Any, Any]
+) -> tuple[Scalar, Any]:
     """Return a zero that is linear in the smallest tangent, and checks its cotangent."""
     zero, active = _sentinel(*primals), [*filter(_is_active, tangents[0])]
     if not active:
         return zero, SymbolicZero(jax.typeof(zero))
     source = min(active, key=lambda tangent: tangent.size)
-    return zero, checked(_zero_from(source), primals[1], "adjoint")
+    return zero, check_derivative(_zero_from(source), primals[1], "adjoint")

@@ -13,10 +13,10 @@ from numpy.typing import ArrayLike
 
 from jaxvem.arrays.types import AnyArray, Scalar
 from jaxvem.compilation.notices import announcing_compilation
-from jaxvem.drivers.derivative_checks import Facts, adjoint_sentinel, with_checked_tangent
+from jaxvem.drivers.derivative_checks import SolveStatus, adjoint_sentinel, with_checked_tangent
 from jaxvem.drivers.marching import TimeLoop, march
 from jaxvem.drivers.options import Direct, Iterative
-from jaxvem.drivers.safety_net import failure, first_strength, with_safety_net
+from jaxvem.drivers.retries import first_strength, retry_on_stall, solve_error
 from jaxvem.drivers.schedule import STARTING_STEPS, checked_times, schedule
 from jaxvem.drivers.settings import Settings
 from jaxvem.drivers.time_step import StepData
@@ -158,7 +158,7 @@ class Evolution:
             rest, faults = self._attempt(times[done:], start, n_steps, strength)
             return rest.after(last.completed())
 
-        run = with_safety_net(first, retry, solver)
+        run = retry_on_stall(first, retry, solver)
         return self._raise_on_failure(run, faults) if self.settings.throw else run
 
     def _attempt(
@@ -179,7 +179,7 @@ class Evolution:
         faults = stop_gradient(self.model.problem.faults)
         marched = march(data, self.observe, history, times[0], steps, faults, loop)
         if has_tracers(inputs):  # the NaN of any step's tangent reaches the last state
-            status = Facts.of(marched.report.converged, controls)
+            status = SolveStatus.of(marched.report.converged, controls)
             marched = with_checked_tangent(marched, marched.witness, status)
         requested = slice(STARTING_STEPS, STARTING_STEPS + len(times) - 1)
         observed = [values[requested] for values in to_host_if_concrete(marched.observed)]
@@ -198,7 +198,9 @@ class Evolution:
             faults, report, times, tolerance = details
             step, solver = int(report.steps), self.settings.solver
             cause: Exception | None = faults.error(self.space.mesh)
-            cause = cause or failure(report, tolerance, solver, not self.model.problem.is_linear)
+            cause = cause or solve_error(
+                report, tolerance, solver, not self.model.problem.is_linear
+            )
             span = f"from t = {times[step]:.9g} to {times[step + 1]:.9g}"
             failed = type(cause)(f"The step {span} failed. {cause}")
             failed.run = None if has_tracers(run) else run.completed()  # type: ignore[attr-defined]

@@ -9,7 +9,7 @@ from jax import lax
 
 from jaxvem.arrays.types import Scalar, Vector
 from jaxvem.compilation.kept import kept_jit
-from jaxvem.drivers.derivative_checks import Facts, checked
+from jaxvem.drivers.derivative_checks import SolveStatus, check_derivative
 from jaxvem.drivers.linear import LinearSolver, RootData
 from jaxvem.drivers.stages import run_newton
 from jaxvem.problems.protocol import Equations
@@ -72,9 +72,9 @@ def _solve_at_root(data: RootData, x: Vector, report: Report, rhs: Vector) -> Ve
 
 def _checked_solve(data: RootData, x: Vector, report: Report, rhs: Vector) -> Vector:
     """Call ``_solve_at_root``, and raise an error if the tangent or the adjoint solve fails."""
-    facts = Facts.of(report.converged, data.controls)
-    change = _solve_at_root(data, x, report, checked(rhs, facts, "adjoint"))
-    return checked(change, facts, "tangent")
+    facts = SolveStatus.of(report.converged, data.controls)
+    change = _solve_at_root(data, x, report, check_derivative(rhs, facts, "adjoint"))
+    return check_derivative(change, facts, "tangent")
 
 
 @kept_jit("transposed")

@@ -11,8 +11,8 @@ from jax import lax
 from jaxvem.compilation.notices import announcing_compilation
 from jaxvem.drivers.linear import RootData
 from jaxvem.drivers.options import Direct, Iterative
+from jaxvem.drivers.retries import first_strength, retry_on_stall, solve_error
 from jaxvem.drivers.root import find_root
-from jaxvem.drivers.safety_net import failure, first_strength, with_safety_net
 from jaxvem.drivers.settings import Settings
 from jaxvem.physics.flows import Flow
 from jaxvem.problems.models import model_of
@@ -66,7 +66,7 @@ def solve(
             return replace(solution, report=solution.report.after(report))
 
         first = attempt(first_strength(settings.solver), initial, max_steps)
-        solution = with_safety_net(first, again, settings.solver)
+        solution = retry_on_stall(first, again, settings.solver)
         return _raise_if_failed(solution, model.problem, settings) if settings.throw else solution
 
 
@@ -109,7 +109,7 @@ def _raise_if_failed(solution: Solution, problem: DiscreteProblem, settings: Set
     def error(facts: tuple[Faults, Report, float]) -> Exception:
         faults, report, tolerance = facts
         bad_input = faults.error(solution.mesh)
-        return bad_input or failure(report, tolerance, settings.solver, not problem.is_linear)
+        return bad_input or solve_error(report, tolerance, settings.solver, not problem.is_linear)
 
     facts = problem.faults, solution.report, settings.tolerance
     failed = ~to_host_if_concrete(solution.report.converged)

@@ -18,9 +18,9 @@ from jaxvem.element.cell import Cell, Enhancement
 from jaxvem.element.projections import Features, Projections, project
 from jaxvem.element.scheme import Scheme
 from jaxvem.element.stabilisation import (
-    BRINKMAN_SHARE,
-    CONVECTIVE_SHARE,
-    INERTIA_SHARE,
+    BRINKMAN_WEIGHT,
+    CONVECTIVE_WEIGHT,
+    INERTIA_WEIGHT,
     moment_weight,
     strain_weight,
 )
@@ -92,11 +92,11 @@ def stabilisation_scale(
     viscosity, resistance, inertia, mass_flux, _ = coefficients
     scale = 0 if viscosity is None else 2 * viscosity
     if mass_flux is not None:
-        scale = jnp.sqrt(scale**2 + (CONVECTIVE_SHARE * size) ** 2 * (mass_flux**2).sum(axis=-1))
+        scale = jnp.sqrt(scale**2 + (CONVECTIVE_WEIGHT * size) ** 2 * (mass_flux**2).sum(axis=-1))
     if resistance is not None:
-        scale += BRINKMAN_SHARE * resistance * size**2
+        scale += BRINKMAN_WEIGHT * resistance * size**2
     if inertia is not None:
-        scale += INERTIA_SHARE * inertia * size**2
+        scale += INERTIA_WEIGHT * inertia * size**2
     return scale * size
 
 

@@ -18,17 +18,17 @@ from jaxvem.arrays.linalg import inverse_3x3
 from jaxvem.element.scheme import Scheme
 
 # A node's least weight is this divided by the cell's number of nodes, so 1 for a cube's corners.
-LEAST_WEIGHT = 8
+MIN_WEIGHT = 8
 # A stretched cell is stabilised with this fraction of its stiffness across its thickness. All of
 # that stiffness would lock flows that vary only along the cell, and none leaves hourglass modes.
 STRETCH_FRACTION = 0.01
 # These weight |ū| h and α h² beside 2ν in the stabilisation's factor σ. Without the first, Newton's
 # method diverges at high Péclet numbers.
-CONVECTIVE_SHARE = 0.2
-BRINKMAN_SHARE = 0.02
+CONVECTIVE_WEIGHT = 0.2
+BRINKMAN_WEIGHT = 0.02
 # This weights a time step's inertia in σ. With α's weight, short steps take 1.5 times the
 # iterations.
-INERTIA_SHARE = 0.1
+INERTIA_WEIGHT = 0.1
 # This is the fraction of a stretched cell's stiffness that penalises Π⁰ₖv - Πv. More locks a flow
 # along the cell. With less, the load of a lubrication flow excites the hourglass modes.
 VISCOUS_MOMENT_WEIGHT = 0.1

@@ -11,13 +11,13 @@ from typing import ClassVar, Literal, NamedTuple
 from jaxtyping import Float
 
 from jaxvem.arrays.types import AnyArray
-from jaxvem.physics.fields import Field, as_leaves, as_number, as_optional, show_field
+from jaxvem.physics.fields import Field, as_number, as_optional, as_pytree, show_field
 from jaxvem.tracing.pytrees import register_fields, set_fields
 
 Number = Float[AnyArray, ""]
 
 
-class Given(NamedTuple):
+class Prescribed(NamedTuple):
     """This class holds the data that a condition prescribes.
 
     A pressure p stands for the traction -p n, and a rate is the volume flux into the domain.
@@ -38,8 +38,8 @@ class Condition:
     By default a condition constrains nothing and prescribes nothing, so the traction is zero.
     """
 
-    holds_tangential: ClassVar[bool] = False  # this requires the normal one too
-    holds_normal: ClassVar[bool] = False
+    constrains_tangential: ClassVar[bool] = False  # this requires the normal one too
+    constrains_normal: ClassVar[bool] = False
     # This is true if the prescribed traction is ν ∂u/∂n - p n, and not the whole stress times n.
     do_nothing: ClassVar[bool] = False
     curved: ClassVar[bool] = False  # whether its faces are the facets of a smooth wall
@@ -52,7 +52,7 @@ class Condition:
     backflow: Number | None = None
 
     @property
-    def given(self) -> Given | None:
+    def prescribed(self) -> Prescribed | None:
         """Return the prescribed data, or None if the constrained velocity and traction are zero."""
         return None
 
@@ -70,7 +70,7 @@ class NoSlip(Condition):
     It takes precedence on the edges and vertices that it shares with another condition.
     """
 
-    holds_tangential = holds_normal = True
+    constrains_tangential = constrains_normal = True
 
 
 @register_fields()
@@ -89,15 +89,15 @@ class Velocity(Condition):
     """
 
     field: Field
-    holds_tangential = holds_normal = True
+    constrains_tangential = constrains_normal = True
 
     def __post_init__(self) -> None:
-        set_fields(self, field=as_leaves(self.field, "A Velocity", (3,)))
+        set_fields(self, field=as_pytree(self.field, "A Velocity", (3,)))
 
     @property
-    def given(self) -> Given:
+    def prescribed(self) -> Prescribed:
         """Return the velocity as the condition's data."""
-        return Given("velocity", self.field)
+        return Prescribed("velocity", self.field)
 
 
 @register_fields()
@@ -115,12 +115,12 @@ class Traction(Condition):
     field: Field
 
     def __post_init__(self) -> None:
-        set_fields(self, field=as_leaves(self.field, "A Traction", (3,)))
+        set_fields(self, field=as_pytree(self.field, "A Traction", (3,)))
 
     @property
-    def given(self) -> Given:
+    def prescribed(self) -> Prescribed:
         """Return the traction as the condition's data."""
-        return Given("traction", self.field)
+        return Prescribed("traction", self.field)
 
 
 @register_fields()
@@ -151,15 +151,15 @@ class Outflow(Condition):
     def __post_init__(self) -> None:
         set_fields(
             self,
-            pressure=as_leaves(self.pressure, "An Outflow's pressure", ()),
+            pressure=as_pytree(self.pressure, "An Outflow's pressure", ()),
             resistance=as_optional(self.resistance, "An Outflow's resistance"),
             backflow=_as_backflow(self.backflow, "An Outflow"),
         )
 
     @property
-    def given(self) -> Given:
+    def prescribed(self) -> Prescribed:
         """Return the pressure as the condition's data."""
-        return Given("pressure", self.pressure)
+        return Prescribed("pressure", self.pressure)
 
 
 @register_fields()
@@ -172,7 +172,7 @@ class Symmetry(Condition):
     ``Slip`` instead.
     """
 
-    holds_normal = True
+    constrains_normal = True
 
 
 @register_fields()
@@ -188,7 +188,7 @@ class Slip(Condition):
     """
 
     friction: Number | None = None
-    holds_normal = curved = True
+    constrains_normal = curved = True
 
     def __post_init__(self) -> None:
         set_fields(self, friction=as_optional(self.friction, "A Slip's friction"))
@@ -208,15 +208,15 @@ class Inflow(Condition):
     """
 
     rate: Number
-    holds_tangential = holds_normal = True
+    constrains_tangential = constrains_normal = True
 
     def __post_init__(self) -> None:
         set_fields(self, rate=as_number(self.rate, "An Inflow's rate"))
 
     @property
-    def given(self) -> Given:
+    def prescribed(self) -> Prescribed:
         """Return the flow rate as the condition's data."""
-        return Given("rate", self.rate)
+        return Prescribed("rate", self.rate)
 
 
 class Charge(NamedTuple):

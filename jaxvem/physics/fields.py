@@ -47,7 +47,7 @@ def _with_barriers(jaxpr: Jaxpr) -> Jaxpr:
 
 @register_fields(static=("program",))
 @dataclass(frozen=True)
-class Traced:
+class TracedField:
     """This class holds a traced function, as its program and the values that it closes over.
 
     Only the values are leaves of the pytree, so functions that differ only in their numbers share
@@ -92,7 +92,7 @@ class Traced:
         return values.reshape(points.shape), curls.reshape(points.shape)
 
 
-def _is_differentiable(field: Traced) -> bool:
+def _is_differentiable(field: TracedField) -> bool:
     """Return whether forward mode can differentiate a field, unlike a callback or a custom VJP."""
     try:
         program = jax.make_jaxpr(jax.jacfwd(field))(np.zeros(3))
@@ -101,7 +101,7 @@ def _is_differentiable(field: Traced) -> bool:
     return "custom_lin" not in str(program)
 
 
-def _values_and_curls(arguments: tuple[Traced, Array]) -> tuple[Array, Array]:
+def _values_and_curls(arguments: tuple[TracedField, Array]) -> tuple[Array, Array]:
     """Evaluate a vector field and its curl, at points that have their components first."""
     field, points = arguments
     values, jvp = jax.linearize(jax.vmap(field, 1, 1), points)
@@ -112,7 +112,7 @@ def _values_and_curls(arguments: tuple[Traced, Array]) -> tuple[Array, Array]:
 
 
 @jax.custom_jvp
-def _sample(field: Traced, points: Float[Array, "points 3"]) -> Float[Array, "points ..."]:
+def _sample(field: TracedField, points: Float[Array, "points 3"]) -> Float[Array, "points ..."]:
     """Evaluate a field at a list of points. It exists to carry the derivative rule below."""
     # Under vmap, even a constant must be batched as its tangent is, which depends on the points.
     return (jax.vmap(field)(points).T + 0 * points[:, 0]).T
@@ -120,7 +120,7 @@ def _sample(field: Traced, points: Float[Array, "points 3"]) -> Float[Array, "po
 
 @partial(_sample.defjvp, symbolic_zeros=True)
 def _sample_tangent(
-    primals: tuple[Traced, Array], tangents: tuple[Traced, Array]
+    primals: tuple[TracedField, Array], tangents: tuple[TracedField, Array]
 ) -> tuple[Array, Array]:
     """Return the samples and their tangent, for changes in the field's values and in the points.
 
@@ -140,7 +140,7 @@ def _sample_tangent(
 
 def trace(
     function: Callable[..., ArrayLike], name: str, *shapes: tuple[int, ...]
-) -> tuple[Traced, tuple[int, ...]]:
+) -> tuple[TracedField, tuple[int, ...]]:
     """Trace a function of arrays of these shapes, and return it with the shape of its result.
 
     ``name`` is for error messages. The function is traced anew each time, since a cache by identity
@@ -151,7 +151,7 @@ def trace(
         closed = jax.make_jaxpr(lambda *x: jnp.asarray(function(*x), np.float64))(*arguments)
     jaxpr, constants = without_literals(closed)
     program = Program(_with_barriers(jaxpr))
-    return Traced(constants, program), closed.out_avals[0].shape
+    return TracedField(constants, program), closed.out_avals[0].shape
 
 
 def as_constant(value: object, name: str) -> Float[AnyArray, "..."]:
@@ -201,18 +201,18 @@ def check_shape(actual: tuple[int, ...], shape: tuple[int, ...], name: str) -> N
         raise ValueError(f"{name} must have {wanted} at a point, but its shape is {actual}.")
 
 
-def as_field(field: Field, name: str, shape: tuple[int, ...]) -> Traced:
+def as_field(field: Field, name: str, shape: tuple[int, ...]) -> TracedField:
     """Trace a user's constant or function of the point, and check the shape of its values."""
     if callable(field):
         traced, actual = trace(field, name, (3,))
     else:
         constant = as_constant(field, name)
-        traced, actual = Traced(constant, None), constant.shape
+        traced, actual = TracedField(constant, None), constant.shape
     check_shape(actual, shape, name)
     return traced
 
 
-def as_leaves(field: Field, name: str, shape: tuple[int, ...] | None) -> Field:
+def as_pytree(field: Field, name: str, shape: tuple[int, ...] | None) -> Field:
     """Convert a field to a pytree of arrays, for a flow or a condition to store.
 
     A function is wrapped but not traced. A constant must have this ``shape``, unless that is None.

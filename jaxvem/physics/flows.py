@@ -8,7 +8,7 @@ from typing import ClassVar
 import numpy as np
 
 from jaxvem.physics.conditions import Charge, Condition, Windkessel
-from jaxvem.physics.fields import Field, as_leaves, as_number, check_shape, show_field
+from jaxvem.physics.fields import Field, as_number, as_pytree, check_shape, show_field
 from jaxvem.physics.fluids import Fluid
 from jaxvem.physics.terms import Term
 from jaxvem.tracing.pytrees import register_fields, set_fields
@@ -89,7 +89,7 @@ class Flow:
 
 def _as_force(field: Field) -> Field:
     """Check a force, which is a function, one vector, or one vector for each cell."""
-    field = as_leaves(field, "The force", None)
+    field = as_pytree(field, "The force", None)
     if not callable(field):
         check_shape(field.shape[1:] if field.ndim == 2 else field.shape, (3,), "The force")
     return field
@@ -101,7 +101,7 @@ def _as_coefficient(field: Field, name: str) -> Field:
         raise TypeError(f"The {name} must be a number, one for each cell, or a function of x.")
     if isinstance(field, Fluid) and name == "viscosity":
         return field
-    field = as_leaves(field, f"The {name}", None)
+    field = as_pytree(field, f"The {name}", None)
     if isinstance(field, np.ndarray):
         bad = np.flatnonzero(field <= 0 if name == "viscosity" else field < 0)
         if len(bad):

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
 from jaxvem.arrays.types import AnyArray, Scalar
-from jaxvem.physics.fields import as_leaves, as_number, show_field, trace
+from jaxvem.physics.fields import as_number, as_pytree, show_field, trace
 from jaxvem.tracing.pytrees import register_fields, set_fields
 
 Number = Float[AnyArray, ""]
@@ -123,7 +123,7 @@ class ShearDependent(Fluid):
     def __post_init__(self) -> None:
         if not callable(self.function):
             raise TypeError(f"ShearDependent needs a function f(rate, x), not {self.function!r}.")
-        set_fields(self, function=as_leaves(self.function, "The viscosity", ()))
+        set_fields(self, function=as_pytree(self.function, "The viscosity", ()))
 
     def __call__(self, rate: Number | float, x: Float[Array, "3"] | None = None) -> Number:
         return jnp.asarray(self.function(jnp.asarray(rate), jnp.zeros(3) if x is None else x))

@@ -54,7 +54,7 @@ class CoarseProblem:
         boundary = equations.boundary
         assert boundary is not None
         self.equations, self.plan, self.n_cells = equations, plan, len(measures.sizes)
-        walls = jnp.where(boundary.marks.joined, NOWHERE, boundary.map.faces)
+        walls = jnp.where(boundary.marks.periodic, NOWHERE, boundary.map.faces)
         self.boundary, self.marks = boundary.map._replace(faces=walls), boundary.marks
         self.length = jnp.exp(jnp.log(measures.sizes).mean(where=measures.sizes > 0))
         self.scale = equations.typical_scale
@@ -144,8 +144,8 @@ class CoarseProblem:
         walls = finite_volumes.wall_terms(
             faces(boundary.faces, viscosity / self.wall_distances, wind_at_walls),
             distance=self.wall_distances,
-            holds_tangential=jnp.where(marks.holds_tangential, 1, grip),
-            holds_normal=jnp.asarray(marks.holds_normal, float),
+            constrains_tangential=jnp.where(marks.constrains_tangential, 1, grip),
+            constrains_normal=jnp.asarray(marks.constrains_normal, float),
         )
         links = jax.tree.map(lambda *both: jnp.concatenate(both), forth, back)
         periods = None if plan.periods is None else jnp.asarray(plan.periods) / self.length

@@ -20,7 +20,7 @@ from jaxvem.discrete.matrix import (
 from jaxvem.discrete.system import Formulation, System
 from jaxvem.physics.flows import Flow
 from jaxvem.problems.flow import FlowProblem
-from jaxvem.problems.flow_state import FlowState, state_of, unknowns_of
+from jaxvem.problems.flow_state import FlowState, state_to_unknowns, to_state
 from jaxvem.problems.models import model_of
 from jaxvem.results.solution import Solution
 from jaxvem.space.operator import Operator
@@ -61,7 +61,7 @@ def assemble(
     if problem.system.global_terms:
         raise ValueError(problem.system.global_terms[0].assembly_error)
     subset, max_cell_rows = cells_to_assemble(space)
-    state, at_rest = state_of(stop_gradient(at), space), float(at is None)
+    state, at_rest = to_state(stop_gradient(at), space), float(at is None)
     arguments = problem.system, state, at_rest, subset, max_cell_rows, problem.formulation
     matrices, rhs = _linearise(*arguments)
     order = _mesh_order(space)
@@ -91,7 +91,7 @@ def _linearise(
     is 0 for a Newton correction, which is zero there.
     """
     equations, stage = Equations(system, formulation), (1 - at_rest, 1.0)
-    x = unknowns_of(state, equations)
+    x = state_to_unknowns(state, equations)
     lift = jnp.pad(system.lift.ravel(), (0, len(x) - system.lift.size))
     rhs = at_rest * equations.typical_scale * lift - equations.residual(x, stage)
     return probe_matrices(equations, x, stage, subset, max_cell_rows), rhs

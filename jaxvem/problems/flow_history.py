@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from jaxvem.arrays.indexing import take_or
 from jaxvem.arrays.types import Vector
-from jaxvem.problems.flow_state import FlowState, replicated_state, vector_of
+from jaxvem.problems.flow_state import FlowState, state_to_vector, vector_to_state
 from jaxvem.problems.protocol import Levels
 from jaxvem.results.run import History
 from jaxvem.space.layout import DofMap
@@ -27,7 +27,7 @@ def history_of(levels: Levels, space: Space) -> History:
         by_cell = partial(
             to_mesh_order, space.partitions, ids=dof_map.cells, count=space.lengths.cells
         )
-        states = jax.vmap(lambda vector: replicated_state(vector, dof_map, space), 1)(vectors)
+        states = jax.vmap(lambda vector: vector_to_state(vector, dof_map, space), 1)(vectors)
         return None, (*states, jax.vmap(by_node, 1)(at_nodes), jax.vmap(by_cell, 1)(inside))
 
     # Sharded arrays are stacked along their second axis, since the first runs through partitions.
@@ -44,7 +44,7 @@ def levels_of(history: History, space: Space) -> Levels:
 
     def kernel(dof_map: DofMap, history: History) -> tuple[tuple[list, list], None]:
         states = FlowState(history.nodes, history.interior, history.pressure)
-        vectors = jax.vmap(lambda state: vector_of(state, dof_map, space.scheme))(states)
+        vectors = jax.vmap(lambda state: state_to_vector(state, dof_map, space.scheme))(states)
         at_nodes = jax.vmap(take_or, (0, None))(history.node_momentum, dof_map.nodes)
         inside = jax.vmap(take_or, (0, None))(history.interior_momentum, dof_map.cells)
         return (list(vectors), list(zip(at_nodes, inside, strict=True))), None

@@ -14,7 +14,7 @@ from jaxvem.discrete.discretise import StepInputs, discretise
 from jaxvem.discrete.equations import Equations
 from jaxvem.discrete.hydrostatics import projected_load
 from jaxvem.discrete.sampling import field_moments
-from jaxvem.discrete.wedges import SWIRL_MESSAGE, azimuthal_directions, swirls
+from jaxvem.discrete.wedges import SWIRL_MESSAGE, azimuthal_directions, has_swirl
 from jaxvem.physics.conditions import Windkessel
 from jaxvem.physics.fields import Field
 from jaxvem.physics.flows import Flow
@@ -22,7 +22,7 @@ from jaxvem.preconditioner.cell_shapes import cell_shapes
 from jaxvem.preconditioner.plan import PreconditionerPlan, plan_direct, plan_preconditioner
 from jaxvem.problems.flow import FlowProblem, UnsteadyFlow
 from jaxvem.problems.flow_history import history_of
-from jaxvem.problems.flow_state import FlowState, check_state, state_of, unknowns_of
+from jaxvem.problems.flow_state import FlowState, check_state, state_to_unknowns, to_state
 from jaxvem.problems.protocol import Levels
 from jaxvem.results.outputs import Outputs, output_shapes
 from jaxvem.results.run import History, Run
@@ -62,7 +62,7 @@ class FlowModel:
         return plan_preconditioner(self.space, self.marks, strength, smoothing)
 
     def unknowns(self, solution: Solution | None) -> Vector:
-        return _unknowns(stop_gradient(self.problem), state_of(stop_gradient(solution), self.space))
+        return _unknowns(stop_gradient(self.problem), to_state(stop_gradient(solution), self.space))
 
     def solution(self, outputs: Outputs, report: Report) -> Solution:
         return Solution(self.space.mesh, outputs, report, self.space.scheme)
@@ -92,7 +92,7 @@ class FlowModel:
         steady = initial if isinstance(initial, Solution) else None
         field = None if initial is steady else self._sample_velocity(initial)
         capacitors = {name: _first_pressure(one, name, steady) for name, one in outlets.items()}
-        state = None if steady is None else state_of(steady, space)
+        state = None if steady is None else to_state(steady, space)
         return _first_history(self.problem, state, field, capacitors, space.without_mesh())
 
     def _sample_velocity(self, velocity: Field) -> Float[Array, "cells 3 n"]:
@@ -101,7 +101,7 @@ class FlowModel:
         moments = field_moments(velocity, "The initial velocity", (3,), space.degree, space)
         if (directions := azimuthal_directions(self.marks, space.mesh, space.layout)) is None:
             return moments
-        swirling = swirls(moments[..., 0], take_or(directions, space.dof_map.cells)).any()
+        swirling = has_swirl(moments[..., 0], take_or(directions, space.dof_map.cells)).any()
         error = ValueError(SWIRL_MESSAGE.format("the initial velocity"))
         return raise_when(swirling, lambda _: error, None, moments)
 
@@ -121,7 +121,7 @@ def _first_pressure(outlet: Windkessel, name: str, steady: Solution | None) -> A
 @kept_jit()
 def _unknowns(problem: FlowProblem, state: FlowState) -> Vector:
     def kernel(equations: Equations, _: None, state: FlowState) -> tuple[Vector, None]:
-        return unknowns_of(state, equations), None
+        return state_to_unknowns(state, equations), None
 
     return problem.on_partitions(kernel, None, lax.optimization_barrier(state))[0]
 
@@ -140,7 +140,7 @@ def _first_history(
         if state is None:
             momentum = projected_load(equations.operator, field)
         else:
-            momentum = equations.mass(unknowns_of(state, equations))[0]
+            momentum = equations.mass(state_to_unknowns(state, equations))[0]
         return (jnp.zeros(equations.operator.n_unknowns), momentum), None
 
     (rest, momentum), _ = problem.on_partitions(kernel, field, state)

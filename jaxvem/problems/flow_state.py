@@ -35,7 +35,7 @@ def check_state(solution: Solution, space: Space) -> None:
         )
 
 
-def state_of(solution: Solution | None, space: Space) -> FlowState:
+def to_state(solution: Solution | None, space: Space) -> FlowState:
     """Return the DoFs of a solution, padded for this space, or the fluid at rest for None.
 
     Both have the same shapes, which saves a compilation.
@@ -60,15 +60,15 @@ def state_of(solution: Solution | None, space: Space) -> FlowState:
     return state if has_tracers(state) else space.partitions.put(state, sharded=False)
 
 
-def unknowns_of(state: FlowState, equations: Equations) -> Vector:
+def state_to_unknowns(state: FlowState, equations: Equations) -> Vector:
     """Return one partition's unknowns: the state less the lift and the hydrostatic pressure."""
     dof_map, scheme = equations.system.dof_map, equations.scheme
-    nodes, interior, pressure = equations.operator.split(vector_of(state, dof_map, scheme))
+    nodes, interior, pressure = equations.operator.split(state_to_vector(state, dof_map, scheme))
     pressure -= equations.real * equations.system.hydrostatic[:, : scheme.n_pressure]
     return equations.without_lift(Operator.join(nodes, interior, pressure))
 
 
-def vector_of(state: FlowState, dof_map: DofMap, scheme: Scheme) -> Vector:
+def state_to_vector(state: FlowState, dof_map: DofMap, scheme: Scheme) -> Vector:
     """Return one partition's entries of a state as a vector, with the prescribed velocities."""
     return Operator.join(
         take_or(state.nodes, dof_map.nodes),
@@ -77,7 +77,7 @@ def vector_of(state: FlowState, dof_map: DofMap, scheme: Scheme) -> Vector:
     )
 
 
-def replicated_state(vector: Vector, dof_map: DofMap, space: Space) -> FlowState:
+def vector_to_state(vector: Vector, dof_map: DofMap, space: Space) -> FlowState:
     """Gather the partitions' vectors into a state. Moments that the scheme omits become zero."""
     scheme, lengths = space.scheme, space.lengths
     nodes, interior, pressure = Operator(None, dof_map, scheme, space.partitions).split(vector)  # type: ignore[arg-type]

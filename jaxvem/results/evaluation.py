@@ -14,7 +14,7 @@ from jaxvem.arrays.types import AnyArray
 from jaxvem.compilation.kept import KeptKernel, kept_jit
 from jaxvem.compilation.tiles import At, Extent, fixed_tiles, over_tiles, resized
 from jaxvem.mesh import Topology
-from jaxvem.physics.fields import Traced
+from jaxvem.physics.fields import TracedField
 from jaxvem.results.outputs import Outputs, Polynomials
 from jaxvem.space.cones import Cones, build_cones, integrate_cells
 from jaxvem.space.partitions import Partitions
@@ -112,7 +112,7 @@ def _integrate(
 
 
 @kept_jit("degree")
-def integral(function: Traced, outputs: Outputs, cones: Cones, degree: int) -> Array:
+def integral(function: TracedField, outputs: Outputs, cones: Cones, degree: int) -> Array:
     """Return ∫ function(x, u, ∇u, p) over the mesh, by a rule that is exact to degree 2k + 1."""
 
     def integrand(cell: Polynomials, offsets: Array, weights: Array) -> Array:
@@ -124,8 +124,8 @@ def integral(function: Traced, outputs: Outputs, cones: Cones, degree: int) -> A
 
 @kept_jit("degree")
 def error_norms(
-    velocity: Traced,
-    pressure: Traced,
+    velocity: TracedField,
+    pressure: TracedField,
     outputs: Outputs,
     cones: Cones,
     components: Int[Array, " cells"],

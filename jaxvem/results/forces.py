@@ -84,7 +84,7 @@ def wall_quantities(
     tractions, pressures, shears = by_face
     node_tiles = indices.node_extent.tiles(FLOATS_PER_NODE)
     rest = over_tiles(jax.vmap(remainder), node_tiles, reactions, sums)
-    hydrostatic = faces.area[:, None] * boundary.hydrostatic * ~marks.joined[:, None]
+    hydrostatic = faces.area[:, None] * boundary.hydrostatic * ~marks.periodic[:, None]
     tractions -= hydrostatic[..., None] * faces.normal[:, None]
     loads = tractions, boundary.loads, At(rest, indices.nodes)
     forces, torques = over_tiles(jax.vmap(totals), tiles, faces, *loads, projectors)
@@ -100,8 +100,8 @@ def _lever_arms(face: Face, scheme: Scheme) -> Float[Array, "nodes 3"]:
 def _constraint_projectors(faces: Face, marks: BoundaryMarks) -> Float[Array, "faces 3 3"]:
     """Return the projector onto the directions that each face's condition constrains."""
     outer = faces.normal[:, :, None] * faces.normal[:, None]
-    normal = marks.holds_normal[:, None, None] * outer
-    return jnp.where(marks.holds_tangential[:, None, None], np.eye(3), normal)
+    normal = marks.constrains_normal[:, None, None] * outer
+    return jnp.where(marks.constrains_tangential[:, None, None], np.eye(3), normal)
 
 
 def _face_moments(

@@ -179,8 +179,8 @@ def _rescale_walls(walls: Walls, shifts: Float[Array, "cells 3"]) -> Walls:
 def wall_terms(
     faces: FiniteVolumeFaces,
     distance: Float[Array, " faces"],
-    holds_tangential: Float[Array, " faces"],
-    holds_normal: Float[Array, " faces"],
+    constrains_tangential: Float[Array, " faces"],
+    constrains_normal: Float[Array, " faces"],
 ) -> Walls:
     """Return the terms of each boundary face, at ``distance`` from the centre of its cell.
 
@@ -189,9 +189,9 @@ def wall_terms(
     is c (t (I - n nᵀ) + s n nᵀ).
     """
     normal = faces.vector / jnp.linalg.norm(faces.vector, axis=1)[:, None]
-    is_open = 1 - holds_normal
-    across = ((holds_normal - holds_tangential) * faces.friction)[:, None] * normal
-    drag = (holds_tangential * faces.friction)[:, None, None] * np.eye(3)
+    is_open = 1 - constrains_normal
+    across = ((constrains_normal - constrains_tangential) * faces.friction)[:, None] * normal
+    drag = (constrains_tangential * faces.friction)[:, None, None] * np.eye(3)
     return Walls(
         drag=drag + across[:, :, None] * normal[:, None],
         friction=faces.friction,

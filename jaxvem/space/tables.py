@@ -159,7 +159,7 @@ def _tile_tables(tile: _TileInputs, scheme: Scheme) -> _TileResults:
         slots = jnp.where(half_faces.signs[:, None] == 0, NOWHERE, slots)
         half_faces = half_faces._replace(slots=slots)
         sums = _face_sums(faces, frames, half_faces, tile.points.shape[:2], scheme)
-    floor = stabilisation.LEAST_WEIGHT / tile.node_counts.astype(float)
+    floor = stabilisation.MIN_WEIGHT / tile.node_counts.astype(float)
     if tile.diameters is not None:
         floor = tile.diameters / frames.size
     tables, basis = cell_tables(sums, frames, floor, rows, tile.slot_groups, scheme)

@@ -17,7 +17,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxvem.arrays.types import Scalar
 from jaxvem.element.terms import CellFlow, CellTerm
-from jaxvem.physics.fields import Traced, as_leaves, trace
+from jaxvem.physics.fields import TracedField, as_pytree, trace
 from jaxvem.terms.box_rule import box_rule
 
 # A function never receives a flow that is exactly at rest, where the derivative of |u| is NaN.
@@ -52,11 +52,11 @@ def as_function(function: object, name: str) -> Callable[[PointState], Any]:
             f"A {name} needs a function of at, such as lambda at: -at.u, not {function!r}. A force "
             "that does not depend on the flow is the flow's force=."
         )
-    return as_leaves(function, name, None)
+    return as_pytree(function, name, None)
 
 
 class TracedFunction(NamedTuple):
-    traced: Traced  # a function of x, ∇u and u, in that order
+    traced: TracedField  # a function of x, ∇u and u, in that order
     is_affine: bool  # in ∇u and u
     reads_velocity: bool
 

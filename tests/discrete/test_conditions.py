@@ -9,7 +9,7 @@ import pytest
 import jaxvem as vem
 from jaxvem.discrete.discretise import discretise
 from jaxvem.discrete.marks import faces_by_condition
-from jaxvem.physics.conditions import Condition, Given
+from jaxvem.physics.conditions import Condition, Prescribed
 from jaxvem.tracing.pytrees import register_fields
 from tests.flows import approx, relative, space_of
 
@@ -34,11 +34,11 @@ def test_uneven_symmetry_walls_let_a_plug_flow_slip():
 @dataclass(frozen=True, eq=False, repr=False)
 class Spinning(Condition):
     rate: float
-    holds_tangential = holds_normal = True
+    constrains_tangential = constrains_normal = True
 
     @property
-    def given(self):
-        return Given("velocity", lambda x: self.rate * jnp.array([-x[1], x[0], 0]))
+    def prescribed(self):
+        return Prescribed("velocity", lambda x: self.rate * jnp.array([-x[1], x[0], 0]))
 
 
 def test_a_new_condition_needs_only_its_class():
@@ -49,7 +49,7 @@ def test_a_new_condition_needs_only_its_class():
 
 def test_a_new_condition_that_cannot_be_discretised_is_refused():
     class Tangential(vem.Symmetry):
-        holds_tangential, holds_normal = True, False
+        constrains_tangential, constrains_normal = True, False
 
     with pytest.raises(NotImplementedError, match="Tangential holds the tangential"):
         faces_by_condition(vem.Stokes(1, {"*": Tangential()}), vem.cube_mesh(1))

@@ -19,7 +19,7 @@ Result = TypeVar("Result", Solution, Run)
 logger = logging.getLogger("jaxvem")
 
 
-def with_safety_net(
+def retry_on_stall(
     result: Result, retry: Callable[[Result, int], Result], solver: Iterative | Direct
 ) -> Result:
     """Call ``retry(result, strength)`` at rising strengths, for as long as the result has stalled.
@@ -62,7 +62,7 @@ def _stalled(report: Report, solver: Iterative | Direct) -> bool:
     return bool(~report.converged & (report.stalls > 0)) and _has_steps_left(report, solver)
 
 
-def failure(
+def solve_error(
     report: Report, tolerance: float, solver: Iterative | Direct, nonlinear: bool
 ) -> ConvergenceError:
     """Return the error for a failed solve or time step, given its concrete report."""
