@@ -160,7 +160,7 @@ def cutting(cells: int, shape: str) -> dict:
 
 def stokes_operator(space: vem.Space) -> tuple[Callable, tuple]:
     """The Stokes Jacobian as a jitted function, with its arguments."""
-    system, _, _, form, _ = discretise(_stokes_flow(), space)
+    system, _, _, form, *_ = discretise(_stokes_flow(), space)
 
     def kernel(sharded: tuple, _: None) -> tuple:
         equations, x = Equations(sharded[0], form), sharded[1]

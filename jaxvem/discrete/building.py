@@ -78,6 +78,7 @@ class ReplicatedResults(NamedTuple):
     loads: Float[Array, "faces nodes 3"]  # as in ``BoundaryData``
     hydrostatic: Float[Array, "faces n"]  # likewise
     faults: Faults
+    damping_rates: Float[Array, "cells 3 3"] | None  # ``TermsAtRest.damping`` over the density
 
 
 @kept_jit("formulation")
@@ -160,7 +161,12 @@ class _Builder:
             **cell_faults(operator, at_rest, finite, marks, data.motions.unanchored),
             **boundary_faults(data.prescribed.values, face_values, self.imbalance, marks),
         )
-        return system, ReplicatedResults(self.face_loads, self.pressure.faces, faults)
+        rates = at_rest.damping
+        if rates is not None:
+            rates = to_mesh_order(
+                self.partitions, rates / data.density, dof_map.cells, len(data.geometry.size)
+            )
+        return system, ReplicatedResults(self.face_loads, self.pressure.faces, faults, rates)
 
     def _mean_viscosity(self, terms: list[CellTerm]) -> tuple[Scalar, Scalar]:
         """Return the fluid's mean viscosity and its volume, without their derivatives."""

@@ -91,6 +91,9 @@ class TermsAtRest(NamedTuple):
     coefficients: Coefficients
     anchored: Bool[Array, " cells"]  # whether some term resists rigid motions there
     invalid: dict[str, Bool[Array, " cells"]]  # by the message of the error
+    # If a term has a reaction matrix, the force per volume that resists a unit velocity on the
+    # cell's scale: (2ν / h² + α) I + R in the true problem. The preconditioner is planned by it.
+    damping: Float[Array, "cells 3 3"] | None
 
 
 def calibrate(
@@ -127,4 +130,13 @@ def _at_rest(terms: Sequence[CellTerm], rest: CellFlow) -> TermsAtRest:
             anchored |= own.drag > 0
         if term.error is not None:
             invalid[term.error] = term.is_invalid(rest) | invalid.get(term.error, False)
-    return TermsAtRest(total(coefficients, float), anchored, invalid)
+    first, damping = total(coefficients, float), None
+    true = total(
+        (term.linearise(rest._replace(continuation=Continuation())) for term in terms), float
+    )
+    if true.reaction is not None:
+        isotropic = 2 * first.viscosity / rest.geometry.size**2 + (
+            0 if true.resistance is None else true.resistance
+        )
+        damping = true.reaction + isotropic * np.eye(3)
+    return TermsAtRest(first, anchored, invalid, damping)

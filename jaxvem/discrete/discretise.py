@@ -55,6 +55,7 @@ class Discretisation(NamedTuple):
     faults: Faults
     formulation: Formulation
     marks: BoundaryMarks  # on the host and without padding, and so concrete even under a trace
+    damping_rates: Float[AnyArray, "cells 3 3"] | None  # see ``ReplicatedResults``
 
 
 def discretise(flow: Flow, space: Space, step: StepInputs | None = None) -> Discretisation:
@@ -91,7 +92,7 @@ def discretise(flow: Flow, space: Space, step: StepInputs | None = None) -> Disc
     )
     nodes = partitions.put(resistive_nodes(marks, layout), sharded=True)
     sharded = ShardedData(space.tables, space.dof_map, terms.sampled, body and body.cells, nodes)
-    system, (loads, hydrostatic, faults) = build_system(sharded, data, formulation)
+    system, (loads, hydrostatic, faults, rates) = build_system(sharded, data, formulation)
     face_terms, symmetry = boundary_terms(marks, _face_term_data(flow, marks, data, space), space)
     system = system._replace(
         tables=space.tables, dof_map=space.dof_map, face_terms=face_terms, symmetry=symmetry
@@ -100,7 +101,7 @@ def discretise(flow: Flow, space: Space, step: StepInputs | None = None) -> Disc
         warn_of_hydrostatic_head(groups, marks, data.prescribed, body, system, flow.density, space)
     friction = data.coefficients.friction
     boundary = BoundaryData(data.marks, space.boundary_map, loads, hydrostatic, friction)
-    return Discretisation(system, boundary, faults, formulation, marks)
+    return Discretisation(system, boundary, faults, formulation, marks, rates)
 
 
 def _face_term_data(

@@ -167,7 +167,9 @@ class Evolution:
         """Run once at one strength of the preconditioner, in a loop compiled for ``n_steps``."""
         space, settings = self.space, self.settings
         max_steps = settings.solver.max_newton_steps
-        plan, controls = settings.prepare(self.model, space, strength, max_steps, warm=False)
+        known = stop_gradient(times)
+        rate = np.inf if has_tracers(known) else 1 / np.diff(known).max()
+        plan, controls = settings.prepare(self.model, space, strength, max_steps, False, rate)
         innermost = FACTOR_STEPS if plan.has_factors else None
         sizes = nest_sizes(n_steps + STARTING_STEPS, self.checkpoints + STARTING_STEPS, innermost)
         loop, arrays = TimeLoop(self.order, sizes, self.progress), space.without_mesh()

@@ -65,14 +65,15 @@ class Settings(NamedTuple):
         check_memory(space.mesh.topology, space.scheme, space.partitions, self._restart(space))
 
     def prepare(
-        self, model: Model, space: Space, strength: int, steps: int, warm: bool
+        self, model: Model, space: Space, strength: int, steps: int, warm: bool, rate: float = 0
     ) -> tuple[Plan, Controls]:
         """Plan at most ``steps`` Newton steps, with a preconditioner of this strength.
 
-        The numbers are strongly typed, so that a Python number and an array share one compilation.
+        ``rate`` is as for ``Model.plan``. The controls are strongly typed, so that a Python number
+        and an array share one compilation.
         """
         options, restart = self._iterative, self._restart(space)
-        plan = model.plan(strength, options.smoothing, isinstance(self.solver, Direct))
+        plan = model.plan(strength, options.smoothing, isinstance(self.solver, Direct), rate)
         if options.restart is None and not plan.has_factors:
             restart = min(restart, MAX_RESTART_WITHOUT_FACTORS)
         tolerance, pauses = self.tolerance * np.ones(()), np.array(self.progress)

@@ -24,6 +24,9 @@ LEAST_DISTANCE = 0.1
 # On a stretched cell, a pattern along it costs the element nearly as much as one across it. So its
 # faces have at least this many times the friction by which its mean face exceeds a round cell's.
 STRETCH_FRICTION = 2
+# The stabilisation damps rough flows along the soft directions of a reaction matrix R. An added
+# viscosity of this times |R| h² does the same here.
+REACTION_VISCOSITY = 0.05
 # The flux correction is as small as the solve's tolerance, so a few digits of it leave only this
 # share of the fluxes. It gains as many as that takes, within these limits.
 CORRECTED, CORRECTION_TOLERANCES, CORRECTION_ITERATIONS = 1e-15, (1e-11, 1e-5), 5000
@@ -65,7 +68,11 @@ class CoarseProblem:
         coefficients = equations.system.coefficients
         drag = coefficients.drag
         resistance = jnp.zeros(self.n_cells) if drag is None else self.whole(drag)
-        self.viscosity = self.whole(coefficients.viscosity) * self.length / self.scale
+        viscosity = coefficients.viscosity
+        if coefficients.reaction is not None:
+            anisotropy = jnp.sqrt((coefficients.reaction**2).sum(axis=(1, 2)) / 3)
+            viscosity += REACTION_VISCOSITY * anisotropy * equations.system.geometry.size**2
+        self.viscosity = self.whole(viscosity) * self.length / self.scale
         self.cells = finite_volumes.FiniteVolumeCells(
             volume=(measures.sizes / self.length) ** 3,
             centre=(measures.centres - measures.centres[0]) / self.length,

@@ -154,16 +154,22 @@ def plan_direct(space: Space) -> PreconditionerPlan:
 
 
 def plan_preconditioner(
-    space: Space, marks: BoundaryMarks, strength: int, smoothing: int | None
+    space: Space,
+    marks: BoundaryMarks,
+    strength: int,
+    smoothing: int | None,
+    stiff: Bool[np.ndarray, " cells"] | bool = False,
 ) -> PreconditionerPlan:
     """``marks`` are the host's arrays, and ``smoothing`` is the user's number of steps.
+
+    The ``stiff`` cells go into patches whatever their shape.
 
     Raises ``MemoryError`` if the patches of a strength above 0 do not fit.
     """
     shapes, rung = cell_shapes(space.mesh), STRENGTHS[strength]
     smoothed = shapes.aspects <= STRETCHED
     # Where the mesh is one cell thick, a factorisation costs little and never stalls.
-    chosen = shapes.layers(shapes.aspects > rung.aspect, smoothed) | shapes.spanning
+    chosen = shapes.layers(shapes.aspects > rung.aspect, smoothed) | shapes.spanning | stiff
     steps = rung.sweeps * (smoothing or shapes.smoothing_steps(space.degree, smoothed, chosen))
     if not chosen.any():
         return plan_without_patches(space, steps)
@@ -171,7 +177,7 @@ def plan_preconditioner(
     precision = np.float32 if single else np.float64
     flops = rung.flops * (space.degree / 2) ** 3
     try:
-        choices = chosen, (shapes.aspects > rung.aspect) | shapes.spanning
+        choices = chosen, (shapes.aspects > rung.aspect) | shapes.spanning | stiff
         patches, sweeps = _first_that_fits(
             partial(_patches, space, shapes, marks, flops, precision), *choices
         )

@@ -18,6 +18,7 @@ from jaxvem.discrete.wedges import SWIRL_MESSAGE, azimuthal_directions, has_swir
 from jaxvem.physics.conditions import Windkessel
 from jaxvem.physics.fields import Field
 from jaxvem.physics.flows import Flow
+from jaxvem.preconditioner.anisotropy import anisotropic_cells
 from jaxvem.preconditioner.cell_shapes import cell_shapes
 from jaxvem.preconditioner.plan import PreconditionerPlan, plan_direct, plan_preconditioner
 from jaxvem.problems.flow import FlowProblem, UnsteadyFlow
@@ -47,6 +48,7 @@ class FlowModel:
         self._step = StepInputs(one, one, dict.fromkeys(flow.windkessels, one))
         discretisation = discretise(flow, space, self._step if unsteady else None)
         self.problem, self.marks = FlowProblem.of(discretisation), discretisation.marks
+        self._damping_rates = stop_gradient(discretisation.damping_rates)
 
     @property
     def aim(self) -> Float[np.ndarray, ""]:
@@ -56,10 +58,13 @@ class FlowModel:
         effort = cell_shapes(self.space.mesh).efforts(degree).mean()
         return np.array(AIM / min(effort**3, MAX_CAUTION))
 
-    def plan(self, strength: int, smoothing: int | None, direct: bool) -> PreconditionerPlan:
+    def plan(
+        self, strength: int, smoothing: int | None, direct: bool, rate: float
+    ) -> PreconditionerPlan:
         if direct:
             return plan_direct(self.space)
-        return plan_preconditioner(self.space, self.marks, strength, smoothing)
+        stiff = anisotropic_cells(self._damping_rates, rate, self.space.mesh.n_cells)
+        return plan_preconditioner(self.space, self.marks, strength, smoothing, stiff)
 
     def unknowns(self, solution: Solution | None) -> Vector:
         return _unknowns(stop_gradient(self.problem), to_state(stop_gradient(solution), self.space))

@@ -161,8 +161,11 @@ class Model(Protocol):
     problem: DiscreteProblem  # the steady problem, or a typical time step
     aim: Float[AnyArray, ""]  # the fraction of the tolerance at which the last linear solve aims
 
-    def plan(self, strength: int, smoothing: int | None, direct: bool) -> Plan:
-        """Plan the preconditioner, or raise ``MemoryError`` if this strength does not fit."""
+    def plan(self, strength: int, smoothing: int | None, direct: bool, rate: float) -> Plan:
+        """Plan the preconditioner, or raise ``MemoryError`` if this strength does not fit.
+
+        ``rate`` is the inverse of the longest time step, or zero for a steady problem.
+        """
 
     def unknowns(self, solution: Any) -> Vector:
         """Return the unknowns of an earlier solution, or for None those of the state of rest."""

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -121,12 +122,20 @@ class RotatingFrameWithConvection(RotatingFrame):
     """The same term in a Navier-Stokes flow.
 
     Where the fluid turns with the frame, half of the Coriolis force 2ρ ω × v is the part ρ (v·∇)u
-    of the convective term's derivative. The preconditioner is told of that half here.
+    of the convective term's derivative. Picard's linearisation would drop that half, and the
+    preconditioner would not know of it. So both are given ρ W v, where W is the skew part of ∇u.
     """
 
+    def _vorticity(self, flow: CellFlow) -> Float[Array, "3 3"]:
+        gradient = jax.lax.stop_gradient(flow.gradient[:, :, 0])
+        return self._density(flow) * (gradient - gradient.T) / 2
+
+    def evaluate(self, flow: CellFlow) -> Contribution:
+        contribution = super().evaluate(flow)
+        dropped = flow.velocity - flow.continuation.lag(flow.velocity)  # its value is zero
+        return contribution._replace(force=contribution.force + self._vorticity(flow) @ dropped)
+
     def linearise(self, flow: CellFlow) -> Coefficients:
-        coefficients, gradient = super().linearise(flow), flow.gradient[:, :, 0]
-        density = self._density(flow) * flow.continuation.newton_fraction
-        return coefficients._replace(
-            reaction=coefficients.reaction + density * (gradient - gradient.T) / 2
-        )
+        coefficients = super().linearise(flow)
+        newton = flow.continuation.newton_fraction * self._vorticity(flow)
+        return coefficients._replace(reaction=coefficients.reaction + newton)
