@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxvem.cases.conditions import read_condition, read_viscosity
+from jaxvem.cases.conditions import read_condition, read_terms, read_viscosity
 from jaxvem.cases.mesh_comparison import same_up_to_rounding
 from jaxvem.cases.meshing import build_mesh, match_name, project_probes
 from jaxvem.cases.outputs import Inputs, check_output, check_series
@@ -21,6 +21,7 @@ from jaxvem.files.vtu import check_name
 from jaxvem.mesh import Mesh
 from jaxvem.mesh.locate import locate
 from jaxvem.physics.flows import Flow, NavierStokes, Stokes
+from jaxvem.physics.terms import TermContext
 from jaxvem.results.loading import load
 from jaxvem.results.picture import AXES, FORMATS, check_slice
 from jaxvem.results.run import Run
@@ -31,7 +32,7 @@ VERSION = 1
 # A larger value is almost certainly a mistake, which would otherwise exhaust the time or memory.
 MAX_DEGREE, MAX_COUNT, MAX_RESTART = 10, 10**6, 1000
 
-_KEYS = "version", "degree", "mesh", "physics", "boundary", "time", "solver", "probes", "output"
+_TABLES = "mesh", "physics", "terms", "boundary", "time", "solver", "probes", "output"
 _EQUATIONS = {"stokes": Stokes, "navier-stokes": NavierStokes}
 _SOLVERS: dict[str, type[Iterative | Direct]] = {"iterative": Iterative, "direct": Direct}
 # These map each output to the extensions that it allows. An empty tuple allows any.
@@ -60,7 +61,8 @@ class Case:
         """Return the flow problem at the time ``t``, which is None for a steady case."""
         flow = _read_flow(self.source.at(t))
         boundary = {match_name(name, self.mesh): value for name, value in flow.boundary.items()}
-        return replace(flow, boundary=boundary)
+        terms = [_match_region(term, self.mesh) for term in flow.terms]
+        return replace(flow, boundary=boundary, terms=terms)
 
     @property
     def flow(self) -> Flow:
@@ -76,7 +78,7 @@ def read_case(path: Path, with_outputs: bool = True) -> Case:
     table = Table.read(path)
     if (version := table.get("version", int, "an integer", 1)) != VERSION:
         raise table.error("version", f"This jaxvem reads version {VERSION}, not {version}.")
-    table.check_keys(*_KEYS)
+    table.check_keys("version", "degree", *_TABLES)
     degree = table.integer("degree", 2, MAX_DEGREE, 2)
     timing = read_timing(table.table("time")) if "time" in table.values else None
     options, points, output = table.table("solver"), table.table("probes"), table.table("output")
@@ -105,8 +107,25 @@ def read_case(path: Path, with_outputs: bool = True) -> Case:
     )
     with table.error_context("boundary"):
         faces_by_condition(case.flow, mesh)
+    for t in [None] if timing is None else timing.times[[0, -1]]:  # an omega may start from zero
+        _check_terms(table.table("terms"), case.flow_at(t), mesh)
     report_assumptions(table, timing)
     return case
+
+
+def _match_region(term: Any, mesh: Mesh) -> Any:
+    """Return the term with its region's name spelt as the mesh spells it."""
+    return replace(term, region=term.region and match_name(term.region, mesh, is_region=True))
+
+
+def _check_terms(tables: Table, flow: Flow, mesh: Mesh) -> None:
+    """Check that the mesh has each term's region, and that the term can act on this mesh."""
+    context = TermContext(mesh, flow.density, flow.convective)
+    for table, term in zip(map(tables.table, tables.values), flow.terms, strict=True):
+        with table.error_context("region"):
+            context.indicator(getattr(term, "region", None))
+        with table.error_context():
+            term.discretise(context)
 
 
 def _check_probes(table: Table, probes: dict[str, list[float]], mesh: Mesh) -> None:
@@ -146,7 +165,7 @@ def _choose_mesh(mesh: Mesh, initial: Solution | None) -> Mesh:
 
 
 def _read_flow(case: Table) -> Flow:
-    """Build the flow problem from ``[physics]`` and ``[boundary]``, at the table's time."""
+    """Build the flow from ``[physics]``, ``[terms]`` and ``[boundary]``, at the table's time."""
     physics, tables = case.table("physics", required=True), case.table("boundary", required=True)
     physics.check_keys("equations", "viscosity", "force", "resistance", "density")
     kind = _EQUATIONS[physics.choice("equations", _EQUATIONS)]
@@ -154,7 +173,7 @@ def _read_flow(case: Table) -> Flow:
     force = physics.vector("force") if "force" in physics.values else None
     with physics.error_context():
         resistance, density = physics.scalar("resistance", None), physics.uniform("density", 1.0)
-        return kind(read_viscosity(physics), boundary, force, resistance, density)
+        return kind(read_viscosity(physics), boundary, force, resistance, density, read_terms(case))
 
 
 def _read_solver(table: Table) -> Iterative | Direct:

@@ -1,4 +1,4 @@
-"""This module reads the boundary conditions and the viscosity models of a case file."""
+"""This module reads the boundary conditions, the viscosity models and the terms of a case file."""
 
 from collections.abc import Callable
 from dataclasses import MISSING, fields
@@ -11,6 +11,10 @@ from jaxvem.physics import conditions
 from jaxvem.physics.conditions import Condition
 from jaxvem.physics.fields import Field
 from jaxvem.physics.fluids import Carreau, PowerLaw, ShearDependent
+from jaxvem.physics.terms import Term
+from jaxvem.terms.body_force import BodyForce
+from jaxvem.terms.rotation import Rotation
+from jaxvem.terms.stress import Stress
 
 
 class _Kind(NamedTuple):
@@ -47,6 +51,22 @@ def _read_inflow(table: Table) -> Condition:
     return conditions.Inflow(source.number("scale", 1.0) * rate)
 
 
+def _pointwise_kind(cls: Any, shape: tuple[int, ...]) -> _Kind:
+    """Return the kind for a term whose ``value`` is an array of formulas of the flow."""
+    return _Kind(
+        ("value", "region"), lambda table: cls(table.flow_function("value", shape), _region(table))
+    )
+
+
+def _read_rotation(table: Table) -> Term:
+    centre: Any = table.point("centre") if "centre" in table.values else Rotation.centre
+    return Rotation(table.uniform_vector("omega"), centre, _region(table))
+
+
+def _region(table: Table) -> str | None:
+    return table.get("region", str, "the name of a region of the mesh, in quotes", None)
+
+
 KINDS = {
     "no-slip": _numeric_kind(conditions.NoSlip),
     "velocity": _Kind(("value",), lambda table: conditions.Velocity(table.vector("value"))),
@@ -62,6 +82,11 @@ FLUIDS = {
     "carreau": _numeric_kind(Carreau),
     "shear-dependent": _Kind(("value",), lambda table: ShearDependent(table.shear_law("value"))),
 }
+TERMS = {
+    "body-force": _pointwise_kind(BodyForce, (3,)),
+    "stress": _pointwise_kind(Stress, (3, 3)),
+    "rotation": _Kind(("omega", "centre", "region"), _read_rotation),
+}
 
 
 def _read_by_type(kinds: dict[str, _Kind], table: Table) -> Any:
@@ -74,6 +99,12 @@ def _read_by_type(kinds: dict[str, _Kind], table: Table) -> Any:
 
 
 read_condition: Callable[[Table], Condition] = partial(_read_by_type, KINDS)
+
+
+def read_terms(case: Table) -> list[Term]:
+    """Return the term of each table ``[terms.NAME]``, in the order of the file."""
+    tables = case.table("terms")
+    return [_read_by_type(TERMS, tables.table(name)) for name in tables.values]
 
 
 def read_viscosity(physics: Table) -> Field:

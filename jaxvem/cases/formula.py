@@ -2,6 +2,7 @@
 
 import ast
 import math
+import sys
 import warnings
 from collections.abc import Callable
 from functools import partial, reduce
@@ -12,6 +13,7 @@ from jaxtyping import Array, Bool
 from numpy.typing import ArrayLike
 
 from jaxvem.runtime.errors import suggestion
+from jaxvem.terms.pointwise import PointState
 
 Formula = Callable[[Any], ArrayLike]  # a function of an array or tuple of the variables' values
 
@@ -21,6 +23,17 @@ Operation = Callable[..., Array]
 MAX_LENGTH, MAX_DEPTH = 2000, 100
 
 COORDINATES = ("x", "y", "z")
+# The formulas of a term may also use these variables. Each is a function of the flow at a point.
+FLOW_VARIABLES: dict[str, Callable[[PointState], Array]] = {
+    **{name: lambda at, i=i: at.u[i] for i, name in enumerate("uvw")},  # type: ignore[misc]
+    **{
+        f"d{name}d{axis}": lambda at, i=i, j=j: at.grad_u[i, j]  # type: ignore[misc]
+        for i, name in enumerate("uvw")
+        for j, axis in enumerate(COORDINATES)
+    },
+    "speed": lambda at: _norm(at.u),
+    "rate": lambda at: _norm(at.grad_u + at.grad_u.T) / math.sqrt(2),  # √(2 ε:ε)
+}
 _CONSTANTS = {"pi": math.pi, "e": math.e}
 _UNARY = "sin cos tan asin acos atan sinh cosh tanh exp log log10 sqrt abs sign floor ceil"
 _FUNCTIONS: dict[str, tuple[Operation, int]] = {  # each function and its number of arguments
@@ -56,6 +69,11 @@ def parse_formula(text: str, variables: tuple[str, ...] = COORDINATES) -> Formul
     A comparison or logical operation evaluates to 1 or 0.
     """
     return _translate(*_parse_syntax_tree(text), variables, 0)
+
+
+def names_in(text: str) -> set[str]:
+    """Return the names of the variables, constants and functions that a formula uses."""
+    return {node.id for node in ast.walk(_parse_syntax_tree(text)[0]) if isinstance(node, ast.Name)}
 
 
 def canonical_formula(text: str) -> str:
@@ -113,6 +131,13 @@ def _translate(node: ast.expr, source: str, variables: tuple[str, ...], depth: i
             return lambda x: x[variables.index(name)]
         case ast.Name(name) if name in _CONSTANTS:
             return lambda x: _CONSTANTS[name]
+        case ast.Name(name) if name in FLOW_VARIABLES:
+            raise ValueError(
+                f"The formula cannot use {name!r}, which depends on the flow. Use it in the value "
+                'of a table [terms.NAME] with the type "body-force" or "stress".'
+                + ' A viscosity with the type "shear-dependent" may use it too.'
+                * (name == "rate")
+            )
         case ast.Call(ast.Name(name), operands, []) if name in _FUNCTIONS:
             function, count = _FUNCTIONS[name]
             if len(operands) != count:
@@ -142,3 +167,8 @@ def _compare(operators: list[ast.cmpop], *values: ArrayLike) -> Bool[Array, ""]:
     """Evaluate a chain of comparisons, such as 0 < x <= 1."""
     links = zip(operators, values, values[1:], strict=False)
     return reduce(jnp.logical_and, (_OPERATORS[type(o)](a, b) for o, a, b in links))
+
+
+def _norm(values: Array) -> Array:
+    """Return the Euclidean norm, kept just above zero so that it has a derivative there."""
+    return jnp.sqrt((values**2).sum() + sys.float_info.min)

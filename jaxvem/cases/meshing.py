@@ -106,12 +106,13 @@ def _name_boundaries(mesh: Mesh, table: Table, names: list[str]) -> Mesh:
     return mesh
 
 
-def match_name(name: str, mesh: Mesh) -> str:
-    """Return the mesh's own spelling of a boundary name, up to Unicode normalisation.
+def match_name(name: str, mesh: Mesh, is_region: bool = False) -> str:
+    """Return the mesh's own spelling of a boundary's or region's name, up to Unicode normalisation.
 
     Editors encode an accented letter in either of two ways. An unknown name is returned unchanged.
     """
-    forms = {unicodedata.normalize("NFC", known): known for known in mesh.boundary_names}
+    names = mesh.region_names if is_region else mesh.boundary_names
+    forms = {unicodedata.normalize("NFC", known): known for known in names}
     return forms.get(unicodedata.normalize("NFC", name), name)
 
 

@@ -24,6 +24,7 @@ from jaxvem.cases.table import Table, dotted_key
 from jaxvem.drivers.options import Iterative
 from jaxvem.physics.fluids import Fluid
 from jaxvem.results.solution import Solution
+from jaxvem.terms.rotation import Rotation
 
 Keys = tuple[str, ...]
 
@@ -59,9 +60,16 @@ def case_settings(case: Case) -> CaseSettings:
     explicit = {dotted_key(keys): text for keys, text in leaves}
     for table in rate_tables(case.source):
         explicit[dotted_key((*table.keys, "file"))] = _digest(*read_rates(table.at(0.0)))
+    for name, term in _named_terms(case):
+        if term.region is not None:  # the same mesh may have other cells under this name
+            cells = case.mesh.cells_named(term.region)
+            explicit[dotted_key(("terms", name, "region"))] += _digest(cells)
     if case.initial is not None:
         explicit["solver.initial"] = state_digest(case.initial)
-    defaults = {dotted_key(keys): _canonical(float(value)) for keys, value in _defaults(case)}
+    defaults = {
+        dotted_key(keys): _canonical(np.asarray(value, float).tolist())
+        for keys, value in _defaults(case)
+    }
     return CaseSettings(explicit, {k: text for k, text in defaults.items() if k not in explicit})
 
 
@@ -113,6 +121,9 @@ def _defaults(case: Case) -> Iterator[tuple[Keys, Any]]:
     yield ("time", "order"), case.timing.order
     for table in rate_tables(case.source):
         yield (*table.keys, "scale"), 1
+    for name, term in _named_terms(case):
+        if isinstance(term, Rotation):
+            yield ("terms", name, "centre"), term.centre
     flow, names = case.flow, case.source.values["boundary"]
     objects: dict[Keys, object] = {("physics",): flow}
     objects |= {("boundary", name): flow.boundary[match_name(name, case.mesh)] for name in names}
@@ -122,6 +133,11 @@ def _defaults(case: Case) -> Iterator[tuple[Keys, Any]]:
         for name, value in vars(item).items():
             if name != "rate" and isinstance(value, np.ndarray | jax.Array) and not value.ndim:
                 yield (*keys, name), value
+
+
+def _named_terms(case: Case) -> Iterator[tuple[str, Any]]:
+    """Return each of the case's terms with its name in ``[terms]``."""
+    return zip(case.source.table("terms").values, case.flow.terms, strict=True)
 
 
 def _digest(*arrays: ArrayLike) -> str:

@@ -10,11 +10,13 @@ from pathlib import Path
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 
-from jaxvem.cases.formula import COORDINATES, parse_formula
+from jaxvem.cases.formula import COORDINATES, FLOW_VARIABLES, names_in, parse_formula
 from jaxvem.files.source import decode_text
 from jaxvem.physics.fields import Field
 from jaxvem.runtime.errors import suggestion
+from jaxvem.terms.pointwise import PointState
 
 MAX_FILE_SIZE = 2**20  # bytes
 # The parser's memory grows as the square of a dotted key's length. No key of ours has five parts.
@@ -173,9 +175,12 @@ class Table:
     def uniform(self, key: str, default: Any = _REQUIRED) -> Any:
         """Return a number that is uniform in space. A formula is evaluated at the table's time."""
         value = self.get(key, int | float | str, "a number or a formula in quotes", default)
-        if isinstance(value, str):
-            return self._formula(key, value, ())(())
-        return self._finite(key, value) if key in self.values else value
+        return self._uniform_value(key, value) if key in self.values else value
+
+    def uniform_vector(self, key: str) -> Field:
+        """Return three numbers that are uniform in space, each read as ``uniform`` reads one."""
+        values = self._triple(key, "three numbers or formulas")
+        return [self._uniform_value(key, value) for value in values]
 
     def shear_law(self, key: str) -> Callable[..., Any]:
         """Return a formula as a function of the shear rate and the position."""
@@ -190,6 +195,35 @@ class Table:
         if not any(map(callable, terms)):
             return terms
         return lambda x: jnp.array([term(x) if callable(term) else term for term in terms])
+
+    def flow_function(self, key: str, shape: tuple[int, ...]) -> Callable[[PointState], Any]:
+        """Return a vector or matrix of formulas as a function of the flow at a point."""
+        expected = "a list of " + "three lists of " * (len(shape) - 1) + "three numbers or formulas"
+        values = self.get(key, list, expected)
+        if (array := np.array(values, dtype=object)).shape != shape:
+            raise self.error(key, f"This must be {expected}, not {values!r:.80}.")
+        entries = [self._flow_entry(key, value) for value in array.flat]
+        return lambda at: jnp.array([entry(at) for entry in entries]).reshape(shape)
+
+    def _flow_entry(self, key: str, value: Any) -> Callable[[PointState], Any]:
+        """Convert a number or a formula to a function of the flow at a point.
+
+        It computes only the variables that the formula uses, so a linear formula traces to a
+        linear program.
+        """
+        if not isinstance(value, str):
+            number = self._finite(key, value)
+            return lambda at: number
+        formula, used = self._formula(key, value, (*COORDINATES, *FLOW_VARIABLES)), names_in(value)
+        return lambda at: formula(
+            [*at.x, *(get(at) if name in used else None for name, get in FLOW_VARIABLES.items())]
+        )
+
+    def _uniform_value(self, key: str, value: Any) -> Any:
+        """Convert a number to a float, or evaluate a formula at the table's time."""
+        if isinstance(value, str):
+            return self._formula(key, value, ())(())
+        return self._finite(key, value)
 
     def _triple(self, key: str, expected: str) -> list[Any]:
         values = self.get(key, list, f"a list of {expected}")

@@ -27,6 +27,8 @@ def detect_changes(case: Case, run: Run) -> list[str]:
     """Return the keys whose values contradict the run's results. The meshes must be the same."""
     if run.final.degree != case.degree:
         return ["degree"]
+    if names := case.source.table("terms").values:  # release 0.2 had no terms
+        return [dotted_key(("terms", name)) for name in names]
     changed, flow = [] if _viscosity_matches(case, run) else ["physics.viscosity"], case.flow
     for key in case.source.values["boundary"]:
         condition = flow.boundary[name := match_name(key, case.mesh)]

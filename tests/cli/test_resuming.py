@@ -48,6 +48,10 @@ BALL = {"centre": [0, 0, 0], "radius": 1.4}
 CUBES = {"mesh.file": None, "mesh.generator": "cubes", "mesh.n": 2}
 CLOSED = dict.fromkeys(("boundary.xmin", "boundary.xmax", "boundary.ymax", "probes"))
 CARREAU = {"type": "carreau", "zero": 2, "infinite": 1, "time": 1, "index": 0.5, "a": 3}
+DRAG = {"type": "body-force", "value": ["-2 * u", 0, 0]}
+FRAME = {"type": "rotation", "omega": [0, 0, "t"]}
+WITH_TERMS = {"terms": {"a": DRAG | {"region": "left"}, "b": FRAME}}
+WITH_TERMS |= {"mesh.file": "regions.vtu", "output.series": None}
 
 # An edit sets dotted keys, or removes those with None. Here the refusal must name every key.
 REFUSED = [
@@ -82,6 +86,8 @@ REFUSED = [
     {"physics.density": 2},
     {"physics.force": [0, 0, -1]},
     {"physics.resistance": 1},
+    {"terms.a": DRAG, "terms.b": {"type": "stress", "value": [[0, "dudy", 0]] * 3}},
+    {"terms.a": FRAME | {"centre": POINT}},
     {"boundary.xmin.rate": 1},
     {"boundary.xmin.rate.file": "other.csv"},
     {"boundary.xmin.rate.time_scale": 2},
@@ -273,7 +279,7 @@ def test_every_key_of_a_case_file_is_edited(folder, monkeypatch):
     """Each table lists its keys by ``check_keys``, and reads its values by ``get``."""
 
     def kind(keys):
-        named = keys[:1] in [("boundary",), ("probes",)] or keys[1:2] in [
+        named = keys[:1] in [("boundary",), ("probes",), ("terms",)] or keys[1:2] in [
             ("cuts",),
             ("boundaries",),
         ]
@@ -293,7 +299,7 @@ def test_every_key_of_a_case_file_is_edited(folder, monkeypatch):
     monkeypatch.setattr(Table, "check_keys", check_keys)
     monkeypatch.setattr(Table, "get", get)
     monkeypatch.setattr(vem.Mesh, "cut", lambda mesh, *_: mesh)
-    for edit in REFUSED + RESUMED:
+    for edit in [*REFUSED, *RESUMED, WITH_TERMS]:
         covered |= {kind(keys[:n]) for keys in leaves(edit) for n in range(1, len(keys) + 1)}
         with contextlib.suppress(CaseError):
             read_case(write_case(folder, edit))
@@ -324,6 +330,30 @@ def test_a_surface_with_other_content_is_refused_by_its_key(folder, monkeypatch)
     (folder / "box.stl").write_bytes(binary_stl(box_triangles([-1, -1, -1], [2, 2, 0.7])))
     with pytest.raises(CaseError, match=r"c\.toml: mesh\.cuts\.c\.surface: The run"):
         load_resumption(read_case(write_case(folder, edit)))
+
+
+@pytest.mark.parametrize(
+    ("edit", "key"),
+    [
+        ({"terms.a.value": ["-2.0*(u)", 0.0, 0], "terms.b.centre": [0, 0, 0]}, None),
+        ({"terms": {"b": FRAME, "a": DRAG | {"region": "left"}}}, None),
+        ({"terms.a.value": ["-2 * v", 0, 0]}, "terms.a.value"),
+        ({"terms.a.region": None}, "terms.a.region"),
+        ({"mesh.file": "other.vtu"}, "terms.a.region"),
+        ({"terms.b.omega": [0, 0, "2 * t"]}, "terms.b.omega"),
+        ({"terms.b.centre": POINT}, "terms.b.centre"),
+        ({"terms.b": None}, "terms.b.omega"),
+    ],
+)
+def test_a_term_may_be_respelt_but_not_changed(edit, key, folder, capsys):
+    regions = Regions.of({"left": np.arange(3)})
+    replace(vem.cube_mesh(2), regions=regions).write(folder / "other.vtu")
+    notes = CaseRecord.of(read_case(write_case(folder, WITH_TERMS))).as_json()
+    replace(vem.load(path := folder / "c.checkpoint.npz"), notes=notes).save(path)
+    if key is None:
+        assert load_resumption(read_case(write_case(folder, WITH_TERMS | edit))) is not None
+    else:
+        check_refused(folder, WITH_TERMS | edit, [key], capsys)
 
 
 def test_only_the_run_itself_may_overwrite_its_initial_solution(fresh, capsys):
@@ -421,6 +451,7 @@ def test_a_checkpoint_without_a_record_resumes(edit, unrecorded, check_unbroken,
         ({"probes.p": [0.41, 0.4, 0.4]}, "probes.p"),
         ({"mesh.scale": 2}, "mesh"),
         ({"degree": 3}, "degree"),
+        ({"terms.a": DRAG}, "terms.a"),
     ],
 )
 def test_a_checkpoint_without_a_record_is_checked_by_its_results(edit, key, unrecorded, capsys):
