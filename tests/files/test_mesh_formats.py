@@ -1,4 +1,5 @@
 import csv
+import gzip
 import re
 import sys
 
@@ -131,6 +132,16 @@ def test_tetgen_with_face_markers(tmp_path):
     }
     mesh = read_mesh(save(tmp_path, files))
     assert mesh.volume == pytest.approx(1) and named_areas(mesh)["#4"] == pytest.approx(3)
+
+
+@pytest.mark.parametrize("rename", [str.lower, str.upper, str.title])
+def test_gzipped_tetgen_files_in_any_letter_case(tmp_path, rename):
+    files = {
+        "a.ele.gz": "1 4 0\n1 1 2 3 4\n",
+        "a.node.gz": "4 3 0 0\n1 0 0 0\n2 2 0 0\n3 0 3 0\n4 0 0 1\n",
+    }
+    path = save(tmp_path, files, lambda text: gzip.compress(text.encode()), rename)
+    assert read_mesh(path).volume == pytest.approx(1)
 
 
 @pytest.mark.parametrize(

@@ -14,7 +14,7 @@ from jaxvem.runtime.errors import MeshError
 
 def read(path: Path) -> RawMesh:
     """Read the pair that ``path`` belongs to, and any markers in a ``.face`` or ``.edge`` file."""
-    stem = Path(path.name.removesuffix(".gz")).stem
+    stem = Path(path.stem).stem if path.suffix.lower() == ".gz" else path.stem
     node, ele, face, edge = (
         find_file(path.parent, stem + suffix, stem + suffix + ".gz")
         for suffix in (".node", ".ele", ".face", ".edge")
