@@ -13,7 +13,6 @@ from scipy.sparse.csgraph import connected_components
 
 import jaxvem as vem
 from experiments.examples import FAMILIES, family_mesh
-from tests.meshes import l_shaped_mesh
 
 
 def _rank(matrix: csr_array) -> int:
@@ -63,7 +62,8 @@ def commutation_errors(complex_: vem.StokesComplex) -> list[float]:
 if __name__ == "__main__":
     vem.setup()
     meshes = {family: family_mesh(family, 48 if "tetra" in family else 27) for family in FAMILIES}
-    meshes["non-convex"] = l_shaped_mesh(2)
+    notch = vem.shapes.Box((0.5, 0.5, -1), (2, 2, 2))  # leaves the middle cubes as L-shaped prisms
+    meshes["non-convex"] = vem.cube_mesh(3).cut(~notch, "notch")
     for name, degree, reduced in itertools.product(meshes, (2, 3, 4), (False, True)):
         complex_ = vem.StokesComplex(meshes[name], degree, reduced)
         errors = ", ".join(f"{error:.0e}" for error in commutation_errors(complex_))

@@ -21,7 +21,7 @@ CASES = {
 }
 
 
-def parameters(n_cells: int, seed: int) -> dict:
+def random_parameters(n_cells: int, seed: int) -> dict:
     shapes = {
         "viscosity": (),
         "resistance": (n_cells,),
@@ -33,7 +33,7 @@ def parameters(n_cells: int, seed: int) -> dict:
     return {name: random.uniform(0.5, 1.5, shape) for name, shape in shapes.items()}
 
 
-def measure(values: dict, space: vem.Space, kind: type) -> jax.Array:
+def sum_of_outputs(values: dict, space: vem.Space, kind: type) -> jax.Array:
     """A sum of every kind of output, for a flow with every kind of input."""
     first, second = values["force"]
     boundary = {
@@ -54,10 +54,6 @@ def measure(values: dict, space: vem.Space, kind: type) -> jax.Array:
     )
 
 
-def parameter_objective(space: vem.Space, kind: type) -> Callable:
-    return lambda values: measure(values, space, kind)
-
-
 def central_differences(
     objective: Callable, values: dict, directions: dict, step: float = 1e-5
 ) -> dict:
@@ -69,7 +65,7 @@ def central_differences(
 
 def check(family: str, kind: type, degree: int) -> None:
     mesh = vem.cube_mesh(3) if family == "cubes" else vem.voronoi_mesh(20, seed=1)
-    values, directions = parameters(mesh.n_cells, 0), parameters(mesh.n_cells, 1)
+    values, directions = random_parameters(mesh.n_cells, 0), random_parameters(mesh.n_cells, 1)
     random = np.random.default_rng(2)
     if family == "cubes":  # bending each axis on its own keeps the faces planar
         values["geometry"], directions["geometry"] = np.zeros(3), random.uniform(size=3)
@@ -81,7 +77,7 @@ def check(family: str, kind: type, degree: int) -> None:
             moved = mesh.with_points(mesh.points + values["geometry"] * mesh.points**2)
         else:
             moved = mesh.with_seeds(values["geometry"])
-        return measure(values, vem.Space(moved, degree), kind)
+        return sum_of_outputs(values, vem.Space(moved, degree), kind)
 
     gradient = jax.grad(objective)(values)
     reverse = {name: float(np.vdot(gradient[name], directions[name])) for name in values}

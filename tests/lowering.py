@@ -1,5 +1,6 @@
-"""What a traced program would ask of a GPU: its loops, and its additions to one address."""
+"""This module inspects JAX programs: their compilations, their loops and their scatters."""
 
+from contextlib import contextmanager
 from functools import partial
 
 import jax
@@ -92,3 +93,19 @@ def _scanned(body, step, operands):
     options = {name: step.params[name] for name in ("length", "reverse")}
     carry, stacked = lax.scan(once, operands[whole - carried : whole], operands[whole:], **options)
     return [*carry, *stacked]
+
+
+@contextmanager
+def compilations():
+    """Collect the names of the programs that JAX compiles, or loads from its cache."""
+    names = []
+
+    def listen(event, _, **facts):
+        if event.endswith("backend_compile_duration"):
+            names.append(str(facts["fun_name"]))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield names
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)

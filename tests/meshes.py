@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from jaxvem.mesh import Mesh, read_mesh
+from jaxvem.mesh.folds import folded_cells
 from jaxvem.mesh.generators.structured import SIDES
 
 CUBE_POINTS = np.array(
@@ -95,3 +96,11 @@ def write_and_read(folder, mesh, points):
     """Write the mesh's cells with other points to a file, and read the mesh back."""
     replace(mesh, points=points).write(folder / "a.vtu")
     return read_mesh(folder / "a.vtu")
+
+
+def folds(mesh):
+    """Return the cells whose surface intersects itself."""
+    topology = mesh.triangulated().topology
+    triangles = topology.face_vertices.reshape(-1, 3)[topology.cell_faces]
+    cells = np.repeat(np.arange(mesh.n_cells), np.diff(topology.cell_offsets))
+    return folded_cells(np.asarray(mesh.points), triangles, cells).tolist()

@@ -9,7 +9,7 @@ import re
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
 
 import jax
@@ -25,22 +25,6 @@ mesh = {{ generator = "voronoi", cells = {}, lloyd = 10 }}
 physics = {{ equations = "navier-stokes", viscosity = 0.01 }}
 boundary = {{ zmax = {{ type = "velocity", value = [1, 0, 0] }}, "*" = {{ type = "no-slip" }} }}
 """
-
-
-@contextlib.contextmanager
-def compilations() -> Iterator[list[str]]:
-    """Collect the names of the programs that JAX compiles, or loads from its cache."""
-    names: list[str] = []
-
-    def listen(event: str, _: float, **facts: object) -> None:
-        if event.endswith("backend_compile_duration"):
-            names.append(str(facts["fun_name"]))
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    try:
-        yield names
-    finally:
-        jax.monitoring.unregister_event_duration_listener(listen)
 
 
 def _seconds(work: Callable, *arguments: object) -> float:
@@ -90,13 +74,16 @@ def waits(job: str, cells: list[int]) -> dict:
 def shape_steps(cells: int) -> dict:
     """Time a value and gradient on fresh cuts and again on each, as a ball grows by a third."""
     uncut, step, times = vem.voronoi_mesh(cells, lloyd=10), jax.value_and_grad(_drag), []
+    events: list[str] = []
+    jax.monitoring.register_event_duration_secs_listener(lambda name, _, **__: events.append(name))
     for number, radius in enumerate(np.linspace(0.21, 0.28, 6).tolist()):
+        events.clear()
         start = time.perf_counter()
-        with compilations() as names:
-            mesh = uncut.cut(_ball(radius), "ball")
-            cutting, fresh = time.perf_counter() - start, _seconds(step, radius, mesh)
-        if number:
-            times.append((cutting, fresh, _seconds(step, radius, mesh), len(names)))
+        mesh = uncut.cut(_ball(radius), "ball")
+        cutting, fresh = time.perf_counter() - start, _seconds(step, radius, mesh)
+        compiled = sum(name.endswith("backend_compile_duration") for name in events)
+        if number:  # the first cut compiles the step
+            times.append((cutting, fresh, _seconds(step, radius, mesh), compiled))
     cutting, fresh, repeated, compiled = np.sum(times, axis=0)
     return {
         "repeated_seconds": repeated / len(times),

@@ -7,22 +7,37 @@ import numpy as np
 import pytest
 
 import jaxvem as vem
-from experiments.complex import commutation_errors, rank_defects
-from experiments.examples import example_1, example_3, family_mesh
 from tests.flows import PROBES, mesh_of, relative, space_of
+from tests.manufactured import example_1, example_3
 from tests.meshes import l_shaped_mesh, ring_mesh, voxel_mesh
+
+SMALL_MESHES = {
+    "cubes": lambda: vem.cube_mesh(2),
+    "tetrahedra": lambda: vem.tetra_mesh(1, jitter=0.15),
+    "cvt": lambda: vem.voronoi_mesh(4, lloyd=20),
+    "random": lambda: vem.voronoi_mesh(4),
+    "non-convex": l_shaped_mesh,
+}
 
 
 @cache
 def small_mesh(name):
-    if name == "non-convex":
-        return l_shaped_mesh()
-    return family_mesh(name, {"cubes": 8, "tetrahedra": 6}.get(name, 4))
+    return SMALL_MESHES[name]()
+
+
+def rank_defects(complex_):
+    """Return dim ker − dim im at each of the four spaces, for the operators from and to it."""
+    ranks = []
+    for operator in complex_.grad, complex_.curl, complex_.div:
+        rows = operator.toarray()
+        scales = abs(rows).max(axis=1, keepdims=True, initial=0)
+        ranks.append(np.linalg.matrix_rank(rows / np.where(scales, scales, 1)) if rows.size else 0)
+    return tuple(np.subtract(complex_.dimensions, np.add([0, *ranks], [*ranks, 0])))
 
 
 @pytest.mark.parametrize("reduced", [False, True])
 @pytest.mark.parametrize("k", [2, 3, 4])
-@pytest.mark.parametrize("name", ["cubes", "tetrahedra", "cvt", "random", "non-convex"])
+@pytest.mark.parametrize("name", SMALL_MESHES)
 def test_dimensions_and_exactness(name, k, reduced):
     mesh = small_mesh(name)
     complex_, topology = vem.StokesComplex(mesh, k, reduced), mesh.topology
@@ -59,7 +74,22 @@ def test_the_rank_defects_are_the_betti_numbers():
 
 
 def test_interpolation_commutes():
-    assert max(commutation_errors(vem.StokesComplex(mesh_of("non-convex"), 3, True))) < 1e-11
+    spaces = vem.StokesComplex(mesh_of("non-convex"), 3, True)
+
+    def field(x):  # not a polynomial, so it lies in none of the spaces
+        return jnp.sin(0.3 * x - 0.2 * jnp.roll(x, 1)) * jnp.exp(0.4 * jnp.roll(x, 2))
+
+    def curl(x):  # the sum of eⱼ × ∂ⱼ field
+        return jnp.cross(np.eye(3), jax.jacfwd(field)(x).T).sum(axis=0)
+
+    gradient = spaces.interpolate_potential(lambda x: jax.jacfwd(field)(x)[0])
+    divergence = spaces.interpolate_pressure(lambda x: jax.jacfwd(field)(x).trace())
+    for found, expected in [
+        (spaces.grad @ spaces.interpolate_scalar(lambda x: field(x)[0]), gradient),
+        (spaces.curl @ spaces.interpolate_potential(field), spaces.interpolate_velocity(curl)),
+        (spaces.div @ spaces.interpolate_velocity(field), divergence),
+    ]:
+        assert relative(found, expected) < 1e-11
 
 
 def test_the_velocity_dofs_match_the_solver_and_give_the_five_projections():

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 import jaxvem as vem
-from experiments.examples import example_1, example_2, example_3
 from jaxvem.space import size_classes
 from tests.flows import PROBES, cavity, h1_norm, mesh_of, relative, space_of
+from tests.manufactured import example_1, example_2, example_3
 
 
 @pytest.mark.parametrize(

@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 
 import jaxvem as vem
-from experiments.examples import example_3, sine_pressure
 from jaxvem.discrete.discretise import discretise
 from tests.flows import PROBES, approx, h1_norm, mesh_of, relative, space_of
+from tests.manufactured import example_3, sine_pressure
 
 WALLS = {"*": vem.NoSlip()}
 UP = np.array([0.0, 0.0, 1.0])

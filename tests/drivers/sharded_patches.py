@@ -8,8 +8,8 @@ jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 3)
 
 import jaxvem as vem  # noqa: E402
-from experiments.stretched import channel_flow, graded, tensor_mesh, uniform  # noqa: E402
 from jaxvem.preconditioner import plan  # noqa: E402
+from tests.channels import channel_flow, graded, tensor_mesh, uniform  # noqa: E402
 from tests.flows import relative  # noqa: E402
 
 plan.STRENGTHS = (plan.STRENGTHS[0]._replace(flops=1),)  # as many patches as there can be

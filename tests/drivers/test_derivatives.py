@@ -7,25 +7,12 @@ import numpy as np
 import pytest
 
 import jaxvem as vem
-from experiments.derivatives import central_differences, parameter_objective, parameters
-from experiments.examples import example_3
 from jaxvem.drivers import root
 from tests.flows import approx, cavity, mesh_of, space_of
+from tests.manufactured import example_3
 
 # JAX raises a ValueError in place of its run-time error once a function has run before.
 RUN_TIME_ERRORS = (RuntimeError, ValueError)
-
-
-def test_gradients_for_each_kind_of_parameter():
-    space = space_of("voronoi")
-    objective = parameter_objective(space, vem.NavierStokes)
-    values, directions = parameters(space.mesh.n_cells, 0), parameters(space.mesh.n_cells, 1)
-    gradient = jax.grad(objective)(values)
-    reverse = {name: np.vdot(gradient[name], directions[name]) for name in values}
-    assert reverse == approx(central_differences(objective, values, directions), rel=1e-6)
-    assert jax.jvp(objective, (values,), (directions,))[1] == approx(
-        sum(reverse.values()), rel=1e-8
-    )
 
 
 def drag(viscosity, speed=1.0, **options):

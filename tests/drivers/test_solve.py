@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 
 import jaxvem as vem
-from experiments.benchmark.waits import compilations
-from experiments.examples import example_1, example_2
 from tests.flows import approx, cavity, mesh_of, relative, space_of
+from tests.lowering import compilations
+from tests.manufactured import example_1, example_2
 
 
 def test_example_2_converges_at_second_order_in_a_few_steps():

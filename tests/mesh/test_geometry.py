@@ -12,9 +12,9 @@ from scipy.spatial import ConvexHull
 from scipy.spatial.distance import pdist
 from scipy.spatial.transform import Rotation
 
-from experiments.benchmark.waits import compilations
 from jaxvem.mesh import Mesh, cube_mesh, tetra_mesh, voronoi_mesh
 from jaxvem.shapes import Sphere
+from tests.lowering import compilations
 from tests.meshes import cells_of, l_shaped_mesh, named_areas, ring_mesh
 
 quick = settings(max_examples=20, derandomize=True, deadline=None, database=None)

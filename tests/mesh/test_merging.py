@@ -2,12 +2,12 @@
 
 from itertools import product
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
 import jaxvem as vem
-from experiments.warping import patch_test
 from tests.meshes import CUBE_FACES, CUBE_POINTS, cells_of, l_shaped_mesh, named_areas
 
 
@@ -96,4 +96,10 @@ def test_names_and_the_patch_test():
     apart = side_by_side(tree, vem.tetra_mesh(1, box=((1, 0.1, 0.2), (1.5, 0.8, 0.9))))
     mesh = apart.with_boundary("right", lambda x: abs(x[0] - 1) < 1e-9).merged()
     assert named_areas(mesh)["right"] == pytest.approx(1 - 0.49)
-    assert patch_test(mesh) < 1e-9
+
+    def velocity(x):  # quadratic and divergence-free, with the Laplacian (2, 2, 2)
+        return jnp.roll(x, 1) ** 2 + x * (jnp.roll(x, 1) - jnp.roll(x, 2)) + jnp.roll(x, 2)
+
+    flow = vem.Stokes(1.0, {"*": vem.Velocity(velocity)}, force=(-1, -1, -1))  # p = x + y + z
+    solution = vem.solve(flow, vem.Space(mesh), tolerance=1e-12)
+    assert solution.errors(velocity, jnp.sum).velocity_h1 < 5e-10

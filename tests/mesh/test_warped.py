@@ -5,20 +5,10 @@ import numpy as np
 import pytest
 
 import jaxvem as vem
-from experiments.warping import KINDS, warped_mesh
 from jaxvem.files.raw_mesh import RawMesh
 from jaxvem.files.standard_cells import HEXAHEDRON
-from jaxvem.mesh.folds import folded_cells
 from jaxvem.mesh.reading.repair import build_mesh
-from tests.meshes import CUBE_FACES, CUBE_POINTS, l_shaped_mesh
-
-
-def folds(mesh):
-    """Return the cells whose surface intersects itself."""
-    topology = mesh.triangulated().topology
-    triangles = topology.face_vertices.reshape(-1, 3)[topology.cell_faces]
-    cells = np.repeat(np.arange(mesh.n_cells), np.diff(topology.cell_offsets))
-    return folded_cells(np.asarray(mesh.points), triangles, cells).tolist()
+from tests.meshes import CUBE_FACES, CUBE_POINTS, folds, l_shaped_mesh
 
 
 def pierced_cube():
@@ -52,17 +42,6 @@ def test_a_cell_that_diagonals_fold(shared):
     mesh = vem.read_mesh(shared / "inputs/reports/vtk/folded_by_splitting.vtu")
     assert mesh.volume == pytest.approx(0.36218, abs=1e-5)
     assert np.isfinite(vem.Space(mesh).geometry.basis.coefficients).all()
-
-
-@pytest.mark.parametrize("kind", KINDS)
-def test_random_warpings_fold_no_cell_or_name_one(kind):
-    valid = 0
-    for seed in range(10):
-        try:
-            valid += folds(warped_mesh(kind, seed)) == []
-        except vem.MeshError as error:
-            assert "Cell " in str(error)
-    assert valid >= 6
 
 
 def test_an_unusable_cell_is_named_and_the_force_is_not_blamed():

@@ -13,9 +13,9 @@ from vtkmodules.vtkFiltersVerdict import vtkCellSizeFilter
 from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader
 
 import jaxvem as vem
-from experiments.examples import example_3
 from jaxvem.results.picture import outlines
 from tests.flows import PROBES, approx, relative, space_of
+from tests.manufactured import example_3
 from tests.meshes import l_shaped_mesh, ring_mesh
 
 FIXTURE = Path(__file__).parents[1] / "data" / "solution-v1.npz"
