@@ -1,4 +1,4 @@
-"""The lid-driven cavity at Re = 100, on Voronoi cells.
+"""Solve the lid-driven cavity at Re = 100, on Voronoi cells.
 
 python first_solve.py [CELLS]
 """

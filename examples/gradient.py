@@ -1,4 +1,4 @@
-"""How the flow rate through a duct changes with the viscosity and with the duct's height."""
+"""Differentiate the flow rate through a duct with respect to the viscosity and its height."""
 
 import jax
 import jax.numpy as jnp
@@ -19,5 +19,5 @@ def flow_rate(viscosity, height):
 
 rate, (by_viscosity, by_height) = jax.value_and_grad(flow_rate, argnums=(0, 1))(1.0, 1.0)
 print("Flow rate:", rate)
-print("Per unit of viscosity:", by_viscosity)  # -rate, since it goes as 1 / viscosity
-print("Per unit of height:", by_height)  # 2 rate, since it goes as the side to the fourth power
+print("Per unit of viscosity:", by_viscosity)  # -rate, since the rate scales as 1 / viscosity
+print("Per unit of height:", by_height)  # 2 rate, since the rate scales as the side to the fourth

@@ -1,4 +1,4 @@
-"""Shape a cubic lattice for the greatest permeability, while half of it stays solid.
+"""Optimise the shape of a cubic lattice for permeability, while half of it stays solid.
 
 python lattice.py [--quick]
 """
@@ -21,12 +21,15 @@ flow = vem.Stokes(1.0, {"solid": vem.NoSlip(), "*": vem.Symmetry()}, force=(1, 0
 
 
 def pores(weights):
-    """Schwarz's P surface, with a level and three more waves that have the cube's symmetry."""
+    """Return the level set of Schwarz's P surface, plus a weighted constant and three cubic modes.
+
+    The modes are Fourier modes that have the symmetry of the cube.
+    """
 
     def level_set(x):
-        waves = jnp.cos(2 * np.pi * x)
-        others = [1, waves @ jnp.roll(waves, 1), waves.prod(), jnp.cos(4 * np.pi * x).sum()]
-        return weights @ jnp.array(others) - waves.sum()
+        cosines = jnp.cos(2 * np.pi * x)
+        modes = [1, cosines @ jnp.roll(cosines, 1), cosines.prod(), jnp.cos(4 * np.pi * x).sum()]
+        return weights @ jnp.array(modes) - cosines.sum()
 
     return level_set
 
@@ -36,17 +39,21 @@ def porosity(weights, mesh):
 
 
 def cut_at_porosity(weights):
-    """A fresh cut, at the level that gives the porosity; and the porosity's gradient."""
+    """Adjust the constant ``weights[0]`` by Newton's method until a cut has the target porosity.
+
+    Return the weights, the cut mesh and the gradient of the porosity.
+    """
     for _ in range(4):
         mesh = quarter.cut(pores(weights), "solid")
-        slopes = jax.grad(porosity)(weights, mesh)
+        porosity_gradient = jax.grad(porosity)(weights, mesh)
         if abs(excess := QUARTERS * mesh.volume - POROSITY) < 1e-3:
             break
-        weights = weights - np.eye(4)[0] * excess / slopes[0]
-    return weights, mesh, slopes
+        weights = weights - np.eye(4)[0] * excess / porosity_gradient[0]
+    return weights, mesh, porosity_gradient
 
 
 def permeability(weights, mesh):
+    """Return the mean velocity that the unit force drives, and the solution."""
     space = vem.Space(mesh.with_shapes({"solid": pores(weights)}))
     solution = vem.solve(flow, space, tolerance=1e-7)
     return QUARTERS * solution.integrate(lambda x, u, grad_u, p: u[0]), solution
@@ -54,12 +61,14 @@ def permeability(weights, mesh):
 
 weights = np.array([0.0, -0.3, 0.8, 0.1])
 for step in range(steps := 2 if quick else 4):
-    weights, mesh, slopes = cut_at_porosity(weights)
-    value, slopes_of, solution = jax.vjp(partial(permeability, mesh=mesh), weights, has_aux=True)
+    weights, mesh, porosity_gradient = cut_at_porosity(weights)
+    value, pullback, solution = jax.vjp(partial(permeability, mesh=mesh), weights, has_aux=True)
     print(f"Permeability {step}: {value:.6f}")
     print(f"Porosity {step}: {QUARTERS * mesh.volume:.4f}", flush=True)
     solution.plot(f"lattice-{'last' if step else 'first'}.png", boundary="solid")
-    if step < steps - 1:  # uphill in the waves, while the level makes up for their change of volume
-        (gradient,) = slopes_of(1 / value)
-        ascent = (gradient - gradient[0] * slopes / slopes[0])[1:]
-        weights = weights + 0.3 * np.r_[-(slopes[1:] @ ascent) / slopes[0], ascent]
+    if step < steps - 1:  # gradient ascent on the logarithm of the permeability
+        (gradient,) = pullback(1 / value)
+        # The constant changes by this much per unit of each mode, to keep the porosity fixed.
+        compensation = -porosity_gradient[1:] / porosity_gradient[0]
+        ascent = gradient[1:] + gradient[0] * compensation
+        weights = weights + 0.3 * np.r_[compensation @ ascent, ascent]

@@ -1,4 +1,4 @@
-"""Pressure-driven flow through a mesh from a file, whose boundaries are "inlet" and "outlet".
+"""Solve a pressure-driven flow on a mesh file that has the boundaries "inlet" and "outlet".
 
 python mesh_from_file.py [MESH]
 """

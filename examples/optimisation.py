@@ -9,7 +9,7 @@ vem.setup()
 space = vem.Space(vem.cube_mesh(3))
 
 
-def side_share(pressure):
+def side_fraction(pressure):
     outlets = {"xmax": vem.Outflow(), "ymax": vem.Outflow(pressure)}
     boundary = {"xmin": vem.Outflow(1.0), **outlets, "*": vem.NoSlip()}
     solution = vem.solve(vem.Stokes(1.0, boundary), space)
@@ -17,7 +17,7 @@ def side_share(pressure):
 
 
 def misfit(pressure):
-    return (side_share(pressure) - 0.3) ** 2
+    return (side_fraction(pressure) - 0.3) ** 2
 
 
 optimiser = optax.sgd(0.3)
@@ -28,4 +28,4 @@ for _ in range(20):  # only the first step compiles
     pressure = optax.apply_updates(pressure, updates)
 
 print("Pressure at the side:", pressure)
-print("Share of the flow:", side_share(pressure))
+print("Fraction of the flow:", side_fraction(pressure))

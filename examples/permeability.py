@@ -1,4 +1,4 @@
-"""The permeability tensor of a periodic voxel image, on finer and finer meshes.
+"""Compute the permeability tensor of a periodic voxel image, on successively finer meshes.
 
 python permeability.py [IMAGE.npy] [--quick]
 
@@ -17,7 +17,7 @@ quick, files = "--quick" in sys.argv, [word for word in sys.argv if word.endswit
 
 if files:
     image = np.load(files[0])
-else:  # random grains that are drawn out along x, at a porosity of 0.7
+else:  # random grains that are elongated along x, at a porosity of 0.7
     noise = np.random.default_rng(0).normal(size=(96, 96, 96))
     field = gaussian_filter(noise, np.array([9, 6, 6]) * (2 if quick else 1), mode="wrap")
     image = field < np.quantile(field, 0.7)
@@ -26,7 +26,10 @@ pores = vem.shapes.Voxels(image, box=((0, 0, 0), sides))
 
 
 def permeability(mesh):
-    """At unit viscosity, a unit force along axis j drives the mean velocity K[:, j]."""
+    """Return the tensor K, and the solution for the force along z.
+
+    At unit viscosity, a unit force along axis j drives the mean velocity K[:, j].
+    """
     space, columns = vem.Space(mesh), []
     for force in np.eye(3):
         solution = vem.solve(vem.Stokes(1.0, {"*": vem.NoSlip()}, force), space, tolerance=1e-6)

@@ -1,4 +1,4 @@
-"""The pressure drop of water in an elbow, over a sweep of flow rates, on an OpenFOAM mesh.
+"""Compute the pressure drop of water in an elbow at several flow rates, on an OpenFOAM mesh.
 
 python pressure_drop.py [--quick]
 """
@@ -23,7 +23,7 @@ space = vem.Space(mesh)
 
 
 def flow_at(rate):
-    """The mesh is half of the pipe."""
+    """Return the problem for a flow rate through the whole pipe, of which the mesh is half."""
     ends = {"inlet": vem.Inflow(rate / 2), "outlet": vem.Outflow()}
     boundary = ends | {"middle": vem.Symmetry(), "wall": vem.NoSlip()}
     return vem.NavierStokes(VISCOSITY, boundary, density=DENSITY)

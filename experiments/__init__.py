@@ -1,1 +1,1 @@
-"""Long runs: the paper's examples, validation, sensitivity studies and benchmarks."""
+"""This package holds long runs: the paper's examples, validation, studies and benchmarks."""

@@ -1,4 +1,4 @@
-"""The exactness of the Stokes complex, and that interpolation commutes with its operators.
+"""Check that the Stokes complex is exact, and that interpolation commutes with its operators.
 
 python -m experiments.complex
 """
@@ -16,7 +16,7 @@ from experiments.examples import FAMILIES, family_mesh
 
 
 def _rank(matrix: csr_array) -> int:
-    """By singular values, of each block of rows and columns that is not coupled to the rest."""
+    """Return the rank. Rows that share no column with another are counted without an SVD."""
     pattern = abs(matrix)
     _, labels = connected_components(pattern @ pattern.T)
     sizes = np.bincount(labels)[labels]
@@ -29,13 +29,13 @@ def _rank(matrix: csr_array) -> int:
 
 
 def rank_defects(complex_: vem.StokesComplex) -> tuple[int, ...]:
-    """At each space, the dimension of the kernel less that of the image before it."""
+    """Return dim ker − dim im at each of the four spaces, for the operators from and to it."""
     ranks = [0, *map(_rank, (complex_.grad, complex_.curl, complex_.div)), 0]
     return tuple(n - ranks[i] - ranks[i + 1] for i, n in enumerate(complex_.dimensions))
 
 
 def commutation_errors(complex_: vem.StokesComplex) -> list[float]:
-    """For grad, curl and div, on fields that lie in none of the spaces."""
+    """Return the relative errors of grad, curl and div of interpolated non-polynomial fields."""
 
     def scalar(x: jax.Array) -> jax.Array:
         return jnp.sin(0.3 * x[0] - 0.2 * x[1]) * jnp.exp(0.4 * x[2])

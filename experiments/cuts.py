@@ -1,4 +1,4 @@
-"""Random cuts: the mesh checks on all, the patch test on some, and the convergence of volumes.
+"""Check random cuts, run the patch test on some of them, and measure how volumes converge.
 
 python -m experiments.cuts [--count 500] [--solved 50]
 """
@@ -22,7 +22,7 @@ from jaxvem.shapes import Box, Cylinder, HalfSpace, Implicit, Shape, Sphere
 
 Random = np.random.Generator
 
-LATTICE = 4  # every background but the Voronoi ones has a vertex at each multiple of its inverse
+LATTICE = 4  # every background but the Voronoi ones has a vertex at each multiple of 1 / LATTICE
 BACKGROUNDS: dict[str, Callable[[int], vem.Mesh]] = {
     "cubes": lambda n: vem.cube_mesh(2 * n),
     "tetrahedra": lambda n: vem.tetra_mesh(n),
@@ -38,7 +38,10 @@ def background(kind: str, n: int = LATTICE) -> vem.Mesh:
 
 
 def _primitive(random: Random, aligned: bool) -> Shape:
-    """An ``aligned`` one passes through vertices, runs along faces, and touches the walls."""
+    """Return a random sphere, cylinder, box or half-space.
+
+    An ``aligned`` one passes through vertices, runs along faces, and touches the walls.
+    """
     point, direction = random.uniform(0.25, 0.75, 3), random.normal(size=3)
     lengths = random.uniform(0.2, 0.5, 4)
     if aligned:
@@ -53,6 +56,8 @@ def _primitive(random: Random, aligned: bool) -> Shape:
 
 
 def _combination(random: Random, aligned: bool) -> Shape:
+    """Return two to four random primitives, combined by union, intersection or difference."""
+
     def combine(first: Shape, second: Shape) -> Shape:
         return [operator.or_, operator.and_, operator.sub][random.integers(3)](first, second)
 
@@ -60,6 +65,8 @@ def _combination(random: Random, aligned: bool) -> Shape:
 
 
 def gyroid(waves: float = 1, level: float = 0, phase: np.ndarray | float = 0) -> Shape:
+    """Return the gyroid sin x cos y + sin y cos z + sin z cos x < level, with ``waves`` periods."""
+
     def function(x: jax.Array) -> jax.Array:
         angles = 2 * np.pi * waves * x + phase
         return jnp.sin(angles) @ jnp.roll(jnp.cos(angles), -1) - level
@@ -78,7 +85,10 @@ SHAPES: dict[str, Callable[[Random], Shape]] = {
 
 
 def random_cut(seed: int) -> tuple[str, vem.Mesh, Shape]:
-    """Each background with each kind of shape in turn. A shape fills 10 to 98 % of the box."""
+    """Return a description, a cut mesh and its shape, which fills 10 to 98 % of the box.
+
+    Successive seeds cycle through every pair of a background mesh and a kind of shape.
+    """
     random = np.random.default_rng(seed)
     base, kind = list(BACKGROUNDS)[seed % len(BACKGROUNDS)], list(SHAPES)[seed % len(SHAPES)]
     while True:
@@ -89,7 +99,7 @@ def random_cut(seed: int) -> tuple[str, vem.Mesh, Shape]:
 
 
 def faults(mesh: vem.Mesh, shape: Shape) -> list[str]:
-    """By checks that know nothing of how the mesh was cut."""
+    """Return the faults of a cut mesh, from checks that are independent of the cutting code."""
     topology = mesh.topology
     _, oriented = build_topology(mesh.points, topology.loops, topology.face_cells, mesh.n_cells)
     x = np.random.default_rng(0).random((300, 3))
@@ -105,6 +115,7 @@ def faults(mesh: vem.Mesh, shape: Shape) -> list[str]:
 
 
 def volume_errors(kind: str, sizes: tuple[int, ...]) -> dict[str, list[float]]:
+    """Return the relative errors in the volumes of four shapes, on backgrounds of these sizes."""
     ball, axes = Sphere((0.49, 0.52, 0.47), 0.4), np.eye(3)
     exact = {
         "ball": (ball, 4 / 3 * np.pi * 0.4**3),

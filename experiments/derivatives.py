@@ -1,4 +1,4 @@
-"""Gradients for every kind of input against central differences, and forward against reverse.
+"""Check reverse-mode gradients for every kind of input, by central differences and forward mode.
 
 python -m experiments.derivatives
 """
@@ -34,7 +34,7 @@ def random_parameters(n_cells: int, seed: int) -> dict:
 
 
 def sum_of_outputs(values: dict, space: vem.Space, kind: type) -> jax.Array:
-    """A sum of every kind of output, for a flow with every kind of input."""
+    """Return a sum of every kind of output, for a flow with every kind of input."""
     first, second = values["force"]
     boundary = {
         "xmin": vem.Velocity(lambda x: values["inflow"] * jnp.array([x[1] * x[2], 0, 0])),
@@ -57,6 +57,8 @@ def sum_of_outputs(values: dict, space: vem.Space, kind: type) -> jax.Array:
 def central_differences(
     objective: Callable, values: dict, directions: dict, step: float = 1e-5
 ) -> dict:
+    """Return the derivative with respect to each named input, along its direction."""
+
     def moved(name: str, distance: float) -> float:
         return float(objective({**values, name: values[name] + distance * directions[name]}))
 
@@ -64,6 +66,7 @@ def central_differences(
 
 
 def check(family: str, kind: type, degree: int) -> None:
+    """Print the relative differences between the three derivatives, including the geometry's."""
     mesh = vem.cube_mesh(3) if family == "cubes" else vem.voronoi_mesh(20, seed=1)
     values, directions = random_parameters(mesh.n_cells, 0), random_parameters(mesh.n_cells, 1)
     random = np.random.default_rng(2)

@@ -1,4 +1,4 @@
-"""Flows that the element must reproduce to round-off, on generated meshes and on mesh files.
+"""Solve flows that the element must reproduce to round-off, on generated meshes and mesh files.
 
 python -m experiments.exactness                    the paper's Example 3, with both solvers
 python -m experiments.exactness FILE...            a quadratic flow, with the default solver
@@ -21,6 +21,7 @@ def _h1_norm(solution: vem.Solution) -> float:
 
 
 def both_solvers(mesh: vem.Mesh, degree: int) -> str:
+    """Report the errors of Examples 3 and 1, and the difference between the two solvers."""
     space, (flow, *exact) = vem.Space(mesh, degree), example_3(degree)
     direct, default = vem.solve(flow, space, solver=vem.Direct()), vem.solve(flow, space)
     gap = abs(default.dofs - direct.dofs).max() / abs(direct.dofs).max()
@@ -33,7 +34,7 @@ def both_solvers(mesh: vem.Mesh, degree: int) -> str:
 
 
 def quadratic_flow(mesh: vem.Mesh) -> tuple[float, vem.Solution]:
-    """The relative H1 error of a flow that is scaled to the mesh's extent."""
+    """Solve a quadratic flow scaled to the mesh, and return its relative H1 error and solution."""
     centre, size = mesh.points.mean(axis=0), np.ptp(mesh.points, axis=0).max(keepdims=True)
 
     def velocity(point: jax.Array) -> jax.Array:

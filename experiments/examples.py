@@ -1,4 +1,4 @@
-"""The paper's examples and mesh families.
+"""This module defines the paper's examples and mesh families.
 
 The paper's ν is twice ours and its pressure has the opposite sign, so its ν = 1 is 0.5 here.
 """
@@ -22,7 +22,7 @@ class Example(NamedTuple):
 
 
 def family_mesh(family: str, cells: int) -> vem.Mesh:
-    """A mesh of the unit cube with about this many cells."""
+    """Return a mesh of the unit cube with about this many cells."""
     if family == "cubes":
         return vem.cube_mesh(round(cells ** (1 / 3)))
     if family == "tetrahedra":
@@ -33,7 +33,11 @@ def family_mesh(family: str, cells: int) -> vem.Mesh:
 def manufactured(
     velocity: Callable, pressure: Callable, convective: bool = False, **boundary: vem.Traction
 ) -> Example:
-    """The problem that a divergence-free velocity and a pressure solve. Autodiff gives its load."""
+    """Return the problem that a divergence-free velocity u and a pressure p solve.
+
+    Its force is ∇p − ν Δu, plus (∇u) u if it is ``convective``. The velocity is prescribed on every
+    boundary that is not given as a keyword.
+    """
 
     def force(x: jax.Array) -> jax.Array:
         gradient = jax.jacfwd(velocity)
@@ -47,6 +51,7 @@ def manufactured(
 
 
 def vortex(x: jax.Array) -> jax.Array:
+    """Return the velocity of Examples 1 and 2."""
     s, c = jnp.sin(jnp.pi * x), jnp.cos(jnp.pi * x)
     return jnp.array([s[0] * c[1] * c[2], c[0] * s[1] * c[2], -2 * c[0] * c[1] * s[2]])
 
@@ -57,7 +62,7 @@ def sine_pressure(x: jax.Array) -> jax.Array:
 
 
 def example_1() -> Example:
-    """Stokes flow with traction-free ends."""
+    """Return Stokes flow with traction-free ends."""
 
     def pressure(x: jax.Array) -> jax.Array:
         c = jnp.cos(jnp.pi * x)
@@ -68,12 +73,12 @@ def example_1() -> Example:
 
 
 def example_2() -> Example:
-    """Navier-Stokes flow with a given velocity all round."""
+    """Return Navier-Stokes flow with the velocity prescribed on the whole boundary."""
     return manufactured(vortex, sine_pressure, convective=True)
 
 
 def example_2_force(x: jax.Array) -> jax.Array:
-    """Written out, as NGSolve is given it in the race."""
+    """Return the force of Example 2 from an explicit formula, as NGSolve gets it."""
     (sx, sy, sz), (cx, cy, cz) = jnp.sin(jnp.pi * x), jnp.cos(jnp.pi * x)
     u, v, w = sx * cy * cz, cx * sy * cz, -2 * cx * cy * sz
     convected = (
@@ -81,17 +86,17 @@ def example_2_force(x: jax.Array) -> jax.Array:
         -sx * sy * cz * u + cx * cy * cz * v - cx * sy * sz * w,
         2 * (sx * cy * sz * u + cx * sy * sz * v - cx * cy * cz * w),
     )
-    slopes = (
+    pressure_gradient = (
         (sx**2 - cx**2) * sy * cy * sz * cz,
         (sy**2 - cy**2) * sx * cx * sz * cz,
         (sz**2 - cz**2) * sx * cx * sy * cy,
     )
-    terms = zip((u, v, w), convected, slopes, strict=True)
+    terms = zip((u, v, w), convected, pressure_gradient, strict=True)
     return jnp.pi * jnp.array([3 * jnp.pi * VISCOSITY * a + b + 8 * c for a, b, c in terms])
 
 
 def example_3(k: int, polynomial: bool = True) -> Example:
-    """Stokes flow whose velocity has degree k, with the pressure p₁ (polynomial) or p₂."""
+    """Return Stokes flow with a velocity of degree k, and the pressure p₁ (polynomial) or p₂."""
 
     def velocity(point: jax.Array) -> jax.Array:
         x, y, z = point

@@ -34,7 +34,7 @@ GMSH_FILES = {  # the extension, and the options of each variant
     "vtk": [{"Binary": 0}, {"Binary": 1}],
     **{extension: [{}] for extension in ("unv", "inp", "su2", "med", "cgns")},
 }
-# Gmsh's own types of element that cannot be written in a format, or by meshio.
+# These are the numbers of Gmsh's element types that cannot be written in a format, or by meshio.
 UNWRITABLE = {
     "unv": {7, 14, 19},
     "inp": {14, 19, 13},
@@ -50,16 +50,20 @@ FOAM_FILES = {
 }
 
 
-class Truth(NamedTuple):
-    """What Gmsh counts, for its model of three unit cubes or squares in a row."""
+class Counts(NamedTuple):
+    """These are Gmsh's counts for its model of three unit cubes or squares in a row."""
 
     cells: int
     faces: dict[str, int]
     regions: dict[str, int]
 
 
-def mesh_model(dimension: int, order: int, n: int, pyramids: bool) -> Truth:
-    """Hexahedra, then tetrahedra with pyramids, then prisms. In 2D: quadrilaterals, triangles."""
+def mesh_model(dimension: int, order: int, n: int, pyramids: bool) -> Counts:
+    """Mesh the model in Gmsh, and return its counts.
+
+    The three blocks hold hexahedra, tetrahedra with pyramids, and prisms. In 2D they hold
+    quadrilaterals and triangles.
+    """
     gmsh.clear()
     occ, mesh = gmsh.model.occ, gmsh.model.mesh
     squares = [(2, occ.addRectangle(x, 0, 0, 1, 1)) for x in range(3)]
@@ -87,10 +91,11 @@ def mesh_model(dimension: int, order: int, n: int, pyramids: bool) -> Truth:
         gmsh.model.addPhysicalGroup(dim, tags := within(*span, dim), name=name)
         counts[name] = sum(len(e) for tag in tags for e in mesh.getElements(dim, tag)[1])
     faces, regions = ({name: counts[name] for name in names} for names in (BOUNDARIES, REGIONS))
-    return Truth(sum(regions.values()), faces, regions)
+    return Counts(sum(regions.values()), faces, regions)
 
 
-def by_gmsh(stem: Path) -> Iterator[Path]:
+def write_with_gmsh(stem: Path) -> Iterator[Path]:
+    """Write the model in each of Gmsh's formats and variants, and yield the paths."""
     for extension, variants in GMSH_FILES.items():
         for options in variants:
             for option, value in (GMSH_DEFAULTS | options).items():
@@ -103,7 +108,8 @@ def by_gmsh(stem: Path) -> Iterator[Path]:
             yield path
 
 
-def by_meshio(stem: Path) -> Iterator[Path]:
+def write_with_meshio(stem: Path) -> Iterator[Path]:
+    """Convert Gmsh's file with meshio, and yield the paths."""
     if set(gmsh.model.mesh.getElementTypes(3)) & UNWRITABLE["meshio"]:
         return
     mesh = meshio.gmsh.read(f"{stem}-22-1.msh")
@@ -120,7 +126,7 @@ def by_meshio(stem: Path) -> Iterator[Path]:
 
 
 def tetrahedral_files(folder: Path, n: int) -> Iterator[tuple[Path, int]]:
-    """The formats that are left, of tetrahedra alone, with their count."""
+    """Write tetrahedra for Exodus, TetGen and SimVascular, and yield each path and cell count."""
     mesh = vem.tetra_mesh(n)
     cells = mesh.topology.cell_vertices.values.reshape(-1, 4)
     for extension in "e", "node":  # Exodus and TetGen
@@ -140,7 +146,8 @@ def tetrahedral_files(folder: Path, n: int) -> Iterator[tuple[Path, int]]:
     yield surfaces.parent, len(cells)
 
 
-def by_vtk(stem: Path) -> Iterator[Path]:
+def write_with_vtk(stem: Path) -> Iterator[Path]:
+    """Convert Gmsh's VTK file with VTK's own writers, and yield the paths."""
     reader = vtkIOLegacy.vtkUnstructuredGridReader(file_name=f"{stem}-0.vtk")
     writers = {
         **{f"-{m}.vtu": vtkIOXML.vtkXMLUnstructuredGridWriter(data_mode=m) for m in range(3)},
@@ -159,7 +166,8 @@ def _run(*command: object, folder: Path | None = None) -> None:
     subprocess.run(words, cwd=folder, env=environment, check=True, capture_output=True)
 
 
-def by_tools(stem: Path, for_openfoam: bool) -> Iterator[Path]:
+def write_with_tools(stem: Path, for_openfoam: bool) -> Iterator[Path]:
+    """Convert Gmsh's files with any CGNS and OpenFOAM tools installed, and yield the paths."""
     if shutil.which("cgnsconvert"):
         for flag in "-a", "-h":
             _run("cgnsconvert", "-f", flag, f"{stem}.cgns", path := Path(f"{stem}{flag}.cgns"))
@@ -180,42 +188,45 @@ def by_tools(stem: Path, for_openfoam: bool) -> Iterator[Path]:
 
 def every_file(
     folder: Path, dimension: int, order: int, n: int, pyramids: bool
-) -> Iterator[tuple[Path, Truth]]:
-    truth, stem = (
-        mesh_model(dimension, order, n, pyramids),
-        folder / f"{dimension}d-order{order}-{n}{'p' * pyramids}",
-    )
+) -> Iterator[tuple[Path, Counts]]:
+    """Mesh the model, and yield each file that any program writes for it, with Gmsh's counts."""
+    expected = mesh_model(dimension, order, n, pyramids)
+    stem = folder / f"{dimension}d-order{order}-{n}{'p' * pyramids}"
     writers = (
-        by_gmsh(stem),
-        by_meshio(stem),
-        by_vtk(stem),
-        by_tools(stem, (dimension, order) == (3, 1)),
+        write_with_gmsh(stem),
+        write_with_meshio(stem),
+        write_with_vtk(stem),
+        write_with_tools(stem, (dimension, order) == (3, 1)),
     )
-    return ((path, truth) for path in itertools.chain(*writers))
+    return ((path, expected) for path in itertools.chain(*writers))
 
 
-def faults(path: Path, truth: Truth, dimension: int) -> list[str]:
-    """Formats without names have numbers in their place. Some writers leave the regions out."""
+def faults(path: Path, expected: Counts, dimension: int) -> list[str]:
+    """Read a file, and return how it differs from Gmsh's counts.
+
+    Formats without names have numbers in their place, and some writers leave out the regions.
+    """
     mesh = vem.read_mesh(path, thickness=1.0 if dimension == 2 else None)
-    found = [] if mesh.n_cells == truth.cells else [f"{mesh.n_cells} cells"]
+    found = [] if mesh.n_cells == expected.cells else [f"{mesh.n_cells} cells"]
     found += [] if abs(mesh.volume - 3) < 1e-5 else [f"volume {mesh.volume}"]
-    for (name, count), x in zip(truth.faces.items(), (0, 3), strict=True):
+    for (name, count), x in zip(expected.faces.items(), (0, 3), strict=True):
         (faces,) = np.nonzero(abs(mesh.face_centroids[:, 0] - x) < 1e-6)
-        given = mesh.boundary_names[mesh.face_labels[faces[0]]]
-        if (given[0] != "#" and given != name) or len(mesh.faces_named(given)) != count:
-            found.append(f"{name} is {given}, with {len(mesh.faces_named(given))} faces")
-    named = {n: len(mesh.cells_named(n)) for n in mesh.region_names if n in truth.regions}
-    return found + ([] if named in ({}, truth.regions) else [f"regions {named}"])
+        label = mesh.boundary_names[mesh.face_labels[faces[0]]]
+        if (label[0] != "#" and label != name) or len(mesh.faces_named(label)) != count:
+            found.append(f"{name} is {label}, with {len(mesh.faces_named(label))} faces")
+    named = {n: len(mesh.cells_named(n)) for n in mesh.region_names if n in expected.regions}
+    return found + ([] if named in ({}, expected.regions) else [f"regions {named}"])
 
 
 def compare(folder: Path) -> int:
+    """Check every file of every model, and return the number that fail."""
     failures = count = 0
     for (dimension, pyramids), order in itertools.product(
         [(3, True), (3, False), (2, False)], (1, 2)
     ):
-        for path, truth in every_file(folder, dimension, order, 2, pyramids):
+        for path, expected in every_file(folder, dimension, order, 2, pyramids):
             try:
-                found = faults(path, truth, dimension)
+                found = faults(path, expected, dimension)
             except (vem.MeshError, IndexError) as error:
                 found = [str(error)]
             failures, count = failures + bool(found), count + 1
@@ -226,7 +237,7 @@ def compare(folder: Path) -> int:
 
 
 def cost(path: Path) -> tuple[float, int]:
-    """The least processor time of several readings, and the peak of memory in another."""
+    """Return the shortest processor time of several readings, and the peak memory of another."""
     seconds = []
     for _ in range(7):
         start = time.process_time()
@@ -240,9 +251,9 @@ def cost(path: Path) -> tuple[float, int]:
 
 
 def scaling(folder: Path) -> None:
-    """Growth in time and memory, scaled to ten times the cells."""
+    """Print how each format's reading time and memory grow, scaled to ten times the cells."""
     small, large = (
-        [(path, truth.cells) for path, truth in every_file(folder, 3, 1, n, False)]
+        [(path, expected.cells) for path, expected in every_file(folder, 3, 1, n, False)]
         + list(tetrahedral_files(folder, n))
         for n in (8, 17)
     )

@@ -2,7 +2,7 @@
 
 XLA compiles a cavity's solve for a device that is only described. The count is that of the fusions,
 library calls and copies in the optimised body of Arnoldi's loop, each times the lengths of the
-loops round it. A loop of unknown length counts once. Nothing is run on a GPU, and nothing is tuned.
+loops around it. A loop of unknown length counts once. Nothing is run or tuned on a GPU.
 
 It needs JAX's CUDA plugin, and a ``GpuTargetConfigProto`` in text form, such as those that XLA's
 repository has for the H100.
@@ -17,7 +17,7 @@ from unittest import mock
 
 os.environ.update(
     JAX_PLATFORMS="cpu",
-    JAX_SKIP_CUDA_CONSTRAINTS_CHECK="1",  # which needs a driver
+    JAX_SKIP_CUDA_CONSTRAINTS_CHECK="1",  # that check needs a driver
     JAXVEM_TUNING="gpu",
     XLA_FLAGS="--xla_gpu_autotune_level=0 --xla_gpu_enable_cub_radix_sort=false",
 )
@@ -41,7 +41,7 @@ COMPUTATION = re.compile(r"^(?:ENTRY )?%(\S+) \([^\n]*\{\n(.*?)^\}", re.MULTILIN
 
 
 class _CapturedError(Exception):
-    """Ends a solve at its main stage, and carries that stage's arguments."""
+    """This ends a solve at its main stage, and carries that stage's arguments."""
 
 
 def compiled_for(target: str, flow: vem.Stokes | vem.NavierStokes, space: vem.Space) -> str:
@@ -65,21 +65,21 @@ def launches(hlo: str) -> Counter[str]:
     """Return the launches of one iteration, by the innermost named scope."""
     computations = {name: INSTRUCTION.findall(text) for name, text in COMPUTATION.findall(hlo)}
 
-    def of_turn(loop: str, scope: str) -> Counter[str]:
+    def count_iteration(loop: str, scope: str) -> Counter[str]:
         # XLA does not evaluate the condition of a loop whose length it knows.
-        partitions = ["body"] if "known_trip_count" in loop else ["body", "condition"]
-        names = (re.search(rf"{part}=%([\w.-]+)", loop)[1] for part in partitions)
+        roles = ["body"] if "known_trip_count" in loop else ["body", "condition"]
+        names = (re.search(rf"{role}=%([\w.-]+)", loop)[1] for role in roles)
         counts = Counter[str]()
         for kind, rest in (each for name in names for each in computations[name]):
-            own = (re.findall(r"\[([A-Za-z][A-Za-z -]+)\]", rest) or [scope])[-1]
+            inner_scope = (re.findall(r"\[([A-Za-z][A-Za-z -]+)\]", rest) or [scope])[-1]
             if kind == "while":
                 length = re.search(r'known_trip_count":\{"n":"(\d+)', rest)
-                for name, count in of_turn(rest, own).items():
+                for name, count in count_iteration(rest, inner_scope).items():
                     counts[name] += count * (int(length[1]) if length else 1)
             elif kind in ("call", "conditional"):
                 raise ValueError(f"An iteration has a {kind}, which this count cannot follow.")
             elif not FREE.fullmatch(kind):
-                counts[own] += 1
+                counts[inner_scope] += 1
         return counts
 
     # Arnoldi's loop is the largest of those directly inside the loop over restarts.
@@ -89,7 +89,7 @@ def launches(hlo: str) -> Counter[str]:
         for kind, rest in instructions
         if kind == "while" and '[GMRES]/while/body/while"' in rest
     ]
-    return max((of_turn(loop, "GMRES") for loop in loops), key=Counter.total)
+    return max((count_iteration(loop, "GMRES") for loop in loops), key=Counter.total)
 
 
 def main() -> None:

@@ -29,7 +29,7 @@ FORCES = {
 
 
 def gradient_forces() -> None:
-    """Print the greatest speed that a gradient force drives, over |f| L² / ν."""
+    """Print the maximum speed that a gradient force drives, in units of |f| L² / ν."""
     flow = vem.Stokes(1.0, {"*": vem.NoSlip()}, lambda x: jax.grad(sine_pressure)(x) / (2 * np.pi))
     mesh = family_mesh("random", 100)
     cut = mesh.cut(vem.shapes.Sphere((0.5, 0.5, 0.5), 0.6), "wall")
@@ -40,6 +40,7 @@ def gradient_forces() -> None:
 
 
 def examples(family: str, cells: int, degree: int) -> None:
+    """Print how the errors of the paper's three examples differ between the two loads."""
     spaces = [vem.Space(family_mesh(family, cells), degree, load=load) for load in LOADS]
     for number, example in enumerate([example_1(), example_2(), example_3(degree, False)], 1):
         robust, projected = (
@@ -53,7 +54,7 @@ def examples(family: str, cells: int, degree: int) -> None:
 
 
 def costs(cells: int, repeats: int = 5) -> None:
-    """Print the time of a warm Stokes solve over that with the paper's load, timed in turns."""
+    """Print the time of a warm Stokes solve with each load, timed alternately, and their ratio."""
     spaces = [vem.Space(family_mesh("cvt", cells), load=load) for load in LOADS]
 
     def seconds(flow: vem.Stokes, space: vem.Space) -> float:

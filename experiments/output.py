@@ -1,4 +1,4 @@
-"""Saving pictures."""
+"""This module saves the experiments' figures."""
 
 from pathlib import Path
 

@@ -1,4 +1,4 @@
-"""Channels of stretched cells, which are hard for iterative solvers."""
+"""This module builds channels of stretched cells, which are hard for iterative solvers."""
 
 from collections.abc import Callable
 
@@ -11,7 +11,7 @@ import jaxvem as vem
 
 
 def graded(count: int, first: float) -> np.ndarray:
-    """Planes from 0 to 1 whose spacing grows geometrically from ``first``."""
+    """Return ``count + 1`` planes from 0 to 1, whose spacing grows geometrically from ``first``."""
     powers = np.arange(count)
     ratio = brentq(lambda ratio: first * (ratio**powers).sum() - 1, 1, 1 / first)
     return np.r_[0, np.cumsum(first * ratio**powers)[:-1], 1]
@@ -22,7 +22,7 @@ def uniform(count: int) -> np.ndarray:
 
 
 def tensor_mesh(*planes: np.ndarray) -> vem.Mesh:
-    """Hexahedra between the given planes along x, y and z."""
+    """Return the hexahedra between the given planes along x, y and z."""
     counts = tuple(len(axis) - 1 for axis in planes)
     mesh = vem.cube_mesh(counts)
     indices = np.rint(mesh.points * counts).astype(int).T
@@ -30,7 +30,7 @@ def tensor_mesh(*planes: np.ndarray) -> vem.Mesh:
 
 
 def voronoi_layers(columns: int, layers: int, first: float) -> vem.Mesh:
-    """Prisms over a plane Voronoi diagram, in layers that are thinnest at z = 0."""
+    """Return prisms over a 2D Voronoi diagram, in layers that are thinnest at z = 0."""
     seeds = np.random.default_rng(0).uniform(0.02, 0.98, (columns, 3))
     for _ in range(5):  # Lloyd's steps, within the plane
         seeds[:, 2] = 0.5
@@ -44,6 +44,7 @@ def voronoi_layers(columns: int, layers: int, first: float) -> vem.Mesh:
 
 
 def _wake() -> vem.Mesh:
+    """Return hexahedra in layers that are thinnest at z = 0.5, away from any wall."""
     half = graded(8, 1e-3) / 2
     return tensor_mesh(uniform(8), uniform(8), np.r_[0.5 - half[::-1], 0.5 + half[1:]])
 
@@ -59,7 +60,7 @@ MESHES: dict[str, Callable[[], vem.Mesh]] = {
 
 
 def channel_flow(mesh: vem.Mesh, viscosity: float = 1.0, kind: type = vem.Stokes) -> vem.Stokes:
-    """A parabolic inflow of mean 1 at x = 0 and a free outlet, in a box from the origin."""
+    """Return a flow along x through a box from the origin, with a parabolic inflow of mean 1."""
     size = mesh.points.max(axis=0)
 
     def inflow(x: jax.Array) -> jax.Array:

@@ -1,4 +1,4 @@
-"""The patch test on random warpings of small meshes, and on mesh files.
+"""Run the patch test on random warpings of small meshes, and on mesh files.
 
     python -m experiments.warping [--count 200] [FILE ...]
 
@@ -19,10 +19,10 @@ import jaxvem as vem
 from jaxvem.files.raw_mesh import RawMesh
 from jaxvem.mesh.reading.repair import build_mesh
 
-# The largest error of the velocity's gradient, relative to the gradient itself.
+# The patch test passes if the relative error of the velocity gradient is below this limit.
 LIMIT = 1e-6
 # Linux allows a process 65,530 memory maps, and the kernels of some twenty meshes use them up.
-MOST_TOPOLOGIES = 10
+MAX_TOPOLOGIES = 10
 KINDS: dict[str, Callable[[], vem.Mesh]] = {
     "hexahedra": lambda: vem.cube_mesh(2),
     "layers": lambda: vem.cube_mesh((2, 2, 2), box=((0, 0, 0), (1, 1, 0.04))),
@@ -36,9 +36,10 @@ def _original(kind: str) -> vem.Mesh:
 
 
 def warped_mesh(kind: str, seed: int) -> vem.Mesh:
-    """As ``read_mesh`` would give it, after every point has moved by a part of its shortest edge.
+    """Return a randomly warped mesh, repaired as ``read_mesh`` would repair it.
 
-    The mesh is bent as a whole too, which warps a thin cell by more than its thickness.
+    Every point moves by a fraction of its shortest edge. The mesh is also bent as a whole, which
+    warps a thin cell by more than its thickness.
     """
     mesh, random = _original(kind), np.random.default_rng(seed)
     topology, points = mesh.topology, np.array(mesh.points)
@@ -47,13 +48,13 @@ def warped_mesh(kind: str, seed: int) -> vem.Mesh:
     np.minimum.at(shortest, topology.edges, lengths)
     points += random.uniform(0.05, 0.4) * shortest[:, None] * random.uniform(-1, 1, points.shape)
     points[:, 2] += random.uniform(-0.6, 0.6) * points[:, 0] * points[:, 1]
-    raw, sides = RawMesh(points), topology.loops.take(topology.cell_faces)
-    raw.add_polyhedra(sides, np.diff(topology.cell_offsets), np.arange(mesh.n_cells))
+    raw, half_faces = RawMesh(points), topology.loops.take(topology.cell_faces)
+    raw.add_polyhedra(half_faces, np.diff(topology.cell_offsets), np.arange(mesh.n_cells))
     return build_mesh(raw)[0]
 
 
 def patch_test(mesh: vem.Mesh) -> float:
-    """The relative H1 error for a quadratic flow with a linear pressure and a constant force."""
+    """Return the relative H1 error for a quadratic flow with a linear pressure."""
     centre, size = mesh.points.mean(axis=0), np.ptp(mesh.points, axis=0).max(keepdims=True)
 
     def velocity(point: jax.Array) -> jax.Array:
@@ -72,7 +73,7 @@ def patch_test(mesh: vem.Mesh) -> float:
 def main() -> None:
     parser = argparse.ArgumentParser("python -m experiments.warping", description=__doc__)
     parser.add_argument("files", nargs="*")
-    parser.add_argument("--count", type=int, default=200, help="of random warpings")
+    parser.add_argument("--count", type=int, default=200, help="the number of random warpings")
     arguments = parser.parse_args()
     vem.setup()
     meshes = {file: partial(vem.read_mesh, file) for file in arguments.files}
@@ -81,7 +82,7 @@ def main() -> None:
         meshes[f"{kind} {seed}"] = partial(warped_mesh, kind, seed)
     failed, compiled = [], set()
     for name, make in meshes.items():
-        if len(compiled) > MOST_TOPOLOGIES:
+        if len(compiled) > MAX_TOPOLOGIES:
             jax.clear_caches()
             compiled.clear()
         try:

@@ -1,4 +1,4 @@
-"""Spaces and flows that many tests share, since each new equation costs a compilation."""
+"""This module holds the spaces and flows that tests share, since each new one must compile."""
 
 import gc
 from functools import cache
@@ -54,7 +54,7 @@ def h1_norm(solution):
 
 
 def approx(expected, **tolerances):
-    """``pytest.approx``, which cannot take JAX arrays."""
+    """Call ``pytest.approx``, after converting the JAX arrays that it cannot take."""
     return pytest.approx(jax.tree.map(float, expected), **tolerances)
 
 

@@ -55,26 +55,26 @@ def with_scatters_counted(record, program, *arguments):
 
 
 def _results(run, step, operands):
-    name, given = step.primitive.name, step.params
+    name, params = step.primitive.name, step.params
     if name == "while":
-        first, second = given["cond_nconsts"], given["cond_nconsts"] + given["body_nconsts"]
+        first, second = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
         return lax.while_loop(
-            lambda carry: run(given["cond_jaxpr"], *operands[:first], *carry)[0],
-            lambda carry: run(given["body_jaxpr"], *operands[first:second], *carry),
+            lambda carry: run(params["cond_jaxpr"], *operands[:first], *carry)[0],
+            lambda carry: run(params["body_jaxpr"], *operands[first:second], *carry),
             operands[second:],
         )
     if name == "cond":
-        return lax.switch(operands[0], [partial(run, b) for b in given["branches"]], *operands[1:])
+        return lax.switch(operands[0], [partial(run, b) for b in params["branches"]], *operands[1:])
     if name == "scan":
-        return _scanned(partial(run, given["jaxpr"]), step, operands)
+        return _scanned(partial(run, params["jaxpr"]), step, operands)
     if name == "custom_linear_solve":
-        lengths = given["const_lengths"]
+        lengths = params["const_lengths"]
         own = operands[lengths.matvec + lengths.vecmat :][: lengths.solve]
-        return run(given["jaxprs"].solve, *own, *operands[sum(lengths) :])
+        return run(params["jaxprs"].solve, *own, *operands[sum(lengths) :])
     # The inner program of a scatter or of a reduction only combines two values.
     if not name.startswith(("scatter", "reduce")) and (inner := inner_programs(step)):
         return run(*inner, *operands)
-    results = step.primitive.bind(*operands, **given)
+    results = step.primitive.bind(*operands, **params)
     return results if step.primitive.multiple_results else [results]
 
 

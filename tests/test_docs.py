@@ -1,4 +1,4 @@
-"""The code in the README and the docs runs, and the docs miss no public name."""
+"""These tests check that the code in the docs runs, and that the docs miss no public name."""
 
 import re
 import runpy

@@ -1,1 +1,1 @@
-"""The performance figures: ``python -m experiments.benchmark``."""
+"""This package measures jaxvem's performance. Run ``python -m experiments.benchmark``."""

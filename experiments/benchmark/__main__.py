@@ -1,6 +1,6 @@
 """Print jaxvem's performance figures on this machine's default JAX device.
 
-Each measurement runs in a process of its own, so that compile time and peak memory are its own.
+Each measurement runs in a separate process, so that no other affects its compile time or memory.
 """
 
 import argparse
@@ -39,9 +39,9 @@ SECTIONS = [
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("sections", nargs="*", help=f"of {', '.join(SECTIONS)}; all by default")
+    parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)} (default: all)")
     parser.add_argument("--baseline", type=Path, help="another checkout, to compare with")
-    parser.add_argument("--quick", action="store_true", help="rehearse gpu on tiny meshes")
+    parser.add_argument("--quick", action="store_true", help="run the section gpu on tiny meshes")
     options = parser.parse_args()
     if unknown := set(options.sections) - set(SECTIONS):
         parser.error(f"unknown section {', '.join(sorted(unknown))}")

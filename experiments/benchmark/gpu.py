@@ -1,4 +1,4 @@
-"""The whole first trial of a card, within a time limit. Its results are written as they come."""
+"""This module runs every GPU measurement within a time limit, and saves results as they arrive."""
 
 import json
 import os
@@ -15,13 +15,15 @@ import numpy as np
 from experiments.benchmark.runner import RESULTS, measure, show
 from jaxvem.files.atomic import atomic_write
 
-SECONDS = 460  # after which the stages that are still running are ended
-AGREEMENT = 1e-7  # the greatest relative difference from the CPU
+TIME_LIMIT = 460  # the seconds after which any stages that are still running are stopped
+MAX_DIFFERENCE = 1e-7  # the largest relative difference from the CPU's results that passes
 JOBS = "solve", "run", "cut", "gradient"
 
 
 class Stage(NamedTuple):
-    name: str  # of a function in ``gpu_stages``
+    """A stage is one call of a function in ``gpu_stages``, in a separate process."""
+
+    name: str  # the function's name
     arguments: dict
     environment: dict[str, str]
 
@@ -32,9 +34,9 @@ def _stages(quick: bool) -> dict[str, Stage]:
     sizes = [small] if quick else [500_000, small, medium, 100_000]
     stages = {f"{n} cells": Stage("size", {"cells": n}, {}) for n in sizes}
     for job in JOBS:
-        on_card = Stage("agreement", {"job": job, "cells": min(small, 400)}, {})
-        on_cpu = on_card._replace(environment={"JAX_PLATFORMS": "cpu", "JAXVEM_TUNING": "cpu"})
-        stages |= {job: on_card, f"{job} on the CPU": on_cpu}
+        on_gpu = Stage("agreement", {"job": job, "cells": min(small, 400)}, {})
+        on_cpu = on_gpu._replace(environment={"JAX_PLATFORMS": "cpu", "JAXVEM_TUNING": "cpu"})
+        stages |= {job: on_gpu, f"{job} on the CPU": on_cpu}
     # A CUDA graph would hide its kernels from the profiler.
     flags = os.environ.get("XLA_FLAGS", "") + " --xla_gpu_enable_command_buffer="
     return stages | {
@@ -48,7 +50,7 @@ def _stages(quick: bool) -> dict[str, Stage]:
 
 
 def _run(stage: Stage, lock: Path, deadline: float) -> dict:
-    """Return a stage's figures, or why there are none."""
+    """Run a stage and return its figures, or the reason for its failure under "failure"."""
     module, arguments = "experiments.benchmark.gpu_stages", json.dumps(stage.arguments)
     settings = {
         "JAXVEM_TUNING": "gpu",
@@ -70,25 +72,25 @@ def _run(stage: Stage, lock: Path, deadline: float) -> dict:
     return json.loads(done.stdout.splitlines()[-1])
 
 
-def _agreements(results: dict[str, dict]) -> dict[str, dict]:
-    """Compare each job that has ended on both devices."""
-    found = {}
+def _compare_with_cpu(results: dict[str, dict]) -> dict[str, dict]:
+    """Return the relative difference between GPU and CPU for each job that has ended on both."""
+    comparisons = {}
     for job in JOBS:
-        card, cpu = (results.get(label, {}).get("values") for label in (job, f"{job} on the CPU"))
-        if card and cpu:
-            difference = float(abs(np.subtract(card, cpu)).max() / abs(np.array(cpu)).max())
-            failure = {} if difference <= AGREEMENT else {"failure": "the results differ"}
-            found[f"{job}, against the CPU"] = {"difference": difference} | failure
-    return found
+        gpu, cpu = (results.get(label, {}).get("values") for label in (job, f"{job} on the CPU"))
+        if gpu and cpu:
+            difference = float(abs(np.subtract(gpu, cpu)).max() / abs(np.array(cpu)).max())
+            failure = {} if difference <= MAX_DIFFERENCE else {"failure": "the results differ"}
+            comparisons[f"{job}, against the CPU"] = {"difference": difference} | failure
+    return comparisons
 
 
 def trial(quick: bool) -> bool:
-    """Run the trial, and tell whether it all passed. A quick one is tiny, and needs no GPU."""
+    """Run all stages, and return whether they passed. A quick trial is tiny, and needs no GPU."""
     start, results = time.monotonic(), {"machine": measure("device")}
     if results["machine"]["device"] == "cpu" and not quick:
         print('  skipped: JAX sees no GPU. Install the extra "cuda", or rehearse with --quick.')
         return True
-    path, deadline = RESULTS / "gpu.json", start + SECONDS
+    path, deadline = RESULTS / "gpu.json", start + TIME_LIMIT
     with tempfile.TemporaryDirectory() as folder, ThreadPoolExecutor(os.cpu_count()) as threads:
         labels = {
             threads.submit(_run, stage, Path(folder, "lock"), deadline): label
@@ -97,7 +99,7 @@ def trial(quick: bool) -> bool:
         for future in as_completed(labels):
             shown = set(results)
             results[labels[future]] = future.result()
-            results |= _agreements(results)
+            results |= _compare_with_cpu(results)
             for label, figures in results.items():
                 if label not in shown and "values" not in figures:
                     show(label, figures)

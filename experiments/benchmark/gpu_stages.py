@@ -1,7 +1,7 @@
-"""The stages of a card's first trial. Each prints a line of JSON, in a process of its own.
+"""This module holds the stages of the GPU benchmark. Each runs as a process and prints JSON.
 
-The stages run side by side, since most of their time goes to the host's compiler. A file lock gives
-a stage the card to itself while it is timed.
+The stages run concurrently, since most of their time is spent compiling on the host. A file lock
+gives a stage exclusive use of the GPU while it is timed.
 """
 
 import contextlib
@@ -16,20 +16,21 @@ import numpy as np
 
 import jaxvem as vem
 from experiments.benchmark import measurements
-from experiments.benchmark.profile import compiled_profile, shares
-from experiments.benchmark.timing import best, listen_for_compilations, peak_gb, timed
+from experiments.benchmark.profile import compiled_profile, time_fractions
+from experiments.benchmark.timing import best_time, listen_for_compilations, peak_gb, timed
 from experiments.validation.cavity import cavity_flow
 
-# A mesh of more cells than this may need most of the card's memory, and never shares it.
-MOST_SHARING = 50_000
+# A mesh of more cells than this may need most of the GPU's memory, so it never shares the GPU.
+MAX_SHARED_CELLS = 50_000
 PROBES = np.random.default_rng(0).uniform(0.02, 0.2, (5, 3))
 
 
 @contextlib.contextmanager
-def _card(alone: bool) -> Iterator[None]:
+def _gpu_lock(exclusive: bool) -> Iterator[None]:
+    """Hold the lock on the GPU, exclusively or shared. A stage on the CPU takes no lock."""
     with open(sys.argv[3], "a") as lock:
         if os.environ.get("JAX_PLATFORMS") != "cpu":
-            fcntl.flock(lock, fcntl.LOCK_EX if alone else fcntl.LOCK_SH)
+            fcntl.flock(lock, fcntl.LOCK_EX if exclusive else fcntl.LOCK_SH)
         yield
 
 
@@ -52,28 +53,28 @@ def agreement(job: str, cells: int) -> dict:
         "cut": lambda: drag(0.3),
         "gradient": lambda: jax.grad(lambda radius: drag(radius)[0])(0.3),
     }
-    with _card(alone=False):
+    with _gpu_lock(exclusive=False):
         return {"values": np.ravel(jobs[job]()).tolist()}
 
 
 def size(cells: int) -> dict:
-    """Time the Re = 100 cavity on random Voronoi cells, from the numbered mesh to the solution."""
+    """Time the Re = 100 cavity on random Voronoi cells, from a given mesh to the solution."""
     mesh, generating, _ = timed(lambda: vem.voronoi_mesh(cells))
 
-    def solved() -> vem.Solution:
+    def solve() -> vem.Solution:
         return vem.solve(cavity_flow(100), vem.Space(mesh), tolerance=1e-8)
 
-    with contextlib.ExitStack() as turn:
-        turn.enter_context(_card(alone=cells > MOST_SHARING))
-        report, first, compiling = timed(lambda: jax.device_get(solved().report))
-        if cells <= MOST_SHARING:
-            turn.close()
-            turn.enter_context(_card(alone=True))
+    with contextlib.ExitStack() as lock:
+        lock.enter_context(_gpu_lock(exclusive=cells > MAX_SHARED_CELLS))
+        report, first, compiling = timed(lambda: jax.device_get(solve().report))
+        if cells <= MAX_SHARED_CELLS:
+            lock.close()
+            lock.enter_context(_gpu_lock(exclusive=True))
         return {
             "mesh_seconds": generating,
             "first_seconds": first,
             "compile_seconds": compiling,
-            "seconds": timed(solved)[1],
+            "seconds": timed(solve)[1],
             "iterations": int(report.linear_iterations),
             "peak_gb": peak_gb(),
         }
@@ -88,10 +89,10 @@ def sweep(cells: int, count: int) -> dict:
         return vem.solve(flow, space, tolerance=1e-8).dissipation()
 
     ways = lambda: jax.vmap(dissipation)(viscosities), lambda: [*map(dissipation, viscosities)]
-    with _card(alone=False):
+    with _gpu_lock(exclusive=False):
         space = vem.Space(mesh)
         together, in_turn = (np.asarray(way()) for way in ways)
-    with _card(alone=True):
+    with _gpu_lock(exclusive=True):
         seconds = [timed(way)[1] for way in ways]
     return {
         "seconds": seconds[0],
@@ -101,26 +102,28 @@ def sweep(cells: int, count: int) -> dict:
 
 
 def profile(cells: int) -> dict:
-    """Return the shares of the kernels' time in a solve."""
+    """Return the fraction of a solve's kernel time that each phase takes."""
     mesh = vem.voronoi_mesh(cells)
 
-    def solved(space: vem.Space) -> jax.Array:
+    def solve(space: vem.Space) -> jax.Array:
         return vem.solve(cavity_flow(100), space, tolerance=1e-8, throw=False).dissipation()
 
-    with _card(alone=False):
-        compiled = jax.jit(solved).lower(space := vem.Space(mesh)).compile()
-    with _card(alone=True):
-        return shares(compiled_profile(compiled, space))
+    with _gpu_lock(exclusive=False):
+        compiled = jax.jit(solve).lower(space := vem.Space(mesh)).compile()
+    with _gpu_lock(exclusive=True):
+        return time_fractions(compiled_profile(compiled, space))
 
 
 def apply(cells: int) -> dict:
-    """Time the Stokes Jacobian's product against streaming its tables at the card's bandwidth."""
+    """Time the Stokes Jacobian-vector product against reading its tables at full bandwidth."""
     mesh = vem.voronoi_mesh(cells)
-    with _card(alone=False):
+    with _gpu_lock(exclusive=False):
         operator, arguments = measurements.stokes_operator(space := vem.Space(mesh))
         jax.block_until_ready(operator(*arguments))
-    with _card(alone=True):
-        return measurements.against_bandwidth(best(lambda: operator(*arguments), 20), space)
+    with _gpu_lock(exclusive=True):
+        return measurements.compare_with_bandwidth(
+            best_time(lambda: operator(*arguments), 20), space
+        )
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""The measurements. Each prints one line of JSON and is meant for a process of its own."""
+"""This module holds the measurements. Each runs in a separate process and prints a line of JSON."""
 
 import json
 import re
@@ -14,9 +14,15 @@ import numpy as np
 import jaxvem as vem
 from experiments.benchmark import stepping
 from experiments.benchmark.cut_shapes import CUT_SHAPES
-from experiments.benchmark.profile import kernel_seconds, shares
+from experiments.benchmark.profile import kernel_seconds, time_fractions
 from experiments.benchmark.runner import RESULTS
-from experiments.benchmark.timing import best, kept_mesh, listen_for_compilations, peak_gb, timed
+from experiments.benchmark.timing import (
+    best_time,
+    cached_mesh,
+    listen_for_compilations,
+    peak_gb,
+    timed,
+)
 from experiments.examples import example_2, example_2_force, family_mesh
 from experiments.flows import CASES
 from experiments.validation.cavity import cavity_flow, extrema, graded_seeds
@@ -26,7 +32,7 @@ from jaxvem.discrete.equations import Equations
 from jaxvem.runtime.memo import forget
 from jaxvem.space.memory import estimate_memory
 
-CAVITY_TOLERANCE = 1e-4  # as in the race's simpleFoam case. The extrema have settled by then.
+CAVITY_TOLERANCE = 1e-4  # the same as simpleFoam's, by which the extrema have converged
 
 
 def _paper_space(mesh: vem.Mesh, degree: int = 2) -> vem.Space:
@@ -35,6 +41,7 @@ def _paper_space(mesh: vem.Mesh, degree: int = 2) -> vem.Space:
 
 
 def _new_space(mesh: vem.Mesh, degree: int) -> vem.Space:
+    """Return a space that reuses nothing cached for this mesh."""
     forget(mesh.topology)  # numbering and aggregation belong to the cost of a new mesh
     return _paper_space(mesh, degree)
 
@@ -44,7 +51,8 @@ def device() -> dict:
 
 
 def navier_stokes(family: str, cells: int, degree: int) -> dict:
-    mesh, flow = kept_mesh(family, cells), example_2().flow
+    """Measure the time, iterations and memory of a first solve of the paper's Example 2."""
+    mesh, flow = cached_mesh(family, cells), example_2().flow
     space, building, first = timed(lambda: _paper_space(mesh, degree))
     solution, solving, second = timed(lambda: vem.solve(flow, space))
     return {
@@ -62,19 +70,24 @@ def navier_stokes(family: str, cells: int, degree: int) -> dict:
 
 
 def _stokes_flow() -> vem.Stokes:
+    """Return the Stokes problem with the data of Example 2."""
     flow = example_2().flow
     return vem.Stokes(flow.viscosity, flow.boundary, flow.force)
 
 
 def stokes(family: str, cells: int, degree: int) -> dict:
+    """Count the iterations that Stokes flow takes to reach a tolerance of 1e-8."""
     solution = vem.solve(
-        _stokes_flow(), _paper_space(kept_mesh(family, cells), degree), tolerance=1e-8
+        _stokes_flow(), _paper_space(cached_mesh(family, cells), degree), tolerance=1e-8
     )
     return {"iterations": int(solution.report.linear_iterations)}
 
 
 def engineers_flows() -> dict:
-    """Warm seconds for each unknown, set-up included, over those of the Re = 100 cavity."""
+    """Measure each flow of ``experiments.flows``.
+
+    Its cost is the warm time per unknown, including set-up, relative to the Re = 100 cavity's.
+    """
 
     def run(mesh: vem.Mesh, flow: vem.NavierStokes) -> tuple[float, vem.Solution]:
         for _ in range(2):
@@ -96,7 +109,8 @@ def engineers_flows() -> dict:
 
 
 def race(family: str, cells: int, degree: int) -> dict:
-    mesh, (flow, velocity, pressure) = kept_mesh(family, cells), example_2()
+    """Measure the H1 error and the warm time of Example 2, including building the space."""
+    mesh, (flow, velocity, pressure) = cached_mesh(family, cells), example_2()
     flow = vem.NavierStokes(flow.viscosity, flow.boundary, example_2_force)
     solution = vem.solve(flow, _new_space(mesh, degree))
     error = float(solution.errors(velocity, pressure).velocity_h1)
@@ -112,21 +126,21 @@ def race(family: str, cells: int, degree: int) -> dict:
 
 
 def profile(case: str) -> dict:
-    """The shares of the kernels' time, from the points to the solution."""
+    """Return the fraction of the kernel time in each phase, from the points to the solution."""
     if case in CASES:
         mesh, flow, tolerance = CASES[case].mesh(), CASES[case].flow(), 1e-8
     else:
-        mesh, flow, tolerance = kept_mesh(case, 5000), example_2().flow, 1e-10
+        mesh, flow, tolerance = cached_mesh(case, 5000), example_2().flow, 1e-10
 
-    def solved(points: jax.Array) -> jax.Array:
+    def solve(points: jax.Array) -> jax.Array:
         space = _paper_space(mesh.with_points(points))
         return vem.solve(flow, space, tolerance=tolerance, throw=False).dofs
 
-    return shares(kernel_seconds(solved, mesh.points))
+    return time_fractions(kernel_seconds(solve, mesh.points))
 
 
 def cavity(cells: int) -> dict:
-    """At Re = 1000, on the validation's graded mesh. The time includes the compilation."""
+    """Time the cavity at Re = 1000 on the validation's graded mesh, including compilation."""
     mesh, start = vem.voronoi_mesh(graded_seeds(cells)), time.process_time()
     solution = vem.solve(cavity_flow(1000), vem.Space(mesh), tolerance=CAVITY_TOLERANCE)
     seconds, reference = time.process_time() - start, published("cavity-re1000")["extrema"]
@@ -139,14 +153,15 @@ def cavity(cells: int) -> dict:
 
 
 def space(degree: int, export: str) -> dict:
-    mesh = kept_mesh("random", 2000)
+    """Time the construction of a space, and save its mesh to ``export`` for PolyDiM."""
+    mesh = cached_mesh("random", 2000)
     names = "face_offsets", "face_vertices", "cell_offsets", "cell_faces"
     np.savez(export, points=mesh.points, **{name: getattr(mesh.topology, name) for name in names})
-    return {"ms_per_cell": 1e3 * best(lambda: _new_space(mesh, degree), 2) / mesh.n_cells}
+    return {"ms_per_cell": 1e3 * best_time(lambda: _new_space(mesh, degree), 2) / mesh.n_cells}
 
 
 def cutting(cells: int, shape: str) -> dict:
-    """Beside the time to generate the random Voronoi cells. It includes reading the surface."""
+    """Time a cut, including reading its shape, relative to generating the random Voronoi cells."""
     mesh, *generating = timed(lambda: vem.voronoi_mesh(cells))
     make = CUT_SHAPES[shape](RESULTS)
     cut, *seconds = timed(lambda: mesh.cut(make(), "wall"))
@@ -159,7 +174,7 @@ def cutting(cells: int, shape: str) -> dict:
 
 
 def stokes_operator(space: vem.Space) -> tuple[Callable, tuple]:
-    """The Stokes Jacobian as a jitted function, with its arguments."""
+    """Return the Stokes Jacobian-vector product as a jitted function, and its arguments."""
     system, _, _, form, _ = discretise(_stokes_flow(), space)
 
     def kernel(sharded: tuple, _: None) -> tuple:
@@ -171,18 +186,19 @@ def stokes_operator(space: vem.Space) -> tuple[Callable, tuple]:
 
 
 def apply() -> dict:
-    space = vem.Space(kept_mesh("random", 2000))
+    """Time the matrix-free Stokes operator against the memory bandwidth and a CSR matrix."""
+    space = vem.Space(cached_mesh("random", 2000))
     operator, arguments = stokes_operator(space)
-    ours = best(lambda: operator(*arguments), 20)
+    ours = best_time(lambda: operator(*arguments), 20)
     matrix, x = vem.assemble(_stokes_flow(), space)
-    theirs = best(lambda: matrix @ x, 5)
-    return against_bandwidth(ours, space) | {"speed_up_over_csr": theirs / ours}
+    theirs = best_time(lambda: matrix @ x, 5)
+    return compare_with_bandwidth(ours, space) | {"speed_up_over_csr": theirs / ours}
 
 
-def against_bandwidth(seconds: float, space: vem.Space) -> dict:
-    """Compare an apply's time with that of reading its tables at the speed of a large sum."""
+def compare_with_bandwidth(seconds: float, space: vem.Space) -> dict:
+    """Compare the operator's time with that of reading its tables at the speed of a large sum."""
     large, cells = jnp.ones(2**27), space.mesh.n_cells
-    bandwidth = large.nbytes / best(large.sum, 5)
+    bandwidth = large.nbytes / best_time(large.sum, 5)
     tables = space.layout.size_class.fill * sum(a.nbytes for a in jax.tree.leaves(space.tables))
     return {
         "microseconds_per_cell": 1e6 * seconds / cells,
@@ -193,7 +209,8 @@ def against_bandwidth(seconds: float, space: vem.Space) -> dict:
 
 
 def objective(variable: str, gradient: bool) -> dict:
-    mesh, flow = kept_mesh("cvt", 5000), example_2().flow
+    """Measure the dissipation as a function of ``variable``, with or without its gradient."""
+    mesh, flow = cached_mesh("cvt", 5000), example_2().flow
     if variable == "unloaded geometry":
         flow = vem.NavierStokes(flow.viscosity, flow.boundary)
 
@@ -212,20 +229,21 @@ def objective(variable: str, gradient: bool) -> dict:
         return {"compile_seconds": timed(value)[2], "peak_gb": peak_gb()}
     both = partial(jax.jit(jax.value_and_grad(function)), *arguments)
     result = {"compile_seconds": timed(both)[2], "peak_gb": peak_gb()}
-    # In turns, since the machine's speed drifts.
+    # The two are timed alternately, since the machine's speed drifts.
     alone, together = np.min([(timed(value)[1], timed(both)[1]) for _ in range(5)], axis=0)
     return {**result, "seconds": together, "value_seconds": alone}
 
 
 def sharding() -> dict:
+    """Measure the memory and communication per device of a space on 8 virtual CPU devices."""
     jax.config.update("jax_num_cpu_devices", 8)
-    mesh, devices = kept_mesh("cvt", 30_000), jax.devices("cpu")
+    mesh, devices = cached_mesh("cvt", 30_000), jax.devices("cpu")
 
-    def held(space: vem.Space) -> int:
+    def bytes_on_first_device(space: vem.Space) -> int:
         arrays = [a for a in jax.tree.leaves(space) if isinstance(a, jax.Array)]
         return sum(a.addressable_shards[0].data.nbytes for a in arrays)
 
-    alone = held(vem.Space(mesh))
+    unsharded = bytes_on_first_device(vem.Space(mesh))
     space = vem.Space(mesh, devices=devices)
     operator, arguments = stokes_operator(space)
     text = operator.lower(*arguments).compile().as_text()
@@ -240,10 +258,11 @@ def sharding() -> dict:
         for result in results
     ]
     halo, steps = 3 * space.dof_map.exports.size // 8, 7
-    # Two exchanges for each apply, and one each for restriction and prolongation; two cell sums.
+    # Each application of the operator exchanges ghost nodes twice, and restriction and prolongation
+    # once each. The multigrid adds two sums over the cells.
     exchanged = 8 * 2 * halo + 4 * (2 * steps + 2) * halo + 4 * 4 * mesh.n_cells
     return {
-        "share_of_one_device_times_8": 8 * held(space) / alone,
+        "share_of_one_device_times_8": 8 * bytes_on_first_device(space) / unsharded,
         "largest_collective_over_vector": float(max(sizes) / space.n_dofs),
         "halo_values_per_device": halo,
         "megabytes_per_iteration_per_device": exchanged / 1e6,

@@ -1,4 +1,4 @@
-"""Where a compiled function's time goes, by the library's scopes in brackets."""
+"""This module profiles a compiled function by the library's named scopes in square brackets."""
 
 import re
 import tempfile
@@ -13,8 +13,8 @@ _SCOPE = re.compile(r"\[(.*?)\]")
 _CONTAINERS = "while", "conditional", "call"  # their time is that of the kernels in them
 
 
-def _paths(program: str) -> dict[str, str]:
-    """The scopes of each kernel. One that the compiler made belongs with the one before it."""
+def _scope_paths(program: str) -> dict[str, str]:
+    """Return each kernel's path of scopes. A kernel without one takes that of the previous one."""
     paths, path = {}, ""
     for name, kind, own_path in _INSTRUCTION.findall(program):
         path = own_path or path
@@ -24,12 +24,13 @@ def _paths(program: str) -> dict[str, str]:
 
 
 def kernel_seconds(function: Callable, *arguments: object) -> Counter[tuple[str, str]]:
-    """Of one call, by each kernel's name and the path of scopes that it was traced in."""
+    """Compile a function and profile one call of it, as ``compiled_profile`` does."""
     return compiled_profile(jax.jit(function).lower(*arguments).compile(), *arguments)
 
 
 def compiled_profile(compiled: jax.stages.Compiled, *arguments: object) -> Counter[tuple[str, str]]:
-    paths = _paths(compiled.as_text())
+    """Return the seconds that each kernel takes in one call, by its name and its path of scopes."""
+    paths = _scope_paths(compiled.as_text())
     with tempfile.TemporaryDirectory() as folder:
         with jax.profiler.trace(folder):
             jax.block_until_ready(compiled(*arguments))
@@ -43,8 +44,8 @@ def compiled_profile(compiled: jax.stages.Compiled, *arguments: object) -> Count
     return seconds
 
 
-def shares(seconds: Counter[tuple[str, str]]) -> dict[str, float]:
-    """By the innermost scope, the greatest first."""
+def time_fractions(seconds: Counter[tuple[str, str]]) -> dict[str, float]:
+    """Return the fraction of the time that each innermost scope takes, the largest first."""
     totals: Counter[str] = Counter()
     for (_, path), time in seconds.items():
         totals[["other", *_SCOPE.findall(path)][-1]] += time / seconds.total()

@@ -1,4 +1,4 @@
-"""Running one measurement, ours or a peer's, in a fresh process."""
+"""This module runs one measurement, of jaxvem or of another solver, in a fresh process."""
 
 import json
 import os
@@ -12,6 +12,7 @@ RESULTS = Path("results/benchmark")
 def _run(
     *arguments: object, cache: bool = True, folder: Path | None = None, more: dict | None = None
 ) -> dict:
+    """Run Python in ``folder`` with ``more`` environment variables, and parse its last line."""
     environment = {**os.environ, "JAX_ENABLE_COMPILATION_CACHE": str(cache).lower()}
     environment |= more or {}
     environment |= {"PYTHONPATH": str(folder.resolve())} if folder else {}
@@ -29,7 +30,7 @@ def measure(
     cpu: bool = False,
     **arguments: object,
 ) -> dict:
-    """A function of ``measurements``, in this checkout or another.
+    """Run a function of ``measurements`` in this checkout or another, and log its result.
 
     Without ``cache``, it compiles everything. With ``cpu``, it leaves any GPU idle.
     """
@@ -48,11 +49,12 @@ def measure(
     return result
 
 
-def peer(name: str, *arguments: object) -> dict:
+def measure_peer(name: str, *arguments: object) -> dict:
+    """Run the script in ``experiments.peers`` for another solver, and return its figures."""
     return _run("-m", f"experiments.peers.{name}_race", *arguments)
 
 
-def wait(
+def measure_delay(
     name: str, checkout: Path | None = None, settings: dict | None = None, **arguments: object
 ) -> dict:
     """Run a function of ``waits`` on this checkout or another, by default with no cache."""
@@ -63,6 +65,7 @@ def wait(
 
 
 def show(label: str, result: dict) -> dict:
+    """Print a result on one line, and return it."""
     figures = (
         f"{key} {value:.3g}" if isinstance(value, float) else f"{key} {value}"
         for key, value in result.items()

@@ -1,4 +1,4 @@
-"""The measurements of flows in time."""
+"""This module holds the measurements of unsteady flows."""
 
 import time
 
@@ -7,20 +7,20 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxvem as vem
-from experiments.benchmark.timing import best, kept_mesh, peak_gb, timed
+from experiments.benchmark.timing import best_time, cached_mesh, peak_gb, timed
 from experiments.validation import shedding
 from experiments.validation.cavity import cavity_flow
 
-BLOCK = 20  # steps in each run of the cavity
+BLOCK = 20  # the number of steps in each call of evolve for the cavity
 
 
 def steps(cells: int) -> dict:
-    """The cavity at Re = 100 from rest, while the lid moves three times its length.
+    """Time the cavity at Re = 100 from rest, while the lid moves three times its length.
 
-    The Courant number is 1 by the lid's speed and the cells' mean width.
+    The Courant number, based on the lid's speed and the cells' mean width, is 1.
     """
-    space, flow, step = vem.Space(kept_mesh("cvt", cells)), cavity_flow(100), cells ** (-1 / 3)
-    steady = best(lambda: vem.solve(flow, space), 1)
+    space, flow, step = vem.Space(cached_mesh("cvt", cells)), cavity_flow(100), cells ** (-1 / 3)
+    steady = best_time(lambda: vem.solve(flow, space), 1)
     run, seconds, iterations = None, [], 0
     for block in range(round(3 / (BLOCK * step))):
         times = step * (BLOCK * block + np.arange(BLOCK + 1))
@@ -37,7 +37,10 @@ def steps(cells: int) -> dict:
 
 
 def long_run(cells: int, count: int, gradient: bool) -> dict:
-    """The mean dissipation under a lid that swings, by its viscosity and its frequency."""
+    """Time the mean dissipation under an oscillating lid, with or without its gradient.
+
+    The gradient is with respect to the viscosity and the lid's frequency.
+    """
 
     def dissipation(numbers: jax.Array, space: vem.Space) -> jax.Array:
         def flow(t: jax.Array) -> vem.NavierStokes:
@@ -47,16 +50,16 @@ def long_run(cells: int, count: int, gradient: bool) -> dict:
         times = 0.05 * np.arange(count + 1)
         return vem.evolve(flow, space, times, observe=lambda s, t: s.dissipation()).observed.mean()
 
-    arguments = np.array([0.01, 1.0]), vem.Space(kept_mesh("cvt", cells))
+    arguments = np.array([0.01, 1.0]), vem.Space(cached_mesh("cvt", cells))
     compiled = jax.jit(jax.value_and_grad(dissipation) if gradient else dissipation)
     _, seconds, compiling = timed(lambda: compiled(*arguments))
     return {"seconds": seconds, "compile_seconds": compiling, "peak_gb": peak_gb()}
 
 
 def wake(n: int, degree: int, step: float) -> dict:
-    """The case 2D-2. The time includes the compilation."""
+    """Time Schäfer and Turek's case 2D-2, including compilation, and return its errors too."""
     start = time.process_time()
-    run, record = shedding.shed(n, degree, step, False)
+    run, record = shedding.run_shedding(n, degree, step, False)
     seconds = time.process_time() - start
-    found = shedding.figures(np.asarray(run.times[1:]), *np.asarray(run.observed).T)
+    found = shedding.period_statistics(np.asarray(run.times[1:]), *np.asarray(run.observed).T)
     return {"cells": record["cells"], **shedding.errors(found), "processor_seconds": seconds}

@@ -1,6 +1,6 @@
-"""What a user waits for: compilation, fresh cuts and kernels, through the public names alone.
+"""Measure compilation delays, the cost of new cuts, and the number of compiled kernels.
 
-It is run as a script, so that it can also measure another checkout.
+This runs as a script and uses only public names, so that it can also measure another checkout.
 """
 
 import contextlib
@@ -51,6 +51,7 @@ def _gradient(cells: int) -> jax.Array:
 
 
 def _command(cells: int, more: str = "") -> None:
+    """Run the command on the cavity's case file, with ``more`` lines appended."""
     with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stdout(sys.stderr):
         (case := Path(folder, "cavity.toml")).write_text(CASE.format(cells) + more)
         if main(["run", str(case)]) != 0:
@@ -67,12 +68,12 @@ JOBS: dict[str, Callable[[int], object]] = {
 
 
 def waits(job: str, cells: list[int]) -> dict:
-    """Return the wait for each mesh in turn: its job's first run less its second."""
+    """Return the compilation delay for each mesh: a job's first time minus its second."""
     return {"waits": [_seconds(JOBS[job], n) - _seconds(JOBS[job], n) for n in cells]}
 
 
 def shape_steps(cells: int) -> dict:
-    """Time a value and gradient on fresh cuts and again on each, as a ball grows by a third."""
+    """Time a value and gradient twice on each new cut, as a ball's radius grows by a third."""
     uncut, step, times = vem.voronoi_mesh(cells, lloyd=10), jax.value_and_grad(_drag), []
     events: list[str] = []
     jax.monitoring.register_event_duration_secs_listener(lambda name, _, **__: events.append(name))

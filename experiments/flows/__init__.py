@@ -1,4 +1,4 @@
-"""Ordinary flows on the meshes that engineers make, with Gmsh 4.15 and OpenFOAM v1912."""
+"""This package holds typical engineering flows, on meshes from Gmsh 4.15 and OpenFOAM v1912."""
 
 from pathlib import Path
 from typing import NamedTuple
@@ -10,9 +10,11 @@ import jaxvem as vem
 
 
 class Case(NamedTuple):
+    """A case is a mesh file in this folder, with a Reynolds number and boundary conditions."""
+
     file: str
     reynolds: float
-    boundary: dict  # but for the walls
+    boundary: dict  # every condition except those of the no-slip walls
 
     def mesh(self) -> vem.Mesh:
         return vem.read_mesh(Path(__file__).with_name(self.file))
@@ -25,12 +27,12 @@ class Case(NamedTuple):
 
 
 def pipe_profile(x: jax.Array) -> jax.Array:
-    """Of mean 1, in a pipe of diameter 1 along x."""
+    """Return Poiseuille's velocity with mean 1, in a pipe of diameter 1 along x."""
     return jnp.array([2 * jnp.maximum(0, 1 - 4 * (x[1] ** 2 + x[2] ** 2)), 0, 0])
 
 
 def step_profile(x: jax.Array) -> jax.Array:
-    """Of mean 1, over 0 < y < 0.5."""
+    """Return a parabolic velocity with mean 1 over 0 < y < 0.5."""
     return jnp.array([24 * x[1] * (0.5 - x[1]), 0, 0])
 
 
@@ -45,9 +47,9 @@ CASES = {
     "step800": Case("step", 800, {"inlet": vem.Velocity(step_profile), **_SLAB}),
 }
 
-# Harder siblings, with eight layers each, whose thinnest cells have aspect ratios of 300 to 900.
+# These harder cases have eight layers each, whose thinnest cells have aspect ratios of 300 to 900.
 _ALONG_Z = vem.Velocity(lambda x: pipe_profile(x[::-1])[::-1])
-SIBLINGS = {
+HARDER_CASES = {
     "ball": Case("ball.msh.gz", 100, _STREAM),  # Gmsh: prisms inside tetrahedra
     "pipe": Case("pipe.msh.gz", 300, {**_PIPE, "inlet": _ALONG_Z}),  # Gmsh: a swept disc
     "snappy-thin": Case("snappy-thin", 100, _STREAM),  # its sides are uneven by 0.2°

@@ -1,1 +1,1 @@
-"""The numerical section of the paper: ``python -m experiments.paper``."""
+"""This package reproduces the paper's numerical results. Run ``python -m experiments.paper``."""

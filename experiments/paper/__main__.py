@@ -33,6 +33,7 @@ def _write(path: Path, rows: list[dict]) -> None:
 
 
 def reproduce(folder: Path, quick: bool, load: str = "projected") -> list[dict]:
+    """Run whatever the folder's table lacks, draw the plots, and return all the table's rows."""
     folder.mkdir(parents=True, exist_ok=True)
     path = folder / "errors.csv"
     runs, rows = all_runs(quick), _read(path)

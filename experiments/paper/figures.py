@@ -1,4 +1,4 @@
-"""Plots and tables of the paper's examples."""
+"""This module plots and summarises the results of the paper's examples."""
 
 from collections.abc import Iterator
 from itertools import groupby
@@ -22,6 +22,7 @@ _MARKERS = dict(zip(FAMILIES, "s^ox", strict=True))
 
 
 def _series(rows: list[dict], name: str) -> Iterator[tuple[int, str, list[dict]]]:
+    """Yield the degree, the mesh family and the rows, coarsest first, of each refinement study."""
     chosen = [row for row in rows if row["name"] == name]
     chosen.sort(key=lambda row: (row["degree"], row["family"], row["cells"]))
     for (degree, family), group in groupby(chosen, lambda row: (row["degree"], row["family"])):
@@ -29,11 +30,13 @@ def _series(rows: list[dict], name: str) -> Iterator[tuple[int, str, list[dict]]
 
 
 def last_rate(series: list[dict], norm: str) -> float:
+    """Return the convergence rate log(e₁ / e₂) / log(h₁ / h₂) between the two finest meshes."""
     coarse, fine = series[-2:]
     return float(np.log(coarse[norm] / fine[norm]) / np.log(coarse["h"] / fine["h"]))
 
 
 def summary(rows: list[dict]) -> Iterator[str]:
+    """Yield a line of text for each convergence study, table entry and inf-sup constant."""
     for name in EXAMPLES:
         for degree, family, series in _series(rows, name):
             rates = (
@@ -66,7 +69,7 @@ def plot_errors(rows: list[dict], folder: Path) -> None:
 
 
 def plot_meshes(folder: Path, cells: int) -> None:
-    """The three sides of each mesh that face the viewer."""
+    """Draw the three visible sides of a mesh of each family."""
     figure = Figure(figsize=(10, 2.9), layout="constrained")
     panels = figure.subplots(1, 4, subplot_kw={"projection": "3d", "computed_zorder": False})
     for axes, family in zip(panels, FAMILIES, strict=True):

@@ -1,4 +1,4 @@
-"""The solves behind the paper's figures and its table, one row of results each."""
+"""This module runs the solves for the paper's figures and table. Each gives one row of results."""
 
 import time
 from functools import lru_cache, partial
@@ -35,7 +35,7 @@ class Run(NamedTuple):
 
 
 def all_runs(quick: bool) -> list[Run]:
-    """In an order that builds each space once."""
+    """List the runs, sorted so that each space is built only once."""
     runs = [
         Run(degree, family, cells, name)
         for name, (_, families, degrees) in EXAMPLES.items()
@@ -58,6 +58,7 @@ def _space(degree: int, family: str, cells: int, load: str) -> vem.Space:
 
 
 def measure(run: Run, load: str) -> dict:
+    """Carry out one run, and return its row of the table."""
     start, space = time.perf_counter(), _space(*run[:3], load)
     row = {**run._asdict(), "h": float(space.mesh.cell_diameters.mean()), "unknowns": space.n_dofs}
     if run.name == "inf-sup":
@@ -77,7 +78,11 @@ def measure(run: Run, load: str) -> dict:
 
 
 def inf_sup(mesh: vem.Mesh, degree: int) -> float:
-    """Of the full scheme with no-slip walls, for the discrete norm of ε(v) and the L2 norm of q."""
+    """Return the inf-sup constant of the full scheme with no-slip walls.
+
+    Its square is the smallest non-zero eigenvalue of the Schur complement B A⁻¹ Bᵀ. The norms are
+    the discrete norm of ε(v), whose matrix is A, and the L2 norm of the pressure.
+    """
     complex_ = vem.StokesComplex(mesh, degree, homogeneous=True)
     matrix, _ = vem.assemble(vem.Stokes(0.5, {"*": vem.NoSlip()}), complex_.space)
     free, n_pressure = complex_.indices.velocity, complex_.dimensions[3]
@@ -86,5 +91,5 @@ def inf_sup(mesh: vem.Mesh, degree: int) -> float:
     weights = np.sqrt(np.repeat(mesh.cell_volumes, n_pressure // mesh.n_cells))
     divergence = complex_.div * weights[:, None]
     schur = divergence @ factors.solve(divergence.T.toarray())
-    # The least eigenvalue is zero, for the constant pressure.
+    # The smallest eigenvalue is zero, and belongs to the constant pressure.
     return float(np.sqrt(eigh(schur, eigvals_only=True, subset_by_index=(1, 1))[0]))

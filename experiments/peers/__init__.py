@@ -1,1 +1,1 @@
-"""The other solvers in the benchmark's races. Each script prints one line of JSON."""
+"""This package runs the other solvers that the benchmark compares with. Each prints JSON."""

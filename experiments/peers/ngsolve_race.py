@@ -1,4 +1,4 @@
-"""The paper's Example 2 in NGSolve, with Taylor-Hood elements on tetrahedra.
+"""Solve the paper's Example 2 in NGSolve, with Taylor-Hood elements on tetrahedra.
 
 Newton starts from the Stokes flow, and stops when a step is below 1e-10 of the solution. Each step
 is solved by GMRES, with one of these preconditioners:
@@ -20,16 +20,16 @@ from ngsolve import CF, Grad, InnerProduct, Sym, div, dx
 from ngsolve.krylovspace import GMRESSolver
 
 AXES = ng.x, ng.y, ng.z
-TOLERANCE, MOST_STEPS = 1e-10, 20
-FORCING = 1e-3, 1e-3, 1e-4  # of the first linear solves, and then of the rest
-# An assembled Jacobian is kept once the steps are this small.
+TOLERANCE, MAX_STEPS = 1e-10, 20
+FORCING = 1e-3, 1e-3, 1e-4  # the tolerances of the first two linear solves, and of the rest
+# An assembled Jacobian is reused once the steps are this small.
 SMALL_STEP = 1e-3
 # A tiny pressure mass makes factorising without pivoting safe. GMRES removes its effect.
 SHIFT = 1e-9
 
 
 def exact_fields() -> tuple[CF, CF, CF]:
-    """The velocity, its gradient and the force, for the viscous term -div ε(u)."""
+    """Return the velocity, its gradient and the force, for the viscous term -div ε(u)."""
     sx, sy, sz = (ng.sin(ng.pi * t) for t in AXES)
     cx, cy, cz = (ng.cos(ng.pi * t) for t in AXES)
     velocity = sx * cy * cz, cx * sy * cz, -2 * cx * cy * sz
@@ -45,7 +45,10 @@ def exact_fields() -> tuple[CF, CF, CF]:
 
 
 def cube_mesh(size: float) -> ng.Mesh:
-    """A tetrahedron with no inner vertex can carry a spurious pressure, and so is split."""
+    """Mesh the unit cube, and split each tetrahedron that has no interior vertex into four.
+
+    Such a tetrahedron could carry a spurious pressure mode.
+    """
     mesh = unit_cube.GenerateMesh(maxh=size)
     points = np.array(mesh.Coordinates())
     cells = mesh.Elements3D().NumPy()["nodes"][:, :4] - 1
@@ -61,12 +64,13 @@ def cube_mesh(size: float) -> ng.Mesh:
     return ng.Mesh(split)
 
 
-def exact_to(degree: int) -> object:
+def quadrature(degree: int) -> object:
+    """Return the volume measure with a quadrature rule that is exact to this degree."""
     return dx(intrules={ng.TET: ng.IntegrationRule(ng.TET, degree)})
 
 
 class BlockTriangular(ng.BaseMatrix):
-    """For the Stokes matrix, with three scalar Laplacians in place of the viscous block."""
+    """This preconditions the Stokes matrix, with three scalar Laplacians as its viscous block."""
 
     def __init__(self, space: ng.FESpace, order: int) -> None:
         super().__init__()
@@ -96,6 +100,8 @@ class BlockTriangular(ng.BaseMatrix):
 
 
 class Equations:
+    """This holds the discrete Navier-Stokes equations, and solves them by Newton's method."""
+
     def __init__(self, mesh: ng.Mesh, k: int, solver: str) -> None:
         velocity, _, force = exact_fields()
         space = ng.VectorH1(mesh, order=k, dirichlet=".*") * ng.H1(mesh, order=k - 1)
@@ -104,11 +110,11 @@ class Equations:
         flow = self.state.components[0]
         flow.Set(velocity, ng.BND, dual=True)  # keeps the net flux exactly zero
         stokes = InnerProduct(Sym(Grad(u)), Sym(Grad(v))) - div(u) * q - div(v) * p
-        stokes = stokes.Compile() * exact_to(2 * k - 2)
+        stokes = stokes.Compile() * quadrature(2 * k - 2)
         self.stokes = ng.BilinearForm(stokes).Assemble().mat
-        self.load = ng.LinearForm(InnerProduct(force, v) * exact_to(2 * k + 2)).Assemble().vec
+        self.load = ng.LinearForm(InnerProduct(force, v) * quadrature(2 * k + 2)).Assemble().vec
         convection, tangent = (
-            InnerProduct(term, v).Compile() * exact_to(2 * k)
+            InnerProduct(term, v).Compile() * quadrature(2 * k)
             for term in (Grad(u) * u, Grad(u) * flow + Grad(flow) * u)
         )
         self.convection = ng.BilinearForm(convection, nonassemble=True)
@@ -135,7 +141,7 @@ class Equations:
     def solve(self) -> None:
         x, jacobian, change = self.state.vec, self.stokes, 1.0
         residual, convected, step = (x.CreateVector() for _ in range(3))
-        for number in range(MOST_STEPS):
+        for number in range(MAX_STEPS):
             residual.data = self.load - self.stokes * x
             if number > 0:
                 self.convection.Apply(x, convected)
@@ -158,7 +164,7 @@ def main() -> None:
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
     parser.add_argument("order", type=int)
-    parser.add_argument("size", type=float, help="of the cells")
+    parser.add_argument("size", type=float, help="the largest size of a cell")
     parser.add_argument("solver", choices=["krylov", "sparsecholesky", "pardiso"])
     options = parser.parse_args()
     ng.SetHeapSize(100_000_000)

@@ -1,6 +1,6 @@
-"""The cubic cavity at Re = 1000 with simpleFoam: second order, graded hexahedra, one process.
+"""Solve the cubic cavity at Re = 1000 with simpleFoam: second order, graded hexahedra, one process.
 
-It needs Debian's openfoam. The error is the worst of the three extrema on the centrelines.
+It needs Debian's openfoam. The error is the largest among the three extrema on the centrelines.
 """
 
 import argparse
@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 from scipy.interpolate import RegularGridInterpolator
 
-from experiments.peers.foam_case import run, times_written, vectors, write
+from experiments.peers.foam_case import read_vectors, run, times_written, write
 from experiments.validation.records import published
 
 DICTIONARIES = {
@@ -36,6 +36,7 @@ GRADING = "((0.5 0.5 4) (0.5 0.5 0.25)) " * 3
 
 
 def set_up(case: Path, n: int) -> None:
+    """Write the case, and mesh it with ``n`` cells along each axis."""
     square = (0, 0), (1, 0), (1, 1), (0, 1)
     corners = " ".join(f"({x} {y} {z})" for z in (0, 1) for x, y in square)
     blocks = f"""vertices ({corners});
@@ -49,12 +50,13 @@ def set_up(case: Path, n: int) -> None:
 
 
 def race(n: int) -> dict:
+    """Run simpleFoam, and return its error and its processor time."""
     with tempfile.TemporaryDirectory() as folder:
         set_up(case := Path(folder), n)
         seconds = run(case, "simpleFoam")
         steps = int(times_written(case)[-1].name)
-        velocity = vectors(case / f"{steps}/U", n**3).reshape(n, n, n, 3).transpose(2, 1, 0, 3)
-        ticks = vectors(case / "constant/polyMesh/points", n + 1)[:, 0]
+        velocity = read_vectors(case / f"{steps}/U", n**3).reshape(n, n, n, 3).transpose(2, 1, 0, 3)
+        ticks = read_vectors(case / "constant/polyMesh/points", n + 1)[:, 0]
     at = RegularGridInterpolator([(ticks[1:] + ticks[:-1]) / 2] * 3, velocity, method="cubic")
     line, half = np.linspace(0.02, 0.98, 400), np.full(400, 0.5)
     u, w = at(np.c_[half, half, line])[:, 0], at(np.c_[line, half, half])[:, 2]
@@ -66,5 +68,5 @@ def race(n: int) -> dict:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("n", type=int, help="cells a side")
+    parser.add_argument("n", type=int, help="the number of cells along each axis")
     print(json.dumps(race(parser.parse_args().n)))

@@ -1,6 +1,6 @@
-"""Schäfer and Turek's case 2D-2 with pimpleFoam: second order, one process, on a finer slab.
+"""Solve Schäfer and Turek's case 2D-2 with pimpleFoam: second order, one process, a finer slab.
 
-It runs from rest to the same time as the validation does, with steps of one length.
+It runs from rest to the same time as the validation does, with a constant time step.
 """
 
 import argparse
@@ -41,7 +41,7 @@ def set_up(case: Path, mesh: vem.Mesh) -> None:
     inflow = jax.vmap(shedding.inflow)(mesh.face_centroids[mesh.faces_named("inlet")])
     velocity = f"""{foam.VELOCITY_UNITS} internalField uniform (0 0 0); boundaryField {{
         ".*" {{type noSlip;}} sides {{type empty;}} outlet {{type zeroGradient;}}
-        inlet {foam.given_velocities(inflow)}}}"""
+        inlet {foam.fixed_velocities(inflow)}}}"""
     pressure = f"""{foam.PRESSURE_UNITS} internalField uniform 0; boundaryField {{
         ".*" {{type zeroGradient;}} sides {{type empty;}}
         outlet {{type fixedValue; value uniform 0;}}}}"""
@@ -50,6 +50,7 @@ def set_up(case: Path, mesh: vem.Mesh) -> None:
 
 
 def advance(case: Path, end: float, step: float, interval: float) -> float:
+    """Run to the time ``end``, writing at every ``interval``, and return the processor time."""
     control = f"""startFrom latestTime; stopAt endTime; endTime {end}; deltaT {step};
         writeControl runTime; writeInterval {interval}; writePrecision 8; timePrecision 8;"""
     foam.write(case / "system/controlDict", "dictionary", control)
@@ -57,18 +58,23 @@ def advance(case: Path, end: float, step: float, interval: float) -> float:
 
 
 def coefficients(folder: Path, mesh: vem.Mesh) -> Float[np.ndarray, "2"]:
-    """Of drag and lift, from the fluxes of momentum that the scheme has at the wall."""
+    """Return the drag and lift coefficients, from the scheme's momentum fluxes at the wall."""
     faces = mesh.faces_named("cylinder")
     wall = face_geometry(mesh.points, mesh.topology.loops.take(faces))
     cells = mesh.topology.face_cells[faces, 0]
     gaps = np.sum((mesh.face_centroids[faces] - mesh.cell_centroids[cells]) * wall.normals, axis=1)
-    shear = shedding.VISCOSITY * foam.vectors(folder / "U", mesh.n_cells)[cells] / gaps[:, None]
-    force = wall.areas @ (foam.scalars(folder / "p")[cells, None] * wall.normals + shear)
+    shear = (
+        shedding.VISCOSITY * foam.read_vectors(folder / "U", mesh.n_cells)[cells] / gaps[:, None]
+    )
+    force = wall.areas @ (foam.read_scalars(folder / "p")[cells, None] * wall.normals + shear)
     return 2 * force[:2] / (DIAMETER * np.ptp(mesh.points[:, 2]))
 
 
 def race(n: int, step: float) -> dict:
-    """The time is that of a run that writes nothing. Another gives the forces."""
+    """Return the errors and the processor time.
+
+    The final interval is run twice: without output for the time, and with it for the forces.
+    """
     mesh, settled, end = slab_mesh(n), shedding.SETTLED, shedding.END
     with tempfile.TemporaryDirectory() as scratch:
         set_up(case := Path(scratch), mesh)
@@ -77,13 +83,15 @@ def race(n: int, step: float) -> dict:
         advance(case, end, step, SAMPLING)
         folders = foam.times_written(case)
         drag, lift = np.transpose([coefficients(folder, mesh) for folder in folders])
-    found = shedding.figures(np.array([float(folder.name) for folder in folders]), drag, lift)
+    found = shedding.period_statistics(
+        np.array([float(folder.name) for folder in folders]), drag, lift
+    )
     return {"cells": mesh.n_cells, **shedding.errors(found), "processor_seconds": seconds}
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("n", type=int, help="a quarter of the cylinder's sides")
-    parser.add_argument("step", type=float, help=f"which divides {SAMPLING}")
+    parser.add_argument("n", type=int, help="a quarter of the number of the cylinder's sides")
+    parser.add_argument("step", type=float, help=f"the time step, which must divide {SAMPLING}")
     jax.config.update("jax_enable_x64", True)
     print(json.dumps(race(**vars(parser.parse_args()))))

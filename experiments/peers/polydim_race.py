@@ -1,4 +1,4 @@
-"""PolyDiM's time to build its scalar local space on convex cells, which is less work than ours.
+"""Time PolyDiM's construction of its scalar local space on convex cells, a smaller task than ours.
 
 Its wheel cannot build the divergence-free element from Python.
 """
@@ -10,11 +10,12 @@ import time
 import numpy as np
 from pypolydim import gedim, polydim
 
-TOLERANCES = 1e-12, 1e-14, 1e-15  # of lengths, areas and volumes
+TOLERANCES = 1e-12, 1e-14, 1e-15  # for lengths, areas and volumes
 CELLS_TIMED, REPEATS = 60, 2
 
 
-def geometry_of(path: str) -> object:
+def read_geometry(path: str) -> object:
+    """Read a mesh from an .npz file, and return PolyDiM's geometric data for it."""
     arrays = np.load(path)
 
     def rows(offsets: str, values: str) -> list[list[int]]:
@@ -42,7 +43,7 @@ def main() -> None:
     parser.add_argument("mesh", help="an .npz file of the points and the topology's ragged lists")
     parser.add_argument("degree", type=int)
     options = parser.parse_args()
-    geometry, scalar = geometry_of(options.mesh), polydim.pde_tools.local_space_pcc_3_d
+    geometry, scalar = read_geometry(options.mesh), polydim.pde_tools.local_space_pcc_3_d
     reference = scalar.create_reference_element(scalar.MethodTypes.vem_pcc, options.degree)
     seconds = []
     for _ in range(REPEATS):

@@ -1,4 +1,4 @@
-"""The example ``pressure_drop`` beside simpleFoam, on its mesh and on finer ones of that shape."""
+"""Compare the example ``pressure_drop`` with simpleFoam, on its mesh and on refinements of it."""
 
 import argparse
 import os
@@ -21,7 +21,7 @@ COUNTS = re.compile(r"(quarter|eighth|layers|before|bend|after) (\d+);")
 
 
 def set_up(case: Path, refinement: int, viscosity: float) -> vem.Mesh:
-    """``viscosity`` is the kinematic one."""
+    """Write and mesh the case, with a kinematic viscosity and ``refinement`` times the counts."""
     shutil.copytree(EXAMPLE.with_name("elbow") / "system", case / "system")
     blocks = case / "system/blockMeshDict"
     blocks.write_text(COUNTS.sub(lambda m: f"{m[1]} {refinement * int(m[2])};", blocks.read_text()))
@@ -40,14 +40,14 @@ def set_up(case: Path, refinement: int, viscosity: float) -> vem.Mesh:
 
 
 def pressure_drop(case: Path, mesh: vem.Mesh, rate: float, example: dict) -> tuple[float, float]:
-    """In pascals, and the processor time."""
+    """Run simpleFoam, and return the pressure drop in pascals and the processor time."""
     inlet, radius = mesh.faces_named("inlet"), example["RADIUS"]
     areas, centres = mesh.face_areas[inlet], mesh.face_centroids[inlet]
     profile = radius**2 - (centres[:, 1:] ** 2).sum(axis=1)
     inflow = np.outer(profile * rate / 2 / (areas @ profile), [1, 0, 0])
     start = "internalField uniform {}; boundaryField {{middle {{type symmetryPlane;}} {}}}"
     velocity = (
-        f"wall {{type noSlip;}} outlet {{type zeroGradient;}} inlet {foam.given_velocities(inflow)}"
+        f"wall {{type noSlip;}} outlet {{type zeroGradient;}} inlet {foam.fixed_velocities(inflow)}"
     )
     pressure = '"wall|inlet" {type zeroGradient;} outlet {type fixedValue; value uniform 0;}'
     foam.write(
@@ -56,11 +56,11 @@ def pressure_drop(case: Path, mesh: vem.Mesh, rate: float, example: dict) -> tup
     foam.write(case / "0/p", "volScalarField", foam.PRESSURE_UNITS + start.format(0, pressure))
     seconds = foam.run(case, "simpleFoam")
     (last,), cells = foam.times_written(case), mesh.topology.face_cells[inlet, 0]
-    pressures = example["DENSITY"] * foam.scalars(last / "p")[cells]
+    pressures = example["DENSITY"] * foam.read_scalars(last / "p")[cells]
     shutil.rmtree(last)
-    # From the first cells' centres to the inlet, the flow is Poiseuille's.
-    slope = 8 * example["VISCOSITY"] * rate / (np.pi * radius**4)
-    pressures += slope * (mesh.cell_centroids[cells, 0] - centres[:, 0])
+    # Extrapolate from the first cells' centres to the inlet, with Poiseuille's pressure gradient.
+    gradient = 8 * example["VISCOSITY"] * rate / (np.pi * radius**4)
+    pressures += gradient * (mesh.cell_centroids[cells, 0] - centres[:, 0])
     return areas @ pressures / areas.sum(), seconds
 
 

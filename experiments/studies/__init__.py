@@ -1,1 +1,1 @@
-"""Optimisation through the solver. Run each as ``python -m experiments.studies.NAME``."""
+"""These studies optimise through the solver. Run each as ``python -m experiments.studies.NAME``."""

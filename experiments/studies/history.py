@@ -13,7 +13,7 @@ import jaxvem as vem
 from experiments.output import save_figure
 from experiments.studies.loop import main, plot_misfit
 
-KNOTS = np.linspace(0, 1, 11)  # the rate is linear between them, and starts at zero
+KNOTS = np.linspace(0, 1, 11)  # the inflow rate is linear between these times, and starts at zero
 TRUTH = np.sin(2 * np.pi * KNOTS[1:]) * np.exp(-2 * KNOTS[1:]) + 0.5 * KNOTS[1:]
 PROBES = np.array([[0.5, 0.3, 0.4], [1.0, 0.6, 0.7], [1.5, 0.4, 0.5]])
 NOISE = 0.05
@@ -40,7 +40,7 @@ def study(folder: Path, quick: bool) -> dict:
 
     noise = NOISE * np.random.default_rng(0).normal(size=(len(times) - 1, len(PROBES)))
     measured = misfit(TRUTH, noise)[0][1] + noise
-    # The misfit is nearly quadratic and badly scaled, which suits L-BFGS with whole steps.
+    # The misfit is nearly quadratic and badly scaled, which suits L-BFGS without a line search.
     optimiser, rates, values = optax.lbfgs(linesearch=None), jnp.zeros(len(TRUTH)), []
     state = optimiser.init(rates)
     for _ in range(12 if quick else 25):

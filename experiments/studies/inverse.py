@@ -18,6 +18,7 @@ NOISE = 0.02
 
 
 def inflow(parameters: jax.Array, y: jax.Array, z: jax.Array) -> jax.Array:
+    """Return the inlet's axial velocity: a parabolic profile with a linear skew in y and z."""
     _, speed, skew_y, skew_z = parameters
     return 36 * y * (1 - y) * z * (1 - z) * (speed + skew_y * (2 * y - 1) + skew_z * (2 * z - 1))
 
@@ -44,10 +45,10 @@ def study(folder: Path, quick: bool) -> dict:
     # The Jacobian of the probes turns their noise into standard errors of the parameters.
     results = {"first misfit": values[0] ** 0.5, "last misfit": values[-1] ** 0.5, "noise": NOISE}
     if not quick:
-        slopes = jax.jacfwd(lambda p: simulate(p).velocity(probes).ravel())(found)
-        errors = NOISE * np.sqrt(np.diag(np.linalg.inv(slopes.T @ slopes)))
+        jacobian = jax.jacfwd(lambda p: simulate(p).velocity(probes).ravel())(found)
+        errors = NOISE * np.sqrt(np.diag(np.linalg.inv(jacobian.T @ jacobian)))
         for name, value, error, true in zip(NAMES, found, errors, TRUTH, strict=True):
-            results[name] = f"{value:.4f} ± {error:.4f}, truly {true:.4f}"
+            results[name] = f"{value:.4f} ± {error:.4f}, true value {true:.4f}"
     save_figure(_picture(found, values), folder / "inverse.png")
     return results
 

@@ -1,4 +1,4 @@
-"""The optimisation loop and the command line that the studies share."""
+"""This module holds the optimisation loop and the command line that the studies share."""
 
 import argparse
 import time
@@ -18,13 +18,14 @@ Objective = Callable[[Any, vem.Solution | None], tuple[jax.Array, vem.Solution]]
 
 
 def adam(rate: float, steps: int) -> optax.GradientTransformation:
+    """Return Adam with a learning rate that decays from ``rate`` to zero over the steps."""
     return optax.adam(optax.cosine_decay_schedule(rate, steps), b1=0.8, b2=0.95)
 
 
 def minimise(objective: Objective, design: Any, rate: float, steps: int) -> tuple[Any, list[float]]:
-    """Adam on ``objective(design, the last solution)``, which gives a value and a solution.
+    """Minimise ``objective(design, previous_solution)``, which returns a value and a solution.
 
-    Returns the last design that was evaluated, and the values on the way.
+    Return the last design that Adam evaluated, and the value at each step.
     """
     optimiser = adam(rate, steps)
 

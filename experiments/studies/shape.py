@@ -1,7 +1,7 @@
-"""The body of given volume that dissipates least in a uniform Stokes flow.
+"""Find the body of fixed volume that minimises the dissipation in a uniform Stokes flow.
 
-The body is a level set, cut from a graded Voronoi mesh of a quarter of the fluid. The cut follows
-the body as it changes, and is made afresh when that has moved too far.
+The body is a level set, cut from a graded Voronoi mesh of a quarter of the domain. The cut follows
+the body as it changes, and is repeated when the body has moved too far.
 """
 
 import time
@@ -26,7 +26,10 @@ COSINES, WEIGHTS = np.polynomial.legendre.leggauss(32)
 
 
 def radius(modes: jax.Array, cosine: jax.Array) -> jax.Array:
-    """Of the body, at an angle from the x axis. It has the volume of the unit sphere."""
+    """Return the body's radius at the angle θ from the x axis, given cos θ.
+
+    It is exp(Σ modes[j] cos 2(j + 1)θ), scaled so that the body has the volume of the unit sphere.
+    """
 
     def unscaled(cosine: jax.Array) -> jax.Array:
         first = 2 * cosine**2 - 1  # cos 2θ, and then cos 4θ and cos 6θ
@@ -36,6 +39,8 @@ def radius(modes: jax.Array, cosine: jax.Array) -> jax.Array:
 
 
 def fluid(modes: jax.Array) -> Shape:
+    """Return the region outside the body."""
+
     def outside(x: jax.Array) -> jax.Array:
         distance = jnp.sqrt(x @ x + 1e-30)
         return radius(modes, x[0] / distance) - distance
@@ -44,6 +49,7 @@ def fluid(modes: jax.Array) -> Shape:
 
 
 def background(cells: int) -> vem.Mesh:
+    """Return the uncut mesh, whose cells are smallest near the unit sphere."""
     ball = Sphere((0, 0, 0), 1)
     return vem.voronoi_mesh(cells, 10, box=BOX, size=lambda x: 0.5 + abs(ball(x)))
 
@@ -54,7 +60,7 @@ def dissipation(modes: jax.Array, mesh: vem.Mesh) -> jax.Array:
 
 
 def optimise(uncut: vem.Mesh, steps: int) -> tuple[jax.Array, list[float], list[int]]:
-    """The last modes, the values on the way, and the steps at which the mesh was cut."""
+    """Return the final modes, the value at each step, and the steps at which the mesh was cut."""
     modes, optimiser, start = START, adam(0.08, steps), time.perf_counter()
     state, mesh, values, cuts = optimiser.init(modes), uncut, [], []
     for step in range(steps):

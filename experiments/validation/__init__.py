@@ -1,1 +1,1 @@
-"""Published benchmarks, solved from rest with the default settings."""
+"""This package solves published benchmarks, from rest and with the default settings."""

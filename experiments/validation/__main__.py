@@ -1,7 +1,7 @@
 """Solve the benchmarks, compare them with the published values, and plot them.
 
-Each case is kept as a JSON file and is not solved again; delete the file to repeat it. A missed
-target gives exit status 1, except on the coarse and uniform meshes, which are for comparison.
+Each case's result is cached as a JSON file; delete the file to solve it again. A missed target
+gives exit status 1, except on the coarse and uniform meshes, which are only for comparison.
 """
 
 import argparse
@@ -52,7 +52,7 @@ CASES: dict[str, Callable[[bool], Record]] = {
     "taylor-couette": fluids.taylor_couette,
     "flow-split": fluids.flow_split,
     **{f"blood-{name}": partial(fluids.blood, flows.CASES[name]) for name in ("junction", "bend")},
-    "great-resistances": partial(fluids.great_resistances, flows.CASES["junction"]),
+    "great-resistances": partial(fluids.large_resistances, flows.CASES["junction"]),
     "windkessel": unsteady.windkessel,
     "womersley": partial(unsteady.womersley, 5.0),
     "leaving-vortex": unsteady.leaving_vortex,
@@ -67,13 +67,14 @@ CASES: dict[str, Callable[[bool], Record]] = {
     **{
         f"stokes-{name}-k{k}": partial(creeping, case, k)
         for k in (2, 3)
-        for name, case in (flows.CASES | flows.SIBLINGS).items()
+        for name, case in (flows.CASES | flows.HARDER_CASES).items()
         if name != "step800"
     },
 }
 
 
 def describe(name: str, record: Record) -> str:
+    """Return a record as text, with one line for each check."""
     lines = [
         f"{name}: {record['cells']} cells, {record['unknowns']} unknowns, "
         f"{record['newton_steps']} Newton steps, {record['linear_iterations']} linear iterations, "
@@ -115,8 +116,8 @@ def main() -> None:
 
     records = {name: json.loads(path.read_text()) for name, path in paths.items() if path.exists()}
     plot_all(records, arguments.output)
-    held = [name for name in names if not name.endswith(("-coarse", "-uniform"))]
-    if missed := [name for name in held if not all(c["met"] for c in records[name]["checks"])]:
+    required = [name for name in names if not name.endswith(("-coarse", "-uniform"))]
+    if missed := [name for name in required if not all(c["met"] for c in records[name]["checks"])]:
         sys.exit(f"A target was missed in {', '.join(missed)}.")
 
 

@@ -1,4 +1,4 @@
-"""Flows in and round shapes that are cut from Voronoi meshes, and through periodic sides."""
+"""This module validates flows on cut Voronoi meshes, and flows through periodic sides."""
 
 import jax
 import jax.numpy as jnp
@@ -25,7 +25,7 @@ def _draw(solution: vem.Solution, name: str, *plane: object) -> None:
 
 
 def pipe(cells: int, progress: bool) -> Record:
-    """Poiseuille's flow rate under a unit drop in pressure, and its derivative by the radius."""
+    """Check Poiseuille's flow rate, and its derivative with respect to the pipe's radius."""
     radius = 0.45
     flow = vem.Stokes(1.0, {"xmin": vem.Outflow(1.0), "xmax": vem.Outflow(), "*": vem.NoSlip()})
 
@@ -49,13 +49,11 @@ def pipe(cells: int, progress: bool) -> Record:
 
 
 def sphere_array(fraction: float, cells: int, progress: bool) -> Record:
-    """One periodic cube of Zick and Homsy's simple cubic array, driven by a unit force."""
+    """Check the drag on Zick and Homsy's simple cubic array, at this volume fraction of spheres."""
     ball = Sphere((0.5, 0.5, 0.5), np.cbrt(3 * fraction / (4 * np.pi)))
     mesh = vem.voronoi_mesh(cells, 15, size=lambda x: 0.2 + abs(ball(x)), periodic="xyz")
-    flow, space = (
-        vem.Stokes(1.0, {"*": vem.NoSlip()}, (1, 0, 0)),
-        vem.Space(mesh.cut(~ball, "ball")),
-    )
+    flow = vem.Stokes(1.0, {"*": vem.NoSlip()}, (1, 0, 0))
+    space = vem.Space(mesh.cut(~ball, "ball"))
     solution, record = recorded_solve(flow, space, progress=progress, tolerance=TOLERANCE)
     drag = 1 / (6 * np.pi * ball.radius * solution.flux("xmax"))
     record["checks"] = [close_to("drag", drag, published("sphere-array")[str(fraction)], 0.01)]
@@ -64,12 +62,15 @@ def sphere_array(fraction: float, cells: int, progress: bool) -> Record:
 
 
 def sphere_in_tube(cells: int, progress: bool) -> Record:
-    """A quarter of a tube, with a sphere of 0.3 of its radius, seen from the sphere."""
+    """Check the drag on a sphere that moves along a tube, and has 0.3 of its radius.
+
+    A quarter of the tube is solved, in the sphere's frame of reference.
+    """
     ball, tube = Sphere((0, 0, 0), 0.3), Cylinder((0, 0, 0), (1, 0, 0), 1)
     box = (-3, 0, 0), (3, 1.02, 1.02)
     mesh = vem.voronoi_mesh(cells, 15, box=box, size=lambda x: 0.2 + abs(ball(x)))
     space = vem.Space(mesh.cut(tube, "tube").cut(~ball, "ball"))
-    # The facets of the tube are not quite along its axis, so the far end takes up what they pass.
+    # The tube's facets are not quite parallel to its axis, so an open end balances their net flux.
     ends = {"xmax": vem.Outflow(), "ball": vem.NoSlip(), "*": vem.Velocity((1, 0, 0))}
     solution, record = recorded_solve(
         vem.Stokes(1.0, QUARTER | ends), space, progress=progress, tolerance=TOLERANCE
@@ -81,7 +82,7 @@ def sphere_in_tube(cells: int, progress: bool) -> Record:
 
 
 def sphere_in_stream(cells: int, progress: bool) -> Record:
-    """A quarter of the flow round a sphere of unit diameter, at Re = 100."""
+    """Check the drag on a sphere of unit diameter at Re = 100, on a quarter of the domain."""
 
     def size(x: jax.Array) -> jax.Array:
         wake = jnp.linalg.norm(x - jnp.clip(x, 0, jnp.array([1.5, 0, 0])))
@@ -99,8 +100,8 @@ def sphere_in_stream(cells: int, progress: bool) -> Record:
     return record
 
 
-def _cellular(x: jax.Array) -> jax.Array:
-    """Arnold, Beltrami and Childress's flow, whose mean is zero."""
+def _abc_velocity(x: jax.Array) -> jax.Array:
+    """Return an Arnold-Beltrami-Childress velocity, whose mean is zero."""
     return jnp.sin(2 * np.pi * jnp.roll(x, 1)) + 0.7 * jnp.cos(2 * np.pi * jnp.roll(x, 2))
 
 
@@ -109,17 +110,17 @@ def _pressure(x: jax.Array) -> jax.Array:
 
 
 def _force(x: jax.Array) -> jax.Array:
-    inertia = jax.jacfwd(_cellular)(x) @ _cellular(x)
-    return inertia + 4 * np.pi**2 * _cellular(x) + jax.grad(_pressure)(x)
+    inertia = jax.jacfwd(_abc_velocity)(x) @ _abc_velocity(x)
+    return inertia + 4 * np.pi**2 * _abc_velocity(x) + jax.grad(_pressure)(x)
 
 
 def periodic_rates(degree: int, counts: tuple[int, int], progress: bool) -> Record:
-    """Of a Navier-Stokes flow with no wall, between two periodic Voronoi meshes."""
+    """Check the convergence rates of a manufactured flow between two periodic Voronoi meshes."""
     flow, errors = vem.NavierStokes(1.0, {}, _force), []
     for count in counts:
         space = vem.Space(vem.voronoi_mesh(count, 15, periodic="xyz"), degree)
         solution, record = recorded_solve(flow, space, progress=progress, tolerance=TOLERANCE)
-        errors.append(np.array(solution.errors(_cellular, _pressure)))
+        errors.append(np.array(solution.errors(_abc_velocity, _pressure)))
     rates = 3 * np.log(errors[0] / errors[1]) / np.log(counts[1] / counts[0])
     orders = {"H1": degree, "L2": degree + 1, "pressure": degree}
     record["checks"] = [

@@ -1,4 +1,4 @@
-"""The lid-driven unit cube, on centroidal Voronoi meshes."""
+"""This module validates the lid-driven unit cube, on centroidal Voronoi meshes."""
 
 from functools import lru_cache
 
@@ -11,11 +11,11 @@ from experiments.validation.records import Record, at_most, close_to, published,
 
 Points = Float[np.ndarray, "points 3"]
 LINE = np.linspace(0, 1, 1001)
-_BOXES = 128  # a side, for stratified sampling
+_BOXES = 128  # the number of boxes along each axis, for stratified sampling
 
 
 def cell_size(points: Points) -> Float[np.ndarray, " points"]:
-    """Up to a factor: least where the lid's velocity jumps, then in the boundary layers."""
+    """Return the relative cell size: smallest at the lid's ends, then in the boundary layers."""
     x, y, z = points.T
     end, side, lid = np.minimum(x, 1 - x), np.minimum(y, 1 - y), 1 - z
     sizes = [
@@ -29,17 +29,18 @@ def cell_size(points: Points) -> Float[np.ndarray, " points"]:
 
 
 def graded_seeds(count: int) -> Points:
-    """Lloyd's iteration for the density size⁻⁵, which gives cells in proportion to that size.
+    """Return seeds whose cells follow ``cell_size``, by Lloyd's iteration for the density size⁻⁵.
 
     The centroids are integrated by sampling, more finely in the last steps.
     """
     random = np.random.default_rng(0)
     corners = np.indices((_BOXES,) * 3).reshape(3, -1).T / _BOXES
     frequency = cell_size(corners + 0.5 / _BOXES) ** -3
-    shares = np.cumsum(frequency) / frequency.sum()
+    cumulative = np.cumsum(frequency) / frequency.sum()
 
     def sample(n: int) -> tuple[Points, Float[np.ndarray, " points"]]:
-        boxes = np.searchsorted(shares[:-1], (np.arange(n) + random.random(n)) / n)
+        """Return stratified samples with about as many in each cell, and their weights."""
+        boxes = np.searchsorted(cumulative[:-1], (np.arange(n) + random.random(n)) / n)
         points = corners[boxes] + random.random((n, 3)) / _BOXES
         return points, cell_size(points) ** -5 / frequency[boxes]
 
@@ -64,7 +65,7 @@ def cavity_flow(reynolds: float) -> vem.NavierStokes:
 
 
 def _centreline(solution: vem.Solution, component: int, positions: np.ndarray = LINE) -> np.ndarray:
-    """Of u along z, or of w along x."""
+    """Return u (component 0) on the centreline along z, or w (component 2) on that along x."""
     points = np.full((len(positions), 3), 0.5)
     points[:, 2 - component] = positions
     return np.asarray(solution.velocity(points))[:, component]
@@ -76,6 +77,7 @@ def extrema(solution: vem.Solution) -> dict[str, float]:
 
 
 def cavity(reynolds: int, cells: int, graded: bool, progress: bool) -> Record:
+    """Check the centreline velocities against published extrema, or else a published profile."""
     solution, record = recorded_solve(
         cavity_flow(reynolds), _space(cells, graded), progress=progress
     )

@@ -1,4 +1,4 @@
-"""Schäfer and Turek's case 3D-1Z: steady flow round a cylinder at Re = 20."""
+"""This module validates Schäfer and Turek's case 3D-1Z: steady flow past a cylinder at Re = 20."""
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +19,7 @@ def _inflow(x: jax.Array) -> jax.Array:
 
 
 def cylinder(n: int, progress: bool) -> Record:
+    """Check the drag, the lift and the pressure difference on ``cylinder_mesh(n)``."""
     boundary = {"inlet": vem.Velocity(_inflow), "outlet": vem.Outflow(), "*": vem.NoSlip()}
     flow, space = vem.NavierStokes(0.001, boundary), vem.Space(cylinder_mesh(n))
     solution, record = recorded_solve(flow, space, progress=progress)

@@ -1,4 +1,4 @@
-"""Hexahedra round the cylinder of Schäfer and Turek: an O-grid in a graded grid, extruded in z."""
+"""This module meshes Schäfer and Turek's cylinder, by extruding an O-grid within a graded grid."""
 
 from typing import NamedTuple
 
@@ -13,7 +13,7 @@ HEIGHT, DIAMETER = 0.41, 0.1
 
 
 class Channel(NamedTuple):
-    centre: tuple[float, float]  # of the cylinder
+    centre: tuple[float, float]  # the cylinder's centre
     length: float
 
 
@@ -21,20 +21,24 @@ SPATIAL, PLANE = Channel((0.5, 0.2), 2.5), Channel((0.2, 0.2), 2.2)
 
 
 def _graded(start: float, end: float, first: float, last: float) -> Float[np.ndarray, " n"]:
-    """The coordinates after ``start``, with steps that grow from about ``first`` to ``last``."""
+    """Return the coordinates after ``start``, in steps growing from about ``first`` to ``last``."""
     count = max(1, round(abs(end - start) * np.log(last / first) / (last - first)))
     steps = np.cumsum(np.geomspace(first, last, count))
     return start + (end - start) * steps / steps[-1]
 
 
 def _quadrilaterals(index: Int[np.ndarray, "rows columns"]) -> Int[np.ndarray, "... 4"]:
+    """Return the four corners of each cell of a structured grid, given its points' indices."""
     return np.stack([index[:-1, :-1], index[1:, :-1], index[1:, 1:], index[:-1, 1:]], axis=-1)
 
 
 def section(
     n: int, channel: Channel
 ) -> tuple[Float[np.ndarray, "points 2"], Int[np.ndarray, "cells 4"]]:
-    """The plane mesh. The O-grid fills a square of two diameters with ``n`` cells a side."""
+    """Return the points and quadrilaterals of the 2D mesh.
+
+    The O-grid fills a square that is two diameters wide, with ``n`` cells along each side.
+    """
     if n < 3 or n % 2 == 0:
         raise ValueError(f"n must be odd, to put each probe inside one cell, and at least 3: {n}.")
     step, middle = 2 * DIAMETER / n, np.array(channel.centre)
@@ -66,20 +70,24 @@ def section(
 
 
 def cylinder_mesh(n: int) -> vem.Mesh:
-    """The cylinder has ``4 n`` sides. Boundaries: inlet, outlet, cylinder and walls."""
+    """Return the 3D mesh, whose cylinder has ``4 n`` sides.
+
+    Its boundaries are "inlet", "outlet", "cylinder" and "walls".
+    """
     even = np.linspace(-1, 1, n + 2 * (n // 6) + 1)  # an odd number of layers, thinner at the walls
     z = HEIGHT / 2 * (1 + 0.3 * even + 0.7 * np.sin(np.pi / 2 * even))
-    return _extruded(n, SPATIAL, z)
+    return _extrude(n, SPATIAL, z)
 
 
 def slab_mesh(n: int) -> vem.Mesh:
-    """One layer for the plane flow. Its front and back are the further boundary "sides"."""
+    """Return one layer of cells for the 2D flow. Its front and back are the boundary "sides"."""
     depth = 2 * DIAMETER / n
-    mesh = _extruded(n, PLANE, np.array([0, depth]))
+    mesh = _extrude(n, PLANE, np.array([0, depth]))
     return mesh.with_boundary("sides", lambda x: abs(x[2] - depth / 2) > depth / 4)
 
 
-def _extruded(n: int, channel: Channel, z: Float[np.ndarray, " levels"]) -> vem.Mesh:
+def _extrude(n: int, channel: Channel, z: Float[np.ndarray, " levels"]) -> vem.Mesh:
+    """Extrude the 2D mesh through the levels ``z``, and name its boundaries."""
     (plane, quadrilaterals), centre = section(n, channel), np.array(channel.centre)
     points = np.c_[np.tile(plane, (len(z), 1)), np.repeat(z, len(plane))]
     layer = np.c_[quadrilaterals, quadrilaterals + len(plane)]

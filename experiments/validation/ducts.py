@@ -1,4 +1,4 @@
-"""Flow in ducts: the friction factor, inflow through an opening, and awkward shapes."""
+"""This module validates ducts: the friction factor, inflow at an opening, and stretched cells."""
 
 from collections.abc import Callable
 
@@ -11,13 +11,16 @@ from experiments.validation.records import Record, at_most, close_to, recorded_s
 
 
 def exact_friction() -> float:
-    """Darcy's f·Re of a square duct, from the Fourier series of its flow rate."""
+    """Return Darcy's f·Re for a square duct, from the Fourier series of its flow rate."""
     odd = np.arange(1, 2000, 2.0)
     return float(24 / (1 - 192 / np.pi**5 * (np.tanh(odd * np.pi / 2) / odd**5).sum()))
 
 
 def square_duct(quarter: bool, progress: bool) -> Record:
-    """Side, length, viscosity and pressure drop are 1, so that f·Re is 2 over the flow rate."""
+    """Check the friction factor of a square duct, or of a quarter of it.
+
+    The side, length, viscosity and pressure drop are 1, so f·Re is 2 divided by the flow rate.
+    """
     side, n, copies = (0.5, 8, 4) if quarter else (1.0, 16, 1)
     mesh = vem.cube_mesh((8, n, n), box=((0, 0, 0), (1, side, side)))
     boundary = {"xmin": vem.Outflow(1.0), "xmax": vem.Outflow(), "*": vem.NoSlip()}
@@ -42,7 +45,7 @@ def creeping(case: Case, degree: int, progress: bool) -> Record:
 
 
 def _iterations(flow: vem.Stokes, space: vem.Space, progress: bool) -> Record:
-    """Those that Stokes flow takes to a tolerance of 1e-8."""
+    """Check the number of iterations that Stokes flow takes to reach a tolerance of 1e-8."""
     _, record = recorded_solve(flow, space, progress=progress, tolerance=1e-8)
     record["checks"] = [at_most("iterations", record["linear_iterations"], 20 * space.degree)]
     return record
@@ -51,7 +54,8 @@ def _iterations(flow: vem.Stokes, space: vem.Space, progress: bool) -> Record:
 def driven_by_pressure(shape: str, cells: int, progress: bool) -> Record:
     """Compare a duct between two pressures with its developed flow, whose mean speed is 1.
 
-    The duct is twice as long as wide. From rest, its steps are a hundredth of the viscous time.
+    The duct is twice as long as it is wide. The flow is solved both as a steady one and from rest,
+    in steps of a hundredth of the viscous time.
     """
     if shape == "square":
         mesh = vem.voronoi_mesh(cells, lloyd=10, box=((0, 0, 0), (2, 1, 1)))

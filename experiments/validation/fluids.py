@@ -1,4 +1,4 @@
-"""Shear-dependent fluids, slip walls, torques and outlets, against exact flows in round pipes."""
+"""This module validates shear-dependent fluids, slip walls, torques and outlets, in pipes."""
 
 from dataclasses import replace
 from functools import cache
@@ -15,8 +15,9 @@ from jaxvem.shapes import Cylinder
 LIMIT = 0.005
 QUARTER = {"ymin": vem.Symmetry(), "zmin": vem.Symmetry()}
 PIPE = Cylinder((0, 0, 0), (1, 0, 0), 1)
-LENGTH = 0.4  # of the pipe, whose radius is 1
-DRIVEN = QUARTER | {"xmin": vem.Outflow(LENGTH), "xmax": vem.Outflow()}  # by a unit gradient
+LENGTH = 0.4  # the length of the pipe, whose radius is 1
+# These conditions give the pipe a unit pressure gradient.
+DRIVEN = QUARTER | {"xmin": vem.Outflow(LENGTH), "xmax": vem.Outflow()}
 ARTERY_DIAMETER, BLOOD_DENSITY = 0.008, 1060  # in SI units
 
 
@@ -27,6 +28,7 @@ def quarter_pipe(cells: int = 600) -> vem.Space:
 
 
 def power_law(index: float, progress: bool) -> Record:
+    """Check a power-law fluid's flow rate against π n / (3n + 1) (1/2)^(1/n), for the index n."""
     flow = vem.Stokes(vem.PowerLaw(1.0, index), DRIVEN | {"wall": vem.NoSlip()})
     solution, record = recorded_solve(flow, quarter_pipe(), progress=progress)
     rate = np.pi * index / (3 * index + 1) * 0.5 ** (1 / index)
@@ -35,6 +37,7 @@ def power_law(index: float, progress: bool) -> Record:
 
 
 def wall_shear(progress: bool) -> Record:
+    """Check Poiseuille's wall shear stress, which is 1/2."""
     flow, mesh = vem.Stokes(1.0, DRIVEN | {"wall": vem.NoSlip()}), quarter_pipe().mesh
     solution, record = recorded_solve(flow, quarter_pipe(), progress=progress)
     areas = face_geometry(mesh.points, mesh.topology.loops.take(mesh.faces_named("wall"))).areas
@@ -47,7 +50,10 @@ def wall_shear(progress: bool) -> Record:
 
 
 def navier_slip(friction: float, progress: bool) -> Record:
-    """The facets add a drag of the first order in their size, so the mesh is finer."""
+    """Check the flow rate with a slip wall against π/8 (1 + 4 / friction).
+
+    The facets add a drag that is of first order in their size, so this case has a finer mesh.
+    """
     flow = vem.Stokes(1.0, DRIVEN | {"wall": vem.Slip(friction)})
     solution, record = recorded_solve(flow, quarter_pipe(3000), progress=progress)
     rate = np.pi / 8 * (1 + 4 / friction)
@@ -56,7 +62,7 @@ def navier_slip(friction: float, progress: bool) -> Record:
 
 
 def taylor_couette(progress: bool) -> Record:
-    """A rod of radius 1/2 turns at a unit rate in the pipe."""
+    """Check the torques when a rod of radius 1/2 rotates at unit angular velocity in the pipe."""
     box = (0, -1.02, -1.02), (0.1, 1.02, 1.02)
     mesh = vem.voronoi_mesh(1000, 20, box=box).cut(PIPE, "wall")
     mesh = mesh.cut(~Cylinder((0, 0, 0), (1, 0, 0), 0.5), "rod")
@@ -72,14 +78,14 @@ def taylor_couette(progress: bool) -> Record:
 
 
 def flow_split(progress: bool) -> Record:
-    """Fluid enters by a ring half way along a pipe, and leaves by resistances at both ends.
+    """Check the split of a flow that enters a pipe half way along, and leaves by two resistances.
 
-    The flow is a symmetric one plus Poiseuille's through the whole pipe, so the split is exact.
+    The flow is a symmetric one plus Poiseuille's through the whole pipe, so the split is known.
     """
     mesh = vem.cube_mesh((31, 7, 7), ((-3.1, 0, 0), (3.1, 1.02, 1.02))).cut(PIPE, "wall")
     mesh = mesh.with_boundary("ring", lambda x: (abs(x[0]) < 0.3) & (x[1] * x[2] > 1e-9))
-    own = 4 * 8 * 3.1 / np.pi  # the resistance of a quarter of half the pipe
-    ends = {"xmin": vem.Outflow(0.0, 0.5 * own), "xmax": vem.Outflow(0.0, 3 * own)}
+    branch = 4 * 8 * 3.1 / np.pi  # the resistance of a quarter of half the pipe
+    ends = {"xmin": vem.Outflow(0.0, 0.5 * branch), "xmax": vem.Outflow(0.0, 3 * branch)}
     flow = vem.Stokes(1.0, QUARTER | ends | {"ring": vem.Inflow(1.0), "wall": vem.NoSlip()})
     solution, record = recorded_solve(flow, vem.Space(mesh), progress=progress)
     ratio = solution.flux("xmin") / solution.flux("xmax")
@@ -88,7 +94,10 @@ def flow_split(progress: bool) -> Record:
 
 
 def blood(case: Case, progress: bool) -> Record:
-    """From rest, in an artery where blood at high shear has the case's Reynolds number."""
+    """Compare the Newton steps that Carreau blood takes from rest with a Newtonian fluid's.
+
+    The case is scaled to an artery in which blood at high shear has the case's Reynolds number.
+    """
     space, fit = vem.Space(case.mesh()), published("blood")
     speed = case.reynolds * fit["infinite"] / (BLOOD_DENSITY * ARTERY_DIAMETER)
     fluid = vem.Carreau(
@@ -105,8 +114,11 @@ def blood(case: Case, progress: bool) -> Record:
     return record | {"checks": [at_most("Newton steps", record["newton_steps"], limit)]}
 
 
-def great_resistances(case: Case, progress: bool) -> Record:
-    """A million times the vessel's own, on each outlet. They keep the flow's split."""
+def large_resistances(case: Case, progress: bool) -> Record:
+    """Check that outlet resistances a million times the vessel's own cost few extra iterations.
+
+    They are chosen to keep the flow split, so the dissipation must not change.
+    """
     space, flow = vem.Space(case.mesh()), case.flow()
     plain, without = recorded_solve(flow, space, progress=progress, tolerance=1e-8)
     outlets = {

@@ -1,4 +1,4 @@
-"""Pictures of the recorded results."""
+"""This module plots the recorded results."""
 
 from pathlib import Path
 
@@ -19,7 +19,7 @@ def plot_all(records: dict[str, Record], folder: Path) -> None:
         save_figure(_cavity(records), folder / "validation-cavity.png")
     if record := records.get("cylinder") or records.get("cylinder-coarse"):
         save_figure(_cylinder(record), folder / "validation-cylinder.png")
-    for name, draw in IN_TIME.items():
+    for name, draw in UNSTEADY_PLOTS.items():
         if name in records:
             figure = Figure(figsize=(6, 3.2), layout="constrained")
             draw(figure.subplots(), records[name])
@@ -79,4 +79,4 @@ def _womersley(axes: Axes, record: Record) -> None:
     axes.set(xlabel="Radius", ylabel="Axial velocity")
 
 
-IN_TIME = {"shedding": _shedding, "taylor-green": _taylor_green, "womersley": _womersley}
+UNSTEADY_PLOTS = {"shedding": _shedding, "taylor-green": _taylor_green, "womersley": _womersley}

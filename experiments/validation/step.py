@@ -1,4 +1,4 @@
-"""Gartling's backward-facing step at Re = 800, on a slab that is one cell thick."""
+"""This module validates Gartling's backward-facing step at Re = 800, on a slab one cell thick."""
 
 import numpy as np
 
@@ -17,7 +17,7 @@ def step_mesh(along: int, across: int) -> vem.Mesh:
 
 
 def shear_reversals(solution: vem.Solution, wall: float) -> np.ndarray:
-    """Where the wall shear changes sign, between its values at the middles of the cells."""
+    """Return each x where the shear at y = ``wall`` changes sign, by linear interpolation."""
     planes = np.unique(solution.mesh.points[:, 0])
     x = (planes[1:] + planes[:-1]) / 2
     points = np.column_stack([x, 0 * x + wall, 0 * x + THICKNESS / 2])
@@ -27,6 +27,7 @@ def shear_reversals(solution: vem.Solution, wall: float) -> np.ndarray:
 
 
 def step(along: int, across: int, progress: bool) -> Record:
+    """Check the points of separation and reattachment, on ``along`` × ``across`` cells."""
     boundary = {
         "inlet": vem.Velocity(step_profile),
         "xmax": vem.Outflow(),

@@ -1,4 +1,4 @@
-"""Flows in time: Taylor and Green's vortex, Womersley's pipe, a Windkessel and a damped outlet."""
+"""This module validates unsteady flows: Taylor-Green, Womersley, a Windkessel and backflow."""
 
 from math import factorial
 
@@ -11,12 +11,12 @@ import jaxvem as vem
 from experiments.validation.fluids import LENGTH, LIMIT, QUARTER, quarter_pipe
 from experiments.validation.records import Record, at_most, close_to, peak, published, recorded_run
 
-RADII = np.linspace(0, 0.95, 20)  # at which Womersley's profile is compared
+RADII = np.linspace(0, 0.95, 20)  # the radii at which Womersley's profile is compared
 _PERIOD = np.linspace(0, 2 * np.pi, 161)
 
 
 def taylor_green(n: int, progress: bool) -> Record:
-    """An eighth of the periodic box, between its planes of symmetry, at Re = 100."""
+    """Check the peak dissipation at Re = 100, in an eighth of the box between symmetry planes."""
 
     def start(x: jax.Array) -> jax.Array:
         sine, cosine = jnp.sin(x), jnp.cos(x)
@@ -42,14 +42,18 @@ def taylor_green(n: int, progress: bool) -> Record:
 
 
 def womersley_profile(number: float, radius_squared: jax.Array) -> jax.Array:
-    """The complex amplitude under the gradient cos t. JAX has no J₀, so this sums its series."""
+    """Return the complex velocity amplitude under the pressure gradient −cos t.
+
+    It is −i (1 − J₀(i^(3/2) α r) / J₀(i^(3/2) α)), for the Womersley number α. JAX has no J₀, so
+    this sums its series.
+    """
     square = -1j * number**2
     terms = [(-square / 4) ** m / factorial(m) ** 2 for m in range(30)]
     return -1j * (1 - jnp.polyval(jnp.array(terms[::-1]), radius_squared) / sum(terms))
 
 
 def womersley(number: float, progress: bool) -> Record:
-    """One period in the pipe. The errors are the greatest, over the greatest exact value."""
+    """Check one period in the pipe. Each error is a maximum, relative to the exact maximum."""
 
     def flow(t: jax.Array) -> vem.Stokes:
         ends = {"xmin": vem.Outflow(LENGTH * jnp.cos(t)), "xmax": vem.Outflow()}
@@ -77,7 +81,7 @@ def womersley(number: float, progress: bool) -> Record:
 
 
 def windkessel(progress: bool) -> Record:
-    """The outlet's pressure under the inflow 1 + sin t, from an empty capacitor."""
+    """Check the outlet's pressure under the inflow 1 + sin t, from an empty capacitor."""
     proximal, capacitance, distal = 10.0, 0.02, 100.0
 
     def flow(t: jax.Array) -> vem.NavierStokes:
@@ -101,7 +105,10 @@ def windkessel(progress: bool) -> Record:
 
 
 def leaving_vortex(progress: bool) -> Record:
-    """A vortex that swirls at three times the stream's speed meets the outlet, at Re = 1000."""
+    """Check that a vortex leaves the outlet at Re = 1000 only with backflow stabilisation.
+
+    The vortex swirls at three times the stream's speed.
+    """
 
     def start(x: jax.Array) -> jax.Array:
         arm = (x - jnp.array([1.0, 0.5, 0])) * jnp.array([1, 1, 0]) / 0.12

@@ -1,4 +1,4 @@
-"""Fluid that enters through an opening."""
+"""These tests cover fluid that enters through an opening."""
 
 from functools import cache
 
@@ -9,7 +9,7 @@ import pytest
 import jaxvem as vem
 from tests.flows import PROBES, approx, relative, space_of
 
-DUCT_GRADIENT = 28.454  # over the viscosity, for a unit flow rate through the unit square
+DUCT_GRADIENT = 28.454  # per unit viscosity, for a unit flow rate through the unit square
 SLAB = {"ymin": vem.Symmetry(), "ymax": vem.Symmetry(), "*": vem.NoSlip()}
 
 

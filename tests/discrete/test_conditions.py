@@ -1,4 +1,4 @@
-"""Symmetry walls as meshers leave them, and a condition that a user of the code adds."""
+"""These tests cover slightly uneven symmetry walls, and user-defined boundary conditions."""
 
 from dataclasses import dataclass
 

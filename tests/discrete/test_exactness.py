@@ -1,4 +1,4 @@
-"""Flows that lie in the discrete space must be reproduced to round-off."""
+"""These tests check that flows in the discrete space are reproduced to round-off."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -109,7 +109,7 @@ def test_layers_of_very_different_viscosity_share_one_shear_stress():
     assert solution.force("zmin")[0] == approx(1, rel=1e-6)
 
 
-def test_each_closed_piece_has_its_own_mean_pressure():
+def test_each_closed_component_has_its_own_mean_pressure():
     cube = vem.cube_mesh(2)
     topology = cube.topology
     loops = np.reshape(topology.face_vertices, (-1, 4))[topology.cell_faces].reshape(8, 6, 4)

@@ -1,4 +1,4 @@
-"""Shear-dependent fluids, inlets, resistances and slip walls, against exact flows in channels."""
+"""These tests check shear-dependent fluids, inlets, resistances and slip walls in channels."""
 
 from functools import cache
 
@@ -15,7 +15,7 @@ SLAB = {"zmin": vem.Symmetry(), "zmax": vem.Symmetry()}
 
 @cache
 def channel(length=1.0):
-    """Of unit height and length, or all in other units."""
+    """Return the space of a channel whose height and length are ``length``."""
     box = length * np.array([[0, 0, 0], [1, 1, 0.25]])
     return vem.Space(vem.cube_mesh((3, 8, 1), box))
 
@@ -31,7 +31,7 @@ def test_a_power_law_fluid_has_its_flow_rate_and_wall_shear(index):
 
 
 def blood(length, density, numbers=(1.0,) * 6):
-    """The same dimensionless flow in any units."""
+    """Solve the same dimensionless flow in any units."""
     zero, time, index, rate, resistance, friction = numbers
     viscosity = density * length**2
     fluid = vem.Carreau(0.2 * zero * viscosity, 0.02 * viscosity, time, 0.4 * index)
@@ -51,7 +51,7 @@ def test_no_result_depends_on_the_units():
     assert plain.flux("xmin") == approx(-0.25, rel=1e-14) and abs(plain.flux("ymax")) < 1e-15
 
 
-def test_the_new_parameters_have_their_gradients():
+def test_gradients_with_respect_to_fluid_and_boundary_parameters():
     def pressure(numbers):
         return blood(1.0, 1.0, numbers).mean_pressure("xmin")
 

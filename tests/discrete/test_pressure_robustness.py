@@ -1,4 +1,4 @@
-"""What the pressure alone balances changes neither the velocity nor the work to find it."""
+"""These tests check that a gradient force changes neither the velocity nor the solver's work."""
 
 from functools import cache
 
@@ -160,7 +160,7 @@ def duct():
 
 
 def duct_flow(fluid, inflow, outlet, level=0.0, gravity=0.0, layers=0.0):
-    """The density falls with height by the share ``layers``, and the outlet is hydrostatic."""
+    """The density falls with height by the fraction ``layers``, and the outlet is hydrostatic."""
     viscosity, density = FLUIDS[fluid]
 
     def head(x):

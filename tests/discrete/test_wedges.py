@@ -1,4 +1,4 @@
-"""Swirl on an axisymmetric wedge is refused, and the flows that a wedge can carry are not."""
+"""These tests check that an axisymmetric wedge refuses swirl, and accepts other flows."""
 
 from functools import cache
 from pathlib import Path
@@ -9,7 +9,7 @@ import pytest
 import jaxvem as vem
 from jaxvem.discrete.discretise import discretise
 
-PIPE = Path(__file__).parents[1] / "data" / "exchange" / "fluent" / "axis.msh"  # round the x axis
+PIPE = Path(__file__).parents[1] / "data" / "exchange" / "fluent" / "axis.msh"  # around the x axis
 
 
 @cache

@@ -1,4 +1,4 @@
-"""Run as a program by test_devices: one flow that has every feature, and so every pair of them.
+"""This program, run by test_devices, solves a flow with every feature, and so every pair of them.
 
 It has degree 3, the full scheme and two devices; a mesh that is cut, periodic and stretched; a
 shear-dependent fluid and every condition. A run is saved and loaded, and goes on with both solvers.

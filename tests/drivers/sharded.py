@@ -1,4 +1,4 @@
-"""Run as a program by test_devices, since the number of CPU devices is fixed when JAX starts."""
+"""test_devices runs this as a program, since the number of devices is fixed when JAX starts."""
 
 import json
 
@@ -11,7 +11,7 @@ jax.config.update("jax_num_cpu_devices", 4)
 import jaxvem as vem  # noqa: E402
 from tests.flows import relative  # noqa: E402
 
-mesh = vem.voronoi_mesh(171, seed=2)  # two multigrid levels, and a part with a spare cell
+mesh = vem.voronoi_mesh(171, seed=2)  # two multigrid levels, and a partition with a padding cell
 boundary = {
     "xmin": vem.Outflow(5.0),
     "xmax": vem.Outflow(),

@@ -1,4 +1,4 @@
-"""Run as a program by test_devices: patches whose cells lie on several devices."""
+"""This program, run by test_devices, solves with patches whose cells lie on several devices."""
 
 import json
 

@@ -1,4 +1,4 @@
-"""Derivatives through the solver, against central differences and exact laws."""
+"""These tests check derivatives through the solver against central differences and exact laws."""
 
 import re
 
@@ -22,11 +22,11 @@ def drag(viscosity, speed=1.0, **options):
 def test_drag_at_reynolds_100_under_jit_and_vmap(monkeypatch):
     monkeypatch.setattr(root, "_batches_well", lambda *_: True)  # as on an accelerator
     viscosities = np.array([0.01, 0.02])
-    values, slopes = jax.jit(jax.vmap(jax.value_and_grad(drag)))(viscosities)
-    for viscosity, value, slope in zip(viscosities, values, slopes, strict=True):
+    values, derivatives = jax.jit(jax.vmap(jax.value_and_grad(drag)))(viscosities)
+    for viscosity, value, derivative in zip(viscosities, values, derivatives, strict=True):
         assert value == approx(drag(viscosity), rel=1e-8)
         ahead, behind = (drag(viscosity + h, tolerance=1e-13) for h in (1e-6, -1e-6))
-        assert slope == approx((ahead - behind) / 2e-6, rel=1e-6)
+        assert derivative == approx((ahead - behind) / 2e-6, rel=1e-6)
 
 
 def test_second_derivative():
@@ -36,9 +36,9 @@ def test_second_derivative():
 
 
 def test_a_fluid_at_rest_has_a_gradient():
-    slope = jax.grad(drag, argnums=(0, 1))(0.1, 0.0)
-    assert slope[0] == 0
-    assert slope[1] == approx((drag(0.1, 1e-4) - drag(0.1, -1e-4)) / 2e-4, rel=1e-6)
+    derivative = jax.grad(drag, argnums=(0, 1))(0.1, 0.0)
+    assert derivative[0] == 0
+    assert derivative[1] == approx((drag(0.1, 1e-4) - drag(0.1, -1e-4)) / 2e-4, rel=1e-6)
 
 
 def test_a_failed_adjoint_solve_is_reported():

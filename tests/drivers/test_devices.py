@@ -38,7 +38,7 @@ def test_every_pair_of_features_works_together():
     assert facts["derivative"] < 1e-5
 
 
-def test_parts_are_balanced_and_compact():
+def test_partitions_are_balanced_and_compact():
     mesh = mesh_of("cubes")
     partitions = partition(mesh.topology, mesh.cell_centroids, 3)
     assert sorted(np.concatenate(partitions)) == list(range(27))

@@ -1,4 +1,4 @@
-"""Bad input and failed solves must say what is wrong."""
+"""These tests check that bad input and failed solves say what is wrong."""
 
 import jax
 import jax.numpy as jnp

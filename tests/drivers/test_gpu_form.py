@@ -1,4 +1,4 @@
-"""The form of the programs that suits a GPU, on whatever device runs the tests."""
+"""These tests run the programs that are tuned for a GPU, on whatever device is present."""
 
 import jax
 import numpy as np
@@ -11,13 +11,13 @@ from jaxvem.space.partitions import TUNING
 from tests.flows import approx, cavity, relative
 from tests.lowering import waits_for_the_host, with_scatters_counted
 
-MOST_ADDITIONS = 64  # to one address, which a GPU makes in turn
+MAX_ADDITIONS = 64  # a GPU serialises the additions to one address
 DUCT = {"xmin": vem.Inflow(1.0), "xmax": vem.Outflow(resistance=2.0), "*": vem.NoSlip()}
 
 
 @pytest.fixture(scope="module")
 def spaces():
-    """One mesh in both forms. The GPU's has spare tiles, and two levels of multigrid."""
+    """Yield a space for each tuning. The GPU's has padding tiles, and two multigrid levels."""
     mesh, made = vem.voronoi_mesh(100, lloyd=3), {}
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(size_classes, "GPU_CLASSES", (6,))
@@ -76,7 +76,7 @@ def test_no_scatter_adds_many_values_to_one_address(spaces):
     (value,) = jax.jit(lambda x: with_scatters_counted(record, program, x))(space.mesh.points)
     flow = vem.NavierStokes(0.1, DUCT, force=lambda x: x[::-1])
     assert value == approx(vem.solve(flow, spaces["cpu"]).dissipation(), rel=1e-8)
-    assert len(most) > 20 and not {k: n for k, n in most.items() if n > MOST_ADDITIONS}
+    assert len(most) > 20 and not {k: n for k, n in most.items() if n > MAX_ADDITIONS}
 
 
 def test_an_unknown_form_is_refused(monkeypatch):

@@ -1,4 +1,4 @@
-"""A sweep over Python numbers in users' functions compiles nothing after its first member."""
+"""These tests check that a sweep over Python numbers in users' functions compiles only once."""
 
 import logging
 from dataclasses import replace

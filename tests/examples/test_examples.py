@@ -1,4 +1,4 @@
-"""Each script in examples/ runs, and prints what the physics says it should."""
+"""These tests run each script in examples/, and check its output against the physics."""
 
 import runpy
 import sys
@@ -10,7 +10,7 @@ import pytest
 from jaxvem.cli import main
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
-DUCT_RATE = 2 / 56.908  # of a square duct, from its Fourier series
+DUCT_RATE = 2 / 56.908  # the flow rate of a square duct, from its Fourier series
 
 
 @pytest.fixture
@@ -45,7 +45,7 @@ def test_gradient(run):
 
 
 def test_optimisation(run):
-    assert run("optimisation")["Share of the flow"] == pytest.approx(0.3, abs=1e-3)
+    assert run("optimisation")["Fraction of the flow"] == pytest.approx(0.3, abs=1e-3)
 
 
 def test_pressure_drop(run):
@@ -82,7 +82,7 @@ def test_artery(tmp_path, monkeypatch):
 
 
 def test_resistances(run):
-    assert run("resistances", "--quick")["Share of the internal branch"] == pytest.approx(
+    assert run("resistances", "--quick")["Fraction in the internal branch"] == pytest.approx(
         0.75, abs=1e-3
     )
 
