@@ -1,4 +1,4 @@
-"""The exactness of the Stokes complex, and that interpolation commutes with its operators.
+"""Check that the Stokes complex is exact, and that interpolation commutes with its operators.
 
 python -m experiments.complex
 """
@@ -13,11 +13,10 @@ from scipy.sparse.csgraph import connected_components
 
 import jaxvem as vem
 from experiments.examples import FAMILIES, family_mesh
-from tests.meshes import l_shaped_mesh
 
 
 def _rank(matrix: csr_array) -> int:
-    """By singular values, of each block of rows and columns that is not coupled to the rest."""
+    """Return the rank. Rows that share no column with another are counted without an SVD."""
     pattern = abs(matrix)
     _, labels = connected_components(pattern @ pattern.T)
     sizes = np.bincount(labels)[labels]
@@ -30,13 +29,13 @@ def _rank(matrix: csr_array) -> int:
 
 
 def rank_defects(complex_: vem.StokesComplex) -> tuple[int, ...]:
-    """At each space, the dimension of the kernel less that of the image before it."""
+    """Return dim ker − dim im at each of the four spaces, for the operators from and to it."""
     ranks = [0, *map(_rank, (complex_.grad, complex_.curl, complex_.div)), 0]
     return tuple(n - ranks[i] - ranks[i + 1] for i, n in enumerate(complex_.dimensions))
 
 
 def commutation_errors(complex_: vem.StokesComplex) -> list[float]:
-    """For grad, curl and div, on fields that lie in none of the spaces."""
+    """Return the relative errors of grad, curl and div of interpolated non-polynomial fields."""
 
     def scalar(x: jax.Array) -> jax.Array:
         return jnp.sin(0.3 * x[0] - 0.2 * x[1]) * jnp.exp(0.4 * x[2])
@@ -63,7 +62,8 @@ def commutation_errors(complex_: vem.StokesComplex) -> list[float]:
 if __name__ == "__main__":
     vem.setup()
     meshes = {family: family_mesh(family, 48 if "tetra" in family else 27) for family in FAMILIES}
-    meshes["non-convex"] = l_shaped_mesh(2)
+    notch = vem.shapes.Box((0.5, 0.5, -1), (2, 2, 2))  # leaves the middle cubes as L-shaped prisms
+    meshes["non-convex"] = vem.cube_mesh(3).cut(~notch, "notch")
     for name, degree, reduced in itertools.product(meshes, (2, 3, 4), (False, True)):
         complex_ = vem.StokesComplex(meshes[name], degree, reduced)
         errors = ", ".join(f"{error:.0e}" for error in commutation_errors(complex_))

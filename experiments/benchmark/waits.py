@@ -1,6 +1,6 @@
-"""What a user waits for: compilation, fresh cuts and kernels, through the public names alone.
+"""Measure compilation delays, the cost of new cuts, and the number of compiled kernels.
 
-It is run as a script, so that it can also measure another checkout.
+This runs as a script and uses only public names, so that it can also measure another checkout.
 """
 
 import contextlib
@@ -9,7 +9,7 @@ import re
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
 
 import jax
@@ -25,22 +25,6 @@ mesh = {{ generator = "voronoi", cells = {}, lloyd = 10 }}
 physics = {{ equations = "navier-stokes", viscosity = 0.01 }}
 boundary = {{ zmax = {{ type = "velocity", value = [1, 0, 0] }}, "*" = {{ type = "no-slip" }} }}
 """
-
-
-@contextlib.contextmanager
-def compilations() -> Iterator[list[str]]:
-    """Collect the names of the programs that JAX compiles, or loads from its cache."""
-    names: list[str] = []
-
-    def listen(event: str, _: float, **facts: object) -> None:
-        if event.endswith("backend_compile_duration"):
-            names.append(str(facts["fun_name"]))
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    try:
-        yield names
-    finally:
-        jax.monitoring.unregister_event_duration_listener(listen)
 
 
 def _seconds(work: Callable, *arguments: object) -> float:
@@ -67,6 +51,7 @@ def _gradient(cells: int) -> jax.Array:
 
 
 def _command(cells: int, more: str = "") -> None:
+    """Run the command on the cavity's case file, with ``more`` lines appended."""
     with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stdout(sys.stderr):
         (case := Path(folder, "cavity.toml")).write_text(CASE.format(cells) + more)
         if main(["run", str(case)]) != 0:
@@ -83,20 +68,23 @@ JOBS: dict[str, Callable[[int], object]] = {
 
 
 def waits(job: str, cells: list[int]) -> dict:
-    """Return the wait for each mesh in turn: its job's first run less its second."""
+    """Return the compilation delay for each mesh: a job's first time minus its second."""
     return {"waits": [_seconds(JOBS[job], n) - _seconds(JOBS[job], n) for n in cells]}
 
 
 def shape_steps(cells: int) -> dict:
-    """Time a value and gradient on fresh cuts and again on each, as a ball grows by a third."""
+    """Time a value and gradient twice on each new cut, as a ball's radius grows by a third."""
     uncut, step, times = vem.voronoi_mesh(cells, lloyd=10), jax.value_and_grad(_drag), []
+    events: list[str] = []
+    jax.monitoring.register_event_duration_secs_listener(lambda name, _, **__: events.append(name))
     for number, radius in enumerate(np.linspace(0.21, 0.28, 6).tolist()):
+        events.clear()
         start = time.perf_counter()
-        with compilations() as names:
-            mesh = uncut.cut(_ball(radius), "ball")
-            cutting, fresh = time.perf_counter() - start, _seconds(step, radius, mesh)
-        if number:
-            times.append((cutting, fresh, _seconds(step, radius, mesh), len(names)))
+        mesh = uncut.cut(_ball(radius), "ball")
+        cutting, fresh = time.perf_counter() - start, _seconds(step, radius, mesh)
+        compiled = sum(name.endswith("backend_compile_duration") for name in events)
+        if number:  # the first cut compiles the step
+            times.append((cutting, fresh, _seconds(step, radius, mesh), compiled))
     cutting, fresh, repeated, compiled = np.sum(times, axis=0)
     return {
         "repeated_seconds": repeated / len(times),

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from experiments.benchmark.waits import compilations
+from tests.lowering import compilations
 from jaxvem.compilation import disk, kept, routine
 from jaxvem.element.forms import Convection
 from jaxvem.element.scheme import Scheme

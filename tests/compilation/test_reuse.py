@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxvem as vem
-from experiments.benchmark.waits import compilations
+from tests.lowering import compilations
 from jaxvem.compilation import kept
 from jaxvem.shapes import Cylinder, HalfSpace, Sphere, Voxels
 from jaxvem.space import size_classes

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from experiments.benchmark.waits import compilations
+from tests.lowering import compilations
 from jaxvem.arrays.indexing import NOWHERE
 from jaxvem.compilation.tiles import BLOCKS, SUM, At, Broadcast, Into, Tiles, over_tiles, rows_of
 

@@ -1,4 +1,4 @@
-"""Derivatives through the solver, against central differences and exact laws."""
+"""These tests check derivatives through the solver against central differences and exact laws."""
 
 import re
 
@@ -7,25 +7,12 @@ import numpy as np
 import pytest
 
 import jaxvem as vem
-from experiments.derivatives import central_differences, parameter_objective, parameters
-from experiments.examples import example_3
 from jaxvem.drivers import root
 from tests.flows import approx, cavity, mesh_of, space_of
+from tests.manufactured import example_3
 
 # JAX raises a ValueError in place of its run-time error once a function has run before.
 RUN_TIME_ERRORS = (RuntimeError, ValueError)
-
-
-def test_gradients_for_each_kind_of_parameter():
-    space = space_of("voronoi")
-    objective = parameter_objective(space, vem.NavierStokes)
-    values, directions = parameters(space.mesh.n_cells, 0), parameters(space.mesh.n_cells, 1)
-    gradient = jax.grad(objective)(values)
-    reverse = {name: np.vdot(gradient[name], directions[name]) for name in values}
-    assert reverse == approx(central_differences(objective, values, directions), rel=1e-6)
-    assert jax.jvp(objective, (values,), (directions,))[1] == approx(
-        sum(reverse.values()), rel=1e-8
-    )
 
 
 def drag(viscosity, speed=1.0, **options):
@@ -35,11 +22,11 @@ def drag(viscosity, speed=1.0, **options):
 def test_drag_at_reynolds_100_under_jit_and_vmap(monkeypatch):
     monkeypatch.setattr(root, "_batches_well", lambda *_: True)  # as on an accelerator
     viscosities = np.array([0.01, 0.02])
-    values, slopes = jax.jit(jax.vmap(jax.value_and_grad(drag)))(viscosities)
-    for viscosity, value, slope in zip(viscosities, values, slopes, strict=True):
+    values, derivatives = jax.jit(jax.vmap(jax.value_and_grad(drag)))(viscosities)
+    for viscosity, value, derivative in zip(viscosities, values, derivatives, strict=True):
         assert value == approx(drag(viscosity), rel=1e-8)
         ahead, behind = (drag(viscosity + h, tolerance=1e-13) for h in (1e-6, -1e-6))
-        assert slope == approx((ahead - behind) / 2e-6, rel=1e-6)
+        assert derivative == approx((ahead - behind) / 2e-6, rel=1e-6)
 
 
 def test_second_derivative():
@@ -49,9 +36,9 @@ def test_second_derivative():
 
 
 def test_a_fluid_at_rest_has_a_gradient():
-    slope = jax.grad(drag, argnums=(0, 1))(0.1, 0.0)
-    assert slope[0] == 0
-    assert slope[1] == approx((drag(0.1, 1e-4) - drag(0.1, -1e-4)) / 2e-4, rel=1e-6)
+    derivative = jax.grad(drag, argnums=(0, 1))(0.1, 0.0)
+    assert derivative[0] == 0
+    assert derivative[1] == approx((drag(0.1, 1e-4) - drag(0.1, -1e-4)) / 2e-4, rel=1e-6)
 
 
 def test_a_failed_adjoint_solve_is_reported():

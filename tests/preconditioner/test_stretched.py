@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 import jaxvem as vem
-from experiments.examples import manufactured, sine_pressure, vortex
-from experiments.stretched import channel_flow, graded, tensor_mesh, uniform, voronoi_layers
+from tests.manufactured import manufactured, sine_pressure, vortex
+from tests.channels import channel_flow, graded, tensor_mesh, uniform, voronoi_layers
 from jaxvem.discrete.discretise import discretise
 from jaxvem.preconditioner import plan
 from tests.flows import approx, relative, space_of
