@@ -25,13 +25,13 @@ from jaxvem.results.run import Run
 from jaxvem.results.series import Series
 from jaxvem.results.solution import Solution
 from jaxvem.runtime.errors import ConvergenceError, MeshError
-from jaxvem.runtime.threads import ask_for_a_second_thread as _ask_for_a_second_thread
+from jaxvem.runtime.threads import ensure_second_thread as _ensure_second_thread
 from jaxvem.space.space import Space
 from jaxvem.terms.body_force import BodyForce
 from jaxvem.terms.rotation import Rotation
 from jaxvem.terms.stress import Stress
 
-_ask_for_a_second_thread()
+_ensure_second_thread()
 
 __all__ = [
     "BodyForce",

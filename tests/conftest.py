@@ -26,14 +26,14 @@ os.environ.setdefault("JAX_INCLUDE_FULL_TRACEBACKS_IN_LOCATIONS", "false")
 import jax  # noqa: E402 (it reads the variables above)
 
 import tests.flows  # noqa: E402, F401 (for its settings)
-from jaxvem.compilation.kept import is_short_of_mappings  # noqa: E402
+from jaxvem.compilation.caching import is_near_mapping_limit  # noqa: E402
 
 QUICK = (
     *("cases/", "files/", "mesh/", "physics/", "polynomials/", "results/", "shapes/", "solvers/"),
     *(
         "space/",
         "element/",
-        "compilation/test_kept",
+        "compilation/test_caching",
         "compilation/test_tiles",
         "discrete/test_conditions",
     ),
@@ -49,7 +49,7 @@ def pytest_itemcollected(item):
 
 @pytest.fixture(autouse=True, scope="module")
 def _room_for_kernels():
-    if is_short_of_mappings():
+    if is_near_mapping_limit():
         jax.clear_caches()  # the tests' own, which the library leaves alone
 
 

@@ -29,7 +29,7 @@ from experiments.validation.cavity import cavity_flow, extrema, graded_seeds
 from experiments.validation.records import published
 from jaxvem.discrete.discretise import discretise
 from jaxvem.discrete.equations import Equations
-from jaxvem.runtime.memo import forget
+from jaxvem.runtime.memo import memo_clear
 from jaxvem.space.memory import estimate_memory
 
 CAVITY_TOLERANCE = 1e-4  # the same as simpleFoam's, by which the extrema have converged
@@ -42,7 +42,7 @@ def _paper_space(mesh: vem.Mesh, degree: int = 2) -> vem.Space:
 
 def _new_space(mesh: vem.Mesh, degree: int) -> vem.Space:
     """Return a space that reuses nothing cached for this mesh."""
-    forget(mesh.topology)  # numbering and aggregation belong to the cost of a new mesh
+    memo_clear(mesh.topology)  # numbering and aggregation belong to the cost of a new mesh
     return _paper_space(mesh, degree)
 
 

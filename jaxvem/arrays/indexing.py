@@ -54,7 +54,7 @@ def scatter_add(values: Array, index: Int[AnyArray, "..."], terms: AnyArray) -> 
     return lax.scatter_add(values, lax.expand_dims(index, [rank]), terms, dimensions, mode="drop")
 
 
-def padded(array: AnyArray, length: int, fill: int | None = None) -> Any:
+def pad_rows(array: AnyArray, length: int, fill: int | None = None) -> Any:
     """Pad an array to ``length`` rows, with ``fill`` or else with copies of its last row.
 
     The result is a NumPy array unless the input is traced.
@@ -64,7 +64,7 @@ def padded(array: AnyArray, length: int, fill: int | None = None) -> Any:
     return pad(array, widths, "edge") if fill is None else pad(array, widths, constant_values=fill)
 
 
-def without_padding(index: Int[AnyArray, " n"]) -> Int[Array, " n"]:
+def replace_padding(index: Int[AnyArray, " n"]) -> Int[Array, " n"]:
     """Replace NOWHERE by the first index, or by 0, so that padding reads valid data."""
     return jnp.where(index == NOWHERE, jnp.where(index[0] == NOWHERE, 0, index[0]), index)
 

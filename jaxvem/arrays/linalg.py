@@ -18,12 +18,12 @@ T = TypeVar("T")
 SINGLE = np.float32
 
 
-def rounded(arrays: T, precision: type = SINGLE) -> T:
+def to_precision(arrays: T, precision: type = SINGLE) -> T:
     """Cast the double-precision arrays of a pytree to ``precision``, and leave the others."""
     return jax.tree.map(lambda a: a.astype(precision) if a.dtype == np.float64 else a, arrays)
 
 
-def nonzero(values: AnyArray) -> Array:
+def safe_divisor(values: AnyArray) -> Array:
     """Replace zeros by ones, so that a division is safe where the divisor is padding."""
     return jnp.where(values == 0, 1, values)
 
@@ -53,7 +53,7 @@ def inverse_3x3(matrix: Float[Array, "*batch 3 3"]) -> Float[Array, "*batch 3 3"
     return jnp.where(determinant == 0, 0, adjugate / jnp.where(determinant == 0, 1, determinant))
 
 
-def times_3x3(
+def matvec_3x3(
     matrix: Float[Array, "*batch 3 3"], x: Float[Array, "*batch 3"]
 ) -> Float[Array, "*batch 3"]:
     """Return ``matrix @ x`` as an explicit sum, since XLA fuses sums but not tiny products."""

@@ -15,7 +15,7 @@ from scipy.sparse.csgraph import connected_components
 Indices = Int[np.ndarray, " _"]
 
 
-def flags_at(flags: Bool[np.ndarray, " n"], index: Int[np.ndarray, "..."]) -> np.ndarray:
+def take_flags(flags: Bool[np.ndarray, " n"], index: Int[np.ndarray, "..."]) -> np.ndarray:
     """Return ``flags[index]``, with False where the index is NOWHERE."""
     return np.append(flags, False).take(index, mode="clip")
 
@@ -25,12 +25,12 @@ def offsets_of(counts: Indices) -> Indices:
     return np.append(0, np.cumsum(counts, dtype=np.int64))
 
 
-def owners(offsets: Indices) -> Indices:
+def row_indices(offsets: Indices) -> Indices:
     """Return the row of each entry: the offsets [0, 2, 5] give [0, 0, 1, 1, 1]."""
     return np.repeat(np.arange(len(offsets) - 1), np.diff(offsets))
 
 
-def ranks(rows: Indices) -> Indices:
+def row_positions(rows: Indices) -> Indices:
     """Return each entry's position in its row: the sorted rows [0, 0, 1, 1] give [0, 1, 0, 1]."""
     return np.arange(len(rows)) - np.searchsorted(rows, rows)
 
@@ -42,48 +42,48 @@ def successors(offsets: Indices) -> Indices:
     return following
 
 
-def mirrored(offsets: Indices) -> Indices:
+def loop_reversal(offsets: Indices) -> Indices:
     """Return the permutation that reverses each loop but keeps its first entry first.
 
     For example, the offsets [0, 4] give [0, 3, 2, 1].
     """
-    rows = owners(offsets)
+    rows = row_indices(offsets)
     return offsets[rows] + (offsets[rows] - np.arange(offsets[-1])) % np.diff(offsets)[rows]
 
 
-def spans(starts: Indices, counts: Indices) -> Indices:
+def concat_ranges(starts: Indices, counts: Indices) -> Indices:
     """Concatenate ``range(start, start + count)`` over all the starts and counts."""
     offsets = offsets_of(counts)
     return np.arange(offsets[-1]) + np.repeat(starts - offsets[:-1], counts)
 
 
-def distinct(keys: Indices) -> Indices:
+def sorted_unique(keys: Indices) -> Indices:
     """Return ``np.unique(keys)`` by sorting, which beats hashing on millions of integers."""
     keys = np.sort(keys, axis=None)
     return keys[np.r_[True, keys[1:] != keys[:-1]]] if len(keys) else keys
 
 
-def joined(arrays: Sequence[Indices]) -> Indices:
+def concat_indices(arrays: Sequence[Indices]) -> Indices:
     """Concatenate arrays of indices. Unlike ``np.concatenate``, this accepts an empty list."""
     return np.concatenate([np.zeros(0, dtype=np.int64), *arrays])
 
 
-def grouped(keys: Indices) -> Iterator[tuple[int, Indices]]:
+def group_by_key(keys: Indices) -> Iterator[tuple[int, Indices]]:
     """Iterate over the distinct keys in ascending order, each with the indices that hold it."""
     order = np.argsort(keys, kind="stable")
     values, starts = np.unique(keys[order], return_index=True)
     return zip(values.tolist(), np.split(order, starts[1:]), strict=False)
 
 
-def components(n: int, first: Indices, second: Indices) -> Indices:
+def label_components(n: int, first: Indices, second: Indices) -> Indices:
     """Label the n nodes of a graph by connected component. Edge i joins first[i] to second[i]."""
     graph = coo_array((np.ones(len(first), dtype=bool), (first, second)), shape=(n, n))
     return connected_components(graph, directed=False)[1].astype(np.int64)
 
 
-def leaders(n: int, first: Indices, second: Indices) -> Indices:
+def component_roots(n: int, first: Indices, second: Indices) -> Indices:
     """Return, for each of the n nodes of a graph, the lowest node of its connected component."""
-    labels = components(n, first, second)
+    labels = label_components(n, first, second)
     return np.unique(labels, return_index=True)[1][labels]
 
 
@@ -102,14 +102,14 @@ class Ragged(NamedTuple):
     def from_pairs(cls, rows: Indices, values: Indices, n_rows: int) -> "Ragged":
         """Build a ragged array from (row, value) pairs. Each row is sorted and has no repeats."""
         base = int(values.max(initial=0)) + 1
-        rows, values = np.divmod(distinct(rows * base + values), base)
+        rows, values = np.divmod(sorted_unique(rows * base + values), base)
         return cls(offsets_of(np.bincount(rows, minlength=n_rows)), values)
 
     @classmethod
     def join(cls, arrays: "list[Ragged]") -> "Ragged":
         """Concatenate the rows of several ragged arrays."""
-        counts = joined([part.counts for part in arrays])
-        return cls(offsets_of(counts), joined([part.values for part in arrays]))
+        counts = concat_indices([part.counts for part in arrays])
+        return cls(offsets_of(counts), concat_indices([part.values for part in arrays]))
 
     @property
     def n_rows(self) -> int:
@@ -124,7 +124,7 @@ class Ragged(NamedTuple):
     def take(self, rows: Indices) -> "Ragged":
         """Return the rows with these indices, in this order."""
         counts = self.offsets[rows + 1] - self.offsets[rows]
-        return Ragged(offsets_of(counts), self.values[spans(self.offsets[rows], counts)])
+        return Ragged(offsets_of(counts), self.values[concat_ranges(self.offsets[rows], counts)])
 
     def keep(self, entries: Bool[np.ndarray, " _"]) -> "Ragged":
         """Return every row, with only those of its entries that are flagged."""
@@ -132,13 +132,13 @@ class Ragged(NamedTuple):
 
     def reverse(self, rows: Bool[np.ndarray, " _"]) -> "Ragged":
         """Return every row, with the entries of the flagged rows in reverse order."""
-        row, index = owners(self.offsets), np.arange(len(self.values))
+        row, index = row_indices(self.offsets), np.arange(len(self.values))
         backwards = (self.offsets[:-1] + self.offsets[1:] - 1)[row] - index
         return Ragged(self.offsets, self.values[np.where(rows[row], backwards, index)])
 
     def edges(self) -> Int[np.ndarray, "entries 2"]:
         """Return each value paired with the next in its row, where every row is a loop."""
-        return np.column_stack([self.values, self.values[successors(distinct(self.offsets))]])
+        return np.column_stack([self.values, self.values[successors(sorted_unique(self.offsets))]])
 
     def tables(self) -> Iterator[tuple[Indices, Int[np.ndarray, "rows width"]]]:
         """Yield, for each row length, the indices of those rows and their values as a 2D array."""
@@ -148,7 +148,7 @@ class Ragged(NamedTuple):
             yield rows, self.values[self.offsets[rows, None] + np.arange(width)]
 
 
-def first_equal(loops: Ragged) -> Indices:
+def match_polygons(loops: Ragged) -> Indices:
     """Return the index of the first loop that is the same polygon as each loop.
 
     Two loops are the same polygon if they differ only in their starting vertex or their direction.

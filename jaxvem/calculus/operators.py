@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.sparse import block_diag, coo_array, csr_array, eye_array, hstack, kron
 
-from jaxvem.arrays.ragged import Indices, distinct, owners
+from jaxvem.arrays.ragged import Indices, row_indices, sorted_unique
 from jaxvem.element.scheme import Scheme
 from jaxvem.mesh import Mesh
 from jaxvem.space.nodes import count_nodes, face_nodes, first_face_node
@@ -113,7 +113,7 @@ def divergence(mesh: Mesh, scheme: Scheme) -> csr_array:
     A cell's mean divergence is its net outward flux over its volume.
     """
     topology, volumes = mesh.topology, np.asarray(mesh.cell_volumes)
-    cells, faces = owners(topology.cell_offsets), topology.cell_faces
+    cells, faces = row_indices(topology.cell_offsets), topology.cell_faces
     n_pressure, n_velocity = scheme.n_pressure * mesh.n_cells, _count_velocity(mesh, scheme)
     outflow = topology.cell_signs * mesh.face_areas[faces] / volumes[cells]
     means = _sparse(outflow, scheme.n_pressure * cells, faces, n_pressure, topology.n_faces)
@@ -130,7 +130,7 @@ def select(mesh: Mesh, scheme: Scheme, homogeneous: bool) -> Selection:
     """Select every DoF, or if ``homogeneous`` only those that are not on the boundary."""
     topology = mesh.topology
     faces = topology.boundary_faces[: None if homogeneous else 0]
-    nodes = distinct(face_nodes(topology, scheme).take(faces).values)
+    nodes = sorted_unique(face_nodes(topology, scheme).take(faces).values)
     constrained = np.zeros(_count_velocity(mesh, scheme))
     constrained[3 * nodes[:, None] + np.arange(3)] = 1
     edges = np.zeros(topology.n_edges)

@@ -7,7 +7,7 @@ import numpy as np
 from jaxvem.cases.table import Table
 from jaxvem.mesh import Mesh
 from jaxvem.mesh.generators.structured import periodic_sides
-from jaxvem.runtime.errors import MOST_LISTED, listing
+from jaxvem.runtime.errors import MAX_LISTED, format_list
 
 Pairs = list[tuple[str, str]]
 
@@ -46,7 +46,7 @@ def cyclic_pairs(mesh: Mesh, excluded: Collection[str]) -> Pairs:
     matches = (gaps < AREA_TOLERANCE * areas) & ~np.eye(len(names), dtype=bool)
     if unpaired := [repr(n) for n, row in zip(names, matches, strict=True) if row.sum() != 1]:
         raise ValueError(
-            f"The cyclic patches {listing(unpaired, MOST_LISTED)} have no unique partner that "
+            f"The cyclic patches {format_list(unpaired, MAX_LISTED)} have no unique partner that "
             'matches by a translation. Name the pairs, as in periodic = [["left", "right"]], or '
             "give them conditions by name. Rotations are not supported."
         )

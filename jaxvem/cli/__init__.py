@@ -14,7 +14,7 @@ import jax
 from jaxvem.cases.meshing import GENERATORS
 from jaxvem.cli import flows, meshes
 from jaxvem.compilation.disk import setup
-from jaxvem.compilation.notices import announcing_compilation
+from jaxvem.compilation.notices import announce_compilation
 from jaxvem.runtime.errors import ConvergenceError
 
 AddCommand = Callable[..., argparse.ArgumentParser]
@@ -136,7 +136,7 @@ def main(arguments: list[str] | None = None) -> int:
     options = _build_parser().parse_args(arguments)
     verbose = not getattr(options, "quiet", False)
     try:
-        with warnings.catch_warnings(), announcing_compilation(verbose):
+        with warnings.catch_warnings(), announce_compilation(verbose):
             _configure()
             options.command(options)
     except KeyboardInterrupt:

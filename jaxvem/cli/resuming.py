@@ -22,7 +22,7 @@ from jaxvem.mesh import Mesh
 from jaxvem.results.loading import load
 from jaxvem.results.run import Run
 from jaxvem.results.series import Series
-from jaxvem.runtime.errors import MOST_LISTED, listing
+from jaxvem.runtime.errors import MAX_LISTED, format_list
 
 TIME_TOLERANCE = 1e-9  # as a fraction of a step
 _MESH_FILE_KEY = re.compile(r"mesh\.(.*\.)?(file|surface)")
@@ -87,7 +87,7 @@ def _resume_error(case: Case, keys: list[str], cause: str, remedy: str) -> CaseE
     """Return the error that says which keys prevent resuming, why, and what to do."""
     return case.source.error(
         None,
-        f"{listing(keys, MOST_LISTED)}: The run in {case.outputs['checkpoint']} cannot be resumed. "
+        f"{format_list(keys, MAX_LISTED)}: The run in {case.outputs['checkpoint']} cannot be resumed. "
         f"{cause} {remedy}, or run without --resume, which keeps that run as a backup.",
     )
 

@@ -16,7 +16,7 @@ from jax.tree_util import PyTreeDef
 
 from jaxvem.compilation.loop import TileLoop
 from jaxvem.compilation.routine import Json
-from jaxvem.runtime.memo import memoised
+from jaxvem.runtime.memo import memoise
 from jaxvem.tracing.hoisting import PACKAGE_FILE, is_defined_in
 from jaxvem.tracing.programs import Program
 
@@ -102,7 +102,7 @@ def program_digest(program: Program) -> str | None:
         except DescriptionError:
             return None
 
-    return memoised(program, "digest", digest)
+    return memoise(program, "digest", digest)
 
 
 def _jaxpr_digest(program: Any, known: dict[int, str]) -> str:

@@ -47,7 +47,7 @@ _timing = threading.Lock()
 
 
 @contextlib.contextmanager
-def announcing_compilation(shown: bool) -> Iterator[None]:
+def announce_compilation(shown: bool) -> Iterator[None]:
     """If ``shown``, print a notice to standard error when the block spends long compiling."""
     if not shown or not _timing.acquire(blocking=False):  # an outer block may be timing
         yield

@@ -16,14 +16,14 @@ import numpy as np
 from jax.interpreters import partial_eval
 from jaxtyping import Array, Int
 
-from jaxvem.arrays.indexing import NOWHERE, padded, take_or
+from jaxvem.arrays.indexing import NOWHERE, pad_rows, take_or
 from jaxvem.arrays.types import AnyArray
+from jaxvem.compilation.caching import CachedKernel
 from jaxvem.compilation.descriptions import DescriptionError, program_digest
-from jaxvem.compilation.kept import KeptKernel
 from jaxvem.compilation.loop import Access, Mode, TileLoop
 from jaxvem.compilation.primitive import run_loop
 from jaxvem.compilation.routine import Routine, Shape, shape_of
-from jaxvem.tracing.hoisting import without_literals
+from jaxvem.tracing.hoisting import hoist_literals
 from jaxvem.tracing.programs import Program
 from jaxvem.tracing.pytrees import register_fields
 from jaxvem.tracing.tracers import has_tracers, is_staging
@@ -72,7 +72,7 @@ class Extent:
 
 
 @dataclass(frozen=True, eq=False)
-class At:
+class Gather:
     """This marks an input from which each tile gathers the rows at its block of ``index``.
 
     NOWHERE reads as zero.
@@ -90,7 +90,7 @@ class Broadcast:
 
 
 @dataclass(frozen=True, eq=False)
-class Into:
+class Scatter:
     """This marks a result of ``length`` rows, to which each tile adds at its block of ``index``."""
 
     length: int
@@ -107,9 +107,9 @@ def over_tiles(kernel: Callable[..., Any], tiles: Tiles, *inputs: Any, into: Any
     Args:
         kernel: A function of one tile's part of each input. It may close over other arrays.
         tiles: The division of the first axis of the inputs and of their index arrays.
-        inputs: Pytrees of arrays, ``At`` and ``Broadcast``. A bare array is cut into blocks.
+        inputs: Pytrees of arrays, ``Gather`` and ``Broadcast``. A bare array is cut into blocks.
         into: How to assemble the kernel's results: a pytree prefix of them, whose leaves are
-            ``BLOCKS``, ``SUM`` or an ``Into``.
+            ``BLOCKS``, ``SUM`` or an ``Scatter``.
 
     Returns:
         The assembled results, to which unused tiles contribute zeros.
@@ -123,7 +123,7 @@ def over_tiles(kernel: Callable[..., Any], tiles: Tiles, *inputs: Any, into: Any
         return Access(Mode.ROWS, [*map(id, indices)].index(id(index)), length)
 
     def to_input(item: Any) -> Any:
-        if isinstance(item, At):
+        if isinstance(item, Gather):
             return jax.tree.map(lambda a: _Input(a, rows(item.index, len(a))), item.arrays)
         if isinstance(item, Broadcast):
             return jax.tree.map(lambda array: _Input(array, SUM), item.arrays)
@@ -133,7 +133,7 @@ def over_tiles(kernel: Callable[..., Any], tiles: Tiles, *inputs: Any, into: Any
     shapes = jax.tree.unflatten(structure, [x.tile_shape(tiles, indices) for x in operands])
     routine, results, operands = _trace_kernel(kernel, shapes, operands)
     outputs = [
-        rows(target.index, target.length) if isinstance(target, Into) else target
+        rows(target.index, target.length) if isinstance(target, Scatter) else target
         for target in _broadcast_prefix(into, results)
     ]
     accesses = tuple(x.access for x in operands), tuple(outputs)
@@ -175,12 +175,12 @@ def _trace_kernel(
     The arrays that it closes over become further inputs. Outside ``jit`` so do its literals, so
     that kernels which differ only in their numbers share one compilation.
     """
-    if isinstance(kernel, KeptKernel):
+    if isinstance(kernel, CachedKernel):
         with contextlib.suppress(DescriptionError):
             return *kernel.routine_for(shapes), operands
     closed, results = jax.make_jaxpr(kernel, return_shape=True)(*shapes)
     if on_host := not is_staging():
-        jaxpr, constants = without_literals(closed)
+        jaxpr, constants = hoist_literals(closed)
     else:
         jaxpr, constants = closed.jaxpr, list(closed.consts)
         inputs, unnamed = [*jaxpr.constvars, *jaxpr.invars], jaxpr.debug_info.with_unknown_names()
@@ -226,13 +226,13 @@ def map_rows(
     last tile is filled with copies of the last row, so that the kernel sees only valid input.
     """
     tiles, (length, targets) = fixed_tiles(len(sources), size), into
-    sources, data = jax.tree.map(lambda array: padded(array, tiles.total * size), (sources, data))
-    target = Into(length, padded(targets.astype(np.int32), tiles.total * size, NOWHERE))
-    gathered = At(values, sources.astype(np.int32))
+    sources, data = jax.tree.map(lambda array: pad_rows(array, tiles.total * size), (sources, data))
+    target = Scatter(length, pad_rows(targets.astype(np.int32), tiles.total * size, NOWHERE))
+    gathered = Gather(values, sources.astype(np.int32))
     return over_tiles(kernel, tiles, gathered, data, Broadcast(shared), into=target)
 
 
-def rows_of(values: AnyArray, index: Int[np.ndarray, " rows"]) -> AnyArray:
+def take_rows(values: AnyArray, index: Int[np.ndarray, " rows"]) -> AnyArray:
     """Return ``values[index]``, with zeros for NOWHERE.
 
     Outside ``jit``, neither this nor its derivatives need a compilation for each new length.
@@ -243,20 +243,20 @@ def rows_of(values: AnyArray, index: Int[np.ndarray, " rows"]) -> AnyArray:
     if is_staging():
         return take_or(values, index)
     tiles = fixed_tiles(len(index), ROWS_PER_TILE)
-    sources = padded(index.astype(np.int32), tiles.total * tiles.size, NOWHERE)
-    targets = padded(np.arange(len(index), dtype=np.int32), len(sources), NOWHERE)
-    return over_tiles(_identity, tiles, At(values, sources), into=Into(len(index), targets))
+    sources = pad_rows(index.astype(np.int32), tiles.total * tiles.size, NOWHERE)
+    targets = pad_rows(np.arange(len(index), dtype=np.int32), len(sources), NOWHERE)
+    return over_tiles(_identity, tiles, Gather(values, sources), into=Scatter(len(index), targets))
 
 
-@KeptKernel
+@CachedKernel
 def _identity(values: Array) -> Array:
     return values
 
 
-def resized(values: AnyArray, length: int) -> AnyArray:
+def resize_rows(values: AnyArray, length: int) -> AnyArray:
     """Truncate an array, or pad it with zeros, to ``length`` rows, without compiling for it."""
     if length == len(values):
         return values
     if not has_tracers(values):
-        return np.asarray(values)[:length] if length < len(values) else padded(values, length, 0)
-    return rows_of(values, padded(np.arange(min(length, len(values))), length, NOWHERE))
+        return np.asarray(values)[:length] if length < len(values) else pad_rows(values, length, 0)
+    return take_rows(values, pad_rows(np.arange(min(length, len(values))), length, NOWHERE))

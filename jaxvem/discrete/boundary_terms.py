@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 from jaxtyping import Array, Float
 
-from jaxvem.arrays.indexing import take, take_or, without_padding
-from jaxvem.compilation.kept import kept_jit
-from jaxvem.compilation.tiles import At
+from jaxvem.arrays.indexing import replace_padding, take, take_or
+from jaxvem.compilation.caching import cached_jit
+from jaxvem.compilation.tiles import Gather
 from jaxvem.discrete.backflow import Backflow
 from jaxvem.discrete.face_terms import FacePlaces, FaceTerm
 from jaxvem.discrete.friction import Friction
@@ -45,7 +45,9 @@ def _outlet(places: FacePlaces, data: FaceTermData, tables: Tables, scheme: Sche
     centres = take(data.geometry.basis.centre, data.boundary_map.cells)
     by_face = data.geometry.boundary, centres, data.viscosity, data.marks.perpendicular
     by_slot = tables.low.reshape(tables.weights.size, -1), tables.weights.ravel()
-    return places.tabulate(partial(Outlet.of, scheme=scheme), by_face, At(by_slot, places.slots))
+    return places.tabulate(
+        partial(Outlet.of, scheme=scheme), by_face, Gather(by_slot, places.slots)
+    )
 
 
 def _friction(places: FacePlaces, data: FaceTermData, *_: object) -> FaceTerm:
@@ -57,7 +59,7 @@ def _backflow(places: FacePlaces, data: FaceTermData, _: Tables, scheme: Scheme)
     """Tabulate the backflow stabilisation on these faces."""
     geometry, marks = data.geometry, data.marks
     by_face = geometry.boundary, data.coefficients.backflow, marks.upwind, marks.duct_end
-    bases = At(geometry.basis, take(data.boundary_map.cells, without_padding(places.faces)))
+    bases = Gather(geometry.basis, take(data.boundary_map.cells, replace_padding(places.faces)))
     return places.tabulate(partial(Backflow.of, degree=scheme.degree), by_face, bases)
 
 
@@ -86,7 +88,7 @@ def boundary_terms(marks: BoundaryMarks, data: FaceTermData, space: Space) -> Bo
 _Sharded = tuple[Tables, DofMap, dict[str, FacePlaces]]
 
 
-@kept_jit("has_slip", "scheme", "partitions")
+@cached_jit("has_slip", "scheme", "partitions")
 def _tabulate(
     sharded: _Sharded, data: FaceTermData, has_slip: bool, scheme: Scheme, partitions: Partitions
 ) -> BoundaryTerms:

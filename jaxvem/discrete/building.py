@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxvem.arrays.indexing import NOWHERE, scatter_add, take, take_or, without_padding
+from jaxvem.arrays.indexing import NOWHERE, replace_padding, scatter_add, take, take_or
 from jaxvem.arrays.types import AnyArray, Scalar
-from jaxvem.compilation.kept import kept_jit
+from jaxvem.compilation.caching import cached_jit
 from jaxvem.discrete.cell_terms import TermLists, calibrate, fill_padding, local_terms
 from jaxvem.discrete.faults import Faults, Place, add_unusable_cell, boundary_faults, cell_faults
 from jaxvem.discrete.global_terms import GlobalTerm
@@ -81,7 +81,7 @@ class ReplicatedResults(NamedTuple):
     damping_rates: Float[Array, "cells 3 3"] | None  # ``TermsAtRest.damping`` over the density
 
 
-@kept_jit("formulation")
+@cached_jit("formulation")
 def build_system(
     sharded: ShardedData, replicated: ReplicatedData, formulation: Formulation
 ) -> tuple[System, ReplicatedResults]:
@@ -117,7 +117,7 @@ class _Builder:
     def build(self) -> tuple[System, ReplicatedResults]:
         """Assemble the terms, loads and scales of this partition, and check the input."""
         data, marks, operator, dof_map = self.data, self.marks, self.operator, self.dof_map
-        centres = take(data.geometry.basis.centre, without_padding(dof_map.cells))
+        centres = take(data.geometry.basis.centre, replace_padding(dof_map.cells))
         geometry = CellGeometry(fill_padding(operator.tables.size, operator), centres)
         terms = local_terms(TermLists(self.sharded.terms, data.terms), operator)
         if data.law is not None:

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxvem.arrays.indexing import NOWHERE, take, without_padding
+from jaxvem.arrays.indexing import NOWHERE, replace_padding, take
 from jaxvem.arrays.types import AnyArray, Scalar
-from jaxvem.compilation.tiles import resized
+from jaxvem.compilation.tiles import resize_rows
 from jaxvem.discrete.sampling import field_moments
 from jaxvem.element.terms import (
     CellFlow,
@@ -57,7 +57,7 @@ def list_cell_terms(flow: Flow, space: Space, rate: Float[AnyArray, ""] | None) 
         if callable(field):
             sampled.append(kind(field_moments(field, f"The {name}", (), degree, space)))
         elif (values := as_constant(field, f"The {name}")).shape in ((), (n_cells,)):
-            terms.append(kind(resized(values, length) if values.ndim else uniform(values)))
+            terms.append(kind(resize_rows(values, length) if values.ndim else uniform(values)))
         else:
             raise ValueError(
                 f"The {name} must be one number or one for each of the {n_cells} cells, but its "
@@ -68,7 +68,7 @@ def list_cell_terms(flow: Flow, space: Space, rate: Float[AnyArray, ""] | None) 
         listed.append(Inertia(uniform(flow.density * rate)))
     for term in flow.terms:
         own = term.discretise(TermContext(space.mesh, flow.density, flow.convective))
-        listed.append(own.with_cells(jax.tree.map(lambda a: resized(a, length), own.cells)))
+        listed.append(own.with_cells(jax.tree.map(lambda a: resize_rows(a, length), own.cells)))
     return TermLists(tuple(sampled), tuple(listed))
 
 
@@ -80,7 +80,7 @@ def fill_padding(arrays: Any, operator: Operator) -> Any:
 
 def local_terms(lists: TermLists, operator: Operator) -> list[CellTerm]:
     """Return the terms with the rows of this partition's cells."""
-    cells = without_padding(operator.dof_map.cells)
+    cells = replace_padding(operator.dof_map.cells)
     sampled = [term.with_cells(fill_padding(term.cells, operator)) for term in lists.sampled]
     return sampled + [term.with_cells(take(term.cells, cells)) for term in lists.replicated]
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxvem.arrays.indexing import padded
+from jaxvem.arrays.indexing import pad_rows
 from jaxvem.arrays.types import AnyArray
 from jaxvem.discrete.boundary_terms import FaceTermData, boundary_terms
 from jaxvem.discrete.building import ReplicatedData, ShardedData, build_system
@@ -72,7 +72,7 @@ def discretise(flow: Flow, space: Space, step: StepInputs | None = None) -> Disc
     motions = rigid_motions(marks, mesh, layout.boundary_map, anchored)
     outlets = {group.name: group.condition.resistance for group in resistive_outlets(groups)}
     resistances = namespace(*outlets.values()).array([*outlets.values()], dtype=float)
-    unanchored = padded(motions.unanchored, formulation.n_components, 0)
+    unanchored = pad_rows(motions.unanchored, formulation.n_components, 0)
     data = ReplicatedData(
         geometry=space.geometry,
         boundary_map=space.boundary_map,
@@ -84,7 +84,7 @@ def discretise(flow: Flow, space: Space, step: StepInputs | None = None) -> Disc
         motions=motions._replace(unanchored=unanchored),
         prescribed=sample_conditions(groups, marks, space),
         coefficients=face_coefficients(groups, flow, layout.lengths.boundary_faces),
-        resistances=padded(resistances, SHORT_LENGTH * -(-len(outlets) // SHORT_LENGTH), 0),
+        resistances=pad_rows(resistances, SHORT_LENGTH * -(-len(outlets) // SHORT_LENGTH), 0),
         capacitors={n: Capacitor(np.array([*outlets].index(n)), *c) for n, c in charges.items()},
         defects=space.defects,
         azimuths=azimuthal_directions(marks, mesh, layout),

@@ -14,10 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxvem.arrays.indexing import NOWHERE, sum_by_label, take, take_or, without_padding
-from jaxvem.arrays.linalg import nonzero, times_3x3
+from jaxvem.arrays.indexing import NOWHERE, replace_padding, sum_by_label, take, take_or
+from jaxvem.arrays.linalg import matvec_3x3, safe_divisor
 from jaxvem.arrays.types import Map, Scalar, Vector
-from jaxvem.compilation.tiles import At, Into, Tiles
+from jaxvem.compilation.tiles import Gather, Scatter, Tiles
 from jaxvem.discrete.face_terms import FaceTerm
 from jaxvem.discrete.scales import cell_scales
 from jaxvem.discrete.system import BoundaryData, Formulation, System
@@ -89,7 +89,7 @@ class Equations:
         nodes = jnp.where(self.system.free[:, None], nodes, 0)
         if (projectors := self.system.symmetry) is None:
             return nodes
-        return nodes - times_3x3(projectors.astype(nodes.dtype), nodes)
+        return nodes - matvec_3x3(projectors.astype(nodes.dtype), nodes)
 
     def free_part(self, x: Vector) -> Vector:
         """Remove the normal velocity that rounding leaves on a slanted slip wall."""
@@ -142,7 +142,7 @@ class Equations:
 
     def of_subset(self, subset: Subset) -> "Equations":
         """Return the equations of some cells alone, as far as ``cell_jacobian`` needs them."""
-        system, cells = self.system, without_padding(subset.cells)
+        system, cells = self.system, replace_padding(subset.cells)
 
         def renumber(term: FaceTerm) -> FaceTerm:
             slots = subset_slots(term.places.slots, subset, system.dof_map.slot_nodes.shape[1])
@@ -230,7 +230,7 @@ class Equations:
         return self.operator.over_tiles(partial(self._on_tile, stage, probe), *inputs)
 
     def face_loads(
-        self, term: FaceTerm, velocity: At, features: Any, stage: Stage, into: Into
+        self, term: FaceTerm, velocity: Gather, features: Any, stage: Stage, into: Scatter
     ) -> Array:
         """Sum the loads of one face term, given the features of all cells."""
         tables = self.system.tables
@@ -251,7 +251,10 @@ class Equations:
             )
             slots, cells = self._on_tile(stage, None, tile, values.slots, own, self._cell_inputs)
             for term in self.system.face_terms:
-                velocity, into = At(flat, term.places.slots), Into(len(flat), term.places.slots)
+                velocity, into = (
+                    Gather(flat, term.places.slots),
+                    Scatter(len(flat), term.places.slots),
+                )
                 loads = self.face_loads(term, velocity, cells.features, stage, into)
                 slots -= loads.reshape(slots.shape)
             return CellValues(slots, jnp.hstack([cells.moments[:, :n_interior], cells.continuity]))
@@ -266,8 +269,8 @@ class Equations:
         momentum, cells = self._cell_residuals(fields, stage, probe)
         momentum, moments = momentum - system.load, cells.moments - system.interior_load
         for term in system.face_terms:
-            velocity = At(operator.with_ghosts(fields[0]), term.places.nodes)
-            into = Into(operator.n_local_nodes, term.places.nodes)
+            velocity = Gather(operator.with_ghosts(fields[0]), term.places.nodes)
+            into = Scatter(operator.n_local_nodes, term.places.nodes)
             loads = self.face_loads(term, velocity, cells.features, stage, into)
             momentum -= operator.to_owners(loads)
         for global_term in system.global_terms:
@@ -345,7 +348,7 @@ class Equations:
         """Return row weights that make the residual's norm an energy norm, whatever the units."""
         scheme, scales, size = self.scheme, self.scales, self.system.geometry.size
         nodes = jnp.where((nodes := self.system.scales.nodes) > 0, nodes, self.typical_scale)
-        diagonal = nonzero(self.system.tables.interior_diagonal[:, : scheme.n_interior])
+        diagonal = safe_divisor(self.system.tables.interior_diagonal[:, : scheme.n_interior])
         pressure = jnp.repeat((size**4 / scales)[:, None], scheme.n_pressure, axis=1)
         return (
             self.operator.join(jnp.repeat(nodes, 3), scales[:, None] * diagonal, pressure) ** -0.5

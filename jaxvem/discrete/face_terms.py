@@ -6,9 +6,9 @@ from typing import Any, NamedTuple, Protocol
 import jax
 from jaxtyping import Array, Float, Int
 
-from jaxvem.arrays.indexing import without_padding
+from jaxvem.arrays.indexing import replace_padding
 from jaxvem.arrays.types import AnyArray
-from jaxvem.compilation.tiles import At, Extent, Into, Tiles, over_tiles
+from jaxvem.compilation.tiles import Extent, Gather, Scatter, Tiles, over_tiles
 
 FLOATS_PER_NODE = 60  # a rough count of scratch space, which only sets the size of a tile
 
@@ -26,12 +26,12 @@ class FacePlaces(NamedTuple):
     def tiles(self) -> Tiles:
         return self.extent.tiles(FLOATS_PER_NODE * self.slots.shape[1])
 
-    def tabulate(self, kernel: Callable[..., Any], by_face: Any, *others: At) -> "FaceTerm":
+    def tabulate(self, kernel: Callable[..., Any], by_face: Any, *others: Gather) -> "FaceTerm":
         """Build a term whose tables on each face are ``kernel(*by_face, *others)``.
 
         The arrays in ``by_face`` cover the whole boundary, and these faces' rows are gathered here.
         """
-        inputs = *(At(arrays, without_padding(self.faces)) for arrays in by_face), *others
+        inputs = *(Gather(arrays, replace_padding(self.faces)) for arrays in by_face), *others
         return FaceTerm(self, over_tiles(jax.vmap(kernel), self.tiles, *inputs))
 
 
@@ -53,7 +53,11 @@ class FaceTerm(NamedTuple):
     tables: Any  # ``FaceTables``, with a row for each face
 
     def loads(
-        self, velocity: At, into: Into, cells: Any = None, adjacent: Callable = lambda _: None
+        self,
+        velocity: Gather,
+        into: Scatter,
+        cells: Any = None,
+        adjacent: Callable = lambda _: None,
     ) -> Array:
         """Sum the loads of the faces.
 
@@ -64,5 +68,5 @@ class FaceTerm(NamedTuple):
         def kernel(tables: FaceTables, dofs: Array, cell: Any) -> Array:
             return tables.load(dofs, adjacent(cell))
 
-        inputs = self.tables, velocity, At(cells, without_padding(self.places.cells))
+        inputs = self.tables, velocity, Gather(cells, replace_padding(self.places.cells))
         return over_tiles(jax.vmap(kernel), self.places.tiles, *inputs, into=into)

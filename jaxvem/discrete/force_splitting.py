@@ -22,11 +22,11 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 from scipy.special import roots_jacobi
 
-from jaxvem.arrays.indexing import NOWHERE, take, without_padding
+from jaxvem.arrays.indexing import NOWHERE, replace_padding, take
 from jaxvem.arrays.linalg import sum_of_products
 from jaxvem.arrays.types import AnyArray
-from jaxvem.compilation.kept import kept_jit
-from jaxvem.compilation.tiles import At, Into, over_tiles
+from jaxvem.compilation.caching import cached_jit
+from jaxvem.compilation.tiles import Gather, Scatter, over_tiles
 from jaxvem.discrete.line_integrals import Rays, ray_integrals
 from jaxvem.element.scheme import Scheme
 from jaxvem.physics.fields import TracedField
@@ -36,7 +36,7 @@ from jaxvem.polynomials.quadrature import simplex_rule
 from jaxvem.space.cones import CONES_PER_ROW, Cones
 from jaxvem.space.partitions import Partitions
 from jaxvem.space.tables import Geometry
-from jaxvem.tracing.derivatives import forward_for_few
+from jaxvem.tracing.derivatives import with_forward_jacobian
 
 FLOATS_PER_RAY = 1000  # a rough count of scratch space, which only sets the size of a tile
 
@@ -62,7 +62,7 @@ class _CellSums(NamedTuple):
     irregular: Float[Array, ""]  # the number of rays on which the curl cannot be sampled
 
 
-@kept_jit("scheme", "partitions")
+@cached_jit("scheme", "partitions")
 def split_force(
     force: TracedField,
     cones: Cones,
@@ -78,7 +78,7 @@ def split_force(
         cones, cells, whitenings = sharded
         return _split_on_partition(*replicated, cones, cells, whitenings, scheme), None
 
-    @forward_for_few
+    @with_forward_jacobian
     def on_partitions(arguments: tuple[tuple, tuple[TracedField, Geometry]]) -> SplitForce:
         return partitions.run(kernel, *arguments)[0]
 
@@ -97,7 +97,7 @@ def _split_on_partition(
 ) -> SplitForce:
     """Integrate the force over the cones of one partition, and project the sums in each cell."""
     k, n_faces = scheme.degree, len(geometry.face_vectors)
-    basis, sizes = take((geometry.basis, geometry.size), without_padding(cells))
+    basis, sizes = take((geometry.basis, geometry.size), replace_padding(cells))
     at_centres = lax.stop_gradient(force.by_component(basis.centre.T))
     typical = jnp.where(jnp.isfinite(at_centres), abs(at_centres), 0).max()
     # The first corner of a base is its face's centre, and these follow the points in ``anchors``.
@@ -115,10 +115,10 @@ def _split_on_partition(
     on_faces, sums = over_tiles(
         jax.vmap(kernel),
         cones.extent.tiles(n_rays * FLOATS_PER_RAY),
-        At(geometry.anchors, cones.sampled_triangles),
-        At(basis, without_padding(cones.cells)),
-        At((face_whitenings, geometry.face_vectors), faces),
-        into=(Into(n_faces, faces), Into(len(cells), cones.cells)),
+        Gather(geometry.anchors, cones.sampled_triangles),
+        Gather(basis, replace_padding(cones.cells)),
+        Gather((face_whitenings, geometry.face_vectors), faces),
+        into=(Scatter(n_faces, faces), Scatter(len(cells), cones.cells)),
     )
     remainder, potential, mean = jax.vmap(partial(_project_sums, degree=k))(sums, basis, sizes)
     return SplitForce(remainder, potential, on_faces, mean)

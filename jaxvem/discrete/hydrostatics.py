@@ -17,10 +17,10 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxvem.arrays.indexing import NOWHERE, scatter_add, take, take_or
-from jaxvem.arrays.linalg import nonzero
+from jaxvem.arrays.linalg import safe_divisor
 from jaxvem.arrays.types import AnyArray, Scalar
-from jaxvem.compilation.kept import kept_jit
-from jaxvem.compilation.tiles import resized
+from jaxvem.compilation.caching import cached_jit
+from jaxvem.compilation.tiles import resize_rows
 from jaxvem.discrete.force_splitting import SplitForce, split_force
 from jaxvem.discrete.sampling import field_moments
 from jaxvem.element.projections import project
@@ -28,7 +28,7 @@ from jaxvem.element.scheme import Scheme
 from jaxvem.physics.fields import Field, as_field
 from jaxvem.physics.flows import Flow
 from jaxvem.physics.terms import TermContext
-from jaxvem.runtime.memo import recalled, remember
+from jaxvem.runtime.memo import memo_get, memo_set
 from jaxvem.solvers.graph_laplacian import GraphLaplacian
 from jaxvem.space.face_projections import FaceProjections, face_projections, normal_loads
 from jaxvem.space.layout import BoundaryMap, DofMap, Links
@@ -97,12 +97,12 @@ def body_load(force: Field, factors: Float[np.ndarray, " cells"] | None, space: 
                 f"The force must be one vector, or one for each of the {n_cells} cells, but its "
                 f"shape is {force.shape}."
             )
-        return _projected_body_load(None, resized(force, space.lengths.cells), space)
+        return _projected_body_load(None, resize_rows(force, space.lengths.cells), space)
     field = as_field(force, "The force", (3,))
     if factors is None and field.is_uniform:
         return _assemble_load(_Sampled(None, None), field(jnp.zeros(3)), space)
     if factors is not None or space.load == "projected":
-        by_cell = None if factors is None else resized(factors[:, None], space.lengths.cells)
+        by_cell = None if factors is None else resize_rows(factors[:, None], space.lengths.cells)
         moments = field_moments(force, "The force", (3,), space.degree, space)
         return _projected_body_load(moments, by_cell, space)
     projections = _cached_projections(space)
@@ -130,14 +130,14 @@ def _projected_body_load(
 
 def _cached_projections(space: Space) -> FaceProjections:
     """Return the faces' projections. They are cached, unless they are too large or are traced."""
-    projections = recalled(space, FaceProjections, None)
+    projections = memo_get(space, FaceProjections, None)
     if projections is None:
         plan = space.plan
         indices = plan.inner_faces, plan.setup, space.dof_map.slot_nodes
         replicated = space.geometry, space.boundary_map.faces
         projections = face_projections(*indices, replicated, space.scheme, space.partitions)
         if not has_tracers(projections) and projections.coefficients.nbytes < MAX_CACHED_BYTES:
-            remember(space, FaceProjections, projections)
+            memo_set(space, FaceProjections, projections)
     return projections
 
 
@@ -152,7 +152,7 @@ _Sharded = tuple[_Sampled, Tables, DofMap]
 _Replicated = tuple[Float[Array, "3"] | None, Geometry, BoundaryMap, Links]
 
 
-@kept_jit("scheme", "partitions")
+@cached_jit("scheme", "partitions")
 def _assemble_on_partitions(
     sharded: _Sharded, replicated: _Replicated, scheme: Scheme, partitions: Partitions
 ) -> BodyLoad:
@@ -207,7 +207,7 @@ def _sampled_load(
         integrals, vectors = force.face_integrals, geometry.face_vectors
         on_boundary = operator.partitions.sum(take_or(integrals, boundary.faces))
         on_faces = (faces.basis.coefficients * on_boundary[:, None]).sum(axis=2)
-        on_faces /= nonzero(faces.area)[:, None]
+        on_faces /= safe_divisor(faces.area)[:, None]
         nodes += normal_loads(operator, integrals, vectors, sampled.projections)
     finite = jnp.isfinite(force.remainder.sum(axis=(1, 2)) + force.potential.sum(axis=1))
     return BodyLoad(CellLoad(nodes, interior, force.potential, force.mean, finite), on_faces)
@@ -264,7 +264,7 @@ def _minimise_jumps(
     squares = jnp.where(real, (take(vectors, faces) ** 2).sum(axis=1), 1)
     offsets = lax.stop_gradient(_face_offsets(geometry, links))
     distances = jnp.linalg.norm(offsets, axis=2).sum(axis=1)
-    weights = real * jnp.sqrt(lax.stop_gradient(squares)) / nonzero(distances)
+    weights = real * jnp.sqrt(lax.stop_gradient(squares)) / safe_divisor(distances)
     constants = _least_squares(take_or(by_face, faces) / squares, weights, links)
     first, second = take(constants, links.cells).T
     nodes = load.nodes + _link_loads(operator, first - second, geometry, links)
@@ -303,7 +303,7 @@ def _least_squares(
     One cell of each connected component is grounded, which makes the solution unique.
     """
     graph = GraphLaplacian(links.cells, weights, links.extent, jnp.zeros(len(links.roots)))
-    graph = graph._replace(grounding=nonzero(graph.diagonal()) * links.roots)
+    graph = graph._replace(grounding=safe_divisor(graph.diagonal()) * links.roots)
     sources = -graph.divergence(weights * jumps)
     return lax.custom_linear_solve(
         graph.times,

@@ -14,16 +14,16 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxvem.arrays.indexing import (
     NOWHERE,
-    padded,
+    pad_rows,
+    replace_padding,
     scatter_add,
     sum_by_label,
     take,
     take_or,
-    without_padding,
 )
-from jaxvem.arrays.ragged import Indices, components
+from jaxvem.arrays.ragged import Indices, label_components
 from jaxvem.arrays.types import AnyArray
-from jaxvem.compilation.kept import kept_jit
+from jaxvem.compilation.caching import cached_jit
 from jaxvem.element.face import Face, basis_dofs, gradient_projection
 from jaxvem.element.scheme import Scheme
 from jaxvem.space.layout import Layout
@@ -55,13 +55,15 @@ def plan_inlet(faces: Indices, walls: Bool[np.ndarray, " faces"], layout: Layout
     on_wall = real & np.isin(nodes[faces], nodes[np.setdiff1d(np.flatnonzero(walls), faces)])
     numbers = np.unique(nodes[faces], return_inverse=True)[1].reshape(real.shape)
     # Linking each face's nodes to its first one gives a graph whose components are the openings.
-    openings = components(numbers.size, numbers[real], np.repeat(numbers[:, 0], real.sum(axis=1)))
+    openings = label_components(
+        numbers.size, numbers[real], np.repeat(numbers[:, 0], real.sum(axis=1))
+    )
     openings = np.unique(openings[numbers[:, 0]], return_inverse=True)[1]
     n_padded = SHORT_LENGTH * (openings.max() // SHORT_LENGTH + 1)
     plug_flow = np.bincount(openings, on_wall.any(axis=1), n_padded) == 0
     numbers = np.where(real & ~on_wall & ~plug_flow[openings, None], numbers, NOWHERE)
-    numbers, openings = (padded(a.astype(np.int32), length, NOWHERE) for a in (numbers, openings))
-    return Inlet(padded(faces.astype(np.int32), length), numbers, openings, plug_flow)
+    numbers, openings = (pad_rows(a.astype(np.int32), length, NOWHERE) for a in (numbers, openings))
+    return Inlet(pad_rows(faces.astype(np.int32), length), numbers, openings, plug_flow)
 
 
 def _stiffness(face: Face, scheme: Scheme) -> Float[Array, "nodes nodes"]:
@@ -71,7 +73,7 @@ def _stiffness(face: Face, scheme: Scheme) -> Float[Array, "nodes nodes"]:
     return face.area * gradients @ gradients.T + misfit.T @ misfit
 
 
-@kept_jit("scheme")
+@cached_jit("scheme")
 def unit_inflow(boundary: Face, inlet: Inlet, scheme: Scheme) -> Float[Array, "faces nodes 3"]:
     """Return the DoFs of the profile that carries a unit flux, and zeros on the other faces."""
     faces = take(boundary, inlet.faces)
@@ -97,7 +99,7 @@ def unit_inflow(boundary: Face, inlet: Inlet, scheme: Scheme) -> Float[Array, "f
     # The direction of the flow comes from the area-weighted mean normal of each face's opening.
     terms = areas[:, None] * jnp.column_stack([faces.normal, jnp.ones_like(areas)])
     totals = sum_by_label(terms, inlet.openings, len(inlet.plug_flow))
-    totals = take(totals, without_padding(inlet.openings))
+    totals = take(totals, replace_padding(inlet.openings))
     means = totals[:, :3] / totals[:, 3:]
     outward = jnp.where((means**2).sum(axis=1, keepdims=True) > FLAT**2, means, faces.normal)
     flux = areas @ (profile[:, scheme.face_mean_index] * (outward * faces.normal).sum(axis=1))

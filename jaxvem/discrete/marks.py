@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxvem.arrays.indexing import NOWHERE, padded
-from jaxvem.arrays.ragged import Indices, flags_at
+from jaxvem.arrays.indexing import NOWHERE, pad_rows
+from jaxvem.arrays.ragged import Indices, take_flags
 from jaxvem.arrays.types import AnyArray
 from jaxvem.discrete.face_terms import FacePlaces
 from jaxvem.discrete.openings import duct_ends, perpendicular_openings
@@ -213,14 +213,14 @@ def pad_marks(marks: BoundaryMarks, layout: Layout) -> BoundaryMarks:
     lengths, resistive = layout.lengths, marks.resistive
     n_components = layout.size_class.component_length(len(marks.closed))
     if resistive is not None:
-        outlets = padded(resistive.outlets, lengths.boundary_faces, NOWHERE)
-        resistive = ResistiveMarks(outlets, padded(resistive.enclosed, n_components, 0))
+        outlets = pad_rows(resistive.outlets, lengths.boundary_faces, NOWHERE)
+        resistive = ResistiveMarks(outlets, pad_rows(resistive.enclosed, n_components, 0))
     by_face = set(marks._fields) - {"fixed", "closed", "components", "resistive"}
     return marks._replace(
-        **{name: padded(getattr(marks, name), lengths.boundary_faces, 0) for name in by_face},
-        fixed=padded(marks.fixed, lengths.boundary_nodes, 0),
-        closed=padded(marks.closed, n_components, 0),
-        components=padded(marks.components, lengths.cells, NOWHERE),
+        **{name: pad_rows(getattr(marks, name), lengths.boundary_faces, 0) for name in by_face},
+        fixed=pad_rows(marks.fixed, lengths.boundary_nodes, 0),
+        closed=pad_rows(marks.closed, n_components, 0),
+        components=pad_rows(marks.components, lengths.cells, NOWHERE),
         resistive=resistive,
     )
 
@@ -244,5 +244,5 @@ def resistive_nodes(marks: BoundaryMarks, layout: Layout) -> Indices | None:
     size, is_mean = layout.size_class, np.zeros(len(marks.fixed), dtype=bool)
     resistive = marks.resistive.outlets != NOWHERE
     is_mean[layout.boundary_map.nodes[resistive, size.scheme.face_mean_index]] = True
-    lists = [np.flatnonzero(flags_at(is_mean, nodes)) for nodes in layout.node_boundary]
+    lists = [np.flatnonzero(take_flags(is_mean, nodes)) for nodes in layout.node_boundary]
     return size.stack_lists("openings", lists)[0]

@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float, Int
 from scipy.sparse import coo_array, csr_array, diags_array
 
 from jaxvem.arrays.indexing import NOWHERE, take
-from jaxvem.arrays.ragged import ranks
+from jaxvem.arrays.ragged import row_positions
 from jaxvem.arrays.types import AnyArray, Scalar, Vector
 from jaxvem.discrete.equations import Equations
 from jaxvem.element.scheme import Scheme
@@ -129,7 +129,7 @@ def _entry_indices(
     n_inner = scheme.n_interior + scheme.n_pressure
     max_cell_rows = (len(matrices.values) - n_inner) // slots.shape[1]
     local = np.full((len(cells), max_cell_rows, slots.shape[1]), n_velocities - 1)
-    local[row_cells, ranks(row_cells)] = slots
+    local[row_cells, row_positions(row_cells)] = slots
     local = np.hstack([local.reshape(len(cells), -1), interior, pressure]).astype(np.int32)
     entry_cells = np.r_[
         np.repeat(row_cells, slots.shape[1]),

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxvem.arrays.indexing import NOWHERE
-from jaxvem.arrays.ragged import Indices, components, grouped
+from jaxvem.arrays.ragged import Indices, group_by_key, label_components
 
 Flags = Bool[np.ndarray, " faces"]
 Nodes = Int[np.ndarray, "faces nodes"]
@@ -52,8 +52,10 @@ def connected_faces(nodes: Nodes, faces: Indices) -> list[Indices]:
     rows, columns = np.nonzero(nodes[faces] != NOWHERE)
     face_nodes = nodes[faces][rows, columns]
     # The graph links each face to its nodes, which are numbered after the faces.
-    labels = components(len(faces) + face_nodes.max(initial=0) + 1, rows, len(faces) + face_nodes)
-    return [faces[group] for _, group in grouped(labels[: len(faces)])]
+    labels = label_components(
+        len(faces) + face_nodes.max(initial=0) + 1, rows, len(faces) + face_nodes
+    )
+    return [faces[group] for _, group in group_by_key(labels[: len(faces)])]
 
 
 def _facet_angle(nodes: Nodes, normals: Normals) -> float:

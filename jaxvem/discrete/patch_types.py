@@ -6,15 +6,15 @@ from functools import partial
 
 import numpy as np
 
-from jaxvem.arrays.ragged import Indices, Ragged, components, owners
+from jaxvem.arrays.ragged import Indices, Ragged, label_components, row_indices
 from jaxvem.files.raw_mesh import AXIS
 from jaxvem.mesh.geometry import dot
 from jaxvem.mesh.mesh import Mesh
 from jaxvem.mesh.names import JOINED_TYPES, SLIPPING_TYPES
 from jaxvem.mesh.reading.interfaces import is_coupled
 from jaxvem.physics.conditions import Condition, Symmetry
-from jaxvem.runtime.errors import MOST_LISTED, listing
-from jaxvem.runtime.memo import memoised
+from jaxvem.runtime.errors import MAX_LISTED, format_list
+from jaxvem.runtime.memo import memoise
 
 # Faces of a symmetry wall that meet at less than SMOOTH_ANGLE belong to one smooth surface, since
 # planes of symmetry meet at 60° or more. That surface is curved if a face's normal is more than
@@ -61,7 +61,7 @@ def _coupled_patch_message(name: str, mesh: Mesh) -> str:
         )
     return (
         f"The boundary {name!r} is {patch_type} in the mesh file, so fluid passes through it to "
-        f"other cells, and '*' does not cover it. {remedy}, or give {listing(names, MOST_LISTED)} "
+        f"other cells, and '*' does not cover it. {remedy}, or give {format_list(names, MAX_LISTED)} "
         "conditions by name."
     )
 
@@ -87,7 +87,7 @@ def named_boundaries(boundary: Mapping[str, Condition], mesh: Mesh) -> list[str]
 def warn_if_curved(name: str, faces: Indices, mesh: Mesh) -> None:
     """Warn if the faces of a ``Symmetry`` condition lie on a curved surface."""
     mesh = mesh.concrete
-    if memoised(mesh, ("curved", faces.tobytes()), lambda: _max_tilt(faces, mesh)) > CURVED_ANGLE:
+    if memoise(mesh, ("curved", faces.tobytes()), lambda: _max_tilt(faces, mesh)) > CURVED_ANGLE:
         warn_once(
             mesh,
             f"The boundary {name!r} is curved, but Symmetry is for planes. The fluid may be held "
@@ -104,10 +104,10 @@ def _max_tilt(faces: Indices, mesh: Mesh) -> float:
     edges = Ragged(topology.face_offsets, topology.face_edges).take(faces)
     # After sorting by edge, two faces that share an edge are next to each other.
     order = np.argsort(edges.values, kind="stable")
-    by_edge, shared = owners(edges.offsets)[order], np.diff(edges.values[order]) == 0
+    by_edge, shared = row_indices(edges.offsets)[order], np.diff(edges.values[order]) == 0
     first, second = by_edge[:-1][shared], by_edge[1:][shared]
     smooth = dot(normals[first], normals[second]) > np.cos(SMOOTH_ANGLE)
-    surfaces = components(len(faces), first[smooth], second[smooth])
+    surfaces = label_components(len(faces), first[smooth], second[smooth])
     means = np.zeros_like(normals)
     np.add.at(means, surfaces, mesh.face_areas[faces, None] * normals)
     crossed = np.linalg.norm(np.cross(normals, means[surfaces]), axis=1)
@@ -132,4 +132,4 @@ def warn_once(mesh: Mesh, message: str, key: Hashable = None) -> None:
     Messages with the same ``key`` count as one.
     """
     warn = partial(logging.getLogger("jaxvem").warning, "%s", message)
-    memoised(mesh.topology, key or message, warn)
+    memoise(mesh.topology, key or message, warn)

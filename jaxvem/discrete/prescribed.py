@@ -9,10 +9,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxvem.arrays.indexing import NOWHERE, scatter_add, sum_by_label, take_or, without_padding
-from jaxvem.arrays.linalg import nonzero
+from jaxvem.arrays.indexing import NOWHERE, replace_padding, scatter_add, sum_by_label, take_or
+from jaxvem.arrays.linalg import safe_divisor
 from jaxvem.arrays.types import AnyArray
-from jaxvem.compilation.tiles import At, Into, over_tiles
+from jaxvem.compilation.tiles import Gather, Scatter, over_tiles
 from jaxvem.discrete.inflow import plan_inlet, unit_inflow
 from jaxvem.discrete.marks import BoundaryMarks, NamedFaces
 from jaxvem.discrete.sampling import FaceData, add_loads, add_velocities, face_list
@@ -112,7 +112,7 @@ def balance_velocities(
     terms = jnp.stack([fluxes, areas, tolerance], axis=1)
     net, area, tolerance = sum_by_label(terms, labels, len(marks.closed)).T
     inflow, net = -net, net * marks.closed
-    excess = take_or(net / nonzero(area), labels)[:, None] * faces.normal
+    excess = take_or(net / safe_divisor(area), labels)[:, None] * faces.normal
     is_mean = np.arange(-values.shape[1], 0) == scheme.face_mean_index
     values -= is_mean[:, None] * excess[:, None]
     values *= marks.node_weights[..., None]
@@ -141,6 +141,6 @@ def lifted_features(
         jax.vmap(lambda face, cell: partial(flux_features, scheme=operator.scheme)(*face, *cell)),
         boundary.face_extent.tiles(FLOATS_PER_FACE),
         (remainder, geometry.boundary),
-        At((geometry.basis, geometry.size), without_padding(boundary.cells)),
-        into=Into(len(cells), take_or(local, boundary.cells, NOWHERE)),
+        Gather((geometry.basis, geometry.size), replace_padding(boundary.cells)),
+        into=Scatter(len(cells), take_or(local, boundary.cells, NOWHERE)),
     )

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxvem.arrays.indexing import NOWHERE, sum_by_label, take, take_or
-from jaxvem.arrays.linalg import nonzero
+from jaxvem.arrays.linalg import safe_divisor
 from jaxvem.arrays.types import AnyArray
 from jaxvem.discrete.hydrostatics import HYDROSTATIC_ERROR, zero_if
 from jaxvem.discrete.marks import BoundaryMarks
@@ -50,7 +50,7 @@ def match_level(
     are set to zero if they are all within round-off.
     """
     on_faces, forces = pressure.faces, total_force(data.values, operator.scheme)
-    normal_loads = -(forces * faces.normal).sum(axis=1) / nonzero(faces.area)
+    normal_loads = -(forces * faces.normal).sum(axis=1) / safe_divisor(faces.area)
     excess = jnp.where(marks.open, data.pressures + normal_loads - on_faces[:, 0], 0)
     levels = _levels(operator, pressure.cells, excess, faces, boundary, marks)
     # The two large terms are subtracted first, which is exact where they are close.

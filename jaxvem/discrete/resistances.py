@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxvem.arrays.indexing import scatter_add, sum_by_label, take_or
-from jaxvem.arrays.linalg import nonzero
+from jaxvem.arrays.linalg import safe_divisor
 from jaxvem.arrays.types import AnyArray, Map, Scalar, Vector
 from jaxvem.discrete.global_terms import ByFace, GlobalTerm
 from jaxvem.element.face import Face
@@ -58,7 +58,7 @@ def base_flow(
         return sum_by_label(by_face, marks.outlets, len(resistances))
 
     real, used = (areas := total(faces.area)) > 0, jnp.any(marks.enclosed)
-    areas = nonzero(areas)
+    areas = safe_divisor(areas)
     pressures = -total((prescribed_loads * faces.normal).sum(axis=1)) / areas
     # Each outlet also gets the resistance of an orifice of its size, so that G is always finite.
     orifice = jax.lax.stop_gradient(viscosity / areas**1.5)
@@ -154,7 +154,7 @@ class Resistances(GlobalTerm):
         unit_loads = self.add_loads(0 * nodes, jnp.ones(self.values.shape[1]))
         squares = modes.fluxes(unit_loads * node_weights, operator.partitions)
         factors = (1 + self.values[0] * squares) ** (-power / 2) - 1
-        changes = factors * modes.fluxes(nodes, operator.partitions) / nonzero(squares)
+        changes = factors * modes.fluxes(nodes, operator.partitions) / safe_divisor(squares)
         return operator.join(modes.add_loads(nodes, changes), *rest)
 
     def correct(self, inverse: Map, operator: Operator) -> Map:

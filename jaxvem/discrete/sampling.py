@@ -11,11 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxvem.arrays.indexing import NOWHERE, padded, take, without_padding
+from jaxvem.arrays.indexing import NOWHERE, pad_rows, replace_padding, take
 from jaxvem.arrays.ragged import Indices
 from jaxvem.arrays.types import AnyArray
-from jaxvem.compilation.kept import kept_jit
-from jaxvem.compilation.tiles import At, Extent, Into, over_tiles
+from jaxvem.compilation.caching import cached_jit
+from jaxvem.compilation.tiles import Extent, Gather, Scatter, over_tiles
 from jaxvem.element.face import Face, edge_nodes, face_rule
 from jaxvem.element.scheme import Scheme
 from jaxvem.physics.fields import Field, TracedField, as_field
@@ -24,7 +24,7 @@ from jaxvem.space.cones import Cones, integrate_cells
 from jaxvem.space.partitions import Partitions
 from jaxvem.space.space import Space
 from jaxvem.space.tables import Geometry
-from jaxvem.tracing.derivatives import forward_for_few
+from jaxvem.tracing.derivatives import with_forward_jacobian
 
 # The quadrature on a face is exact for data whose degree exceeds the velocity's by this much.
 EXTRA_DEGREE = 3
@@ -48,18 +48,20 @@ class FaceList(NamedTuple):
     def sample(self, kernel: Callable[[Face], Any], boundary: Face) -> Any:
         """Return a kernel's results on these faces, and zeros on the other boundary faces."""
         tiles = self.extent.tiles(FLOATS_PER_NODE * boundary.projection.shape[1])
-        faces = At(boundary, without_padding(self.faces))
-        return over_tiles(jax.vmap(kernel), tiles, faces, into=Into(len(boundary.area), self.faces))
+        faces = Gather(boundary, replace_padding(self.faces))
+        return over_tiles(
+            jax.vmap(kernel), tiles, faces, into=Scatter(len(boundary.area), self.faces)
+        )
 
 
 def face_list(faces: Indices, space: Space) -> FaceList:
     """Pad these indices of boundary faces, so that all such lists share one compiled kernel."""
     layout = space.layout
     extent = layout.size_class.extent([len(faces)], layout.lengths.boundary_faces)
-    return FaceList(padded(faces.astype(np.int32), extent.length, NOWHERE), extent)
+    return FaceList(pad_rows(faces.astype(np.int32), extent.length, NOWHERE), extent)
 
 
-@kept_jit("degree", "pairs", "exactness", "partitions")
+@cached_jit("degree", "pairs", "exactness", "partitions")
 def cell_moments(
     field: TracedField,
     cones: Cones,
@@ -80,7 +82,7 @@ def cell_moments(
         sharded: tuple[Cones, Array], replicated: tuple[TracedField, Geometry]
     ) -> tuple[Array, None]:
         (cones, cells), (field, geometry) = sharded, replicated
-        basis, sizes = take((geometry.basis, geometry.size), without_padding(cells))
+        basis, sizes = take((geometry.basis, geometry.size), replace_padding(cells))
 
         @jax.named_scope("[load]")
         def integrand(data: tuple[Array, Array], offsets: Array, weights: Array) -> Array:
@@ -97,7 +99,7 @@ def cell_moments(
         means = sums @ coefficients.swapaxes(1, 2) / sizes[:, None, None] ** 3
         return coefficients @ means if pairs else means, None
 
-    @forward_for_few
+    @with_forward_jacobian
     def on_partitions(arguments: tuple[tuple, tuple[TracedField, Geometry]]) -> Array:
         return partitions.run(kernel, *arguments)[0]
 
@@ -124,7 +126,7 @@ def face_moments(
     return jnp.tensordot(tests, values(offsets), (0, 0))
 
 
-@kept_jit("scheme")
+@cached_jit("scheme")
 def add_velocities(
     data: FaceData, field: TracedField, boundary: Face, faces: FaceList, scheme: Scheme
 ) -> FaceData:
@@ -143,7 +145,7 @@ def add_velocities(
     return jax.tree.map(jnp.add, data, faces.sample(kernel, boundary))
 
 
-@kept_jit("scheme")
+@cached_jit("scheme")
 def add_loads(
     data: FaceData, field: TracedField, boundary: Face, faces: FaceList, scheme: Scheme
 ) -> FaceData:
@@ -169,7 +171,7 @@ def add_loads(
     return jax.tree.map(jnp.add, data, faces.sample(kernel, boundary))
 
 
-@kept_jit("scheme")
+@cached_jit("scheme")
 def boundary_viscosities(
     field: TracedField, boundary: Face, faces: FaceList, scheme: Scheme
 ) -> Float[Array, "faces nodes lower"]:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jaxvem.arrays.indexing import NOWHERE, sum_by_label, take_or
-from jaxvem.arrays.linalg import nonzero
+from jaxvem.arrays.linalg import safe_divisor
 from jaxvem.element.forms import stabilisation_scale
 from jaxvem.element.terms import Coefficients
 from jaxvem.space.operator import Operator
@@ -61,6 +61,8 @@ def compute_scales(
     return Scales(
         typical=jnp.exp(logarithms / n_cells)[None],
         nodes=jax.lax.stop_gradient(operator.over_tiles(diagonal, scales, columns=9)[0]),
-        inverse_volumes=(volumes > 0) / nonzero(volumes),
-        component_viscosity=jax.lax.stop_gradient(nonzero(viscosities) / nonzero(volumes)),
+        inverse_volumes=(volumes > 0) / safe_divisor(volumes),
+        component_viscosity=jax.lax.stop_gradient(
+            safe_divisor(viscosities) / safe_divisor(volumes)
+        ),
     )

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxvem.arrays.linalg import cofactors
-from jaxvem.compilation.tiles import At, Into, over_tiles
+from jaxvem.compilation.tiles import Gather, Scatter, over_tiles
 from jaxvem.discrete.marks import BoundaryMarks
 from jaxvem.element.face import Face
 from jaxvem.space.layout import BoundaryMap
@@ -51,7 +51,7 @@ def constraint_projectors(
     """
     normals, width = faces.normal * marks.slipping[:, None], boundary.nodes.shape[1]
     by_face = boundary.face_extent.tiles(FLOATS_PER_NODE * width)
-    at_nodes = Into(len(boundary.node_ids), boundary.nodes)
+    at_nodes = Scatter(len(boundary.node_ids), boundary.nodes)
 
     def terms(normal: Array, area: Array, curved: Array) -> _Walls:
         outer = jnp.outer(normal, normal)
@@ -80,7 +80,11 @@ def constraint_projectors(
     across, edge, has_edge = over_tiles(jax.vmap(directions), by_node, walls)
     normals, *constants = jax.lax.stop_gradient((normals, walls, edge))
     counts = over_tiles(
-        jax.vmap(departures), by_face, normals, At(tuple(constants), boundary.nodes), into=at_nodes
+        jax.vmap(departures),
+        by_face,
+        normals,
+        Gather(tuple(constants), boundary.nodes),
+        into=at_nodes,
     )
     on_edge = (counts[:, 0] > 0) & has_edge
     along = jnp.where((counts[:, 1] > 0)[:, None, None], 0, edge)

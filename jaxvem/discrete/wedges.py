@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxvem.arrays.indexing import padded
+from jaxvem.arrays.indexing import pad_rows
 from jaxvem.arrays.types import AnyArray
 from jaxvem.discrete.marks import BoundaryMarks
 from jaxvem.mesh.mesh import Mesh
@@ -35,7 +35,7 @@ def azimuthal_directions(
     normals, cells = np.asarray(mesh.face_normals)[boundary.faces[sides]], boundary.cells[sides]
     direction = np.linalg.eigh(normals.T @ normals)[1][:, -1]
     front, back = (np.bincount(cells, s * normals @ direction > 0, mesh.n_cells) for s in (1, -1))
-    return padded((front * back > 0)[:, None] * direction, layout.lengths.cells, 0)
+    return pad_rows((front * back > 0)[:, None] * direction, layout.lengths.cells, 0)
 
 
 def has_swirl(

@@ -12,7 +12,7 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from jaxvem.arrays.types import AnyArray, Scalar
-from jaxvem.compilation.notices import announcing_compilation
+from jaxvem.compilation.notices import announce_compilation
 from jaxvem.drivers.derivative_checks import SolveStatus, adjoint_sentinel, with_checked_tangent
 from jaxvem.drivers.marching import TimeLoop, march
 from jaxvem.drivers.options import Direct, Iterative
@@ -27,13 +27,13 @@ from jaxvem.problems.protocol import Faults
 from jaxvem.results.run import History, Run
 from jaxvem.results.saved_run import FLOW_LEVELS, MOMENTUM_LEVELS
 from jaxvem.results.solution import Solution
-from jaxvem.solvers.checkpointing import nest_sizes
+from jaxvem.solvers.checkpointing import choose_scan_lengths
 from jaxvem.solvers.report import Report
 from jaxvem.space.memory import available_memory
 from jaxvem.space.operator import Operator
 from jaxvem.space.space import Space
-from jaxvem.tracing.checks import raise_when, traceable
-from jaxvem.tracing.programs import staged
+from jaxvem.tracing.checks import explain_tracing_errors, raise_when
+from jaxvem.tracing.programs import stage_function
 from jaxvem.tracing.tracers import has_tracers, stop_gradient, to_host_if_concrete
 
 Observer = Callable[[Solution, Scalar], Any]
@@ -101,7 +101,7 @@ def evolve(
     times = checked_times(times, initial)
     settings = Settings.checked(solver, tolerance, False, throw)
     progress = bool(progress)
-    with announcing_compilation(progress):
+    with announce_compilation(progress):
         options = observe, order, settings, checkpoints, progress
         return Evolution(flow, space, times[0], *options).run(times, initial)
 
@@ -136,9 +136,9 @@ class Evolution:
         def observe_outputs(outputs: Any, report: Report, t: Scalar) -> Any:
             return observe and observe(self.model.solution(outputs, report), t)
 
-        with traceable("observe"):
+        with explain_tracing_errors("observe"):
             examples = self.model.output_shapes(), Report.empty(), np.ones(())
-            self.observe = staged(observe_outputs, *examples)
+            self.observe = stage_function(observe_outputs, *examples)
 
     def run(
         self, times: Float[AnyArray, " steps+1"], initial: Field | Solution | Run, capacity: int = 0
@@ -171,7 +171,9 @@ class Evolution:
         rate = np.inf if has_tracers(known) else 1 / np.diff(known).max()
         plan, controls = settings.prepare(self.model, space, strength, max_steps, False, rate)
         innermost = FACTOR_STEPS if plan.has_factors else None
-        sizes = nest_sizes(n_steps + STARTING_STEPS, self.checkpoints + STARTING_STEPS, innermost)
+        sizes = choose_scan_lengths(
+            n_steps + STARTING_STEPS, self.checkpoints + STARTING_STEPS, innermost
+        )
         loop, arrays = TimeLoop(self.order, sizes, self.progress), space.without_mesh()
         inputs = (arrays, self.unsteady, history, times) if settings.throw else None
         sentinel = adjoint_sentinel(inputs, controls)

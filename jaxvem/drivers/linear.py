@@ -12,7 +12,7 @@ from jaxvem.arrays.types import Scalar, Vector
 from jaxvem.drivers.options import Iterative
 from jaxvem.drivers.settings import Controls
 from jaxvem.problems.protocol import DiscreteProblem, Equations, Plan, Preconditioner
-from jaxvem.solvers.gmres import LinearResult, Pace, fgmres
+from jaxvem.solvers.gmres import LinearResult, StallCriterion, fgmres
 from jaxvem.solvers.jacobian import Jacobian
 from jaxvem.space.partitions import Partitions
 from jaxvem.tracing.tracers import namespace, stop_gradient
@@ -84,7 +84,7 @@ class LinearSolver:
         self.equations, self.preconditioner, self.controls = equations, preconditioner, controls
         self.partitions, self.norm = partitions, EnergyNorm(equations, partitions)
 
-    def _pace(self, reduction: Scalar, stale: Bool[Array, ""] | bool) -> Pace:
+    def _pace(self, reduction: Scalar, stale: Bool[Array, ""] | bool) -> StallCriterion:
         """Return the slowest convergence to accept, if the residual must fall by ``reduction``."""
         # A user who allows few iterations wants inexact steps, and no stricter pace.
         allowed = jnp.maximum(self.controls.max_iterations, Iterative.max_iterations)
@@ -93,7 +93,9 @@ class LinearSolver:
             not self.preconditioner.exact
         )
         stale_rate = jnp.maximum(rate, jnp.log(reduction) / budget)
-        return Pace(jnp.where(stale, STALE_GRACE, GRACE), jnp.where(stale, stale_rate, rate))
+        return StallCriterion(
+            jnp.where(stale, STALE_GRACE, GRACE), jnp.where(stale, stale_rate, rate)
+        )
 
     def solve(
         self,

@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, Int
 
 from jaxvem.arrays.types import Scalar
-from jaxvem.compilation.kept import kept_jit
+from jaxvem.compilation.caching import cached_jit
 from jaxvem.drivers.progress import close_bar, closing_bar_on_error, show_step
 from jaxvem.drivers.stages import Factors
 from jaxvem.drivers.time_step import StepData, StepResult, TimeStep, TimeStepper
@@ -20,7 +20,7 @@ from jaxvem.results.run import History, RunReport
 from jaxvem.solvers.checkpointing import nested_scan
 from jaxvem.solvers.report import Report
 from jaxvem.tracing.checks import require_host
-from jaxvem.tracing.programs import Staged
+from jaxvem.tracing.programs import StagedFunction
 
 
 class TimeLoop(NamedTuple):
@@ -52,10 +52,10 @@ class _Carry(NamedTuple):
 
 
 @closing_bar_on_error()
-@kept_jit("loop")
+@cached_jit("loop")
 def march(
     data: StepData,
-    observe: Staged,
+    observe: StagedFunction,
     history: History,
     start: Scalar,
     steps: TimeStep,
@@ -97,7 +97,7 @@ def march(
 
 def _scan_step(
     stepper: TimeStepper,
-    observe: Staged,
+    observe: StagedFunction,
     total: Int[Array, ""] | None,
     carry: _Carry,
     step: TimeStep,

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxvem.arrays.types import Scalar, Vector
-from jaxvem.compilation.kept import kept_jit
+from jaxvem.compilation.caching import cached_jit
 from jaxvem.drivers.derivative_checks import SolveStatus, check_derivative
 from jaxvem.drivers.linear import LinearSolver, RootData
 from jaxvem.drivers.stages import run_newton
@@ -58,7 +58,7 @@ def _jacobian(equations: Equations, x: Vector, transposed: bool) -> Jacobian:
     return Jacobian(x, TRUE_PROBLEM, lambda cotangent: pull_back(cotangent)[0], transposed=True)
 
 
-@kept_jit()
+@cached_jit()
 def _solve_at_root(data: RootData, x: Vector, report: Report, rhs: Vector) -> Vector:
     """Solve with the Jacobian at the root ``x``. The result is differentiable to any order."""
     fixed = lax.stop_gradient((data, x, report))
@@ -77,7 +77,7 @@ def _checked_solve(data: RootData, x: Vector, report: Report, rhs: Vector) -> Ve
     return check_derivative(change, facts, "tangent")
 
 
-@kept_jit("transposed")
+@cached_jit("transposed")
 def _sensitivity(
     data: RootData, x: Vector, report: Report, rhs: Vector, transposed: bool
 ) -> Vector:

@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Float
 
-from jaxvem.arrays.indexing import padded
+from jaxvem.arrays.indexing import pad_rows
 from jaxvem.arrays.types import AnyArray
 from jaxvem.drivers.time_step import TimeStep
 from jaxvem.physics.fields import as_constant
@@ -59,5 +59,5 @@ def schedule(
     starting = xp.stack([is_new * PROJECTION_FRACTION * lengths[0], starter, lengths[0] - starter])
     ends = xp.concatenate([xp.stack([times[0], times[0] + starter]), times[1:]])
     observed = np.arange(len(ends)) >= STARTING_STEPS
-    lengths = padded(xp.concatenate([starting, lengths[1:]]), length, 0)
-    return TimeStep(padded(ends, length), lengths, padded(observed, length, 0))
+    lengths = pad_rows(xp.concatenate([starting, lengths[1:]]), length, 0)
+    return TimeStep(pad_rows(ends, length), lengths, pad_rows(observed, length, 0))

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxvem.compilation.notices import announcing_compilation
+from jaxvem.compilation.notices import announce_compilation
 from jaxvem.drivers.linear import RootData
 from jaxvem.drivers.options import Direct, Iterative
 from jaxvem.drivers.retries import first_strength, retry_on_stall, solve_error
@@ -51,7 +51,7 @@ def solve(
         The ``Solution``, whose ``report`` says how the solve went.
     """
     settings = Settings.checked(solver, tolerance, progress, throw)
-    with announcing_compilation(settings.progress):
+    with announce_compilation(settings.progress):
         model = model_of(flow, space)
         settings.check_memory(space)
         attempt, max_steps = (

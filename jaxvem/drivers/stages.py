@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Int
 
 from jaxvem.arrays.types import Scalar, Vector
-from jaxvem.compilation.kept import kept_jit
+from jaxvem.compilation.caching import cached_jit
 from jaxvem.drivers.linear import LinearSolver, RootData
 from jaxvem.drivers.settings import Controls
 from jaxvem.solvers import newton
@@ -34,8 +34,8 @@ def run_newton(data: RootData, progress: bool) -> tuple[Vector, Report]:
     state = newton.newton(
         _first_state(data),
         prepare,
-        go_on=lambda state, factors: _advance(data, state, factors),
-        ages=_can_become_stale(data),
+        iterate=lambda state, factors: _advance(data, state, factors),
+        can_go_stale=_can_become_stale(data),
         observe=partial(_show_progress, not data.problem.is_linear) if progress else None,
     )
     return state.search.point, state.report
@@ -50,7 +50,7 @@ def _reuse_or_factorise(data: RootData, state: NewtonState) -> tuple[NewtonState
     """Return the factors of an earlier time step, or new ones if those have become stale."""
     age = state.age._replace(steps=jnp.int32(1))  # which marks them as not fresh
     reused = state._replace(age=age, action=jnp.int32(Action.PAUSE)), data.factors
-    return jax.lax.cond(state.age.worn_out, lambda: _factorise(data, state), lambda: reused)
+    return jax.lax.cond(state.age.needs_rebuild, lambda: _factorise(data, state), lambda: reused)
 
 
 def factors_at_start(data: RootData) -> Factors:
@@ -91,29 +91,29 @@ def _run_stage(
     return _combine(vectors, scalars), factors
 
 
-@kept_jit()
+@cached_jit()
 def _first_state(data: RootData) -> NewtonState:
     def kernel(initial: Vector, controls: Controls) -> tuple[NewtonState, NewtonState]:
-        state = newton.first_state(jnp.zeros_like(initial), controls.limits)
+        state = newton.initial_state(jnp.zeros_like(initial), controls.limits)
         if not data.plan.has_factors:  # there is nothing to set up
             state = state._replace(action=jnp.int32(Action.PAUSE))
         if controls.reference is not None:
-            state = newton.started_at(state, initial, jnp.asarray(controls.reference))
+            state = newton.start_from(state, initial, jnp.asarray(controls.reference))
         return _separate(state)
 
     return _combine(*data.problem.partitions.run(kernel, data.initial, data.controls))
 
 
-@kept_jit()
+@cached_jit()
 def _factorise(data: RootData, state: NewtonState) -> tuple[NewtonState, Factors]:
     def stage(linear: LinearSolver, start: Start, state: NewtonState, _: None) -> tuple:
-        state, point, blend = newton.ready_for_set_up(state, start)
+        state, point, blend = newton.begin_set_up(state, start)
         return state, linear.preconditioner.factorise(point, blend)
 
     return _run_stage(stage, data, state, None)
 
 
-@kept_jit()
+@cached_jit()
 def _advance(data: RootData, state: NewtonState, factors: Factors) -> NewtonState:
     """Take Newton steps until the end, a pause, or the need for new factors."""
 

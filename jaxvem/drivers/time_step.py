@@ -21,7 +21,7 @@ from jaxvem.problems.protocol import (
     Plan,
     UnsteadyProblem,
 )
-from jaxvem.solvers.bdf import backward_difference, extrapolation
+from jaxvem.solvers.bdf import backward_difference, extrapolation_weights
 from jaxvem.solvers.jacobian import TRUE_PROBLEM
 from jaxvem.solvers.report import Report
 from jaxvem.space.space import Space
@@ -78,7 +78,9 @@ class TimeStepper(NamedTuple):
         # A residual is multiplied by the weights, so unknowns are divided by them.
         weighted = states[:, sample] / row_weights[sample]
         # The first state is a projection, whose algebraic unknowns are no use to extrapolate from.
-        return extrapolation(step.length, before.lengths, weighted, before.known - 1) @ states
+        return (
+            extrapolation_weights(step.length, before.lengths, weighted, before.known - 1) @ states
+        )
 
     def _root_data(self, before: Levels, step: TimeStep, problem: DiscreteProblem) -> RootData:
         """Find Newton's starting point, and the norm that the step's tolerance is relative to."""

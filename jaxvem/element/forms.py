@@ -34,7 +34,7 @@ from jaxvem.element.terms import (
     total,
 )
 from jaxvem.polynomials.monomials import dimension, products
-from jaxvem.tracing.derivatives import saved
+from jaxvem.tracing.derivatives import save_for_backward
 
 
 class CellState(NamedTuple):
@@ -141,7 +141,7 @@ def cell_residual(
     """
     cell, enhancement, (size, _), _ = data
     u, transpose = _project_with_transpose(cell, enhancement, features, scheme)
-    u, flow, terms = data.state(saved(u), terms, continuation, scheme.degree)
+    u, flow, terms = data.state(save_for_backward(u), terms, continuation, scheme.degree)
     contributions = (term.evaluate(flow) for term in terms)
     coefficients, force, stress, mass_flux, flux_gradient = total(contributions, size.dtype)
     pressures = jnp.pad(pressure, (0, u.gradient.shape[2] - len(pressure)))

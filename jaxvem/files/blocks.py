@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxvem.arrays.ragged import Ragged, distinct, joined
+from jaxvem.arrays.ragged import Ragged, concat_indices, sorted_unique
 from jaxvem.files.raw_mesh import Loops, RawMesh, cell_facets
 from jaxvem.files.units import unit_name
 from jaxvem.runtime.errors import MeshError
@@ -24,10 +24,10 @@ def merge_blocks(blocks: dict[str, RawMesh]) -> RawMesh:
     first_point = first_id = 0
     for name, block in blocks.items():
         _append_block(merged, block, first_point, first_id)
-        merged.add_group(name, first_id + distinct(block.cells.concatenate()[1]))
+        merged.add_group(name, first_id + sorted_unique(block.cells.concatenate()[1]))
         all_ids = [ids for loops in _elements(block) for ids in loops.id_parts]
         first_point += len(block.points)
-        first_id += int(joined(all_ids).max(initial=-1)) + 1
+        first_id += int(concat_indices(all_ids).max(initial=-1)) + 1
     return merged
 
 
@@ -49,7 +49,7 @@ def _append_block(merged: RawMesh, block: RawMesh, first_point: int, first_id: i
         loops, ids = source.concatenate()
         target.add(shift(loops), ids + first_id)
     for name, parts in block.groups.items():
-        merged.add_group(name, joined(parts) + first_id)
+        merged.add_group(name, concat_indices(parts) + first_id)
     for name, members in block.walls.items():
         merged.add_patch(name, shift(half_faces.take(members)))
     for name, facets in block.patches.items():

@@ -13,10 +13,17 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxvem.arrays.ragged import Indices, Ragged, grouped, joined, offsets_of, spans
+from jaxvem.arrays.ragged import (
+    Indices,
+    Ragged,
+    concat_indices,
+    concat_ranges,
+    group_by_key,
+    offsets_of,
+)
 from jaxvem.files.standard_cells import ElementType, half_faces_of
 from jaxvem.files.units import unit_length
-from jaxvem.runtime.errors import MOST_LISTED, MeshError, listing
+from jaxvem.runtime.errors import MAX_LISTED, MeshError, format_list
 
 MAX_FACE_VERTICES, MAX_CELL_FACES = 256, 4096
 
@@ -58,7 +65,7 @@ class Loops:
 
     def concatenate(self) -> tuple[Ragged, Indices]:
         """Return all the loops as one ragged array, and the element ID of each."""
-        return Ragged.join(self.parts), joined(self.id_parts)
+        return Ragged.join(self.parts), concat_indices(self.id_parts)
 
     def __len__(self) -> int:
         return sum(map(len, self.id_parts))
@@ -142,7 +149,7 @@ class RawMesh:
 
     def add_markers(self, ids: Indices, markers: Indices) -> None:
         """Put each element in the group "#n", where n is its marker, unless that is 0."""
-        for marker, members in grouped(markers):
+        for marker, members in group_by_key(markers):
             if marker:
                 self.add_group(f"#{marker}", ids[members])
 
@@ -163,7 +170,7 @@ class RawMesh:
     def ignore(self, what: str, names: Iterable[str]) -> None:
         """Add the notice "ignored ``what`` (``names``)" for the user, unless there are no names."""
         if names := [repr(name) for name in dict.fromkeys(names)]:
-            self.notices.append(f"ignored {what} ({listing(names, MOST_LISTED)})")
+            self.notices.append(f"ignored {what} ({format_list(names, MAX_LISTED)})")
 
 
 def cell_facets(raw: RawMesh) -> tuple[Ragged, Indices]:
@@ -258,4 +265,4 @@ def split_prefixed_rows(stream: Indices, count: int | None, what: str) -> Ragged
 
 def slice_rows(stream: Indices, starts: Indices, counts: Indices) -> Ragged:
     """Return the rows ``stream[start : start + count]``, one for each start and count."""
-    return Ragged(offsets_of(counts), stream[spans(starts, counts)])
+    return Ragged(offsets_of(counts), stream[concat_ranges(starts, counts)])

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxvem.arrays.ragged import Ragged, offsets_of, owners, successors
+from jaxvem.arrays.ragged import Ragged, offsets_of, row_indices, successors
 from jaxvem.arrays.types import AnyArray
 from jaxvem.mesh.geometry import (
     CellGeometry,
@@ -86,7 +86,7 @@ def mismatched_periodic_pairs(
     """
     offsets = offsets_of(topology.loops.counts[topology.periodic_faces[:, 0]])
     shifts = points[topology.periodic_points[:, 1]] - points[topology.periodic_points[:, 0]]
-    gaps = abs(shifts - shifts[offsets[owners(offsets)]]).max(axis=1)
+    gaps = abs(shifts - shifts[offsets[row_indices(offsets)]]).max(axis=1)
     limit = 2 * allowance + PLANARITY * namespace(points).abs(points).max()
     return ~(row_maxima(gaps, offsets) <= limit)
 
@@ -98,7 +98,7 @@ def collapsed_faces(points: Points, loops: Ragged, faces: FaceGeometry) -> Bool[
     corners = points[loops.values]
     edge = corners[following] - corners
     next_edge = edge[following]
-    sines = dot(xp.cross(edge, next_edge), faces.normals[owners(offsets)])
+    sines = dot(xp.cross(edge, next_edge), faces.normals[row_indices(offsets)])
     # A simple polygon, convex or not, turns once about its normal; a bow tie does not.
     turns = row_sums(xp.arctan2(sines, dot(edge, next_edge)), offsets) / (2 * np.pi)
     shortest = row_minima(dot(edge, edge), offsets)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxvem.arrays.ragged import Indices, Ragged, joined, offsets_of, owners
+from jaxvem.arrays.ragged import Indices, Ragged, concat_indices, offsets_of, row_indices
 from jaxvem.mesh.geometry import HostPoints, dot
 
 
@@ -26,7 +26,7 @@ class Polygons(NamedTuple):
     @classmethod
     def join(cls, parts: "list[Polygons]") -> "Polygons":
         """Concatenate several sets of polygons."""
-        counts = joined([part.counts for part in parts])
+        counts = concat_indices([part.counts for part in parts])
         return cls(offsets_of(counts), np.concatenate([part.corners for part in parts]))
 
     @property
@@ -60,7 +60,7 @@ class Polygons(NamedTuple):
         corner within the tolerance counts as on the plane, so that no sliver is cut off. A polygon
         with no corner behind its plane becomes empty, but keeps its row.
         """
-        rows, following = owners(self.offsets), self.loops.edges()[:, 1]
+        rows, following = row_indices(self.offsets), self.loops.edges()[:, 1]
         heights = dot(self.corners - origins[rows], outward[rows])
         heights[abs(heights) <= tolerance] = 0
         crosses = heights * heights[following] < 0
@@ -99,4 +99,4 @@ def differences(
         parents.append(np.flatnonzero(outside.counts >= 3))
         fragments.append(outside.take(parents[-1]))
         subjects = subjects.clip(origins, outward, tolerance)
-    return Polygons.join(fragments), joined(parents)
+    return Polygons.join(fragments), concat_indices(parents)

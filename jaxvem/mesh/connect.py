@@ -2,7 +2,14 @@
 
 import numpy as np
 
-from jaxvem.arrays.ragged import Indices, Ragged, components, first_equal, owners, successors
+from jaxvem.arrays.ragged import (
+    Indices,
+    Ragged,
+    label_components,
+    match_polygons,
+    row_indices,
+    successors,
+)
 from jaxvem.mesh.checks import flat_cells
 from jaxvem.mesh.geometry import FaceCells, HostPoints, cell_geometry, face_geometry
 from jaxvem.mesh.topology import Topology
@@ -16,7 +23,7 @@ def check_indices(loops: Ragged, cells: Indices, n_points: int) -> None:
     """
     if len(bad := np.flatnonzero((loops.values < 0) | (loops.values >= n_points))):
         raise MeshError(
-            f"Cell {cells[owners(loops.offsets)[bad[0]]]} uses point {loops.values[bad[0]]}, which "
+            f"Cell {cells[row_indices(loops.offsets)[bad[0]]]} uses point {loops.values[bad[0]]}, which "
             f"is out of range: there are {n_points} points, counted from 0."
         )
 
@@ -57,7 +64,7 @@ def match_half_faces(
         The loop of each face, the two cells of each face, and the face of each half-face.
     """
     check_loops(half_faces, cells, len(points))
-    equal = first_equal(half_faces)
+    equal = match_polygons(half_faces)
     if walls is not None:
         equal = np.where(np.isin(equal, walls), np.arange(len(equal)), equal)
         equal[walls] = walls
@@ -106,7 +113,7 @@ def build_topology(
         raise MeshError(
             f"Cell {flat[0]} at {format_point(corner)} has zero volume. Remove it, or remesh there."
         )
-    signs = signs * np.sign(cells.volumes).astype(np.int64)[owners(unoriented.cell_offsets)]
+    signs = signs * np.sign(cells.volumes).astype(np.int64)[row_indices(unoriented.cell_offsets)]
     # For each face and each of its cells: +1 if the face's loop points out of that cell, else -1.
     outward = np.zeros_like(face_cells)
     outward[unoriented.cell_faces, (1 - unoriented.cell_signs) // 2] = signs
@@ -128,7 +135,7 @@ def _consistent_signs(points: HostPoints, topology: Topology) -> Indices:
     Raise MeshError for a cell whose faces do not form one closed, orientable surface.
     """
     loops = topology.loops.take(topology.cell_faces)
-    half_face, cell = owners(loops.offsets), owners(topology.cell_offsets)
+    half_face, cell = row_indices(loops.offsets), row_indices(topology.cell_offsets)
     start, end = loops.values, loops.values[successors(loops.offsets)]
     edge = Ragged(topology.face_offsets, topology.face_edges).take(topology.cell_faces).values
     # Sort the corners by cell and edge. In a closed manifold cell, each such key occurs twice.
@@ -153,7 +160,7 @@ def _consistent_signs(points: HostPoints, topology: Topology) -> Indices:
     # connected components: all outward, and all inward.
     one, other = order[::2], order[1::2]
     a, b = 2 * half_face[one], 2 * half_face[other] + (start[one] == start[other])
-    component = components(2 * loops.n_rows, np.r_[a, a ^ 1], np.r_[b, b ^ 1]).reshape(-1, 2)
+    component = label_components(2 * loops.n_rows, np.r_[a, a ^ 1], np.r_[b, b ^ 1]).reshape(-1, 2)
     agrees = component == component[topology.cell_offsets[:-1], 0][cell, None]
     if len(bad := np.flatnonzero(agrees[:, 0] == agrees[:, 1])):
         raise MeshError(

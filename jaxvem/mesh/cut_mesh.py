@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxvem.arrays.ragged import Indices, grouped
+from jaxvem.arrays.ragged import Indices, group_by_key
 from jaxvem.mesh.cutting import notices
 from jaxvem.mesh.cutting.cut import CutMesh, cut_mesh
 from jaxvem.mesh.cutting.points import cap_origins
@@ -81,7 +81,7 @@ def _wall_names(
     surfaces. ``centres`` and ``parts`` give each cap's centroid and its part of the level set.
     """
     names, labels = [name], np.zeros_like(parts)
-    for part, rows in grouped(parts):
+    for part, rows in group_by_key(parts):
         if (solids := level_set.parts[part].surface_names(centres[rows])) is not None:
             labels[rows] = len(names) + solids[1]
             names += [name if solid in ("", "*") else solid for solid in solids[0]]

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxvem.arrays.ragged import Indices, Ragged, distinct, owners
+from jaxvem.arrays.ragged import Indices, Ragged, row_indices, sorted_unique
 from jaxvem.mesh.checks import warped_faces
 from jaxvem.mesh.connect import build_topology
 from jaxvem.mesh.geometry import (
@@ -122,13 +122,15 @@ def _classify_warps(draft: Draft) -> tuple[FaceFlags, FaceFlags, float]:
     if not warped.any():
         return warped, warped, 0.0
     # The rounding error of each corner along its face's normal, and each cell's largest face.
-    normal_errors = dot(draft.errors[loops.values], np.abs(faces.normals)[owners(loops.offsets)])
+    normal_errors = dot(
+        draft.errors[loops.values], np.abs(faces.normals)[row_indices(loops.offsets)]
+    )
     largest = np.zeros(face_cells.max() + 2)
     np.maximum.at(largest, face_cells, faces.sizes[:, None])
     largest[-1] = np.inf  # the missing cell of a boundary face, -1, sets no limit
     rounding = ROUNDING_FACTOR * row_maxima(normal_errors, loops.offsets)
     allowance = np.minimum(rounding, MAX_WARP * largest[face_cells].min(axis=1))
-    inherited = draft.warp_tolerance * radius(draft.points[distinct(loops.values)])
+    inherited = draft.warp_tolerance * radius(draft.points[sorted_unique(loops.values)])
     explained = ~np.asarray(warped_faces(faces, np.maximum(allowance, inherited)))
     if (warped & explained).any():  # then even smaller warps are due to rounding
         warped = np.asarray(warped_faces(faces, 0.0, TARGET_WARP)) & (loops.counts > 3)
@@ -144,7 +146,7 @@ def _planarise(draft: Draft, warped: FaceFlags, rounded: FaceFlags) -> tuple[Dra
     if not rounded.any():
         return draft, warped
     loops = draft.loops
-    errors = np.minimum(draft.errors, MAX_WARP * radius(draft.points[distinct(loops.values)]))
+    errors = np.minimum(draft.errors, MAX_WARP * radius(draft.points[sorted_unique(loops.values)]))
     points = planarise(draft.points, errors, loops, rounded, ~warped)
     added = loops.counts - 3  # the number of faces that splitting each one adds
     faces = face_geometry(points, loops)

@@ -6,7 +6,7 @@ It runs on the host, in NumPy, and accepts triangles of any orientation.
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxvem.arrays.ragged import Indices, Ragged, offsets_of, owners
+from jaxvem.arrays.ragged import Indices, Ragged, offsets_of, row_indices
 from jaxvem.mesh.geometry import HostPoints, dot, row_sums
 
 Triangles = Float[np.ndarray, "*batch 3 3"]
@@ -44,7 +44,7 @@ def _star_shaped(corners: Triangles, offsets: Indices) -> Bool[np.ndarray, " cel
     · a).
     """
     centres = row_sums(corners.mean(axis=1), offsets) / np.diff(offsets)[:, None]
-    rays = corners - centres[owners(offsets), None]
+    rays = corners - centres[row_indices(offsets), None]
     a, b, c = (rays / np.maximum(np.sqrt(dot(rays, rays)), 1e-300)[..., None]).swapaxes(0, 1)
     angles = 2 * np.arctan2(abs(dot(a, np.cross(b, c))), 1 + dot(a, b) + dot(b, c) + dot(c, a))
     return abs(row_sums(angles, offsets) - 4 * np.pi) < GRAZING

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxvem.arrays.ragged import Indices, Ragged, owners, successors
+from jaxvem.arrays.ragged import Indices, Ragged, row_indices, successors
 from jaxvem.arrays.types import AnyArray
 from jaxvem.mesh.topology import Topology
 from jaxvem.tracing.tracers import is_traced, namespace
@@ -41,14 +41,14 @@ def as_floats(values: object) -> Any:
 def row_sums(values: SameArray, offsets: Indices) -> SameArray:
     """Return the sum of each non-empty row ``values[offsets[i]:offsets[i + 1]]``."""
     if is_traced(values):
-        return jax.ops.segment_sum(values, owners(offsets), len(offsets) - 1, True)  # type: ignore[return-value]
+        return jax.ops.segment_sum(values, row_indices(offsets), len(offsets) - 1, True)  # type: ignore[return-value]
     return np.add.reduceat(values, offsets[:-1], axis=0)  # type: ignore[return-value]
 
 
 def row_maxima(values: SameArray, offsets: Indices) -> SameArray:
     """Return the maximum of each non-empty row ``values[offsets[i]:offsets[i + 1]]``."""
     if is_traced(values):
-        return jax.ops.segment_max(values, owners(offsets), len(offsets) - 1, True)  # type: ignore[return-value]
+        return jax.ops.segment_max(values, row_indices(offsets), len(offsets) - 1, True)  # type: ignore[return-value]
     return np.maximum.reduceat(values, offsets[:-1], axis=0)  # type: ignore[return-value]
 
 
@@ -89,7 +89,7 @@ def face_geometry(points: Points, loops: Ragged) -> FaceGeometry:
     area a × b / 2 and the centroid (a + b) / 3.
     """
     xp = namespace(points)
-    face, following = owners(loops.offsets), successors(loops.offsets)
+    face, following = row_indices(loops.offsets), successors(loops.offsets)
     origins = points[loops.values[loops.offsets[:-1]]]
     start = points[loops.values] - origins[face]
     end = start[following]
@@ -116,7 +116,9 @@ def cell_geometry(faces: FaceGeometry, topology: Topology, cell_signs: Indices) 
     xp = namespace(faces.areas)
     cell_offsets, cell_faces = topology.cell_offsets, topology.cell_faces
     apexes = faces.origins[cell_faces[cell_offsets[:-1]]]
-    bases = faces.origins[cell_faces] - apexes[owners(cell_offsets)] + faces.centres[cell_faces]
+    bases = (
+        faces.origins[cell_faces] - apexes[row_indices(cell_offsets)] + faces.centres[cell_faces]
+    )
     cones = cell_signs * faces.areas[cell_faces] * dot(bases, faces.normals[cell_faces]) / 3
     volumes = row_sums(cones, cell_offsets)
     # A cone's centroid is three quarters of the way to that of its base.
@@ -165,7 +167,7 @@ def cell_aspect_ratios(points: HostPoints, topology: Topology) -> Float[np.ndarr
     vertices.
     """
     offsets, vertices = topology.cell_vertices
-    corners, cells = points[vertices], owners(offsets)
+    corners, cells = points[vertices], row_indices(offsets)
     corners -= (row_sums(corners, offsets) / np.diff(offsets)[:, None])[cells]
     spread = np.stack([row_sums(corners * corners[:, i, None], offsets) for i in range(3)], axis=1)
     smallest, _, largest = np.linalg.eigvalsh(np.nan_to_num(spread)).T

@@ -9,12 +9,12 @@ from jaxtyping import Bool, Float, Int
 from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
 
-from jaxvem.arrays.ragged import Indices, Ragged, owners, successors
+from jaxvem.arrays.ragged import Indices, Ragged, row_indices, successors
 from jaxvem.arrays.types import AnyArray
 from jaxvem.mesh.checks import POINT_ULPS
 from jaxvem.mesh.geometry import HostPoints, Points, as_floats, dot, radius, row_maxima, row_sums
 from jaxvem.mesh.topology import Topology
-from jaxvem.runtime.memo import memoised
+from jaxvem.runtime.memo import memoise
 from jaxvem.tracing.tracers import namespace
 
 FACE_TOLERANCE = 1e-10  # a point this close to a face, relative to the mesh's radius, lies on it
@@ -45,7 +45,7 @@ class MeshLike(Protocol):
 
 def _spatial_index(mesh: MeshLike) -> "_SpatialIndex":
     """Return the mesh's spatial index, which is built on first use and then cached."""
-    return memoised(mesh, "spatial_index", lambda: _SpatialIndex(mesh))
+    return memoise(mesh, "spatial_index", lambda: _SpatialIndex(mesh))
 
 
 def contains(mesh: MeshLike, cells: Indices, points: HostPoints) -> Bool[np.ndarray, " n"]:
@@ -123,7 +123,7 @@ def _solid_angles(
     the faces.
     """
     xp = namespace(a, normals)
-    face, following = owners(offsets), successors(offsets)
+    face, following = row_indices(offsets), successors(offsets)
     b, length = a[following], xp.sqrt(dot(a, a))
     heights = dot(a[offsets[:-1]], normals)
     # Van Oosterom and Strackee's formula, on the triangles that join each edge to the foot of the
@@ -199,7 +199,7 @@ class _SpatialIndex:
             offsets, faces = Ragged(topology.cell_offsets, topology.cell_faces).take(cells[rows])
             signs = Ragged(topology.cell_offsets, topology.cell_signs).take(cells[rows]).values
             loops = topology.loops.take(faces)
-            corners = self.points[loops.values] - x[rows[owners(loops.offsets[offsets])]]
+            corners = self.points[loops.values] - x[rows[row_indices(loops.offsets[offsets])]]
             normals = self.normals[faces]
             angles, touches = _solid_angles(corners, loops.offsets, normals, self.tolerance)
             inside[rows] = _encloses(angles * signs, touches, offsets)

@@ -5,7 +5,15 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxvem.arrays.ragged import Indices, Ragged, components, offsets_of, owners, spans, successors
+from jaxvem.arrays.ragged import (
+    Indices,
+    Ragged,
+    concat_ranges,
+    label_components,
+    offsets_of,
+    row_indices,
+    successors,
+)
 from jaxvem.mesh.geometry import FaceCells, FaceFlags, HostPoints, dot, face_geometry, row_maxima
 from jaxvem.mesh.triangulate import split_faces
 
@@ -77,13 +85,15 @@ def insert_edge_points(loops: Ragged, new: EdgePoints) -> Ragged:
     counts = np.ones(len(edges), dtype=np.int64)
     counts[corners] += last - first
     starts, values = offsets_of(counts), np.repeat(loops.values, counts)
-    values[spans(starts[corners] + 1, last - first)] = points[spans(first, last - first)]
+    values[concat_ranges(starts[corners] + 1, last - first)] = points[
+        concat_ranges(first, last - first)
+    ]
     return Ragged(starts[loops.offsets], values)
 
 
 def permutation_cycles(following: Indices) -> Ragged:
     """Return the cycles of the permutation i → ``following[i]``, each in order of traversal."""
-    labels = components(len(following), np.arange(len(following)), following)
+    labels = label_components(len(following), np.arange(len(following)), following)
     offsets = offsets_of(np.bincount(labels))
     values, places = np.empty_like(following), offsets[:-1]
     entries, ends = np.unique(labels, return_index=True)[1], offsets[1:]
@@ -101,7 +111,7 @@ def simple_cycles(following: Indices, starts: Indices) -> Ragged:
     """
     following = following.copy()
     while True:
-        labels = components(len(following), np.arange(len(following)), following)
+        labels = label_components(len(following), np.arange(len(following)), following)
         keys = labels * (starts.max(initial=0) + 1) + starts[following]
         order = np.argsort(keys, kind="stable")
         repeats = np.flatnonzero(np.diff(keys[order]) == 0)
@@ -116,7 +126,7 @@ def simple_cycles(following: Indices, starts: Indices) -> Ragged:
 
 def triangle_fans(rims: Ragged, centres: Indices) -> tuple[Ragged, Indices]:
     """Return a triangle from each edge of each loop to its fan centre, and each triangle's loop."""
-    parents = owners(rims.offsets)
+    parents = row_indices(rims.offsets)
     return Ragged.from_table(np.column_stack([rims.edges(), centres[parents]])), parents
 
 
@@ -125,7 +135,7 @@ def strictly_convex(points: HostPoints, loops: Ragged) -> FaceFlags:
     following = successors(loops.offsets)
     edges = points[loops.values[following]] - points[loops.values]
     edges /= np.linalg.norm(edges, axis=1, keepdims=True)
-    normals = face_geometry(points, loops).normals[owners(loops.offsets)]
+    normals = face_geometry(points, loops).normals[row_indices(loops.offsets)]
     return row_maxima(-dot(np.cross(edges, edges[following]), normals), loops.offsets) < -MIN_TURN
 
 
@@ -141,7 +151,7 @@ def split_consistently(
     rows = np.flatnonzero(chosen)
     subset = loops.take(rows)
     flipped = np.asarray(face_geometry(points, subset).normals) @ GENERIC_DIRECTION < 0
-    subset, face = subset.reverse(flipped), owners(subset.offsets)
+    subset, face = subset.reverse(flipped), row_indices(subset.offsets)
     first = np.lexsort((points[subset.values] @ GENERIC_DIRECTION, face))[subset.offsets[:-1]]
     starts = subset.offsets[:-1][face]
     # Rotate each loop to start at that corner, which is the lowest along the generic direction.

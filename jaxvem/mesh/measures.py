@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxvem.arrays.linalg import nonzero
-from jaxvem.arrays.ragged import Indices, owners, successors
+from jaxvem.arrays.linalg import safe_divisor
+from jaxvem.arrays.ragged import Indices, row_indices, successors
 from jaxvem.arrays.types import AnyArray
-from jaxvem.compilation.kept import KeptKernel
+from jaxvem.compilation.caching import CachedKernel
 from jaxvem.compilation.tiles import map_rows
 from jaxvem.mesh.geometry import CellGeometry, FaceGeometry, Points
 from jaxvem.mesh.topology import Topology
@@ -48,7 +48,7 @@ def traced_measures(points: Points, topology: Topology) -> Measures:
     """
     (offsets, vertices), cell_faces = topology.loops, topology.cell_faces
     faces, cells = np.arange(topology.n_faces), np.arange(topology.n_cells)
-    face, cell = owners(offsets), owners(topology.cell_offsets)
+    face, cell = row_indices(offsets), row_indices(topology.cell_offsets)
     corners = np.stack([vertices[offsets[face]], vertices, vertices[successors(offsets)]], axis=1)
     sums = _map_sum(_triangles, points, corners, face, np.arange(len(face)) == offsets[face])
     cone_data, (areas, normals, face_centroids) = _map_sum(_faces, sums, faces, faces)
@@ -69,7 +69,7 @@ def traced_diameters(points: Points, topology: Topology) -> Float[Array, " cells
 
 
 def _map_sum(
-    kernel: KeptKernel, values: Any, sources: np.ndarray, targets: Indices, data: Any = None
+    kernel: CachedKernel, values: Any, sources: np.ndarray, targets: Indices, data: Any = None
 ) -> Any:
     """Apply a kernel to each row of ``values[sources]``, and add its results at the row's target.
 
@@ -79,7 +79,7 @@ def _map_sum(
     return map_rows(kernel, ROWS_PER_TILE, values, sources, data, None, into)
 
 
-@KeptKernel
+@CachedKernel
 def _triangles(corners: Float[Array, "rows 3 3"], is_first: Rows, _: None) -> tuple[Rows, ...]:
     """Return each triangle's terms in its face's origin, vector area and first moment of area.
 
@@ -91,17 +91,17 @@ def _triangles(corners: Float[Array, "rows 3 3"], is_first: Rows, _: None) -> tu
     return is_first[:, None] * origin, vectors, vectors[:, :, None] * (start + end)[:, None] / 3
 
 
-@KeptKernel
+@CachedKernel
 def _faces(sums: tuple[Rows, ...], *_: None) -> tuple[tuple[Rows, ...], tuple[Rows, ...]]:
     """Return the data that ``_cones`` needs, and then each face's area, normal and centroid."""
     origins, vectors, moments = sums
     areas = jnp.linalg.norm(vectors, axis=1)
-    normals = vectors / nonzero(areas)[:, None]
-    centres = (normals[:, :, None] * moments).sum(axis=1) / nonzero(areas)[:, None]
+    normals = vectors / safe_divisor(areas)[:, None]
+    centres = (normals[:, :, None] * moments).sum(axis=1) / safe_divisor(areas)[:, None]
     return (origins, centres, vectors), (areas, normals, origins + centres)
 
 
-@KeptKernel
+@CachedKernel
 def _cones(faces: tuple[Rows, ...], data: tuple[Rows, Rows], _: None) -> tuple[Rows, ...]:
     """Return each cone's terms in its cell's apex, volume and first moment of volume.
 
@@ -113,19 +113,19 @@ def _cones(faces: tuple[Rows, ...], data: tuple[Rows, Rows], _: None) -> tuple[R
     return is_first[:, None] * origins[:, 0], cones, 0.75 * cones[:, None] * bases
 
 
-@KeptKernel
+@CachedKernel
 def _cells(sums: tuple[Rows, ...], *_: None) -> tuple[Rows, Rows]:
     """Return each cell's volume and centroid, from the sums over its cones."""
     apexes, volumes, moments = sums
-    return volumes, apexes + moments / nonzero(volumes)[:, None]
+    return volumes, apexes + moments / safe_divisor(volumes)[:, None]
 
 
-@KeptKernel
+@CachedKernel
 def _identity(values: Rows, *_: None) -> Rows:
     return values
 
 
-@KeptKernel
+@CachedKernel
 def _diameters(corners: Float[Array, "rows width 3"], *_: None) -> Float[Array, " rows"]:
     """Return the largest distance between two points of each row."""
     return jnp.sqrt(((corners[:, None] - corners[:, :, None]) ** 2).sum(axis=3).max(axis=(1, 2)))

@@ -12,13 +12,13 @@ from scipy.spatial import KDTree
 from jaxvem.arrays.ragged import (
     Indices,
     Ragged,
-    distinct,
-    first_equal,
-    grouped,
-    joined,
-    leaders,
+    component_roots,
+    concat_indices,
+    group_by_key,
+    match_polygons,
     offsets_of,
-    owners,
+    row_indices,
+    sorted_unique,
     successors,
 )
 from jaxvem.mesh.clipping import Polygons, differences, intersections
@@ -39,7 +39,7 @@ OPPOSED = -0.99
 def merge_cells(draft: Draft, tolerance: float) -> Draft:
     """Join the cells of a draft that touch to within ``tolerance``, which is a length."""
     draft = _weld_points(draft, tolerance)
-    touching = distinct(_touching_pairs(draft, tolerance))
+    touching = sorted_unique(_touching_pairs(draft, tolerance))
     if not len(touching):
         return draft
     draft = _overlay_faces(_split_non_convex(draft, touching, tolerance), tolerance)
@@ -73,7 +73,7 @@ def close_open_cells(draft: Draft) -> Draft | None:
     loops = draft.loops.take(faces)
     cells = np.repeat(draft.face_cells[faces, column], loops.counts)
     edges, counts = np.unique(np.c_[cells, np.sort(loops.edges())], axis=0, return_counts=True)
-    if not len(loose_ends := distinct(edges[counts == 1, 1:])):
+    if not len(loose_ends := sorted_unique(edges[counts == 1, 1:])):
         return None
     minimum = MIN_TOLERANCE * float(radius(draft.points))
     tolerance = max(ROUNDING_FACTOR * float(draft.errors.max()), minimum)
@@ -87,9 +87,11 @@ def _boundary_faces(draft: Draft) -> Indices:
 
 def _weld_points(draft: Draft, tolerance: float) -> Draft:
     """Merge the coincident boundary points, and join the faces that then coincide."""
-    points = distinct(draft.loops.take(_boundary_faces(draft)).values)
+    points = sorted_unique(draft.loops.take(_boundary_faces(draft)).values)
     pairs = points[KDTree(draft.points[points]).query_pairs(tolerance, output_type="ndarray")]
-    draft = draft.with_faces(*renumber_loops(draft.loops, leaders(len(draft.points), *pairs.T)))
+    draft = draft.with_faces(
+        *renumber_loops(draft.loops, component_roots(len(draft.points), *pairs.T))
+    )
     return _join_split_quadrilaterals(_join_equal_faces(draft))
 
 
@@ -104,7 +106,7 @@ def _make_interior(draft: Draft, faces: Indices, cells: Indices, dropped: Indice
 def _join_equal_faces(draft: Draft) -> Draft:
     """Turn each pair of boundary faces with the same loop into one interior face."""
     faces = _boundary_faces(draft)
-    first, cells = faces[first_equal(draft.loops.take(faces))], draft.face_cells[:, 0]
+    first, cells = faces[match_polygons(draft.loops.take(faces))], draft.face_cells[:, 0]
     is_copy = cells[first] != cells[faces]
     return _make_interior(draft, first[is_copy], cells[faces[is_copy]], faces[is_copy])
 
@@ -125,7 +127,7 @@ def _join_split_quadrilaterals(draft: Draft) -> Draft:
     one, other = order[:-1][adjacent], order[1:][adjacent]
     apexes = np.roll(corners, -2, axis=1).ravel()  # the vertex opposite each edge
     quadrilaterals = np.column_stack([edges[one, 0], apexes[one], edges[one, 1], apexes[other]])
-    first = first_equal(Ragged.from_table(np.sort(quadrilaterals, axis=1)))
+    first = match_polygons(Ragged.from_table(np.sort(quadrilaterals, axis=1)))
     halves = triangles[np.column_stack([one, other]) // 3]
     cells = draft.face_cells[halves[:, 0], 0]
     copies = np.flatnonzero(cells[first] != cells)
@@ -154,7 +156,7 @@ def _touching_pairs(draft: Draft, tolerance: float) -> FacePairs:
     if not len(large):
         return np.zeros((0, 2), dtype=np.int64)
     others = loops.take(small)
-    pair = owners(others.offsets)
+    pair = row_indices(others.offsets)
     heights = dot(draft.points[others.values] - geometry.origins[large[pair]], normals[large[pair]])
     coplanar = row_maxima(abs(heights), others.offsets) <= tolerance
     pairs = faces[np.column_stack([large, small])[coplanar]]
@@ -169,19 +171,24 @@ def _points_in_balls(
     Balls of similar size are searched with their largest radius, so a few further pairs may appear.
     """
     tree, found = KDTree(points), []
-    for _, balls in grouped(np.ceil(2 * np.log2(radii)).astype(np.int64)):
+    for _, balls in group_by_key(np.ceil(2 * np.log2(radii)).astype(np.int64)):
         pairs = KDTree(centres[balls]).sparse_distance_matrix(
             tree, radii[balls].max(), output_type="ndarray"
         )
         found.append((balls[pairs["i"]], pairs["j"]))
-    return joined([balls for balls, _ in found]), joined([inside for _, inside in found])
+    return concat_indices([balls for balls, _ in found]), concat_indices(
+        [inside for _, inside in found]
+    )
 
 
 def _split_non_convex(draft: Draft, faces: Indices, tolerance: float) -> Draft:
     """Triangulate those of the ``faces`` that are not convex."""
     loops = draft.loops.take(faces)
     start, end = draft.points[loops.edges()].swapaxes(0, 1)
-    edges, normals = end - start, face_geometry(draft.points, loops).normals[owners(loops.offsets)]
+    edges, normals = (
+        end - start,
+        face_geometry(draft.points, loops).normals[row_indices(loops.offsets)],
+    )
     turns = dot(np.cross(edges, edges[successors(loops.offsets)]), normals)
     reflex = turns < -tolerance * np.linalg.norm(edges, axis=1)
     chosen = np.zeros(draft.loops.n_rows, dtype=bool)
@@ -203,10 +210,10 @@ def _overlay_faces(draft: Draft, tolerance: float) -> Draft:
         return draft
     pairs, common = pairs[overlap], common.take(overlap)
     rest, parents = _uncovered_parts(faces, normals, pairs, common, tolerance)
-    parts, touched = Polygons.join([common, rest]), distinct(pairs)
+    parts, touched = Polygons.join([common, rest]), sorted_unique(pairs)
     others, parents = np.delete(np.arange(draft.loops.n_rows), touched), np.r_[pairs[:, 1], parents]
     new_loops = Ragged(parts.offsets, len(draft.points) + np.arange(len(parts.corners)))
-    on_seams = np.r_[distinct(draft.loops.take(touched).values), new_loops.values]
+    on_seams = np.r_[sorted_unique(draft.loops.take(touched).values), new_loops.values]
     neighbours = draft.face_cells[pairs[:, 0], 0]
     loops = Ragged.join([new_loops, draft.loops.take(others)])
     draft = draft.with_faces(loops, np.r_[parents, others])
@@ -214,10 +221,10 @@ def _overlay_faces(draft: Draft, tolerance: float) -> Draft:
     # Each new polygon has its own corners, so weld them to each other and to the old points.
     points, errors = np.r_[draft.points, parts.corners], np.r_[draft.errors, 0 * parts.corners]
     close = KDTree(points[on_seams]).query_pairs(2 * tolerance, output_type="ndarray")
-    alias = leaders(len(points), *on_seams[close].T)
+    alias = component_roots(len(points), *on_seams[close].T)
     draft = draft._replace(points=points, errors=errors)
     draft = draft.with_faces(*renumber_loops(draft.loops, alias))
-    return _insert_hanging_nodes(draft, distinct(alias[on_seams]), 2 * tolerance)
+    return _insert_hanging_nodes(draft, sorted_unique(alias[on_seams]), 2 * tolerance)
 
 
 def _uncovered_parts(
@@ -264,6 +271,6 @@ def _insert_hanging_nodes(draft: Draft, candidates: Indices, tolerance: float) -
     on_edge &= (point[:, None] != edges[entries[edge]]).all(axis=1)
     corner, point, along = entries[edge[on_edge]], point[on_edge], along[on_edge]
     order = np.lexsort((along, corner))
-    added = np.bincount(owners(loops.offsets)[corner], minlength=loops.n_rows)
+    added = np.bincount(row_indices(loops.offsets)[corner], minlength=loops.n_rows)
     values = np.insert(loops.values, corner[order] + 1, point[order])
     return draft._replace(loops=Ragged(offsets_of(loops.counts + added), values))

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from numpy.typing import ArrayLike
 
-from jaxvem.arrays.ragged import Indices, Ragged, offsets_of, owners
+from jaxvem.arrays.ragged import Indices, Ragged, offsets_of, row_indices
 from jaxvem.arrays.types import AnyArray
 from jaxvem.files.vtu import write_vtu
 from jaxvem.mesh import checks, geometry, remeshing
@@ -34,8 +34,8 @@ from jaxvem.mesh.seeds import Seeds, VoronoiDiagram, check_seeds
 from jaxvem.mesh.topology import Topology
 from jaxvem.mesh.triangulate import split_faces
 from jaxvem.mesh.writing import vtu_grid
-from jaxvem.runtime.errors import MeshError, format_point, listing
-from jaxvem.runtime.memo import memoised
+from jaxvem.runtime.errors import MeshError, format_list, format_point
+from jaxvem.runtime.memo import memoise
 from jaxvem.shapes.functions import PointFunction
 from jaxvem.shapes.level_set import LevelSet
 from jaxvem.shapes.shape import as_shape
@@ -145,7 +145,7 @@ class Mesh:
         vertices = as_indices(face_vertices)
         half_faces = Ragged(as_offsets(face_offsets, len(vertices)), vertices)
         cell_offsets = as_offsets(cell_offsets, half_faces.n_rows)
-        loops, face_cells, _ = match_half_faces(points, half_faces, owners(cell_offsets))
+        loops, face_cells, _ = match_half_faces(points, half_faces, row_indices(cell_offsets))
         points, topology = build_topology(points, loops, face_cells, len(cell_offsets) - 1)
         return cls(points, topology, Boundary.of(topology)).checked()
 
@@ -201,7 +201,7 @@ class Mesh:
         """Return the volumes, areas, normals and centroids, which are cached if concrete."""
         if is_traced(self.points):  # a cached tracer could outlive the trace that made it
             return traced_measures(self.points, self.topology)
-        return memoised(self, "measures", lambda: Measures.of(*self._geometry))
+        return memoise(self, "measures", lambda: Measures.of(*self._geometry))
 
     @cached_property
     def _geometry(self) -> tuple[FaceGeometry, CellGeometry]:
@@ -654,7 +654,7 @@ class Mesh:
     def __repr__(self) -> str:
         return (
             f"Mesh({self.n_cells} cells, {self.topology.n_faces} faces, "
-            f"{self.topology.n_points} points; boundaries: {listing(self.boundary_names, 8)})"
+            f"{self.topology.n_points} points; boundaries: {format_list(self.boundary_names, 8)})"
         )
 
 

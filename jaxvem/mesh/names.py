@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from jaxtyping import Int
 
-from jaxvem.arrays.ragged import Indices, distinct, joined, offsets_of
+from jaxvem.arrays.ragged import Indices, concat_indices, offsets_of, sorted_unique
 from jaxvem.files.raw_mesh import AXIS, INTERFACE
 from jaxvem.mesh.topology import Static, Topology
 from jaxvem.runtime.errors import MeshError, suggestion
@@ -89,9 +89,9 @@ class Regions(Static):
     @classmethod
     def of(cls, cells_by_name: Mapping[str, Indices]) -> "Regions":
         """Build the regions from the cells of each name, and leave out the empty ones."""
-        groups = {name: distinct(cells) for name, cells in cells_by_name.items() if len(cells)}
+        groups = {name: sorted_unique(cells) for name, cells in cells_by_name.items() if len(cells)}
         counts = np.array([len(cells) for cells in groups.values()], dtype=np.int64)
-        return cls(tuple(groups), offsets_of(counts), joined(list(groups.values())))
+        return cls(tuple(groups), offsets_of(counts), concat_indices(list(groups.values())))
 
     def as_dict(self) -> dict[str, Indices]:
         """Return the cells of each region, by its name."""

@@ -15,7 +15,7 @@ from jaxtyping import Float
 from scipy.sparse import csr_array, diags_array
 from scipy.sparse.linalg import lsqr
 
-from jaxvem.arrays.ragged import Ragged, joined, offsets_of, owners
+from jaxvem.arrays.ragged import Ragged, concat_indices, offsets_of, row_indices
 from jaxvem.mesh.checks import warped_faces
 from jaxvem.mesh.geometry import FaceFlags, FaceGeometry, HostPoints, dot, face_geometry, row_maxima
 
@@ -44,7 +44,7 @@ def planarise(
         rounded: The faces to make planar. Only their points and their neighbours' points move.
         planar: The faces to keep planar. Those that are normal to an axis keep their plane exactly.
     """
-    face, corners = owners(loops.offsets), points[loops.values]
+    face, corners = row_indices(loops.offsets), points[loops.values]
     aligned = row_maxima(corners, loops.offsets) == -row_maxima(-corners, loops.offsets)
     constrained = (rounded | planar) & (loops.counts > 3) & ~aligned.any(axis=1)
     movable = np.zeros(len(points), dtype=bool)
@@ -80,7 +80,7 @@ def _gauss_newton(points: HostPoints, units: HostPoints, loops: Ragged) -> HostP
     active, moves = np.ones(loops.n_rows, dtype=bool), np.zeros_like(points)
     residuals = constraints.residuals(points, constraints.faces)
     for _ in range(MAX_STEPS):
-        rows = np.flatnonzero(active[owners(constraints.offsets)])
+        rows = np.flatnonzero(active[row_indices(constraints.offsets)])
         step = lsqr(constraints.jacobian[rows], -residuals[rows], iter_lim=ITERATIONS)[0]
         moves = (moves + step.reshape(-1, 3)).clip(-MAX_MOVE, MAX_MOVE)
         moved = points + units * moves
@@ -103,7 +103,7 @@ class _Constraints:
         self.loops, self.faces = loops, face_geometry(points, loops)
         self.offsets = offsets_of(loops.counts - 3)  # the start of each face's constraints
         # The derivative of each corner's height with respect to the three moves of its point.
-        gradient = self.faces.normals[owners(loops.offsets)] * units[loops.values]
+        gradient = self.faces.normals[row_indices(loops.offsets)] * units[loops.values]
         columns = (3 * loops.values[:, None] + np.arange(3)).ravel()
         row_starts = 3 * np.arange(len(gradient) + 1)
         heights = csr_array((gradient.ravel(), columns, row_starts), (len(gradient), points.size))
@@ -114,7 +114,7 @@ class _Constraints:
 
     def residuals(self, points: HostPoints, faces: FaceGeometry) -> Float[np.ndarray, " rows"]:
         """Return the scaled Q h, with the heights taken above the planes of ``faces``."""
-        face = owners(self.loops.offsets)
+        face = row_indices(self.loops.offsets)
         offsets = points[self.loops.values] - faces.origins[face]
         return self.basis @ dot(offsets, faces.normals[face])
 
@@ -136,4 +136,4 @@ def _non_affine_basis(points: HostPoints, loops: Ragged, faces: FaceGeometry) ->
         values.append(block.ravel())
         rows.append(np.broadcast_to(row, block.shape).ravel())
         columns.append(np.broadcast_to(corners[..., None], block.shape).ravel())
-    return csr_array((np.concatenate(values), (joined(rows), joined(columns))))
+    return csr_array((np.concatenate(values), (concat_indices(rows), concat_indices(columns))))

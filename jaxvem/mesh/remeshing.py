@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxvem.arrays.ragged import Indices, grouped
+from jaxvem.arrays.ragged import Indices, group_by_key
 from jaxvem.mesh import checks
 from jaxvem.mesh.cutting.cut import cell_widths
 from jaxvem.mesh.draft import Draft
@@ -43,7 +43,7 @@ class Background(NamedTuple):
         """
         pairs, labels = self.mesh.topology.periodic_faces, self.boundary.labels
         areas, centres = np.asarray(self.mesh.face_areas), np.asarray(self.mesh.face_centroids)
-        groups = (pairs[rows] for _, rows in grouped(labels[pairs[:, 0]]))
+        groups = (pairs[rows] for _, rows in group_by_key(labels[pairs[:, 0]]))
         largest = (group[areas[group[:, 0]].argmax()] for group in groups)
         shifts = ((a, b, snap_to_axes(centres[b] - centres[a])) for a, b in largest)
         return [Join(labels[a], labels[b], shift) for a, b, shift in shifts]

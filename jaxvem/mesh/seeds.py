@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxvem.arrays.types import AnyArray
-from jaxvem.compilation.kept import KeptKernel
+from jaxvem.compilation.caching import CachedKernel
 from jaxvem.compilation.tiles import map_rows
 from jaxvem.mesh.checks import POINT_ULPS, check_coordinates
 from jaxvem.mesh.geometry import Points, dot
@@ -111,7 +111,7 @@ def _bounding_planes(
     return normals / lengths[..., None], xp.where(walls >= 0, to_wall, lengths / 2)
 
 
-@KeptKernel
+@CachedKernel
 def _vertices(seeds: Float[AnyArray, "n 4 3"], walls: Int[AnyArray, "n 3"], box: Box) -> Points:
     """Return the point where the three planes between each row's first seed and the rest meet."""
     xp = namespace(seeds)

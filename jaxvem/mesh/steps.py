@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxvem.arrays.ragged import Indices, Ragged, owners, successors
+from jaxvem.arrays.ragged import Indices, Ragged, row_indices, successors
 from jaxvem.arrays.types import AnyArray
 from jaxvem.mesh.geometry import Points, dot, row_sums
 from jaxvem.mesh.roots import Numbers, find_roots
@@ -164,7 +164,11 @@ def place_centres(
         The fan centres, and their relative heights h. Among several solutions, one near the
         ``previous`` heights is preferred.
     """
-    cap, following, corners = owners(rims.offsets), successors(rims.offsets), points[rims.values]
+    cap, following, corners = (
+        row_indices(rims.offsets),
+        successors(rims.offsets),
+        points[rims.values],
+    )
     lengths = norm(corners[following] - corners)[:, None]
     midpoints = (corners + corners[following]) / 2
     centres = row_sums(lengths * midpoints, rims.offsets) / row_sums(lengths, rims.offsets)
@@ -180,7 +184,7 @@ def place_centres(
     def integrals(heights: Numbers, rows: Indices) -> Numbers:
         offsets, corner = entries.take(rows)
         apexes = centres[rows] + (heights * reaches[rows])[:, None] * normals[rows]
-        values = level_set(parts[cap[corner]], (corners[corner] + apexes[owners(offsets)]) / 2)
+        values = level_set(parts[cap[corner]], (corners[corner] + apexes[row_indices(offsets)]) / 2)
         return on_rim[rows] + row_sums(weights[corner] * values, offsets)
 
     zero = np.zeros(rims.n_rows)

@@ -11,8 +11,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxvem.arrays.ragged import Indices, Ragged
-from jaxvem.compilation.kept import KeptKernel
-from jaxvem.compilation.tiles import map_rows, resized, rows_of
+from jaxvem.compilation.caching import CachedKernel
+from jaxvem.compilation.tiles import map_rows, resize_rows, take_rows
 from jaxvem.mesh.geometry import Points
 from jaxvem.mesh.steps import (
     Crossings,
@@ -36,7 +36,7 @@ Corners = Float[Array, "rows width 3"]
 class _Batch(NamedTuple):
     """This tuple describes those new points of a step that one kernel computes."""
 
-    kernel: KeptKernel
+    kernel: CachedKernel
     rows: Indices  # the indices of the batch's points among the step's new points
     sources: Int[np.ndarray, "rows width"]  # the points that each new point is made from
     data: Any  # further arrays, with a row for each new point
@@ -55,7 +55,7 @@ def replay_in_tiles(
     total = len(points) + sum(len(batch.rows) for group in batches for batch in group)
     # ``index`` maps the current point numbers to rows of the array, of which ``count`` are in use.
     index, count = np.arange(len(points)), len(points)
-    points = resized(points, 16 ** max(4, -(-total.bit_length() // 4)))
+    points = resize_rows(points, 16 ** max(4, -(-total.bit_length() // 4)))
     for step, group in zip(steps, batches, strict=True):
         for kernel, rows, sources, data, shape in group:
             into = len(points), count + rows
@@ -64,7 +64,7 @@ def replay_in_tiles(
         added = count + np.arange(sum(len(batch.rows) for batch in group))
         index = index[step.points] if isinstance(step, Selection) else np.r_[index, added]
         count += len(added)
-    return rows_of(points, index)
+    return take_rows(points, index)
 
 
 def _batches(step: DerivationStep, level_sets: Sequence[LevelSet]) -> Iterator[_Batch]:
@@ -97,21 +97,21 @@ def _flatten_corners(corners: Corners) -> tuple[Points, Int[np.ndarray, "rows wi
     return corners.reshape(-1, 3), np.arange(corners.size // 3).reshape(corners.shape[:2])
 
 
-@KeptKernel
+@CachedKernel
 def _crossings(ends: Corners, data: tuple[Any, ...], shape: StackedParts) -> Points:
     """Return the point at which each edge crosses the surface."""
     (points, edges), (parts, *bounds) = _flatten_corners(ends), data
     return edge_points(points, edges, find_crossings(points, edges, parts, shape, *bounds))
 
 
-@KeptKernel
+@CachedKernel
 def _fan_centres(corners: Corners, data: tuple[Any, ...], shape: StackedParts) -> Points:
     """Return the centre of the fan on each padded rim."""
     (points, rims), (parts, reaches, previous) = _flatten_corners(corners), data
     return place_centres(points, Ragged.from_table(rims), parts, shape, reaches, previous)[0]
 
 
-@KeptKernel
+@CachedKernel
 def _intersections(ends: Corners, shifts: Any, _: None) -> Points:
     """Return the intersection of each pair of edges, after the translation of the second."""
     points, table = _flatten_corners(ends)
@@ -119,7 +119,7 @@ def _intersections(ends: Corners, shifts: Any, _: None) -> Points:
     return edge_points(points, step.edges, step.fractions(points))
 
 
-@KeptKernel
+@CachedKernel
 def _images(sources: Corners, shifts: Points, _: None) -> Points:
     """Return each source point, translated by its shift."""
     return sources[:, 0] + shifts

@@ -9,11 +9,11 @@ from jaxtyping import Int
 
 from jaxvem.arrays.ragged import (
     Ragged,
-    components,
-    leaders,
-    mirrored,
+    component_roots,
+    label_components,
+    loop_reversal,
     offsets_of,
-    owners,
+    row_indices,
     successors,
 )
 
@@ -98,7 +98,7 @@ class Topology(Static):
     @cached_property
     def corner_faces(self) -> Int[np.ndarray, " corners"]:
         """Return the face of each entry of ``face_vertices``."""
-        return _read_only(owners(self.face_offsets))
+        return _read_only(row_indices(self.face_offsets))
 
     @cached_property
     def next_corners(self) -> Int[np.ndarray, " corners"]:
@@ -135,7 +135,7 @@ class Topology(Static):
     def cell_vertices(self) -> Ragged:
         """Return the points of each cell, in ascending order."""
         loops = self.loops.take(self.cell_faces)
-        cells = owners(loops.offsets[self.cell_offsets])
+        cells = row_indices(loops.offsets[self.cell_offsets])
         return Ragged.from_pairs(cells, loops.values, self.n_cells)
 
     @cached_property
@@ -180,12 +180,14 @@ class Topology(Static):
     def periodic_points(self) -> Int[np.ndarray, "corners 2"]:
         """Return the point at each corner of each periodic pair's first face, and its image."""
         first, second = (self.loops.take(faces) for faces in self.periodic_faces.T)
-        return _read_only(np.column_stack([first.values, second.values[mirrored(first.offsets)]]))
+        return _read_only(
+            np.column_stack([first.values, second.values[loop_reversal(first.offsets)]])
+        )
 
     @cached_property
     def point_representatives(self) -> Int[np.ndarray, " points"]:
         """Return, for each point, the lowest index among itself and its periodic images."""
-        return _read_only(leaders(self.n_points, *self.periodic_points.T))
+        return _read_only(component_roots(self.n_points, *self.periodic_points.T))
 
     @cached_property
     def cell_components(self) -> Int[np.ndarray, " cells"]:
@@ -193,7 +195,7 @@ class Topology(Static):
 
         Cells are connected across interior faces and periodic pairs.
         """
-        return _read_only(components(self.n_cells, *self.link_cells.T))
+        return _read_only(label_components(self.n_cells, *self.link_cells.T))
 
     def __repr__(self) -> str:
         return f"Topology({self.n_cells} cells, {self.n_faces} faces, {self.n_points} points)"

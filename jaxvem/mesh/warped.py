@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool
 
-from jaxvem.arrays.ragged import Indices, Ragged, owners, successors
+from jaxvem.arrays.ragged import Indices, Ragged, row_indices, successors
 from jaxvem.mesh.folds import folded_cells
 from jaxvem.mesh.geometry import FaceCells, FaceFlags, HostPoints, dot, face_geometry, row_sums
 from jaxvem.mesh.loops import triangle_fans
@@ -59,7 +59,7 @@ def _clashing_diagonals(split: SplitFaces, loops: Ragged) -> FaceFlags:
     before = np.bincount(np.searchsorted(keys, edge_keys(loops)), minlength=len(keys))
     # A valid diagonal is a new edge, used by the two triangles on its sides and by nothing else.
     clash = (uses > before) & (uses > 2)
-    faces = split.parents[owners(split.loops.offsets)[clash[edge]]]
+    faces = split.parents[row_indices(split.loops.offsets)[clash[edge]]]
     return np.bincount(faces, minlength=loops.n_rows) > 0
 
 
@@ -86,7 +86,7 @@ def _deeper_than_cell(
 
 def _can_fan(points: HostPoints, loops: Ragged) -> FaceFlags:
     """Flag the faces whose triangles about the mean vertex all have the same orientation."""
-    faces = owners(loops.offsets)
+    faces = row_indices(loops.offsets)
     spokes = points[loops.values] - _vertex_means(points, loops)[faces]
     areas = np.cross(spokes, spokes[successors(loops.offsets)])
     forward = dot(areas, row_sums(areas, loops.offsets)[faces]) > 0

@@ -15,9 +15,9 @@ from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
 from jaxvem.arrays.types import AnyArray
-from jaxvem.tracing.checks import traceable
-from jaxvem.tracing.derivatives import jvp_of_moving, with_finite_derivative
-from jaxvem.tracing.hoisting import without_literals
+from jaxvem.tracing.checks import explain_tracing_errors
+from jaxvem.tracing.derivatives import jvp_of_active, with_finite_derivative
+from jaxvem.tracing.hoisting import hoist_literals
 from jaxvem.tracing.programs import Program
 from jaxvem.tracing.pytrees import register_fields
 from jaxvem.tracing.tracers import has_tracers, stop_gradient
@@ -128,7 +128,7 @@ def _sample_tangent(
     far faster on one point's tiny arrays.
     """
     (field, points), (changes, motion) = primals, tangents
-    values, change = jvp_of_moving(lambda f: _sample.fun(f, points), field, changes)
+    values, change = jvp_of_active(lambda f: _sample.fun(f, points), field, changes)
     if isinstance(motion, SymbolicZero):
         return values, change
     _, jvp = jax.linearize(jax.vmap(field), points)
@@ -147,9 +147,9 @@ def trace(
     would miss a change in a global variable that it reads.
     """
     arguments = (jax.ShapeDtypeStruct(shape, np.float64) for shape in shapes)
-    with traceable(name):
+    with explain_tracing_errors(name):
         closed = jax.make_jaxpr(lambda *x: jnp.asarray(function(*x), np.float64))(*arguments)
-    jaxpr, constants = without_literals(closed)
+    jaxpr, constants = hoist_literals(closed)
     program = Program(_with_barriers(jaxpr))
     return TracedField(constants, program), closed.out_avals[0].shape
 

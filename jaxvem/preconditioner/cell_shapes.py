@@ -11,10 +11,10 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy.sparse import csr_array
 
-from jaxvem.arrays.ragged import components
+from jaxvem.arrays.ragged import label_components
 from jaxvem.mesh import Mesh
 from jaxvem.mesh.geometry import dot
-from jaxvem.runtime.memo import memoised
+from jaxvem.runtime.memo import memoise
 from jaxvem.tracing.tracers import stop_gradient
 
 # Normals whose product is below this are opposite: within 25°, which allows for a wedge.
@@ -66,7 +66,7 @@ class CellShapes:
         topology = self.mesh.topology
         needs = np.where(np.diff(topology.cell_offsets) == 4, TETRAHEDRON_EFFORT, 1)
         if degree > 2:
-            irregularity = memoised(self, "irregularity", lambda: _irregularity(self.mesh))
+            irregularity = memoise(self, "irregularity", lambda: _irregularity(self.mesh))
             needs = np.maximum(needs, 1 + IRREGULAR_EFFORT * (degree - 2) * irregularity)
         return np.maximum(needs, self.aspects / ROUND_ASPECT)
 
@@ -84,7 +84,7 @@ class CellShapes:
         pairs = self.mesh.topology.link_cells
         for need, least_aspect in LAYER_TESTS:
             needy = stretched | (self.aspects > max(least_aspect, need * served))
-            stacks = components(len(needy), *pairs[needy[pairs].all(axis=1)].T)
+            stacks = label_components(len(needy), *pairs[needy[pairs].all(axis=1)].T)
             shares = np.bincount(stacks, stretched) / np.bincount(stacks)
             chosen = chosen | (shares[stacks] >= STRETCHED_SHARE)
         # Slivers elsewhere would set the pace next, and a few add little to the patches.
@@ -118,4 +118,4 @@ def _irregularity(mesh: Mesh) -> Float[np.ndarray, " cells"]:
 
 def cell_shapes(mesh: Mesh) -> CellShapes:
     planned = stop_gradient(mesh).reference
-    return memoised(planned, "shapes", lambda: CellShapes(planned, planned.aspect_ratios))
+    return memoise(planned, "shapes", lambda: CellShapes(planned, planned.aspect_ratios))

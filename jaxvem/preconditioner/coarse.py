@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jaxvem.arrays.indexing import NOWHERE, scatter_add, take, take_or
-from jaxvem.arrays.linalg import nonzero
+from jaxvem.arrays.linalg import safe_divisor
 from jaxvem.arrays.types import AnyArray, Scalar
 from jaxvem.discrete.equations import Equations
 from jaxvem.discrete.global_terms import GlobalTerm
@@ -97,7 +97,7 @@ class CoarseProblem:
         offsets = take(measures.face_centres, faces) - take(measures.centres, self.side_cells)
         vectors, areas = take((self.vectors, self.areas), faces)
         normal = jnp.abs((offsets / self.length * vectors).sum(axis=1)) / areas
-        least = LEAST_DISTANCE * self.cells.volume / nonzero(self._by_cell(areas))
+        least = LEAST_DISTANCE * self.cells.volume / safe_divisor(self._by_cell(areas))
         return jnp.maximum(normal, take(least, self.side_cells))
 
     def whole(self, values: Float[Array, "local ..."]) -> Float[Array, "cells ..."]:
@@ -112,7 +112,9 @@ class CoarseProblem:
         The cells' velocities cannot show that flux, so it is what stabilises their pressures.
         """
         partitions, faces = self.equations.partitions, self.equations.system.dof_map.node_faces
-        return self.areas**2 / nonzero(to_mesh_order(partitions, stiffness, faces, len(self.areas)))
+        return self.areas**2 / safe_divisor(
+            to_mesh_order(partitions, stiffness, faces, len(self.areas))
+        )
 
     def _least_friction(self) -> Float[Array, " inner"]:
         # A sixth of a cube's conductance is its size, and no round cell's is three times that.
@@ -143,7 +145,7 @@ class CoarseProblem:
 
         harmonic = 1 / (self.distances / take(self.viscosity, plan.pairs)).sum(axis=1)
         forth = faces(plan.faces, harmonic, take(wind, plan.pairs).mean(axis=1))
-        forth = forth._replace(friction=jnp.maximum(forth.friction, self._least_friction()))
+        forth = forth._replace(conductance=jnp.maximum(forth.conductance, self._least_friction()))
         back = forth._replace(vector=-forth.vector, flux=-forth.flux)
         viscosity, wind_at_walls = take((self.viscosity, wind), boundary.cells)
         # The friction of a slip wall is in series with that of the fluid beside it.
@@ -191,5 +193,5 @@ class CoarseProblem:
             [inner * (first - second), outer * take(potential, boundary.cells)]
         )
         flux = scatter_add(0 * self.areas, jnp.concatenate([plan.faces, boundary.faces]), fluxes)
-        velocities = (flux / nonzero(self.areas * self.length) ** 2)[:, None] * self.vectors
+        velocities = (flux / safe_divisor(self.areas * self.length) ** 2)[:, None] * self.vectors
         return FluxCorrection(velocities, potential * self.scale / self.length**4)

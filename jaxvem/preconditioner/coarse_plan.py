@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float, Int
 from jaxvem.arrays.types import AnyArray
 from jaxvem.mesh.mesh import Mesh
 from jaxvem.solvers import multigrid
-from jaxvem.solvers.aggregation import PAIRINGS, build_graphs, padded_graphs, with_cell_links
+from jaxvem.solvers.aggregation import PAIRINGS, add_cell_links, build_graphs, pad_graphs
 from jaxvem.space.layout import Links
 from jaxvem.space.size_classes import HEXAHEDRA, TETRAHEDRA, SizeClass
 
@@ -55,13 +55,13 @@ def plan_coarse_problem(
         topology.link_cells, _strengths(mesh), pieces, stretched, coarsest, n_levels
     )
     usual = [max(coarsest, size.cells * LEVEL_SHARE**level) for level in range(1, len(graphs) - 1)]
-    usual.append(len(graphs[-1].pieces) if stretched.any() else coarsest)
+    usual.append(len(graphs[-1].components) if stretched.any() else coarsest)
     cells, lengths = [size.cells], [2 * links.extent.length]
     for room, graph in zip(usual, graphs[1:], strict=False):
-        cells.append(size.double_to_fit(room, len(graph.pieces)))
+        cells.append(size.double_to_fit(room, len(graph.components)))
         lengths.append(size.double_to_fit(LINKS_PER_CELL * cells[-1], len(graph.rows)))
     extents = [size.extent([len(g.rows)], n) for g, n in zip(graphs, lengths, strict=True)]
-    padded = padded_graphs(graphs, links.extent.length, cells, extents)
+    padded = pad_graphs(graphs, links.extent.length, cells, extents)
     if size.partitions.tuned_for_gpu:  # the coarsest level is factorised, and so needs no table
         first = size.family.half_faces if size.family in (TETRAHEDRA, HEXAHEDRA) else NEIGHBOURS
         widths = [
@@ -70,7 +70,7 @@ def plan_coarse_problem(
             )
             for level, graph in enumerate(graphs[:-1])
         ]
-        padded = (*map(with_cell_links, padded, widths), padded[-1])
+        padded = (*map(add_cell_links, padded, widths), padded[-1])
     levels = multigrid.plan_levels(
         graphs, padded, coarsest, size.component_length(int(pieces.max()) + 1)
     )

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxvem.arrays.indexing import take_or
-from jaxvem.arrays.linalg import nonzero
+from jaxvem.arrays.linalg import safe_divisor
 from jaxvem.arrays.types import Map, Scalar, Vector
 from jaxvem.discrete.equations import Equations
 from jaxvem.discrete.matrix import direct_solve
@@ -101,7 +101,7 @@ class Preconditioner:
     def _completed(self, reduced: Map, jacobian: Map) -> Map:
         """For the full scheme, where each divergence moment is paired with one pressure."""
         operator, n_cross = self.equations.operator, self.equations.scheme.n_cross_moments
-        inverse_coupling = self.equations.real / -(nonzero(operator.tables.size)[:, None] ** 2)
+        inverse_coupling = self.equations.real / -(safe_divisor(operator.tables.size)[:, None] ** 2)
 
         def apply(residual: Vector) -> Vector:
             # Each higher continuity equation gives its divergence moment. The reduced scheme solves

@@ -6,9 +6,9 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy.sparse import csr_array
 
-from jaxvem.arrays.ragged import Indices, owners
+from jaxvem.arrays.ragged import Indices, row_indices
 from jaxvem.mesh import Mesh, Topology
-from jaxvem.solvers.dissection import split_graph
+from jaxvem.solvers.bisection import partition_graph
 
 # METIS takes integer weights. This is the strongest link's, with 1 for the weakest.
 _STRONGEST_LINK = 1000
@@ -52,10 +52,10 @@ def overlapping_patches(mesh: Mesh, chosen: Bool[np.ndarray, " cells"], count: i
     """
     cells = np.flatnonzero(chosen)
     graph = face_graph(mesh.topology, np.asarray(mesh.face_areas))[cells][:, cells]
-    rows, largest = owners(graph.indptr), np.zeros(len(cells))
+    rows, largest = row_indices(graph.indptr), np.zeros(len(cells))
     np.maximum.at(largest, rows, graph.data)
     graph.data *= _STRONGEST_LINK / np.maximum(largest[rows], largest[graph.indices])
-    labels = split_graph(graph, mesh.topology.cell_vertices.counts[cells], count)
+    labels = partition_graph(graph, mesh.topology.cell_vertices.counts[cells], count)
     labels = np.unique(labels, return_inverse=True)[1]
     cores = csr_array((np.ones(len(cells)), (labels, cells)), (labels.max() + 1, mesh.n_cells))
 

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from jaxvem.arrays.indexing import NOWHERE
-from jaxvem.arrays.ragged import Indices, ranks
+from jaxvem.arrays.ragged import Indices, row_positions
 from jaxvem.mesh import Mesh
 from jaxvem.preconditioner.patch_cells import Patches, overlapping_patches, with_neighbours
 from jaxvem.preconditioner.patch_unknowns import (
@@ -18,7 +18,7 @@ from jaxvem.preconditioner.patch_unknowns import (
     order_patches,
     vector_length,
 )
-from jaxvem.solvers.dissection import Cost, Level, cost_of
+from jaxvem.solvers.dissection import Cost, Level, factorisation_cost
 from jaxvem.solvers.multifrontal import Blocks
 from jaxvem.space.exchange import Exchange, plan_exchange
 from jaxvem.space.space import Space
@@ -108,7 +108,7 @@ def _draft(
 ) -> _Draft:
     patches, n_own = overlapping_patches(mesh, chosen, count), space.scheme.n_cross_moments + 1
     ordering = order_patches(patches, mesh.topology, space.layout, constraints, n_own)
-    seats, one = _seats(patches, space.partitions.count), cost_of(ordering.tree)
+    seats, one = _seats(patches, space.partitions.count), factorisation_cost(ordering.tree)
     cost = Cost(one.flops * seats[0].size, one.entries * seats[0].size, one.scratch)
     matrices = ordering.row_indices.size * ordering.column_places.shape[1] / space.partitions.count
     # The factors, the element matrices and a copy, and three levels of one patch's fronts.
@@ -124,7 +124,7 @@ def _seats(patches: Patches, n_parts: int) -> Int[np.ndarray, "partitions colour
     sizes = np.bincount(patches.colours)
     order = np.argsort(patches.colours, kind="stable")
     colours = patches.colours[order]
-    seat, part = np.divmod(ranks(colours), n_parts)
+    seat, part = np.divmod(row_positions(colours), n_parts)
     seats = np.full((n_parts, len(sizes), seat.max() + 1), -1)
     seats[(part + colours) % n_parts, colours, seat] = order
     return seats
@@ -162,5 +162,5 @@ def _deal_out(draft: _Draft, space: Space) -> PatchIndices:
 def _by_patch(patches: Indices, values: np.ndarray) -> Int[np.ndarray, "patches most ..."]:
     counts = np.bincount(patches)
     table = np.full((len(counts), counts.max(), *values.shape[1:]), NOWHERE, dtype=np.int32)
-    table[patches, ranks(patches)] = values
+    table[patches, row_positions(patches)] = values
     return table

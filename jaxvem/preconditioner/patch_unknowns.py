@@ -14,10 +14,18 @@ from jaxtyping import Bool, Int
 from scipy.sparse import csr_array
 
 from jaxvem.arrays.indexing import NOWHERE
-from jaxvem.arrays.ragged import Indices, distinct, offsets_of, owners, ranks, spans
+from jaxvem.arrays.ragged import (
+    Indices,
+    concat_ranges,
+    offsets_of,
+    row_indices,
+    row_positions,
+    sorted_unique,
+)
 from jaxvem.mesh import Topology
 from jaxvem.preconditioner.patch_cells import Patches, face_graph
 from jaxvem.solvers import dissection
+from jaxvem.solvers.bisection import partition_graph
 from jaxvem.solvers.dissection import Incidence, Level
 from jaxvem.space.layout import Layout
 
@@ -48,14 +56,14 @@ class _Members:
 
     def __init__(self, patches: Patches, layout: Layout) -> None:
         members = patches.members
-        self.patches, self.cells = owners(members.indptr), members.indices.astype(np.int64)
+        self.patches, self.cells = row_indices(members.indptr), members.indices.astype(np.int64)
         self.in_core = patches.cores[self.patches, self.cells]
         self.n_patches, self.layout = members.shape[0], layout
         cells_of_rows = layout.row_cell_ids.ravel()
         _, first_rows, row_counts = np.unique(cells_of_rows, return_index=True, return_counts=True)
         self.block_offsets = offsets_of(row_counts[self.cells])
-        self.of_blocks = owners(self.block_offsets)
-        self.rows = spans(first_rows[self.cells], row_counts[self.cells])
+        self.of_blocks = row_indices(self.block_offsets)
+        self.rows = concat_ranges(first_rows[self.cells], row_counts[self.cells])
         self.nodes = layout.slot_node_ids[self.rows].astype(np.int64)
 
     def core_slots(self, n_nodes: int) -> Bool[np.ndarray, "blocks width"]:
@@ -159,7 +167,7 @@ def _number_in_patches(
     patches: Indices, entries: Indices, n_patches: int
 ) -> tuple[Indices, Int[np.ndarray, "patches most"]]:
     counts = np.bincount(patches, minlength=n_patches)
-    numbers = ranks(patches)
+    numbers = row_positions(patches)
     table = np.full((n_patches, max(1, int(counts.max()))), NOWHERE)
     table[patches, numbers] = entries
     return numbers, table
@@ -172,9 +180,9 @@ def _leaves(members: _Members, graph: csr_array, block_sizes: Indices) -> tuple[
     # METIS needs a few cells in each leaf, however large they are.
     n_leaves = min(largest / LEAF_UNKNOWNS, np.bincount(members.patches).min() / 3)
     depth, leaves = round(np.log2(max(1, n_leaves))), []
-    for patch in distinct(members.patches):
+    for patch in sorted_unique(members.patches):
         inside = np.flatnonzero(members.patches == patch)
-        labels = dissection.split_graph(graph[inside][:, inside], sizes[inside], 2**depth)
+        labels = partition_graph(graph[inside][:, inside], sizes[inside], 2**depth)
         leaves.append(patch * 2**depth + labels)
     return np.concatenate(leaves), depth
 
@@ -186,6 +194,6 @@ def _column_places(
     first, counts = members.block_offsets[:-1], np.diff(members.block_offsets)
     shape = len(first), counts.max(), row_indices.shape[1] - n_own
     of_slots = np.full(shape, NOWHERE, dtype=np.int32)
-    of_slots[members.of_blocks, ranks(members.of_blocks)] = row_indices[:, :-n_own]
+    of_slots[members.of_blocks, row_positions(members.of_blocks)] = row_indices[:, :-n_own]
     columns = np.hstack([of_slots.reshape(len(first), -1), row_indices[first, -n_own:]])
     return columns[members.of_blocks]

@@ -16,7 +16,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxvem.arrays.indexing import NOWHERE, take_or
-from jaxvem.arrays.linalg import rounded, times_3x3
+from jaxvem.arrays.linalg import matvec_3x3, to_precision
 from jaxvem.arrays.types import Map, Vector
 from jaxvem.discrete.equations import Equations
 from jaxvem.element.forms import stabilisation_scale
@@ -46,7 +46,7 @@ class PatchSolver:
 
     def __init__(self, equations: Equations, indices: PatchIndices, precision: type) -> None:
         self.equations, self.indices, self.precision = equations, indices, precision
-        self._rounded = partial(rounded, precision=precision)
+        self._rounded = partial(to_precision, precision=precision)
         self.patch_equations = equations.of_subset(indices.subset)
         self.partitions = equations.partitions
         # Scaled by these, the matrices have entries of order one, whatever the units.
@@ -118,7 +118,7 @@ class PatchSolver:
         def scaled(unit: CellValues) -> CellValues:
             kept = along_symmetry_walls(unit.slots)
             image = jacobian(CellValues(weights.slots * kept, weights.inner * unit.inner))
-            forces = image.slots + times_3x3(outside, weights.slots * kept)
+            forces = image.slots + matvec_3x3(outside, weights.slots * kept)
             # A direction that a symmetry wall holds gets a trivial equation.
             slots = along_symmetry_walls(weights.slots * forces) + unit.slots - kept
             own = weights.inner * image.inner
@@ -134,7 +134,7 @@ class PatchSolver:
         if (held := self.equations.system.symmetry) is None:
             return lambda slots: slots
         at_slots = self.patch_equations.operator.gather(held.reshape(-1, 9))
-        return lambda slots: slots - times_3x3(at_slots.reshape(*slots.shape[-3:], 3), slots)
+        return lambda slots: slots - matvec_3x3(at_slots.reshape(*slots.shape[-3:], 3), slots)
 
     def _jacobian(self, x: Vector, stage: Stage, transposed: bool) -> Map:
         """The Jacobian of the patches' surroundings alone, which is the true one in the patches."""

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from jaxvem.arrays.indexing import NOWHERE
-from jaxvem.arrays.ragged import flags_at
+from jaxvem.arrays.ragged import take_flags
 from jaxvem.arrays.types import AnyArray
 from jaxvem.discrete.marks import BoundaryMarks
 from jaxvem.discrete.matrix import cells_to_assemble
@@ -20,7 +20,7 @@ from jaxvem.preconditioner.coarse import CellMeasures
 from jaxvem.preconditioner.coarse_plan import CoarsePlan, plan_coarse_problem
 from jaxvem.preconditioner.patch_plan import Budget, PatchIndices, PatchPlan, plan_patches
 from jaxvem.preconditioner.patch_unknowns import Constraints
-from jaxvem.runtime.memo import memoised
+from jaxvem.runtime.memo import memoise
 from jaxvem.space.memory import available_memory, copy_fits, estimate_memory
 from jaxvem.space.nodes import count_nodes
 from jaxvem.space.space import Space
@@ -112,8 +112,8 @@ class PreconditionerPlan:
 
 def _plan(space: Space, steps: int, unsmoothed: Bool[np.ndarray, " cells"]) -> PreconditionerPlan:
     shapes = cell_shapes(space.mesh)
-    flags = flags_at(unsmoothed, space.layout.cell_ids.ravel())
-    coarse = memoised(
+    flags = take_flags(unsmoothed, space.layout.cell_ids.ravel())
+    coarse = memoise(
         shapes,
         (space.degree, space.partitions),
         lambda: plan_coarse_problem(
@@ -225,10 +225,10 @@ def _patches(
     key = space.degree, space.partitions, budget, *flags
     # The element matrices alone may rule the patches out, before the host has ordered them.
     node_counts = (space.layout.slot_node_ids != NOWHERE).sum(axis=1)
-    rows = flags_at(chosen, space.layout.row_cell_ids.ravel())
+    rows = take_flags(chosen, space.layout.row_cell_ids.ravel())
     needed = 2 * np.dtype(precision).itemsize * ((3.0 * node_counts[rows]) ** 2).sum()
     if needed <= spare:
-        patches = memoised(
+        patches = memoise(
             shapes, key, lambda: plan_patches(space, shapes.mesh, chosen, constraints, budget)
         )
         if (needed := patches.bytes * space.partitions.count) <= spare:

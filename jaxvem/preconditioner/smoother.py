@@ -17,9 +17,16 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxvem.arrays.indexing import materialise, scatter_add
-from jaxvem.arrays.linalg import SINGLE, inverse_3x3, mean_diagonal, nonzero, rounded, times_3x3
+from jaxvem.arrays.linalg import (
+    SINGLE,
+    inverse_3x3,
+    matvec_3x3,
+    mean_diagonal,
+    safe_divisor,
+    to_precision,
+)
 from jaxvem.arrays.types import AnyArray, Vector
-from jaxvem.compilation.tiles import At, Into, over_tiles
+from jaxvem.compilation.tiles import Gather, Scatter, over_tiles
 from jaxvem.discrete.equations import Equations
 from jaxvem.element.forms import OseenWeights, cell_oseen
 from jaxvem.solvers.krylov import Segment, conjugate_residuals
@@ -56,7 +63,7 @@ class CellConstants(NamedTuple):
 
 def in_single_precision(tile: Tile) -> Tile:
     """Round a tile's tables as they are read."""
-    return replace(tile, tables=rounded(tile.tables))
+    return replace(tile, tables=to_precision(tile.tables))
 
 
 def _slot_blocks(
@@ -100,7 +107,7 @@ def _cell_constants(tile: Tile, weights: OseenWeights, steps: int) -> CellConsta
         counts = rows.sum_by_cell((tables.weights > 0).astype(SINGLE).sum(axis=1))
         floor = (
             DIAGONAL_FLOOR
-            * (rows.sum_by_cell(jnp.sqrt(tables.weights).sum(axis=1)) / nonzero(counts)) ** 2
+            * (rows.sum_by_cell(jnp.sqrt(tables.weights).sum(axis=1)) / safe_divisor(counts)) ** 2
         )
     inverse, diagonal = (
         inverse_3x3(_slot_blocks(tile, floor)),
@@ -110,11 +117,11 @@ def _cell_constants(tile: Tile, weights: OseenWeights, steps: int) -> CellConsta
 
     def power_step(_: Int[Array, ""], last: _PowerIteration) -> _PowerIteration:
         forces, moments = _oseen(tile, fit_in_basis, weights, last.slots, last.interior)
-        slots, interior = times_3x3(inverse, forces), moments / diagonal
+        slots, interior = matvec_3x3(inverse, forces), moments / diagonal
         square = rows.sum_by_cell((slots * forces).sum(axis=(1, 2))) + (interior * moments).sum(
             axis=1
         )
-        length = nonzero(jnp.sqrt(square))
+        length = safe_divisor(jnp.sqrt(square))
         slots *= rows.spread(1 / length)[:, None, None]
         return _PowerIteration(slots, interior / length[:, None], eigenvalues=length)
 
@@ -141,7 +148,7 @@ class NodeSmoother:
         self.equations, self.operator, system = equations, equations.operator, equations.system
         self.columns = system.tables.low.shape[2]
         self.face_terms = [
-            term._replace(tables=rounded(term.tables.divided_by(equations.typical_scale)))
+            term._replace(tables=to_precision(term.tables.divided_by(equations.typical_scale)))
             for term in system.face_terms
             if hasattr(term.tables, "diagonal")
         ]
@@ -179,7 +186,7 @@ class NodeSmoother:
             blocks += operator.to_owners(extra)[:, None, None] * np.eye(3, dtype=SINGLE)
         inputs = blocks, system.symmetry, self.smoothed_nodes
         inverse = over_tiles(_inverse_blocks, operator.node_tiles, *inputs)
-        diagonal = rounded(system.tables.interior_diagonal[:, : operator.scheme.n_interior])
+        diagonal = to_precision(system.tables.interior_diagonal[:, : operator.scheme.n_interior])
         factors = weights.stabilisation * self.cells.eigenvalues
         return inverse, jnp.where(self.smoothed_cells, 1 / (factors[:, None] * diagonal), 0)
 
@@ -197,8 +204,8 @@ class NodeSmoother:
             columns=self.columns,
         )
         for term in self.face_terms:
-            own = At(operator.with_ghosts(nodes), term.places.nodes)
-            into = Into(operator.n_local_nodes, term.places.nodes)
+            own = Gather(operator.with_ghosts(nodes), term.places.nodes)
+            into = Scatter(operator.n_local_nodes, term.places.nodes)
             forces -= operator.to_owners(term.loads(own, into))
         return forces, moments
 
@@ -229,9 +236,9 @@ def _inverse_blocks(
     smoothed: Bool[Array, " nodes"],
 ) -> Float[Array, "nodes 3 3"]:
     # Unit size keeps the determinant in range, whatever the contrast between cells.
-    size = nonzero(mean_diagonal(blocks))[:, None, None]
+    size = safe_divisor(mean_diagonal(blocks))[:, None, None]
     blocks /= size
-    inverse = inverse_3x3(blocks) if held is None else _inverse_along(rounded(held), blocks)
+    inverse = inverse_3x3(blocks) if held is None else _inverse_along(to_precision(held), blocks)
     return materialise(jnp.where(smoothed[:, None, None], inverse / size, 0))
 
 
@@ -243,7 +250,7 @@ def _inverse_along(
 
     def projected(matrix: Array) -> Array:
         # Each row of a symmetric matrix is one of its columns.
-        return times_3x3(free[:, None], materialise(times_3x3(matrix[:, None], free)))
+        return matvec_3x3(free[:, None], materialise(matvec_3x3(matrix[:, None], free)))
 
     return projected(
         materialise(inverse_3x3(materialise(projected(block) + block[:, :1, :1] * held)))

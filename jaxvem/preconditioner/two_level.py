@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxvem.arrays.indexing import take_or
-from jaxvem.arrays.linalg import SINGLE, nonzero, rounded
+from jaxvem.arrays.linalg import SINGLE, safe_divisor, to_precision
 from jaxvem.arrays.types import Map, Vector
 from jaxvem.discrete.equations import Equations
 from jaxvem.element.forms import OseenWeights, stabilisation_scale
@@ -84,7 +84,7 @@ class TwoLevel:
             # The transpose of convection is convection the other way, but for boundary terms.
             mass_flux = mass_flux * size[:, None] ** 2
             weights = weights._replace(mass_flux=-mass_flux if transposed else mass_flux)
-        return rounded(jax.tree.map(lambda weight: weight / self.coarse.scale, weights))
+        return to_precision(jax.tree.map(lambda weight: weight / self.coarse.scale, weights))
 
     def _prolongation(self, transfer: _Transfer, totals: Float[Array, " nodes"]) -> Map:
         """Map a velocity in each cell to the DoFs. A node takes the mean, weighted by scale."""
@@ -98,7 +98,7 @@ class TwoLevel:
             nodes, _ = operator.over_tiles(at_slots, transfer.at_slots, velocity, columns=4)
             interior = (transfer.inside * velocity[:, None]).sum(axis=2)
             return operator.join(
-                self.equations.free_nodes(nodes / nonzero(totals)[:, None]), interior
+                self.equations.free_nodes(nodes / safe_divisor(totals)[:, None]), interior
             )
 
         return prolong
@@ -119,7 +119,7 @@ class TwoLevel:
         hierarchy = coarse.hierarchy(wind, sums[:, 10], transposed, self.structure.precision)
         prolong = self._prolongation(transfer, sums[:, 9])
         smooth = self.smoother.at(weights, sums[:, :9].reshape(-1, 3, 3), self.steps)
-        sizes = rounded(equations.system.geometry.size / coarse.length)
+        sizes = to_precision(equations.system.geometry.size / coarse.length)
         cell_velocities = jax.ShapeDtypeStruct((coarse.n_cells, 3), SINGLE)
 
         @jax.named_scope("[transfers]")
@@ -148,6 +148,6 @@ class TwoLevel:
         forces, sources = forces / scale, sources / area
         length = jnp.sqrt(self.operator.partitions.sum((forces**2).sum() + (sources**2).sum()))
         length = jnp.where(length > 0, length, 1)
-        velocity, pressure = cycle(*rounded((forces / length, sources / length)))
+        velocity, pressure = cycle(*to_precision((forces / length, sources / length)))
         pressure = pressure.astype(float) * scale / area
         return length * self.operator.join(velocity.astype(float), pressure)

@@ -9,7 +9,7 @@ from scipy.sparse import csr_array
 
 from jaxvem.arrays.ragged import Indices
 from jaxvem.arrays.types import Vector
-from jaxvem.compilation.kept import kept_jit
+from jaxvem.compilation.caching import cached_jit
 from jaxvem.discrete.equations import Equations
 from jaxvem.discrete.matrix import (
     ElementMatrices,
@@ -76,7 +76,7 @@ def _mesh_order(space: Space) -> Indices:
     return np.r_[nodes[real_nodes].ravel(), interior[cells].ravel(), pressure[cells].ravel()]
 
 
-@kept_jit("max_cell_rows", "formulation")
+@cached_jit("max_cell_rows", "formulation")
 def _linearise(
     system: System,
     state: FlowState,

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from jaxvem.arrays.types import Scalar, Vector
-from jaxvem.compilation.kept import kept_jit
+from jaxvem.compilation.caching import cached_jit
 from jaxvem.discrete.discretise import Discretisation, StepInputs
 from jaxvem.discrete.equations import Equations
 from jaxvem.discrete.faults import Faults
@@ -15,7 +15,7 @@ from jaxvem.problems.flow_history import history_of, levels_of
 from jaxvem.results.outputs import Outputs, compute_outputs
 from jaxvem.space.partitions import Partitions
 from jaxvem.space.space import Space
-from jaxvem.tracing.programs import Staged
+from jaxvem.tracing.programs import StagedFunction
 from jaxvem.tracing.pytrees import register_fields
 from jaxvem.tracing.tracers import stop_gradient
 
@@ -61,7 +61,7 @@ class FlowProblem:
         return replace(self, system=self.system._replace(**changes))
 
 
-@kept_jit("formulation")
+@cached_jit("formulation")
 def _residual(system: System, x: Vector, formulation: Formulation) -> Vector:
     def kernel(sharded: tuple[System, Vector], _: None) -> tuple[Vector, None]:
         return Equations(sharded[0], formulation).residual(sharded[1]), None
@@ -76,7 +76,7 @@ class UnsteadyFlow:
 
     # The map from the time and the ``StepInputs`` to the density and a ``FlowProblem``, which lacks
     # the space's arrays and the history's load.
-    sample: Staged
+    sample: StagedFunction
 
     levels_of, history_of = staticmethod(levels_of), staticmethod(history_of)
 

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from jaxvem.arrays.indexing import take_or
 from jaxvem.arrays.types import AnyArray, Scalar, Vector
-from jaxvem.compilation.kept import kept_jit
+from jaxvem.compilation.caching import cached_jit
 from jaxvem.discrete.discretise import StepInputs, discretise
 from jaxvem.discrete.equations import Equations
 from jaxvem.discrete.hydrostatics import projected_load
@@ -29,11 +29,11 @@ from jaxvem.results.outputs import Outputs, output_shapes
 from jaxvem.results.run import History, Run
 from jaxvem.results.saved_run import FLOW_LEVELS, MOMENTUM_LEVELS
 from jaxvem.results.solution import Solution
-from jaxvem.runtime.errors import listing
+from jaxvem.runtime.errors import format_list
 from jaxvem.solvers.report import Report
 from jaxvem.space.space import Space
-from jaxvem.tracing.checks import raise_when, traceable
-from jaxvem.tracing.programs import staged
+from jaxvem.tracing.checks import explain_tracing_errors, raise_when
+from jaxvem.tracing.programs import stage_function
 from jaxvem.tracing.tracers import has_tracers, stop_gradient
 
 # The last linear solve aims at this fraction of the tolerance, and at most this many times lower.
@@ -80,8 +80,8 @@ class FlowModel:
             problem = FlowProblem.of(discretise(flow := at_time(time), self.space, step))
             return flow.density, problem.with_system(tables=None, dof_map=None)
 
-        with traceable("The flow's dependence on time"):
-            return UnsteadyFlow(staged(sample, np.ones(()), self._step))
+        with explain_tracing_errors("The flow's dependence on time"):
+            return UnsteadyFlow(stage_function(sample, np.ones(()), self._step))
 
     def first_history(self, initial: Field | Solution | Run) -> History:
         space, outlets = self.space, self.flow.windkessels
@@ -89,7 +89,7 @@ class FlowModel:
             check_state(initial.final, space)
             if set(outlets) != set(known := initial.history.capacitors):
                 raise ValueError(
-                    f"The earlier run had Windkessels at {listing(known, 8) or 'no boundary'}, but "
+                    f"The earlier run had Windkessels at {format_list(known, 8) or 'no boundary'}, but "
                     "this flow has others. Give initial=run.final to start afresh from its flow."
                 )
             history = initial.history.pad_or_trim(space.lengths.nodes, space.lengths.cells)
@@ -123,7 +123,7 @@ def _first_pressure(outlet: Windkessel, name: str, steady: Solution | None) -> A
     return outlet.pressure + outlet.distal * steady.flux(name)
 
 
-@kept_jit()
+@cached_jit()
 def _unknowns(problem: FlowProblem, state: FlowState) -> Vector:
     def kernel(equations: Equations, _: None, state: FlowState) -> tuple[Vector, None]:
         return state_to_unknowns(state, equations), None
@@ -131,7 +131,7 @@ def _unknowns(problem: FlowProblem, state: FlowState) -> Vector:
     return problem.on_partitions(kernel, None, lax.optimization_barrier(state))[0]
 
 
-@kept_jit()
+@cached_jit()
 def _first_history(
     problem: FlowProblem,
     state: FlowState | None,

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 from jaxvem.arrays.indexing import take_or
 from jaxvem.arrays.types import AnyArray, Vector
-from jaxvem.compilation.tiles import resized
+from jaxvem.compilation.tiles import resize_rows
 from jaxvem.discrete.equations import Equations
 from jaxvem.element.scheme import Scheme
 from jaxvem.results.solution import Solution
@@ -53,9 +53,9 @@ def to_state(solution: Solution | None, space: Space) -> FlowState:
     check_state(solution, space)
     outputs = solution.arrays
     state = FlowState(
-        nodes=resized(outputs.nodes, lengths.nodes),
-        interior=resized(outputs.interior, lengths.cells),
-        pressure=resized(outputs.polynomials.pressure, lengths.cells),
+        nodes=resize_rows(outputs.nodes, lengths.nodes),
+        interior=resize_rows(outputs.interior, lengths.cells),
+        pressure=resize_rows(outputs.polynomials.pressure, lengths.cells),
     )
     return state if has_tracers(state) else space.partitions.put(state, sharded=False)
 

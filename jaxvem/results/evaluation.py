@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxvem.arrays.indexing import NOWHERE, padded, sum_by_label, take_or
-from jaxvem.arrays.linalg import nonzero
+from jaxvem.arrays.indexing import NOWHERE, pad_rows, sum_by_label, take_or
+from jaxvem.arrays.linalg import safe_divisor
 from jaxvem.arrays.types import AnyArray
-from jaxvem.compilation.kept import KeptKernel, kept_jit
-from jaxvem.compilation.tiles import At, Extent, fixed_tiles, over_tiles, resized
+from jaxvem.compilation.caching import CachedKernel, cached_jit
+from jaxvem.compilation.tiles import Extent, Gather, fixed_tiles, over_tiles, resize_rows
 from jaxvem.mesh import Topology
 from jaxvem.physics.fields import TracedField
 from jaxvem.results.outputs import Outputs, Polynomials
@@ -77,10 +77,13 @@ def values_at(
     count = len(points)
     size = max(1, min(count, POINTS_PER_TILE)) if is_staging() else POINTS_PER_TILE
     tiles = fixed_tiles(count, size)
-    cells, points = padded(cells, tiles.total * size, NOWHERE), resized(points, tiles.total * size)
-    kernel = KeptKernel(_values_on_tile, degree=degree)
-    values = over_tiles(kernel, tiles, At(polynomials, cells.astype(np.int32)), points)
-    return jax.tree.map(lambda array: resized(array, count), values)
+    cells, points = (
+        pad_rows(cells, tiles.total * size, NOWHERE),
+        resize_rows(points, tiles.total * size),
+    )
+    kernel = CachedKernel(_values_on_tile, degree=degree)
+    values = over_tiles(kernel, tiles, Gather(polynomials, cells.astype(np.int32)), points)
+    return jax.tree.map(lambda array: resize_rows(array, count), values)
 
 
 def _values_on_tile(cells: Polynomials, points: Float[Array, "points 3"], degree: int) -> Values:
@@ -95,7 +98,7 @@ def mesh_cones(topology: Topology, n_cells: int, n_points: int) -> Cones:
         rows_per_cell *= 4
     length = 256 * -(-rows_per_cell * n_cells // 256)
     count = None if Partitions.for_devices(None).tuned_for_gpu else np.array([len(cells)], np.int32)
-    triangles, cells = (padded(a.astype(np.int32), length, NOWHERE) for a in (triangles, cells))
+    triangles, cells = (pad_rows(a.astype(np.int32), length, NOWHERE) for a in (triangles, cells))
     return Cones(triangles, cells, Extent(count, length))
 
 
@@ -111,7 +114,7 @@ def _integrate(
     return integrate_cells(integrand, cones, outputs.anchors, centres, data, exactness)
 
 
-@kept_jit("degree")
+@cached_jit("degree")
 def integral(function: TracedField, outputs: Outputs, cones: Cones, degree: int) -> Array:
     """Return ∫ function(x, u, ∇u, p) over the mesh, by a rule that is exact to degree 2k + 1."""
 
@@ -122,7 +125,7 @@ def integral(function: TracedField, outputs: Outputs, cones: Cones, degree: int)
     return _integrate(integrand, outputs, cones, outputs.polynomials, 2 * degree + 1).sum(axis=0)
 
 
-@kept_jit("degree")
+@cached_jit("degree")
 def error_norms(
     velocity: TracedField,
     pressure: TracedField,
@@ -156,7 +159,7 @@ def error_norms(
     volumes = outputs.volumes
     by_cell = jnp.stack([error + shifts * volumes, volumes], axis=1)
     offset, volume = sum_by_label(by_cell, components, len(outputs.closed)).T
-    shifts -= take_or(outputs.closed * offset / nonzero(volume), components)
+    shifts -= take_or(outputs.closed * offset / safe_divisor(volume), components)
     totals = h1, l2, square + 2 * shifts * error + shifts**2 * volumes
     return Errors(*(safe_sqrt(total.sum()) for total in totals))
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxvem.compilation.tiles import BLOCKS, At, Into, over_tiles
+from jaxvem.compilation.tiles import BLOCKS, Gather, Scatter, over_tiles
 from jaxvem.discrete.marks import BoundaryMarks
 from jaxvem.discrete.pressure_level import total_force
 from jaxvem.discrete.system import BoundaryData
@@ -78,15 +78,20 @@ def wall_quantities(
         return -total_force(loads[None], scheme)[0], -torque
 
     projectors = _constraint_projectors(faces, marks)
-    inputs = faces, At((geometry.basis, stresses), indices.cells), boundary.hydrostatic, projectors
-    into = Into(len(reactions), indices.nodes), BLOCKS
+    inputs = (
+        faces,
+        Gather((geometry.basis, stresses), indices.cells),
+        boundary.hydrostatic,
+        projectors,
+    )
+    into = Scatter(len(reactions), indices.nodes), BLOCKS
     sums, by_face = over_tiles(jax.vmap(stress_loads), tiles, *inputs, into=into)
     tractions, pressures, shears = by_face
     node_tiles = indices.node_extent.tiles(FLOATS_PER_NODE)
     rest = over_tiles(jax.vmap(remainder), node_tiles, reactions, sums)
     hydrostatic = faces.area[:, None] * boundary.hydrostatic * ~marks.periodic[:, None]
     tractions -= hydrostatic[..., None] * faces.normal[:, None]
-    loads = tractions, boundary.loads, At(rest, indices.nodes)
+    loads = tractions, boundary.loads, Gather(rest, indices.nodes)
     forces, torques = over_tiles(jax.vmap(totals), tiles, faces, *loads, projectors)
     return WallQuantities(forces, torques, pressures, shears)
 

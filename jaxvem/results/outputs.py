@@ -10,9 +10,9 @@ from jaxtyping import Array, Bool, Float
 
 from jaxvem.arrays.indexing import take
 from jaxvem.arrays.types import Vector
-from jaxvem.compilation.kept import kept_jit
+from jaxvem.compilation.caching import cached_jit
 from jaxvem.compilation.routine import shape_of
-from jaxvem.compilation.tiles import At, Into, resized
+from jaxvem.compilation.tiles import Gather, Scatter, resize_rows
 from jaxvem.discrete.equations import CellResults, Equations
 from jaxvem.discrete.system import BoundaryData, Formulation, System
 from jaxvem.element.forms import CellState
@@ -76,7 +76,7 @@ class Outputs(NamedTuple):
 
         def trim(count: int, arrays: Any) -> Any:
             if has_tracers(arrays):
-                return jax.tree.map(partial(resized, length=count), arrays)
+                return jax.tree.map(partial(resize_rows, length=count), arrays)
             # The dissipation is a scalar, so any axes that it has are the batch axes of vmap.
             index = *[slice(None)] * np.ndim(self.dissipation), slice(count)
             return jax.tree.map(lambda array: np.asarray(array)[index], arrays)
@@ -131,7 +131,7 @@ def output_shapes(space: Space, n_components: int) -> Outputs:
     )
 
 
-@kept_jit("n_nodes", "formulation")
+@cached_jit("n_nodes", "formulation")
 def _outputs(
     system: System,
     x: Vector,
@@ -192,7 +192,7 @@ def _boundary_loads(
     loads, partitions, faces = boundary.loads, equations.partitions, geometry.boundary
     nodes = equations.operator.with_ghosts(equations.fields(x)[0])
     for term in equations.system.face_terms:
-        velocity, into = At(nodes, term.places.nodes), Into(len(loads), term.places.faces)
+        velocity, into = Gather(nodes, term.places.nodes), Scatter(len(loads), term.places.faces)
         local = equations.face_loads(term, velocity, cells.features, TRUE_PROBLEM, into)
         loads += partitions.sum(local)
     for global_term in equations.system.global_terms:

@@ -5,7 +5,7 @@ import os
 import numpy as np
 from jaxtyping import Float
 
-from jaxvem.arrays.ragged import owners
+from jaxvem.arrays.ragged import row_indices
 from jaxvem.arrays.types import AnyArray
 from jaxvem.files.vtu import write_polygons, write_vtu
 from jaxvem.mesh.mesh import Mesh
@@ -23,7 +23,7 @@ def write_fields(path: str | os.PathLike[str], mesh: Mesh, outputs: Outputs, deg
     polynomials = outputs.polynomials
     offsets, vertices = mesh.topology.cell_vertices
     points = np.asarray(mesh.points)
-    corners = values_at(polynomials, owners(offsets), points[vertices], degree)
+    corners = values_at(polynomials, row_indices(offsets), points[vertices], degree)
 
     def average(values: np.ndarray) -> np.ndarray:
         """Average values at the cells' corners over the cells around each point."""

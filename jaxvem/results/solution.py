@@ -10,9 +10,9 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 from numpy.typing import ArrayLike
 
-from jaxvem.arrays.indexing import NOWHERE, padded
+from jaxvem.arrays.indexing import NOWHERE, pad_rows
 from jaxvem.arrays.types import AnyArray
-from jaxvem.compilation.tiles import resized, rows_of
+from jaxvem.compilation.tiles import resize_rows, take_rows
 from jaxvem.element.scheme import Scheme
 from jaxvem.mesh import Mesh
 from jaxvem.mesh.locate import locate, locate_traced
@@ -25,7 +25,7 @@ from jaxvem.results.picture import plot_slice
 from jaxvem.results.saved import Saved, write_saved
 from jaxvem.results.wall_picture import plot_faces
 from jaxvem.runtime.errors import format_point
-from jaxvem.runtime.memo import memoised
+from jaxvem.runtime.memo import memoise
 from jaxvem.solvers.report import Report
 from jaxvem.space.cones import Cones
 from jaxvem.tracing.checks import raise_when
@@ -154,7 +154,7 @@ class Solution:
         """
         exact = as_field(velocity, "The velocity", (3,)), as_field(pressure, "The pressure", ())
         components = self.mesh.topology.cell_components.astype(np.int32)
-        components = padded(components, len(self.arrays.volumes), NOWHERE)
+        components = pad_rows(components, len(self.arrays.volumes), NOWHERE)
         return evaluation.error_norms(*exact, self.arrays, self._cones, components, self.degree)
 
     def integrate(
@@ -180,7 +180,7 @@ class Solution:
         """Return the tetrahedra to integrate over, which are cached on the topology."""
         topology, lengths = self.mesh.topology, (len(self.arrays.volumes), len(self.arrays.points))
         key = "cones", lengths
-        return memoised(topology, key, lambda: evaluation.mesh_cones(topology, *lengths))
+        return memoise(topology, key, lambda: evaluation.mesh_cones(topology, *lengths))
 
     def divergence_norm(self) -> Float[Array, ""]:
         """Measure how far the velocity is from divergence-free.
@@ -232,9 +232,9 @@ class Solution:
             The three components of the torque.
         """
         check_shape((centre := as_constant(about, "about")).shape, (3,), "about")
-        faces = padded(self.mesh.topology.boundary_faces, len(self.arrays.areas), NOWHERE)
+        faces = pad_rows(self.mesh.topology.boundary_faces, len(self.arrays.areas), NOWHERE)
         forces, torques = to_host_if_concrete((self.arrays.forces, self._wall_array("torques")))
-        arms = rows_of(self.arrays.face_centres, faces) - centre
+        arms = take_rows(self.arrays.face_centres, faces) - centre
         return self._sum_over(name, torques + namespace(arms, forces).cross(arms, forces))
 
     def mean_pressure(self, name: str) -> Float[Array, ""]:
@@ -259,7 +259,7 @@ class Solution:
             The mean tangential traction, as a vector, on each face of ``mesh.faces_named(name)``.
         """
         rows = np.searchsorted(self.mesh.topology.boundary_faces, self.mesh.faces_named(name))
-        return jnp.asarray(rows_of(self._wall_array("shears"), rows))
+        return jnp.asarray(take_rows(self._wall_array("shears"), rows))
 
     def _wall_array(self, quantity: str) -> Float[Array, "faces ..."]:
         """Return a field of ``Outputs`` that old saved files lack, or raise if it is missing."""
@@ -273,7 +273,7 @@ class Solution:
     def _sum_over(self, name: str, by_face: Float[AnyArray, "faces ..."]) -> Float[Array, "..."]:
         """Sum an array over the boundary faces that have this name."""
         inside = np.isin(self.mesh.topology.boundary_faces, self.mesh.faces_named(name))
-        weights = padded(inside.astype(np.float64), len(by_face), 0)
+        weights = pad_rows(inside.astype(np.float64), len(by_face), 0)
         return jnp.asarray(weights @ to_host_if_concrete(by_face))
 
     def write(self, path: str | os.PathLike[str]) -> None:
@@ -294,7 +294,9 @@ class Solution:
         """
         count = len(self.mesh.topology.boundary_faces)
         fields = {label: self._wall_array(name) for label, name in _WALL_QUANTITIES.items()}
-        write_boundary(path, self.mesh, {label: resized(a, count) for label, a in fields.items()})
+        write_boundary(
+            path, self.mesh, {label: resize_rows(a, count) for label, a in fields.items()}
+        )
 
     def plot(
         self,

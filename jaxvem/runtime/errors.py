@@ -6,7 +6,7 @@ from collections.abc import Iterable
 import numpy as np
 from numpy.typing import ArrayLike
 
-MOST_LISTED = 12  # the most names that one message lists
+MAX_LISTED = 12  # the most names that one message lists
 
 
 class MeshError(ValueError):
@@ -32,7 +32,7 @@ def suggestion(word: str, known: Iterable[str], cutoff: float = 0.6) -> str:
     return f" Did you mean {folded[close[0]]!r}?" if close else ""
 
 
-def listing(items: Iterable[str], limit: int) -> str:
+def format_list(items: Iterable[str], limit: int) -> str:
     """Join the first ``limit`` items with commas, and count the rest: "a, b and 3 more"."""
     items = list(items)
     rest = f" and {len(items) - limit} more" if len(items) > limit else ""

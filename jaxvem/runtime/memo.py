@@ -19,7 +19,7 @@ def _memo_table(owner: object) -> dict[Hashable, Any]:
     return vars(owner).setdefault("_memo", {})
 
 
-def memoised(owner: object, key: Hashable, build: Callable[[], T]) -> T:
+def memoise(owner: object, key: Hashable, build: Callable[[], T]) -> T:
     """Return the result of ``build()``, which is called only once for this owner and key."""
     memo = _memo_table(owner)
     if key not in memo:
@@ -27,16 +27,16 @@ def memoised(owner: object, key: Hashable, build: Callable[[], T]) -> T:
     return memo[key]
 
 
-def remember(owner: object, key: Hashable, value: object) -> None:
+def memo_set(owner: object, key: Hashable, value: object) -> None:
     """Store a value on its owner under this key."""
     _memo_table(owner)[key] = value
 
 
-def recalled(owner: object, key: Hashable, default: T) -> T:
+def memo_get(owner: object, key: Hashable, default: T) -> T:
     """Return the value that is stored on the owner under this key, or else ``default``."""
     return _memo_table(owner).get(key, default)
 
 
-def forget(owner: object) -> None:
+def memo_clear(owner: object) -> None:
     """Discard all the values that are stored on the owner."""
     _memo_table(owner).clear()

@@ -11,7 +11,7 @@ import os
 POOL_SIZE_VARIABLES = "PJRT_NPROC", "NPROC"
 
 
-def ask_for_a_second_thread() -> None:
+def ensure_second_thread() -> None:
     """Give XLA two threads on a single core, unless the user has set the size of its pool.
 
     This has an effect only before JAX creates its first array.

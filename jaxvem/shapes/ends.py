@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy.spatial import KDTree
 
-from jaxvem.arrays.ragged import Indices, components, grouped
+from jaxvem.arrays.ragged import Indices, group_by_key, label_components
 from jaxvem.shapes.triangles import Corners, Points, Triangles, open_edges
 
 InsideTest = Callable[[Points], Bool[np.ndarray, " n"]]
@@ -63,7 +63,7 @@ def _label_smooth_components(points: Points, triangles: Triangles) -> Indices:
     other = np.cross(directions, points[edges[second, 2]] - points[edges[second, 0]])
     sizes = np.linalg.norm(one, axis=1) * np.linalg.norm(other, axis=1)
     smooth = -(one * other).sum(axis=1) > np.cos(MIN_RIM_ANGLE) * sizes
-    return components(len(triangles), first[smooth] // 3, second[smooth] // 3)
+    return label_components(len(triangles), first[smooth] // 3, second[smooth] // 3)
 
 
 def _find_flat_components(points: Points, triangles: Triangles, inside: InsideTest) -> list[End]:
@@ -71,7 +71,7 @@ def _find_flat_components(points: Points, triangles: Triangles, inside: InsideTe
     corners, labels, found = points[triangles], _label_smooth_components(points, triangles), []
     areas = np.linalg.norm(np.cross(*(corners[:, 1:] - corners[:, :1]).swapaxes(0, 1)), axis=1)
     (large,) = np.nonzero(np.bincount(labels, areas)[labels] > MIN_AREA_FRACTION * areas.sum())
-    for _, rows in grouped(labels[large]):
+    for _, rows in group_by_key(labels[large]):
         vertices = points[np.unique(triangles[members := large[rows]])]
         offsets = vertices - (centre := vertices.mean(axis=0))
         normal = np.linalg.eigh(offsets.T @ offsets)[1][:, 0]  # of the least-squares plane

@@ -9,11 +9,11 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
-from jaxvem.arrays.indexing import padded
+from jaxvem.arrays.indexing import pad_rows
 from jaxvem.arrays.types import AnyArray
-from jaxvem.tracing.checks import traceable
-from jaxvem.tracing.hoisting import without_literals
-from jaxvem.tracing.programs import Program, Staged
+from jaxvem.tracing.checks import explain_tracing_errors
+from jaxvem.tracing.hoisting import hoist_literals
+from jaxvem.tracing.programs import Program, StagedFunction
 from jaxvem.tracing.pytrees import register_fields
 from jaxvem.tracing.tracers import has_tracers, is_traced
 
@@ -30,21 +30,21 @@ class BatchedFunction:
     It is a pytree, whose leaves are the constants that the function uses.
     """
 
-    function: Staged
+    function: StagedFunction
 
     def __call__(self, points: Float[AnyArray, "n 3"]) -> Float[AnyArray, " n"]:
         """Return the value at each point, as a NumPy array unless a point or constant is traced."""
         if has_tracers((points, self.function)):
             return jax.vmap(self.function)(points)
         length = BATCH_SIZE * (len(points) // BATCH_SIZE + 1)
-        batches = padded(np.asarray(points, float), length, 0).reshape(-1, BATCH_SIZE, 3)
+        batches = pad_rows(np.asarray(points, float), length, 0).reshape(-1, BATCH_SIZE, 3)
         with jax.enable_x64(True), jax.ensure_compile_time_eval():
             values = [_evaluate_batch(self.function, batch) for batch in batches]
         return np.concatenate(values)[: len(points)]
 
 
 @jax.jit
-def _evaluate_batch(function: Staged, points: Float[Array, "n 3"]) -> Float[Array, " n"]:
+def _evaluate_batch(function: StagedFunction, points: Float[Array, "n 3"]) -> Float[Array, " n"]:
     return jax.vmap(function)(points)
 
 
@@ -54,10 +54,10 @@ def trace_point_function(function: PointFunction, name: str) -> BatchedFunction:
     The function is traced on every call, since a cache by identity would miss a change in a global
     variable. Functions that differ only in their constants still share their compilation.
     """
-    with jax.enable_x64(True), traceable(name):
+    with jax.enable_x64(True), explain_tracing_errors(name):
         closed = jax.make_jaxpr(lambda x: jnp.asarray(function(x), float))(np.zeros(3))
     if (shape := closed.out_avals[0].shape) != ():
         raise ValueError(f"{name} must give one number at a point, but its shape is {shape}.")
-    jaxpr, constants = without_literals(closed)
+    jaxpr, constants = hoist_literals(closed)
     values = [one if is_traced(one) else np.asarray(one) for one in constants]
-    return BatchedFunction(Staged(values, Program(jaxpr), jax.tree.structure(0)))
+    return BatchedFunction(StagedFunction(values, Program(jaxpr), jax.tree.structure(0)))

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxvem.arrays.ragged import Indices, grouped
+from jaxvem.arrays.ragged import Indices, group_by_key
 from jaxvem.arrays.types import AnyArray
 from jaxvem.shapes.primitives import Primitive
 from jaxvem.shapes.shape import Combination, Complement, Periods, Shape, as_shape, iterate_parts
@@ -93,7 +93,7 @@ class LevelSet:
             For each kind that occurs: the positions in ``parts`` that have it, the indices of those
             parts within the kind's stack, and the stack.
         """
-        for kind, rows in grouped(self._kinds[parts]):
+        for kind, rows in group_by_key(self._kinds[parts]):
             members = np.flatnonzero(self._kinds == kind)
             shape = self.parts[members[0]]
             if is_stacked := len(members) > 1 and _is_primitive(shape):

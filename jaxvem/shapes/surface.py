@@ -12,11 +12,11 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy.spatial import KDTree
 
-from jaxvem.arrays.ragged import Indices, components, leaders
+from jaxvem.arrays.ragged import Indices, component_roots, label_components
 from jaxvem.arrays.types import AnyArray
 from jaxvem.files.surfaces import read_surface
 from jaxvem.runtime.errors import MeshError, format_point
-from jaxvem.runtime.memo import memoised
+from jaxvem.runtime.memo import memoise
 from jaxvem.shapes.ends import extrude_ends, find_flat_ends
 from jaxvem.shapes.primitives import HalfSpace, Sphere
 from jaxvem.shapes.shape import Periods, Shape, SurfaceNames
@@ -99,7 +99,7 @@ class Surface(Shape):
         Returns:
             A combination of smooth parts, or the surface itself if it has no flat ends.
         """
-        return memoised(self, "parts", self._split_off_flat_ends)
+        return memoise(self, "parts", self._split_off_flat_ends)
 
     def _split_off_flat_ends(self) -> Shape:
         """Extrude each flat end, and cut the stub off again by a plane that acts within a ball."""
@@ -222,7 +222,7 @@ def _weld_and_clean(corners: Corners) -> _ClosedSurface:
         for rows in valid[once], valid[once[counts % 2 == 1]]:
             if len(rows) and not len(open_edges(triangles[rows])):
                 a, b, c = triangles[rows].T
-                labels = components(len(points), np.r_[a, a], np.r_[b, c])[a]
+                labels = label_components(len(points), np.r_[a, a], np.r_[b, c])[a]
                 shells = np.unique(labels, return_inverse=True)[1]
                 return _ClosedSurface(points, triangles[rows], rows, shells)
     raise MeshError(_describe_holes(points, open_edges(triangles[valid[once]])))
@@ -232,14 +232,16 @@ def _weld_points(points: Float[np.ndarray, "n 3"], tolerance: float) -> Indices:
     """Return the lowest index in each point's cluster of points within the tolerance."""
     if tolerance == 0:
         return np.arange(len(points))
-    return leaders(len(points), *KDTree(points).query_pairs(tolerance, output_type="ndarray").T)
+    return component_roots(
+        len(points), *KDTree(points).query_pairs(tolerance, output_type="ndarray").T
+    )
 
 
 def _describe_holes(points: Float[np.ndarray, "n 3"], edges: Int[np.ndarray, "edges 2"]) -> str:
     """Return the error message for a surface that is not closed, given its open edges."""
     if not len(edges):
         return "No triangle has any area. Export the surface again."
-    rims = components(len(points), *edges.T)[edges[:, 0]]
+    rims = label_components(len(points), *edges.T)[edges[:, 0]]
     longest = points[edges[rims == np.bincount(rims).argmax()]]
     count = len(np.unique(rims))
     return (

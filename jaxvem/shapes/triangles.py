@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float, Int
 from scipy.spatial import KDTree
 from scipy.spatial.transform import Rotation
 
-from jaxvem.arrays.ragged import Indices, Ragged, offsets_of, owners, spans
+from jaxvem.arrays.ragged import Indices, Ragged, concat_ranges, offsets_of, row_indices
 
 Corners = Float[np.ndarray, "triangles 3 3"]
 Points = Float[np.ndarray, "n 3"]
@@ -136,8 +136,10 @@ class RayCaster:
         self.shape = (extent // self.width).astype(np.int64) + 1
         first = self._bin_indices(lower)
         counts = self._bin_indices(upper) - first + 1
-        triangles = owners(offsets_of(counts.prod(axis=1)))
-        steps = np.divmod(spans(0 * counts[:, 0], counts.prod(axis=1)), counts[triangles, 1])
+        triangles = row_indices(offsets_of(counts.prod(axis=1)))
+        steps = np.divmod(
+            concat_ranges(0 * counts[:, 0], counts.prod(axis=1)), counts[triangles, 1]
+        )
         bins = (first[triangles] + np.column_stack(steps)) @ [self.shape[1], 1]
         self.bins = Ragged.from_pairs(bins, triangles, int(self.shape.prod()))
         self.signs = self._shell_signs(corners)
@@ -171,7 +173,7 @@ class RayCaster:
         n_batches = self.bins.counts[bins].sum() // PAIR_BATCH + 1
         for rows in np.array_split(np.arange(len(x)), n_batches):
             offsets, triangles = self.bins.take(bins[rows])
-            points = rows[owners(offsets)]
+            points = rows[row_indices(offsets)]
             crossed = _ray_hits(self.corners[triangles] - x[points, None])
             keys.append(points[crossed] * n_shells + self.shells[triangles[crossed]])
         pairs, counts = np.unique(np.concatenate(keys), return_counts=True)

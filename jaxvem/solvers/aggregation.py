@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxvem.arrays.indexing import NOWHERE, padded
-from jaxvem.arrays.ragged import Indices, ranks
+from jaxvem.arrays.indexing import NOWHERE, pad_rows
+from jaxvem.arrays.ragged import Indices, row_positions
 from jaxvem.arrays.types import AnyArray
 from jaxvem.compilation.tiles import Extent
 
@@ -35,7 +35,7 @@ class Graph(NamedTuple):
 
     rows: Int[AnyArray, " links"]
     columns: Int[AnyArray, " links"]
-    pieces: Int[AnyArray, " cells"]  # the connected component of each cell
+    components: Int[AnyArray, " cells"]  # the connected component of each cell
     parents: Int[AnyArray, " finer_cells"]  # the cell into which each finer cell is merged
     link_parents: Int[AnyArray, " finer_links"]  # out of range for a link inside one parent
     merged: Bool[AnyArray, ""]  # whether the level has fewer cells than the mesh
@@ -58,7 +58,7 @@ class WeightedLinks(NamedTuple):
 def build_graphs(
     pairs: Int[np.ndarray, "faces 2"],
     strengths: Float[np.ndarray, " faces"],
-    pieces: Indices,
+    components: Indices,
     stretched: Bool[np.ndarray, " cells"],
     coarsest: int,
     levels: int,
@@ -70,21 +70,21 @@ def build_graphs(
     reversed.
     """
     links = WeightedLinks(pairs.T.ravel(), pairs[:, ::-1].T.ravel(), np.tile(strengths, 2))
-    max_cells, n_cells = coarsest + int((1 + PER_STRETCHED_CELL) * stretched.sum()), len(pieces)
+    max_cells, n_cells = coarsest + int((1 + PER_STRETCHED_CELL) * stretched.sum()), len(components)
     parents, graphs = np.arange(n_cells), list[Graph]()
     while len(graphs) < levels or parents.max() + 1 < len(parents):
         links, link_parents = merge_links(links, parents)
         children = np.unique(parents, return_index=True)[1]  # one child of each parent
-        pieces, stretched = pieces[children], stretched[children]
-        indices = links.rows, links.columns, pieces, parents, link_parents
-        merged, extent = np.array(len(pieces) < n_cells), Extent(None, len(links.rows))
+        components, stretched = components[children], stretched[children]
+        indices = links.rows, links.columns, components, parents, link_parents
+        merged, extent = np.array(len(components) < n_cells), Extent(None, len(links.rows))
         graphs.append(Graph._make([*(a.astype(np.int32) for a in indices), merged, extent, None]))
         is_last = len(graphs) == levels - 1 and not stretched.any()
         parents = _aggregate(links, stretched, max_cells, (1 + is_last) * PAIRINGS)
     return tuple(graphs)
 
 
-def padded_graphs(
+def pad_graphs(
     graphs: tuple[Graph, ...], n_pairs: int, cells: list[int], links: list[Extent]
 ) -> tuple[Graph, ...]:
     """Pad each level to the given numbers of cells and links.
@@ -96,13 +96,13 @@ def padded_graphs(
         link_parents = np.where(graph.link_parents < len(graph.rows), graph.link_parents, NOWHERE)
         if level == 0:  # its finer links are the pairs, then the reversed pairs
             halves = np.split(link_parents, 2)
-            link_parents = np.concatenate([padded(half, n_pairs, NOWHERE) for half in halves])
+            link_parents = np.concatenate([pad_rows(half, n_pairs, NOWHERE) for half in halves])
         graph = graph._replace(
-            rows=padded(graph.rows, extent.length, NOWHERE),
-            columns=padded(graph.columns, extent.length, NOWHERE),
-            pieces=padded(graph.pieces, n_cells, NOWHERE),
-            parents=padded(graph.parents, n_finer_cells, NOWHERE),
-            link_parents=padded(link_parents, n_finer_links, NOWHERE),
+            rows=pad_rows(graph.rows, extent.length, NOWHERE),
+            columns=pad_rows(graph.columns, extent.length, NOWHERE),
+            components=pad_rows(graph.components, n_cells, NOWHERE),
+            parents=pad_rows(graph.parents, n_finer_cells, NOWHERE),
+            link_parents=pad_rows(link_parents, n_finer_links, NOWHERE),
             extent=extent,
         )
         result.append(graph)
@@ -110,12 +110,12 @@ def padded_graphs(
     return tuple(result)
 
 
-def with_cell_links(graph: Graph, width: int) -> Graph:
+def add_cell_links(graph: Graph, width: int) -> Graph:
     """Add the table of each cell's links to a padded graph. No cell has more than ``width``."""
     links = np.flatnonzero(graph.rows != NOWHERE)
     rows = np.asarray(graph.rows)[links]
-    table = np.full((len(graph.pieces), width), NOWHERE, np.int32)
-    table[rows, ranks(rows)] = links
+    table = np.full((len(graph.components), width), NOWHERE, np.int32)
+    table[rows, row_positions(rows)] = links
     return graph._replace(cell_links=table)
 
 

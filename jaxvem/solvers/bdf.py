@@ -35,7 +35,7 @@ def backward_difference(length: Scalar, last_length: Scalar, second: Bool[Array,
     return Difference(weights.sum(), weights)
 
 
-def extrapolation(
+def extrapolation_weights(
     length: Scalar, last_lengths: Float[Array, " n"], values: Float[Array, "n m"], known: Array
 ) -> Float[Array, " n"]:
     """Return the weights of the last values, the latest first, that predict the next value.

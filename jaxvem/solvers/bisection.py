@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.sparse import block_diag, csr_array
 
-from jaxvem.arrays.ragged import Indices, ranks, spans
+from jaxvem.arrays.ragged import Indices, concat_ranges, row_positions
 from jaxvem.solvers.aggregation import WeightedLinks, match_cells, merge_links
 
 TRIES = 6  # the number of independent bisections of each subgraph, of which the best is used
@@ -22,7 +22,7 @@ IMBALANCE = 0.003  # the tolerance on the weight of a half, as a fraction of its
 Weights = Float[np.ndarray, " _"]
 
 
-def split_graph(graph: csr_array, weights: Indices, count: int) -> Indices:
+def partition_graph(graph: csr_array, weights: Indices, count: int) -> Indices:
     """Label the vertices of a symmetric graph with ``count`` parts of nearly equal weight.
 
     The total weight of the edges between parts is small. Edge weights are rounded up to integers.
@@ -61,7 +61,10 @@ def _bisect(links: WeightedLinks, weights: Weights, batch: Indices, targets: Wei
             signs = _bisect(*coarse, targets)[parents]
     # Renumber the vertices as the entries of a padded table with one row for each subgraph.
     order, width = np.argsort(batch, kind="stable"), np.bincount(batch).max()
-    entries, size = batch * width + ranks(batch[order])[np.argsort(order)], len(targets) * width
+    entries, size = (
+        batch * width + row_positions(batch[order])[np.argsort(order)],
+        len(targets) * width,
+    )
     graph = csr_array((links.strengths, entries[np.stack(links[:2])]), (size, size))
     table, weights = (np.bincount(entries, a, size).reshape(-1, width) for a in (signs, weights))
     for seed in range(PASSES):
@@ -90,7 +93,7 @@ def _refine(
         moved = candidates.reshape(-1, width).argmax(axis=1) + width * np.arange(n_rows)
         total, excess = total + np.floor(candidates[moved]), excess + heavy * weights.take(moved)
         signs[moved], gains[moved] = -heavy, -np.inf
-        edges = spans(graph.indptr[moved], graph.indptr[moved + 1] - graph.indptr[moved])
+        edges = concat_ranges(graph.indptr[moved], graph.indptr[moved + 1] - graph.indptr[moved])
         ends = graph.indices[edges]
         gains[ends] += 2 * graph.data[edges] * signs[ends] * heavy[ends // width]
         improved = (total > best_total) & (abs(excess) <= tolerance)

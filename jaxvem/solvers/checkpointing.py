@@ -22,7 +22,9 @@ Shared = TypeVar("Shared")
 MAX_LEVELS = 4
 
 
-def nest_sizes(steps: int, checkpoints: int, innermost: int | None = None) -> tuple[int, ...]:
+def choose_scan_lengths(
+    steps: int, checkpoints: int, innermost: int | None = None
+) -> tuple[int, ...]:
     """Choose nested scan lengths, outermost first, within a budget of ``checkpoints`` states.
 
     A nest covers the product of its lengths in steps, and stores their sum in states. The

@@ -14,9 +14,8 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from jaxvem.arrays.indexing import NOWHERE
-from jaxvem.arrays.ragged import Indices, components, distinct, ranks
+from jaxvem.arrays.ragged import Indices, label_components, row_positions, sorted_unique
 from jaxvem.arrays.types import AnyArray
-from jaxvem.solvers.bisection import split_graph as split_graph
 
 
 class Level(NamedTuple):
@@ -62,7 +61,7 @@ def pressure_levels(leaves: Indices, neighbours: Int[np.ndarray, "faces 2"], dep
     joined_at = common_level(*leaves[neighbours].T)
     levels = np.zeros(len(leaves), dtype=np.int64)
     for level in range(depth):
-        groups = components(len(leaves), *neighbours[joined_at <= level].T)
+        groups = label_components(len(leaves), *neighbours[joined_at <= level].T)
         levels[np.unique(groups, return_index=True)[1]] = level + 1
     return levels
 
@@ -91,8 +90,8 @@ def _split_fronts(keys: Indices, ready: Bool[np.ndarray, " unknowns"], is_root: 
     if len(keys) and not is_root:
         sizes, counts = np.bincount(fronts), np.bincount(fronts, is_pivot)
         max_pivots = max(np.median(counts), sizes.max() - (sizes - counts).max())
-        is_pivot[is_pivot] = ranks(fronts[is_pivot]) < max_pivots
-    pivots, boundary = ranks(fronts[is_pivot]), ranks(fronts[~is_pivot])
+        is_pivot[is_pivot] = row_positions(fronts[is_pivot]) < max_pivots
+    pivots, boundary = row_positions(fronts[is_pivot]), row_positions(fronts[~is_pivot])
     n_pivots, n_boundary = (int(a.max(initial=0)) + 1 for a in (pivots, boundary))
     positions = np.zeros_like(keys)
     positions[is_pivot], positions[~is_pivot] = pivots, n_pivots + boundary
@@ -110,13 +109,15 @@ def build_tree(
     """
     n_unknowns = len(levels)
     leaf_keys = incidence.leaves * n_unknowns + incidence.unknowns
-    leaves = fronts = _split_fronts(distinct(leaf_keys), levels == 0, is_root=depth == 0)
+    leaves = fronts = _split_fronts(sorted_unique(leaf_keys), levels == 0, is_root=depth == 0)
     tree = []
     for level in range(depth + 1):
         passed_on = fronts.positions >= fronts.n_pivots
         children, unknowns = np.divmod(fronts.keys[passed_on], n_unknowns)
         keys = children // 2 * n_unknowns + unknowns
-        parents = _split_fronts(distinct(keys), levels <= level + 1, is_root=level + 1 == depth)
+        parents = _split_fronts(
+            sorted_unique(keys), levels <= level + 1, is_root=level + 1 == depth
+        )
         in_parent = np.full((n_patches << (depth - level), fronts.n_boundary), NOWHERE, np.int32)
         in_parent[children, fronts.positions[passed_on] - fronts.n_pivots] = parents.row_of(keys)
         by_patch = in_parent.reshape(n_patches, -1, fronts.n_boundary)
@@ -143,7 +144,7 @@ class Cost(NamedTuple):
     scratch: float  # the number of entries in the fronts of the largest level
 
 
-def cost_of(tree: tuple[Level, ...]) -> Cost:
+def factorisation_cost(tree: tuple[Level, ...]) -> Cost:
     """Return the cost of factorising one patch with this tree."""
     shapes = [(*level.pivots.shape[-2:], level.boundary.shape[-1]) for level in tree]
     fronts, pivots, boundary = np.array(shapes, dtype=float).T

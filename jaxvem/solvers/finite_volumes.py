@@ -13,9 +13,9 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxvem.arrays.indexing import scatter_add, take, take_or
-from jaxvem.arrays.linalg import inverse_3x3, nonzero
+from jaxvem.arrays.linalg import inverse_3x3, safe_divisor
 from jaxvem.arrays.types import AnyArray, Vector
-from jaxvem.compilation.tiles import At, Into, over_tiles
+from jaxvem.compilation.tiles import Gather, Scatter, over_tiles
 from jaxvem.solvers.aggregation import Graph
 
 # This is the damping factor of the Jacobi relaxation.
@@ -35,7 +35,7 @@ class Walls(NamedTuple):
     """This holds the boundary's terms in a cell's equations, for one face or summed over a cell."""
 
     drag: Float[Array, "cells 3 3"]  # the viscous drag on the constrained velocity components
-    friction: Float[Array, " cells"]  # ν times area over distance
+    conductance: Float[Array, " cells"]  # ν times area over distance
     normal: Float[Array, "cells 3"]  # the unit normal times the conductance
     moment: Float[Array, " cells"]  # the conductance times the distance
     inflow: Float[Array, " cells"]  # the inward flux of the advecting velocity
@@ -58,7 +58,7 @@ class FiniteVolumeFaces(NamedTuple):
     """This holds the geometry and the coefficients of each face, or link between cells."""
 
     vector: Float[Array, "faces 3"]  # area times outward normal
-    friction: Float[Array, " faces"]  # ν times area over distance
+    conductance: Float[Array, " faces"]  # ν times area over distance
     flux: Float[Array, " faces"]  # the flux of the advecting velocity
     pressure_stabilisation: Float[Array, " faces"]  # the flux per unit jump in pressure
 
@@ -117,8 +117,8 @@ class Matrix(NamedTuple):
             terms = self.couplings.times(take(x, self.columns))
             return local + terms.reshape(len(x), -1, 4).sum(axis=1)
         graph, tiles = self.graph, self.graph.extent.tiles(FLOATS_PER_LINK)
-        inputs = self.couplings, At(x, self.columns)
-        return local + over_tiles(Coupling.times, tiles, *inputs, into=Into(len(x), graph.rows))
+        inputs = self.couplings, Gather(x, self.columns)
+        return local + over_tiles(Coupling.times, tiles, *inputs, into=Scatter(len(x), graph.rows))
 
 
 def sum_by(values: T, index: Int[AnyArray, " items"], count: int) -> T:
@@ -153,15 +153,15 @@ def coarsen(problem: FiniteVolumeProblem, finer: Graph, graph: Graph) -> FiniteV
 
     Conductances are rescaled by the distances between the new centres, before they are summed.
     """
-    (fine, links, periods), count = problem, len(graph.pieces)
+    (fine, links, periods), count = problem, len(graph.components)
     weighted = fine._replace(centre=fine.volume[:, None] * fine.centre, walls=None)  # type: ignore[arg-type]
     totals = sum_by(weighted, graph.parents, count)
-    centres = totals.centre / nonzero(totals.volume)[:, None]
+    centres = totals.centre / safe_divisor(totals.volume)[:, None]
     walls = _rescale_walls(fine.walls, fine.centre - take(centres, graph.parents))
     cells = totals._replace(centre=centres, walls=sum_by(walls, graph.parents, count))
     lengths = take(_link_lengths(graph, cells, periods), graph.link_parents)
     ratio = STIFFENING * _link_lengths(finer, fine, periods) / (lengths + 1e-30)
-    links = links._replace(friction=links.friction * jnp.clip(ratio, MIN_RESCALING, 1))
+    links = links._replace(conductance=links.conductance * jnp.clip(ratio, MIN_RESCALING, 1))
     return merge_faces(FiniteVolumeProblem(cells, links, periods), graph)
 
 
@@ -171,9 +171,9 @@ def _rescale_walls(walls: Walls, shifts: Float[Array, "cells 3"]) -> Walls:
     If the distance d to the wall grows by δ, the conductance falls by the factor d / (d + δ).
     """
     extra_distance = jnp.maximum(0, (shifts * walls.normal).sum(axis=1))
-    factor = walls.moment / nonzero(walls.moment + extra_distance)
+    factor = walls.moment / safe_divisor(walls.moment + extra_distance)
     drag, normal = factor[:, None, None] * walls.drag, factor[:, None] * walls.normal
-    return walls._replace(drag=drag, friction=factor * walls.friction, normal=normal)
+    return walls._replace(drag=drag, conductance=factor * walls.conductance, normal=normal)
 
 
 def wall_terms(
@@ -190,13 +190,13 @@ def wall_terms(
     """
     normal = faces.vector / jnp.linalg.norm(faces.vector, axis=1)[:, None]
     is_open = 1 - constrains_normal
-    across = ((constrains_normal - constrains_tangential) * faces.friction)[:, None] * normal
-    drag = (constrains_tangential * faces.friction)[:, None, None] * np.eye(3)
+    across = ((constrains_normal - constrains_tangential) * faces.conductance)[:, None] * normal
+    drag = (constrains_tangential * faces.conductance)[:, None, None] * np.eye(3)
     return Walls(
         drag=drag + across[:, :, None] * normal[:, None],
-        friction=faces.friction,
-        normal=faces.friction[:, None] * normal,
-        moment=faces.friction * distance,
+        conductance=faces.conductance,
+        normal=faces.conductance[:, None] * normal,
+        moment=faces.conductance * distance,
         inflow=jnp.maximum(-faces.flux, 0),
         opening=is_open[:, None] * faces.vector,
         pressure_stabilisation=is_open * faces.pressure_stabilisation,
@@ -210,15 +210,15 @@ def discretise(problem: FiniteVolumeProblem, graph: Graph, transposed: bool) -> 
     - F / 2 to the cell's momentum diagonal, and the opposite to the neighbour's column. On merged
     cells, the pressure stabilisation is at least that of Rhie and Chow.
     """
-    (cells, links, _), count, walls = problem, len(graph.pieces), problem.cells.walls
-    friction = jnp.sqrt(links.friction**2 + links.flux**2 / 4)  # a smooth form of upwinding
-    drag = friction - links.flux / 2
-    terms = drag, links.vector / 2, friction
+    (cells, links, _), count, walls = problem, len(graph.components), problem.cells.walls
+    conductance = jnp.sqrt(links.conductance**2 + links.flux**2 / 4)  # a smooth form of upwinding
+    drag = conductance - links.flux / 2
+    terms = drag, links.vector / 2, conductance
     cell_drag, vectors, cell_conductance = sum_by(terms, graph.rows, count)
     velocity = walls.drag + (walls.inflow + cell_drag + cells.resistance)[:, None, None] * np.eye(3)
     gradient = -vectors - walls.opening
 
-    mobility = 1 / nonzero(cell_conductance + walls.friction + cells.resistance)
+    mobility = 1 / safe_divisor(cell_conductance + walls.conductance + cells.resistance)
     mean_mobility = (take(mobility, graph.rows) + take(mobility, graph.columns)) / 2
     rhie_chow = (links.vector**2).sum(axis=1) * mean_mobility
     by_link = jnp.maximum(links.pressure_stabilisation, graph.merged * rhie_chow)
@@ -236,7 +236,7 @@ def discretise(problem: FiniteVolumeProblem, graph: Graph, transposed: bool) -> 
         factor = jnp.pad(factor, ((0, 0), (0, 1), (0, 1))).at[:, 3, 3].set(1)
     relax_u = jnp.pad(1 / stiffness, ((0, 0), (0, 1)))
     relax_p = jnp.pad(jnp.where(by_cell > 0, -1 / schur, 0)[:, None], ((0, 0), (3, 0)))
-    off_diagonal = -(friction + links.flux / 2) if transposed else -drag
+    off_diagonal = -(conductance + links.flux / 2) if transposed else -drag
     couplings = Coupling(off_diagonal[:, None], links.vector / 2, by_link[:, None])
     entries = couplings, graph.columns
     if graph.cell_links is not None:

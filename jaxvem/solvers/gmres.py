@@ -28,7 +28,7 @@ class LinearResult(NamedTuple):
     stalled: Bool[Array, ""]  # whether the solve was abandoned for converging too slowly
 
 
-class Pace(NamedTuple):
+class StallCriterion(NamedTuple):
     """This is the convergence rate below which a solve is abandoned as stalled."""
 
     grace: Int[Array, ""] | int  # the iterations before the first test, since GMRES starts slowly
@@ -67,7 +67,7 @@ def fgmres(
     max_iterations: Int[AnyArray, ""] | int,
     total: DeviceSum = lambda x: x,
     storage: type | None = None,
-    pace: Pace | None = None,
+    pace: StallCriterion | None = None,
     repeated: bool = True,
     in_blocks: bool = False,
     tiles: Tiles | None = None,
@@ -117,7 +117,7 @@ class _Gmres:
     first_norm: Scalar
     target: Scalar | float
     max_iterations: Int[AnyArray, ""] | int
-    pace: Pace | None
+    pace: StallCriterion | None
     in_blocks: bool
     tiles: Tiles | None
 

@@ -7,7 +7,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxvem.arrays.indexing import scatter_add
 from jaxvem.arrays.types import AnyArray, Scalar
-from jaxvem.compilation.tiles import At, Extent, Into, over_tiles
+from jaxvem.compilation.tiles import Extent, Gather, Scatter, over_tiles
 from jaxvem.solvers.krylov import conjugate_gradients
 
 FLOATS_PER_LINK = 8  # a rough count of scratch space, which only sets the size of a tile
@@ -38,8 +38,8 @@ class GraphLaplacian(NamedTuple):
             lambda weights, ends: weights[:, None] * (ends - ends[:, ::-1]),
             self.extent.tiles(FLOATS_PER_LINK),
             self.weights,
-            At(x, self.pairs),
-            into=Into(len(x), self.pairs),
+            Gather(x, self.pairs),
+            into=Scatter(len(x), self.pairs),
         )
 
     def solve(self, sources: ByCell, tolerance: Scalar | float, max_iterations: int) -> ByCell:

@@ -11,7 +11,7 @@ from jaxtyping import Array
 
 from jaxvem.arrays.types import Vector
 from jaxvem.solvers.report import Report
-from jaxvem.tracing.derivatives import jvp_of_moving
+from jaxvem.tracing.derivatives import jvp_of_active
 
 Data = TypeVar("Data")  # a pytree of arrays
 Root = tuple[Vector, Report]
@@ -41,7 +41,7 @@ def implicit_root(
     def tangent(leaves: Sequence[Array], tangents: Sequence[Array]) -> tuple[Root, Root]:
         """Solve J dx = -(∂residual / ∂data) d(data), which keeps the residual zero."""
         x, report = jax.tree.map(partial(checkpoint_name, name=ROOT), root(*leaves))
-        rhs = jvp_of_moving(lambda perturbed: residual(rebuild(perturbed), x), leaves, tangents)[1]
+        rhs = jvp_of_active(lambda perturbed: residual(rebuild(perturbed), x), leaves, tangents)[1]
         dx = solve(rebuild(leaves), x, report, -rhs)
         return (x, report), (dx, zero_from_primal(report))
 

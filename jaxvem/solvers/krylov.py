@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxvem.arrays.linalg import times_3x3
+from jaxvem.arrays.linalg import matvec_3x3
 from jaxvem.arrays.types import AnyArray, Map, Scalar, Vector
 from jaxvem.compilation.in_place import Reader, update_tiles
 from jaxvem.compilation.tiles import Tiles
@@ -125,7 +125,7 @@ def conjugate_residuals(
 
 def _relax(matrix: Array, x: Array) -> Array:
     """Apply a diagonal or 3 × 3 block-diagonal matrix to x."""
-    return times_3x3(matrix, x) if matrix.ndim > x.ndim else matrix * x
+    return matvec_3x3(matrix, x) if matrix.ndim > x.ndim else matrix * x
 
 
 def _initial_vectors(segment: Segment) -> _Vectors:

@@ -14,12 +14,12 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 from scipy.sparse import csr_array
 
-from jaxvem.arrays.indexing import NOWHERE, padded, take_or
-from jaxvem.arrays.linalg import nonzero, rounded
+from jaxvem.arrays.indexing import NOWHERE, pad_rows, take_or
+from jaxvem.arrays.linalg import safe_divisor, to_precision
 from jaxvem.arrays.types import AnyArray
 from jaxvem.solvers import dissection, finite_volumes, multifrontal
 from jaxvem.solvers.aggregation import Graph
-from jaxvem.solvers.bisection import split_graph
+from jaxvem.solvers.bisection import partition_graph
 from jaxvem.solvers.finite_volumes import Coupling, FiniteVolumeProblem, Matrix, Values, sum_by
 from jaxvem.solvers.krylov import orthomin
 from jaxvem.solvers.multifrontal import Blocks
@@ -40,7 +40,7 @@ class MultigridPlan(NamedTuple):
     graphs: tuple[Graph, ...]
     tree: tuple[dissection.Level, ...]
     blocks: Blocks  # one 4 × 4 block for each cell, then one for each link
-    first_cells: Int[AnyArray, " pieces"]  # the first coarsest cell of each connected component
+    first_cells: Int[AnyArray, " components"]  # the first coarsest cell of each connected component
 
 
 class Hierarchy(NamedTuple):
@@ -60,10 +60,10 @@ def plan_levels(
     dense if it has at most ``coarsest`` cells. ``n_components`` is the padded number of connected
     components.
     """
-    graph, count = graphs[-1], len(graphs[-1].pieces)
+    graph, count = graphs[-1], len(graphs[-1].components)
     depth = 0 if count <= max(coarsest, DENSE_CELLS) else round(np.log2(count / LEAF_CELLS))
     adjacency = csr_array((np.ones(len(graph.rows)), (graph.rows, graph.columns)), (count, count))
-    leaves = split_graph(adjacency, np.ones(count, dtype=np.int64), 2**depth)
+    leaves = partition_graph(adjacency, np.ones(count, dtype=np.int64), 2**depth)
 
     # A block couples the four unknowns of two cells, and goes into the lower of their leaves.
     ends = np.stack([np.r_[np.arange(count), cells] for cells in (graph.rows, graph.columns)])
@@ -73,24 +73,26 @@ def plan_levels(
     tree, places = dissection.build_tree(incidence, levels, np.arange(4 * count), 1, depth)
     rows, columns = places.reshape(unknowns.shape).astype(np.int32)
     tree = jax.tree.map(lambda by_patch: by_patch[0], tree)
-    n_cells, n_links = len(with_padding[-1].pieces), len(with_padding[-1].rows)
+    n_cells, n_links = len(with_padding[-1].components), len(with_padding[-1].rows)
     if depth == 0:
-        tree = (tree[0]._replace(pivots=padded(tree[0].pivots.T, 4 * n_cells, NOWHERE).T),)
+        tree = (tree[0]._replace(pivots=pad_rows(tree[0].pivots.T, 4 * n_cells, NOWHERE).T),)
 
     def pad_blocks(values: np.ndarray, fill: int = NOWHERE) -> np.ndarray:
         """Pad the blocks of the cells and those of the links separately."""
-        return np.r_[padded(values[:count], n_cells, fill), padded(values[count:], n_links, fill)]
+        return np.r_[
+            pad_rows(values[:count], n_cells, fill), pad_rows(values[count:], n_links, fill)
+        ]
 
     blocks = Blocks(pad_blocks(fronts.astype(np.int32), 0), pad_blocks(rows), pad_blocks(columns))
-    first_cells = np.unique(graph.pieces, return_index=True)[1].astype(np.int32)
-    return MultigridPlan(with_padding, tree, blocks, padded(first_cells, n_components, NOWHERE))
+    first_cells = np.unique(graph.components, return_index=True)[1].astype(np.int32)
+    return MultigridPlan(with_padding, tree, blocks, pad_rows(first_cells, n_components, NOWHERE))
 
 
 @jax.named_scope("[multigrid set-up]")
 def build_hierarchy(
     plan: MultigridPlan,
     problem: FiniteVolumeProblem,
-    closed: Bool[AnyArray, " pieces"],
+    closed: Bool[AnyArray, " components"],
     transposed: bool,
     precision: type,
 ) -> Hierarchy:
@@ -106,7 +108,7 @@ def build_hierarchy(
         problem = finite_volumes.coarsen(problem, finer, graph)
         levels.append(finite_volumes.discretise(problem, graph, transposed))
     factors = multifrontal.factorise(plan.tree, plan.blocks, _entries(levels[-1], plan, closed))
-    return Hierarchy(rounded(tuple(levels)), plan.tree, rounded(factors, precision))
+    return Hierarchy(to_precision(tuple(levels)), plan.tree, to_precision(factors, precision))
 
 
 def _entries(matrix: Matrix, plan: MultigridPlan, closed: AnyArray) -> Float[Array, "n 4 4"]:
@@ -136,7 +138,7 @@ def _cycle(hierarchy: Hierarchy, rhs: Values, depth: int) -> Values:
 
     def add_correction(x: Values, residual: Values) -> Values:
         """Add the coarse correction for this residual to x."""
-        restricted = sum_by(residual, graph.parents, len(graph.pieces))
+        restricted = sum_by(residual, graph.parents, len(graph.components))
         return x + take_or(_cycle(hierarchy, restricted, depth + 1), graph.parents)
 
     def smooth(x: Values, first: int) -> Values:
@@ -167,7 +169,7 @@ def solve(hierarchy: Hierarchy, rhs: Values) -> Values:
     if len(hierarchy.levels) == 1:
         return _cycle(hierarchy, rhs, 0)
     matrix = hierarchy.levels[0]
-    weights = nonzero(jnp.sqrt(jnp.abs(matrix.relaxation.sum(axis=0))))
+    weights = safe_divisor(jnp.sqrt(jnp.abs(matrix.relaxation.sum(axis=0))))
     return orthomin(
         lambda x: weights * matrix.times(x),
         lambda residual: _cycle(hierarchy, residual / weights, 0),

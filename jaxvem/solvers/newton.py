@@ -123,18 +123,18 @@ class NewtonState(NamedTuple):
 def newton(
     state: NewtonState,
     prepare: Callable[[NewtonState], tuple[NewtonState, SetUp]],
-    go_on: Callable[[NewtonState, SetUp], NewtonState],
-    ages: bool,
+    iterate: Callable[[NewtonState, SetUp], NewtonState],
+    can_go_stale: bool,
     observe: Callable[[NewtonState], None] | None,
 ) -> NewtonState:
     """Run Newton's method from an initial state until it succeeds or fails.
 
     Args:
         state: The initial state.
-        prepare: A compiled function that calls ``ready_for_set_up``, sets up the preconditioner
+        prepare: A compiled function that calls ``begin_set_up``, sets up the preconditioner
             and returns both results.
-        go_on: A compiled function that calls ``advance`` with that preconditioner.
-        ages: Whether the preconditioner can become stale, and so need another set-up.
+        iterate: A compiled function that calls ``advance`` with that preconditioner.
+        can_go_stale: Whether the preconditioner can become stale, and so need another set-up.
         observe: A function that receives the state each time that the compiled loop returns.
 
     Returns:
@@ -144,15 +144,15 @@ def newton(
     def run_with_set_up(state: NewtonState) -> NewtonState:
         state, set_up = prepare(state)
         if observe is None:
-            return go_on(state, set_up)
+            return iterate(state, set_up)
 
         def run_to_pause(state: NewtonState) -> NewtonState:
-            observe(state := go_on(state, set_up))
+            observe(state := iterate(state, set_up))
             return state
 
         return repeat_while(partial(_ended_with, Action.PAUSE), run_to_pause, state)
 
-    if not ages:
+    if not can_go_stale:
         return run_with_set_up(state)
     return repeat_while(partial(_ended_with, Action.PREPARE), run_with_set_up, state)
 
@@ -161,7 +161,7 @@ def _ended_with(action: Action, state: NewtonState) -> Bool[Array, ""]:
     return to_host_if_concrete(state.action) == action
 
 
-def ready_for_set_up(state: NewtonState, start: Start) -> tuple[NewtonState, Vector, Blend]:
+def begin_set_up(state: NewtonState, start: Start) -> tuple[NewtonState, Vector, Blend]:
     """Return the state to resume from after a set-up, and the point and blend to set up at."""
     # The first pass is at rest, but a warm start needs its set-up where it will go next.
     ahead = start.warm & (state.rest_norm < 0)
@@ -183,7 +183,7 @@ def advance(
     return lax.while_loop(lambda now: now.action < Action.PAUSE, one_pass, state)
 
 
-def first_state(rest: Vector, limits: Limits) -> NewtonState:
+def initial_state(rest: Vector, limits: Limits) -> NewtonState:
     """Return the initial state, where ``rest`` is the zero vector of the fluid at rest."""
     zero, no = jnp.zeros((), rest.dtype), jnp.array(False)
     return NewtonState(
@@ -198,7 +198,7 @@ def first_state(rest: Vector, limits: Limits) -> NewtonState:
     )
 
 
-def started_at(state: NewtonState, point: Vector, rest_norm: Scalar) -> NewtonState:
+def start_from(state: NewtonState, point: Vector, rest_norm: Scalar) -> NewtonState:
     """Move an initial state to ``point`` on the full problem, skipping the pass at rest.
 
     ``rest_norm`` is the norm that the tolerance is relative to, which that pass would measure.
@@ -252,7 +252,7 @@ class _Pass:
             (self.reached & polished, Action.SUCCEED),
             (self.reached, Action.POLISH),
             (can_step & stage.starts_far(state.rest_norm), Action.TO_PICARD),
-            (can_step & state.age.worn_out, Action.PREPARE),
+            (can_step & state.age.needs_rebuild, Action.PREPARE),
             (can_step, Action.STEP),
             (self.rejected & search.can_shorten & (not linear), Action.SHORTEN),
             (stage.can_retreat & ~hopeless & (not linear), Action.RETREAT),

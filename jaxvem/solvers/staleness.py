@@ -18,13 +18,13 @@ class Age(NamedTuple):
     steps: Int[Array, ""]
     fresh_cost: Scalar  # the iterations per digit in its first solve
     wasted: Scalar  # the iterations in excess of that rate, in all later solves
-    worn_out: Bool[Array, ""]
+    needs_rebuild: Bool[Array, ""]
 
     @classmethod
     def new(cls) -> "Age":
         """Return the record of a preconditioner that has just been set up."""
         zero = jnp.zeros(())
-        return cls(steps=jnp.int32(0), fresh_cost=zero, wasted=zero, worn_out=jnp.array(False))
+        return cls(steps=jnp.int32(0), fresh_cost=zero, wasted=zero, needs_rebuild=jnp.array(False))
 
     def record(self, result: LinearResult, norm: Scalar, lifetime: Int[AnyArray, ""]) -> "Age":
         """Record a linear solve that started from the residual norm ``norm``.

@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxvem.arrays.indexing import materialise, scatter_add, take_or
-from jaxvem.arrays.linalg import mean_diagonal, nonzero, orthonormaliser, rounded
+from jaxvem.arrays.linalg import mean_diagonal, orthonormaliser, safe_divisor, to_precision
 from jaxvem.element import cell as element
 from jaxvem.element import stabilisation
 from jaxvem.element.projections import LowColumns
@@ -107,7 +107,7 @@ def _node_energies(
     groups = groups.ravel()
     terms = jnp.stack([energy.ravel(), jnp.ones(energy.size)], axis=1)
     totals, counts = take_or(scatter_add(jnp.zeros_like(terms), groups, terms), groups).T
-    return (totals / nonzero(counts)).reshape(energy.shape)
+    return (totals / safe_divisor(counts)).reshape(energy.shape)
 
 
 def _consistency_blocks(
@@ -158,7 +158,7 @@ def cell_tables(
         low=jnp.concatenate(columns, axis=2),
         high=high,
         weights=weights,
-        blocks=rounded(lax.stop_gradient(blocks + diagonal[..., None, None] * np.eye(3))),
+        blocks=to_precision(lax.stop_gradient(blocks + diagonal[..., None, None] * np.eye(3))),
         interior_diagonal=lax.stop_gradient(polynomials.interior_energy + cell.interior_weights),
         cell=cell,
         enhancement=map_cells(element.enhancement_tables, frames, means, basis, fit, scheme=scheme),

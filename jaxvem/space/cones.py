@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxvem.arrays.indexing import NOWHERE, without_padding
-from jaxvem.arrays.ragged import Indices, Ragged, offsets_of, owners, spans
+from jaxvem.arrays.indexing import NOWHERE, replace_padding
+from jaxvem.arrays.ragged import Indices, Ragged, concat_ranges, offsets_of, row_indices
 from jaxvem.arrays.types import AnyArray
-from jaxvem.compilation.tiles import At, Extent, Into, over_tiles
+from jaxvem.compilation.tiles import Extent, Gather, Scatter, over_tiles
 from jaxvem.mesh import Topology
 from jaxvem.polynomials.quadrature import simplex_rule
 
@@ -46,7 +46,7 @@ class Cones(NamedTuple):
 def signed_faces(topology: Topology, cells: Indices) -> tuple[Ragged, Indices]:
     """Return the faces of each of these cells, and signs that are +1 for outward normals."""
     counts = np.diff(topology.cell_offsets)[cells]
-    entries = spans(topology.cell_offsets[cells], counts)
+    entries = concat_ranges(topology.cell_offsets[cells], counts)
     return Ragged(offsets_of(counts), topology.cell_faces[entries]), topology.cell_signs[entries]
 
 
@@ -65,13 +65,13 @@ def build_cones(
     """
     (offsets, faces), signs = signed_faces(topology, cells)
     counts = topology.loops.counts[faces]
-    corners = spans(topology.face_offsets[faces], counts)
+    corners = concat_ranges(topology.face_offsets[faces], counts)
     start, end = (topology.face_vertices[i] for i in (corners, topology.next_corners[corners]))
     outward, cone_offsets = np.repeat(signs > 0, counts), offsets_of(counts)[offsets]
     row_offsets = offsets_of(count_cone_rows(topology)[cells])
     rows, slots = (
-        owners(row_offsets),
-        spans(CONES_PER_ROW * row_offsets[:-1], np.diff(cone_offsets)),
+        row_indices(row_offsets),
+        concat_ranges(CONES_PER_ROW * row_offsets[:-1], np.diff(cone_offsets)),
     )
     # Fill each row with one vertex of its cell, and then write the real cones over that.
     triangles = np.repeat(start[cone_offsets[rows]].astype(np.int32), 3 * CONES_PER_ROW).reshape(
@@ -108,7 +108,7 @@ def integrate_cells(
     return over_tiles(
         jax.vmap(kernel),
         cones.extent.tiles(CONES_PER_ROW * len(weights) * FLOATS_PER_POINT),
-        At(anchors, cones.sampled_triangles),
-        At((centres, data), without_padding(cones.cells)),
-        into=Into(len(centres), cones.cells),
+        Gather(anchors, cones.sampled_triangles),
+        Gather((centres, data), replace_padding(cones.cells)),
+        into=Scatter(len(centres), cones.cells),
     )

@@ -12,8 +12,8 @@ from jaxtyping import Array, Float, Int
 
 from jaxvem.arrays.indexing import NOWHERE, scatter_add, take, take_or
 from jaxvem.arrays.types import AnyArray
-from jaxvem.compilation.kept import kept_jit
-from jaxvem.compilation.tiles import BLOCKS, At, Into, over_tiles
+from jaxvem.compilation.caching import cached_jit
+from jaxvem.compilation.tiles import BLOCKS, Gather, Scatter, over_tiles
 from jaxvem.element.face import build_face
 from jaxvem.element.scheme import Scheme
 from jaxvem.space.layout import InnerFaces, SetupIndices
@@ -33,7 +33,7 @@ class FaceProjections(NamedTuple):
     faces: InnerFaces
 
 
-@kept_jit("scheme", "partitions")
+@cached_jit("scheme", "partitions")
 def face_projections(
     inner: InnerFaces,
     setup: SetupIndices,
@@ -61,9 +61,9 @@ def face_projections(
         whitenings, coefficients = over_tiles(
             kernel,
             inner.extent.tiles(FLOATS_PER_FACE_NODE * slots.shape[1]),
-            At(geometry.points, take(setup.slot_points.ravel(), vertex_slots(slots, scheme))),
+            Gather(geometry.points, take(setup.slot_points.ravel(), vertex_slots(slots, scheme))),
             take(setup.half_faces.counts, inner.half_faces),
-            into=(Into(len(geometry.face_vectors), inner.faces), BLOCKS),
+            into=(Scatter(len(geometry.face_vectors), inner.faces), BLOCKS),
         )
         outer = scatter_add(0 * whitenings, boundary_faces, geometry.boundary.basis.whitening)
         # A periodic face is both inner and outer. It keeps the whitening of its coefficients.
@@ -97,7 +97,7 @@ def normal_loads(
         kernel,
         inner.extent.tiles(FLOATS_PER_NODE * projections.nodes.shape[1]),
         projections.coefficients,
-        At((integrals, vectors), inner.faces),
-        into=Into(operator.n_local_nodes, projections.nodes),
+        Gather((integrals, vectors), inner.faces),
+        into=Scatter(operator.n_local_nodes, projections.nodes),
     )
     return operator.to_owners(loads)

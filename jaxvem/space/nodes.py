@@ -7,10 +7,17 @@ identifies them.
 import numpy as np
 from jaxtyping import Int
 
-from jaxvem.arrays.ragged import Indices, Ragged, leaders, mirrored, offsets_of, spans
+from jaxvem.arrays.ragged import (
+    Indices,
+    Ragged,
+    component_roots,
+    concat_ranges,
+    loop_reversal,
+    offsets_of,
+)
 from jaxvem.element.scheme import Scheme
 from jaxvem.mesh import Topology
-from jaxvem.runtime.memo import memoised
+from jaxvem.runtime.memo import memoise
 
 
 def first_face_node(topology: Topology, scheme: Scheme) -> int:
@@ -40,13 +47,13 @@ def merged_nodes(topology: Topology, scheme: Scheme) -> Indices:
         ends = np.repeat(first.offsets[1:], first.counts)
         on_edges = np.arange(len(first.values)) < ends - moments
         offsets, images = second.keep(on_edges)
-        second.values[on_edges] = images[mirrored(offsets)]
-        lowest = leaders(_count_unmerged(topology, scheme), first.values, second.values)
+        second.values[on_edges] = images[loop_reversal(offsets)]
+        lowest = component_roots(_count_unmerged(topology, scheme), first.values, second.values)
         return np.unique(lowest, return_inverse=True)[1]
 
     if not len(topology.periodic_faces):
         return np.arange(_count_unmerged(topology, scheme))
-    return memoised(topology, ("joined nodes", scheme.degree), renumber)
+    return memoise(topology, ("joined nodes", scheme.degree), renumber)
 
 
 def count_dofs(topology: Topology, scheme: Scheme) -> int:
@@ -69,7 +76,7 @@ def face_nodes(topology: Topology, scheme: Scheme) -> Ragged:
     offsets = offsets_of(k * counts + moments)
     nodes = np.empty(offsets[-1], dtype=np.int64)
     on_edges = np.column_stack([vertices, edge_starts + np.where(forward, steps, steps[::-1])])
-    nodes[spans(offsets[:-1], k * counts)] = on_edges.ravel()
+    nodes[concat_ranges(offsets[:-1], k * counts)] = on_edges.ravel()
     moment_entries = (offsets[1:, None] + np.arange(-moments, 0)).ravel()
     nodes[moment_entries] = first_face_node(topology, scheme) + np.arange(len(moment_entries))
     return Ragged(offsets, nodes)

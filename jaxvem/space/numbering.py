@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Int
 
 from jaxvem.arrays.indexing import NOWHERE
-from jaxvem.arrays.ragged import Indices, Ragged, owners
+from jaxvem.arrays.ragged import Indices, Ragged, row_indices
 from jaxvem.element.scheme import Scheme
 from jaxvem.mesh.topology import Topology
 from jaxvem.space.batching import stack_partitions
@@ -194,7 +194,7 @@ def _locate_boundary_faces(
         offsets, entries = local.face_entries.take(outer)
         lists, rows = Ragged(offsets, packing.slots[entries]), np.arange(len(outer))
         partition_ids[faces] = index
-        cells[faces] = packing.cells[owners(local.faces.offsets)[outer]]
+        cells[faces] = packing.cells[row_indices(local.faces.offsets)[outer]]
         slots[faces] = padded_nodes(lists, rows, size.shape.face_width, size.scheme, NOWHERE)
     nodes = slot_nodes[partition_ids[:, None], np.where(slots == NOWHERE, 0, slots)]
     return partition_ids, (cells, slots, np.where(slots == NOWHERE, NOWHERE, nodes))

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxvem.arrays.indexing import NOWHERE, scatter_add, take_or
 from jaxvem.arrays.types import AnyArray, Map
-from jaxvem.compilation.tiles import BLOCKS, At, Into, Tiles, over_tiles
+from jaxvem.compilation.tiles import BLOCKS, Gather, Scatter, Tiles, over_tiles
 from jaxvem.element.scheme import Scheme
 from jaxvem.space.layout import DofMap
 from jaxvem.space.partitions import Partitions
@@ -109,9 +109,9 @@ class Operator:
         nodes = jax.ShapeDtypeStruct((len(self.dof_map.nodes), *values.shape[1:]), values.dtype)
         return jax.linear_transpose(self.with_ghosts, nodes)(values)[0]
 
-    def at_slots(self, nodes: Nodes) -> At:
+    def at_slots(self, nodes: Nodes) -> Gather:
         """Return the input of ``over_tiles`` that gives each tile these values at its slots."""
-        return At(self.with_ghosts(nodes), self.dof_map.slot_nodes)
+        return Gather(self.with_ghosts(nodes), self.dof_map.slot_nodes)
 
     def over_tiles(
         self, kernel: Callable[..., tuple[Any, Any]], *inputs: Any, columns: int | None = None
@@ -127,14 +127,14 @@ class Operator:
 
         def on_tile(block: Tables, row_cells: Array | None, *values: Any) -> tuple[Any, Any]:
             pairs = zip(values, inputs, strict=True)
-            values = tuple(by_component(v) if isinstance(at, At) else v for v, at in pairs)
+            values = tuple(by_component(v) if isinstance(at, Gather) else v for v, at in pairs)
             return kernel(self._tile(block, rows_in_tile(row_cells, len(block.size))), *values)
 
         columns = columns or tables.low.shape[2] + 3 * tables.high.shape[2]
         floats = columns * dof_map.slot_nodes.size // dof_map.tiles.length
         # A CPU copies each tile's tables, whereas a GPU can fuse the slice into the product.
         tiles = dof_map.tiles.tiles(floats if self.partitions.tuned_for_gpu else 2 * floats)
-        into = Into(self.n_local_nodes, dof_map.slot_nodes), BLOCKS
+        into = Scatter(self.n_local_nodes, dof_map.slot_nodes), BLOCKS
         at_nodes, others = over_tiles(on_tile, tiles, tables, dof_map.row_cells, *inputs, into=into)
         return jax.tree.map(self.to_owners, at_nodes), others
 

@@ -11,7 +11,14 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from jaxvem.arrays.indexing import NOWHERE
-from jaxvem.arrays.ragged import Indices, Ragged, offsets_of, owners, ranks, spans
+from jaxvem.arrays.ragged import (
+    Indices,
+    Ragged,
+    concat_ranges,
+    offsets_of,
+    row_indices,
+    row_positions,
+)
 from jaxvem.element.scheme import Scheme
 from jaxvem.mesh.topology import Topology
 from jaxvem.polynomials.monomials import degrees, dimension
@@ -38,12 +45,12 @@ class LocalCells(NamedTuple):
         # List the second face of each periodic pair twice, as ``HalfFaces`` describes.
         is_second = np.isin(faces, topology.periodic_faces[:, 1])
         source = np.repeat(np.arange(len(faces)), 1 + is_second)
-        is_reversed = is_second[source] & (ranks(source) == 0)
+        is_reversed = is_second[source] & (row_positions(source) == 0)
         signs = np.where(is_second[source], -1 * is_reversed, signs[source])
         offsets, faces = offsets_of(1 + is_second)[offsets], faces[source]
         # Sorting the keys (cell, node) finds the distinct nodes of each cell.
         lists, n_nodes = by_face.take(faces), int(by_face.values.max()) + 1
-        keys = owners(lists.offsets[offsets]) * n_nodes + lists.values
+        keys = row_indices(lists.offsets[offsets]) * n_nodes + lists.values
         keys, entries = np.unique(keys, return_inverse=True)
         owner, nodes = np.divmod(keys, n_nodes)
         face_entries = Ragged(lists.offsets, entries)
@@ -99,7 +106,7 @@ class Packing:
         That is its tile's number times the ``capacity``, plus the items of the tile's earlier
         cells.
         """
-        tiles, offsets = owners(self._starts), offsets_of(counts)
+        tiles, offsets = row_indices(self._starts), offsets_of(counts)
         return tiles * capacity + offsets[:-1] - offsets[self._starts[tiles]]
 
     @cached_property
@@ -111,13 +118,13 @@ class Packing:
     def slots(self) -> Indices:
         """Return the slot of each entry of ``local.nodes``."""
         first_rows = self._first_indices(self._row_counts, self.shape.rows)
-        return spans(first_rows * self.shape.width, self.local.nodes.counts)
+        return concat_ranges(first_rows * self.shape.width, self.local.nodes.counts)
 
     @cached_property
     def half_faces(self) -> Indices:
         """Return the packed index of each half-face."""
         counts = self.local.faces.counts
-        return spans(self._first_indices(counts, self.shape.half_faces), counts)
+        return concat_ranges(self._first_indices(counts, self.shape.half_faces), counts)
 
     def by_cell(self, values: Indices, tiles: int, fill: int = NOWHERE) -> Indices:
         """Lay out a value for each cell in a padded array of this many tiles."""
@@ -126,7 +133,7 @@ class Packing:
     def by_row(self, by_cell: Indices, tiles: int) -> Indices:
         """Lay out a value for each cell in a padded array that repeats it for each of its rows."""
         counts = self._row_counts
-        rows = spans(self._first_indices(counts, self.shape.rows), counts)
+        rows = concat_ranges(self._first_indices(counts, self.shape.rows), counts)
         return _scatter(np.repeat(by_cell, counts), rows, tiles * self.shape.rows)
 
     def by_slot(self, values: Indices, tiles: int) -> Int[np.ndarray, "rows width"]:
@@ -145,7 +152,7 @@ class Packing:
         is_primary = (local.signs >= 0) & ~local.is_reversed
         outer = is_primary & (topology.face_cells[faces, 1] < 0)
         boundary, nodes = np.searchsorted(topology.boundary_faces, faces), local.nodes.values
-        cells = self.cells[owners(local.faces.offsets)] % shape.cells
+        cells = self.cells[row_indices(local.faces.offsets)] % shape.cells
         half_faces = HalfFaces(
             slots=self._half_face_slots(scheme, tiles),
             counts=self.by_half_face(topology.loops.counts[faces], tiles, 1),
@@ -167,8 +174,8 @@ class Packing:
         """Return each half-face's slots within its tile: those on its edges, then its moments."""
         (offsets, entries), shape = self.local.face_entries, self.shape
         n_slots, width = shape.rows * shape.width, scheme.degree * shape.face_width
-        rows = owners(offsets)
-        columns, on_edges = ranks(rows), (np.diff(offsets) - scheme.n_face_moments)[rows]
+        rows = row_indices(offsets)
+        columns, on_edges = row_positions(rows), (np.diff(offsets) - scheme.n_face_moments)[rows]
         # A reversed half-face lists its edge nodes backwards. The moments follow the padding.
         around = np.where(self.local.is_reversed[rows], -columns % on_edges, columns)
         columns = np.where(columns < on_edges, around, columns - on_edges + width)

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxvem.arrays.indexing import NOWHERE, padded
-from jaxvem.compilation.kept import make_room_for_kernels
+from jaxvem.arrays.indexing import NOWHERE, pad_rows
+from jaxvem.compilation.caching import evict_kernels_if_needed
 from jaxvem.element.scheme import Scheme
 from jaxvem.mesh import Mesh, Topology
-from jaxvem.runtime.memo import memoised
+from jaxvem.runtime.memo import memoise
 from jaxvem.space.boundary_map import padded_boundary_map
 from jaxvem.space.cones import Cones
 from jaxvem.space.layout import BoundaryMap, DofMap, InnerFaces, Layout, Links, SetupIndices
@@ -35,14 +35,14 @@ def cached_plan(mesh: Mesh, scheme: Scheme, partitions: Partitions) -> SpacePlan
     topology = mesh.topology
 
     def build() -> SpacePlan:
-        make_room_for_kernels()
+        evict_kernels_if_needed()
         members = partition(topology, np.asarray(mesh.concrete.cell_centroids), partitions.count)
         numbering = build_numbering(topology, Scheme(scheme.degree), partitions, members)
         sharded, layout = partitions.put(numbering[:-1], sharded=True), numbering.layout
         replicated = padded_boundary_map(layout), _build_links(topology, layout)
         return SpacePlan(*sharded, *partitions.put(replicated, sharded=False), layout)
 
-    return memoised(topology, (scheme.degree, partitions), build)
+    return memoise(topology, (scheme.degree, partitions), build)
 
 
 def _build_links(topology: Topology, layout: Layout) -> Links:
@@ -52,5 +52,5 @@ def _build_links(topology: Topology, layout: Layout) -> Links:
     roots = np.arange(size.cells) >= topology.n_cells
     roots[np.unique(topology.cell_components, return_index=True)[1]] = True
     arrays = topology.links, topology.link_cells
-    faces, cells = (padded(array.astype(np.int32), length, NOWHERE) for array in arrays)
+    faces, cells = (pad_rows(array.astype(np.int32), length, NOWHERE) for array in arrays)
     return Links(faces, cells, roots, size.extent([count], length))

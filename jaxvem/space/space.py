@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Int
 
 from jaxvem.arrays.types import AnyArray
-from jaxvem.compilation.tiles import resized
+from jaxvem.compilation.tiles import resize_rows
 from jaxvem.element.scheme import Scheme
 from jaxvem.mesh import Mesh, checks
 from jaxvem.runtime.errors import MeshError
@@ -143,8 +143,8 @@ def _tabulate(
     """Pad the mesh's coordinates to the size class, and compute the tables from them."""
     lengths, diameters = plan.layout.lengths, None
     if scheme.stabilisation != "smooth":
-        diameters = resized(mesh.cell_diameters, lengths.cells)
-    points = resized(mesh.points, lengths.points)
+        diameters = resize_rows(mesh.cell_diameters, lengths.cells)
+    points = resize_rows(mesh.points, lengths.points)
     points = points if is_traced(points) else partitions.put(points, sharded=False)
     return compute_tables(
         (plan.dof_map, plan.setup), (points, diameters), lengths, scheme, partitions

@@ -6,8 +6,8 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Int
 
-from jaxvem.arrays.indexing import NOWHERE, take, take_or, without_padding
-from jaxvem.arrays.ragged import flags_at
+from jaxvem.arrays.indexing import NOWHERE, replace_padding, take, take_or
+from jaxvem.arrays.ragged import take_flags
 from jaxvem.arrays.types import AnyArray
 from jaxvem.compilation.tiles import Extent
 from jaxvem.space.batching import stack_partitions
@@ -34,7 +34,7 @@ def plan_subset(layout: Layout, chosen: Bool[np.ndarray, " cells"]) -> Subset:
 
     def select(ids: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
         """List each partition's entries whose cell is chosen, and return the inverse map too."""
-        lists = [np.flatnonzero(flags_at(chosen, local)) for local in ids]
+        lists = [np.flatnonzero(take_flags(chosen, local)) for local in ids]
         inverse = np.full_like(ids, NOWHERE)
         for local, selected in zip(inverse, lists, strict=True):
             local[selected] = np.arange(len(selected))
@@ -80,5 +80,5 @@ def subset_tables(tables: Tables, subset: Subset) -> Tables:
     by_cell = {name: value for name, value in tables._asdict().items() if name not in by_row}
     return Tables(
         **jax.tree.map(lambda array: take_or(array, subset.rows), by_row),
-        **take(by_cell, without_padding(subset.cells)),
+        **take(by_cell, replace_padding(subset.cells)),
     )

@@ -11,8 +11,8 @@ from jaxtyping import Array, Float, Int
 
 from jaxvem.arrays.indexing import NOWHERE, scatter_add, take_or
 from jaxvem.arrays.types import AnyArray
-from jaxvem.compilation.kept import KeptKernel, kept_jit
-from jaxvem.compilation.tiles import BLOCKS, At, Into, Tiles, over_tiles
+from jaxvem.compilation.caching import CachedKernel, cached_jit
+from jaxvem.compilation.tiles import BLOCKS, Gather, Scatter, Tiles, over_tiles
 from jaxvem.element import cell as element
 from jaxvem.element import stabilisation
 from jaxvem.element.face import Face, build_face
@@ -86,12 +86,12 @@ def compute_tables(
     """
     if partitions.devices or partitions.tuned_for_gpu or is_staging():
         return _compiled_tables(indices, coordinates, lengths, scheme, partitions)
-    kernel, extent = KeptKernel(_tile_tables, scheme=scheme), indices[0].tiles
+    kernel, extent = CachedKernel(_tile_tables, scheme=scheme), indices[0].tiles
     tiles = Tiles(extent.length, 1, np.asarray(extent.count)[0])
     return _over_tiles(kernel, tiles, indices, coordinates, lengths, partitions)
 
 
-@kept_jit("lengths", "scheme", "partitions")
+@cached_jit("lengths", "scheme", "partitions")
 def _compiled_tables(
     indices: _Indices,
     coordinates: _Coordinates,
@@ -128,17 +128,17 @@ def _over_tiles(
     """Run ``kernel`` on a partition's tiles, and collect the geometry in the mesh's order."""
     (points, diameters), (dof_map, setup) = coordinates, indices
     inputs = (
-        At(points, setup.slot_points),
-        At(diameters, dof_map.cells),
+        Gather(points, setup.slot_points),
+        Gather(diameters, dof_map.cells),
         setup.half_faces,
         dof_map.row_cells,
         *(setup.slot_groups, setup.first_half_faces, setup.node_counts),
     )
     into = (
         BLOCKS,
-        Into(lengths.faces, setup.face_ids),
-        Into(lengths.cells, dof_map.cells),
-        Into(lengths.boundary_faces, setup.boundary_ids),
+        Scatter(lengths.faces, setup.face_ids),
+        Scatter(lengths.cells, dof_map.cells),
+        Scatter(lengths.boundary_faces, setup.boundary_ids),
     )
     tables, *local = over_tiles(kernel, tiles, _TileInputs(*inputs), into=_TileResults(*into))  # type: ignore[arg-type]
     face_data, cell_data, boundary = jax.tree.map(partitions.sum, local)

@@ -15,7 +15,7 @@ from jax import lax
 from jaxtyping import Array, Float, Float32, Int
 
 from jaxvem.arrays.indexing import materialise, scatter_add, take_or
-from jaxvem.arrays.linalg import mean_diagonal, nonzero
+from jaxvem.arrays.linalg import mean_diagonal, safe_divisor
 from jaxvem.arrays.types import AnyArray
 from jaxvem.element.cell import Cell, Enhancement
 from jaxvem.element.projections import Features, fit_dofs
@@ -131,7 +131,7 @@ class Tile:
         """
         tables, n_moments = self.tables, 3 * self.scheme.n_basis(-2)
         # The fit's first basis function is constant, so its DoFs are a multiple of a constant's.
-        unit = 1 / nonzero(tables.enhancement.fit_moments[:, 0, 0])
+        unit = 1 / safe_divisor(tables.enhancement.fit_moments[:, 0, 0])
         constant = fit_dofs(tables.low, tables.weights, self.scheme)[..., 0]
         interior = tables.cell.interior_dofs[:, :n_moments, :, 0]
         return constant * self.rows.spread(unit)[:, None], interior * unit[:, None, None]

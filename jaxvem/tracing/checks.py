@@ -38,7 +38,7 @@ def require_host(feature: str, remedy: str) -> None:
 
 
 @contextmanager
-def traceable(name: str) -> Iterator[None]:
+def explain_tracing_errors(name: str) -> Iterator[None]:
     """Turn JAX's errors from tracing a user's function, called ``name``, into advice."""
     try:
         yield

@@ -20,7 +20,7 @@ SAVED = "saved"  # the ``jax.checkpoint`` name of the values that are saved for 
 MAX_FORWARD_SCALARS = 3  # Forward mode for this many scalars costs no more than one reverse pass.
 
 
-def saved(arrays: T) -> T:
+def save_for_backward(arrays: T) -> T:
     """Mark a pytree that a loop over tiles stores for the backward pass, as one flat array."""
     flat, unflatten = ravel_pytree(arrays)
     return unflatten(checkpoint_name(flat, SAVED))
@@ -60,12 +60,12 @@ def _with_jvp(function: Callable[[T], Any], rule: Callable[[_Restricted], Any]) 
     return custom
 
 
-def jvp_of_moving(function: Callable[[T], Array], primal: T, tangent: T) -> tuple[Array, Array]:
+def jvp_of_active(function: Callable[[T], Array], primal: T, tangent: T) -> tuple[Array, Array]:
     """Apply ``jax.jvp`` to a tangent with symbolic zeros, without turning them into arrays."""
     return _restrict_to_active(function, primal, tangent).jvp()
 
 
-def forward_for_few(function: Callable[[T], Any]) -> Callable[[T], Any]:
+def with_forward_jacobian(function: Callable[[T], Any]) -> Callable[[T], Any]:
     """Wrap a function so that, if few scalars are active, its Jacobian is found in forward mode.
 
     Reverse mode then stores only that Jacobian, and neither stores nor recomputes the function's

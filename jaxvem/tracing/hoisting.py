@@ -17,7 +17,7 @@ Atom = Var | Literal
 PACKAGE_FILE = str(Path(__file__).parents[1] / "__init__.py")
 
 
-def without_literals(program: ClosedJaxpr) -> tuple[Jaxpr, list[Any]]:
+def hoist_literals(program: ClosedJaxpr) -> tuple[Jaxpr, list[Any]]:
     """Return the program with its literals and constants as leading arguments, and their values.
 
     This descends into conditionals and into jitted functions other than jaxvem's, but not into
@@ -87,7 +87,7 @@ class _Hoister:
         All branches must have the same arguments, so each takes the constants of all of them, after
         its own arguments. Return the new branches, and the variables to pass for those constants.
         """
-        hoisted = [without_literals(branch) for branch in branches]
+        hoisted = [hoist_literals(branch) for branch in branches]
         inner = [v for jaxpr, values in hoisted for v in jaxpr.invars[: len(values)]]
         outer = list(map(self._add_constant, inner, (v for _, values in hoisted for v in values)))
         extended = [j.replace(invars=[*j.invars[len(values) :], *inner]) for j, values in hoisted]

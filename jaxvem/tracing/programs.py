@@ -9,7 +9,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
 from jaxvem.arrays.types import AnyArray
-from jaxvem.tracing.hoisting import is_defined_in, without_literals
+from jaxvem.tracing.hoisting import hoist_literals, is_defined_in
 from jaxvem.tracing.pytrees import register_fields
 
 
@@ -85,7 +85,7 @@ def _varies(eqn: JaxprEqn, varying: set[Var]) -> bool:
 
 @register_fields(static=("program", "results"))
 @dataclass(frozen=True)
-class Staged:
+class StagedFunction:
     """This is a traced function whose argument-independent part has already been evaluated."""
 
     values: list[AnyArray]  # the precomputed values, which are the first arguments of the program
@@ -97,14 +97,14 @@ class Staged:
         return self.results.unflatten(jax.core.eval_jaxpr(self.program.jaxpr, [], *inputs))
 
 
-def staged(function: Callable[..., Any], *examples: object) -> Staged:
+def stage_function(function: Callable[..., Any], *examples: object) -> StagedFunction:
     """Trace a function on example arguments, and evaluate all that does not depend on them.
 
     This is loop-invariant code motion for a function that a loop will call, since XLA would not
     move a costly kernel out of the loop by itself.
     """
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
-    jaxpr, constants = without_literals(closed)
+    jaxpr, constants = hoist_literals(closed)
     varying = dependents(jaxpr, len(constants))
     invariant_eqns = [eqn for eqn in jaxpr.eqns if not _varies(eqn, varying)]
     varying_eqns = [eqn for eqn in jaxpr.eqns if _varies(eqn, varying)]
@@ -116,4 +116,4 @@ def staged(function: Callable[..., Any], *examples: object) -> Staged:
     inputs = [*invariants, *argument_vars]
     after = Jaxpr([], inputs, jaxpr.outvars, varying_eqns, jaxpr.effects, debug_info=unnamed)
     values = jax.core.eval_jaxpr(before, [], *constants)
-    return Staged(values, Program(after), jax.tree.structure(shapes))
+    return StagedFunction(values, Program(after), jax.tree.structure(shapes))

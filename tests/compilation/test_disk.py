@@ -110,7 +110,7 @@ def test_setup_gives_double_precision_and_a_silent_cache(tmp_path):
 @pytest.mark.parametrize(("tracing", "running", "lines"), [(1.5, 0, 1), (0, 1.5, 0)])
 def test_only_a_long_compilation_is_announced(tracing, running, lines, capsys, monkeypatch):
     monkeypatch.setattr(notices, "NOTICE_DELAY", 1.0)
-    with notices.announcing_compilation(True):
+    with notices.announce_compilation(True):
         jax.jit(lambda x: time.sleep(tracing) or x)(1.0)
         time.sleep(running)
     assert capsys.readouterr().err.splitlines() == [notices.NOTICE] * lines

@@ -6,19 +6,19 @@ import numpy as np
 import pytest
 
 import jaxvem as vem
-from tests.lowering import compilations
-from jaxvem.compilation import kept
+from jaxvem.compilation import caching
 from jaxvem.shapes import Cylinder, HalfSpace, Sphere, Voxels
 from jaxvem.space import size_classes
 from tests.flows import USERS_CLASSES, approx, cavity, relative
+from tests.lowering import compilations
 
 
 @pytest.fixture(autouse=True)
 def _no_kernel_is_dropped(monkeypatch):
     """Make room before each test, since the library would otherwise do so in the middle of it."""
-    if kept.is_short_of_mappings():
+    if caching.is_near_mapping_limit():
         jax.clear_caches()
-    monkeypatch.setattr(kept, "MAX_MAPPING_FRACTION", 1.0)
+    monkeypatch.setattr(caching, "MAX_MAPPING_FRACTION", 1.0)
 
 
 def use_the_users_classes(monkeypatch):

@@ -6,9 +6,18 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from tests.lowering import compilations
 from jaxvem.arrays.indexing import NOWHERE
-from jaxvem.compilation.tiles import BLOCKS, SUM, At, Broadcast, Into, Tiles, over_tiles, rows_of
+from jaxvem.compilation.tiles import (
+    BLOCKS,
+    SUM,
+    Broadcast,
+    Gather,
+    Scatter,
+    Tiles,
+    over_tiles,
+    take_rows,
+)
+from tests.lowering import compilations
 
 RANDOM = np.random.default_rng(0)
 USED, INDEX = 8, RANDOM.integers(5, size=(12, 2)).astype(np.int32)
@@ -22,9 +31,9 @@ def kernel(gathered, own, shared):
 
 
 def tiled(nodes, by_item, shared):
-    inputs = At(nodes, INDEX), by_item, Broadcast(shared)
+    inputs = Gather(nodes, INDEX), by_item, Broadcast(shared)
     tiles = Tiles(total=3, size=4, count=np.int32(USED))
-    return over_tiles(kernel, tiles, *inputs, into=(Into(5, INDEX), BLOCKS, SUM))
+    return over_tiles(kernel, tiles, *inputs, into=(Scatter(5, INDEX), BLOCKS, SUM))
 
 
 def whole(nodes, by_item, shared):
@@ -53,7 +62,7 @@ def test_tiles_agree_with_whole_arrays(name, outer):
 def test_rows_and_their_derivative_compile_nothing_for_a_new_length():
     def pulled_back(count):
         index = np.r_[np.arange(count)[::-1], 0, NOWHERE]
-        values, pull_back = jax.vjp(lambda x: rows_of(x, index), np.arange(count, dtype=float))
+        values, pull_back = jax.vjp(lambda x: take_rows(x, index), np.arange(count, dtype=float))
         assert_allclose(values, np.r_[np.arange(count)[::-1], 0, 0])
         assert_allclose(pull_back(np.ones(count + 2))[0], np.r_[2, np.ones(count - 1)])
 

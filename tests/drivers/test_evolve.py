@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 import jaxvem as vem
-from jaxvem.compilation import kept
+from jaxvem.compilation import caching
 from jaxvem.drivers import progress
-from jaxvem.solvers.checkpointing import nest_sizes
+from jaxvem.solvers.checkpointing import choose_scan_lengths
 from tests.flows import approx, cavity, relative, space_of
 
 UNEVEN = np.linspace(0, 1, 9) ** 1.2
@@ -167,7 +167,7 @@ def test_a_failed_derivative_is_reported_from_outside_the_loop_over_steps():
         assert derivative() == approx(drag(2.0) / 2, rel=1e-6)
         with pytest.raises((RuntimeError, ValueError), match=r"(adjoint|tangent) solve did not"):
             jax.block_until_ready(derivative(4))
-    routines = [routine for routine, _ in kept._routines.values() if routine.name == "march"]
+    routines = [routine for routine, _ in caching._routines.values() if routine.name == "march"]
     derived = [one for routine in routines for one in routine._derived.values()]
     assert derived and not any(one.effects for one in derived)  # so they are cached on disk
 
@@ -183,7 +183,7 @@ def test_a_failed_derivative_is_reported_from_outside_the_loop_over_steps():
     ],
 )
 def test_nested_scans_are_as_shallow_as_the_checkpoints_allow(steps, checkpoints, innermost, sizes):
-    assert nest_sizes(steps, checkpoints, innermost) == sizes
+    assert choose_scan_lengths(steps, checkpoints, innermost) == sizes
 
 
 def test_bad_runs_are_refused():

@@ -10,7 +10,7 @@ import pytest
 
 import jaxvem as vem
 from jaxvem.physics.fields import as_field
-from jaxvem.tracing.programs import staged
+from jaxvem.tracing.programs import stage_function
 from tests.flows import approx, space_of
 
 
@@ -78,6 +78,6 @@ def test_programs_with_different_loops_or_derivatives_differ():
 def test_what_does_not_depend_on_the_arguments_is_told_apart():
     assert as_field(lambda x: 2.5 * jnp.array([0, 1, 2]), "", (3,)).is_uniform
     assert not as_field(lambda x: 2.5 * x, "", (3,)).is_uniform
-    loop_body = staged(lambda t: t * jnp.sin(np.array(2.5)), np.ones(()))
+    loop_body = stage_function(lambda t: t * jnp.sin(np.array(2.5)), np.ones(()))
     assert [step.primitive.name for step in loop_body.program.jaxpr.eqns] == ["mul"]
     assert loop_body(np.array(2.0)) == approx(2 * np.sin(2.5))

@@ -9,11 +9,11 @@ import numpy as np
 import pytest
 
 import jaxvem as vem
-from tests.manufactured import manufactured, sine_pressure, vortex
-from tests.channels import channel_flow, graded, tensor_mesh, uniform, voronoi_layers
 from jaxvem.discrete.discretise import discretise
 from jaxvem.preconditioner import plan
+from tests.channels import channel_flow, graded, tensor_mesh, uniform, voronoi_layers
 from tests.flows import approx, relative, space_of
+from tests.manufactured import manufactured, sine_pressure, vortex
 
 
 def thin_space(depth):

@@ -1,14 +1,14 @@
 import numpy as np
 import pytest
 
-from jaxvem.solvers.bdf import backward_difference, extrapolation
+from jaxvem.solvers.bdf import backward_difference, extrapolation_weights
 
 LENGTHS = np.array([0.1, 0.2, 0.15, 0.1, 0.05, 0.1])
 TIMES = LENGTHS - np.cumsum(LENGTHS)  # of the last values, the latest first
 
 
 def predict(values, known=6):
-    return extrapolation(0.1, LENGTHS, values[:, None], known) @ values
+    return extrapolation_weights(0.1, LENGTHS, values[:, None], known) @ values
 
 
 def test_bdf2_is_exact_for_a_parabola():
@@ -28,7 +28,9 @@ def test_a_jump_and_unknown_values_do_not_spoil_the_extrapolation():
 
 def error_on_even_steps(function):
     values = function(-np.arange(11.0)[:, None])
-    return abs(extrapolation(1.0, np.ones(10), values[1:], 10) @ values[1:] - values[0]).max()
+    return abs(
+        extrapolation_weights(1.0, np.ones(10), values[1:], 10) @ values[1:] - values[0]
+    ).max()
 
 
 def test_pronys_method_predicts_fast_modes_on_even_steps():

@@ -31,7 +31,7 @@ def random_problem(graph):
     def random_arrays(count, *shapes):
         return [random.uniform(0.5, 1, (count, *shape)) for shape in shapes]
 
-    random, n = np.random.default_rng(0), len(graph.pieces)
+    random, n = np.random.default_rng(0), len(graph.components)
     walls = Walls(*random_arrays(n, (3, 3), (), (3,), (), (), (3,), ()))
     links = FiniteVolumeFaces(*random_arrays(len(graph.link_parents), (3,), (), (), ()))
     return FiniteVolumeProblem(FiniteVolumeCells(*random_arrays(n, (), (3,), ()), walls), links)
@@ -42,7 +42,7 @@ def test_gathering_gives_the_product_that_scattering_does(room, monkeypatch):
     monkeypatch.setattr(coarse_plan, "NEIGHBOURS", room)
     graph = levels_of(vem.voronoi_mesh(150)).graphs[0]
     problem = finite_volumes.merge_faces(random_problem(graph), graph)
-    x = np.random.default_rng(1).normal(size=(len(graph.pieces), 4))
+    x = np.random.default_rng(1).normal(size=(len(graph.components), 4))
     times = jax.jit(lambda graph: finite_volumes.discretise(problem, graph, False).times(x))
     assert graph.cell_links is not None
     assert np.abs(times(graph) - times(graph._replace(cell_links=None))).max() < 1e-12
@@ -54,7 +54,7 @@ def test_a_cycle_scatters_only_between_levels():
     hierarchy = jax.eval_shape(
         lambda plan: multigrid.build_hierarchy(plan, problem, closed, False, np.float32), plan
     )
-    rhs = np.zeros((len(plan.graphs[0].pieces), 4), np.float32)
+    rhs = np.zeros((len(plan.graphs[0].components), 4), np.float32)
     program = str(jax.make_jaxpr(multigrid.solve)(hierarchy, rhs))
     assert program.count("scatter-add[") == len(plan.graphs) - 1 == 2
 

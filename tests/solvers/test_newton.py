@@ -14,9 +14,9 @@ from jaxvem.solvers.newton import (
     NonlinearProblem,
     Start,
     advance,
-    first_state,
+    begin_set_up,
+    initial_state,
     newton,
-    ready_for_set_up,
 )
 
 
@@ -39,10 +39,10 @@ def solve_scalar(
     limits = Limits(np.array(1e-12), np.int32(steps), np.array(0.25), np.array(bool(observe)))
     start = Start(jnp.full(1, initial or 0.0), np.array(initial is not None))
     state = newton(
-        first_state(jnp.zeros(1), limits),
-        prepare=lambda state: (ready_for_set_up(state, start)[0], None),
-        go_on=jax.jit(lambda state, _: advance(state, problem, start, limits)),
-        ages=False,
+        initial_state(jnp.zeros(1), limits),
+        prepare=lambda state: (begin_set_up(state, start)[0], None),
+        iterate=jax.jit(lambda state, _: advance(state, problem, start, limits)),
+        can_go_stale=False,
         observe=observe,
     )
     return float(state.search.point[0]), state.report

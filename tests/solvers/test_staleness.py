@@ -11,5 +11,8 @@ def record(age, iterations, stalled=False):
 
 def test_a_preconditioner_is_rebuilt_after_a_stall_or_once_it_has_wasted_the_cost_of_a_set_up():
     fresh = record(Age.new(), 20)
-    assert not record(record(fresh, 26), 20).worn_out and record(record(fresh, 26), 25).worn_out
-    assert record(fresh, 5, stalled=True).worn_out
+    assert (
+        not record(record(fresh, 26), 20).needs_rebuild
+        and record(record(fresh, 26), 25).needs_rebuild
+    )
+    assert record(fresh, 5, stalled=True).needs_rebuild

@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxvem.tracing.derivatives import MAX_FORWARD_SCALARS, forward_for_few
+from jaxvem.tracing.derivatives import MAX_FORWARD_SCALARS, with_forward_jacobian
 
 
 def waves(arguments):
@@ -20,4 +20,4 @@ def test_derivatives_are_the_same_for_few_numbers_and_for_many(size):
         found = jax.jit(jax.hessian(objective, (0, 1)))(0.7, np.linspace(1, 2, size))
         return np.concatenate([block.ravel() for block in jax.tree.leaves(found)])
 
-    np.testing.assert_allclose(hessian(forward_for_few(waves)), hessian(waves), rtol=1e-12)
+    np.testing.assert_allclose(hessian(with_forward_jacobian(waves)), hessian(waves), rtol=1e-12)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxvem.arrays.ragged import Indices, joined, spans
+from jaxvem.arrays.ragged import Indices, concat_indices, concat_ranges
 from jaxvem.files import standard_cells as standard
 from jaxvem.files.formats.abaqus_cards import Card, Sets, read_cards
 from jaxvem.files.raw_mesh import Y_AXIS, LabelIndex, RawMesh, cell_facets
@@ -115,7 +115,7 @@ def _add_elements(raw: RawMesh, cards: list[Card], index: LabelIndex, sets: Sets
         name = card.options.get(b"ELSET", b"")
         if (found := _element_type(card)) is None:
             skipped.append(card.options[b"TYPE"].decode("ascii", "replace"))
-            sets.add(name, joined([]))
+            sets.add(name, concat_indices([]))
             continue
         kind, n_nodes = found
         table = integers(card.table(1 + n_nodes), "elements")
@@ -127,7 +127,7 @@ def _add_elements(raw: RawMesh, cards: list[Card], index: LabelIndex, sets: Sets
         sets.add(name, table[:, 0])
         inline_sets.setdefault(name, []).append(ids)
     raw.ignore("elements that hold no fluid", skipped)
-    return _Elements(LabelIndex(joined(labels), "element"), inline_sets)
+    return _Elements(LabelIndex(concat_indices(labels), "element"), inline_sets)
 
 
 def _surface_name(card: Card) -> str:
@@ -162,7 +162,9 @@ def _add_surfaces(raw: RawMesh, cards: list[Card], index: LabelIndex, sets: Sets
             elif face not in (b"", b"SPOS", b"SNEG"):
                 raise card.error(f"has the unknown face {face.decode('ascii', 'replace')!r}.")
             # A cell listed without a face contributes all its faces. A shell is itself the face.
-            raw.add_patch(_surface_name(card), facets.take(order[spans(first, last - first)]))
+            raw.add_patch(
+                _surface_name(card), facets.take(order[concat_ranges(first, last - first)])
+            )
             raw.add_group(_surface_name(card), members[last == first])
     return used
 
@@ -183,7 +185,7 @@ def _add_element_sets(
             raw.add_group(decode_name(sets.spellings[name]), members)
             used = used | {name}
     covered = np.zeros(len(elements.ids.labels), dtype=bool)
-    covered[joined([part for parts in raw.groups.values() for part in parts])] = True
+    covered[concat_indices([part for parts in raw.groups.values() for part in parts])] = True
     for name, blocks in elements.inline_sets.items():
         for ids in blocks:
             if name and not covered[ids].any():

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxvem.arrays.ragged import Indices, distinct, joined
+from jaxvem.arrays.ragged import Indices, concat_indices, sorted_unique
 from jaxvem.files.source import FORTRAN_EXPONENTS, integers, parse_numbers, to_lf
 from jaxvem.runtime.errors import MeshError
 
@@ -74,7 +74,7 @@ class Sets:
         single = np.array([int(key) for key in keys if key.isdigit()], dtype=np.int64)
         sets = [part for key in keys if not key.isdigit() for part in self.members[key]]
         self._spend(sum(map(len, sets)), card)
-        return distinct(joined([single, *sets]))
+        return sorted_unique(concat_indices([single, *sets]))
 
     def card_labels(self, card: Card) -> Indices:
         """Return the labels that an *NSET or *ELSET card lists or generates."""
@@ -88,7 +88,7 @@ class Sets:
             first, last, step = [*numbers, 1][:3]
             self._spend(len(range(first, last + 1, step)), card)
             parts.append(np.arange(first, last + 1, step))
-        return joined(parts)
+        return concat_indices(parts)
 
     def _spend(self, count: int, card: Card) -> None:
         """Count labels against the budget that stops a small file from filling the memory."""

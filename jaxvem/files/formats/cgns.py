@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxvem.arrays.ragged import Indices, Ragged, distinct, grouped, joined
+from jaxvem.arrays.ragged import Indices, Ragged, concat_indices, group_by_key, sorted_unique
 from jaxvem.files import standard_cells as standard
 from jaxvem.files.blocks import merge_blocks
 from jaxvem.files.formats.cgns_boundaries import ZoneBoundaries
@@ -126,7 +126,7 @@ def _add_cells(raw: RawMesh, zone: TreeNode) -> ZoneBoundaries:
         raw.add_elements(kind, table, np.arange(len(table)))
         return ZoneBoundaries(raw, lattice, {})
     sections = _add_sections(raw, zone.labelled("Elements_t"))
-    if (count := len(distinct(raw.cells.concatenate()[1]))) != cell_counts[0]:
+    if (count := len(sorted_unique(raw.cells.concatenate()[1]))) != cell_counts[0]:
         raise MeshError(f"It declares {cell_counts[0]} cells, but its sections hold {count}.")
     return ZoneBoundaries(raw, None, sections)
 
@@ -154,7 +154,9 @@ def _add_sections(raw: RawMesh, sections: list[TreeNode]) -> dict[str, Indices]:
         else:
             kind, n_nodes = _TYPES[code]
             raw.add_elements(kind, checked_table(stream, count, n_nodes, section.name) - 1, ids)
-    LabelIndex(joined(list(by_name.values())) + 1, "element")  # this raises if ranges overlap
+    LabelIndex(
+        concat_indices(list(by_name.values())) + 1, "element"
+    )  # this raises if ranges overlap
     _add_polyhedra(raw, polyhedra, parents)
     return by_name
 
@@ -172,7 +174,7 @@ def _add_mixed(raw: RawMesh, stream: Indices, ids: Indices) -> None:
     lengths = np.zeros(max(_TYPES) + 2, dtype=np.int64)
     lengths[list(_TYPES)] = [1 + n_nodes for _, n_nodes in _TYPES.values()]
     starts = record_starts(lengths.take(stream, mode="clip"), len(ids), "mixed elements")
-    for code, members in grouped(stream[starts]):
+    for code, members in group_by_key(stream[starts]):
         kind, n_nodes = _TYPES[code]
         table = stream[starts[members, None] + 1 + np.arange(n_nodes)]
         raw.add_elements(kind, table - 1, ids[members])

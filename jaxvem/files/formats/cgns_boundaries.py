@@ -3,7 +3,14 @@
 import numpy as np
 from jaxtyping import Bool, Int
 
-from jaxvem.arrays.ragged import Indices, Ragged, distinct, first_equal, joined, owners
+from jaxvem.arrays.ragged import (
+    Indices,
+    Ragged,
+    concat_indices,
+    match_polygons,
+    row_indices,
+    sorted_unique,
+)
 from jaxvem.files.formats.cgns_conditions import Condition
 from jaxvem.files.formats.cgns_tree import TreeNode
 from jaxvem.files.raw_mesh import INTERFACE, RawMesh, cell_facets
@@ -60,9 +67,11 @@ class ZoneBoundaries:
         """
         points = [self._points(condition.node) for condition in conditions]
         facets = cell_facets(self.raw)[0]
-        facets = facets.take(np.flatnonzero(_all_among(facets, joined(points))))
-        first = first_equal(facets)
-        join_points = joined([self._points(join) for join in joins if self._has_faces(join)])
+        facets = facets.take(np.flatnonzero(_all_among(facets, concat_indices(points))))
+        first = match_polygons(facets)
+        join_points = concat_indices(
+            [self._points(join) for join in joins if self._has_faces(join)]
+        )
         in_joins = _all_among(facets, join_points)
         # An outer face belongs to one cell, so it occurs only once among the facets.
         outer = facets.take(np.flatnonzero((np.bincount(first)[first] == 1) & ~in_joins))
@@ -88,12 +97,12 @@ class ZoneBoundaries:
             elif child.name in ("PointRange", "ElementRange"):
                 first, last = np.sort(child.integers() - 1).clip(-1, limit)
                 parts.append(np.arange(first, last + 1))
-        return joined(parts)
+        return concat_indices(parts)
 
     def _facets(self, node: TreeNode) -> Ragged:
         """Return the faces, or in 2D the lines, that a node lists. A list of points gives none."""
         if self.lattice is None:
-            members = self._members(node) if _lists_elements(node) else joined([])
+            members = self._members(node) if _lists_elements(node) else concat_indices([])
             return self.facets.take(np.flatnonzero(np.isin(self.facet_ids, members)))
         if (sublattice := _sublattice(node, self.lattice)) is None:
             raise MeshError(f"The range of {node.name!r} is not a surface. Give it by vertices.")
@@ -112,7 +121,7 @@ class ZoneBoundaries:
         """
         for name, ids in self.sections.items():
             suffixed = condition.name.startswith(name) and _lists_elements(condition.node)
-            if suffixed and np.array_equal(distinct(self._members(condition.node)), ids):
+            if suffixed and np.array_equal(sorted_unique(self._members(condition.node)), ids):
                 return condition._replace(name=name)
         return condition
 
@@ -122,7 +131,7 @@ class ZoneBoundaries:
         Sections of faces are skipped if the conditions name the boundary by points.
         """
         raw = self.raw
-        named = joined([part for parts in raw.groups.values() for part in parts])
+        named = concat_indices([part for parts in raw.groups.values() for part in parts])
         cells = raw.cells.concatenate()[1]
         by_points = any(raw.types.get(name) != INTERFACE for name in raw.point_sets)
         for name, ids in self.sections.items():
@@ -152,4 +161,4 @@ def _sublattice(node: TreeNode, lattice: Lattice) -> Lattice | None:
 def _all_among(facets: Ragged, points: Indices) -> Bool[np.ndarray, " facets"]:
     """Tell for each facet whether all its vertices are among ``points``."""
     outside = ~np.isin(facets.values, points)
-    return np.bincount(owners(facets.offsets), outside, facets.n_rows) == 0
+    return np.bincount(row_indices(facets.offsets), outside, facets.n_rows) == 0

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Bool
 from scipy.io import netcdf_file
 
-from jaxvem.arrays.ragged import Indices, Ragged, joined, offsets_of
+from jaxvem.arrays.ragged import Indices, Ragged, concat_indices, offsets_of
 from jaxvem.files import standard_cells as standard
 from jaxvem.files.hdf5 import MAX_COMPRESSION, SIGNATURE, import_optional
 from jaxvem.files.raw_mesh import RawMesh, cell_facets, checked_rows, checked_take
@@ -130,7 +130,7 @@ class _Reader(NamedTuple):
         """Add the elements of a block with IDs from ``first_id`` on, and return those IDs."""
         name = f"connect{block}" if f"connect{block}" in self.variables else f"facconn{block}"
         if name not in self.variables:
-            return joined([])
+            return concat_indices([])
         kind = getattr(self.variables[name], "elem_type", "")
         kind = (kind.decode("ascii", "replace") if isinstance(kind, bytes) else kind).upper()
         table = self.indices(name)

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxvem.arrays.ragged import Indices, Ragged, joined, offsets_of
+from jaxvem.arrays.ragged import Indices, Ragged, concat_indices, offsets_of
 from jaxvem.files.raw_mesh import (
     AXIS,
     INTERFACE,
@@ -106,7 +106,7 @@ def parse(data: bytes) -> RawMesh:
         raw.add_group(names.get(zone.number, f"#{zone.number}"), np.arange(zone.first, n_cells))
         solids += [np.arange(zone.first, n_cells)] if types.get(zone.number) == "solid" else []
     face_zones = _find_zones(sections, _FACES, "faces")
-    half_faces = _add_face_zones(raw, face_zones, names, types, joined(solids))
+    half_faces = _add_face_zones(raw, face_zones, names, types, concat_indices(solids))
     _add_cells(raw, half_faces, n_cells)
     if raw.polygons and _AXISYMMETRIC.search(data):
         raw.axis = X_AXIS

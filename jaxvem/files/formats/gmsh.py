@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxvem.arrays.ragged import Indices, Ragged, first_equal, joined
+from jaxvem.arrays.ragged import Indices, Ragged, concat_indices, match_polygons
 from jaxvem.files import standard_cells as standard
 from jaxvem.files.raw_mesh import LabelIndex, RawMesh, record_starts
 from jaxvem.files.source import Cursor, check_count, decode_name, integers
@@ -101,8 +101,8 @@ def _add_blocks(
     for code in dict.fromkeys(block.code for block in blocks):
         kind, of_type = _TYPES[code][0], [block for block in blocks if block.code == code]
         table = index(np.concatenate([block.nodes[:, : kind.n_corners] for block in of_type]))
-        ids = joined([block.ids for block in of_type])
-        first = first_equal(Ragged.from_table(table)) if may_repeat else np.arange(len(table))
+        ids = concat_indices([block.ids for block in of_type])
+        first = match_polygons(Ragged.from_table(table)) if may_repeat else np.arange(len(table))
         is_first = first == np.arange(len(table))
         raw.add_elements(kind, table[is_first], ids[is_first])
         ends = np.cumsum([len(block.ids) for block in of_type])

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxvem.arrays.ragged import Indices, joined
+from jaxvem.arrays.ragged import Indices, concat_indices
 from jaxvem.files import standard_cells as standard
 from jaxvem.files.hdf5 import Hdf5Node, open_hdf5, read_dataset
 from jaxvem.files.raw_mesh import RawMesh, checked_rows, checked_table
@@ -148,7 +148,7 @@ def _name_families(raw: RawMesh, step: Hdf5Node, families: Hdf5Node) -> None:
     named = dict(_families(families.get("ELEME", {})))
     for number, names in named.items():
         for name in names:
-            raw.add_group(name, joined(by_number.get(f"#{number}", [])))
+            raw.add_group(name, concat_indices(by_number.get(f"#{number}", [])))
     if not any(named.values()):
         raw.groups = by_number
     markers = _indices(step["NOE"], "FAM") + 1 if "FAM" in step["NOE"] else np.zeros(0)

@@ -8,11 +8,11 @@ from typing import TypeVar
 
 import numpy as np
 
-from jaxvem.arrays.ragged import Indices, Ragged, distinct, joined
+from jaxvem.arrays.ragged import Indices, Ragged, concat_indices, sorted_unique
 from jaxvem.files.formats.openfoam_file import FoamFile, Patch
 from jaxvem.files.raw_mesh import RawMesh, ReadOptions, checked_take
 from jaxvem.files.source import error_context, find_file, load
-from jaxvem.runtime.errors import MOST_LISTED, MeshError, listing
+from jaxvem.runtime.errors import MAX_LISTED, MeshError, format_list
 
 FILES = ("points", "faces", "owner", "neighbour", "boundary")
 T = TypeVar("T")
@@ -50,7 +50,7 @@ def _time_folders(case: Path, wanted: float | str | None) -> list[Path]:
     if wanted is None:
         return ordered
     if (limit := _parse_time(str(wanted))) is None or limit not in times.values():
-        known = listing((folder.name for folder in reversed(ordered)), MOST_LISTED)
+        known = format_list((folder.name for folder in reversed(ordered)), MAX_LISTED)
         raise MeshError(f"The case has no time {wanted!r}. Its times are {known or 'none'}.")
     return [folder for folder in ordered if times[folder] <= limit]
 
@@ -71,7 +71,7 @@ def _read_case(case: Path, request: ReadOptions) -> RawMesh:
     raw = _read_mesh(folders)
     if region:
         raw.groups = {name: cells for name, cells in raw.groups.items() if name != region}
-        raw.add_group(region, distinct(raw.half_faces.concatenate()[1]))
+        raw.add_group(region, sorted_unique(raw.half_faces.concatenate()[1]))
     elif others := [name for name in regions if name not in raw.groups]:
         raw.ignore("the meshes of regions, which region= reads", others)
     latest = folders[0].relative_to(case)
@@ -181,7 +181,7 @@ def _add_patches(raw: RawMesh, patches: list[Patch], n_faces: int) -> Indices:
     for name, kind, first, count, _ in patches:
         if name not in duplicates:
             members = new_index[first : first + count]
-            raw.walls[name] = np.r_[raw.walls.get(name, joined([])), members]
+            raw.walls[name] = np.r_[raw.walls.get(name, concat_indices([])), members]
             raw.types[name] = kind
     kinds = {patch.name: patch.type for patch in patches}
     for name, kind, _, _, base in patches:

@@ -3,7 +3,7 @@
 import re
 from pathlib import Path
 
-from jaxvem.arrays.ragged import joined
+from jaxvem.arrays.ragged import concat_indices
 from jaxvem.files.raw_mesh import RawMesh
 from jaxvem.files.source import check_count, decode_name, load, to_lf
 from jaxvem.files.through_meshio import read_with_meshio
@@ -19,7 +19,7 @@ def read(path: Path) -> RawMesh:
     raw = read_with_meshio(text, "su2", ".su2", "su2:tag")
     groups, raw.groups = raw.groups, {}
     for number, name in enumerate(names, 1):
-        raw.add_group(name, joined(groups.get(f"#{number}", [])))
+        raw.add_group(name, concat_indices(groups.get(f"#{number}", [])))
     return raw
 
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxvem.arrays.ragged import Ragged, grouped
+from jaxvem.arrays.ragged import Ragged, group_by_key
 from jaxvem.files.raw_mesh import LabelIndex, RawMesh, checked_table, slice_rows
 from jaxvem.files.source import Cursor, check_count, error_context, find_file, integers, load, to_lf
 from jaxvem.files.standard_cells import TETRAHEDRON, TRIANGLE
@@ -62,7 +62,7 @@ def _add_facets(
     width = max(len(body) // count, dimension + 2)
     marker = 7 if second_order and dimension == 3 and width >= 8 else dimension + 1
     table = integers(checked_table(body, count, width, "faces"), "faces")
-    for number, members in grouped(table[:, marker]):
+    for number, members in group_by_key(table[:, marker]):
         if number:
             raw.add_patch(f"#{number}", Ragged.from_table(index(table[members, 1 : dimension + 1])))
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxvem.arrays.ragged import Indices, grouped
+from jaxvem.arrays.ragged import Indices, group_by_key
 from jaxvem.files import standard_cells as standard
 from jaxvem.files.raw_mesh import Z_AXIS, LabelIndex, RawMesh, checked_table, record_starts
 from jaxvem.files.source import (
@@ -117,9 +117,9 @@ def _add_elements(raw: RawMesh, stream: Indices, index: LabelIndex) -> LabelInde
     codes, counts = padded[1:][: len(stream)], padded[_HEADER - 1 :][: len(stream)]
     prefix = _HEADER + _BEAM_EXTRA * np.isin(codes, _BEAMS)
     starts = record_starts(np.where(counts > 0, prefix + counts, 0), None, "elements")
-    for code, of_type in grouped(codes[starts]):
+    for code, of_type in group_by_key(codes[starts]):
         raw.axis = Z_AXIS if code in _AXISYMMETRIC else raw.axis
-        for n_nodes, members in grouped(counts[starts[of_type]]):
+        for n_nodes, members in group_by_key(counts[starts[of_type]]):
             kind, first = _element_type(code, n_nodes), starts[of_type[members]]
             table = stream[(first + prefix[first])[:, None] + np.arange(n_nodes)]
             raw.add_elements(kind, index(table), of_type[members])

@@ -2,7 +2,14 @@
 
 import numpy as np
 
-from jaxvem.arrays.ragged import Indices, Ragged, grouped, offsets_of, owners, ranks
+from jaxvem.arrays.ragged import (
+    Indices,
+    Ragged,
+    group_by_key,
+    offsets_of,
+    row_indices,
+    row_positions,
+)
 from jaxvem.files import standard_cells as standard
 from jaxvem.files.raw_mesh import RawMesh, slice_rows
 from jaxvem.files.vtu import POLYGON, POLYHEDRON
@@ -31,11 +38,14 @@ def add_standard_cells(raw: RawMesh, cells: Ragged, types: Indices) -> None:
     """Add all cells except general polyhedra, with their positions in the file as element IDs."""
     if len(types) != cells.n_rows:
         raise MeshError(f"There are {cells.n_rows} cells but {len(types)} cell types.")
-    for code, members in grouped(types):
+    for code, members in group_by_key(types):
         if code in (POLYGON, _QUADRATIC_POLYGON):
             loops = cells.take(members)
             # The corners of a quadratic polygon are the first half of its nodes.
-            corners = ranks(owners(loops.offsets)) < np.repeat(loops.counts, loops.counts) // 2
+            corners = (
+                row_positions(row_indices(loops.offsets))
+                < np.repeat(loops.counts, loops.counts) // 2
+            )
             raw.polygons.add(loops if code == POLYGON else loops.keep(corners), members)
         elif code in (_POLYLINE, _STRIP):
             raw.notices.append(f"ignored {len(members)} polylines or strips of triangles")

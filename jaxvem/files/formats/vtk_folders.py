@@ -7,7 +7,7 @@ from xml.etree.ElementTree import Element
 import numpy as np
 from scipy.spatial import KDTree
 
-from jaxvem.arrays.ragged import Ragged, distinct
+from jaxvem.arrays.ragged import Ragged, sorted_unique
 from jaxvem.files.blocks import merge_blocks
 from jaxvem.files.formats import vtk_xml
 from jaxvem.files.raw_mesh import RawMesh
@@ -99,7 +99,7 @@ def _add_surfaces(raw: RawMesh, surfaces: list[tuple[str, RawMesh]]) -> None:
     if not np.isfinite(raw.points).all():
         raise MeshError("A point is NaN or infinite.")
     cells = raw.cells.concatenate()[0]
-    used = distinct(cells.values.clip(0, len(raw.points) - 1))
+    used = sorted_unique(cells.values.clip(0, len(raw.points) - 1))
     tree, tolerance = KDTree(raw.points[used]), POINT_TOLERANCE * abs(raw.points).max()
     for name, surface in surfaces:
         facets = (surface.polygons if raw.half_faces else surface.lines).concatenate()[0]

@@ -13,7 +13,7 @@ from xml.etree.ElementTree import Element
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxvem.arrays.ragged import Indices, Ragged, first_equal, grouped, joined
+from jaxvem.arrays.ragged import Indices, Ragged, concat_indices, group_by_key, match_polygons
 from jaxvem.files import standard_cells as standard
 from jaxvem.files.hdf5 import open_hdf5, read_dataset
 from jaxvem.files.raw_mesh import LabelIndex, RawMesh, checked_table, record_starts, slice_rows
@@ -97,7 +97,7 @@ def _add_facet_file(raw: RawMesh, path: Path) -> None:
         ((name, facets),) = matches.items()
         loops, ids = (facets.polygons if raw.half_faces else facets.lines).concatenate()
         for marker, members in facets.groups.items():
-            raw.add_patch(marker, loops.take(np.flatnonzero(np.isin(ids, joined(members)))))
+            raw.add_patch(marker, loops.take(np.flatnonzero(np.isin(ids, concat_indices(members)))))
         raw.notices.append(f"named the boundary from {name}")
     else:
         reason = "several match; keep one in the folder" if matches else "their points differ"
@@ -243,7 +243,7 @@ def _add_uniform(
     corners, new = np.sort(table[:, : kind.n_corners], axis=1), np.ones(len(table), dtype=bool)
     if kind in seen:
         old_corners, old_ids = seen[kind]
-        equal = first_equal(Ragged.from_table(np.r_[old_corners, corners]))[len(old_ids) :]
+        equal = match_polygons(Ragged.from_table(np.r_[old_corners, corners]))[len(old_ids) :]
         new = equal >= len(old_ids)
         ids[~new] = old_ids[equal[~new]]
     seen.setdefault(kind, (corners, ids))
@@ -262,7 +262,7 @@ def _add_mixed(raw: RawMesh, stream: Indices, count: int | None, first: int, bas
     for code, (_, n_nodes) in _MIXED.items():
         lengths[stream == code] = 1 + n_nodes
     starts = record_starts(lengths, count, "mixed elements (of which none may be a polyhedron)")
-    for code, members in grouped(stream[starts]):
+    for code, members in group_by_key(stream[starts]):
         at = starts[members]
         if code in _MIXED:
             kind, n_nodes = _MIXED[code]

@@ -8,7 +8,7 @@ topological ball. It is identified by one of its fragments, its *representative*
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxvem.arrays.ragged import Indices, distinct, owners
+from jaxvem.arrays.ragged import Indices, row_indices, sorted_unique
 from jaxvem.mesh.loops import Faces
 
 
@@ -88,12 +88,12 @@ def _unions_are_balls(
     # A face bounds a union if the union lies on just one side of it.
     rows, columns = np.nonzero((unions >= 0) & (unions != unions[:, ::-1]))
     loops, face_union = faces.loops.take(rows), unions[rows, columns]
-    corner_union, base = face_union[owners(loops.offsets)], faces.loops.values.max() + 1
+    corner_union, base = face_union[row_indices(loops.offsets)], faces.loops.values.max() + 1
     _, edges = np.unique(np.sort(loops.edges()) @ [base, 1], return_inverse=True)
 
     def count(item_union: Indices) -> Indices:
         return np.bincount(item_union, minlength=len(pairs))
 
-    n_vertices = count(distinct(corner_union * base + loops.values) // base)
-    n_edges = count(distinct(corner_union * len(edges) + edges) // len(edges))
+    n_vertices = count(sorted_unique(corner_union * base + loops.values) // base)
+    n_edges = count(sorted_unique(corner_union * len(edges) + edges) // len(edges))
     return (count(corner_union) == 2 * n_edges) & (n_vertices - n_edges + count(face_union) == 2)

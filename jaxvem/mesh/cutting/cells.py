@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Int
 
-from jaxvem.arrays.ragged import Indices, Ragged, components, owners
+from jaxvem.arrays.ragged import Indices, Ragged, label_components, row_indices
 from jaxvem.mesh.cutting.faces import Signs, sign_range, split_faces_by_parts
 from jaxvem.mesh.cutting.points import CutPoints, cap_origins
 from jaxvem.mesh.geometry import face_geometry, row_maxima
@@ -99,7 +99,7 @@ def _find_rims_and_fragments(
         The vertices of each rim; one inside and one outside half-face along each rim; and the
         fragment that each half-face belongs to.
     """
-    edges, edge_half = halves.loops.edges(), owners(halves.loops.offsets)
+    edges, edge_half = halves.loops.edges(), row_indices(halves.loops.offsets)
     cells, edge_signs = halves.cells[edge_half], half_signs[edge_half]
     # Each edge of a cell occurs in two half-faces. Sorting pairs them up, the inside one first.
     pairs = np.lexsort((edge_signs, np.sort(edges) @ [edges.max() + 1, 1], cells)).reshape(-1, 2)
@@ -113,6 +113,10 @@ def _find_rims_and_fragments(
     cap_halves = edge_half[rim[order[offsets[:-1]]]]
 
     # A fragment's half-faces are connected across the edges that are on no rim, and by its caps.
-    through_caps = edge_half[rim[order]].ravel(), cap_halves[owners(offsets)].ravel()
+    through_caps = edge_half[rim[order]].ravel(), cap_halves[row_indices(offsets)].ravel()
     first, second = np.hstack([edge_half[pairs[~on_rim]].T, through_caps])
-    return Ragged(offsets, starts[order]), cap_halves, components(len(half_signs), first, second)
+    return (
+        Ragged(offsets, starts[order]),
+        cap_halves,
+        label_components(len(half_signs), first, second),
+    )

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy.sparse import csr_array
 
-from jaxvem.arrays.ragged import Indices, Ragged, distinct
+from jaxvem.arrays.ragged import Indices, Ragged, sorted_unique
 from jaxvem.mesh.cutting.agglomeration import agglomerate
 from jaxvem.mesh.cutting.cells import split_cells
 from jaxvem.mesh.cutting.inversion import find_inverted_cells
@@ -197,7 +197,7 @@ def _merge_fragments(
     for _ in range(MAX_REPAIRS):
         groups = agglomerate(near, areas, volumes, min_volumes, regions, groups)
         totals = np.bincount(groups, volumes, len(groups))
-        suspects = distinct(groups[inverted])
+        suspects = sorted_unique(groups[inverted])
         if not len(
             inverted := find_inverted_cells(points.points, near.renumber_cells(groups), suspects)
         ):

@@ -3,7 +3,15 @@
 import numpy as np
 from jaxtyping import Bool, Int
 
-from jaxvem.arrays.ragged import Indices, Ragged, distinct, offsets_of, owners, spans, successors
+from jaxvem.arrays.ragged import (
+    Indices,
+    Ragged,
+    concat_ranges,
+    offsets_of,
+    row_indices,
+    sorted_unique,
+    successors,
+)
 from jaxvem.mesh.cutting.points import CutPoints
 from jaxvem.mesh.geometry import row_maxima
 from jaxvem.mesh.loops import (
@@ -49,7 +57,7 @@ def split_faces_by_parts(
     edges = active.loops.edges()
     edges = edges[signs[edges].prod(axis=1) < 0]
     edges = np.take_along_axis(edges, signs[edges].argsort(axis=1), axis=1)
-    edges = np.column_stack(np.divmod(distinct(edges @ [len(signs), 1]), len(signs)))
+    edges = np.column_stack(np.divmod(sorted_unique(edges @ [len(signs), 1]), len(signs)))
     new = points.add_crossings(edges, point_parts[edges[:, 0]])
     crossings, signs = EdgePoints(new, edges, np.zeros(len(new))), np.pad(signs, (0, len(new)))
     active = active.with_loops(
@@ -116,7 +124,7 @@ def _needs_triangulation(
     """
     flags = _is_crossed(loops, signs) & (loops.counts > 3)
     crossed = loops.take(np.flatnonzero(flags))
-    run_faces = owners(crossed.offsets)[_positive_runs(crossed, signs)[0]]
+    run_faces = row_indices(crossed.offsets)[_positive_runs(crossed, signs)[0]]
     n_runs = np.bincount(run_faces, minlength=crossed.n_rows)
     flags[flags] = (n_runs > 1) | ~strictly_convex(points.points, crossed)
     return flags
@@ -136,7 +144,7 @@ def _split_along_chords(loops: Ragged, signs: Signs) -> tuple[Ragged, Indices]:
     starts, ends = np.r_[first - 1, last + 1], np.r_[last + 1, first - 1]
     offsets, sizes = np.tile(crossed.offsets[:-1], 2), np.tile(crossed.counts, 2)
     counts = (ends - starts) % sizes + 1
-    half = owners(offsets_of(counts))
-    corners = offsets[half] + spans(starts - offsets, counts) % sizes[half]
+    half = row_indices(offsets_of(counts))
+    corners = offsets[half] + concat_ranges(starts - offsets, counts) % sizes[half]
     halves = Ragged(offsets_of(counts), crossed.values[corners])
     return Ragged.join([loops.take(uncrossed), halves]), np.r_[uncrossed, rows, rows]

@@ -8,7 +8,7 @@ positive integral.
 import numpy as np
 from jaxtyping import Float
 
-from jaxvem.arrays.ragged import Indices, Ragged, offsets_of, owners
+from jaxvem.arrays.ragged import Indices, Ragged, offsets_of, row_indices
 from jaxvem.mesh.geometry import dot, row_sums
 from jaxvem.mesh.loops import Faces
 from jaxvem.polynomials.monomials import exponents
@@ -38,7 +38,7 @@ def find_inverted_cells(
     order = np.argsort(faces.cells[rows, columns], kind="stable")
     rows, columns = rows[order], columns[order]
     loops = faces.loops.take(rows).reverse(columns == 1)
-    half_face = owners(loops.offsets)
+    half_face = row_indices(loops.offsets)
     triangles = np.column_stack([loops.values[loops.offsets[half_face]], loops.edges()])
     has_area = (triangles[:, 1:] != triangles[:, :1]).all(axis=1)
     cell = np.searchsorted(cells, faces.cells[rows, columns])[half_face[has_area]]

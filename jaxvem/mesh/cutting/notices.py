@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy.spatial import KDTree
 
-from jaxvem.arrays.ragged import Indices, owners
+from jaxvem.arrays.ragged import Indices, row_indices
 from jaxvem.mesh.cutting.cut import cell_widths
 from jaxvem.mesh.geometry import dot, row_maxima
 from jaxvem.mesh.locate import MeshLike, locate
@@ -83,7 +83,9 @@ def _find_unresolved_points(
 def _cell_radii(mesh: MeshLike) -> Float[np.ndarray, " cells"]:
     """Return the distance from each cell's centroid to its furthest vertex."""
     offsets, vertices = mesh.topology.cell_vertices
-    spokes = np.asarray(mesh.points)[vertices] - np.asarray(mesh.cell_centroids)[owners(offsets)]
+    spokes = (
+        np.asarray(mesh.points)[vertices] - np.asarray(mesh.cell_centroids)[row_indices(offsets)]
+    )
     return np.sqrt(row_maxima(dot(spokes, spokes), offsets))
 
 

@@ -8,7 +8,7 @@ from jaxtyping import Bool
 from numpy.typing import ArrayLike
 from scipy.spatial import KDTree, QhullError
 
-from jaxvem.arrays.ragged import Indices, Ragged, components, owners
+from jaxvem.arrays.ragged import Indices, Ragged, label_components, row_indices
 from jaxvem.mesh.connect import build_topology
 from jaxvem.mesh.generators import delaunay
 from jaxvem.mesh.generators.delaunay import HostSeeds, Triangulation
@@ -142,7 +142,7 @@ def _build_dual_mesh(dual: Triangulation, seeds: HostSeeds, box: Box, tolerance:
     inside = (dual.tetrahedra < n).any(axis=1)
     tetrahedra, centres = dual.tetrahedra[inside].astype(np.int64), dual.centres[inside]
     close = KDTree(centres, balanced_tree=False).query_pairs(tolerance, output_type="ndarray")
-    vertex = components(len(centres), close[:, 0], close[:, 1])
+    vertex = label_components(len(centres), close[:, 0], close[:, 1])
     local = np.empty((vertex.max() + 1, 3))
     local[vertex] = centres
     loops, pairs = _build_faces(dual, n, tetrahedra, vertex, local)
@@ -150,7 +150,7 @@ def _build_dual_mesh(dual: Triangulation, seeds: HostSeeds, box: Box, tolerance:
     face_cells = np.where(pairs < n, pairs, -1)
 
     # Return to the box's coordinates, and put the vertices of boundary faces exactly on the walls.
-    face = owners(loops.offsets)
+    face = row_indices(loops.offsets)
     points = box.mean(axis=0) + scale * local
     on_wall = walls[face] >= 0
     axis, side = np.divmod(walls[face[on_wall]], 2)
@@ -209,7 +209,7 @@ def _build_faces(
     loops = loops.take(polygons)
 
     # The faces are convex, so their vertices are in order of angle about their mean.
-    face = owners(loops.offsets)
+    face = row_indices(loops.offsets)
     spokes = points[loops.values]
     spokes -= (row_sums(spokes, loops.offsets) / loops.counts[:, None])[face]
     normals = dual.sites[pairs[:, 1]] - dual.sites[pairs[:, 0]]

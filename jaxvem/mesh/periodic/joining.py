@@ -7,7 +7,15 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy.spatial import KDTree
 
-from jaxvem.arrays.ragged import Indices, Ragged, distinct, first_equal, joined, mirrored, spans
+from jaxvem.arrays.ragged import (
+    Indices,
+    Ragged,
+    concat_indices,
+    concat_ranges,
+    loop_reversal,
+    match_polygons,
+    sorted_unique,
+)
 from jaxvem.mesh.geometry import FaceGeometry, face_geometry
 from jaxvem.mesh.loops import GENERIC_DIRECTION, EdgePoints, Faces, insert_edge_points
 from jaxvem.mesh.periodic.overlay import Overlay, overlay
@@ -72,8 +80,8 @@ class Joiner:
             matches, images = self._match(join), np.arange(len(self.points))
             images[matches.points[:, 0]] = matches.points[:, 1]
             first = Ragged(offsets, values).take(matches.faces[:, 0])
-            corners = spans(offsets[matches.faces[:, 1]], first.counts)
-            values[corners] = images[first.values[mirrored(first.offsets)]]
+            corners = concat_ranges(offsets[matches.faces[:, 1]], first.counts)
+            values[corners] = images[first.values[loop_reversal(first.offsets)]]
             pairs.append(matches.faces)
         self.faces = self.faces._replace(loops=Ragged(offsets, values))
         return np.concatenate(pairs)
@@ -88,12 +96,14 @@ class Joiner:
             return
         first, second = sides = [self.faces.loops.take(side) for side in unmatched]
         extra = [np.setdiff1d(side.values, coinciding[:, i]) for i, side in enumerate(sides)]
-        if not are_fan_centres(self.points, Ragged.join(sides), joined(extra), self.tolerance):
+        if not are_fan_centres(
+            self.points, Ragged.join(sides), concat_indices(extra), self.tolerance
+        ):
             return
         images = np.full(len(self.points), -1)
         images[coinciding[:, 0]] = coinciding[:, 1]
         images[extra[0]] = len(self.points) + np.arange(len(extra[0]))
-        new = Ragged(first.offsets, images[first.values[mirrored(first.offsets)]])
+        new = Ragged(first.offsets, images[first.values[loop_reversal(first.offsets)]])
         parents = match_replacement_faces(second, self.faces.cells[unmatched[1], 0], new)
         if parents is None:
             return
@@ -124,7 +134,7 @@ class Joiner:
         """Find the points and the faces of the two sides that coincide under the translation."""
         sides = [np.flatnonzero(self.faces.origins == label) for label in join.labels]
         first, second = (self.faces.loops.take(side) for side in sides)
-        sources, images = distinct(first.values), distinct(second.values)
+        sources, images = sorted_unique(first.values), sorted_unique(second.values)
         distances, nearest = KDTree(self.points[sources]).query(self.points[images] - join.shift)
         close = np.argsort(distances)[: (distances <= self.tolerance).sum()]
         close = close[np.unique(nearest[close], return_index=True)[1]]  # one image for each source
@@ -133,7 +143,7 @@ class Joiner:
         aliases = np.arange(len(self.points))
         aliases[points[:, 1]] = points[:, 0]
         both = Ragged.join([first, Ragged(second.offsets, aliases[second.values])])
-        partners = first_equal(both)[first.n_rows :]
+        partners = match_polygons(both)[first.n_rows :]
         found = partners < first.n_rows
         faces = np.column_stack([sides[0][partners[found]], sides[1][found]])
         return _Matches(faces, (np.setdiff1d(sides[0], faces), sides[1][~found]), points)

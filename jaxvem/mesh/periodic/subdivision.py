@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.sparse import csr_array
 
-from jaxvem.arrays.ragged import Indices, Ragged, owners
+from jaxvem.arrays.ragged import Indices, Ragged, row_indices
 
 
 def are_fan_centres(
@@ -30,7 +30,7 @@ def match_replacement_faces(old: Ragged, cells: Indices, new: Ragged) -> Indices
     """
     _, first_faces, cells = np.unique(cells, return_index=True, return_inverse=True)
     old_edges, new_edges = old.edges(), new.edges()
-    old_cells, new_faces = cells[owners(old.offsets)], owners(new.offsets)
+    old_cells, new_faces = cells[row_indices(old.offsets)], row_indices(new.offsets)
     # A new face belongs to the cell with which it shares the most vertices and directed edges.
     shared = _count_shared(old.values, old_cells, new.values, new_faces)
     strides = [max(old.values.max(), new.values.max()) + 1, 1]

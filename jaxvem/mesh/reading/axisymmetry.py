@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 from jaxtyping import Float
 
-from jaxvem.arrays.ragged import Indices, Ragged, distinct, joined
+from jaxvem.arrays.ragged import Indices, Ragged, concat_indices, sorted_unique
 from jaxvem.files.raw_mesh import AXIS, X_AXIS, Y_AXIS, Axis, RawMesh
 from jaxvem.mesh.geometry import HostPoints
 from jaxvem.runtime.errors import MeshError, format_point
@@ -27,11 +27,11 @@ def meridional_points(
     ``normal`` is the normal of the mesh's plane, and ``boundaries`` holds the points of each named
     boundary. Unless the file gives the axis, it is found from the boundaries of the type "axis".
     """
-    points, edges, used = raw.points, polygons.edges(), distinct(polygons.values)
+    points, edges, used = raw.points, polygons.edges(), sorted_unique(polygons.values)
     tolerances = np.full(len(points), np.inf)
     lengths = np.linalg.norm(np.subtract(*points[edges.T]), axis=1)
     np.minimum.at(tolerances, edges, ON_AXIS * lengths[:, None])
-    marked = joined([p for name, p in boundaries.items() if raw.types.get(name) == AXIS])
+    marked = concat_indices([p for name, p in boundaries.items() if raw.types.get(name) == AXIS])
     for origin, direction in [raw.axis] if raw.axis else _candidate_axes(points[marked]):
         radial = np.cross(normal, direction) / np.linalg.norm(direction)
         offsets = (points - origin) @ radial

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxvem.arrays.ragged import Indices, Ragged, first_equal, joined, leaders
+from jaxvem.arrays.ragged import Indices, Ragged, component_roots, concat_indices, match_polygons
 from jaxvem.files.raw_mesh import RawMesh
 from jaxvem.mesh.connect import build_topology
 from jaxvem.mesh.draft import MeshFields, renumber_loops
@@ -21,7 +21,7 @@ def find_wall_half_faces(raw: RawMesh, half_faces: Ragged, alias: Indices) -> di
     on_baffle = np.isin(alias, alias[Ragged.join([*raw.baffles.values()]).values])
     near = np.flatnonzero(~row_maxima(~on_baffle[half_faces.values], half_faces.offsets))
     merged, rows = renumber_loops(half_faces.take(near), alias)
-    equal = first_equal(merged)
+    equal = match_polygons(merged)
     inner = near[rows[np.bincount(equal)[equal] > 1]]
     if not len(inner):
         return raw.walls
@@ -31,11 +31,11 @@ def find_wall_half_faces(raw: RawMesh, half_faces: Ragged, alias: Indices) -> di
     groups = [half_faces.take(inner), *(raw.baffles[name] for name in names)]
     groups = [renumber_loops(facets, np.arange(len(alias)))[0] for facets in groups]
     ends = np.cumsum([facets.n_rows for facets in groups])
-    inner_keys, *baffle_keys = np.split(first_equal(Ragged.join(groups)), ends[:-1])
+    inner_keys, *baffle_keys = np.split(match_polygons(Ragged.join(groups)), ends[:-1])
     walls = dict(raw.walls)
     for name, keys in zip(names, baffle_keys, strict=True):
         if len(members := inner[np.isin(inner_keys, keys)]):
-            walls[name] = np.r_[walls.get(name, joined([])), members]
+            walls[name] = np.r_[walls.get(name, concat_indices([])), members]
     return walls
 
 
@@ -46,7 +46,7 @@ def duplicate_baffle_points(mesh: MeshFields) -> MeshFields:
     """
     topology, count = mesh.topology, len(mesh.points)
     boundary = topology.loops.take(topology.boundary_faces)
-    equal = first_equal(boundary)
+    equal = match_polygons(boundary)
     shared = boundary.take(np.flatnonzero(np.bincount(equal)[equal] > 1)).values
     if not len(shared):
         return mesh
@@ -57,7 +57,7 @@ def duplicate_baffle_points(mesh: MeshFields) -> MeshFields:
     keys = topology.face_vertices[corners, None] * topology.n_cells + cells
     keys, copies = np.unique(keys, return_inverse=True)
     copies = copies.reshape(-1, 2)
-    representatives, originals = leaders(len(keys), *copies.T), keys // topology.n_cells
+    representatives, originals = component_roots(len(keys), *copies.T), keys // topology.n_cells
     # The first copy of each point keeps its number, and the others are appended to the points.
     is_first = np.r_[True, np.diff(originals) != 0]
     numbers = np.where(is_first, originals, count + np.arange(len(keys)))

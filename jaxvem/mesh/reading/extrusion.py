@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxvem.arrays.ragged import Indices, Ragged, distinct, joined
+from jaxvem.arrays.ragged import Indices, Ragged, concat_indices, sorted_unique
 from jaxvem.files.raw_mesh import AXIS, Loops, RawMesh
 from jaxvem.mesh.connect import check_indices
 from jaxvem.mesh.draft import renumber_loops
@@ -31,7 +31,7 @@ def extrude(planar: RawMesh, thickness: float | None) -> RawMesh:
     polygons, valid = renumber_loops(polygons, np.arange(n_points))
     if len(valid) < len(cell_ids):
         raise MeshError("The 2D mesh has a cell without area. Remove it.")
-    normal = _plane_normal(planar.points[distinct(polygons.values)])
+    normal = _plane_normal(planar.points[sorted_unique(polygons.values)])
     if planar.axis is not None or AXIS in planar.types.values():
         return _revolve(planar, polygons, normal, thickness)
     if thickness is None:
@@ -60,7 +60,7 @@ def _revolve(
     solid = _build_layer(planar, points - offsets, points + offsets, "wedge")
     axes = [name for name, members in boundaries.items() if not radii[members].any()]
     solid.types |= dict.fromkeys(axes, AXIS)
-    solid.walls |= dict.fromkeys(axes, joined([]))
+    solid.walls |= dict.fromkeys(axes, concat_indices([]))
     back, front = _plane_names(planar)
     solid.notices.append(
         f"revolved the axisymmetric 2D mesh into a wedge of 1/{WEDGES} of the circle, between "
@@ -116,9 +116,11 @@ def _boundary_points(planar: RawMesh) -> dict[str, Indices]:
     parts += [(name, Ragged.join(facets).values) for name, facets in planar.patches.items()]
     parts += [(name, planar.point_sets[name]) for name in sorted(planar.explicit_point_sets)]
     for name, ranks in planar.groups.items():
-        parts.append((name, lines.take(np.flatnonzero(np.isin(line_ids, joined(ranks)))).values))
+        parts.append(
+            (name, lines.take(np.flatnonzero(np.isin(line_ids, concat_indices(ranks)))).values)
+        )
     names = dict.fromkeys(name for name, points in parts if len(points))
-    return {name: joined([points for n, points in parts if n == name]) for name in names}
+    return {name: concat_indices([points for n, points in parts if n == name]) for name in names}
 
 
 def _line_endpoints(lines: Ragged, n_points: int) -> Int[np.ndarray, "lines 2"]:

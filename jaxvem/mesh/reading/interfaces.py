@@ -5,13 +5,13 @@ from collections.abc import Collection
 
 import numpy as np
 
-from jaxvem.arrays.ragged import Indices, joined
+from jaxvem.arrays.ragged import Indices, concat_indices
 from jaxvem.mesh.draft import Draft, finish_draft
 from jaxvem.mesh.locate import locate
 from jaxvem.mesh.merging import merge_cells, merge_tolerance
 from jaxvem.mesh.mesh import Mesh
 from jaxvem.mesh.names import JOINED_TYPES, OVERLAPPING_TYPES
-from jaxvem.runtime.errors import MOST_LISTED, listing
+from jaxvem.runtime.errors import MAX_LISTED, format_list
 
 # A cell within this fraction of a face's size lies against the face. Where the two sides of a
 # curved interface have different facets, they leave gaps of about an eighth of a facet's angle.
@@ -29,7 +29,7 @@ def merge_interfaces(mesh: Mesh, excluded: Collection[str]) -> Mesh:
     """
     coupled = [name for name, kind in mesh.boundary_types.items() if kind.startswith(JOINED_TYPES)]
     names = [name for name in coupled if name not in excluded]
-    faces = joined([mesh.faces_named(name) for name in names])
+    faces = concat_indices([mesh.faces_named(name) for name in names])
     if not len(faces) or mesh.periodic_pairs:
         return mesh
     draft = Draft.of(np.asarray(mesh.points), mesh.topology, mesh.boundary, mesh.warp_tolerance)
@@ -44,7 +44,7 @@ def merge_interfaces(mesh: Mesh, excluded: Collection[str]) -> Mesh:
         return mesh
     logging.getLogger("jaxvem").warning(
         "Joined the coupled patches %s where they touch, so fluid does pass between their cells.",
-        listing(map(repr, names), MOST_LISTED),
+        format_list(map(repr, names), MAX_LISTED),
     )
     return Mesh(*finish_draft(draft, []), regions=mesh.regions).checked()
 
@@ -60,7 +60,7 @@ def is_coupled(name: str, mesh: Mesh) -> bool:
         return True
     names = [other for other, kind in mesh.boundary_types.items() if kind == patch_type]
     faces, partners = mesh.faces_named(name), [mesh.faces_named(n) for n in names if n != name]
-    touches = _touches(mesh.concrete, faces, joined([faces, *partners]))
+    touches = _touches(mesh.concrete, faces, concat_indices([faces, *partners]))
     return touches or any(_is_periodic_image(mesh.concrete, faces, other) for other in partners)
 
 

@@ -5,11 +5,11 @@ from collections.abc import Mapping
 import numpy as np
 from jaxtyping import Bool, Int
 
-from jaxvem.arrays.ragged import Indices, Ragged, distinct, first_equal, joined
+from jaxvem.arrays.ragged import Indices, Ragged, concat_indices, match_polygons, sorted_unique
 from jaxvem.files.raw_mesh import LabelIndex, RawMesh
 from jaxvem.mesh.draft import renumber_loops
 from jaxvem.mesh.geometry import row_maxima
-from jaxvem.runtime.errors import MOST_LISTED, MeshError, listing
+from jaxvem.runtime.errors import MAX_LISTED, MeshError, format_list
 
 
 def match_face_groups(
@@ -26,7 +26,7 @@ def match_face_groups(
     polygons, polygon_ids = raw.polygons.concatenate()
     index, named = LabelIndex(polygon_ids, "element"), {}
     for name, parts in raw.groups.items():
-        if len(members := (members := joined(parts))[index.contains(members)]):
+        if len(members := (members := concat_indices(parts))[index.contains(members)]):
             named[name] = [polygons.take(index(members))]
     for name, facets in raw.patches.items():
         named[name] = named.get(name, []) + facets
@@ -36,15 +36,17 @@ def match_face_groups(
         _check_points(patch.values, alias, name)
         patches.append(renumber_loops(patch, alias)[0])
     # Only faces with all their points in some group can match, which spares sorting the rest.
-    in_group = np.bincount(joined([patch.values for patch in patches]), minlength=len(alias)) > 0
+    in_group = (
+        np.bincount(concat_indices([patch.values for patch in patches]), minlength=len(alias)) > 0
+    )
     faces = np.flatnonzero(~row_maxima(~in_group[loops.values], loops.offsets))
-    equal = first_equal(Ragged.join([loops.take(faces), *patches]))
+    equal = match_polygons(Ragged.join([loops.take(faces), *patches]))
     # One polygon may match two faces, since both sides of a baffle are the same polygon.
     equal_faces = Ragged.from_pairs(equal[: len(faces)], faces, len(faces))
     groups, unmatched = {}, {}
     ends = np.cumsum([len(faces), *(patch.n_rows for patch in patches)])
     for name, start, end in zip(named, ends[:-1], ends[1:], strict=True):
-        matches = distinct(equal[start:end])
+        matches = sorted_unique(equal[start:end])
         groups[name] = equal_faces.take(matches[matches < len(faces)]).values
         unmatched[name] = int((matches >= len(faces)).sum())
     return groups, unmatched
@@ -87,7 +89,7 @@ def label_faces(
     if losses:
         notices.append(
             "gave faces that are in several groups the name of the smallest, so "
-            f"{listing(losses, MOST_LISTED)}; with_boundary can name them otherwise"
+            f"{format_list(losses, MAX_LISTED)}; with_boundary can name them otherwise"
         )
     return labels
 
@@ -121,4 +123,6 @@ def unused_group_notices(
         "dropped faces that lie inside the mesh, where no condition can hold": interior,
         "dropped polygons that are no face of a cell": stray,
     }
-    return [f"{what} ({listing(items, MOST_LISTED)})" for what, items in findings.items() if items]
+    return [
+        f"{what} ({format_list(items, MAX_LISTED)})" for what, items in findings.items() if items
+    ]

@@ -5,7 +5,14 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.spatial import KDTree
 
-from jaxvem.arrays.ragged import Indices, Ragged, distinct, joined, leaders, owners
+from jaxvem.arrays.ragged import (
+    Indices,
+    Ragged,
+    component_roots,
+    concat_indices,
+    row_indices,
+    sorted_unique,
+)
 from jaxvem.files.raw_mesh import MAX_CELL_FACES, MAX_FACE_VERTICES, LabelIndex, RawMesh
 from jaxvem.mesh.checks import check_coordinates, collapsed_faces
 from jaxvem.mesh.connect import check_indices, match_half_faces
@@ -24,7 +31,7 @@ from jaxvem.mesh.reading.naming import (
     unused_group_notices,
 )
 from jaxvem.mesh.rounding import rounding_errors
-from jaxvem.runtime.errors import MOST_LISTED, MeshError, listing
+from jaxvem.runtime.errors import MAX_LISTED, MeshError, format_list
 
 
 def build_mesh(
@@ -75,17 +82,17 @@ class _Builder:
 
     def __init__(self, raw: RawMesh, wanted: Sequence[str]) -> None:
         self.raw, (self.half_faces, ranks) = raw, raw.half_faces.concatenate()
-        index = LabelIndex(distinct(ranks), "cell")
+        index = LabelIndex(sorted_unique(ranks), "cell")
         self.cells, self.n_cells = index(ranks), len(index.labels)
         _check_sizes(self.half_faces, self.cells, len(raw.points))
-        members = {name: joined(parts) for name, parts in raw.groups.items()}
+        members = {name: concat_indices(parts) for name, parts in raw.groups.items()}
         cells = {name: index(group[index.contains(group)]) for name, group in members.items()}
         self.regions = Regions.of(cells).as_dict()
         self.wanted, self.selected = wanted, np.full(self.n_cells, not wanted)
         for name in wanted:
             index_of(name, list(self.regions), "region", "regions")
             self.selected[self.regions[name]] = True
-        used = distinct(self.half_faces.values)
+        used = sorted_unique(self.half_faces.values)
         self.errors = np.zeros_like(raw.points)
         self.errors[used] = rounding_errors(raw.points[used], raw.single_precision)
 
@@ -95,7 +102,7 @@ class _Builder:
         lengths = np.linalg.norm(self.raw.points[start] - self.raw.points[end], axis=1)
         uncertainty = ROUNDING_FACTOR * np.linalg.norm(self.errors, axis=1)
         short = (lengths <= uncertainty[start] + uncertainty[end]) & (start != end)
-        return leaders(len(uncertainty), start[short], end[short]) if short.any() else None
+        return component_roots(len(uncertainty), start[short], end[short]) if short.any() else None
 
     def has_degenerate_faces(self, alias: Indices) -> bool:
         """Return whether an unmerged face at a point that ``alias`` would merge is degenerate.
@@ -103,14 +110,16 @@ class _Builder:
         Such a face has collapsed or intersects itself.
         """
         points, (offsets, vertices) = self.raw.points, self.half_faces
-        near = self.half_faces.take(distinct(owners(offsets)[alias[vertices] != vertices]))
+        near = self.half_faces.take(
+            sorted_unique(row_indices(offsets)[alias[vertices] != vertices])
+        )
         near, _ = renumber_loops(near, np.arange(len(alias)))
         return bool(collapsed_faces(points, near, face_geometry(points, near)).any())
 
     def build(self, alias: Indices) -> tuple[Mesh, list[str]]:
         """Build and check the mesh with its points merged by ``alias``. Also return the notices."""
         notices = list(self.raw.notices)
-        if merged := len(alias) - len(distinct(alias)):
+        if merged := len(alias) - len(sorted_unique(alias)):
             notices.insert(0, f"merged {merged} points that rounding had made too close")
         if self.raw.merge_points:
             alias = self._weld_blocks()[alias]
@@ -123,13 +132,13 @@ class _Builder:
 
     def _weld_blocks(self) -> Indices:
         """Return an alias that merges the points which adjacent blocks repeat, up to rounding."""
-        points, used = self.raw.points, distinct(self.half_faces.values)
+        points, used = self.raw.points, sorted_unique(self.half_faces.values)
         lengths = np.linalg.norm(np.subtract(*points[self.half_faces.edges().T]), axis=1)
         minimum = MIN_TOLERANCE * radius(points[used])
         maximum = THICKNESS_FRACTION * lengths[lengths > 0].min(initial=np.inf)
         tolerance = min(max(ROUNDING_FACTOR * self.errors.max(), minimum), maximum)
         pairs = used[KDTree(points[used]).query_pairs(tolerance, output_type="ndarray")]
-        return leaders(len(points), *pairs.T)
+        return component_roots(len(points), *pairs.T)
 
     def _match_half_faces(self, alias: Indices) -> Draft:
         """Pair the half-faces of all cells into faces. Those on named walls stay unpaired."""
@@ -138,7 +147,7 @@ class _Builder:
         for label, members in enumerate(wall_halves.values()):
             half_labels[members] = label
         halves, rows = renumber_loops(self.half_faces, alias)
-        if len(lost := np.setdiff1d(np.arange(self.n_cells), distinct(self.cells[rows]))):
+        if len(lost := np.setdiff1d(np.arange(self.n_cells), sorted_unique(self.cells[rows]))):
             raise MeshError(f"Cell {lost[0]} has zero volume: no face has three different points.")
         walls = np.flatnonzero(half_labels[rows] >= 0)
         loops, face_cells, face_of_half = match_half_faces(
@@ -168,7 +177,7 @@ class _Builder:
         known = {*groups, *self.regions, *raw.walls}
         without_faces = [name for name in raw.groups if name not in known and name[:1] != "#"]
         notices += unused_group_notices(others, unmatched, n_cells, nameable, without_faces)
-        if unused := listing((repr(n) for n in raw.point_sets if n not in groups), MOST_LISTED):
+        if unused := format_list((repr(n) for n in raw.point_sets if n not in groups), MAX_LISTED):
             notices.append(f"ignored node sets, since other groups name the boundary ({unused})")
         labels = np.where(labels >= 0, len(draft.names) + labels, draft.labels)
         return draft._replace(labels=labels, names=(*draft.names, *groups))
@@ -201,7 +210,7 @@ class _Builder:
         sizes = (f"{name!r} ({len(cells)})" for name, cells in self.regions.items())
         return [
             f"read all {self.n_cells} cells as fluid, with the regions "
-            f"{listing(sizes, MOST_LISTED)}; region= or mesh.region in a case file keeps only some"
+            f"{format_list(sizes, MAX_LISTED)}; region= or mesh.region in a case file keeps only some"
         ]
 
 

@@ -28,7 +28,7 @@ _routines: dict[object, tuple[Routine, PyTreeDef]] = {}
 _jitted: list[Any] = []
 
 
-class KeptKernel:
+class CachedKernel:
     """This binds static keywords to a module-level function, to trace it once for each shape.
 
     The trace is cached under the function's name, so the function must not be a closure over data.
@@ -57,7 +57,7 @@ class KeptKernel:
         return _routines[key]
 
 
-def kept_jit(*static: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
+def cached_jit(*static: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
     """Return a decorator like ``jax.jit``, whose traces are also cached on disk after ``setup``.
 
     ``static`` names the static arguments. If one of them cannot be described in a cache key, such
@@ -80,7 +80,7 @@ def kept_jit(*static: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
             if disk.folder() is None or is_staging():
                 return call_jitted(arrays, **constants)
             try:
-                routine, results = KeptKernel(call_jitted, **constants).routine_for((arrays,))
+                routine, results = CachedKernel(call_jitted, **constants).routine_for((arrays,))
             except DescriptionError:
                 return call_jitted(arrays, **constants)
             full = (Access(Mode.FULL),)
@@ -92,7 +92,7 @@ def kept_jit(*static: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
     return decorate
 
 
-def is_short_of_mappings() -> bool:
+def is_near_mapping_limit() -> bool:
     """Tell whether the process is near its limit of memory mappings, where XLA would abort it.
 
     XLA maps every kernel into memory. Reaching the limit takes dozens of different equations or
@@ -104,9 +104,9 @@ def is_short_of_mappings() -> bool:
     return False
 
 
-def make_room_for_kernels() -> None:
+def evict_kernels_if_needed() -> None:
     """Evict jaxvem's kernels if memory mappings run short. They are recompiled on demand."""
-    if is_short_of_mappings():
+    if is_near_mapping_limit():
         _routines.clear()
         for function in _jitted:
             function.clear_cache()

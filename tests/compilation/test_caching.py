@@ -5,26 +5,26 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from tests.lowering import compilations
-from jaxvem.compilation import disk, kept, routine
+from jaxvem.compilation import caching, disk, routine
 from jaxvem.element.forms import Convection
 from jaxvem.element.scheme import Scheme
 from jaxvem.solvers.report import Report
+from tests.lowering import compilations
 
 
 @pytest.fixture
 def traces(tmp_path, monkeypatch):
     monkeypatch.setattr(disk, "folder", lambda: tmp_path)
-    monkeypatch.setattr(kept, "_routines", {})
-    monkeypatch.setattr(kept, "_jitted", [])
+    monkeypatch.setattr(caching, "_routines", {})
+    monkeypatch.setattr(caching, "_jitted", [])
     return []
 
 
 def in_a_new_process(traces, *arguments, host=False):
     """Call a function that JAX has not seen, with no routine loaded in memory."""
-    kept._routines.clear()
+    caching._routines.clear()
 
-    @kept.kept_jit("scheme")
+    @caching.cached_jit("scheme")
     def function(x, scheme):
         traces.append(scheme)
         if host:
@@ -85,14 +85,14 @@ def test_functions_and_calls_to_the_host_are_not_cached(traces, tmp_path):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="Only Linux limits the memory mappings.")
 def test_near_the_limit_of_mappings_only_the_librarys_kernels_are_dropped(traces, monkeypatch):
-    @kept.kept_jit()
+    @caching.cached_jit()
     def ours(x):
         return 2 * x
 
     users = jax.jit(lambda x: x + x)
     with compilations() as names:
         for fraction in 1.0, 1.0, 0.0:
-            monkeypatch.setattr(kept, "MAX_MAPPING_FRACTION", fraction)
-            kept.make_room_for_kernels()
+            monkeypatch.setattr(caching, "MAX_MAPPING_FRACTION", fraction)
+            caching.evict_kernels_if_needed()
             assert float(ours(np.ones(()))) == float(users(np.ones(()))) == 2
     assert ["jaxvem" in name for name in names] == [True, False, True]
