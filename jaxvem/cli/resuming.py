@@ -87,8 +87,8 @@ def _resume_error(case: Case, keys: list[str], cause: str, remedy: str) -> CaseE
     """Return the error that says which keys prevent resuming, why, and what to do."""
     return case.source.error(
         None,
-        f"{format_list(keys, MAX_LISTED)}: The run in {case.outputs['checkpoint']} cannot be resumed. "
-        f"{cause} {remedy}, or run without --resume, which keeps that run as a backup.",
+        f"{format_list(keys, MAX_LISTED)}: The run in {case.outputs['checkpoint']} cannot be "
+        f"resumed. {cause} {remedy}, or run without --resume, which keeps that run as a backup.",
     )
 
 

@@ -61,8 +61,8 @@ def _coupled_patch_message(name: str, mesh: Mesh) -> str:
         )
     return (
         f"The boundary {name!r} is {patch_type} in the mesh file, so fluid passes through it to "
-        f"other cells, and '*' does not cover it. {remedy}, or give {format_list(names, MAX_LISTED)} "
-        "conditions by name."
+        f"other cells, and '*' does not cover it. {remedy}, or give "
+        f"{format_list(names, MAX_LISTED)} conditions by name."
     )
 
 

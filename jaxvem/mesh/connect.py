@@ -23,8 +23,9 @@ def check_indices(loops: Ragged, cells: Indices, n_points: int) -> None:
     """
     if len(bad := np.flatnonzero((loops.values < 0) | (loops.values >= n_points))):
         raise MeshError(
-            f"Cell {cells[row_indices(loops.offsets)[bad[0]]]} uses point {loops.values[bad[0]]}, which "
-            f"is out of range: there are {n_points} points, counted from 0."
+            f"Cell {cells[row_indices(loops.offsets)[bad[0]]]} uses point "
+            f"{loops.values[bad[0]]}, which is out of range: there are {n_points} points, "
+            "counted from 0."
         )
 
 

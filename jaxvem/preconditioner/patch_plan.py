@@ -110,7 +110,7 @@ def _draft(
     ordering = order_patches(patches, mesh.topology, space.layout, constraints, n_own)
     seats, one = _seats(patches, space.partitions.count), factorisation_cost(ordering.tree)
     cost = Cost(one.flops * seats[0].size, one.entries * seats[0].size, one.scratch)
-    matrices = ordering.row_indices.size * ordering.column_places.shape[1] / space.partitions.count
+    matrices = ordering.front_rows.size * ordering.column_places.shape[1] / space.partitions.count
     # The factors, the element matrices and a copy, and three levels of one patch's fronts.
     # Among several patches, each one's factors are made apart and then copied to their place.
     entries = cost.entries + 2 * matrices + 3 * cost.scratch + one.entries * (seats[0].size > 1)
@@ -148,7 +148,7 @@ def _deal_out(draft: _Draft, space: Space) -> PatchIndices:
     subset_rows = len(subset.rows) // n_parts
     sources = ordering.rows // n_rows * subset_rows + subset.row_indices[ordering.rows]
     sources = seated(_by_patch(ordering.patches, sources))
-    blocks = Blocks(ordering.leaves, ordering.row_indices, ordering.column_places)
+    blocks = Blocks(ordering.leaves, ordering.front_rows, ordering.column_places)
     return PatchIndices(
         subset,
         surroundings,

@@ -47,7 +47,7 @@ class Ordering(NamedTuple):
     patches: Indices  # of each block, which is one row of slots of one member
     rows: Indices  # each block's, among the split rows of the space
     leaves: Indices  # of each block, in its patch
-    row_indices: Int[np.ndarray, "blocks 3*width+own"]  # in the leaf's front, or NOWHERE
+    front_rows: Int[np.ndarray, "blocks 3*width+own"]  # in the leaf's front, or NOWHERE
     column_places: Int[np.ndarray, "blocks local"]
 
 
@@ -107,16 +107,16 @@ def order_patches(
     levels[pressures] = dissection.pressure_levels(leaves[has_pressure], neighbours, depth)
 
     tree, places = dissection.build_tree(incidence, levels, numbers, cells.n_patches, depth)
-    row_indices = np.full(entries.shape, NOWHERE, dtype=np.int32)
-    row_indices[present] = places
+    front_rows = np.full(entries.shape, NOWHERE, dtype=np.int32)
+    front_rows[present] = places
     return Ordering(
         tree,
         unknowns=table,
         patches=cells.patches[cells.of_blocks],
         rows=cells.rows,
         leaves=leaves[cells.of_blocks] % 2**depth,
-        row_indices=row_indices,
-        column_places=_column_places(cells, row_indices, n_own),
+        front_rows=front_rows,
+        column_places=_column_places(cells, front_rows, n_own),
     )
 
 
@@ -188,12 +188,12 @@ def _leaves(members: _Members, graph: csr_array, block_sizes: Indices) -> tuple[
 
 
 def _column_places(
-    members: _Members, row_indices: Int[np.ndarray, "blocks 3*width+own"], n_own: int
+    members: _Members, front_rows: Int[np.ndarray, "blocks 3*width+own"], n_own: int
 ) -> Int[np.ndarray, "blocks local"]:
     """A block's columns are the rows of all its member's blocks, as in ``element_matrices``."""
     first, counts = members.block_offsets[:-1], np.diff(members.block_offsets)
-    shape = len(first), counts.max(), row_indices.shape[1] - n_own
+    shape = len(first), counts.max(), front_rows.shape[1] - n_own
     of_slots = np.full(shape, NOWHERE, dtype=np.int32)
-    of_slots[members.of_blocks, row_positions(members.of_blocks)] = row_indices[:, :-n_own]
-    columns = np.hstack([of_slots.reshape(len(first), -1), row_indices[first, -n_own:]])
+    of_slots[members.of_blocks, row_positions(members.of_blocks)] = front_rows[:, :-n_own]
+    columns = np.hstack([of_slots.reshape(len(first), -1), front_rows[first, -n_own:]])
     return columns[members.of_blocks]

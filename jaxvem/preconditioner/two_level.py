@@ -32,6 +32,8 @@ ARTIFICIAL_VISCOSITY = 0.1
 # A resistance acts on Π⁰ₖv, of which the smoother sees only the fit. This share of it goes into the
 # smoother's stabilisation for the rest, and halves the iterations where resistance or inertia rule.
 UNSEEN_RESISTANCE = 0.08
+# The mean velocity of a face, which sets the coarse problem's pressure coupling, feels less of it.
+FACE_DRAG = 0.03
 
 
 class _Transfer(NamedTuple):
@@ -41,18 +43,21 @@ class _Transfer(NamedTuple):
     inside: Float[Array, "cells interior 3"]
 
 
-def _on_tile(
-    tile: Tile, scales: Float[Array, " cells"], cells: CellConstants
-) -> tuple[Array, _Transfer]:
+def _on_tile(tile: Tile, weights: OseenWeights, cells: CellConstants) -> tuple[Array, _Transfer]:
     """Return, side by side at each slot, its Jacobi block, its cell's scale and its stiffness."""
-    tile = in_single_precision(tile)
+    tile, scales = in_single_precision(tile), weights.stabilisation
+    stiffness = (
+        scales if weights.drag is None else scales - (UNSEEN_RESISTANCE - FACE_DRAG) * weights.drag
+    )
     (constant, inside), own, tables = (
         tile.uniform_flow(),
         tile.rows.spread(scales)[:, None],
         tile.tables,
     )
     blocks = jacobi_blocks(tile, scales, cells).reshape(*constant.shape, 9)
-    others = jnp.stack([own * (tables.weights > 0), own * tables.diagonal], axis=2)
+    others = jnp.stack(
+        [own * (tables.weights > 0), tile.rows.spread(stiffness)[:, None] * tables.diagonal], axis=2
+    )
     transfer = _Transfer(own * constant, inside[:, : tile.scheme.n_interior])
     return jnp.concatenate([blocks, others], axis=2), transfer
 
@@ -112,7 +117,7 @@ class TwoLevel:
         )
         wind = jnp.zeros((len(equations.scales), 3)) if mass_flux is None else mass_flux
         with jax.named_scope("[smoother set-up]"):
-            inputs = weights.stabilisation, self.smoother.cells
+            inputs = weights, self.smoother.cells
             sums, transfer = self.operator.over_tiles(
                 _on_tile, *inputs, columns=self.smoother.columns
             )

@@ -18,9 +18,9 @@ from jaxvem.discrete.wedges import SWIRL_MESSAGE, azimuthal_directions, has_swir
 from jaxvem.physics.conditions import Windkessel
 from jaxvem.physics.fields import Field
 from jaxvem.physics.flows import Flow
-from jaxvem.preconditioner.anisotropy import anisotropic_cells
 from jaxvem.preconditioner.cell_shapes import cell_shapes
 from jaxvem.preconditioner.plan import PreconditionerPlan, plan_direct, plan_preconditioner
+from jaxvem.preconditioner.rotation import rotating_cells
 from jaxvem.problems.flow import FlowProblem, UnsteadyFlow
 from jaxvem.problems.flow_history import history_of
 from jaxvem.problems.flow_state import FlowState, check_state, state_to_unknowns, to_state
@@ -63,7 +63,7 @@ class FlowModel:
     ) -> PreconditionerPlan:
         if direct:
             return plan_direct(self.space)
-        stiff = anisotropic_cells(self._damping_rates, rate, self.space.mesh.n_cells)
+        stiff = rotating_cells(self._damping_rates, rate, self.space.mesh.n_cells)
         return plan_preconditioner(self.space, self.marks, strength, smoothing, stiff)
 
     def unknowns(self, solution: Solution | None) -> Vector:
@@ -89,8 +89,9 @@ class FlowModel:
             check_state(initial.final, space)
             if set(outlets) != set(known := initial.history.capacitors):
                 raise ValueError(
-                    f"The earlier run had Windkessels at {format_list(known, 8) or 'no boundary'}, but "
-                    "this flow has others. Give initial=run.final to start afresh from its flow."
+                    f"The earlier run had Windkessels at {format_list(known, 8) or 'no boundary'}, "
+                    "but this flow has others. Give initial=run.final to start afresh from its "
+                    "flow."
                 )
             history = initial.history.pad_or_trim(space.lengths.nodes, space.lengths.cells)
             return history if has_tracers(history) else space.partitions.put(history, sharded=False)

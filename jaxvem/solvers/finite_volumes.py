@@ -232,7 +232,7 @@ def discretise(problem: FiniteVolumeProblem, graph: Graph, transposed: bool) -> 
     factor = None
     if cells.reaction is not None:  # point relaxation would diverge on a skew matrix
         blocks[0][0] += cells.reaction
-        factor = inverse_3x3(np.eye(3) + cells.reaction / stiffness[:, None])
+        factor = inverse_3x3(cells.reaction / stiffness[:, None] + np.eye(3))
         factor = jnp.pad(factor, ((0, 0), (0, 1), (0, 1))).at[:, 3, 3].set(1)
     relax_u = jnp.pad(1 / stiffness, ((0, 0), (0, 1)))
     relax_p = jnp.pad(jnp.where(by_cell > 0, -1 / schur, 0)[:, None], ((0, 0), (3, 0)))

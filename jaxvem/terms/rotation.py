@@ -105,7 +105,8 @@ class RotatingFrame(CellTerm):
         tables, spin, n = flow.tables, self._spin(flow), flow.velocity.shape[1]
         # The offset from the centre is a combination of the three monomials of degree 1.
         offset = flow.geometry.size * tables.unwhitening @ tables.product_moments[1:4, :n]
-        mass_flux = -spin @ offset.at[:, 0].add(flow.geometry.centre - self.shared.centre)
+        arm = offset + (flow.geometry.centre - self.shared.centre)[:, None] * np.eye(n)[0]
+        mass_flux = -spin @ arm
         rate = jnp.sqrt((self.shared.omega**2).sum() + np.finfo(float).tiny)
         return Contribution(
             Coefficients(resistance=self._density(flow) * rate, mass_flux=mass_flux[:, 0]),

@@ -210,7 +210,8 @@ class _Builder:
         sizes = (f"{name!r} ({len(cells)})" for name, cells in self.regions.items())
         return [
             f"read all {self.n_cells} cells as fluid, with the regions "
-            f"{format_list(sizes, MAX_LISTED)}; region= or mesh.region in a case file keeps only some"
+            f"{format_list(sizes, MAX_LISTED)}; region= or mesh.region in a case file keeps only "
+            "some"
         ]
 
 

@@ -1,0 +1,30 @@
+"""This module finds the cells where a Coriolis force is so strong that they need the patches.
+
+Such a force leaves geostrophic flows almost free. Like the soft modes of stretched cells, they run
+through whole columns of cells, and the finite-volume problem cannot represent them.
+"""
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jaxvem.arrays.types import AnyArray
+from jaxvem.tracing.tracers import has_tracers
+
+# Without patches, solves begin to stall where the skew part of a cell's damping is this many times
+# its smallest eigenvalue. Below that, they are still quicker than a factorisation of polyhedra.
+MAX_ROTATION = 20
+
+
+def rotating_cells(
+    damping_rates: Float[AnyArray, "padded_cells 3 3"] | None, rate: float, n_cells: int
+) -> Bool[np.ndarray, " cells"] | bool:
+    """Flag the cells whose damping is mostly skew, or none if it is not concrete.
+
+    ``rate`` is the inverse of the time step, or zero. Inertia adds it as an isotropic damping.
+    """
+    if damping_rates is None or has_tracers(damping_rates):
+        return False
+    matrices = np.asarray(damping_rates)[:n_cells]
+    skew = (matrices - matrices.mT) / 2
+    smallest = np.linalg.eigvalsh(matrices - skew)[:, 0] + rate
+    return np.linalg.norm(skew, axis=(1, 2)) / np.sqrt(2) > MAX_ROTATION * smallest
