@@ -63,6 +63,10 @@ def describe_tree(tree: PyTreeDef) -> _Node | None:
     if (node := tree.node_data()) is None:
         return None
     kind, static = node
+    # The key covers the code of jaxvem and of JAX, but not that of a class which a user may edit.
+    is_container = issubclass(kind, tuple | list | dict | type(None))
+    if not is_container and kind.__module__.partition(".")[0] not in ("jax", "jaxvem"):
+        raise DescriptionError
     children = [*map(describe_tree, tree.children())]
     return _Node(kind.__module__, kind.__name__, describe(static), children)
 

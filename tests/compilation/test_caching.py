@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from jaxvem.compilation import caching, disk, routine
-from jaxvem.element.forms import Convection
 from jaxvem.element.scheme import Scheme
+from jaxvem.element.terms import Continuation
 from jaxvem.solvers.report import Report
 from tests.lowering import compilations
 
@@ -30,7 +30,7 @@ def in_a_new_process(traces, *arguments, host=False):
         if host:
             x = jax.pure_callback(np.negative, x, x)
         root = jnp.linalg.cholesky(getattr(scheme, "degree", 1) * jnp.diag(x))
-        return Convection(root, None), Report.empty()
+        return Continuation(root, None), Report.empty()
 
     return function(*arguments)
 
@@ -39,7 +39,7 @@ def test_a_program_is_traced_once_and_serves_other_values(traces):
     first = in_a_new_process(traces, np.ones(2), Scheme(4))
     second = in_a_new_process(traces, np.full(2, 9.0), Scheme(4))
     assert len(traces) == 1
-    assert type(second[0]) is Convection and type(second[1]) is Report
+    assert type(second[0]) is Continuation and type(second[1]) is Report
     np.testing.assert_allclose([first[0][0], second[0][0]], [2 * np.eye(2), 6 * np.eye(2)])
 
 

@@ -1,7 +1,7 @@
 """This program, run by test_devices, solves a flow with every feature, and so every pair of them.
 
 It has degree 3, the full scheme and two devices; a mesh that is cut, periodic and stretched; a
-shear-dependent fluid and every condition. A run is saved and loaded, and goes on with both solvers.
+shear-dependent fluid, every term and every condition. A saved run goes on with both solvers.
 With the argument "iterative", the derivatives are of that solver, which compiles far longer.
 The pairs that are left are in sharded.py: several devices with both derivatives, with ``vmap``, and
 with ``Direct``, which refuses them.
@@ -44,8 +44,13 @@ def run(numbers, start, initial, space, solver=None):
             "xmax": vem.Outflow(3.0, 20 * resistance, 0.5 * backflow),
             "windkessel": vem.Windkessel(5.0, 0.01 * capacitance, 30.0),
         }
+        terms = [
+            vem.BodyForce(lambda at: -friction * jnp.linalg.norm(at.u) * at.u),
+            vem.Stress(lambda at: 0.1 * a * at.x[0] * (at.grad_u + at.grad_u.T)),
+            vem.Rotation((0, 0, belt * t)),
+        ]
         return vem.NavierStokes(
-            vem.Carreau(1.0, 0.2 * infinite, 0.5, 0.5, 2 * a), boundary, density=2
+            vem.Carreau(1.0, 0.2 * infinite, 0.5, 0.5, 2 * a), boundary, density=2, terms=terms
         )
 
     times, options = start + np.array([0, 0.25]), {"tolerance": 1e-11, "solver": solver}

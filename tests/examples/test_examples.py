@@ -37,6 +37,12 @@ def test_mesh_from_file(run):
     assert values["Flow out"] == pytest.approx(DUCT_RATE, abs=5e-3) and Path("duct.png").exists()
 
 
+def test_neural_closure(run):
+    values = run("neural_closure", "40")
+    assert values["Viscosity there over that at rest"] < 0.5
+    assert values["Largest relative error in the viscosity"] < 0.05
+
+
 def test_gradient(run):
     values = run("gradient")
     assert values["Per unit of viscosity"] == pytest.approx(-values["Flow rate"])
