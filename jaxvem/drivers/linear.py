@@ -38,7 +38,9 @@ class RootData(NamedTuple):
     def guarded(self) -> "RootData":
         """Return the same data, but with no Newton step allowed if the input has a fault."""
         limits, faulty = self.controls.limits, stop_gradient(self.problem.faults).any()
-        limits = limits._replace(steps=namespace(faulty).where(faulty, 0, limits.steps))
+        limits = limits._replace(
+            steps=namespace(faulty, limits.steps).where(faulty, 0, limits.steps)
+        )
         return self._replace(controls=replace(self.controls, limits=limits))
 
     def on_partitions(self, kernel: Callable[..., Any], sharded: Any, replicated: Any) -> Any:

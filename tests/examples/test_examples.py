@@ -38,7 +38,7 @@ def test_mesh_from_file(run):
 
 
 def test_neural_closure(run):
-    values = run("neural_closure", "40")
+    values = run("neural_closure", "60")
     assert values["Viscosity there over that at rest"] < 0.5
     assert values["Largest relative error in the viscosity"] < 0.05
 
