@@ -14,7 +14,7 @@ import numpy as np
 import jaxvem as vem
 from experiments.benchmark.timing import listen_for_compilations, timed
 from experiments.examples import family_mesh
-from experiments.flows import CASES, SIBLINGS
+from experiments.flows import CASES, HARDER_CASES
 from jaxvem.preconditioner import cell_shapes, patch_plan, plan
 from jaxvem.problems.models import model_of
 
@@ -35,7 +35,7 @@ SWITCHES = {
 }
 CAVITY = vem.NavierStokes(0.01, {"zmax": vem.Velocity((1, 0, 0)), "*": vem.NoSlip()})
 FLOWS: dict[str, Callable] = {
-    **{n: lambda c=case: (c.flow(), c.mesh(), 2) for n, case in (CASES | SIBLINGS).items()},
+    **{n: lambda c=case: (c.flow(), c.mesh(), 2) for n, case in (CASES | HARDER_CASES).items()},
     **{
         f"{family}-{cells}-k{k}": lambda f=family, n=cells, k=k: (CAVITY, family_mesh(f, n), k)
         for family in ("random", "tetrahedra")
