@@ -1,5 +1,6 @@
 """These tests check that the code in the docs runs, and that the docs miss no public name."""
 
+import inspect
 import re
 import runpy
 import subprocess
@@ -47,6 +48,31 @@ def test_every_public_name_is_documented():
     members.remove("outputs")  # the raw arrays, which only CONTRIBUTING.md describes
     names = [name for name in vem.__all__ + members if not name.startswith("_")]
     assert [name for name in names if not re.search(rf"`\.?{name}\b", text)] == []
+
+
+def public_callables():
+    """Yield each exported function and class, and the members of classes that the docs show."""
+    text = "".join(page.read_text("utf-8") for page in PAGES if page.name != "CONTRIBUTING.md")
+    for module in vem, vem.shapes:
+        for item in filter(callable, map(vars(module).get, module.__all__)):
+            yield item
+            members = inspect.getmembers(item) if inspect.isclass(item) else ()
+            for name, member in members:
+                function = getattr(member, "fget", getattr(member, "func", member))
+                is_ours = inspect.isfunction(function) and function.__module__.startswith("jaxvem")
+                if is_ours and name[0] != "_" and re.search(rf"[`.]{name}\b", text):
+                    yield function
+
+
+def test_every_public_docstring_names_the_arguments():
+    lacking = {}
+    for item in public_callables():
+        is_exception = inspect.isclass(item) and issubclass(item, Exception)
+        arguments = set() if is_exception else set(inspect.signature(item).parameters) - {"self"}
+        words = set(re.findall(r"\w+", item.__doc__ or ""))
+        if not words or arguments - words:
+            lacking[item.__qualname__] = arguments - words
+    assert lacking == {}
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)

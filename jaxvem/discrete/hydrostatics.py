@@ -75,7 +75,9 @@ class _Sampled(NamedTuple):
 def total_body_load(flow: Flow, space: Space) -> BodyLoad | None:
     """Return the sum of the loads of the flow's force, and of its terms' forces at rest."""
     context = TermContext(space.mesh, flow.density, flow.convective)
-    forces = [(flow.force, None)] * (flow.force is not None) + [t.load(context) for t in flow.terms]
+    forces = [(flow.force, None)] * (flow.force is not None) + [
+        t.force_at_rest(context) for t in flow.terms
+    ]
     loads = [body_load(*force, space) for force in forces if force is not None]
 
     def add(first: Array, second: Array) -> Array:

@@ -68,6 +68,9 @@ class Mesh:
         diagram: The seeds and walls that meet at each Voronoi vertex, or None.
         regions: The named groups of cells.
         derivation: The steps by which cuts and periodic joins made points, or None.
+        broken_cell: After a traced move of a cut or joined mesh, a cell where the move went too
+            far, or -1.
+        origin: The concrete mesh that this one was moved from, or None.
 
     Example:
         >>> mesh = cube_mesh(2).with_boundary("lid", lambda x: x[2] > 0.999)
@@ -83,9 +86,8 @@ class Mesh:
     diagram: VoronoiDiagram | None = None
     regions: Regions = field(default_factory=Regions)
     derivation: Derivation | None = None
-    # After a traced move of a cut or joined mesh, a cell where the move went too far, or -1.
     broken_cell: Int[AnyArray, ""] | None = None
-    origin: "Mesh | None" = None  # the concrete mesh that this one was moved from
+    origin: "Mesh | None" = None
 
     @classmethod
     def from_cells(cls, points: ArrayLike, cells: Sequence[Sequence[Sequence[int]]]) -> "Mesh":

@@ -34,7 +34,9 @@ class Term:
         """Return the term as the cells evaluate it, with its ``cells`` in the mesh's order."""
         raise NotImplementedError
 
-    def load(self, context: TermContext) -> tuple[Field, Float[np.ndarray, " cells"] | None] | None:
+    def force_at_rest(
+        self, context: TermContext
+    ) -> tuple[Field, Float[np.ndarray, " cells"] | None] | None:
         """Return the force that the term exerts at rest, and its factor in each cell, if any.
 
         That force joins the flow's own, so that its gradient part drives no flow.

@@ -53,7 +53,9 @@ class BodyForce(Term):
         cells = PointwiseData(context.indicator(self.region))
         return Drag(cells, traced, is_linear=is_affine, anchors=reads_velocity)
 
-    def load(self, context: TermContext) -> tuple[Field, Float[np.ndarray, " cells"] | None]:
+    def force_at_rest(
+        self, context: TermContext
+    ) -> tuple[Field, Float[np.ndarray, " cells"] | None]:
         def force(x: Array) -> Any:
             rest = jnp.asarray(TINY * VELOCITY_OFFSET), jnp.asarray(TINY * GRADIENT_OFFSET)
             return self.function(PointState(x, *rest))

@@ -132,7 +132,7 @@ def test_couette_flow_between_cylinders_is_the_same_with_a_turning_zone():
 
 
 def test_a_turning_zone_acts_in_its_own_cells_alone():
-    """A uniform stream is no steady flow in a turning zone, unless a force cancels ρ ω × u there."""
+    """A uniform stream is steady in a turning zone only if a force cancels ρ ω × u there."""
     mesh, stream, omega = vem.cube_mesh(3), np.array([1.0, 2.0, 0.5]), np.array([1.0, 0, 5.0])
     zone = mesh.cell_centroids[:, 0] < 0.4
     space = vem.Space(replace(mesh, regions=Regions.of({"zone": np.flatnonzero(zone)})))
@@ -169,7 +169,7 @@ def test_the_gradient_part_of_a_body_force_drives_no_flow():
 
 
 def test_a_uniform_flow_turns_and_decays_in_time():
-    """With f = -(c + 2ω ×) u the velocity is an inertial oscillation, whose rate c varies in time."""
+    """The force -(c + 2ω ×) u gives an inertial oscillation, whose damping c grows in time."""
     space, times = vem.Space(vem.cube_mesh(2, periodic="xyz")), np.linspace(0, 1, 81)
 
     def flow(t):

@@ -31,7 +31,7 @@ class _Lorentz(CellTerm):
 @register_fields()
 @dataclass(frozen=True, eq=False, repr=False)
 class MagneticField(Term):
-    """The term that CONTRIBUTING.md shows: the Lorentz force σ (u × B) × B on a conducting fluid."""
+    """This is the Lorentz force σ (u × B) × B on a conducting fluid, as in CONTRIBUTING.md."""
 
     field: jax.Array
     conductivity: float
