@@ -1,4 +1,8 @@
-"""The levels of the coarse problem, at the lengths of a mesh's size class. Host work."""
+"""This module plans the multigrid levels of the coarse problem. It runs on the host, in NumPy.
+
+Each level is padded to lengths that the mesh's size class fixes, so that all the meshes of one
+class share a compiled program. A length is doubled if the mesh does not fit in it.
+"""
 
 import math
 from typing import NamedTuple
@@ -13,77 +17,82 @@ from jaxvem.solvers.aggregation import PAIRINGS, add_cell_links, build_graphs, p
 from jaxvem.space.layout import Links
 from jaxvem.space.size_classes import HEXAHEDRA, TETRAHEDRA, SizeClass
 
-# Two centroids count as at least this share of a cell's size apart, as in nested cells.
-LEAST_SPAN = 1e-3
-# Cells merged across joined sides would have no proper centre, so such links count as this weak.
-JOIN_STRENGTH = 1e-6
-# The cells of the coarsest level, whose matrix is inverted: in a class of few tiles, in the others,
-# and on a GPU. There a level costs more in launches than a larger inverse does in arithmetic.
+# This fraction of a cell's size is added to the distance between two centroids, which can coincide
+# if one cell surrounds the other.
+MIN_SEPARATION = 1e-3
+# Cells merged across a periodic pair would have no meaningful centre, so the strength of such a
+# link is multiplied by this factor.
+PERIODIC_STRENGTH = 1e-6
+# These are the numbers of cells on the coarsest level, whose matrix is inverted: for a size class
+# of at most FEW_TILES tiles, for a larger class, and on a GPU. On a GPU, another level would cost
+# more in kernel launches than a larger inverse does in arithmetic.
 FEW_TILES = 10
 SMALLEST_COARSEST, COARSEST, GPU_COARSEST = 96, 160, 640
-# Each level has room for this share of the cells of the one before, with this many links each.
-LEVEL_SHARE, LINKS_PER_CELL = 1 / 5, 16
-# On a GPU, each polyhedron and each merged cell has room for this many links of its own.
+# Each level is padded to this fraction of the cells of the finer one, with this many links a cell.
+LEVEL_FRACTION, LINKS_PER_CELL = 1 / 5, 16
+# On a GPU, each cell has a row in a table of its links. This is the table's width for general
+# polyhedra and for merged cells.
 NEIGHBOURS = 40
 
 
 class CoarsePlan(NamedTuple):
-    """How the cells are joined, as whole arrays. What is computed for padding is dropped."""
+    """This holds the cells' connectivity on each level, as padded, replicated arrays."""
 
     levels: multigrid.MultigridPlan
-    links: Links
-    periods: Float[AnyArray, "joins 3"] | None
+    links: Links  # one for each inner face or periodic pair of the mesh
+    periods: Float[AnyArray, "joins 3"] | None  # the mesh's periodic translations, if it has any
 
     @property
     def faces(self) -> Int[AnyArray, " inner"]:
+        """Return each link's face, or the first face of its periodic pair."""
         return self.links.faces[:, 0]
 
     @property
     def pairs(self) -> Int[AnyArray, "inner 2"]:
+        """Return the two cells that each link joins."""
         return self.links.cells
 
 
 def plan_coarse_problem(
     mesh: Mesh, stretched: Bool[np.ndarray, " cells"], links: Links, size: SizeClass
 ) -> CoarsePlan:
-    """Plan on a concrete mesh. The ``stretched`` cells stay unmerged."""
-    topology, coarsest = mesh.topology, SMALLEST_COARSEST if size.tiles <= FEW_TILES else COARSEST
+    """Merge the cells of a concrete mesh into ever coarser levels, and pad each level.
+
+    The ``stretched`` cells stay unmerged, and so enlarge the coarsest level.
+    """
+    topology, components = mesh.topology, mesh.topology.cell_components
+    coarsest = SMALLEST_COARSEST if size.tiles <= FEW_TILES else COARSEST
     coarsest = GPU_COARSEST if size.partitions.tuned_for_gpu else coarsest
     n_levels = 1 + max(0, math.ceil(math.log2(size.cells / coarsest) / PAIRINGS))
-    pieces = topology.cell_components
-    graphs = build_graphs(
-        topology.link_cells, _strengths(mesh), pieces, stretched, coarsest, n_levels
-    )
-    usual = [max(coarsest, size.cells * LEVEL_SHARE**level) for level in range(1, len(graphs) - 1)]
+    strengths = _link_strengths(mesh)
+    graphs = build_graphs(topology.link_cells, strengths, components, stretched, coarsest, n_levels)
+
+    # Choose the padded numbers of cells and links on each level, from the usual numbers of cells.
+    usual = [max(coarsest, size.cells * LEVEL_FRACTION**i) for i in range(1, len(graphs) - 1)]
     usual.append(len(graphs[-1].components) if stretched.any() else coarsest)
-    cells, lengths = [size.cells], [2 * links.extent.length]
-    for room, graph in zip(usual, graphs[1:], strict=False):
-        cells.append(size.double_to_fit(room, len(graph.components)))
-        lengths.append(size.double_to_fit(LINKS_PER_CELL * cells[-1], len(graph.rows)))
-    extents = [size.extent([len(g.rows)], n) for g, n in zip(graphs, lengths, strict=True)]
-    padded = pad_graphs(graphs, links.extent.length, cells, extents)
-    if size.partitions.tuned_for_gpu:  # the coarsest level is factorised, and so needs no table
-        first = size.family.half_faces if size.family in (TETRAHEDRA, HEXAHEDRA) else NEIGHBOURS
-        widths = [
-            size.double_to_fit(
-                NEIGHBOURS if level else first, np.bincount(graph.rows).max(initial=0)
-            )
-            for level, graph in enumerate(graphs[:-1])
-        ]
+    n_cells, n_links = [size.cells], [2 * links.extent.length]
+    for count, graph in zip(usual, graphs[1:], strict=False):
+        n_cells.append(size.double_to_fit(count, len(graph.components)))
+        n_links.append(size.double_to_fit(LINKS_PER_CELL * n_cells[-1], len(graph.rows)))
+    extents = [size.extent([len(g.rows)], n) for g, n in zip(graphs, n_links, strict=True)]
+    padded = pad_graphs(graphs, links.extent.length, n_cells, extents)
+    if size.partitions.tuned_for_gpu:
+        # Tabulate each cell's links, except on the coarsest level, which is factorised.
+        finest = size.family.half_faces if size.family in (TETRAHEDRA, HEXAHEDRA) else NEIGHBOURS
+        degrees = [np.bincount(graph.rows).max(initial=0) for graph in graphs[:-1]]
+        widths = [size.double_to_fit(NEIGHBOURS if i else finest, n) for i, n in enumerate(degrees)]
         padded = (*map(add_cell_links, padded, widths), padded[-1])
-    levels = multigrid.plan_levels(
-        graphs, padded, coarsest, size.component_length(int(pieces.max()) + 1)
-    )
-    levels, periods = size.partitions.put(
-        (levels, mesh.periods if len(topology.periodic_faces) else None), False
-    )
+    n_components = size.component_length(int(components.max()) + 1)
+    levels = multigrid.plan_levels(graphs, padded, coarsest, n_components)
+    periods = mesh.periods if len(topology.periodic_faces) else None
+    levels, periods = size.partitions.put((levels, periods), sharded=False)
     return CoarsePlan(levels, links, periods)
 
 
-def _strengths(mesh: Mesh) -> Float[np.ndarray, " links"]:
-    """Return each link's area over the distance between its cells."""
-    sides, pairs = mesh.topology.links, mesh.topology.link_cells
-    spans = np.linalg.norm(np.diff(mesh.cell_centroids[pairs], axis=1)[:, 0], axis=1)
-    spans += LEAST_SPAN * np.cbrt(mesh.cell_volumes[pairs[:, 0]])
-    strengths = np.asarray(mesh.face_areas)[sides[:, 0]] / spans
-    return strengths * np.where(sides[:, 0] == sides[:, 1], 1, JOIN_STRENGTH)
+def _link_strengths(mesh: Mesh) -> Float[np.ndarray, " links"]:
+    """Return each link's face area divided by the distance between its cells' centroids."""
+    faces, pairs = mesh.topology.links, mesh.topology.link_cells
+    distances = np.linalg.norm(np.diff(mesh.cell_centroids[pairs], axis=1)[:, 0], axis=1)
+    distances += MIN_SEPARATION * np.cbrt(mesh.cell_volumes[pairs[:, 0]])
+    strengths = np.asarray(mesh.face_areas)[faces[:, 0]] / distances
+    return strengths * np.where(faces[:, 0] == faces[:, 1], 1, PERIODIC_STRENGTH)

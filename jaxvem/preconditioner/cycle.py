@@ -1,4 +1,4 @@
-"""The whole preconditioner: a coarse correction, node smoothing, then the patches."""
+"""This module applies the coarse correction, the node smoother and the patches in turn."""
 
 from dataclasses import replace
 
@@ -22,10 +22,11 @@ from jaxvem.space.operator import Nodes
 
 
 class Preconditioner:
-    """The flow's preconditioner. It implements ``problems.protocol.Preconditioner``.
+    """This is the flow's preconditioner. It implements ``problems.protocol.Preconditioner``.
 
-    The constructor does what serves for a whole Newton solve, and ``at`` adds what depends on the
-    flow. The stages work on the unknowns of the reduced scheme, with one pressure in each cell.
+    The constructor does the set-up that is valid for a whole Newton solve, and ``at`` adds what
+    depends on the current flow. All three stages work on the unknowns of the reduced scheme, which
+    has one pressure in each cell and no divergence moments.
     """
 
     def __init__(self, equations: Equations, plan: PreconditionerPlan) -> None:
@@ -42,16 +43,19 @@ class Preconditioner:
             self.patches = PatchSolver(self.reduced, plan.sharded.patches, structure.precision)
 
     def factorise(self, x: Vector, stage: Stage) -> tuple[Factors, ...] | None:
+        """Factorise the patches of the Jacobian at ``x``, or return None if there are none."""
         x = self._reduce(self.equations.constrain(x))
         return None if self.patches is None else self.patches.factorise(x, stage)
 
     def solve_directly(self, jacobian: Jacobian, rhs: Vector) -> LinearResult:
+        """Assemble the Jacobian without its global terms, and solve with it by sparse LU."""
         rows, cells = self.plan.structure.direct_rows, self.plan.sharded.assembled
         assert rows is not None and cells is not None
         local, x = self.equations.local(), self.equations.constrain(jacobian.x)
         return direct_solve(local, x, jacobian.stage, rhs, jacobian.transposed, cells, rows)
 
     def at(self, jacobian: Jacobian, factors: tuple[Factors, ...] | None) -> Map:
+        """Return an approximate inverse of the Jacobian, given the result of ``factorise``."""
         inverse = self._local_inverse(jacobian, factors)
         for term in self.equations.system.global_terms:
             inverse = term.correct(inverse, self.equations.operator)
@@ -64,13 +68,13 @@ class Preconditioner:
         x = self._reduce(self.equations.constrain(jacobian.x))
         cycle = self._cycle(x, jacobian.stage, jacobian.transposed, factors)
 
-        def reduced(residual: Vector) -> Vector:
+        def reduced_inverse(residual: Vector) -> Vector:
             residual, restore_mean = self.reduced.remove_net_source(residual, 1)
             return restore_mean(cycle(residual))
 
-        return (
-            reduced if self.equations.scheme.reduced else self._completed(reduced, jacobian.apply)
-        )
+        if self.equations.scheme.reduced:
+            return reduced_inverse
+        return self._full_inverse(reduced_inverse, jacobian.apply)
 
     def _cycle(
         self, x: Vector, stage: Stage, transposed: bool, factors: tuple[Factors, ...] | None
@@ -78,38 +82,42 @@ class Preconditioner:
         """Return the two-level cycle followed by a sweep over the patches, on reduced unknowns."""
         patches, two_level = self.patches, self.two_level
         if patches is not None and factors is not None and self.exact:
-            return lambda residual: patches.solve_whole(factors, residual, transposed)
+            return lambda residual: patches.solve_single_patch(factors, residual, transposed)
         coefficients = self.reduced.linearise(x, stage)
         if self.reduced.varies:
             two_level = TwoLevel(self.reduced.with_system(coefficients=coefficients), self.plan)
-        cycle = two_level.at(coefficients.mass_flux, transposed)
+        cycle = two_level.build_cycle(coefficients.mass_flux, transposed)
         if patches is None or factors is None:
             return cycle
-        sweep = patches.sweep(factors, x, stage, transposed)
+        sweep = patches.build_sweep(factors, x, stage, transposed)
         return lambda residual: sweep(cycle(residual), residual)
 
     def _reduce(self, full: Vector) -> Vector:
-        """The unknowns that the reduced scheme has."""
+        """Select the reduced scheme's unknowns, by dropping those that only the full one has."""
         operator = self.equations.operator
         nodes, interior, pressure = operator.split(full)
         return operator.join(nodes, interior[:, : operator.scheme.n_cross_moments], pressure[:, 0])
 
     def _extend(self, reduced: Vector) -> Vector:
+        """Pad the reduced scheme's unknowns with zeros. This is the transpose of ``_reduce``."""
         full = jax.ShapeDtypeStruct((self.equations.operator.n_unknowns,), reduced.dtype)
         return jax.linear_transpose(self._reduce, full)(reduced)[0]
 
-    def _completed(self, reduced: Map, jacobian: Map) -> Map:
-        """For the full scheme, where each divergence moment is paired with one pressure."""
+    def _full_inverse(self, reduced_inverse: Map, jacobian: Map) -> Map:
+        """Extend an approximate inverse for the reduced scheme to the full scheme.
+
+        Each divergence moment is coupled to just one non-constant pressure coefficient, by -h². So
+        the continuity equations of those coefficients give the moments, the reduced scheme gives
+        the rest of the velocity, and the momentum residual at the moments gives the coefficients.
+        """
         operator, n_cross = self.equations.operator, self.equations.scheme.n_cross_moments
         inverse_coupling = self.equations.real / -(safe_divisor(operator.tables.size)[:, None] ** 2)
 
         def apply(residual: Vector) -> Vector:
-            # Each higher continuity equation gives its divergence moment. The reduced scheme solves
-            # for the rest, and what is left unbalanced at those moments gives the higher pressures.
             nodes, _, sources = operator.split(residual)
             moments = jnp.pad(inverse_coupling * sources[:, 1:], ((0, 0), (n_cross, 0)))
             x = operator.join(0 * nodes, moments, 0 * sources)
-            x += self._extend(reduced(self._reduce(residual - jacobian(x))))
+            x += self._extend(reduced_inverse(self._reduce(residual - jacobian(x))))
             _, unbalanced, _ = operator.split(residual - jacobian(x))
             pressure = jnp.pad(inverse_coupling * unbalanced[:, n_cross:], ((0, 0), (1, 0)))
             return x + operator.join(0 * nodes, 0 * moments, pressure)
@@ -118,11 +126,17 @@ class Preconditioner:
 
     @jax.named_scope("[polishing]")
     def polish(self, x: Vector, residual: Vector, tolerance: Scalar) -> Vector:
-        """The step that removes the divergence that a Krylov solve to this tolerance leaves."""
+        """Return the step that removes the divergence left by a solve to this tolerance.
+
+        It corrects each face's mean normal velocity, sets the divergence moments to zero, and
+        changes each cell's mean pressure to match.
+        """
         equations, operator = self.equations, self.equations.operator
         _, interior, pressure = operator.split(x)
         sources = operator.split(residual)[2][:, 0]
-        for _ in range(2):  # the second pass removes the round-off of the first
+        # No flux can remove the net source of a closed component, so subtract it. The second pass
+        # removes the round-off of the first.
+        for _ in range(2):
             sources -= equations.component_means(sources) * equations.volumes
         global_terms = equations.system.global_terms
         correction = self.two_level.coarse.flux_correction(sources, global_terms, tolerance)
@@ -135,11 +149,13 @@ class Preconditioner:
     def _pressure_change(
         self, nodes: Nodes, potential: Float[Array, " cells"]
     ) -> Float[Array, " local"]:
-        """The change of each cell's pressure that goes with a correction of the fluxes.
+        """Return the change of each cell's pressure that accompanies a correction of the fluxes.
 
-        Against inertia it is their potential, as in Chorin's projection. Without it, the
-        correction would often undo a time step's convergence. Against viscosity, a smooth flow
-        needs far less pressure than that, and gets none.
+        Where inertia dominates, it is the correction's potential, as in Chorin's projection.
+        Without it, the correction would often undo a time step's convergence. Where viscosity
+        dominates, a smooth correction needs far less pressure, and only the uniform rise that the
+        global terms cause is added. The two are blended by the fraction β h² / (β h² + 2ν), where β
+        is the coefficient of inertia.
         """
         equations, system = self.equations, self.equations.system
         levels = (term.pressure_level(nodes, equations.operator) for term in system.global_terms)

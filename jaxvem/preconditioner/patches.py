@@ -1,8 +1,8 @@
-"""Exact solves for the velocity and the pressure on patches of cells, one colour after another.
+"""This module solves exactly for the velocity and pressure on patches of cells, colour by colour.
 
 This is a multiplicative Schwarz method, or a Vanka smoother with large patches. Each patch's matrix
-is the true Jacobian, with convection and the boundary conditions, except that cells in no patch add
-only their diagonal.
+is the true Jacobian, with convection and the boundary conditions, except that the cells in no patch
+add only their diagonal blocks.
 """
 
 from collections.abc import Callable
@@ -30,11 +30,12 @@ from jaxvem.space.probing import CellValues, element_matrices
 from jaxvem.space.subset import Subset, subset_dof_map
 from jaxvem.space.tile import Tile
 
-Sweep = Callable[[Vector, Vector], Vector]  # improves a solution, given the right-hand side
+# A sweep maps an approximate solution and the right-hand side to a better solution.
+Sweep = Callable[[Vector, Vector], Vector]
 
 
 class _Colour(NamedTuple):
-    """The patches that are solved at once."""
+    """This holds the patches of one colour, which are solved at once, or those of every colour."""
 
     unknowns: Exchange
     tree: tuple[Level, ...]
@@ -42,110 +43,127 @@ class _Colour(NamedTuple):
 
 
 class PatchSolver:
-    """For the equations of the reduced scheme. Only the cells of the patches are worked on."""
+    """This factorises the patches and solves on them, for the equations of the reduced scheme.
+
+    It evaluates the Jacobian only on the cells that lie in a patch or touch one.
+    """
 
     def __init__(self, equations: Equations, indices: PatchIndices, precision: type) -> None:
         self.equations, self.indices, self.precision = equations, indices, precision
-        self._rounded = partial(to_precision, precision=precision)
+        self._round = partial(to_precision, precision=precision)
         self.patch_equations = equations.of_subset(indices.subset)
         self.partitions = equations.partitions
-        # Scaled by these, the matrices have entries of order one, whatever the units.
+        # With W = diag(weights), the matrix W J W has entries of order one, whatever the units.
         self.weights = equations.weights()
 
-    def _to_cells(self, subset: Subset, nodes: Array, interior: Array, own: Array) -> CellValues:
+    def _to_cells(
+        self, subset: Subset, nodes: Array, interior: Array, pressure: Array
+    ) -> CellValues:
+        """Give each cell of the subset its own copy of its unknowns."""
         operator = self.equations.operator
         slots = replace(operator, dof_map=subset_dof_map(operator.dof_map, subset)).gather(nodes)
-        return CellValues(slots, take_or(jnp.hstack([interior, own]), subset.cells))
+        return CellValues(slots, take_or(jnp.hstack([interior, pressure]), subset.cells))
 
     def _cell_jacobian(
         self, subset: Subset, x: Vector, stage: Stage
     ) -> Callable[[CellValues], CellValues]:
-        """It works in the precision of the factors."""
+        """Return the product with each cell's Jacobian at ``x``, in the factors' precision."""
         equations = self.equations.of_subset(subset)
         at = self._to_cells(subset, *self.equations.fields(x))
-        system, at, stage = self._rounded((equations.system, at, jax.tree.map(jnp.asarray, stage)))
-        # Users' functions are traced in double precision, so what they close over stays in it.
+        system, at, stage = self._round((equations.system, at, jax.tree.map(jnp.asarray, stage)))
+        # Users' functions were traced in double precision, so the arrays that they close over must
+        # not be rounded.
         shared = equations.system.cell_terms.shared
         system = system._replace(cell_terms=system.cell_terms._replace(shared=shared))
         jacobian = replace(equations, system=system).cell_jacobian(at, stage)
-        return lambda values: jacobian(self._rounded(values))
+        return lambda values: jacobian(self._round(values))
 
     def _outside_stiffness(self, x: Vector, stage: Stage) -> Float[Array, "rows width 3 3"]:
-        """The diagonal blocks of the cells in no patch, shared among a node's patch cells."""
-        whole, inside = self.equations.operator, self.patch_equations.operator
+        """Return the diagonal blocks that the cells in no patch add at the patches' slots.
+
+        Each node's block is divided equally among its slots, so that assembly counts it once.
+        """
+        operator, inside = self.equations.operator, self.patch_equations.operator
         outside = self.indices.subset.cell_indices == NOWHERE
         # The scales include convection, or else a patch would overshoot in a fast stream.
         sizes = self.equations.system.geometry.size
         scales = stabilisation_scale(self.equations.linearise(x, stage), sizes)
 
-        def blocks(tile: Tile, scales: Float[Array, " cells"]) -> tuple[Array, None]:
-            own = tile.tables.blocks.reshape(*tile.tables.weights.shape, 9)
-            return tile.rows.spread(scales)[:, None, None] * own, None
+        def scale_blocks(tile: Tile, scales: Float[Array, " cells"]) -> tuple[Array, None]:
+            blocks = tile.tables.blocks.reshape(*tile.tables.weights.shape, 9)
+            return tile.rows.spread(scales)[:, None, None] * blocks, None
 
-        totals, _ = whole.over_tiles(blocks, outside * scales, columns=9)
-        sharing = inside.scatter((inside.tables.weights > 0).astype(float)[..., None])
-        shares = inside.gather(totals / jnp.maximum(sharing, 1))
-        return shares.reshape(*shares.shape[:2], 3, 3)
+        totals, _ = operator.over_tiles(scale_blocks, outside * scales, columns=9)
+        slot_counts = inside.scatter((inside.tables.weights > 0).astype(float)[..., None])
+        at_slots = inside.gather(totals / jnp.maximum(slot_counts, 1))
+        return at_slots.reshape(*at_slots.shape[:2], 3, 3)
 
     @jax.named_scope("[factorisation]")
     def factorise(self, x: Vector, stage: Stage) -> tuple[Factors, ...]:
-        """The factors of the Jacobian at ``x``, by colour and patch."""
-        indices, matrices = self.indices, self._matrices(x, stage)
-        seats = indices.blocks.leaves.shape[:2]
+        """Factorise this partition's patches of the Jacobian at ``x``, one after another.
 
-        def of_one_patch(
-            patch: tuple[Exchange, tuple[tuple[Level, ...], Blocks]],
-        ) -> tuple[Factors, ...]:
-            exchange, (tree, blocks) = patch
-            values = fetch(exchange, self.partitions, matrices)
-            return multifrontal.factorise(tree, blocks, values)
+        The result has an entry for each level of the tree, with leading axes for colour and patch.
+        """
+        indices, matrices = self.indices, self._element_matrices(x, stage)
+        batch_shape = indices.blocks.leaves.shape[:2]
+
+        def factorise_patch(patch: tuple[Exchange, tuple[Level, ...], Blocks]) -> tuple:
+            exchange, tree, blocks = patch
+            return multifrontal.factorise(tree, blocks, fetch(exchange, self.partitions, matrices))
 
         flat = jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), (indices.tree, indices.blocks))
-        factors = lax.map(of_one_patch, (indices.matrices, flat))
-        return jax.tree.map(lambda a: a.reshape(*seats, *a.shape[1:]), factors)
+        factors = lax.map(factorise_patch, (indices.matrices, *flat))
+        return jax.tree.map(lambda a: a.reshape(*batch_shape, *a.shape[1:]), factors)
 
     @jax.named_scope("[element matrices]")
-    def _matrices(self, x: Vector, stage: Stage) -> Float[Array, "rows 3*width+own local"]:
-        """The scaled element matrices, as a block for each row of slots."""
+    def _element_matrices(self, x: Vector, stage: Stage) -> Float[Array, "rows block_rows local"]:
+        """Return the element matrices of W J W, cut into one block for each row of slots.
+
+        A block has the equations at its row's slots, followed by those of its cell's interior
+        moments and pressure. It has a column for each unknown of its cell.
+        """
         operator, subset = self.patch_equations.operator, self.indices.subset
-        jacobian, outside = (
-            self._cell_jacobian(subset, x, stage),
-            self._outside_stiffness(x, stage),
-        )
+        jacobian = self._cell_jacobian(subset, x, stage)
+        outside = self._outside_stiffness(x, stage)
         weights = self._to_cells(subset, *self.equations.operator.split(self.weights))
-        along_symmetry_walls = self._along_symmetry_walls()
+        project = self._slip_projection()
 
-        def scaled(unit: CellValues) -> CellValues:
-            kept = along_symmetry_walls(unit.slots)
-            image = jacobian(CellValues(weights.slots * kept, weights.inner * unit.inner))
-            forces = image.slots + matvec_3x3(outside, weights.slots * kept)
-            # A direction that a symmetry wall holds gets a trivial equation.
-            slots = along_symmetry_walls(weights.slots * forces) + unit.slots - kept
-            own = weights.inner * image.inner
-            return CellValues(slots.astype(self.precision), own.astype(self.precision))
+        def column(unit: CellValues) -> CellValues:
+            free = project(unit.slots)
+            image = jacobian(CellValues(weights.slots * free, weights.inner * unit.inner))
+            forces = image.slots + matvec_3x3(outside, weights.slots * free)
+            # A direction that a slip wall constrains gets a row of the identity matrix.
+            slots = project(weights.slots * forces) + unit.slots - free
+            inner = weights.inner * image.inner
+            return CellValues(slots.astype(self.precision), inner.astype(self.precision))
 
-        n_own, width = weights.inner.shape[1], weights.slots.shape[1]
-        max_cell_rows = (self.indices.blocks.columns.shape[-1] - n_own) // (3 * width)
-        slots, own = element_matrices(scaled, operator.dof_map, n_own, max_cell_rows)
-        slots, own = slots.reshape(*slots.shape[:2], -1).transpose(1, 2, 0), own.transpose(1, 2, 0)
-        return jnp.concatenate([slots, operator.as_tile.rows.spread(own)], axis=1)
+        n_inner, width = weights.inner.shape[1], weights.slots.shape[1]
+        max_cell_rows = (self.indices.blocks.columns.shape[-1] - n_inner) // (3 * width)
+        slots, inner = element_matrices(column, operator.dof_map, n_inner, max_cell_rows)
+        # Move the axis over the columns from first to last.
+        slots = slots.reshape(*slots.shape[:2], -1).transpose(1, 2, 0)
+        inner = operator.as_tile.rows.spread(inner.transpose(1, 2, 0))
+        return jnp.concatenate([slots, inner], axis=1)
 
-    def _along_symmetry_walls(self) -> Callable[[Array], Array]:
-        if (held := self.equations.system.symmetry) is None:
+    def _slip_projection(self) -> Callable[[Array], Array]:
+        """Return the map that removes from each slot the components that slip walls constrain."""
+        if (projectors := self.equations.system.symmetry) is None:
             return lambda slots: slots
-        at_slots = self.patch_equations.operator.gather(held.reshape(-1, 9))
+        at_slots = self.patch_equations.operator.gather(projectors.reshape(-1, 9))
         return lambda slots: slots - matvec_3x3(at_slots.reshape(*slots.shape[-3:], 3), slots)
 
     def _jacobian(self, x: Vector, stage: Stage, transposed: bool) -> Map:
-        """The Jacobian of the patches' surroundings alone, which is the true one in the patches."""
+        """Return the product with the Jacobian at ``x``, or its transpose, near the patches.
+
+        Only the cells that lie in a patch or touch one contribute. That is enough to make the
+        product exact at the patches' unknowns.
+        """
         equations, subset = self.equations, self.indices.surroundings
         cell_jacobian = self._cell_jacobian(subset, x, stage)
 
         def to_cells(vector: Vector) -> CellValues:
-            nodes, interior, pressure = equations.operator.split(vector)
-            return self._to_cells(
-                subset, *self._rounded((equations.free_nodes(nodes), interior, pressure))
-            )
+            nodes, *inner = equations.operator.split(vector)
+            return self._to_cells(subset, *self._round((equations.free_nodes(nodes), *inner)))
 
         def jacobian(direction: Vector) -> Vector:
             return jax.linear_transpose(to_cells, x)(cell_jacobian(to_cells(direction)))[0]
@@ -153,15 +171,16 @@ class PatchSolver:
         return (lambda v: jax.linear_transpose(jacobian, x)(v)[0]) if transposed else jacobian
 
     def _colours(self, factors: tuple[Factors, ...]) -> _Colour:
+        """Return the patches of every colour, with a leading axis over the colours."""
         return _Colour(self.indices.unknowns, self.indices.tree, factors)
 
-    def sweep(
-        self,
-        factors: tuple[Factors, ...],
-        x: Vector,
-        stage: Stage,
-        transposed: bool,
+    def build_sweep(
+        self, factors: tuple[Factors, ...], x: Vector, stage: Stage, transposed: bool
     ) -> Sweep:
+        """Return a sweep that, for each colour in turn, updates the residual and solves for it.
+
+        The residual uses the Jacobian at ``x``, even if the factors come from an earlier point.
+        """
         jacobian = self._jacobian(x, stage, transposed)
 
         def sweep(solution: Vector, rhs: Vector) -> Vector:
@@ -172,15 +191,22 @@ class PatchSolver:
 
         return sweep
 
-    def solve_whole(self, factors: tuple[Factors, ...], rhs: Vector, transposed: bool) -> Vector:
-        """A sweep from zero, where one patch is all there is."""
+    def solve_single_patch(
+        self, factors: tuple[Factors, ...], rhs: Vector, transposed: bool
+    ) -> Vector:
+        """Solve with the factors of a patch that holds every cell, which needs no sweep."""
         return self._solve(jax.tree.map(lambda a: a[0], self._colours(factors)), rhs, transposed)
 
     @jax.named_scope("[patch solves]")
     def _solve(self, colour: _Colour, residual: Vector, transposed: bool) -> Vector:
-        def to_patches(vector: Vector) -> Float[Array, "patches unknowns"]:
+        """Return the sum of the corrections W Rᵀ A⁻¹ R W r over the patches of one colour.
+
+        R restricts a vector to a patch, and A is the patch's scaled matrix, or its transpose.
+        """
+
+        def restrict(vector: Vector) -> Float[Array, "patches unknowns"]:
             return fetch(colour.unknowns, self.partitions, self.weights * vector)
 
         solve = jax.vmap(partial(multifrontal.solve, transposed=transposed))
-        solutions = solve(colour.tree, colour.factors, to_patches(residual))
-        return jax.linear_transpose(to_patches, residual)(solutions)[0]
+        solutions = solve(colour.tree, colour.factors, restrict(residual))
+        return jax.linear_transpose(restrict, residual)(solutions)[0]

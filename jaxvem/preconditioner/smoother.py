@@ -1,8 +1,9 @@
-"""Smoothing of the velocity, node by node, on round cells. It runs in single precision.
+"""This module smooths the velocity node by node, in single precision.
 
-The smoother's operator is ``cell_oseen``: the momentum equations with each cell's mean velocity
-as the wind. Conjugate residuals accelerate a block Jacobi iteration on it. They are optimal where
-viscosity rules, stay stable where convection does, and need no bound on the spectrum.
+The smoother's operator is ``cell_oseen``: the momentum equations, with each cell's mean velocity as
+the advecting velocity. A block Jacobi iteration on it is accelerated by conjugate residuals. That
+method is optimal where viscosity dominates, stays stable where convection does, and needs no bound
+on the spectrum. The smoother works well only on cells that are nearly isotropic.
 """
 
 from collections.abc import Callable
@@ -32,107 +33,113 @@ from jaxvem.element.forms import OseenWeights, cell_oseen
 from jaxvem.solvers.krylov import Segment, conjugate_residuals
 from jaxvem.space.tile import Slots, Tile
 
-# An unweighted fit couples a cell's soft nodes to its stiff ones. This share of a typical weight is
-# then added to every node's diagonal, to keep the eigenvalue of that coupling down.
-DIAGONAL_FLOOR = 0.3
-# A cell's largest eigenvalue only weighs it against its neighbours, so a rough value serves.
-# A time step takes too few iterations to repay many steps.
-POWER_STEPS, POWER_STEPS_IN_TIME = 7, 3
+# An unweighted fit couples a cell's nodes of small weight sᵢ to those of large weight. This
+# fraction of a typical weight is then added to every node's diagonal, to limit the eigenvalue that
+# the coupling causes.
+DIAGONAL_SHIFT = 0.3
+# A cell's largest eigenvalue only weights it against its neighbours, so a few steps of the power
+# method suffice. A time step takes too few iterations to repay even those, and so uses fewer.
+POWER_STEPS, UNSTEADY_POWER_STEPS = 7, 3
 
 
 def _noise(shape: tuple[int, ...]) -> Float[Array, "..."]:
-    """Fixed numbers in [-1, 1) from an integer hash, far cheaper to compile than ``jax.random``."""
+    """Return fixed pseudo-random numbers in [-1, 1).
+
+    They come from an integer hash, which is far cheaper to compile than ``jax.random``.
+    """
     bits = jnp.arange(np.prod(shape), dtype=np.uint32) * np.uint32(2654435761)
     bits = (bits ^ (bits >> 15)) * np.uint32(2246822519)
     return ((bits >> 8).astype(SINGLE) / 2**23 - 1).reshape(shape)
 
 
 class _PowerIteration(NamedTuple):
+    """This holds the current estimates of each cell's dominant eigenvector and eigenvalue."""
+
     slots: Slots
     interior: Float[Array, "cells m"]
     eigenvalues: Float[Array, " cells"]
 
 
 class CellConstants(NamedTuple):
-    """What the smoother keeps of each cell, for any flow."""
+    """This holds the smoother's data on each cell that do not depend on the advecting velocity."""
 
-    fit_in_basis: Float[Array, "cells n lower_or_n"]
-    floor: Float[Array, " cells"] | None  # added to the diagonal of its nodes
-    eigenvalues: Float[Array, " cells"]  # its largest, over its diagonal
+    fit_in_basis: Float[Array, "cells n lower_or_n"]  # the fit's basis in the orthonormal basis
+    shift: Float[Array, " cells"] | None  # what is added to the diagonal at each of its nodes
+    # This is the largest eigenvalue of D⁻¹A, for the cell's matrix A and its block diagonal D.
+    eigenvalues: Float[Array, " cells"]
 
 
 def in_single_precision(tile: Tile) -> Tile:
-    """Round a tile's tables as they are read."""
+    """Return the tile with its tables rounded to single precision."""
     return replace(tile, tables=to_precision(tile.tables))
 
 
 def _slot_blocks(
-    tile: Tile, floor: Float[Array, " cells"] | None
+    tile: Tile, shift: Float[Array, " cells"] | None
 ) -> Float[Array, "rows width 3 3"]:
-    if floor is None:
+    """Return each slot's unscaled diagonal block, plus its cell's shift times the identity."""
+    if shift is None:
         return tile.tables.blocks
-    floors = (tile.tables.weights > 0) * tile.rows.spread(floor)[:, None]
-    return tile.tables.blocks + floors[..., None, None] * np.eye(3, dtype=SINGLE)
+    at_slots = (tile.tables.weights > 0) * tile.rows.spread(shift)[:, None]
+    return tile.tables.blocks + at_slots[..., None, None] * np.eye(3, dtype=SINGLE)
 
 
 def jacobi_blocks(
     tile: Tile, scales: Array, cells: CellConstants
 ) -> Float[Array, "rows width 3 3"]:
-    """Return each slot's share of its node's block, given the scale of each cell's matrix."""
+    """Return each slot's contribution to its node's Jacobi block, given each cell's scale.
+
+    A cell's blocks are weighted by its own largest eigenvalue. So a badly shaped cell is damped
+    more strongly, without slowing the smoothing of the others.
+    """
     factors = tile.rows.spread(scales * cells.eigenvalues)
-    return _slot_blocks(tile, cells.floor) * factors[:, None, None, None]
+    return _slot_blocks(tile, cells.shift) * factors[:, None, None, None]
 
 
-def _oseen(
+def _apply_oseen(
     tile: Tile, fit_in_basis: Array, weights: OseenWeights, slots: Slots, interior: Array
 ) -> tuple[Slots, Float[Array, "cells m"]]:
+    """Apply each cell's Oseen operator, and return the forces at its slots and interior moments."""
     features = tile.features(slots, interior, high=False)
     forces = tile.map_cells(cell_oseen, tile.tables.cell, fit_in_basis, weights, features)
-    return tile.expand(forces, weights.stabilisation, slots), forces.interior[
-        :, : interior.shape[1]
-    ]
+    moments = forces.interior[:, : interior.shape[1]]
+    return tile.expand(forces, weights.stabilisation, slots), moments
 
 
 @jax.named_scope("[smoother set-up]")
 def _cell_constants(tile: Tile, weights: OseenWeights, steps: int) -> CellConstants:
-    """Find each cell's largest eigenvalue by the power method. A bad cell then slows no other."""
-    (tables, rows), scheme, floor = (tile.tables, tile.rows), tile.scheme, None
-    used = tables.enhancement.coefficients[
-        :, : scheme.n_basis(-(weights.drag is None and weights.reaction is None))
-    ]
-    fit_in_basis = jnp.matmul(
-        tables.enhancement.fit_moments, used.mT, precision=lax.Precision.HIGHEST
-    )
-    if not scheme.weighted_fit:
+    """Compute the constants of a tile's cells, with this many steps of the power method."""
+    tables, rows, scheme, shift = tile.tables, tile.rows, tile.scheme, None
+    # Convection needs the basis only up to degree k - 1, but drag and reaction need degree k.
+    n_basis = scheme.n_basis(-1 if weights.drag is None and weights.reaction is None else 0)
+    fit_moments, basis = tables.enhancement.fit_moments, tables.enhancement.coefficients
+    fit_in_basis = jnp.matmul(fit_moments, basis[:, :n_basis].mT, precision=lax.Precision.HIGHEST)
+    if not scheme.weighted_fit:  # The typical weight is the square of the mean of √sᵢ.
         counts = rows.sum_by_cell((tables.weights > 0).astype(SINGLE).sum(axis=1))
-        floor = (
-            DIAGONAL_FLOOR
-            * (rows.sum_by_cell(jnp.sqrt(tables.weights).sum(axis=1)) / safe_divisor(counts)) ** 2
-        )
-    inverse, diagonal = (
-        inverse_3x3(_slot_blocks(tile, floor)),
-        tables.interior_diagonal[:, : scheme.n_interior],
-    )
+        mean_root = rows.sum_by_cell(jnp.sqrt(tables.weights).sum(axis=1)) / safe_divisor(counts)
+        shift = DIAGONAL_SHIFT * mean_root**2
+    inverse = inverse_3x3(_slot_blocks(tile, shift))
+    diagonal = tables.interior_diagonal[:, : scheme.n_interior]
+    # The diagonal D is unscaled, so divide each cell's operator A by its scale too.
     weights = jax.tree.map(lambda weight: (weight.T / weights.stabilisation).T, weights)
 
     def power_step(_: Int[Array, ""], last: _PowerIteration) -> _PowerIteration:
-        forces, moments = _oseen(tile, fit_in_basis, weights, last.slots, last.interior)
+        """Multiply by D⁻¹A, and normalise. The norm √(xᵀ D x) tends to the eigenvalue."""
+        forces, moments = _apply_oseen(tile, fit_in_basis, weights, last.slots, last.interior)
         slots, interior = matvec_3x3(inverse, forces), moments / diagonal
-        square = rows.sum_by_cell((slots * forces).sum(axis=(1, 2))) + (interior * moments).sum(
-            axis=1
-        )
-        length = safe_divisor(jnp.sqrt(square))
-        slots *= rows.spread(1 / length)[:, None, None]
-        return _PowerIteration(slots, interior / length[:, None], eigenvalues=length)
+        nodal = rows.sum_by_cell((slots * forces).sum(axis=(1, 2)))
+        norm = safe_divisor(jnp.sqrt(nodal + (interior * moments).sum(axis=1)))
+        slots *= rows.spread(1 / norm)[:, None, None]
+        return _PowerIteration(slots, interior / norm[:, None], eigenvalues=norm)
 
+    # The initial eigenvalues are never read, so any array of their shape and type will do.
     start = _PowerIteration(_noise((*tables.weights.shape, 3)), _noise(diagonal.shape), tables.size)
-    return CellConstants(
-        fit_in_basis, floor, lax.fori_loop(0, steps, power_step, start).eigenvalues
-    )
+    eigenvalues = lax.fori_loop(0, steps, power_step, start).eigenvalues
+    return CellConstants(fit_in_basis, shift, eigenvalues)
 
 
 class NodeSmoother:
-    """Holds the diagonal's shape in each cell, which serves for any flow."""
+    """This holds the part of the smoother that does not depend on the advecting velocity."""
 
     def __init__(
         self,
@@ -141,62 +148,75 @@ class NodeSmoother:
         unsmoothed: Bool[AnyArray, " cells"] | None,
         copies_table: bool,
     ) -> None:
-        """Matrices are in units of the typical cell's. The ``unsmoothed`` cells are left alone.
+        """Compute each cell's constants, and find the unknowns that are to be smoothed.
 
-        Each step reads the table ``low``. A rounded copy of it saves time, and changes no result.
+        Args:
+            equations: The equations of the reduced scheme on one partition.
+            at_rest: The coefficients without convection, divided by a typical cell's scale.
+            unsmoothed: Flags the cells that are left to the patches, if there are any.
+            copies_table: Whether to store a single-precision copy of the table ``low``, which each
+                step reads. The copy saves time, costs memory and changes no result.
         """
         self.equations, self.operator, system = equations, equations.operator, equations.system
         self.columns = system.tables.low.shape[2]
+        # Only the face terms that supply a diagonal, as wall friction does, enter the smoother.
         self.face_terms = [
             term._replace(tables=to_precision(term.tables.divided_by(equations.typical_scale)))
             for term in system.face_terms
             if hasattr(term.tables, "diagonal")
         ]
-        steps = POWER_STEPS if system.coefficients.inertia is None else POWER_STEPS_IN_TIME
+        steps = POWER_STEPS if system.coefficients.inertia is None else UNSTEADY_POWER_STEPS
 
-        def kernel(tile: Tile, weights: OseenWeights, flags: Array | None) -> tuple:
-            at_slots = None
+        def set_up_tile(tile: Tile, weights: OseenWeights, flags: Array | None) -> tuple:
+            """Return 1 at the slots of flagged cells, and then the constants and the copy."""
+            flagged_slots = None
             if flags is not None:
-                at_slots = ((tile.tables.weights > 0) * tile.rows.spread(flags)[:, None]).astype(
-                    SINGLE
-                )
+                real = tile.tables.weights > 0
+                flagged_slots = (real * tile.rows.spread(flags)[:, None]).astype(SINGLE)
             tile = in_single_precision(tile)
             copy = tile.tables.low if copies_table else None
-            return at_slots, (_cell_constants(tile, weights, steps), copy)
+            return flagged_slots, (_cell_constants(tile, weights, steps), copy)
 
-        near, (self.cells, low) = self.operator.over_tiles(
-            kernel, at_rest, unsmoothed, columns=self.columns
+        unsmoothed_counts, (self.cells, low) = self.operator.over_tiles(
+            set_up_tile, at_rest, unsmoothed, columns=self.columns
         )
         if copies_table:
             self.operator = replace(self.operator, tables=system.tables._replace(low=low))
         self.smoothed_nodes, self.smoothed_cells = system.free, equations.real
-        if unsmoothed is not None:  # a node that touches such a cell is left to the patches too
-            self.smoothed_nodes &= near == 0
+        if unsmoothed is not None:  # Every node of such a cell is left to the patches too.
+            self.smoothed_nodes &= unsmoothed_counts == 0
             self.smoothed_cells &= ~unsmoothed[:, None]
 
     @jax.named_scope("[smoother set-up]")
-    def _jacobi(
+    def _inverse_diagonal(
         self, weights: OseenWeights, blocks: Float[Array, "nodes 3 3"]
     ) -> tuple[Array, Array]:
-        """Return the inverse of the block diagonal, at the smoothed nodes and interior moments."""
+        """Return the inverse of the block diagonal, at the nodes and at the interior moments.
+
+        It includes the face terms, and is zero at the unknowns that are not smoothed.
+        """
         operator, system = self.operator, self.equations.system
         for term in self.face_terms:
             zeros = jnp.zeros(operator.n_local_nodes, SINGLE)
             extra = scatter_add(zeros, term.places.nodes, term.tables.diagonal)
             blocks += operator.to_owners(extra)[:, None, None] * np.eye(3, dtype=SINGLE)
         inputs = blocks, system.symmetry, self.smoothed_nodes
-        inverse = over_tiles(_inverse_blocks, operator.node_tiles, *inputs)
+        inverse = over_tiles(_invert_blocks, operator.node_tiles, *inputs)
         diagonal = to_precision(system.tables.interior_diagonal[:, : operator.scheme.n_interior])
         factors = weights.stabilisation * self.cells.eigenvalues
         return inverse, jnp.where(self.smoothed_cells, 1 / (factors[:, None] * diagonal), 0)
 
-    def _product(
+    def _apply_operator(
         self, weights: OseenWeights, velocity: list[Array], with_pressure: Array
     ) -> tuple[Array, Array]:
+        """Apply the Oseen operator and the face terms to a velocity's nodes and interior moments.
+
+        If ``with_pressure`` is true, the force of the fixed pressure in ``weights`` is included.
+        """
         operator, (nodes, interior) = self.operator, velocity
         assert weights.pressure is not None
         forces, moments = operator.over_tiles(
-            lambda tile, *inputs: _oseen(in_single_precision(tile), *inputs),
+            lambda tile, *inputs: _apply_oseen(in_single_precision(tile), *inputs),
             self.cells.fit_in_basis,
             weights._replace(pressure=with_pressure * weights.pressure),
             operator.at_slots(nodes),
@@ -204,54 +224,66 @@ class NodeSmoother:
             columns=self.columns,
         )
         for term in self.face_terms:
-            own = Gather(operator.with_ghosts(nodes), term.places.nodes)
+            on_faces = Gather(operator.with_ghosts(nodes), term.places.nodes)
             into = Scatter(operator.n_local_nodes, term.places.nodes)
-            forces -= operator.to_owners(term.loads(own, into))
+            forces -= operator.to_owners(term.loads(on_faces, into))
         return forces, moments
 
-    def at(
+    def build_iteration(
         self,
         weights: OseenWeights,
         blocks: Float[Array, "nodes 3 3"],
         steps: Int[AnyArray, ""] | int,
     ) -> Callable[[Vector, Vector, Array], Vector]:
-        """Return a function of the forces, a velocity and each cell's pressure that smooths it."""
-        operator, relaxations = self.operator, self._jacobi(weights, blocks)
+        """Return a function that takes ``steps`` smoothing steps on the momentum equations.
+
+        It maps their right-hand side, a velocity and each cell's fixed pressure times h² to a
+        better velocity. ``blocks`` is the sum of ``jacobi_blocks`` at each node.
+        """
+        operator, relaxations = self.operator, self._inverse_diagonal(weights, blocks)
 
         @jax.named_scope("[smoother]")
         def smooth(forces: Vector, velocity: Vector, pressure: Float[Array, " cells"]) -> Vector:
-            product = partial(self._product, weights._replace(pressure=pressure))
-            partitions = operator.split(forces), operator.split(velocity), relaxations
-            segments = [*map(Segment, *partitions, (operator.node_tiles, None))]
-            return operator.join(
-                *conjugate_residuals(product, segments, steps, operator.partitions.sum)
-            )
+            product = partial(self._apply_operator, weights._replace(pressure=pressure))
+            # The nodes form one segment of the unknowns, and the interior moments another.
+            arrays = operator.split(forces), operator.split(velocity), relaxations
+            segments = [*map(Segment, *arrays, (operator.node_tiles, None))]
+            solution = conjugate_residuals(product, segments, steps, operator.partitions.sum)
+            return operator.join(*solution)
 
         return smooth
 
 
-def _inverse_blocks(
+def _invert_blocks(
     blocks: Float[Array, "nodes 3 3"],
-    held: Float[Array, "nodes 3 3"] | None,
+    constrained: Float[Array, "nodes 3 3"] | None,
     smoothed: Bool[Array, " nodes"],
 ) -> Float[Array, "nodes 3 3"]:
-    # Unit size keeps the determinant in range, whatever the contrast between cells.
+    """Invert the block of each ``smoothed`` node, and return zero at the others.
+
+    ``constrained`` projects onto the directions that slip walls constrain, which are left out.
+    """
+    # Normalising keeps the determinant in range, whatever the contrast between cells.
     size = safe_divisor(mean_diagonal(blocks))[:, None, None]
     blocks /= size
-    inverse = inverse_3x3(blocks) if held is None else _inverse_along(to_precision(held), blocks)
+    inverse = inverse_3x3(blocks) if constrained is None else _invert_free(blocks, constrained)
     return materialise(jnp.where(smoothed[:, None, None], inverse / size, 0))
 
 
-def _inverse_along(
-    held: Float[Array, "nodes 3 3"], block: Float[Array, "nodes 3 3"]
+def _invert_free(
+    blocks: Float[Array, "nodes 3 3"], constrained: Float[Array, "nodes 3 3"]
 ) -> Float[Array, "nodes 3 3"]:
-    """Return the inverse of a block within the directions that a projector leaves free."""
-    free = jnp.eye(3, dtype=SINGLE) - held
+    """Invert each symmetric block B within the directions that the projector C leaves free.
 
-    def projected(matrix: Array) -> Array:
-        # Each row of a symmetric matrix is one of its columns.
+    The result is P (P B P + b C)⁻¹ P, where P = I - C. Any b > 0 would make the matrix regular, and
+    b = B₀₀ keeps it well scaled.
+    """
+    constrained = to_precision(constrained)
+    free = jnp.eye(3, dtype=SINGLE) - constrained
+
+    def project(matrix: Array) -> Array:
+        # This gives P M P by matrix-vector products, since a symmetric matrix's rows are columns.
         return matvec_3x3(free[:, None], materialise(matvec_3x3(matrix[:, None], free)))
 
-    return projected(
-        materialise(inverse_3x3(materialise(projected(block) + block[:, :1, :1] * held)))
-    )
+    regular = materialise(project(blocks) + blocks[:, :1, :1] * constrained)
+    return project(materialise(inverse_3x3(regular)))

@@ -1,6 +1,7 @@
-"""A coarse correction on the cells, then smoothing on the nodes, in single precision.
+"""This module combines a coarse correction on the cells with smoothing on the nodes.
 
-Inside, matrices are in units of the typical cell's, and lengths in units of its size.
+The cycle runs in single precision. To stay within its range, matrices are divided by the magnitude
+of a typical cell's matrix, and lengths by a typical cell's size.
 """
 
 from collections.abc import Callable
@@ -26,73 +27,79 @@ from jaxvem.preconditioner.smoother import (
 from jaxvem.solvers import multigrid
 from jaxvem.space.tile import Tile
 
-# The smoother's viscosity grows by this share of what convection adds to the stabilisation. That
-# moves its spectrum off the imaginary axis, and takes a tenth off the iterations.
+# The smoother's viscosity is raised by this fraction of what convection adds to the stabilisation.
+# That moves its spectrum away from the imaginary axis, and saves a tenth of the iterations.
 ARTIFICIAL_VISCOSITY = 0.1
-# A resistance acts on Π⁰ₖv, of which the smoother sees only the fit. This share of it goes into the
-# smoother's stabilisation for the rest, and halves the iterations where resistance or inertia rule.
-UNSEEN_RESISTANCE = 0.08
-# The mean velocity of a face, which sets the coarse problem's pressure coupling, feels less of it.
+# Drag acts on Π⁰ₖv, but the smoother applies it only to the fit Πv. To stand in for the difference,
+# this fraction of the drag is added to the smoother's stabilisation. That halves the iterations
+# where resistance or inertia dominates.
+SMOOTHER_DRAG = 0.08
+# This smaller fraction is used for the stiffness of a face's mean velocity, which sets the coarse
+# problem's pressure stabilisation.
 FACE_DRAG = 0.03
 
 
 class _Transfer(NamedTuple):
-    """The DoFs of a uniform flow in each cell."""
+    """This holds the DoFs of a unit uniform flow in each cell, which define the prolongation."""
 
-    at_slots: Float[Array, "rows width"]  # times the cell's scale
-    inside: Float[Array, "cells interior 3"]
+    at_slots: Float[Array, "rows width"]  # the DoF at each slot, times the scale of its cell
+    interior: Float[Array, "cells interior 3"]  # the interior moments, for each direction of flow
 
 
-def _on_tile(tile: Tile, weights: OseenWeights, cells: CellConstants) -> tuple[Array, _Transfer]:
-    """Return, side by side at each slot, its Jacobi block, its cell's scale and its stiffness."""
+def _set_up_tile(
+    tile: Tile, weights: OseenWeights, cells: CellConstants
+) -> tuple[Float[Array, "rows width 11"], _Transfer]:
+    """Return 11 values at each slot, which are to be summed at the nodes, and the transfer.
+
+    Columns 0 to 8 are the slot's contribution to its node's Jacobi block. Column 9 is the scale of
+    its cell's matrix, and column 10 its diagonal stiffness for the coarse problem.
+    """
     tile, scales = in_single_precision(tile), weights.stabilisation
-    stiffness = (
-        scales if weights.drag is None else scales - (UNSEEN_RESISTANCE - FACE_DRAG) * weights.drag
-    )
-    (constant, inside), own, tables = (
-        tile.uniform_flow(),
-        tile.rows.spread(scales)[:, None],
-        tile.tables,
-    )
+    drag = 0 if weights.drag is None else (SMOOTHER_DRAG - FACE_DRAG) * weights.drag
+    constant, interior = tile.uniform_flow()
+    slot_scales = tile.rows.spread(scales)[:, None]
     blocks = jacobi_blocks(tile, scales, cells).reshape(*constant.shape, 9)
-    others = jnp.stack(
-        [own * (tables.weights > 0), tile.rows.spread(stiffness)[:, None] * tables.diagonal], axis=2
-    )
-    transfer = _Transfer(own * constant, inside[:, : tile.scheme.n_interior])
-    return jnp.concatenate([blocks, others], axis=2), transfer
+    stiffness = tile.rows.spread(scales - drag)[:, None] * tile.tables.diagonal
+    scalars = jnp.stack([slot_scales * (tile.tables.weights > 0), stiffness], axis=2)
+    transfer = _Transfer(slot_scales * constant, interior[:, : tile.scheme.n_interior])
+    return jnp.concatenate([blocks, scalars], axis=2), transfer
 
 
 class TwoLevel:
-    """For the equations of the reduced scheme."""
+    """This builds the two-level cycle for the equations of the reduced scheme."""
 
     def __init__(self, equations: Equations, plan: PreconditionerPlan) -> None:
-        structure, (coarse, measures, _, smoothing) = plan.structure, plan.replicated
+        structure, (coarse, geometry, _, smoothing) = plan.structure, plan.replicated
         self.equations, self.operator, self.structure = equations, equations.operator, structure
-        self.coarse = CoarseProblem(equations, coarse, measures)
+        self.coarse = CoarseProblem(equations, coarse, geometry)
         self.steps = smoothing if structure.smoothing is None else structure.smoothing
         self.at_rest, unsmoothed = self._weights(None, False), plan.sharded.unsmoothed
         self.smoother = NodeSmoother(equations, self.at_rest, unsmoothed, structure.copies_table)
 
     def _weights(self, mass_flux: Float[Array, "cells 3"] | None, transposed: bool) -> OseenWeights:
-        """Return the smoother's coefficients for this mean mass flux in each cell."""
+        """Return the smoother's coefficients, given each cell's mean mass flux ρū, if any."""
         coefficients, size = self.equations.system.coefficients, self.equations.system.geometry.size
         scales = stabilisation_scale(coefficients._replace(mass_flux=mass_flux), size)
-        added = ARTIFICIAL_VISCOSITY * (scales - self.equations.scales)
-        weights = OseenWeights(coefficients.viscosity * size + added, scales)
+        artificial = ARTIFICIAL_VISCOSITY * (scales - self.equations.scales)
+        weights = OseenWeights(coefficients.viscosity * size + artificial, scales)
         if coefficients.drag is not None:
             drag = coefficients.drag * size**3
-            weights = weights._replace(stabilisation=scales + UNSEEN_RESISTANCE * drag, drag=drag)
+            weights = weights._replace(stabilisation=scales + SMOOTHER_DRAG * drag, drag=drag)
         if coefficients.reaction is not None:
             reaction = coefficients.reaction * size[:, None, None] ** 3
             weights = weights._replace(reaction=reaction.mT if transposed else reaction)
         if mass_flux is not None:
-            # The transpose of convection is convection the other way, but for boundary terms.
+            # Apart from boundary terms, the transpose of convection is convection in reverse.
             mass_flux = mass_flux * size[:, None] ** 2
             weights = weights._replace(mass_flux=-mass_flux if transposed else mass_flux)
         return to_precision(jax.tree.map(lambda weight: weight / self.coarse.scale, weights))
 
-    def _prolongation(self, transfer: _Transfer, totals: Float[Array, " nodes"]) -> Map:
-        """Map a velocity in each cell to the DoFs. A node takes the mean, weighted by scale."""
+    def _prolongation(self, transfer: _Transfer, scale_sums: Float[Array, " nodes"]) -> Map:
+        """Return the linear map from a constant velocity in each cell to the free velocity DoFs.
+
+        A node takes the mean over its cells, weighted by the scales of their matrices.
+        ``scale_sums`` is the sum of those weights at each node.
+        """
         operator = self.operator
 
         def at_slots(tile: Tile, weights: Array, velocity: Array) -> tuple[Array, None]:
@@ -100,59 +107,60 @@ class TwoLevel:
 
         def prolong(coarse: Float[Array, "cells 3"]) -> Vector:
             velocity = take_or(coarse, operator.dof_map.cells)
-            nodes, _ = operator.over_tiles(at_slots, transfer.at_slots, velocity, columns=4)
-            interior = (transfer.inside * velocity[:, None]).sum(axis=2)
-            return operator.join(
-                self.equations.free_nodes(nodes / safe_divisor(totals)[:, None]), interior
-            )
+            sums, _ = operator.over_tiles(at_slots, transfer.at_slots, velocity, columns=4)
+            nodes = self.equations.free_nodes(sums / safe_divisor(scale_sums)[:, None])
+            return operator.join(nodes, (transfer.interior * velocity[:, None]).sum(axis=2))
 
         return prolong
 
-    def at(self, mass_flux: Float[Array, "cells 3"] | None, transposed: bool) -> Map:
-        """Approximate the inverse of the Oseen operator with this flux, or of its transpose."""
-        equations, coarse, weights = (
-            self.equations,
-            self.coarse,
-            self._weights(mass_flux, transposed),
-        )
-        wind = jnp.zeros((len(equations.scales), 3)) if mass_flux is None else mass_flux
+    def build_cycle(self, mass_flux: Float[Array, "cells 3"] | None, transposed: bool) -> Map:
+        """Return an approximate inverse of the Oseen operator, or of its transpose.
+
+        The map restricts a residual to the cells, solves the coarse problem by multigrid, prolongs
+        the velocity and smooths it at fixed pressure. ``mass_flux`` is each cell's mean of ρu, or
+        None without convection.
+        """
+        equations, operator, coarse = self.equations, self.operator, self.coarse
+        weights = self._weights(mass_flux, transposed)
+        advection = jnp.zeros((len(equations.scales), 3)) if mass_flux is None else mass_flux
         with jax.named_scope("[smoother set-up]"):
-            inputs = weights, self.smoother.cells
-            sums, transfer = self.operator.over_tiles(
-                _on_tile, *inputs, columns=self.smoother.columns
-            )
-        hierarchy = coarse.hierarchy(wind, sums[:, 10], transposed, self.structure.precision)
-        prolong = self._prolongation(transfer, sums[:, 9])
-        smooth = self.smoother.at(weights, sums[:, :9].reshape(-1, 3, 3), self.steps)
+            cells, columns = self.smoother.cells, self.smoother.columns
+            sums, transfer = operator.over_tiles(_set_up_tile, weights, cells, columns=columns)
+        blocks, scale_sums, stiffness = sums[:, :9].reshape(-1, 3, 3), sums[:, 9], sums[:, 10]
+        hierarchy = coarse.hierarchy(advection, stiffness, transposed, self.structure.precision)
+        prolong = self._prolongation(transfer, scale_sums)
+        smooth = self.smoother.build_iteration(weights, blocks, self.steps)
         sizes = to_precision(equations.system.geometry.size / coarse.length)
-        cell_velocities = jax.ShapeDtypeStruct((coarse.n_cells, 3), SINGLE)
+        coarse_shape = jax.ShapeDtypeStruct((coarse.n_cells, 3), SINGLE)
 
         @jax.named_scope("[transfers]")
         def cycle(forces: Vector, sources: Float[Array, " cells"]) -> tuple[Vector, Array]:
-            (restricted,) = jax.linear_transpose(prolong, cell_velocities)(forces)
-            rhs = jnp.column_stack(
-                [self.operator.partitions.sum(restricted), coarse.whole(sources)]
-            )
+            (restricted,) = jax.linear_transpose(prolong, coarse_shape)(forces)
+            rhs = jnp.column_stack([operator.partitions.sum(restricted), coarse.replicate(sources)])
             cell_velocity, pressure = jnp.split(multigrid.solve(hierarchy, rhs), [3], axis=1)
-            # The cells' Laplacian lacks the ν ∇div u of the strain, which only shifts the pressure.
+            # The coarse problem has ν Δu in place of div 2ν ε(u). The missing term ν ∇div u is a
+            # gradient, so it only shifts the pressure, by ν times the source per unit volume.
             shift = self.at_rest.viscous / sizes**4 * sources
-            pressure = take_or(pressure[:, 0], self.operator.dof_map.cells) - shift
+            pressure = take_or(pressure[:, 0], operator.dof_map.cells) - shift
             velocity = prolong(cell_velocity)
             if self.structure.smoothing != 0:
                 velocity = smooth(forces, velocity, pressure * sizes**2)
             return velocity, pressure
 
-        return lambda residual: self._in_single_precision(cycle, residual)
+        return lambda residual: self._apply_scaled(cycle, residual)
 
-    def _in_single_precision(
+    def _apply_scaled(
         self, cycle: Callable[[Vector, Array], tuple[Vector, Array]], residual: Vector
     ) -> Vector:
-        """Apply a cycle to a residual that is brought to the inner units, and to unit length."""
+        """Apply a single-precision cycle to a double-precision residual.
+
+        The residual is made dimensionless and normalised first, and the result is scaled back.
+        """
         scale, area = self.coarse.scale, self.coarse.length**2
         forces, sources = jnp.split(residual, [len(residual) - len(self.equations.scales)])
         forces, sources = forces / scale, sources / area
-        length = jnp.sqrt(self.operator.partitions.sum((forces**2).sum() + (sources**2).sum()))
-        length = jnp.where(length > 0, length, 1)
-        velocity, pressure = cycle(*to_precision((forces / length, sources / length)))
+        norm = jnp.sqrt(self.operator.partitions.sum((forces**2).sum() + (sources**2).sum()))
+        norm = jnp.where(norm > 0, norm, 1)
+        velocity, pressure = cycle(*to_precision((forces / norm, sources / norm)))
         pressure = pressure.astype(float) * scale / area
-        return length * self.operator.join(velocity.astype(float), pressure)
+        return norm * self.operator.join(velocity.astype(float), pressure)
