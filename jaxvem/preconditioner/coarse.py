@@ -38,7 +38,7 @@ REACTION_VISCOSITY = 0.05
 DIVERGENCE_TARGET, CORRECTION_TOLERANCES, CORRECTION_ITERATIONS = 1e-15, (1e-11, 1e-5), 5000
 
 
-class CellMeasures(NamedTuple):
+class CoarseGeometry(NamedTuple):
     """This holds the geometry that the finite volumes need, as replicated arrays."""
 
     sizes: Float[Array, " cells"]  # the cube root of each cell's volume
@@ -47,7 +47,7 @@ class CellMeasures(NamedTuple):
     face_centres: Float[Array, "faces 3"]
 
     @classmethod
-    def of(cls, geometry: Geometry) -> "CellMeasures":
+    def of(cls, geometry: Geometry) -> "CoarseGeometry":
         """Select these arrays from the geometry of a space."""
         return cls(
             geometry.size, geometry.basis.centre, geometry.face_vectors, geometry.face_centres
@@ -68,7 +68,7 @@ class CoarseProblem:
     of a typical cell, and matrices by ``scale``, the magnitude of a typical cell's matrix.
     """
 
-    def __init__(self, equations: Equations, plan: CoarsePlan, geometry: CellMeasures) -> None:
+    def __init__(self, equations: Equations, plan: CoarsePlan, geometry: CoarseGeometry) -> None:
         boundary = equations.boundary
         assert boundary is not None
         self.equations, self.plan, self.n_cells = equations, plan, len(geometry.sizes)
@@ -107,7 +107,7 @@ class CoarseProblem:
         return scatter_add(jnp.zeros(self.n_cells), self.half_face_cells, values)
 
     def _centroid_distances(
-        self, geometry: CellMeasures, faces: Int[Array, " half_faces"]
+        self, geometry: CoarseGeometry, faces: Int[Array, " half_faces"]
     ) -> Float[Array, " half_faces"]:
         """Return the distance from each half-face's plane to the centroid of its cell."""
         offsets = take(geometry.face_centres, faces) - take(geometry.centres, self.half_face_cells)

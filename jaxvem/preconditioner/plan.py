@@ -16,7 +16,7 @@ from jaxvem.discrete.marks import BoundaryMarks
 from jaxvem.discrete.matrix import cells_to_assemble
 from jaxvem.mesh import Mesh
 from jaxvem.preconditioner.cell_shapes import CellShapes, cell_shapes
-from jaxvem.preconditioner.coarse import CellMeasures
+from jaxvem.preconditioner.coarse import CoarseGeometry
 from jaxvem.preconditioner.coarse_plan import CoarsePlan, plan_coarse_problem
 from jaxvem.preconditioner.patch_plan import Budget, PatchIndices, PatchPlan, plan_patches
 from jaxvem.preconditioner.patch_unknowns import Constraints
@@ -84,7 +84,7 @@ class ShardedPlan(NamedTuple):
 
 class ReplicatedPlan(NamedTuple):
     coarse: CoarsePlan
-    measures: CellMeasures
+    geometry: CoarseGeometry
     lifetime: Int[AnyArray, ""]  # iterations that take as long as factorising the patches
     smoothing: Int[AnyArray, ""]
 
@@ -129,7 +129,7 @@ def _plan(space: Space, steps: int, unsmoothed: Bool[np.ndarray, " cells"]) -> P
         ShardedPlan(space.partitions.put(flags, sharded=True) if unsmoothed.any() else None),
         ReplicatedPlan(
             coarse,
-            CellMeasures.of(stop_gradient(space.geometry)),
+            CoarseGeometry.of(stop_gradient(space.geometry)),
             lifetime=np.array(0, np.int32),
             smoothing=np.array(steps, np.int32),
         ),
