@@ -11,8 +11,6 @@ from jaxtyping import Array, Bool, Float
 from jaxvem.arrays.types import Scalar
 from jaxvem.element.terms import CellFlow, CellTerm, Coefficients, Contribution
 
-Coefficient = Scalar | Float[Array, "n n"]
-
 # A resistance that just reaches zero may dip below it in its samples by this fraction of its mean.
 RESISTANCE_MARGIN = 1e-6
 
