@@ -14,9 +14,9 @@ from jaxvem.element.terms import CellFlow, CellTerm, Coefficients, Contribution
 from jaxvem.physics.fields import Field
 from jaxvem.physics.terms import Term, TermContext
 from jaxvem.terms.pointwise import (
-    GRADIENT_OFFSET,
+    GRADIENT_PERTURBATION,
     TINY,
-    VELOCITY_OFFSET,
+    VELOCITY_PERTURBATION,
     PointState,
     PointwiseData,
     PointwiseTerm,
@@ -57,28 +57,37 @@ class BodyForce(Term):
         self, context: TermContext
     ) -> tuple[Field, Float[np.ndarray, " cells"] | None]:
         def force(x: Array) -> Any:
-            rest = jnp.asarray(TINY * VELOCITY_OFFSET), jnp.asarray(TINY * GRADIENT_OFFSET)
+            rest = (
+                jnp.asarray(TINY * VELOCITY_PERTURBATION),
+                jnp.asarray(TINY * GRADIENT_PERTURBATION),
+            )
             return self.function(PointState(x, *rest))
 
         return force, None if self.region is None else context.indicator(self.region)
 
 
 class Drag(PointwiseTerm):
-    """The part g = f(x, 0, 0) - f(x, u, ∇u) of a ``BodyForce`` that depends on the flow.
+    """This term is the part g = f(x, 0, 0) - f(x, u, ∇u) of a ``BodyForce`` that the flow causes.
 
-    Continuation starts from its linearisation at rest, A u, and goes by A u + λ (g - A u).
+    At the continuation parameter λ it is A u + λ (g - A u), where A u is its linearisation at rest.
     """
 
     error = "A BodyForce or its derivative is NaN or infinite for the fluid at rest in {}."
 
-    def _drag(self, flow: CellFlow, offset: float = TINY) -> Float[Array, "3 n"]:
-        return self.project(at_rest(flow), flow.degree) - self.project(flow, flow.degree, offset)
+    def _drag(self, flow: CellFlow, perturbation: float = TINY) -> Float[Array, "3 n"]:
+        return self.project(at_rest(flow), flow.degree) - self.project(
+            flow, flow.degree, perturbation
+        )
 
-    def derivative(self, flow: CellFlow, offset: float = TINY) -> Float[Array, "3 3"]:
+    def tangent_coefficient(
+        self, flow: CellFlow, perturbation: float = TINY
+    ) -> Float[Array, "3 3"]:
+        """Return the derivative of the cell's mean drag with respect to a uniform velocity."""
+
         def mean(shift: Float[Array, "3"]) -> Float[Array, "3"]:
-            return self._drag(flow._replace(velocity=flow.velocity.at[:, 0].add(shift)), offset)[
-                :, 0
-            ]
+            return self._drag(
+                flow._replace(velocity=flow.velocity.at[:, 0].add(shift)), perturbation
+            )[:, 0]
 
         return jax.jacfwd(mean)(jnp.zeros(3))
 
@@ -87,11 +96,11 @@ class Drag(PointwiseTerm):
         if self.is_linear or not self.anchors:
             return term
         # A quadratic drag vanishes at rest, and without walls the first problem would be singular.
-        matrix = term.cells.at_rest + weak_drag * self.cells.indicator * np.eye(3)
-        return term.with_cells(term.cells._replace(at_rest=matrix))
+        matrix = term.cells.rest_coefficient + weak_drag * self.cells.indicator * np.eye(3)
+        return term.with_cells(term.cells._replace(rest_coefficient=matrix))
 
     def evaluate(self, flow: CellFlow) -> Contribution:
-        matrix, force = self.cells.at_rest.astype(float), self._drag(flow)
+        matrix, force = self.cells.rest_coefficient.astype(float), self._drag(flow)
         resistance = _norm(matrix) / np.sqrt(3)
         if not self.is_linear:
             velocity, parameter = flow.velocity.astype(float), flow.continuation.parameter

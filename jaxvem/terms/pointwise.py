@@ -21,13 +21,13 @@ from jaxvem.physics.fields import TracedField, as_pytree, trace
 from jaxvem.terms.box_rule import box_rule
 
 # A function never receives a flow that is exactly at rest, where the derivative of |u| is NaN.
-# These offsets have no symmetry, so that no component, invariant or vorticity of theirs is zero.
+# These perturbations are added, times TINY. None of their components or invariants is zero.
 TINY = 1e-30
-VELOCITY_OFFSET = np.array([0.8, 0.5, 0.3])
-GRADIENT_OFFSET = np.array([[0.3, 0.9, 0.2], [0.4, 0.5, 0.7], [0.6, 0.1, -0.8]])
-# A derivative at rest counts as singular if it changes by more than this fraction when the offsets
-# grow by this factor, as that of a power law does.
-SINGULAR_CHANGE, OFFSET_GROWTH = 1e-3, 1e6
+VELOCITY_PERTURBATION = np.array([0.8, 0.5, 0.3])
+GRADIENT_PERTURBATION = np.array([[0.3, 0.9, 0.2], [0.4, 0.5, 0.7], [0.6, 0.1, -0.8]])
+# A derivative at rest counts as singular if it changes by more than this fraction when the
+# perturbations grow by this factor, as that of a power law does.
+SINGULAR_CHANGE, PERTURBATION_GROWTH = 1e-3, 1e6
 
 
 class PointState(NamedTuple):
@@ -42,7 +42,7 @@ class PointwiseData(NamedTuple):
     """The arrays of a ``PointwiseTerm`` in one cell, or in each."""
 
     indicator: Any  # 1 inside the term's region, and 0 outside it
-    at_rest: Any = None  # the coefficient of the linear term from which continuation starts
+    rest_coefficient: Any = None  # the tangent drag matrix or viscosity at rest
 
 
 def as_function(function: object, name: str) -> Callable[[PointState], Any]:
@@ -78,36 +78,43 @@ def trace_pointwise(function: Callable, name: str, shape: tuple[int, ...]) -> Tr
 class PointwiseTerm(CellTerm):
     """A term whose ``shared`` is a traced function, and whose ``cells`` are ``PointwiseData``."""
 
-    def at(self, x: Array, gradient: Array, velocity: Array, offset: float = TINY) -> Array:
+    def call(self, x: Array, gradient: Array, velocity: Array, perturbation: float = TINY) -> Array:
         """Call the function at one point, in double precision. It is zero outside the region."""
-        gradient = gradient.astype(float) + offset * GRADIENT_OFFSET
-        velocity = velocity.astype(float) + offset * VELOCITY_OFFSET
+        gradient = gradient.astype(float) + perturbation * GRADIENT_PERTURBATION
+        velocity = velocity.astype(float) + perturbation * VELOCITY_PERTURBATION
         values = self.shared(x.astype(float), gradient, velocity)
         return jnp.where(self.cells.indicator > 0, values, 0)
 
-    def project(self, flow: CellFlow, degree: int, offset: float = TINY) -> Float[Array, "... n"]:
+    def project(
+        self, flow: CellFlow, degree: int, perturbation: float = TINY
+    ) -> Float[Array, "... n"]:
         """Return the polynomial of this degree that fits the function's samples in the cell."""
         tables, lower = flow.tables, flow.gradient.shape[2]
         points, monomials, _ = box_rule(flow.degree + 1, flow.degree)
         basis = monomials @ tables.coefficients.T
         x = flow.geometry.centre + flow.geometry.size * points @ tables.unwhitening.T
         samples = flow.gradient @ basis[:, :lower].T, flow.velocity @ basis.T
-        values = jax.vmap(partial(self.at, offset=offset), -1, -1)(x.T, *samples)
+        values = jax.vmap(partial(self.call, perturbation=perturbation), -1, -1)(x.T, *samples)
         least_squares = box_rule(flow.degree + 1, degree).least_squares
         n = len(least_squares)
         return values @ least_squares.T @ tables.product_moments[:n, :n]
 
-    def derivative(self, flow: CellFlow, offset: float = TINY) -> Array:
+    def tangent_coefficient(self, flow: CellFlow, perturbation: float = TINY) -> Array:
         """Return the coefficient of the linear term that best matches this one near a flow."""
         raise NotImplementedError
 
     def calibrate(self, rest: CellFlow, weak_drag: Scalar) -> CellTerm:
-        near, far = (self.derivative(rest, offset) for offset in (TINY, OFFSET_GROWTH * TINY))
+        """Store the tangent coefficient of the fluid at rest, or zero if it is singular there."""
+        near, far = (
+            self.tangent_coefficient(rest, size) for size in (TINY, PERTURBATION_GROWTH * TINY)
+        )
         is_regular = abs(near - far).max() <= SINGULAR_CHANGE * abs(near).max()
-        return replace(self, cells=self.cells._replace(at_rest=jnp.where(is_regular, near, 0)))
+        return replace(
+            self, cells=self.cells._replace(rest_coefficient=jnp.where(is_regular, near, 0))
+        )
 
     def is_invalid(self, flow: CellFlow) -> Bool[Array, ""]:
-        return ~jnp.isfinite(self.project(flow, 0).sum() + self.derivative(flow).sum())
+        return ~jnp.isfinite(self.project(flow, 0).sum() + self.tangent_coefficient(flow).sum())
 
 
 def at_rest(flow: CellFlow) -> CellFlow:

@@ -26,8 +26,8 @@ from jaxvem.tracing.pytrees import register_fields, set_fields
 
 # An orthonormal basis of the five rates of strain that an incompressible flow can have. They are
 # the matrices that are orthogonal to the identity and to the three antisymmetric ones.
-_OTHERS = np.r_[np.eye(3)[None], np.cross(np.eye(3)[:, None], np.eye(3))]
-_SHEARS = null_space(_OTHERS.reshape(4, 9)).T.reshape(5, 3, 3)
+_NOT_SHEARS = np.r_[np.eye(3)[None], np.cross(np.eye(3)[:, None], np.eye(3))]
+_SHEARS = null_space(_NOT_SHEARS.reshape(4, 9)).T.reshape(5, 3, 3)
 # A rate of strain below this fraction of the velocity gradient is too small to define a viscosity.
 MIN_STRAIN = 1e-6
 
@@ -59,35 +59,35 @@ class Stress(Term):
 
 
 class ExtraStress(PointwiseTerm):
-    """A user's stress σ, whose viscosity at rest is ν₀.
+    """This term evaluates a user's stress σ, whose tangent viscosity at rest is ν₀.
 
-    Continuation starts from σ₀ = σ(x, 0, 0) + 2ν₀ ε, and goes by σ₀ + λ (σ - σ₀). The stabilisation
-    and the outflow condition use the secant viscosity, that of the nearest Newtonian stress.
+    At the continuation parameter λ it is σ₀ + λ (σ - σ₀), where σ₀ = σ(x, 0, 0) + 2ν₀ ε. The
+    stabilisation and the outflow condition use its secant viscosity, σ:ε / (2 ε:ε).
     """
 
     error = "A Stress or its derivative is NaN or infinite for the fluid at rest in {}."
 
-    def derivative(self, flow: CellFlow, offset: float = TINY) -> Scalar:
+    def tangent_coefficient(self, flow: CellFlow, perturbation: float = TINY) -> Scalar:
         """Return the tangent viscosity, averaged over the cell and over all kinds of shear."""
 
-        def response(shear: Float[Array, "3 3"]) -> Scalar:
+        def viscosity_along(shear: Float[Array, "3 3"]) -> Scalar:
             def work(amount: Scalar) -> Scalar:
                 sheared = flow._replace(gradient=flow.gradient.at[:, :, 0].add(amount * shear))
-                return (self.project(sheared, flow.degree - 1, offset)[:, :, 0] * shear).sum()
+                return (self.project(sheared, flow.degree - 1, perturbation)[:, :, 0] * shear).sum()
 
             return jax.jacfwd(work)(0.0) / 2
 
-        return jax.vmap(response)(_SHEARS).mean()
+        return jax.vmap(viscosity_along)(_SHEARS).mean()
 
     def _secant(self, flow: CellFlow, change: Array, gradient: Array) -> tuple[Scalar, Array]:
-        """Return the secant viscosity of a change in stress, and the stress that λ leaves out."""
+        """Return the secant viscosity and (1 - λ)(σ - σ₀), given the ``change`` σ - σ(x, 0, 0)."""
         if self.is_linear:
-            return self.cells.at_rest, jnp.zeros_like(change)
+            return self.cells.rest_coefficient, jnp.zeros_like(change)
         gradient, parameter = gradient.astype(float), flow.continuation.parameter
         strain = gradient + gradient.swapaxes(0, 1)
-        remainder = change - self.cells.at_rest * strain
+        remainder = change - self.cells.rest_coefficient * strain
         square = (strain**2).sum() + MIN_STRAIN**2 * (gradient**2).sum() + TINY**2
-        secant = self.cells.at_rest + parameter * (remainder * strain).sum() / square
+        secant = self.cells.rest_coefficient + parameter * (remainder * strain).sum() / square
         return secant, (1 - parameter) * remainder
 
     def evaluate(self, flow: CellFlow) -> Contribution:
@@ -97,5 +97,5 @@ class ExtraStress(PointwiseTerm):
 
     def viscosity_at(self, flow: CellFlow, offset: Float[Array, "3"]) -> Scalar:
         x, gradient = flow.geometry.centre + offset, flow.gradient_at(offset)
-        stress, rest = (self.at(x, g, flow.velocity[:, 0]) for g in (gradient, 0 * gradient))
+        stress, rest = (self.call(x, g, flow.velocity[:, 0]) for g in (gradient, 0 * gradient))
         return self._secant(flow, stress - rest, gradient)[0]
