@@ -15,6 +15,7 @@ import jaxvem as vem
 from experiments.benchmark.timing import listen_for_compilations, timed
 from experiments.examples import family_mesh
 from experiments.flows import CASES, HARDER_CASES
+from jaxvem.drivers import stages
 from jaxvem.preconditioner import cell_shapes, patch_plan, plan
 from jaxvem.problems.models import model_of
 
@@ -50,32 +51,33 @@ def summary(flow: vem.NavierStokes, space: vem.Space) -> tuple:
     return made.structure, [*map(np.shape, jax.tree.leaves(made))], int(made.replicated.smoothing)
 
 
+def measure(flow: vem.NavierStokes, space: vem.Space) -> str:
+    """Solve the flow, and describe the work that this took."""
+    with mock.patch.object(stages, "_factorise", wraps=stages._factorise) as factorise:
+        solution, seconds, _ = timed(lambda: vem.solve(flow, space, tolerance=1e-8, throw=False))
+    steps = summary(flow, space)[2]
+    return f"{seconds:.1f} s, {factorise.call_count} set-ups, {steps} sweeps, {solution.report}"
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("flows", nargs="*", default=[*FLOWS], help=f"of {', '.join(FLOWS)}")
-    parser.add_argument("--list", action="store_true", help="only say which plans change")
+    parser.add_argument("--only", nargs="+", choices=SWITCHES, default=[*SWITCHES])
     options = parser.parse_args()
     vem.setup()
     listen_for_compilations()
     logging.getLogger("jaxvem").setLevel(logging.ERROR)
     for name in options.flows:
-        usual = None
-        for switch, (module, values) in {
-            "nothing": (plan, {"STRETCHED": plan.STRETCHED}),
-            **SWITCHES,
-        }.items():
-            flow, mesh, degree = FLOWS[name]()  # a new mesh, since plans are remembered on it
+        flow, mesh, degree = FLOWS[name]()
+        usual, changed = summary(flow, space := vem.Space(mesh, degree)), False
+        for switch in options.only:
+            module, values = SWITCHES[switch]
             with mock.patch.multiple(module, **values):
-                found = summary(flow, space := vem.Space(mesh, degree))
-                if found == usual:
-                    continue
-                usual, line = usual or found, f"{name} without {switch}: {found[2]} smoothing steps"
-                if not options.list:
-                    solution, seconds, _ = timed(
-                        lambda f=flow, s=space: vem.solve(f, s, tolerance=1e-8, throw=False)
-                    )
-                    line += f", {seconds:.1f} s, {solution.report}"
-            print(line, flush=True)
+                other = vem.Space(FLOWS[name]()[1], degree)  # plans are cached on the mesh
+                if summary(flow, other) != usual:
+                    print(f"{name} without {switch}: {measure(flow, other)}", flush=True)
+                    changed = True
+        print(f"{name}: {measure(flow, space) if changed else 'no plan changes'}", flush=True)
 
 
 if __name__ == "__main__":
