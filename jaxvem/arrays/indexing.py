@@ -54,6 +54,12 @@ def scatter_add(values: Array, index: Int[AnyArray, "..."], terms: AnyArray) -> 
     return lax.scatter_add(values, lax.expand_dims(index, [rank]), terms, dimensions, mode="drop")
 
 
+def scatter_sum(terms: AnyArray, index: Int[AnyArray, "..."], count: int) -> Array:
+    """Return ``count`` rows, of which row i is the sum of the terms whose index is i."""
+    zeros = jnp.zeros((count, *terms.shape[np.ndim(index) :]), terms.dtype)
+    return scatter_add(zeros, index, terms)
+
+
 def pad_rows(array: AnyArray, length: int, fill: int | None = None) -> Any:
     """Pad an array to ``length`` rows, with ``fill`` or else with copies of its last row.
 
@@ -75,7 +81,7 @@ def sum_by_label(values: Array, labels: Int[AnyArray, " n"], count: int) -> Arra
     A GPU serialises additions to one address, so a few sums are computed as masked reductions.
     """
     if count > FEW_LABELS:
-        return scatter_add(jnp.zeros((count, *values.shape[1:]), values.dtype), labels, values)
+        return scatter_sum(values, labels, count)
     masks = labels == np.arange(count, dtype=np.int32)[:, None]
     return jnp.where(lax.expand_dims(masks, range(2, values.ndim + 1)), values, 0).sum(axis=1)
 

@@ -126,6 +126,10 @@ class Ragged(NamedTuple):
         counts = self.offsets[rows + 1] - self.offsets[rows]
         return Ragged(offsets_of(counts), self.values[concat_ranges(self.offsets[rows], counts)])
 
+    def select(self, rows: Bool[np.ndarray, " _"]) -> "Ragged":
+        """Return the rows that are flagged."""
+        return self.take(np.flatnonzero(rows))
+
     def keep(self, entries: Bool[np.ndarray, " _"]) -> "Ragged":
         """Return every row, with only those of its entries that are flagged."""
         return Ragged(offsets_of(entries)[self.offsets], self.values[entries])

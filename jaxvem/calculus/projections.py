@@ -16,7 +16,6 @@ from jaxvem.element.face import build_face, h1_projection
 from jaxvem.element.projections import project
 from jaxvem.polynomials.basis import Basis
 from jaxvem.space.nodes import count_nodes, face_nodes, padded_loops, padded_nodes
-from jaxvem.space.operator import Operator
 from jaxvem.space.space import Space
 from jaxvem.space.tile import Slots, Tile
 from jaxvem.tracing.pytrees import register_fields
@@ -113,9 +112,8 @@ def compute_projections(space: Space, velocity: Float[np.ndarray, " dofs"]) -> P
 @jax.jit
 def _project(space: Space, nodes: Array, interior: Array, faces: _Faces) -> Projections:
     """Compute the projections from the values at the nodes and the cells' interior moments."""
-    tables, dof_map, k = space.tables, space.dof_map, space.degree
+    operator, dof_map, k = space.operator, space.dof_map, space.degree
     basis = jax.tree.map(lambda array: array[: len(interior)], space.geometry.basis)
-    operator = Operator(tables, dof_map, space.scheme, space.partitions)
 
     def on_tile(tile: Tile, slots: Slots, interior: Array) -> tuple[None, tuple[Array, Array]]:
         features = tile.features(slots, interior, high=True)

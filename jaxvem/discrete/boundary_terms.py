@@ -45,9 +45,8 @@ def _outlet(places: FacePlaces, data: FaceTermData, tables: Tables, scheme: Sche
     centres = take(data.geometry.basis.centre, data.boundary_map.cells)
     by_face = data.geometry.boundary, centres, data.viscosity, data.marks.perpendicular
     by_slot = tables.low.reshape(tables.weights.size, -1), tables.weights.ravel()
-    return places.tabulate(
-        partial(Outlet.of, scheme=scheme), by_face, Gather(by_slot, places.slots)
-    )
+    kernel = partial(Outlet.of, scheme=scheme)
+    return places.tabulate(kernel, by_face, Gather(by_slot, places.slots))
 
 
 def _friction(places: FacePlaces, data: FaceTermData, *_: object) -> FaceTerm:

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxvem.arrays.indexing import NOWHERE, replace_padding, scatter_add, take, take_or
+from jaxvem.arrays.indexing import NOWHERE, replace_padding, scatter_add, scatter_sum, take, take_or
 from jaxvem.arrays.types import AnyArray, Scalar
 from jaxvem.compilation.caching import cached_jit
 from jaxvem.discrete.cell_terms import TermLists, calibrate, fill_padding, local_terms
@@ -14,12 +14,7 @@ from jaxvem.discrete.faults import Faults, Place, add_unusable_cell, boundary_fa
 from jaxvem.discrete.global_terms import GlobalTerm
 from jaxvem.discrete.hydrostatics import CellLoad, projected_load
 from jaxvem.discrete.marks import BoundaryMarks
-from jaxvem.discrete.prescribed import (
-    FaceCoefficients,
-    balance_velocities,
-    lifted_features,
-    sum_at_nodes,
-)
+from jaxvem.discrete.prescribed import FaceCoefficients, balance_velocities, lifted_features
 from jaxvem.discrete.pressure_level import Hydrostatic, match_level
 from jaxvem.discrete.resistances import Capacitor, Resistances, base_flow
 from jaxvem.discrete.rigid_motions import RigidMotions, build_mean_flow
@@ -161,11 +156,9 @@ class _Builder:
             **cell_faults(operator, at_rest, finite, marks, data.motions.unanchored),
             **boundary_faults(data.prescribed.values, face_values, self.imbalance, marks),
         )
-        rates = at_rest.damping
+        rates, n_cells = at_rest.damping, len(data.geometry.size)
         if rates is not None:
-            rates = to_mesh_order(
-                self.partitions, rates / data.density, dof_map.cells, len(data.geometry.size)
-            )
+            rates = to_mesh_order(self.partitions, rates / data.density, dof_map.cells, n_cells)
         return system, ReplicatedResults(self.face_loads, self.pressure.faces, faults, rates)
 
     def _mean_viscosity(self, terms: list[CellTerm]) -> tuple[Scalar, Scalar]:
@@ -232,9 +225,9 @@ class _Builder:
 
     def _loads(self) -> tuple[Nodes, Float[Array, "cells moments"]]:
         """Return the loads on the nodes and on every interior moment."""
-        body = self.sharded.body
+        body, boundary = self.sharded.body, self.data.boundary_map
         nodes, interior = projected_load(self.operator, None) if body is None else body[:2]
-        on_boundary = sum_at_nodes(self.data.boundary_map, self.face_loads)
+        on_boundary = scatter_sum(self.face_loads, boundary.nodes, len(boundary.node_ids))
         return nodes + take_or(on_boundary, self.dof_map.node_boundary), interior
 
     def _free_nodes(self) -> Bool[Array, " nodes"]:

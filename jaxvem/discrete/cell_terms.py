@@ -47,11 +47,8 @@ def list_cell_terms(flow: Flow, space: Space, rate: Float[AnyArray, ""] | None) 
     def uniform(value: AnyArray) -> AnyArray:
         return namespace(value).full(length, value)
 
-    kinds = {
-        "viscosity": (NewtonianStress, space.degree - 1),
-        "resistance": (Resistance, space.degree),
-    }
-    for name, (kind, degree) in kinds.items():
+    k = space.degree
+    for name, kind, degree in ("viscosity", NewtonianStress, k - 1), ("resistance", Resistance, k):
         if (field := getattr(flow, name)) is None or isinstance(field, Fluid):
             continue
         if callable(field):
@@ -108,9 +105,8 @@ def calibrate(
         rest = CellFlow(*fields, geometry, tables, continuation, scheme.degree)
         before = parted._replace(cells=cells).joined()
         after = [term.calibrate(rest, weak_drag) for term in before]
-        changed = [
-            None if new is old else new.cells for old, new in zip(before, after, strict=True)
-        ]
+        pairs = zip(before, after, strict=True)
+        changed = [None if new is old else new.cells for old, new in pairs]
         return changed, jax.lax.stop_gradient(_at_rest(after, rest))
 
     def on_tile(tile: Tile, *inputs: Any) -> tuple[None, Any]:
@@ -131,12 +127,10 @@ def _at_rest(terms: Sequence[CellTerm], rest: CellFlow) -> TermsAtRest:
         if term.error is not None:
             invalid[term.error] = term.is_invalid(rest) | invalid.get(term.error, False)
     first, damping = total(coefficients, float), None
-    true = total(
-        (term.linearise(rest._replace(continuation=Continuation())) for term in terms), float
-    )
+    true_rest = rest._replace(continuation=Continuation())
+    true = total((term.linearise(true_rest) for term in terms), float)
     if true.reaction is not None:
-        isotropic = 2 * first.viscosity / rest.geometry.size**2 + (
-            0 if true.resistance is None else true.resistance
-        )
+        resistance = 0 if true.resistance is None else true.resistance
+        isotropic = 2 * first.viscosity / rest.geometry.size**2 + resistance
         damping = true.reaction + isotropic * np.eye(3)
     return TermsAtRest(first, anchored, invalid, damping)

@@ -64,15 +64,14 @@ def discretise(flow: Flow, space: Space, step: StepInputs | None = None) -> Disc
     flow, charges = flow.with_outflows(*((step.rate, step.histories) if step else ()))
     groups = faces_by_condition(flow, mesh)
     marks = mark_boundary(groups, mesh, layout.boundary_map, flow.convective)
-    formulation = Formulation(
-        space.scheme, partitions, layout.size_class.component_length(len(marks.closed))
-    )
+    n_components = layout.size_class.component_length(len(marks.closed))
+    formulation = Formulation(space.scheme, partitions, n_components)
     terms, body = list_cell_terms(flow, space, step and step.rate), total_body_load(flow, space)
     anchored = any(term.anchors for term in (*terms.sampled, *terms.replicated))
     motions = rigid_motions(marks, mesh, layout.boundary_map, anchored)
     outlets = {group.name: group.condition.resistance for group in resistive_outlets(groups)}
     resistances = namespace(*outlets.values()).array([*outlets.values()], dtype=float)
-    unanchored = pad_rows(motions.unanchored, formulation.n_components, 0)
+    unanchored = pad_rows(motions.unanchored, n_components, 0)
     data = ReplicatedData(
         geometry=space.geometry,
         boundary_map=space.boundary_map,

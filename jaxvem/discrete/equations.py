@@ -169,20 +169,17 @@ class Equations:
             return found if self.varies else Coefficients(mass_flux=found.mass_flux)
 
         def kernel(tile: Tile, slots: Slots, interior: Array, inputs: Any) -> tuple[None, Any]:
-            return None, self._probe(
-                probe, stage, *self._cells_of(tile, slots, interior, inputs, False)
-            )
+            cells = self._cells_of(tile, slots, interior, inputs, high=False)
+            return None, self._probe(probe, stage, *cells)
 
         inputs = self.operator.at_slots(nodes), interior, self._cell_inputs
-        _, found = self.operator.over_tiles(
-            kernel, *inputs, columns=self.system.tables.low.shape[2]
-        )
+        columns = self.system.tables.low.shape[2]
+        _, found = self.operator.over_tiles(kernel, *inputs, columns=columns)
         if not self.varies:
             return at_rest._replace(mass_flux=found.mass_flux)
         # Padding keeps its viscosity at rest, since the preconditioner divides by it.
-        return found._replace(
-            viscosity=jnp.where(self.real[:, 0], found.viscosity, at_rest.viscosity)
-        )
+        viscosity = jnp.where(self.real[:, 0], found.viscosity, at_rest.viscosity)
+        return found._replace(viscosity=viscosity)
 
     # These methods evaluate the terms.
 
@@ -245,16 +242,12 @@ class Equations:
         tile, n_interior = self.operator.as_tile, self.scheme.n_interior
 
         def residual(values: CellValues) -> CellValues:
-            own, flat = (
-                tuple(jnp.split(values.inner, [n_interior], axis=1)),
-                values.slots.reshape(-1, 3),
-            )
+            own = tuple(jnp.split(values.inner, [n_interior], axis=1))
+            flat = values.slots.reshape(-1, 3)
             slots, cells = self._on_tile(stage, None, tile, values.slots, own, self._cell_inputs)
             for term in self.system.face_terms:
-                velocity, into = (
-                    Gather(flat, term.places.slots),
-                    Scatter(len(flat), term.places.slots),
-                )
+                velocity = Gather(flat, term.places.slots)
+                into = Scatter(len(flat), term.places.slots)
                 loads = self.face_loads(term, velocity, cells.features, stage, into)
                 slots -= loads.reshape(slots.shape)
             return CellValues(slots, jnp.hstack([cells.moments[:, :n_interior], cells.continuity]))
@@ -298,10 +291,8 @@ class Equations:
     def mass(self, x: Vector) -> tuple[tuple[Nodes, Array], dict[str, Scalar]]:
         """Return the velocity times the mass matrix, and the global terms' stored variables."""
         terms = CellTerms.of([Inertia(jnp.ones_like(self.volumes))])
-        inertia, (nodes, interior, p) = (
-            self.with_system(cell_terms=terms, face_terms=()),
-            self.fields(x),
-        )
+        inertia = self.with_system(cell_terms=terms, face_terms=())
+        nodes, interior, p = self.fields(x)
         momentum, cells = inertia._cell_residuals((nodes, interior, 0 * p), TRUE_PROBLEM)
         stored = (term.state_variables(nodes, self.operator) for term in self.system.global_terms)
         return (momentum, cells.moments), {name: own[name] for own in stored for name in own}
@@ -350,9 +341,8 @@ class Equations:
         nodes = jnp.where((nodes := self.system.scales.nodes) > 0, nodes, self.typical_scale)
         diagonal = safe_divisor(self.system.tables.interior_diagonal[:, : scheme.n_interior])
         pressure = jnp.repeat((size**4 / scales)[:, None], scheme.n_pressure, axis=1)
-        return (
-            self.operator.join(jnp.repeat(nodes, 3), scales[:, None] * diagonal, pressure) ** -0.5
-        )
+        energies = self.operator.join(jnp.repeat(nodes, 3), scales[:, None] * diagonal, pressure)
+        return energies**-0.5
 
     def rescale(self, weighted: Vector, weights: Vector, power: int) -> Vector:
         for term in self.system.global_terms:

@@ -53,20 +53,16 @@ class FaceTerm(NamedTuple):
     tables: Any  # ``FaceTables``, with a row for each face
 
     def loads(
-        self,
-        velocity: Gather,
-        into: Scatter,
-        cells: Any = None,
-        adjacent: Callable = lambda _: None,
+        self, velocity: Gather, into: Scatter, cells: Any = None, state: Callable = lambda _: None
     ) -> Array:
         """Sum the loads of the faces.
 
-        ``velocity`` gathers each face's DoFs, and ``adjacent`` makes a ``CellState`` from one
-        row of ``cells``.
+        ``velocity`` gathers each face's DoFs, and ``state`` makes a ``CellState`` from one row of
+        ``cells``.
         """
 
         def kernel(tables: FaceTables, dofs: Array, cell: Any) -> Array:
-            return tables.load(dofs, adjacent(cell))
+            return tables.load(dofs, state(cell))
 
         inputs = self.tables, velocity, Gather(cells, replace_padding(self.places.cells))
         return over_tiles(jax.vmap(kernel), self.places.tiles, *inputs, into=into)

@@ -24,7 +24,7 @@ from scipy.special import roots_jacobi
 
 from jaxvem.arrays.indexing import NOWHERE, replace_padding, take
 from jaxvem.arrays.linalg import sum_of_products
-from jaxvem.arrays.types import AnyArray
+from jaxvem.arrays.types import AnyArray, Scalar
 from jaxvem.compilation.caching import cached_jit
 from jaxvem.compilation.tiles import Gather, Scatter, over_tiles
 from jaxvem.discrete.line_integrals import Rays, ray_integrals
@@ -39,6 +39,8 @@ from jaxvem.space.tables import Geometry
 from jaxvem.tracing.derivatives import with_forward_jacobian
 
 FLOATS_PER_RAY = 1000  # a rough count of scratch space, which only sets the size of a tile
+
+Corners = Float[Array, "corner 3 cones"]  # the vertices of the cones' bases
 
 
 class SplitForce(NamedTuple):
@@ -74,13 +76,9 @@ def split_force(
 ) -> SplitForce:
     """Split a force in every cell. This is the only kernel that a new force function recompiles."""
 
-    def kernel(sharded: tuple, replicated: tuple[TracedField, Geometry]) -> tuple[SplitForce, None]:
-        cones, cells, whitenings = sharded
-        return _split_on_partition(*replicated, cones, cells, whitenings, scheme), None
-
     @with_forward_jacobian
     def on_partitions(arguments: tuple[tuple, tuple[TracedField, Geometry]]) -> SplitForce:
-        return partitions.run(kernel, *arguments)[0]
+        return partitions.run(partial(_split_on_partition, scheme=scheme), *arguments)[0]
 
     indices = lax.optimization_barrier((cones, cells))
     return on_partitions(((*indices, face_whitenings), (force, geometry)))
@@ -88,14 +86,10 @@ def split_force(
 
 @jax.named_scope("[load]")
 def _split_on_partition(
-    force: TracedField,
-    geometry: Geometry,
-    cones: Cones,
-    cells: Int[Array, " cells"],
-    face_whitenings: Float[Array, "faces 2 3"],
-    scheme: Scheme,
-) -> SplitForce:
+    sharded: tuple[Cones, Array, Array], replicated: tuple[TracedField, Geometry], scheme: Scheme
+) -> tuple[SplitForce, None]:
     """Integrate the force over the cones of one partition, and project the sums in each cell."""
+    (cones, cells, face_whitenings), (force, geometry) = sharded, replicated
     k, n_faces = scheme.degree, len(geometry.face_vectors)
     basis, sizes = take((geometry.basis, geometry.size), replace_padding(cells))
     at_centres = lax.stop_gradient(force.by_component(basis.centre.T))
@@ -121,10 +115,10 @@ def _split_on_partition(
         into=(Scatter(n_faces, faces), Scatter(len(cells), cones.cells)),
     )
     remainder, potential, mean = jax.vmap(partial(_project_sums, degree=k))(sums, basis, sizes)
-    return SplitForce(remainder, potential, on_faces, mean)
+    return SplitForce(remainder, potential, on_faces, mean), None
 
 
-def _area_vectors(corners: Float[Array, "corner 3 cones"]) -> Float[Array, "3 cones"]:
+def _area_vectors(corners: Corners) -> Float[Array, "3 cones"]:
     """Return the area times the unit normal of each cone's base."""
     return jnp.cross(corners[1] - corners[0], corners[2] - corners[0], axis=0) / 2
 
@@ -144,11 +138,7 @@ def _radial_rule(degree: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 def _cone_sums(
-    force: TracedField,
-    corners: Float[Array, "corner 3 cones"],
-    basis: Basis,
-    typical: Float[Array, ""],
-    scheme: Scheme,
+    force: TracedField, corners: Corners, basis: Basis, typical: Scalar, scheme: Scheme
 ) -> tuple[_CellSums, Float[Array, "points cones"]]:
     """Integrate over some cones of one cell, and also return φ at their bases' quadrature points.
 
@@ -204,7 +194,7 @@ def _radial_sums(
 
 def _face_sums(
     potentials: Float[Array, "points cones"],
-    corners: Float[Array, "corner 3 cones"],
+    corners: Corners,
     whitenings: Float[Array, "cones 2 3"],
     face_vectors: Float[Array, "cones 3"],
     scheme: Scheme,

@@ -16,7 +16,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxvem.arrays.indexing import NOWHERE, scatter_add, take, take_or
+from jaxvem.arrays.indexing import NOWHERE, scatter_sum, take, take_or
 from jaxvem.arrays.linalg import safe_divisor
 from jaxvem.arrays.types import AnyArray, Scalar
 from jaxvem.compilation.caching import cached_jit
@@ -47,6 +47,8 @@ TOLERANCE, MAX_ITERATIONS = 1e-14, 20_000
 HYDROSTATIC_ERROR = 1e-12
 MAX_CACHED_BYTES = 1e9  # face projections that take more memory are recomputed for each load
 
+UniformForce = Float[Array, "3"]
+
 
 class CellLoad(NamedTuple):
     """This class holds a body force's load, less what H balances. It is sharded."""
@@ -75,10 +77,9 @@ class _Sampled(NamedTuple):
 def total_body_load(flow: Flow, space: Space) -> BodyLoad | None:
     """Return the sum of the loads of the flow's force, and of its terms' forces at rest."""
     context = TermContext(space.mesh, flow.density, flow.convective)
-    forces = [(flow.force, None)] * (flow.force is not None) + [
-        t.force_at_rest(context) for t in flow.terms
-    ]
-    loads = [body_load(*force, space) for force in forces if force is not None]
+    forces = [] if flow.force is None else [(flow.force, None)]
+    at_rest = [term.force_at_rest(context) for term in flow.terms]
+    loads = [body_load(*force, space) for force in (*forces, *at_rest) if force is not None]
 
     def add(first: Array, second: Array) -> Array:
         return first & second if first.dtype == bool else first + second
@@ -143,7 +144,7 @@ def _cached_projections(space: Space) -> FaceProjections:
     return projections
 
 
-def _assemble_load(sampled: _Sampled, uniform: Float[Array, "3"] | None, space: Space) -> BodyLoad:
+def _assemble_load(sampled: _Sampled, uniform: UniformForce | None, space: Space) -> BodyLoad:
     """Assemble the load of a force that is either sampled, or the vector ``uniform``."""
     sharded = sampled, space.tables, space.dof_map
     replicated = uniform, space.geometry, space.boundary_map, space.links
@@ -151,7 +152,7 @@ def _assemble_load(sampled: _Sampled, uniform: Float[Array, "3"] | None, space: 
 
 
 _Sharded = tuple[_Sampled, Tables, DofMap]
-_Replicated = tuple[Float[Array, "3"] | None, Geometry, BoundaryMap, Links]
+_Replicated = tuple[UniformForce | None, Geometry, BoundaryMap, Links]
 
 
 @cached_jit("scheme", "partitions")
@@ -224,16 +225,12 @@ def _link_loads(
     operator: Operator, pressures: Float[Array, " links"], geometry: Geometry, links: Links
 ) -> Nodes:
     """Return the load ∫ q v·n of a constant q on each link's face."""
-    by_face = scatter_add(jnp.zeros(len(geometry.face_vectors)), links.faces[:, 0], pressures)
+    by_face = scatter_sum(pressures, links.faces[:, 0], len(geometry.face_vectors))
     return take_or(by_face[:, None] * geometry.face_vectors, operator.dof_map.node_faces)
 
 
 def _uniform_load(
-    operator: Operator,
-    force: Float[Array, "3"],
-    geometry: Geometry,
-    boundary: BoundaryMap,
-    links: Links,
+    operator: Operator, force: UniformForce, geometry: Geometry, boundary: BoundaryMap, links: Links
 ) -> BodyLoad:
     """Return what ``_sampled_load`` would for a uniform force f, whose φ is f·(x - c)."""
     tables, faces = operator.tables, geometry.boundary
@@ -308,8 +305,5 @@ def _least_squares(
     graph = graph._replace(grounding=safe_divisor(graph.diagonal()) * links.roots)
     sources = -graph.divergence(weights * jumps)
     return lax.custom_linear_solve(
-        graph.times,
-        sources,
-        lambda _, b: graph.solve(b, TOLERANCE, MAX_ITERATIONS),
-        symmetric=True,
+        graph.times, sources, lambda _, b: graph.solve(b, TOLERANCE, MAX_ITERATIONS), symmetric=True
     )

@@ -16,7 +16,7 @@ from jaxvem.arrays.indexing import (
     NOWHERE,
     pad_rows,
     replace_padding,
-    scatter_add,
+    scatter_sum,
     sum_by_label,
     take,
     take_or,
@@ -55,9 +55,8 @@ def plan_inlet(faces: Indices, walls: Bool[np.ndarray, " faces"], layout: Layout
     on_wall = real & np.isin(nodes[faces], nodes[np.setdiff1d(np.flatnonzero(walls), faces)])
     numbers = np.unique(nodes[faces], return_inverse=True)[1].reshape(real.shape)
     # Linking each face's nodes to its first one gives a graph whose components are the openings.
-    openings = label_components(
-        numbers.size, numbers[real], np.repeat(numbers[:, 0], real.sum(axis=1))
-    )
+    firsts = np.repeat(numbers[:, 0], real.sum(axis=1))
+    openings = label_components(numbers.size, numbers[real], firsts)
     openings = np.unique(openings[numbers[:, 0]], return_inverse=True)[1]
     n_padded = SHORT_LENGTH * (openings.max() // SHORT_LENGTH + 1)
     plug_flow = np.bincount(openings, on_wall.any(axis=1), n_padded) == 0
@@ -81,14 +80,13 @@ def unit_inflow(boundary: Face, inlet: Inlet, scheme: Scheme) -> Float[Array, "f
     matrices = jax.vmap(partial(_stiffness, scheme=scheme))(faces)
 
     def assemble(by_face: Float[Array, "faces nodes"]) -> Float[Array, " inlet_nodes"]:
-        return scatter_add(jnp.zeros(inlet.nodes.size), inlet.nodes, by_face)
+        return scatter_sum(by_face, inlet.nodes, inlet.nodes.size)
 
     diagonal = jax.lax.stop_gradient(assemble(jax.vmap(jnp.diag)(matrices)))
+    load = jnp.zeros(inlet.nodes.shape).at[:, scheme.face_mean_index].set(areas / areas.sum())
     profile, _ = jax.scipy.sparse.linalg.cg(
         lambda w: assemble(jnp.einsum("fab,fb->fa", matrices, take_or(w, inlet.nodes))),
-        assemble(
-            jnp.zeros(inlet.nodes.shape).at[:, scheme.face_mean_index].set(areas / areas.sum())
-        ),
+        assemble(load),
         tol=TOLERANCE,
         maxiter=MAX_ITERATIONS,
         M=lambda residual: residual / jnp.where(diagonal > 0, diagonal, 1),
@@ -104,5 +102,4 @@ def unit_inflow(boundary: Face, inlet: Inlet, scheme: Scheme) -> Float[Array, "f
     outward = jnp.where((means**2).sum(axis=1, keepdims=True) > FLAT**2, means, faces.normal)
     flux = areas @ (profile[:, scheme.face_mean_index] * (outward * faces.normal).sum(axis=1))
     dofs, real = -profile[..., None] * outward[:, None] / flux, inlet.openings != NOWHERE
-    zeros = jnp.zeros((len(boundary.area), *dofs.shape[1:]))
-    return scatter_add(zeros, jnp.where(real, inlet.faces, NOWHERE), dofs)
+    return scatter_sum(dofs, jnp.where(real, inlet.faces, NOWHERE), len(boundary.area))

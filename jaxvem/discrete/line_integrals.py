@@ -49,6 +49,8 @@ PROBE_ALONG, PROBE_ACROSS = 1e-4, 1e-7
 # a shear layer if the force's curl there exceeds the fraction SHEAR of its gradient.
 THIN, SHEAR = 0.2, 0.01
 
+ByRay = Float[Array, " rays"]
+
 
 class Rays(NamedTuple):
     """Rays are line segments that start at one point."""
@@ -57,7 +59,7 @@ class Rays(NamedTuple):
     vectors: Float[Array, "3 rays"]
 
     @property
-    def lengths(self) -> Float[Array, " rays"]:
+    def lengths(self) -> ByRay:
         return jnp.sqrt(sum_of_products(*[lax.stop_gradient(self.vectors)] * 2))
 
     def at(self, positions: Float[AnyArray, "points rays"]) -> Float[Array, "3 points rays"]:
@@ -68,9 +70,9 @@ class Rays(NamedTuple):
 class _Panel(NamedTuple):
     """A panel holds the result of the quadrature on one subinterval of each ray."""
 
-    integral: Float[Array, " rays"]
-    error: Float[Array, " rays"]  # the estimated error, divided by the panel's width
-    variation: Float[Array, " rays"]  # the integrand's change over the Gauss points
+    integral: ByRay
+    error: ByRay  # the estimated error, divided by the panel's width
+    variation: ByRay  # the integrand's change over the Gauss points
     change: Float[Array, "3 rays"]  # the force's change from one end to the other
 
 
@@ -81,8 +83,8 @@ class _SteepestPanel(NamedTuple):
     """
 
     change: Float[Array, "3 rays"]
-    middle: Float[Array, " rays"]
-    width: Float[Array, " rays"]
+    middle: ByRay
+    width: ByRay
 
 
 class _Bisection(NamedTuple):
@@ -90,14 +92,14 @@ class _Bisection(NamedTuple):
 
     start: Int[Array, " rays"]  # the start of the next panel, from 0 to END
     width: Int[Array, " rays"]
-    integral: Float[Array, " rays"]  # the integral up to ``start``
+    integral: ByRay  # the integral up to ``start``
     singularities: Int[Array, " rays"]
     steepest: _SteepestPanel
 
 
 def ray_integrals(
-    force: TracedField, rays: Rays, size: Float[Array, " rays"], rotational: Float[Array, " rays"]
-) -> tuple[Float[Array, " rays"], Bool[Array, " rays"]]:
+    force: TracedField, rays: Rays, size: ByRay, rotational: ByRay
+) -> tuple[ByRay, Bool[Array, " rays"]]:
     """Return ∫ f·dx along each ray, and whether curl f is too concentrated on it to sample.
 
     Args:
@@ -136,9 +138,7 @@ def _gauss_and_null_rules() -> tuple[Float[np.ndarray, " nodes"], Float[np.ndarr
     return nodes, np.stack([np.pad(weights, 1), nulls[0], ODD_WEIGHT * nulls[1]])
 
 
-def _integrate_panel(
-    force: TracedField, rays: Rays, start: Float[Array, " rays"], width: Float[Array, " rays"]
-) -> _Panel:
+def _integrate_panel(force: TracedField, rays: Rays, start: ByRay, width: ByRay) -> _Panel:
     """Integrate f·dx over one panel of each ray. ``start`` and ``width`` are fractions of it."""
     nodes, weights = _gauss_and_null_rules()
     positions = jnp.minimum(start + nodes[:, None] * width, 1 - INSET)
@@ -153,11 +153,7 @@ def _integrate_panel(
 
 
 def _bisect(
-    force: TracedField,
-    rays: Rays,
-    active: Bool[Array, " rays"],
-    tolerance: Float[Array, " rays"],
-    smooth: Float[Array, " rays"],
+    force: TracedField, rays: Rays, active: Bool[Array, " rays"], tolerance: ByRay, smooth: ByRay
 ) -> _Bisection:
     """Integrate adaptively along the rays that are ``active``.
 

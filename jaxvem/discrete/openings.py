@@ -50,11 +50,9 @@ def connected_faces(nodes: Nodes, faces: Indices) -> list[Indices]:
     if not len(faces):
         return []
     rows, columns = np.nonzero(nodes[faces] != NOWHERE)
-    face_nodes = nodes[faces][rows, columns]
     # The graph links each face to its nodes, which are numbered after the faces.
-    labels = label_components(
-        len(faces) + face_nodes.max(initial=0) + 1, rows, len(faces) + face_nodes
-    )
+    face_nodes = len(faces) + nodes[faces][rows, columns]
+    labels = label_components(face_nodes.max(initial=len(faces)) + 1, rows, face_nodes)
     return [faces[group] for _, group in group_by_key(labels[: len(faces)])]
 
 

@@ -9,13 +9,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxvem.arrays.indexing import NOWHERE, replace_padding, scatter_add, sum_by_label, take_or
+from jaxvem.arrays.indexing import NOWHERE, replace_padding, scatter_sum, sum_by_label, take_or
 from jaxvem.arrays.linalg import safe_divisor
 from jaxvem.arrays.types import AnyArray
 from jaxvem.compilation.tiles import Gather, Scatter, over_tiles
 from jaxvem.discrete.inflow import plan_inlet, unit_inflow
 from jaxvem.discrete.marks import BoundaryMarks, NamedFaces
-from jaxvem.discrete.sampling import FaceData, add_loads, add_velocities, face_list
+from jaxvem.discrete.sampling import AtFaceNodes, FaceData, add_loads, add_velocities, face_list
 from jaxvem.element.face import Face
 from jaxvem.element.projections import Features, flux_features
 from jaxvem.element.scheme import Scheme
@@ -82,20 +82,8 @@ def face_coefficients(groups: list[NamedFaces], flow: Flow, length: int) -> Face
     return FaceCoefficients(by_face("friction", 0), by_face("backflow", 1) * flow.density)
 
 
-def sum_at_nodes(
-    boundary: BoundaryMap, values: Float[Array, "faces nodes ..."]
-) -> Float[Array, "boundary_nodes ..."]:
-    """Sum values at the nodes of each boundary face into one value for each boundary node."""
-    total = jnp.zeros((len(boundary.node_ids), *values.shape[2:]))
-    return scatter_add(total, boundary.nodes, values)
-
-
 def balance_velocities(
-    values: Float[Array, "faces nodes 3"],
-    faces: Face,
-    boundary: BoundaryMap,
-    marks: BoundaryMarks,
-    scheme: Scheme,
+    values: AtFaceNodes, faces: Face, boundary: BoundaryMap, marks: BoundaryMarks, scheme: Scheme
 ) -> tuple[Float[Array, "boundary_nodes 3"], Imbalance]:
     """Return the prescribed velocity at each boundary node, and its net flux before correction.
 
@@ -116,7 +104,8 @@ def balance_velocities(
     is_mean = np.arange(-values.shape[1], 0) == scheme.face_mean_index
     values -= is_mean[:, None] * excess[:, None]
     values *= marks.node_weights[..., None]
-    return sum_at_nodes(boundary, values), Imbalance(net, tolerance, inflow)
+    at_nodes = scatter_sum(values, boundary.nodes, len(boundary.node_ids))
+    return at_nodes, Imbalance(net, tolerance, inflow)
 
 
 def lifted_features(

@@ -10,7 +10,7 @@ from jaxvem.arrays.linalg import safe_divisor
 from jaxvem.arrays.types import AnyArray
 from jaxvem.discrete.hydrostatics import HYDROSTATIC_ERROR, zero_if
 from jaxvem.discrete.marks import BoundaryMarks
-from jaxvem.discrete.sampling import FaceData
+from jaxvem.discrete.sampling import AtFaceNodes, FaceData
 from jaxvem.element.face import Face
 from jaxvem.element.scheme import Scheme
 from jaxvem.space.layout import BoundaryMap
@@ -43,7 +43,7 @@ def match_level(
     faces: Face,
     boundary: BoundaryMap,
     marks: BoundaryMarks,
-) -> tuple[Hydrostatic, Float[Array, "faces nodes 3"]]:
+) -> tuple[Hydrostatic, AtFaceNodes]:
     """Shift H to match the pressure on the openings.
 
     Return the shifted H, and the prescribed loads on the openings less the load of H. Those loads
@@ -94,15 +94,13 @@ def _levels(
     return levels
 
 
-def pressure_loads(
-    faces: Face, pressures: Float[Array, "faces n"]
-) -> Float[Array, "faces nodes 3"]:
+def pressure_loads(faces: Face, pressures: Float[Array, "faces n"]) -> AtFaceNodes:
     """Return -∫ p v·n at each node of these faces, for a pressure in each face's own basis."""
     values = (faces.projection * pressures[:, None]).sum(axis=2) * faces.area[:, None]
     return -values[..., None] * faces.normal[:, None]
 
 
-def total_force(loads: Float[Array, "faces nodes 3"], scheme: Scheme) -> Float[Array, "faces 3"]:
+def total_force(loads: AtFaceNodes, scheme: Scheme) -> Float[Array, "faces 3"]:
     """Return the resultant of the nodal loads on each face.
 
     It is their work on a constant velocity, whose DoFs are 1 up to the face's mean and 0 for the

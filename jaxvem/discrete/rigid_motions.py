@@ -76,9 +76,8 @@ def _free_motions(
     shifts /= np.linalg.norm(shifts, axis=2, keepdims=True)
     # A rotation ω jumps by ω × shift across a pair. Six rows of zeros keep the matrix tall.
     jumps = np.pad(np.cross(shifts, np.eye(3)).reshape(-1, 3), ((0, 6), (3, 0)))
-    _, singular_values, motions = np.linalg.svd(
-        np.r_[normal_velocities, jumps], full_matrices=False
-    )
+    conditions = np.r_[normal_velocities, jumps]
+    _, singular_values, motions = np.linalg.svd(conditions, full_matrices=False)
     return motions[singular_values <= RIGID_MOTION_TOLERANCE * singular_values[0]]
 
 
@@ -145,9 +144,8 @@ def build_mean_flow(
     # The mean is linear in the DoFs, so its transpose gives their weights.
     (totals, counts), inside = operator.over_tiles(uniform_flow)
     examples = jnp.zeros((len(totals), 3)), jnp.zeros(inside.shape[:2])
-    node_means, interior_means = jax.vmap(jax.linear_transpose(mean, *examples), out_axes=1)(
-        directions
-    )
+    transpose = jax.linear_transpose(mean, *examples)
+    node_means, interior_means = jax.vmap(transpose, out_axes=1)(directions)
     values, flows = totals / jnp.maximum(counts, 1), jnp.einsum("cmi,di->cdm", inside, directions)
     scalars = resistance[None], jax.lax.stop_gradient(volume)[None]
     return MeanFlow(values[:, None, None] * directions, flows, node_means, interior_means, *scalars)

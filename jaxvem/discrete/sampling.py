@@ -30,11 +30,13 @@ from jaxvem.tracing.derivatives import with_forward_jacobian
 EXTRA_DEGREE = 3
 FLOATS_PER_NODE = 400  # a rough count of a face's scratch space, which only sets a tile's size
 
+AtFaceNodes = Float[Array, "faces nodes 3"]  # a vector at each node of each boundary face
+
 
 class FaceData(NamedTuple):
     """This class holds what the boundary conditions prescribe on each boundary face."""
 
-    values: Float[Array, "faces nodes 3"]  # a velocity's DoFs, or a load
+    values: AtFaceNodes  # a velocity's DoFs, or a load
     flux_remainder: Float[AnyArray, "faces n"]  # the moments of u·n that its DoFs miss
     pressures: Float[AnyArray, " faces"]  # a constant pressure, which the load leaves out
 
@@ -49,9 +51,8 @@ class FaceList(NamedTuple):
         """Return a kernel's results on these faces, and zeros on the other boundary faces."""
         tiles = self.extent.tiles(FLOATS_PER_NODE * boundary.projection.shape[1])
         faces = Gather(boundary, replace_padding(self.faces))
-        return over_tiles(
-            jax.vmap(kernel), tiles, faces, into=Scatter(len(boundary.area), self.faces)
-        )
+        into = Scatter(len(boundary.area), self.faces)
+        return over_tiles(jax.vmap(kernel), tiles, faces, into=into)
 
 
 def face_list(faces: Indices, space: Space) -> FaceList:

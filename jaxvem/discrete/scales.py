@@ -58,11 +58,10 @@ def compute_scales(
     terms = jnp.stack([sizes**3, scales * sizes**2], axis=1)
     totals = partitions.sum(sum_by_label(terms, components, count))
     volumes, viscosities = take_or(totals, components).T
+    mean_viscosities = safe_divisor(viscosities) / safe_divisor(volumes)
     return Scales(
         typical=jnp.exp(logarithms / n_cells)[None],
         nodes=jax.lax.stop_gradient(operator.over_tiles(diagonal, scales, columns=9)[0]),
         inverse_volumes=(volumes > 0) / safe_divisor(volumes),
-        component_viscosity=jax.lax.stop_gradient(
-            safe_divisor(viscosities) / safe_divisor(volumes)
-        ),
+        component_viscosity=jax.lax.stop_gradient(mean_viscosities),
     )

@@ -78,14 +78,9 @@ def constraint_projectors(
     walls = over_tiles(jax.vmap(terms), by_face, normals, faces.area, marks.curved, into=at_nodes)
     by_node = boundary.node_extent.tiles(FLOATS_PER_NODE)
     across, edge, has_edge = over_tiles(jax.vmap(directions), by_node, walls)
-    normals, *constants = jax.lax.stop_gradient((normals, walls, edge))
-    counts = over_tiles(
-        jax.vmap(departures),
-        by_face,
-        normals,
-        Gather(tuple(constants), boundary.nodes),
-        into=at_nodes,
-    )
+    normals, node_data = jax.lax.stop_gradient((normals, (walls, edge)))
+    gathered = Gather(node_data, boundary.nodes)
+    counts = over_tiles(jax.vmap(departures), by_face, normals, gathered, into=at_nodes)
     on_edge = (counts[:, 0] > 0) & has_edge
     along = jnp.where((counts[:, 1] > 0)[:, None, None], 0, edge)
     return jnp.where(on_edge[:, None, None], np.eye(3) - along, across)

@@ -85,9 +85,7 @@ def _results_tangent(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tup
     changes, witness, _ = tangents
     if _is_active(witness):
         zero = _zero_from(check_derivative(witness, primals[2], "tangent"))
-        changes = jax.tree.map(
-            lambda change: change + zero if _is_active(change) else change, changes
-        )
+        changes = jax.tree.map(lambda dx: dx + zero if _is_active(dx) else dx, changes)
     return with_checked_tangent(*primals), changes
 
 

@@ -16,7 +16,7 @@ from jaxvem.compilation.notices import announce_compilation
 from jaxvem.drivers.derivative_checks import SolveStatus, adjoint_sentinel, with_checked_tangent
 from jaxvem.drivers.marching import TimeLoop, march
 from jaxvem.drivers.options import Direct, Iterative
-from jaxvem.drivers.retries import first_strength, retry_on_stall, solve_error
+from jaxvem.drivers.retries import retry_on_stall, solve_error
 from jaxvem.drivers.schedule import STARTING_STEPS, checked_times, schedule
 from jaxvem.drivers.settings import Settings
 from jaxvem.drivers.time_step import StepData
@@ -30,7 +30,6 @@ from jaxvem.results.solution import Solution
 from jaxvem.solvers.checkpointing import choose_scan_lengths
 from jaxvem.solvers.report import Report
 from jaxvem.space.memory import available_memory
-from jaxvem.space.operator import Operator
 from jaxvem.space.space import Space
 from jaxvem.tracing.checks import explain_tracing_errors, raise_when
 from jaxvem.tracing.programs import stage_function
@@ -149,7 +148,7 @@ class Evolution:
         """
         solver, n_steps = self.settings.solver, max(capacity, len(times) - 1)
         history = self.model.first_history(initial)
-        first, faults = self._attempt(times, history, n_steps, first_strength(solver))
+        first, faults = self._attempt(times, history, n_steps, self.settings.iterative.strength)
 
         def retry(last: Run, strength: int) -> Run:
             nonlocal faults
@@ -171,9 +170,8 @@ class Evolution:
         rate = np.inf if has_tracers(known) else 1 / np.diff(known).max()
         plan, controls = settings.prepare(self.model, space, strength, max_steps, False, rate)
         innermost = FACTOR_STEPS if plan.has_factors else None
-        sizes = choose_scan_lengths(
-            n_steps + STARTING_STEPS, self.checkpoints + STARTING_STEPS, innermost
-        )
+        n_stored = self.checkpoints + STARTING_STEPS
+        sizes = choose_scan_lengths(n_steps + STARTING_STEPS, n_stored, innermost)
         loop, arrays = TimeLoop(self.order, sizes, self.progress), space.without_mesh()
         inputs = (arrays, self.unsteady, history, times) if settings.throw else None
         sentinel = adjoint_sentinel(inputs, controls)
@@ -200,11 +198,9 @@ class Evolution:
 
         def error(details: tuple) -> Exception:
             faults, report, times, tolerance = details
-            step, solver = int(report.steps), self.settings.solver
+            step, nonlinear = int(report.steps), not self.model.problem.is_linear
             cause: Exception | None = faults.error(self.space.mesh)
-            cause = cause or solve_error(
-                report, tolerance, solver, not self.model.problem.is_linear
-            )
+            cause = cause or solve_error(report, tolerance, self.settings.solver, nonlinear)
             span = f"from t = {times[step]:.9g} to {times[step + 1]:.9g}"
             failed = type(cause)(f"The step {span} failed. {cause}")
             failed.run = None if has_tracers(run) else run.completed()  # type: ignore[attr-defined]
@@ -224,7 +220,6 @@ def _checkpoints_that_fit(space: Space) -> int:
     """
     table_bytes = sum(a.size * a.dtype.itemsize for a in jax.tree.leaves(space.tables))
     solve = SOLVE_OVER_TABLES * table_bytes
-    n_unknowns = Operator(space.tables, space.dof_map, space.scheme, space.partitions).n_unknowns
     free = available_memory(space.partitions) - solve
     memory = min(max(solve, MIN_CHECKPOINT_MEMORY), free / 2)
-    return max(1, int(memory / (CHECKPOINT_BYTES * n_unknowns)))
+    return max(1, int(memory / (CHECKPOINT_BYTES * space.operator.n_unknowns)))

@@ -38,10 +38,8 @@ class RootData(NamedTuple):
     def guarded(self) -> "RootData":
         """Return the same data, but with no Newton step allowed if the input has a fault."""
         limits, faulty = self.controls.limits, stop_gradient(self.problem.faults).any()
-        limits = limits._replace(
-            steps=namespace(faulty, limits.steps).where(faulty, 0, limits.steps)
-        )
-        return self._replace(controls=replace(self.controls, limits=limits))
+        steps = namespace(faulty, limits.steps).where(faulty, 0, limits.steps)
+        return self._replace(controls=replace(self.controls, limits=limits._replace(steps=steps)))
 
     def on_partitions(self, kernel: Callable[..., Any], sharded: Any, replicated: Any) -> Any:
         """Run ``kernel(linear_solver, sharded, replicated)`` on each partition."""
@@ -49,7 +47,8 @@ class RootData(NamedTuple):
         def local(equations: Equations, sharded: tuple, replicated: tuple) -> Any:
             plan = self.plan.with_arrays(sharded[0], replicated[0])
             preconditioner = self.problem.preconditioner(equations, plan)
-            linear = LinearSolver(equations, preconditioner, replicated[1], self.problem.partitions)
+            norm = EnergyNorm(equations, self.problem.partitions)
+            linear = LinearSolver(equations, preconditioner, replicated[1], norm)
             return kernel(linear, sharded[1], replicated[2])
 
         replicated = self.plan.replicated, self.controls, replicated
@@ -73,31 +72,24 @@ class EnergyNorm:
         return self.equations.rescale(weighted, self.weights, -1) / self.weights
 
 
-class LinearSolver:
+class LinearSolver(NamedTuple):
     """Preconditioned flexible GMRES for the equations on one partition."""
 
-    def __init__(
-        self,
-        equations: Equations,
-        preconditioner: Preconditioner,
-        controls: Controls,
-        partitions: Partitions,
-    ) -> None:
-        self.equations, self.preconditioner, self.controls = equations, preconditioner, controls
-        self.partitions, self.norm = partitions, EnergyNorm(equations, partitions)
+    equations: Equations
+    preconditioner: Preconditioner
+    controls: Controls
+    norm: EnergyNorm
 
     def _pace(self, reduction: Scalar, stale: Bool[Array, ""] | bool) -> StallCriterion:
         """Return the slowest convergence to accept, if the residual must fall by ``reduction``."""
         # A user who allows few iterations wants inexact steps, and no stricter pace.
         allowed = jnp.maximum(self.controls.max_iterations, Iterative.max_iterations)
         rate = DIGITS * np.log(10) / allowed
-        budget = 2 * self.preconditioner.lifetime + USUAL_ITERATIONS * (
-            not self.preconditioner.exact
-        )
+        usual = 0 if self.preconditioner.exact else USUAL_ITERATIONS
+        budget = 2 * self.preconditioner.lifetime + usual
         stale_rate = jnp.maximum(rate, jnp.log(reduction) / budget)
-        return StallCriterion(
-            jnp.where(stale, STALE_GRACE, GRACE), jnp.where(stale, stale_rate, rate)
-        )
+        grace = jnp.where(stale, STALE_GRACE, GRACE)
+        return StallCriterion(grace, jnp.where(stale, stale_rate, rate))
 
     def solve(
         self,
@@ -124,11 +116,11 @@ class LinearSolver:
             target,
             self.controls.restart,
             self.controls.max_iterations,
-            self.partitions.sum,
+            self.norm.partitions.sum,
             self.preconditioner.precision,
             None if patient else self._pace(self.norm(rhs) / target, stale),
             repeated=not patient,
-            in_blocks=self.partitions.tuned_for_gpu,
+            in_blocks=self.norm.partitions.tuned_for_gpu,
             tiles=tiles,
         )
         solution = free(unpack(result.solution)) + self.equations.solve_trivial(rhs)

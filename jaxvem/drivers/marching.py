@@ -86,13 +86,9 @@ def march(
     scan_step = partial(_scan_step, stepper, observe, total)
     carry, observed = nested_scan(scan_step, factors, carry, steps, loop.sizes)
     outputs = stepper.outputs_at(carry.levels, carry.level_time)
-    history, witness = (
-        data.unsteady.history_of(carry.levels, data.space),
-        carry.levels.states[0].sum(),
-    )
-    return MarchResult(
-        outputs, witness, jax.tree.leaves(observed), carry.report, carry.faults, history
-    )
+    history = data.unsteady.history_of(carry.levels, data.space)
+    witness, leaves = carry.levels.states[0].sum(), jax.tree.leaves(observed)
+    return MarchResult(outputs, witness, leaves, carry.report, carry.faults, history)
 
 
 def _scan_step(

@@ -43,11 +43,6 @@ def retry_on_stall(
     return result
 
 
-def first_strength(solver: Iterative | Direct) -> int:
-    """Return the strength of the preconditioner in the first attempt."""
-    return solver.strength if isinstance(solver, Iterative) else 0
-
-
 def _has_steps_left(report: Report, solver: Iterative | Direct) -> bool:
     """Return whether the solve stopped short of its limit on Newton steps.
 

@@ -45,9 +45,8 @@ def _batches_well(data: RootData) -> bool:
     Together they go at the pace of the slowest, and all factorise whenever one must. Only an
     accelerator that one solve leaves idle can gain from that. A CPU takes twice as long.
     """
-    return data.problem.partitions.tuned_for_gpu and not (
-        data.plan.has_factors or data.plan.is_direct
-    )
+    factorises = data.plan.has_factors or data.plan.is_direct
+    return data.problem.partitions.tuned_for_gpu and not factorises
 
 
 def _jacobian(equations: Equations, x: Vector, transposed: bool) -> Jacobian:

@@ -54,12 +54,13 @@ class Settings(NamedTuple):
         return cls(solver or Iterative(), tolerance, bool(progress), bool(throw))
 
     @property
-    def _iterative(self) -> Iterative:
+    def iterative(self) -> Iterative:
+        """Return the options of the iterative solver, which for ``Direct`` are the defaults."""
         return self.solver if isinstance(self.solver, Iterative) else Iterative()
 
     def _restart(self, space: Space) -> int:
         size = 3 * space.layout.node_ids.shape[1]
-        return self._iterative.restart or default_restart(size, space.partitions)
+        return self.iterative.restart or default_restart(size, space.partitions)
 
     def check_memory(self, space: Space) -> None:
         check_memory(space.mesh.topology, space.scheme, space.partitions, self._restart(space))
@@ -72,12 +73,11 @@ class Settings(NamedTuple):
         ``rate`` is as for ``Model.plan``. The controls are strongly typed, so that a Python number
         and an array share one compilation.
         """
-        options, restart = self._iterative, self._restart(space)
+        options, restart = self.iterative, self._restart(space)
         plan = model.plan(strength, options.smoothing, isinstance(self.solver, Direct), rate)
         if options.restart is None and not plan.has_factors:
             restart = min(restart, MAX_RESTART_WITHOUT_FACTORS)
         tolerance, pauses = self.tolerance * np.ones(()), np.array(self.progress)
         limits = Limits(tolerance, np.array(steps, np.int32), model.aim, pauses)
-        return plan, Controls(
-            restart, limits, np.array(options.max_iterations, np.int32), np.array(warm)
-        )
+        max_iterations = np.array(options.max_iterations, np.int32)
+        return plan, Controls(restart, limits, max_iterations, np.array(warm))

@@ -11,7 +11,7 @@ from jax import lax
 from jaxvem.compilation.notices import announce_compilation
 from jaxvem.drivers.linear import RootData
 from jaxvem.drivers.options import Direct, Iterative
-from jaxvem.drivers.retries import first_strength, retry_on_stall, solve_error
+from jaxvem.drivers.retries import retry_on_stall, solve_error
 from jaxvem.drivers.root import find_root
 from jaxvem.drivers.settings import Settings
 from jaxvem.physics.flows import Flow
@@ -54,10 +54,8 @@ def solve(
     with announce_compilation(settings.progress):
         model = model_of(flow, space)
         settings.check_memory(space)
-        attempt, max_steps = (
-            partial(_attempt, model, space, settings),
-            settings.solver.max_newton_steps,
-        )
+        attempt = partial(_attempt, model, space, settings)
+        max_steps = settings.solver.max_newton_steps
 
         def again(last: Solution, strength: int) -> Solution:
             report = stop_gradient(last.report)
@@ -65,7 +63,7 @@ def solve(
             solution = attempt(strength, start, max_steps - int(report.newton_steps))
             return replace(solution, report=solution.report.after(report))
 
-        first = attempt(first_strength(settings.solver), initial, max_steps)
+        first = attempt(settings.iterative.strength, initial, max_steps)
         solution = retry_on_stall(first, again, settings.solver)
         return _raise_if_failed(solution, model.problem, settings) if settings.throw else solution
 

@@ -85,9 +85,8 @@ def _run_stage(
         return (vectors, factors), scalars
 
     vectors, scalars = _separate(state)
-    (vectors, factors), scalars = data.on_partitions(
-        kernel, (data.initial, vectors, factors), scalars
-    )
+    sharded = data.initial, vectors, factors
+    (vectors, factors), scalars = data.on_partitions(kernel, sharded, scalars)
     return _combine(vectors, scalars), factors
 
 
@@ -148,9 +147,8 @@ def _show_progress(nonlinear: bool, state: NewtonState) -> None:
 
 def _print_step(nonlinear: bool, action: Int[Array, ""], report: Report, parameter: Scalar) -> None:
     if int(action) == Action.PAUSE and jax.process_index() == 0:
-        stage = f" at {float(parameter):.0%} of the convection" * (
-            nonlinear and float(parameter) < 1
-        )
+        is_partial = nonlinear and float(parameter) < 1
+        stage = f" at {float(parameter):.0%} of the convection" if is_partial else ""
         print(
             f"Newton step {int(report.newton_steps)}: residual {float(report.residual):.1e}"
             f"{stage}, {int(report.linear_iterations)} linear iterations so far",

@@ -13,14 +13,8 @@ from jaxvem.drivers.linear import EnergyNorm, RootData
 from jaxvem.drivers.root import find_root
 from jaxvem.drivers.settings import Controls
 from jaxvem.drivers.stages import Factors, factors_at_start
-from jaxvem.problems.protocol import (
-    DiscreteProblem,
-    Equations,
-    Faults,
-    Levels,
-    Plan,
-    UnsteadyProblem,
-)
+from jaxvem.problems import protocol
+from jaxvem.problems.protocol import DiscreteProblem, Equations, Levels
 from jaxvem.solvers.bdf import backward_difference, extrapolation_weights
 from jaxvem.solvers.jacobian import TRUE_PROBLEM
 from jaxvem.solvers.report import Report
@@ -45,7 +39,7 @@ class TimeStep(NamedTuple):
 class StepResult(NamedTuple):
     levels: Levels
     report: Report
-    faults: Faults
+    faults: protocol.Faults
     outputs: Any
 
 
@@ -53,8 +47,8 @@ class StepData(NamedTuple):
     """The arrays that every step needs."""
 
     space: Space  # without its mesh
-    unsteady: UnsteadyProblem
-    plan: Plan
+    unsteady: protocol.UnsteadyProblem
+    plan: protocol.Plan
     controls: Controls
     sentinel: Scalar | np.ndarray  # see ``adjoint_sentinel``
 
@@ -78,9 +72,8 @@ class TimeStepper(NamedTuple):
         # A residual is multiplied by the weights, so unknowns are divided by them.
         weighted = states[:, sample] / row_weights[sample]
         # The first state is a projection, whose algebraic unknowns are no use to extrapolate from.
-        return (
-            extrapolation_weights(step.length, before.lengths, weighted, before.known - 1) @ states
-        )
+        weights = extrapolation_weights(step.length, before.lengths, weighted, before.known - 1)
+        return weights @ states
 
     def _root_data(self, before: Levels, step: TimeStep, problem: DiscreteProblem) -> RootData:
         """Find Newton's starting point, and the norm that the step's tolerance is relative to."""
@@ -121,11 +114,8 @@ class TimeStepper(NamedTuple):
         """Return the outputs of the latest state, by the equations of the step that led to it."""
         step = TimeStep(time, levels.lengths[0], observed=jnp.array(True))
         problem = self._problem(levels.without_latest(), step)
-        x, _ = problem.on_partitions(
-            lambda equations, state, _: (equations.without_lift(state), None),
-            levels.states[0],
-            None,
-        )
+        state = levels.states[0]
+        x, _ = problem.on_partitions(lambda own, y, _: (own.without_lift(y), None), state, None)
         return problem.outputs(x, self.data.space)
 
 

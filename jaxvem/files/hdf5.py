@@ -53,8 +53,7 @@ def open_hdf5(path: Path, purpose: str) -> Iterator[Hdf5Node]:
 def read_dataset(dataset: Hdf5Node) -> np.ndarray:
     """Read a whole dataset, unless it declares far more data than the file stores for it."""
     check_count(math.prod(dataset.shape), f"values in {dataset.name}")
-    if dataset.nbytes > MAX_UNWRITTEN_BYTES + MAX_COMPRESSION * dataset.id.get_storage_size():
-        raise MeshError(
-            f"{dataset.name} declares {dataset.nbytes:,} bytes, but does not hold them."
-        )
+    name, size = dataset.name, dataset.nbytes
+    if size > MAX_UNWRITTEN_BYTES + MAX_COMPRESSION * dataset.id.get_storage_size():
+        raise MeshError(f"{name} declares {size:,} bytes, but does not hold them.")
     return np.asarray(dataset[()])

@@ -13,14 +13,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxvem.arrays.ragged import (
-    Indices,
-    Ragged,
-    concat_indices,
-    concat_ranges,
-    group_by_key,
-    offsets_of,
-)
+from jaxvem.arrays import ragged
+from jaxvem.arrays.ragged import Indices, Ragged
 from jaxvem.files.standard_cells import ElementType, half_faces_of
 from jaxvem.files.units import unit_length
 from jaxvem.runtime.errors import MAX_LISTED, MeshError, format_list
@@ -65,7 +59,7 @@ class Loops:
 
     def concatenate(self) -> tuple[Ragged, Indices]:
         """Return all the loops as one ragged array, and the element ID of each."""
-        return Ragged.join(self.parts), concat_indices(self.id_parts)
+        return Ragged.join(self.parts), ragged.concat_indices(self.id_parts)
 
     def __len__(self) -> int:
         return sum(map(len, self.id_parts))
@@ -149,7 +143,7 @@ class RawMesh:
 
     def add_markers(self, ids: Indices, markers: Indices) -> None:
         """Put each element in the group "#n", where n is its marker, unless that is 0."""
-        for marker, members in group_by_key(markers):
+        for marker, members in ragged.group_by_key(markers):
             if marker:
                 self.add_group(f"#{marker}", ids[members])
 
@@ -265,4 +259,4 @@ def split_prefixed_rows(stream: Indices, count: int | None, what: str) -> Ragged
 
 def slice_rows(stream: Indices, starts: Indices, counts: Indices) -> Ragged:
     """Return the rows ``stream[start : start + count]``, one for each start and count."""
-    return Ragged(offsets_of(counts), stream[concat_ranges(starts, counts)])
+    return Ragged(ragged.offsets_of(counts), stream[ragged.concat_ranges(starts, counts)])

@@ -29,12 +29,14 @@ POLYGON, POLYHEDRON = 7, 42  # VTK's codes for these cell types
 _BLOCK = 1 << 20  # the number of bytes that are compressed together
 _NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 Fields = Mapping[str, ArrayLike]
+FilePath = str | os.PathLike[str]
+Points = Float[np.ndarray, "points 3"]
 
 
 class Grid(NamedTuple):
     """A grid holds the arrays of a polyhedral mesh that a VTU file stores."""
 
-    points: Float[np.ndarray, "points 3"]
+    points: Points
     cell_points: Ragged
     half_faces: Ragged  # the half-faces, cell after cell, oriented outwards
     cell_offsets: Indices  # where each cell's half-faces start
@@ -45,10 +47,7 @@ class Grid(NamedTuple):
 
 
 def write_vtu(
-    path: str | os.PathLike[str],
-    grid: Grid,
-    point_data: Fields | None = None,
-    cell_data: Fields | None = None,
+    path: FilePath, grid: Grid, point_data: Fields | None = None, cell_data: Fields | None = None
 ) -> None:
     """Write every cell as a polyhedron, in order. Fields have one row per point or per cell."""
     fields: dict[str, ArrayLike] = {BOUNDARY_PREFIX + n: s for n, s in grid.boundaries.items()}
@@ -59,11 +58,7 @@ def write_vtu(
 
 
 def write_polygons(
-    path: str | os.PathLike[str],
-    points: Float[np.ndarray, "points 3"],
-    loops: Ragged,
-    names: Sequence[str],
-    cell_data: Fields,
+    path: FilePath, points: Points, loops: Ragged, names: Sequence[str], cell_data: Fields
 ) -> None:
     """Write polygons with their cell data, and only the points that they use.
 
@@ -77,8 +72,8 @@ def write_polygons(
 
 
 def _write(
-    path: str | os.PathLike[str],
-    points: Float[np.ndarray, "points 3"],
+    path: FilePath,
+    points: Points,
     cells: Fields,
     fields: Fields,
     point_data: Fields,

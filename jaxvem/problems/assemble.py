@@ -10,20 +10,13 @@ from scipy.sparse import csr_array
 from jaxvem.arrays.ragged import Indices
 from jaxvem.arrays.types import Vector
 from jaxvem.compilation.caching import cached_jit
+from jaxvem.discrete import matrix
 from jaxvem.discrete.equations import Equations
-from jaxvem.discrete.matrix import (
-    ElementMatrices,
-    cells_to_assemble,
-    probe_matrices,
-    sparse_jacobian,
-)
-from jaxvem.discrete.system import Formulation, System
 from jaxvem.physics.flows import Flow
 from jaxvem.problems.flow import FlowProblem
 from jaxvem.problems.flow_state import FlowState, state_to_unknowns, to_state
 from jaxvem.problems.models import model_of
 from jaxvem.results.solution import Solution
-from jaxvem.space.operator import Operator
 from jaxvem.space.space import Space
 from jaxvem.space.subset import Subset
 from jaxvem.tracing.tracers import stop_gradient
@@ -60,38 +53,32 @@ def assemble(
     problem = cast(FlowProblem, model_of(flow, space).problem)
     if problem.system.global_terms:
         raise ValueError(problem.system.global_terms[0].assembly_error)
-    subset, max_cell_rows = cells_to_assemble(space)
+    subset, max_cell_rows = matrix.cells_to_assemble(space)
     state, at_rest = to_state(stop_gradient(at), space), float(at is None)
-    arguments = problem.system, state, at_rest, subset, max_cell_rows, problem.formulation
-    matrices, rhs = _linearise(*arguments)
+    matrices, rhs = _linearise(problem, state, at_rest, subset, max_cell_rows)
     order = _mesh_order(space)
-    return sparse_jacobian(matrices, space.scheme)[order][:, order], np.asarray(rhs)[order]
+    return matrix.sparse_jacobian(matrices, space.scheme)[order][:, order], np.asarray(rhs)[order]
 
 
 def _mesh_order(space: Space) -> Indices:
     """Return the index in the solver's vector of each entry of ``solution.dofs``."""
-    operator = Operator(space.tables, space.dof_map, space.scheme, space.partitions)
+    operator = space.operator
     nodes, interior, pressure = operator.split(np.arange(operator.n_unknowns))  # type: ignore[arg-type]
     real_nodes, cells = space.layout.node_indices, space.layout.cell_indices
     return np.r_[nodes[real_nodes].ravel(), interior[cells].ravel(), pressure[cells].ravel()]
 
 
-@cached_jit("max_cell_rows", "formulation")
+@cached_jit("max_cell_rows")
 def _linearise(
-    system: System,
-    state: FlowState,
-    at_rest: float,
-    subset: Subset,
-    max_cell_rows: int,
-    formulation: Formulation,
-) -> tuple[ElementMatrices, Vector]:
+    problem: FlowProblem, state: FlowState, at_rest: float, subset: Subset, max_cell_rows: int
+) -> tuple[matrix.ElementMatrices, Vector]:
     """Return the element matrices and the right-hand side at a state.
 
     ``at_rest`` is 1 for the Stokes problem, whose solution includes the prescribed velocities. It
     is 0 for a Newton correction, which is zero there.
     """
-    equations, stage = Equations(system, formulation), (1 - at_rest, 1.0)
+    equations, stage = Equations(problem.system, problem.formulation), (1 - at_rest, 1.0)
     x = state_to_unknowns(state, equations)
-    lift = jnp.pad(system.lift.ravel(), (0, len(x) - system.lift.size))
+    lift = jnp.pad(problem.system.lift.ravel(), (0, len(x) - problem.system.lift.size))
     rhs = at_rest * equations.typical_scale * lift - equations.residual(x, stage)
-    return probe_matrices(equations, x, stage, subset, max_cell_rows), rhs
+    return matrix.probe_matrices(equations, x, stage, subset, max_cell_rows), rhs

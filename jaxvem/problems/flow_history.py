@@ -21,14 +21,10 @@ def history_of(levels: Levels, space: Space) -> History:
 
     def kernel(sharded: tuple[DofMap, Vector, Any], _: None) -> tuple[None, tuple]:
         dof_map, vectors, (at_nodes, inside) = sharded
-        by_node = partial(
-            to_mesh_order, space.partitions, ids=dof_map.nodes, count=space.lengths.nodes
-        )
-        by_cell = partial(
-            to_mesh_order, space.partitions, ids=dof_map.cells, count=space.lengths.cells
-        )
         states = jax.vmap(lambda vector: vector_to_state(vector, dof_map, space), 1)(vectors)
-        return None, (*states, jax.vmap(by_node, 1)(at_nodes), jax.vmap(by_cell, 1)(inside))
+        collect = jax.vmap(partial(to_mesh_order, space.partitions), (1, None, None))
+        at_nodes = collect(at_nodes, dof_map.nodes, space.lengths.nodes)
+        return None, (*states, at_nodes, collect(inside, dof_map.cells, space.lengths.cells))
 
     # Sharded arrays are stacked along their second axis, since the first runs through partitions.
     masses = jax.tree.map(lambda *each: jnp.stack(each, min(1, jnp.ndim(each[0]))), *levels.masses)

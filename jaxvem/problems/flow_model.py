@@ -151,6 +151,5 @@ def _first_history(
 
     (rest, momentum), _ = problem.on_partitions(kernel, field, state)
     masses = ((momentum, capacitors),) * MOMENTUM_LEVELS
-    return history_of(
-        Levels((rest,) * FLOW_LEVELS, masses, jnp.ones(FLOW_LEVELS), jnp.int32(0)), space
-    )
+    levels = Levels((rest,) * FLOW_LEVELS, masses, jnp.ones(FLOW_LEVELS), jnp.int32(0))
+    return history_of(levels, space)

@@ -1,7 +1,5 @@
 """This module gives BDF1 and BDF2 on variable steps, and a predictor for the next value."""
 
-from typing import NamedTuple
-
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -17,22 +15,18 @@ RIDGE = 1e-12  # regularises the least-squares fit where the flow has only a few
 MAX_CORRECTION = 3
 
 
-class Difference(NamedTuple):
-    """This is the backward difference dy/dt ≈ ``rate`` yₙ₊₁ - ``weights`` · (yₙ, yₙ₋₁)."""
+def backward_difference(
+    length: Scalar, last_length: Scalar, second: Bool[Array, ""]
+) -> tuple[Scalar, Float[Array, "2"]]:
+    """Return the rate and the weights of the difference dy/dt ≈ rate yₙ₊₁ - weights · (yₙ, yₙ₋₁).
 
-    rate: Scalar
-    weights: Float[Array, "2"]
-
-
-def backward_difference(length: Scalar, last_length: Scalar, second: Bool[Array, ""]) -> Difference:
-    """Return BDF2 for a step h = ``length`` if ``second``, and otherwise BDF1.
-
+    It is BDF2 for a step h = ``length`` if ``second``, and otherwise BDF1.
     With the step ratio ω = h / ``last_length``, the weights are (1 + ω, -ω² / (1 + ω)) / h and the
     rate is their sum. BDF1 is the case ω = 0.
     """
     ratio = jnp.where(second, length / jnp.where(second, last_length, 1), 0)
     weights = jnp.stack([1 + ratio, -(ratio**2) / (1 + ratio)]) / length
-    return Difference(weights.sum(), weights)
+    return weights.sum(), weights
 
 
 def extrapolation_weights(

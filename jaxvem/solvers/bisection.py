@@ -61,10 +61,8 @@ def _bisect(links: WeightedLinks, weights: Weights, batch: Indices, targets: Wei
             signs = _bisect(*coarse, targets)[parents]
     # Renumber the vertices as the entries of a padded table with one row for each subgraph.
     order, width = np.argsort(batch, kind="stable"), np.bincount(batch).max()
-    entries, size = (
-        batch * width + row_positions(batch[order])[np.argsort(order)],
-        len(targets) * width,
-    )
+    entries = batch * width + row_positions(batch[order])[np.argsort(order)]
+    size = len(targets) * width
     graph = csr_array((links.strengths, entries[np.stack(links[:2])]), (size, size))
     table, weights = (np.bincount(entries, a, size).reshape(-1, width) for a in (signs, weights))
     for seed in range(PASSES):

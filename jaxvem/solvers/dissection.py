@@ -115,9 +115,8 @@ def build_tree(
         passed_on = fronts.positions >= fronts.n_pivots
         children, unknowns = np.divmod(fronts.keys[passed_on], n_unknowns)
         keys = children // 2 * n_unknowns + unknowns
-        parents = _split_fronts(
-            sorted_unique(keys), levels <= level + 1, is_root=level + 1 == depth
-        )
+        is_root = level + 1 == depth
+        parents = _split_fronts(sorted_unique(keys), levels <= level + 1, is_root)
         in_parent = np.full((n_patches << (depth - level), fronts.n_boundary), NOWHERE, np.int32)
         in_parent[children, fronts.positions[passed_on] - fronts.n_pivots] = parents.row_of(keys)
         by_patch = in_parent.reshape(n_patches, -1, fronts.n_boundary)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxvem.arrays.indexing import scatter_add, take, take_or
+from jaxvem.arrays.indexing import scatter_sum, take, take_or
 from jaxvem.arrays.linalg import inverse_3x3, safe_divisor
 from jaxvem.arrays.types import AnyArray, Vector
 from jaxvem.compilation.tiles import Gather, Scatter, over_tiles
@@ -129,7 +129,7 @@ def sum_by(values: T, index: Int[AnyArray, " items"], count: int) -> T:
     leaves, structure = jax.tree.flatten(values)
     widths = [int(np.prod(leaf.shape[1:])) for leaf in leaves]
     terms = jnp.hstack([a.reshape(len(a), n) for a, n in zip(leaves, widths, strict=True)])
-    sums = scatter_add(jnp.zeros((count, terms.shape[1]), terms.dtype), index, terms)
+    sums = scatter_sum(terms, index, count)
     parts = zip(jnp.split(sums, np.cumsum(widths)[:-1], axis=1), leaves, strict=True)
     return jax.tree.unflatten(structure, [a.reshape(count, *like.shape[1:]) for a, like in parts])
 
@@ -241,6 +241,5 @@ def discretise(problem: FiniteVolumeProblem, graph: Graph, transposed: bool) -> 
     entries = couplings, graph.columns
     if graph.cell_links is not None:
         entries = jax.tree.map(partial(take_or, index=graph.cell_links.ravel()), entries)
-    return Matrix(
-        graph, *entries, jnp.block(blocks), DAMPING * jnp.stack([relax_u, relax_p]), factor
-    )
+    diagonal, relaxation = jnp.block(blocks), DAMPING * jnp.stack([relax_u, relax_p])
+    return Matrix(graph, *entries, diagonal, relaxation, factor)

@@ -91,9 +91,8 @@ def fgmres(
         tiles: The tiles that those loops visit. The rest of each vector must be zero.
     """
     norm = jnp.sqrt(total((rhs * rhs).sum()))
-    solver = _Gmres(
-        operator, preconditioner, total, norm, target, max_iterations, pace, in_blocks, tiles
-    )
+    limits = target, max_iterations, pace
+    solver = _Gmres(operator, preconditioner, total, norm, *limits, in_blocks, tiles)
     # This fill value is never read. XLA allocates a constant array at the start of the program, but
     # one that depends on the norm only later, when it can reuse the memory of earlier work.
     fill = 0 if repeated or in_blocks else norm

@@ -79,9 +79,8 @@ def plan_levels(
 
     def pad_blocks(values: np.ndarray, fill: int = NOWHERE) -> np.ndarray:
         """Pad the blocks of the cells and those of the links separately."""
-        return np.r_[
-            pad_rows(values[:count], n_cells, fill), pad_rows(values[count:], n_links, fill)
-        ]
+        by_cell, by_link = np.split(values, [count])
+        return np.r_[pad_rows(by_cell, n_cells, fill), pad_rows(by_link, n_links, fill)]
 
     blocks = Blocks(pad_blocks(fronts.astype(np.int32), 0), pad_blocks(rows), pad_blocks(columns))
     first_cells = np.unique(graph.components, return_index=True)[1].astype(np.int32)

@@ -1,6 +1,5 @@
 """This module batches the element's kernels over cells, and stacks the partitions' index lists."""
 
-import inspect
 from collections.abc import Callable, Sequence
 from functools import cache, partial
 from typing import TypeVar
@@ -10,14 +9,11 @@ import numpy as np
 
 T = TypeVar("T")
 
-_STATIC = "scheme", "convective"  # the arguments of the element's kernels that are not arrays
-
 
 @cache
 def _jit_kernel(kernel: Callable[..., T]) -> Callable[..., T]:
     """Wrap a kernel in ``jit``, so that JAX reuses its trace: one cell's shapes suit any mesh."""
-    names = [name for name in _STATIC if name in inspect.signature(kernel).parameters]
-    return jax.jit(kernel, static_argnames=names)
+    return jax.jit(kernel, static_argnames="scheme")
 
 
 def map_cells(kernel: Callable[..., T], *arrays: object, **shared: object) -> T:
@@ -25,15 +21,13 @@ def map_cells(kernel: Callable[..., T], *arrays: object, **shared: object) -> T:
     return jax.vmap(partial(_jit_kernel(kernel), **shared))(*arrays)
 
 
-def stack_partitions(
-    arrays: Sequence[np.ndarray], fill: int, length: int = 0, dtype: type = np.int32
-) -> np.ndarray:
+def stack_partitions(arrays: Sequence[np.ndarray], fill: int, length: int = 0) -> np.ndarray:
     """Concatenate one array for each partition into a sharded array.
 
     Each is first padded with ``fill`` to the longest of them, or to ``length`` if that is longer.
     """
     length = max(length, *map(len, arrays))
-    stacked: np.ndarray = np.full((len(arrays), length, *arrays[0].shape[1:]), fill, dtype=dtype)
+    stacked = np.full((len(arrays), length, *arrays[0].shape[1:]), fill, np.int32)
     for row, array in zip(stacked, arrays, strict=True):
         row[: len(array)] = array
     return stacked.reshape(len(arrays) * length, *arrays[0].shape[1:])

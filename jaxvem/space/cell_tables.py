@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxvem.arrays.indexing import materialise, scatter_add, take_or
+from jaxvem.arrays.indexing import materialise, scatter_sum, take_or
 from jaxvem.arrays.linalg import mean_diagonal, orthonormaliser, safe_divisor, to_precision
 from jaxvem.element import cell as element
 from jaxvem.element import stabilisation
@@ -17,6 +17,8 @@ from jaxvem.element.scheme import Scheme
 from jaxvem.polynomials.basis import Basis
 from jaxvem.space.batching import map_cells
 from jaxvem.space.tile import Rows, Tables
+
+BySlot = Float[Array, "rows width"]
 
 
 class FaceSums(NamedTuple):
@@ -41,7 +43,7 @@ def _fit_basis(
     rows: Rows,
     sums: Float[Array, "rows width n"],
     areas: Float[Array, "rows width 0or1"],
-    weights: Float[Array, "rows width"],
+    weights: BySlot,
     basis: Basis,
     scheme: Scheme,
 ) -> tuple[element.Fit, Float[Array, "rows width n"], Float[Array, "rows width unweighted"]]:
@@ -73,11 +75,8 @@ def _fit_basis(
 
 
 def _stabilisation_diagonal(
-    rows: Rows,
-    dofs: Float[Array, "rows width n"],
-    weights: Float[Array, "rows width"],
-    fit: element.Fit,
-) -> Float[Array, "rows width"]:
+    rows: Rows, dofs: Float[Array, "rows width n"], weights: BySlot, fit: element.Fit
+) -> BySlot:
     """Return the diagonal of (I - Π)ᵀ S (I - Π), where Π is the fit to the nodes alone."""
     weighted = weights[..., None] * dofs
     if fit.stabiliser is None:
@@ -91,7 +90,7 @@ def _node_energies(
     whitening: Float[Array, "rows 3 3"],
     groups: Int[Array, "rows width"] | None,
     scheme: Scheme,
-) -> Float[Array, "rows width"]:
+) -> BySlot:
     """Return the stabilisation's dᵢ at each slot.
 
     It is averaged over each of the ``groups``, which are a face's moments of one degree, so that it
@@ -106,7 +105,7 @@ def _node_energies(
         return energy
     groups = groups.ravel()
     terms = jnp.stack([energy.ravel(), jnp.ones(energy.size)], axis=1)
-    totals, counts = take_or(scatter_add(jnp.zeros_like(terms), groups, terms), groups).T
+    totals, counts = take_or(scatter_sum(terms, groups, len(terms)), groups).T
     return (totals / safe_divisor(counts)).reshape(energy.shape)
 
 

@@ -69,14 +69,11 @@ def build_cones(
     start, end = (topology.face_vertices[i] for i in (corners, topology.next_corners[corners]))
     outward, cone_offsets = np.repeat(signs > 0, counts), offsets_of(counts)[offsets]
     row_offsets = offsets_of(count_cone_rows(topology)[cells])
-    rows, slots = (
-        row_indices(row_offsets),
-        concat_ranges(CONES_PER_ROW * row_offsets[:-1], np.diff(cone_offsets)),
-    )
+    rows = row_indices(row_offsets)
+    slots = concat_ranges(CONES_PER_ROW * row_offsets[:-1], np.diff(cone_offsets))
     # Fill each row with one vertex of its cell, and then write the real cones over that.
-    triangles = np.repeat(start[cone_offsets[rows]].astype(np.int32), 3 * CONES_PER_ROW).reshape(
-        -1, 3
-    )
+    vertices = start[cone_offsets[rows]].astype(np.int32)
+    triangles = np.repeat(vertices, 3 * CONES_PER_ROW).reshape(-1, 3)
     triangles[slots, 0] = n_points + np.repeat(faces, counts)
     triangles[slots, 1] = np.where(outward, start, end)
     triangles[slots, 2] = np.where(outward, end, start)

@@ -51,7 +51,6 @@ def fetch(exchange: Exchange, partitions: Partitions, values: Shaped[Array, "loc
     The gather is linear in ``values``, and its transpose adds values back to their owners.
     """
     if exchange.sent is not None:
-        values = partitions.all_to_all(take_or(values, exchange.sent)).reshape(
-            -1, *values.shape[1:]
-        )
+        received = partitions.all_to_all(take_or(values, exchange.sent))
+        values = received.reshape(-1, *values.shape[1:])
     return take_or(values, exchange.indices)

@@ -78,10 +78,8 @@ def available_memory(partitions: Partitions) -> float:
 
 def check_memory(topology: Topology, scheme: Scheme, partitions: Partitions, restart: int) -> None:
     """Raise ``MemoryError``, with a remedy, if a solve would not fit in memory."""
-    needed, available = (
-        estimate_memory(topology, scheme, restart, partitions),
-        available_memory(partitions),
-    )
+    needed = estimate_memory(topology, scheme, restart, partitions)
+    available = available_memory(partitions)
     if needed > available:
         remedy = "Use fewer cells, a lower degree, or more devices."
         if estimate_memory(topology, scheme, RESTARTS[0], partitions) <= available:

@@ -7,14 +7,8 @@ identifies them.
 import numpy as np
 from jaxtyping import Int
 
-from jaxvem.arrays.ragged import (
-    Indices,
-    Ragged,
-    component_roots,
-    concat_ranges,
-    loop_reversal,
-    offsets_of,
-)
+from jaxvem.arrays import ragged
+from jaxvem.arrays.ragged import Indices, Ragged
 from jaxvem.element.scheme import Scheme
 from jaxvem.mesh import Topology
 from jaxvem.runtime.memo import memoise
@@ -38,6 +32,7 @@ def count_nodes(topology: Topology, scheme: Scheme) -> int:
 
 def merged_nodes(topology: Topology, scheme: Scheme) -> Indices:
     """Map each node to its number among the distinct nodes, which periodic images share."""
+    count = _count_unmerged(topology, scheme)
 
     def renumber() -> Indices:
         lists, moments = face_nodes(topology, scheme), scheme.n_face_moments
@@ -47,12 +42,12 @@ def merged_nodes(topology: Topology, scheme: Scheme) -> Indices:
         ends = np.repeat(first.offsets[1:], first.counts)
         on_edges = np.arange(len(first.values)) < ends - moments
         offsets, images = second.keep(on_edges)
-        second.values[on_edges] = images[loop_reversal(offsets)]
-        lowest = component_roots(_count_unmerged(topology, scheme), first.values, second.values)
+        second.values[on_edges] = images[ragged.loop_reversal(offsets)]
+        lowest = ragged.component_roots(count, first.values, second.values)
         return np.unique(lowest, return_inverse=True)[1]
 
     if not len(topology.periodic_faces):
-        return np.arange(_count_unmerged(topology, scheme))
+        return np.arange(count)
     return memoise(topology, ("joined nodes", scheme.degree), renumber)
 
 
@@ -73,10 +68,10 @@ def face_nodes(topology: Topology, scheme: Scheme) -> Ragged:
     steps = np.arange(k - 1)
     forward = (vertices < vertices[topology.next_corners])[:, None]
     edge_starts = topology.n_points + (k - 1) * topology.face_edges[:, None]
-    offsets = offsets_of(k * counts + moments)
+    offsets = ragged.offsets_of(k * counts + moments)
     nodes = np.empty(offsets[-1], dtype=np.int64)
     on_edges = np.column_stack([vertices, edge_starts + np.where(forward, steps, steps[::-1])])
-    nodes[concat_ranges(offsets[:-1], k * counts)] = on_edges.ravel()
+    nodes[ragged.concat_ranges(offsets[:-1], k * counts)] = on_edges.ravel()
     moment_entries = (offsets[1:, None] + np.arange(-moments, 0)).ravel()
     nodes[moment_entries] = first_face_node(topology, scheme) + np.arange(len(moment_entries))
     return Ragged(offsets, nodes)

@@ -171,10 +171,8 @@ def _list_inner_faces(topology: Topology, packings: list[Packing], size: SizeCla
     shape, (stacked, extent) = size.shape, size.stack_lists("faces", faces)
     # Half-face i lies in tile i // shape.half_faces. Find the first slot of that tile.
     slots = [index // shape.half_faces * shape.rows * shape.width for index in half_faces]
-    first_slots, indices = (
-        stack_partitions(lists, 0, extent.length) for lists in (slots, half_faces)
-    )
-    return InnerFaces(stacked, first_slots, indices, extent)
+    first_slots = stack_partitions(slots, 0, extent.length)
+    return InnerFaces(stacked, first_slots, stack_partitions(half_faces, 0, extent.length), extent)
 
 
 def _locate_boundary_faces(

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxvem.arrays.indexing import NOWHERE, scatter_add, take_or
+from jaxvem.arrays.indexing import NOWHERE, scatter_sum, take_or
 from jaxvem.arrays.types import AnyArray, Map
 from jaxvem.compilation.tiles import BLOCKS, Gather, Scatter, Tiles, over_tiles
 from jaxvem.element.scheme import Scheme
@@ -25,8 +25,7 @@ def to_mesh_order(
     partitions: Partitions, values: Array, ids: Int[AnyArray, " local"], count: int
 ) -> Array:
     """Collect sharded ``values`` into a replicated array of ``count`` rows, at the rows ``ids``."""
-    zeros = jnp.zeros((count, *values.shape[1:]), values.dtype)
-    return partitions.sum(scatter_add(zeros, ids, values))
+    return partitions.sum(scatter_sum(values, ids, count))
 
 
 def rows_in_tile(row_cells: Int[Array, " rows"] | None, n_cells: int) -> Rows:
@@ -154,5 +153,4 @@ class Operator:
 
     def scatter(self, slots: Slots) -> Float[Array, "nodes m"]:
         """Sum the values at each node's slots. This is the transpose of ``gather``."""
-        totals = jnp.zeros((self.n_local_nodes, slots.shape[2]), slots.dtype)
-        return self.to_owners(scatter_add(totals, self.dof_map.slot_nodes, slots))
+        return self.to_owners(scatter_sum(slots, self.dof_map.slot_nodes, self.n_local_nodes))

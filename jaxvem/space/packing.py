@@ -10,15 +10,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Int
 
+from jaxvem.arrays import ragged
 from jaxvem.arrays.indexing import NOWHERE
-from jaxvem.arrays.ragged import (
-    Indices,
-    Ragged,
-    concat_ranges,
-    offsets_of,
-    row_indices,
-    row_positions,
-)
+from jaxvem.arrays.ragged import Indices, Ragged
 from jaxvem.element.scheme import Scheme
 from jaxvem.mesh.topology import Topology
 from jaxvem.polynomials.monomials import degrees, dimension
@@ -45,16 +39,16 @@ class LocalCells(NamedTuple):
         # List the second face of each periodic pair twice, as ``HalfFaces`` describes.
         is_second = np.isin(faces, topology.periodic_faces[:, 1])
         source = np.repeat(np.arange(len(faces)), 1 + is_second)
-        is_reversed = is_second[source] & (row_positions(source) == 0)
+        is_reversed = is_second[source] & (ragged.row_positions(source) == 0)
         signs = np.where(is_second[source], -1 * is_reversed, signs[source])
-        offsets, faces = offsets_of(1 + is_second)[offsets], faces[source]
+        offsets, faces = ragged.offsets_of(1 + is_second)[offsets], faces[source]
         # Sorting the keys (cell, node) finds the distinct nodes of each cell.
         lists, n_nodes = by_face.take(faces), int(by_face.values.max()) + 1
-        keys = row_indices(lists.offsets[offsets]) * n_nodes + lists.values
+        keys = ragged.row_indices(lists.offsets[offsets]) * n_nodes + lists.values
         keys, entries = np.unique(keys, return_inverse=True)
         owner, nodes = np.divmod(keys, n_nodes)
         face_entries = Ragged(lists.offsets, entries)
-        by_cell = Ragged(offsets_of(np.bincount(owner)), nodes)
+        by_cell = Ragged(ragged.offsets_of(np.bincount(owner)), nodes)
         return cls(cells, Ragged(offsets, faces), signs, is_reversed, face_entries, by_cell)
 
     def row_counts(self, width: int) -> Indices:
@@ -68,7 +62,7 @@ def tile_starts(sizes: Int[np.ndarray, "kinds cells"], capacity: tuple[int, ...]
     ``sizes[i]`` is how much of resource i each cell needs, and ``capacity[i]`` is how much of it a
     tile has.
     """
-    totals, starts = [*map(offsets_of, sizes)], [0]
+    totals, starts = [*map(ragged.offsets_of, sizes)], [0]
     while (first := starts[-1]) < sizes.shape[1]:
         pairs = zip(totals, capacity, strict=True)
         starts.append(min(int(t.searchsorted(t[first] + cap, "right")) - 1 for t, cap in pairs))
@@ -106,7 +100,7 @@ class Packing:
         That is its tile's number times the ``capacity``, plus the items of the tile's earlier
         cells.
         """
-        tiles, offsets = row_indices(self._starts), offsets_of(counts)
+        tiles, offsets = ragged.row_indices(self._starts), ragged.offsets_of(counts)
         return tiles * capacity + offsets[:-1] - offsets[self._starts[tiles]]
 
     @cached_property
@@ -118,13 +112,13 @@ class Packing:
     def slots(self) -> Indices:
         """Return the slot of each entry of ``local.nodes``."""
         first_rows = self._first_indices(self._row_counts, self.shape.rows)
-        return concat_ranges(first_rows * self.shape.width, self.local.nodes.counts)
+        return ragged.concat_ranges(first_rows * self.shape.width, self.local.nodes.counts)
 
     @cached_property
     def half_faces(self) -> Indices:
         """Return the packed index of each half-face."""
         counts = self.local.faces.counts
-        return concat_ranges(self._first_indices(counts, self.shape.half_faces), counts)
+        return ragged.concat_ranges(self._first_indices(counts, self.shape.half_faces), counts)
 
     def by_cell(self, values: Indices, tiles: int, fill: int = NOWHERE) -> Indices:
         """Lay out a value for each cell in a padded array of this many tiles."""
@@ -133,7 +127,7 @@ class Packing:
     def by_row(self, by_cell: Indices, tiles: int) -> Indices:
         """Lay out a value for each cell in a padded array that repeats it for each of its rows."""
         counts = self._row_counts
-        rows = concat_ranges(self._first_indices(counts, self.shape.rows), counts)
+        rows = ragged.concat_ranges(self._first_indices(counts, self.shape.rows), counts)
         return _scatter(np.repeat(by_cell, counts), rows, tiles * self.shape.rows)
 
     def by_slot(self, values: Indices, tiles: int) -> Int[np.ndarray, "rows width"]:
@@ -152,7 +146,7 @@ class Packing:
         is_primary = (local.signs >= 0) & ~local.is_reversed
         outer = is_primary & (topology.face_cells[faces, 1] < 0)
         boundary, nodes = np.searchsorted(topology.boundary_faces, faces), local.nodes.values
-        cells = self.cells[row_indices(local.faces.offsets)] % shape.cells
+        cells = self.cells[ragged.row_indices(local.faces.offsets)] % shape.cells
         half_faces = HalfFaces(
             slots=self._half_face_slots(scheme, tiles),
             counts=self.by_half_face(topology.loops.counts[faces], tiles, 1),
@@ -174,8 +168,9 @@ class Packing:
         """Return each half-face's slots within its tile: those on its edges, then its moments."""
         (offsets, entries), shape = self.local.face_entries, self.shape
         n_slots, width = shape.rows * shape.width, scheme.degree * shape.face_width
-        rows = row_indices(offsets)
-        columns, on_edges = row_positions(rows), (np.diff(offsets) - scheme.n_face_moments)[rows]
+        rows = ragged.row_indices(offsets)
+        columns = ragged.row_positions(rows)
+        on_edges = (np.diff(offsets) - scheme.n_face_moments)[rows]
         # A reversed half-face lists its edge nodes backwards. The moments follow the padding.
         around = np.where(self.local.is_reversed[rows], -columns % on_edges, columns)
         columns = np.where(columns < on_edges, around, columns - on_edges + width)

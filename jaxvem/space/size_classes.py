@@ -136,10 +136,8 @@ class SizeClass:
         """
         for length in GPU_CLASSES if partitions.tuned_for_gpu else COARSE_CLASSES:
             size = cls(family, shape, scheme, partitions, length, tiles / length)
-            fits = (
-                n <= partitions.count * size._usual_length(name)[0] for name, n in counts.items()
-            )
-            if tiles <= length and all(fits):
+            room = {name: partitions.count * size._usual_length(name)[0] for name in counts}
+            if tiles <= length and all(counts[name] <= room[name] for name in counts):
                 return size
         while length < tiles:
             growth = max(GROWTH * length, 0 if partitions.tuned_for_gpu else MIN_GROWTH)

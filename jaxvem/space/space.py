@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import jax
 import numpy as np
-from jaxtyping import Array, Int
+from jaxtyping import Int
 
 from jaxvem.arrays.types import AnyArray
 from jaxvem.compilation.tiles import resize_rows
@@ -17,6 +17,7 @@ from jaxvem.space.cones import Cones
 from jaxvem.space.layout import BoundaryMap, DofMap, Layout, Lengths, Links
 from jaxvem.space.memory import RESTARTS, check_memory
 from jaxvem.space.nodes import count_dofs
+from jaxvem.space.operator import Operator
 from jaxvem.space.partitions import Device, Partitions
 from jaxvem.space.plan import SpacePlan, cached_plan
 from jaxvem.space.tables import Geometry, compute_tables
@@ -96,11 +97,10 @@ class Space:
             unusable = checks.first_true(np.asarray(geometry.unusable) > 0)
             if message := mesh.describe_defects([-1, unusable, -1]):
                 raise MeshError(message)
-        set_fields(
-            self, mesh=mesh, scheme=scheme, partitions=partitions, tables=tables, geometry=geometry
-        )
+        set_fields(self, mesh=mesh, scheme=scheme, partitions=partitions, load=load)
+        set_fields(self, tables=tables, geometry=geometry, defects=defects)
         set_fields(self, dof_map=plan.dof_map, cones=plan.cones, boundary_map=plan.boundary_map)
-        set_fields(self, links=plan.links, lengths=plan.layout.lengths, load=load, defects=defects)
+        set_fields(self, links=plan.links, lengths=plan.layout.lengths)
 
     def without_mesh(self) -> "Space":
         """Return a copy whose ``mesh`` is None, to pass to a compiled function.
@@ -120,6 +120,11 @@ class Space:
     def layout(self) -> Layout:
         """Return the indices that stay on the host."""
         return self.plan.layout
+
+    @property
+    def operator(self) -> Operator:
+        """Return the matrix-free operator on these tables."""
+        return Operator(self.tables, self.dof_map, self.scheme, self.partitions)
 
     @property
     def degree(self) -> int:
@@ -146,9 +151,7 @@ def _tabulate(
         diameters = resize_rows(mesh.cell_diameters, lengths.cells)
     points = resize_rows(mesh.points, lengths.points)
     points = points if is_traced(points) else partitions.put(points, sharded=False)
-    return compute_tables(
-        (plan.dof_map, plan.setup), (points, diameters), lengths, scheme, partitions
-    )
+    return compute_tables(plan, (points, diameters), scheme, partitions)
 
 
 def _find_defects(mesh: Mesh) -> Int[AnyArray, "3"]:
@@ -156,6 +159,4 @@ def _find_defects(mesh: Mesh) -> Int[AnyArray, "3"]:
     return _traced_defects(mesh) if has_tracers(mesh) else np.asarray(mesh.defects(), np.int32)
 
 
-@jax.jit
-def _traced_defects(mesh: Mesh) -> Int[Array, "3"]:
-    return jax.numpy.asarray(mesh.defects())
+_traced_defects = jax.jit(Mesh.defects)

@@ -47,13 +47,9 @@ def plan_subset(layout: Layout, chosen: Bool[np.ndarray, " cells"]) -> Subset:
         np.cumsum(np.diff(ids[selected], prepend=-1) != 0) - 1
         for ids, selected in zip(layout.row_cell_ids, rows, strict=True)
     ]
-    return Subset(
-        stack_partitions(cells, NOWHERE),
-        stack_partitions(rows, NOWHERE),
-        stack_partitions(row_cells, max(map(len, cells)) - 1),
-        row_indices,
-        cell_indices,
-    )
+    last_cell = max(map(len, cells)) - 1
+    lists = stack_partitions(cells, NOWHERE), stack_partitions(rows, NOWHERE)
+    return Subset(*lists, stack_partitions(row_cells, last_cell), row_indices, cell_indices)
 
 
 def subset_dof_map(dof_map: DofMap, subset: Subset) -> DofMap:

@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxvem.arrays.indexing import NOWHERE, scatter_add, take_or
+from jaxvem.arrays.indexing import NOWHERE, scatter_sum, take_or
 from jaxvem.arrays.types import AnyArray
 from jaxvem.compilation.caching import CachedKernel, cached_jit
 from jaxvem.compilation.tiles import BLOCKS, Gather, Scatter, Tiles, over_tiles
-from jaxvem.element import cell as element
 from jaxvem.element import stabilisation
+from jaxvem.element.cell import Frame, cell_frame, cone_moments, face_integrals
 from jaxvem.element.face import Face, build_face
 from jaxvem.element.scheme import Scheme
 from jaxvem.polynomials.basis import Basis
@@ -22,6 +22,7 @@ from jaxvem.space.cell_tables import FaceSums, cell_tables
 from jaxvem.space.layout import DofMap, HalfFaces, Lengths, SetupIndices
 from jaxvem.space.operator import rows_in_tile
 from jaxvem.space.partitions import Partitions
+from jaxvem.space.plan import SpacePlan
 from jaxvem.space.tile import Rows, Tables
 from jaxvem.tracing.tracers import is_staging
 
@@ -73,20 +74,17 @@ class _TileResults(NamedTuple):
 
 
 def compute_tables(
-    indices: _Indices,
-    coordinates: _Coordinates,
-    lengths: Lengths,
-    scheme: Scheme,
-    partitions: Partitions,
+    plan: SpacePlan, coordinates: _Coordinates, scheme: Scheme, partitions: Partitions
 ) -> tuple[Tables, Geometry]:
     """Compute the tables and the geometry of every cell.
 
     On a single CPU, outside ``jit``, the host loops over the tiles. The one compiled kernel then
     serves meshes of every size. Otherwise the whole loop is compiled.
     """
+    indices, lengths = (plan.dof_map, plan.setup), plan.layout.lengths
     if partitions.devices or partitions.tuned_for_gpu or is_staging():
         return _compiled_tables(indices, coordinates, lengths, scheme, partitions)
-    kernel, extent = CachedKernel(_tile_tables, scheme=scheme), indices[0].tiles
+    kernel, extent = CachedKernel(_tile_tables, scheme=scheme), plan.dof_map.tiles
     tiles = Tiles(extent.length, 1, np.asarray(extent.count)[0])
     return _over_tiles(kernel, tiles, indices, coordinates, lengths, partitions)
 
@@ -182,27 +180,20 @@ def vertex_slots(slots: Int[Array, "faces nodes"], scheme: Scheme) -> Int[Array,
     return jnp.where(vertices == NOWHERE, vertices[:, :1], vertices)
 
 
-def _cell_frames(
-    faces: Face, half_faces: HalfFaces, origins: Float[Array, "cells 3"]
-) -> element.Frame:
+def _cell_frames(faces: Face, half_faces: HalfFaces, origins: Float[Array, "cells 3"]) -> Frame:
     """Return each cell's frame, from the moments of its cones about a nearby point ``origins``."""
 
     def moments(face: Face, origin: Float[Array, "3"]) -> Float[Array, "4 4"]:
         fan = jnp.stack([0 * face.corners, face.corners, jnp.roll(face.corners, -1, 0)], axis=1)
-        return element.cone_moments(fan + (face.basis.centre - origin))
+        return cone_moments(fan + (face.basis.centre - origin))
 
     signs, cells = half_faces.signs, half_faces.cells
     terms = signs[:, None, None] * jax.vmap(moments)(faces, take_or(origins, cells))
-    totals = scatter_add(jnp.zeros((len(origins), 4, 4)), cells, terms)
-    return jax.vmap(element.cell_frame)(origins, totals)
+    return jax.vmap(cell_frame)(origins, scatter_sum(terms, cells, len(origins)))
 
 
 def _face_sums(
-    faces: Face,
-    frames: element.Frame,
-    half_faces: HalfFaces,
-    shape: tuple[int, ...],
-    scheme: Scheme,
+    faces: Face, frames: Frame, half_faces: HalfFaces, shape: tuple[int, ...], scheme: Scheme
 ) -> FaceSums:
     """Integrate over each half-face, and sum the results at the slots and over the cells.
 
@@ -213,17 +204,16 @@ def _face_sums(
     # is real and would otherwise get NaN derivatives.
     frames = jax.tree.map(lambda array: take_or(array, half_faces.cells, 1), frames)
     signs = jnp.where(half_faces.signs < 0, -1.0, 1.0)
-    integrate = jax.vmap(partial(element.face_integrals, scheme=scheme))
-    low, high, means = integrate(faces, frames, signs)
+    low, high, means = jax.vmap(partial(face_integrals, scheme=scheme))(faces, frames, signs)
 
     def sum_at_slots(values: Float[Array, "faces nodes ..."]) -> Float[Array, "rows width ..."]:
-        zeros = jnp.zeros((np.prod(shape), *values.shape[2:]))
-        return scatter_add(zeros, half_faces.slots, values).reshape(*shape, *values.shape[2:])
+        sums = scatter_sum(values, half_faces.slots, shape[0] * shape[1])
+        return sums.reshape(*shape, *values.shape[2:])
 
     high = sum_at_slots((faces.projection @ high)[:, :, None] * faces.normal[:, None, :, None])
     return FaceSums(
         low=sum_at_slots(low),
-        means=scatter_add(jnp.zeros((n_cells, means.shape[1])), half_faces.cells, means),
+        means=scatter_sum(means, half_faces.cells, n_cells),
         high=high.swapaxes(1, 2).reshape(shape[0], -1, scheme.n_high),
     )
 

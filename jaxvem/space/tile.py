@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Float32, Int
 
-from jaxvem.arrays.indexing import materialise, scatter_add, take_or
+from jaxvem.arrays.indexing import materialise, scatter_sum, take_or
 from jaxvem.arrays.linalg import mean_diagonal, safe_divisor
 from jaxvem.arrays.types import AnyArray
 from jaxvem.element.cell import Cell, Enhancement
@@ -54,10 +54,7 @@ class Rows(NamedTuple):
 
     def sum_by_cell(self, values: Float[Array, "rows ..."]) -> Float[Array, "cells ..."]:
         """Sum the values over the rows of each cell."""
-        if self.cells is None:
-            return values
-        zeros = jnp.zeros((self.n_cells, *values.shape[1:]), values.dtype)
-        return scatter_add(zeros, self.cells, values)
+        return values if self.cells is None else scatter_sum(values, self.cells, self.n_cells)
 
     def spread(self, values: Float[Array, "cells ..."]) -> Float[Array, "rows ..."]:
         """Give each row its cell's values. This is the transpose of ``sum_by_cell``."""

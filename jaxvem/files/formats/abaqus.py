@@ -162,9 +162,8 @@ def _add_surfaces(raw: RawMesh, cards: list[Card], index: LabelIndex, sets: Sets
             elif face not in (b"", b"SPOS", b"SNEG"):
                 raise card.error(f"has the unknown face {face.decode('ascii', 'replace')!r}.")
             # A cell listed without a face contributes all its faces. A shell is itself the face.
-            raw.add_patch(
-                _surface_name(card), facets.take(order[concat_ranges(first, last - first)])
-            )
+            halves = order[concat_ranges(first, last - first)]
+            raw.add_patch(_surface_name(card), facets.take(halves))
             raw.add_group(_surface_name(card), members[last == first])
     return used
 

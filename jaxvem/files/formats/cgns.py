@@ -6,22 +6,13 @@ from pathlib import Path
 import numpy as np
 
 from jaxvem.arrays.ragged import Indices, Ragged, concat_indices, group_by_key, sorted_unique
+from jaxvem.files import raw_mesh
 from jaxvem.files import standard_cells as standard
 from jaxvem.files.blocks import merge_blocks
 from jaxvem.files.formats.cgns_boundaries import ZoneBoundaries
 from jaxvem.files.formats.cgns_conditions import find_joins, periodicity, read_conditions
 from jaxvem.files.formats.cgns_tree import TreeNode, open_tree
-from jaxvem.files.raw_mesh import (
-    Axis,
-    LabelIndex,
-    Loops,
-    RawMesh,
-    checked_rows,
-    checked_table,
-    checked_take,
-    record_starts,
-    split_prefixed_rows,
-)
+from jaxvem.files.raw_mesh import Axis, LabelIndex, Loops, RawMesh
 from jaxvem.files.source import decode_name, error_context
 from jaxvem.files.units import unit_length
 from jaxvem.runtime.errors import MeshError
@@ -153,10 +144,9 @@ def _add_sections(raw: RawMesh, sections: list[TreeNode]) -> dict[str, Indices]:
             _add_mixed(raw, stream, ids)
         else:
             kind, n_nodes = _TYPES[code]
-            raw.add_elements(kind, checked_table(stream, count, n_nodes, section.name) - 1, ids)
-    LabelIndex(
-        concat_indices(list(by_name.values())) + 1, "element"
-    )  # this raises if ranges overlap
+            table = raw_mesh.checked_table(stream, count, n_nodes, section.name)
+            raw.add_elements(kind, table - 1, ids)
+    LabelIndex(concat_indices([*by_name.values()]) + 1, "element")  # this raises if ranges overlap
     _add_polyhedra(raw, polyhedra, parents)
     return by_name
 
@@ -164,16 +154,17 @@ def _add_sections(raw: RawMesh, sections: list[TreeNode]) -> dict[str, Indices]:
 def _read_rows(section: TreeNode, stream: Indices, count: int) -> Ragged:
     """Split the connectivity of an NGON_n or NFACE_n section into one row for each element."""
     if not section.named("ElementStartOffset"):  # before CGNS 4, each row began with its length
-        return split_prefixed_rows(stream, count, section.name)
-    offsets = checked_table(section.integers("ElementStartOffset"), count + 1, 1, "offsets")
-    return checked_rows(offsets.ravel(), stream, section.name)
+        return raw_mesh.split_prefixed_rows(stream, count, section.name)
+    offsets = section.integers("ElementStartOffset")
+    offsets = raw_mesh.checked_table(offsets, count + 1, 1, "offsets").ravel()
+    return raw_mesh.checked_rows(offsets, stream, section.name)
 
 
 def _add_mixed(raw: RawMesh, stream: Indices, ids: Indices) -> None:
     """Add the elements of a MIXED section, each stored as its type code followed by its nodes."""
     lengths = np.zeros(max(_TYPES) + 2, dtype=np.int64)
     lengths[list(_TYPES)] = [1 + n_nodes for _, n_nodes in _TYPES.values()]
-    starts = record_starts(lengths.take(stream, mode="clip"), len(ids), "mixed elements")
+    starts = raw_mesh.record_starts(lengths.take(stream, mode="clip"), len(ids), "mixed elements")
     for code, members in group_by_key(stream[starts]):
         kind, n_nodes = _TYPES[code]
         table = stream[starts[members, None] + 1 + np.arange(n_nodes)]
@@ -193,7 +184,8 @@ def _add_polyhedra(raw: RawMesh, polyhedra: Loops, parents: list[tuple[Indices, 
     index = LabelIndex(numbers, "face (counting from 0)")
     if polyhedra:
         members, ids = polyhedra.concatenate()
-        raw.add_polyhedra(checked_take(faces, index(members.values), "face"), members.counts, ids)
+        half_faces = raw_mesh.checked_take(faces, index(members.values), "face")
+        raw.add_polyhedra(half_faces, members.counts, ids)
         return
     for ids, cells in parents:  # these cells have no element numbers, so their IDs come last
         side, face = np.nonzero(cells)

@@ -3,14 +3,8 @@
 import numpy as np
 from jaxtyping import Bool, Int
 
-from jaxvem.arrays.ragged import (
-    Indices,
-    Ragged,
-    concat_indices,
-    match_polygons,
-    row_indices,
-    sorted_unique,
-)
+from jaxvem.arrays import ragged
+from jaxvem.arrays.ragged import Indices, Ragged
 from jaxvem.files.formats.cgns_conditions import Condition
 from jaxvem.files.formats.cgns_tree import TreeNode
 from jaxvem.files.raw_mesh import INTERFACE, RawMesh, cell_facets
@@ -67,17 +61,14 @@ class ZoneBoundaries:
         """
         points = [self._points(condition.node) for condition in conditions]
         facets = cell_facets(self.raw)[0]
-        facets = facets.take(np.flatnonzero(_all_among(facets, concat_indices(points))))
-        first = match_polygons(facets)
-        join_points = concat_indices(
-            [self._points(join) for join in joins if self._has_faces(join)]
-        )
-        in_joins = _all_among(facets, join_points)
+        facets = facets.select(_all_among(facets, ragged.concat_indices(points)))
+        first = ragged.match_polygons(facets)
+        join_points = [self._points(join) for join in joins if self._has_faces(join)]
+        in_joins = _all_among(facets, ragged.concat_indices(join_points))
         # An outer face belongs to one cell, so it occurs only once among the facets.
-        outer = facets.take(np.flatnonzero((np.bincount(first)[first] == 1) & ~in_joins))
+        outer = facets.select((np.bincount(first)[first] == 1) & ~in_joins)
         for condition, listed in zip(conditions, points, strict=True):
-            covered = np.flatnonzero(_all_among(outer, listed))
-            self.raw.add_baffle(condition.name, outer.take(covered))
+            self.raw.add_baffle(condition.name, outer.select(_all_among(outer, listed)))
 
     def _has_faces(self, join: TreeNode) -> bool:
         """Tell whether a join specifies faces. Some, such as overset ones, list cells."""
@@ -97,13 +88,13 @@ class ZoneBoundaries:
             elif child.name in ("PointRange", "ElementRange"):
                 first, last = np.sort(child.integers() - 1).clip(-1, limit)
                 parts.append(np.arange(first, last + 1))
-        return concat_indices(parts)
+        return ragged.concat_indices(parts)
 
     def _facets(self, node: TreeNode) -> Ragged:
         """Return the faces, or in 2D the lines, that a node lists. A list of points gives none."""
         if self.lattice is None:
-            members = self._members(node) if _lists_elements(node) else concat_indices([])
-            return self.facets.take(np.flatnonzero(np.isin(self.facet_ids, members)))
+            members = self._members(node) if _lists_elements(node) else ragged.concat_indices([])
+            return self.facets.select(np.isin(self.facet_ids, members))
         if (sublattice := _sublattice(node, self.lattice)) is None:
             raise MeshError(f"The range of {node.name!r} is not a surface. Give it by vertices.")
         corners = CUBE_CORNERS[: 2 * sublattice.ndim, : sublattice.ndim]
@@ -119,9 +110,10 @@ class ZoneBoundaries:
 
         Writers add a suffix to make a condition's name unique, as in INLET_2D for INLET.
         """
+        node = condition.node
         for name, ids in self.sections.items():
-            suffixed = condition.name.startswith(name) and _lists_elements(condition.node)
-            if suffixed and np.array_equal(sorted_unique(self._members(condition.node)), ids):
+            suffixed = condition.name.startswith(name) and _lists_elements(node)
+            if suffixed and np.array_equal(ragged.sorted_unique(self._members(node)), ids):
                 return condition._replace(name=name)
         return condition
 
@@ -131,7 +123,7 @@ class ZoneBoundaries:
         Sections of faces are skipped if the conditions name the boundary by points.
         """
         raw = self.raw
-        named = concat_indices([part for parts in raw.groups.values() for part in parts])
+        named = ragged.concat_indices([part for parts in raw.groups.values() for part in parts])
         cells = raw.cells.concatenate()[1]
         by_points = any(raw.types.get(name) != INTERFACE for name in raw.point_sets)
         for name, ids in self.sections.items():
@@ -161,4 +153,4 @@ def _sublattice(node: TreeNode, lattice: Lattice) -> Lattice | None:
 def _all_among(facets: Ragged, points: Indices) -> Bool[np.ndarray, " facets"]:
     """Tell for each facet whether all its vertices are among ``points``."""
     outside = ~np.isin(facets.values, points)
-    return np.bincount(row_indices(facets.offsets), outside, facets.n_rows) == 0
+    return np.bincount(ragged.row_indices(facets.offsets), outside, facets.n_rows) == 0

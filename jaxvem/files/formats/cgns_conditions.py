@@ -72,10 +72,8 @@ def read_conditions(base: TreeNode, notices: list[str]) -> list[Condition]:
     if _ambiguous_names(found, lambda c: c.name == c.node.name and c.family):
         found = [c._replace(name=c.family or c.name) for c in found]
         notices.append("named the boundaries by family, since their own names are ambiguous")
-    if names := _ambiguous_names(found, lambda c: (c.kind, c.partner)):
-        found = [
-            c._replace(name=f"{c.zone}/{c.node.name}") if c.name in names else c for c in found
-        ]
+    if bad := _ambiguous_names(found, lambda c: (c.kind, c.partner)):
+        found = [c._replace(name=f"{c.zone}/{c.node.name}") if c.name in bad else c for c in found]
         notices.append("named boundaries as zone/name where one name has several types")
     return found
 
@@ -101,10 +99,8 @@ def _conditions(zone: TreeNode, families: dict[str, list[TreeNode]]) -> Iterator
         family = next((child.text() for child in node.labelled("FamilyName_t")), "")
         paths = [path for path in families if family and path.endswith("/" + family.lstrip("/"))]
         chain = families[min(paths, key=len)] if paths else []
-        kinds = [
-            node.text(),
-            *(bc.text() for member in chain for bc in member.labelled("FamilyBC_t")),
-        ]
+        inherited = [bc.text() for member in chain for bc in member.labelled("FamilyBC_t")]
+        kinds = [node.text(), *inherited]
         kind = _BROAD_TYPE.findall(next((k for k in kinds if k not in _UNSPECIFIED), ""))[0]
         # Gmsh names a condition after its surface, and lists the physical groups in the family.
         groups = [group.text() for member in chain[:1] for group in member.labelled("FamilyName_t")]

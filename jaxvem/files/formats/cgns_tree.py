@@ -18,15 +18,7 @@ from jaxvem.files.hdf5 import SIGNATURE, Hdf5Node, open_hdf5, read_dataset
 from jaxvem.files.source import check_count, decode_padded, integers, load
 from jaxvem.runtime.errors import MeshError
 
-_ADF_TYPES = {
-    b"I4": "i4",
-    b"I8": "i8",
-    b"U4": "u4",
-    b"U8": "u8",
-    b"R4": "f4",
-    b"R8": "f8",
-    b"C1": "i1",
-}
+_ADF_TYPES = {"I4": "i4", "I8": "i8", "U4": "u4", "U8": "u8", "R4": "f4", "R8": "f8", "C1": "i1"}
 _BLOCK = 4096  # an ADF pointer is the number of a block of this many bytes, and an offset in it
 _POINTER, _NAME, _TAG = 12, 32, 4  # the sizes of these fields, in bytes
 _ROOT = 266  # where the first node starts, after the file's header and its table of free space
@@ -136,7 +128,7 @@ class _AdfReader:
         These are the type (32 bytes), the number of dimensions (2), twelve dimensions (8 each), the
         number of chunks (4), and a pointer to the only chunk or to a table of chunks.
         """
-        dtype = np.dtype(_ADF_TYPES[self.data[at : at + 2]]).newbyteorder(self.order)
+        dtype = np.dtype(_ADF_TYPES[self.data[at : at + 2].decode()]).newbyteorder(self.order)
         ndim, at = self._number(at + _NAME, 2, True), at + _NAME + 2
         count = check_count(math.prod(self._number(at + 8 * i, 8) for i in range(ndim)), "values")
         n_chunks, chunks = self._number(at + 96, 4, True), [self._pointer(at + 100)]

@@ -34,11 +34,8 @@ _TYPES = {  # keyed by the first three letters of the type's name
     "SHE": standard.QUADRILATERAL,
     **dict.fromkeys(("BAR", "BEA", "TRU", "EDG", "SPH", "CIR"), standard.POINT),
 }
-_SHELLS = {
-    2: standard.POINT,
-    3: standard.TRIANGLE,
-    6: standard.TRIANGLE,
-}  # the shells that are not quadrilaterals
+# These are the shells that are not quadrilaterals, by their number of nodes.
+_SHELLS = {2: standard.POINT, 3: standard.TRIANGLE, 6: standard.TRIANGLE}
 Variable = Any  # a variable of SciPy's netCDF or of netCDF4, neither of which is annotated
 
 

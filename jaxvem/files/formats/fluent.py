@@ -16,17 +16,8 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxvem.arrays.ragged import Indices, Ragged, concat_indices, offsets_of
-from jaxvem.files.raw_mesh import (
-    AXIS,
-    INTERFACE,
-    MAX_FACE_VERTICES,
-    X_AXIS,
-    Loops,
-    RawMesh,
-    checked_table,
-    record_starts,
-    slice_rows,
-)
+from jaxvem.files import raw_mesh
+from jaxvem.files.raw_mesh import AXIS, INTERFACE, MAX_FACE_VERTICES, X_AXIS, Loops, RawMesh
 from jaxvem.files.source import check_count, decode_name, error_context, parse_numbers
 from jaxvem.runtime.errors import MeshError
 
@@ -202,7 +193,7 @@ def _read_points(zones: list[_Zone]) -> Float[np.ndarray, "points dimension"]:
         with error_context(f"node zone {zone.number}"):
             values = np.frombuffer(body, binary) if binary else parse_numbers(body)
             dimension = [*zone.section.header[4:], 2 if len(values) == 2 * zone.size else 3][0]
-            blocks.append(checked_table(values, zone.size, dimension, "nodes"))
+            blocks.append(raw_mesh.checked_table(values, zone.size, dimension, "nodes"))
     return np.concatenate(blocks)
 
 
@@ -212,11 +203,11 @@ def _read_faces(zone: _Zone) -> tuple[Ragged, Int[np.ndarray, "faces 2"]]:
     if n_nodes in (_MIXED, _POLYGONAL):
         # A record is a count n, then n nodes and two cells. A face cannot have exactly one node.
         lengths = np.where((stream > 1) | (stream == 0), stream + 3, 0)
-        starts = record_starts(lengths, zone.size, "faces")
+        starts = raw_mesh.record_starts(lengths, zone.size, "faces")
         counts = stream[starts]
-        nodes = slice_rows(stream - 1, starts + 1, counts)
+        nodes = raw_mesh.slice_rows(stream - 1, starts + 1, counts)
         return nodes, stream[(starts + counts)[:, None] + [1, 2]] - 1
-    table = checked_table(stream, zone.size, n_nodes + 2, "faces") - 1
+    table = raw_mesh.checked_table(stream, zone.size, n_nodes + 2, "faces") - 1
     return Ragged.from_table(table[:, :-2]), table[:, -2:]
 
 
@@ -247,7 +238,7 @@ def _add_face_zones(
             members = len(half_faces) + np.arange(len(faces))
             raw.walls[name] = np.r_[raw.walls.get(name, faces[:0]), members]
         elif kind != "interior" and zone.kind != _INTERIOR:
-            raw.add_patch(name, loops.take(np.flatnonzero(loops.counts)))
+            raw.add_patch(name, loops.select(loops.counts > 0))
         raw.types |= {name: _PATCH_TYPES[kind]} if kind in _PATCH_TYPES else {}
         half_faces.add(loops.take(faces), cells[faces, side])
     raw.ignore("the zones that Fluent makes by intersecting interfaces", intersections)

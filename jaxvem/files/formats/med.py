@@ -13,7 +13,7 @@ from jaxvem.files.source import decode_name, integers
 from jaxvem.files.units import unit_length
 from jaxvem.runtime.errors import MeshError
 
-_TYPES = {  # keyed by the first two characters of the type's code. Corner nodes come first.
+_TYPES = {  # keyed by the type's code, or by its first two characters. Corner nodes come first.
     "PO": standard.POINT,
     "SE": standard.LINE,
     "TR": standard.TRIANGLE,
@@ -24,8 +24,6 @@ _TYPES = {  # keyed by the first two characters of the type's code. Corner nodes
     "PE": standard.WEDGE,
     "HE": standard.HEXAHEDRON,
     "H2": standard.HEXAHEDRON,
-}
-_OTHER_TYPES = {
     "P13": standard.PYRAMID,
     "P15": standard.WEDGE,
     "P18": standard.WEDGE,
@@ -117,7 +115,7 @@ def _add_elements(raw: RawMesh, step: Hdf5Node) -> None:
         elif code == "POG":
             polygons = checked_rows(_indices(block, "INN"), nodes, "polygons")
             raw.polygons.add(polygons, ids := count + np.arange(polygons.n_rows))
-        elif code != "PO2" and (kind := _OTHER_TYPES.get(code) or _TYPES.get(code[:2])):
+        elif code != "PO2" and (kind := _TYPES.get(code) or _TYPES.get(code[:2])):
             n_nodes = int(code.lstrip("ABCDEFGHIJKLMNOPQRSTUVWXYZ"))
             table = checked_table(nodes, n_nodes, int(block["NOD"].attrs["NBR"]), f"{code} nodes").T
             raw.add_elements(kind, table, ids := count + np.arange(len(table)))
@@ -133,10 +131,8 @@ def _families(parent: Hdf5Node) -> Iterator[tuple[int, list[str]]]:
     """Yield the number of each family, and the names of the groups that its members belong to."""
     for family in parent.values():
         text = read_dataset(family["GRO/NOM"]).tobytes() if "GRO/NOM" in family else b""
-        yield (
-            int(family.attrs["NUM"]),
-            [decode_name(word) for word in _split_names(text, _NAME_LENGTH)],
-        )
+        names = [decode_name(word) for word in _split_names(text, _NAME_LENGTH)]
+        yield int(family.attrs["NUM"]), names
 
 
 def _name_families(raw: RawMesh, step: Hdf5Node, families: Hdf5Node) -> None:

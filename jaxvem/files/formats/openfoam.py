@@ -138,9 +138,8 @@ def _read_mesh(folders: list[Path]) -> RawMesh:
     patches = read_file("boundary", FoamFile.patches)
     _check_patches(patches, len(neighbour), faces.n_rows)
     retained = _add_patches(raw, patches, faces.n_rows)
-    raw.half_faces.add(
-        faces if len(retained) == faces.n_rows else faces.take(retained), owner[retained]
-    )
+    owned = faces if len(retained) == faces.n_rows else faces.take(retained)
+    raw.half_faces.add(owned, owner[retained])
     raw.half_faces.add(faces.take(np.arange(len(neighbour))), neighbour)
     empty: dict[str, Indices] = {}
     cell_zones = read_file("cellZones", lambda file: file.zones(b"cellLabels", faces.n_rows), empty)

@@ -45,10 +45,9 @@ def _normalise(data: bytes) -> tuple[bytes, list[str]]:
         elif keyword == b"NDIME":
             lines.append(b"NDIME=" + value)
         elif keyword in _COUNTED:
-            if (count := check_count(int(value.split()[0]), keyword.decode())) != len(rows):
-                raise MeshError(
-                    f"{keyword.decode()} declares {count} lines, but {len(rows)} follow."
-                )
+            what = keyword.decode()
+            if (count := check_count(int(value.split()[0]), what)) != len(rows):
+                raise MeshError(f"{what} declares {count} lines, but {len(rows)} follow.")
             tag = [b"MARKER_TAG=%d" % len(names)] if keyword == b"MARKER_ELEMS" else []
             lines += [*tag, b"%s=%d" % (keyword, count), *rows] if count else []
     if not declared == len(names) == keywords.count(b"MARKER_ELEMS"):

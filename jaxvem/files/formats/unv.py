@@ -7,19 +7,10 @@ from pathlib import Path
 import numpy as np
 
 from jaxvem.arrays.ragged import Indices, group_by_key
+from jaxvem.files import source
 from jaxvem.files import standard_cells as standard
 from jaxvem.files.raw_mesh import Z_AXIS, LabelIndex, RawMesh, checked_table, record_starts
-from jaxvem.files.source import (
-    FORTRAN_EXPONENTS,
-    Cursor,
-    check_count,
-    decode_name,
-    error_context,
-    integers,
-    load,
-    parse_numbers,
-    to_lf,
-)
+from jaxvem.files.source import FORTRAN_EXPONENTS, Cursor
 from jaxvem.files.standard_cells import ElementType
 from jaxvem.runtime.errors import MeshError
 
@@ -54,26 +45,27 @@ _SOLIDS = {
 
 def read(path: Path) -> RawMesh:
     """Read the nodes, elements, groups and unit of length of a universal file."""
-    datasets = _datasets(load(path))
+    datasets = _datasets(source.load(path))
 
     def numbers(*wanted: bytes) -> np.ndarray:
-        with error_context(f"dataset {wanted[0].decode()}"):
+        with source.error_context(f"dataset {wanted[0].decode()}"):
             bodies = (body for number, body in datasets if number in wanted)
-            return parse_numbers(b"\n".join(bodies).translate(FORTRAN_EXPONENTS))
+            return source.parse_numbers(b"\n".join(bodies).translate(FORTRAN_EXPONENTS))
 
     nodes = numbers(*_NODES)
     if not len(nodes):
         raise MeshError("There is no dataset 2411 of nodes. The file is truncated or not UNV.")
     # A node has a label, two coordinate systems, a colour and three coordinates.
     nodes = checked_table(nodes, len(nodes) // 7, 7, "nodes")
-    raw, index = RawMesh(nodes[:, 4:]), LabelIndex(integers(nodes[:, 0], "node labels"), "node")
-    element_index = _add_elements(raw, integers(numbers(_ELEMENTS), "elements"), index)
+    raw = RawMesh(nodes[:, 4:])
+    index = LabelIndex(source.integers(nodes[:, 0], "node labels"), "node")
+    element_index = _add_elements(raw, source.integers(numbers(_ELEMENTS), "elements"), index)
     for name, kinds, labels in (g for n, body in datasets if n in _GROUPS for g in _groups(body)):
         if (kinds == _ELEMENT_ENTITY).any():
             raw.add_group(name, element_index(labels[kinds == _ELEMENT_ENTITY]))
         else:
             raw.point_sets[name] = index(labels[kinds == _NODE_ENTITY])
-    with error_context("dataset 164"):
+    with source.error_context("dataset 164"):
         raw.unit = next((_parse_unit(body) for number, body in datasets if number == _UNITS), None)
     raw.ignore("datasets of an older layout", (n.decode() for n, _ in datasets if n in _OBSOLETE))
     return raw
@@ -81,7 +73,7 @@ def read(path: Path) -> RawMesh:
 
 def _datasets(data: bytes) -> list[tuple[bytes, bytes]]:
     """Return the number and the text of each dataset. A dataset lies between two lines of "-1"."""
-    parts = re.split(rb"(?m)^[ \t]{0,4}-1[ \t]*$", to_lf(data))
+    parts = re.split(rb"(?m)^[ \t]{0,4}-1[ \t]*$", source.to_lf(data))
     if len(parts) % 2 == 0 or any(between.strip() for between in parts[::2]):
         raise MeshError("The file is truncated, or not UNV: a dataset is not between lines of -1.")
     pairs = (part.lstrip().partition(b"\n") for part in parts[1::2])
@@ -90,7 +82,7 @@ def _datasets(data: bytes) -> list[tuple[bytes, bytes]]:
 
 def _parse_unit(body: bytes) -> float:
     """Return dataset 164's unit in metres. Its second line begins with the units per metre."""
-    factors = parse_numbers(body.partition(b"\n")[2].translate(FORTRAN_EXPONENTS), 2)
+    factors = source.parse_numbers(body.partition(b"\n")[2].translate(FORTRAN_EXPONENTS), 2)
     if not len(factors) or not 0 < factors[0] < np.inf:
         raise MeshError("The factor for lengths must be a positive number.")
     return float(1 / factors[0])
@@ -130,7 +122,7 @@ def _groups(body: bytes) -> Iterator[tuple[str, Indices, Indices]]:
     """Yield the name of each group in a dataset, with its members' entity codes and labels."""
     cursor = Cursor(body)
     while heading := cursor.read_line():
-        count = check_count(int(heading.split()[-1]), "members of a group")
-        name = decode_name(cursor.read_line())
+        count = source.check_count(int(heading.split()[-1]), "members of a group")
+        name = source.decode_name(cursor.read_line())
         kinds, labels, _, _ = cursor.read_numbers(4 * count, "i8", "group").reshape(count, 4).T
         yield name, kinds, labels

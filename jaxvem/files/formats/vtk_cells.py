@@ -2,14 +2,8 @@
 
 import numpy as np
 
-from jaxvem.arrays.ragged import (
-    Indices,
-    Ragged,
-    group_by_key,
-    offsets_of,
-    row_indices,
-    row_positions,
-)
+from jaxvem.arrays import ragged
+from jaxvem.arrays.ragged import Indices, Ragged
 from jaxvem.files import standard_cells as standard
 from jaxvem.files.raw_mesh import RawMesh, slice_rows
 from jaxvem.files.vtu import POLYGON, POLYHEDRON
@@ -38,14 +32,12 @@ def add_standard_cells(raw: RawMesh, cells: Ragged, types: Indices) -> None:
     """Add all cells except general polyhedra, with their positions in the file as element IDs."""
     if len(types) != cells.n_rows:
         raise MeshError(f"There are {cells.n_rows} cells but {len(types)} cell types.")
-    for code, members in group_by_key(types):
+    for code, members in ragged.group_by_key(types):
         if code in (POLYGON, _QUADRATIC_POLYGON):
             loops = cells.take(members)
             # The corners of a quadratic polygon are the first half of its nodes.
-            corners = (
-                row_positions(row_indices(loops.offsets))
-                < np.repeat(loops.counts, loops.counts) // 2
-            )
+            positions = ragged.row_positions(ragged.row_indices(loops.offsets))
+            corners = positions < np.repeat(loops.counts, loops.counts) // 2
             raw.polygons.add(loops if code == POLYGON else loops.keep(corners), members)
         elif code in (_POLYLINE, _STRIP):
             raw.notices.append(f"ignored {len(members)} polylines or strips of triangles")
@@ -70,7 +62,7 @@ def unpack_faces(streams: Ragged) -> tuple[Ragged, Indices]:
     require(position <= end)
     face_counts = stream[position - 1]
     require((face_counts >= 0) & (face_counts <= end - position))
-    first = offsets_of(face_counts)
+    first = ragged.offsets_of(face_counts)
     starts = np.empty(first[-1], dtype=np.int64)
     active = np.arange(streams.n_rows)
     for face in range(face_counts.max(initial=0)):  # this face of every cell at once

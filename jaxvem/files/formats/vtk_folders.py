@@ -31,15 +31,15 @@ def read_multiblock(path: Path) -> RawMesh:
             blocks[name, file] = vtk_xml.read(path.parent / file)
     is_3d = any(block.half_faces for block in blocks.values())
     volumes: dict[str, RawMesh] = {}
+    surfaces = []
     for (name, file), block in blocks.items():
         if block.half_faces if is_3d else block.polygons:
             volumes[file if name in volumes else name] = block
+        else:
+            surfaces.append((name, block))
     if not volumes:
         raise MeshError("No block has cells. The file is empty or truncated.")
     raw = merge_blocks(volumes)
-    surfaces = [
-        (n, b) for (n, _), b in blocks.items() if not (b.half_faces if is_3d else b.polygons)
-    ]
     _add_surfaces(raw, surfaces)
     return raw
 
@@ -52,11 +52,8 @@ def _data_sets(element: Element, ancestors: tuple[str, ...]) -> Iterator[tuple[s
     """
     for child in element:
         name = child.get("name", "")
-        names = (
-            ancestors
-            if name in ("", "internal", "internalMesh", "Internal")
-            else (*ancestors, name)
-        )
+        is_generic = name in ("", "internal", "internalMesh", "Internal")
+        names = ancestors if is_generic else (*ancestors, name)
         if child.tag == "DataSet" and (file := child.get("file")):
             yield (names[-1] if names else name or Path(file).stem), file
         else:

@@ -32,33 +32,17 @@ _TYPES = {  # keyed by the start of the type's name
     "wed": standard.WEDGE,
     "hex": standard.HEXAHEDRON,
 }
-_MIXED = {  # the element type and node count by code. Codes 1 to 3 store their count explicitly.
-    **{
-        4: (standard.TRIANGLE, 3),
-        5: (standard.QUADRILATERAL, 4),
-        6: (standard.TETRAHEDRON, 4),
-        7: (standard.PYRAMID, 5),
-    },
-    **{
-        8: (standard.WEDGE, 6),
-        9: (standard.HEXAHEDRON, 8),
-        34: (standard.LINE, 3),
-        35: (standard.QUADRILATERAL, 9),
-    },
-    **{
-        36: (standard.TRIANGLE, 6),
-        37: (standard.QUADRILATERAL, 8),
-        38: (standard.TETRAHEDRON, 10),
-        39: (standard.PYRAMID, 13),
-    },
-    **{
-        40: (standard.WEDGE, 15),
-        41: (standard.WEDGE, 18),
-        48: (standard.HEXAHEDRON, 20),
-        49: (standard.HEXAHEDRON, 24),
-    },
-    50: (standard.HEXAHEDRON, 27),
+# This gives the number of nodes for each code of a Mixed topology. Codes 1 to 3 store their own.
+_NODE_COUNTS = {
+    standard.LINE: {34: 3},
+    standard.TRIANGLE: {4: 3, 36: 6},
+    standard.QUADRILATERAL: {5: 4, 35: 9, 37: 8},
+    standard.TETRAHEDRON: {6: 4, 38: 10},
+    standard.PYRAMID: {7: 5, 39: 13},
+    standard.WEDGE: {8: 6, 40: 15, 41: 18},
+    standard.HEXAHEDRON: {9: 8, 48: 20, 49: 24, 50: 27},
 }
+_MIXED = standard.ElementCodes(_NODE_COUNTS)
 _POLYLINE, _POLYGON = 2, 3
 # Cell arrays with these names are markers. So is a grid's only integer cell array, by any name.
 _MARKERS = ("name_to_read", "gmsh:physical", "medit:ref", "CellEntityIds")
@@ -86,9 +70,7 @@ def _add_facet_file(raw: RawMesh, path: Path) -> None:
     candidates = [other for other in others if _FACET_FILE.search(other.stem.lower())]
     matches = {}
     for other in candidates:
-        with contextlib.suppress(
-            *PARSE_ERRORS
-        ):  # an unreadable neighbour is not an error in this mesh
+        with contextlib.suppress(*PARSE_ERRORS):  # an unreadable neighbour is not this mesh's error
             facets = _Reader(other).read_mesh()
             has_no_cells = not facets.half_faces and bool(raw.half_faces or not facets.polygons)
             if has_no_cells and np.array_equal(facets.points, raw.points):
@@ -97,7 +79,7 @@ def _add_facet_file(raw: RawMesh, path: Path) -> None:
         ((name, facets),) = matches.items()
         loops, ids = (facets.polygons if raw.half_faces else facets.lines).concatenate()
         for marker, members in facets.groups.items():
-            raw.add_patch(marker, loops.take(np.flatnonzero(np.isin(ids, concat_indices(members)))))
+            raw.add_patch(marker, loops.select(np.isin(ids, concat_indices(members))))
         raw.notices.append(f"named the boundary from {name}")
     else:
         reason = "several match; keep one in the folder" if matches else "their points differ"

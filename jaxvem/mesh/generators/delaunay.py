@@ -18,6 +18,7 @@ from scipy.spatial import Delaunay
 from jaxvem.mesh.geometry import dot
 
 HostSeeds = Float[np.ndarray, "seeds 3"]
+WallFlags = Bool[np.ndarray, "seeds 6"]  # a flag for each seed and each wall
 
 # Eight extra sites lie this far out along each axis, beyond every image, to bound all the cells.
 FAR_CORNER = 1.5
@@ -50,10 +51,7 @@ def wall_distances(x: Float[np.ndarray, "n 3"], half: np.ndarray) -> Float[np.nd
 
 
 def triangulate(
-    seeds: HostSeeds,
-    half: Float[np.ndarray, "3"],
-    mirrored: Bool[np.ndarray, "seeds 6"] | None = None,
-    jitter: float = 0.0,
+    seeds: HostSeeds, half: np.ndarray, mirrored: WallFlags | None = None, jitter: float = 0.0
 ) -> Triangulation:
     """Triangulate the seeds, adding mirror images until every cell is clipped by the box.
 
@@ -86,9 +84,7 @@ def triangulate(
         mirrored = mirrored | missing
 
 
-def _touches_walls(
-    dual: Triangulation, n: int, half: np.ndarray, margin: float
-) -> Bool[np.ndarray, "seeds 6"]:
+def _touches_walls(dual: Triangulation, n: int, half: np.ndarray, margin: float) -> WallFlags:
     """Return whether the cell of each of the n seeds comes within the margin of each wall."""
     tetrahedron, wall = np.nonzero(wall_distances(dual.centres, half) < margin)
     touches = np.zeros((len(dual.sites), 6), dtype=bool)

@@ -7,15 +7,8 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy.spatial import KDTree
 
-from jaxvem.arrays.ragged import (
-    Indices,
-    Ragged,
-    concat_indices,
-    concat_ranges,
-    loop_reversal,
-    match_polygons,
-    sorted_unique,
-)
+from jaxvem.arrays import ragged
+from jaxvem.arrays.ragged import Indices, Ragged
 from jaxvem.mesh.geometry import FaceGeometry, face_geometry
 from jaxvem.mesh.loops import GENERIC_DIRECTION, EdgePoints, Faces, insert_edge_points
 from jaxvem.mesh.periodic.overlay import Overlay, overlay
@@ -80,8 +73,8 @@ class Joiner:
             matches, images = self._match(join), np.arange(len(self.points))
             images[matches.points[:, 0]] = matches.points[:, 1]
             first = Ragged(offsets, values).take(matches.faces[:, 0])
-            corners = concat_ranges(offsets[matches.faces[:, 1]], first.counts)
-            values[corners] = images[first.values[loop_reversal(first.offsets)]]
+            corners = ragged.concat_ranges(offsets[matches.faces[:, 1]], first.counts)
+            values[corners] = images[first.values[ragged.loop_reversal(first.offsets)]]
             pairs.append(matches.faces)
         self.faces = self.faces._replace(loops=Ragged(offsets, values))
         return np.concatenate(pairs)
@@ -96,14 +89,12 @@ class Joiner:
             return
         first, second = sides = [self.faces.loops.take(side) for side in unmatched]
         extra = [np.setdiff1d(side.values, coinciding[:, i]) for i, side in enumerate(sides)]
-        if not are_fan_centres(
-            self.points, Ragged.join(sides), concat_indices(extra), self.tolerance
-        ):
+        if not are_fan_centres(self.points, Ragged.join(sides), np.hstack(extra), self.tolerance):
             return
         images = np.full(len(self.points), -1)
         images[coinciding[:, 0]] = coinciding[:, 1]
         images[extra[0]] = len(self.points) + np.arange(len(extra[0]))
-        new = Ragged(first.offsets, images[first.values[loop_reversal(first.offsets)]])
+        new = Ragged(first.offsets, images[first.values[ragged.loop_reversal(first.offsets)]])
         parents = match_replacement_faces(second, self.faces.cells[unmatched[1], 0], new)
         if parents is None:
             return
@@ -134,7 +125,7 @@ class Joiner:
         """Find the points and the faces of the two sides that coincide under the translation."""
         sides = [np.flatnonzero(self.faces.origins == label) for label in join.labels]
         first, second = (self.faces.loops.take(side) for side in sides)
-        sources, images = sorted_unique(first.values), sorted_unique(second.values)
+        sources, images = ragged.sorted_unique(first.values), ragged.sorted_unique(second.values)
         distances, nearest = KDTree(self.points[sources]).query(self.points[images] - join.shift)
         close = np.argsort(distances)[: (distances <= self.tolerance).sum()]
         close = close[np.unique(nearest[close], return_index=True)[1]]  # one image for each source
@@ -143,7 +134,7 @@ class Joiner:
         aliases = np.arange(len(self.points))
         aliases[points[:, 1]] = points[:, 0]
         both = Ragged.join([first, Ragged(second.offsets, aliases[second.values])])
-        partners = match_polygons(both)[first.n_rows :]
+        partners = ragged.match_polygons(both)[first.n_rows :]
         found = partners < first.n_rows
         faces = np.column_stack([sides[0][partners[found]], sides[1][found]])
         return _Matches(faces, (np.setdiff1d(sides[0], faces), sides[1][~found]), points)
@@ -157,9 +148,8 @@ class Joiner:
         gaps = self.points[images] - self.points[sources] - join.shift
         if abs(gaps).max(initial=0) > ROUND_OFF * abs(self.points).max():
             numbers = np.arange(len(self.points))
-            numbers[images] = self._apply(
-                PeriodicImages(sources, np.tile(join.shift, (len(sources), 1)))
-            )
+            shifts = np.tile(join.shift, (len(sources), 1))
+            numbers[images] = self._apply(PeriodicImages(sources, shifts))
             self._renumber(numbers)
 
     def _imprint(self, join: Join) -> None:
@@ -200,7 +190,7 @@ class Joiner:
             (new, edges, fractions), parents = result.on_edges[side], result.parents[side]
             on_edges = EdgePoints(points[new], points[edges], fractions)
             others = others._replace(loops=insert_edge_points(others.loops, on_edges))
-            loops = result.loops.take(np.flatnonzero(parents >= 0))
+            loops = result.loops.select(parents >= 0)
             loops = Ragged(loops.offsets, points[loops.values])
             loops = loops.reverse(np.full(loops.n_rows, side == 1))
             replacements.append(self.faces.with_loops(loops, old[side][parents[parents >= 0]]))

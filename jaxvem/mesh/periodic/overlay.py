@@ -11,14 +11,8 @@ import numpy as np
 from jaxtyping import Bool, Complex, Float, Int
 from scipy.spatial import KDTree
 
-from jaxvem.arrays.ragged import (
-    Indices,
-    Ragged,
-    concat_indices,
-    label_components,
-    row_indices,
-    sorted_unique,
-)
+from jaxvem.arrays import ragged
+from jaxvem.arrays.ragged import Indices, Ragged
 from jaxvem.mesh.geometry import row_sums
 from jaxvem.mesh.loops import EdgePoints, insert_edge_points, permutation_cycles
 
@@ -66,7 +60,7 @@ def _candidate_pairs(nodes: Plane, first: Edges, second: Edges) -> tuple[Edges, 
         return rows, np.fromiter(chain.from_iterable(lists), np.int64)
 
     pairs = np.hstack([find_nearby(first, second), find_nearby(second, first)[::-1]])
-    i, j = np.divmod(sorted_unique(pairs[0] * len(second) + pairs[1]), len(second))
+    i, j = np.divmod(ragged.sorted_unique(pairs[0] * len(second) + pairs[1]), len(second))
     return first[i], second[j]
 
 
@@ -118,7 +112,7 @@ def _trace_faces(nodes: Plane, meshes: Sequence[Ragged]) -> tuple[Ragged, list[I
     # The half-edge from node i to node j has the key i * len(nodes) + j.
     forward_keys = [loops.edges() @ [len(nodes), 1] for loops in meshes]
     backward_keys = [loops.edges() @ [1, len(nodes)] for loops in meshes]
-    keys = sorted_unique(concat_indices([*forward_keys, *backward_keys]))
+    keys = ragged.sorted_unique(ragged.concat_indices([*forward_keys, *backward_keys]))
     starts, ends = np.divmod(keys, len(nodes))
     opposite = np.searchsorted(keys, ends * len(nodes) + starts)
     # On arriving at a node, leave by the half-edge that is next clockwise from the way back.
@@ -127,7 +121,7 @@ def _trace_faces(nodes: Plane, meshes: Sequence[Ragged]) -> tuple[Ragged, list[I
     following = np.empty_like(order)
     following[opposite[turns[:, 0]]] = turns[:, 1]
     offsets, half_edges = permutation_cycles(following)
-    cycle = row_indices(offsets)[np.argsort(half_edges)]
+    cycle = ragged.row_indices(offsets)[np.argsort(half_edges)]
 
     def find_parents(loops: Ragged, mesh_keys: Indices) -> Indices:
         """Return the face of one mesh that contains each cycle, or -1.
@@ -135,9 +129,9 @@ def _trace_faces(nodes: Plane, meshes: Sequence[Ragged]) -> tuple[Ragged, list[I
         Cycles that are separated only by edges of the other mesh lie in the same face.
         """
         faces = np.full(len(keys), -1)
-        faces[np.searchsorted(keys, mesh_keys)] = row_indices(loops.offsets)
+        faces[np.searchsorted(keys, mesh_keys)] = ragged.row_indices(loops.offsets)
         absent = np.flatnonzero((faces < 0) & (faces[opposite] < 0))
-        regions = label_components(len(offsets) - 1, cycle[absent], cycle[opposite[absent]])
+        regions = ragged.label_components(len(offsets) - 1, cycle[absent], cycle[opposite[absent]])
         region_faces = np.full(regions.max() + 1, -1)
         np.maximum.at(region_faces, regions[cycle], faces)
         return region_faces[regions]

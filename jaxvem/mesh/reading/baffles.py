@@ -47,7 +47,7 @@ def duplicate_baffle_points(mesh: MeshFields) -> MeshFields:
     topology, count = mesh.topology, len(mesh.points)
     boundary = topology.loops.take(topology.boundary_faces)
     equal = match_polygons(boundary)
-    shared = boundary.take(np.flatnonzero(np.bincount(equal)[equal] > 1)).values
+    shared = boundary.select(np.bincount(equal)[equal] > 1).values
     if not len(shared):
         return mesh
     # Give each cell its own copy of a shared point, and join the copies across interior faces.

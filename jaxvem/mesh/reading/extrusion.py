@@ -115,10 +115,8 @@ def _boundary_points(planar: RawMesh) -> dict[str, Indices]:
     parts = [(name, edges[members].ravel()) for name, members in planar.walls.items()]
     parts += [(name, Ragged.join(facets).values) for name, facets in planar.patches.items()]
     parts += [(name, planar.point_sets[name]) for name in sorted(planar.explicit_point_sets)]
-    for name, ranks in planar.groups.items():
-        parts.append(
-            (name, lines.take(np.flatnonzero(np.isin(line_ids, concat_indices(ranks)))).values)
-        )
+    for name, ids in planar.groups.items():
+        parts.append((name, lines.select(np.isin(line_ids, concat_indices(ids))).values))
     names = dict.fromkeys(name for name, points in parts if len(points))
     return {name: concat_indices([points for n, points in parts if n == name]) for name in names}
 

@@ -36,9 +36,7 @@ def match_face_groups(
         _check_points(patch.values, alias, name)
         patches.append(renumber_loops(patch, alias)[0])
     # Only faces with all their points in some group can match, which spares sorting the rest.
-    in_group = (
-        np.bincount(concat_indices([patch.values for patch in patches]), minlength=len(alias)) > 0
-    )
+    in_group = np.bincount(Ragged.join(patches).values, minlength=len(alias)) > 0
     faces = np.flatnonzero(~row_maxima(~in_group[loops.values], loops.offsets))
     equal = match_polygons(Ragged.join([loops.take(faces), *patches]))
     # One polygon may match two faces, since both sides of a baffle are the same polygon.

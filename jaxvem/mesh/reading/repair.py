@@ -5,14 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.spatial import KDTree
 
-from jaxvem.arrays.ragged import (
-    Indices,
-    Ragged,
-    component_roots,
-    concat_indices,
-    row_indices,
-    sorted_unique,
-)
+from jaxvem.arrays import ragged
+from jaxvem.arrays.ragged import Indices, Ragged
 from jaxvem.files.raw_mesh import MAX_CELL_FACES, MAX_FACE_VERTICES, LabelIndex, RawMesh
 from jaxvem.mesh.checks import check_coordinates, collapsed_faces
 from jaxvem.mesh.connect import check_indices, match_half_faces
@@ -22,14 +16,9 @@ from jaxvem.mesh.geometry import face_geometry, radius
 from jaxvem.mesh.merging import MIN_TOLERANCE, THICKNESS_FRACTION, close_open_cells
 from jaxvem.mesh.mesh import Mesh
 from jaxvem.mesh.names import Regions, index_of
+from jaxvem.mesh.reading import naming
 from jaxvem.mesh.reading.baffles import duplicate_baffle_points, find_wall_half_faces
 from jaxvem.mesh.reading.extrusion import extrude
-from jaxvem.mesh.reading.naming import (
-    faces_of_point_sets,
-    label_faces,
-    match_face_groups,
-    unused_group_notices,
-)
 from jaxvem.mesh.rounding import rounding_errors
 from jaxvem.runtime.errors import MAX_LISTED, MeshError, format_list
 
@@ -82,17 +71,17 @@ class _Builder:
 
     def __init__(self, raw: RawMesh, wanted: Sequence[str]) -> None:
         self.raw, (self.half_faces, ranks) = raw, raw.half_faces.concatenate()
-        index = LabelIndex(sorted_unique(ranks), "cell")
+        index = LabelIndex(ragged.sorted_unique(ranks), "cell")
         self.cells, self.n_cells = index(ranks), len(index.labels)
         _check_sizes(self.half_faces, self.cells, len(raw.points))
-        members = {name: concat_indices(parts) for name, parts in raw.groups.items()}
+        members = {name: ragged.concat_indices(parts) for name, parts in raw.groups.items()}
         cells = {name: index(group[index.contains(group)]) for name, group in members.items()}
         self.regions = Regions.of(cells).as_dict()
         self.wanted, self.selected = wanted, np.full(self.n_cells, not wanted)
         for name in wanted:
             index_of(name, list(self.regions), "region", "regions")
             self.selected[self.regions[name]] = True
-        used = sorted_unique(self.half_faces.values)
+        used = ragged.sorted_unique(self.half_faces.values)
         self.errors = np.zeros_like(raw.points)
         self.errors[used] = rounding_errors(raw.points[used], raw.single_precision)
 
@@ -102,7 +91,9 @@ class _Builder:
         lengths = np.linalg.norm(self.raw.points[start] - self.raw.points[end], axis=1)
         uncertainty = ROUNDING_FACTOR * np.linalg.norm(self.errors, axis=1)
         short = (lengths <= uncertainty[start] + uncertainty[end]) & (start != end)
-        return component_roots(len(uncertainty), start[short], end[short]) if short.any() else None
+        if not short.any():
+            return None
+        return ragged.component_roots(len(uncertainty), start[short], end[short])
 
     def has_degenerate_faces(self, alias: Indices) -> bool:
         """Return whether an unmerged face at a point that ``alias`` would merge is degenerate.
@@ -110,16 +101,14 @@ class _Builder:
         Such a face has collapsed or intersects itself.
         """
         points, (offsets, vertices) = self.raw.points, self.half_faces
-        near = self.half_faces.take(
-            sorted_unique(row_indices(offsets)[alias[vertices] != vertices])
-        )
-        near, _ = renumber_loops(near, np.arange(len(alias)))
+        rows = ragged.sorted_unique(ragged.row_indices(offsets)[alias[vertices] != vertices])
+        near, _ = renumber_loops(self.half_faces.take(rows), np.arange(len(alias)))
         return bool(collapsed_faces(points, near, face_geometry(points, near)).any())
 
     def build(self, alias: Indices) -> tuple[Mesh, list[str]]:
         """Build and check the mesh with its points merged by ``alias``. Also return the notices."""
         notices = list(self.raw.notices)
-        if merged := len(alias) - len(sorted_unique(alias)):
+        if merged := len(alias) - len(ragged.sorted_unique(alias)):
             notices.insert(0, f"merged {merged} points that rounding had made too close")
         if self.raw.merge_points:
             alias = self._weld_blocks()[alias]
@@ -132,13 +121,13 @@ class _Builder:
 
     def _weld_blocks(self) -> Indices:
         """Return an alias that merges the points which adjacent blocks repeat, up to rounding."""
-        points, used = self.raw.points, sorted_unique(self.half_faces.values)
+        points, used = self.raw.points, ragged.sorted_unique(self.half_faces.values)
         lengths = np.linalg.norm(np.subtract(*points[self.half_faces.edges().T]), axis=1)
         minimum = MIN_TOLERANCE * radius(points[used])
         maximum = THICKNESS_FRACTION * lengths[lengths > 0].min(initial=np.inf)
         tolerance = min(max(ROUNDING_FACTOR * self.errors.max(), minimum), maximum)
         pairs = used[KDTree(points[used]).query_pairs(tolerance, output_type="ndarray")]
-        return component_roots(len(points), *pairs.T)
+        return ragged.component_roots(len(points), *pairs.T)
 
     def _match_half_faces(self, alias: Indices) -> Draft:
         """Pair the half-faces of all cells into faces. Those on named walls stay unpaired."""
@@ -147,12 +136,10 @@ class _Builder:
         for label, members in enumerate(wall_halves.values()):
             half_labels[members] = label
         halves, rows = renumber_loops(self.half_faces, alias)
-        if len(lost := np.setdiff1d(np.arange(self.n_cells), sorted_unique(self.cells[rows]))):
+        cells, walls = self.cells[rows], np.flatnonzero(half_labels[rows] >= 0)
+        if len(lost := np.flatnonzero(np.bincount(cells, minlength=self.n_cells) == 0)):
             raise MeshError(f"Cell {lost[0]} has zero volume: no face has three different points.")
-        walls = np.flatnonzero(half_labels[rows] >= 0)
-        loops, face_cells, face_of_half = match_half_faces(
-            raw.points, halves, self.cells[rows], walls
-        )
+        loops, face_cells, face_of_half = match_half_faces(raw.points, halves, cells, walls)
         labels = np.full(loops.n_rows, -1)
         labels[face_of_half[walls]] = half_labels[rows[walls]]
         names = tuple(wall_halves)
@@ -167,16 +154,17 @@ class _Builder:
         """
         raw, n_cells = self.raw, np.append(self.selected, False)[draft.face_cells].sum(axis=1)
         nameable = (n_cells == 1) & (draft.labels < 0)
-        groups, unmatched = match_face_groups(raw, draft.loops, alias)
+        groups, unmatched = naming.match_face_groups(raw, draft.loops, alias)
         use_all = not any(nameable[faces].any() for faces in groups.values())
         sets = {n: p for n, p in raw.point_sets.items() if use_all or n in raw.explicit_point_sets}
-        groups = faces_of_point_sets(sets, draft.loops, np.flatnonzero(nameable), alias) | groups
-        labels = label_faces(groups, nameable, notices)
+        of_sets = naming.faces_of_point_sets(sets, draft.loops, np.flatnonzero(nameable), alias)
+        groups = of_sets | groups
+        labels = naming.label_faces(groups, nameable, notices)
         others = {name: faces for name, faces in groups.items() if name not in draft.names}
         # Any remaining group with a name of its own holds only lines or points, or is empty.
         known = {*groups, *self.regions, *raw.walls}
         without_faces = [name for name in raw.groups if name not in known and name[:1] != "#"]
-        notices += unused_group_notices(others, unmatched, n_cells, nameable, without_faces)
+        notices += naming.unused_group_notices(others, unmatched, n_cells, nameable, without_faces)
         if unused := format_list((repr(n) for n in raw.point_sets if n not in groups), MAX_LISTED):
             notices.append(f"ignored node sets, since other groups name the boundary ({unused})")
         labels = np.where(labels >= 0, len(draft.names) + labels, draft.labels)
