@@ -1,6 +1,6 @@
 """This module tabulates the boundary conditions that are terms of the equations.
 
-The tables do not depend on the flow, so a run in time makes them once.
+The tables do not depend on the flow, so an unsteady run computes them once.
 """
 
 from collections.abc import Callable
@@ -13,9 +13,9 @@ from jaxvem.arrays.indexing import replace_padding, take, take_or
 from jaxvem.compilation.caching import cached_jit
 from jaxvem.compilation.tiles import Gather
 from jaxvem.discrete.backflow import Backflow
-from jaxvem.discrete.face_terms import FacePlaces, FaceTerm
+from jaxvem.discrete.face_terms import FaceIndices, FaceTerm
 from jaxvem.discrete.friction import Friction
-from jaxvem.discrete.marks import BoundaryMarks, face_places
+from jaxvem.discrete.marks import BoundaryMarks, locate_faces
 from jaxvem.discrete.outlets import Outlet
 from jaxvem.discrete.prescribed import FaceCoefficients
 from jaxvem.discrete.symmetry import constraint_projectors
@@ -40,7 +40,7 @@ class FaceTermData(NamedTuple):
     viscosity: Float[Array, "faces nodes lower"] | None
 
 
-def _outlet(places: FacePlaces, data: FaceTermData, tables: Tables, scheme: Scheme) -> FaceTerm:
+def _outlet(places: FaceIndices, data: FaceTermData, tables: Tables, scheme: Scheme) -> FaceTerm:
     """Tabulate the do-nothing term on these faces."""
     centres = take(data.geometry.basis.centre, data.boundary_map.cells)
     by_face = data.geometry.boundary, centres, data.viscosity, data.marks.perpendicular
@@ -49,12 +49,12 @@ def _outlet(places: FacePlaces, data: FaceTermData, tables: Tables, scheme: Sche
     return places.tabulate(kernel, by_face, Gather(by_slot, places.slots))
 
 
-def _friction(places: FacePlaces, data: FaceTermData, *_: object) -> FaceTerm:
+def _friction(places: FaceIndices, data: FaceTermData, *_: object) -> FaceTerm:
     """Tabulate the friction of a slip wall on these faces."""
     return places.tabulate(Friction.of, (data.geometry.boundary, data.coefficients.friction))
 
 
-def _backflow(places: FacePlaces, data: FaceTermData, _: Tables, scheme: Scheme) -> FaceTerm:
+def _backflow(places: FaceIndices, data: FaceTermData, _: Tables, scheme: Scheme) -> FaceTerm:
     """Tabulate the backflow stabilisation on these faces."""
     geometry, marks = data.geometry, data.marks
     by_face = geometry.boundary, data.coefficients.backflow, marks.upwind, marks.duct_end
@@ -63,7 +63,7 @@ def _backflow(places: FacePlaces, data: FaceTermData, _: Tables, scheme: Scheme)
 
 
 # The function that tabulates each term, by the field of ``BoundaryMarks`` that flags its faces.
-FACE_TERMS: dict[str, Callable[[FacePlaces, FaceTermData, Tables, Scheme], FaceTerm]] = {
+FACE_TERMS: dict[str, Callable[[FaceIndices, FaceTermData, Tables, Scheme], FaceTerm]] = {
     "do_nothing": _outlet,
     "has_friction": _friction,
     "backflow_stabilised": _backflow,
@@ -76,7 +76,7 @@ def boundary_terms(marks: BoundaryMarks, data: FaceTermData, space: Space) -> Bo
     ``marks`` are the NumPy arrays without padding, so that they can decide what is compiled.
     """
     masks = {name: getattr(marks, name) for name in FACE_TERMS}
-    places = {name: face_places(mask, space.layout) for name, mask in masks.items() if mask.any()}
+    places = {name: locate_faces(mask, space.layout) for name, mask in masks.items() if mask.any()}
     has_slip = bool(marks.slipping.any())
     if not has_slip and not places:
         return (), None
@@ -84,7 +84,7 @@ def boundary_terms(marks: BoundaryMarks, data: FaceTermData, space: Space) -> Bo
     return _tabulate(sharded, data, has_slip, space.scheme, space.partitions)
 
 
-_Sharded = tuple[Tables, DofMap, dict[str, FacePlaces]]
+_Sharded = tuple[Tables, DofMap, dict[str, FaceIndices]]
 
 
 @cached_jit("has_slip", "scheme", "partitions")
@@ -94,6 +94,7 @@ def _tabulate(
     """Compute the result of ``boundary_terms`` on each partition."""
 
     def kernel(sharded: _Sharded, data: FaceTermData) -> tuple[BoundaryTerms, None]:
+        """Tabulate this partition's face terms, and the projectors at its slip nodes."""
         (tables, dof_map, places), symmetry = sharded, None
         if has_slip:
             faces = data.geometry.boundary

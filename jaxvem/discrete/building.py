@@ -9,8 +9,8 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxvem.arrays.indexing import NOWHERE, replace_padding, scatter_add, scatter_sum, take, take_or
 from jaxvem.arrays.types import AnyArray, Scalar
 from jaxvem.compilation.caching import cached_jit
-from jaxvem.discrete.cell_terms import TermLists, calibrate, fill_padding, local_terms
-from jaxvem.discrete.faults import Faults, Place, add_unusable_cell, boundary_faults, cell_faults
+from jaxvem.discrete.cell_terms import TermLists, fill_padding, local_terms, prepare_terms
+from jaxvem.discrete.faults import Faults, add_unusable_cell, boundary_faults, cell_faults
 from jaxvem.discrete.global_terms import GlobalTerm
 from jaxvem.discrete.hydrostatics import CellLoad, projected_load
 from jaxvem.discrete.marks import BoundaryMarks
@@ -32,9 +32,10 @@ from jaxvem.space.tile import Tables
 from jaxvem.terms.linear import NewtonianStress
 from jaxvem.terms.shear_dependent import Law, ShearDependentStress
 
-# This drag coefficient is weak on the length scale L of the mesh. It is in units of ν / L², in
-# which the viscous damping of the slowest non-uniform periodic mode is about 40.
-WEAK_DRAG = 1.0
+# This small drag coefficient regularises problems that would be singular without walls. It is in
+# units of ν / L² for the mesh's size L. In those units, the viscous damping of the slowest
+# non-uniform periodic mode is about 40.
+REGULARISING_DRAG = 1.0
 
 
 class ShardedData(NamedTuple):
@@ -42,9 +43,9 @@ class ShardedData(NamedTuple):
 
     tables: Tables
     dof_map: DofMap
-    terms: tuple[CellTerm, ...]  # as in ``TermLists.sampled``
+    terms: tuple[CellTerm, ...]  # ``TermLists.sharded``
     body: CellLoad | None
-    resistive_nodes: Int[AnyArray, " nodes"] | None  # see ``marks.resistive_nodes``
+    resistive_nodes: Int[AnyArray, " nodes"] | None  # the outlets' mean-velocity nodes
 
 
 class ReplicatedData(NamedTuple):
@@ -52,7 +53,7 @@ class ReplicatedData(NamedTuple):
 
     geometry: Geometry
     boundary_map: BoundaryMap
-    terms: tuple[CellTerm, ...]  # as in ``TermLists.replicated``
+    terms: tuple[CellTerm, ...]  # ``TermLists.replicated``
     law: Law | None  # the viscosity, if it depends on the shear rate
     density: Float[AnyArray, ""]
     speed: Float[AnyArray, ""] | None  # in a time step, the greatest speed before it
@@ -62,16 +63,16 @@ class ReplicatedData(NamedTuple):
     coefficients: FaceCoefficients
     resistances: Float[AnyArray, " outlets"]
     capacitors: dict[str, Capacitor]
-    defects: Int[AnyArray, "3"]  # as from ``Mesh.defects``
+    defects: Int[AnyArray, "3"]  # the first warped face, invalid cell and moved seed, or -1
     azimuths: Float[AnyArray, "cells 3"] | None  # the azimuthal directions, on a wedge
-    hydrostatic: Float[Array, "faces n"] | None  # as in ``BodyLoad``
+    hydrostatic: Float[Array, "faces n"] | None  # the hydrostatic pressure on the boundary
 
 
 class ReplicatedResults(NamedTuple):
     """This class holds the results of ``build_system`` that every device has in full."""
 
-    loads: Float[Array, "faces nodes 3"]  # as in ``BoundaryData``
-    hydrostatic: Float[Array, "faces n"]  # likewise
+    loads: Float[Array, "faces nodes 3"]  # the nodal loads of the prescribed tractions
+    hydrostatic: Float[Array, "faces n"]  # the hydrostatic pressure on the boundary faces
     faults: Faults
     damping_rates: Float[Array, "cells 3 3"] | None  # ``TermsAtRest.damping`` over the density
 
@@ -118,11 +119,12 @@ class _Builder:
         if data.law is not None:
             terms.append(ShearDependentStress.of(data.law, self._typical_rate(data.law), centres))
         viscosity, volume = self._mean_viscosity(terms)
-        weak_drag = WEAK_DRAG * viscosity / volume ** (2 / 3)
-        cell_terms, at_rest = calibrate(terms, geometry, weak_drag, operator)
+        regularisation = REGULARISING_DRAG * viscosity / volume ** (2 / 3)
+        cell_terms, at_rest = prepare_terms(terms, geometry, regularisation, operator)
         global_terms: list[GlobalTerm] = []
-        if data.motions.translations is not None:
-            global_terms.append(build_mean_flow(operator, data.motions.translations, weak_drag))
+        if (translations := data.motions.translations) is not None:
+            global_terms.append(build_mean_flow(operator, translations, regularisation))
+        # This sum serves only to detect a coefficient or pressure that is not finite.
         face_values = sum(data.coefficients, data.prescribed.pressures)
         if marks.resistive is not None:
             global_terms.append(self._add_resistances(viscosity))
@@ -152,7 +154,7 @@ class _Builder:
         faults = Faults(
             swirl=self._first_swirl(),
             mesh=add_unusable_cell(data.defects, data.geometry.unusable),
-            density=jnp.where(data.density > 0, jnp.int32(-1), 0),
+            density=jnp.where(data.density > 0, jnp.int32(-1), 0),  # a bad one is blamed on cell 0
             **cell_faults(operator, at_rest, finite, marks, data.motions.unanchored),
             **boundary_faults(data.prescribed.values, face_values, self.imbalance, marks),
         )
@@ -169,7 +171,7 @@ class _Builder:
         integral, volume = self.partitions.sum(jnp.stack([volumes * means, volumes]).sum(axis=1))
         return jax.lax.stop_gradient((integral / volume, volume))
 
-    def _first_swirl(self) -> Place:
+    def _first_swirl(self) -> Int[Array, ""]:
         """Return the first cell of a wedge with an azimuthal velocity, traction or force, or -1."""
         data, marks, body = self.data, self.marks, self.sharded.body
         if data.azimuths is None:

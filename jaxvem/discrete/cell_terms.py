@@ -34,15 +34,21 @@ from jaxvem.tracing.tracers import namespace
 
 
 class TermLists(NamedTuple):
-    """The cell terms of a flow, in two lists by the order of their ``cells``."""
+    """This class holds a flow's cell terms, in two lists by the layout of their ``cells``."""
 
-    sampled: tuple[CellTerm, ...]  # sharded already, since their coefficients are functions
-    replicated: tuple[CellTerm, ...]  # in the mesh's order, with padding
+    # The terms whose coefficients are functions of the point, sampled on each partition's cells.
+    sharded: tuple[CellTerm, ...]
+    replicated: tuple[CellTerm, ...]  # the others, with rows in the mesh's order and then padding
 
 
 def list_cell_terms(flow: Flow, space: Space, rate: Float[AnyArray, ""] | None) -> TermLists:
-    """Return the cell terms, but for a shear-dependent stress. ``rate`` is that of a time step."""
-    n_cells, length, sampled, terms = space.mesh.n_cells, space.lengths.cells, [], []
+    """Return all of the flow's cell terms except a shear-dependent stress.
+
+    ``build_system`` adds that one, once it has estimated the shear rate. ``rate`` is the BDF
+    coefficient of the new velocity in ∂u/∂t, which is 1/Δt for backward Euler. It is None for a
+    steady flow, which has no inertia term.
+    """
+    n_cells, length, sharded, terms = space.mesh.n_cells, space.lengths.cells, [], []
 
     def uniform(value: AnyArray) -> AnyArray:
         return namespace(value).full(length, value)
@@ -52,7 +58,7 @@ def list_cell_terms(flow: Flow, space: Space, rate: Float[AnyArray, ""] | None) 
         if (field := getattr(flow, name)) is None or isinstance(field, Fluid):
             continue
         if callable(field):
-            sampled.append(kind(field_moments(field, f"The {name}", (), degree, space)))
+            sharded.append(kind(field_moments(field, f"The {name}", (), degree, space)))
         elif (values := as_constant(field, f"The {name}")).shape in ((), (n_cells,)):
             terms.append(kind(resize_rows(values, length) if values.ndim else uniform(values)))
         else:
@@ -64,47 +70,53 @@ def list_cell_terms(flow: Flow, space: Space, rate: Float[AnyArray, ""] | None) 
     if rate is not None:
         listed.append(Inertia(uniform(flow.density * rate)))
     for term in flow.terms:
-        own = term.discretise(TermContext(space.mesh, flow.density, flow.convective))
-        listed.append(own.with_cells(jax.tree.map(lambda a: resize_rows(a, length), own.cells)))
-    return TermLists(tuple(sampled), tuple(listed))
+        cell_term = term.discretise(TermContext(space.mesh, flow.density, flow.convective))
+        padded = jax.tree.map(lambda array: resize_rows(array, length), cell_term.cells)
+        listed.append(cell_term.with_cells(padded))
+    return TermLists(tuple(sharded), tuple(listed))
 
 
 def fill_padding(arrays: Any, operator: Operator) -> Any:
-    """Give each cell of padding the row of the first cell, in arrays over a partition's cells."""
-    real = operator.dof_map.cells != NOWHERE
-    return take(arrays, real * jnp.arange(len(real), dtype=np.int32))
+    """Overwrite the padding rows of a partition's per-cell arrays with their first row."""
+    in_use = operator.dof_map.cells != NOWHERE
+    return take(arrays, in_use * jnp.arange(len(in_use), dtype=np.int32))
 
 
 def local_terms(lists: TermLists, operator: Operator) -> list[CellTerm]:
-    """Return the terms with the rows of this partition's cells."""
+    """Return the terms, with ``cells`` that hold the rows of this partition's cells."""
     cells = replace_padding(operator.dof_map.cells)
-    sampled = [term.with_cells(fill_padding(term.cells, operator)) for term in lists.sampled]
-    return sampled + [term.with_cells(take(term.cells, cells)) for term in lists.replicated]
+    sharded = [term.with_cells(fill_padding(term.cells, operator)) for term in lists.sharded]
+    return sharded + [term.with_cells(take(term.cells, cells)) for term in lists.replicated]
 
 
 class TermsAtRest(NamedTuple):
-    """What the terms say of each cell when the fluid is at rest."""
+    """This class holds the result of evaluating the terms in each cell for the fluid at rest."""
 
     coefficients: Coefficients
     anchored: Bool[Array, " cells"]  # whether some term resists rigid motions there
-    invalid: dict[str, Bool[Array, " cells"]]  # by the message of the error
+    invalid: dict[str, Bool[Array, " cells"]]  # the cells with bad data, keyed by error message
     # If a term has a reaction matrix, the force per volume that resists a unit velocity on the
-    # cell's scale: (2ν / h² + α) I + R in the true problem. The preconditioner is planned by it.
+    # cell's scale: (2ν / h² + α) I + R in the true problem. It guides the preconditioner's plan.
     damping: Float[Array, "cells 3 3"] | None
 
 
-def calibrate(
-    terms: Sequence[CellTerm], geometry: CellGeometry, weak_drag: Scalar, operator: Operator
+def prepare_terms(
+    terms: Sequence[CellTerm], geometry: CellGeometry, regularisation: Scalar, operator: Operator
 ) -> tuple[CellTerms, TermsAtRest]:
-    """Complete the terms from the cells' tables, and evaluate them for the fluid at rest."""
-    scheme, parted = operator.scheme, CellTerms.of(terms)
+    """Call ``CellTerm.precompute`` in each cell, and evaluate the terms for the fluid at rest.
+
+    ``regularisation`` is the small drag coefficient that is passed to that method. Unless all the
+    terms are linear, they are evaluated at the continuation parameter 0.
+    """
+    scheme, split = operator.scheme, CellTerms.of(terms)
     continuation = Continuation(float(all(term.is_linear for term in terms)))
 
     def in_cell(tables: Any, geometry: CellGeometry, cells: tuple) -> tuple[list, TermsAtRest]:
+        """Return each term's new ``cells``, or None if unchanged, and the values at rest."""
         fields = jnp.zeros((3, scheme.n_basis())), jnp.zeros((3, 3, scheme.n_basis(-1)))
         rest = CellFlow(*fields, geometry, tables, continuation, scheme.degree)
-        before = parted._replace(cells=cells).joined()
-        after = [term.calibrate(rest, weak_drag) for term in before]
+        before = split._replace(cells=cells).combine()
+        after = [term.precompute(rest, regularisation) for term in before]
         pairs = zip(before, after, strict=True)
         changed = [None if new is old else new.cells for old, new in pairs]
         return changed, jax.lax.stop_gradient(_at_rest(after, rest))
@@ -112,25 +124,27 @@ def calibrate(
     def on_tile(tile: Tile, *inputs: Any) -> tuple[None, Any]:
         return None, jax.vmap(in_cell)(tile.tables.enhancement, *inputs)
 
-    changed, at_rest = operator.over_tiles(on_tile, geometry, parted.cells)[1]
-    cells = (old if new is None else new for old, new in zip(parted.cells, changed, strict=True))
+    changed, at_rest = operator.over_tiles(on_tile, geometry, split.cells)[1]
+    cells = (old if new is None else new for old, new in zip(split.cells, changed, strict=True))
     at_rest = at_rest._replace(coefficients=fill_padding(at_rest.coefficients, operator))
-    return parted._replace(cells=tuple(cells)), at_rest
+    return split._replace(cells=tuple(cells)), at_rest
 
 
 def _at_rest(terms: Sequence[CellTerm], rest: CellFlow) -> TermsAtRest:
+    """Linearise the terms about rest in one cell, and check their data there."""
     coefficients = [term.linearise(rest) for term in terms]
     anchored, invalid = jnp.array(False), dict[str, Array]()
-    for term, own in zip(terms, coefficients, strict=True):
-        if term.anchors and own.drag is not None:
-            anchored |= own.drag > 0
+    for term, linearised in zip(terms, coefficients, strict=True):
+        if term.anchors and linearised.drag is not None:
+            anchored |= linearised.drag > 0
         if term.error is not None:
             invalid[term.error] = term.is_invalid(rest) | invalid.get(term.error, False)
-    first, damping = total(coefficients, float), None
-    true_rest = rest._replace(continuation=Continuation())
-    true = total((term.linearise(true_rest) for term in terms), float)
-    if true.reaction is not None:
-        resistance = 0 if true.resistance is None else true.resistance
-        isotropic = 2 * first.viscosity / rest.geometry.size**2 + resistance
-        damping = true.reaction + isotropic * np.eye(3)
-    return TermsAtRest(first, anchored, invalid, damping)
+    initial, damping = total(coefficients, float), None
+    # The damping is that at the end of the continuation, where its parameter is 1.
+    final_rest = rest._replace(continuation=Continuation())
+    final = total((term.linearise(final_rest) for term in terms), float)
+    if final.reaction is not None:
+        resistance = 0 if final.resistance is None else final.resistance
+        isotropic = 2 * initial.viscosity / rest.geometry.size**2 + resistance
+        damping = final.reaction + isotropic * np.eye(3)
+    return TermsAtRest(initial, anchored, invalid, damping)

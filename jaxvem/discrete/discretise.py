@@ -42,7 +42,7 @@ from jaxvem.tracing.tracers import namespace
 class StepInputs(NamedTuple):
     """This class holds what a time step adds to a steady problem, besides the earlier momentum."""
 
-    rate: Float[AnyArray, ""]  # the factor of the new state in the time derivative
+    rate: Float[AnyArray, ""]  # the BDF coefficient of the new level, 1/Δt for backward Euler
     speed: Float[AnyArray, ""]  # the greatest speed before the step
     histories: dict[str, Float[AnyArray, ""]]  # for each Windkessel, dPc/dt = rate Pc - history
 
@@ -55,11 +55,11 @@ class Discretisation(NamedTuple):
     faults: Faults
     formulation: Formulation
     marks: BoundaryMarks  # on the host and without padding, and so concrete even under a trace
-    damping_rates: Float[AnyArray, "cells 3 3"] | None  # see ``ReplicatedResults``
+    damping_rates: Float[AnyArray, "cells 3 3"] | None  # the damping at rest, over the density
 
 
 def discretise(flow: Flow, space: Space, step: StepInputs | None = None) -> Discretisation:
-    """Discretise the steady problem, or that of a time step without its history."""
+    """Discretise the steady problem, or with ``step`` a time step without its history's load."""
     layout, mesh, partitions = space.layout, space.mesh, space.partitions
     flow, charges = flow.with_outflows(*((step.rate, step.histories) if step else ()))
     groups = faces_by_condition(flow, mesh)
@@ -67,7 +67,7 @@ def discretise(flow: Flow, space: Space, step: StepInputs | None = None) -> Disc
     n_components = layout.size_class.component_length(len(marks.closed))
     formulation = Formulation(space.scheme, partitions, n_components)
     terms, body = list_cell_terms(flow, space, step and step.rate), total_body_load(flow, space)
-    anchored = any(term.anchors for term in (*terms.sampled, *terms.replicated))
+    anchored = any(term.anchors for term in (*terms.sharded, *terms.replicated))
     motions = rigid_motions(marks, mesh, layout.boundary_map, anchored)
     outlets = {group.name: group.condition.resistance for group in resistive_outlets(groups)}
     resistances = namespace(*outlets.values()).array([*outlets.values()], dtype=float)
@@ -83,6 +83,7 @@ def discretise(flow: Flow, space: Space, step: StepInputs | None = None) -> Disc
         motions=motions._replace(unanchored=unanchored),
         prescribed=sample_conditions(groups, marks, space),
         coefficients=face_coefficients(groups, flow, layout.lengths.boundary_faces),
+        # The length is rounded up to a multiple of ``SHORT_LENGTH``.
         resistances=pad_rows(resistances, SHORT_LENGTH * -(-len(outlets) // SHORT_LENGTH), 0),
         capacitors={n: Capacitor(np.array([*outlets].index(n)), *c) for n, c in charges.items()},
         defects=space.defects,
@@ -90,7 +91,7 @@ def discretise(flow: Flow, space: Space, step: StepInputs | None = None) -> Disc
         hydrostatic=body and body.hydrostatic,
     )
     nodes = partitions.put(resistive_nodes(marks, layout), sharded=True)
-    sharded = ShardedData(space.tables, space.dof_map, terms.sampled, body and body.cells, nodes)
+    sharded = ShardedData(space.tables, space.dof_map, terms.sharded, body and body.cells, nodes)
     system, (loads, hydrostatic, faults, rates) = build_system(sharded, data, formulation)
     face_terms, symmetry = boundary_terms(marks, _face_term_data(flow, marks, data, space), space)
     system = system._replace(

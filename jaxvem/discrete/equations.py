@@ -33,25 +33,25 @@ from jaxvem.space.subset import Subset, subset_dof_map, subset_slots, subset_tab
 from jaxvem.space.tile import Slots, Tile
 from jaxvem.terms.linear import Inertia, Resistance
 
-Probe = Callable[[CellState], Any]  # a further result of one cell
+Probe = Callable[[CellState], Any]  # a function that computes an extra result in each cell
 
 
 class CellResults(NamedTuple):
-    """What the cell terms give, apart from the residual at the nodes."""
+    """This class holds the results of the cell terms, apart from the residual at the nodes."""
 
     moments: Float[Array, "cells moments"]  # the residual at all the interior moments
     continuity: Float[Array, "cells pressures"]
     features: Features | None  # only if a face term needs them
-    probed: Any
+    probed: Any  # the results of the ``Probe``, if there is one
 
 
 @dataclass(frozen=True)
 class Equations:
-    """The residual of a flow and its norm. It implements ``problems.protocol.Equations``."""
+    """This class evaluates a flow's residual. It implements ``problems.protocol.Equations``."""
 
     system: System
     formulation: Formulation
-    boundary: BoundaryData | None = None  # which the residual itself does not need
+    boundary: BoundaryData | None = None  # needed for outputs, but not for the residual
 
     @property
     def scheme(self) -> Scheme:
@@ -66,8 +66,8 @@ class Equations:
         return Operator(self.system.tables, self.system.dof_map, self.scheme, self.partitions)
 
     @property
-    def real(self) -> Bool[Array, "cells 1"]:
-        """A flag for each cell that is not padding."""
+    def cell_mask(self) -> Bool[Array, "cells 1"]:
+        """Flag the cells that are not padding."""
         return (self.system.dof_map.cells != NOWHERE)[:, None]
 
     @property
@@ -75,9 +75,9 @@ class Equations:
         return all(term.is_linear for term in self.system.cell_terms.shared)
 
     @property
-    def varies(self) -> bool:
-        """Whether any coefficient but the mass flux can change from one Newton step to the next."""
-        return any(term.varies for term in self.system.cell_terms.shared)
+    def coefficients_vary(self) -> bool:
+        """Return whether any coefficient except the mass flux changes between Newton steps."""
+        return any(term.coefficients_vary for term in self.system.cell_terms.shared)
 
     def with_system(self, **changes: Any) -> "Equations":
         return replace(self, system=self.system._replace(**changes))
@@ -99,6 +99,7 @@ class Equations:
         return self.operator.join(self.free_nodes(nodes), interior, pressure)
 
     def solve_trivial(self, rhs: Vector) -> Vector:
+        """Solve the diagonal equations of the components that ``free_part`` removes."""
         return (rhs - self.free_part(rhs)) / self.typical_scale
 
     def packing_maps(self) -> tuple[Map, Map, Tiles | None]:
@@ -113,24 +114,28 @@ class Equations:
     def fields(self, x: Vector) -> tuple[Nodes, Array, Array]:
         """Return the nodes with their boundary values, the interior moments and the pressures."""
         nodes, interior, pressure = self.operator.split(self.constrain(x))
-        return self.free_nodes(nodes) + self.system.lift, interior * self.real, pressure * self.real
+        nodes = self.free_nodes(nodes) + self.system.lift
+        return nodes, interior * self.cell_mask, pressure * self.cell_mask
 
     def with_lift(self, x: Vector) -> Vector:
+        """Add the lift, which holds the prescribed boundary velocities, to the unknowns."""
         nodes, *rest = self.operator.split(x)
         return self.operator.join(nodes + self.system.lift, *rest)
 
     def without_lift(self, state: Vector) -> Vector:
+        """Subtract the lift from a state, and set its constrained components to zero."""
         nodes, *rest = self.operator.split(state)
         return self.operator.join(self.free_nodes(nodes - self.system.lift), *rest)
 
     def differential_part(self, x: Vector) -> Vector:
+        """Set the pressures to zero, since they have no time derivative."""
         nodes, interior, pressure = self.operator.split(x)
         return self.operator.join(nodes, interior, jnp.zeros_like(pressure))
 
     # These methods derive other equations, for the preconditioner.
 
-    def local(self) -> "Equations":
-        """Return the equations with local stand-ins for the global terms."""
+    def without_global_terms(self) -> "Equations":
+        """Return the equations with each global term dropped, or replaced by a uniform drag."""
         (cells, shared), coefficients = self.system.cell_terms, self.system.coefficients
         for term in self.system.global_terms:
             if (resistance := term.local_resistance()) is not None:
@@ -145,9 +150,10 @@ class Equations:
         system, cells = self.system, replace_padding(subset.cells)
 
         def renumber(term: FaceTerm) -> FaceTerm:
+            """Index the term's slots and cells within the subset."""
             slots = subset_slots(term.places.slots, subset, system.dof_map.slot_nodes.shape[1])
-            own = take_or(subset.cell_indices, term.places.cells, NOWHERE)
-            return term._replace(places=term.places._replace(slots=slots, cells=own))
+            local = take_or(subset.cell_indices, term.places.cells, NOWHERE)
+            return term._replace(places=term.places._replace(slots=slots, cells=local))
 
         return self.with_system(
             tables=subset_tables(system.tables, subset),
@@ -165,26 +171,29 @@ class Equations:
             return at_rest
 
         def probe(cell: CellState) -> Coefficients:
+            """Sum the terms' linearisations in one cell, keeping only what can change."""
             found = total((term.linearise(cell.flow) for term in cell.terms), float)
-            return found if self.varies else Coefficients(mass_flux=found.mass_flux)
+            return found if self.coefficients_vary else Coefficients(mass_flux=found.mass_flux)
 
         def kernel(tile: Tile, slots: Slots, interior: Array, inputs: Any) -> tuple[None, Any]:
+            """Evaluate ``probe`` in each cell of a tile."""
             cells = self._cells_of(tile, slots, interior, inputs, high=False)
             return None, self._probe(probe, stage, *cells)
 
         inputs = self.operator.at_slots(nodes), interior, self._cell_inputs
         columns = self.system.tables.low.shape[2]
         _, found = self.operator.over_tiles(kernel, *inputs, columns=columns)
-        if not self.varies:
+        if not self.coefficients_vary:
             return at_rest._replace(mass_flux=found.mass_flux)
         # Padding keeps its viscosity at rest, since the preconditioner divides by it.
-        viscosity = jnp.where(self.real[:, 0], found.viscosity, at_rest.viscosity)
+        viscosity = jnp.where(self.cell_mask[:, 0], found.viscosity, at_rest.viscosity)
         return found._replace(viscosity=viscosity)
 
     # These methods evaluate the terms.
 
     @property
     def _cell_inputs(self) -> tuple:
+        """Return each cell's geometry, its terms' ``cells`` and the features of its lift."""
         return self.system.geometry, self.system.cell_terms.cells, self.system.lifted_features
 
     def _continuation(self, stage: Stage) -> Continuation:
@@ -192,16 +201,21 @@ class Equations:
         return Continuation(*(TRUE_PROBLEM if self.is_linear else stage))
 
     def _state(self, stage: Stage, data: CellData, features: Features) -> CellState:
+        """Project one cell's features, and return its flow and terms at this stage."""
         u, terms = project(*data[:2], features, self.scheme), self.system.cell_terms.shared
         return data.state(u, terms, self._continuation(stage), self.scheme.degree)
 
     def _probe(self, probe: Probe, stage: Stage, *cells: Any) -> Any:
+        """Evaluate ``probe`` on the state of each cell, given the cells' data and features."""
         return jax.vmap(lambda *cell: probe(self._state(stage, *cell)))(*cells)
 
     def _cells_of(
         self, tile: Tile, slots: Slots, interior: Array, inputs: tuple, high: bool
     ) -> tuple[CellData, Features]:
-        """Return the data and the features of a tile's cells, given its ``_cell_inputs``."""
+        """Return the data and the features of a tile's cells, given its ``_cell_inputs``.
+
+        ``high`` says whether to include the features that only Π⁰ₖu needs.
+        """
         (geometry, terms, lifted), features = inputs, tile.features(slots, interior, high)
         if lifted is not None:
             lifted = lifted if high else lifted._replace(high=None)
@@ -209,12 +223,15 @@ class Equations:
         return CellData(tile.tables.cell, tile.tables.enhancement, geometry, terms), features
 
     def _on_tile(
-        self, stage: Stage, probe: Probe | None, tile: Tile, slots: Slots, own: tuple, inputs: tuple
+        self, stage: Stage, probe: Probe | None, tile: Tile, slots: Slots, inner: tuple, data: tuple
     ) -> tuple[Slots, CellResults]:
-        """Evaluate the cell terms on a tile. ``own`` are its interior moments and pressures."""
-        cells = self._cells_of(tile, slots, own[0], inputs, True)
+        """Evaluate the cell terms on a tile.
+
+        ``inner`` holds its interior moments and pressures, and ``data`` its ``_cell_inputs``.
+        """
+        cells = self._cells_of(tile, slots, inner[0], data, high=True)
         shared = {"terms": self.system.cell_terms.shared, "continuation": self._continuation(stage)}
-        forces, scale, continuity = tile.map_cells(cell_residual, *cells, own[1], **shared)
+        forces, scale, continuity = tile.map_cells(cell_residual, *cells, inner[1], **shared)
         features = cells[1] if self.system.face_terms else None
         probed = probe and self._probe(probe, stage, *cells)
         results = CellResults(forces.interior, continuity, features, probed)
@@ -223,6 +240,7 @@ class Equations:
     def _cell_residuals(
         self, fields: tuple[Nodes, Array, Array], stage: Stage, probe: Probe | None = None
     ) -> tuple[Nodes, CellResults]:
+        """Sum the cell terms over all tiles, for the result of ``fields``."""
         inputs = self.operator.at_slots(fields[0]), fields[1:], self._cell_inputs
         return self.operator.over_tiles(partial(self._on_tile, stage, probe), *inputs)
 
@@ -242,9 +260,10 @@ class Equations:
         tile, n_interior = self.operator.as_tile, self.scheme.n_interior
 
         def residual(values: CellValues) -> CellValues:
-            own = tuple(jnp.split(values.inner, [n_interior], axis=1))
+            """Return each cell's residual, with its face terms, without summing over cells."""
+            inner = tuple(jnp.split(values.inner, [n_interior], axis=1))
             flat = values.slots.reshape(-1, 3)
-            slots, cells = self._on_tile(stage, None, tile, values.slots, own, self._cell_inputs)
+            slots, cells = self._on_tile(stage, None, tile, values.slots, inner, self._cell_inputs)
             for term in self.system.face_terms:
                 velocity = Gather(flat, term.places.slots)
                 into = Scatter(len(flat), term.places.slots)
@@ -283,8 +302,8 @@ class Equations:
         diagonal = self.typical_scale  # gives the trivial equations the size of the others
         return self.operator.join(
             self.free_nodes(momentum) + diagonal * (nodes - self.free_nodes(nodes)),
-            jnp.where(self.real, moments[:, : interior.shape[1]], diagonal * interior),
-            jnp.where(self.real, continuity, pressure),
+            jnp.where(self.cell_mask, moments[:, : interior.shape[1]], diagonal * interior),
+            jnp.where(self.cell_mask, continuity, pressure),
         )
 
     @jax.named_scope("[momentum]")
@@ -295,7 +314,7 @@ class Equations:
         nodes, interior, p = self.fields(x)
         momentum, cells = inertia._cell_residuals((nodes, interior, 0 * p), TRUE_PROBLEM)
         stored = (term.state_variables(nodes, self.operator) for term in self.system.global_terms)
-        return (momentum, cells.moments), {name: own[name] for own in stored for name in own}
+        return (momentum, cells.moments), {name: one[name] for one in stored for name in one}
 
     # These methods give the scales of the equations.
 
@@ -309,30 +328,35 @@ class Equations:
         totals = self.partitions.sum(sum_by_label(integrals, labels, count))
         return take_or(totals, labels) * self.system.scales.inverse_volumes
 
-    def remove_net_source(self, rhs: Vector, count: int) -> tuple[Vector, Map]:
+    def remove_net_source(self, rhs: Vector, n_pressure: int) -> tuple[Vector, Map]:
         """Remove from a right-hand side the net source of each closed component.
 
-        No flow can balance that source, which sets the mean pressure instead. The map that is also
-        returned gives a solution that mean. ``count`` is the number of pressures in a cell.
+        No flow can balance that source. In ``residual`` it is balanced by the mean pressure
+        instead, so a function is also returned that sets a solution's mean pressure accordingly.
+        ``n_pressure`` is the number of pressure coefficients per cell. The first is the mean.
         """
-        first = len(rhs) - count * len(self.volumes)
-        net = self.component_means(rhs[first::count])
+        first = len(rhs) - n_pressure * len(self.volumes)
+        net = self.component_means(rhs[first::n_pressure])
 
         def add_to_means(vector: Vector, levels: Float[Array, " cells"]) -> Vector:
-            return vector + jax.lax.pad(levels, 0.0, [(first, count - 1, count - 1)])
+            """Add one value to the first pressure entry of each cell."""
+            return vector + jax.lax.pad(levels, 0.0, [(first, n_pressure - 1, n_pressure - 1)])
 
-        def restore(x: Vector) -> Vector:
-            mean = self.component_means(x[first::count] * self.volumes)
+        def set_mean_pressure(x: Vector) -> Vector:
+            """Set each closed component's mean pressure to -ν times its removed source density."""
+            mean = self.component_means(x[first::n_pressure] * self.volumes)
             return add_to_means(x, -mean - net * self.system.scales.component_viscosity)
 
-        return add_to_means(rhs, -net * self.volumes), restore
+        return add_to_means(rhs, -net * self.volumes), set_mean_pressure
 
     @property
     def scales(self) -> Float[Array, " cells"]:
+        """Return the scale of each cell's stiffness, which is the factor of its stabilisation."""
         return cell_scales(self.system.coefficients, self.system.geometry.size)
 
     @property
     def typical_scale(self) -> Scalar:
+        """Return a typical cell stiffness, which is the diagonal of the trivial equations."""
         return self.system.scales.typical[0]
 
     def weights(self) -> Vector:
@@ -345,6 +369,7 @@ class Equations:
         return energies**-0.5
 
     def rescale(self, weighted: Vector, weights: Vector, power: int) -> Vector:
+        """Apply each global term's part of the norm, or with ``power`` -1 its inverse."""
         for term in self.system.global_terms:
             weighted = term.rescale(weighted, weights, self.operator, power)
         return weighted

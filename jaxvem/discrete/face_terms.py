@@ -13,8 +13,8 @@ from jaxvem.compilation.tiles import Extent, Gather, Scatter, Tiles, over_tiles
 FLOATS_PER_NODE = 60  # a rough count of scratch space, which only sets the size of a tile
 
 
-class FacePlaces(NamedTuple):
-    """This class locates some boundary faces in each partition's arrays. It is sharded."""
+class FaceIndices(NamedTuple):
+    """This sharded class holds the indices of some boundary faces in each partition's arrays."""
 
     faces: Int[AnyArray, " faces"]  # indices among all the boundary faces
     cells: Int[AnyArray, " faces"]
@@ -49,7 +49,7 @@ class FaceTables(Protocol):
 class FaceTerm(NamedTuple):
     """A face term is a load on some boundary faces, with the tables that evaluate it."""
 
-    places: FacePlaces
+    places: FaceIndices
     tables: Any  # ``FaceTables``, with a row for each face
 
     def loads(

@@ -24,29 +24,32 @@ from jaxvem.runtime.errors import MeshError, format_point
 from jaxvem.space.operator import Operator, to_mesh_order
 from jaxvem.tracing.tracers import namespace, to_host_if_concrete
 
-Place = Int[Array, ""]  # the first cell or face with some fault, or -1
+FaultIndex = Int[Array, ""]  # the index of the first cell or face with some fault, or -1
 
 
 class Faults(NamedTuple):
     """This class records, for each kind of bad input, the first cell or face that has it."""
 
-    mesh: Int[Array, "3"]  # as from ``Mesh.defects``
-    terms: dict[str, Place]  # the cell terms' faults, keyed by their error messages
-    force: Place
-    density: Place
-    rigid_motion: Place
-    net_flux: Place
-    boundary_data: Place
-    swirl: Place
+    mesh: Int[Array, "3"]  # the first warped face, invalid cell and moved seed, or -1
+    terms: dict[str, FaultIndex]  # the cell terms' faults, keyed by their error messages
+    force: FaultIndex
+    density: FaultIndex
+    rigid_motion: FaultIndex
+    net_flux: FaultIndex
+    boundary_data: FaultIndex
+    swirl: FaultIndex
     net_outflow: Scalar  # the flux out of the component that contains the cell ``net_flux``
 
     def any(self) -> Bool[AnyArray, ""]:
         """Return whether there is any fault."""
-        places = jax.tree.leaves(self._replace(net_outflow=None))  # type: ignore[arg-type]
-        return (namespace(*places).hstack(to_host_if_concrete(places)) >= 0).any()
+        indices = jax.tree.leaves(self._replace(net_outflow=None))  # type: ignore[arg-type]
+        return (namespace(*indices).hstack(to_host_if_concrete(indices)) >= 0).any()
 
     def error(self, mesh: Mesh) -> Exception | None:
-        """Return the error for the first fault. The faults must be concrete, but not the mesh."""
+        """Return the error for the first fault, or None.
+
+        The faults must not be tracers. The mesh only serves to locate the fault, and may be traced.
+        """
         return _fault_error(mesh, jax.tree.map(np.asarray, self))
 
 
@@ -63,16 +66,18 @@ def cell_faults(
     marks: BoundaryMarks,
     unanchored: Bool[AnyArray, " components"],
 ) -> dict[str, Any]:
-    """Return the fields of ``Faults`` that the cells decide.
+    """Return the fields of ``Faults`` that are found by checking each cell.
 
-    ``unanchored`` flags the components whose boundary conditions allow a rigid motion.
+    ``unanchored`` flags the components whose boundary conditions allow a rigid motion. That is a
+    fault unless a term resists the motion in one of the component's cells.
     """
 
     def in_mesh_order(flags: Bool[Array, " local"]) -> Int[Array, " cells"]:
+        """Gather the flags of all partitions' cells into the mesh's order, as 0 or 1."""
         cells, count = operator.dof_map.cells, len(marks.components)
         return to_mesh_order(operator.partitions, flags.astype(jnp.int32), cells, count)
 
-    def first_cell(flags: Bool[Array, " local"]) -> Place:
+    def first_cell(flags: Bool[Array, " local"]) -> FaultIndex:
         return checks.first_true(in_mesh_order(flags) > 0)
 
     anchors = sum_by_label(in_mesh_order(at_rest.anchored), marks.components, len(unanchored))
@@ -90,7 +95,7 @@ def boundary_faults(
     imbalance: Imbalance,
     marks: BoundaryMarks,
 ) -> dict[str, Any]:
-    """Return the fields of ``Faults`` that the boundary data decide.
+    """Return the fields of ``Faults`` that are found by checking the boundary data.
 
     ``values`` and ``coefficients`` must be finite, and each closed component's net flux must be
     within its tolerance.
@@ -127,8 +132,8 @@ def _fault_error(mesh: Mesh, faults: Faults) -> Exception | None:
         f"{{}}, of {abs(faults.net_outflow):.3g}. An incompressible fluid cannot do that: balance "
         "them, or make one boundary an Outflow or a Traction.",
     }
-    places = {message: getattr(faults, name) for name, message in messages.items()}
-    for message, cell in (faults.terms | places).items():
+    indices = {message: getattr(faults, name) for name, message in messages.items()}
+    for message, cell in (faults.terms | indices).items():
         if cell >= 0:
             centre = format_point(mesh.concrete.cell_centroids[cell])
             return ValueError(message.format(f"cell {cell} at {centre}"))

@@ -101,6 +101,7 @@ def _split_on_partition(
     def kernel(
         triangles: Array, cell_basis: Basis, frames: tuple[Array, Array]
     ) -> tuple[Array, _CellSums]:
+        """Return one cone's contributions to the sums of its face and of its cell."""
         corners = lax.optimization_barrier((triangles - cell_basis.centre).transpose(1, 2, 0))
         sums, potentials = _cone_sums(force, corners, cell_basis, typical, scheme)
         return _face_sums(potentials, corners, *frames, scheme), sums

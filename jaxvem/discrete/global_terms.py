@@ -18,7 +18,7 @@ class GlobalTerm:
     """A global term is linear and dense. Every subclass is a pytree of sharded arrays.
 
     The preconditioner is built without it, so it supplies its own corrections. Each method other
-    than ``add_residual`` does nothing by default. ``marks`` are the ``BoundaryMarks``.
+    than ``add_residual`` does nothing by default. An argument ``marks`` is a ``BoundaryMarks``.
     """
 
     assembly_error: ClassVar[str]  # why ``assemble`` cannot take the term, and what to do instead

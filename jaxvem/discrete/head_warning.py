@@ -98,6 +98,7 @@ def _summarise(
 
 
 def _message(name: str, head: float, drop: float) -> str:
+    """Return the warning that an opening's hydrostatic head exceeds the flow's pressure drop."""
     return (
         f"The force's hydrostatic head across the opening {name!r} is about {head:.2g}, and "
         f"outweighs the flow's own pressure differences of about {drop:.2g}. The opening's "

@@ -162,6 +162,7 @@ def _assemble_on_partitions(
     """Compute the load with H = φ on each partition, and then add the cells' constants to H."""
 
     def kernel(sharded: _Sharded, replicated: _Replicated) -> tuple[CellLoad, Array]:
+        """Assemble one partition's load, from a sampled or a uniform force."""
         (sampled, tables, dof_map), (uniform, geometry, boundary, links) = sharded, replicated
         operator = Operator(tables, dof_map, scheme, partitions)
         if uniform is None:
@@ -188,6 +189,7 @@ def projected_load(
         return nodes, interior
 
     def on_tile(tile: Tile, slots: Slots, interior: Array) -> tuple[None, Array]:
+        """Return the velocity's projection Π⁰ₖv in each cell of a tile."""
         features = tile.features(slots, interior, high=True)
         u = tile.map_cells(project, tile.tables.cell, tile.tables.enhancement, features)
         return None, u.velocity
@@ -259,11 +261,11 @@ def _minimise_jumps(
     (load, on_faces), dof_map, vectors = body, operator.dof_map, geometry.face_vectors
     normal = (load.nodes * take_or(vectors, dof_map.node_faces)).sum(axis=1)
     by_face = to_mesh_order(operator.partitions, normal, dof_map.node_faces, len(vectors))
-    real, faces = links.faces[:, 0] != NOWHERE, links.faces[:, 0]
-    squares = jnp.where(real, (take(vectors, faces) ** 2).sum(axis=1), 1)
+    valid, faces = links.faces[:, 0] != NOWHERE, links.faces[:, 0]
+    squares = jnp.where(valid, (take(vectors, faces) ** 2).sum(axis=1), 1)
     offsets = lax.stop_gradient(_face_offsets(geometry, links))
     distances = jnp.linalg.norm(offsets, axis=2).sum(axis=1)
-    weights = real * jnp.sqrt(lax.stop_gradient(squares)) / safe_divisor(distances)
+    weights = valid * jnp.sqrt(lax.stop_gradient(squares)) / safe_divisor(distances)
     constants = _least_squares(take_or(by_face, faces) / squares, weights, links)
     first, second = take(constants, links.cells).T
     nodes = load.nodes + _link_loads(operator, first - second, geometry, links)

@@ -51,16 +51,16 @@ def plan_inlet(faces: Indices, walls: Bool[np.ndarray, " faces"], layout: Layout
     """
     length = layout.size_class.length("inlets", len(faces), replicated=True)
     nodes = np.asarray(layout.boundary_map.nodes)
-    real = nodes[faces] != NOWHERE
-    on_wall = real & np.isin(nodes[faces], nodes[np.setdiff1d(np.flatnonzero(walls), faces)])
-    numbers = np.unique(nodes[faces], return_inverse=True)[1].reshape(real.shape)
+    valid = nodes[faces] != NOWHERE
+    on_wall = valid & np.isin(nodes[faces], nodes[np.setdiff1d(np.flatnonzero(walls), faces)])
+    numbers = np.unique(nodes[faces], return_inverse=True)[1].reshape(valid.shape)
     # Linking each face's nodes to its first one gives a graph whose components are the openings.
-    firsts = np.repeat(numbers[:, 0], real.sum(axis=1))
-    openings = label_components(numbers.size, numbers[real], firsts)
+    firsts = np.repeat(numbers[:, 0], valid.sum(axis=1))
+    openings = label_components(numbers.size, numbers[valid], firsts)
     openings = np.unique(openings[numbers[:, 0]], return_inverse=True)[1]
     n_padded = SHORT_LENGTH * (openings.max() // SHORT_LENGTH + 1)
     plug_flow = np.bincount(openings, on_wall.any(axis=1), n_padded) == 0
-    numbers = np.where(real & ~on_wall & ~plug_flow[openings, None], numbers, NOWHERE)
+    numbers = np.where(valid & ~on_wall & ~plug_flow[openings, None], numbers, NOWHERE)
     numbers, openings = (pad_rows(a.astype(np.int32), length, NOWHERE) for a in (numbers, openings))
     return Inlet(pad_rows(faces.astype(np.int32), length), numbers, openings, plug_flow)
 
@@ -101,5 +101,5 @@ def unit_inflow(boundary: Face, inlet: Inlet, scheme: Scheme) -> Float[Array, "f
     means = totals[:, :3] / totals[:, 3:]
     outward = jnp.where((means**2).sum(axis=1, keepdims=True) > FLAT**2, means, faces.normal)
     flux = areas @ (profile[:, scheme.face_mean_index] * (outward * faces.normal).sum(axis=1))
-    dofs, real = -profile[..., None] * outward[:, None] / flux, inlet.openings != NOWHERE
-    return scatter_sum(dofs, jnp.where(real, inlet.faces, NOWHERE), len(boundary.area))
+    dofs, valid = -profile[..., None] * outward[:, None] / flux, inlet.openings != NOWHERE
+    return scatter_sum(dofs, jnp.where(valid, inlet.faces, NOWHERE), len(boundary.area))

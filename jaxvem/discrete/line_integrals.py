@@ -116,6 +116,7 @@ def ray_integrals(
 
     @jax.checkpoint
     def refine() -> tuple[Array, Array]:
+        """Integrate the inexact rays adaptively, and flag those that are too irregular."""
         end = _bisect(force, rays, inexact, tolerance, smooth)
         irregular = end.singularities > MAX_SINGULARITIES
         irregular |= inexact & _is_shear_layer(*lax.stop_gradient((force, rays, end.steepest)))
@@ -162,6 +163,7 @@ def _bisect(
     """
 
     def step(state: _Bisection, number: Int[Array, ""]) -> _Bisection:
+        """Integrate each ray's next panel, and either accept it or halve its width."""
         # The last step abandons the bisection, and takes the rest of the ray as one panel.
         singularities = state.singularities + (number == BLOCKS * STEPS - 1) * END
         abandoned = singularities > MAX_SINGULARITIES
@@ -185,7 +187,10 @@ def _bisect(
         )
 
     def loop(state: _Bisection, numbers: Int[AnyArray, "..."]) -> tuple[_Bisection, None]:
+        """Take the steps in ``numbers``, skipping them once every ray is finished."""
+
         def advance() -> _Bisection:
+            """Scan over a block of steps, or take a single one."""
             if numbers.ndim:
                 return lax.scan(loop, state, numbers)[0]
             return jax.checkpoint(step)(state, numbers)

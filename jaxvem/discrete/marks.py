@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float, Int
 from jaxvem.arrays.indexing import NOWHERE, pad_rows
 from jaxvem.arrays.ragged import Indices, take_flags
 from jaxvem.arrays.types import AnyArray
-from jaxvem.discrete.face_terms import FacePlaces
+from jaxvem.discrete.face_terms import FaceIndices
 from jaxvem.discrete.openings import duct_ends, perpendicular_openings
 from jaxvem.discrete.patch_types import default_condition, named_boundaries, warn_if_curved
 from jaxvem.discrete.resistances import ResistiveMarks
@@ -41,8 +41,8 @@ class BoundaryMarks(NamedTuple):
     periodic: Bool[AnyArray, " faces"]  # the face is in a periodic pair, and so has no condition
     open: Bool[AnyArray, " faces"]  # the face has a traction, which may be zero
     do_nothing: Bool[AnyArray, " faces"]  # that traction is ν ∂u/∂n - p n
-    curved: Bool[AnyArray, " faces"]  # the face is a facet of a smooth slip wall
-    perpendicular: Bool[AnyArray, " faces"]  # its opening meets such a wall at a right angle
+    smooth_wall: Bool[AnyArray, " faces"]  # the face is a facet of a ``Slip`` wall, which may curve
+    perpendicular: Bool[AnyArray, " faces"]  # its opening meets a ``Slip`` wall at 90°
     has_friction: Bool[AnyArray, " faces"]
     backflow_stabilised: Bool[AnyArray, " faces"]
     upwind: Bool[AnyArray, " faces"]  # that stabilisation is the default upwind flux
@@ -97,7 +97,7 @@ def _check_supported(condition: Condition) -> None:
     """Raise an error if a subclass of ``Condition`` asks for what cannot be discretised."""
     has_load = condition.prescribed is not None and not _has_velocity(condition)
     if condition.constrains_tangential and not condition.constrains_normal:
-        problem = "holds the tangential velocity without the normal one"
+        problem = "constrains the tangential velocity without the normal one"
     elif condition.constrains_normal and has_load:
         problem = "prescribes a load where it constrains the normal velocity"
     elif _has_velocity(condition) and not condition.constrains_tangential:
@@ -123,6 +123,7 @@ def mark_boundary(
     """Classify the boundary from its conditions. Only a ``convective`` flow has backflow terms."""
 
     def faces_where(test: Callable[[Condition], bool]) -> Bool[np.ndarray, " faces"]:
+        """Flag the boundary faces whose condition passes the test."""
         flags = np.zeros(len(boundary.faces), dtype=bool)
         for _, condition, faces in groups:
             flags[faces] = test(condition)
@@ -134,11 +135,11 @@ def mark_boundary(
     labels = mesh.topology.cell_components.astype(np.int32)
     periodic = np.isin(boundary.faces, mesh.topology.periodic_faces)
     is_open = ~normal & ~periodic
-    curved = faces_where(lambda condition: condition.curved)
-    perpendicular = np.zeros_like(curved)
-    if curved.any() and not is_traced(normals := mesh.concrete.face_normals):
+    smooth_wall = faces_where(lambda condition: condition.curved)
+    perpendicular = np.zeros_like(smooth_wall)
+    if smooth_wall.any() and not is_traced(normals := mesh.concrete.face_normals):
         nodes, normals = np.asarray(boundary.nodes), np.asarray(normals)[boundary.faces]
-        perpendicular = perpendicular_openings(nodes, normals, is_open, curved)
+        perpendicular = perpendicular_openings(nodes, normals, is_open, smooth_wall)
     upwind = faces_where(lambda c: convective and c.do_nothing and c.backflow is None)
     duct_end = np.zeros_like(upwind)
     if upwind.any():
@@ -150,7 +151,7 @@ def mark_boundary(
         periodic=periodic,
         open=is_open,
         do_nothing=faces_where(lambda condition: condition.do_nothing),
-        curved=curved,
+        smooth_wall=smooth_wall,
         perpendicular=perpendicular,
         has_friction=faces_where(lambda condition: condition.friction is not None),
         backflow_stabilised=upwind | faces_where(lambda c: convective and c.backflow is not None),
@@ -179,10 +180,10 @@ def _mark_resistive(
     outlets, enclosed = np.full(len(labels), NOWHERE, np.int32), np.zeros(count, dtype=bool)
     for number, group in enumerate(resistive_outlets(groups)):
         outlets[group.faces] = number
-    if not (resisting := outlets != NOWHERE).any():
+    if not (is_resistive := outlets != NOWHERE).any():
         return None
-    label = labels[resisting][0]
-    enclosed[label] = (resisting == (is_open & (labels == label))).all()
+    label = labels[is_resistive][0]
+    enclosed[label] = (is_resistive == (is_open & (labels == label))).all()
     return ResistiveMarks(outlets, enclosed)
 
 
@@ -196,6 +197,7 @@ def _node_weights(
     """
 
     def at_faces(by_node: np.ndarray) -> Float[np.ndarray, "faces nodes"]:
+        """Gather values by boundary node at each face's nodes, with zero for padding."""
         return np.append(by_node, 0).take(boundary.nodes, mode="clip")
 
     weights, n_conditions = np.zeros(boundary.nodes.shape), np.zeros(len(boundary.node_ids))
@@ -225,7 +227,7 @@ def pad_marks(marks: BoundaryMarks, layout: Layout) -> BoundaryMarks:
     )
 
 
-def face_places(flags: Bool[np.ndarray, " faces"], layout: Layout) -> FacePlaces:
+def locate_faces(flags: Bool[np.ndarray, " faces"], layout: Layout) -> FaceIndices:
     """Return the indices of the flagged boundary faces on each partition."""
     owners = layout.boundary_partitions
     lists = [np.flatnonzero(flags & (owners == number)) for number in range(len(layout.cell_ids))]
@@ -234,11 +236,11 @@ def face_places(flags: Bool[np.ndarray, " faces"], layout: Layout) -> FacePlaces
         stack_partitions([by_face[index] for index in lists], NOWHERE, extent.length)
         for by_face in layout.boundary_indices
     )
-    return FacePlaces(faces, cells, slots, nodes, extent)
+    return FaceIndices(faces, cells, slots, nodes, extent)
 
 
 def resistive_nodes(marks: BoundaryMarks, layout: Layout) -> Indices | None:
-    """Return each partition's nodes that hold the mean velocity of a face with a resistance."""
+    """List each partition's nodes whose DoF is the mean velocity of a resistive outlet's face."""
     if marks.resistive is None:
         return None
     size, is_mean = layout.size_class, np.zeros(len(marks.fixed), dtype=bool)

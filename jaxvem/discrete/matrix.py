@@ -34,7 +34,7 @@ class ElementMatrices(NamedTuple):
     slot_nodes: Int[AnyArray, "rows width"]
     row_cells: Int[AnyArray, " rows"]
     free: Bool[AnyArray, " nodes"]
-    real: Bool[AnyArray, " cells"]  # false for padding
+    cell_mask: Bool[AnyArray, " cells"]  # false for padding
     symmetry: Float[AnyArray, "nodes 3 3"] | None
     cells: Int[AnyArray, " chosen_cells"]  # the indices of the cells that were probed
     components: Int[AnyArray, " cells"]  # as in ``System``, like ``free`` and ``symmetry``
@@ -71,7 +71,7 @@ def probe_matrices(
         slot_nodes=operator.dof_map.slot_nodes,
         row_cells=row_owners(operator.dof_map),
         free=system.free,
-        real=equations.real[:, 0],
+        cell_mask=equations.cell_mask[:, 0],
         symmetry=system.symmetry,
         cells=subset.cells,
         components=system.components,
@@ -88,7 +88,7 @@ def sparse_jacobian(matrices: ElementMatrices, scheme: Scheme) -> csr_array:
     """
     matrices = jax.tree.map(np.asarray, matrices)
     size, n_cells = len(matrices.weights), len(matrices.components)
-    in_cells = (np.repeat(matrices.real, count) for count in (scheme.n_interior, scheme.n_pressure))
+    in_cells = (np.repeat(matrices.cell_mask, n) for n in (scheme.n_interior, scheme.n_pressure))
     free = np.concatenate([np.repeat(matrices.free, 3), *in_cells])
     rows, columns = _entry_indices(matrices, scheme)
     wanted = free[columns] & free[rows] & (matrices.values != 0)
@@ -154,6 +154,7 @@ def direct_solve(
     n_pressures = len(equations.system.components) * scheme.n_pressure
 
     def on_host(blocks: ElementMatrices, rhs: Vector) -> tuple[np.ndarray, np.ndarray]:
+        """Assemble and solve in SciPy, and return the solution and its residual's norm."""
         weights = np.asarray(blocks.weights)
         if not np.isfinite(weights).all():  # under vmap, a skipped time step still reaches here
             return np.full(weights.shape, np.nan), np.array(np.nan)
@@ -163,8 +164,8 @@ def direct_solve(
         return weights * solution, np.array(residual_norm)
 
     require_host("Direct", "use the default solver")
-    rhs, restore_mean = equations.remove_net_source(rhs, scheme.n_pressure)
+    rhs, set_mean_pressure = equations.remove_net_source(rhs, scheme.n_pressure)
     shapes = jax.ShapeDtypeStruct(rhs.shape, rhs.dtype), jax.ShapeDtypeStruct((), rhs.dtype)
     blocks = probe_matrices(equations, x, stage, subset, max_cell_rows)
     solution, residual = jax.pure_callback(on_host, shapes, blocks, rhs, vmap_method="sequential")
-    return LinearResult(restore_mean(solution), jnp.int32(1), residual, jnp.array(False))
+    return LinearResult(set_mean_pressure(solution), jnp.int32(1), residual, jnp.array(False))

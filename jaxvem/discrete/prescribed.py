@@ -72,6 +72,7 @@ def face_coefficients(groups: list[NamedFaces], flow: Flow, length: int) -> Face
     """Spread each condition's friction and backflow coefficients over its faces."""
 
     def by_face(name: str, default: float) -> Float[AnyArray, " faces"]:
+        """Return the conditions' attribute ``name`` on each face, with ``default`` for None."""
         values: AnyArray = np.zeros(length)
         for _, condition, faces in groups:
             value = getattr(condition, name)

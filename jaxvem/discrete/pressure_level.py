@@ -78,6 +78,7 @@ def _levels(
     count, face_labels = len(marks.closed), take_or(marks.components, boundary.cells, NOWHERE)
 
     def means(values: Array, weights: Array, groups: AnyArray, sharded: bool) -> tuple[Array, ...]:
+        """Return each group's weighted mean, and whether the group has any weight."""
         terms = jnp.stack([values * weights, weights], axis=1)
         sums = sum_by_label(terms, groups, count)
         totals, measures = (operator.partitions.sum(sums) if sharded else sums).T

@@ -57,12 +57,12 @@ def base_flow(
     def total(by_face: Float[Array, " faces"]) -> ByOutlet:
         return sum_by_label(by_face, marks.outlets, len(resistances))
 
-    real, used = (areas := total(faces.area)) > 0, jnp.any(marks.enclosed)
+    valid, used = (areas := total(faces.area)) > 0, jnp.any(marks.enclosed)
     areas = safe_divisor(areas)
     pressures = -total((prescribed_loads * faces.normal).sum(axis=1)) / areas
     # Each outlet also gets the resistance of an orifice of its size, so that G is always finite.
     orifice = jax.lax.stop_gradient(viscosity / areas**1.5)
-    conductances = real / (resistances + orifice)
+    conductances = valid / (resistances + orifice)
     level = (inflow + conductances @ pressures) / conductances.sum()
     fluxes = conductances * (level - pressures)
     by_outlet = used * jnp.stack([fluxes / areas, orifice * fluxes + pressures], axis=1)
@@ -106,7 +106,7 @@ class Resistances(GlobalTerm):
         by_face = (take_or(nodes, self.nodes) * self.vectors).sum(axis=1)
         return self._sum_by_outlet(by_face, partitions)
 
-    def real_outlets(self, partitions: Partitions) -> Bool[Array, " outlets"]:
+    def outlet_mask(self, partitions: Partitions) -> Bool[Array, " outlets"]:
         """Flag the outlets that are not padding."""
         return self._sum_by_outlet(jnp.ones(len(self.outlets)), partitions) > 0
 
@@ -122,6 +122,7 @@ class Resistances(GlobalTerm):
     def add_residual(
         self, nodes: Nodes, moments: Array, x: Vector, operator: Operator
     ) -> tuple[Nodes, Array]:
+        """Add the load of each outlet's pressure R Q to the residual at the nodes."""
         return self.add_loads(nodes, self._pressures(x, operator)), moments
 
     def face_pressures(self, x: Vector, marks: Any, operator: Operator) -> ByFace:
@@ -130,7 +131,7 @@ class Resistances(GlobalTerm):
     def pressure_level(self, nodes: Nodes, operator: Operator) -> Float[Array, " cells"]:
         """Return the mean of R Q over the outlets in the enclosed cells, and zero in the others."""
         rises = self.values[0] * self.fluxes(nodes, operator.partitions)
-        return self.enclosed * rises.sum() / self.real_outlets(operator.partitions).sum()
+        return self.enclosed * rises.sum() / self.outlet_mask(operator.partitions).sum()
 
     def in_series(self, conductances: ByFace, marks: Any, unit: Scalar) -> ByFace:
         """Divide each face's conductance by 1 + R G, where G is the total over its outlet."""
@@ -170,21 +171,23 @@ class Resistances(GlobalTerm):
             return self.fluxes(operator.split(x)[0], operator.partitions)
 
         def response(outlet: tuple[ByOutlet, Bool[Array, ""]]) -> Vector:
+            """Apply M to the load of one outlet's pressure, or return zero for an unused outlet."""
             load = operator.join(self.add_loads(nodes, outlet[0]), interior, pressure)
             return jax.lax.cond(outlet[1], inverse, jnp.zeros_like, load)
 
-        real = self.real_outlets(operator.partitions)
-        responses = jax.lax.map(response, (identity, real))
+        valid = self.outlet_mask(operator.partitions)
+        responses = jax.lax.map(response, (identity, valid))
         # Equal pressures on all the openings of a component drive no flow. The pressure level
         # depends on that, so the sum of the responses is made exact.
         exact = operator.join(nodes, interior, pressure.at[:, 0].set(-1.0 * self.enclosed))
         is_enclosed = operator.partitions.sum(self.enclosed.sum()) > 0
-        responses += (is_enclosed * real / real.sum())[:, None] * (exact - responses.sum(axis=0))
+        responses += (is_enclosed * valid / valid.sum())[:, None] * (exact - responses.sum(axis=0))
         resistances = jnp.diag(self.values[0])
         coupling = identity + resistances @ jax.vmap(fluxes)(responses).T
         gains = jnp.linalg.solve(coupling, resistances)
 
         def apply(residual: Vector) -> Vector:
+            """Apply M, and subtract the outlets' responses to the fluxes of the result."""
             x = inverse(residual)
             return x - (gains @ fluxes(x)) @ responses
 

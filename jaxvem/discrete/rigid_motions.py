@@ -131,10 +131,12 @@ def build_mean_flow(
     fractions = operator.tables.size**3 / volume
 
     def uniform_flow(tile: Tile) -> tuple[tuple[Array, Array], Array]:
+        """Return a uniform flow's DoFs at the slots, a 1 per used slot, and its moments."""
         at_slots, inside = tile.uniform_flow()
         return (at_slots, (tile.tables.weights > 0).astype(float)), inside
 
     def cell_means(tile: Tile, slots: Slots, interior: Array) -> tuple[None, Array]:
+        """Return the mean velocity of each cell of a tile."""
         features = tile.features(slots, interior, high=False)
         return None, tile.map_cells(project, tile.tables.cell, None, features).low[..., 0]
 

@@ -82,11 +82,13 @@ def cell_moments(
     def kernel(
         sharded: tuple[Cones, Array], replicated: tuple[TracedField, Geometry]
     ) -> tuple[Array, None]:
+        """Integrate against monomials on one partition, and convert to the cells' bases."""
         (cones, cells), (field, geometry) = sharded, replicated
         basis, sizes = take((geometry.basis, geometry.size), replace_padding(cells))
 
         @jax.named_scope("[load]")
         def integrand(data: tuple[Array, Array], offsets: Array, weights: Array) -> Array:
+            """Return the quadrature sum of the field times each monomial, or each pair of them."""
             centre, whitening = data
             values = jax.lax.optimization_barrier(field.at(centre + offsets).T * weights)
             tests = monomials(offsets @ whitening.T, degree)
@@ -135,6 +137,8 @@ def add_velocities(
     k = scheme.degree
 
     def kernel(face: Face) -> FaceData:
+        """Return one face's DoFs, and the moments of the normal velocity that they miss."""
+
         def values(offsets: Array) -> Array:
             return field.at(face.basis.centre + offsets)
 
@@ -159,6 +163,7 @@ def add_loads(
     k = scheme.degree
 
     def kernel(face: Face) -> FaceData:
+        """Return one face's nodal loads, apart from a constant pressure that is kept separate."""
         offsets, weights = face_rule(face.corners, face.normal, scheme.load_exactness)
         values = field.at(face.basis.centre + offsets)
         if values.ndim == 1:
@@ -180,7 +185,10 @@ def boundary_viscosities(
     k = scheme.degree
 
     def kernel(face: Face) -> Array:
+        """Return the integrals over one face."""
+
         def values(offsets: Array) -> Array:
+            """Return ν m at these offsets from the face's centre, for each basis function m."""
             viscosities = field.at(face.basis.centre + offsets)
             return viscosities[:, None] * face.basis.values(offsets, k - 1)
 

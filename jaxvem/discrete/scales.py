@@ -48,13 +48,13 @@ def compute_scales(
     ``components`` gives the closed connected component of each cell, or NOWHERE, and ``count`` is
     the padded number of components.
     """
-    partitions, real = operator.partitions, operator.dof_map.cells != NOWHERE
+    partitions, valid = operator.partitions, operator.dof_map.cells != NOWHERE
     scales = cell_scales(coefficients, sizes)
 
     def diagonal(tile: Tile, scales: Array) -> tuple[Array, None]:
         return tile.rows.spread(scales)[:, None] * tile.tables.diagonal, None
 
-    logarithms, n_cells = partitions.sum(jnp.stack([real * jnp.log(scales), real]).sum(axis=1))
+    logarithms, n_cells = partitions.sum(jnp.stack([valid * jnp.log(scales), valid]).sum(axis=1))
     terms = jnp.stack([sizes**3, scales * sizes**2], axis=1)
     totals = partitions.sum(sum_by_label(terms, components, count))
     volumes, viscosities = take_or(totals, components).T

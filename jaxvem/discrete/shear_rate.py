@@ -35,6 +35,7 @@ def typical_rate(
     stress = load / wall_area
 
     def bisect(_: Array, bounds: Float[Array, "2"]) -> Float[Array, "2"]:
+        """Halve the interval of log γ that brackets the solution of ν(γ) γ = stress."""
         rate = jnp.exp(middle := bounds.mean())
         return bounds.at[(viscosity(rate) * rate > stress).astype(int)].set(middle)
 

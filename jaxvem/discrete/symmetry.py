@@ -54,6 +54,7 @@ def constraint_projectors(
     at_nodes = Scatter(len(boundary.node_ids), boundary.nodes)
 
     def terms(normal: Array, area: Array, curved: Array) -> _Walls:
+        """Return what one face adds to the sums at each of its nodes."""
         outer = jnp.outer(normal, normal)
         summands = _Walls(outer, area * outer, normal, curved.astype(float))
         return jax.tree.map(lambda term: jnp.broadcast_to(term, (width, *term.shape)), summands)
@@ -75,7 +76,8 @@ def constraint_projectors(
         flags = jnp.stack([bent, edge @ normal @ normal > jnp.sin(angles) ** 2], axis=1)
         return flags * (normal != 0).any().astype(float)
 
-    walls = over_tiles(jax.vmap(terms), by_face, normals, faces.area, marks.curved, into=at_nodes)
+    inputs = normals, faces.area, marks.smooth_wall
+    walls = over_tiles(jax.vmap(terms), by_face, *inputs, into=at_nodes)
     by_node = boundary.node_extent.tiles(FLOATS_PER_NODE)
     across, edge, has_edge = over_tiles(jax.vmap(directions), by_node, walls)
     normals, node_data = jax.lax.stop_gradient((normals, (walls, edge)))

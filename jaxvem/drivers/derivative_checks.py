@@ -45,6 +45,7 @@ def check_derivative(change: Array, status: SolveStatus, kind: str) -> Array:
     """
 
     def check(direction: str, _: object, values: Array) -> Array:
+        """Check the values if this pass, tangent or adjoint, is the one to be checked."""
         failed = status.converged & ~jnp.isfinite(values).all()
         if direction != kind:
             return values
@@ -56,6 +57,7 @@ def check_derivative(change: Array, status: SolveStatus, kind: str) -> Array:
 
 
 def _error(kind: str, status: SolveStatus) -> ConvergenceError:
+    """Return the error for a tangent or adjoint solve that did not converge."""
     return ConvergenceError(
         f"The {kind} solve did not converge to the tolerance {status.tolerance:.1e} in "
         f"{status.max_iterations} iterations. Check the objective for NaN, try "

@@ -151,6 +151,7 @@ class Evolution:
         first, faults = self._attempt(times, history, n_steps, self.settings.iterative.strength)
 
         def retry(last: Run, strength: int) -> Run:
+            """Continue from the last completed step, with a preconditioner of this strength."""
             nonlocal faults
             done = int(last.report.steps)
             start = self.model.first_history(last) if done else history
@@ -197,6 +198,7 @@ class Evolution:
         """Return the run, but raise an error as soon as it is known to have failed."""
 
         def error(details: tuple) -> Exception:
+            """Return the error that names the failed step, with the completed run attached."""
             faults, report, times, tolerance = details
             step, nonlinear = int(report.steps), not self.model.problem.is_linear
             cause: Exception | None = faults.error(self.space.mesh)

@@ -26,16 +26,19 @@ STALE_GRACE, USUAL_ITERATIONS = 8, 60
 
 
 class RootData(NamedTuple):
-    """All the arrays of one solve. The root depends on ``problem`` and ``offset`` alone."""
+    """This class holds all the arrays of one solve.
+
+    The root depends on ``problem`` and ``offset`` alone. The rest only affect how it is found.
+    """
 
     problem: DiscreteProblem
     plan: Plan
     controls: Controls
     initial: Vector
     factors: Any = None  # from an earlier time step, to be used until they become stale
-    offset: Scalar | np.ndarray | None = None  # a zero to add to the residual: ``adjoint_sentinel``
+    offset: Scalar | np.ndarray | None = None  # the zero of ``adjoint_sentinel``, for the residual
 
-    def guarded(self) -> "RootData":
+    def skip_if_faulty(self) -> "RootData":
         """Return the same data, but with no Newton step allowed if the input has a fault."""
         limits, faulty = self.controls.limits, stop_gradient(self.problem.faults).any()
         steps = namespace(faulty, limits.steps).where(faulty, 0, limits.steps)
@@ -45,6 +48,7 @@ class RootData(NamedTuple):
         """Run ``kernel(linear_solver, sharded, replicated)`` on each partition."""
 
         def local(equations: Equations, sharded: tuple, replicated: tuple) -> Any:
+            """Build this partition's linear solver, and call the kernel with it."""
             plan = self.plan.with_arrays(sharded[0], replicated[0])
             preconditioner = self.problem.preconditioner(equations, plan)
             norm = EnergyNorm(equations, self.problem.partitions)
@@ -56,7 +60,7 @@ class RootData(NamedTuple):
 
 
 class EnergyNorm:
-    """The norm of residuals in which every tolerance is measured, on one partition."""
+    """This is the norm of residuals in which every tolerance is measured, on one partition."""
 
     def __init__(self, equations: Equations, partitions: Partitions) -> None:
         self.equations, self.partitions, self.weights = equations, partitions, equations.weights()
@@ -69,20 +73,25 @@ class EnergyNorm:
         return self.equations.rescale(self.weights * residual, self.weights, 1)
 
     def unweigh(self, weighted: Vector) -> Vector:
+        """Map a weighted vector back to a residual. This is the inverse of ``weigh``."""
         return self.equations.rescale(weighted, self.weights, -1) / self.weights
 
 
 class LinearSolver(NamedTuple):
-    """Preconditioned flexible GMRES for the equations on one partition."""
+    """This class runs preconditioned flexible GMRES for the equations on one partition."""
 
     equations: Equations
     preconditioner: Preconditioner
     controls: Controls
     norm: EnergyNorm
 
-    def _pace(self, reduction: Scalar, stale: Bool[Array, ""] | bool) -> StallCriterion:
-        """Return the slowest convergence to accept, if the residual must fall by ``reduction``."""
-        # A user who allows few iterations wants inexact steps, and no stricter pace.
+    def _stall_criterion(self, reduction: Scalar, stale: Bool[Array, ""] | bool) -> StallCriterion:
+        """Return the slowest convergence to accept, if the residual must fall by ``reduction``.
+
+        A rate is the fall in the residual's natural logarithm per iteration. With ``stale`` factors
+        the solve must also be on course to finish sooner than it would with new ones.
+        """
+        # A user who allows few iterations wants inexact steps, and no stricter criterion.
         allowed = jnp.maximum(self.controls.max_iterations, Iterative.max_iterations)
         rate = DIGITS * np.log(10) / allowed
         usual = 0 if self.preconditioner.exact else USUAL_ITERATIONS
@@ -98,12 +107,13 @@ class LinearSolver(NamedTuple):
         rhs: Vector,
         target: Scalar,
         stale: Bool[Array, ""] | bool = False,
-        patient: bool = False,
+        standalone: bool = False,
     ) -> LinearResult:
         """Solve with the Jacobian until the residual's norm is ``target``.
 
-        ``stale`` says that the factors are those of another Jacobian. A ``patient`` solve stands
-        outside Newton's loop. It has nothing to fall back on, so it is not given up for being slow.
+        ``stale`` says that the factors are those of another Jacobian. A ``standalone`` solve is one
+        outside Newton's loop. It has nothing to fall back on, so it is not abandoned for being
+        slow.
         """
         if self.preconditioner.is_direct:
             return self.preconditioner.solve_directly(jacobian, rhs)
@@ -118,8 +128,8 @@ class LinearSolver(NamedTuple):
             self.controls.max_iterations,
             self.norm.partitions.sum,
             self.preconditioner.precision,
-            None if patient else self._pace(self.norm(rhs) / target, stale),
-            repeated=not patient,
+            None if standalone else self._stall_criterion(self.norm(rhs) / target, stale),
+            repeated=not standalone,
             in_blocks=self.norm.partitions.tuned_for_gpu,
             tiles=tiles,
         )

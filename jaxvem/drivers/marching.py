@@ -107,6 +107,7 @@ def _scan_step(
     blank = jax.tree.unflatten(observe.results, leaves)
 
     def take_step() -> tuple[_Carry, Any]:
+        """Take the step, and observe its result if that is wanted and it has converged."""
         stepped = stepper.take(carry.levels, step, factors)
         observed = lax.cond(
             step.observed & stepped.report.converged,

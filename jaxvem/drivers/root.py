@@ -26,12 +26,16 @@ DERIVATIVE_ROUND_OFF = 1e-11
 
 
 def find_root(data: RootData, progress: bool, throw: bool) -> tuple[Vector, Report]:
-    """Return the root and the report. The root is differentiable with respect to the problem."""
+    """Return the root and the report. The root is differentiable with respect to the problem.
+
+    With ``throw``, a derivative whose linear solve fails raises an error. Otherwise it is NaN.
+    """
     find: Callable[[RootData], tuple[Vector, Report]] = partial(run_newton, progress=progress)
     if not _batches_well(data):
         find = sequential_vmap(find)
 
     def residual(data: RootData, x: Vector) -> Vector:
+        """Return the residual that implicit differentiation uses, with any offset added."""
         values = data.problem.residual(x)
         return values if data.offset is None else values + data.offset
 
@@ -50,6 +54,7 @@ def _batches_well(data: RootData) -> bool:
 
 
 def _jacobian(equations: Equations, x: Vector, transposed: bool) -> Jacobian:
+    """Linearise the equations at ``x`` and continuation parameter 1, transposed if asked."""
     residual = partial(equations.residual, stage=TRUE_PROBLEM)
     if not transposed:
         return Jacobian(x, TRUE_PROBLEM, jax.linearize(residual, x)[1])
@@ -64,16 +69,16 @@ def _solve_at_root(data: RootData, x: Vector, report: Report, rhs: Vector) -> Ve
     return lax.custom_linear_solve(
         lambda direction: jax.jvp(data.problem.residual, (x,), (direction,))[1],
         rhs,
-        lambda _, b: _sensitivity(*fixed, b, False),
-        lambda _, b: _sensitivity(*fixed, b, True),
+        lambda _, b: _sensitivity(*fixed, b, transposed=False),
+        lambda _, b: _sensitivity(*fixed, b, transposed=True),
     )
 
 
 def _checked_solve(data: RootData, x: Vector, report: Report, rhs: Vector) -> Vector:
     """Call ``_solve_at_root``, and raise an error if the tangent or the adjoint solve fails."""
-    facts = SolveStatus.of(report.converged, data.controls)
-    change = _solve_at_root(data, x, report, check_derivative(rhs, facts, "adjoint"))
-    return check_derivative(change, facts, "tangent")
+    status = SolveStatus.of(report.converged, data.controls)
+    change = _solve_at_root(data, x, report, check_derivative(rhs, status, "adjoint"))
+    return check_derivative(change, status, "tangent")
 
 
 @cached_jit("transposed")
@@ -83,6 +88,7 @@ def _sensitivity(
     """Solve with the Jacobian at the root ``x``, or with its transpose. A failure gives NaN."""
 
     def kernel(linear: LinearSolver, sharded: tuple, _: None) -> tuple[Vector, Scalar]:
+        """Solve on one partition, and return the solution and its relative residual."""
         x, rhs = sharded
         jacobian = _jacobian(linear.equations, x, transposed)
         # Unit size keeps a tiny or huge cotangent within single precision.
@@ -90,11 +96,11 @@ def _sensitivity(
         rhs /= jnp.where(size > 0, size, 1)
         factors = linear.preconditioner.factorise(x, TRUE_PROBLEM)
         target = DERIVATIVE_AIM * jnp.asarray(linear.controls.limits.tolerance)
-        result = linear.solve(jacobian, factors, rhs, target, patient=True)
+        result = linear.solve(jacobian, factors, rhs, target, standalone=True)
         return size * result.solution, linear.norm(rhs - jacobian.apply(result.solution))
 
     change, residual = data.on_partitions(kernel, (x, rhs), None)
     failed = ~(residual <= jnp.maximum(data.controls.limits.tolerance, DERIVATIVE_ROUND_OFF))
     # A derivative that is not known must not look like one that is. But a zero right-hand side
-    # gives zero, since a failed attempt that the safety net replaced is transposed too.
+    # gives zero, since a failed attempt that a retry replaced is transposed too.
     return jnp.where((failed | ~report.converged) & (rhs != 0).any(), jnp.nan, change)

@@ -1,4 +1,4 @@
-"""This module checks the options of a solve, and turns them into the numbers that steer it."""
+"""This module checks the options of a solve, and turns them into the numbers that control it."""
 
 import numbers
 from dataclasses import dataclass
@@ -23,7 +23,7 @@ MAX_RESTART_WITHOUT_FACTORS = 30
 @register_fields(static=("restart",))
 @dataclass(frozen=True, eq=False)
 class Controls:
-    """The numbers that steer a solve. All but ``restart`` can change without a compilation."""
+    """These numbers control a solve. Only a change of ``restart`` causes a compilation."""
 
     restart: int  # the number of Krylov vectors
     limits: Limits  # for Newton's method
@@ -34,7 +34,7 @@ class Controls:
 
 
 class Settings(NamedTuple):
-    """The user's arguments that are the same for every attempt."""
+    """This class holds the user's arguments that are the same for every attempt."""
 
     solver: Iterative | Direct
     tolerance: float
@@ -59,19 +59,23 @@ class Settings(NamedTuple):
         return self.solver if isinstance(self.solver, Iterative) else Iterative()
 
     def _restart(self, space: Space) -> int:
+        """Return the restart length of GMRES: the user's, or else the default for this size."""
         size = 3 * space.layout.node_ids.shape[1]
         return self.iterative.restart or default_restart(size, space.partitions)
 
     def check_memory(self, space: Space) -> None:
+        """Check that the space and its Krylov vectors fit in the devices' memory."""
         check_memory(space.mesh.topology, space.scheme, space.partitions, self._restart(space))
 
     def prepare(
         self, model: Model, space: Space, strength: int, steps: int, warm: bool, rate: float = 0
     ) -> tuple[Plan, Controls]:
-        """Plan at most ``steps`` Newton steps, with a preconditioner of this strength.
+        """Return the preconditioner's plan at this strength, and the controls of one attempt.
 
-        ``rate`` is as for ``Model.plan``. The controls are strongly typed, so that a Python number
-        and an array share one compilation.
+        ``steps`` is the limit on Newton steps, and ``warm`` says that there is a starting point
+        other than rest. ``rate`` is the inverse of the longest time step, or zero for a steady
+        problem. The controls are strongly typed, so that a Python number and an array share one
+        compilation.
         """
         options, restart = self.iterative, self._restart(space)
         plan = model.plan(strength, options.smoothing, isinstance(self.solver, Direct), rate)

@@ -57,14 +57,15 @@ def solve(
         attempt = partial(_attempt, model, space, settings)
         max_steps = settings.solver.max_newton_steps
 
-        def again(last: Solution, strength: int) -> Solution:
+        def retry(last: Solution, strength: int) -> Solution:
+            """Retry at this strength, from the last attempt if it made progress."""
             report = stop_gradient(last.report)
             start = last if report.continuation > 0 or report.residual < NEARLY_SOLVED else initial
             solution = attempt(strength, start, max_steps - int(report.newton_steps))
             return replace(solution, report=solution.report.after(report))
 
         first = attempt(settings.iterative.strength, initial, max_steps)
-        solution = retry_on_stall(first, again, settings.solver)
+        solution = retry_on_stall(first, retry, settings.solver)
         return _raise_if_failed(solution, model.problem, settings) if settings.throw else solution
 
 
@@ -78,7 +79,7 @@ def _attempt(
 ) -> Solution:
     """Take at most ``steps`` Newton steps from ``start``, with one strength of preconditioner."""
     plan, controls = settings.prepare(model, space, strength, steps, warm=start is not None)
-    data = RootData(model.problem, plan, controls, model.unknowns(start)).guarded()
+    data = RootData(model.problem, plan, controls, model.unknowns(start)).skip_if_faulty()
     data = _hide_indices(data) if is_staging() else data
     x, report = find_root(data, settings.progress, settings.throw)
     faulty = stop_gradient(data.problem.faults).any()
@@ -95,6 +96,7 @@ def _hide_indices(data: RootData) -> RootData:
     """
 
     def hide(array: jax.Array) -> jax.Array:
+        """Put the array behind the barrier, unless it holds floating-point numbers."""
         is_float = jnp.issubdtype(jnp.result_type(array), jnp.floating)
         return array if is_float else lax.optimization_barrier(array)
 
@@ -104,12 +106,13 @@ def _hide_indices(data: RootData) -> RootData:
 def _raise_if_failed(solution: Solution, problem: DiscreteProblem, settings: Settings) -> Solution:
     """Return the solution, or raise an error as soon as it is known to have failed."""
 
-    def error(facts: tuple[Faults, Report, float]) -> Exception:
-        faults, report, tolerance = facts
+    def error(details: tuple[Faults, Report, float]) -> Exception:
+        """Return the error for any bad input, or else for the failure to converge."""
+        faults, report, tolerance = details
         bad_input = faults.error(solution.mesh)
         return bad_input or solve_error(report, tolerance, settings.solver, not problem.is_linear)
 
-    facts = problem.faults, solution.report, settings.tolerance
+    details = problem.faults, solution.report, settings.tolerance
     failed = ~to_host_if_concrete(solution.report.converged)
-    outputs, report = raise_when(failed, error, facts, (solution.arrays, solution.report))
+    outputs, report = raise_when(failed, error, details, (solution.arrays, solution.report))
     return replace(solution, arrays=outputs, report=report)

@@ -27,6 +27,7 @@ def run_newton(data: RootData, progress: bool) -> tuple[Vector, Report]:
     """Return the last iterate of Newton's method, and the report on it."""
 
     def prepare(state: NewtonState) -> tuple[NewtonState, Factors]:
+        """Set up the preconditioner's factors, if it has any."""
         if not data.plan.has_factors:
             return state, None
         return (_factorise if data.factors is None else _reuse_or_factorise)(data, state)
@@ -35,7 +36,7 @@ def run_newton(data: RootData, progress: bool) -> tuple[Vector, Report]:
         _first_state(data),
         prepare,
         iterate=lambda state, factors: _advance(data, state, factors),
-        can_go_stale=_can_become_stale(data),
+        can_become_stale=_can_become_stale(data),
         observe=partial(_show_progress, not data.problem.is_linear) if progress else None,
     )
     return state.search.point, state.report
@@ -54,6 +55,7 @@ def _reuse_or_factorise(data: RootData, state: NewtonState) -> tuple[NewtonState
 
 
 def factors_at_start(data: RootData) -> Factors:
+    """Return the preconditioner's factors at Newton's starting point."""
     return _factorise(data, _first_state(data))[1]
 
 
@@ -64,7 +66,7 @@ def _separate(state: NewtonState | None) -> tuple[NewtonState, NewtonState]:
 
 
 def _combine(vectors: NewtonState, scalars: NewtonState) -> NewtonState:
-    """Return the state that ``_separate`` gave these two halves of."""
+    """Merge a state's vectors and scalars. This is the inverse of ``_separate``."""
     halves = vectors, scalars
     return jax.tree.map(lambda a, b: b if a is None else a, *halves, is_leaf=lambda a: a is None)
 
@@ -78,6 +80,7 @@ def _run_stage(
     """Run ``stage(linear_solver, start, state, factors)`` on each partition."""
 
     def kernel(linear: LinearSolver, sharded: tuple, scalars: NewtonState) -> tuple:
+        """Rebuild the state on one partition, run the stage, and separate the state again."""
         initial, vectors, factors = sharded
         start = Start(initial, linear.controls.warm)
         state, factors = stage(linear, start, _combine(vectors, scalars), factors)
@@ -92,7 +95,10 @@ def _run_stage(
 
 @cached_jit()
 def _first_state(data: RootData) -> NewtonState:
+    """Return Newton's initial state: at rest, or in a time step at the predicted unknowns."""
+
     def kernel(initial: Vector, controls: Controls) -> tuple[NewtonState, NewtonState]:
+        """Build the state on one partition, as its vectors and its scalars."""
         state = newton.initial_state(jnp.zeros_like(initial), controls.limits)
         if not data.plan.has_factors:  # there is nothing to set up
             state = state._replace(action=jnp.int32(Action.PAUSE))
@@ -105,7 +111,10 @@ def _first_state(data: RootData) -> NewtonState:
 
 @cached_jit()
 def _factorise(data: RootData, state: NewtonState) -> tuple[NewtonState, Factors]:
+    """Compute new factors, and return them with the state that records the set-up."""
+
     def stage(linear: LinearSolver, start: Start, state: NewtonState, _: None) -> tuple:
+        """Factorise on one partition, at the point that Newton's method selects."""
         state, point, blend = newton.begin_set_up(state, start)
         return state, linear.preconditioner.factorise(point, blend)
 
@@ -117,6 +126,7 @@ def _advance(data: RootData, state: NewtonState, factors: Factors) -> NewtonStat
     """Take Newton steps until the end, a pause, or the need for new factors."""
 
     def stage(linear: LinearSolver, start: Start, state: NewtonState, factors: Factors) -> tuple:
+        """Run Newton's loop on one partition."""
         lifetime = linear.preconditioner.lifetime if _can_become_stale(data) else None
         linearise = partial(_linearise, linear, factors)
         problem = NonlinearProblem(linearise, lifetime, data.problem.is_linear)
@@ -126,26 +136,28 @@ def _advance(data: RootData, state: NewtonState, factors: Factors) -> NewtonStat
 
 
 def _linearise(linear: LinearSolver, factors: Factors, x: Vector, blend: Blend) -> Linearisation:
+    """Linearise at ``x``, with functions for the Newton step and the constraints' correction."""
     residual, apply = jax.linearize(lambda y: linear.equations.residual(y, blend), x)
     tolerance = jnp.asarray(linear.controls.limits.tolerance)
     return Linearisation(
         linear.norm(residual),
         partial(linear.solve, Jacobian(x, blend, apply), factors, -residual),
-        lambda: linear.preconditioner.polish(x, residual, tolerance),
+        lambda: linear.preconditioner.correct_constraints(x, residual, tolerance),
     )
 
 
 def _show_progress(nonlinear: bool, state: NewtonState) -> None:
     """Print a line for the last Newton step: at once, or under ``jit`` by a callback."""
-    facts = state.action, state.report, state.stage.parameter
-    if has_tracers(facts):
+    progress = state.action, state.report, state.stage.parameter
+    if has_tracers(progress):
         require_host("Progress under jit", "leave out progress=True")
-        jax.debug.callback(partial(_print_step, nonlinear), *facts)
+        jax.debug.callback(partial(_print_step, nonlinear), *progress)
     else:
-        _print_step(nonlinear, *facts)
+        _print_step(nonlinear, *progress)
 
 
 def _print_step(nonlinear: bool, action: Int[Array, ""], report: Report, parameter: Scalar) -> None:
+    """Print Newton's progress from the first process, if it has paused after a step."""
     if int(action) == Action.PAUSE and jax.process_index() == 0:
         is_partial = nonlinear and float(parameter) < 1
         stage = f" at {float(parameter):.0%} of the convection" if is_partial else ""

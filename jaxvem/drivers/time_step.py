@@ -25,18 +25,22 @@ from jaxvem.tracing.tracers import stop_gradient
 # forces unknown. So the tolerance is relative to at most this many times the residual of the last
 # state, but to at least this fraction of that at rest, and it never asks for less than round-off.
 MAX_TIMES_CHANGE, MIN_FRACTION_OF_REST, ROUND_OFF = 100, 1e-4, 2e-14
-# About so many unknowns are enough to choose the extrapolation by. The stride between them is never
-# a multiple of three, so that it meets every component of a vector.
+# The extrapolation's order is chosen from a sample of about this many unknowns. The stride is never
+# a multiple of three, so that the sample includes every component of the velocity.
 SAMPLED_UNKNOWNS = 50_000
 
 
 class TimeStep(NamedTuple):
-    time: Scalar  # at its end
+    """This class describes one step in time."""
+
+    time: Scalar  # the time at the end of the step
     length: Scalar  # 0 for a step that is not taken
     observed: Bool[Array, ""]  # false for the steps that start a run
 
 
 class StepResult(NamedTuple):
+    """This class holds the time levels after a step, with its report, faults and outputs."""
+
     levels: Levels
     report: Report
     faults: protocol.Faults
@@ -44,16 +48,18 @@ class StepResult(NamedTuple):
 
 
 class StepData(NamedTuple):
-    """The arrays that every step needs."""
+    """This class holds the arrays that every step needs."""
 
     space: Space  # without its mesh
     unsteady: protocol.UnsteadyProblem
     plan: protocol.Plan
     controls: Controls
-    sentinel: Scalar | np.ndarray  # see ``adjoint_sentinel``
+    sentinel: Scalar | np.ndarray  # the zero through which a failed adjoint solve is detected
 
 
 class TimeStepper(NamedTuple):
+    """A time stepper takes steps by the backward difference formula of ``order`` 1 or 2."""
+
     data: StepData
     order: int
 
@@ -67,7 +73,7 @@ class TimeStepper(NamedTuple):
     def _extrapolate(self, before: Levels, step: TimeStep, problem: DiscreteProblem) -> Vector:
         """Predict the new state. The order of the prediction is judged in the energy norm."""
         states = jnp.stack(before.states)
-        row_weights, _ = problem.on_partitions(lambda own, *_: (own.weights(), None), None, None)
+        row_weights, _ = problem.on_partitions(lambda eqs, *_: (eqs.weights(), None), None, None)
         sample = slice(None, None, 3 * (len(row_weights) // (3 * SAMPLED_UNKNOWNS)) + 1)
         # A residual is multiplied by the weights, so unknowns are divided by them.
         weighted = states[:, sample] / row_weights[sample]
@@ -80,16 +86,17 @@ class TimeStepper(NamedTuple):
         controls, fixed, before, step = stop_gradient((self.data.controls, problem, before, step))
 
         def kernel(equations: Equations, states: tuple, tolerance: Scalar) -> tuple[Vector, Scalar]:
+            """Return the predicted unknowns and the reference norm, on one partition."""
             reference = _reference(EnergyNorm(equations, problem.partitions), states[1], tolerance)
             return equations.without_lift(states[0]), reference
 
         states = self._extrapolate(before, step, fixed), before.states[0]
         initial, reference = fixed.on_partitions(kernel, states, controls.limits.tolerance)
         controls = replace(controls, reference=reference)
-        return RootData(problem, self.data.plan, controls, initial).guarded()
+        return RootData(problem, self.data.plan, controls, initial).skip_if_faulty()
 
     def factors(self, before: Levels, step: TimeStep) -> Factors:
-        """Return the preconditioner's factors, for steps that are about like this one."""
+        """Factorise the preconditioner at the start of this step, for reuse in later steps."""
         if not self.data.plan.has_factors:
             return None
         data, before, step = stop_gradient((self.data, before, step))
@@ -97,6 +104,7 @@ class TimeStepper(NamedTuple):
         return factors_at_start(fixed._root_data(before, step, fixed._problem(before, step)))
 
     def take(self, before: Levels, step: TimeStep, factors: Factors) -> StepResult:
+        """Solve for the level after ``before``. A failure is reported, and raises no error."""
         problem = self._problem(before, step)
         data = self._root_data(before, step, problem)
         data = data._replace(factors=factors, offset=self.data.sentinel)
@@ -115,12 +123,16 @@ class TimeStepper(NamedTuple):
         step = TimeStep(time, levels.lengths[0], observed=jnp.array(True))
         problem = self._problem(levels.without_latest(), step)
         state = levels.states[0]
-        x, _ = problem.on_partitions(lambda own, y, _: (own.without_lift(y), None), state, None)
+        x, _ = problem.on_partitions(lambda eqs, y, _: (eqs.without_lift(y), None), state, None)
         return problem.outputs(x, self.data.space)
 
 
 def _reference(norm: EnergyNorm, last: Vector, tolerance: Scalar) -> Scalar:
-    """Return the norm that a step's tolerance is relative to, given the state before the step."""
+    """Return the norm that a step's tolerance is relative to, given the state before the step.
+
+    It is min(r₀, c r + f r₀), where r₀ and r are the residual's norms at rest and at the last
+    velocity, c is ``MAX_TIMES_CHANGE``, and f is a small fraction.
+    """
     equations = norm.equations
     points = jnp.stack([0 * last, equations.differential_part(equations.without_lift(last))])
     at_rest, change = jax.lax.map(lambda x: norm(equations.residual(x, TRUE_PROBLEM)), points)
@@ -129,9 +141,10 @@ def _reference(norm: EnergyNorm, last: Vector, tolerance: Scalar) -> Scalar:
 
 
 def _new_level(equations: Equations, x: Vector, started: Bool[Array, ""]) -> tuple[tuple, Any]:
-    """Return the state and the mass that a step leaves.
+    """Return the new state and its sharded mass, and then its replicated mass.
 
-    The step that starts a run is a projection. Its algebraic unknowns are mere impulses.
+    Until the run has ``started``, a step only projects the initial state onto the constraints. Its
+    algebraic unknowns, the pressures, are then impulses and are set to zero.
     """
     state, (sharded, replicated) = equations.with_lift(x), equations.mass(x)
     return (jnp.where(started, state, equations.differential_part(state)), sharded), replicated

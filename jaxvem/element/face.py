@@ -63,13 +63,13 @@ def build_face(
     vertices: Float[Array, "vertices 3"], count: Int[AnyArray, ""], scheme: Scheme
 ) -> Face:
     """Build the space of the face whose loop is the first ``count`` of the ``vertices``."""
-    k, real = scheme.degree, (jnp.arange(len(vertices)) < count)[:, None]
+    k, valid = scheme.degree, (jnp.arange(len(vertices)) < count)[:, None]
     centre = vertices[0] + (vertices - vertices[0]).sum(axis=0) / count
     corners = vertices - centre
     area_vector = jnp.cross(corners, jnp.roll(corners, -1, axis=0)).sum(axis=0) / 2
     area = jnp.linalg.norm(area_vector)
     normal = area_vector / area
-    whitening, unwhitening = _whitening_maps(corners * real, normal, count)
+    whitening, unwhitening = _whitening_maps(corners * valid, normal, count)
 
     points, weights = polygon_rule(corners @ whitening.T, 3 * k - 1)
     values = monomials(points, k)
@@ -95,8 +95,8 @@ def build_face(
 
 def basis_dofs(face: Face, scheme: Scheme) -> Float[Array, "nodes n"]:
     """Return the DoFs of each basis polynomial, as a column. The rows of padding are zero."""
-    k, real = scheme.degree, jnp.arange(len(face.corners)) < face.n_corners
-    on_edges = face.basis.values(edge_nodes(face.corners, k), k) * jnp.repeat(real, k)[:, None]
+    k, valid = scheme.degree, jnp.arange(len(face.corners)) < face.n_corners
+    on_edges = face.basis.values(edge_nodes(face.corners, k), k) * jnp.repeat(valid, k)[:, None]
     return jnp.concatenate([on_edges, np.eye(scheme.n_face_moments, len(face.gram))])
 
 
@@ -157,8 +157,8 @@ def h1_projection(face: Face, degree: int) -> Float[Array, "nodes n"]:
     rhs = jnp.einsum("njb,jab->na", gradient_projection(face, degree), gradients)
     fit = rhs @ (inverse_factor.T @ inverse_factor)
     edges = jnp.roll(face.corners, -1, axis=0) - face.corners
-    real = (jnp.arange(len(edges)) < face.n_corners)[:, None]
-    lengths = real * jnp.linalg.norm(jnp.where(real, edges, 1), axis=1, keepdims=True)
+    valid = (jnp.arange(len(edges)) < face.n_corners)[:, None]
+    lengths = valid * jnp.linalg.norm(jnp.where(valid, edges, 1), axis=1, keepdims=True)
     weights = _edge_weights(lengths / lengths.sum(), face.n_corners, degree)[:, 0]
     means = weights @ face.basis.values(edge_nodes(face.corners, degree), degree)[:, 1:]
     constant = jnp.pad(weights, (0, len(fit) - len(weights))) - fit @ means

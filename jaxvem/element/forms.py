@@ -38,7 +38,7 @@ from jaxvem.tracing.derivatives import save_for_backward
 
 
 class CellState(NamedTuple):
-    """The flow in one cell, and the terms with that cell's own arrays."""
+    """This class holds the flow in one cell, and the terms with that cell's own arrays."""
 
     projections: Projections
     flow: CellFlow
@@ -46,25 +46,26 @@ class CellState(NamedTuple):
 
 
 class CellData(NamedTuple):
-    """All that the terms need of one cell, or of each, apart from the velocity."""
+    """This class holds all that the terms need except the velocity, for one cell or for each."""
 
     cell: Cell
     enhancement: Enhancement
     geometry: CellGeometry
-    terms: tuple  # as in ``CellTerms.cells``
+    terms: tuple  # each term's ``cells``
 
     def state(
         self, u: Projections, terms: tuple[CellTerm, ...], continuation: Continuation, degree: int
     ) -> CellState:
-        """Return one cell's state. ``terms`` are as in ``CellTerms.shared``.
+        """Return one cell's state, given the projections ``u`` of its velocity.
 
-        If the projections lack Π⁰ₖu, then Π⁰ₖ₋₂u stands in for it.
+        ``terms`` lack their per-cell arrays, which are put back here. If the projections lack Π⁰ₖu,
+        then Π⁰ₖ₋₂u stands in for it.
         """
         velocity, gradient = u.enhanced, u.gradient / self.geometry.size
         if velocity is None:
             velocity = jnp.pad(u.low, ((0, 0), (0, dimension(degree) - u.low.shape[1])))
         flow = CellFlow(velocity, gradient, self.geometry, self.enhancement, continuation, degree)
-        return CellState(u, flow, CellTerms(self.terms, terms).joined())
+        return CellState(u, flow, CellTerms(self.terms, terms).combine())
 
 
 def convective_term(
@@ -152,11 +153,11 @@ def cell_residual(
     scale = stabilisation_scale(coefficients, size)
     stabilisation = _stabilisation(cell, u, scale)
     if scheme.has_stretch_terms:
-        still = coefficients._replace(mass_flux=None)
-        weight = moment_weight(enhancement.stretch, stabilisation_scale(still, size), scale)
+        no_flux = coefficients._replace(mass_flux=None)
+        weight = moment_weight(enhancement.stretch, stabilisation_scale(no_flux, size), scale)
         if flux_gradient is not None:
             # The inertia is left out, or else a steady state would depend on the time step.
-            viscous = stabilisation_scale(still._replace(inertia=None), size)
+            viscous = stabilisation_scale(no_flux._replace(inertia=None), size)
             weight += strain_weight(viscous, size**3 * flux_gradient)
         fit_in_basis = enhancement.fit_moments @ enhancement.coefficients.T
         penalty = weight * (u.velocity - u.fit @ fit_in_basis)
@@ -167,7 +168,7 @@ def cell_residual(
 
 
 class OseenWeights(NamedTuple):
-    """A cell's coefficients, each times the power of its size h that makes it a stiffness."""
+    """These are a cell's coefficients, each scaled to a stiffness by a power of its size h."""
 
     viscous: Float[Array, "*cells"]  # ν h
     stabilisation: Float[Array, "*cells"]  # the factor of S

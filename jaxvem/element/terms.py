@@ -28,7 +28,7 @@ Summable = TypeVar("Summable", "Coefficients", "Contribution")
 
 
 class Continuation(NamedTuple):
-    """The state of Newton's method, which selects the equations and their linearisation."""
+    """This class selects the equations of a continuation stage, and their linearisation."""
 
     parameter: Scalar | float = 1.0  # 0 gives a linear problem, and 1 gives the true one
     newton_fraction: Scalar | float = 1.0  # 0 gives Picard's linearisation, and 1 gives Newton's
@@ -40,12 +40,14 @@ class Continuation(NamedTuple):
 
 
 class CellGeometry(NamedTuple):
+    """This class holds the size and the centre of one cell, or of each cell."""
+
     size: Float[Array, "*cells"]  # h, the cube root of the volume
     centre: Float[Array, "*cells 3"]
 
 
 class CellFlow(NamedTuple):
-    """The flow in one cell, as a term receives it."""
+    """This class holds the flow in one cell, as a term receives it."""
 
     velocity: Float[Array, "3 n"]  # Π⁰ₖu
     gradient: Float[Array, "3 3 lower"]  # Π⁰ₖ₋₁∇u, where entry [i, j] is ∂ⱼuᵢ
@@ -56,7 +58,7 @@ class CellFlow(NamedTuple):
 
     @property
     def strain(self) -> Float[Array, "3 3 lower"]:
-        """Twice the rate of strain, ∇u + ∇uᵀ."""
+        """Return twice the rate of strain, ∇u + ∇uᵀ."""
         return self.gradient + self.gradient.swapaxes(0, 1)
 
     def gradient_at(self, offset: Float[Array, "3"]) -> Float[Array, "3 3"]:
@@ -67,10 +69,10 @@ class CellFlow(NamedTuple):
 
 
 class Coefficients(NamedTuple):
-    """The constant coefficients of an Oseen problem that approximates some terms in one cell.
+    """These are the constant coefficients of an Oseen problem that approximates some terms.
 
-    That problem is (m·∇)u - div(2ν ε(u)) + (α + β + R) u. The stabilisation grows with all the
-    coefficients but R, and the preconditioner is built from them. None stands for zero.
+    In one cell, that problem is (m·∇)u - div(2ν ε(u)) + (α + β + R) u. The stabilisation grows with
+    all the coefficients except R, and the preconditioner is built from them. None stands for zero.
     """
 
     viscosity: Any = None  # ν
@@ -81,12 +83,12 @@ class Coefficients(NamedTuple):
 
     @property
     def drag(self) -> Any:
-        """The sum α + β, or None if there is neither."""
+        """Return the sum α + β, or None if there is neither."""
         return _sum((self.resistance, self.inertia))
 
 
 class Contribution(NamedTuple):
-    """What some terms add to the left-hand side in one cell, per volume. None stands for zero."""
+    """This is what some terms add to a cell's left-hand side, per volume. None means zero."""
 
     coefficients: Coefficients = Coefficients()
     force: Any = None  # Π⁰ₖg, of shape (3, n). A drag has the sign of the velocity.
@@ -122,8 +124,8 @@ class CellTerm:
         register_fields(static=("is_linear", "anchors"))(dataclass(frozen=True, eq=False)(cls))
 
     @property
-    def varies(self) -> bool:
-        """Whether any coefficient but the mass flux can change from one Newton step to the next."""
+    def coefficients_vary(self) -> bool:
+        """Return whether any coefficient except the mass flux changes between Newton steps."""
         return not self.is_linear
 
     def evaluate(self, flow: CellFlow) -> Contribution:
@@ -138,6 +140,7 @@ class CellTerm:
         """
 
         def mean_force(shift: Float[Array, "3"]) -> Array | None:
+            """Return the cell's mean force after adding the uniform velocity ``shift``."""
             force = self.evaluate(flow._replace(velocity=flow.velocity.at[:, 0].add(shift))).force
             return None if force is None else force[:, 0]
 
@@ -147,11 +150,13 @@ class CellTerm:
         isotropic = 0 if coefficients.drag is None else coefficients.drag
         return coefficients._replace(reaction=jacobian - isotropic * jnp.eye(3))
 
-    def calibrate(self, rest: CellFlow, weak_drag: Scalar) -> "CellTerm":
-        """Return the term with any ``cells`` that follow from the cell's tables. It runs once.
+    def precompute(self, rest: CellFlow, regularisation: Scalar) -> "CellTerm":
+        """Return the term, with any part of ``cells`` that must be computed from the cell's tables.
 
-        ``rest`` is the fluid at rest, and ``weak_drag`` is a resistance that is small beside the
-        viscosity on the scale of the whole mesh.
+        It runs once, when the flow is discretised, and ``rest`` is the cell with its fluid at rest.
+        ``regularisation`` is the small drag coefficient ν / L², for the mean viscosity ν and the
+        mesh's size L. A term may add it at continuation parameter 0, to keep that problem from
+        being singular.
         """
         return self
 
@@ -172,7 +177,7 @@ class CellTerm:
 
 
 class CellTerms(NamedTuple):
-    """Some terms with their arrays set apart by kind, so that ``vmap`` can map over the cells."""
+    """This class separates some terms' per-cell arrays from the rest, for ``vmap`` over cells."""
 
     cells: tuple[Any, ...]  # each term's ``cells``
     # The terms without those arrays. Each shared array has a first axis of length 1 per partition.
@@ -180,11 +185,12 @@ class CellTerms(NamedTuple):
 
     @classmethod
     def of(cls, terms: Iterable[CellTerm]) -> "CellTerms":
+        """Separate each term's ``cells`` from the rest of it."""
         terms = tuple(terms)
         shared = tuple(term.with_cells(None) for term in terms)
         return cls(tuple(term.cells for term in terms), jax.tree.map(_with_first_axis, shared))
 
-    def joined(self) -> tuple[CellTerm, ...]:
+    def combine(self) -> tuple[CellTerm, ...]:
         """Return the terms with all their arrays. This is the inverse of ``of``."""
         shared = jax.tree.map(lambda array: array[0], self.shared)
         return tuple(map(CellTerm.with_cells, shared, self.cells))
@@ -195,6 +201,7 @@ def _with_first_axis(array: Array) -> Array:
 
 
 def _sum(values: Iterable[Any]) -> Any:
+    """Add up the values that are not None, or return None if there are none."""
     present = [value for value in values if value is not None]
     return reduce(add, present) if present else None
 

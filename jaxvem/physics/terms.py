@@ -13,7 +13,7 @@ from jaxvem.physics.fields import Field, show_field
 
 
 class TermContext(NamedTuple):
-    """What a term may need to know about the problem that it joins."""
+    """This class holds what a term may need to know about the flow that it is part of."""
 
     mesh: Mesh
     density: Float[AnyArray, ""]
@@ -28,22 +28,38 @@ class TermContext(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Term:
-    """A term that can be listed in a flow's ``terms``. CONTRIBUTING.md shows how to write one."""
+    """This is the base class of a flow's ``terms``. CONTRIBUTING.md shows how to write one."""
 
     def discretise(self, context: TermContext) -> CellTerm:
-        """Return the term as the cells evaluate it, with its ``cells`` in the mesh's order."""
+        """Return the term as the cells evaluate it.
+
+        Args:
+            context: The mesh, the density, and whether the flow has convection.
+
+        Returns:
+            The ``CellTerm``, with its ``cells`` in the mesh's order.
+        """
         raise NotImplementedError
 
     def force_at_rest(
         self, context: TermContext
     ) -> tuple[Field, Float[np.ndarray, " cells"] | None] | None:
-        """Return the force that the term exerts at rest, and its factor in each cell, if any.
+        """Return the force that the term exerts on the fluid at rest.
 
-        That force joins the flow's own, so that its gradient part drives no flow.
+        It is added to the flow's ``force``, so that its gradient part drives no flow.
+
+        Args:
+            context: The mesh, the density, and whether the flow has convection.
+
+        Returns:
+            None if there is no such force. Otherwise the force, and a factor for it in each cell,
+            which is None for 1 everywhere.
         """
         return None
 
     def __repr__(self) -> str:
+        """Show the term as a call of its constructor, without the arguments that are None."""
+
         def show(value: object) -> str:
             return repr(value) if isinstance(value, str) else show_field(value)
 

@@ -157,6 +157,7 @@ class CoarseProblem:
         def face_coefficients(
             faces: Int[AnyArray, " n"], viscosity_over_distance: Array, advection: Array
         ) -> FiniteVolumeFaces:
+            """Return these faces' coefficients, given ν / distance and the advection on each."""
             vectors, areas, stabilisation = take((self.vectors, self.areas, permeability), faces)
             fluxes = (advection * vectors).sum(axis=1)
             return FiniteVolumeFaces(

@@ -30,6 +30,7 @@ class Preconditioner:
     """
 
     def __init__(self, equations: Equations, plan: PreconditionerPlan) -> None:
+        """Set up the two-level cycle and any patch solver, for the reduced scheme."""
         self.equations, self.plan, structure = equations, plan, plan.structure
         self.exact, self.lifetime = structure.exact, plan.replicated.lifetime
         global_terms = equations.system.global_terms
@@ -37,7 +38,7 @@ class Preconditioner:
         needs_double = any(term.needs_double for term in global_terms)
         self.precision = np.float64 if needs_double else structure.precision
         formulation = equations.formulation._replace(scheme=replace(equations.scheme, reduced=True))
-        self.reduced = replace(equations.local(), formulation=formulation)
+        self.reduced = replace(equations.without_global_terms(), formulation=formulation)
         self.two_level, self.patches = TwoLevel(self.reduced, plan), None
         if plan.sharded.patches is not None:
             self.patches = PatchSolver(self.reduced, plan.sharded.patches, structure.precision)
@@ -51,7 +52,7 @@ class Preconditioner:
         """Assemble the Jacobian without its global terms, and solve with it by sparse LU."""
         rows, cells = self.plan.structure.direct_rows, self.plan.sharded.assembled
         assert rows is not None and cells is not None
-        local, x = self.equations.local(), self.equations.constrain(jacobian.x)
+        local, x = self.equations.without_global_terms(), self.equations.constrain(jacobian.x)
         return direct_solve(local, x, jacobian.stage, rhs, jacobian.transposed, cells, rows)
 
     def at(self, jacobian: Jacobian, factors: tuple[Factors, ...] | None) -> Map:
@@ -69,8 +70,12 @@ class Preconditioner:
         cycle = self._cycle(x, jacobian.stage, jacobian.transposed, factors)
 
         def reduced_inverse(residual: Vector) -> Vector:
-            residual, restore_mean = self.reduced.remove_net_source(residual, 1)
-            return restore_mean(cycle(residual))
+            """Apply the cycle without any closed component's net source.
+
+            That source determines the component's mean pressure, which is set afterwards.
+            """
+            residual, set_mean_pressure = self.reduced.remove_net_source(residual, n_pressure=1)
+            return set_mean_pressure(cycle(residual))
 
         if self.equations.scheme.reduced:
             return reduced_inverse
@@ -84,7 +89,7 @@ class Preconditioner:
         if patches is not None and factors is not None and self.exact:
             return lambda residual: patches.solve_single_patch(factors, residual, transposed)
         coefficients = self.reduced.linearise(x, stage)
-        if self.reduced.varies:
+        if self.reduced.coefficients_vary:
             two_level = TwoLevel(self.reduced.with_system(coefficients=coefficients), self.plan)
         cycle = two_level.build_cycle(coefficients.mass_flux, transposed)
         if patches is None or factors is None:
@@ -111,9 +116,11 @@ class Preconditioner:
         the rest of the velocity, and the momentum residual at the moments gives the coefficients.
         """
         operator, n_cross = self.equations.operator, self.equations.scheme.n_cross_moments
-        inverse_coupling = self.equations.real / -(safe_divisor(operator.tables.size)[:, None] ** 2)
+        coupling = -(safe_divisor(operator.tables.size)[:, None] ** 2)
+        inverse_coupling = self.equations.cell_mask / coupling
 
         def apply(residual: Vector) -> Vector:
+            """Solve for the divergence moments, the reduced unknowns, then the other pressures."""
             nodes, _, sources = operator.split(residual)
             moments = jnp.pad(inverse_coupling * sources[:, 1:], ((0, 0), (n_cross, 0)))
             x = operator.join(0 * nodes, moments, 0 * sources)
@@ -124,8 +131,8 @@ class Preconditioner:
 
         return apply
 
-    @jax.named_scope("[polishing]")
-    def polish(self, x: Vector, residual: Vector, tolerance: Scalar) -> Vector:
+    @jax.named_scope("[divergence correction]")
+    def correct_constraints(self, x: Vector, residual: Vector, tolerance: Scalar) -> Vector:
         """Return the step that removes the divergence left by a solve to this tolerance.
 
         It corrects each face's mean normal velocity, sets the divergence moments to zero, and
@@ -167,6 +174,6 @@ class Preconditioner:
         inertia = system.coefficients.inertia * system.geometry.size**2
         fractions = inertia / (inertia + 2 * system.coefficients.viscosity)
         # All cells use the mean fraction, since one that varied would add a false gradient.
-        sums = jnp.stack([fractions @ equations.real, equations.real.sum(axis=0)])
+        sums = jnp.stack([fractions @ equations.cell_mask, equations.cell_mask.sum(axis=0)])
         total, count = equations.partitions.sum(sums)
         return level + total / count * (potential - level)

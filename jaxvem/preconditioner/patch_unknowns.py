@@ -72,9 +72,9 @@ class _Members:
 
     def core_slots(self, n_nodes: int) -> Bool[np.ndarray, "blocks width"]:
         """Flag the slots whose node belongs to a cell in the core of their block's patch."""
-        real = self.nodes != NOWHERE
+        valid = self.nodes != NOWHERE
         keys = self.block_patches[:, None] * n_nodes + self.nodes  # one for each (patch, node)
-        return real & np.isin(keys, keys[real & self.in_core[self.block_members, None]])
+        return valid & np.isin(keys, keys[valid & self.in_core[self.block_members, None]])
 
     def graph(self, cell_graph: csr_array) -> csr_array:
         """Return the graph that joins two members if they are adjacent cells of the same patch."""

@@ -90,6 +90,7 @@ class PatchSolver:
         scales = stabilisation_scale(self.equations.linearise(x, stage), sizes)
 
         def scale_blocks(tile: Tile, scales: Float[Array, " cells"]) -> tuple[Array, None]:
+            """Multiply each slot's 3 × 3 block by the scale of its cell."""
             blocks = tile.tables.blocks.reshape(*tile.tables.weights.shape, 9)
             return tile.rows.spread(scales)[:, None, None] * blocks, None
 
@@ -108,6 +109,7 @@ class PatchSolver:
         batch_shape = indices.blocks.leaves.shape[:2]
 
         def factorise_patch(patch: tuple[Exchange, tuple[Level, ...], Blocks]) -> tuple:
+            """Fetch one patch's element matrices, and factorise their sum."""
             exchange, tree, blocks = patch
             return multifrontal.factorise(tree, blocks, fetch(exchange, self.partitions, matrices))
 
@@ -129,6 +131,7 @@ class PatchSolver:
         project = self._slip_projection()
 
         def column(unit: CellValues) -> CellValues:
+            """Apply each cell's matrix W J W to a unit vector, which gives one column."""
             free = project(unit.slots)
             image = jacobian(CellValues(weights.slots * free, weights.inner * unit.inner))
             forces = image.slots + matvec_3x3(outside, weights.slots * free)
@@ -162,6 +165,7 @@ class PatchSolver:
         cell_jacobian = self._cell_jacobian(subset, x, stage)
 
         def to_cells(vector: Vector) -> CellValues:
+            """Copy a vector's free DoFs to the cells of the subset."""
             nodes, *inner = equations.operator.split(vector)
             return self._to_cells(subset, *self._round((equations.free_nodes(nodes), *inner)))
 
@@ -184,6 +188,8 @@ class PatchSolver:
         jacobian = self._jacobian(x, stage, transposed)
 
         def sweep(solution: Vector, rhs: Vector) -> Vector:
+            """Improve the solution by one multiplicative Schwarz sweep over the colours."""
+
             def relax(solution: Vector, colour: _Colour) -> tuple[Vector, None]:
                 return solution + self._solve(colour, rhs - jacobian(solution), transposed), None
 

@@ -18,9 +18,11 @@ MAX_ROTATION = 20
 def rotating_cells(
     damping_rates: Float[AnyArray, "padded_cells 3 3"] | None, rate: float, n_cells: int
 ) -> Bool[np.ndarray, " cells"] | bool:
-    """Flag the cells whose damping is mostly skew, or none if it is not concrete.
+    """Flag the cells whose damping matrix is mostly skew.
 
-    ``rate`` is the inverse of the time step, or zero. Inertia adds it as an isotropic damping.
+    ``damping_rates`` are ``TermsAtRest.damping`` divided by the density. If they are missing or
+    traced, no cell is flagged. ``rate`` is the inverse of the time step, which inertia adds as an
+    isotropic damping, or zero for a steady flow.
     """
     if damping_rates is None or has_tracers(damping_rates):
         return False

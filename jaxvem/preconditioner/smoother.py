@@ -171,8 +171,8 @@ class NodeSmoother:
             """Return 1 at the slots of flagged cells, and then the constants and the copy."""
             flagged_slots = None
             if flags is not None:
-                real = tile.tables.weights > 0
-                flagged_slots = (real * tile.rows.spread(flags)[:, None]).astype(SINGLE)
+                cell_mask = tile.tables.weights > 0
+                flagged_slots = (cell_mask * tile.rows.spread(flags)[:, None]).astype(SINGLE)
             tile = in_single_precision(tile)
             copy = tile.tables.low if copies_table else None
             return flagged_slots, (_cell_constants(tile, weights, steps), copy)
@@ -182,7 +182,7 @@ class NodeSmoother:
         )
         if copies_table:
             self.operator = replace(self.operator, tables=system.tables._replace(low=low))
-        self.smoothed_nodes, self.smoothed_cells = system.free, equations.real
+        self.smoothed_nodes, self.smoothed_cells = system.free, equations.cell_mask
         if unsmoothed is not None:  # Every node of such a cell is left to the patches too.
             self.smoothed_nodes &= unsmoothed_counts == 0
             self.smoothed_cells &= ~unsmoothed[:, None]
@@ -244,6 +244,7 @@ class NodeSmoother:
 
         @jax.named_scope("[smoother]")
         def smooth(forces: Vector, velocity: Vector, pressure: Float[Array, " cells"]) -> Vector:
+            """Improve the velocity for these forces, with the pressure held fixed."""
             product = partial(self._apply_operator, weights._replace(pressure=pressure))
             # The nodes form one segment of the unknowns, and the interior moments another.
             arrays = operator.split(forces), operator.split(velocity), relaxations
@@ -282,6 +283,7 @@ def _invert_free(
     free = jnp.eye(3, dtype=SINGLE) - constrained
 
     def project(matrix: Array) -> Array:
+        """Restrict a symmetric matrix M to the free directions."""
         # This gives P M P by matrix-vector products, since a symmetric matrix's rows are columns.
         return matvec_3x3(free[:, None], materialise(matvec_3x3(matrix[:, None], free)))
 

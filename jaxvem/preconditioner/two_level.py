@@ -106,6 +106,7 @@ class TwoLevel:
             return tile.product(weights[..., None], tile.rows.spread(velocity)[:, None]), None
 
         def prolong(coarse: Float[Array, "cells 3"]) -> Vector:
+            """Average the cells' velocities at the nodes, and set the interior moments to match."""
             velocity = take_or(coarse, operator.dof_map.cells)
             sums, _ = operator.over_tiles(at_slots, transfer.at_slots, velocity, columns=4)
             nodes = self.equations.free_nodes(sums / safe_divisor(scale_sums)[:, None])
@@ -135,6 +136,7 @@ class TwoLevel:
 
         @jax.named_scope("[transfers]")
         def cycle(forces: Vector, sources: Float[Array, " cells"]) -> tuple[Vector, Array]:
+            """Solve the coarse problem, prolong its solution, and smooth the velocity."""
             (restricted,) = jax.linear_transpose(prolong, coarse_shape)(forces)
             rhs = jnp.column_stack([operator.partitions.sum(restricted), coarse.replicate(sources)])
             cell_velocity, pressure = jnp.split(multigrid.solve(hierarchy, rhs), [3], axis=1)

@@ -23,7 +23,7 @@ from jaxvem.tracing.tracers import stop_gradient
 @register_fields(static=("formulation",))
 @dataclass(frozen=True, eq=False)
 class FlowProblem:
-    """The arrays of a flow. It implements ``protocol.DiscreteProblem``."""
+    """This class holds the arrays of a flow. It implements ``protocol.DiscreteProblem``."""
 
     system: System
     boundary: BoundaryData
@@ -34,6 +34,7 @@ class FlowProblem:
 
     @classmethod
     def of(cls, discretisation: Discretisation) -> "FlowProblem":
+        """Keep the system, boundary data, faults and formulation of a discretisation."""
         return cls(*discretisation[:4])
 
     @property
@@ -48,7 +49,10 @@ class FlowProblem:
         return _residual(self.system, x, self.formulation)
 
     def on_partitions(self, kernel: Callable[..., Any], sharded: Any, replicated: Any) -> Any:
+        """Run ``kernel(equations, sharded, replicated)`` on each partition of the mesh."""
+
         def local(sharded: tuple[System, Any], replicated: tuple[BoundaryData, Any]) -> Any:
+            """Build this partition's equations, and call the kernel with them."""
             equations = Equations(sharded[0], self.formulation, replicated[0])
             return kernel(equations, sharded[1], replicated[1])
 
@@ -63,6 +67,8 @@ class FlowProblem:
 
 @cached_jit("formulation")
 def _residual(system: System, x: Vector, formulation: Formulation) -> Vector:
+    """Evaluate the residual on every partition, in one compiled program."""
+
     def kernel(sharded: tuple[System, Vector], _: None) -> tuple[Vector, None]:
         return Equations(sharded[0], formulation).residual(sharded[1]), None
 
@@ -72,7 +78,7 @@ def _residual(system: System, x: Vector, formulation: Formulation) -> Vector:
 @register_fields()
 @dataclass(frozen=True, eq=False)
 class UnsteadyFlow:
-    """A flow as a function of time. It implements ``protocol.UnsteadyProblem``."""
+    """This is a flow as a function of time. It implements ``protocol.UnsteadyProblem``."""
 
     # The map from the time and the ``StepInputs`` to the density and a ``FlowProblem``, which lacks
     # the space's arrays and the history's load.
@@ -83,8 +89,14 @@ class UnsteadyFlow:
     def step(
         self, space: Space, time: Scalar, rate: Scalar, history: Any, last: Vector
     ) -> FlowProblem:
+        """Sample the flow at ``time``, and add the earlier levels' momentum to its load.
+
+        ``UnsteadyProblem.step`` defines the arguments. The largest velocity DoF of ``last`` serves
+        as the speed from which a typical shear rate is estimated.
+        """
         (at_nodes, inside), capacitors = history
         n_pressures = space.lengths.cells // space.partitions.count * space.scheme.n_pressure
+        # Each partition's vector ends with its pressures, which are left out here.
         speed = abs(stop_gradient(last).reshape(space.partitions.count, -1)[:, :-n_pressures]).max()
         density, problem = self.sample(time, StepInputs(rate, speed, capacitors))
         return problem.with_system(

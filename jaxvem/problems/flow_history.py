@@ -20,6 +20,7 @@ def history_of(levels: Levels, space: Space) -> History:
     """Gather the levels from all partitions into arrays in the mesh's order."""
 
     def kernel(sharded: tuple[DofMap, Vector, Any], _: None) -> tuple[None, tuple]:
+        """Convert the states and momenta of all levels to the mesh's order."""
         dof_map, vectors, (at_nodes, inside) = sharded
         states = jax.vmap(lambda vector: vector_to_state(vector, dof_map, space), 1)(vectors)
         collect = jax.vmap(partial(to_mesh_order, space.partitions), (1, None, None))
@@ -39,6 +40,7 @@ def levels_of(history: History, space: Space) -> Levels:
     """Give each partition its rows of a history. This is the inverse of ``history_of``."""
 
     def kernel(dof_map: DofMap, history: History) -> tuple[tuple[list, list], None]:
+        """Return this partition's state vector and momentum for each level."""
         states = FlowState(history.nodes, history.interior, history.pressure)
         vectors = jax.vmap(lambda state: state_to_vector(state, dof_map, space.scheme))(states)
         at_nodes = jax.vmap(take_or, (0, None))(history.node_momentum, dof_map.nodes)

@@ -1,4 +1,4 @@
-"""This module does the host's work for a flow: its plans, its starting state and its results."""
+"""This module prepares a flow's plans, starting state and results, on the host."""
 
 from collections.abc import Callable
 
@@ -36,14 +36,15 @@ from jaxvem.tracing.checks import explain_tracing_errors, raise_when
 from jaxvem.tracing.programs import stage_function
 from jaxvem.tracing.tracers import has_tracers, stop_gradient
 
-# The last linear solve aims at this fraction of the tolerance, and at most this many times lower.
-AIM, MAX_CAUTION = 0.25, 12
+# The last linear solve aims at this fraction of the tolerance, divided by at most this number.
+AIM, MAX_AIM_DIVISOR = 0.25, 12
 
 
 class FlowModel:
-    """A Stokes or Navier-Stokes problem on a space. It implements ``protocol.Model``."""
+    """This is a Stokes or Navier-Stokes flow on a space. It implements ``protocol.Model``."""
 
     def __init__(self, flow: Flow, space: Space, unsteady: bool) -> None:
+        """Discretise the flow: if ``unsteady``, as a time step whose inputs are all 1."""
         self.flow, self.space, one = flow, space, np.ones(())
         self._step = StepInputs(one, one, dict.fromkeys(flow.windkessels, one))
         discretisation = discretise(flow, space, self._step if unsteady else None)
@@ -52,15 +53,20 @@ class FlowModel:
 
     @property
     def aim(self) -> Float[np.ndarray, ""]:
-        """Above degree 3, a residual hides a larger error on cells that are hard to smooth on."""
+        """Return the fraction of the tolerance at which the last linear solve aims.
+
+        It is lower above degree 3, where a residual hides a larger error on cells whose shape makes
+        the smoother slow.
+        """
         if (degree := self.space.degree) <= 3:
             return np.array(AIM)
         effort = cell_shapes(self.space.mesh).efforts(degree).mean()
-        return np.array(AIM / min(effort**3, MAX_CAUTION))
+        return np.array(AIM / min(effort**3, MAX_AIM_DIVISOR))
 
     def plan(
         self, strength: int, smoothing: int | None, direct: bool, rate: float
     ) -> PreconditionerPlan:
+        """Plan a direct solve, or a preconditioner with patches where rotation is strong."""
         if direct:
             return plan_direct(self.space)
         stiff = rotating_cells(self._damping_rates, rate, self.space.mesh.n_cells)
@@ -76,7 +82,10 @@ class FlowModel:
         return output_shapes(self.space, self.problem.formulation.n_components)
 
     def unsteady(self, at_time: Callable[[Scalar], Flow]) -> UnsteadyFlow:
+        """Trace the discretisation of the flow ``at_time(t)`` once, for use in every step."""
+
         def sample(time: Scalar, step: StepInputs) -> tuple[Scalar, FlowProblem]:
+            """Return the density and the step's problem, without the arrays of the space."""
             problem = FlowProblem.of(discretise(flow := at_time(time), self.space, step))
             return flow.density, problem.with_system(tables=None, dof_map=None)
 
@@ -84,6 +93,7 @@ class FlowModel:
             return UnsteadyFlow(stage_function(sample, np.ones(()), self._step))
 
     def first_history(self, initial: Field | Solution | Run) -> History:
+        """Return the padded history of an earlier run, or one built from a solution or field."""
         space, outlets = self.space, self.flow.windkessels
         if isinstance(initial, Run):
             check_state(initial.final, space)
@@ -126,6 +136,8 @@ def _first_pressure(outlet: Windkessel, name: str, steady: Solution | None) -> A
 
 @cached_jit()
 def _unknowns(problem: FlowProblem, state: FlowState) -> Vector:
+    """Convert a state in the mesh's order to the sharded vector of unknowns."""
+
     def kernel(equations: Equations, _: None, state: FlowState) -> tuple[Vector, None]:
         return state_to_unknowns(state, equations), None
 
@@ -143,6 +155,7 @@ def _first_history(
     """Return a history that holds only the momentum of a state, or of a velocity's moments."""
 
     def kernel(equations: Equations, field: Array | None, state: FlowState | None) -> tuple:
+        """Return a zero state, and the initial velocity times the mass matrix."""
         if state is None:
             momentum = projected_load(equations.operator, field)
         else:

@@ -64,7 +64,7 @@ def state_to_unknowns(state: FlowState, equations: Equations) -> Vector:
     """Return one partition's unknowns: the state less the lift and the hydrostatic pressure."""
     dof_map, scheme = equations.system.dof_map, equations.scheme
     nodes, interior, pressure = equations.operator.split(state_to_vector(state, dof_map, scheme))
-    pressure -= equations.real * equations.system.hydrostatic[:, : scheme.n_pressure]
+    pressure -= equations.cell_mask * equations.system.hydrostatic[:, : scheme.n_pressure]
     return equations.without_lift(Operator.join(nodes, interior, pressure))
 
 

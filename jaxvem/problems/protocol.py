@@ -23,7 +23,7 @@ from jaxvem.space.space import Space
 
 
 class Equations(Protocol):
-    """The equations on one partition."""
+    """This protocol describes the discrete equations on one partition."""
 
     def residual(self, x: Vector, stage: Stage) -> Vector:
         """Return the residual. At the continuation parameter 0 it should be linear in ``x``."""
@@ -50,14 +50,14 @@ class Equations(Protocol):
         """Project a vector onto the subspace in which a Krylov method should work."""
 
     def solve_trivial(self, rhs: Vector) -> Vector:
-        """Solve the linearised equations outside that subspace."""
+        """Solve the diagonal equations of the components that ``free_part`` removes."""
 
     def packing_maps(self) -> tuple[Map, Map, Tiles | None]:
         """Return the maps to and from vectors whose padding is at their end, and their tiles."""
 
 
 class Plan(Protocol):
-    """A pytree of what the host has decided about a preconditioner."""
+    """A plan is a pytree of the choices for a preconditioner, which are made on the host."""
 
     sharded: Any
     replicated: Any
@@ -69,7 +69,7 @@ class Plan(Protocol):
 
 
 class Preconditioner(Protocol):
-    """An approximate inverse of the Jacobian on one partition."""
+    """A preconditioner is an approximate inverse of the Jacobian on one partition."""
 
     precision: Any  # the type in which its results may be stored
     lifetime: Int[AnyArray, ""]  # the number of iterations that cost as much as ``factorise``
@@ -85,67 +85,71 @@ class Preconditioner(Protocol):
     def solve_directly(self, jacobian: Jacobian, rhs: Vector) -> LinearResult:
         """Solve with the Jacobian by a factorisation."""
 
-    def polish(self, x: Vector, residual: Vector, tolerance: Scalar) -> Vector:
-        """Return a small step that meets the conservation laws to round-off."""
+    def correct_constraints(self, x: Vector, residual: Vector, tolerance: Scalar) -> Vector:
+        """Return a small step from ``x`` that meets the constraints (div u = 0) to round-off."""
 
 
 class Faults(Protocol):
-    """A pytree of the findings on bad input that only its values reveal."""
+    """This is a pytree that records bad input which shows only in the values of arrays."""
 
     def any(self) -> Bool[AnyArray, ""]:
         """Return whether there is any fault."""
 
     def error(self, mesh: Mesh) -> Exception | None:
-        """Return the error for the first fault. The faults must be concrete."""
+        """Return the error for the first fault, or None. The faults must not be tracers."""
 
 
 class DiscreteProblem(Protocol):
-    """A pytree of all the arrays of a steady problem, or of one time step."""
+    """This is a pytree of all the arrays of a steady problem, or of one time step."""
 
     faults: Faults
     partitions: Partitions
     is_linear: bool
 
     def residual(self, x: Vector) -> Vector:
-        """Return the residual of the true problem on the whole mesh. Derivatives go through it."""
+        """Return the whole mesh's residual at continuation parameter 1, for differentiation."""
 
     def on_partitions(self, kernel: Callable[..., Any], sharded: Any, replicated: Any) -> Any:
         """Run ``kernel(equations, sharded, replicated)`` on each partition of the mesh."""
 
     def preconditioner(self, equations: Any, plan: Any) -> Preconditioner:
-        """Build the preconditioner inside such a kernel."""
+        """Build the preconditioner for one partition, inside a kernel of ``on_partitions``."""
 
     def outputs(self, x: Vector, space: Space) -> Any:
         """Return the arrays that a solution is made of."""
 
 
 class Levels(NamedTuple):
-    """The last time levels of a run, the latest first."""
+    """This class holds the last time levels of a run, the latest first."""
 
-    states: tuple[Vector, ...]  # as from ``Equations.with_lift``
-    masses: tuple[tuple[Any, Any], ...]  # as from ``Equations.mass``
+    states: tuple[Vector, ...]  # the results of ``Equations.with_lift``
+    masses: tuple[tuple[Any, Any], ...]  # the results of ``Equations.mass``
     lengths: Float[Array, " states"]  # the length of the step that led to each state
-    known: Int[Array, ""]  # how many levels the run has had
+    known: Int[Array, ""]  # the number of levels that the run has computed so far
 
     def with_latest(self, state: Vector, mass: tuple[Any, Any], length: Scalar) -> "Levels":
+        """Add the level reached by a step of this length, and drop the oldest."""
         # Earlier states only tell Newton's method where to start, so they need no derivative.
         states = state, *lax.stop_gradient(self.states[:-1])
         lengths = jnp.append(length, self.lengths[:-1])
         return Levels(states, (mass, *self.masses[:-1]), lengths, self.known + 1)
 
     def without_latest(self) -> "Levels":
+        """Return the levels as they were before the latest step, less the oldest one."""
         return Levels(self.states[1:], self.masses[1:], self.lengths[1:], self.known - 1)
 
 
 class UnsteadyProblem(Protocol):
-    """A pytree that gives the problem of each time step inside a compiled loop."""
+    """This is a pytree that gives the problem of each time step inside a compiled loop."""
 
     def step(
         self, space: Space, time: Scalar, rate: Scalar, history: Any, last: Vector
     ) -> DiscreteProblem:
-        """Return the problem in which the time derivative is ``rate * mass - history``.
+        """Return the problem of the step that ends at ``time``.
 
-        ``last`` is the state before the step.
+        Its time derivative is the backward difference ``rate * mass - history``. So ``rate`` is the
+        BDF coefficient of the new level, 1/Δt for backward Euler, and ``history`` is the weighted
+        sum of the earlier levels' ``Equations.mass``. ``last`` is the state before the step.
         """
 
     def levels_of(self, history: Any, space: Space) -> Levels:
@@ -156,7 +160,7 @@ class UnsteadyProblem(Protocol):
 
 
 class Model(Protocol):
-    """A user's problem on a space. Its methods run on the host."""
+    """A model is a user's problem on a space. Its methods run on the host."""
 
     problem: DiscreteProblem  # the steady problem, or a typical time step
     aim: Float[AnyArray, ""]  # the fraction of the tolerance at which the last linear solve aims

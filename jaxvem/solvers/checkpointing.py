@@ -27,9 +27,9 @@ def choose_scan_lengths(
 ) -> tuple[int, ...]:
     """Choose nested scan lengths, outermost first, within a budget of ``checkpoints`` states.
 
-    A nest covers the product of its lengths in steps, and stores their sum in states. The
-    shallowest nest within the budget is chosen, or else the one that stores fewest. The innermost
-    length is at most ``innermost``.
+    Scans of lengths n₁, n₂, … take n₁ n₂ … steps, and store n₁ + n₂ + … states. The shallowest nest
+    within the budget is chosen, or else the one that stores fewest. The innermost length is at most
+    ``innermost``.
     """
     nests = [_equal_lengths(steps, levels, innermost) for levels in range(1, MAX_LEVELS + 1)]
     complete = [sizes for sizes in nests if math.prod(sizes) >= steps]

@@ -20,8 +20,9 @@ from jaxvem.solvers.aggregation import Graph
 
 # This is the damping factor of the Jacobi relaxation.
 DAMPING = 0.9
-# A piecewise constant correction overshoots on a faithful coarse level, so stiffen it a little.
-STIFFENING = 1.3
+# A piecewise constant correction overshoots if the coarse conductances are rescaled exactly by the
+# distances between the new centres. So that rescaling is multiplied by this factor.
+CONDUCTANCE_FACTOR = 1.3
 # Merging lowers a link's conductance as its length grows, but not below this fraction, since the
 # centres of oddly shaped cells are unreliable.
 MIN_RESCALING = 0.05
@@ -37,10 +38,10 @@ class Walls(NamedTuple):
     drag: Float[Array, "cells 3 3"]  # the viscous drag on the constrained velocity components
     conductance: Float[Array, " cells"]  # ν times area over distance
     normal: Float[Array, "cells 3"]  # the unit normal times the conductance
-    moment: Float[Array, " cells"]  # the conductance times the distance
+    viscous_area: Float[Array, " cells"]  # ν times area: the conductance times the distance
     inflow: Float[Array, " cells"]  # the inward flux of the advecting velocity
     opening: Float[Array, "cells 3"]  # area times normal, where the normal velocity is free
-    pressure_stabilisation: Float[Array, " cells"]  # on those open faces
+    pressure_stabilisation: Float[Array, " cells"]  # the flux per unit pressure through openings
 
 
 class FiniteVolumeCells(NamedTuple):
@@ -68,7 +69,7 @@ class FiniteVolumeProblem(NamedTuple):
 
     cells: FiniteVolumeCells
     links: FiniteVolumeFaces  # the interior faces, each once in each direction
-    periods: Float[Array, "joins 3"] | None = None  # the translation of each periodic pair
+    periods: Float[Array, "periods 3"] | None = None  # the translation of each periodic pair
 
 
 class Coupling(NamedTuple):
@@ -160,7 +161,7 @@ def coarsen(problem: FiniteVolumeProblem, finer: Graph, graph: Graph) -> FiniteV
     walls = _rescale_walls(fine.walls, fine.centre - take(centres, graph.parents))
     cells = totals._replace(centre=centres, walls=sum_by(walls, graph.parents, count))
     lengths = take(_link_lengths(graph, cells, periods), graph.link_parents)
-    ratio = STIFFENING * _link_lengths(finer, fine, periods) / (lengths + 1e-30)
+    ratio = CONDUCTANCE_FACTOR * _link_lengths(finer, fine, periods) / (lengths + 1e-30)
     links = links._replace(conductance=links.conductance * jnp.clip(ratio, MIN_RESCALING, 1))
     return merge_faces(FiniteVolumeProblem(cells, links, periods), graph)
 
@@ -171,7 +172,7 @@ def _rescale_walls(walls: Walls, shifts: Float[Array, "cells 3"]) -> Walls:
     If the distance d to the wall grows by δ, the conductance falls by the factor d / (d + δ).
     """
     extra_distance = jnp.maximum(0, (shifts * walls.normal).sum(axis=1))
-    factor = walls.moment / safe_divisor(walls.moment + extra_distance)
+    factor = walls.viscous_area / safe_divisor(walls.viscous_area + extra_distance)
     drag, normal = factor[:, None, None] * walls.drag, factor[:, None] * walls.normal
     return walls._replace(drag=drag, conductance=factor * walls.conductance, normal=normal)
 
@@ -190,13 +191,13 @@ def wall_terms(
     """
     normal = faces.vector / jnp.linalg.norm(faces.vector, axis=1)[:, None]
     is_open = 1 - constrains_normal
-    across = ((constrains_normal - constrains_tangential) * faces.conductance)[:, None] * normal
+    normal_excess = (constrains_normal - constrains_tangential) * faces.conductance
     drag = (constrains_tangential * faces.conductance)[:, None, None] * np.eye(3)
     return Walls(
-        drag=drag + across[:, :, None] * normal[:, None],
+        drag=drag + (normal_excess[:, None] * normal)[:, :, None] * normal[:, None],
         conductance=faces.conductance,
         normal=faces.conductance[:, None] * normal,
-        moment=faces.conductance * distance,
+        viscous_area=faces.conductance * distance,
         inflow=jnp.maximum(-faces.flux, 0),
         opening=is_open[:, None] * faces.vector,
         pressure_stabilisation=is_open * faces.pressure_stabilisation,
@@ -206,16 +207,18 @@ def wall_terms(
 def discretise(problem: FiniteVolumeProblem, graph: Graph, transposed: bool) -> Matrix:
     """Assemble the matrix of one level, or its transpose, and its relaxation.
 
-    A link of conductance c and flux F has the effective conductance c' = √(c² + F² / 4). It adds c'
-    - F / 2 to the cell's momentum diagonal, and the opposite to the neighbour's column. On merged
-    cells, the pressure stabilisation is at least that of Rhie and Chow.
+    A link of conductance c and flux F has the effective conductance c' = √(c² + F² / 4). Its
+    convection-diffusion coefficient, c' - F / 2, is added to the cell's momentum diagonal and
+    subtracted in the neighbour's column. On merged cells, the pressure stabilisation is at least
+    that of Rhie and Chow.
     """
     (cells, links, _), count, walls = problem, len(graph.components), problem.cells.walls
     conductance = jnp.sqrt(links.conductance**2 + links.flux**2 / 4)  # a smooth form of upwinding
-    drag = conductance - links.flux / 2
-    terms = drag, links.vector / 2, conductance
-    cell_drag, vectors, cell_conductance = sum_by(terms, graph.rows, count)
-    velocity = walls.drag + (walls.inflow + cell_drag + cells.resistance)[:, None, None] * np.eye(3)
+    transport = conductance - links.flux / 2  # the convection-diffusion coefficient
+    terms = transport, links.vector / 2, conductance
+    cell_transport, vectors, cell_conductance = sum_by(terms, graph.rows, count)
+    isotropic = walls.inflow + cell_transport + cells.resistance
+    velocity = walls.drag + isotropic[:, None, None] * np.eye(3)
     gradient = -vectors - walls.opening
 
     mobility = 1 / safe_divisor(cell_conductance + walls.conductance + cells.resistance)
@@ -236,7 +239,7 @@ def discretise(problem: FiniteVolumeProblem, graph: Graph, transposed: bool) -> 
         factor = jnp.pad(factor, ((0, 0), (0, 1), (0, 1))).at[:, 3, 3].set(1)
     relax_u = jnp.pad(1 / stiffness, ((0, 0), (0, 1)))
     relax_p = jnp.pad(jnp.where(by_cell > 0, -1 / schur, 0)[:, None], ((0, 0), (3, 0)))
-    off_diagonal = -(conductance + links.flux / 2) if transposed else -drag
+    off_diagonal = -(conductance + links.flux / 2) if transposed else -transport
     couplings = Coupling(off_diagonal[:, None], links.vector / 2, by_link[:, None])
     entries = couplings, graph.columns
     if graph.cell_links is not None:

@@ -202,6 +202,7 @@ class _Gmres:
         basis = state.basis
 
         def by_row(i: Int[Array, ""], carry: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
+            """Take step ``i`` of modified Gram-Schmidt."""
             (vector, column), last = carry, jnp.maximum(i - 1, 0)
 
             def on_tile(read: Reader, block: Vector) -> tuple[Vector, Scalar]:
@@ -213,6 +214,7 @@ class _Gmres:
             return vector, column.at[i].set(jnp.where(i <= state.steps, self.total(product), 0))
 
         def by_block(_: Int[Array, ""], carry: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
+            """Make one pass of classical Gram-Schmidt, against the whole basis."""
             vector, column = carry
             in_use = jnp.arange(len(basis)) <= state.steps
             products = jnp.where(in_use, self.total(basis @ vector), 0)

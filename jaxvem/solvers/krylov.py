@@ -100,6 +100,7 @@ def conjugate_residuals(
     zeros = jnp.zeros(3, segments[0].rhs.dtype)
 
     def step(number: Int[Array, ""], last: _ConjugateResiduals) -> _ConjugateResiduals:
+        """Apply the operator once, and update the direction and solution of each segment."""
         vectors, is_first = list(last.vectors), number == 0
         products = operator([v.relaxed_residual for v in vectors], is_first)
         sums = zeros
@@ -178,6 +179,7 @@ def orthomin(operator: Map, preconditioner: Map, rhs: Array, steps: int) -> Arra
     """
 
     def step(_: Int[Array, ""], last: _Orthomin) -> _Orthomin:
+        """Orthogonalise a new direction's image against the last, and minimise along it."""
         direction = preconditioner(last.residual)
         image = operator(direction)
         sums = _dots(image, last.image, image, last.residual)
@@ -218,6 +220,7 @@ def conjugate_gradients(
         return (now.square > tolerance**2 * first_square) & (now.iterations < max_iterations)
 
     def step(last: _ConjugateGradients) -> _ConjugateGradients:
+        """Take one preconditioned conjugate gradient step."""
         image = operator(last.direction)
         alpha = _ratio(last.square, (last.direction * image).sum())
         alpha = alpha if steps_per_test == 1 else alpha * running(last)

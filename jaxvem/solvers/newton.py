@@ -8,7 +8,7 @@ takes it, so the residual and the linear solver appear only once in the compiled
 ``advance`` makes passes in one compiled loop, which it leaves only to finish, to set up the
 preconditioner again or to show progress. ``newton`` drives it, from the host if nothing is traced.
 
-To *polish* is to make a last, small correction that satisfies the constraints to round-off.
+The last step is a small correction that satisfies the constraints, such as div u = 0, to round-off.
 """
 
 from collections.abc import Callable
@@ -33,8 +33,8 @@ from jaxvem.tracing.tracers import any_in_batch, repeat_while, to_host_if_concre
 
 SetUp = TypeVar("SetUp")
 
-# Each time that polishing lifts the residual back over the goal, the aim falls by a factor in this
-# range. Below the minimum aim, the constraints hold well enough without polishing.
+# Each time that correcting the constraints lifts the residual back over the goal, the aim falls by
+# a factor in this range. Below the minimum aim, the constraints hold well enough uncorrected.
 AIM_FACTORS, MIN_AIM = (0.01, 0.3), 1e-4
 # Below this relative residual, a step that fails has met round-off, and a retreat cannot help.
 ROUND_OFF = 1e-9
@@ -53,7 +53,8 @@ class Linearisation(NamedTuple):
     # This solves for the Newton step, to a given residual norm. Its flag says that the
     # preconditioner is stale.
     solve: Callable[[Scalar, Bool[Array, ""]], LinearResult]
-    polish: Callable[[], Vector]  # returns a small step that satisfies the constraints to round-off
+    # This returns a small step that satisfies the constraints to round-off.
+    correct_constraints: Callable[[], Vector]
 
 
 class Blend(NamedTuple):
@@ -78,7 +79,7 @@ class Limits(NamedTuple):
 
     tolerance: Float[AnyArray, ""]  # relative to the residual norm at rest
     steps: Int[AnyArray, ""]  # the limit on Newton steps, over all stages
-    # The last linear solve aims at this fraction of the tolerance, as a margin for polishing.
+    # The last linear solve aims at this fraction of the tolerance, as a margin for the correction.
     aim: Float[AnyArray, ""]
     pauses: Bool[AnyArray, ""]  # whether to pause after each step, to show progress
 
@@ -98,7 +99,7 @@ class Action(IntEnum):
     SHORTEN = 2  # halve the step on trial
     ADVANCE = 3  # go to the next stage of the continuation
     RETREAT = 4  # go back to the last solution, and try a nearer stage
-    POLISH = 5  # satisfy the constraints to round-off
+    CORRECT = 5  # satisfy the constraints to round-off
     TO_PICARD = 6  # switch to Picard's linearisation
     RESUME = 7  # continue after a pause or a set-up
     PAUSE = 8  # show progress; this and all later actions leave the compiled loop
@@ -114,7 +115,7 @@ class NewtonState(NamedTuple):
     stage: Stage
     age: Age
     rest_norm: Scalar  # the residual norm at zero; negative until the first pass measures it
-    aim: Scalar  # the aim of ``Limits``, lowered each time that polishing undoes convergence
+    aim: Scalar  # the aim of ``Limits``, lowered each time that a correction undoes convergence
     stuck: Bool[Array, ""]  # whether the last linear solve stalled and gave no step
     action: Int[Array, ""]  # the ``Action`` of the last pass
     report: Report
@@ -124,7 +125,7 @@ def newton(
     state: NewtonState,
     prepare: Callable[[NewtonState], tuple[NewtonState, SetUp]],
     iterate: Callable[[NewtonState, SetUp], NewtonState],
-    can_go_stale: bool,
+    can_become_stale: bool,
     observe: Callable[[NewtonState], None] | None,
 ) -> NewtonState:
     """Run Newton's method from an initial state until it succeeds or fails.
@@ -142,17 +143,19 @@ def newton(
     """
 
     def run_with_set_up(state: NewtonState) -> NewtonState:
+        """Set up the preconditioner, and iterate until the end or the next set-up."""
         state, set_up = prepare(state)
         if observe is None:
             return iterate(state, set_up)
 
         def run_to_pause(state: NewtonState) -> NewtonState:
+            """Iterate until the compiled loop is left, and show the state."""
             observe(state := iterate(state, set_up))
             return state
 
         return repeat_while(partial(_ended_with, Action.PAUSE), run_to_pause, state)
 
-    if not can_go_stale:
+    if not can_become_stale:
         return run_with_set_up(state)
     return repeat_while(partial(_ended_with, Action.PREPARE), run_with_set_up, state)
 
@@ -176,6 +179,7 @@ def advance(
     """Make passes until one pauses, asks for a new set-up, succeeds or fails."""
 
     def one_pass(state: NewtonState) -> NewtonState:
+        """Evaluate the residual, choose an action, and take it."""
         current = _Pass(state, problem, limits)
         return current.take(current.choose(start.warm), start.point)
 
@@ -225,8 +229,8 @@ class _Pass:
         self.reached = (norm <= target) & jnp.isfinite(norm)
         self.accepted = state.search.accepts(norm, problem.linear)
 
-        # Polishing can lift the residual over the goal again. Then aim lower next time.
-        undone = (state.action == Action.POLISH) & ~self.reached
+        # The correction can lift the residual over the goal again. Then aim lower next time.
+        undone = (state.action == Action.CORRECT) & ~self.reached
         aim = state.aim * jnp.where(undone, jnp.clip(self.goal / norm / 2, *AIM_FACTORS), 1)
         self.rejected = state.search.on_trial & ~self.accepted & ~self.reached
         self.step_ended = state.search.on_trial & ~self.rejected & (state.action != Action.RESUME)
@@ -238,7 +242,7 @@ class _Pass:
         """Return the next action. ``warm`` says whether the user gave a starting point."""
         state, linear = self.state, self.problem.linear
         search, stage, report = state.search, state.stage, state.report
-        polished = (state.action == Action.POLISH) | (state.aim < MIN_AIM)
+        corrected = (state.action == Action.CORRECT) | (state.aim < MIN_AIM)
         exhausted = (report.newton_steps >= self.limits.steps) | (report.stalls >= MAX_STALLS)
         in_time = linear | ~stage.is_too_long(self.norm)
         can_step = self.accepted & ~exhausted & ~state.stuck & in_time
@@ -249,8 +253,8 @@ class _Pass:
             (self.step_ended & self.limits.pauses, Action.PAUSE),
             (self.is_first & warm & (state.rest_norm > 0), Action.WARM_START),
             (self.reached & ~self.last_stage, Action.ADVANCE),
-            (self.reached & polished, Action.SUCCEED),
-            (self.reached, Action.POLISH),
+            (self.reached & corrected, Action.SUCCEED),
+            (self.reached, Action.CORRECT),
             (can_step & stage.starts_far(state.rest_norm), Action.TO_PICARD),
             (can_step & state.age.needs_rebuild, Action.PREPARE),
             (can_step, Action.STEP),
@@ -269,9 +273,9 @@ class _Pass:
         one, zero = jnp.ones_like(self.norm), jnp.zeros_like(search.point)
         # Under vmap a switch would run every branch, so the costly ones stay outside it.
         no_step = LinearResult(zero, jnp.int32(0), self.norm, jnp.array(False))
-        solves, polishes = (any_in_batch(action == a) for a in (Action.STEP, Action.POLISH))
+        solves, corrects = (any_in_batch(action == a) for a in (Action.STEP, Action.CORRECT))
         result = lax.cond(solves, lambda: self._solve(state), lambda: no_step)
-        polish = lax.cond(polishes, self.equations.polish, lambda: zero)
+        correction = lax.cond(corrects, self.equations.correct_constraints, lambda: zero)
 
         def go_to(point: Vector, stage: Stage = stage, report: Report = report) -> NewtonState:
             return state._replace(search=LineSearch.at(point), stage=stage, report=report)
@@ -284,7 +288,7 @@ class _Pass:
             Action.SHORTEN: lambda: state._replace(search=search.shorten()),
             Action.ADVANCE: lambda: go_to(search.point, stage.advance(search.point), progressed),
             Action.RETREAT: lambda: go_to(stage.solution, stage.retreat()),
-            Action.POLISH: lambda: go_to(search.point + polish),
+            Action.CORRECT: lambda: go_to(search.point + correction),
             Action.TO_PICARD: lambda: state._replace(stage=stage.use_picard()),
             Action.SUCCEED: lambda: state._replace(report=succeeded),
             Action.FAIL: lambda: go_to(jnp.where(self.rejected, search.origin, search.point)),

@@ -30,7 +30,7 @@ from jaxvem.tracing.pytrees import register_fields, set_fields
 @register_fields(static=("region",))
 @dataclass(frozen=True, eq=False, repr=False)
 class BodyForce(Term):
-    """A force per volume that depends on the flow. It is added to the flow's own ``force``.
+    """Add a force per volume that depends on the flow to the flow's own ``force``.
 
     Args:
         function: ``function(at)`` returns the three components of the force at one point, from
@@ -49,6 +49,14 @@ class BodyForce(Term):
         set_fields(self, function=as_function(self.function, "BodyForce"))
 
     def discretise(self, context: TermContext) -> CellTerm:
+        """Trace the function, and return the cell term for the part that the flow causes.
+
+        Args:
+            context: The mesh, the density, and whether the flow has convection.
+
+        Returns:
+            The ``CellTerm``, with its ``cells`` in the mesh's order.
+        """
         traced, is_affine, reads_velocity = trace_pointwise(self.function, "BodyForce", (3,))
         cells = PointwiseData(context.indicator(self.region))
         return Drag(cells, traced, is_linear=is_affine, anchors=reads_velocity)
@@ -56,12 +64,20 @@ class BodyForce(Term):
     def force_at_rest(
         self, context: TermContext
     ) -> tuple[Field, Float[np.ndarray, " cells"] | None]:
+        """Return the force f(x, 0, 0), and the region's indicator if there is a region.
+
+        Args:
+            context: The mesh, the density, and whether the flow has convection.
+
+        Returns:
+            The force as a function of the point, and the indicator or None.
+        """
+
         def force(x: Array) -> Any:
-            rest = (
-                jnp.asarray(TINY * VELOCITY_PERTURBATION),
-                jnp.asarray(TINY * GRADIENT_PERTURBATION),
-            )
-            return self.function(PointState(x, *rest))
+            """Evaluate the function just off rest, as ``PointwiseTerm.call`` does."""
+            velocity = jnp.asarray(TINY * VELOCITY_PERTURBATION)
+            gradient = jnp.asarray(TINY * GRADIENT_PERTURBATION)
+            return self.function(PointState(x, velocity, gradient))
 
         return force, None if self.region is None else context.indicator(self.region)
 
@@ -75,9 +91,9 @@ class Drag(PointwiseTerm):
     error = "A BodyForce or its derivative is NaN or infinite for the fluid at rest in {}."
 
     def _drag(self, flow: CellFlow, perturbation: float = TINY) -> Float[Array, "3 n"]:
-        return self.project(at_rest(flow), flow.degree) - self.project(
-            flow, flow.degree, perturbation
-        )
+        """Return the projection of the drag g = f(x, 0, 0) - f(x, u, ∇u) to degree k."""
+        force_at_rest = self.project(at_rest(flow), flow.degree)
+        return force_at_rest - self.project(flow, flow.degree, perturbation)
 
     def tangent_coefficient(
         self, flow: CellFlow, perturbation: float = TINY
@@ -85,21 +101,23 @@ class Drag(PointwiseTerm):
         """Return the derivative of the cell's mean drag with respect to a uniform velocity."""
 
         def mean(shift: Float[Array, "3"]) -> Float[Array, "3"]:
-            return self._drag(
-                flow._replace(velocity=flow.velocity.at[:, 0].add(shift)), perturbation
-            )[:, 0]
+            """Return the cell's mean drag after adding the uniform velocity ``shift``."""
+            shifted = flow._replace(velocity=flow.velocity.at[:, 0].add(shift))
+            return self._drag(shifted, perturbation)[:, 0]
 
         return jax.jacfwd(mean)(jnp.zeros(3))
 
-    def calibrate(self, rest: CellFlow, weak_drag: Scalar) -> CellTerm:
-        term = super().calibrate(rest, weak_drag)
+    def precompute(self, rest: CellFlow, regularisation: Scalar) -> CellTerm:
+        """Store the drag matrix A at rest, regularised if the drag is nonlinear and reads u."""
+        term = super().precompute(rest, regularisation)
         if self.is_linear or not self.anchors:
             return term
         # A quadratic drag vanishes at rest, and without walls the first problem would be singular.
-        matrix = term.cells.rest_coefficient + weak_drag * self.cells.indicator * np.eye(3)
+        matrix = term.cells.rest_coefficient + regularisation * self.cells.indicator * np.eye(3)
         return term.with_cells(term.cells._replace(rest_coefficient=matrix))
 
     def evaluate(self, flow: CellFlow) -> Contribution:
+        """Return the drag A u + λ (g - A u), and its size |A| / √3 + λ |g - A u| / |u|."""
         matrix, force = self.cells.rest_coefficient.astype(float), self._drag(flow)
         resistance = _norm(matrix) / np.sqrt(3)
         if not self.is_linear:

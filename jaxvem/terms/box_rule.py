@@ -11,6 +11,8 @@ from jaxvem.polynomials.monomials import exponents
 
 
 class BoxRule(NamedTuple):
+    """A box rule holds the Gauss points of a box, and fits polynomials to values there."""
+
     points: Float[np.ndarray, "points 3"]  # in a cell's whitened coordinates
     monomials: Float[np.ndarray, "points n"]
     # The map from values at the points to the monomial coefficients of their L2 projection.

@@ -4,15 +4,16 @@ from jaxvem.element.terms import CellFlow, CellTerm, Coefficients, Contribution
 
 
 class Convection(CellTerm):
-    """The term ρ (u·∇)u, times the continuation parameter. ``cells`` holds the density."""
+    """This is the term ρ (u·∇)u, times the continuation parameter. ``cells`` holds ρ."""
 
     is_linear: bool = False
 
     @property
-    def varies(self) -> bool:
+    def coefficients_vary(self) -> bool:
         return False
 
     def evaluate(self, flow: CellFlow) -> Contribution:
+        """Return the mass flux m = λ ρ u and its gradient, which Picard's method holds fixed."""
         density, lag = self.cells * flow.continuation.parameter, flow.continuation.lag
         mass_flux = density * lag(flow.velocity)
         return Contribution(

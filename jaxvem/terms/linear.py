@@ -16,10 +16,11 @@ RESISTANCE_MARGIN = 1e-6
 
 
 class LinearTerm(CellTerm):
-    """A term whose ``cells`` hold one isotropic coefficient."""
+    """A linear term has one isotropic coefficient, which is stored in ``cells``."""
 
     @property
     def mean(self) -> Scalar:
+        """Return the coefficient's mean over the cell, which is the first entry of its matrix."""
         return self.cells if self.cells.ndim == 0 else self.cells[0, 0]
 
     def times(self, values: Float[Array, "*batch n"]) -> Float[Array, "*batch n"]:
@@ -43,7 +44,7 @@ class LinearTerm(CellTerm):
 
 
 class NewtonianStress(LinearTerm):
-    """The viscous stress 2ν ε(u)."""
+    """This term is the viscous stress 2ν ε(u)."""
 
     error = "The viscosity must be finite and positive, but is not in {}."
 
@@ -51,7 +52,7 @@ class NewtonianStress(LinearTerm):
         return Contribution(Coefficients(viscosity=self.mean), stress=self.times(flow.strain))
 
     def viscosity_at(self, flow: CellFlow, offset: Float[Array, "3"]) -> Scalar | None:
-        """Return a constant viscosity. One that varies within cells is sampled by the outlets."""
+        """Return the viscosity, or None if it varies within cells: the outlets then sample it."""
         return None if self.cells.ndim else self.cells
 
     def is_invalid(self, flow: CellFlow) -> Bool[Array, ""]:
@@ -59,7 +60,7 @@ class NewtonianStress(LinearTerm):
 
 
 class Resistance(LinearTerm):
-    """The Brinkman drag α u of a porous medium."""
+    """This term is the Brinkman drag α u of a porous medium."""
 
     anchors: bool = True
     error = "The resistance must be finite and zero or positive, but is not in {}."
@@ -72,7 +73,7 @@ class Resistance(LinearTerm):
 
 
 class Inertia(LinearTerm):
-    """The part β u of ρ ∂u/∂t that a time step treats implicitly. The rest is a load."""
+    """This term is the implicit part β u of ρ ∂u/∂t. The earlier time levels give a load."""
 
     anchors: bool = True
     dissipates = False

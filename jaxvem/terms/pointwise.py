@@ -6,7 +6,6 @@ coefficients, is integrated exactly.
 """
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -31,7 +30,7 @@ SINGULAR_CHANGE, PERTURBATION_GROWTH = 1e-3, 1e6
 
 
 class PointState(NamedTuple):
-    """The argument ``at`` of a user's function: the flow at one point."""
+    """This is the flow at one point, which a user's function receives as ``at``."""
 
     x: Float[Array, "3"]
     u: Float[Array, "3"]
@@ -39,7 +38,7 @@ class PointState(NamedTuple):
 
 
 class PointwiseData(NamedTuple):
-    """The arrays of a ``PointwiseTerm`` in one cell, or in each."""
+    """This class holds the arrays of a ``PointwiseTerm``, for one cell or for all."""
 
     indicator: Any  # 1 inside the term's region, and 0 outside it
     rest_coefficient: Any = None  # the tangent drag matrix or viscosity at rest
@@ -56,8 +55,10 @@ def as_function(function: object, name: str) -> Callable[[PointState], Any]:
 
 
 class TracedFunction(NamedTuple):
+    """This class holds a user's traced function, and says how it depends on the flow."""
+
     traced: TracedField  # a function of x, ∇u and u, in that order
-    is_affine: bool  # in ∇u and u
+    is_affine: bool  # whether it is affine in ∇u and u
     reads_velocity: bool
 
 
@@ -69,14 +70,16 @@ def trace_pointwise(function: Callable, name: str, shape: tuple[int, ...]) -> Tr
         raise ValueError(f"{name} must return an array of shape {shape}, not {found}.")
 
     def derivatives(*arguments: Array) -> Array:
+        """Return the derivatives with respect to ∇u and u, which are constant if it is affine."""
         return jnp.concatenate([d.ravel() for d in jax.jacfwd(traced, (1, 2))(*arguments)])
 
+    # In both programs, the arguments from index 1 are ∇u and u, and that at index 2 is u.
     is_affine = not trace(derivatives, name, *shapes)[0].reads_arguments(1)
     return TracedFunction(traced, is_affine, traced.reads_arguments(2))
 
 
 class PointwiseTerm(CellTerm):
-    """A term whose ``shared`` is a traced function, and whose ``cells`` are ``PointwiseData``."""
+    """This term samples a traced function, ``shared``. Its ``cells`` are ``PointwiseData``."""
 
     def call(self, x: Array, gradient: Array, velocity: Array, perturbation: float = TINY) -> Array:
         """Call the function at one point, in double precision. It is zero outside the region."""
@@ -103,18 +106,17 @@ class PointwiseTerm(CellTerm):
         """Return the coefficient of the linear term that best matches this one near a flow."""
         raise NotImplementedError
 
-    def calibrate(self, rest: CellFlow, weak_drag: Scalar) -> CellTerm:
+    def precompute(self, rest: CellFlow, regularisation: Scalar) -> CellTerm:
         """Store the tangent coefficient of the fluid at rest, or zero if it is singular there."""
         near, far = (
             self.tangent_coefficient(rest, size) for size in (TINY, PERTURBATION_GROWTH * TINY)
         )
         is_regular = abs(near - far).max() <= SINGULAR_CHANGE * abs(near).max()
-        return replace(
-            self, cells=self.cells._replace(rest_coefficient=jnp.where(is_regular, near, 0))
-        )
+        return self.with_cells(self.cells._replace(rest_coefficient=jnp.where(is_regular, near, 0)))
 
     def is_invalid(self, flow: CellFlow) -> Bool[Array, ""]:
-        return ~jnp.isfinite(self.project(flow, 0).sum() + self.tangent_coefficient(flow).sum())
+        mean = self.project(flow, degree=0)
+        return ~jnp.isfinite(mean.sum() + self.tangent_coefficient(flow).sum())
 
 
 def at_rest(flow: CellFlow) -> CellFlow:

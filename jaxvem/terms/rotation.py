@@ -22,7 +22,7 @@ PARALLEL = 1e-6  # the sine of the largest angle between two vectors that count 
 @register_fields(static=("region",))
 @dataclass(frozen=True, eq=False, repr=False)
 class Rotation(Term):
-    """A rotating frame of reference, for the whole mesh or for a region (the MRF method).
+    """Use a rotating frame of reference, in the whole mesh or in a region (the MRF method).
 
     It adds ρ ω × u - ρ ((ω × r)·∇)u to the momentum equation, where r = x - centre. Velocities stay
     absolute, so a wall that turns with the frame needs ``Velocity(lambda x: jnp.cross(ω, r))``.
@@ -41,56 +41,65 @@ class Rotation(Term):
     def __post_init__(self) -> None:
         for name, example in ("omega", "(0, 0, 10) for 10 rad/s about z"), ("centre", "(0, 0, 0)"):
             value = getattr(self, name)
-            if callable(value) or (vector := as_constant(value, f"A Rotation's {name}")).shape != (
-                3,
-            ):
+            vector = None if callable(value) else as_constant(value, f"A Rotation's {name}")
+            if vector is None or vector.shape != (3,):
                 raise ValueError(f"A Rotation's {name} must be three numbers, such as {example}.")
             set_fields(self, **{name: vector})
 
     def discretise(self, context: TermContext) -> CellTerm:
+        """Return the cell term, after checking that any periodicity is along the axis.
+
+        Args:
+            context: The mesh, the density, and whether the flow has convection.
+
+        Returns:
+            The ``CellTerm``, with its ``cells`` in the mesh's order.
+        """
         indicator = context.indicator(self.region)
-        self._check_periodic_sides(context, indicator)
+        self._check_periodicity(context, indicator)
         kind = RotatingFrameWithConvection if context.convective else RotatingFrame
         return kind(indicator, _Frame(context.density, self.omega, self.centre))
 
-    def _check_periodic_sides(self, context: TermContext, indicator: np.ndarray) -> None:
+    def _check_periodicity(self, context: TermContext, indicator: np.ndarray) -> None:
         """Raise an error where ω × r differs between the two faces of a periodic pair."""
         if has_tracers(omega := stop_gradient(self.omega)):
             return
         topology = context.mesh.topology
-        pairs = topology.periodic_faces[
-            indicator[topology.face_cells[topology.periodic_faces, 0]].any(axis=1)
-        ]
+        in_region = indicator[topology.face_cells[topology.periodic_faces, 0]].any(axis=1)
+        pairs = topology.periodic_faces[in_region]
         shifts = np.diff(context.mesh.concrete.face_centroids[pairs], axis=1)[:, 0]
         limits = PARALLEL * np.linalg.norm(omega) * np.linalg.norm(shifts, axis=1)
-        if (across := np.linalg.norm(np.cross(omega, shifts), axis=1) > limits).any():
+        if (oblique := np.linalg.norm(np.cross(omega, shifts), axis=1) > limits).any():
             raise ValueError(
-                f"The mesh is periodic by {format_point(shifts[across][0])}, across the axis of "
+                f"The mesh is periodic by {format_point(shifts[oblique][0])}, across the axis of "
                 "the Rotation, and an absolute velocity cannot be. Solve for the relative velocity "
                 "instead, with BodyForce(lambda at: -2 * density * jnp.cross(omega, at.u))."
             )
 
 
 class _Frame(NamedTuple):
+    """This class holds the fluid's density, and the frame's angular velocity and centre."""
+
     density: Float[AnyArray, ""]
     omega: Float[AnyArray, "3"]
     centre: Float[AnyArray, "3"]
 
 
 class RotatingFrame(CellTerm):
-    """The term of a ``Rotation``, times the continuation parameter.
+    """This is the cell term of a ``Rotation``, times the continuation parameter.
 
-    ``cells`` is 1 in the region that turns, and ``shared`` is a ``_Frame``.
+    ``cells`` is 1 in the region that turns and 0 elsewhere, and ``shared`` is a ``_Frame``.
     """
 
     dissipates = False
     error = "A Rotation's omega or centre is NaN or infinite in {}."
 
     @property
-    def varies(self) -> bool:
+    def coefficients_vary(self) -> bool:
         return True
 
     def _density(self, flow: CellFlow) -> Float[Array, ""]:
+        """Return the density times the continuation parameter, or zero outside the region."""
         return self.cells * flow.continuation.parameter * self.shared.density
 
     def _spin(self, flow: CellFlow) -> Float[Array, "3 3"]:
@@ -98,10 +107,12 @@ class RotatingFrame(CellTerm):
         return self._density(flow) * jnp.cross(np.eye(3), self.shared.omega)
 
     def mesh_velocity(self, flow: CellFlow, offsets: Float[Array, "points 3"]) -> Array:
+        """Return the frame's velocity ω × r at these offsets from the cell's centre."""
         arms = flow.geometry.centre - self.shared.centre + offsets
         return (self.cells * jnp.cross(self.shared.omega, arms)).astype(offsets.dtype)
 
     def evaluate(self, flow: CellFlow) -> Contribution:
+        """Return the force ρ ω × u, and the mass flux m = -ρ ω × r with its gradient."""
         tables, spin, n = flow.tables, self._spin(flow), flow.velocity.shape[1]
         # The offset from the centre is a combination of the three monomials of degree 1.
         offset = flow.geometry.size * tables.unwhitening @ tables.product_moments[1:4, :n]
@@ -120,7 +131,7 @@ class RotatingFrame(CellTerm):
 
 
 class RotatingFrameWithConvection(RotatingFrame):
-    """The same term in a Navier-Stokes flow.
+    """This is the cell term of a ``Rotation`` in a Navier-Stokes flow.
 
     Where the fluid turns with the frame, half of the Coriolis force 2ρ ω × v is the part ρ (v·∇)u
     of the convective term's derivative. Picard's linearisation would drop that half, and the
@@ -128,15 +139,18 @@ class RotatingFrameWithConvection(RotatingFrame):
     """
 
     def _vorticity(self, flow: CellFlow) -> Float[Array, "3 3"]:
+        """Return ρ W, where W is the skew part of the cell's mean ∇u. It has no derivative."""
         gradient = jax.lax.stop_gradient(flow.gradient[:, :, 0])
         return self._density(flow) * (gradient - gradient.T) / 2
 
     def evaluate(self, flow: CellFlow) -> Contribution:
+        """Add a force of value zero, whose derivative is ρ W v in Picard's linearisation."""
         contribution = super().evaluate(flow)
         dropped = flow.velocity - flow.continuation.lag(flow.velocity)  # its value is zero
         return contribution._replace(force=contribution.force + self._vorticity(flow) @ dropped)
 
     def linearise(self, flow: CellFlow) -> Coefficients:
+        """Add Newton's fraction of ρ W to the reaction. ``evaluate`` supplies the rest."""
         coefficients = super().linearise(flow)
         newton = flow.continuation.newton_fraction * self._vorticity(flow)
         return coefficients._replace(reaction=coefficients.reaction + newton)

@@ -25,12 +25,14 @@ MIN_RATE = 1e-6  # the smallest shear rate that a law receives, as a fraction of
 
 
 class Rheology(NamedTuple):
+    """A rheology holds the viscosity law, and the smallest shear rate that it receives."""
+
     law: Law
     min_rate: Scalar  # added in quadrature, which keeps a power law finite and smooth at rest
 
 
 class ShearDependentStress(CellTerm):
-    """The stress 2ν(γ) ε(u), where γ = √(2 ε:ε).
+    """This term is the stress 2ν(γ) ε(u), where γ = √(2 ε:ε) is the shear rate.
 
     ``shared`` is a ``Rheology``. ``cells`` holds the viscosity ν₀ at a typical shear rate, from
     which continuation starts: at the parameter λ, the viscosity is ν₀ (ν / ν₀)^λ.
@@ -56,6 +58,7 @@ class ShearDependentStress(CellTerm):
         return (self.cells * ratio**flow.continuation.parameter).astype(strain.dtype)
 
     def evaluate(self, flow: CellFlow) -> Contribution:
+        """Project the stress by quadrature, and give the viscosity at the cell's RMS shear rate."""
         tables, strain, lower = flow.tables, flow.strain, flow.gradient.shape[2]
         points, monomials, fit = (a.astype(strain.dtype) for a in _fitted_rule(flow.degree))
         basis = monomials @ tables.coefficients[:lower, :lower].T
@@ -68,6 +71,7 @@ class ShearDependentStress(CellTerm):
         return Contribution(Coefficients(viscosity=viscosity), stress=stress)
 
     def viscosity_at(self, flow: CellFlow, offset: Float[Array, "3"]) -> Scalar:
+        """Return the viscosity at the shear rate of the point at this offset from the centre."""
         gradient = flow.gradient_at(offset)
         return self._viscosity(flow, gradient + gradient.T, offset)
 

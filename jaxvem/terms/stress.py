@@ -35,7 +35,7 @@ MIN_STRAIN = 1e-6
 @register_fields(static=("region",))
 @dataclass(frozen=True, eq=False, repr=False)
 class Stress(Term):
-    """A stress that depends on the flow. It is added to the viscous stress of the fluid.
+    """Add a stress that depends on the flow to the viscous stress of the fluid.
 
     Args:
         function: ``function(at)`` returns the 3 × 3 stress at one point, from ``at.x``, ``at.u``
@@ -54,6 +54,14 @@ class Stress(Term):
         set_fields(self, function=as_function(self.function, "Stress"))
 
     def discretise(self, context: TermContext) -> CellTerm:
+        """Trace the function, and return the cell term that samples it.
+
+        Args:
+            context: The mesh, the density, and whether the flow has convection.
+
+        Returns:
+            The ``CellTerm``, with its ``cells`` in the mesh's order.
+        """
         traced, is_affine, _ = trace_pointwise(self.function, "Stress", (3, 3))
         return ExtraStress(PointwiseData(context.indicator(self.region)), traced, is_affine)
 
@@ -71,7 +79,10 @@ class ExtraStress(PointwiseTerm):
         """Return the tangent viscosity, averaged over the cell and over all kinds of shear."""
 
         def viscosity_along(shear: Float[Array, "3 3"]) -> Scalar:
+            """Return d(σ:S)/dt / 2, where t S is added to ∇u and S is ``shear``."""
+
             def work(amount: Scalar) -> Scalar:
+                """Return the cell's mean of σ:S, after adding ``amount`` times S to ∇u."""
                 sheared = flow._replace(gradient=flow.gradient.at[:, :, 0].add(amount * shear))
                 return (self.project(sheared, flow.degree - 1, perturbation)[:, :, 0] * shear).sum()
 
@@ -91,11 +102,13 @@ class ExtraStress(PointwiseTerm):
         return secant, (1 - parameter) * remainder
 
     def evaluate(self, flow: CellFlow) -> Contribution:
+        """Return the stress σ₀ + λ (σ - σ₀), and its secant viscosity over the cell."""
         stress, rest = (self.project(state, flow.degree - 1) for state in (flow, at_rest(flow)))
         viscosity, omitted = self._secant(flow, stress - rest, flow.gradient)
         return Contribution(Coefficients(viscosity=viscosity), stress=stress - omitted)
 
     def viscosity_at(self, flow: CellFlow, offset: Float[Array, "3"]) -> Scalar:
+        """Return the secant viscosity at an offset from the centre, for the mean velocity."""
         x, gradient = flow.geometry.centre + offset, flow.gradient_at(offset)
         stress, rest = (self.call(x, g, flow.velocity[:, 0]) for g in (gradient, 0 * gradient))
         return self._secant(flow, stress - rest, gradient)[0]

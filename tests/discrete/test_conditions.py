@@ -51,5 +51,5 @@ def test_a_new_condition_that_cannot_be_discretised_is_refused():
     class Tangential(vem.Symmetry):
         constrains_tangential, constrains_normal = True, False
 
-    with pytest.raises(NotImplementedError, match="Tangential holds the tangential"):
+    with pytest.raises(NotImplementedError, match="Tangential constrains the tangential"):
         faces_by_condition(vem.Stokes(1, {"*": Tangential()}), vem.cube_mesh(1))

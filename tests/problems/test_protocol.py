@@ -52,7 +52,7 @@ class Identity:
     def at(self, jacobian, factors):
         return unchanged
 
-    def polish(self, x, residual, tolerance):
+    def correct_constraints(self, x, residual, tolerance):
         return 0 * x
 
 

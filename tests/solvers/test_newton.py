@@ -33,7 +33,7 @@ def solve_scalar(
                 -value / slope, jnp.int32(1), jnp.zeros(()), jnp.array(stalls(x[0]))
             )
 
-        return Linearisation(abs(value[0]), solve, polish=lambda: jnp.zeros(1))
+        return Linearisation(abs(value[0]), solve, correct_constraints=lambda: jnp.zeros(1))
 
     problem = NonlinearProblem(linearise, lifetime=None, linear=linear)
     limits = Limits(np.array(1e-12), np.int32(steps), np.array(0.25), np.array(bool(observe)))
@@ -42,7 +42,7 @@ def solve_scalar(
         initial_state(jnp.zeros(1), limits),
         prepare=lambda state: (begin_set_up(state, start)[0], None),
         iterate=jax.jit(lambda state, _: advance(state, problem, start, limits)),
-        can_go_stale=False,
+        can_become_stale=False,
         observe=observe,
     )
     return float(state.search.point[0]), state.report

@@ -1,4 +1,4 @@
-"""The last correction of the fluxes, in a time step."""
+"""This module tests the final correction of the divergence, in a time step."""
 
 import jax
 import jax.numpy as jnp
@@ -14,13 +14,13 @@ from tests.flows import space_of
 
 
 @jax.jit(static_argnames="formulation")
-def polished(system, boundary, plan, sources, formulation):
+def corrected(system, boundary, plan, sources, formulation):
     """Return the divergence left, the residual with and without the pressure, and that pressure."""
     equations = Equations(system, formulation, boundary)
     operator, norm = equations.operator, EnergyNorm(equations, formulation.partitions)
     rest = 0 * norm.weights
     residual = rest.at[-len(sources) :].set(sources)
-    step = Preconditioner(equations, plan).polish(rest, residual, 1e-8)
+    step = Preconditioner(equations, plan).correct_constraints(rest, residual, 1e-8)
     steps = jnp.stack([step, equations.differential_part(step)])
     left = residual + jax.vmap(equations.residual)(steps)
     divergence, pressure = (abs(operator.split(vector)[2]).max() for vector in (left[0], step))
@@ -32,7 +32,7 @@ def with_rate(rate):
     problem = discretise(flow, space, StepInputs(np.array(rate), np.ones(()), {}))
     sources = 1.0 * (np.arange(len(space.dof_map.cells)) < space.mesh.n_cells)
     plan = plan_without_patches(space)
-    return polished(problem.system, problem.boundary, plan, sources, problem.formulation)
+    return corrected(problem.system, problem.boundary, plan, sources, problem.formulation)
 
 
 def test_in_a_short_step_a_pressure_drives_the_correction():
