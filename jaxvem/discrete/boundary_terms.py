@@ -40,26 +40,26 @@ class FaceTermData(NamedTuple):
     viscosity: Float[Array, "faces nodes lower"] | None
 
 
-def _outlet(places: FaceIndices, data: FaceTermData, tables: Tables, scheme: Scheme) -> FaceTerm:
+def _outlet(indices: FaceIndices, data: FaceTermData, tables: Tables, scheme: Scheme) -> FaceTerm:
     """Tabulate the do-nothing term on these faces."""
     centres = take(data.geometry.basis.centre, data.boundary_map.cells)
     by_face = data.geometry.boundary, centres, data.viscosity, data.marks.perpendicular
     by_slot = tables.low.reshape(tables.weights.size, -1), tables.weights.ravel()
     kernel = partial(Outlet.of, scheme=scheme)
-    return places.tabulate(kernel, by_face, Gather(by_slot, places.slots))
+    return indices.tabulate(kernel, by_face, Gather(by_slot, indices.slots))
 
 
-def _friction(places: FaceIndices, data: FaceTermData, *_: object) -> FaceTerm:
+def _friction(indices: FaceIndices, data: FaceTermData, *_: object) -> FaceTerm:
     """Tabulate the friction of a slip wall on these faces."""
-    return places.tabulate(Friction.of, (data.geometry.boundary, data.coefficients.friction))
+    return indices.tabulate(Friction.of, (data.geometry.boundary, data.coefficients.friction))
 
 
-def _backflow(places: FaceIndices, data: FaceTermData, _: Tables, scheme: Scheme) -> FaceTerm:
+def _backflow(indices: FaceIndices, data: FaceTermData, _: Tables, scheme: Scheme) -> FaceTerm:
     """Tabulate the backflow stabilisation on these faces."""
     geometry, marks = data.geometry, data.marks
     by_face = geometry.boundary, data.coefficients.backflow, marks.upwind, marks.duct_end
-    bases = Gather(geometry.basis, take(data.boundary_map.cells, replace_padding(places.faces)))
-    return places.tabulate(partial(Backflow.of, degree=scheme.degree), by_face, bases)
+    bases = Gather(geometry.basis, take(data.boundary_map.cells, replace_padding(indices.faces)))
+    return indices.tabulate(partial(Backflow.of, degree=scheme.degree), by_face, bases)
 
 
 # The function that tabulates each term, by the field of ``BoundaryMarks`` that flags its faces.
@@ -76,11 +76,11 @@ def boundary_terms(marks: BoundaryMarks, data: FaceTermData, space: Space) -> Bo
     ``marks`` are the NumPy arrays without padding, so that they can decide what is compiled.
     """
     masks = {name: getattr(marks, name) for name in FACE_TERMS}
-    places = {name: locate_faces(mask, space.layout) for name, mask in masks.items() if mask.any()}
+    indices = {name: locate_faces(mask, space.layout) for name, mask in masks.items() if mask.any()}
     has_slip = bool(marks.slipping.any())
-    if not has_slip and not places:
+    if not has_slip and not indices:
         return (), None
-    sharded = space.tables, space.dof_map, space.partitions.put(places, sharded=True)
+    sharded = space.tables, space.dof_map, space.partitions.put(indices, sharded=True)
     return _tabulate(sharded, data, has_slip, space.scheme, space.partitions)
 
 
@@ -95,12 +95,12 @@ def _tabulate(
 
     def kernel(sharded: _Sharded, data: FaceTermData) -> tuple[BoundaryTerms, None]:
         """Tabulate this partition's face terms, and the projectors at its slip nodes."""
-        (tables, dof_map, places), symmetry = sharded, None
+        (tables, dof_map, indices), symmetry = sharded, None
         if has_slip:
             faces = data.geometry.boundary
             projectors = constraint_projectors(faces, data.boundary_map, data.marks)
             symmetry = take_or(projectors, dof_map.node_boundary)
-        terms = (FACE_TERMS[name](place, data, tables, scheme) for name, place in places.items())
+        terms = (FACE_TERMS[name](place, data, tables, scheme) for name, place in indices.items())
         return (tuple(terms), symmetry), None
 
     return partitions.run(kernel, sharded, data)[0]

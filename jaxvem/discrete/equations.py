@@ -151,9 +151,9 @@ class Equations:
 
         def renumber(term: FaceTerm) -> FaceTerm:
             """Index the term's slots and cells within the subset."""
-            slots = subset_slots(term.places.slots, subset, system.dof_map.slot_nodes.shape[1])
-            local = take_or(subset.cell_indices, term.places.cells, NOWHERE)
-            return term._replace(places=term.places._replace(slots=slots, cells=local))
+            slots = subset_slots(term.indices.slots, subset, system.dof_map.slot_nodes.shape[1])
+            local = take_or(subset.cell_indices, term.indices.cells, NOWHERE)
+            return term._replace(indices=term.indices._replace(slots=slots, cells=local))
 
         return self.with_system(
             tables=subset_tables(system.tables, subset),
@@ -265,8 +265,8 @@ class Equations:
             flat = values.slots.reshape(-1, 3)
             slots, cells = self._on_tile(stage, None, tile, values.slots, inner, self._cell_inputs)
             for term in self.system.face_terms:
-                velocity = Gather(flat, term.places.slots)
-                into = Scatter(len(flat), term.places.slots)
+                velocity = Gather(flat, term.indices.slots)
+                into = Scatter(len(flat), term.indices.slots)
                 loads = self.face_loads(term, velocity, cells.features, stage, into)
                 slots -= loads.reshape(slots.shape)
             return CellValues(slots, jnp.hstack([cells.moments[:, :n_interior], cells.continuity]))
@@ -281,8 +281,8 @@ class Equations:
         momentum, cells = self._cell_residuals(fields, stage, probe)
         momentum, moments = momentum - system.load, cells.moments - system.interior_load
         for term in system.face_terms:
-            velocity = Gather(operator.with_ghosts(fields[0]), term.places.nodes)
-            into = Scatter(operator.n_local_nodes, term.places.nodes)
+            velocity = Gather(operator.with_ghosts(fields[0]), term.indices.nodes)
+            into = Scatter(operator.n_local_nodes, term.indices.nodes)
             loads = self.face_loads(term, velocity, cells.features, stage, into)
             momentum -= operator.to_owners(loads)
         for global_term in system.global_terms:

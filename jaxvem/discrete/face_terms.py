@@ -49,7 +49,7 @@ class FaceTables(Protocol):
 class FaceTerm(NamedTuple):
     """A face term is a load on some boundary faces, with the tables that evaluate it."""
 
-    places: FaceIndices
+    indices: FaceIndices
     tables: Any  # ``FaceTables``, with a row for each face
 
     def loads(
@@ -64,5 +64,5 @@ class FaceTerm(NamedTuple):
         def kernel(tables: FaceTables, dofs: Array, cell: Any) -> Array:
             return tables.load(dofs, state(cell))
 
-        inputs = self.tables, velocity, Gather(cells, replace_padding(self.places.cells))
-        return over_tiles(jax.vmap(kernel), self.places.tiles, *inputs, into=into)
+        inputs = self.tables, velocity, Gather(cells, replace_padding(self.indices.cells))
+        return over_tiles(jax.vmap(kernel), self.indices.tiles, *inputs, into=into)

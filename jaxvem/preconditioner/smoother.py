@@ -198,7 +198,7 @@ class NodeSmoother:
         operator, system = self.operator, self.equations.system
         for term in self.face_terms:
             zeros = jnp.zeros(operator.n_local_nodes, SINGLE)
-            extra = scatter_add(zeros, term.places.nodes, term.tables.diagonal)
+            extra = scatter_add(zeros, term.indices.nodes, term.tables.diagonal)
             blocks += operator.to_owners(extra)[:, None, None] * np.eye(3, dtype=SINGLE)
         inputs = blocks, system.symmetry, self.smoothed_nodes
         inverse = over_tiles(_invert_blocks, operator.node_tiles, *inputs)
@@ -224,8 +224,8 @@ class NodeSmoother:
             columns=self.columns,
         )
         for term in self.face_terms:
-            on_faces = Gather(operator.with_ghosts(nodes), term.places.nodes)
-            into = Scatter(operator.n_local_nodes, term.places.nodes)
+            on_faces = Gather(operator.with_ghosts(nodes), term.indices.nodes)
+            into = Scatter(operator.n_local_nodes, term.indices.nodes)
             forces -= operator.to_owners(term.loads(on_faces, into))
         return forces, moments
 

@@ -192,7 +192,7 @@ def _boundary_loads(
     loads, partitions, faces = boundary.loads, equations.partitions, geometry.boundary
     nodes = equations.operator.with_ghosts(equations.fields(x)[0])
     for term in equations.system.face_terms:
-        velocity, into = Gather(nodes, term.places.nodes), Scatter(len(loads), term.places.faces)
+        velocity, into = Gather(nodes, term.indices.nodes), Scatter(len(loads), term.indices.faces)
         local = equations.face_loads(term, velocity, cells.features, TRUE_PROBLEM, into)
         loads += partitions.sum(local)
     for global_term in equations.system.global_terms:
