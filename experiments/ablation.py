@@ -15,27 +15,31 @@ import jaxvem as vem
 from experiments.benchmark.timing import listen_for_compilations, timed
 from experiments.examples import family_mesh
 from experiments.flows import CASES, HARDER_CASES
+from experiments.validation.cylinder_mesh import slab_mesh
 from jaxvem.drivers import stages
-from jaxvem.preconditioner import cell_shapes, patch_plan, plan
+from jaxvem.preconditioner import cell_shapes, plan
 from jaxvem.problems.models import model_of
 
 # The constants that switch off each special case.
 SWITCHES = {
     "first layer test": (cell_shapes, {"LAYER_TESTS": cell_shapes.LAYER_TESTS[1:]}),
     "second layer test": (cell_shapes, {"LAYER_TESTS": cell_shapes.LAYER_TESTS[:1]}),
-    "slivers in patches": (cell_shapes, {"MOST_SLIVERS": 0}),
+    "slivers in patches": (cell_shapes, {"MAX_SLIVER_FRACTION": 0}),
     "smoothing for slivers": (cell_shapes, {"MANY_SLIVERS": np.inf}),
-    "smoothing for irregular cells": (cell_shapes, {"IRREGULAR_EFFORT": 0}),
-    "smoothing for tetrahedra": (cell_shapes, {"TETRAHEDRON_EFFORT": 1}),
-    "some spanning cells": (cell_shapes, {"MANY_SPANNING": np.inf}),
-    "all spanning cells": (cell_shapes, {"OPPOSITE": -2}),
+    "smoothing by aspect ratio": (
+        cell_shapes,
+        {"ROUND_ASPECT": 1e9, "LAYER_TESTS": ((0, 3), (0, 4))},
+    ),
+    "smoothing for tetrahedra": (cell_shapes, {"TETRAHEDRON_FACTOR": 1}),
+    "meshes one cell thick": (cell_shapes, {"MIN_SPANNING": 2}),
     "unsmoothed cells": (plan, {"UNSMOOTHED": np.inf}),
     "factors in double precision": (plan, {"NEEDS_DOUBLE": np.inf}),
     "unmerged cells": (plan, {"UNMERGED": np.inf}),
-    "one patch for all": (patch_plan, {"MOST_CELLS": 2}),
 }
 CAVITY = vem.NavierStokes(0.01, {"zmax": vem.Velocity((1, 0, 0)), "*": vem.NoSlip()})
+_STREAM = {"inlet": vem.Velocity((1, 0, 0)), "outlet": vem.Outflow(), "sides": vem.Symmetry()}
 FLOWS: dict[str, Callable] = {
+    "cylinder": lambda: (vem.NavierStokes(0.005, {**_STREAM, "*": vem.NoSlip()}), slab_mesh(11), 2),
     **{n: lambda c=case: (c.flow(), c.mesh(), 2) for n, case in (CASES | HARDER_CASES).items()},
     **{
         f"{family}-{cells}-k{k}": lambda f=family, n=cells, k=k: (CAVITY, family_mesh(f, n), k)

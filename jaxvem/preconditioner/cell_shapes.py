@@ -1,6 +1,6 @@
-"""The shapes of the cells, as the host knows them, and the plans that were made for them.
+"""This module classifies the cells by their shapes, on the host, for the preconditioner's plan.
 
-New patches have new array sizes and so cost a compilation. A moved mesh therefore keeps the plans
+New patches have new array sizes, and so cost a compilation. A moved mesh therefore keeps the plans
 of the mesh that it was moved from, until some cell has really changed its shape.
 """
 
@@ -17,105 +17,80 @@ from jaxvem.mesh.geometry import dot
 from jaxvem.runtime.memo import memoise
 from jaxvem.tracing.tracers import stop_gradient
 
-# Normals whose product is below this are opposite: within 25°, which allows for a wedge.
+CellFlags = Bool[np.ndarray, " cells"]
+
+# Normals whose dot product is below this are opposite to within 25°, which allows for a wedge.
 OPPOSITE = -0.9
-# Spanning cells count if they are the first share of all cells and this many, or the second share.
-SOME_SPANNING, MANY_SPANNING, MOST_SPANNING = 0.1, 100, 0.75
-# Steps of the node smoother that give the fastest solve on cubes, as measured.
+# A mesh counts as one cell thick if this fraction of its cells touch two opposite boundaries.
+MIN_SPANNING = 0.75
+# These numbers of smoothing steps give the fastest solve on cubes.
 STEPS_AT_DEGREE_2, STEPS_PER_DEGREE = 6, 4
-# What a cell needs of the node smoother, over what a cube needs: this much if it is a tetrahedron,
-# and its aspect ratio over that of a roundish cell.
-TETRAHEDRON_EFFORT, ROUND_ASPECT = 1.5, 2.5
-# An outer layer needs this many times the smoothing that it gets, and has at least this ratio.
-# Among irregular cells the first test can pass for a web through the whole mesh, so the second is
-# stricter. A true stack has at least this share of stretched cells.
-LAYER_TESTS, STRETCHED_SHARE = ((0.9, 3), (1.2, 4)), 0.1
-MOST_SLIVERS = 0.1  # as a share of the cells that are in patches already
-# This many cells beyond this aspect ratio, away from the boundary, usually include one that sets
-# the pace. That is so from about 3,000 random seeds.
-MANY_SLIVERS, SLIVER_ASPECT = 10, 4
-# Above degree 2, this much more for each degree if it is irregular. That is judged by the mean jump
-# in the logarithm of the volume across its faces: 0.1 in a CVT mesh, and 0.44 from random seeds.
-IRREGULAR_EFFORT, REGULAR_JUMP, IRREGULAR_JUMP = 0.65, 0.15, 0.3
+# A tetrahedron needs the first number times a cube's smoothing. Any cell needs at least its aspect
+# ratio over the second.
+TETRAHEDRON_FACTOR, ROUND_ASPECT = 1.5, 2.5
+# A cell is an outer layer of a stack of stretched cells if its aspect ratio exceeds both a multiple
+# of the mean ratio and a minimum. Each pair gives those two. Among irregular cells the first test
+# can select a web through the whole mesh, so the second is stricter. A connected group counts as a
+# stack only if it has the given fraction of stretched cells.
+LAYER_TESTS, MIN_STRETCHED_FRACTION = ((0.9, 3), (1.2, 4)), 0.1
+# Isolated slivers join the patches if they add no more than this fraction to their cells.
+MAX_SLIVER_FRACTION = 0.1
+# So many interior cells beyond this aspect ratio usually include one that limits the convergence,
+# and the smoothing then grows by this factor. That is so from about 3,000 random seeds.
+MANY_SLIVERS, SLIVER_ASPECT, SLIVER_FACTOR = 10, 4, 1.5
 
 
 @dataclass(frozen=True, eq=False)
 class CellShapes:
-    """The cells of a concrete mesh. The plans for it are remembered here."""
+    """This class holds the aspect ratios of a concrete mesh. Its plans are cached on it."""
 
-    mesh: Mesh  # that the plans are made for
+    mesh: Mesh
     aspects: Float[np.ndarray, " cells"]
 
     @cached_property
-    def spanning(self) -> Bool[np.ndarray, " cells"]:
-        """Whether a cell reaches from one boundary to an opposite one, as in a 2D mesh.
-
-        A few such cells, as in the corners that a cut leaves, do not count.
-        """
+    def is_one_cell_thick(self) -> bool:
+        """Whether most cells reach from one boundary to an opposite one, as in a 2D mesh."""
         faces = self.mesh.topology.boundary_faces
         cells, normals = self.mesh.topology.face_cells[faces, 0], self.mesh.face_normals[faces]
         incidence = csr_array((np.ones(len(faces)), (np.arange(len(faces)), cells)))
-        first, second = (incidence @ incidence.T).nonzero()
+        first, second = (incidence @ incidence.T).nonzero()  # the pairs of faces of one cell
         opposite = dot(normals[first], normals[second]) < OPPOSITE
-        spanning = np.bincount(cells[first[opposite]], minlength=self.mesh.n_cells) > 0
-        share, are_many = spanning.mean(), spanning.sum() >= MANY_SPANNING
-        return spanning & (share >= (SOME_SPANNING if are_many else MOST_SPANNING))
+        return len(np.unique(cells[first[opposite]])) >= MIN_SPANNING * self.mesh.n_cells
 
-    def efforts(self, degree: int) -> Float[np.ndarray, " cells"]:
-        """The smoothing that each cell needs, over that of a cube."""
-        topology = self.mesh.topology
-        needs = np.where(np.diff(topology.cell_offsets) == 4, TETRAHEDRON_EFFORT, 1)
-        if degree > 2:
-            irregularity = memoise(self, "irregularity", lambda: _irregularity(self.mesh))
-            needs = np.maximum(needs, 1 + IRREGULAR_EFFORT * (degree - 2) * irregularity)
-        return np.maximum(needs, self.aspects / ROUND_ASPECT)
+    def smoothing_factor(self, cells: CellFlags) -> float:
+        """Return the smoothing that these cells need on average, relative to a cube's."""
+        by_kind = np.where(np.diff(self.mesh.topology.cell_offsets) == 4, TETRAHEDRON_FACTOR, 1)
+        return np.maximum(by_kind, self.aspects / ROUND_ASPECT)[cells].mean() if cells.any() else 1
 
-    def layers(
-        self, stretched: Bool[np.ndarray, " cells"], smoothed: Bool[np.ndarray, " cells"]
-    ) -> Bool[np.ndarray, " cells"]:
-        """The stretched cells, with the outer layers of their stacks.
+    def with_outer_layers(self, stretched: CellFlags, smoothed: CellFlags) -> CellFlags:
+        """Return the stretched cells, together with the outer layers of their stacks.
 
-        Those are the cells that adjoin them and need about as much smoothing as the ``smoothed``
-        cells get, or more. Left out of the patch, they would set the pace of the whole solve.
+        Those are the cells that adjoin them and need at least about as much smoothing as the
+        ``smoothed`` cells get. Left out of the patches, they would limit the convergence.
         """
         if not (stretched.any() and smoothed.any()):
             return stretched
-        served, chosen = ROUND_ASPECT * self.efforts(2)[smoothed].mean(), stretched
+        mean_aspect, chosen = ROUND_ASPECT * self.smoothing_factor(smoothed), stretched
         pairs = self.mesh.topology.link_cells
-        for need, least_aspect in LAYER_TESTS:
-            needy = stretched | (self.aspects > max(least_aspect, need * served))
-            stacks = label_components(len(needy), *pairs[needy[pairs].all(axis=1)].T)
-            shares = np.bincount(stacks, stretched) / np.bincount(stacks)
-            chosen = chosen | (shares[stacks] >= STRETCHED_SHARE)
-        # Slivers elsewhere would set the pace next, and a few add little to the patches.
-        slivers = needy & ~chosen
-        return chosen | slivers if slivers.sum() <= MOST_SLIVERS * chosen.sum() else chosen
+        for multiple, min_aspect in LAYER_TESTS:
+            slender = stretched | (self.aspects > max(min_aspect, multiple * mean_aspect))
+            groups = label_components(len(slender), *pairs[slender[pairs].all(axis=1)].T)
+            fractions = np.bincount(groups, stretched) / np.bincount(groups)
+            chosen = chosen | (fractions[groups] >= MIN_STRETCHED_FRACTION)
+        # Slivers elsewhere would limit the convergence next, and a few add little to the patches.
+        slivers = slender & ~chosen
+        return chosen | slivers if slivers.sum() <= MAX_SLIVER_FRACTION * chosen.sum() else chosen
 
-    def smoothing_steps(
-        self, degree: int, cells: Bool[np.ndarray, " cells"], in_patches: Bool[np.ndarray, " cells"]
-    ) -> int:
-        """What these cells need on average, so that a few bad ones cost the others nothing.
-
-        With many slivers outside the patches, it is at least what tetrahedra need.
-        """
+    def smoothing_steps(self, degree: int, cells: CellFlags, in_patches: CellFlags) -> int:
+        """Return the smoother's steps for these cells. A few bad ones cost the others nothing."""
         on_cubes = STEPS_AT_DEGREE_2 if degree == 2 else STEPS_PER_DEGREE * degree
-        effort = self.efforts(degree)[cells].mean() if cells.any() else 1
         topology, slivers = self.mesh.topology, (self.aspects > SLIVER_ASPECT) & ~in_patches
-        slivers[topology.face_cells[topology.boundary_faces, 0]] = False  # a wall holds them
-        if slivers.sum() >= MANY_SLIVERS:
-            effort = max(effort, TETRAHEDRON_EFFORT)
-        return round(on_cubes * effort)
-
-
-def _irregularity(mesh: Mesh) -> Float[np.ndarray, " cells"]:
-    """From 0 for a cell like its neighbours in size, to 1 for one like those of random seeds."""
-    pairs = mesh.topology.link_cells
-    jumps = abs(np.diff(np.log(mesh.cell_volumes[pairs]))).repeat(2)
-    counts = np.bincount(pairs.ravel(), minlength=mesh.n_cells)
-    means = np.bincount(pairs.ravel(), jumps, mesh.n_cells) / np.maximum(counts, 1)
-    return np.clip((means - REGULAR_JUMP) / (IRREGULAR_JUMP - REGULAR_JUMP), 0, 1)
+        slivers[topology.face_cells[topology.boundary_faces, 0]] = False  # a wall constrains them
+        min_factor = SLIVER_FACTOR if slivers.sum() >= MANY_SLIVERS else 1
+        return round(on_cubes * max(min_factor, self.smoothing_factor(cells)))
 
 
 def cell_shapes(mesh: Mesh) -> CellShapes:
+    """Return the shapes of a mesh's cells, or of those of the mesh that it was moved from."""
     planned = stop_gradient(mesh).reference
     return memoise(planned, "shapes", lambda: CellShapes(planned, planned.aspect_ratios))

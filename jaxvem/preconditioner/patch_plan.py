@@ -31,9 +31,6 @@ from jaxvem.space.subset import Subset, plan_subset
 
 # A patch of fewer cells than this is mostly overlap, so dividing it again saves nothing.
 MIN_PATCH_CELLS = 30
-# If a single patch holds this fraction of the cells, it is cheaper to factorise the rest with it
-# than to iterate on them.
-MOST_CELLS = 0.5
 
 
 class Budget(NamedTuple):
@@ -102,9 +99,6 @@ def plan_patches(
         if finer.bytes > max(budget.bytes, best.bytes):  # The overlap outweighs the saving.
             break
         best, count = finer, next_count
-    if count == 1 and MOST_CELLS <= chosen.mean() < 1:
-        entire_mesh = divide(np.ones_like(chosen), 1)
-        best = entire_mesh if entire_mesh.budget_ratio <= 1 else best
     indices = space.partitions.put(_distribute(best, space), sharded=True)
     exact = count == 1 and bool(best.chosen.all())
     return PatchPlan(indices, exact, best.cost, best.matrix_entries, best.bytes)

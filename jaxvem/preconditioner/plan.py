@@ -1,4 +1,4 @@
-"""What the preconditioner does in each cell, decided on the host from the cells' shapes."""
+"""This module decides on the host, from the cells' shapes, what the preconditioner does in each."""
 
 import logging
 from collections.abc import Callable
@@ -15,7 +15,7 @@ from jaxvem.arrays.types import AnyArray
 from jaxvem.discrete.marks import BoundaryMarks
 from jaxvem.discrete.matrix import cells_to_assemble
 from jaxvem.mesh import Mesh
-from jaxvem.preconditioner.cell_shapes import CellShapes, cell_shapes
+from jaxvem.preconditioner.cell_shapes import CellFlags, CellShapes, cell_shapes
 from jaxvem.preconditioner.coarse import CoarseGeometry
 from jaxvem.preconditioner.coarse_plan import CoarsePlan, plan_coarse_problem
 from jaxvem.preconditioner.patch_plan import Budget, PatchIndices, PatchPlan, plan_patches
@@ -28,34 +28,34 @@ from jaxvem.space.subset import Subset
 from jaxvem.tracing.pytrees import register_fields
 from jaxvem.tracing.tracers import stop_gradient
 
-# Aspect ratios, of length over thickness. Beyond the first, the node smoother alone converges too
-# slowly, and a cell goes into a patch. Beyond the second, the smoother does more harm than good.
-# Beyond the third, a factorisation in single precision loses the softest modes.
+# These are aspect ratios. Beyond the first, the node smoother alone converges too slowly, and a
+# cell goes into a patch. Beyond the second, the smoother does more harm than good. Beyond the
+# third, a factorisation in single precision loses the softest modes.
 STRETCHED, UNSMOOTHED, NEEDS_DOUBLE = 8, 40, 100
-# Operations to factorise a patch, for each of its unknowns at degree 2. Cutting a patch adds
-# overlap and iterations, so it pays only beyond this. It grows as the degree cubed.
+# A patch is divided if its factorisation takes more flops than this for each unknown at degree 2.
+# Dividing adds overlap and iterations, so it pays only then. The limit grows as degree³.
 PATCH_FLOPS = 8e6
-MOST_STEPS = 128  # of the node smoother
-# Outer layers that do not fit in the patches set the pace, so they get this many times the steps.
+MAX_STEPS = 128  # the most steps of the node smoother
+# If the outer layers do not fit in the patches, the smoother takes this many times the steps.
 SWEEPS_FOR_LAYERS = 3
 # The coarse problem's multigrid fails on cells beyond this ratio, so it leaves them unmerged.
 UNMERGED = 20
 # Every device factorises the coarsest level, which takes gigabytes with this many stretched cells.
-MOST_UNMERGED = 25_000
-# The share of the spare memory that the patches aim at, and the most that they may take.
-# The rest is for the compiler, the mesh and the user's other arrays.
-PATCH_MEMORY, MOST_PATCH_MEMORY = 0.6, 0.8
-# Times, in operations of a factorisation: an iteration's for each unknown and for each entry of the
-# factors, and that to find one entry of an element matrix.
+MAX_UNMERGED = 25_000
+# The patches aim at the first fraction of the free memory, and may take the second. The rest is for
+# the compiler, the mesh and the user's other arrays.
+PATCH_MEMORY, MAX_PATCH_MEMORY = 0.6, 0.8
+# These times are in flops of a factorisation. An iteration takes the first for each unknown, and
+# the second for each entry of the factors. Each entry of an element matrix takes the third.
 UNKNOWN_TIME, FACTOR_ENTRY_TIME, MATRIX_ENTRY_TIME = 5e4, 20, 5e3
 
 
 class Strength(NamedTuple):
-    """One rung of the safety net."""
+    """This is one strength of the preconditioner. A stalled solve is repeated at the next."""
 
-    sweeps: int  # times the usual smoothing
+    sweeps: int  # the factor on the usual number of smoothing steps
     aspect: float  # cells more stretched than this go into patches
-    flops: float  # as PATCH_FLOPS
+    flops: float  # the limit that replaces PATCH_FLOPS
     description: str
 
 
@@ -67,32 +67,36 @@ STRENGTHS = (
 
 
 class Structure(NamedTuple):
-    """What is fixed when the preconditioner is compiled."""
+    """This class holds the decisions that are static when the preconditioner is compiled."""
 
-    smoothing: int | None  # steps of the node smoother, or None to read them at run time
+    smoothing: int | None  # the smoother's steps, or None to read their number at run time
     copies_table: bool  # whether the smoother keeps a copy of its table in single precision
-    precision: type = np.float32  # of the factors
+    precision: type = np.float32  # the type of the patches' factors
     exact: bool = False  # one patch holds every cell, so that nothing else is needed
     direct_rows: int | None = None  # for a direct solve, the most rows of slots that a cell has
 
 
 class ShardedPlan(NamedTuple):
-    unsmoothed: Bool[AnyArray, " cells"] | None  # left to the patches alone
+    """This class holds the plan's arrays over each partition's own cells."""
+
+    unsmoothed: Bool[AnyArray, " cells"] | None  # the cells that only the patches act on
     patches: PatchIndices | None = None
     assembled: Subset | None = None  # the cells, for a direct solve
 
 
 class ReplicatedPlan(NamedTuple):
+    """This class holds the plan's arrays that every device needs."""
+
     coarse: CoarsePlan
     geometry: CoarseGeometry
-    lifetime: Int[AnyArray, ""]  # iterations that take as long as factorising the patches
+    lifetime: Int[AnyArray, ""]  # the iterations that cost as much as factorising the patches
     smoothing: Int[AnyArray, ""]
 
 
 @register_fields(static=("structure",))
 @dataclass(frozen=True, eq=False)
 class PreconditionerPlan:
-    """All the host's decisions. It implements ``problems.protocol.Plan``."""
+    """This class holds all the host's decisions. It implements ``problems.protocol.Plan``."""
 
     structure: Structure
     sharded: ShardedPlan
@@ -110,7 +114,8 @@ class PreconditionerPlan:
         return PreconditionerPlan(self.structure, sharded, replicated)
 
 
-def _plan(space: Space, steps: int, unsmoothed: Bool[np.ndarray, " cells"]) -> PreconditionerPlan:
+def _plan(space: Space, steps: int, unsmoothed: CellFlags) -> PreconditionerPlan:
+    """Plan the coarse problem and the smoother, which leaves the ``unsmoothed`` cells alone."""
     shapes = cell_shapes(space.mesh)
     flags = take_flags(unsmoothed, space.layout.cell_ids.ravel())
     coarse = memoise(
@@ -120,7 +125,7 @@ def _plan(space: Space, steps: int, unsmoothed: Bool[np.ndarray, " cells"]) -> P
             shapes.mesh, _unmerged(shapes), space.plan.links, space.layout.size_class
         ),
     )
-    steps = 0 if unsmoothed.all() else min(steps, MOST_STEPS)
+    steps = 0 if unsmoothed.all() else min(steps, MAX_STEPS)
     return PreconditionerPlan(
         Structure(
             smoothing=steps if space.partitions.tuned_for_gpu or not steps else None,
@@ -136,9 +141,9 @@ def _plan(space: Space, steps: int, unsmoothed: Bool[np.ndarray, " cells"]) -> P
     )
 
 
-def _unmerged(shapes: CellShapes) -> Bool[np.ndarray, " cells"]:
-    """The cells that the coarse problem keeps down to its coarsest level."""
-    beyond_limit = np.sort(shapes.aspects)[:-MOST_UNMERGED]
+def _unmerged(shapes: CellShapes) -> CellFlags:
+    """Flag the cells that the coarse problem keeps down to its coarsest level."""
+    beyond_limit = np.sort(shapes.aspects)[:-MAX_UNMERGED]
     return shapes.aspects > beyond_limit.max(initial=UNMERGED)
 
 
@@ -158,34 +163,33 @@ def plan_preconditioner(
     marks: BoundaryMarks,
     strength: int,
     smoothing: int | None,
-    stiff: Bool[np.ndarray, " cells"] | bool = False,
+    stiff: CellFlags | bool = False,
 ) -> PreconditionerPlan:
-    """``marks`` are the host's arrays, and ``smoothing`` is the user's number of steps.
+    """Plan the iterative solver's preconditioner, at an index ``strength`` into ``STRENGTHS``.
 
-    The ``stiff`` cells go into patches whatever their shape.
-
-    Raises ``MemoryError`` if the patches of a strength above 0 do not fit.
+    ``marks`` are the host's arrays, and ``smoothing`` is the user's number of steps, if any. The
+    ``stiff`` cells go into patches whatever their shape. If the patches do not fit, they are left
+    out at strength 0, and raise ``MemoryError`` above it.
     """
-    shapes, rung = cell_shapes(space.mesh), STRENGTHS[strength]
-    smoothed = shapes.aspects <= STRETCHED
+    shapes, level = cell_shapes(space.mesh), STRENGTHS[strength]
+    smoothed, stretched = shapes.aspects <= STRETCHED, shapes.aspects > level.aspect
     # Where the mesh is one cell thick, a factorisation costs little and never stalls.
-    chosen = shapes.layers(shapes.aspects > rung.aspect, smoothed) | shapes.spanning | stiff
-    steps = rung.sweeps * (smoothing or shapes.smoothing_steps(space.degree, smoothed, chosen))
+    needed = stretched | stiff | shapes.is_one_cell_thick
+    chosen = needed | shapes.with_outer_layers(stretched, smoothed)
+    steps = level.sweeps * (smoothing or shapes.smoothing_steps(space.degree, smoothed, chosen))
     if not chosen.any():
         return plan_without_patches(space, steps)
     single = strength == 0 and shapes.aspects.max() < NEEDS_DOUBLE
     precision = np.float32 if single else np.float64
-    flops = rung.flops * (space.degree / 2) ** 3
+    flops = level.flops * (space.degree / 2) ** 3
     try:
-        choices = chosen, (shapes.aspects > rung.aspect) | shapes.spanning | stiff
-        patches, sweeps = _first_that_fits(
-            partial(_patches, space, shapes, marks, flops, precision), *choices
-        )
+        patches_on = partial(_patches, space, shapes, marks, flops, precision)
+        patches, sweeps = _first_that_fits(patches_on, chosen, needed)
     except MemoryError as error:
         if strength > 0:
             raise
         logging.getLogger("jaxvem").warning("%s Going on without them, more slowly.", error)
-        return plan_without_patches(space, smoothing or MOST_STEPS // 2)
+        return plan_without_patches(space, smoothing or MAX_STEPS // 2)
     plan = _plan(space, steps if smoothing else sweeps * steps, shapes.aspects > UNSMOOTHED)
     return PreconditionerPlan(
         plan.structure._replace(precision=precision, exact=patches.exact),
@@ -195,11 +199,11 @@ def plan_preconditioner(
 
 
 def _first_that_fits(
-    patches_on: Callable[[Bool[np.ndarray, " cells"]], PatchPlan],
-    with_layers: Bool[np.ndarray, " cells"],
-    stretched: Bool[np.ndarray, " cells"],
+    patches_on: Callable[[CellFlags], PatchPlan],
+    with_layers: CellFlags,
+    stretched: CellFlags,
 ) -> tuple[PatchPlan, int]:
-    """The patches, and how many times the usual smoothing they need."""
+    """Plan patches with the outer layers, or else without. Also return the smoothing's factor."""
     try:
         return patches_on(with_layers), 1
     except MemoryError:
@@ -212,13 +216,14 @@ def _patches(
     marks: BoundaryMarks,
     flops: float,
     precision: type,
-    chosen: Bool[np.ndarray, " cells"],
+    chosen: CellFlags,
 ) -> PatchPlan:
-    spare = available_memory(space.partitions) - estimate_memory(space.mesh.topology, space.scheme)
-    budget = Budget(flops, PATCH_MEMORY * spare / space.partitions.count, precision)
-    spare *= MOST_PATCH_MEMORY
+    """Plan the patches on the chosen cells, or raise ``MemoryError`` if they do not fit."""
+    free = available_memory(space.partitions) - estimate_memory(space.mesh.topology, space.scheme)
+    budget = Budget(flops, PATCH_MEMORY * free / space.partitions.count, precision)
+    free *= MAX_PATCH_MEMORY
     constraints = Constraints(
-        _given_components(space, stop_gradient(space.mesh).concrete, marks),
+        _prescribed_components(space, stop_gradient(space.mesh).concrete, marks),
         np.asarray(marks.closed),
     )
     flags = (np.packbits(array).tobytes() for array in (chosen, *constraints))
@@ -227,37 +232,39 @@ def _patches(
     node_counts = (space.layout.slot_node_ids != NOWHERE).sum(axis=1)
     rows = take_flags(chosen, space.layout.row_cell_ids.ravel())
     needed = 2 * np.dtype(precision).itemsize * ((3.0 * node_counts[rows]) ** 2).sum()
-    if needed <= spare:
+    if needed <= free:
         patches = memoise(
             shapes, key, lambda: plan_patches(space, shapes.mesh, chosen, constraints, budget)
         )
-        if (needed := patches.bytes * space.partitions.count) <= spare:
+        if (needed := patches.bytes * space.partitions.count) <= free:
             return patches
     raise MemoryError(
         f"The patches on {chosen.sum():,} cells of {space!r} need at least {needed / 1e9:.2g} GB, "
-        f"but {spare / 1e9:.2g} GB are left. Fewer stretched cells, a lower degree or more devices "
+        f"but {free / 1e9:.2g} GB are left. Fewer stretched cells, a lower degree or more devices "
         "would make room."
     )
 
 
-def _given_components(
+def _prescribed_components(
     space: Space, mesh: Mesh, marks: BoundaryMarks
 ) -> Bool[np.ndarray, "nodes 3"]:
-    """All three on a wall, and the normal one on a symmetry plane that is normal to an axis.
+    """Flag the components of the velocity that the patches need not solve for.
 
+    Those are all three on a wall, and the normal one on a symmetry plane that is normal to an axis.
     The latter are a quarter of the unknowns of a mesh that is one cell thick.
     """
     boundary_map = space.layout.boundary_map
-    given = np.zeros((count_nodes(mesh.topology, space.scheme), 3), dtype=bool)
-    given[boundary_map.node_ids] = marks.fixed[:, None]
+    prescribed = np.zeros((count_nodes(mesh.topology, space.scheme), 3), dtype=bool)
+    prescribed[boundary_map.node_ids] = marks.fixed[:, None]
     along_axes = np.isclose(abs(mesh.face_normals[boundary_map.faces]), 1, rtol=0, atol=1e-14)
     for axis, aligned in enumerate(along_axes.T):
         nodes = boundary_map.nodes[aligned & marks.slipping]
-        given[boundary_map.node_ids[nodes[nodes < len(boundary_map.node_ids)]], axis] = True
-    return given
+        prescribed[boundary_map.node_ids[nodes[nodes < len(boundary_map.node_ids)]], axis] = True
+    return prescribed
 
 
 def _lifetime(patches: PatchPlan, space: Space) -> Int[np.ndarray, ""]:
+    """Return the number of iterations that take as long as factorising the patches."""
     # Without the coarse problem and the smoother, a third of an iteration is left.
     unknowns = space.n_dofs / space.partitions.count / (3 if patches.exact else 1)
     iteration = UNKNOWN_TIME * unknowns + FACTOR_ENTRY_TIME * patches.cost.entries

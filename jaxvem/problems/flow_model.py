@@ -18,7 +18,6 @@ from jaxvem.discrete.wedges import SWIRL_MESSAGE, azimuthal_directions, has_swir
 from jaxvem.physics.conditions import Windkessel
 from jaxvem.physics.fields import Field
 from jaxvem.physics.flows import Flow
-from jaxvem.preconditioner.cell_shapes import cell_shapes
 from jaxvem.preconditioner.plan import PreconditionerPlan, plan_direct, plan_preconditioner
 from jaxvem.preconditioner.rotation import rotating_cells
 from jaxvem.problems.flow import FlowProblem, UnsteadyFlow
@@ -31,13 +30,14 @@ from jaxvem.results.saved_run import FLOW_LEVELS, MOMENTUM_LEVELS
 from jaxvem.results.solution import Solution
 from jaxvem.runtime.errors import format_list
 from jaxvem.solvers.report import Report
+from jaxvem.space.size_classes import HEXAHEDRA
 from jaxvem.space.space import Space
 from jaxvem.tracing.checks import explain_tracing_errors, raise_when
 from jaxvem.tracing.programs import stage_function
 from jaxvem.tracing.tracers import has_tracers, stop_gradient
 
-# The last linear solve aims at this fraction of the tolerance, divided by at most this number.
-AIM, MAX_AIM_DIVISOR = 0.25, 12
+# The last linear solve aims at this fraction of the tolerance, or at high degrees at the second.
+AIM, CAUTIOUS_AIM = 0.25, 0.02
 
 
 class FlowModel:
@@ -55,13 +55,10 @@ class FlowModel:
     def aim(self) -> Float[np.ndarray, ""]:
         """Return the fraction of the tolerance at which the last linear solve aims.
 
-        It is lower above degree 3, where a residual hides a larger error on cells whose shape makes
-        the smoother slow.
+        It is lower above degree 3, where a residual hides a larger error, except on hexahedra.
         """
-        if (degree := self.space.degree) <= 3:
-            return np.array(AIM)
-        effort = cell_shapes(self.space.mesh).efforts(degree).mean()
-        return np.array(AIM / min(effort**3, MAX_AIM_DIVISOR))
+        is_cautious = self.space.degree > 3 and self.space.layout.size_class.family != HEXAHEDRA
+        return np.array(CAUTIOUS_AIM if is_cautious else AIM)
 
     def plan(
         self, strength: int, smoothing: int | None, direct: bool, rate: float
