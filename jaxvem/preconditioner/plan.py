@@ -181,7 +181,8 @@ def plan_preconditioner(
         return plan_without_patches(space, steps)
     single = strength == 0 and shapes.aspects.max() < NEEDS_DOUBLE
     precision = np.float32 if single else np.float64
-    flops = level.flops * (space.degree / 2) ** 3
+    # The soft modes of stiff cells run through the whole mesh, so only memory divides their patch.
+    flops = np.inf if np.any(stiff) else level.flops * (space.degree / 2) ** 3
     try:
         patches_on = partial(_patches, space, shapes, marks, flops, precision)
         patches, sweeps = _first_that_fits(patches_on, chosen, needed)
