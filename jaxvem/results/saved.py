@@ -129,10 +129,12 @@ def _read_solution(header: dict[str, Any], arrays: Arrays) -> Saved:
     arrays = dict.fromkeys(_OPTIONAL_REPORT, np.zeros((), np.int32)) | arrays
     # A solve that failed may have left NaN in its results, but never in its geometry.
     failed = arrays["converged"].shape == () and not arrays["converged"]
+    # A run reports the residual of the last step attempted, which may have failed after this one.
+    exempt = ("residual",) if "run" in header else ()
     missing = () if "shears" in arrays else _OPTIONAL_OUTPUTS
     for name, (kind, shape) in _expected_arrays(mesh.topology, scheme).items():
         if name not in missing:
-            finite = not failed or name in (*_BASIS, "anchors")
+            finite = not (failed or name in exempt) or name in (*_BASIS, "anchors")
             check_array(arrays, name, kind, shape, finite)
 
     def to_device(names: tuple[str, ...]) -> dict[str, Array]:
