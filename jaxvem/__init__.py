@@ -24,6 +24,7 @@ from jaxvem.results.loading import load
 from jaxvem.results.run import Run
 from jaxvem.results.series import Series
 from jaxvem.results.solution import Solution
+from jaxvem.results.wall_averages import WallAverages, observe_walls
 from jaxvem.runtime.errors import ConvergenceError, MeshError
 from jaxvem.runtime.threads import ensure_second_thread as _ensure_second_thread
 from jaxvem.space.space import Space
@@ -59,11 +60,13 @@ __all__ = [
     "Symmetry",
     "Traction",
     "Velocity",
+    "WallAverages",
     "Windkessel",
     "assemble",
     "cube_mesh",
     "evolve",
     "load",
+    "observe_walls",
     "read_mesh",
     "setup",
     "shapes",

@@ -39,6 +39,7 @@ _SOLVERS: dict[str, type[Iterative | Direct]] = {"iterative": Iterative, "direct
 _OUTPUTS = {"solution": (), "vtu": (".vtu",), "json": (), "picture": FORMATS}
 _OUTPUTS |= {"boundary": (".vtu",), "boundary_picture": FORMATS}
 _UNSTEADY_OUTPUTS = {"series": (".pvd",), "csv": (), "plot": FORMATS, "checkpoint": ()}
+_UNSTEADY_OUTPUTS |= {"osi_picture": FORMATS}
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,6 @@
 """This module defines the checkpoint of an unsteady case: a ``Run`` with a record of the case.
 
-The run's ``observed["steps"]`` holds each step's quantities. If an output shows time averages,
+The run's ``observed["steps"]`` holds each step's quantities. If the case asks for time averages,
 ``observed["integrals"]`` holds the time integrals of the boundary values since
 ``time.average_from``.
 """
@@ -17,10 +17,11 @@ from jaxvem.cases.settings import CaseSettings, case_settings
 from jaxvem.results.outputs import Outputs
 from jaxvem.results.run import History, Run
 from jaxvem.results.saved_run import FLOW_LEVELS
+from jaxvem.results.wall_averages import WallAverages
 from jaxvem.tracing.tracers import namespace
 
 # These outputs show time averages on the boundary.
-AVERAGED_OUTPUTS = ("boundary", "boundary_picture")
+AVERAGED_OUTPUTS = ("boundary", "boundary_picture", "osi_picture")
 
 
 class CaseRecord(NamedTuple):
@@ -51,8 +52,19 @@ class CaseRecord(NamedTuple):
 
 
 def needs_averages(case: Case) -> bool:
-    """Return whether any output of the case shows time averages on the boundary."""
-    return any(kind in case.outputs for kind in AVERAGED_OUTPUTS)
+    """Return whether the case asks for time averages, by their start or by an output of them."""
+    has_start = "average_from" in case.source.values["time"]
+    return has_start or any(kind in case.outputs for kind in AVERAGED_OUTPUTS)
+
+
+def wall_averages(run: Run, average_from: float) -> WallAverages | None:
+    """Return the time averages on the boundary, or None if the run has not accumulated any."""
+    if not (integrals := run.observed["integrals"]):
+        return None
+    start, end = np.maximum(average_from, run.times[0]), run.times[-1]
+    names = "pressure", "wall shear", "wall shear magnitude"
+    means = (integrals[name] / (end - start) for name in names)
+    return WallAverages(run.final.mesh, start, end, run.final.outputs.areas, *means)
 
 
 def wall_values(outputs: Outputs) -> dict[str, Any]:

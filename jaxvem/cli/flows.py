@@ -14,7 +14,7 @@ import numpy as np
 
 from jaxvem.cases.case import Case, read_case
 from jaxvem.cases.outputs import check_output
-from jaxvem.cases.timing import Timing
+from jaxvem.cli.checkpoint import wall_averages
 from jaxvem.cli.job import join_job
 from jaxvem.cli.quantities import Results, collect_results, named_columns, print_results
 from jaxvem.cli.records import plot_table
@@ -23,10 +23,9 @@ from jaxvem.cli.unsteady import run_unsteady
 from jaxvem.drivers.progress import stage_logger
 from jaxvem.drivers.solve import solve
 from jaxvem.files.atomic import atomic_write
-from jaxvem.results.paraview import write_boundary
 from jaxvem.results.run import Run
 from jaxvem.results.solution import Solution
-from jaxvem.results.wall_picture import plot_faces
+from jaxvem.results.wall_averages import WallAverages
 from jaxvem.space.space import Space
 
 Writer = Callable[[Path], None]
@@ -55,15 +54,16 @@ def run(options: Namespace) -> None:
     space = _build_space(case, devices, log)
     if case.timing is None:
         solution = _solve_steady(case, space, log, not options.quiet)
-        report, writers = solution.report.as_dict(), {}
+        report, averages, writers = solution.report.as_dict(), None, {}
     else:
         with case.source.error_context():
             finished = run_unsteady(case, space, resumed, not options.quiet)
         log("Solved")
         solution, report = finished.final, finished.report.as_dict()
-        writers = _unsteady_writers(case, case.timing, finished)
+        averages = wall_averages(finished, case.timing.average_from)
+        writers = _unsteady_writers(case, finished, averages)
     if jax.process_index() == 0:
-        results = collect_results(case, solution, report)
+        results = collect_results(case, solution, report, averages)
         _write_outputs(case, _writers(case, solution, results) | writers, log)
         try:
             print_results(results)
@@ -147,17 +147,14 @@ def _writers(case: Case, solution: Solution, results: Results) -> dict[str, Writ
     }
 
 
-def _unsteady_writers(case: Case, timing: Timing, run: Run) -> dict[str, Writer]:
+def _unsteady_writers(case: Case, run: Run, averages: WallAverages | None) -> dict[str, Writer]:
     """Return the writers of an unsteady case's plot and of its time-averaged boundary values."""
-    mesh, span = case.mesh, timing.times[-1] - max(timing.average_from, timing.times[0])
-    means = {name: total / span for name, total in run.observed["integrals"].items()}
-    faces, shear = mesh.topology.boundary_faces, means.get("wall shear magnitude", np.zeros(0))
-    columns = named_columns(case, run.observed["steps"])
-    return {
-        "plot": lambda path: plot_table(path, np.asarray(run.times[1:]), columns),
-        "boundary": lambda path: write_boundary(path, mesh, means),
-        "boundary_picture": lambda path: plot_faces(path, mesh, faces, shear, "Mean wall shear"),
-    }
+    times, columns = np.asarray(run.times[1:]), named_columns(case, run.observed["steps"])
+    writers: dict[str, Writer] = {"plot": lambda path: plot_table(path, times, columns)}
+    if averages is not None:
+        writers |= {"boundary": averages.write_boundary, "boundary_picture": averages.plot}
+        writers["osi_picture"] = partial(averages.plot, values="osi")
+    return writers
 
 
 def _write_outputs(case: Case, writers: dict[str, Writer], log: Logger) -> None:

@@ -10,6 +10,7 @@ from jaxvem.cases.case import Case
 from jaxvem.discrete.patch_types import wetted_perimeter
 from jaxvem.physics.fluids import Fluid
 from jaxvem.results.solution import Solution
+from jaxvem.results.wall_averages import WallAverages
 
 Results = dict[str, Any]
 
@@ -18,6 +19,13 @@ _TABLES = (
     ("Boundary", "boundaries", ("flux", "force", "pressure")),
     ("Probe", "probes", ("pressure", "velocity")),
 )
+# These map the key of each boundary's time averages to its printed heading.
+_AVERAGES = {
+    "tawss": "mean TAWSS",
+    "max_tawss": "max TAWSS",
+    "osi": "mean OSI",
+    "max_osi": "max OSI",
+}
 
 
 def quantities(case: Case, solution: Solution) -> Results:
@@ -95,7 +103,19 @@ def reynolds_number(case: Case, solution: Solution) -> Results:
     return {"number": flow.density * speed * length / np.mean(viscosity), "basis": basis}
 
 
-def collect_results(case: Case, solution: Solution, report: Results) -> Results:
+def _summarise_averages(averages: WallAverages, name: str) -> Results:
+    """Return the mean over a boundary's area, and the maximum, of the TAWSS and of the OSI."""
+    return {
+        "tawss": averages.mean_tawss(name),
+        "max_tawss": np.asarray(averages.tawss(name)).max(initial=0),
+        "osi": averages.mean_osi(name),
+        "max_osi": np.asarray(averages.osi(name)).max(initial=0),
+    }
+
+
+def collect_results(
+    case: Case, solution: Solution, report: Results, averages: WallAverages | None
+) -> Results:
     """Return everything that is reported, as plain Python values that can be written as JSON."""
     results = {
         "cells": case.mesh.n_cells,
@@ -108,6 +128,10 @@ def collect_results(case: Case, solution: Solution, report: Results) -> Results:
     }
     for name, x in case.probes.items():
         results["probes"][name]["point"] = x
+    if averages is not None:
+        results["averaged"] = {"start": averages.start, "end": averages.end}
+        for name, row in results["boundaries"].items():
+            row |= _summarise_averages(averages, name)
     return json.loads(json.dumps(results, default=lambda array: array.tolist()))
 
 
@@ -131,3 +155,8 @@ def print_results(results: Results) -> None:
             if number == 0:
                 print(f"\n{title:{width}}", *(f"{heading:>14}" for heading in values))
             print(f"{name:{width}}", *(f"{value:14.7g}" for value in values.values()))
+    if window := results.get("averaged"):
+        print(f"\nWall shear from t = {window['start']:.7g} to {window['end']:.7g}")
+        print(f"{'Boundary':{width}}", *(f"{heading:>14}" for heading in _AVERAGES.values()))
+        for name, row in results["boundaries"].items():
+            print(f"{name:{width}}", *(f"{row[key]:14.7g}" for key in _AVERAGES))

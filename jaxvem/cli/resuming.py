@@ -40,6 +40,7 @@ class Resumption(NamedTuple):
 
     run: Run
     frames: dict[int, Frame]  # keyed by step
+    is_averaged: bool  # whether the remaining steps add to the time averages
 
 
 def load_resumption(case: Case) -> Resumption | None:
@@ -58,7 +59,8 @@ def load_resumption(case: Case) -> Resumption | None:
     is_complete = done == len(run.times) - 1
     run = run if is_complete else drop_last_step(run, record.average_from)
     steps = run.observed["steps"] | {"probes": _probe_histories(case, run, record)}
-    observed = {"steps": steps, "integrals": _reusable_integrals(case, timing, run, record)}
+    integrals = _reusable_integrals(case, timing, run, record)
+    observed = {"steps": steps, "integrals": integrals or {}}
     digests = None if is_unrecorded else record.frames
     frames = _reusable_frames(case, timing, done, is_complete, digests)
     if is_unrecorded:
@@ -68,7 +70,8 @@ def load_resumption(case: Case) -> Resumption | None:
             file=sys.stderr,
         )
     final, times = replace(run.final, mesh=_choose_mesh(case, run)), timing.times[: done + 1]
-    return Resumption(replace(run, final=final, times=times, observed=observed), frames)
+    run = replace(run, final=final, times=times, observed=observed)
+    return Resumption(run, frames, integrals is not None)
 
 
 def _choose_mesh(case: Case, run: Run) -> Mesh:
@@ -177,20 +180,28 @@ def _probe_histories(case: Case, run: Run, record: CaseRecord) -> dict[str, Any]
     return probes
 
 
-def _reusable_integrals(case: Case, timing: Timing, run: Run, record: CaseRecord) -> dict[str, Any]:
-    """Return the time integrals of the boundary values so far.
+def _reusable_integrals(
+    case: Case, timing: Timing, run: Run, record: CaseRecord
+) -> dict[str, Any] | None:
+    """Return the time integrals of the boundary values so far, or None if there will be none.
 
-    They are empty if no output needs them or averaging has not begun. It is an error if they are
-    needed but were not accumulated from the case's ``time.average_from``.
+    They are empty if averaging has not begun. It is an error if they have another start than the
+    case's ``time.average_from``, or if an output file needs them and they were not accumulated.
     """
+    if not needs_averages(case):
+        return None
     start, reached = timing.times[0], run.times[-1]
     is_ahead = timing.average_from > reached or _same_times(timing, timing.average_from, reached)
-    if is_ahead or not needs_averages(case):
+    if is_ahead:
         return {}
     later = f"average from t = {reached:.9g} or later"
     if not run.observed["integrals"]:
         keys = [f"output.{kind}" for kind in AVERAGED_OUTPUTS if kind in case.outputs]
         cause = "That run did not average the boundary values."
+        if not keys:
+            notice = f"{cause} The results will have no TAWSS or OSI, unless you {later}."
+            print(notice, file=sys.stderr)
+            return None
         remedy = f"Remove this output, {later} with time.average_from"
         raise _resume_error(case, keys, cause, remedy)
     if max(timing.average_from, start) != np.maximum(record.average_from, start):

@@ -1,4 +1,4 @@
-"""This module runs an unsteady case in segments of steps, and writes the outputs after each."""
+"""This module runs an unsteady case in segments of steps, and writes its outputs between them."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from jaxvem.cases.case import Case
+from jaxvem.cases.timing import Timing
 from jaxvem.cli.checkpoint import append_segment, needs_averages, wall_values
 from jaxvem.cli.quantities import Results, quantities
 from jaxvem.cli.resuming import Resumption
@@ -21,10 +22,13 @@ from jaxvem.results.solution import Solution
 from jaxvem.runtime.errors import ConvergenceError
 from jaxvem.space.space import Space
 
+# A segment holds the boundary values of each of its steps, so its length bounds their memory.
+MAX_SEGMENT_STEPS = 50
 
-def _observe(case: Case, solution: Solution, t: float) -> Results:
+
+def _observe(case: Case, is_averaged: bool, solution: Solution, t: float) -> Results:
     """Return the quantities to record after a step, with any boundary values to be averaged."""
-    walls = {"walls": wall_values(solution.arrays)} if needs_averages(case) else {}
+    walls = {"walls": wall_values(solution.arrays)} if is_averaged else {}
     return quantities(case, solution) | walls
 
 
@@ -38,18 +42,22 @@ def run_unsteady(case: Case, space: Space, resumed: Resumption | None, verbose: 
     assert timing is not None
     run, files = resumed.run if resumed else None, RunFiles(case, resumed)
     settings = Settings.checked(case.solver, case.tolerance, progress=False, throw=True)
-    observe = partial(_observe, case)
+    observe = partial(_observe, case, resumed.is_averaged if resumed else needs_averages(case))
     evolution = Evolution(case.flow_at, space, timing.times[0], observe, timing.order, settings)
-    n_steps = len(timing.times) - 1
+    n_steps, capacity = len(timing.times) - 1, min(timing.every, MAX_SEGMENT_STEPS)
     initial = timing.initial if case.initial is None else case.initial
     done = 0 if run is None else len(run.times) - 1
     if run is not None and done == n_steps and is_writer:
         files.write(run)  # the case may now ask for different outputs
-    for first, last in pairwise([done, *(step for step in timing.output_steps if step > done)]):
+    for first, last in pairwise([done, *(step for step in _segment_ends(timing) if step > done)]):
         times = timing.times[first : last + 1]
-        segment, failure = _try_segment(partial(evolution.run, times, run or initial, timing.every))
-        run = append_segment(run, _copy_to_host(segment), timing.average_from)
-        if is_writer:
+        segment, failure = _try_segment(partial(evolution.run, times, run or initial, capacity))
+        if segment is not None:
+            run = append_segment(run, _copy_to_host(segment), timing.average_from)
+        elif failure is not None and (first == done or first % timing.every == 0):
+            raise failure  # there is no new step to write
+        assert run is not None
+        if is_writer and (failure is not None or last % timing.every == 0 or last == n_steps):
             files.write(run)
         if failure is not None:
             raise type(failure)(f"{failure} The outputs hold the earlier steps.")
@@ -59,16 +67,23 @@ def run_unsteady(case: Case, space: Space, resumed: Resumption | None, verbose: 
     return run
 
 
-def _try_segment(take_steps: Callable[[], Run]) -> tuple[Run, Exception | None]:
-    """Return the completed steps of a segment, and the error that ended it early, if any.
+def _segment_ends(timing: Timing) -> list[int]:
+    """Return the last step of each segment: the output steps, and more between distant ones."""
+    intervals = pairwise([0, *timing.output_steps])
+    return [
+        min(step + MAX_SEGMENT_STEPS, last)
+        for first, last in intervals
+        for step in range(first, last, MAX_SEGMENT_STEPS)
+    ]
 
-    If no step was completed, the error is raised instead.
-    """
+
+def _try_segment(take_steps: Callable[[], Run]) -> tuple[Run | None, Exception | None]:
+    """Return a segment's completed steps, if any, and the error that ended it early, if any."""
     try:
         return take_steps(), None
     except (ConvergenceError, ValueError) as error:
         if (segment := getattr(error, "run", None)) is None or len(segment.times) < 2:
-            raise
+            return None, error
         return replace(segment, report=replace(segment.report, converged=np.array(True))), error
 
 

@@ -18,7 +18,7 @@ from jaxvem.physics.fields import TracedField
 from jaxvem.results.outputs import Outputs, Polynomials
 from jaxvem.space.cones import Cones, build_cones, integrate_cells
 from jaxvem.space.partitions import Partitions
-from jaxvem.tracing.tracers import is_staging, to_host_if_concrete
+from jaxvem.tracing.tracers import is_staging, namespace, to_host_if_concrete
 
 T = TypeVar("T")
 
@@ -84,6 +84,23 @@ def values_at(
     kernel = CachedKernel(_values_on_tile, degree=degree)
     values = over_tiles(kernel, tiles, Gather(polynomials, cells.astype(np.int32)), points)
     return jax.tree.map(lambda array: resize_rows(array, count), values)
+
+
+def values_or_nan(
+    polynomials: Polynomials,
+    cells: Int[AnyArray, " points"],
+    points: Float[AnyArray, "points 3"],
+    degree: int,
+) -> Values:
+    """Evaluate as ``values_at`` does, but give NaN at the points whose cell is negative.
+
+    Those points are replaced before the evaluation, so that no derivative becomes NaN through them.
+    """
+    is_outside = cells < 0
+    cells = namespace(cells).where(is_outside, NOWHERE, cells)
+    points = namespace(is_outside, points).where(is_outside[:, None], 0, points)
+    values = values_at(polynomials, cells, points, degree)
+    return Values(*(namespace(is_outside, v).where(is_outside, np.nan, v.T).T for v in values))
 
 
 def _values_on_tile(cells: Polynomials, points: Float[Array, "points 3"], degree: int) -> Values:

@@ -7,11 +7,13 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
+from numpy.typing import ArrayLike
 
 from jaxvem.arrays.types import AnyArray
 from jaxvem.results.saved import Saved, write_saved
 from jaxvem.results.saved_run import run_to_arrays
 from jaxvem.results.solution import Solution
+from jaxvem.results.wall_averages import WallAverages, average_walls
 from jaxvem.solvers.report import Report
 from jaxvem.tracing.pytrees import register_fields
 from jaxvem.tracing.tracers import has_tracers, namespace, to_host_if_concrete
@@ -129,6 +131,29 @@ class Run:
         times = concatenate(earlier.times[:-1], self.times)
         observed = jax.tree.map(concatenate, earlier.observed, self.observed)
         return replace(self, times=times, observed=observed, report=report)
+
+    def wall_averages(
+        self, start: ArrayLike | None = None, end: ArrayLike | None = None
+    ) -> WallAverages:
+        """Average the stress on the boundary over a window of time, by the trapezoidal rule.
+
+        The run must have observed ``observe_walls``. The steps may be uneven, and the window may
+        start and end inside a step.
+
+        Args:
+            start: The start of the window, such as that of the last period. The default is the
+                start of the run.
+            end: The end of the window. The default is the end of the run.
+
+        Returns:
+            The ``WallAverages``, which give the time-averaged wall shear stress and the oscillatory
+            shear index of each face. They are NaN if the window includes a step that failed.
+
+        Example:
+            >>> run = evolve(flow, space, times, observe=observe_walls)
+            >>> run.wall_averages(start=times[-1] - period).osi("wall")
+        """
+        return average_walls(self.final, self.times, self.observed, start, end)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a file from which ``load`` restores the run, so that it can be continued.

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Literal
 
 import jax
 import jax.numpy as jnp
@@ -34,6 +35,8 @@ from jaxvem.tracing.tracers import has_tracers, namespace, stop_gradient, to_hos
 
 # The name that users give each quantity on the walls, and its field in ``Outputs``.
 _WALL_QUANTITIES = {"pressure": "pressures", "wall shear": "shears"}
+
+Outside = Literal["raise", "nan"]
 
 
 @register_fields(static=("scheme",))
@@ -85,45 +88,52 @@ class Solution:
         blocks = [outputs.nodes.ravel(), interior.ravel(), pressure.ravel()]
         return jnp.concatenate(blocks) if has_tracers(blocks) else jnp.asarray(np.hstack(blocks))
 
-    def velocity(self, x: ArrayLike) -> Float[Array, "*points 3"]:
+    def velocity(self, x: ArrayLike, outside: Outside = "raise") -> Float[Array, "*points 3"]:
         """Evaluate the velocity.
 
         Args:
-            x: One point, of shape (3,), or an array of points with the coordinates last. A point
-                outside the mesh is an error.
+            x: One point, of shape (3,), or an array of points with the coordinates last.
+            outside: What a point outside the mesh gives: "raise" for an error, or "nan".
 
         Returns:
             The velocity at each point, with the same shape as ``x``.
         """
-        return self._evaluate(x).velocity
+        return self._evaluate(x, outside).velocity
 
-    def velocity_gradient(self, x: ArrayLike) -> Float[Array, "*points 3 3"]:
+    def velocity_gradient(
+        self, x: ArrayLike, outside: Outside = "raise"
+    ) -> Float[Array, "*points 3 3"]:
         """Evaluate the gradient of the velocity.
 
         Args:
-            x: One point, of shape (3,), or an array of points with the coordinates last. A point
-                outside the mesh is an error.
+            x: One point, of shape (3,), or an array of points with the coordinates last.
+            outside: What a point outside the mesh gives: "raise" for an error, or "nan".
 
         Returns:
             A 3 × 3 matrix for each point, whose entry ``[..., i, j]`` is ∂uᵢ/∂xⱼ.
         """
-        return self._evaluate(x).gradient
+        return self._evaluate(x, outside).gradient
 
-    def pressure(self, x: ArrayLike) -> Float[Array, "*points"]:
+    def pressure(self, x: ArrayLike, outside: Outside = "raise") -> Float[Array, "*points"]:
         """Evaluate the pressure, including its hydrostatic part.
 
         Args:
-            x: One point, of shape (3,), or an array of points with the coordinates last. A point
-                outside the mesh is an error.
+            x: One point, of shape (3,), or an array of points with the coordinates last.
+            outside: What a point outside the mesh gives: "raise" for an error, or "nan".
 
         Returns:
             One value for each point.
         """
-        return self._evaluate(x).pressure
+        return self._evaluate(x, outside).pressure
 
-    def _evaluate(self, x: ArrayLike) -> Values:
+    def _evaluate(self, x: ArrayLike, outside: Outside) -> Values:
         """Locate the cell of each point, and evaluate its polynomials there."""
-        x = as_constant(x, "The point")
+        if outside not in ("raise", "nan"):
+            raise ValueError(f"outside must be 'raise' or 'nan', not {outside!r}.")
+        if outside == "raise":
+            x = as_constant(x, "The point")
+        else:  # a point that is itself NaN, such as a particle that has left, is outside too
+            x = (jnp if has_tracers(x) else np).asarray(x, dtype=np.float64)
         if x.shape[-1:] != (3,):
             raise ValueError(f"Give one point or an (n, 3) array, not the shape {x.shape}.")
         points = x.reshape(-1, 3)
@@ -133,9 +143,10 @@ class Solution:
             cells = locate_traced(mesh, where)
         else:
             cells = locate(mesh, np.asarray(where))
-        points = raise_when((cells < 0).any(), _outside_error, (cells, where), points)
-        values = evaluation.values_at(self.arrays.polynomials, cells, points, self.degree)
-        values = to_host_if_concrete(values)
+        if outside == "raise":
+            points = raise_when((cells < 0).any(), _outside_error, (cells, where), points)
+        evaluate = evaluation.values_at if outside == "raise" else evaluation.values_or_nan
+        values = to_host_if_concrete(evaluate(self.arrays.polynomials, cells, points, self.degree))
         values = Values(*(v.reshape(x.shape[:-1] + v.shape[1:]) for v in values))
         return values if has_tracers(values) else jax.device_put(values)
 
@@ -306,6 +317,7 @@ class Solution:
         window: ArrayLike | None = None,
         boundary: str | None = None,
         values: str | ArrayLike = "wall shear",
+        limits: ArrayLike | None = None,
     ) -> None:
         """Draw a plane slice through the flow, or a boundary in 3D, into an image file.
 
@@ -322,12 +334,17 @@ class Solution:
             boundary: The name of a boundary, or "*" for all of them, to draw instead of a slice.
             values: What to colour the ``boundary`` by: "wall shear", "pressure", or an array with a
                 number or a vector for each of its faces.
+            limits: The lower and the upper end of the colour scale of the ``boundary``. The default
+                leaves out 0.5 % of the area at each end. Where values lie beyond an end, the colour
+                bar has an arrow there, and gives the extreme value.
 
         Example:
             >>> solution.plot("slice.png", normal="z", position=0.5)
             >>> solution.plot("wall.png", boundary="wall", values="pressure")
         """
         if boundary is None:
+            if limits is not None:
+                raise ValueError("limits sets the colours of a boundary. Give boundary= too.")
             return plot_slice(path, self.mesh, self.outputs, self.degree, normal, position, window)
         all_faces = self.mesh.topology.boundary_faces
         faces, label = all_faces if boundary == "*" else self.mesh.faces_named(boundary), ""
@@ -337,7 +354,7 @@ class Solution:
                 raise ValueError(f"values must be {names} or numbers, not {values!r}.")
             label, values = values.capitalize(), self._wall_array(_WALL_QUANTITIES[values])
             values = np.asarray(values)[np.searchsorted(all_faces, faces)]
-        return plot_faces(path, self.mesh, faces, np.asarray(values, dtype=float), label)
+        return plot_faces(path, self.mesh, faces, np.asarray(values, dtype=float), label, limits)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a file from which ``load`` restores the solution and its mesh.

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 from jaxtyping import Float
+from numpy.typing import ArrayLike
 
 from jaxvem.arrays.ragged import Indices
 from jaxvem.mesh import Mesh
@@ -14,9 +15,13 @@ from jaxvem.space.nodes import padded_loops
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.cm import ScalarMappable
 
 # The colour scale ignores this fraction of the area at each end, so that no sliver sets its range.
 OUTLIERS = 0.005
+UNIFORM = 1e-9  # values that differ by less than this fraction are drawn in one colour
+ARROW = 0.05  # the length of an arrow, as a fraction of the colour bar
+EXTREME_OFFSET = 14  # from an arrow to its extreme value, in points, past any factor of the ticks
 # The view is along the faces' shortest principal axis, tilted by this much towards the other two.
 OBLIQUE = (0.3, 0.2)
 AMBIENT = 0.55  # the brightness of a face that is seen edge on
@@ -28,15 +33,14 @@ def plot_faces(
     faces: Indices,
     values: Float[np.ndarray, "faces ..."],
     label: str,
+    limits: ArrayLike | None = None,
 ) -> None:
     """Draw the ``faces``, coloured by a number or by the length of a vector on each.
 
-    ``label`` is the title of the colour bar.
+    ``label`` is the title of the colour bar, and ``limits`` are its two ends.
     """
     # Matplotlib takes longer to import than the rest of the package.
-    from matplotlib.cm import ScalarMappable
     from matplotlib.collections import PolyCollection
-    from matplotlib.colors import Normalize
     from matplotlib.figure import Figure
 
     picture_format(path)
@@ -46,22 +50,69 @@ def plot_faces(
     vertices, _ = padded_loops(mesh.topology, faces)
     centres, areas = np.asarray(mesh.face_centroids)[faces], np.asarray(mesh.face_areas)[faces]
     view = _choose_view(centres)
-    limits = np.quantile(values, [OUTLIERS, 1 - OUTLIERS], weights=areas, method="inverted_cdf")
-    scale = ScalarMappable(Normalize(*limits), "viridis")
+    figure = Figure(figsize=(8, 5), layout="compressed")
+    axes = figure.subplots()
+    scale = _draw_colour_bar(axes, values, _colour_limits(values, areas, limits), label)
     colours = scale.to_rgba(values)
     cosines = np.asarray(mesh.face_normals)[faces] @ view[2:].T
     colours[:, :3] *= AMBIENT + (1 - AMBIENT) * abs(cosines)
     order = np.argsort(centres @ view[2])  # the furthest are painted first
     polygons = np.asarray(mesh.points)[vertices[order]] @ view[:2].T
-    figure = Figure(figsize=(8, 5), layout="compressed")
-    axes = figure.subplots()
     axes.add_collection(PolyCollection(list(polygons), color=colours[order], linewidths=0.2))
     _draw_axes(axes, polygons, view)
     axes.autoscale_view()
     axes.set(aspect="equal")
     axes.set_axis_off()
-    figure.colorbar(scale, ax=axes, label=label, shrink=0.8)
     save_picture(figure, path)
+
+
+def _colour_limits(
+    values: Float[np.ndarray, " faces"],
+    areas: Float[np.ndarray, " faces"],
+    limits: ArrayLike | None,
+) -> Float[np.ndarray, "2"]:
+    """Check the given ends of the colour scale, or choose ends that leave out the outliers."""
+    if limits is not None:
+        ends = np.asarray(limits, dtype=float)
+        if ends.shape != (2,) or not -np.inf < ends[0] < ends[1] < np.inf:
+            raise ValueError(f"limits must be a lower and a higher number, not {limits!r}.")
+        return ends
+    ends = np.quantile(values, [OUTLIERS, 1 - OUTLIERS], weights=areas, method="inverted_cdf")
+    for lower, upper in ends, (values.min(), values.max()):
+        if upper - lower > UNIFORM * max(abs(lower), abs(upper)):
+            return np.array([lower, upper])
+    return values.mean() + np.array([-0.1, 0.1]) * (abs(values.mean()) or 1)
+
+
+def _draw_colour_bar(
+    axes: "Axes", values: Float[np.ndarray, " faces"], limits: Float[np.ndarray, "2"], label: str
+) -> "ScalarMappable":
+    """Draw the colour bar, and return its scale.
+
+    An end that clips the values gets an arrow, and the extreme value is written beside it.
+    """
+    from matplotlib.cm import ScalarMappable
+    from matplotlib.colors import Normalize
+
+    scale = ScalarMappable(Normalize(*limits), "viridis")
+    shade = (limits[1] - limits[0]) / scale.cmap.N  # clipping by less than this changes no colour
+    below, above = bool(values.min() < limits[0] - shade), bool(values.max() > limits[1] + shade)
+    extend = (("neither", "max"), ("min", "both"))[below][above]
+    bar = axes.figure.colorbar(
+        scale, ax=axes, label=label, shrink=0.8, extend=extend, extendfrac=ARROW
+    )
+    style: dict = dict(
+        xycoords="axes fraction",
+        textcoords="offset points",
+        ha="center",
+        va="center",
+        fontsize="small",
+    )
+    if below:
+        bar.ax.annotate(f"min {values.min():.4g}", (0.5, -ARROW), (0, -EXTREME_OFFSET), **style)
+    if above:
+        bar.ax.annotate(f"max {values.max():.4g}", (0.5, 1 + ARROW), (0, EXTREME_OFFSET), **style)
+    return scale
 
 
 def _draw_axes(

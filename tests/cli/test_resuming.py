@@ -24,6 +24,7 @@ from jaxvem.cases.table import CaseError, Table
 from jaxvem.cli import main
 from jaxvem.cli.checkpoint import CaseRecord
 from jaxvem.cli.resuming import load_resumption
+from jaxvem.drivers.evolve import Evolution
 from jaxvem.mesh.names import Regions
 from tests.surfaces import binary_stl, box_triangles
 
@@ -123,10 +124,10 @@ RESUMED = [
     {"output.csv": "a/o.csv", "output.json": "a/o.json", "output.boundary": "a/wall.vtu"}
     | {"output.vtu": "u.vtu", "output.solution": "u.npz", "output.plot": "plot.png"}
     | {"output.picture": "u.png", "output.normal": "y", "output.position": 0.3}
-    | {"output.boundary_picture": "wall.png"},
+    | {"output.boundary_picture": "wall.png", "output.osi_picture": "osi.png"},
     {"output.checkpoint": "other.npz"},
     # Each of these needs a compilation, so they share one.
-    {"time.end": 0.9, "time.every": 4, "output.boundary": None, "time.average_from": 0}
+    {"time.end": 0.9, "time.every": 4, "output.boundary": None, "time.average_from": None}
     | {"probes.p": None, "probes.renamed": [0.4, 0.4, 0.4], "solver.method": "iterative"}
     | {"solver.max_newton_steps": 9, "solver.max_iterations": 300, "solver.restart": 50}
     | {"solver.smoothing": 2, "solver.strength": 0, "boundary.xmax.distal": "5.0"},
@@ -385,8 +386,45 @@ def test_a_new_probe_is_given_at_the_end_but_never_a_history(folder, fresh, caps
 
 
 def test_means_that_were_not_accumulated_are_refused(folder, capsys):
-    assert run(folder, {"output.boundary": None}, "--resume") == 0
+    assert run(folder, {"output.boundary": None, "time.average_from": None}, "--resume") == 0
     check_refused(folder, {}, ["output.boundary"], capsys)
+
+
+def test_a_checkpoint_without_means_resumes_if_no_file_needs_them(folder, capsys):
+    earlier = vem.load(path := folder / "c.checkpoint.npz")
+    replace(earlier, observed=earlier.observed | {"integrals": {}}).save(path)
+    for end in 0.7, 0.9:
+        assert run(folder, {"output.boundary": None, "time.end": end}, "--resume") == 0
+        printed = capsys.readouterr()
+        assert "no TAWSS or OSI" in printed.err and "TAWSS" not in printed.out
+
+
+def test_the_start_of_the_means_cannot_move_back_for_the_summary_either(folder, capsys):
+    edit = {"output.boundary": None, "time.average_from": 0}
+    check_refused(folder, edit, ["time.average_from"], capsys)
+
+
+def test_distant_outputs_do_not_lengthen_the_segments(fresh, check_unbroken, monkeypatch):
+    def counted(self, times, initial, capacity, original=Evolution.run):
+        lengths.append((len(times) - 1, capacity))
+        return original(self, times, initial, capacity)
+
+    edit, lengths = {"time.every": 5, "time.end": 0.8}, []
+    with monkeypatch.context() as patch:
+        patch.setattr("jaxvem.cli.unsteady.MAX_SEGMENT_STEPS", 2)
+        patch.setattr(Evolution, "run", counted)
+        assert run(fresh, edit) == 0
+    assert lengths == [(2, 2), (2, 2), (1, 2), (2, 2), (1, 2)]
+    check_unbroken(fresh, edit)
+
+
+@pytest.mark.parametrize("steps", [2, 3, 5])
+def test_the_steps_before_a_failure_are_written(steps, fresh, monkeypatch, capsys):
+    monkeypatch.setattr("jaxvem.cli.unsteady.MAX_SEGMENT_STEPS", 2)
+    rate = f"sqrt(abs(t - 0.{steps + 1}) - 0.05)"  # NaN at the end of the next step
+    edit = {"time.every": 5, "time.end": 0.8, "boundary.xmin.rate": rate}
+    assert run(fresh, edit) == 2 and f"from t = 0.{steps} to" in capsys.readouterr().err
+    assert vem.load(fresh / "c.checkpoint.npz").report.steps == steps
 
 
 def test_a_new_run_backs_up_the_earlier_one(folder, check_unbroken, capsys):

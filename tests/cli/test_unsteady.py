@@ -91,6 +91,22 @@ def test_a_run_that_is_interrupted_and_resumed_gives_a_windkessels_response(
     assert "time.step: The run in" in capsys.readouterr().err
 
 
+def test_a_flow_that_reverses_has_its_exact_tawss_and_osi(tmp_path, capsys):
+    """The flow is nearly Poiseuille's, with the wall shear 3 + 6 sin 2πt."""
+    text = CASE.replace("(1 + sin", "(0.5 + sin").replace("boundary_picture", "osi_picture")
+    text = text.replace("end = 2,", "end = 1.52,").replace("from = 1", "from = 0.52")
+    assert run(tmp_path, text=text) == 0 and (tmp_path / "out/walls.png").exists()
+    tawss = 1 + 6 * np.sqrt(3) / np.pi
+    osi, results = (1 - 3 / tawss) / 2, json.loads((tmp_path / "out/results.json").read_text())
+    wall = results["boundaries"]["ymin"]
+    assert results["averaged"] == {"start": 0.52, "end": 1.52}
+    assert [wall["tawss"], wall["max_tawss"]] == pytest.approx([tawss] * 2, rel=0.01)
+    assert [wall["osi"], wall["max_osi"]] == pytest.approx([osi] * 2, abs=0.003)
+    table = capsys.readouterr().out.split("Wall shear from t = 0.52 to 1.52\n")[1]
+    rows = {name: values for name, *values in map(str.split, table.splitlines())}
+    assert list(map(float, rows["ymin"])) == pytest.approx([tawss, tawss, osi, osi], rel=0.02)
+
+
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [

@@ -3,8 +3,11 @@
 import io
 import json
 import zipfile
+from dataclasses import replace
 from pathlib import Path
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from matplotlib.image import imread
@@ -59,6 +62,56 @@ def test_a_picture_shows_the_speed(solution, tmp_path):
     for arguments, message in [(("w",), "normal must be"), (("x", 2.0), "misses the mesh")]:
         with pytest.raises(ValueError, match=message):
             solution.plot(tmp_path / "flow.png", *arguments)
+
+
+def test_a_colour_bar_shows_where_it_clips(tmp_path, solution, monkeypatch):
+    def drawn(values, **options):
+        """Return the ends of the bar that have arrows, and the extreme values that are written."""
+        solution.plot(tmp_path / "wall.png", boundary="*", values=values, **options)
+        bar = figures.pop().axes[1]
+        return bar._colorbar.extend, [text.get_text() for text in bar.texts]
+
+    figures, faces = [], solution.mesh.topology.boundary_faces
+    monkeypatch.setattr("jaxvem.results.wall_picture.save_picture", lambda f, _: figures.append(f))
+    areas = np.asarray(solution.mesh.face_areas)[faces]
+    assert areas.min() < 0.005 * areas.sum()
+    values, sliver = 1.0 + np.arange(len(faces)) % 2, np.arange(len(faces)) == areas.argmin()
+    assert drawn(values) == drawn(1 + 1e-14 * values) == drawn(0 * values) == ("neither", [])
+    assert drawn(np.where(sliver, 70, values)) == ("max", ["max 70"])
+    assert drawn(np.where(sliver, -3, values)) == ("min", ["min -3"])
+    assert drawn(np.where(sliver, 70, values), limits=(0, 70)) == ("neither", [])
+    assert drawn(values, limits=(1.2, 1.5)) == ("both", ["min 1", "max 2"])
+    with pytest.raises(ValueError, match="limits must be a lower and a higher"):
+        drawn(values, limits=(2, 1))
+
+
+@pytest.mark.parametrize("transform", [lambda function: function, jax.jit], ids=["eager", "jit"])
+def test_points_outside_can_give_nan(solution, transform):
+    outside = [[1.01, 0.5, 0.5], [1e300, 0, 0], [np.nan, 0, 0], [0, -np.inf, 0]]
+    points = np.vstack([PROBES[:2], outside]).reshape(2, 3, 3)
+    is_inside = (np.arange(6) < 2).reshape(2, 3)
+    exact = {
+        "velocity": (PROBES[:2] @ MATRIX.T, MATRIX.sum(axis=0)),
+        "velocity_gradient": (MATRIX, np.zeros(3)),
+        "pressure": ((PROBES[:2] - 0.5) @ FORCE, FORCE),
+    }
+    for name, (expected, slope) in exact.items():
+
+        def total(arrays, x, name=name):
+            values = getattr(replace(solution, arrays=arrays), name)(x, outside="nan")
+            return jnp.nansum(values), values
+
+        gradient = jax.grad(total, (0, 1), has_aux=True, allow_int=True)
+        (by_arrays, by_points), values = transform(gradient)(solution.arrays, points)
+        assert np.isnan(values[~is_inside]).all() and relative(values[is_inside], expected) < 1e-8
+        np.testing.assert_allclose(by_points, is_inside[..., None] * slope, atol=1e-7)
+        assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(by_arrays.polynomials))
+    assert np.isnan(transform(lambda x: solution.pressure(x, "nan"))(np.array([2.0, 0, 0])))
+    assert relative(solution.velocity(points, "nan")[is_inside], exact["velocity"][0]) < 1e-8
+    with pytest.raises(ValueError, match="is outside the mesh"):
+        solution.velocity(outside[0])
+    with pytest.raises(ValueError, match="outside must be 'raise' or 'nan'"):
+        solution.velocity(points, outside="zero")
 
 
 def test_outlines_follow_holes_and_non_convex_faces():
