@@ -1,8 +1,10 @@
 """This module answers nearest-point and inside-outside queries on a closed triangulated surface.
 
-It runs on the host, in NumPy.
+Compact triangles are found by a k-d tree and a grid, and slivers by a tree of oriented boxes. It
+runs on the host, in NumPy.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +12,8 @@ from jaxtyping import Bool, Float, Int
 from scipy.spatial import KDTree
 from scipy.spatial.transform import Rotation
 
-from jaxvem.arrays.ragged import Indices, Ragged, concat_ranges, offsets_of, row_indices
+from jaxvem.arrays.ragged import Indices, Ragged, concat_indices, concat_ranges, offsets_of, row_indices
+from jaxvem.shapes.box_tree import BRANCHES, BoxTree, spatial_order
 
 Corners = Float[np.ndarray, "triangles 3 3"]
 Points = Float[np.ndarray, "n 3"]
@@ -26,13 +29,20 @@ CANDIDATES, MORE_CANDIDATES = 3, 24
 # A point is far if every centroid is more than this many times the longest edge away. Any centroid
 # then serves whose distance is within this relative error of the smallest.
 FAR_FACTOR, FAR_ERROR = 1.5, 0.2
+# A sliver is longer than this many times its height, and this many times the side of a square with
+# the mean area of the bisected triangles.
+SLIVER_ASPECT, SLIVER_LENGTH = 16, 4
+# The distance to slivers is exact up to this fraction of the surface's size.
+EXACT_RANGE = 0.01
+TREE_BATCH = 2000  # the number of points that descend a tree of slivers together
 # Rays run along a direction that no mesh or surface is aligned with, so that they miss every edge.
 GENERIC_FRAME = Rotation.from_rotvec([0.0311, 0.0573, 0.0417]).as_matrix()
 # A shell is nested in another if about this many samples of it all lie inside the other.
 NESTING_SAMPLES = 200
 
 
-def _dot(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+def dot(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """Return the scalar products along the last axis."""
     return np.einsum("...i,...i->...", a, b)
 
 
@@ -63,58 +73,145 @@ def bisect_triangles(corners: Corners) -> tuple[Corners, Indices]:
         parents = np.r_[parents[~long], parents[long], parents[long]]
 
 
+def _areas(corners: Corners) -> Float[np.ndarray, " triangles"]:
+    return np.linalg.norm(np.cross(*(corners[:, 1:] - corners[:, :1]).swapaxes(0, 1)), axis=1) / 2
+
+
+class Pieces(NamedTuple):
+    """The pieces of a surface are its slivers in spatial order, and then its bisected triangles."""
+
+    corners: Corners
+    parents: Indices  # the original triangle that each piece comes from
+    n_slivers: int
+
+    @classmethod
+    def of(cls, corners: Corners) -> "Pieces":
+        """Divide triangles into pieces, of which there are at most a few times as many."""
+        areas, edges = _areas(corners), np.roll(corners, -1, axis=1) - corners
+        squares = dot(edges, edges).max(axis=1)
+        is_sliver = squares > 2 * SLIVER_ASPECT * areas
+        is_sliver &= squares > SLIVER_LENGTH**2 * areas.sum() / max(MIN_TRIANGLES, len(areas))
+        slivers, others = np.flatnonzero(is_sliver), np.flatnonzero(~is_sliver)
+        slivers = slivers[spatial_order(corners[slivers])] if len(slivers) else slivers
+        small, parents = bisect_triangles(corners[others]) if len(others) else (corners[:0], others)
+        return cls(np.r_[corners[slivers], small], np.r_[slivers, others[parents]], len(slivers))
+
+    def samples(self) -> Points:
+        """Return points spread over the surface: centroids, and points scattered on the slivers."""
+        slivers, areas = self.corners[: self.n_slivers], _areas(self.corners)
+        counts = np.ceil(MIN_TRIANGLES * areas[: self.n_slivers] / areas.sum()).astype(np.int64)
+        weights = np.random.default_rng(0).dirichlet(np.ones(3), counts.sum())
+        scattered = np.einsum("ni,nij->nj", weights, np.repeat(slivers, counts, axis=0))
+        return np.r_[scattered, self.corners[self.n_slivers :].mean(axis=1)]
+
+
 class Projection(NamedTuple):
     """A projection holds the nearest point of the surface to each of a list of query points."""
 
     points: Points
-    triangles: Indices  # the triangle that each point lies on
-    on_edge: Bool[np.ndarray, " n"]  # whether each point is on an edge of its triangle
+    triangles: Indices  # the piece that each point lies on
+    on_edge: Bool[np.ndarray, " n"]  # whether each point is on an edge of its piece
 
 
 class NearestSearch:
-    """This class finds nearest points on triangles, using a k-d tree of their centroids."""
+    """This class finds the nearest points on the pieces of a surface."""
 
-    def __init__(self, corners: Corners) -> None:
+    def __init__(self, pieces: Pieces) -> None:
+        corners, self.parents, self.n_slivers = pieces
         self.corners, self.edges = corners, np.roll(corners, -1, axis=1) - corners
         normals = np.cross(self.edges[:, 0], self.edges[:, 1])
         self.normals = normals / np.maximum(np.linalg.norm(normals, axis=1), 1e-300)[:, None]
         self.edge_normals = np.cross(self.normals[:, None], self.edges)  # in-plane, inwards
-        self.cutoff = FAR_FACTOR * np.sqrt(_dot(self.edges, self.edges).max())
-        self.tree = KDTree(corners.mean(axis=1), compact_nodes=False)
+        self.squares = np.maximum(dot(self.edges, self.edges), 1e-300)
+        self.cutoff = FAR_FACTOR * np.sqrt(self.squares[self.n_slivers :].max(initial=0))
+        self.exact_range = EXACT_RANGE * np.ptp(corners, axis=(0, 1)).max()
+        self.centroids = KDTree(corners[self.n_slivers :].mean(axis=1), compact_nodes=False)
+        self.slivers = BoxTree(corners[: self.n_slivers]) if self.n_slivers else None
 
     def __call__(self, x: Points) -> Projection:
         """Project x onto the surface: exactly when near it, and approximately when far from it."""
-        distances, candidates = self.tree.query(x, CANDIDATES, distance_upper_bound=self.cutoff)
+        if self.centroids.n:
+            nearest = self._search_compact(x)
+        else:
+            nearest = self._project(x, np.zeros((len(x), 1), dtype=np.int64))
+        if self.slivers is None:
+            return nearest
+        best, distances = nearest.triangles, np.linalg.norm(x - nearest.points, axis=1)
+        for start in range(0, len(x), TREE_BATCH):
+            rows = slice(start, start + TREE_BATCH)
+            self._search_slivers(self.slivers, x[rows], best[rows], distances[rows])
+        return self._project(x, best[:, None])
+
+    def _search_compact(self, x: Points) -> Projection:
+        """Project x onto the compact pieces, by trying those with the nearest centroids."""
+        tree = self.centroids
+        distances, candidates = tree.query(x, CANDIDATES, distance_upper_bound=self.cutoff)
         far = np.isinf(distances[:, 0])
-        candidates[far, 0] = self.tree.query(x[far], eps=FAR_ERROR)[1]
+        candidates[far, 0] = tree.query(x[far], eps=FAR_ERROR)[1]
         candidates = np.where(np.isinf(distances), candidates[:, :1], candidates)
-        nearest = self._project(x, candidates)
+        nearest = self._project(x, self.n_slivers + candidates)
         rows = np.flatnonzero(nearest.on_edge & ~far)
-        better = self._project(x[rows], self.tree.query(x[rows], MORE_CANDIDATES)[1])
+        better = self._project(x[rows], self.n_slivers + tree.query(x[rows], MORE_CANDIDATES)[1])
         for array, values in zip(nearest, better, strict=True):
             array[rows] = values
         return nearest
 
+    def _search_slivers(
+        self, tree: BoxTree, x: Points, best: Indices, distances: Float[np.ndarray, " n"]
+    ) -> None:
+        """Update each point's best piece and its distance in place, by branch and bound.
+
+        At each level, the middle sliver of a point's nearest box tightens the bound.
+        """
+        points, nodes = np.arange(len(x)), np.zeros(len(x), dtype=np.int64)
+        for level, span in enumerate(tree.spans):
+            bounds = tree.squared_distances(level, x[points], nodes)
+            rows, children = np.nonzero(bounds < self._reach(distances)[points, None])
+            points, nodes = points[rows], BRANCHES * nodes[rows] + children
+            bounds = bounds[rows, children]
+            tried = np.arange(len(points)) if span == 1 else _first_minima(points, bounds)
+            middles = np.minimum(span * nodes[tried] + span // 2, self.n_slivers - 1)
+            vectors = self._displacements(x[points[tried]], middles)[0]
+            found = np.sqrt(dot(vectors, vectors))
+            wins = _first_minima(points[tried], found)
+            wins = wins[found[wins] < distances[points[tried[wins]]]]
+            best[points[tried[wins]]], distances[points[tried[wins]]] = middles[wins], found[wins]
+            alive = bounds < self._reach(distances)[points]
+            points, nodes = points[alive], nodes[alive]
+
+    def _reach(self, distances: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
+        """Return the squared distance within which a box is worth opening, given the best yet."""
+        relaxed = np.maximum(self.exact_range, distances / (1 + FAR_ERROR))
+        return np.minimum(distances, relaxed) ** 2
+
     def _project(self, x: Points, candidates: np.ndarray) -> Projection:
-        """Project each point onto the nearest of the triangles in its row of ``candidates``."""
+        """Project each point onto the nearest of the pieces in its row of ``candidates``."""
         batches = []
         for rows in np.array_split(np.arange(len(x)), candidates.size // PAIR_BATCH + 1):
             vectors, on_edge = self._displacements(x[rows, None], candidates[rows])
-            best = np.arange(len(rows)), _dot(vectors, vectors).argmin(axis=1)
+            best = np.arange(len(rows)), dot(vectors, vectors).argmin(axis=1)
             batches.append((x[rows] - vectors[best], candidates[rows][best], on_edge[best]))
         return Projection(*map(np.concatenate, zip(*batches, strict=True)))
 
     def _displacements(self, x: np.ndarray, triangles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return x minus its nearest point on each triangle, and whether that is on an edge."""
         offsets, edges = x[..., None, :] - self.corners[triangles], self.edges[triangles]
-        on_edge = _dot(offsets, self.edge_normals[triangles]).min(axis=-1) <= 0
-        fractions = np.clip(_dot(offsets, edges) / _dot(edges, edges), 0, 1)
+        on_edge = dot(offsets, self.edge_normals[triangles]).min(axis=-1) <= 0
+        fractions = np.clip(dot(offsets, edges) / self.squares[triangles], 0, 1)
         to_edges = offsets - fractions[..., None] * edges
-        closest = _dot(to_edges, to_edges).argmin(axis=-1)[..., None, None]
+        closest = dot(to_edges, to_edges).argmin(axis=-1)[..., None, None]
         to_edge = np.take_along_axis(to_edges, closest, axis=-2)[..., 0, :]
         normals = self.normals[triangles]
-        to_plane = _dot(offsets[..., 0, :], normals)[..., None] * normals
+        to_plane = dot(offsets[..., 0, :], normals)[..., None] * normals
         return np.where(on_edge[..., None], to_edge, to_plane), on_edge
+
+
+def _first_minima(groups: Indices, values: Float[np.ndarray, " n"]) -> Indices:
+    """Return the index of the smallest value in each run of equal groups."""
+    is_start = np.diff(groups, prepend=-1) != 0
+    minima = np.minimum.reduceat(values, np.flatnonzero(is_start))[np.cumsum(is_start) - 1]
+    rows = np.flatnonzero(values == minima)
+    return rows[np.diff(groups[rows], prepend=-1) != 0]
 
 
 class RayCaster:
@@ -125,11 +222,23 @@ class RayCaster:
     inside another is a cavity.
     """
 
-    def __init__(self, corners: Corners, shells: Indices) -> None:
-        self.corners, self.shells = corners @ GENERIC_FRAME, shells
-        lower, upper = self.corners[..., :2].min(axis=1), self.corners[..., :2].max(axis=1)
-        # The plane normal to the rays is divided into square bins, about half as wide as the
-        # triangles. Each bin lists the triangles whose bounding boxes overlap it.
+    def __init__(self, pieces: Pieces, shells: Indices) -> None:
+        """Index the pieces of a surface, given the shell of each of its original triangles."""
+        self.corners, self.shells = pieces.corners @ GENERIC_FRAME, shells[pieces.parents]
+        shadows, n_slivers = self.corners[..., :2], pieces.n_slivers
+        self.slivers = BoxTree(shadows[:n_slivers]) if n_slivers else None
+        self.origin, self.width, self.shape = np.zeros(2), 1.0, np.ones(2, dtype=np.int64)
+        self.bins = Ragged(np.zeros(2, dtype=np.int64), self.shells[:0])
+        if n_slivers < len(shadows):
+            self._fill_bins(shadows[n_slivers:], n_slivers)
+        self.signs = self._shell_signs(pieces.corners) if shells.any() else np.ones(1)
+
+    def _fill_bins(self, shadows: Float[np.ndarray, "n 3 2"], first_piece: int) -> None:
+        """Divide the plane normal to the rays into square bins, about half as wide as the pieces.
+
+        Each bin lists the compact pieces whose bounding boxes overlap it.
+        """
+        lower, upper = shadows.min(axis=1), shadows.max(axis=1)
         self.origin, extent = lower.min(axis=0), upper.max(axis=0) - lower.min(axis=0)
         mean_square = ((upper - lower) ** 2).mean() + extent.max() ** 2 / len(lower) / 4
         self.width = np.sqrt(mean_square / 4)
@@ -141,8 +250,7 @@ class RayCaster:
             concat_ranges(0 * counts[:, 0], counts.prod(axis=1)), counts[triangles, 1]
         )
         bins = (first[triangles] + np.column_stack(steps)) @ [self.shape[1], 1]
-        self.bins = Ragged.from_pairs(bins, triangles, int(self.shape.prod()))
-        self.signs = self._shell_signs(corners)
+        self.bins = Ragged.from_pairs(bins, first_piece + triangles, int(self.shape.prod()))
 
     def _bin_indices(self, x: Float[np.ndarray, "n 2"]) -> np.ndarray:
         """Return the row and column of the bin that contains each point, or is nearest to it."""
@@ -154,7 +262,7 @@ class RayCaster:
         strides = np.maximum(1, np.bincount(self.shells) // NESTING_SAMPLES)
         order = np.argsort(self.shells, kind="stable")
         samples = order[np.arange(len(order)) % strides[self.shells[order]] == 0]
-        points, enclosing = self._enclosing_shells(corners[samples].mean(axis=1))
+        points, enclosing = self.enclosing_shells(corners[samples].mean(axis=1))
         sample_shells = self.shells[samples]
         keys, counts = np.unique(sample_shells[points] * n_shells + enclosing, return_counts=True)
         inner, outer = np.divmod(keys, n_shells)
@@ -163,21 +271,29 @@ class RayCaster:
 
     def __call__(self, x: Points) -> Bool[np.ndarray, " n"]:
         """Return whether each point is inside the surface."""
-        points, shells = self._enclosing_shells(x)
+        points, shells = self.enclosing_shells(x)
         return np.bincount(points, self.signs[shells], len(x)) > 0
 
-    def _enclosing_shells(self, x: Points) -> tuple[Indices, Indices]:
+    def enclosing_shells(self, x: Points) -> tuple[Indices, Indices]:
         """Return the indices (point, shell) of every pair in which the shell encloses the point."""
         x, n_shells, keys = x @ GENERIC_FRAME, self.shells.max() + 1, []
-        bins = self._bin_indices(x[:, :2]) @ [self.shape[1], 1]
-        n_batches = self.bins.counts[bins].sum() // PAIR_BATCH + 1
-        for rows in np.array_split(np.arange(len(x)), n_batches):
-            offsets, triangles = self.bins.take(bins[rows])
-            points = rows[row_indices(offsets)]
+        for points, triangles in self._candidates(x[:, :2]):
             crossed = _ray_hits(self.corners[triangles] - x[points, None])
             keys.append(points[crossed] * n_shells + self.shells[triangles[crossed]])
-        pairs, counts = np.unique(np.concatenate(keys), return_counts=True)
+        pairs, counts = np.unique(concat_indices(keys), return_counts=True)
         return np.divmod(pairs[counts % 2 == 1], n_shells)
+
+    def _candidates(self, x: Float[np.ndarray, "n 2"]) -> Iterator[tuple[Indices, Indices]]:
+        """Yield batches of the pairs (point, piece) in which the point's ray may hit the piece."""
+        bins = self._bin_indices(x) @ [self.shape[1], 1]
+        n_pairs = (self.bins.offsets[bins + 1] - self.bins.offsets[bins]).sum()
+        for rows in np.array_split(np.arange(len(x)), n_pairs // PAIR_BATCH + 1):
+            offsets, triangles = self.bins.take(bins[rows])
+            yield rows[row_indices(offsets)], triangles
+        if self.slivers is not None:
+            for start in range(0, len(x), TREE_BATCH):
+                points, triangles = self.slivers.containing(x[start : start + TREE_BATCH])
+                yield start + points, triangles
 
 
 def _ray_hits(corners: Corners) -> Bool[np.ndarray, " triangles"]:

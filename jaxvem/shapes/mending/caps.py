@@ -1,0 +1,235 @@
+"""This module closes the rims of a surface. It caps and names open ends, and fills other holes."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import count
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from scipy.spatial import KDTree
+
+from jaxvem.arrays.ragged import Indices, Ragged, concat_indices, offsets_of
+from jaxvem.files.polygons import Triangulation as Cap
+from jaxvem.files.polygons import encloses, plane_axes, triangulate
+from jaxvem.runtime.errors import MeshError, format_point
+from jaxvem.shapes.mending.seams import WELDING_TOLERANCES
+from jaxvem.shapes.mending.triangulation import Triangulation, counted, norm, unit
+from jaxvem.shapes.triangles import dot
+
+# The rim of an end is within this fraction of its radius from a plane.
+MAX_WARP = 0.3
+# Nested rims bound one end if their planes are within this fraction of the outer one's radius.
+COPLANARITY = 0.02
+# The wall at the end of a tube meets the cap at an angle whose mean sine is above this value.
+STEEPNESS = 0.7
+# A port in a wall is round, with at least this many edges and no turn above this angle, or else it
+# has more than this fraction of the surface's area. A ragged hole of that size is not filled.
+ROUND_EDGES, ROUND_ANGLE, LARGE_AREA = 10, np.radians(50), 0.01
+# A rim is a slit if its isoperimetric quotient 4π A / P², which is 1 for a circle, is below this.
+SLIT_QUOTIENT = 0.25
+# The fan over a jagged rim may fold back over this fraction of its area, as seen along its normal.
+MAX_FOLD = 0.05
+NESTING_SAMPLES = 8  # about this many vertices of a rim are tested for lying inside another
+MAX_LISTED = 8  # the number of ends that the notice describes
+
+
+class Rim(NamedTuple):
+    """A rim is a loop of open edges, in which side i joins vertex i to the next."""
+
+    vertices: Indices
+    sides: Indices
+    centre: Float[np.ndarray, "3"]
+    normal: Float[np.ndarray, "3"]
+    area: float  # of its projection along the normal
+    radius: float
+    warp: float  # the greatest distance of a vertex from the plane
+
+
+class End(NamedTuple):
+    """An end is a cap, with the triangles of the wall that it adjoins."""
+
+    area: float
+    centre: Float[np.ndarray, "3"]
+    wall: Indices
+
+
+def close_rims(surface: Triangulation, notices: list[str]) -> tuple[Triangulation, list[End]]:
+    """Close every rim, and return the ends. They are named end1, end2 and so on by falling area."""
+    if not len(surface.odd_sides):
+        return surface, []
+    groups = _group_nested(surface, [_measure(surface, *loop) for loop in _trace_loops(surface)])
+    n_rims = np.bincount(concat_indices([rim.vertices for group in groups for rim in group]))
+    caps, total = [_triangulate_cap(surface, group) for group in groups], surface.areas.sum()
+    is_end = np.array([_is_end(surface, group[0], total, n_rims) for group in groups])
+    areas = np.array([Triangulation(*cap[:2], cap.edges, ()).areas.sum() for cap in caps])
+    # Areas that differ only by rounding are ordered by position, along x first.
+    centres = np.array([group[0].centre for group in groups])
+    places = ((centres - centres.min(axis=0)) / surface.size).round(5)
+    order = np.lexsort((*places.T[::-1], _rank_descending(areas)))
+    ends, holes = order[is_end[order]], order[~is_end[order]]
+    labels = np.array([_adjoining_label(surface, group[0]) for group in groups])
+    labels[ends] = len(surface.names) + np.arange(len(ends))
+    unused = (name for n in count(1) if (name := f"end{n}") not in surface.names)
+    names = [next(unused) for _ in ends]
+    if len(holes):
+        notices.append(
+            f"filled {counted(len(holes), 'hole')} as part of the wall, of which the largest has "
+            f"the area {areas[holes[0]]:.3g} at {format_point(centres[holes[0]])}"
+        )
+    if len(ends):
+        listed = [
+            f"{name} of area {areas[i]:.5g} at {format_point(centres[i])}"
+            for name, i in zip(names, ends[:MAX_LISTED], strict=False)
+        ]
+        more = ", …" * (len(ends) > MAX_LISTED)
+        notices.append(f"capped {counted(len(ends), 'open end')}: {', '.join(listed)}{more}")
+    closed = replace(_attach(surface, groups, caps, labels), names=(*surface.names, *names))
+    return closed, [End(areas[i], centres[i], groups[i][0].sides // 3) for i in ends]
+
+
+def _rank_descending(areas: Float[np.ndarray, " n"]) -> Indices:
+    """Rank areas from the largest. Those equal to the precision of an STL file share a rank."""
+    order, ranks = np.argsort(-areas), np.zeros(len(areas), dtype=np.int64)
+    ranks[order[1:]] = np.cumsum(areas[order[1:]] < (1 - 1e-5) * areas[order[:-1]])
+    return ranks
+
+
+def _trace_loops(surface: Triangulation) -> Iterator[tuple[Indices, Indices]]:
+    """Yield the vertices and sides of loops of open edges, none of which visits a vertex twice."""
+    unused: dict[int, dict[int, int]] = defaultdict(dict)  # the side from a vertex to a neighbour
+    sides = surface.odd_sides
+    for side, (a, b) in zip(sides.tolist(), surface.sides[sides].tolist(), strict=True):
+        unused[a][b] = unused[b][a] = side
+    for start in list(unused):
+        path, steps, positions = [start], list[int](), {start: 0}
+        while unused[path[-1]]:
+            vertex, side = unused[path[-1]].popitem()
+            del unused[vertex][path[-1]]
+            steps.append(side)
+            if (first := positions.setdefault(vertex, len(path))) == len(path):
+                path.append(vertex)
+                continue
+            yield np.array(path[first:]), np.array(steps[first:])
+            for visited in path[first + 1 :]:
+                del positions[visited]
+            del path[first + 1 :], steps[first:]
+
+
+def _measure(surface: Triangulation, vertices: Indices, sides: Indices) -> Rim:
+    """Return the rim through these vertices. Its centre is the centroid of its outline."""
+    x = surface.points[vertices]
+    following = np.roll(x, -1, axis=0)
+    centre = np.average((x + following) / 2, axis=0, weights=norm(following - x) + 1e-300)
+    vector = np.cross(x - centre, following - centre).sum(axis=0) / 2
+    normal, radius = unit(vector), norm(x - centre).max()
+    warp = abs((x - centre) @ normal).max()
+    return Rim(vertices, sides, centre, normal, float(norm(vector)), radius, warp)
+
+
+def _group_nested(surface: Triangulation, rims: list[Rim]) -> list[list[Rim]]:
+    """Group each outer rim with the rims directly inside it in its plane, as in an annulus."""
+    rims = sorted(rims, key=lambda rim: -rim.area)
+    centres, parents = np.array([rim.centre for rim in rims]), np.full(len(rims), -1)
+    nearby = KDTree(centres).query_ball_point(centres, [rim.radius for rim in rims])
+    for i, outer in enumerate(rims):
+        for j in nearby[i]:
+            if j > i and _contains(surface, outer, rims[j]):
+                parents[j] = i  # the last to be found is the smallest
+    groups: dict[int, list[Rim]] = {}
+    for j, rim in enumerate(rims):
+        groups.setdefault(parents[j] if parents[j] in groups else j, []).append(rim)
+    return list(groups.values())
+
+
+def _contains(surface: Triangulation, outer: Rim, inner: Rim) -> bool:
+    """Return whether one rim lies inside another, and in its plane."""
+    x = surface.points[inner.vertices] - outer.centre
+    tolerance = COPLANARITY * outer.radius + outer.warp + min(inner.warp, outer.warp)
+    if outer.warp > MAX_WARP * outer.radius or abs(x @ outer.normal).max() > tolerance:
+        return False
+    axes = plane_axes(outer.normal)
+    outline = (surface.points[surface.sides[outer.sides]] - outer.centre) @ axes
+    is_inside = encloses(outline, x[:: len(x) // NESTING_SAMPLES + 1] @ axes).all()
+    return is_inside and not np.isin(inner.vertices, outer.vertices).any()
+
+
+def _is_end(surface: Triangulation, rim: Rim, total_area: float, n_rims: Indices) -> bool:
+    """Return whether a rim is an opening, as opposed to an accidental hole.
+
+    An opening is about planar, and is the end of a tube, or a round or large port in a wall. Raise
+    an error for a large rim that is neither. ``n_rims`` counts the rims at each vertex.
+    """
+    x = surface.points[rim.vertices]
+    tangents = np.roll(x, -1, axis=0) - x
+    lengths, directions = norm(tangents), unit(tangents)
+    is_slit = 4 * np.pi * rim.area < SLIT_QUOTIENT * lengths.sum() ** 2
+    is_crack = 2 * rim.area < WELDING_TOLERANCES[-1] * surface.size * lengths.sum()
+    if is_crack or (is_slit and (n_rims[rim.vertices] > 1).any()):
+        return False
+    is_large = rim.area > LARGE_AREA * total_area
+    if rim.warp > MAX_WARP * rim.radius:
+        if is_large:
+            raise _not_closed(rim, "is far from planar")
+        return False
+    sines = norm(np.cross(unit(surface.area_vectors[rim.sides // 3]), rim.normal))
+    is_smooth = dot(directions, np.roll(directions, 1, axis=0)).min() > np.cos(ROUND_ANGLE)
+    is_port = (is_smooth and len(x) >= ROUND_EDGES) or (is_large and len(x) > 3 and not is_slit)
+    return bool(is_port or sines @ lengths > STEEPNESS * lengths.sum())
+
+
+def _not_closed(rim: Rim, reason: str) -> MeshError:
+    """Return the error for a rim that cannot be capped."""
+    return MeshError(
+        f"The surface is not closed, and the rim of {len(rim.sides):,} open edges around "
+        f"{format_point(rim.centre)} cannot be capped, because it {reason}. Clip that end by a "
+        "plane, or add the part of the surface that is missing."
+    )
+
+
+def _adjoining_label(surface: Triangulation, rim: Rim) -> int:
+    """Return the label of the triangles around a hole, preferring those that lie in its plane."""
+    cosines = unit(surface.area_vectors[rim.sides // 3]) @ rim.normal
+    weights = norm(surface.tangents(rim.sides)) * (cosines**2 + 1e-6)
+    return int(np.bincount(surface.labels[rim.sides // 3], weights).argmax())
+
+
+def _triangulate_cap(surface: Triangulation, rims: list[Rim]) -> Cap:
+    """Triangulate a cap: as a fan if its rim is star-shaped, and otherwise by Delaunay's method.
+
+    The centre of a fan is a new point that lies on no edge.
+    """
+    outer, x = rims[0], surface.points[concat_indices([rim.vertices for rim in rims])]
+    edges = Ragged(offsets_of(np.array([len(rim.sides) for rim in rims])), np.arange(len(x))).edges()
+    if len(x) == 3:
+        return Cap(x, np.arange(3)[None], edges[:0, 0])
+    fan = Cap(np.r_[x, [outer.centre]], np.c_[edges, np.full(len(x), len(x))], edges[:0, 0])
+    areas = np.cross(*(x[edges.T] - outer.centre)) @ outer.normal / 2
+    if len(rims) == 1 and (areas > 0).all():
+        return fan
+    if outer.area > 0 and (cap := triangulate(x, edges, outer.normal)) is not None:
+        return cap
+    folded = -areas[areas < 0].sum()
+    if len(rims) == 1 and folded < max(MAX_FOLD * outer.area, (COPLANARITY * surface.size) ** 2):
+        return fan
+    raise _not_closed(outer, "crosses itself or another rim")
+
+
+def _attach(
+    surface: Triangulation, groups: list[list[Rim]], caps: list[Cap], labels: Indices
+) -> Triangulation:
+    """Append the caps to the surface, and insert their new points on the rims into the wall."""
+    points, triangles, sides, vertices = [surface.points], [surface.triangles], [], []
+    n_points = len(surface.points)
+    for rims, cap in zip(groups, caps, strict=True):
+        old = concat_indices([rim.vertices for rim in rims])
+        new = n_points + np.arange(len(cap.points) - len(old))
+        n_points += len(new)
+        points.append(cap.points[len(old) :])
+        triangles.append(np.r_[old, new][cap.triangles])
+        sides.append(concat_indices([rim.sides for rim in rims])[cap.edges])
+        vertices.append(new[: len(cap.edges)])
+    labels = np.r_[surface.labels, np.repeat(labels, [len(cap.triangles) for cap in caps])]
+    joined = Triangulation(np.concatenate(points), np.concatenate(triangles), labels, surface.names)
+    return joined.split_sides(concat_indices(sides), concat_indices(vertices))

@@ -1,0 +1,241 @@
+"""This module joins triangles: it welds their vertices, and stitches open edges that face others.
+
+Stitching closes T-junctions, sliver gaps, and the seams between differently faceted patches.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+from scipy.spatial import KDTree
+
+from jaxvem.arrays.ragged import Indices, Ragged, component_roots, row_indices, row_positions
+from jaxvem.files.surfaces import Triangles
+from jaxvem.runtime.errors import MeshError, format_point
+from jaxvem.shapes.mending.triangulation import Triangulation, counted, norm, smallest_of_each, unit
+from jaxvem.shapes.triangles import Points, dot
+
+# Vertices of open edges are welded within each of these fractions of the surface's size in turn.
+WELDING_TOLERANCES = (1e-7, 1e-5)
+# A gap is a sliver if it is narrower than this fraction of the surface's size. No repair moves a
+# vertex by more than the second fraction of the edge that it joins.
+SLIVER_WIDTH, MAX_SHIFT = 1e-3, 0.25
+# An outline that turns by more than this angle has a corner, and is not a faceted curve.
+MAX_FACET_ANGLE = np.radians(65)
+# Two edges face each other if they are parallel to within this angle, unless their triangles also
+# leave them in the same direction to within it, as the two walls of a narrow channel do.
+FACING_ANGLE = np.radians(35)
+NEIGHBOURS = 16  # the vertices that are tried near each piece of an edge, and edges at each vertex
+MAX_ROUNDS = 12  # each round of stitching closes most of what is left
+
+
+def weld(soup: Triangles, notices: list[str]) -> Triangulation:
+    """Join a file's triangles at equal vertices, and at nearly equal ones where it is open."""
+    # The 24 bytes of each corner are its key. Adding zero turns -0 into 0.
+    keys = np.ascontiguousarray(soup.corners + 0.0).view("V24").ravel()
+    _, first, index = np.unique(keys, return_index=True, return_inverse=True)
+    names = {name: label for label, name in enumerate(dict.fromkeys(soup.names))}
+    labels = np.array([names[name] for name in soup.names])[soup.solids]
+    points = soup.corners.reshape(-1, 3)[first]
+    whole = Triangulation(points, index.reshape(-1, 3), labels, tuple(names))
+    surface, roots = _drop_repeats(whole), np.arange(len(points))
+    for tolerance in WELDING_TOLERANCES:
+        if len(pairs := _close_pairs(surface, tolerance * surface.size)):
+            roots = component_roots(len(points), *pairs.T)[roots]
+            surface = _drop_repeats(replace(whole, triangles=roots[whole.triangles]))
+    if not surface.areas.any():
+        raise MeshError("No triangle has any area. Export the surface again.")
+    if count := (roots != np.arange(len(points))).sum():
+        notices.append(f"welded {counted(count, 'pair')} of nearly equal vertices")
+    if count := len(whole.triangles) - len(surface.triangles):
+        notices.append(f"dropped {counted(count, 'repeated or collapsed triangle')}")
+    return surface
+
+
+def _close_pairs(surface: Triangulation, tolerance: float) -> np.ndarray:
+    """Return the pairs of open vertices within the tolerance, except along a finely divided rim."""
+    sides, longest = surface.odd_sides, np.zeros(len(surface.points))
+    np.maximum.at(longest, surface.sides[sides], norm(surface.tangents(sides))[:, None])
+    vertices = np.flatnonzero(longest)
+    x = surface.points[vertices]
+    distances, nearest = KDTree(x).query(x, NEIGHBOURS, distance_upper_bound=tolerance)
+    rows, columns = np.nonzero(np.isfinite(distances))
+    pairs = vertices[np.c_[rows, nearest[rows, columns]]]
+    is_close = distances[rows, columns] < MAX_SHIFT * longest[pairs].min(axis=1)
+    return pairs[is_close & (pairs[:, 0] != pairs[:, 1])]
+
+
+def _drop_repeats(surface: Triangulation) -> Triangulation:
+    """Drop the triangles that have a vertex twice, and the repeats of a triangle.
+
+    A triangle that occurs twice is either a duplicate, of which one copy stays, or part of the wall
+    between two solids, of which none does. Such a wall meets two other triangles all around.
+    """
+    ordered = np.sort(surface.triangles)
+    valid = np.flatnonzero(np.diff(ordered).all(axis=1))
+    keys = np.ascontiguousarray(ordered[valid]).view("V24").ravel()
+    _, first, counts = np.unique(keys, return_index=True, return_counts=True)
+    order = np.argsort(first)
+    surface, twice = surface.keep(valid[first[order]]), np.flatnonzero(counts[order] % 2 == 0)
+    if not len(twice):
+        return surface
+    doubled = surface.keep(twice)
+    border = doubled.odd_sides
+    valences, parts = surface.valences[3 * twice[border // 3] + border % 3], doubled.shells
+    is_joint = (valences > 1) & (valences % 2 == 1)
+    walls = np.setdiff1d(parts[border // 3], parts[border[~is_joint] // 3])
+    return surface.keep(np.delete(np.arange(len(order)), twice[np.isin(parts, walls)]))
+
+
+class _Contacts(NamedTuple):
+    """Each contact is an open vertex, with the nearest open side that it faces."""
+
+    vertices: Indices
+    sides: Indices
+    fractions: Float[np.ndarray, " n"]  # where along the side the vertex projects
+    feet: Points  # the side's nearest point
+    tolerances: Float[np.ndarray, " n"]
+
+
+def stitch(surface: Triangulation, notices: list[str]) -> Triangulation:
+    """Join open edges that face each other, by giving both the same vertices.
+
+    Where the two differ, the larger patch keeps its shape, so a cap is fitted to its wall.
+    """
+    weights = np.zeros(len(surface.points))  # the area of the largest patch at each vertex
+    patch_areas = np.bincount(surface.patches, surface.areas)[surface.patches]
+    np.maximum.at(weights, surface.triangles, patch_areas[:, None])
+    n_open, widest, place = len(surface.odd_sides), -1.0, surface.points[0]
+    for _ in range(MAX_ROUNDS):
+        if not len(surface.odd_sides) or not len((contacts := _find_contacts(surface)).sides):
+            break
+        gaps = norm(surface.points[contacts.vertices] - contacts.feet)
+        if gaps.max() > widest:
+            widest, place = gaps.max(), contacts.feet[gaps.argmax()]
+        joined = _merge_ends(surface, contacts, weights) or _insert(surface, contacts, weights)
+        if joined is None:
+            break
+        surface = _drop_repeats(joined)
+    if (count := n_open - len(surface.odd_sides)) > 0:
+        notices.append(
+            f"stitched {counted(count, 'open edge')} at T-junctions or gaps, of which the widest "
+            f"is {widest:.2g} at {format_point(place)}"
+        )
+    return surface
+
+
+def _incident(
+    surface: Triangulation, sides: Indices, vertices: Indices
+) -> tuple[Indices, Indices, Indices]:
+    """List which of the sides meet each vertex.
+
+    Return, for each meeting, the index into the vertices, the side, and the side's other vertex.
+    """
+    ends = surface.sides[sides].ravel()
+    at_vertices = Ragged.from_pairs(ends, np.repeat(sides, 2), len(surface.points))
+    few = row_positions(row_indices(at_vertices.offsets)) < NEIGHBOURS
+    offsets, found = at_vertices.keep(few).take(vertices)
+    rows = row_indices(offsets)
+    return rows, found, surface.sides[found].sum(axis=1) - vertices[rows]
+
+
+def _tolerances(surface: Triangulation, sides: Indices) -> Float[np.ndarray, " sides"]:
+    """Return how far a vertex may be from each open side, and still belong to the same seam.
+
+    A chord of length L on a curve that turns by θ from chord to chord has the sagitta L θ / 8.
+    Another faceting of the curve is allowed twice that distance.
+    """
+    vertices, tangents = surface.sides[sides].ravel(), surface.tangents(sides)
+    rows, _, beyond = _incident(surface, sides, vertices)
+    onward = surface.points[beyond] - surface.points[vertices[rows]]
+    cosines = dot(unit(onward), unit(tangents)[rows // 2]) * np.where(rows % 2, 1, -1)
+    angles, lengths = np.arccos(cosines.clip(-1, 1)), norm(tangents)
+    chords = np.minimum(lengths[rows // 2], 2 * norm(onward))
+    tolerances = np.full(len(sides), SLIVER_WIDTH * surface.size)
+    np.maximum.at(tolerances, rows // 2, chords * angles / 4 * (angles < MAX_FACET_ANGLE))
+    return np.minimum(tolerances, MAX_SHIFT * lengths)
+
+
+def _nearby_vertices(surface: Triangulation, sides: Indices) -> tuple[Indices, Indices]:
+    """Return pairs of an index into the sides, and one of their vertices that is near that side."""
+    vertices, tangents = np.unique(surface.sides[sides]), surface.tangents(sides)
+    counts = np.ceil(norm(tangents) / max(norm(tangents).mean(), 1e-300)).astype(int).clip(1)
+    rows = np.repeat(np.arange(len(sides)), counts)
+    fractions = (row_positions(rows) + 0.5) / counts[rows]
+    middles = surface.points[surface.sides[sides[rows], 0]] + fractions[:, None] * tangents[rows]
+    nearest = KDTree(surface.points[vertices]).query(middles, min(NEIGHBOURS, len(vertices)))[1]
+    return np.repeat(rows, nearest.shape[1]), vertices[nearest.ravel()]
+
+
+def _find_contacts(surface: Triangulation) -> _Contacts:
+    """Find the open vertices that lie within the tolerance of an open side, and face it."""
+    open_sides = surface.odd_sides
+    rows, vertices = _nearby_vertices(surface, open_sides)
+    sides, tolerances = open_sides[rows], _tolerances(surface, open_sides)[rows]
+    starts, tangents = surface.points[surface.sides[sides, 0]], surface.tangents(sides)
+    offsets = surface.points[vertices] - starts
+    fractions = dot(offsets, tangents) / np.maximum(dot(tangents, tangents), 1e-300)
+    feet = starts + fractions.clip(0, 1)[:, None] * tangents
+    gaps = norm(surface.points[vertices] - feet)
+    is_foreign = (surface.triangles[sides // 3] != vertices[:, None]).all(axis=1)
+    near = np.flatnonzero(is_foreign & (gaps < tolerances))
+    near = near[_faces(surface, vertices[near], sides[near], fractions[near], gaps[near])]
+    best = near[smallest_of_each(vertices[near], gaps[near])]
+    return _Contacts(vertices[best], sides[best], fractions[best], feet[best], tolerances[best])
+
+
+def _faces(
+    surface: Triangulation,
+    vertices: Indices,
+    sides: Indices,
+    fractions: Float[np.ndarray, " n"],
+    gaps: Float[np.ndarray, " n"],
+) -> Bool[np.ndarray, " n"]:
+    """Return whether each vertex has an open side that runs beside the given side, and faces it."""
+    rows, own, beyond = _incident(surface, surface.odd_sides, vertices)
+    tangents = surface.tangents(sides[rows])
+    onward = surface.points[beyond] - surface.points[vertices[rows]]
+    start, step = fractions[rows], dot(onward, tangents) / dot(tangents, tangents)
+    overlap = abs((start + step).clip(0, 1) - start.clip(0, 1))
+    is_beside = overlap > MAX_SHIFT * np.minimum(1, abs(step))
+    is_beside &= abs(dot(unit(onward), unit(tangents))) > np.cos(FACING_ANGLE)
+    is_channel = dot(surface.conormals(own), surface.conormals(sides[rows])) > np.cos(FACING_ANGLE)
+    is_channel &= gaps[rows] > WELDING_TOLERANCES[-1] * surface.size
+    return np.bincount(rows, is_beside & ~is_channel, len(vertices)) > 0
+
+
+def _merge_ends(
+    surface: Triangulation, contacts: _Contacts, weights: Float[np.ndarray, " points"]
+) -> Triangulation | None:
+    """Merge each vertex with the end of its side, if that is close. Return None if none is."""
+    ends = surface.sides[contacts.sides, (contacts.fractions > 0.5).astype(int)]
+    pairs = np.c_[contacts.vertices, ends]
+    shortest, sides = np.full(len(surface.points), np.inf), surface.odd_sides
+    np.minimum.at(shortest, surface.sides[sides], norm(surface.tangents(sides))[:, None])
+    distances = norm(surface.points[ends] - surface.points[contacts.vertices])
+    is_close = distances < np.minimum(contacts.tolerances, MAX_SHIFT * shortest[pairs].min(axis=1))
+    if not is_close.any():
+        return None
+    clusters = component_roots(len(surface.points), *pairs[is_close].T)
+    heaviest = smallest_of_each(clusters, -weights)[np.unique(clusters, return_inverse=True)[1]]
+    return replace(surface, triangles=heaviest[surface.triangles])
+
+
+def _insert(
+    surface: Triangulation, contacts: _Contacts, weights: Float[np.ndarray, " points"]
+) -> Triangulation | None:
+    """Insert each vertex that lies along its side into that side. Return None if none does.
+
+    A vertex of the smaller patch also moves onto the side, unless that could invert a triangle.
+    """
+    if not (along := (contacts.fractions > 0) & (contacts.fractions < 1)).any():
+        return None
+    vertices, sides, feet = contacts.vertices[along], contacts.sides[along], contacts.feet[along]
+    bases = norm(surface.tangents(np.arange(len(surface.sides)))).reshape(-1, 3)[:, [1, 2, 0]]
+    heights, points = np.full(len(surface.points), np.inf), surface.points.copy()
+    np.minimum.at(heights, surface.triangles, 2 * surface.areas[:, None] / bases.clip(1e-300))
+    moves = weights[vertices] < weights[surface.sides[sides]].min(axis=1)
+    moves &= norm(feet - points[vertices]) < MAX_SHIFT * heights[vertices]
+    points[vertices[moves]] = feet[moves]
+    return replace(surface, points=points).split_sides(sides, vertices)
