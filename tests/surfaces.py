@@ -71,3 +71,30 @@ def ply(triangles, binary):
     rows = np.zeros(len(faces), [("count", "u1"), ("points", ">i4", 3)])
     rows["count"], rows["points"] = 3, faces
     return header.encode() + points.astype(">f8").tobytes() + rows.tobytes()
+
+
+def tube_triangles(*rings):
+    """Return the triangles between consecutive closed rings of equally many points."""
+    a, b = np.concatenate(rings[:-1]), np.concatenate(rings[1:])
+    c, d = (np.roll(part, -1, axis=1).reshape(-1, 3) for part in (rings[:-1], rings[1:]))
+    return np.r_[np.stack([a, c, d], axis=1), np.stack([a, d, b], axis=1)]
+
+
+def fan_triangles(ring):
+    return np.stack([ring, np.roll(ring, -1, axis=0), 0 * ring + ring.mean(axis=0)], axis=1)
+
+
+def circle(count, radius=1.0, z=0.0, phase=0.0):
+    angles = phase + np.linspace(0, 2 * np.pi, count, endpoint=False)
+    return np.column_stack([radius * np.cos(angles), radius * np.sin(angles), z + 0 * angles])
+
+
+def measure(surface):
+    """Check that a Surface is closed and oriented. Return its signed volume and named areas."""
+    points, triangles, labels, names, _ = surface._closed
+    edges = triangles[:, [0, 1, 1, 2, 2, 0]].reshape(-1, 2)
+    assert np.array_equal(*(np.sort(edges @ key) for key in ([2**32, 1], [1, 2**32])))
+    a, b, c = points[triangles.T]
+    vectors = np.cross(b - a, c - a) / 2
+    areas = np.bincount(labels, np.linalg.norm(vectors, axis=1))
+    return (a * vectors).sum() / 3, dict(zip(names, areas, strict=True))

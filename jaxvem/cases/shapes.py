@@ -5,10 +5,7 @@ from collections.abc import Callable
 from dataclasses import fields
 from functools import reduce
 
-import numpy as np
-
 from jaxvem.cases.table import Table
-from jaxvem.files.source import record_source
 from jaxvem.shapes import Box, Cylinder, HalfSpace, Implicit, Shape, Sphere, Surface, Voxels
 from jaxvem.shapes.primitives import LENGTHS
 
@@ -41,8 +38,7 @@ def read_shape(parent: Table, key: str) -> Shape:
         return reduce(COMBINATIONS[kind], (read_shape(items, item) for item in items.values))
     if kind == "surface":
         return _read_surface(table)
-    arguments = table.table(kind)
-    return _read_voxels(arguments) if kind == "voxels" else _read_primitive(arguments, kind)
+    return _read_voxels(table) if kind == "voxels" else _read_primitive(table.table(kind), kind)
 
 
 def _read_primitive(table: Table, kind: str) -> Shape:
@@ -55,27 +51,34 @@ def _read_primitive(table: Table, kind: str) -> Shape:
 
 
 def _read_surface(parent: Table) -> Shape:
-    """Read a triangulated surface, given as a path or as a table with ``file`` and ``scale``."""
+    """Read a surface, given as a path, a list of paths, or a table with ``file`` and ``scale``."""
     table, key, scale = parent, "surface", 1.0
     if isinstance(parent.values[key], dict):
         table, key = parent.table(key).check_keys("file", "scale"), "file"
-        table.get(key, str, "a path in quotes")
         scale = table.number("scale", 1.0)
+    if isinstance(files := table.get(key, str | list, "a path in quotes, or a list of them"), list):
+        paths = [Table({key: file}, table.file, table.keys).path(key) for file in files]
+    else:
+        paths = table.path(key)
     with table.error_context(key):
-        return Surface(table.path(key), scale)
+        return Surface(paths, scale)
 
 
-def _read_voxels(table: Table) -> Shape:
-    """Read a voxel image from a ``.npy`` file. A ``label`` selects the voxels that are inside."""
-    table.check_keys("file", "box", "label").get("file", str, "the path of a .npy file, in quotes")
-    box = table.get("box", list, "the lower and the upper corner")
-    label = table.number("label", None)
-    with table.error_context("file"):
-        record_source(path := table.path("file"))
-        try:
-            image = np.lib.format.open_memmap(path, "r")
-        except ValueError as error:
-            message = f"{path} is no .npy array of numbers, or is damaged: {error}"
-            raise ValueError(message) from None
+def _read_voxels(parent: Table) -> Shape:
+    """Read a voxel image, given as a path or as a table with ``file`` and other arguments."""
+    if isinstance(parent.get("voxels", str | dict, "a path in quotes, or a table"), str):
+        with parent.error_context("voxels"):
+            return Voxels(parent.path("voxels"))
+    table = parent.table("voxels")
+    table.check_keys("file", "box", "label", "scale", "key", "shape", "dtype")
+    table.get("file", str, "the path of an image, in quotes")
     with table.error_context():
-        return Voxels(np.array(image) if label is None else np.asarray(image == label), box)
+        return Voxels(
+            table.path("file"),
+            table.get("box", list, "the lower and the upper corner", None),
+            table.number("label", None),
+            scale=table.number("scale", 1.0),
+            key=table.get("key", str, "the name of an array, in quotes", None),
+            shape=table.get("shape", list, "the numbers of voxels along x, y and z", None),
+            dtype=table.get("dtype", str, 'a type in quotes, such as "uint8"', None),
+        )

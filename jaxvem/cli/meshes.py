@@ -10,8 +10,8 @@ from jaxvem.cases.meshing import GENERATORS, build_mesh
 from jaxvem.cases.outputs import check_output
 from jaxvem.cases.table import Table
 from jaxvem.element.scheme import Scheme
+from jaxvem.files import images, surfaces
 from jaxvem.files.source import recording_sources
-from jaxvem.files.surfaces import SUFFIXES
 from jaxvem.files.units import unit_name
 from jaxvem.mesh.generators.structured import periodic_sides
 from jaxvem.mesh.mesh import Mesh
@@ -28,18 +28,21 @@ _KEYS = "n cells lloyd jitter seed box scale size periodic region time thickness
 def _parse_cuts(flags: list[list[str]]) -> dict[str, object]:
     """Convert the ``--cut NAME SHAPE`` flags to the equivalent ``mesh.cuts`` table.
 
-    Each shape is the path of a surface file, an inline TOML table or a formula.
+    Each shape is the path of a surface or an image, an inline TOML table or a formula.
     """
     cuts: dict[str, object] = {}
     for name, text in flags:
         if name in cuts:
             raise ValueError(f"--cut {name} is given twice. Give each cut its own name.")
-        try:
-            cuts[name] = tomllib.loads(f"shape = {text}")["shape"] if "{" in text else text
-        except (tomllib.TOMLDecodeError, RecursionError) as error:
-            raise ValueError(f"--cut {name}: the table cannot be read: {error}.") from None
-        if text.lower().endswith(SUFFIXES):
+        if (suffix := surfaces.format_suffix(Path(text))) in surfaces.SUFFIXES:
             cuts[name] = {"surface": text}
+        elif suffix in images.SUFFIXES or text.endswith("/"):
+            cuts[name] = {"voxels": text}
+        else:
+            try:
+                cuts[name] = tomllib.loads(f"shape = {text}")["shape"] if "{" in text else text
+            except (tomllib.TOMLDecodeError, RecursionError) as error:
+                raise ValueError(f"--cut {name}: the table cannot be read: {error}.") from None
     return cuts
 
 

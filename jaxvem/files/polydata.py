@@ -33,11 +33,11 @@ def read_polydata(path: Path) -> tuple[Corners, tuple[str, ...], Indices]:
         )
     corners, ids = zip(*(_read_piece(file, piece) for piece in pieces), strict=True)
     numbers, labels = np.unique(np.concatenate(ids), return_inverse=True)
-    known = _read_face_names(model) if (model := find_model_file(path)) else {}
+    known = _read_face_names(model) if (model := _find_model_file(path)) else {}
     return np.concatenate(corners), tuple(known.get(n) or f"#{n}" for n in numbers), labels
 
 
-def find_model_file(path: Path) -> Path | None:
+def _find_model_file(path: Path) -> Path | None:
     """Return SimVascular's ``.mdl`` file beside a ``.vtp`` file, or None if there is none."""
     name, count = re.subn(r"(?i)\.vtp(\.gz)?$", ".mdl", path.name)
     return find_file(path.parent, name) if count else None

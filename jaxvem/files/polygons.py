@@ -21,11 +21,11 @@ JITTER = 1e-6
 
 
 class Triangulation(NamedTuple):
-    """A triangulation's points are those of its polygon, followed by any new ones on its edges."""
+    """A triangulation's points are those of its polygon, followed by any new ones."""
 
     points: Points
     triangles: Triangles
-    edges: Indices  # the polygon's edge that each new point lies on
+    edges: Indices  # the polygon's edge that each of the first new points lies on
 
 
 def edge_keys(edges: Int[np.ndarray, "*n 2"]) -> Int[np.ndarray, "*n"]:
@@ -112,7 +112,9 @@ def triangulate_faces(
             "truncated or damaged: export it again."
         )
     if (faces.counts < 3).any():
-        raise MeshError(f"Face {faces.counts.argmin() + 1:,} has under 3 vertices. Export it again.")
+        raise MeshError(
+            f"Face {faces.counts.argmin() + 1:,} has under 3 vertices. Export it again."
+        )
     rows, following = row_indices(faces.offsets), successors(faces.offsets)
     first = faces.offsets[rows]
     entries = np.flatnonzero((np.arange(len(rows)) != first) & (following != first))

@@ -37,7 +37,7 @@ class Triangles(NamedTuple):
     solids: Int[np.ndarray, " triangles"]  # each triangle's index into ``names``
 
 
-def surface_suffix(path: Path) -> str:
+def format_suffix(path: Path) -> str:
     """Return the extension that gives a file's format, in lower case and without any ".gz"."""
     return Path(path.name.lower().removesuffix(".gz")).suffix
 
@@ -77,7 +77,7 @@ def naming_file(path: Path) -> Iterator[None]:
 
 def _read_triangles(path: Path) -> Triangles:
     """Read a file in the format that its extension gives, and check its coordinates."""
-    if (suffix := surface_suffix(path)) not in SUFFIXES:
+    if (suffix := format_suffix(path)) not in SUFFIXES:
         raise MeshError(f"A surface needs one of the extensions {', '.join(SUFFIXES)}.")
     if suffix == ".vtp":
         surface = Triangles(*read_polydata(path))

@@ -4,91 +4,127 @@ Grids and k-d trees suit compact triangles only: a sliver is far from its centro
 of an axis-aligned box. All the queries of a batch descend the tree together, in NumPy.
 """
 
+from typing import NamedTuple
+
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
-from jaxvem.arrays.ragged import Indices
+from jaxvem.arrays.ragged import Indices, offsets_of, row_indices, row_positions
 
-BRANCHES = 4  # the number of children of a node, which must be a power of two
+SPLITS = 2  # a node is halved this many times, which gives its children
+BRANCHES = 2**SPLITS
 PADDING = 1e-12  # boxes grow by this fraction of the largest coordinate, to cover rounding errors
+MISSING_CHILD = (0, 0, -np.inf, 0, -1)  # its value in each field of a Level
 
 
-def spatial_order(corners: Float[np.ndarray, "triangles 3 3"]) -> Indices:
-    """Order triangles so that each aligned run of 2^k of them is a bundle of similar ones.
+def bundle(corners: Float[np.ndarray, "triangles 3 3"]) -> tuple[Indices, Indices]:
+    """Halve a set of triangles recursively into bundles that have similar positions and directions.
 
-    A triangle is described by the midpoint and direction of its longest edge. Each run is sorted by
-    the feature that varies most in it, and then halved.
+    A triangle's features are the midpoint and direction of its longest edge. Each bundle is split
+    at the middle of the range of the feature that varies most in it.
+
+    Returns:
+        An order of the triangles in which every bundle is consecutive, and for each triangle in
+        that order, the depth of the largest bundle that begins with it.
     """
-    order = np.arange(n := len(corners))
+    order = np.arange(len(corners))
     edges = np.roll(corners, -1, axis=1) - corners
     longest = np.linalg.norm(edges, axis=2).argmax(axis=1)
     start, edge = corners[order, longest], edges[order, longest]
     i, j = np.triu_indices(3)  # the products of an edge's components do not depend on its sign
     directions = edge[:, i] * edge[:, j] / (2 * np.linalg.norm(edge, axis=1, keepdims=True))
-    features = np.c_[start + edge / 2, directions]
-    for level in range((n - 1).bit_length(), 1, -1):
-        starts, runs = np.arange(0, n, 2**level), np.arange(n) >> level
-        lower = np.minimum.reduceat(features, starts)
-        spread = np.maximum.reduceat(features, starts) - lower
-        axis = spread.argmax(axis=1)[runs]
-        keys = (features[np.arange(n), axis] - lower[runs, axis]) / (spread[runs, axis] + 1e-300)
-        moves = np.argsort(2 * runs + keys)
-        order, features = order[moves], features[moves]
-    return order
+    features, depths, depth = np.c_[start + edge / 2, directions], np.where(order, -1, 0), 0
+    while (is_inner := depths < 0).any():
+        active = np.flatnonzero(is_inner | np.roll(is_inner, -1))  # in bundles of two or more
+        starts, runs = np.flatnonzero(~is_inner[active]), np.cumsum(~is_inner[active]) - 1
+        values, counts = features[order[active]], np.bincount(runs)
+        lower, upper = np.minimum.reduceat(values, starts), np.maximum.reduceat(values, starts)
+        axis = (upper - lower).argmax(axis=1)[runs]
+        is_upper = values[np.arange(len(runs)), axis] > ((lower + upper) / 2)[runs, axis]
+        is_tied = np.bincount(runs, is_upper) == 0
+        is_upper |= is_tied[runs] & (2 * row_positions(runs) >= counts[runs])
+        order[active] = order[active[np.argsort(2 * runs + is_upper, kind="stable")]]
+        depths[active[starts] + np.bincount(runs, ~is_upper).astype(int)] = (depth := depth + 1)
+    return order, depths
 
 
-class BoxTree:
-    """This tree bounds runs of triangles, in the plane or in space, by boxes on principal axes.
+class Level(NamedTuple):
+    """A level of the tree has a row for each parent, which describes all its children.
 
-    Attributes:
-        spans: The number of triangles in a node at each level, from the root's children down to 1.
-            Node i of a level begins with triangle i × span.
+    A missing child has a box that is infinitely far from every point.
     """
 
-    def __init__(self, corners: Float[np.ndarray, "triangles 3 d"]) -> None:
-        self.spans = [1]
-        while self.spans[0] * BRANCHES < len(corners):
-            self.spans.insert(0, self.spans[0] * BRANCHES)
-        self.levels = [_fit_boxes(corners, span) for span in self.spans]
+    axes: Float[np.ndarray, "parents d d*branches"]
+    centres: Float[np.ndarray, "parents d*branches"]  # measured along the axes
+    halves: Float[np.ndarray, "parents d*branches"]  # half the widths
+    triangles: Int[np.ndarray, "parents branches"]  # the middle triangle of each child
+    rows: Int[np.ndarray, "parents branches"]  # each child's row in the next level, or -1: a leaf
 
     def squared_distances(
-        self, level: int, x: Float[np.ndarray, "n d"], parents: Indices
+        self, x: Float[np.ndarray, "n d"], parents: Indices
     ) -> Float[np.ndarray, "n branches"]:
         """Return the squared distance from each point to the box of each child of its parent."""
-        axes, centres, halves = (array.take(parents, axis=0) for array in self.levels[level])
-        excess = np.einsum("nij,ni->nj", axes, x)
-        excess -= centres
+        excess = np.einsum("nij,ni->nj", self.axes.take(parents, axis=0), x)
+        excess -= self.centres.take(parents, axis=0)
         np.abs(excess, out=excess)
-        excess -= halves
+        excess -= self.halves.take(parents, axis=0)
         excess = np.maximum(excess, 0, out=excess).reshape(len(x), x.shape[1], BRANCHES)
         return np.einsum("nij,nij->nj", excess, excess)
 
+
+class BoxTree:
+    """This tree bounds bundles of triangles, in the plane or in space, by boxes on principal axes.
+
+    Args:
+        corners: The triangles, in the order that ``bundle`` gives.
+        depths: The depths that ``bundle`` gives.
+    """
+
+    def __init__(self, corners: Float[np.ndarray, "triangles 3 d"], depths: Indices) -> None:
+        self.levels: list[Level] = []
+        active, padding = np.arange(len(corners)), PADDING * abs(corners).max()
+        while len(active):
+            depth = SPLITS * len(self.levels)
+            starts = np.flatnonzero(depths[active] <= depth + SPLITS)
+            counts = np.diff(starts, append=len(active))
+            parents = np.cumsum(depths[active[starts]] <= depth) - 1
+            axes, centres, halves = _fit_boxes(corners[active], counts)
+            rows = np.where(counts > 1, np.cumsum(counts > 1) - 1, -1)
+            children = axes, centres, halves + padding, active[starts + counts // 2], rows
+            self.levels.append(Level(*map(_by_parent, children, [parents] * 5, MISSING_CHILD)))
+            active = active[np.repeat(counts > 1, counts)]
+
     def containing(self, x: Float[np.ndarray, "n d"]) -> tuple[Indices, Indices]:
         """Return every pair of a point and a triangle whose box contains it."""
-        points, nodes = np.arange(len(x)), np.zeros(len(x), dtype=np.int64)
-        for level in range(len(self.levels)):
-            rows, children = np.nonzero(self.squared_distances(level, x[points], nodes) == 0)
-            points, nodes = points[rows], BRANCHES * nodes[rows] + children
-        return points, nodes
+        points, nodes, found = np.arange(len(x)), np.zeros(len(x), dtype=np.int64), []
+        for level in self.levels:
+            hits = np.flatnonzero(level.squared_distances(x.take(points, axis=0), nodes) == 0)
+            points, children = points[hits // BRANCHES], children_of(nodes, hits)
+            is_leaf = (nodes := level.rows.take(children)) < 0
+            found.append((points[is_leaf], level.triangles.take(children[is_leaf])))
+            points, nodes = points[~is_leaf], nodes[~is_leaf]
+        points, triangles = map(np.concatenate, zip(*found, strict=True))
+        return points, triangles
 
 
-def _fit_boxes(corners: Float[np.ndarray, "triangles 3 d"], span: int) -> list[np.ndarray]:
-    """Return the axes of the box of each run of triangles, and its centre and half-widths on them.
+def children_of(parents: Indices, hits: Indices) -> Indices:
+    """Convert flat indices into ``squared_distances`` to flat indices into a level's children."""
+    return BRANCHES * parents[hits // BRANCHES] + hits % BRANCHES
 
-    Each row holds the children of one node. Missing children are infinitely far from every point.
-    """
-    n, _, d = corners.shape
-    starts, runs = np.arange(0, n, span), np.arange(n) // span
-    means = np.add.reduceat(corners.mean(axis=1), starts) / np.bincount(runs)[:, None]
+
+def _by_parent(values: np.ndarray, parents: Indices, missing: float) -> np.ndarray:
+    """Gather the values of each parent's children along the last axis of one row."""
+    table = np.full((parents[-1] + 1, BRANCHES, *values.shape[1:]), missing, values.dtype)
+    table[parents, row_positions(parents)] = values
+    return np.moveaxis(table, 1, -1).reshape(len(table), *values.shape[1:-1], -1)
+
+
+def _fit_boxes(corners: Float[np.ndarray, "triangles 3 d"], counts: Indices) -> list[np.ndarray]:
+    """Return the principal axes of runs of triangles, and their centres and half-widths on them."""
+    starts, runs = offsets_of(counts)[:-1], row_indices(offsets_of(counts))
+    means = np.add.reduceat(corners.mean(axis=1), starts) / counts[:, None]
     offsets = corners - means[runs, None]
     axes = np.linalg.eigh(np.add.reduceat(offsets.swapaxes(1, 2) @ offsets, starts))[1]
-    local = (corners @ axes[runs]).reshape(-1, d)
+    local = (corners @ axes[runs]).reshape(-1, corners.shape[2])
     lower, upper = np.minimum.reduceat(local, 3 * starts), np.maximum.reduceat(local, 3 * starts)
-    halves = (upper - lower) / 2 + PADDING * abs(corners).max()
-
-    def by_parent(array: np.ndarray, fill: float) -> np.ndarray:
-        padding = np.full((-len(array) % BRANCHES, *array.shape[1:]), fill)
-        children = np.concatenate([array, padding]).reshape(-1, BRANCHES, *array.shape[1:])
-        return np.moveaxis(children, 1, -1).reshape(len(children), *array.shape[1:-1], -1)
-
-    return [by_parent(axes, 0), by_parent((lower + upper) / 2, 0), by_parent(halves, -np.inf)]
+    return [axes, (lower + upper) / 2, (upper - lower) / 2]

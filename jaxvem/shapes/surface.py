@@ -15,8 +15,8 @@ from scipy.spatial import KDTree
 
 from jaxvem.arrays.ragged import Indices
 from jaxvem.arrays.types import AnyArray
-from jaxvem.files.surfaces import read_patches, read_surface
 from jaxvem.files.source import error_context
+from jaxvem.files.surfaces import read_patches, read_surface
 from jaxvem.runtime.memo import memoise
 from jaxvem.shapes.ends import extrude_ends, find_flat_ends
 from jaxvem.shapes.mending import ClosedSurface, mend

@@ -12,8 +12,15 @@ from jaxtyping import Bool, Float, Int
 from scipy.spatial import KDTree
 from scipy.spatial.transform import Rotation
 
-from jaxvem.arrays.ragged import Indices, Ragged, concat_indices, concat_ranges, offsets_of, row_indices
-from jaxvem.shapes.box_tree import BRANCHES, BoxTree, spatial_order
+from jaxvem.arrays.ragged import (
+    Indices,
+    Ragged,
+    concat_indices,
+    concat_ranges,
+    offsets_of,
+    row_indices,
+)
+from jaxvem.shapes.box_tree import BRANCHES, BoxTree, bundle, children_of
 
 Corners = Float[np.ndarray, "triangles 3 3"]
 Points = Float[np.ndarray, "n 3"]
@@ -78,11 +85,16 @@ def _areas(corners: Corners) -> Float[np.ndarray, " triangles"]:
 
 
 class Pieces(NamedTuple):
-    """The pieces of a surface are its slivers in spatial order, and then its bisected triangles."""
+    """The pieces of a surface are its slivers in bundles, and then its bisected triangles."""
 
     corners: Corners
     parents: Indices  # the original triangle that each piece comes from
-    n_slivers: int
+    depths: Indices  # those that ``bundle`` gives for the slivers
+
+    @property
+    def n_slivers(self) -> int:
+        """Return the number of slivers."""
+        return len(self.depths)
 
     @classmethod
     def of(cls, corners: Corners) -> "Pieces":
@@ -92,9 +104,10 @@ class Pieces(NamedTuple):
         is_sliver = squares > 2 * SLIVER_ASPECT * areas
         is_sliver &= squares > SLIVER_LENGTH**2 * areas.sum() / max(MIN_TRIANGLES, len(areas))
         slivers, others = np.flatnonzero(is_sliver), np.flatnonzero(~is_sliver)
-        slivers = slivers[spatial_order(corners[slivers])] if len(slivers) else slivers
+        order, depths = bundle(corners[slivers])
+        slivers = slivers[order]
         small, parents = bisect_triangles(corners[others]) if len(others) else (corners[:0], others)
-        return cls(np.r_[corners[slivers], small], np.r_[slivers, others[parents]], len(slivers))
+        return cls(np.r_[corners[slivers], small], np.r_[slivers, others[parents]], depths)
 
     def samples(self) -> Points:
         """Return points spread over the surface: centroids, and points scattered on the slivers."""
@@ -117,7 +130,7 @@ class NearestSearch:
     """This class finds the nearest points on the pieces of a surface."""
 
     def __init__(self, pieces: Pieces) -> None:
-        corners, self.parents, self.n_slivers = pieces
+        corners, self.parents, self.n_slivers = pieces.corners, pieces.parents, pieces.n_slivers
         self.corners, self.edges = corners, np.roll(corners, -1, axis=1) - corners
         normals = np.cross(self.edges[:, 0], self.edges[:, 1])
         self.normals = normals / np.maximum(np.linalg.norm(normals, axis=1), 1e-300)[:, None]
@@ -126,7 +139,7 @@ class NearestSearch:
         self.cutoff = FAR_FACTOR * np.sqrt(self.squares[self.n_slivers :].max(initial=0))
         self.exact_range = EXACT_RANGE * np.ptp(corners, axis=(0, 1)).max()
         self.centroids = KDTree(corners[self.n_slivers :].mean(axis=1), compact_nodes=False)
-        self.slivers = BoxTree(corners[: self.n_slivers]) if self.n_slivers else None
+        self.slivers = BoxTree(corners[: self.n_slivers], pieces.depths) if self.n_slivers else None
 
     def __call__(self, x: Points) -> Projection:
         """Project x onto the surface: exactly when near it, and approximately when far from it."""
@@ -161,23 +174,33 @@ class NearestSearch:
     ) -> None:
         """Update each point's best piece and its distance in place, by branch and bound.
 
-        At each level, the middle sliver of a point's nearest box tightens the bound.
+        At each level, the middle sliver of a point's nearest box tightens the bound. Then the
+        leaves that are still within it are tried.
         """
-        points, nodes = np.arange(len(x)), np.zeros(len(x), dtype=np.int64)
-        for level, span in enumerate(tree.spans):
-            bounds = tree.squared_distances(level, x[points], nodes)
-            rows, children = np.nonzero(bounds < self._reach(distances)[points, None])
-            points, nodes = points[rows], BRANCHES * nodes[rows] + children
-            bounds = bounds[rows, children]
-            tried = np.arange(len(points)) if span == 1 else _first_minima(points, bounds)
-            middles = np.minimum(span * nodes[tried] + span // 2, self.n_slivers - 1)
-            vectors = self._displacements(x[points[tried]], middles)[0]
+
+        def try_slivers(rows: Indices, slivers: Indices) -> None:
+            vectors = self._displacements(x[rows], slivers)[0]
             found = np.sqrt(dot(vectors, vectors))
-            wins = _first_minima(points[tried], found)
-            wins = wins[found[wins] < distances[points[tried[wins]]]]
-            best[points[tried[wins]]], distances[points[tried[wins]]] = middles[wins], found[wins]
+            wins = _first_minima(rows, found)
+            wins = wins[found[wins] < distances[rows[wins]]]
+            best[rows[wins]], distances[rows[wins]] = slivers[wins], found[wins]
+
+        points, nodes = np.arange(len(x)), np.zeros(len(x), dtype=np.int64)
+        for level in tree.levels:
+            bounds = level.squared_distances(x.take(points, axis=0), nodes)
+            hits = np.flatnonzero(bounds < self._reach(distances)[points, None])
+            points, bounds = points[hits // BRANCHES], bounds.take(hits)
+            children, nearest = children_of(nodes, hits), _first_minima(points, bounds)
+            slivers, nodes = level.triangles.take(children), level.rows.take(children)
+            try_slivers(points[nearest], slivers[nearest])
             alive = bounds < self._reach(distances)[points]
-            points, nodes = points[alive], nodes[alive]
+            leaves = alive & (nodes < 0)
+            leaves[nearest] = False
+            try_slivers(points[leaves], slivers[leaves])
+            alive &= nodes >= 0
+            if not len(points := points[alive]):
+                break
+            nodes = nodes[alive]
 
     def _reach(self, distances: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
         """Return the squared distance within which a box is worth opening, given the best yet."""
@@ -226,7 +249,7 @@ class RayCaster:
         """Index the pieces of a surface, given the shell of each of its original triangles."""
         self.corners, self.shells = pieces.corners @ GENERIC_FRAME, shells[pieces.parents]
         shadows, n_slivers = self.corners[..., :2], pieces.n_slivers
-        self.slivers = BoxTree(shadows[:n_slivers]) if n_slivers else None
+        self.slivers = BoxTree(shadows[:n_slivers], pieces.depths) if n_slivers else None
         self.origin, self.width, self.shape = np.zeros(2), 1.0, np.ones(2, dtype=np.int64)
         self.bins = Ragged(np.zeros(2, dtype=np.int64), self.shells[:0])
         if n_slivers < len(shadows):

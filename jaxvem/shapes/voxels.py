@@ -1,15 +1,21 @@
 """This module makes a shape from a segmented 3D image."""
 
+import logging
+import numbers
+import os
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import product
+from pathlib import Path
 from typing import cast
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Shaped
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, DTypeLike
 
 from jaxvem.arrays.types import AnyArray
+from jaxvem.files.images import read_image
 from jaxvem.shapes.primitives import Box
 from jaxvem.shapes.shape import Periods, Shape
 from jaxvem.tracing.pytrees import register_fields, set_fields
@@ -17,6 +23,7 @@ from jaxvem.tracing.tracers import has_tracers, is_traced, namespace
 
 # The image is periodic along an axis if its length equals a period to this relative tolerance.
 PERIOD_TOLERANCE = 1e-6
+MAX_LISTED = 10  # the number of an image's values that an error lists
 
 
 @register_fields()
@@ -29,8 +36,20 @@ class Voxels(Shape):
 
     Args:
         array: The image, indexed as ``array[x, y, z]``. It holds booleans, or 0 and one positive
-            integer, or volume fractions from 0 to 1, which can be differentiated.
-        box: The corners ``(lower, upper)`` of the box that the image fills.
+            integer, or volume fractions from 0 to 1, which can be differentiated. It may also be
+            the path of a ``.npy``, ``.npz``, TIFF, MetaImage, NIfTI, NRRD or raw file, or of a
+            folder of TIFF slices.
+        box: The corners ``(lower, upper)`` of the box that the image fills. For an array, the
+            default is the unit cube. For a file, it follows from the file's spacing, origin and
+            directions; if the file has none, a voxel is a unit cube.
+        label: The value of the voxels that are inside, in an image that has several.
+        scale: A positive factor that multiplies the box's coordinates.
+        key: The name of the array in a ``.npz`` file that holds several 3D arrays.
+        shape: The numbers of voxels along x, y and z in a raw file, in which x varies fastest.
+        dtype: The type of a raw file's values, such as ``"uint8"``, or ``">u2"`` if big-endian.
+
+    Raises:
+        MeshError: If the file cannot be read, or if the library for its format is not installed.
 
     Example:
         >>> pores = Voxels(np.ones((8, 8, 16), bool), box=((0, 0, 0), (1, 1, 2)))
@@ -39,12 +58,35 @@ class Voxels(Shape):
     array: Shaped[AnyArray, "x y z"]
     bounds: Box
 
-    def __init__(self, array: ArrayLike, box: ArrayLike = ((0, 0, 0), (1, 1, 1))) -> None:
+    def __init__(
+        self,
+        array: ArrayLike | str | os.PathLike[str],
+        box: ArrayLike | None = None,
+        label: float | None = None,
+        *,
+        scale: float = 1.0,
+        key: str | None = None,
+        shape: Sequence[int] | None = None,
+        dtype: DTypeLike | None = None,
+    ) -> None:
+        if not (isinstance(scale, numbers.Real) and 0 < float(scale) < np.inf):
+            raise ValueError(f"The scale of Voxels must be a positive number, not {scale!r}.")
+        if isinstance(path := array, str | os.PathLike):
+            array, own_box, notices = read_image(Path(path), key, shape, dtype)
+            box = own_box if box is None else box
+            if notices:
+                logging.getLogger("jaxvem").warning("%s: %s.", path, "; ".join(notices))
+        elif not (key is None and shape is None and dtype is None):
+            raise ValueError("key, shape and dtype describe a file, but Voxels was given an array.")
         try:
-            lower, upper = cast(tuple[AnyArray, AnyArray], box)
+            lower, upper = cast(
+                tuple[AnyArray, AnyArray], ((0,) * 3, (1,) * 3) if box is None else box
+            )
         except (TypeError, ValueError):
             raise ValueError(f"box must be (lower, upper), not {box!r:.80}.") from None
-        set_fields(self, array=_check_image(array), bounds=Box(lower, upper))
+        bounds = Box(lower, upper)
+        bounds = bounds if scale == 1 else Box(scale * bounds.lower, scale * bounds.upper)
+        set_fields(self, array=_check_image(cast(ArrayLike, array), label), bounds=bounds)
 
     @property
     def box(self) -> Float[AnyArray, "2 3"]:
@@ -80,19 +122,34 @@ class Voxels(Shape):
         return f"Voxels({' x '.join(map(str, self.array.shape))})"
 
 
-def _check_image(array: ArrayLike) -> Shaped[AnyArray, "x y z"]:
+def _check_image(array: ArrayLike, label: float | None) -> Shaped[AnyArray, "x y z"]:
     """Validate an image, and return a copy that holds booleans or fractions from 0 to 1."""
     image = jnp.asarray(array) if has_tracers(array) else np.array(array)
     if image.ndim != 3 or not image.size or image.dtype.kind not in "biuf":
         raise ValueError(f"Voxels needs a 3D array of booleans, not {image.dtype}{image.shape}.")
-    if is_traced(image) or image.dtype == bool or (image.min() >= 0 and image.max() <= 1):
+    if label is not None:
+        return _select(image, label)
+    if is_traced(image) or image.dtype == bool:
         return image
+    if image.min() >= 0 and image.max() <= 1:
+        return image.astype(image.dtype.newbyteorder("="), copy=False)  # JAX needs native order
     if image.dtype.kind != "f" and ((image == 0) | (image == image.max())).all():
         return image != 0  # a segmented image is often saved with the values 0 and 255
     raise ValueError(
         f"Voxels needs booleans, or fractions from 0 to 1, but the array runs from {image.min()} "
-        f"to {image.max()}. Choose the voxels, as in array > threshold or array == label."
+        f"to {image.max()}. Choose the voxels by a label, or as in array > threshold."
     )
+
+
+def _select(image: Shaped[AnyArray, "x y z"], label: float) -> Shaped[AnyArray, "x y z"]:
+    """Return whether each voxel has the label, after checking that some voxel does."""
+    if not isinstance(label, numbers.Real | np.bool_):
+        raise ValueError(f"The label must be a number, not {label!r:.80}.")
+    if is_traced(selected := image == label) or selected.any():
+        return selected
+    values = np.unique(image).tolist()
+    listed = ", ".join(f"{v:g}" for v in values[:MAX_LISTED]) + ", …" * (len(values) > MAX_LISTED)
+    raise ValueError(f"No voxel has the label {label:g}. The image's values are {listed}.")
 
 
 @register_fields(static=("periodic",))

@@ -75,6 +75,8 @@ REFUSED = [
     {"mesh.cuts.c.outside.half_space": {"point": [0, 0, 0.1], "normal": [0, 0, 1]}},
     {"mesh.cuts.c.surface": {"file": "box.stl", "scale": 1.01}},
     {"mesh.cuts.c.voxels": {"file": "image.npy", "box": UNIT_BOX, "label": 1}},
+    {"mesh.cuts.c.voxels": {"file": "image.npz", "key": "pores", "scale": 0.25}},
+    {"mesh.cuts.c.voxels": {"file": "image.raw", "shape": [4, 4, 4], "dtype": "u1", "scale": 0.25}},
     {"mesh.cuts.c.union": ["z - 0.8", "z - 0.7"]},
     {"mesh.cuts.c.intersection": ["z - 0.8", "z - 0.7"]},
     {"physics.equations": "navier-stokes"},
@@ -209,6 +211,8 @@ def inputs(tmp_path_factory):
     (folder / "other.csv").write_text(RATES.replace("3\n", "4\n"))
     (folder / "box.stl").write_bytes(binary_stl(box_triangles([-1, -1, -1], [2, 2, 0.8])))
     np.save(folder / "image.npy", (np.indices((4, 4, 4))[2] < 3).astype(int))
+    np.savez(folder / "image.npz", pores=np.load(folder / "image.npy"))
+    np.load(folder / "image.npy").T.astype("u1").tofile(folder / "image.raw")
     return folder
 
 
@@ -329,6 +333,32 @@ def test_a_surface_with_other_content_is_refused_by_its_key(folder, monkeypatch)
     )
     (folder / "box.stl").write_bytes(binary_stl(box_triangles([-1, -1, -1], [2, 2, 0.7])))
     with pytest.raises(CaseError, match=r"c\.toml: mesh\.cuts\.c\.surface: The run"):
+        load_resumption(read_case(write_case(folder, edit)))
+
+
+@pytest.mark.parametrize(
+    ("key", "value", "name", "old", "new"),
+    [
+        ("surface", ["parts/inlet.stl", "parts/wall.stl"], "parts/wall.stl", b"x 3 ", b"x 2.9 "),
+        ("surface", "tube.vtp", "tube.mdl", b"inflow", b"inlet"),
+        ("voxels.file", "bore.mhd", "bore.raw", b"\0\xff", b"\0\0"),
+    ],
+)
+def test_a_change_in_any_file_of_a_shape_is_refused(
+    key, value, name, old, new, folder, monkeypatch
+):
+    for part in "surfaces", "images":
+        shutil.copytree(DATA / "geometry" / part, folder, dirs_exist_ok=True)
+    (folder / "tube.mdl").write_text('<face id="1" name="inflow" />')
+    mesh = {"generator": "cubes", "n": 8}
+    edit = CLOSED | {"mesh": mesh, f"mesh.cuts.c.{key}": value}
+    case, earlier = read_case(write_case(folder, edit)), vem.load(folder / "c.checkpoint.npz")
+    final, notes = replace(earlier.final, mesh=case.mesh), CaseRecord.of(case).as_json()
+    monkeypatch.setattr(
+        "jaxvem.cli.resuming.load", lambda _: replace(earlier, final=final, notes=notes)
+    )
+    (folder / name).write_bytes((folder / name).read_bytes().replace(old, new))
+    with pytest.raises(CaseError, match=rf"c\.toml: mesh\.cuts\.c\.{key}: The run"):
         load_resumption(read_case(write_case(folder, edit)))
 
 

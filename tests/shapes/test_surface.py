@@ -82,11 +82,10 @@ def test_the_solids_of_an_stl_name_the_faces(tmp_path):
     assert mesh.face_centroids[faces, 0].max() < 0.15
 
 
-def test_a_hole_is_refused_with_its_location(tmp_path):
-    with pytest.raises(
-        vem.MeshError, match=r"surface.stl: .* 1 hole\. .* around \(0.9, 0.45, 0.45\)"
-    ):
-        surface(tmp_path, text_stl({"": BRICK[~(BRICK[:, :, 0] == 0.9).all(axis=1)]}))
+def test_a_missing_side_is_capped_and_reported_with_its_location(tmp_path, caplog):
+    brick = surface(tmp_path, text_stl({"": BRICK[~(BRICK[:, :, 0] == 0.9).all(axis=1)]}))
+    assert brick.names == ("end1",) and ((brick(X) < 0) == (Box(*brick.box)(X) < 0)).all()
+    assert "surface.stl: capped 1 open end: end1 of area 0.15 at (0.9, 0.45, 0.45)" in caplog.text
 
 
 @settings(derandomize=True, deadline=None, max_examples=60, database=None)

@@ -7,7 +7,7 @@ from itertools import count
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Complex, Float
 from scipy.spatial import KDTree
 
 from jaxvem.arrays.ragged import Indices, Ragged, concat_indices, offsets_of
@@ -16,12 +16,13 @@ from jaxvem.files.polygons import encloses, plane_axes, triangulate
 from jaxvem.runtime.errors import MeshError, format_point
 from jaxvem.shapes.mending.seams import WELDING_TOLERANCES
 from jaxvem.shapes.mending.triangulation import Triangulation, counted, norm, unit
-from jaxvem.shapes.triangles import dot
+from jaxvem.shapes.triangles import Points, Triangles, dot
 
 # The rim of an end is within this fraction of its radius from a plane.
 MAX_WARP = 0.3
-# Nested rims bound one end if their planes are within this fraction of the outer one's radius.
-COPLANARITY = 0.02
+# Nested rims bound one end if their planes are within this fraction of the outer one's radius, and
+# within this angle.
+COPLANARITY, MAX_TILT = 0.02, np.radians(20)
 # The wall at the end of a tube meets the cap at an angle whose mean sine is above this value.
 STEEPNESS = 0.7
 # A port in a wall is round, with at least this many edges and no turn above this angle, or else it
@@ -29,8 +30,11 @@ STEEPNESS = 0.7
 ROUND_EDGES, ROUND_ANGLE, LARGE_AREA = 10, np.radians(50), 0.01
 # A rim is a slit if its isoperimetric quotient 4π A / P², which is 1 for a circle, is below this.
 SLIT_QUOTIENT = 0.25
-# The fan over a jagged rim may fold back over this fraction of its area, as seen along its normal.
-MAX_FOLD = 0.05
+# A jagged rim is capped by a fan if it turns back by less than this angle about its centre. So is
+# any rim whose radius is under this fraction of the surface's size.
+MAX_BACKTRACK, TINY_RADIUS = np.radians(45), 0.02
+# A fan is pleated if its area is more than this many times that of its projection.
+PLEATED = 1.02
 NESTING_SAMPLES = 8  # about this many vertices of a rim are tested for lying inside another
 MAX_LISTED = 8  # the number of ends that the notice describes
 
@@ -66,6 +70,7 @@ def close_rims(surface: Triangulation, notices: list[str]) -> tuple[Triangulatio
     areas = np.array([Triangulation(*cap[:2], cap.edges, ()).areas.sum() for cap in caps])
     # Areas that differ only by rounding are ordered by position, along x first.
     centres = np.array([group[0].centre for group in groups])
+    centres[abs(centres) < 1e-9 * surface.size] = 0
     places = ((centres - centres.min(axis=0)) / surface.size).round(5)
     order = np.lexsort((*places.T[::-1], _rank_descending(areas)))
     ends, holes = order[is_end[order]], order[~is_end[order]]
@@ -149,10 +154,12 @@ def _contains(surface: Triangulation, outer: Rim, inner: Rim) -> bool:
     tolerance = COPLANARITY * outer.radius + outer.warp + min(inner.warp, outer.warp)
     if outer.warp > MAX_WARP * outer.radius or abs(x @ outer.normal).max() > tolerance:
         return False
+    if abs(inner.normal @ outer.normal) < np.cos(MAX_TILT):
+        return False
     axes = plane_axes(outer.normal)
     outline = (surface.points[surface.sides[outer.sides]] - outer.centre) @ axes
     is_inside = encloses(outline, x[:: len(x) // NESTING_SAMPLES + 1] @ axes).all()
-    return is_inside and not np.isin(inner.vertices, outer.vertices).any()
+    return bool(is_inside) and not np.isin(inner.vertices, outer.vertices).any()
 
 
 def _is_end(surface: Triangulation, rim: Rim, total_area: float, n_rims: Indices) -> bool:
@@ -196,24 +203,65 @@ def _adjoining_label(surface: Triangulation, rim: Rim) -> int:
 
 
 def _triangulate_cap(surface: Triangulation, rims: list[Rim]) -> Cap:
-    """Triangulate a cap: as a fan if its rim is star-shaped, and otherwise by Delaunay's method.
+    """Triangulate a cap: around its centre if it is star-shaped, and otherwise by Delaunay.
 
-    The centre of a fan is a new point that lies on no edge.
+    Its new points begin with any that lie on its edges.
     """
     outer, x = rims[0], surface.points[concat_indices([rim.vertices for rim in rims])]
-    edges = Ragged(offsets_of(np.array([len(rim.sides) for rim in rims])), np.arange(len(x))).edges()
+    counts = np.array([len(rim.sides) for rim in rims])
+    edges = Ragged(offsets_of(counts), np.arange(len(x))).edges()
     if len(x) == 3:
         return Cap(x, np.arange(3)[None], edges[:0, 0])
-    fan = Cap(np.r_[x, [outer.centre]], np.c_[edges, np.full(len(x), len(x))], edges[:0, 0])
-    areas = np.cross(*(x[edges.T] - outer.centre)) @ outer.normal / 2
-    if len(rims) == 1 and (areas > 0).all():
-        return fan
+    offsets = (x - rims[-1].centre) @ plane_axes(outer.normal) @ [1, 1j]  # as complex numbers
+    turns = np.angle(offsets[edges[:, 1]] * offsets.conj())
+    winds_once = len(rims) == 1 and np.pi < abs(turns.sum()) < 3 * np.pi
+    angles = np.cumsum(np.tile(np.roll(turns, 1), 2)) * np.sign(turns.sum())
+    backtracks = (np.maximum.accumulate(angles) - angles)[len(x) :]
+    if winds_once and (turns * turns.sum() > 0).all():
+        return _fan(outer, x, backtracks == 0)
+    if len(rims) == 2 and (triangles := _zip_annulus(offsets, counts[0])) is not None:
+        return Cap(x, triangles, edges[:0, 0])
     if outer.area > 0 and (cap := triangulate(x, edges, outer.normal)) is not None:
         return cap
-    folded = -areas[areas < 0].sum()
-    if len(rims) == 1 and folded < max(MAX_FOLD * outer.area, (COPLANARITY * surface.size) ** 2):
-        return fan
+    if winds_once and backtracks.max() < MAX_BACKTRACK:
+        return _fan(outer, x, backtracks == 0)
+    if len(rims) == 1 and outer.radius < TINY_RADIUS * surface.size:
+        return _fan(outer, x, np.ones(len(x), dtype=bool))
     raise _not_closed(outer, "crosses itself or another rim")
+
+
+def _fan(rim: Rim, x: Points, advances: Bool[np.ndarray, " n"]) -> Cap:
+    """Join a rim's points to its centre, or if the rim is jagged, to a flat fan just inside it.
+
+    The flat fan has a corner for each point that advances around the centre.
+    """
+    n, offsets = len(x), x - rim.centre
+    a, b, on_edges = np.arange(n), np.roll(np.arange(n), -1), np.arange(0)
+    is_pleated = norm(np.cross(offsets, offsets[b])).sum() > 2 * PLEATED * rim.area
+    if not is_pleated or advances.sum() < 3 or rim.warp > MAX_WARP * rim.radius:
+        return Cap(np.r_[x, [rim.centre]], np.c_[a, b, np.full(n, n)], on_edges)
+    flat = (offsets - np.outer(offsets @ rim.normal, rim.normal))[advances]
+    points = np.r_[x, rim.centre + (1 - rim.warp / rim.radius) * flat, [rim.centre]]
+    inner = n + (np.cumsum(advances) - 1) % len(flat)
+    steps = np.c_[inner[b], inner][advances[b]]
+    band = np.r_[np.c_[a, b, inner[b]], np.c_[a[advances[b]], steps]]
+    return Cap(points, np.r_[band, np.c_[steps, np.full(len(steps), len(points) - 1)]], on_edges)
+
+
+def _zip_annulus(z: Complex[np.ndarray, " n"], n_outer: int) -> Triangles | None:
+    """Join two loops in the order of their angles about zero. Return None if that folds over."""
+    angles = np.argsort(np.argsort(np.angle(z)))  # ranks, so that no two are equal
+    outer, inner = (
+        part[np.argsort(angles[part])] for part in np.split(np.arange(len(z)), [n_outer])
+    )
+    triangles = []
+    for own, other in (outer, inner), (inner, outer):
+        if not np.isin(abs(np.diff(own)), [1, len(own) - 1]).all():
+            return None
+        apexes = other[np.searchsorted(angles[other], angles[own]) - 1]
+        triangles.append(np.c_[np.roll(own, 1), own, apexes])
+    a, b, c = z[(result := np.r_[triangles[0], triangles[1][:, ::-1]]).T]
+    return result if (((b - a).conj() * (c - a)).imag > 0).all() else None
 
 
 def _attach(

@@ -227,15 +227,18 @@ def _insert(
 ) -> Triangulation | None:
     """Insert each vertex that lies along its side into that side. Return None if none does.
 
-    A vertex of the smaller patch also moves onto the side, unless that could invert a triangle.
+    A vertex of the smaller patch also moves onto the side, unless that would fold a triangle.
     """
     if not (along := (contacts.fractions > 0) & (contacts.fractions < 1)).any():
         return None
     vertices, sides, feet = contacts.vertices[along], contacts.sides[along], contacts.feet[along]
-    bases = norm(surface.tangents(np.arange(len(surface.sides)))).reshape(-1, 3)[:, [1, 2, 0]]
-    heights, points = np.full(len(surface.points), np.inf), surface.points.copy()
-    np.minimum.at(heights, surface.triangles, 2 * surface.areas[:, None] / bases.clip(1e-300))
-    moves = weights[vertices] < weights[surface.sides[sides]].min(axis=1)
-    moves &= norm(feet - points[vertices]) < MAX_SHIFT * heights[vertices]
-    points[vertices[moves]] = feet[moves]
-    return replace(surface, points=points).split_sides(sides, vertices)
+    moves = weights[vertices] < weights[surface.triangles[sides // 3]].max(axis=1)
+    for _ in range(MAX_ROUNDS):
+        points = surface.points.copy()
+        points[vertices[moves]] = feet[moves]
+        moved = replace(surface, points=points)
+        is_folded = dot(moved.area_vectors, surface.area_vectors) < 0
+        if not (blocked := moves & np.isin(vertices, surface.triangles[is_folded])).any():
+            return moved.split_sides(sides, vertices)
+        moves &= ~blocked
+    return surface.split_sides(sides, vertices)

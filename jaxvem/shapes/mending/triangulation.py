@@ -27,7 +27,7 @@ def unit(vectors: Float[np.ndarray, "*n 3"]) -> Float[np.ndarray, "*n 3"]:
 
 def counted(count: int, noun: str) -> str:
     """Return a count with its noun, as in "1 hole" or "2 holes"."""
-    return f"{count:,} {noun}{'s' * (count != 1)}"
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 def smallest_of_each(groups: Indices, values: Float[np.ndarray, " n"]) -> Indices:
