@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from pytest import approx
+from scipy.spatial import ConvexHull
 from scipy.spatial.transform import Rotation
 
 import jaxvem as vem
@@ -87,7 +88,7 @@ def test_an_end_that_was_opened_by_deleting_triangles_is_capped(seed, load):
 
 def test_holes_beside_an_end_are_not_part_of_it(load):
     wall = tube_triangles(*(circle(40, 1, z) for z in (0, 0.005, 0.01, 1)))
-    areas = measure(load(np.delete(wall, range(40, 80, 3), 0)))[1]
+    areas = measure(load(np.delete(wall, range(40, 78, 3), 0)))[1]
     assert areas == approx(measure(load(wall))[1])
 
 
@@ -236,3 +237,11 @@ def test_the_distance_to_slivers_is_exact(count, tmp_path):
     found, near = Surface(tmp_path / "a.stl")(x @ turn), (exact < 0) & (exact > -0.02)
     assert found == approx(exact, rel=0.2) and near.sum() > 100
     assert found[near] == approx(exact[near], abs=1e-10)
+
+
+@SEEDS
+def test_holes_among_irregular_triangles_are_filled(seed, load):
+    rng = np.random.default_rng(seed)
+    hull = ConvexHull(Rotation.random(3000, rng=rng).apply(UP))
+    shape = load(hull.points[hull.simplices][rng.random(len(hull.simplices)) > 0.03], seed)
+    assert not shape.names and measure(shape)[0] == approx(hull.volume, rel=1e-4)

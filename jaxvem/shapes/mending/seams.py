@@ -11,6 +11,7 @@ from jaxtyping import Bool, Float
 from scipy.spatial import KDTree
 
 from jaxvem.arrays.ragged import Indices, Ragged, component_roots, row_indices, row_positions
+from jaxvem.files.polygons import edge_keys
 from jaxvem.files.surfaces import Triangles
 from jaxvem.runtime.errors import MeshError, format_point
 from jaxvem.shapes.mending.triangulation import Triangulation, counted, norm, smallest_of_each, unit
@@ -110,19 +111,39 @@ def stitch(surface: Triangulation, notices: list[str]) -> Triangulation:
     for _ in range(MAX_ROUNDS):
         if not len(surface.odd_sides) or not len((contacts := _find_contacts(surface)).sides):
             break
-        gaps = norm(surface.points[contacts.vertices] - contacts.feet)
-        if gaps.max() > widest:
-            widest, place = gaps.max(), contacts.feet[gaps.argmax()]
-        joined = _merge_ends(surface, contacts, weights) or _insert(surface, contacts, weights)
-        if joined is None:
+        if (result := _join(surface, contacts, weights)) is None:
             break
-        surface = _drop_repeats(joined)
+        gaps = norm(surface.points[result[1].vertices] - result[1].feet)
+        if gaps.max() > widest:
+            widest, place = gaps.max(), result[1].feet[gaps.argmax()]
+        surface = result[0]
     if (count := n_open - len(surface.odd_sides)) > 0:
         notices.append(
             f"stitched {counted(count, 'open edge')} at T-junctions or gaps, of which the widest "
             f"is {widest:.2g} at {format_point(place)}"
         )
     return surface
+
+
+def _join(
+    surface: Triangulation, contacts: _Contacts, weights: Float[np.ndarray, " points"]
+) -> tuple[Triangulation, _Contacts] | None:
+    """Close the contacts, except those that would give an edge more than two triangles.
+
+    Return the new surface and the contacts that were used, or None if none can be closed.
+    """
+    earlier = surface.sides[surface.valences > 2]
+    for _ in range(MAX_ROUNDS):
+        joined = _merge_ends(surface, contacts, weights) or _insert(surface, contacts, weights)
+        if joined is None:
+            break
+        joined = _drop_repeats(joined)
+        if not len(branching := np.setdiff1d(joined.sides[joined.valences > 2], earlier)):
+            return joined, contacts
+        touched = np.c_[contacts.vertices, surface.sides[contacts.sides]]
+        is_safe = ~np.isin(touched, branching).any(axis=1)
+        contacts = _Contacts(*(array[is_safe] for array in contacts))
+    return None
 
 
 def _incident(
@@ -157,22 +178,27 @@ def _tolerances(surface: Triangulation, sides: Indices) -> Float[np.ndarray, " s
     return np.minimum(tolerances, MAX_SHIFT * lengths)
 
 
-def _nearby_vertices(surface: Triangulation, sides: Indices) -> tuple[Indices, Indices]:
+def _nearby_vertices(
+    surface: Triangulation, sides: Indices, tolerances: Float[np.ndarray, " sides"]
+) -> tuple[Indices, Indices]:
     """Return pairs of an index into the sides, and one of their vertices that is near that side."""
     vertices, tangents = np.unique(surface.sides[sides]), surface.tangents(sides)
     counts = np.ceil(norm(tangents) / max(norm(tangents).mean(), 1e-300)).astype(int).clip(1)
     rows = np.repeat(np.arange(len(sides)), counts)
     fractions = (row_positions(rows) + 0.5) / counts[rows]
     middles = surface.points[surface.sides[sides[rows], 0]] + fractions[:, None] * tangents[rows]
-    nearest = KDTree(surface.points[vertices]).query(middles, min(NEIGHBOURS, len(vertices)))[1]
-    return np.repeat(rows, nearest.shape[1]), vertices[nearest.ravel()]
+    tree, reaches = KDTree(surface.points[vertices]), norm(tangents) / counts / 2 + tolerances
+    distances, nearest = tree.query(middles, NEIGHBOURS, distance_upper_bound=reaches.max())
+    pieces, columns = np.nonzero(distances < reaches[rows, None])
+    return rows[pieces], vertices[nearest[pieces, columns]]
 
 
 def _find_contacts(surface: Triangulation) -> _Contacts:
     """Find the open vertices that lie within the tolerance of an open side, and face it."""
     open_sides = surface.odd_sides
-    rows, vertices = _nearby_vertices(surface, open_sides)
-    sides, tolerances = open_sides[rows], _tolerances(surface, open_sides)[rows]
+    tolerances = _tolerances(surface, open_sides)
+    rows, vertices = _nearby_vertices(surface, open_sides, tolerances)
+    sides, tolerances = open_sides[rows], tolerances[rows]
     starts, tangents = surface.points[surface.sides[sides, 0]], surface.tangents(sides)
     offsets = surface.points[vertices] - starts
     fractions = dot(offsets, tangents) / np.maximum(dot(tangents, tangents), 1e-300)
@@ -180,6 +206,9 @@ def _find_contacts(surface: Triangulation) -> _Contacts:
     gaps = norm(surface.points[vertices] - feet)
     is_foreign = (surface.triangles[sides // 3] != vertices[:, None]).all(axis=1)
     near = np.flatnonzero(is_foreign & (gaps < tolerances))
+    # The two sides of a narrow strip of triangles are close, but have no gap between them.
+    bridges = [edge_keys(np.c_[vertices[near], ends]) for ends in surface.sides[sides[near]].T]
+    near = near[~np.isin(bridges, edge_keys(surface.sides[surface.valences == 2])).any(axis=0)]
     near = near[_faces(surface, vertices[near], sides[near], fractions[near], gaps[near])]
     best = near[smallest_of_each(vertices[near], gaps[near])]
     return _Contacts(vertices[best], sides[best], fractions[best], feet[best], tolerances[best])

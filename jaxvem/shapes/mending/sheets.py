@@ -40,7 +40,10 @@ def refuse_attached_sheets(surface: Triangulation) -> None:
     sums = np.column_stack([np.bincount(edges, column) for column in conormals.T])[edges]
     joints = sides[smallest_of_each(edges, -dot(conormals, sums))]
     votes = np.bincount(surface.patches[joints // 3], norm(surface.tangents(joints)))
-    raise _sheet_error(surface, np.flatnonzero(surface.patches == votes.argmax()), "inside or on")
+    is_sheet = surface.patches == votes.argmax()
+    if (np.bincount(edges, is_sheet[sides // 3]) > 1).any():  # it is joined on to the wall's patch
+        is_sheet &= np.isin(np.arange(len(is_sheet)), joints // 3)
+    raise _sheet_error(surface, np.flatnonzero(is_sheet), "inside or on")
 
 
 def refuse_loose_sheets(surface: Triangulation, ends: list[End]) -> None:
