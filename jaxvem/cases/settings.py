@@ -34,7 +34,7 @@ _IGNORED |= {("time", key) for key in ("end", "every", "average_from")}
 _IGNORED |= {("solver", key) for key in ("method", *(field.name for field in fields(Iterative)))}
 # The values of these keys are literal text, not formulas.
 _LITERAL_KEYS = ("type", "equations", "generator", "region", "periodic", "column", "decimal")
-_FILE_KEYS = ("file", "surface")
+_FILE_KEYS = ("file", "surface", "voxels")
 
 
 class CaseSettings(NamedTuple):

@@ -91,7 +91,7 @@ def _add_mesh_commands(add_command: AddCommand) -> None:
         nargs=2,
         action="append",
         metavar=("NAME", "SHAPE"),
-        help="keep the inside of a surface file, a formula, or an inline table of a case file",
+        help="keep the inside of a surface, an image, a formula, or an inline table of a case file",
     )
     mesh.set_defaults(command=meshes.mesh)
 

@@ -25,7 +25,7 @@ from jaxvem.results.series import Series
 from jaxvem.runtime.errors import MAX_LISTED, format_list
 
 TIME_TOLERANCE = 1e-9  # as a fraction of a step
-_MESH_FILE_KEY = re.compile(r"mesh\.(.*\.)?(file|surface)")
+_MESH_FILE_KEY = re.compile(r"mesh\.(.*\.)?(file|surface|voxels)")
 
 
 class Frame(NamedTuple):

@@ -68,7 +68,10 @@ class TracedField:
         return values.reshape(*points.shape[:-1], *values.shape[1:])
 
     def reads_arguments(self, first: int) -> bool:
-        """Return whether the result depends on any argument from the index ``first`` on."""
+        """Return whether the result depends on any argument from the index ``first`` on.
+
+        For a term's function of (x, ∇u, u), 1 tests its dependence on the flow, and 2 that on u.
+        """
         return self.program is not None and self.program.reads_arguments(len(self.values) + first)
 
     @property

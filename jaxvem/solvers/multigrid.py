@@ -117,9 +117,9 @@ def _entries(matrix: Matrix, plan: MultigridPlan, closed: AnyArray) -> Float[Arr
     negative term on that pressure's diagonal.
     """
     diagonal = take_or(matrix.diagonal[:, 3, 3], plan.first_cells)
-    leak = closed * jnp.where(diagonal < 0, diagonal, -1)
+    pressure_penalty = closed * jnp.where(diagonal < 0, diagonal, -1)
     by_link = jax.vmap(jax.jacfwd(Coupling.times, 1), (0, None))(matrix.couplings, jnp.zeros(4))
-    by_cell = matrix.diagonal.at[plan.first_cells, 3, 3].add(leak, mode="drop")
+    by_cell = matrix.diagonal.at[plan.first_cells, 3, 3].add(pressure_penalty, mode="drop")
     return jnp.concatenate([by_cell, by_link])
 
 

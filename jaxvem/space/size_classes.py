@@ -185,7 +185,11 @@ class SizeClass:
         return _double_until(_round_up(usual), count)
 
     def component_length(self, count: int) -> int:
-        """Return the padded length for a list of ``count`` connected components."""
+        """Return the padded length for a list of ``count`` connected components.
+
+        There is room for one to every eight cells, so that a scan with many separate pores shares
+        its program with other meshes. A GPU computes on padding too, so it prefers a short list.
+        """
         is_short = count <= SHORT_LENGTH and self.partitions.tuned_for_gpu
         return SHORT_LENGTH if is_short else self.double_to_fit(self.cells / 8, count)
 
