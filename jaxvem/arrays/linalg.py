@@ -41,6 +41,7 @@ def cofactors(matrix: Float[Array, "*batch 3 3"]) -> Float[Array, "*batch 3 3"]:
     """Return the cofactors Cᵢⱼ = Aᵢ₊₁,ⱼ₊₁ Aᵢ₊₂,ⱼ₊₂ - Aᵢ₊₁,ⱼ₊₂ Aᵢ₊₂,ⱼ₊₁, with indices mod 3."""
 
     def shifted(rows: int, columns: int) -> Array:
+        """Return the matrix whose entry [i, j] is A[i + rows, j + columns], with indices mod 3."""
         return jnp.roll(matrix, (-rows, -columns), axis=(-2, -1))
 
     return shifted(1, 1) * shifted(2, 2) - shifted(1, 2) * shifted(2, 1)

@@ -26,6 +26,7 @@ def curl_field(field: TracedField) -> TracedField:
     """Return the curl of a vector field, by automatic differentiation."""
 
     def curl(x: Array) -> Array:
+        """Return (∂₁v₂ - ∂₂v₁, ∂₂v₀ - ∂₀v₂, ∂₀v₁ - ∂₁v₀) at one point."""
         gradient = jax.jacfwd(field)(x)
         return (gradient - gradient.T)[np.array([2, 0, 1]), np.array([1, 2, 0])]
 
@@ -91,6 +92,7 @@ def _face_dofs(
     k, exactness = scheme.degree, 2 * scheme.degree + _EXTRA_DEGREE - 2
 
     def kernel(item: tuple[Array, Array]) -> Float[Array, "moments 3"]:
+        """Return the moments on one face, given its padded vertices and their number."""
         face = build_face(*item, scheme)
         return face_moments(lambda x: field.at(face.basis.centre + x), face, k - 2, exactness)
 

@@ -52,6 +52,7 @@ def _face_means(mesh: Mesh, scheme: Scheme) -> np.ndarray:
 
 
 def _count_velocity(mesh: Mesh, scheme: Scheme) -> int:
+    """Return the dimension of V_h: three DoFs at each node, and the cells' interior ones."""
     return 3 * count_nodes(mesh.topology, scheme) + scheme.n_interior * mesh.n_cells
 
 
@@ -129,6 +130,7 @@ def divergence(mesh: Mesh, scheme: Scheme) -> csr_array:
 def select(mesh: Mesh, scheme: Scheme, homogeneous: bool) -> Selection:
     """Select every DoF, or if ``homogeneous`` only those that are not on the boundary."""
     topology = mesh.topology
+    # These are the faces whose DoFs are left out: the whole boundary, or none.
     faces = topology.boundary_faces[: None if homogeneous else 0]
     nodes = sorted_unique(face_nodes(topology, scheme).take(faces).values)
     constrained = np.zeros(_count_velocity(mesh, scheme))

@@ -65,6 +65,7 @@ def _evaluate(pieces: Piecewise, index: Array, points: Float[Array, "points 3"])
     """Evaluate the piece ``index[i]`` at ``points[i]``, for each i."""
 
     def value(piece: Piecewise, x: Array) -> Array:
+        """Evaluate one piece at one point."""
         return piece.coefficients @ piece.basis.values(x - piece.basis.centre, piece.degree)
 
     return jax.vmap(value)(take(pieces, index), points)
@@ -116,6 +117,7 @@ def _project(space: Space, nodes: Array, interior: Array, faces: _Faces) -> Proj
     basis = jax.tree.map(lambda array: array[: len(interior)], space.geometry.basis)
 
     def on_tile(tile: Tile, slots: Slots, interior: Array) -> tuple[None, tuple[Array, Array]]:
+        """Return Π⁰ₖ₋₁∇v and Π⁰ₖv in a tile's cells. Nothing is summed at the nodes."""
         features = tile.features(slots, interior, high=True)
         u = tile.map_cells(project, tile.tables.cell, tile.tables.enhancement, features)
         return None, (u.gradient / tile.tables.size[:, None, None, None], u.velocity)
@@ -125,6 +127,7 @@ def _project(space: Space, nodes: Array, interior: Array, faces: _Faces) -> Proj
     gradient, velocity = take(by_cell, jnp.argsort(dof_map.cells)[: len(interior)])
 
     def on_face(item: _Faces) -> tuple[Basis, Array, Array, tuple[Array, Array]]:
+        """Return a face's basis, its Π∇ₖv and Π⁰ₖ₊₁v, and its integrals for ``_cell_h1``."""
         loop, count, numbers, cells = item
         face = build_face(jnp.asarray(space.mesh.points)[loop], count, space.scheme)
         values = take_or(nodes, numbers)
@@ -159,6 +162,7 @@ def _cell_h1(
     The ``gradient`` determines all but the constant, by least squares. The constant then makes the
     boundary integral of Π∇ₖv equal to that of v.
     """
+    # The basis is orthonormal, so the monomials' Gram matrix is ``factor @ factor.T``.
     factor = jnp.linalg.inv(basis.coefficients)
     table = basis.gradients(factor @ factor.T, degree)[:, 1:].swapaxes(0, 1)
     table = table.reshape(len(table), -1)

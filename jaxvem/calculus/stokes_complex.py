@@ -52,6 +52,7 @@ class StokesComplex:
     projection: str = field(default="dof", kw_only=True)
 
     def __post_init__(self) -> None:
+        """Check the mesh, and check the degree and the projection by building the scheme."""
         if not isinstance(self.mesh, Mesh) or is_traced(self.mesh.points):
             raise TypeError("StokesComplex needs a Mesh with concrete points.")
         if self.mesh.periodic_pairs:
@@ -60,6 +61,7 @@ class StokesComplex:
 
     @cached_property
     def _scheme(self) -> Scheme:
+        """Return the element that the complex's arguments choose."""
         return Scheme(self.degree, bool(self.reduced), self.projection)
 
     @cached_property

@@ -38,6 +38,7 @@ class CachedKernel:
         self.function, self.static = function, tuple(static.items())
 
     def __call__(self, *arguments: Any) -> Any:
+        """Call the function directly, without the cache."""
         return self.function(*arguments, **dict(self.static))
 
     def routine_for(self, arguments: Any) -> tuple[Routine, PyTreeDef]:
@@ -46,6 +47,7 @@ class CachedKernel:
         shapes = tuple(map(shape_of, leaves))
 
         def flat(*values: Any) -> tuple[list[Any], Json]:
+            """Call the function on flat arrays. The metadata describes its results' structure."""
             results, tree = jax.tree.flatten(self(*jax.tree.unflatten(structure, values)))
             return results, describe_tree(tree)
 
@@ -65,16 +67,19 @@ def cached_jit(*static: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
     """
 
     def decorate(function: Callable[P, T]) -> Callable[P, T]:
+        """Compile the function, and register it for ``evict_kernels_if_needed``."""
         signature = inspect.signature(function)
 
         _jitted.append(jitted := named_jit(function, function.__name__.strip("_"), static))
 
         @wraps(function)
         def call_jitted(arrays: dict[str, Any], **constants: Any) -> T:
+            """Call the compiled function, with its traced arguments in one dictionary."""
             return jitted(**arrays, **constants)
 
         @wraps(function)
         def cached(*args: P.args, **kwargs: P.kwargs) -> T:
+            """Run the function as a cached routine, or by ``jit`` if tracing or without a cache."""
             arrays = dict(signature.bind(*args, **kwargs).arguments)
             constants = {name: arrays.pop(name) for name in static}
             if disk.folder() is None or is_staging():
@@ -83,6 +88,8 @@ def cached_jit(*static: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
                 routine, results = CachedKernel(call_jitted, **constants).routine_for((arrays,))
             except DescriptionError:
                 return call_jitted(arrays, **constants)
+            # A loop without tiles calls its routine once. As a loop, the call has derivative rules
+            # whose traces are cached too.
             full = (Access(Mode.FULL),)
             loop = TileLoop(routine, full * len(routine.shapes), full * results.num_leaves)
             return jax.tree.unflatten(results, run_loop(loop, None, [], jax.tree.leaves(arrays)))

@@ -101,6 +101,7 @@ def program_digest(program: Program) -> str | None:
     """Return a digest of a program, or None if it holds a user's callback or derivative rule."""
 
     def digest() -> str | None:
+        """Compute the digest, which is then memoised on the program."""
         try:
             return _jaxpr_digest(program.jaxpr, {})
         except DescriptionError:
@@ -119,6 +120,7 @@ def _jaxpr_digest(program: Any, known: dict[int, str]) -> str:
         names = {var: i for i, var in enumerate([*jaxpr.constvars, *jaxpr.invars])}
 
         def name(atom: Any) -> tuple[object, str]:
+            """Identify a variable by its number, or a literal by its hash, and give its type."""
             return _hash(atom.val) if isinstance(atom, Literal) else names[atom], str(atom.aval)
 
         items: list[object] = [*map(_hash, getattr(program, "consts", ())), *map(name, names)]
@@ -141,6 +143,7 @@ def _parameters(eqn: Any, known: dict[int, str]) -> object:
     """Describe an equation's parameters, with nested programs replaced by their digests."""
 
     def encode(value: Any) -> object:
+        """Return a form of one parameter that is the same in every process, or raise an error."""
         if isinstance(value, TileLoop):
             return value.routine.key or encode(value.routine.traced.jaxpr), repr(value[1:])
         if hasattr(value, "eqns"):

@@ -76,6 +76,7 @@ def _silence_xla_log() -> None:
 
 
 def _default_folder() -> Path:
+    """Return the folder ``jaxvem`` in the user's cache folder."""
     cache = os.path.expanduser(os.environ.get("XDG_CACHE_HOME") or "~/.cache")
     return Path(cache, "jaxvem").absolute()
 
@@ -84,6 +85,7 @@ def folder() -> Path | None:
     """Return the cache's folder, or None if traced programs are not being cached."""
     options = jax.config.values
     path = options["jax_enable_compilation_cache"] and options["jax_compilation_cache_dir"]
+    # JAX's cache may be a URL, but traced programs are stored only in a local folder.
     return Path(path) if _caches_traces and path and "://" not in path else None
 
 
@@ -110,6 +112,7 @@ def write(name: str, content: bytes) -> None:
 
 
 def _checksum(content: bytes) -> bytes:
+    """Return the SHA-256 digest that is the first line of a stored file."""
     return hashlib.sha256(content).hexdigest().encode()
 
 
@@ -142,6 +145,7 @@ class _WarningHandler:
     has_reported: bool = False
 
     def __call__(self, message: Warning | str, *details: Any, **options: Any) -> None:
+        """Handle a warning about the cache, and pass any other to the previous handler."""
         if (failure := _FAILURE.match(str(message))) is None:
             return self.show_others(message, *details, **options)
         cache = Path(jax.config.values["jax_compilation_cache_dir"])

@@ -45,12 +45,16 @@ def update_tiles(
     size, options = tiles.size, {"allow_negative_indices": False}
 
     def visit(tile: Int[Array, ""], carry: tuple[T, Any]) -> tuple[T, Any]:
+        """Apply the kernel to one tile, store its blocks, and add its terms to the sums."""
+
         def read(array: Array, row: Int[Array, ""] | None = None) -> Array:
+            """Return this tile's block of an array, or of one of its rows."""
             if row is None:
                 return lax.dynamic_slice_in_dim(array, tile * size, size, **options)
             return lax.dynamic_slice(array, (row, tile * size), (1, size), **options)[0]
 
         def write(array: Array, old: Array, block: Array) -> Array:
+            """Store this tile's new block, unless the kernel returned the old one untouched."""
             if block is old:
                 return array
             return lax.dynamic_update_slice_in_dim(array, block, tile * size, 0, **options)

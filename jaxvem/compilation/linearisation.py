@@ -28,6 +28,7 @@ def restrict(function: ListFunction, arguments: Sequence[Any], active: Flags) ->
     """Return a function of the active arguments alone, with the others fixed at these values."""
 
     def restricted(*values: Any) -> list[Any]:
+        """Call the function with these values in the places of the active arguments."""
         supplied = iter(values)
         return function(*(next(supplied) if active[i] else x for i, x in enumerate(arguments)))
 
@@ -55,11 +56,13 @@ def jvp_loop(loop: TileLoop, active: Flags) -> TileLoop:
     shapes = *routine.shapes, *compress(routine.shapes, active)
 
     def values_and_tangents(*values: Any) -> list[Any]:
+        """Return the results and all their tangents, given n arguments and then the tangents."""
         function = restrict(routine, values[:n], active)
         results, tangents = jax.jvp(function, tuple(compress(values, active)), values[n:])
         return [*results, *tangents]
 
     def flat(*values: Any) -> tuple[list[Any], Json]:
+        """Evaluate the JVP without its zero tangents, and flag those that are kept."""
         jaxpr, count = jax.make_jaxpr(values_and_tangents)(*shapes), len(loop.outputs)
         nonzero, results = _nonzero_tangents(jaxpr, n)[count:], jaxpr_as_fun(jaxpr)(*values)
         return [*results[:count], *compress(results[count:], nonzero)], nonzero
@@ -81,6 +84,11 @@ class _PrimalPart:
         self.routine, self.active, self.is_tiled = routine, active, is_tiled
 
     def __call__(self, *arguments: Any) -> tuple[list[Any], None]:
+        """Linearise the routine at these arguments, and return its results and new residuals.
+
+        In a tiled loop each residual gets a first axis of length 1, along which the loop stacks
+        those of all the tiles.
+        """
         function: ListFunction = self.routine.__call__
         if self.is_tiled:
             policy = jax.checkpoint_policies.save_only_these_names(SAVED)
@@ -130,6 +138,7 @@ def linear_loop(loop: TileLoop, primal: TileLoop, active: Flags) -> TileLoop:
     shapes = [*map(shape_of, (*known, *compress(routine.shapes, active)))]
 
     def flat(*values: Any) -> tuple[list[Any], Json]:
+        """Apply the linearisation without its zero tangents, and flag those that are kept."""
         _, part = routine.traced, routine.function  # tracing it finds the residuals
         assert isinstance(part, _PrimalPart)
         jaxpr = jax.make_jaxpr(lambda *v: part.tangents(v[: len(known)], v[len(known) :]))(*shapes)

@@ -68,6 +68,7 @@ class TileLoop(NamedTuple):
         """Return the shapes of the loop's results, given its index arrays."""
 
         def full_shape(access: Access, shape: tuple[int, ...]) -> tuple[int, ...]:
+            """Return the shape of an assembled result, given the ``shape`` of one tile's."""
             if access.mode == Mode.ROWS:
                 return access.length, *shape[indices[access.indices].ndim :]
             return (self.tiles * shape[0], *shape[1:]) if access.mode == Mode.BLOCK else shape
@@ -88,16 +89,21 @@ def run_traced(*operands: Array, loop: TileLoop) -> list[Array]:
         return loop.routine(*arguments)
 
     def visit(tile: Array | int, totals: list[Array]) -> list[Array]:
+        """Apply the routine to one tile, and add its results to the totals."""
+
         def block(array: Array) -> Array:
+            """Return this tile's block of an array."""
             size = len(array) // loop.tiles
             return lax.dynamic_slice_in_dim(array, tile * size, size, allow_negative_indices=False)
 
         def read(access: Access, array: Array) -> Array:
+            """Return what this tile receives of one argument."""
             if access.mode == Mode.ROWS:
                 return take_or(array, rows[access.indices])
             return block(array) if access.mode == Mode.BLOCK else array
 
         def write(access: Access, total: Array, values: Array) -> Array:
+            """Return one total with this tile's values added, or stored in its block."""
             if access.mode == Mode.ROWS:
                 return scatter_add(total, rows[access.indices], values)
             if access.mode == Mode.FULL:
@@ -124,11 +130,15 @@ def run_on_host(*operands: AnyArray, loop: TileLoop) -> list[Array]:
     indices, arguments = ([*map(np.asarray, arrays)] for arrays in (indices, arguments))
 
     def block(array: np.ndarray, tile: int) -> np.ndarray:
+        """Return a view of one tile's block of an array."""
         size = len(array) // loop.tiles
         return array[tile * size : (tile + 1) * size]
 
     def visit(tile: int) -> list[np.ndarray]:
+        """Call the kernel on one tile, in a worker thread, and return its results."""
+
         def read(access: Access, array: np.ndarray) -> np.ndarray:
+            """Return what this tile receives of one argument."""
             if access.mode == Mode.ROWS:
                 return _gather(array, block(indices[access.indices], tile))
             return block(array, tile) if access.mode == Mode.BLOCK else array
@@ -139,6 +149,7 @@ def run_on_host(*operands: AnyArray, loop: TileLoop) -> list[Array]:
     totals = [*map(_aligned_zeros, loop.results(indices))]
 
     def write(tile: int, results: list[np.ndarray]) -> None:
+        """Add one tile's results to the totals. Only the calling thread does this."""
         for access, total, values in zip(loop.outputs, totals, results, strict=True):
             if access.mode == Mode.ROWS:
                 rows = block(indices[access.indices], tile)

@@ -17,6 +17,7 @@ class _CompilationTimer:
     """This times JAX's tracing and compiling, and prints the notice once they exceed a delay."""
 
     def __init__(self) -> None:
+        """Start with no time elapsed. ``depth`` counts the nested events in progress."""
         self.depth, self.elapsed, self.start_time = 0, 0.0, 0.0
         self.timer: threading.Timer | None = None
         self.has_printed = False
@@ -39,6 +40,7 @@ class _CompilationTimer:
                 self.elapsed += time.perf_counter() - self.start_time
 
     def _print_notice(self) -> None:
+        """Print the notice, from the timer's thread, and prevent a second one."""
         self.has_printed = True
         print(NOTICE, file=sys.stderr, flush=True)
 

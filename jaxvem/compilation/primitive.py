@@ -62,11 +62,15 @@ def _transpose(cotangents: Sequence[Any], *operands: Any, loop: TileLoop) -> lis
     """
     control, arguments = loop.split(operands)
     linear = [ad.is_undefined_primal(argument) for argument in arguments]
+    # A result is seeded if its cotangent is not a symbolic zero.
     fixed, seeded = [not flag for flag in linear], [type(c) is not ad.Zero for c in cotangents]
     routine = loop.routine
 
     def transposed(*values: Any) -> tuple[list[Any], None]:
+        """Map the fixed arguments and nonzero cotangents to the linear arguments' cotangents."""
+
         def linear_map(*unknown: Any) -> list[Any]:
+            """Call the routine on these linear arguments, and keep the seeded results."""
             sources = iter(values), iter(unknown)
             return list(compress(routine(*(next(sources[flag]) for flag in linear)), seeded))
 
@@ -116,6 +120,7 @@ def _batch(_: object, operands: Sequence[Any], axes: Sequence[Any], loop: TileLo
     ]
 
     def mapped(*values: Any) -> tuple[list[Any], None]:
+        """Apply the routine to each member of the batch."""
         return jax.vmap(loop.routine, tuple(in_axes), out_axes)(*values), None
 
     routine = loop.routine.derived("vmap", [in_axes, out_axes, size], mapped, shapes)

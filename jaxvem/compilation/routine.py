@@ -30,6 +30,8 @@ _IRRELEVANT_OPTIONS = re.compile("cache|traceback|log_|dump")
 
 
 class _Traced(NamedTuple):
+    """This is a routine's jaxpr, with the metadata that its function returned in tracing."""
+
     jaxpr: ClosedJaxpr
     metadata: Json
 
@@ -84,6 +86,7 @@ class Routine:
         metadata = []
 
         def arrays(*arguments: Any) -> list[Any]:
+            """Return the function's arrays, and set aside its metadata, which JAX cannot trace."""
             results, extra = self.function(*arguments)
             metadata.append(extra)
             return results
@@ -96,6 +99,7 @@ class Routine:
 
     @property
     def effects(self) -> Any:
+        """Return the routine's side effects in JAX's sense, such as callbacks."""
         return self.summary.effects
 
     @cached_property
@@ -147,10 +151,12 @@ class Routine:
 
 
 def _describe_shapes(shapes: Sequence[Shape]) -> Json:
+    """Return the shapes and dtypes in a form that JSON can hold."""
     return [(array.shape, str(array.dtype)) for array in shapes]
 
 
 def _digest(value: Json) -> str:
+    """Return the SHA-256 digest of a value's JSON text."""
     return hashlib.sha256(json.dumps(value).encode()).hexdigest()
 
 

@@ -98,7 +98,7 @@ class Scatter:
 
 
 BLOCKS = Access(Mode.BLOCK)  # a result that has a block for each tile
-SUM = Access(Mode.FULL)  # a result that is the sum over the tiles
+SUM = Access(Mode.FULL)  # a result that is summed over the tiles, or an input that all read whole
 
 
 def over_tiles(kernel: Callable[..., Any], tiles: Tiles, *inputs: Any, into: Any = BLOCKS) -> Any:
@@ -109,7 +109,7 @@ def over_tiles(kernel: Callable[..., Any], tiles: Tiles, *inputs: Any, into: Any
         tiles: The division of the first axis of the inputs and of their index arrays.
         inputs: Pytrees of arrays, ``Gather`` and ``Broadcast``. A bare array is cut into blocks.
         into: How to assemble the kernel's results: a pytree prefix of them, whose leaves are
-            ``BLOCKS``, ``SUM`` or an ``Scatter``.
+            ``BLOCKS``, ``SUM`` or a ``Scatter``.
 
     Returns:
         The assembled results, to which unused tiles contribute zeros.
@@ -123,6 +123,7 @@ def over_tiles(kernel: Callable[..., Any], tiles: Tiles, *inputs: Any, into: Any
         return Access(Mode.ROWS, [*map(id, indices)].index(id(index)), length)
 
     def to_input(item: Any) -> Any:
+        """Pair each array of an input with the way in which the tiles read it."""
         if isinstance(item, Gather):
             return jax.tree.map(lambda a: _Input(a, rows(item.index, len(a))), item.arrays)
         if isinstance(item, Broadcast):
@@ -179,6 +180,7 @@ def _trace_kernel(
         with contextlib.suppress(DescriptionError):
             return *kernel.routine_for(shapes), operands
     closed, results = jax.make_jaxpr(kernel, return_shape=True)(*shapes)
+    # Either way, the jaxpr's constants become its leading arguments.
     if on_host := not is_staging():
         jaxpr, constants = hoist_literals(closed)
     else:
@@ -195,6 +197,7 @@ def _routine_from(jaxpr: Any, key: Any) -> Routine:
     """Return the routine that evaluates an open jaxpr. Given a key, it is cached on disk."""
 
     def evaluate(*arguments: Any) -> tuple[list[Any], None]:
+        """Evaluate the jaxpr as a flat function, with no metadata."""
         return jax.core.eval_jaxpr(jaxpr, [], *arguments), None
 
     return Routine(evaluate, [shape_of(var.aval) for var in jaxpr.invars], "tile", key)
@@ -250,6 +253,7 @@ def take_rows(values: AnyArray, index: Int[np.ndarray, " rows"]) -> AnyArray:
 
 @CachedKernel
 def _identity(values: Array) -> Array:
+    """Return the rows unchanged, as the kernel of a loop that only gathers and scatters."""
     return values
 
 

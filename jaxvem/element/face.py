@@ -32,8 +32,9 @@ class Face(NamedTuple):
     gram: Float[Array, "n n"]  # the means of the products of the monomials
     # The quadrature points, relative to ``basis.centre``, for polynomials up to degree 3k - 1.
     offsets: Float[Array, "points 3"]
-    # The quadrature weights times each basis function, so that ``tests.T @ f(offsets)`` gives the
-    # moments of a polynomial f.
+    # The basis functions as test functions: their values at the quadrature points, times the
+    # weights. For a polynomial f, ``tests.T @ f(offsets)`` is the mean over the face of f times
+    # each basis function. The first function is 1, so the first column holds the weights.
     tests: Float[Array, "points n"]
     projection: Float[Array, "nodes n"]  # Π⁰ₖ₊₁, which has degree k in the enhanced space
 
@@ -114,6 +115,7 @@ def _whitening_maps(
     # Gram-Schmidt makes the two coordinates of the corners uncorrelated.
     slope = (across @ along) / (along @ along)
     across -= slope * along
+    # Each coordinate is scaled to a mean square of 2 over the corners.
     scales = jnp.sqrt(2 * count / jnp.stack([along @ along, across @ across]))[:, None]
     axes = jnp.stack([second, first - slope * second])
     return axes * scales, jnp.stack([second + slope * first, first]) / scales

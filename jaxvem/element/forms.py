@@ -79,6 +79,7 @@ def convective_term(
     mass_flux = mass_flux @ tables.coefficients
     gradient = gradient @ tables.coefficients[:lower, :lower]
     pairs = jnp.einsum("ija,jb->iab", gradient, mass_flux).reshape(3, -1)
+    # Rows of the identity add each product of two monomials to the monomial that it equals.
     collect = np.eye(dimension(2 * degree - 1), dtype=pairs.dtype)
     return pairs @ collect[products(degree - 1, degree).ravel()] @ tables.product_moments
 
@@ -89,6 +90,7 @@ def stabilisation_scale(
     """Return the factor of the stabilisation, h (√(4ν² + c₁² |m|² h²) + c₂ α h² + c₃ β h²).
 
     It is 2ν h in a Stokes flow, and grows smoothly with the cell's Péclet and Darcy numbers.
+    ``Coefficients`` defines ν, m, α and β, and c₁, c₂ and c₃ are the three weights below.
     """
     viscosity, resistance, inertia, mass_flux, _ = coefficients
     scale = 0 if viscosity is None else 2 * viscosity
@@ -102,7 +104,11 @@ def stabilisation_scale(
 
 
 def _stabilisation(cell: Cell, u: Projections, scale: Float[Array, ""]) -> dict[str, Array]:
-    """Return the gradient of the energy |v - Πv|²_S / 2, without its diagonal part S v."""
+    """Return the gradient of the energy |v - Πv|²_S / 2, without its diagonal part S v.
+
+    It is multiplied by ``scale``. Each entry is the derivative with respect to the field of
+    ``Projections`` that has its name.
+    """
     if cell.stabiliser is None:
         # A weighted fit minimises this very energy, so its own variation adds nothing.
         return {
@@ -153,6 +159,7 @@ def cell_residual(
     scale = stabilisation_scale(coefficients, size)
     stabilisation = _stabilisation(cell, u, scale)
     if scheme.has_stretch_terms:
+        # Add the penalty on Π⁰ₖv - Πv, which ``element.stabilisation`` explains.
         no_flux = coefficients._replace(mass_flux=None)
         weight = moment_weight(enhancement.stretch, stabilisation_scale(no_flux, size), scale)
         if flux_gradient is not None:

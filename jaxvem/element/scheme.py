@@ -27,6 +27,7 @@ class Scheme:
     stabilisation: str = "smooth"
 
     def __post_init__(self) -> None:
+        """Check the degree and the two choices, and store the degree as a Python integer."""
         if not isinstance(self.degree, numbers.Integral) or self.degree < 2:
             raise ValueError(
                 f"The degree must be an integer of at least 2, not {self.degree!r}: the "
@@ -85,7 +86,8 @@ class Scheme:
     def n_bubbles(self) -> int:
         """Return the most independent polynomials of degree k that vanish on a cell's boundary.
 
-        A tetrahedron attains this bound.
+        A tetrahedron attains this bound. There, they are the product of its four barycentric
+        coordinates with any polynomial of degree k - 4.
         """
         return self.n_basis(-4)
 
@@ -106,5 +108,6 @@ class Scheme:
         A cross moment of degree d has the label -d, and a divergence moment has the label d.
         """
         order = np.arange(1, self.degree - 1)
+        # There are d (d + 2) independent fields x ∧ q of degree exactly d.
         cross = np.repeat(-order, order * (order + 2))
         return np.r_[cross, degrees(self.degree - 1)[1:]]

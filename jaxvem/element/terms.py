@@ -121,6 +121,7 @@ class CellTerm:
     error: ClassVar[str | None] = None
 
     def __init_subclass__(cls) -> None:
+        """Make each subclass a frozen dataclass and a pytree, with its two flags static."""
         register_fields(static=("is_linear", "anchors"))(dataclass(frozen=True, eq=False)(cls))
 
     @property
@@ -169,10 +170,14 @@ class CellTerm:
         return 0.0
 
     def is_invalid(self, flow: CellFlow) -> Bool[Array, ""]:
-        """Return whether the term's data are unusable in this cell, given the fluid at rest."""
+        """Return whether the term's data are unusable in this cell, given the fluid at rest.
+
+        Only a term that sets ``error`` needs to implement this.
+        """
         raise NotImplementedError
 
     def with_cells(self, cells: Any) -> Self:
+        """Return a copy of the term with other per-cell arrays."""
         return replace(self, cells=cells)
 
 
@@ -197,6 +202,7 @@ class CellTerms(NamedTuple):
 
 
 def _with_first_axis(array: Array) -> Array:
+    """Add the leading axis of length 1 that ``CellTerms.shared`` has on each partition."""
     return jnp.asarray(array)[None]
 
 

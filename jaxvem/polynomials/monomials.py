@@ -12,7 +12,10 @@ from jaxtyping import Array, Float, Int
 
 
 def dimension(degree: int, dim: int = 3) -> int:
-    """Return the number of monomials up to ``degree`` in ``dim`` variables (the paper's π)."""
+    """Return the number of monomials up to ``degree`` in ``dim`` variables.
+
+    A negative degree gives 0.
+    """
     return math.comb(degree + dim, dim) if degree >= 0 else 0
 
 

@@ -52,6 +52,7 @@ class WeightedLinks(NamedTuple):
     strengths: Float[np.ndarray, " links"]
 
     def select(self, flags: Bool[np.ndarray, " links"]) -> "WeightedLinks":
+        """Return the flagged links."""
         return WeightedLinks(*(array[flags] for array in self))
 
 
@@ -79,6 +80,8 @@ def build_graphs(
         indices = links.rows, links.columns, components, parents, link_parents
         merged, extent = np.array(len(components) < n_cells), Extent(None, len(links.rows))
         graphs.append(Graph._make([*(a.astype(np.int32) for a in indices), merged, extent, None]))
+        # Without stretched cells, the last of the ``levels`` may take twice as many matchings to
+        # get down to ``max_cells``. If it does not get there, the loop adds a further level.
         is_last = len(graphs) == levels - 1 and not stretched.any()
         parents = _aggregate(links, stretched, max_cells, (1 + is_last) * PAIRINGS)
     return tuple(graphs)
@@ -160,6 +163,7 @@ def _scores(links: WeightedLinks, count: int) -> Indices:
     relative = strengths / np.sqrt(totals[rows] * totals[columns])
     bins = np.floor(np.log(relative) / np.log(BIN_RATIO) + BIN_OFFSET).astype(np.int64)
     low, high = np.minimum(rows, columns), np.maximum(rows, columns)
+    # The multipliers and the modulus 7919 serve only to scramble the cells' numbers.
     return bins * 2**20 + (low * 2654435761 + high * 40503 + low * high % 7919) % 2**20
 
 

@@ -34,6 +34,7 @@ def partition_graph(graph: csr_array, weights: Indices, count: int) -> Indices:
     labels, n_parts = np.zeros(n, np.int64), np.full(n, count)
     while n_parts.max(initial=1) > 1:
         _, first, subgraphs = np.unique(labels, return_index=True, return_inverse=True)
+        # Each try on each subgraph is one member of the batch, with its own copy of the vertices.
         batch = (subgraphs * TRIES + np.arange(TRIES)[:, None]).ravel()
         links = WeightedLinks(*edges).select(batch[copies.row] == batch[copies.col])
         targets = np.bincount(subgraphs, weights) * (n_parts // 2 / n_parts)[first]
@@ -41,6 +42,7 @@ def partition_graph(graph: csr_array, weights: Indices, count: int) -> Indices:
         is_cut = signs[links.rows] != signs[links.columns]
         cuts = np.bincount(batch[links.rows], is_cut * links.strengths, len(first) * TRIES)
         best = cuts.reshape(-1, TRIES).argmin(axis=1)[subgraphs]
+        # A finished subgraph, with one part, counts as a second half, so that it stays as it is.
         is_second = (signs[best * n + np.arange(n)] > 0) | (n_parts == 1)
         labels, n_parts = labels + is_second * (n_parts // 2), (n_parts + is_second) // 2
     return labels
@@ -93,6 +95,7 @@ def _refine(
         signs[moved], gains[moved] = -heavy, -np.inf
         edges = concat_ranges(graph.indptr[moved], graph.indptr[moved + 1] - graph.indptr[moved])
         ends = graph.indices[edges]
+        # A neighbour in the old half now gains by moving too, and one in the new half loses.
         gains[ends] += 2 * graph.data[edges] * signs[ends] * heavy[ends // width]
         improved = (total > best_total) & (abs(excess) <= tolerance)
         best_total[improved], best_signs[improved] = total[improved], table[improved]

@@ -44,6 +44,7 @@ def _equal_lengths(steps: int, levels: int, innermost: int | None) -> tuple[int,
     """
     sizes, left = [], steps
     for remaining in range(levels, 0, -1):
+        # The 1e-9 keeps round-off from raising an exact integer root to the next integer.
         sizes.append(math.ceil(left ** (1 / remaining) - 1e-9))
         if innermost is not None and len(sizes) == 1:
             sizes[0] = min(sizes[0], innermost)
@@ -71,6 +72,7 @@ def nested_scan(
         return lax.scan(body, carry, items)
 
     def inner_scan(carry: Carry, items: Items) -> tuple[Carry, Results]:
+        """Run the remaining levels of the nest over one block of the items."""
         return nested_scan(step, prepare, carry, items, sizes[1:])
 
     blocks = jax.tree.map(lambda a: a.reshape(sizes[0], -1, *a.shape[1:]), items)

@@ -71,9 +71,11 @@ class Stage(NamedTuple):
         return STAGE_REDUCTION * self.first_norm
 
     def is_nearly_solved(self, norm: Scalar) -> Bool[Array, ""]:
+        """Tell whether the residual has fallen below NEARLY_SOLVED times the stage's first."""
         return norm < NEARLY_SOLVED * self.first_norm
 
     def is_too_long(self, norm: Scalar) -> Bool[Array, ""]:
+        """Tell whether the stage has used up its steps while still far from its solution."""
         return (self.steps >= STAGE_STEPS) & ~self.is_nearly_solved(norm)
 
     @property

@@ -89,6 +89,7 @@ def _split_fronts(keys: Indices, ready: Bool[np.ndarray, " unknowns"], is_root: 
     is_pivot = ready[unknowns]
     if len(keys) and not is_root:
         sizes, counts = np.bincount(fronts), np.bincount(fronts, is_pivot)
+        # The second term is the lowest limit with which no boundary outgrows the widest one.
         max_pivots = max(np.median(counts), sizes.max() - (sizes - counts).max())
         is_pivot[is_pivot] = row_positions(fronts[is_pivot]) < max_pivots
     pivots, boundary = row_positions(fronts[is_pivot]), row_positions(fronts[~is_pivot])

@@ -161,6 +161,7 @@ def coarsen(problem: FiniteVolumeProblem, finer: Graph, graph: Graph) -> FiniteV
     walls = _rescale_walls(fine.walls, fine.centre - take(centres, graph.parents))
     cells = totals._replace(centre=centres, walls=sum_by(walls, graph.parents, count))
     lengths = take(_link_lengths(graph, cells, periods), graph.link_parents)
+    # The 1e-30 avoids a division by zero at links of padding, which have no length.
     ratio = CONDUCTANCE_FACTOR * _link_lengths(finer, fine, periods) / (lengths + 1e-30)
     links = links._replace(conductance=links.conductance * jnp.clip(ratio, MIN_RESCALING, 1))
     return merge_faces(FiniteVolumeProblem(cells, links, periods), graph)
@@ -171,6 +172,7 @@ def _rescale_walls(walls: Walls, shifts: Float[Array, "cells 3"]) -> Walls:
 
     If the distance d to the wall grows by δ, the conductance falls by the factor d / (d + δ).
     """
+    # Both d and δ appear multiplied by the conductance, which cancels in the factor.
     extra_distance = jnp.maximum(0, (shifts * walls.normal).sum(axis=1))
     factor = walls.viscous_area / safe_divisor(walls.viscous_area + extra_distance)
     drag, normal = factor[:, None, None] * walls.drag, factor[:, None] * walls.normal

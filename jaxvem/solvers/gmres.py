@@ -151,6 +151,7 @@ class _Gmres:
         )
 
         def is_active(now: _Arnoldi) -> Bool[Array, ""]:
+            """Tell whether this member of the batch needs another Arnoldi step."""
             return self.running(self._progress(before, now))
 
         end = lax.while_loop(
@@ -174,6 +175,7 @@ class _Gmres:
             return (factors[:, None] * rows).sum(axis=0)
 
         def on_tile(read: Reader, zero: Vector) -> tuple[Vector, None]:
+            """Add up the first ``count`` terms on one tile."""
             return lax.fori_loop(0, count, lambda i, x: x + factors[i] * read(rows, i), zero), None
 
         return update_tiles(on_tile, self.tiles, jnp.zeros(rows.shape[1], factors.dtype), None)[0]
@@ -182,7 +184,8 @@ class _Gmres:
         """Take one Arnoldi step. A finished member of a batch keeps its Q R factorisation."""
         j, dtype = state.steps, state.basis.dtype
         direction = self.preconditioner(state.basis[j]).astype(state.directions.dtype)
-        # Forces the rounding.
+        # The barrier keeps XLA from skipping the rounding to the stored precision. The operator
+        # must be applied to exactly the direction that is stored.
         direction = lax.optimization_barrier(jnp.where(is_active, direction, 0))
         vector, column = self._orthogonalise(self.operator(direction.astype(dtype)), state)
         length = jnp.sqrt(self.total((vector * vector).sum()))
@@ -223,6 +226,7 @@ class _Gmres:
         start = vector, jnp.zeros(len(basis), basis.dtype)
         if self.in_blocks:
             return lax.fori_loop(0, 2, by_block, start)
+        # There are steps + 1 rows, and one further pass subtracts the projection on the last.
         return lax.fori_loop(0, state.steps + 2, by_row, start)
 
 

@@ -44,6 +44,8 @@ class GraphLaplacian(NamedTuple):
 
     def solve(self, sources: ByCell, tolerance: Scalar | float, max_iterations: int) -> ByCell:
         """Solve L x = sources by conjugate gradients, to a relative tolerance."""
+        # An extent has no count on a GPU.
         diagonal, steps = self.diagonal(), GPU_STEPS if self.extent.count is None else 1
+        # An infinite diagonal keeps x at zero in a cell with no equation, such as padding.
         diagonal = jnp.where(diagonal > 0, diagonal, jnp.inf)
         return conjugate_gradients(self.times, diagonal, sources, tolerance, max_iterations, steps)

@@ -36,6 +36,7 @@ def implicit_root(
 
     @jax.custom_jvp
     def root(*leaves: Array) -> Root:
+        """Find the root from the data's leaves. ``tangent`` replaces the derivative of this."""
         return find(rebuild(leaves))
 
     def tangent(leaves: Sequence[Array], tangents: Sequence[Array]) -> tuple[Root, Root]:

@@ -75,6 +75,8 @@ class _Vectors(NamedTuple):
 
 
 class _ConjugateResiduals(NamedTuple):
+    """This is the state that one step of conjugate residuals hands to the next."""
+
     vectors: list[_Vectors]
     coefficients: Float[Array, " 3"]  # the last step's |w - β q|², β and α
 
@@ -108,7 +110,8 @@ def conjugate_residuals(
             kernel = partial(_relax_product, segment, product)
             vectors[i], sums = update_tiles(kernel, segment.tiles, vectors[i], sums)
         found = _coefficients(total(sums), last.coefficients)
-        # The first pass has β = α = 1, and its image is not one to orthogonalise against.
+        # In the first pass, β = α = 1 sets x = start and z = M (rhs - A start). That is no search
+        # direction, so its squared norm is recorded as 0, which gives the next step β = 0.
         coefficients = jnp.where(is_first, np.array([0, 1, 1], found.dtype), found)
         # A GPU fuses these two. In one loop over tiles, a CPU might copy whole vectors for each.
         beta, alpha = coefficients[1], coefficients[2]
@@ -118,6 +121,7 @@ def conjugate_residuals(
         return _ConjugateResiduals(vectors, coefficients)
 
     first = _ConjugateResiduals([*map(_initial_vectors, segments)], zeros)
+    # At least one step must follow the first pass, to give the last step its coefficients.
     end = lax.fori_loop(np.int32(0), namespace(steps).maximum(np.int32(2), steps), step, first)
     _, beta, alpha = end.coefficients
     alpha = LAST_STEP * alpha
@@ -133,6 +137,7 @@ def _initial_vectors(segment: Segment) -> _Vectors:
     """Return the vectors from which the first pass makes x = start and z = M rhs - M A start."""
 
     def kernel(read: Reader, _: Array) -> tuple[Array, None]:
+        """Return M rhs on one tile."""
         return _relax(read(segment.relaxation), read(segment.rhs)), None
 
     zero = jnp.zeros_like(segment.rhs)
@@ -165,6 +170,8 @@ def _update_solution(number: Array, alpha: Scalar, _: Reader, v: _Vectors) -> tu
 
 
 class _Orthomin(NamedTuple):
+    """This is the state that one step of Orthomin hands to the next."""
+
     solution: Array
     residual: Array
     direction: Array
@@ -195,6 +202,8 @@ def orthomin(operator: Map, preconditioner: Map, rhs: Array, steps: int) -> Arra
 
 
 class _ConjugateGradients(NamedTuple):
+    """This is the state that one step of conjugate gradients hands to the next."""
+
     iterations: Int[Array, ""] | int
     solution: Vector
     residual: Vector
@@ -217,12 +226,14 @@ def conjugate_gradients(
     first_square = (rhs * rhs / diagonal).sum()
 
     def running(now: _ConjugateGradients) -> Bool[Array, ""]:
+        """Tell whether the solve has neither converged nor reached its iteration limit."""
         return (now.square > tolerance**2 * first_square) & (now.iterations < max_iterations)
 
     def step(last: _ConjugateGradients) -> _ConjugateGradients:
         """Take one preconditioned conjugate gradient step."""
         image = operator(last.direction)
         alpha = _ratio(last.square, (last.direction * image).sum())
+        # Steps that follow convergence, before the next test, must leave the solution as it is.
         alpha = alpha if steps_per_test == 1 else alpha * running(last)
         solution, residual = last.solution + alpha * last.direction, last.residual - alpha * image
         square = (residual * residual / diagonal).sum()
@@ -230,6 +241,7 @@ def conjugate_gradients(
         return _ConjugateGradients(last.iterations + 1, solution, residual, direction, square)
 
     def steps(last: _ConjugateGradients) -> _ConjugateGradients:
+        """Take all the steps between two evaluations of the loop's condition."""
         return lax.fori_loop(0, steps_per_test, lambda _, now: step(now), last)
 
     start = _ConjugateGradients(0, jnp.zeros_like(rhs), rhs, rhs / diagonal, first_square)

@@ -36,6 +36,7 @@ class LineSearch(NamedTuple):
 
     @property
     def can_shorten(self) -> Bool[Array, ""]:
+        """Tell whether half of the step would still be longer than SHORTEST_STEP."""
         return self.length / 2 > SHORTEST_STEP
 
     def accepts(self, norm: Scalar, linear: bool) -> Bool[Array, ""]:

@@ -104,6 +104,7 @@ def solve(
     times = partial(jnp.einsum, pattern, precision=lax.Precision.HIGHEST)
 
     def gather(unknowns: Int[AnyArray, "fronts n"]) -> Float[Array, "fronts n"]:
+        """Return the current values of x at these unknowns, and zero at padding."""
         return x.at[unknowns].get(mode="fill", fill_value=0)
 
     x, stack = rhs.astype(factors[0].inverse.dtype), []

@@ -27,7 +27,8 @@ from jaxvem.solvers.multifrontal import Blocks
 # This many sweeps precede and follow each coarse correction. Each relaxes the velocities and then
 # the pressures.
 SWEEPS = 3
-# A solve takes this many cycles. Combined by least squares, they cannot overshoot as one can.
+# A solve takes this many cycles. A single cycle's correction can be too large, so the corrections
+# are combined with the coefficients that minimise the residual.
 CYCLES = 2
 # The coarsest level is one dense front up to DENSE_CELLS. Above that, it is dissected into leaves
 # of about LEAF_CELLS.
@@ -74,6 +75,7 @@ def plan_levels(
     rows, columns = places.reshape(unknowns.shape).astype(np.int32)
     tree = jax.tree.map(lambda by_patch: by_patch[0], tree)
     n_cells, n_links = len(with_padding[-1].components), len(with_padding[-1].rows)
+    # The single dense front is padded, so that its size is that of the padded level.
     if depth == 0:
         tree = (tree[0]._replace(pivots=pad_rows(tree[0].pivots.T, 4 * n_cells, NOWHERE).T),)
 
@@ -147,6 +149,7 @@ def _cycle(hierarchy: Hierarchy, rhs: Values, depth: int) -> Values:
         return x
 
     def correct_and_smooth(_: Int[Array, ""], x: Values) -> Values:
+        """Add one coarse correction, and then apply all the sweeps."""
         return smooth(add_correction(x, rhs - matrix.times(x)), 0)
 
     def step(number: Int[Array, ""], x: Values) -> Values:
@@ -168,6 +171,8 @@ def solve(hierarchy: Hierarchy, rhs: Values) -> Values:
     if len(hierarchy.levels) == 1:
         return _cycle(hierarchy, rhs, 0)
     matrix = hierarchy.levels[0]
+    # Each equation is scaled by the inverse square root of its diagonal, as the relaxation
+    # estimates it, so that momentum and continuity are comparable in the norm that is minimised.
     weights = safe_divisor(jnp.sqrt(jnp.abs(matrix.relaxation.sum(axis=0))))
     return orthomin(
         lambda x: weights * matrix.times(x),

@@ -135,7 +135,7 @@ def newton(
         prepare: A compiled function that calls ``begin_set_up``, sets up the preconditioner
             and returns both results.
         iterate: A compiled function that calls ``advance`` with that preconditioner.
-        can_go_stale: Whether the preconditioner can become stale, and so need another set-up.
+        can_become_stale: Whether the preconditioner can become stale, and so need another set-up.
         observe: A function that receives the state each time that the compiled loop returns.
 
     Returns:
@@ -161,6 +161,7 @@ def newton(
 
 
 def _ended_with(action: Action, state: NewtonState) -> Bool[Array, ""]:
+    """Tell whether the last pass took this action. On the host, this compiles nothing."""
     return to_host_if_concrete(state.action) == action
 
 
@@ -215,6 +216,12 @@ class _Pass:
     """A pass evaluates the residual at the current point, then chooses and takes an action."""
 
     def __init__(self, state: NewtonState, problem: NonlinearProblem, limits: Limits) -> None:
+        """Linearise at the state's point, and derive the flags that ``choose`` tests.
+
+        ``reached`` says that the residual meets the stage's target, and ``accepted`` that the line
+        search accepts the point. A step on trial is ``rejected`` if neither holds. Otherwise
+        ``step_ended`` is true, except on resuming, so that a step causes only one pause.
+        """
         self.problem, self.limits = problem, limits
         blend = Blend(state.stage.parameter, state.stage.newton_weight)
         self.equations = problem.linearise(state.search.point, blend)
@@ -278,6 +285,7 @@ class _Pass:
         correction = lax.cond(corrects, self.equations.correct_constraints, lambda: zero)
 
         def go_to(point: Vector, stage: Stage = stage, report: Report = report) -> NewtonState:
+            """Return the state at a new point, with no step on trial."""
             return state._replace(search=LineSearch.at(point), stage=stage, report=report)
 
         progressed = replace(report, continuation=stage.parameter)

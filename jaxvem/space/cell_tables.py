@@ -145,6 +145,7 @@ def cell_tables(
     squares = moments @ moments.mT
     blocks = _consistency_blocks(rows, moments, squares, polynomials)
     whitening = rows.spread(frames.whitening)
+    # A slot of padding lies on no face, so all its sums are zero.
     real = (low != 0).any(axis=2)
     energy = _node_energies(squares, blocks, whitening, groups, scheme)
     weights = real * stabilisation.dof_weights(energy, rows.spread(floor)[:, None], scheme)

@@ -51,7 +51,10 @@ def signed_faces(topology: Topology, cells: Indices) -> tuple[Ragged, Indices]:
 
 
 def count_cone_rows(topology: Topology) -> Indices:
-    """Return the number of rows of cones of each cell."""
+    """Return the number of rows that each cell's cones fill, at CONES_PER_ROW to a row.
+
+    A cell has one cone for each corner of each of its faces.
+    """
     corners = offsets_of(topology.loops.counts[topology.cell_faces])[topology.cell_offsets]
     return -(-np.diff(corners) // CONES_PER_ROW)
 
@@ -59,9 +62,10 @@ def count_cone_rows(topology: Topology) -> Indices:
 def build_cones(
     topology: Topology, cells: Indices, n_points: int
 ) -> tuple[Int[np.ndarray, "rows width 3"], Indices]:
-    """Return the rows of outward triangles of these cells, and each row's index into ``cells``.
+    """Return the outward bases of these cells' cones, in rows, and each row's index into ``cells``.
 
-    The fan centre of face f has the index ``n_points + f``.
+    A base is three indices into ``Geometry.anchors``, in which the fan centre of face f has the
+    index ``n_points + f``.
     """
     (offsets, faces), signs = signed_faces(topology, cells)
     counts = topology.loops.counts[faces]
@@ -96,6 +100,7 @@ def integrate_cells(
     points, weights = simplex_rule(3, degree)
 
     def kernel(triangles: Float[Array, "width 3 3"], cell: tuple[Array, T]) -> Array:
+        """Integrate over the cones of one row. ``cell`` is their cell's centre and its data."""
         corners = triangles - cell[0]
         volumes = (corners[:, 0] * jnp.cross(corners[:, 1], corners[:, 2])).sum(axis=1) / 6
         offsets = sum(points[:, 1 + i, None] * corners[:, None, i] for i in range(3))

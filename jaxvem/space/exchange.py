@@ -12,7 +12,10 @@ from jaxvem.space.partitions import Partitions
 
 
 class Exchange(NamedTuple):
-    """An exchange holds the sharded indices of a gather, with a leading axis over its rounds."""
+    """An exchange holds the sharded indices of a gather, with a leading axis over its rounds.
+
+    Each round is one call of ``fetch``.
+    """
 
     # The local entries to send to each partition, or None if there is only one partition.
     sent: Int[AnyArray, "*rounds partitions width"] | None
@@ -40,6 +43,7 @@ def plan_exchange(
     width = max(1, *map(len, lists))
     indices = np.full(requests.shape, NOWHERE, dtype=np.int32)
     for reader, step, mask in messages:
+        # A reader receives one block of ``width`` entries from each owner in turn.
         indices[reader, step][mask] = owners[reader, step][mask] * width + np.arange(mask.sum())
     sent = stack_partitions(lists, NOWHERE, width).reshape(-1, count, width)
     return Exchange(sent, indices.reshape(-1, *requests.shape[2:]))

@@ -47,6 +47,7 @@ def face_projections(
     def on_partition(
         sharded: tuple[InnerFaces, SetupIndices, AnyArray], replicated: tuple[Geometry, AnyArray]
     ) -> tuple[FaceProjections, None]:
+        """Compute the projections on one partition's faces. There is no replicated result."""
         (inner, setup, slot_nodes), (geometry, boundary_faces) = sharded, replicated
         # Find each face's slots within its tile, then within the partition, and so its nodes.
         slots = widen_slots(take(setup.half_faces.slots, inner.half_faces))
@@ -55,6 +56,7 @@ def face_projections(
         nodes = jnp.where(inner.faces[:, None] == NOWHERE, NOWHERE, nodes)
 
         def kernel(vertices: Array, counts: Array) -> tuple[Array, Array]:
+            """Return each face's whitening, and its Π⁰ₖφ in monomials."""
             face = jax.vmap(partial(build_face, scheme=scheme))(vertices, counts)
             return face.basis.whitening, face.projection @ face.basis.coefficients
 
@@ -87,6 +89,7 @@ def normal_loads(
     """
 
     def kernel(coefficients: Array, face_data: tuple[Array, Array]) -> Array:
+        """Return n ∫ q Π⁰ₖφ for each node of each face. Padding faces give zero."""
         moments, vector = face_data
         square = (vector**2).sum(axis=1, keepdims=True)
         normal = vector / jnp.sqrt(jnp.where(square > 0, square, 1))

@@ -58,6 +58,7 @@ def estimate_memory(
     n_slots, columns = _count_slots(topology, scheme), n_low_columns(scheme)
     copy = SINGLE * columns * copy_fits((1 + PADDING) * n_slots * columns, partitions)
     per_slot = DOUBLE * (columns + 3 * scheme.n_high) + copy + BYTES_PER_SLOT
+    # These estimate the entries of one cell's tables, ``Cell`` and ``Enhancement``.
     viscous = n * n + interior * (3 * n + 2 * interior + lower)
     convective = n * (3 * n + dimension(2 * k - 1))
     per_cell = DOUBLE * (viscous + convective) + BYTES_PER_CELL

@@ -20,6 +20,7 @@ def first_face_node(topology: Topology, scheme: Scheme) -> int:
 
 
 def _count_unmerged(topology: Topology, scheme: Scheme) -> int:
+    """Return the number of nodes before periodic images are identified."""
     return first_face_node(topology, scheme) + scheme.n_face_moments * topology.n_faces
 
 
@@ -35,6 +36,7 @@ def merged_nodes(topology: Topology, scheme: Scheme) -> Indices:
     count = _count_unmerged(topology, scheme)
 
     def renumber() -> Indices:
+        """Join the matching nodes of each periodic pair, and number the resulting groups."""
         lists, moments = face_nodes(topology, scheme), scheme.n_face_moments
         first, second = (lists.take(faces) for faces in topology.periodic_faces.T)
         # The two loops of a pair run in opposite directions. Mirror the second's edge nodes so
@@ -78,7 +80,7 @@ def face_nodes(topology: Topology, scheme: Scheme) -> Ragged:
 
 
 def padded_loops(topology: Topology, faces: Indices | slice) -> tuple[np.ndarray, Indices]:
-    """Return these faces' vertices, each row padded with its first, and their numbers."""
+    """Return these faces' vertices, each row padded with its first, and how many each face has."""
     starts, counts = topology.face_offsets[:-1][faces], topology.loops.counts[faces]
     index = np.arange(counts.max()) * (np.arange(counts.max()) < counts[:, None])
     return topology.face_vertices[starts[:, None] + index], counts

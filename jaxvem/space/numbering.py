@@ -209,6 +209,7 @@ def _build_layout(
     """Collect the indices that stay on the host."""
 
     def unstack(sharded: object) -> np.ndarray:
+        """Reshape a sharded array to have one row for each partition."""
         return np.asarray(sharded).reshape(len(packings), -1)
 
     merged, shape = merged_nodes(topology, size.scheme), size.shape

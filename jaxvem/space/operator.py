@@ -125,6 +125,7 @@ class Operator:
         tables, dof_map = self.tables, self.dof_map
 
         def on_tile(block: Tables, row_cells: Array | None, *values: Any) -> tuple[Any, Any]:
+            """Call the kernel on one tile, with the gathered inputs laid out by component."""
             pairs = zip(values, inputs, strict=True)
             values = tuple(by_component(v) if isinstance(at, Gather) else v for v, at in pairs)
             return kernel(self._tile(block, rows_in_tile(row_cells, len(block.size))), *values)
@@ -138,6 +139,7 @@ class Operator:
         return jax.tree.map(self.to_owners, at_nodes), others
 
     def _tile(self, tables: Tables, rows: Rows) -> Tile:
+        """Return a tile with these tables, whose products take the form that suits the device."""
         return Tile(tables, rows, self.scheme, self.partitions.tuned_for_gpu)
 
     # The remaining methods are for a subset of the cells, which has no unused tiles.

@@ -81,6 +81,7 @@ class Packing:
 
     @cached_property
     def _row_counts(self) -> Indices:
+        """Return the number of rows of slots that each cell needs."""
         return self.local.row_counts(self.shape.width)
 
     @cached_property
@@ -92,6 +93,7 @@ class Packing:
 
     @property
     def n_tiles(self) -> int:
+        """Return the number of tiles that the cells fill."""
         return len(self._starts) - 1
 
     def _first_indices(self, counts: Indices, capacity: int) -> Indices:

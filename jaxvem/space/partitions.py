@@ -34,6 +34,7 @@ class Partitions:
     tuned_for_gpu: bool = False
 
     def __post_init__(self) -> None:
+        """Refuse the compilation cache if the devices are CPUs in several processes."""
         processes = {device.process_index for device in self.devices if device.platform == "cpu"}
         options = jax.config.values
         cached = options["jax_enable_compilation_cache"] and options["jax_compilation_cache_dir"]
@@ -77,6 +78,7 @@ class Partitions:
         return max(1, len(self.devices))
 
     def _sharding(self, sharded: bool) -> NamedSharding:
+        """Return the sharding that splits the first axis among the devices, or replicates."""
         mesh = jax.sharding.Mesh(np.array(self.devices), (_AXIS,))
         return NamedSharding(mesh, PartitionSpec(_AXIS) if sharded else PartitionSpec())
 

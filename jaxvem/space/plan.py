@@ -35,6 +35,7 @@ def cached_plan(mesh: Mesh, scheme: Scheme, partitions: Partitions) -> SpacePlan
     topology = mesh.topology
 
     def build() -> SpacePlan:
+        """Partition and number the mesh, and copy the indices to the devices."""
         evict_kernels_if_needed()
         members = partition(topology, np.asarray(mesh.concrete.cell_centroids), partitions.count)
         numbering = build_numbering(topology, Scheme(scheme.degree), partitions, members)

@@ -43,6 +43,7 @@ def element_matrices(
     numbers = CellValues(slot_ids, inner_ids)
 
     def probe(unknown: Int[Array, ""]) -> CellValues:
+        """Apply the operator to values that are 1 at this local unknown of every cell, else 0."""
         return operator(jax.tree.map(lambda ids: (ids == unknown).astype(float), numbers))
 
     # Split the probes into batches of equal size. The surplus probes match no unknown.

@@ -19,8 +19,9 @@ from jaxvem.mesh import Topology
 from jaxvem.space.batching import stack_partitions
 from jaxvem.space.partitions import Partitions
 
-# The number of tiles on each device in the coarse classes. A GPU also computes its unused tiles,
-# so it has more classes, closer together.
+# The number of tiles on each device in the classes for small meshes. These are called *coarse*
+# because their sizes are far apart. A GPU also computes its unused tiles, so it has more classes,
+# closer together.
 COARSE_CLASSES, GPU_CLASSES = (10, 60, 360), (10, 60, 96, 144, 192, 264, 360)
 # Each larger class adds this fraction of tiles, and on a CPU at least this number of them.
 GROWTH, MIN_GROWTH = 1 / 12, 192
@@ -30,7 +31,8 @@ NODE_STEP, VOLUME_STEP, SURFACE_STEP = 2 ** (1 / 8), 2 ** (1 / 4), 2.0
 TINY_TILES = 2
 # The largest mean number of vertices, edges and faces of a cell, in all, in the mixed family.
 MAX_MIXED = 45
-# The usual numbers of faces with one kind of condition, over (cells)^(2/3). A whole box has 6.
+# The usual numbers of faces with one kind of condition, as multiples of (cells)^(2/3). The whole
+# boundary of a cubic grid has 6 times that.
 OPENINGS, INLETS = 12, 4
 # The padded length of the shortest lists: an inlet's openings, the outlets with a resistance, and
 # on a GPU the connected components.
@@ -49,7 +51,7 @@ class Family(NamedTuple):
     faces: float
     links: float
     boundary_faces: float
-    cones: float  # rows of cones
+    cones: float  # the rows of quadrature tetrahedra, as ``space.cones`` packs them
 
 
 TETRAHEDRA = Family((4, 6, 4), 320, 3, 1, 4, 0.3, 2.25, 2, 0.75, 1)
@@ -70,7 +72,11 @@ class TileShape(NamedTuple):
 
     @classmethod
     def for_family(cls, family: Family, scheme: Scheme) -> "TileShape":
-        """Return a family's usual shape. Each degree up to 5 halves it, to keep its bytes level."""
+        """Return a family's usual shape at this degree.
+
+        A cell's tables grow with the degree. To offset that, the number of cells in a tile is
+        halved at each of the degrees 3, 4 and 5.
+        """
         cells, (vertices, edges, faces) = family.tile >> min(scheme.degree - 2, 3), family.typical
         width = math.ceil(vertices + (scheme.degree - 1) * edges + scheme.n_face_moments * faces)
         rows, half_faces = round(family.rows * cells), round(family.half_faces * cells)
@@ -104,6 +110,7 @@ def _double_until(length: int, count: float) -> int:
 
 def _round_up(length: float) -> int:
     """Round a length up by at most 3 %, so that it can be cut into tiles of many sizes."""
+    # Keep the six leading bits, so that the unit is at most 1/32 of the length.
     unit = 2 ** max(0, math.ceil(length).bit_length() - 6)
     return unit * math.ceil(length / unit)
 
@@ -141,6 +148,8 @@ class SizeClass:
                 return size
         while length < tiles:
             growth = max(GROWTH * length, 0 if partitions.tuned_for_gpu else MIN_GROWTH)
+            # A multiple of 24 has many divisors, and ``Extent.tiles`` needs a divisor as the number
+            # of tiles to process at once.
             length += 24 * math.ceil(growth / 24)
         return cls(family, shape, scheme, partitions, length, tiles / length)
 
@@ -152,8 +161,11 @@ class SizeClass:
     def _usual_length(self, name: str) -> tuple[float, float]:
         """Return a list's usual length on one device, and the ratio between possible lengths."""
         family, scheme, cells = self.family, self.scheme, self.tiles * self.shape.cells
+        # By Euler's formula, the mesh has about V + F - 1 edges for each cell, where V and F are
+        # its points and faces for each cell.
         edges, surface = family.points + family.faces - 1, cells ** (2 / 3)
         nodes = family.points + (scheme.degree - 1) * edges + scheme.n_face_moments * family.faces
+        # A surface of quadrilaterals has one vertex and two edges for each face.
         nodes_per_face = 1 + 2 * (scheme.degree - 1) + scheme.n_face_moments
         if name in ("points", "faces", "links", "cones"):
             return getattr(family, name) * cells, VOLUME_STEP

@@ -102,9 +102,11 @@ def _compiled_tables(
     floats = FLOATS_PER_FACE_NODE * indices[1].half_faces.slots.size // n_tiles
 
     def on_partition(local: _Indices, coordinates: _Coordinates) -> tuple[Tables, Geometry]:
+        """Loop over one partition's tiles, taking ``tiles.size`` of them in each step."""
         tiles, single = local[0].tiles.tiles(floats), partial(_tile_tables, scheme=scheme)
 
         def batched(inputs: _TileInputs) -> _TileResults:
+            """Split a step's inputs into tiles, compute them under ``vmap``, and rejoin them."""
             by_tile = jax.tree.map(lambda a: a.reshape(tiles.size, -1, *a.shape[1:]), inputs)
             return jax.tree.map(lambda a: jax.lax.collapse(a, 0, 2), jax.vmap(single)(by_tile))
 
@@ -157,6 +159,8 @@ def _tile_tables(tile: _TileInputs, scheme: Scheme) -> _TileResults:
         slots = jnp.where(half_faces.signs[:, None] == 0, NOWHERE, slots)
         half_faces = half_faces._replace(slots=slots)
         sums = _face_sums(faces, frames, half_faces, tile.points.shape[:2], scheme)
+    # This is the least stabilisation weight. For the paper's stabilisations it is the diameter, in
+    # units of the cell's size.
     floor = stabilisation.MIN_WEIGHT / tile.node_counts.astype(float)
     if tile.diameters is not None:
         floor = tile.diameters / frames.size
@@ -184,6 +188,7 @@ def _cell_frames(faces: Face, half_faces: HalfFaces, origins: Float[Array, "cell
     """Return each cell's frame, from the moments of its cones about a nearby point ``origins``."""
 
     def moments(face: Face, origin: Float[Array, "3"]) -> Float[Array, "4 4"]:
+        """Return the moments of the tetrahedra from ``origin`` to a face's fan of triangles."""
         fan = jnp.stack([0 * face.corners, face.corners, jnp.roll(face.corners, -1, 0)], axis=1)
         return cone_moments(fan + (face.basis.centre - origin))
 
@@ -207,6 +212,7 @@ def _face_sums(
     low, high, means = jax.vmap(partial(face_integrals, scheme=scheme))(faces, frames, signs)
 
     def sum_at_slots(values: Float[Array, "faces nodes ..."]) -> Float[Array, "rows width ..."]:
+        """Add the values at the nodes of each half-face to its cell's slots."""
         sums = scatter_sum(values, half_faces.slots, shape[0] * shape[1])
         return sums.reshape(*shape, *values.shape[2:])
 
@@ -232,6 +238,7 @@ def _mask_padding(tables: Tables, real: Array, rows: Rows) -> Tables:
     """Overwrite the tables of padding cells with zeros, or with ones where they are divisors."""
 
     def mask(flags: Array, arrays: T, fill: int = 0) -> T:
+        """Keep the flagged rows of each array, and set the others to ``fill``."""
         return jax.tree.map(
             lambda a: jnp.where(flags.reshape(-1, *[1] * (a.ndim - 1)), a, fill), arrays
         )

@@ -64,6 +64,7 @@ def raise_when(
     failed, details = stop_gradient((failed, details))
 
     def check(failed: Bool[AnyArray, ""] | np.bool_, details: Details) -> None:
+        """Raise the error if the check failed. This runs on the host, with concrete values."""
         if failed and (exception := error(jax.tree.map(np.asarray, details))) is not None:
             raise exception
 

@@ -34,6 +34,7 @@ class _Restricted(NamedTuple):
     tangents: dict[int, Array]
 
     def jvp(self) -> tuple[Array, Array]:
+        """Return the function's value, and its derivative along the tangents."""
         return jax.jvp(self.function, (self.leaves,), (self.tangents,))
 
 
@@ -47,6 +48,7 @@ def _restrict_to_active(function: Callable[[T], Array], primal: T, tangent: T) -
     }
 
     def restricted(active: dict[int, Array]) -> Array:
+        """Call the function with these active leaves, and the primal values of the others."""
         merged = [active.get(i, leaf) for i, leaf in enumerate(leaves)]
         return function(jax.tree.unflatten(structure, merged))
 
@@ -73,6 +75,7 @@ def with_forward_jacobian(function: Callable[[T], Any]) -> Callable[[T], Any]:
     """
 
     def rule(active: _Restricted) -> tuple[Array, Array]:
+        """Form the Jacobian, a column for each active scalar, and multiply the tangent by it."""
         if not 0 < sum(map(np.size, active.leaves.values())) <= MAX_FORWARD_SCALARS:
             return active.jvp()
         scalars, unflatten = ravel_pytree(active.leaves)
@@ -92,6 +95,7 @@ def with_finite_derivative(function: Callable[[T], Any]) -> Callable[[T], Any]:
     """
 
     def rule(active: _Restricted) -> tuple[Array, Array]:
+        """Linearise the function, and clean the arrays that the linear map closes over."""
         value, linear = jax.linearize(active.function, active.leaves)
         return value, jax.tree.map(_finite_or_zero, linear)(active.tangents)
 
@@ -99,5 +103,6 @@ def with_finite_derivative(function: Callable[[T], Any]) -> Callable[[T], Any]:
 
 
 def _finite_or_zero(array: Array) -> Array:
+    """Replace NaN and infinities by zero. An array that is not floating-point is left alone."""
     is_float = jnp.issubdtype(jnp.result_type(array), jnp.floating)
     return jnp.where(jnp.isfinite(array), array, 0) if is_float else array

@@ -25,7 +25,12 @@ class Program:
             self.key = object()
 
     def reads_arguments(self, first: int) -> bool:
-        """Tell whether any result depends on an argument at position ``first`` or later."""
+        """Tell whether any result depends on an argument at position ``first`` or later.
+
+        A program's leading arguments are the constants that were hoisted out of it. With their
+        number as ``first``, this tells whether the traced function uses its own arguments at all. A
+        larger value skips some of those too.
+        """
         varying = dependents(self.jaxpr, first)
         return any(isinstance(atom, Var) and atom in varying for atom in self.jaxpr.outvars)
 
@@ -41,6 +46,7 @@ def _structural_key(jaxpr: Jaxpr) -> Hashable:
     names = {var: i for i, var in enumerate([*jaxpr.constvars, *jaxpr.invars])}
 
     def name(atom: Var | Literal) -> Hashable:
+        """Identify a variable by its number, or a literal by its bytes, together with its type."""
         value = np.asarray(atom.val).tobytes() if isinstance(atom, Literal) else names[atom]
         return value, atom.aval
 
@@ -55,6 +61,10 @@ def _parameter_key(eqn: JaxprEqn) -> Hashable:
     """Return an equation's parameters, with nested programs compared by structure."""
 
     def comparable(value: Any) -> Hashable:
+        """Replace a nested program by its key, unless it has constants or belongs to a ``jit``.
+
+        Those programs are compared by identity.
+        """
         if isinstance(value, ClosedJaxpr) and not value.consts and eqn.primitive.name != "jit":
             return _structural_key(value.jaxpr)
         return tuple(map(comparable, value)) if isinstance(value, tuple) else value
@@ -93,6 +103,7 @@ class StagedFunction:
     results: Any  # the tree structure of the results
 
     def __call__(self, *arguments: object) -> Any:
+        """Evaluate the part of the function that depends on the arguments."""
         inputs = *self.values, *jax.tree.leaves(arguments)
         return self.results.unflatten(jax.core.eval_jaxpr(self.program.jaxpr, [], *inputs))
 

@@ -21,13 +21,16 @@ def register_fields(static: tuple[str, ...] = ()) -> Callable[[type[T]], type[T]
     """
 
     def register(cls: type[T]) -> type[T]:
+        """Register the class with JAX, and return it."""
         data = [field.name for field in dataclasses.fields(cls) if field.name not in static]  # type: ignore[arg-type]
 
         def flatten(item: T) -> tuple[list[tuple[object, object]], tuple[object, ...]]:
+            """Return the data fields with their names, and the values of the static fields."""
             children = [(jax.tree_util.GetAttrKey(name), getattr(item, name)) for name in data]
             return children, tuple(getattr(item, name) for name in static)
 
         def unflatten(constants: tuple[object, ...], children: Iterable[object]) -> T:
+            """Rebuild an instance from those two, without running its constructor."""
             item = object.__new__(cls)
             vars(item).update(zip((*static, *data), (*constants, *children), strict=True))
             return item

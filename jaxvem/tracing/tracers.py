@@ -26,6 +26,7 @@ def is_traced(*arrays: object) -> bool:
 
 def is_staging() -> bool:
     """Tell whether operations are being recorded, as under ``jit``, and not carried out."""
+    # An operation on a constant gives a tracer only while a program is being recorded.
     return is_traced(jax.device_put(np.False_))
 
 
@@ -59,6 +60,7 @@ def repeat_while(condition: Callable[[T], Bool[Array, ""]], step: Callable[[T], 
 def sequential_vmap(function: Callable[[Argument], T]) -> Callable[[Argument], T]:
     """Wrap a function so that ``vmap`` loops over the batch instead of vectorising it."""
     sequential = jax.custom_batching.sequential_vmap(function)
+    # The wrapper would trace the function, so a concrete argument goes to the original.
     return lambda argument: (sequential if has_tracers(argument) else function)(argument)
 
 
