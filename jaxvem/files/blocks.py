@@ -40,6 +40,7 @@ def _append_block(merged: RawMesh, block: RawMesh, first_point: int, first_id: i
     """Add a block to ``merged``, offsetting its point indices and its element IDs."""
 
     def shift(loops: Ragged) -> Ragged:
+        """Check the block's point indices, and convert them to those of the merged mesh."""
         if ((loops.values < 0) | (loops.values >= len(block.points))).any():
             raise MeshError(f"A block of {len(block.points)} points uses one that is out of range.")
         return Ragged(loops.offsets, loops.values + first_point)

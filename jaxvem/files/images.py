@@ -102,6 +102,7 @@ def _library_errors() -> Iterator[None]:
 
 
 def _check_size(shape: Sequence[int]) -> None:
+    """Raise MeshError if an image of this shape has too many voxels to be read."""
     if (count := math.prod(map(int, shape))) > MAX_BYTES:
         raise MeshError(f"The image has {count:,} voxels; the limit is {MAX_BYTES:,}. Crop it.")
 
@@ -138,6 +139,7 @@ def _align(image: Image) -> AlignedImage:
 
 
 def _read_npy(path: Path) -> Image:
+    """Read a ``.npy`` array. A file with an unknown extension is also tried as one."""
     try:
         return Image(np.array(np.lib.format.open_memmap(path, "r")))
     except ValueError as error:
@@ -248,6 +250,7 @@ def _tiff_spacing(file: Any) -> list[float]:
 
 
 def _read_metaimage(path: Path) -> Image:
+    """Read a ``.mha`` or ``.mhd`` image through SimpleITK, whose arrays are indexed (z, y, x)."""
     itk = import_optional("SimpleITK", "Reading MetaImage")
     reader = itk.ImageFileReader()
     reader.SetImageIO("MetaImageIO")
@@ -262,6 +265,7 @@ def _read_metaimage(path: Path) -> Image:
 
 
 def _read_nifti(path: Path) -> Image:
+    """Read a NIfTI image, placed by its affine map or, if it has none, by its voxels' sizes."""
     image = import_optional("nibabel", "Reading NIfTI").load(path, mmap=False)
     _check_size(image.shape)
     array, header = np.asarray(image.dataobj), image.header
@@ -279,6 +283,7 @@ def _import_nrrd() -> Any:
 
 
 def _read_nrrd(path: Path) -> Image:
+    """Read an NRRD image, placed by its space directions or else by its spacings."""
     nrrd = _import_nrrd()
     _check_size(nrrd.read_header(str(path))["sizes"])
     array, header = nrrd.read(str(path), index_order="F")

@@ -56,6 +56,7 @@ def _read_piece(file: XmlArrays, piece: Element) -> tuple[Corners, Indices]:
         check_count(int(piece.get(f"NumberOf{name}", "0")), name.lower())
         for name in ("Points", *SECTIONS)
     )
+    # ``counts`` follows SECTIONS, of which only the last two, polygons and strips, have area.
     if not sum(counts[2:]):
         return np.zeros((0, 3, 3)), np.zeros(0, dtype=np.int64)
     points = file.array(piece.find("Points/DataArray"), "Points", 3 * n_points).reshape(-1, 3)
@@ -77,6 +78,7 @@ def _read_cells(file: XmlArrays, piece: Element, section: str, count: int) -> Ra
     """Return the points of each of the ``count`` cells in one section of a Piece."""
 
     def read(name: str, size: int) -> Indices:
+        """Decode the section's array of this name, which must have ``size`` integers."""
         element = piece.find(f"{section}/DataArray[@Name='{name}']")
         return integers(file.array(element, name, size) if size else np.zeros(0), name)
 

@@ -13,8 +13,8 @@ Points = Float[np.ndarray, "n 3"]
 Edges = Int[np.ndarray, "edges 2"]
 Triangles = Int[np.ndarray, "triangles 3"]
 
-# An outline crosses itself if edges are still missing after this many rounds of bisection, or once
-# it has this many times its own number of vertices.
+# An outline crosses itself if edges are still missing after MAX_BISECTIONS rounds, or once it has
+# MAX_GROWTH times its own number of vertices.
 MAX_BISECTIONS, MAX_GROWTH = 16, 100
 # Vertices are perturbed by this fraction of the shortest edge, as Qhull is slow on cocircular ones.
 JITTER = 1e-6
@@ -85,6 +85,7 @@ def triangulate(
 
 def _inner_triangles(delaunay: Delaunay, is_outline: np.ndarray) -> Bool[np.ndarray, " triangles"]:
     """Return whether an odd number of the flagged sides separate each triangle from the hull."""
+    # SciPy lists neighbours by the opposite corner. Reorder them as ``triangle_edges`` does sides.
     n, across = len(delaunay.simplices), delaunay.neighbors[:, [2, 0, 1]].ravel()
     sides = np.flatnonzero(across >= 0)
     sheets = label_two_sides(n, sides // 3, across[sides], is_outline[sides])
@@ -94,7 +95,12 @@ def _inner_triangles(delaunay: Delaunay, is_outline: np.ndarray) -> Bool[np.ndar
 def label_two_sides(
     n: int, first: Indices, second: Indices, swaps: Bool[np.ndarray, " links"]
 ) -> Int[np.ndarray, "2 n"]:
-    """Label the components of a graph's double cover, in which the flagged links change sheets."""
+    """Label the components of a graph's double cover, in which the flagged links change sheets.
+
+    The graph has n nodes, and link i joins ``first[i]`` to ``second[i]``. The cover has two copies
+    of each node, one in each row of the result. Two nodes' labels in one row are equal if a path
+    with an even number of flagged links joins them.
+    """
     rows, columns = np.r_[first, first + n], np.r_[second + n * swaps, second + n * ~swaps]
     return label_components(2 * n, rows, columns).reshape(2, n)
 

@@ -54,6 +54,7 @@ class Loops:
     id_parts: list[Indices] = field(default_factory=list)
 
     def add(self, loops: Ragged, ids: Indices) -> None:
+        """Append loops, with the element ID of each."""
         self.parts.append(loops)
         self.id_parts.append(ids)
 
@@ -139,6 +140,7 @@ class RawMesh:
         self.half_faces.add(half_faces, np.repeat(ids, face_counts))
 
     def add_group(self, name: str, ids: Indices) -> None:
+        """Add the elements with these IDs to the named group."""
         self.groups.setdefault(name, []).append(ids)
 
     def add_markers(self, ids: Indices, markers: Indices) -> None:
@@ -148,12 +150,15 @@ class RawMesh:
                 self.add_group(f"#{marker}", ids[members])
 
     def add_patch(self, name: str, facets: Ragged) -> None:
+        """Add polygons, or in 2D lines, to the named boundary."""
         self.patches.setdefault(name, []).append(facets)
 
     def add_point_set(self, name: str, points: Indices) -> None:
+        """Add the points with these indices to the named set."""
         self.point_sets[name] = np.r_[self.point_sets.get(name, points[:0]), points]
 
     def add_baffle(self, name: str, facets: Ragged) -> None:
+        """Add facets of the named boundary that remain walls even between two cells."""
         self.baffles[name] = Ragged.join([self.baffles.get(name, Ragged.join([])), facets])
 
     def declare_unit(self, word: str) -> None:

@@ -66,7 +66,7 @@ def load(path: Path, text: bool = True) -> bytes:
         raise MeshError(f"{path} is not a regular file.")
     record_source(path)
     data = path.read_bytes()
-    if data.startswith(b"\x1f\x8b"):
+    if data.startswith(b"\x1f\x8b"):  # the signature of gzip
         with gzip.open(path) as file:
             # Seeking discards what it decompresses, so an oversized file never fills the memory.
             _check_size(size := file.seek(MAX_BYTES + 1))
@@ -80,6 +80,7 @@ def load(path: Path, text: bool = True) -> bytes:
 
 
 def _check_size(size: int) -> None:
+    """Raise MeshError if a file of this many bytes exceeds the limit."""
     if size > MAX_BYTES:
         raise MeshError(f"The file is larger than the limit of {MAX_BYTES:,} bytes.")
 
@@ -165,6 +166,7 @@ def parse_numbers(text: bytes, first_line: int | Callable[[], int] = 1) -> np.nd
 def integers(values: np.ndarray, what: str) -> np.ndarray:
     """Convert values to int64, after checking that any floating-point ones are whole numbers."""
     if values.dtype.kind == "f":
+        # From 2⁵³ on, a float64 cannot tell consecutive integers apart.
         bad = ~(abs(values) < 2**53) | (values != np.floor(values))
         if bad.any():
             raise MeshError(f"Expected whole numbers in the {what}, found {values[bad][0]:g}.")
@@ -230,6 +232,7 @@ class Cursor:
         return check_count(int(self.read_numbers(1, type_code, what)[0]), what)
 
     def read_bytes(self, size: int, what: str) -> bytes:
+        """Read exactly ``size`` bytes, or raise MeshError if the file ends first."""
         if self.position + size > len(self.data):
             raise self.error(f"the file is truncated: too few bytes follow for its {what}.")
         self.position += size
@@ -243,5 +246,6 @@ class Cursor:
     @cached_property
     def _word_ends(self) -> np.ndarray:
         """Return the offset just past each whitespace-separated word of the file."""
+        # The bytes up to 32 are the space and the control characters.
         in_word = np.append(np.frombuffer(self.data, np.uint8) > 32, False)
         return np.flatnonzero(in_word[:-1] & ~in_word[1:]) + 1

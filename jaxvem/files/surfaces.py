@@ -148,6 +148,7 @@ def _to_utf8(data: bytes) -> bytes:
 
 def _parse_obj(data: bytes) -> Triangles:
     """Parse an OBJ file. Each face is named by the last group or object that was declared."""
+    # Remove comments, but not names such as "#1", and join the lines that end in a backslash.
     text = re.sub(rb"(?m)(?:^|[ \t])#(?!\d).*", b"", _to_utf8(data)).replace(b"\\\n", b" ")
     kinds, lines = np.array(_OBJ_LINE.findall(text), dtype=object).reshape(-1, 2).T
     is_vertex, is_face = kinds == b"v", kinds == b"f"

@@ -158,11 +158,13 @@ def describe_defects(
     face, cell, broken = (int(index) for index in defects)
 
     def near(faces: np.ndarray) -> str:
+        """Return the phrase that locates these faces, or nothing if the points are unknown."""
         if points is None:
             return ""
         return f" near {format_point(points[topology.loops.take(faces).values].mean(axis=0))}"
 
     def cell_and_place(index: int) -> str:
+        """Return a cell's index and location, as text."""
         start, end = topology.cell_offsets[index : index + 2]
         return f"{index}{near(topology.cell_faces[start:end])}"
 

@@ -67,6 +67,7 @@ def match_half_faces(
     check_loops(half_faces, cells, len(points))
     equal = match_polygons(half_faces)
     if walls is not None:
+        # A wall, and any half-face that matches one, is made equal only to itself.
         equal = np.where(np.isin(equal, walls), np.arange(len(equal)), equal)
         equal[walls] = walls
     is_first = equal == np.arange(len(equal))

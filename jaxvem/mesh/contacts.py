@@ -6,7 +6,8 @@ from jaxvem.mesh.geometry import radius
 from jaxvem.mesh.locate import MeshLike, contains, locate
 from jaxvem.runtime.errors import format_point
 
-# A probe is placed off a face by this fraction of its size, plus this many times the allowed warp.
+# A probe is placed off a face by PROBE_DISTANCE times its size, plus an allowance of WARP_FACTOR
+# times the mesh's allowed warp.
 PROBE_DISTANCE, WARP_FACTOR = 1e-4, 8
 # A face narrower than this many times that allowance for warp has no reliable normal.
 MIN_FACE_SIZE = 4

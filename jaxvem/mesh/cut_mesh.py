@@ -67,6 +67,7 @@ def _region_labels(regions: Regions, n_cells: int) -> Indices:
     """Return a label for each cell, which two cells share if they are in the same regions."""
     labels = np.zeros(n_cells, dtype=np.int64)
     for cells in regions.as_dict().values():
+        # Shift the region's labels clear of all others, and then make them consecutive again.
         labels[cells] += labels.max() + 1
         labels = np.unique(labels, return_inverse=True)[1]
     return labels
@@ -132,7 +133,10 @@ def _non_periodic_notices(
 def report_cut(
     name: str, result: CutResult, old: MeshLike, new: MeshLike, boundary: Boundary
 ) -> None:
-    """Log the warnings about a cut in one line, given the meshes before and after it."""
+    """Log the warnings about a cut in one line, given the meshes before and after it.
+
+    ``name`` is the name of the cut, and ``boundary`` is that of the ``new`` mesh.
+    """
     new_walls = np.isin(boundary.labels, np.flatnonzero(np.isin(boundary.names, result.walls)))
     n_components = old.topology.cell_components.max() + 1
     warnings = result.notices + notices.report_disconnected_components(new, n_components, new_walls)

@@ -181,6 +181,7 @@ class _SpatialIndex:
             rest = np.flatnonzero(found < 0)
             if not len(rest):
                 break
+            # In these units no box reaches further than 1 from its centre. The rest is a margin.
             pairs = KDTree(x[rest] / unit).sparse_distance_matrix(
                 tree, 1.001, p=np.inf, output_type="ndarray"
             )

@@ -74,6 +74,8 @@ def _map_sum(
     """Apply a kernel to each row of ``values[sources]``, and add its results at the row's target.
 
     The targets ascend from 0 without gaps.
+
+    ``data`` holds any further arrays for the kernel, each with one row for each source.
     """
     into = int(targets[-1]) + 1, targets
     return map_rows(kernel, ROWS_PER_TILE, values, sources, data, None, into)
@@ -122,6 +124,7 @@ def _cells(sums: tuple[Rows, ...], *_: None) -> tuple[Rows, Rows]:
 
 @CachedKernel
 def _identity(values: Rows, *_: None) -> Rows:
+    """Return the rows unchanged, so that ``_map_sum`` only adds them up."""
     return values
 
 

@@ -29,8 +29,9 @@ from jaxvem.runtime.errors import MeshError
 
 FacePairs = Int[np.ndarray, "pairs 2"]
 
-# The default tolerance is the rounding of the coordinates, but at least the first fraction of the
-# mesh's radius. No tolerance exceeds the second fraction of the thinnest cell at the boundary.
+# The default tolerance is the rounding of the coordinates, but at least MIN_TOLERANCE times the
+# mesh's radius. No tolerance exceeds THICKNESS_FRACTION of the thickness of the thinnest cell at
+# the boundary.
 MIN_TOLERANCE, THICKNESS_FRACTION = 1e-9, 0.2
 # Two faces oppose each other if the dot product of their normals is below this.
 OPPOSED = -0.99
@@ -82,6 +83,7 @@ def close_open_cells(draft: Draft) -> Draft | None:
 
 
 def _boundary_faces(draft: Draft) -> Indices:
+    """Return the faces that have only one cell."""
     return np.flatnonzero(draft.face_cells[:, 1] < 0)
 
 
@@ -171,6 +173,7 @@ def _points_in_balls(
     Balls of similar size are searched with their largest radius, so a few further pairs may appear.
     """
     tree, found = KDTree(points), []
+    # The radii in one group differ by less than a factor of √2.
     for _, balls in group_by_key(np.ceil(2 * np.log2(radii)).astype(np.int64)):
         pairs = KDTree(centres[balls]).sparse_distance_matrix(
             tree, radii[balls].max(), output_type="ndarray"

@@ -440,6 +440,7 @@ class Mesh:
         return replace(self, **fields, derivation=derivation, broken_cell=None).checked()
 
     def _require_concrete(self, caller: str) -> None:
+        """Raise MeshError if the points are traced. ``caller`` names the public method."""
         if is_traced(self.points):
             raise MeshError(f"{caller} needs concrete points. Call it before tracing the geometry.")
 
@@ -556,6 +557,7 @@ class Mesh:
             return moved
         # Keep this mesh's reference as the origin, unless the cells have changed shape too much.
         set_fields(moved, origin=self.reference)
+        # If they have, the moved mesh is its own reference, and keeps no origin.
         set_fields(moved, origin=None if moved.reference is moved else moved.origin)
         return moved
 

@@ -19,14 +19,14 @@ from jaxvem.arrays.ragged import Ragged, concat_indices, offsets_of, row_indices
 from jaxvem.mesh.checks import warped_faces
 from jaxvem.mesh.geometry import FaceFlags, FaceGeometry, HostPoints, dot, face_geometry, row_maxima
 
-# A coordinate moves by at most this many times its point's largest rounding error, and by at most
-# this fraction of the shortest edge at that point.
+# A coordinate moves by at most MAX_MOVE times its point's largest rounding error, and by at most
+# EDGE_FRACTION of the shortest edge at that point.
 MAX_MOVE, EDGE_FRACTION = 4, 0.1
 # The limits on Gauss-Newton steps and on LSQR iterations in each. Hexahedra and Voronoi cells need
 # about ten steps, whatever the size of the mesh.
 MAX_STEPS, ITERATIONS = 16, 40
-# A step is slow if it leaves more than the first fraction of the residual. The second fraction of
-# the faces is then dropped.
+# A step is slow if it leaves more than SLOW_CONVERGENCE times the residual. DROPPED_FRACTION of the
+# faces is then dropped.
 SLOW_CONVERGENCE, DROPPED_FRACTION = 0.05, 0.025
 # The warp to reach, as a fraction of the face's size. It is well below what the checks allow.
 TARGET_WARP = 1e-12
@@ -50,10 +50,12 @@ def planarise(
     movable = np.zeros(len(points), dtype=bool)
 
     def affected_faces() -> FaceFlags:
+        """Flag the constrained faces that have a movable point."""
         return constrained & row_maxima(movable[loops.values], loops.offsets)
 
     movable[loops.values[rounded[face]]] = True
     movable[loops.values[affected_faces()[face]]] = True
+    # Each coordinate's move is measured in its own unit, and a unit of zero holds it fixed.
     limits = EDGE_FRACTION / MAX_MOVE * _shortest_edges(points, loops) * movable
     units = np.minimum(errors.max(axis=1), limits)[:, None]
     units = units * (points != 0)  # a zero may mark an axis or a wall
@@ -88,6 +90,7 @@ def _gauss_newton(points: HostPoints, units: HostPoints, loops: Ragged) -> HostP
         warped = active & warped_faces(faces, 0.0, TARGET_WARP)
         before, residuals = residuals, constraints.residuals(moved, faces)
         slow = np.linalg.norm(residuals[rows]) > SLOW_CONVERGENCE * np.linalg.norm(before[rows])
+        # Stop once no face is warped, or after a slow step, no more than it would drop.
         if warped.mean() <= slow * DROPPED_FRACTION:
             break
         if slow:
@@ -100,6 +103,7 @@ class _Constraints:
     """This class holds the constraints Q h = 0, scaled so that each Jacobian row has norm 1."""
 
     def __init__(self, points: HostPoints, units: HostPoints, loops: Ragged) -> None:
+        """Linearise the constraints about ``points``, for moves measured in ``units``."""
         self.loops, self.faces = loops, face_geometry(points, loops)
         self.offsets = offsets_of(loops.counts - 3)  # the start of each face's constraints
         # The derivative of each corner's height with respect to the three moves of its point.

@@ -43,12 +43,15 @@ def register_mesh(cls: type) -> None:
     static = [field.name for field in fields(cls) if field.name not in (*_LEAVES, "origin")]
 
     def flatten(mesh: Any) -> tuple[list[tuple[object, object]], tuple[object, ...]]:
+        """Return the keyed leaves, and the static data, of which the first is the ``_Origin``."""
         is_concrete = hasattr(mesh.points, "__array__") and not is_traced(mesh.points)
+        # JAX may put placeholders or a batch in the leaves. Such a mesh cannot be an origin.
         origin = _Origin(mesh if is_concrete and mesh.points.ndim == 2 else mesh.origin)
         leaves = [(jax.tree_util.GetAttrKey(name), getattr(mesh, name)) for name in _LEAVES]
         return leaves, (origin, *(getattr(mesh, name) for name in static))
 
     def unflatten(constants: tuple[Any, ...], leaves: Iterable[object]) -> Any:
+        """Rebuild a mesh from the static data and the leaves that ``flatten`` gave."""
         values = dict(zip([*static, *_LEAVES], (*constants[1:], *leaves), strict=True))
         origin, traced = constants[0].mesh, is_traced(values["points"])
         return cls(**values, origin=origin if traced or origin is None else original_mesh(origin))

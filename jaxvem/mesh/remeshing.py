@@ -68,7 +68,10 @@ class Background(NamedTuple):
         return merge_tolerance(None, draft, float(cell_widths(mesh).min()) / 3)
 
     def joiner(self, points: HostPoints, faces: Faces) -> Joiner:
-        """Return a ``Joiner`` that restores this mesh's periodic joins on new points and faces."""
+        """Return a ``Joiner`` that restores this mesh's periodic joins on new points and faces.
+
+        A mesh without joins has no points to match, so its tolerance is not computed.
+        """
         return Joiner(
             points, faces, self.tolerance if len(self.mesh.topology.periodic_faces) else 0
         )

@@ -74,7 +74,10 @@ def _traced_roots(
     nearer = jnp.where(jnp.abs(at_first) <= jnp.abs(at_second), first, second)
 
     def bisect(residual: Callable[[Array], Array], _: Array) -> Array:
+        """Return the roots of ``residual``, ignoring the initial guess of ``custom_root``."""
+
         def halve(_: Array, bounds: tuple[Array, Array]) -> tuple[Array, Array]:
+            """Keep the half of each bracket in which the sign changes."""
             middle = (bounds[0] + bounds[1]) / 2
             beyond = residual(middle) * first_sign > 0
             return jnp.where(beyond, middle, bounds[0]), jnp.where(beyond, bounds[1], middle)
@@ -83,10 +86,12 @@ def _traced_roots(
         return jnp.where(has_root, bounds[0], nearer)
 
     def solve_tangent(derivative: Callable[[Array], Array], change: Array) -> Array:
+        """Solve ``derivative(x) = change`` for x, which is zero where the derivative vanishes."""
         diagonal = derivative(jnp.ones_like(change))  # the equations are independent
         return change * jnp.where(diagonal != 0, 1 / jnp.where(diagonal != 0, diagonal, 1), 0)
 
     def equation(x: Array) -> Array:
+        """Return the residual. Without a root, it pins x to the bound with the smaller value."""
         return jnp.where(has_root, function(x), x - nearer)
 
     return lax.custom_root(equation, nearer, bisect, solve_tangent)

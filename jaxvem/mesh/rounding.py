@@ -22,12 +22,14 @@ def rounding_errors(points: HostPoints, single_precision: bool) -> HostPoints:
         return errors
     with np.errstate(over="ignore"):
         if single_precision or (points.astype(np.float32) == points).all():
+            # Single precision has a significand of 24 bits.
             errors = sizes * 2.0**-24
     decades = 10.0 ** np.floor(np.log10(np.maximum(sizes, 1e-200)))
     for leading in (decades, decades.max()):  # fixed significant digits, then fixed decimals
         for digits in range(MIN_DIGITS, MAX_DIGITS + 1):
             unit = leading * 10.0 ** (1 - digits)
             steps = sizes / unit
+            # The values fit these digits if all are whole multiples of the unit, to round-off.
             if (abs(steps - np.rint(steps)) <= 1e-15 * steps).all():
                 errors = np.maximum(errors, unit / 2)
                 break

@@ -48,6 +48,7 @@ class DerivationStep(Static):
 
 
 def _append_points(points: Points, more: Points) -> Points:
+    """Concatenate two sets of points, in JAX if either is traced."""
     return namespace(points, more).concatenate([points, more])
 
 
@@ -70,6 +71,7 @@ class SideCheck(DerivationStep):
     def apply(self, points: Points, level_sets: Sequence[LevelSet]) -> StepResult:
         shape, signs = level_sets[self.cut].shape, np.where(self.inside, -1, 1)
         values = signs * stop_gradient(shape.values(fixed := stop_gradient(points)))
+        # Probe only the points that changed sides, or all if a trace hides which those are.
         rows = np.arange(len(signs)) if is_traced(values) else np.flatnonzero(~(values >= 0))
         around = shape.values(axis_probes(fixed[rows], SLACK * self.widths[rows]).reshape(-1, 3))
         near = (signs[rows, None] * stop_gradient(around).reshape(-1, 6) >= 0).any(axis=1)
@@ -93,6 +95,7 @@ class Crossings(DerivationStep):
 
     def apply(self, points: Points, level_sets: Sequence[LevelSet]) -> StepResult:
         level_set = level_sets[self.cut]
+        # A plane has moved too far as soon as its crossing reaches an end of its edge.
         flat, bounds = level_set.flat[self.parts], self.bounds(level_set)
         t = find_crossings(points, self.edges, self.parts, level_set, *bounds, self.shares)
         new = edge_points(points, self.edges, t)
@@ -120,6 +123,7 @@ def find_crossings(
     """
 
     def values(t: Numbers, rows: Indices) -> Numbers:
+        """Return the level set at the fractions t of the edges with the indices ``rows``."""
         return level_set(parts[rows], edge_points(points, edges[rows], t))
 
     return find_roots(values, lower, upper, previous)
@@ -182,11 +186,13 @@ def place_centres(
     entries = Ragged(rims.offsets, np.arange(len(cap)))
 
     def integrals(heights: Numbers, rows: Indices) -> Numbers:
+        """Return a multiple of the level set's integral over each fan in ``rows``."""
         offsets, corner = entries.take(rows)
         apexes = centres[rows] + (heights * reaches[rows])[:, None] * normals[rows]
         values = level_set(parts[cap[corner]], (corners[corner] + apexes[row_indices(offsets)]) / 2)
         return on_rim[rows] + row_sums(weights[corner] * values, offsets)
 
+    # Seek h in [-1, 0] if the fan with h = 0 lies outside on average, and otherwise in [0, 1].
     zero = np.zeros(rims.n_rows)
     is_outside = integrals(zero, np.arange(rims.n_rows)) > 0
     heights = find_roots(integrals, zero, 1.0 - 2.0 * is_outside, previous)

@@ -68,7 +68,10 @@ def replay_in_tiles(
 
 
 def _batches(step: DerivationStep, level_sets: Sequence[LevelSet]) -> Iterator[_Batch]:
-    """Yield the kernel calls that compute a step's new points, one for each kind of shape."""
+    """Yield the kernel calls that compute a step's new points, one for each kind of shape.
+
+    A ``SideCheck`` or a ``Selection`` makes no points, and so yields nothing.
+    """
     if isinstance(step, Crossings):
         lower, upper = step.bounds(level_sets[step.cut])
         for rows, parts, shape in level_sets[step.cut].group_by_kind(step.parts):

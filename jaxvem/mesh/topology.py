@@ -26,6 +26,7 @@ class Static:
     """
 
     def __post_init__(self) -> None:
+        """Make the arrays read-only, so that the cached ``digest`` stays true."""
         for value in vars(self).values():
             if isinstance(value, np.ndarray):
                 value.flags.writeable = False
@@ -202,5 +203,6 @@ class Topology(Static):
 
 
 def _read_only(array: np.ndarray) -> np.ndarray:
+    """Lock an array against writes, since it is cached and shared, and return it."""
     array.flags.writeable = False
     return array

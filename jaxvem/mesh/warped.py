@@ -53,6 +53,7 @@ def _clashing_diagonals(split: SplitFaces, loops: Ragged) -> FaceFlags:
     """
 
     def edge_keys(faces: Ragged) -> Indices:
+        """Return an integer for each edge of the faces, which does not depend on its direction."""
         return np.sort(faces.edges()) @ [len(split.points), 1]
 
     keys, edge, uses = np.unique(edge_keys(split.loops), return_inverse=True, return_counts=True)

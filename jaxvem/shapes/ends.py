@@ -22,8 +22,8 @@ InsideTest = Callable[[Points], Bool[np.ndarray, " n"]]
 MIN_RIM_ANGLE = np.radians(45)  # the angle by which the surface must turn at the rim of an end
 FLATNESS = 1e-3  # how far an end's vertices may be from its plane, relative to its radius
 MIN_AREA_FRACTION = 1e-4  # the smallest area of an end, relative to the whole surface's
-# These stub lengths, in radii of the end, are tried in turn until the stub's ball is clear. The
-# ball is larger by the clearance factor than it needs to be to contain the stub.
+# STUB_LENGTHS, in radii of the end, are tried in turn until the stub's ball is clear. The ball is
+# CLEARANCE times as large as it needs to be to contain the stub.
 STUB_LENGTHS, CLEARANCE = (2.0, 1.0, 0.5), 1.15
 
 

@@ -92,7 +92,11 @@ class Surface(Shape):
         self._build_searches(closed.points[closed.triangles], closed.shells)
 
     def _build_searches(self, corners: Corners, shells: Indices) -> None:
-        """Index the triangles for queries."""
+        """Index the triangles for queries.
+
+        This sets up the nearest-point search, the inside test and the samples of the surface.
+        ``shells`` holds the connected component of each triangle.
+        """
         pieces = Pieces.of(corners)
         set_fields(self, _nearest=NearestSearch(pieces), _inside=RayCaster(pieces, shells))
         set_fields(self, _samples=pieces.samples())

@@ -30,14 +30,14 @@ Triangles = Int[np.ndarray, "triangles 3"]
 PAIR_BATCH = 30_000
 # Long triangles are bisected until there are about this many, or twice as many as at first.
 MIN_TRIANGLES = 40_000
-# The triangles with this many nearest centroids are tried first. If the nearest point found is on
-# an edge, the larger number is tried.
+# The triangles with the CANDIDATES nearest centroids are tried first. If the nearest point found is
+# on an edge, MORE_CANDIDATES are tried.
 CANDIDATES, MORE_CANDIDATES = 3, 24
-# A point is far if every centroid is more than this many times the longest edge away. Any centroid
-# then serves whose distance is within this relative error of the smallest.
+# A point is far if every centroid is more than FAR_FACTOR times the longest edge away. Any centroid
+# then serves whose distance is within the relative error FAR_ERROR of the smallest.
 FAR_FACTOR, FAR_ERROR = 1.5, 0.2
-# A sliver is longer than this many times its height, and this many times the side of a square with
-# the mean area of the bisected triangles.
+# A sliver is longer than SLIVER_ASPECT times its height, and SLIVER_LENGTH times the side of a
+# square with the mean area of the bisected triangles.
 SLIVER_ASPECT, SLIVER_LENGTH = 16, 4
 # The distance to slivers is exact up to this fraction of the surface's size.
 EXACT_RANGE = 0.01
@@ -69,6 +69,7 @@ def bisect_triangles(corners: Corners) -> tuple[Corners, Indices]:
     parents, max_count = np.arange(len(corners)), max(MIN_TRIANGLES, 2 * len(corners))
     while True:
         lengths = np.linalg.norm(np.roll(corners, -1, axis=1) - corners, axis=2)
+        # Each pass bisects every triangle whose longest edge is close to the longest of all.
         long = lengths.max(axis=1) > 0.7 * lengths.max()
         if len(corners) + long.sum() > max_count:
             return corners, parents
@@ -81,6 +82,7 @@ def bisect_triangles(corners: Corners) -> tuple[Corners, Indices]:
 
 
 def _areas(corners: Corners) -> Float[np.ndarray, " triangles"]:
+    """Return the area of each triangle."""
     return np.linalg.norm(np.cross(*(corners[:, 1:] - corners[:, :1]).swapaxes(0, 1)), axis=1) / 2
 
 
@@ -146,6 +148,7 @@ class NearestSearch:
         if self.centroids.n:
             nearest = self._search_compact(x)
         else:
+            # Every piece is a sliver, so the first gives the initial bound on the distance.
             nearest = self._project(x, np.zeros((len(x), 1), dtype=np.int64))
         if self.slivers is None:
             return nearest
@@ -179,6 +182,7 @@ class NearestSearch:
         """
 
         def try_slivers(rows: Indices, slivers: Indices) -> None:
+            """Measure the points ``rows`` against their ``slivers``, and keep any improvement."""
             vectors = self._displacements(x[rows], slivers)[0]
             found = np.sqrt(dot(vectors, vectors))
             wins = _first_minima(rows, found)
@@ -250,6 +254,7 @@ class RayCaster:
         self.corners, self.shells = pieces.corners @ GENERIC_FRAME, shells[pieces.parents]
         shadows, n_slivers = self.corners[..., :2], pieces.n_slivers
         self.slivers = BoxTree(shadows[:n_slivers], pieces.depths) if n_slivers else None
+        # A single empty bin serves if there is no compact piece.
         self.origin, self.width, self.shape = np.zeros(2), 1.0, np.ones(2, dtype=np.int64)
         self.bins = Ragged(np.zeros(2, dtype=np.int64), self.shells[:0])
         if n_slivers < len(shadows):
@@ -260,9 +265,13 @@ class RayCaster:
         """Divide the plane normal to the rays into square bins, about half as wide as the pieces.
 
         Each bin lists the compact pieces whose bounding boxes overlap it.
+
+        ``shadows`` are those pieces projected onto the plane, and ``first_piece`` is the index of
+        the first among all the pieces.
         """
         lower, upper = shadows.min(axis=1), shadows.max(axis=1)
         self.origin, extent = lower.min(axis=0), upper.max(axis=0) - lower.min(axis=0)
+        # The second term limits the bins to about 16 for each piece, however small the pieces.
         mean_square = ((upper - lower) ** 2).mean() + extent.max() ** 2 / len(lower) / 4
         self.width = np.sqrt(mean_square / 4)
         self.shape = (extent // self.width).astype(np.int64) + 1

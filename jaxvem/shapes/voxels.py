@@ -113,6 +113,7 @@ class Voxels(Shape):
         """
         along_axes = periods[np.count_nonzero(periods, axis=1) == 1]
         box = self.box
+        # A traced box cannot be compared with the periods, so it is taken to match them.
         lengths = abs(along_axes).sum(axis=0) if is_traced(box) else box[1] - box[0]
         matches = np.isclose(abs(along_axes), lengths, PERIOD_TOLERANCE, 0) & (along_axes != 0)
         periodic = tuple(matches.any(axis=0).tolist())
@@ -164,6 +165,7 @@ class _Interpolant(Shape):
     periodic: tuple[bool, ...]  # one flag for each axis
 
     def _spacing(self) -> Float[AnyArray, "3"]:
+        """Return the width of a voxel along each axis."""
         bounds = self.image.bounds
         return (bounds.upper - bounds.lower) / np.array(self.image.array.shape)
 

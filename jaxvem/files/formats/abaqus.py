@@ -40,6 +40,8 @@ _NO_VOLUME = re.compile(
 
 
 class _Elements(NamedTuple):
+    """This tuple holds what the *ELEMENT cards define that later cards refer to."""
+
     ids: LabelIndex  # the map from element labels to element IDs
     inline_sets: dict[bytes, list[Indices]]  # the IDs in each set that an *ELEMENT card names
 
@@ -63,6 +65,7 @@ def read(path: Path) -> RawMesh:
             words = [line.split(b",")[0] for line in card.body.splitlines() if line.strip()]
             raw.point_sets[_surface_name(card)] = index(node_sets.labels(words, card))
             raw.explicit_point_sets.add(_surface_name(card))
+            # The prefix tells node sets from the element sets that are also in ``used``.
             used |= {b"NSET " + node_sets.key(word, card) for word in words}
     for card in cards:
         name = card.options.get(b"NSET", b"")
@@ -94,10 +97,12 @@ def _read_nodes(cards: list[Card], sets: Sets) -> tuple[RawMesh, LabelIndex]:
 
 def _element_type(card: Card) -> tuple[ElementType, int] | None:
     """Return a card's element type and node count, or None if it can be neither cell nor face."""
+    # STRI65 has six nodes, not 65.
     name = card.options.get(b"TYPE", b"").upper().replace(b"STRI65", b"STRI6")
     for pattern, kinds in _TYPE_PATTERNS.items():
         if (match := re.match(pattern, name)) and int(match[1]) in kinds:
             return kinds[int(match[1])], int(match[1])
+    # A line of at most three entries is a label and at most two nodes, which bound no area.
     if _NO_VOLUME.match(name) or (name and card.first_line_length <= 3):
         return None
     raise card.error(
@@ -131,6 +136,7 @@ def _add_elements(raw: RawMesh, cards: list[Card], index: LabelIndex, sets: Sets
 
 
 def _surface_name(card: Card) -> str:
+    """Return the name of a *SURFACE card, or "surface" if it has none."""
     return decode_name(card.options.get(b"NAME", b"surface"))
 
 

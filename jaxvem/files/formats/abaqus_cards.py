@@ -57,6 +57,7 @@ class Sets:
         self.budget = file_size + MAX_EXTRA_LABELS
 
     def add(self, name: bytes, labels: Indices) -> None:
+        """Add labels to the named set, and remember how its name was first spelt."""
         self.members.setdefault(name.upper(), []).append(labels)
         self.spellings.setdefault(name.upper(), name)
 

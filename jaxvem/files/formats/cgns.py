@@ -91,6 +91,7 @@ def _conversion(lineage: list[TreeNode]) -> tuple[float, float, float | None]:
     """
 
     def nearest(label: str) -> TreeNode | None:
+        """Return the child with this label of the first node in the lineage that has one."""
         return next((child for node in lineage for child in node.labelled(label)), None)
 
     factors, units = lineage[0].labelled("DataConversion_t"), nearest("DimensionalUnits_t")
@@ -98,6 +99,7 @@ def _conversion(lineage: list[TreeNode]) -> tuple[float, float, float | None]:
     if not scale > 0:
         raise MeshError(f"The ConversionScale of {lineage[0].name} must be positive, not {scale}.")
     data_class = nearest("DataClass_t")
+    # The data classes that begin with "No" are the normalised and non-dimensional ones.
     if units is None or (data_class and data_class.text().startswith("No") and not factors):
         return scale, offset, None  # the data are normalised by an unknown length
     word = units.values().tobytes()[_NAME_LENGTH : 2 * _NAME_LENGTH].split(b"\0")[0]
@@ -162,6 +164,7 @@ def _read_rows(section: TreeNode, stream: Indices, count: int) -> Ragged:
 
 def _add_mixed(raw: RawMesh, stream: Indices, ids: Indices) -> None:
     """Add the elements of a MIXED section, each stored as its type code followed by its nodes."""
+    # This gives a record's length by its code. Any larger number is clipped to the final zero.
     lengths = np.zeros(max(_TYPES) + 2, dtype=np.int64)
     lengths[list(_TYPES)] = [1 + n_nodes for _, n_nodes in _TYPES.values()]
     starts = raw_mesh.record_starts(lengths.take(stream, mode="clip"), len(ids), "mixed elements")

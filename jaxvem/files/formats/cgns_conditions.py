@@ -41,10 +41,12 @@ class Condition(NamedTuple):
 
     @property
     def is_join(self) -> bool:
+        """Tell whether this is a join, as opposed to a boundary condition."""
         return self.partner is not None
 
     @property
     def is_impermeable(self) -> bool:
+        """Tell whether this is a wall or a plane of symmetry, which no fluid crosses."""
         return self.kind.startswith(("BCWall", "BCSymmetryPlane"))
 
 
@@ -113,6 +115,7 @@ def _boundary_joins(zone: TreeNode) -> Iterator[Condition]:
     for node in find_joins(zone):
         if periodic := periodicity(node):
             arrays = (periodic.named(name) for name in ("Translation", "RotationAngle"))
+            # Motions that agree to four digits count as equal. Adding zero turns -0 into 0.
             motion = tuple(f"{x + 0:.4g}" for array in arrays if array for x in array.values())
             yield Condition(zone.name, node, node.name, "Periodic", partner=motion)
         elif node.text("GridConnectivityType") == "Abutting":

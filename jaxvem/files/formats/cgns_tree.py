@@ -75,6 +75,7 @@ def _hdf5_node(group: Hdf5Node, name: str) -> TreeNode:
     """Wrap an HDF5 group as a node. Members whose names start with a space are not children."""
 
     def children() -> list[TreeNode]:
+        """Wrap the group's members, or raise MeshError if the node is a link."""
         if " link" in group:
             raise MeshError(f"The node {name!r} is a link. Copy the file with cgnsconvert -l.")
         return [_hdf5_node(child, key) for key, child in group.items() if not key.startswith(" ")]
@@ -87,6 +88,7 @@ class _AdfReader:
     """This class parses an ADF file, whose metadata are hexadecimal (version A) or binary (B)."""
 
     def __init__(self, data: bytes) -> None:
+        # In the file's header, byte 25 is the version, and byte 100 is "L" if little-endian.
         self.data, self.binary = data, data[25:26] == b"B"
         self.order: Literal["big", "little"] = "little" if data[100:101] == b"L" else "big"
 
@@ -117,6 +119,7 @@ class _AdfReader:
         def children() -> list[TreeNode]:
             if self.data[data : data + 2] == b"LK":
                 raise MeshError(f"The node {name!r} is a link. Copy the file with cgnsconvert -l.")
+            # The table starts with a pointer to its end. Each entry is then a name and a pointer.
             first = self._skip_tag(table, b"SNTb") + _POINTER + _NAME if count else 0
             return [self.node(self._pointer(first + i * (_NAME + _POINTER))) for i in range(count)]
 

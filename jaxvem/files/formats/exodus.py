@@ -32,6 +32,7 @@ _TYPES = {  # keyed by the first three letters of the type's name
     "TRI": standard.TRIANGLE,
     "QUA": standard.QUADRILATERAL,
     "SHE": standard.QUADRILATERAL,
+    # Bars, beams and particles count as points, which ``RawMesh`` ignores.
     **dict.fromkeys(("BAR", "BEA", "TRU", "EDG", "SPH", "CIR"), standard.POINT),
 }
 # These are the shells that are not quadrilaterals, by their number of nodes.
@@ -106,6 +107,7 @@ class _Reader(NamedTuple):
         for i, name in self.names("ns").items():
             if f"node_ns{i}" in self.variables:
                 raw.point_sets[name] = self.indices(f"node_ns{i}")
+        # Node sets must not name the boundary in place of side sets that could not be used.
         if self.names("ss") and not raw.patches:
             raw.ignore("node sets, since there are side sets", raw.point_sets)
             raw.point_sets.clear()
@@ -124,7 +126,12 @@ class _Reader(NamedTuple):
         return Ragged.join(blocks)
 
     def _add_block(self, raw: RawMesh, block: int, faces: Ragged, first_id: int) -> Indices:
-        """Add the elements of a block with IDs from ``first_id`` on, and return those IDs."""
+        """Add the elements of a block with IDs from ``first_id`` on, and return those IDs.
+
+        ``block`` is the number that ends its variables' names, and ``faces`` holds the faces that
+        polyhedra refer to. A block of polyhedra has the variable "facconn", and one of polygons the
+        type NSIDED.
+        """
         name = f"connect{block}" if f"connect{block}" in self.variables else f"facconn{block}"
         if name not in self.variables:
             return concat_indices([])

@@ -57,6 +57,7 @@ class _Section(NamedTuple):
 
     @property
     def header(self) -> list[int]:
+        """Return the words of the header as integers, which are written in hexadecimal."""
         return [int(word, 16) for word in self.words]
 
     def integers(self) -> Indices:
@@ -167,6 +168,7 @@ def _find_zones(sections: list[_Section], index: int, what: str) -> list[_Zone]:
     zones, declared = [], None
     for section in sections:
         if section.code == index:
+            # A header may omit the zone's type, which is then 0.
             number, first, last, kind = [*section.header, 0][:4]
             count = check_count(last - first + 1, what)
             if number == 0:

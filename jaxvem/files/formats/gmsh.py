@@ -97,6 +97,8 @@ def _add_blocks(
 
     MSH 2.2 repeats an element for each group that contains it. With ``may_repeat``, only the first
     copy is added, and all the groups refer to that.
+
+    ``index`` maps node tags to points, and ``names`` holds the physical groups' names.
     """
     for code in dict.fromkeys(block.code for block in blocks):
         kind, of_type = _TYPES[code][0], [block for block in blocks if block.code == code]
@@ -125,6 +127,7 @@ def _read_format(data: bytes) -> tuple[Cursor, bool, str]:
     version = header[1].decode("ascii", "replace")
     if not re.fullmatch(r"2(\.[012]0*)?|4\.10*", version):
         raise MeshError(f"MSH version {version} is not supported. Save it as 4.1 or 2.2.")
+    # In a binary file, the integer 1 follows the header, and so shows the byte order.
     order = "<" if data[header.end() : header.end() + 1] == b"\x01" else ">"
     cursor = Cursor(data, order if header[2] == b"1" else None)
     cursor.position = cursor.data.find(b"$EndMeshFormat")
@@ -202,6 +205,7 @@ def _parametric_nodes(cursor: Cursor) -> tuple[Indices, np.ndarray]:
     count = _read_total(cursor, "nodes")
     stream = _read_stream(cursor, "nodes", b"$EndParametricNodes")
     real_size = 2 if cursor.byte_order else 1  # the number of stream entries in one real number
+    # For every position, find the entity's dimension in a record that would start there.
     dimensions = np.roll(stream, -1 - 3 * real_size)
     n_reals = 3 + (dimensions == 1) + 2 * (dimensions == 2)
     starts = record_starts(3 + real_size * n_reals, count, "nodes")

@@ -108,6 +108,7 @@ def _add_elements(raw: RawMesh, step: Hdf5Node) -> None:
         if "NOD" not in block:
             raise MeshError(f"The {code} cells are given by their faces. Save them by their nodes.")
         nodes = _indices(block, "NOD")
+        # POE is a polyhedron and POG a polygon. PO2, a quadratic polygon, must not pass as a point.
         if code == "POE":
             faces = checked_rows(_indices(block, "INN"), nodes, "faces")
             counts = checked_rows(_indices(block, "IFN"), faces.counts, "polyhedra").counts

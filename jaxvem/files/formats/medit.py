@@ -41,7 +41,10 @@ _KEYWORD = re.compile(rb"(?<!\S)(?!nan\b|inf\b)([A-Za-z]\w*)(?!\S)")
 
 
 def read(path: Path) -> RawMesh:
-    """Read a Medit file. The elements with the reference number n form the group "#n"."""
+    """Read a Medit file.
+
+    The elements with the reference number n form the group "#n", but those with 0 form no group.
+    """
     if ".meshb" in path.name.lower():
         return read_with_meshio(load(path, text=False), "medit", ".meshb", "medit:ref")
     sections = _sections(load(path))

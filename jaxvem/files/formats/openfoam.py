@@ -105,6 +105,7 @@ def _compare_with_processors(raw: RawMesh, case: Path) -> None:
     for processor in case.glob("processor[0-9]*"):
         owners = (_find(time / "polyMesh", "owner") for time in _time_folders(processor, None))
         if owner := next(filter(None, owners), None):
+            # The note in the file's header gives the number of cells.
             counts += re.findall(rb"nCells: ?(\d+)", load(owner)[:4096])
     total, n_cells = sum(map(int, counts)), int(raw.half_faces.concatenate()[1].max(initial=-1)) + 1
     if counts and total != n_cells:
@@ -123,6 +124,7 @@ def _read_mesh(folders: list[Path]) -> RawMesh:
     with_faces = next(i for i, folder in enumerate(folders) if _find(folder, "faces"))
 
     def read_file(name: str, parse: Callable[[FoamFile], T], default: T | None = None) -> T:
+        """Parse the latest file of this name. Without a ``default``, the file is required."""
         found = filter(None, (_find(folder, name) for folder in folders[: with_faces + 1]))
         with error_context(name):
             if (file := next(found, None)) is not None:
@@ -185,7 +187,8 @@ def _add_patches(raw: RawMesh, patches: list[Patch], n_faces: int) -> Indices:
     kinds = {patch.name: patch.type for patch in patches}
     for name, kind, _, _, base in patches:
         if kind in ("cyclicACMI", "nonConformalCyclic"):
-            # Where its partner does not cover it, it acts as its base patch, usually a wall.
+            # Where its partner does not cover it, it acts as its base patch, usually a wall. Any
+            # other type of base is appended, so that the uncovered part is not taken for a wall.
             uncovered = "" if kinds.get(base, "wall") in ("wall", "patch") else f" or {kinds[base]}"
             raw.types[name if kind == "cyclicACMI" else base] = kind + uncovered
     raw.ignore("patches that only repeat the faces of cyclicACMI ones", duplicates)

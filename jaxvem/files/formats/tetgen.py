@@ -60,6 +60,7 @@ def _add_facets(
         return
     # Mid-edge nodes may come before the marker, and neighbouring cells after it.
     width = max(len(body) // count, dimension + 2)
+    # The marker's column follows the label and the corners, or a triangle's six nodes.
     marker = 7 if second_order and dimension == 3 and width >= 8 else dimension + 1
     table = integers(checked_table(body, count, width, "faces"), "faces")
     for number, members in group_by_key(table[:, marker]):

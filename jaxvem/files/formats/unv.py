@@ -48,6 +48,7 @@ def read(path: Path) -> RawMesh:
     datasets = _datasets(source.load(path))
 
     def numbers(*wanted: bytes) -> np.ndarray:
+        """Parse the datasets with any of these numbers into one flat array."""
         with source.error_context(f"dataset {wanted[0].decode()}"):
             bodies = (body for number, body in datasets if number in wanted)
             return source.parse_numbers(b"\n".join(bodies).translate(FORTRAN_EXPONENTS))
@@ -92,6 +93,7 @@ def _element_type(code: int, n_nodes: int) -> ElementType:
     """Return the element type for a UNV type code and a number of nodes."""
     if code in _BEAMS:
         return standard.LINE.with_corners_at(0, n_nodes - 1)
+    # The code says only whether the element is a surface or a solid. Its nodes give its shape.
     if 41 <= code <= 96 and n_nodes in _POLYGONS:
         return _POLYGONS[n_nodes]
     if (101 <= code <= 119 or code == 312) and n_nodes in _SOLIDS:

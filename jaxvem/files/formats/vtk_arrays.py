@@ -70,6 +70,7 @@ class XmlArrays:
             return -(-size // 3) * 4 if encoded else size
 
         def get(start: int, size: int) -> bytes:
+            """Return ``size`` decoded bytes, from the offset ``start`` in ``source``."""
             chunk = source[start : start + encoded_size(size)]
             data = base64.b64decode(chunk) if encoded else bytes(chunk)
             if len(data) < size:
@@ -77,6 +78,7 @@ class XmlArrays:
             return data[:size]
 
         def header(n: int) -> list[int]:
+            """Return the first n integers of the array's header."""
             return np.frombuffer(get(0, n * self.word.itemsize), self.word).tolist()
 
         (first,), width = header(1), self.word.itemsize
@@ -100,6 +102,7 @@ class XmlArrays:
         start, blocks = 0, []
         for size, length in zip(sizes, lengths, strict=False):
             codec = zlib.decompressobj() if "ZLib" in self.compressor else lzma.LZMADecompressor()
+            # Asking for one byte more reveals a block that is too long, without expanding it all.
             blocks.append(codec.decompress(packed[start : start + size], length + 1))
             if len(blocks[-1]) != length or not codec.eof:
                 raise MeshError("A compressed block is truncated or damaged.")

@@ -56,6 +56,7 @@ def unpack_faces(streams: Ragged) -> tuple[Ragged, Indices]:
     stream, position, end = streams.values, streams.offsets[:-1] + 1, streams.offsets[1:]
 
     def require(valid: np.ndarray) -> None:
+        """Raise MeshError unless the condition holds for every cell."""
         if not valid.all():
             raise MeshError("The face list of a polyhedron does not agree with its own counts.")
 

@@ -72,6 +72,7 @@ def _add_cells(raw: RawMesh, file: XmlArrays, piece: Element) -> None:
     cells, types = section.rows("offsets", "connectivity", count), section.indices("types", count)
     add_standard_cells(raw, cells, types)
     polyhedra = np.flatnonzero(types == vtu.POLYHEDRON)
+    # In one layout, polyhedra index a shared list of faces. In the other, each lists its own.
     if len(polyhedra) and "polyhedron_to_faces" in section.arrays:
         faces = section.rows("polyhedron_offsets", "polyhedron_to_faces", count).take(polyhedra)
         all_faces = section.rows("face_offsets", "face_connectivity")

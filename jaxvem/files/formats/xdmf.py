@@ -102,6 +102,7 @@ class _Reader:
         next_id, seen = 0, _Seen()
         for grid in grids:
             other = next(grid.iterfind("Geometry"), geometry)
+            # A grid has points of its own only if its Geometry element holds data.
             is_separate = other is not geometry and len(other)
             points = RawMesh(self._read_points(other)).points if is_separate else None
             if points is not None and not np.array_equal(points, raw.points):
@@ -123,7 +124,11 @@ class _Reader:
         return points + origin if origin.any() else points
 
     def _add_grid(self, raw: RawMesh, grid: Element, first: int, seen: _Seen) -> int:
-        """Add a grid's elements, markers and sets, with IDs from ``first``. Return the next ID."""
+        """Add a grid's elements, markers and sets, with IDs from ``first``. Return the next ID.
+
+        ``seen`` holds the elements of earlier grids, which this one may repeat in order to mark
+        them.
+        """
         (topology,) = grid.findall("Topology")
         name = topology.get("TopologyType", topology.get("Type", "")).lower()
         stream = integers(self._read_array(topology.find("DataItem")), "topology")

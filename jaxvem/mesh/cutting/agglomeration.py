@@ -92,6 +92,7 @@ def _unions_are_balls(
     _, edges = np.unique(np.sort(loops.edges()) @ [base, 1], return_inverse=True)
 
     def count(item_union: Indices) -> Indices:
+        """Return the number of items in each union, given the union of each item."""
         return np.bincount(item_union, minlength=len(pairs))
 
     n_vertices = count(sorted_unique(corner_union * base + loops.values) // base)

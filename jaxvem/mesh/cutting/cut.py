@@ -26,8 +26,8 @@ from jaxvem.shapes.level_set import INSIDE, OUTSIDE, UNDECIDED, LevelSet
 SMALL_FRACTION = 0.25
 # One with less than this fraction, and no neighbour to join, is dropped.
 NEGLIGIBLE_FRACTION = 1e-3
-# An inverted cell absorbs neighbours until its volume has grown by this factor. It is then tested
-# again, up to this many times.
+# An inverted cell absorbs neighbours until its volume has grown by the factor REPAIR_GROWTH. It is
+# then tested again, up to MAX_REPAIRS times.
 REPAIR_GROWTH, MAX_REPAIRS = 1.3, 5
 
 
@@ -74,6 +74,7 @@ def cut_mesh(mesh: MeshLike, level_set: LevelSet, cut: int, regions: Indices) ->
             signs[cell_parts[fragments], fragments] = new_signs[fragments]
 
     inside = level_set.combine_signs(signs) == INSIDE
+    # A fragment counts as cut if its parent cell was split, or if it has a cap.
     is_cut, parents = np.bincount(parents)[parents[inside]] > 1, parents[inside]
     faces = _cap_exposed_faces(
         points, faces.renumber_cells(_new_numbers(inside)), topology.face_cells
@@ -188,6 +189,7 @@ def _merge_fragments(
     active[faces.cells[active[faces.cells].any(axis=1)]] = True
     active[-1] = False
     near = faces.where(active[faces.cells].any(axis=1))
+    # Every other fragment gets a label of its own, so that it never merges. The exterior has -1.
     regions = np.where(active[:-1], regions[parents], -2 - np.arange(len(parents)))
     full_volumes = np.asarray(mesh.cell_volumes)[parents]
     areas, volumes = _measure(points.points, near, np.asarray(mesh.cell_centroids)[parents])
@@ -237,5 +239,6 @@ def _measure(
     geometry, (rows, columns) = face_geometry(points, faces.loops), np.nonzero(faces.cells >= 0)
     cells = faces.cells[rows, columns]
     heights = dot(geometry.origins[rows] - apexes[cells], geometry.normals[rows])
+    # A face's normal points out of its first cell and into its second.
     cones = (1 - 2 * columns) * geometry.areas[rows] * heights / 3
     return np.asarray(geometry.areas), np.bincount(cells, cones, len(apexes))

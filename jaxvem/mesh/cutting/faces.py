@@ -59,6 +59,7 @@ def split_faces_by_parts(
     edges = np.take_along_axis(edges, signs[edges].argsort(axis=1), axis=1)
     edges = np.column_stack(np.divmod(sorted_unique(edges @ [len(signs), 1]), len(signs)))
     new = points.add_crossings(edges, point_parts[edges[:, 0]])
+    # Each edge has one crossing, so no fractions are needed to order them along it.
     crossings, signs = EdgePoints(new, edges, np.zeros(len(new))), np.pad(signs, (0, len(new)))
     active = active.with_loops(
         *_split_along_chords(insert_edge_points(active.loops, crossings), signs)

@@ -19,7 +19,7 @@ Cones = Float[np.ndarray, "*cones 3 3"]
 
 # A cell is tested only if negative cones make up more than this fraction of its unsigned volume.
 NEGATIVE_FRACTION = 0.01
-# The square of every polynomial up to this degree must keep this fraction of its unsigned integral.
+# The square of every polynomial up to DEGREE must keep MIN_EIGENVALUE times its unsigned integral.
 DEGREE, MIN_EIGENVALUE = 3, 1e-4
 CONE_BATCH = 200  # the number of cones tested at once, which stay in the processor's cache
 
@@ -51,6 +51,7 @@ def find_inverted_cells(
     cones -= (moments / np.where(totals != 0, totals, 1)[:, None])[cell, None]
     volumes = _determinants(cones)
     signed, unsigned = np.bincount(cell, volumes), np.bincount(cell, abs(volumes))
+    # The signed volume is the unsigned one less twice that of the negative cones.
     suspects = np.flatnonzero(signed < (1 - 2 * NEGATIVE_FRACTION) * unsigned)
     eigenvalues = np.ones(len(cells))
     for members, table in Ragged(offsets, np.arange(len(cell))).take(suspects).tables():

@@ -92,6 +92,7 @@ def _cell_radii(mesh: MeshLike) -> Float[np.ndarray, " cells"]:
 def _subsample(points: Points, spacing: float) -> Points:
     """Keep one point in each cube of a grid with this spacing."""
     cubes = ((points - points.min(axis=0, initial=np.inf)) // spacing).astype(np.int64)
+    # Pack each cube's three indices into one integer, with 20 bits for each.
     return points[np.unique(cubes @ [2**40, 2**20, 1], return_index=True)[1]]
 
 

@@ -135,4 +135,5 @@ def _centroids_and_volumes(dual: Triangulation, n: int) -> tuple[HostSeeds, np.n
         np.bincount(triangles.ravel(), weights.ravel())[:n]
         for weights in (volumes, *np.moveaxis(moments, 2, 0))
     ]
+    # A tetrahedron's centroid is the mean of its four corners. The factor 1 / 24 was deferred.
     return (dual.sites[:n] + np.stack(sums[1:], axis=1) / sums[0][:, None]) / 4, sums[0] / 24

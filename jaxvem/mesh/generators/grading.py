@@ -14,7 +14,7 @@ from jaxvem.tracing.tracers import is_traced
 Points = Float[np.ndarray, "n 3"]
 Size = Callable[[Points], Float[np.ndarray, " n"]]
 
-# The octree is refined until no leaf expects more than this many seeds, or down to this depth.
+# The octree is refined until no leaf expects more than MAX_SEEDS_PER_LEAF, or down to MAX_DEPTH.
 MAX_SEEDS_PER_LEAF, MAX_DEPTH = 1, 16
 # The variance along any axis of a truncated octahedron of unit volume, the typical centroidal cell.
 CELL_VARIANCE = 0.0785
@@ -38,6 +38,7 @@ def vectorise_size(size: object) -> Size | None:
     at_points = trace_point_function(size, "size")
 
     def evaluate(x: Points) -> Float[np.ndarray, " n"]:
+        """Return the size at each point, or raise MeshError unless it is positive and finite."""
         if is_traced(sizes := at_points(x)):
             raise MeshError("voronoi_mesh needs a concrete size. Trace mesh.with_seeds instead.")
         if len(bad := np.flatnonzero(~((sizes > 0) & (sizes < np.inf)))):
@@ -57,6 +58,7 @@ def sample_graded_seeds(count: int, size: Size, box: Box, rng: np.random.Generat
     regions too.
     """
     extent = box[1] - box[0]
+    # Start from boxes two mean spacings wide, which the first pass halves to about one seed each.
     counts = np.ceil(extent * np.cbrt(count / extent.prod()) / 2).astype(int)
     lower = np.indices(counts).reshape(3, -1).T / counts
     widths, refine = np.tile(1 / counts, (len(lower), 1)), np.ones(len(lower), dtype=bool)
@@ -87,5 +89,6 @@ def weighted_centroids(centroids: Points, volumes: np.ndarray, size: Size, box: 
     steps = np.minimum(widths / 4, np.minimum(centroids - box[0], box[1] - centroids))
     ratios = [size(centroids + steps * axis) / size(centroids - steps * axis) for axis in np.eye(3)]
     gradients = -WEIGHT_POWER * np.log(np.column_stack(ratios)) / (2 * steps)
+    # A shift of slightly less than the step keeps the seed strictly inside the box.
     limit = np.minimum(MAX_SHIFT * widths, steps / 1.01)
     return centroids + np.clip(CELL_VARIANCE * widths**2 * gradients, -limit, limit)

@@ -83,6 +83,7 @@ def _build_mesh(sites: HostSeeds, lloyd: int, bounds: Box, size: Size | None) ->
     half, local = (bounds[1] - bounds[0]) / (2 * scale), (sites - centre) / scale
 
     def move_seeds(centroids: HostSeeds, volumes: np.ndarray) -> HostSeeds:
+        """Return the next seeds: the centroids, weighted by the size function if there is one."""
         if size is None:
             return centroids
         box = np.stack([-half, half])
@@ -200,6 +201,7 @@ def _build_faces(
     ends = np.sort(tetrahedra, axis=1)[:, list(combinations(range(4), 2))].reshape(-1, 2)
     # A seed's cell has faces only with other seeds and with its own images. It meets the cell of
     # another seed's image along a line at most.
+    # The last eight sites are the far corners, and each tetrahedron has six edges.
     mirrored_seed = np.r_[np.full(n, -1), dual.images[:, 0], np.full(8, -1)]
     has_face = (ends[:, 1] < n) | (mirrored_seed[ends[:, 1]] == ends[:, 0])
     keys, edge = np.unique(ends[has_face] @ [len(mirrored_seed), 1], return_inverse=True)

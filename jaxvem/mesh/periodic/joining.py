@@ -116,6 +116,7 @@ class Joiner:
         self.faces = self.faces._replace(loops=Ragged(offsets, numbers[values]))
 
     def _drop_unused_points(self) -> None:
+        """Remove the points that no face uses, and record that as a step."""
         used = np.bincount(self.faces.loops.values, minlength=len(self.points)) > 0
         if not used.all():
             self._apply(Selection(np.flatnonzero(used)))

@@ -54,6 +54,7 @@ def _candidate_pairs(nodes: Plane, first: Edges, second: Edges) -> tuple[Edges, 
     """
 
     def find_nearby(edges: Edges, others: Edges) -> tuple[Indices, Indices]:
+        """Return the index pairs whose midpoints are within the first edge's length, plus 1 %."""
         centres, targets = (nodes[e].mean(axis=1)[:, None].view(float) for e in (edges, others))
         lists = KDTree(targets).query_ball_point(centres, 1.01 * abs(np.diff(nodes[edges])[:, 0]))
         rows = np.repeat(np.arange(len(edges)), np.fromiter(map(len, lists), np.int64))

@@ -21,7 +21,7 @@ WEDGES = 360
 
 
 def extrude(planar: RawMesh, thickness: float | None) -> RawMesh:
-    """Turn polygons into prisms and lines into quadrilaterals, keeping their ranks and groups.
+    """Turn polygons into prisms and lines into quadrilaterals, keeping their IDs and groups.
 
     The default thickness is the square root of the median cell area, to two digits. An axisymmetric
     mesh is revolved into a wedge instead.
@@ -60,6 +60,7 @@ def _revolve(
     solid = _build_layer(planar, points - offsets, points + offsets, "wedge")
     axes = [name for name, members in boundaries.items() if not radii[members].any()]
     solid.types |= dict.fromkeys(axes, AXIS)
+    # An axis sweeps out no area, so it keeps its name and type but has no faces.
     solid.walls |= dict.fromkeys(axes, concat_indices([]))
     back, front = _plane_names(planar)
     solid.notices.append(

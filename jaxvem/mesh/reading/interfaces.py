@@ -26,6 +26,8 @@ def merge_interfaces(mesh: Mesh, excluded: Collection[str]) -> Mesh:
     """Merge the coupled patches where they touch, except for those named in ``excluded``.
 
     Unlike ``Mesh.merged``, this opens no baffle. A periodic mesh is returned unchanged.
+
+    A patch is coupled if its type is one that fluid passes through, as listed in ``JOINED_TYPES``.
     """
     coupled = [name for name, kind in mesh.boundary_types.items() if kind.startswith(JOINED_TYPES)]
     names = [name for name in coupled if name not in excluded]

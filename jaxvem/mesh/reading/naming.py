@@ -51,6 +51,7 @@ def match_face_groups(
 
 
 def _check_points(points: Indices, alias: Indices, name: str) -> None:
+    """Raise MeshError unless the group's points are among those that ``alias`` maps."""
     if ((points < 0) | (points >= len(alias))).any():
         raise MeshError(f"The group {name!r} uses a point that is out of range.")
 

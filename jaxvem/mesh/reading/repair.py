@@ -70,6 +70,7 @@ class _Builder:
     """
 
     def __init__(self, raw: RawMesh, wanted: Sequence[str]) -> None:
+        # ``ranks`` holds each half-face's element ID. The cells are numbered in that order.
         self.raw, (self.half_faces, ranks) = raw, raw.half_faces.concatenate()
         index = LabelIndex(ragged.sorted_unique(ranks), "cell")
         self.cells, self.n_cells = index(ranks), len(index.labels)

@@ -20,18 +20,18 @@ from jaxvem.shapes.triangles import Points, Triangles, dot
 
 # The rim of an end is within this fraction of its radius from a plane.
 MAX_WARP = 0.3
-# Nested rims bound one end if their planes are within this fraction of the outer one's radius, and
-# within this angle.
+# Nested rims bound one end if their planes are within COPLANARITY times the outer one's radius, and
+# within the angle MAX_TILT.
 COPLANARITY, MAX_TILT = 0.02, np.radians(20)
 # The wall at the end of a tube meets the cap at an angle whose mean sine is above this value.
 STEEPNESS = 0.7
-# A port in a wall is round, with at least this many edges and no turn above this angle, or else it
-# has more than this fraction of the surface's area. A ragged hole of that size is not filled.
+# A port in a wall is round, with at least ROUND_EDGES edges and no turn above ROUND_ANGLE, or else
+# it has more than LARGE_AREA times the surface's area. A ragged hole of that size is not filled.
 ROUND_EDGES, ROUND_ANGLE, LARGE_AREA = 10, np.radians(50), 0.01
 # A rim is a slit if its isoperimetric quotient 4π A / P², which is 1 for a circle, is below this.
 SLIT_QUOTIENT = 0.25
-# A jagged rim is capped by a fan if it turns back by less than this angle about its centre. So is
-# any rim whose radius is under this fraction of the surface's size.
+# A jagged rim is capped by a fan if it turns back by less than MAX_BACKTRACK about its centre. So
+# is any rim whose radius is under TINY_RADIUS times the surface's size.
 MAX_BACKTRACK, TINY_RADIUS = np.radians(45), 0.02
 # A fan is pleated if its area is more than this many times that of its projection.
 PLEATED = 1.02
@@ -172,6 +172,7 @@ def _is_end(surface: Triangulation, rim: Rim, total_area: float, n_rims: Indices
     tangents = np.roll(x, -1, axis=0) - x
     lengths, directions = norm(tangents), unit(tangents)
     is_slit = 4 * np.pi * rim.area < SLIT_QUOTIENT * lengths.sum() ** 2
+    # A crack's mean width, 2 A / P, is within the tolerance for welding.
     is_crack = 2 * rim.area < WELDING_TOLERANCES[-1] * surface.size * lengths.sum()
     if is_crack or (is_slit and (n_rims[rim.vertices] > 1).any()):
         return False
@@ -198,6 +199,7 @@ def _not_closed(rim: Rim, reason: str) -> MeshError:
 def _adjoining_label(surface: Triangulation, rim: Rim) -> int:
     """Return the label of the triangles around a hole, preferring those that lie in its plane."""
     cosines = unit(surface.area_vectors[rim.sides // 3]) @ rim.normal
+    # The small constant lets the lengths decide if every triangle is perpendicular to the plane.
     weights = norm(surface.tangents(rim.sides)) * (cosines**2 + 1e-6)
     return int(np.bincount(surface.labels[rim.sides // 3], weights).argmax())
 
@@ -206,6 +208,9 @@ def _triangulate_cap(surface: Triangulation, rims: list[Rim]) -> Cap:
     """Triangulate a cap: around its centre if it is star-shaped, and otherwise by Delaunay.
 
     Its new points begin with any that lie on its edges.
+
+    ``rims`` holds the outer rim, and then any inside it. Two rims are first tried as an annulus. If
+    Delaunay fails too, a single rim that is only jagged, or tiny, still gets a fan.
     """
     outer, x = rims[0], surface.points[concat_indices([rim.vertices for rim in rims])]
     counts = np.array([len(rim.sides) for rim in rims])
@@ -215,6 +220,7 @@ def _triangulate_cap(surface: Triangulation, rims: list[Rim]) -> Cap:
     offsets = (x - rims[-1].centre) @ plane_axes(outer.normal) @ [1, 1j]  # as complex numbers
     turns = np.angle(offsets[edges[:, 1]] * offsets.conj())
     winds_once = len(rims) == 1 and np.pi < abs(turns.sum()) < 3 * np.pi
+    # A point's backtrack is how far its angle is behind the furthest yet, on a second lap.
     angles = np.cumsum(np.tile(np.roll(turns, 1), 2)) * np.sign(turns.sum())
     backtracks = (np.maximum.accumulate(angles) - angles)[len(x) :]
     if winds_once and (turns * turns.sum() > 0).all():

@@ -34,18 +34,21 @@ def orient(surface: Triangulation, notices: list[str]) -> ClosedSurface:
     """Orient a closed surface, without its unused points and names."""
     surface = _flip(surface, _disagrees_with_patch(surface))
     if (surface.valences > 2).any():
+        # Several patches meet at some edge, so a patch need not be closed and is probed by rays.
         outward = _probe_patches(surface)[surface.patches]
         if not outward.all() and not len((outer := surface.keep(outward != 0)).odd_sides):
             dropped = counted((outward == 0).sum(), "triangle")
             notices.append(f"dropped {dropped} between solids that touch")
             surface, outward = outer, outward[outward != 0]
     else:
+        # Each shell is a single closed patch, which faces outwards if its volume is positive.
         offsets = surface.points[surface.triangles[:, 0]] - surface.points.mean(axis=0)
         outward = np.bincount(surface.shells, dot(offsets, surface.area_vectors))[surface.shells]
     if not outward.any():
         raise MeshError("The surface encloses no volume. Export it as a solid.")
     shells = surface.shells
     if shells.any():
+        # There are several shells, and those that are cavities must face the other way.
         outward = outward * surface.caster.signs[shells]
     vertices, triangles = np.unique(_flip(surface, outward < 0).triangles, return_inverse=True)
     used, labels = np.unique(surface.labels, return_inverse=True)

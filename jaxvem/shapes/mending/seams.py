@@ -19,8 +19,8 @@ from jaxvem.shapes.triangles import Points, dot
 
 # Vertices of open edges are welded within each of these fractions of the surface's size in turn.
 WELDING_TOLERANCES = (1e-7, 1e-5)
-# A gap is a sliver if it is narrower than this fraction of the surface's size. No repair moves a
-# vertex by more than the second fraction of the edge that it joins.
+# A gap is a sliver if it is narrower than SLIVER_WIDTH times the surface's size. No repair moves a
+# vertex by more than MAX_SHIFT times the length of the edge that it joins.
 SLIVER_WIDTH, MAX_SHIFT = 1e-3, 0.25
 # An outline that turns by more than this angle has a corner, and is not a faceted curve.
 MAX_FACET_ANGLE = np.radians(65)
@@ -131,6 +131,9 @@ def _join(
     """Close the contacts, except those that would give an edge more than two triangles.
 
     Return the new surface and the contacts that were used, or None if none can be closed.
+
+    ``weights`` holds the area of the largest patch at each vertex, which decides which vertices
+    move.
     """
     earlier = surface.sides[surface.valences > 2]
     for _ in range(MAX_ROUNDS):
@@ -183,6 +186,7 @@ def _nearby_vertices(
 ) -> tuple[Indices, Indices]:
     """Return pairs of an index into the sides, and one of their vertices that is near that side."""
     vertices, tangents = np.unique(surface.sides[sides]), surface.tangents(sides)
+    # Search around pieces of at most the mean length, so that a long side gets more neighbours.
     counts = np.ceil(norm(tangents) / max(norm(tangents).mean(), 1e-300)).astype(int).clip(1)
     rows = np.repeat(np.arange(len(sides)), counts)
     fractions = (row_positions(rows) + 0.5) / counts[rows]
@@ -221,7 +225,11 @@ def _faces(
     fractions: Float[np.ndarray, " n"],
     gaps: Float[np.ndarray, " n"],
 ) -> Bool[np.ndarray, " n"]:
-    """Return whether each vertex has an open side that runs beside the given side, and faces it."""
+    """Return whether each vertex has an open side that runs beside the given side, and faces it.
+
+    ``fractions`` says where along the given side each vertex projects, and ``gaps`` how far it is
+    from that side.
+    """
     rows, own, beyond = _incident(surface, surface.odd_sides, vertices)
     tangents = surface.tangents(sides[rows])
     onward = surface.points[beyond] - surface.points[vertices[rows]]
@@ -237,7 +245,11 @@ def _faces(
 def _merge_ends(
     surface: Triangulation, contacts: _Contacts, weights: Float[np.ndarray, " points"]
 ) -> Triangulation | None:
-    """Merge each vertex with the end of its side, if that is close. Return None if none is."""
+    """Merge each vertex with the end of its side, if that is close. Return None if none is.
+
+    ``weights`` holds the area of the largest patch at each vertex. Of the vertices that merge, the
+    one with the largest weight keeps its position.
+    """
     ends = surface.sides[contacts.sides, (contacts.fractions > 0.5).astype(int)]
     pairs = np.c_[contacts.vertices, ends]
     shortest, sides = np.full(len(surface.points), np.inf), surface.odd_sides
@@ -257,6 +269,8 @@ def _insert(
     """Insert each vertex that lies along its side into that side. Return None if none does.
 
     A vertex of the smaller patch also moves onto the side, unless that would fold a triangle.
+
+    ``weights`` holds the area of the largest patch at each vertex.
     """
     if not (along := (contacts.fractions > 0) & (contacts.fractions < 1)).any():
         return None

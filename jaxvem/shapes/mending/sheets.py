@@ -8,7 +8,7 @@ from jaxvem.shapes.mending.caps import End
 from jaxvem.shapes.mending.triangulation import Triangulation, counted, norm, smallest_of_each
 from jaxvem.shapes.triangles import dot
 
-# A flap is a sheet of at most this many triangles, and this fraction of the surface's area.
+# A flap is a sheet of at most FLAP_TRIANGLES, with under FLAP_AREA times the surface's area.
 FLAP_TRIANGLES, FLAP_AREA = 4, 1e-3
 # A shell is a flat sheet if one cap has more than this fraction of its area. One half is the most.
 MAX_CAP_FRACTION = 0.49
@@ -67,7 +67,10 @@ def refuse_loose_sheets(surface: Triangulation, ends: list[End]) -> None:
 
 
 def _sheet_error(surface: Triangulation, sheet: Indices, where: str) -> MeshError:
-    """Return the error that names these triangles as a sheet."""
+    """Return the error that names these triangles as a sheet.
+
+    ``where`` relates the sheet to the surface in the message, as "inside" does.
+    """
     names = [repr(name) for i in np.unique(surface.labels[sheet]) if (name := surface.names[i])]
     subject = " with ".join(names) or f"A part of {counted(len(sheet), 'triangle')}"
     corners = surface.points[surface.triangles[sheet]].reshape(-1, 3)
