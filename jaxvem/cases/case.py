@@ -130,6 +130,7 @@ def _check_terms(tables: Table, flow: Flow, mesh: Mesh) -> None:
 
 
 def _check_probes(table: Table, probes: dict[str, list[float]], mesh: Mesh) -> None:
+    """Raise an error that names the first probe which lies outside the mesh, if any does."""
     cells = locate(mesh, np.reshape([*probes.values()], (-1, 3)))
     for name, cell in zip(probes, cells, strict=True):
         if cell < 0:

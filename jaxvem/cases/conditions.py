@@ -28,6 +28,7 @@ def _numeric_kind(cls: Any) -> _Kind:
     """Return the kind for a dataclass whose fields are all numbers, each under its own name."""
 
     def read(table: Table) -> object:
+        """Build the object. A field without a default is read even if absent, to report that."""
         keys = (f.name for f in fields(cls) if f.name in table.values or f.default is MISSING)
         return cls(**{name: table.uniform(name) for name in keys})
 
@@ -35,6 +36,7 @@ def _numeric_kind(cls: Any) -> _Kind:
 
 
 def _read_outflow(table: Table) -> Condition:
+    """Read an outflow, whose pressure may vary in space, unlike its other coefficients."""
     options = {key: table.uniform(key) for key in ("resistance", "backflow") if key in table.values}
     return conditions.Outflow(table.scalar("pressure", 0.0), **options)
 
@@ -59,11 +61,13 @@ def _pointwise_kind(cls: Any, shape: tuple[int, ...]) -> _Kind:
 
 
 def _read_rotation(table: Table) -> Term:
+    """Read a rotating frame, whose ``omega`` may be given by formulas of time."""
     centre: Any = table.point("centre") if "centre" in table.values else Rotation.centre
     return Rotation(table.uniform_vector("omega"), centre, _region(table))
 
 
 def _region(table: Table) -> str | None:
+    """Return the name of the region in which a term acts, or None for the whole mesh."""
     return table.get("region", str, "the name of a region of the mesh, in quotes", None)
 
 

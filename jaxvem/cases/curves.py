@@ -29,12 +29,17 @@ class Curve(NamedTuple):
         """Return the value at ``t``. The end of a period takes the last value, not the first."""
         start, period = self.times[0], self.times[-1] - self.times[0]
         phase = (t - start) / period
+        # This counts the whole periods before t, leaving out one that ends exactly at t.
         periods = jnp.where(abs(phase) <= PHASE_TOLERANCE, 0, jnp.ceil(phase - PHASE_TOLERANCE) - 1)
         return jnp.interp(t - periods * period, self.times, self.values)
 
     @property
     def mean(self) -> float:
-        """Return the mean over one period."""
+        """Return the mean over one period.
+
+        A steady case takes it as the inflow's rate. Its sign also shows whether a table counts
+        inflow as negative.
+        """
         return float(np.trapezoid(self.values, self.times) / (self.times[-1] - self.times[0]))
 
 
@@ -106,6 +111,7 @@ def _find_columns(sheet: Sheet) -> tuple[list[str], list[int]]:
 
 
 def _row_error(row: Row) -> ValueError:
+    """Return the error for a row that cannot be read as a time and a value."""
     return ValueError(
         f"line {row.line}: {row.cells!r:.80} is not a time and a value. Give each as a number "
         "without a unit, and give any further column a heading. Start a comment with #."
@@ -136,6 +142,7 @@ def _check_times(rows: list[Row], times: Float[np.ndarray, " rows"]) -> None:
     if len(times) < 2:
         raise ValueError("A table needs at least two rows of a time and a value.")
     if len(decreases := np.flatnonzero(np.diff(times) <= 0)):
+        # Some formats begin with the number of rows, which then looks like a late first time.
         may_be_count = decreases[0] == 0 and times[0] > 0 and all(map(str.isdecimal, rows[0].cells))
         hint = f" If line {rows[0].line} counts the rows, they are {len(rows) - 1}."
         message = f"line {rows[decreases[0] + 1].line}: the times must rise from row to row."

@@ -118,6 +118,7 @@ def _translate(node: ast.expr, source: str, variables: tuple[str, ...], depth: i
         raise ValueError(f"The formula nests more than {MAX_DEPTH} operations. Group its terms.")
 
     def compose(function: Operation, *operands: ast.expr) -> Formula:
+        """Return the formula that applies ``function`` to the values of these operands."""
         parts = [_translate(operand, source, variables, depth + 1) for operand in operands]
         return lambda x: jnp.asarray(function(*(part(x) for part in parts)), float)
 

@@ -154,6 +154,7 @@ def _generate(table: Table, default_box: ArrayLike) -> Mesh:
     counts = [n] * 3 if isinstance(n, int) else n
     if len(counts) != 3 or not all(type(count) is int and count > 0 for count in counts):
         raise table.error("n", f"This must be a positive integer or three of them, not {n!r:.80}.")
+    # Each cube is split into six tetrahedra.
     if (cells := math.prod(counts) * (1 if generator == "cubes" else 6)) > MAX_CELLS:
         raise table.error("n", f"That makes {cells:,} cells; the limit is {MAX_CELLS:,}.")
     with table.error_context():

@@ -131,6 +131,7 @@ def _defaults(case: Case) -> Iterator[tuple[Keys, Any]]:
         objects["physics", "viscosity"] = flow.viscosity
     for keys, item in objects.items():
         for name, value in vars(item).items():
+            # An inflow's rate has no default, and one from a table is compared by its digest.
             if name != "rate" and isinstance(value, np.ndarray | jax.Array) and not value.ndim:
                 yield (*keys, name), value
 

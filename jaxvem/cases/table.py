@@ -226,6 +226,7 @@ class Table:
         return self._finite(key, value)
 
     def _triple(self, key: str, expected: str) -> list[Any]:
+        """Return a list of exactly three items, which ``expected`` describes in errors."""
         values = self.get(key, list, f"a list of {expected}")
         if len(values) != 3:
             raise self.error(key, f"This must be a list of {expected}, but has {len(values)}.")
@@ -248,6 +249,7 @@ class Table:
         return lambda values: formula((*values, self.time))
 
     def _finite(self, key: str, value: Any) -> float:
+        """Convert a value under ``key`` to a float, or raise an error if it is no finite number."""
         if type(value) not in (int, float) or not abs(value) < 1e308:  # NaN fails the comparison
             raise self.error(key, f"{value!r:.80} is not a finite number.")
         return float(value)

@@ -30,6 +30,7 @@ class Timing(NamedTuple):
 
 
 def read_timing(table: Table) -> Timing:
+    """Validate ``[time]``, and return the times of the steps and the schedule of the outputs."""
     table.check_keys("start", "end", "step", "order", "every", "initial", "average_from")
     start, end, step = table.number("start", 0.0), table.number("end"), table.number("step")
     if not end > start:

@@ -38,6 +38,7 @@ def _build_parser() -> argparse.ArgumentParser:
 
 
 def _add_flow_commands(add_command: AddCommand) -> None:
+    """Define the subcommands ``demo``, ``example`` and ``run``."""
     demo = add_command("demo", help="solve the lid-driven cavity at Re = 100")
     demo.add_argument("--output", type=Path, default=Path(), metavar="FOLDER")
     demo.set_defaults(command=flows.demo)
@@ -67,6 +68,7 @@ def _add_flow_commands(add_command: AddCommand) -> None:
 
 
 def _add_mesh_commands(add_command: AddCommand) -> None:
+    """Define the subcommands ``mesh`` and ``info``."""
     mesh = add_command("mesh", help="generate a mesh, or convert one, to VTU")
     mesh.add_argument("source", help=f"a mesh file, or one of {', '.join(GENERATORS)}")
     mesh.add_argument("output", type=Path, metavar="OUTPUT.vtu")

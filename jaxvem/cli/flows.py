@@ -106,6 +106,7 @@ def example(options: Namespace) -> None:
 
 
 def _build_space(case: Case, devices: int | None, log: Logger) -> Space:
+    """Build the case's space on this many devices, and log when it is ready."""
     log(f"Made {case.mesh}")
     with case.source.error_context():
         space = jax.block_until_ready(Space(case.mesh, case.degree, devices=devices))

@@ -51,7 +51,8 @@ def join_job(options: Namespace) -> int | None:
         shutdown_timeout_seconds=SHUTDOWN_FACTOR * options.timeout,
     )
     if jax.default_backend() == "cpu":
-        jax.config.update("jax_enable_compilation_cache", False)  # see Parts
+        # CPU processes deadlock if one loads a kernel from the cache while another compiles it.
+        jax.config.update("jax_enable_compilation_cache", False)
     return jax.device_count()
 
 
@@ -72,6 +73,7 @@ def _read_job(options: Namespace) -> Job | None:
 
 
 def _is_address(text: str) -> bool:
+    """Return whether the text is HOST:PORT, with a port from 1 to 65535."""
     return (match := _ADDRESS.fullmatch(text)) is not None and 0 < int(match["port"]) < 2**16
 
 

@@ -91,6 +91,7 @@ def reynolds_number(case: Case, solution: Solution) -> Results:
     speed = float(np.linalg.norm(outputs.nodes, axis=1).max())
     faces, length = mesh.faces_named(inlet), float(np.cbrt(mesh.volume))
     basis, area = "the greatest speed and the mesh's size", float(mesh.face_areas[faces].sum())
+    # An inflow counts only if its mean speed is not negligible beside the greatest speed.
     if inflows[inlet] > 1e-6 * speed * area and (perimeter := wetted_perimeter(faces, mesh)):
         speed, length = inflows[inlet] / area, 4 * area / perimeter
         basis = f"the mean speed and hydraulic diameter of {inlet}"
@@ -98,6 +99,7 @@ def reynolds_number(case: Case, solution: Solution) -> Results:
     centroid = jnp.asarray(mesh.cell_centroids[mesh.topology.face_cells[faces[0], 0]])
     viscosity = flow.viscosity
     if isinstance(viscosity, Fluid):  # use the wall shear rate 8 U / L of Poiseuille flow
+        # The lower bound keeps a power law from being evaluated at a rate of zero.
         viscosity = viscosity(max(8 * speed / length, 1e-300), centroid)
     viscosity = viscosity(centroid) if callable(viscosity) else viscosity
     return {"number": flow.density * speed * length / np.mean(viscosity), "basis": basis}

@@ -43,6 +43,7 @@ def plot_table(path: Path, times: Float[np.ndarray, " steps"], columns: Columns)
         largest = max(abs(values).max() for values in curves.values())
         for label, values in curves.items():
             if abs(values).max() >= NEGLIGIBLE * largest:
+                # Matplotlib would hide a label that begins with "_", and read "$" as mathematics.
                 axes.plot(times, values, label=" " + label.replace("$", r"\$"))
         axes.set_ylabel(kind.capitalize())
         axes.legend(ncols=math.ceil(len(axes.lines) / MAX_LEGEND_ROWS), **_LEGEND_STYLE)

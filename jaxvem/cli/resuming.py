@@ -53,6 +53,8 @@ def load_resumption(case: Case) -> Resumption | None:
     record = CaseRecord.parse(run.notes) if run.notes else None
     if changed := _changed_keys(case, run, record):
         raise _resume_error(case, changed, "This setting has changed since that run.", "Restore it")
+    # A checkpoint of release 0.2 has no record of its case's settings. What can be confirmed is
+    # then inferred from its results, and the series' files have no digests to check.
     is_unrecorded, record = record is None, record or infer_record(case, run)
     if (done := _count_common_steps(case, timing, run)) == 0:
         return None
@@ -75,7 +77,12 @@ def load_resumption(case: Case) -> Resumption | None:
 
 
 def _choose_mesh(case: Case, run: Run) -> Mesh:
-    """Return the case's mesh, or the checkpoint's if the two differ by the repair of rounding."""
+    """Return the case's mesh, or the checkpoint's if the two are not exactly the same.
+
+    A mesh file's rounded coordinates leave faces slightly warped, and the reader makes them planar.
+    Another release may have moved other points or split other faces to do so, and the saved DoFs
+    fit only the checkpoint's mesh. ``_changed_keys`` has already refused any greater difference.
+    """
     if same_mesh(case.mesh, run.final.mesh):
         return case.mesh
     print(
@@ -119,6 +126,8 @@ def _changed_keys(case: Case, run: Run, record: CaseRecord | None) -> list[str]:
     changed = [] if record is None else settings.changed_keys(record.settings)
     mesh_keys = [key for key in changed if key.startswith("mesh.")]
     changed = [key for key in changed if key not in mesh_keys]
+    # The meshes may differ in how the reader made the faces of one file planar. See
+    # ``_choose_mesh``.
     is_repaired = not mesh_keys and same_up_to_rounding(case.mesh, run.final.mesh)
     if not (is_repaired or same_mesh(case.mesh, run.final.mesh)):
         file_keys = list(filter(_MESH_FILE_KEY.fullmatch, settings.explicit))
@@ -243,6 +252,8 @@ def _missing_frame_error(case: Case, timing: Timing, step: int, first: int) -> C
     ``first`` is the first step that the series lists, and therefore its earlier output interval.
     """
     cause = f"{case.outputs['series']} does not have that run's flow at t = {timing.times[step]:g}."
+    # The earlier run wrote this step, so its file is lost. Otherwise the output interval has
+    # changed.
     if step % first == 0:
         remedy = "Restore its files, remove this output"
         return _resume_error(case, ["output.series"], cause, remedy)

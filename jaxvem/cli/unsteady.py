@@ -84,6 +84,7 @@ def _try_segment(take_steps: Callable[[], Run]) -> tuple[Run | None, Exception |
     except (ConvergenceError, ValueError) as error:
         if (segment := getattr(error, "run", None)) is None or len(segment.times) < 2:
             return None, error
+        # The segment holds only the steps before the failure, and those did converge.
         return replace(segment, report=replace(segment.report, converged=np.array(True))), error
 
 

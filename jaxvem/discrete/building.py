@@ -93,7 +93,7 @@ class _Builder:
     def __init__(
         self, formulation: Formulation, sharded: ShardedData, data: ReplicatedData
     ) -> None:
-        """Balance the prescribed velocities, and set the level of the hydrostatic pressure."""
+        """Balance the prescribed velocities, and fix the hydrostatic pressure's constant."""
         scheme, self.partitions, _ = formulation
         self.sharded, self.data = sharded, data
         self.marks, self.dof_map = data.marks, sharded.dof_map
@@ -167,6 +167,7 @@ class _Builder:
         """Return the fluid's mean viscosity and its volume, without their derivatives."""
         (fluid,) = (t for t in terms if isinstance(t, NewtonianStress | ShearDependentStress))
         volumes = self.operator.tables.size**3
+        # A viscosity that varies within cells is a matrix in each, whose first entry is its mean.
         means = fluid.cells.reshape(len(fluid.cells), -1)[:, 0]
         integral, volume = self.partitions.sum(jnp.stack([volumes * means, volumes]).sum(axis=1))
         return jax.lax.stop_gradient((integral / volume, volume))
@@ -213,6 +214,7 @@ class _Builder:
         self.velocities = scatter_add(self.velocities, means, base.velocities)
         self.face_loads = self.face_loads.at[:, mean].add(base.loads)
         self.pressure = self.pressure.shift(levels, self.operator, data.boundary_map, self.marks)
+        # Copy each face's outlet number to the boundary node that holds its mean velocity.
         outlets = jnp.full(len(self.velocities), NOWHERE).at[means].min(marks.outlets, mode="drop")
         faces = take_or(dof_map.node_faces, nodes, NOWHERE)
         enclosed = take_or(marks.enclosed, self.marks.components, False)

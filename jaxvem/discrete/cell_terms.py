@@ -51,8 +51,10 @@ def list_cell_terms(flow: Flow, space: Space, rate: Float[AnyArray, ""] | None) 
     n_cells, length, sharded, terms = space.mesh.n_cells, space.lengths.cells, [], []
 
     def uniform(value: AnyArray) -> AnyArray:
+        """Repeat one number for every cell, including the padding."""
         return namespace(value).full(length, value)
 
+    # The viscosity multiplies the gradient, of degree k - 1, and the resistance the velocity.
     k = space.degree
     for name, kind, degree in ("viscosity", NewtonianStress, k - 1), ("resistance", Resistance, k):
         if (field := getattr(flow, name)) is None or isinstance(field, Fluid):
@@ -77,7 +79,10 @@ def list_cell_terms(flow: Flow, space: Space, rate: Float[AnyArray, ""] | None) 
 
 
 def fill_padding(arrays: Any, operator: Operator) -> Any:
-    """Overwrite the padding rows of a partition's per-cell arrays with their first row."""
+    """Overwrite the padding rows of a partition's per-cell arrays with their first row.
+
+    The padding then holds a real cell's values, and not zeros that a kernel might divide by.
+    """
     in_use = operator.dof_map.cells != NOWHERE
     return take(arrays, in_use * jnp.arange(len(in_use), dtype=np.int32))
 
@@ -122,6 +127,7 @@ def prepare_terms(
         return changed, jax.lax.stop_gradient(_at_rest(after, rest))
 
     def on_tile(tile: Tile, *inputs: Any) -> tuple[None, Any]:
+        """Apply ``in_cell`` to each cell of a tile. Nothing is summed at the nodes."""
         return None, jax.vmap(in_cell)(tile.tables.enhancement, *inputs)
 
     changed, at_rest = operator.over_tiles(on_tile, geometry, split.cells)[1]

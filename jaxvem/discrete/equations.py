@@ -2,6 +2,9 @@
 
 A vector of unknowns holds the nodes, the interior moments and the pressures, in that order. It
 holds only the free part of the velocity, and trivial equations keep the rest of it at zero.
+
+A ``stage`` is a pair: the continuation parameter, and a weight that is 0 for Picard's
+linearisation and 1 for Newton's. ``TRUE_PROBLEM`` is (1, 1).
 """
 
 from collections.abc import Callable
@@ -80,6 +83,7 @@ class Equations:
         return any(term.coefficients_vary for term in self.system.cell_terms.shared)
 
     def with_system(self, **changes: Any) -> "Equations":
+        """Return a copy in which these fields of the ``System`` are replaced."""
         return replace(self, system=self.system._replace(**changes))
 
     # These methods convert between vectors and fields.
@@ -103,6 +107,10 @@ class Equations:
         return (rhs - self.free_part(rhs)) / self.typical_scale
 
     def packing_maps(self) -> tuple[Map, Map, Tiles | None]:
+        """Return the maps that move a vector's padding to its end and back, and its tiles.
+
+        They let a Krylov method skip the padding.
+        """
         return self.operator.packing_maps()
 
     def constrain(self, x: Vector) -> Vector:
@@ -364,6 +372,7 @@ class Equations:
         scheme, scales, size = self.scheme, self.scales, self.system.geometry.size
         nodes = jnp.where((nodes := self.system.scales.nodes) > 0, nodes, self.typical_scale)
         diagonal = safe_divisor(self.system.tables.interior_diagonal[:, : scheme.n_interior])
+        # The divergence scales as h², so the pressure's Schur complement scales as h⁴ / scale.
         pressure = jnp.repeat((size**4 / scales)[:, None], scheme.n_pressure, axis=1)
         energies = self.operator.join(jnp.repeat(nodes, 3), scales[:, None] * diagonal, pressure)
         return energies**-0.5

@@ -62,6 +62,7 @@ class FaceTerm(NamedTuple):
         """
 
         def kernel(tables: FaceTables, dofs: Array, cell: Any) -> Array:
+            """Return the load on one face, given its tables, its DoFs and its cell's arrays."""
             return tables.load(dofs, state(cell))
 
         inputs = self.tables, velocity, Gather(cells, replace_padding(self.indices.cells))

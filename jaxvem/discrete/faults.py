@@ -78,6 +78,7 @@ def cell_faults(
         return to_mesh_order(operator.partitions, flags.astype(jnp.int32), cells, count)
 
     def first_cell(flags: Bool[Array, " local"]) -> FaultIndex:
+        """Return the mesh's index of the first flagged cell on any partition, or -1."""
         return checks.first_true(in_mesh_order(flags) > 0)
 
     anchors = sum_by_label(in_mesh_order(at_rest.anchored), marks.components, len(unanchored))

@@ -8,7 +8,8 @@ The pressure-robust load is (g, Π⁰ₖv) + ∫ φ v·n - (φ, div v), where th
 cell's faces. The user's function is sampled here, and ``hydrostatics`` assembles the load.
 
 A cell is integrated as a union of cones, each with its apex at c and a triangle of a face as its
-base. A ray runs from c to a quadrature point of a base.
+base. A ray runs from c to a quadrature point of a base. A cell's cones are stored in groups of
+``CONES_PER_ROW``, and the kernel integrates over one group at a time.
 """
 
 from functools import cache, partial, reduce
@@ -78,6 +79,7 @@ def split_force(
 
     @with_forward_jacobian
     def on_partitions(arguments: tuple[tuple, tuple[TracedField, Geometry]]) -> SplitForce:
+        """Split the force on every partition. The decorator needs all inputs as one argument."""
         return partitions.run(partial(_split_on_partition, scheme=scheme), *arguments)[0]
 
     indices = lax.optimization_barrier((cones, cells))
@@ -101,7 +103,7 @@ def _split_on_partition(
     def kernel(
         triangles: Array, cell_basis: Basis, frames: tuple[Array, Array]
     ) -> tuple[Array, _CellSums]:
-        """Return one cone's contributions to the sums of its face and of its cell."""
+        """Return what one group of cones adds to the sums of their faces and of their cell."""
         corners = lax.optimization_barrier((triangles - cell_basis.centre).transpose(1, 2, 0))
         sums, potentials = _cone_sums(force, corners, cell_basis, typical, scheme)
         return _face_sums(potentials, corners, *frames, scheme), sums
@@ -154,6 +156,7 @@ def _cone_sums(
     values, curls = lax.optimization_barrier(force.with_curl(rays.at(radii[:, None])))
     finite = jnp.isfinite(reduce(add, curls.reshape(-1, len(ends.T))))
     curl_terms = jnp.cross(jnp.where(finite, curls, 0), ends[:, None], axis=0)
+    # These are the least 1-norms of f and of (curl f) × r over the samples on each ray.
     size, rotational = (
         reduce(jnp.minimum, reduce(add, abs(lax.stop_gradient(a)))) for a in (values, curl_terms)
     )

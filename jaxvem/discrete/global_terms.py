@@ -57,7 +57,7 @@ class GlobalTerm:
         return conductances
 
     def pressure_level(self, nodes: Nodes, operator: Operator) -> Float[Array, " cells"] | float:
-        """Return the uniform rise of pressure that goes with this change of velocity."""
+        """Return the constant that a change of velocity adds to the pressure, in each cell."""
         return 0.0
 
     def face_pressures(self, x: Vector, marks: Any, operator: Operator) -> ByFace | float:

@@ -65,9 +65,12 @@ def warn_of_hydrostatic_head(
     areas, volume = areas[: len(nodes)], float(space.mesh.concrete.volume)
     section, speed = areas @ marks.open, np.linalg.norm(lift, axis=1).max()
     wall_area = areas @ marks.constrains_tangential
+    # In a round pipe, this is Poiseuille's pressure gradient per unit of mean speed, 8ν / R².
     drag = 2 * np.median(coefficients.viscosity) * (wall_area / volume) ** 2
     drag += 0 if coefficients.resistance is None else np.median(coefficients.resistance)
     rotational = np.linalg.norm(body.cells.nodes, axis=1) @ free
+    # The drop sums the friction over the length volume / section, the part of the force that is not
+    # a gradient, the dynamic pressure, and the differences between the openings.
     drop = (drag * speed * volume + rotational) / section + density * speed**2
     drop += np.ptp([opening.excess for opening in openings])
     for name, head, is_uniform, _ in openings:

@@ -2,9 +2,11 @@
 
 The solver's unknown is the pressure less the hydrostatic one, H. In each cell H is the force's
 potential φ plus a constant. These constants make H as continuous as possible, and
-``pressure_level`` adds one more to match the openings. A gradient force or a level of pressure thus
+``pressure_level`` adds one more to match the openings. A gradient force or a constant pressure thus
 leaves no residual, and does not affect the tolerance, the iterations or the round-off of the
 velocity.
+
+A link joins two cells, through an inner face or through a periodic pair of faces.
 """
 
 from functools import partial, reduce
@@ -82,6 +84,7 @@ def total_body_load(flow: Flow, space: Space) -> BodyLoad | None:
     loads = [body_load(*force, space) for force in (*forces, *at_rest) if force is not None]
 
     def add(first: Array, second: Array) -> Array:
+        """Sum two loads' arrays. Their flags, ``finite``, must both be true."""
         return first & second if first.dtype == bool else first + second
 
     return reduce(partial(jax.tree.map, add), loads) if loads else None
@@ -195,6 +198,7 @@ def projected_load(
         return None, u.velocity
 
     def velocity(nodes: Nodes, interior: Float[Array, "cells moments"]) -> Array:
+        """Map the DoFs to Π⁰ₖv in every cell. This is the map that is transposed."""
         return operator.over_tiles(on_tile, operator.at_slots(nodes), interior)[1]
 
     return jax.linear_transpose(velocity, nodes, interior)(force * tables.size[:, None, None] ** 3)

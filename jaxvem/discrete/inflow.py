@@ -58,6 +58,7 @@ def plan_inlet(faces: Indices, walls: Bool[np.ndarray, " faces"], layout: Layout
     firsts = np.repeat(numbers[:, 0], valid.sum(axis=1))
     openings = label_components(numbers.size, numbers[valid], firsts)
     openings = np.unique(openings[numbers[:, 0]], return_inverse=True)[1]
+    # The number of openings is rounded up to a multiple of ``SHORT_LENGTH``.
     n_padded = SHORT_LENGTH * (openings.max() // SHORT_LENGTH + 1)
     plug_flow = np.bincount(openings, on_wall.any(axis=1), n_padded) == 0
     numbers = np.where(valid & ~on_wall & ~plug_flow[openings, None], numbers, NOWHERE)
@@ -80,6 +81,7 @@ def unit_inflow(boundary: Face, inlet: Inlet, scheme: Scheme) -> Float[Array, "f
     matrices = jax.vmap(partial(_stiffness, scheme=scheme))(faces)
 
     def assemble(by_face: Float[Array, "faces nodes"]) -> Float[Array, " inlet_nodes"]:
+        """Sum the faces' nodal values at the inlet's unknowns."""
         return scatter_sum(by_face, inlet.nodes, inlet.nodes.size)
 
     diagonal = jax.lax.stop_gradient(assemble(jax.vmap(jnp.diag)(matrices)))

@@ -60,6 +60,7 @@ class Rays(NamedTuple):
 
     @property
     def lengths(self) -> ByRay:
+        """Return the length of each ray, without a derivative."""
         return jnp.sqrt(sum_of_products(*[lax.stop_gradient(self.vectors)] * 2))
 
     def at(self, positions: Float[AnyArray, "points rays"]) -> Float[Array, "3 points rays"]:

@@ -114,6 +114,7 @@ def _count_at_nodes(boundary: BoundaryMap, faces: np.ndarray) -> Int[np.ndarray,
 
 
 def _has_velocity(condition: Condition) -> bool:
+    """Return whether a condition prescribes the velocity, directly or by a flow rate."""
     return condition.prescribed is not None and condition.prescribed.kind in ("velocity", "rate")
 
 
@@ -176,6 +177,8 @@ def _mark_resistive(
     """Number the outlets with a resistance, and find the component that they enclose, if any.
 
     ``labels`` gives the connected component of each boundary face, and ``count`` is their number.
+
+    The outlets enclose a component if they are all its openings, and none lies in another.
     """
     outlets, enclosed = np.full(len(labels), NOWHERE, np.int32), np.zeros(count, dtype=bool)
     for number, group in enumerate(resistive_outlets(groups)):

@@ -48,6 +48,7 @@ def cells_to_assemble(space: Space) -> tuple[Subset, int]:
         raise ValueError("assemble and Direct need a space on one device. Leave out devices=.")
     rows, width = space.layout.max_cell_rows, space.dof_map.slot_nodes.shape[1]
     subset = plan_subset(space.layout, np.ones(space.mesh.n_cells, bool))
+    # Each pair of a cell's slots is coupled by a 3 × 3 block of 9 entries.
     if (entries := 9 * rows * width**2 * len(subset.rows)) > MAX_ENTRIES:
         raise MemoryError(
             f"The element matrices of {space!r} would take {8e-9 * entries:.0f} GB, and their "

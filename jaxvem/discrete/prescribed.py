@@ -80,6 +80,7 @@ def face_coefficients(groups: list[NamedFaces], flow: Flow, length: int) -> Face
             values = values + (default if value is None else value) * indicator
         return values
 
+    # A backflow coefficient of None selects the upwind flux, whose factor is 1.
     return FaceCoefficients(by_face("friction", 0), by_face("backflow", 1) * flow.density)
 
 
@@ -102,6 +103,7 @@ def balance_velocities(
     net, area, tolerance = sum_by_label(terms, labels, len(marks.closed)).T
     inflow, net = -net, net * marks.closed
     excess = take_or(net / safe_divisor(area), labels)[:, None] * faces.normal
+    # ``face_mean_index`` is negative: it counts from the end of a face's nodes.
     is_mean = np.arange(-values.shape[1], 0) == scheme.face_mean_index
     values -= is_mean[:, None] * excess[:, None]
     values *= marks.node_weights[..., None]

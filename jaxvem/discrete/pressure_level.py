@@ -1,4 +1,8 @@
-"""This module sets the level of the hydrostatic pressure H, and finds its load on the openings."""
+"""This module sets the level of the hydrostatic pressure H, and finds its load on the openings.
+
+The force determines H only up to an additive constant in each connected component of the mesh.
+That constant is called its level.
+"""
 
 from typing import NamedTuple
 

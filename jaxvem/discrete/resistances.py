@@ -1,9 +1,10 @@
 """This module defines outlets whose pressure rises with their flux. Each is a term of rank one.
 
 A resistance can be a million times the domain's own. Where every opening has one, the pressure is
-then a huge level plus small differences, which round-off would swamp. So that level and the fluxes
-that go with it, the base flow, are computed beforehand, and the unknowns are only the difference
-from them. A connected component is enclosed if its openings are exactly these outlets.
+then a huge constant, the level, plus small differences, which round-off would swamp. So the level
+and the fluxes that go with it, the base flow, are computed beforehand, and the unknowns are only
+the difference from them. A connected component is enclosed if its openings are exactly these
+outlets.
 """
 
 from dataclasses import replace
@@ -55,6 +56,7 @@ def base_flow(
     """
 
     def total(by_face: Float[Array, " faces"]) -> ByOutlet:
+        """Sum values on the boundary faces over each outlet."""
         return sum_by_label(by_face, marks.outlets, len(resistances))
 
     valid, used = (areas := total(faces.area)) > 0, jnp.any(marks.enclosed)
@@ -99,6 +101,7 @@ class Resistances(GlobalTerm):
     )
 
     def _sum_by_outlet(self, values: Float[Array, " nodes"], partitions: Partitions) -> ByOutlet:
+        """Sum values at the term's nodes over each outlet, across all partitions."""
         return partitions.sum(sum_by_label(values, self.outlets, self.values.shape[1]))
 
     def fluxes(self, nodes: Nodes, partitions: Partitions) -> ByOutlet:
@@ -126,6 +129,7 @@ class Resistances(GlobalTerm):
         return self.add_loads(nodes, self._pressures(x, operator)), moments
 
     def face_pressures(self, x: Vector, marks: Any, operator: Operator) -> ByFace:
+        """Return R Q on each face of an outlet, and zero on the other boundary faces."""
         return take_or(self._pressures(x, operator), marks.resistive.outlets)
 
     def pressure_level(self, nodes: Nodes, operator: Operator) -> Float[Array, " cells"]:
@@ -134,7 +138,11 @@ class Resistances(GlobalTerm):
         return self.enclosed * rises.sum() / self.outlet_mask(operator.partitions).sum()
 
     def in_series(self, conductances: ByFace, marks: Any, unit: Scalar) -> ByFace:
-        """Divide each face's conductance by 1 + R G, where G is the total over its outlet."""
+        """Divide each face's conductance by 1 + R G, where G is the total over its outlet.
+
+        That puts the outlet's resistance R in series with its faces. The conductances are in
+        multiples of ``unit``, and ``marks`` is the ``BoundaryMarks``.
+        """
         totals = sum_by_label(conductances, marks.resistive.outlets, self.values.shape[1])
         return conductances / (1 + take_or(self.values[0] * unit * totals, marks.resistive.outlets))
 
@@ -168,6 +176,7 @@ class Resistances(GlobalTerm):
         identity = jnp.eye(self.values.shape[1])
 
         def fluxes(x: Vector) -> ByOutlet:
+            """Apply B: return each outlet's flux for a vector of unknowns."""
             return self.fluxes(operator.split(x)[0], operator.partitions)
 
         def response(outlet: tuple[ByOutlet, Bool[Array, ""]]) -> Vector:

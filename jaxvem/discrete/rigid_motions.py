@@ -52,6 +52,8 @@ def rigid_motions(
         free = _free_motions(mesh, np.asarray(boundary.faces)[walls], pairs)
         loose[label] = len(free) > 0
         translates = loose[label] and abs(free[:, 3:]).max() < RIGID_MOTION_TOLERANCE
+        # ``MeanFlow`` serves only a periodic mesh that is one closed component, and is free only to
+        # translate.
         if translates and pairs.any() and marks.closed.tolist() == [True] and not has_drag:
             loose[label], translations = False, free[:, :3]
     return RigidMotions(loose, translations)
@@ -120,6 +122,7 @@ class MeanFlow(GlobalTerm):
         return nodes + force @ self.node_means, moments + force @ self.interior_means
 
     def local_resistance(self) -> Scalar:
+        """Return the uniform drag that stands in for this term in the preconditioner."""
         return self.resistance[0]
 
 
@@ -141,6 +144,7 @@ def build_mean_flow(
         return None, tile.map_cells(project, tile.tables.cell, None, features).low[..., 0]
 
     def mean(nodes: Nodes, interior: Float[Array, "cells moments"]) -> Float[Array, "3"]:
+        """Return this partition's contribution to the mean velocity over the mesh."""
         return fractions @ operator.over_tiles(cell_means, operator.at_slots(nodes), interior)[1]
 
     # The mean is linear in the DoFs, so its transpose gives their weights.

@@ -104,6 +104,7 @@ def cell_moments(
 
     @with_forward_jacobian
     def on_partitions(arguments: tuple[tuple, tuple[TracedField, Geometry]]) -> Array:
+        """Run the kernel on every partition. The decorator needs all inputs as one argument."""
         return partitions.run(kernel, *arguments)[0]
 
     return on_partitions((jax.lax.optimization_barrier((cones, cells)), (field, geometry)))
@@ -140,6 +141,7 @@ def add_velocities(
         """Return one face's DoFs, and the moments of the normal velocity that they miss."""
 
         def values(offsets: Array) -> Array:
+            """Return the prescribed velocity at these offsets from the face's centre."""
             return field.at(face.basis.centre + offsets)
 
         moments = face_moments(values, face, k, 2 * k + EXTRA_DEGREE)
@@ -156,7 +158,7 @@ def add_loads(
 ) -> FaceData:
     """Add ∫ t·v at the nodes of these faces, for a traction t, or for a pressure as t = -p n.
 
-    The pressure at one point of each face is stored separately, so that a large level of it leaves
+    The pressure at one point of each face is stored separately, so that a large constant leaves
     no round-off in the loads. The quadrature is the same as for the force's potential, so that a
     hydrostatic pressure cancels that potential exactly.
     """
@@ -166,6 +168,8 @@ def add_loads(
         """Return one face's nodal loads, apart from a constant pressure that is kept separate."""
         offsets, weights = face_rule(face.corners, face.normal, scheme.load_exactness)
         values = field.at(face.basis.centre + offsets)
+        # A scalar field is a pressure, and a vector field is a traction. ``level`` is the constant
+        # pressure that is kept separate.
         if values.ndim == 1:
             level, tractions = values[0], (values[0] - values)[:, None] * face.normal
         else:

@@ -52,9 +52,11 @@ def compute_scales(
     scales = cell_scales(coefficients, sizes)
 
     def diagonal(tile: Tile, scales: Array) -> tuple[Array, None]:
+        """Return each slot's diagonal entry times its cell's scale, to be summed at the nodes."""
         return tile.rows.spread(scales)[:, None] * tile.tables.diagonal, None
 
     logarithms, n_cells = partitions.sum(jnp.stack([valid * jnp.log(scales), valid]).sum(axis=1))
+    # A Stokes cell's scale is 2ν h, so these sum to a component's volume and its ∫ 2ν.
     terms = jnp.stack([sizes**3, scales * sizes**2], axis=1)
     totals = partitions.sum(sum_by_label(terms, components, count))
     volumes, viscosities = take_or(totals, components).T

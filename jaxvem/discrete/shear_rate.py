@@ -31,6 +31,7 @@ def typical_rate(
     The first is ``speed`` over the length 2 volume / wall area. The second solves viscosity(γ) γ =
     ``load`` / wall area by bisection, where ``load`` is the total force.
     """
+    # The lower bound gives a domain without no-slip walls an area of its own size.
     wall_area = jnp.maximum(faces.area @ marks.constrains_tangential, volume ** (2 / 3))
     stress = load / wall_area
 

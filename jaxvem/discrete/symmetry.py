@@ -96,8 +96,10 @@ def _leading_projector(matrix: Float[Array, "3 3"]) -> Float[Array, "3 3"]:
     """
 
     def normalise(matrix: Float[Array, "3 3"]) -> Float[Array, "3 3"]:
+        """Scale a matrix to a trace of 1, unless it is all but zero."""
         return matrix / jnp.where(jnp.trace(matrix) > 1e-100, jnp.trace(matrix), 1)
 
     power = jax.lax.fori_loop(0, SQUARINGS, lambda _, m: normalise(m @ m), normalise(matrix))
+    # The power is nearly v vᵀ for the eigenvector v, so its largest column is parallel to v.
     column = power[jnp.diagonal(power).argmax()]
     return normalise(jnp.outer(column, column))

@@ -33,6 +33,8 @@ def azimuthal_directions(
     if not sides.any():
         return None
     normals, cells = np.asarray(mesh.face_normals)[boundary.faces[sides]], boundary.cells[sides]
+    # The two sides' normals are nearly opposite, and their principal axis is the mid-plane's
+    # normal.
     direction = np.linalg.eigh(normals.T @ normals)[1][:, -1]
     front, back = (np.bincount(cells, s * normals @ direction > 0, mesh.n_cells) for s in (1, -1))
     return pad_rows((front * back > 0)[:, None] * direction, layout.lengths.cells, 0)

@@ -1,1 +1,1 @@
-"""What puts the pieces together: solve and assemble."""
+"""This package holds ``solve`` and ``evolve``, for any problem that has the protocol."""

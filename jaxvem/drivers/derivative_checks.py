@@ -32,16 +32,21 @@ class SolveStatus(NamedTuple):
 
     @classmethod
     def of(cls, converged: Bool[AnyArray, ""], controls: Controls) -> "SolveStatus":
+        """Collect the flow's convergence and the solver's limits, without their derivatives."""
         return stop_gradient(cls(converged, controls.max_iterations, controls.limits.tolerance))
 
 
 @partial(jax.jit, static_argnames="kind")
 def check_derivative(change: Array, status: SolveStatus, kind: str) -> Array:
-    """Return a tangent unchanged, but raise an error on values that are not finite.
+    """Return ``change`` as it is, but raise an error if a derivative's linear solve gave NaN.
 
-    If ``kind`` is "tangent", the tangent itself is checked. If it is "adjoint", the cotangent is
-    checked in reverse mode. The identity is written as a linear solve, because that lets the
-    forward and the transposed pass run different code.
+    ``change`` is a tangent: a value in the linearised program, such as the right-hand side of that
+    solve or its solution.
+
+    If ``kind`` is "tangent", that value itself is checked, so the call belongs after the solve. If
+    it is "adjoint", its cotangent is checked in reverse mode, so the call belongs before the solve.
+    The identity is written as a linear solve, because that lets the forward and the transposed pass
+    run different code.
     """
 
     def check(direction: str, _: object, values: Array) -> Array:
@@ -77,7 +82,12 @@ def _is_active(tangent: Any) -> bool:
 
 @jax.custom_jvp
 def with_checked_tangent(results: T, witness: Array, status: SolveStatus) -> T:
-    """Return the results. Their tangents raise an error if that of ``witness`` is not finite."""
+    """Return the results, but make their tangents raise an error if a tangent solve has failed.
+
+    Only the tangent of ``witness`` is inspected, so it must be a value that the NaN of any failed
+    solve reaches. ``evolve`` gives the sum of the last state's unknowns. ``status`` words the
+    error.
+    """
     return results
 
 

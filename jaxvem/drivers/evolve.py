@@ -133,6 +133,7 @@ class Evolution:
         self.unsteady = self.model.unsteady(flow_at)
 
         def observe_outputs(outputs: Any, report: Report, t: Scalar) -> Any:
+            """Call the user's observer on one step's solution, or return None if there is none."""
             return observe and observe(self.model.solution(outputs, report), t)
 
         with explain_tracing_errors("observe"):
@@ -168,8 +169,11 @@ class Evolution:
         space, settings = self.space, self.settings
         max_steps = settings.solver.max_newton_steps
         known = stop_gradient(times)
+        # This is the inverse of the longest step. If that is unknown, the plan assumes that inertia
+        # outweighs any rotation.
         rate = np.inf if has_tracers(known) else 1 / np.diff(known).max()
         plan, controls = settings.prepare(self.model, space, strength, max_steps, False, rate)
+        # The patches are factorised once for each run of the innermost scan.
         innermost = FACTOR_STEPS if plan.has_factors else None
         n_stored = self.checkpoints + STARTING_STEPS
         sizes = choose_scan_lengths(n_steps + STARTING_STEPS, n_stored, innermost)

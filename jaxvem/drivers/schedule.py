@@ -36,6 +36,7 @@ def checked_times(times: object, initial: object) -> Float[AnyArray, " steps+1"]
         i = bad[0] + 1
         raise ValueError(f"times must rise, but entry {i} is {values[i]} after {values[i - 1]}.")
     end = stop_gradient(initial.report.time) if isinstance(initial, Run) else values[0]
+    # The second term allows for round-off in a time that is far larger than the step.
     slack = SAME_TIME * (values[1] - values[0]) + 4 * np.spacing(abs(values[0]))
     if not has_tracers(end) and abs(values[0] - end) > slack:
         raise ValueError(

@@ -60,6 +60,7 @@ class Settings(NamedTuple):
 
     def _restart(self, space: Space) -> int:
         """Return the restart length of GMRES: the user's, or else the default for this size."""
+        # The nodes' velocities on one device stand in for the length of a Krylov vector.
         size = 3 * space.layout.node_ids.shape[1]
         return self.iterative.restart or default_restart(size, space.partitions)
 

@@ -136,7 +136,11 @@ def _advance(data: RootData, state: NewtonState, factors: Factors) -> NewtonStat
 
 
 def _linearise(linear: LinearSolver, factors: Factors, x: Vector, blend: Blend) -> Linearisation:
-    """Linearise at ``x``, with functions for the Newton step and the constraints' correction."""
+    """Linearise at ``x``, with functions for the Newton step and the constraints' correction.
+
+    ``blend`` holds the continuation parameter, and the weight between Picard's linearisation and
+    Newton's.
+    """
     residual, apply = jax.linearize(lambda y: linear.equations.residual(y, blend), x)
     tolerance = jnp.asarray(linear.controls.limits.tolerance)
     return Linearisation(

@@ -58,6 +58,7 @@ class Condition:
 
     def __repr__(self) -> str:
         items = [(name, value) for name, value in vars(self).items() if value is not None]
+        # The first value is shown as a positional argument, and the others as keywords.
         texts = (f"{name}=" * (i > 0) + show_field(value) for i, (name, value) in enumerate(items))
         return f"{type(self).__name__}({', '.join(texts)})"
 

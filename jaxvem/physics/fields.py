@@ -101,6 +101,7 @@ def _is_differentiable(field: TracedField) -> bool:
         program = jax.make_jaxpr(jax.jacfwd(field))(np.zeros(3))
     except (ValueError, TypeError, NotImplementedError):
         return False
+    # A custom VJP traces without an error, but leaves this primitive, which cannot be evaluated.
     return "custom_lin" not in str(program)
 
 

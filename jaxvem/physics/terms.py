@@ -61,6 +61,7 @@ class Term:
         """Show the term as a call of its constructor, without the arguments that are None."""
 
         def show(value: object) -> str:
+            """Describe one argument: a region's name in quotes, or a field in brief."""
             return repr(value) if isinstance(value, str) else show_field(value)
 
         arguments = (show(value) for value in vars(self).values() if value is not None)

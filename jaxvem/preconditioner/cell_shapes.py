@@ -59,6 +59,7 @@ class CellShapes:
 
     def smoothing_factor(self, cells: CellFlags) -> float:
         """Return the smoothing that these cells need on average, relative to a cube's."""
+        # A cell with four faces is a tetrahedron.
         by_kind = np.where(np.diff(self.mesh.topology.cell_offsets) == 4, TETRAHEDRON_FACTOR, 1)
         return np.maximum(by_kind, self.aspects / ROUND_ASPECT)[cells].mean() if cells.any() else 1
 

@@ -104,6 +104,7 @@ class CoarseProblem:
         self.distances = inner.reshape(-1, 2)
 
     def _sum_by_cell(self, values: Float[Array, " half_faces"]) -> Float[Array, " cells"]:
+        """Sum values over each cell's half-faces. A half-face is a face as one cell sees it."""
         return scatter_add(jnp.zeros(self.n_cells), self.half_face_cells, values)
 
     def _centroid_distances(

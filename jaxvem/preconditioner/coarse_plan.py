@@ -63,6 +63,8 @@ def plan_coarse_problem(
     topology, components = mesh.topology, mesh.topology.cell_components
     coarsest = SMALLEST_COARSEST if size.tiles <= FEW_TILES else COARSEST
     coarsest = GPU_COARSEST if size.partitions.tuned_for_gpu else coarsest
+    # Each level merges cells in pairs ``PAIRINGS`` times, and so divides their number by up to
+    # 2^PAIRINGS.
     n_levels = 1 + max(0, math.ceil(math.log2(size.cells / coarsest) / PAIRINGS))
     strengths = _link_strengths(mesh)
     graphs = build_graphs(topology.link_cells, strengths, components, stretched, coarsest, n_levels)
@@ -70,6 +72,7 @@ def plan_coarse_problem(
     # Choose the padded numbers of cells and links on each level, from the usual numbers of cells.
     usual = [max(coarsest, size.cells * LEVEL_FRACTION**i) for i in range(1, len(graphs) - 1)]
     usual.append(len(graphs[-1].components) if stretched.any() else coarsest)
+    # A level lists each link twice, once in each direction.
     n_cells, n_links = [size.cells], [2 * links.extent.length]
     for count, graph in zip(usual, graphs[1:], strict=False):
         n_cells.append(size.double_to_fit(count, len(graph.components)))

@@ -133,7 +133,8 @@ def _pinned_pressures(
     """Flag one member of each closed connected component that lies entirely in a patch's core.
 
     Such a component has no rim for fluid to leave through, so its pressure is determined only up to
-    a constant. The flagged member's pressure is pinned to zero, to make the matrix regular.
+    a constant. The flagged member's pressure is pinned to zero, so that the patch's matrix is
+    nonsingular.
     """
     components = topology.cell_components[members.cells]
     keys = members.patches * len(closed) + components  # one for each (patch, component)

@@ -170,6 +170,7 @@ class PatchSolver:
             return self._to_cells(subset, *self._round((equations.free_nodes(nodes), *inner)))
 
         def jacobian(direction: Vector) -> Vector:
+            """Copy a vector to the cells, apply their Jacobians, and sum the results back."""
             return jax.linear_transpose(to_cells, x)(cell_jacobian(to_cells(direction)))[0]
 
         return (lambda v: jax.linear_transpose(jacobian, x)(v)[0]) if transposed else jacobian
@@ -191,6 +192,7 @@ class PatchSolver:
             """Improve the solution by one multiplicative Schwarz sweep over the colours."""
 
             def relax(solution: Vector, colour: _Colour) -> tuple[Vector, None]:
+                """Correct the solution on the patches of one colour, for its current residual."""
                 return solution + self._solve(colour, rhs - jacobian(solution), transposed), None
 
             return lax.scan(relax, solution, self._colours(factors))[0]
@@ -211,6 +213,7 @@ class PatchSolver:
         """
 
         def restrict(vector: Vector) -> Float[Array, "patches unknowns"]:
+            """Apply R W: weight a vector, and gather each patch's unknowns from it."""
             return fetch(colour.unknowns, self.partitions, self.weights * vector)
 
         solve = jax.vmap(partial(multifrontal.solve, transposed=transposed))

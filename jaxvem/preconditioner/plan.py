@@ -104,6 +104,7 @@ class PreconditionerPlan:
 
     @property
     def has_factors(self) -> bool:
+        """Return whether there are patches to factorise."""
         return self.sharded.patches is not None
 
     @property
@@ -111,6 +112,7 @@ class PreconditionerPlan:
         return self.structure.direct_rows is not None
 
     def with_arrays(self, sharded: ShardedPlan, replicated: ReplicatedPlan) -> "PreconditionerPlan":
+        """Return the same plan with one partition's arrays."""
         return PreconditionerPlan(self.structure, sharded, replicated)
 
 
@@ -128,6 +130,8 @@ def _plan(space: Space, steps: int, unsmoothed: CellFlags) -> PreconditionerPlan
     steps = 0 if unsmoothed.all() else min(steps, MAX_STEPS)
     return PreconditionerPlan(
         Structure(
+            # On a GPU the count is static, since a loop of run-time length would wait for the host.
+            # A count of zero is static too, so that the smoother is left out.
             smoothing=steps if space.partitions.tuned_for_gpu or not steps else None,
             copies_table=copy_fits(space.tables.low.size, space.partitions),
         ),
@@ -142,12 +146,17 @@ def _plan(space: Space, steps: int, unsmoothed: CellFlags) -> PreconditionerPlan
 
 
 def _unmerged(shapes: CellShapes) -> CellFlags:
-    """Flag the cells that the coarse problem keeps down to its coarsest level."""
+    """Flag the cells that the coarse problem keeps down to its coarsest level.
+
+    They are those whose aspect ratio exceeds ``UNMERGED``, or if there are too many, the
+    ``MAX_UNMERGED`` most stretched.
+    """
     beyond_limit = np.sort(shapes.aspects)[:-MAX_UNMERGED]
     return shapes.aspects > beyond_limit.max(initial=UNMERGED)
 
 
 def plan_without_patches(space: Space, steps: int = 0) -> PreconditionerPlan:
+    """Plan only the coarse problem and the smoother, which takes ``steps`` steps in every cell."""
     return _plan(space, steps, np.zeros(space.mesh.n_cells, dtype=bool))
 
 
@@ -204,7 +213,11 @@ def _first_that_fits(
     with_layers: CellFlags,
     stretched: CellFlags,
 ) -> tuple[PatchPlan, int]:
-    """Plan patches with the outer layers, or else without. Also return the smoothing's factor."""
+    """Plan patches on the cells ``with_layers``, or if memory is short, on the ``stretched`` ones.
+
+    The former include the latter and the outer layers of their stacks. Also return the factor on
+    the smoother's steps, which makes up for layers that were left out.
+    """
     try:
         return patches_on(with_layers), 1
     except MemoryError:
@@ -232,6 +245,7 @@ def _patches(
     # The element matrices alone may rule the patches out, before the host has ordered them.
     node_counts = (space.layout.slot_node_ids != NOWHERE).sum(axis=1)
     rows = take_flags(chosen, space.layout.row_cell_ids.ravel())
+    # This lower bound counts two copies of each row of slots' own block, at three unknowns a node.
     needed = 2 * np.dtype(precision).itemsize * ((3.0 * node_counts[rows]) ** 2).sum()
     if needed <= free:
         patches = memoise(

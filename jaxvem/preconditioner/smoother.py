@@ -49,6 +49,7 @@ def _noise(shape: tuple[int, ...]) -> Float[Array, "..."]:
     """
     bits = jnp.arange(np.prod(shape), dtype=np.uint32) * np.uint32(2654435761)
     bits = (bits ^ (bits >> 15)) * np.uint32(2246822519)
+    # The top 24 bits are as many as single precision holds exactly.
     return ((bits >> 8).astype(SINGLE) / 2**23 - 1).reshape(shape)
 
 
@@ -276,8 +277,8 @@ def _invert_free(
 ) -> Float[Array, "nodes 3 3"]:
     """Invert each symmetric block B within the directions that the projector C leaves free.
 
-    The result is P (P B P + b C)⁻¹ P, where P = I - C. Any b > 0 would make the matrix regular, and
-    b = B₀₀ keeps it well scaled.
+    The result is P (P B P + b C)⁻¹ P, where P = I - C. Any b > 0 would make the matrix nonsingular,
+    and b = B₀₀ keeps it well scaled.
     """
     constrained = to_precision(constrained)
     free = jnp.eye(3, dtype=SINGLE) - constrained

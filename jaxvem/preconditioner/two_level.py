@@ -103,6 +103,7 @@ class TwoLevel:
         operator = self.operator
 
         def at_slots(tile: Tile, weights: Array, velocity: Array) -> tuple[Array, None]:
+            """Return each cell's velocity times the weights at its slots, to sum at the nodes."""
             return tile.product(weights[..., None], tile.rows.spread(velocity)[:, None]), None
 
         def prolong(coarse: Float[Array, "cells 3"]) -> Vector:

@@ -77,6 +77,8 @@ def _linearise(
     ``at_rest`` is 1 for the Stokes problem, whose solution includes the prescribed velocities. It
     is 0 for a Newton correction, which is zero there.
     """
+    # The stage is the continuation parameter, which is 0 for Stokes flow, and the weight 1 that
+    # selects Newton's linearisation.
     equations, stage = Equations(problem.system, problem.formulation), (1 - at_rest, 1.0)
     x = state_to_unknowns(state, equations)
     lift = jnp.pad(problem.system.lift.ravel(), (0, len(x) - problem.system.lift.size))

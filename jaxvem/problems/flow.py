@@ -46,6 +46,7 @@ class FlowProblem:
         return Equations(self.system, self.formulation).is_linear
 
     def residual(self, x: Vector) -> Vector:
+        """Return the residual of the whole mesh at the unknowns ``x``, for differentiation."""
         return _residual(self.system, x, self.formulation)
 
     def on_partitions(self, kernel: Callable[..., Any], sharded: Any, replicated: Any) -> Any:
@@ -59,9 +60,11 @@ class FlowProblem:
         return self.partitions.run(local, (self.system, sharded), (self.boundary, replicated))
 
     def outputs(self, x: Vector, space: Space) -> Outputs:
+        """Compute the arrays of a ``Solution`` from the unknowns ``x``."""
         return compute_outputs(self.system, x, self.boundary, space, self.formulation)
 
     def with_system(self, **changes: Any) -> "FlowProblem":
+        """Return a copy in which these fields of the ``System`` are replaced."""
         return replace(self, system=self.system._replace(**changes))
 
 

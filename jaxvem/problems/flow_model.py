@@ -70,12 +70,14 @@ class FlowModel:
         return plan_preconditioner(self.space, self.marks, strength, smoothing, stiff)
 
     def unknowns(self, solution: Solution | None) -> Vector:
+        """Return Newton's starting vector: an earlier solution's unknowns, or rest for None."""
         return _unknowns(stop_gradient(self.problem), to_state(stop_gradient(solution), self.space))
 
     def solution(self, outputs: Outputs, report: Report) -> Solution:
         return Solution(self.space.mesh, outputs, report, self.space.scheme)
 
     def output_shapes(self) -> Outputs:
+        """Return the shapes of a solution's arrays, with which an observer is traced."""
         return output_shapes(self.space, self.problem.formulation.n_components)
 
     def unsteady(self, at_time: Callable[[Scalar], Flow]) -> UnsteadyFlow:
@@ -103,6 +105,7 @@ class FlowModel:
             history = initial.history.pad_or_trim(space.lengths.nodes, space.lengths.cells)
             return history if has_tracers(history) else space.partitions.put(history, sharded=False)
         steady = initial if isinstance(initial, Solution) else None
+        # ``initial`` is a velocity field unless it is a solution, or None for rest.
         field = None if initial is steady else self._sample_velocity(initial)
         capacitors = {name: _first_pressure(one, name, steady) for name, one in outlets.items()}
         state = None if steady is None else to_state(steady, space)
@@ -119,6 +122,7 @@ class FlowModel:
         return raise_when(swirling, lambda _: error, None, moments)
 
     def trim(self, history: History) -> History:
+        """Return a history without its padding, as a ``Run`` stores it."""
         return history.pad_or_trim(self.space.layout.counts.nodes, self.space.layout.counts.cells)
 
 

@@ -83,6 +83,7 @@ def vector_to_state(vector: Vector, dof_map: DofMap, space: Space) -> FlowState:
     nodes, interior, pressure = Operator(None, dof_map, scheme, space.partitions).split(vector)  # type: ignore[arg-type]
 
     def by_cell(values: Float[Array, "cells m"], width: int) -> Float[Array, "cells width"]:
+        """Pad each cell's values with zeros to ``width``, and gather them in the mesh's order."""
         values = jnp.pad(values, ((0, 0), (0, width - values.shape[1])))
         return to_mesh_order(space.partitions, values, dof_map.cells, lengths.cells)
 

@@ -23,7 +23,9 @@ from jaxvem.tracing.tracers import is_staging, namespace, to_host_if_concrete
 T = TypeVar("T")
 
 POINTS_PER_TILE = 1024
-CONE_ROWS = 3  # the rows allowed for each cell, which is quadrupled until the cones fit
+# A cell is integrated as a union of tetrahedra, called cones, which are stored in rows of a fixed
+# width. The padded array has this many rows for each cell, quadrupled until the cones fit.
+CONE_ROWS = 3
 
 
 class Values(NamedTuple):
@@ -104,16 +106,24 @@ def values_or_nan(
 
 
 def _values_on_tile(cells: Polynomials, points: Float[Array, "points 3"], degree: int) -> Values:
+    """Evaluate the polynomials in each row of ``cells`` at the point in the same row."""
     return jax.vmap(lambda cell, x: _evaluate(cell, x - cell.basis.centre, degree))(cells, points)
 
 
 def mesh_cones(topology: Topology, n_cells: int, n_points: int) -> Cones:
-    """Return the mesh's cones, for outputs padded to these numbers of cells and points."""
+    """Split the cells into tetrahedra, called cones, for quadrature.
+
+    Each joins a cell's centroid to a triangle of one of its faces. ``n_cells`` and ``n_points`` are
+    the padded lengths of the solution's arrays. The result is padded too, so that similar meshes
+    share a compiled kernel.
+    """
     triangles, cells = build_cones(topology, np.arange(topology.n_cells), n_points)
     rows_per_cell = CONE_ROWS
     while len(cells) > rows_per_cell * topology.n_cells:
         rows_per_cell *= 4
+    # A tile's size must divide the length, so that is rounded up to a multiple of 256.
     length = 256 * -(-rows_per_cell * n_cells // 256)
+    # A GPU visits the padding too, since a loop of run-time length would wait for the host.
     count = None if Partitions.for_devices(None).tuned_for_gpu else np.array([len(cells)], np.int32)
     triangles, cells = (pad_rows(a.astype(np.int32), length, NOWHERE) for a in (triangles, cells))
     return Cones(triangles, cells, Extent(count, length))
@@ -136,6 +146,7 @@ def integral(function: TracedField, outputs: Outputs, cones: Cones, degree: int)
     """Return ∫ function(x, u, ∇u, p) over the mesh, by a rule that is exact to degree 2k + 1."""
 
     def integrand(cell: Polynomials, offsets: Array, weights: Array) -> Array:
+        """Return the quadrature sum of the function, at these offsets from a cell's centre."""
         values = jax.vmap(function)(cell.basis.centre + offsets, *_evaluate(cell, offsets, degree))
         return jnp.tensordot(weights, values, 1)
 
@@ -159,6 +170,7 @@ def error_norms(
     shifts = jax.lax.stop_gradient(jnp.where(components == NOWHERE, 0, shifts))
 
     def integrand(data: tuple[Polynomials, Array], offsets: Array, weights: Array) -> Array:
+        """Return the quadrature sums of the squared errors in ∇u, u and p, then of that in p."""
         cell, shift = data
         samples = cell.basis.centre + offsets, _evaluate(cell, offsets, degree)
         points, computed = jax.lax.optimization_barrier(samples)

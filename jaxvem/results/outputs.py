@@ -75,6 +75,7 @@ class Outputs(NamedTuple):
         """Return the arrays at the mesh's own lengths. Concrete ones become NumPy arrays."""
 
         def trim(count: int, arrays: Any) -> Any:
+            """Keep the first ``count`` rows of each of these arrays."""
             if has_tracers(arrays):
                 return jax.tree.map(partial(resize_rows, length=count), arrays)
             # The dissipation is a scalar, so any axes that it has are the batch axes of vmap.
@@ -114,6 +115,7 @@ def output_shapes(space: Space, n_components: int) -> Outputs:
     cells, faces, lower = lengths.cells, lengths.boundary_faces, scheme.n_basis(-1)
 
     def floats(*shape: int) -> Any:
+        """Describe a float64 array of this shape."""
         return jax.ShapeDtypeStruct(shape, np.float64)
 
     fields = floats(cells, 3, scheme.n_basis()), floats(cells, 3, 3, lower), floats(cells, lower)

@@ -64,6 +64,7 @@ class History(NamedTuple):
         """Return the history padded with zeros, or cut, to these numbers of nodes and cells."""
 
         def resize(length: int, levels: AnyArray) -> AnyArray:
+            """Pad or cut the axis over the nodes or cells, which is the last but one."""
             levels = to_host_if_concrete(levels)
             if levels.shape[-2] >= length:
                 return levels[..., :length, :]

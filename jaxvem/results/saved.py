@@ -86,6 +86,7 @@ def write_saved(
     arrays = {name: np.asarray(getattr(item, name)) for item, names in groups for name in names}
     arrays |= {"region_offsets": mesh.regions.offsets, "region_cells": mesh.regions.cells}
     if mesh.periodic_pairs:
+        # The file format calls the periodic pairs of faces "twins".
         arrays["twins"] = mesh.topology.periodic_faces
     if mesh.derivation is not None:
         header["derivation"], step_arrays = derivation_to_arrays(mesh.derivation)
@@ -138,6 +139,7 @@ def _read_solution(header: dict[str, Any], arrays: Arrays) -> Saved:
             check_array(arrays, name, kind, shape, finite)
 
     def to_device(names: tuple[str, ...]) -> dict[str, Array]:
+        """Return the named arrays of the file as JAX arrays, by name."""
         return {name: jax.device_put(arrays[name]) for name in names}
 
     polynomials = Polynomials(Basis(**to_device(_BASIS)), **to_device(_POLYNOMIALS))
@@ -199,6 +201,7 @@ def _read_diagram(
         n_edges = len(arrays["edges"])
     check_array(arrays, "seeds", "f", (n_cells, 3))
     check_array(arrays, "box", "f", (2, 3))
+    # Each vertex lies between four generators, which are seeds or the box's six walls.
     check_indices(arrays, "generators", (n_points, 4), 0, n_cells + 6)
     check_indices(arrays, "edges", (n_edges, 2), 0, n_points)
     check_indices(arrays, "crowded", (), -1, n_points)

@@ -78,10 +78,13 @@ def _read_step(
     n = count if kind is SideCheck else len(next(a for name, a in values.items() if name != "cut"))
     shapes = {"edges": (n, 2), "others": (n, 2), "shifts": (n, 3), "shift": (3,), "cut": ()}
     shapes |= {"rim_offsets": (n + 1,), "rim_points": np.shape(values.get("rim_points", ()))[:1]}
+    # These are the exclusive upper bounds of the arrays of indices. The offsets have none here,
+    # since ``checked_rows`` validates them below.
     stops = dict.fromkeys(_POINT_INDICES, count) | {"cut": len(cuts), "rim_offsets": 2**62}
     for name in values:
         shape = shapes.get(name, (n,))
         if name == "parts":
+            # A cut's ``form`` has the word "plane" or "curved" once for each part of its shape.
             form = cuts[values["cut"]].form
             stops[name] = form.count("plane") + form.count("curved")
         if name in stops:

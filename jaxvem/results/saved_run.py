@@ -54,6 +54,7 @@ def run_from_arrays(saved: RunArrays, nodes: tuple, interior: tuple, pressure: t
     """
 
     def unflatten(nesting: Any) -> Any:
+        """Rebuild a tree from its description in the header, where a string names an array."""
         if nesting is None or isinstance(nesting, str):
             return nesting and saved.arrays[nesting]
         ((kind, items),) = nesting.items()

@@ -99,7 +99,8 @@ class Series:
             raise ValueError(f"The time must be finite, not {t}.")
         earlier = [frame for frame in self.frames if frame.time < t]
         number = max(self._numbers(earlier), default=-1) + 1
-        # Unlist the later times first, so that no entry ever names another time's file.
+        # The new file may overwrite that of a later time. So those times are first removed from the
+        # ``.pvd`` file, and no entry there ever names another time's file.
         self._write_list(earlier, number)
         solution.write(self.file(number))
         self._write_list([*earlier, Frame(t, self.file(number).name)])
@@ -113,6 +114,7 @@ class Series:
         """
         frames = [frame for frame in self.frames if frame.time in times]
         for number, (t, name) in enumerate(tuple(frames)):
+            # Copy the frame's file to this number, unless a listed file has it already.
             if number not in self._numbers(frames):
                 self._write_list(frames, number)
                 source, target = self.path.parent / name, self.file(number)
@@ -128,7 +130,7 @@ class Series:
         return {int(match[1]) for frame in frames if (match := pattern.fullmatch(frame.name))}
 
     def _delete_unlisted(self) -> None:
-        """Delete the files that the series owns but no longer lists."""
+        """Delete the ``.vtu`` files that the series owns but its ``.pvd`` no longer lists."""
         if unlisted := self._owned - self._numbers(self.frames):
             for path in map(self.file, unlisted):
                 path.unlink(missing_ok=True)

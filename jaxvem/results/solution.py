@@ -188,7 +188,11 @@ class Solution:
 
     @property
     def _cones(self) -> Cones:
-        """Return the tetrahedra to integrate over, which are cached on the topology."""
+        """Return the tetrahedra into which the cells are split for quadrature.
+
+        Each is called a cone, and joins a cell's centroid to a triangle of one of its faces. They
+        depend only on the topology and the padded lengths, so all solutions on a mesh share them.
+        """
         topology, lengths = self.mesh.topology, (len(self.arrays.volumes), len(self.arrays.points))
         key = "cones", lengths
         return memoise(topology, key, lambda: evaluation.mesh_cones(topology, *lengths))
@@ -273,7 +277,11 @@ class Solution:
         return jnp.asarray(take_rows(self._wall_array("shears"), rows))
 
     def _wall_array(self, quantity: str) -> Float[Array, "faces ..."]:
-        """Return a field of ``Outputs`` that old saved files lack, or raise if it is missing."""
+        """Return the "torques", "pressures" or "shears" on all the boundary faces, with padding.
+
+        ``quantity`` names that field of ``Outputs``. A solution that release 0.1 saved has none of
+        the three, and raises an error.
+        """
         if (values := getattr(self.arrays, quantity)) is None:
             raise ValueError(
                 f"This solution was saved by a release that did not keep the walls' {quantity}. "

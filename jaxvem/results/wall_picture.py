@@ -71,7 +71,11 @@ def _colour_limits(
     areas: Float[np.ndarray, " faces"],
     limits: ArrayLike | None,
 ) -> Float[np.ndarray, "2"]:
-    """Check the given ends of the colour scale, or choose ends that leave out the outliers."""
+    """Check the given ends of the colour scale, or choose ends that leave out the outliers.
+
+    If the values without the outliers are uniform, the scale spans all the values. If those are
+    uniform too, it spans 10 % on either side of them.
+    """
     if limits is not None:
         ends = np.asarray(limits, dtype=float)
         if ends.shape != (2,) or not -np.inf < ends[0] < ends[1] < np.inf:
@@ -119,6 +123,7 @@ def _draw_axes(
     axes: "Axes", polygons: Float[np.ndarray, "faces corners 2"], view: Float[np.ndarray, "3 3"]
 ) -> None:
     """Draw the directions of the x, y and z axes, beside the lower left corner."""
+    # This is the length of an axis's line, as a small fraction of the picture's extent.
     size = np.ptp(polygons, axis=(0, 1)).max() / 14
     origin = polygons.min(axis=(0, 1)) - size
     for name, arrow in zip(AXES, size * view[:2].T, strict=True):
@@ -130,6 +135,7 @@ def _draw_axes(
 def _choose_view(points: Float[np.ndarray, "n 3"]) -> Float[np.ndarray, "3 3"]:
     """Choose a view of the points. Its rows point to the right, upwards and towards the viewer."""
     axes = np.linalg.eigh((points - points.mean(axis=0)).T @ (points - points.mean(axis=0)))[1].T
+    # An eigenvector's sign is arbitrary, so each is turned towards one fixed direction.
     thin, middle, long = axes * np.where(axes @ GENERIC_DIRECTION < 0, -1, 1)[:, None]
     eye = thin + OBLIQUE[0] * middle - OBLIQUE[1] * long
     up = np.cross(eye, long)

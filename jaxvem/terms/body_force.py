@@ -119,6 +119,7 @@ class Drag(PointwiseTerm):
     def evaluate(self, flow: CellFlow) -> Contribution:
         """Return the drag A u + λ (g - A u), and its size |A| / √3 + λ |g - A u| / |u|."""
         matrix, force = self.cells.rest_coefficient.astype(float), self._drag(flow)
+        # The Frobenius norm over √3 is α for an isotropic drag A = α I.
         resistance = _norm(matrix) / np.sqrt(3)
         if not self.is_linear:
             velocity, parameter = flow.velocity.astype(float), flow.continuation.parameter

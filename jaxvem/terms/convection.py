@@ -10,6 +10,7 @@ class Convection(CellTerm):
 
     @property
     def coefficients_vary(self) -> bool:
+        """Return false, since this nonlinear term's only coefficient is the mass flux."""
         return False
 
     def evaluate(self, flow: CellFlow) -> Contribution:

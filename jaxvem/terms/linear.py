@@ -29,6 +29,7 @@ class LinearTerm(CellTerm):
         return self.cells * values if self.cells.ndim == 0 else values @ self.cells[:n, :n]
 
     def linearise(self, flow: CellFlow) -> Coefficients:
+        """Return the term's own coefficient, which describes it without a reaction matrix."""
         return self.evaluate(flow).coefficients
 
     def is_positive(self, margin: Scalar | float = 0) -> Bool[Array, ""]:
@@ -69,6 +70,10 @@ class Resistance(LinearTerm):
         return Contribution(Coefficients(resistance=self.mean), force=self.times(flow.velocity))
 
     def is_invalid(self, flow: CellFlow) -> Bool[Array, ""]:
+        """Return whether the resistance is negative or not finite in this cell.
+
+        Unlike a viscosity it may be zero, so a cell whose mean is zero gets a margin of 1.
+        """
         return ~self.is_positive(RESISTANCE_MARGIN * self.mean + (self.mean == 0))
 
 

@@ -82,7 +82,10 @@ class PointwiseTerm(CellTerm):
     """This term samples a traced function, ``shared``. Its ``cells`` are ``PointwiseData``."""
 
     def call(self, x: Array, gradient: Array, velocity: Array, perturbation: float = TINY) -> Array:
-        """Call the function at one point, in double precision. It is zero outside the region."""
+        """Call the function at one point, in double precision. It is zero outside the region.
+
+        ``perturbation`` is the size of the shift that keeps the flow off rest. See ``TINY``.
+        """
         gradient = gradient.astype(float) + perturbation * GRADIENT_PERTURBATION
         velocity = velocity.astype(float) + perturbation * VELOCITY_PERTURBATION
         values = self.shared(x.astype(float), gradient, velocity)
@@ -100,6 +103,7 @@ class PointwiseTerm(CellTerm):
         values = jax.vmap(partial(self.call, perturbation=perturbation), -1, -1)(x.T, *samples)
         least_squares = box_rule(flow.degree + 1, degree).least_squares
         n = len(least_squares)
+        # The fit is in monomials, and their moments convert it to the cell's orthonormal basis.
         return values @ least_squares.T @ tables.product_moments[:n, :n]
 
     def tangent_coefficient(self, flow: CellFlow, perturbation: float = TINY) -> Array:
@@ -107,7 +111,11 @@ class PointwiseTerm(CellTerm):
         raise NotImplementedError
 
     def precompute(self, rest: CellFlow, regularisation: Scalar) -> CellTerm:
-        """Store the tangent coefficient of the fluid at rest, or zero if it is singular there."""
+        """Store the tangent coefficient of the fluid at rest, or zero if it is singular there.
+
+        The continuation starts from the linear term with this coefficient. ``regularisation`` is a
+        small drag coefficient, which only the subclass ``Drag`` uses.
+        """
         near, far = (
             self.tangent_coefficient(rest, size) for size in (TINY, PERTURBATION_GROWTH * TINY)
         )
@@ -115,6 +123,7 @@ class PointwiseTerm(CellTerm):
         return self.with_cells(self.cells._replace(rest_coefficient=jnp.where(is_regular, near, 0)))
 
     def is_invalid(self, flow: CellFlow) -> Bool[Array, ""]:
+        """Return whether the function or its derivative is not finite in this cell."""
         mean = self.project(flow, degree=0)
         return ~jnp.isfinite(mean.sum() + self.tangent_coefficient(flow).sum())
 

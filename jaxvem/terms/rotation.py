@@ -96,6 +96,7 @@ class RotatingFrame(CellTerm):
 
     @property
     def coefficients_vary(self) -> bool:
+        """Return true, since the term's coefficients grow with the continuation parameter."""
         return True
 
     def _density(self, flow: CellFlow) -> Float[Array, ""]:
@@ -118,6 +119,7 @@ class RotatingFrame(CellTerm):
         offset = flow.geometry.size * tables.unwhitening @ tables.product_moments[1:4, :n]
         arm = offset + (flow.geometry.centre - self.shared.centre)[:, None] * np.eye(n)[0]
         mass_flux = -spin @ arm
+        # This is |ω|, kept just above zero so that it has a derivative there.
         rate = jnp.sqrt((self.shared.omega**2).sum() + np.finfo(float).tiny)
         return Contribution(
             Coefficients(resistance=self._density(flow) * rate, mass_flux=mass_flux[:, 0]),

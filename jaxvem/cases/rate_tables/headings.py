@@ -75,6 +75,7 @@ def choose_columns(
     by_pattern = ([i for i in numeric if _is_time(headings[i], p)] for p in _TIME_PATTERNS)
     times = next(filter(None, by_pattern), [])
     rate = None if choice is None else _chosen_column(headings, choice)
+    # The headings do not identify the time if they mark no column as one, or all of them.
     if len(times := [i for i in times if i != rate]) in (0, len(numeric)):
         rest = [i for i in numeric if i != rate]
         if len(numeric) > 2 and any(headings):
@@ -125,6 +126,7 @@ def _rate_column(headings: Sequence[str], numeric: Sequence[int], times: list[in
 
 def _is_other_quantity(text: str) -> bool:
     """Return whether a heading names the time, a counter or a quantity such as the pressure."""
+    # An empty heading would match ``_COUNTER``, so "?" stands in for it.
     return bool(_NOT_RATE.search(text) or is_time_heading(text) or _COUNTER.fullmatch(text or "?"))
 
 

@@ -106,6 +106,10 @@ def _detect_separator(lines: list[str]) -> str:
         return declared[1]
 
     def splits(line: str, separator: str) -> bool:
+        """Return whether this separator cuts the line cleanly, into at least two numbers.
+
+        A space next to a comma is padding, and is not the separator.
+        """
         cells = _split_cells(line, separator)
         if separator == " " and re.search(r",\s|\s,", line):
             return False
@@ -130,11 +134,13 @@ def _data_rows(lines: list[str], separator: str) -> list[Row]:
     heading = next((i for i in titles if any(map(is_time_heading, rows[i].cells))), -1)
 
     def is_data(i: int) -> bool:
+        """Return whether row ``i`` has two numbers, and is not a title that contains some."""
         is_numeric = counts[i] == sum(map(bool, rows[i].cells))
         is_like_last = i > heading and _resembles(rows[i].cells, rows[-1].cells)
         return counts[i] > 1 and (is_numeric or is_like_last)
 
     first = next(filter(is_data, range(len(rows))), len(rows))
+    # Step back over any malformed rows of data just above the first good one.
     while first and _resembles(rows[first - 1].cells, rows[min(first, len(rows) - 1)].cells):
         first -= 1
     return rows[first:]
