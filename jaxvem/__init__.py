@@ -6,6 +6,7 @@ from jaxvem.compilation.disk import setup
 from jaxvem.drivers.evolve import evolve
 from jaxvem.drivers.options import Direct, Iterative
 from jaxvem.drivers.solve import solve
+from jaxvem.errors import ConvergenceError, MeshError
 from jaxvem.mesh import Mesh, cube_mesh, read_mesh, tetra_mesh, voronoi_mesh
 from jaxvem.physics.conditions import (
     Inflow,
@@ -25,7 +26,6 @@ from jaxvem.results.run import Run
 from jaxvem.results.series import Series
 from jaxvem.results.solution import Solution
 from jaxvem.results.wall_averages import WallAverages, observe_walls
-from jaxvem.runtime.errors import ConvergenceError, MeshError
 from jaxvem.runtime.threads import ensure_second_thread as _ensure_second_thread
 from jaxvem.space.space import Space
 from jaxvem.terms.body_force import BodyForce

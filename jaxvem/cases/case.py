@@ -16,6 +16,7 @@ from jaxvem.cases.table import Table
 from jaxvem.cases.timing import Timing, read_timing
 from jaxvem.discrete.marks import faces_by_condition
 from jaxvem.drivers.options import Direct, Iterative
+from jaxvem.errors import format_point
 from jaxvem.files.source import recording_sources
 from jaxvem.files.vtu import check_name
 from jaxvem.mesh import Mesh
@@ -26,7 +27,6 @@ from jaxvem.results.loading import load
 from jaxvem.results.picture import AXES, FORMATS, check_slice
 from jaxvem.results.run import Run
 from jaxvem.results.solution import Solution
-from jaxvem.runtime.errors import format_point
 
 VERSION = 1
 # A larger value is almost certainly a mistake, which would otherwise exhaust the time or memory.

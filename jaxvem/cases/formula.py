@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 from numpy.typing import ArrayLike
 
-from jaxvem.runtime.errors import suggestion
+from jaxvem.errors import suggestion
 from jaxvem.terms.pointwise import PointState
 
 Formula = Callable[[Any], ArrayLike]  # a function of an array or tuple of the variables' values

@@ -5,9 +5,9 @@ from collections.abc import Collection
 import numpy as np
 
 from jaxvem.cases.table import Table
+from jaxvem.errors import MAX_LISTED, format_list
 from jaxvem.mesh import Mesh
 from jaxvem.mesh.generators.structured import periodic_sides
-from jaxvem.runtime.errors import MAX_LISTED, format_list
 
 Pairs = list[tuple[str, str]]
 

@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxvem.cases.formula import COORDINATES, FLOW_VARIABLES, names_in, parse_formula
+from jaxvem.errors import suggestion
 from jaxvem.files.source import decode_text
 from jaxvem.physics.fields import Field
-from jaxvem.runtime.errors import suggestion
 from jaxvem.terms.pointwise import PointState
 
 MAX_FILE_SIZE = 2**20  # bytes

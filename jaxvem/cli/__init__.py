@@ -15,7 +15,7 @@ from jaxvem.cases.meshing import GENERATORS
 from jaxvem.cli import flows, meshes
 from jaxvem.compilation.disk import setup
 from jaxvem.compilation.notices import announce_compilation
-from jaxvem.runtime.errors import ConvergenceError
+from jaxvem.errors import ConvergenceError
 
 AddCommand = Callable[..., argparse.ArgumentParser]
 

@@ -10,6 +10,7 @@ from jaxvem.cases.meshing import GENERATORS, build_mesh
 from jaxvem.cases.outputs import check_output
 from jaxvem.cases.table import Table
 from jaxvem.element.scheme import Scheme
+from jaxvem.errors import format_point
 from jaxvem.files import images, surfaces
 from jaxvem.files.source import recording_sources
 from jaxvem.files.units import unit_name
@@ -17,7 +18,6 @@ from jaxvem.mesh.generators.structured import periodic_sides
 from jaxvem.mesh.mesh import Mesh
 from jaxvem.mesh.reading.read import read_mesh_file
 from jaxvem.mesh.topology import Topology
-from jaxvem.runtime.errors import format_point
 from jaxvem.space.memory import estimate_memory
 from jaxvem.space.nodes import count_dofs
 

@@ -18,11 +18,11 @@ from jaxvem.cases.table import CaseError, dotted_key
 from jaxvem.cases.timing import Timing
 from jaxvem.cli.checkpoint import AVERAGED_OUTPUTS, CaseRecord, drop_last_step, needs_averages
 from jaxvem.cli.unrecorded import detect_changes, infer_record
+from jaxvem.errors import MAX_LISTED, format_list
 from jaxvem.mesh import Mesh
 from jaxvem.results.loading import load
 from jaxvem.results.run import Run
 from jaxvem.results.series import Series
-from jaxvem.runtime.errors import MAX_LISTED, format_list
 
 TIME_TOLERANCE = 1e-9  # as a fraction of a step
 _MESH_FILE_KEY = re.compile(r"mesh\.(.*\.)?(file|surface|voxels)")

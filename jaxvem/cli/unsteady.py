@@ -17,9 +17,9 @@ from jaxvem.cli.run_files import RunFiles
 from jaxvem.drivers.evolve import Evolution
 from jaxvem.drivers.progress import closing_bar_on_error, show_step
 from jaxvem.drivers.settings import Settings
+from jaxvem.errors import ConvergenceError
 from jaxvem.results.run import Run
 from jaxvem.results.solution import Solution
-from jaxvem.runtime.errors import ConvergenceError
 from jaxvem.space.space import Space
 
 # A segment holds the boundary values of each of its steps, so its length bounds their memory.

@@ -18,9 +18,9 @@ from jaxvem.discrete.cell_terms import TermsAtRest
 from jaxvem.discrete.marks import BoundaryMarks
 from jaxvem.discrete.prescribed import Imbalance
 from jaxvem.discrete.wedges import SWIRL_MESSAGE
+from jaxvem.errors import MeshError, format_point
 from jaxvem.mesh import checks
 from jaxvem.mesh.mesh import Mesh
-from jaxvem.runtime.errors import MeshError, format_point
 from jaxvem.space.operator import Operator, to_mesh_order
 from jaxvem.tracing.tracers import namespace, to_host_if_concrete
 

@@ -7,13 +7,13 @@ from functools import partial
 import numpy as np
 
 from jaxvem.arrays.ragged import Indices, Ragged, label_components, row_indices
+from jaxvem.errors import MAX_LISTED, format_list
 from jaxvem.files.raw_mesh import AXIS
 from jaxvem.mesh.geometry import dot
 from jaxvem.mesh.mesh import Mesh
 from jaxvem.mesh.names import JOINED_TYPES, SLIPPING_TYPES
 from jaxvem.mesh.reading.interfaces import is_coupled
 from jaxvem.physics.conditions import Condition, Symmetry
-from jaxvem.runtime.errors import MAX_LISTED, format_list
 from jaxvem.runtime.memo import memoise
 
 # Faces of a symmetry wall that meet at less than SMOOTH_ANGLE belong to one smooth surface, since

@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxvem.arrays.types import AnyArray, Scalar
 from jaxvem.drivers.settings import Controls
-from jaxvem.runtime.errors import ConvergenceError
+from jaxvem.errors import ConvergenceError
 from jaxvem.tracing.checks import raise_when
 from jaxvem.tracing.tracers import has_tracers, stop_gradient
 

@@ -7,10 +7,10 @@ from typing import TypeVar
 import numpy as np
 
 from jaxvem.drivers.options import Direct, Iterative
+from jaxvem.errors import ConvergenceError
 from jaxvem.preconditioner.plan import STRENGTHS
 from jaxvem.results.run import Run, RunReport
 from jaxvem.results.solution import Solution
-from jaxvem.runtime.errors import ConvergenceError
 from jaxvem.solvers.newton import ROUND_OFF
 from jaxvem.solvers.report import Report
 from jaxvem.tracing.tracers import has_tracers, stop_gradient, to_host_if_concrete

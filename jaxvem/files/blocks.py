@@ -3,9 +3,9 @@
 import numpy as np
 
 from jaxvem.arrays.ragged import Ragged, concat_indices, sorted_unique
+from jaxvem.errors import MeshError
 from jaxvem.files.raw_mesh import Loops, RawMesh, cell_facets
 from jaxvem.files.units import unit_name
-from jaxvem.runtime.errors import MeshError
 
 
 def merge_blocks(blocks: dict[str, RawMesh]) -> RawMesh:

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxvem.errors import MeshError
 from jaxvem.files.source import check_count, record_source
-from jaxvem.runtime.errors import MeshError
 
 SIGNATURE = b"\x89HDF"
 # Deflate cannot exceed this ratio, so an array that seems to was declared but never written.

@@ -15,10 +15,10 @@ from jaxtyping import Float, Shaped
 from numpy.typing import DTypeLike
 from scipy.optimize import linear_sum_assignment
 
+from jaxvem.errors import MeshError
 from jaxvem.files.hdf5 import import_optional
 from jaxvem.files.source import MAX_BYTES, load, parse_xml, record_source
 from jaxvem.files.surfaces import format_suffix, naming_file
-from jaxvem.runtime.errors import MeshError
 
 TIFF_SUFFIXES = (".tif", ".tiff")
 SUFFIXES = (".npy", ".npz", *TIFF_SUFFIXES, ".mha", ".mhd", ".nii", ".nrrd", ".nhdr", ".raw")

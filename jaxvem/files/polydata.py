@@ -8,11 +8,11 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxvem.arrays.ragged import Indices, Ragged, concat_ranges
+from jaxvem.errors import MeshError
 from jaxvem.files.formats.vtk_arrays import XmlArrays
 from jaxvem.files.polygons import triangulate_faces
 from jaxvem.files.raw_mesh import checked_rows
 from jaxvem.files.source import check_count, error_context, find_file, integers, load, parse_xml
-from jaxvem.runtime.errors import MeshError
 
 Corners = Float[np.ndarray, "triangles 3 3"]
 

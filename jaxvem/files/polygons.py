@@ -7,7 +7,7 @@ from jaxtyping import Bool, Float, Int
 from scipy.spatial import Delaunay
 
 from jaxvem.arrays.ragged import Indices, Ragged, label_components, row_indices, successors
-from jaxvem.runtime.errors import MeshError, format_point
+from jaxvem.errors import MeshError, format_point
 
 Points = Float[np.ndarray, "n 3"]
 Edges = Int[np.ndarray, "edges 2"]

@@ -15,9 +15,9 @@ from jaxtyping import Bool, Float, Int
 
 from jaxvem.arrays import ragged
 from jaxvem.arrays.ragged import Indices, Ragged
+from jaxvem.errors import MAX_LISTED, MeshError, format_list
 from jaxvem.files.standard_cells import ElementType, half_faces_of
 from jaxvem.files.units import unit_length
-from jaxvem.runtime.errors import MAX_LISTED, MeshError, format_list
 
 MAX_FACE_VERTICES, MAX_CELL_FACES = 256, 4096
 

@@ -15,7 +15,7 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from jaxvem.runtime.errors import MeshError
+from jaxvem.errors import MeshError
 
 MAX_BYTES = 2**31  # the size of one file or array, after decompression
 MAX_COUNT = 200_000_000  # the number of points, elements or other items that a file may declare

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Int
 
 from jaxvem.arrays.ragged import Ragged, offsets_of
-from jaxvem.runtime.errors import MeshError
+from jaxvem.errors import MeshError
 
 FaceCorners = tuple[tuple[int, ...], ...]  # the corners of each face
 

@@ -11,10 +11,10 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxvem.arrays.ragged import Ragged, offsets_of, row_indices
+from jaxvem.errors import MeshError
 from jaxvem.files.polydata import read_polydata
 from jaxvem.files.polygons import triangulate_faces
 from jaxvem.files.source import PARSE_ERRORS, decode_text, load
-from jaxvem.runtime.errors import MeshError
 
 SUFFIXES = (".stl", ".obj", ".ply", ".vtp")
 

@@ -7,9 +7,9 @@ from pathlib import Path
 
 import numpy as np
 
+from jaxvem.errors import MeshError
 from jaxvem.files import standard_cells as standard
 from jaxvem.files.raw_mesh import RawMesh
-from jaxvem.runtime.errors import MeshError
 
 _TYPES = {
     "vertex": standard.POINT,

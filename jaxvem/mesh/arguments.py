@@ -6,9 +6,9 @@ from numpy.typing import ArrayLike
 
 from jaxvem.arrays.ragged import Indices
 from jaxvem.arrays.types import AnyArray
+from jaxvem.errors import MeshError
 from jaxvem.mesh import checks
 from jaxvem.mesh.geometry import as_floats
-from jaxvem.runtime.errors import MeshError
 from jaxvem.tracing.tracers import is_traced
 
 

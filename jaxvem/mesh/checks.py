@@ -10,6 +10,7 @@ from jaxtyping import Bool, Float
 
 from jaxvem.arrays.ragged import Ragged, offsets_of, row_indices, successors
 from jaxvem.arrays.types import AnyArray
+from jaxvem.errors import MeshError, format_point
 from jaxvem.mesh.geometry import (
     CellGeometry,
     FaceGeometry,
@@ -21,7 +22,6 @@ from jaxvem.mesh.geometry import (
     row_sums,
 )
 from jaxvem.mesh.topology import Topology
-from jaxvem.runtime.errors import MeshError, format_point
 from jaxvem.tracing.tracers import namespace
 
 PLANARITY = 1e-10  # the largest warp that is allowed, as a fraction of the face's size

@@ -10,10 +10,10 @@ from jaxvem.arrays.ragged import (
     row_indices,
     successors,
 )
+from jaxvem.errors import MeshError, format_point
 from jaxvem.mesh.checks import flat_cells
 from jaxvem.mesh.geometry import FaceCells, HostPoints, cell_geometry, face_geometry
 from jaxvem.mesh.topology import Topology
-from jaxvem.runtime.errors import MeshError, format_point
 
 
 def check_indices(loops: Ragged, cells: Indices, n_points: int) -> None:

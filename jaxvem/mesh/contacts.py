@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from jaxvem.errors import format_point
 from jaxvem.mesh.geometry import radius
 from jaxvem.mesh.locate import MeshLike, contains, locate
-from jaxvem.runtime.errors import format_point
 
 # A probe is placed off a face by PROBE_DISTANCE times its size, plus an allowance of WARP_FACTOR
 # times the mesh's allowed warp.

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxvem.arrays.ragged import Indices, group_by_key
+from jaxvem.errors import format_point
 from jaxvem.mesh.cutting import notices
 from jaxvem.mesh.cutting.cut import CutMesh, cut_mesh
 from jaxvem.mesh.cutting.points import cap_origins
@@ -15,7 +16,6 @@ from jaxvem.mesh.loops import Faces
 from jaxvem.mesh.names import Boundary, Regions, check_name
 from jaxvem.mesh.periodic.joining import Join, Joiner
 from jaxvem.mesh.remeshing import Background, Remeshed, unpaired_faces
-from jaxvem.runtime.errors import format_point
 from jaxvem.shapes.level_set import LevelSet
 
 # The user is warned if a non-periodic shape turns more than this fraction of the area of two

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxvem.arrays.types import AnyArray
+from jaxvem.errors import MeshError
 from jaxvem.mesh.checks import first_true
 from jaxvem.mesh.geometry import HostPoints, Points, as_floats, dot
 from jaxvem.mesh.names import index_of
@@ -16,7 +17,6 @@ from jaxvem.mesh.seeds import Seeds, VoronoiDiagram
 from jaxvem.mesh.steps import DerivationStep, StepResult
 from jaxvem.mesh.tiled_steps import replay_in_tiles
 from jaxvem.mesh.topology import Static, Topology
-from jaxvem.runtime.errors import MeshError
 from jaxvem.shapes.level_set import LevelSet
 from jaxvem.shapes.shape import Periods, Shape
 from jaxvem.tracing.tracers import is_staging, is_traced, namespace, stop_gradient

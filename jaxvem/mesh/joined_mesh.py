@@ -3,10 +3,10 @@
 import numpy as np
 from jaxtyping import Float
 
+from jaxvem.errors import MeshError, format_point
 from jaxvem.mesh.names import index_of
 from jaxvem.mesh.periodic.joining import Join, Joiner
 from jaxvem.mesh.remeshing import Background, Remeshed, snap_to_axes, unpaired_faces
-from jaxvem.runtime.errors import MeshError, format_point
 
 
 def join_boundaries(old: Background, pairs: list[tuple[str, str]]) -> Remeshed:

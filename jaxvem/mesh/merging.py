@@ -21,11 +21,11 @@ from jaxvem.arrays.ragged import (
     sorted_unique,
     successors,
 )
+from jaxvem.errors import MeshError
 from jaxvem.mesh.clipping import Polygons, differences, intersections
 from jaxvem.mesh.draft import ROUNDING_FACTOR, Draft, renumber_loops
 from jaxvem.mesh.geometry import HostPoints, dot, face_geometry, radius, row_maxima, row_minima
 from jaxvem.mesh.triangulate import split_faces
-from jaxvem.runtime.errors import MeshError
 
 FacePairs = Int[np.ndarray, "pairs 2"]
 

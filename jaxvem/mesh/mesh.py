@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 
 from jaxvem.arrays.ragged import Indices, Ragged, offsets_of, row_indices
 from jaxvem.arrays.types import AnyArray
+from jaxvem.errors import MeshError, format_list, format_point
 from jaxvem.files.vtu import write_vtu
 from jaxvem.mesh import checks, geometry, remeshing
 from jaxvem.mesh.arguments import as_coordinates_like, as_indices, as_offsets
@@ -34,7 +35,6 @@ from jaxvem.mesh.seeds import Seeds, VoronoiDiagram, check_seeds
 from jaxvem.mesh.topology import Topology
 from jaxvem.mesh.triangulate import split_faces
 from jaxvem.mesh.writing import vtu_grid
-from jaxvem.runtime.errors import MeshError, format_list, format_point
 from jaxvem.runtime.memo import memoise
 from jaxvem.shapes.functions import PointFunction
 from jaxvem.shapes.level_set import LevelSet

@@ -7,9 +7,9 @@ import numpy as np
 from jaxtyping import Int
 
 from jaxvem.arrays.ragged import Indices, concat_indices, offsets_of, sorted_unique
+from jaxvem.errors import MeshError, suggestion
 from jaxvem.files.raw_mesh import AXIS, INTERFACE
 from jaxvem.mesh.topology import Static, Topology
-from jaxvem.runtime.errors import MeshError, suggestion
 
 # The types of patch, in OpenFOAM's terms, that fluid slides along.
 SLIPPING_TYPES = ("empty", "symmetry", "symmetryPlane", "wedge", AXIS)

@@ -9,10 +9,10 @@ from jaxtyping import Bool, Float, Int
 from jaxvem.arrays.types import AnyArray
 from jaxvem.compilation.caching import CachedKernel
 from jaxvem.compilation.tiles import map_rows
+from jaxvem.errors import MeshError, format_point
 from jaxvem.mesh.checks import POINT_ULPS, check_coordinates
 from jaxvem.mesh.geometry import Points, dot
 from jaxvem.mesh.topology import Static
-from jaxvem.runtime.errors import MeshError, format_point
 from jaxvem.tracing.tracers import is_traced, namespace
 
 Seeds = Float[AnyArray, "cells 3"]

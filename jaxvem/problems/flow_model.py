@@ -15,6 +15,7 @@ from jaxvem.discrete.equations import Equations
 from jaxvem.discrete.hydrostatics import projected_load
 from jaxvem.discrete.sampling import field_moments
 from jaxvem.discrete.wedges import SWIRL_MESSAGE, azimuthal_directions, has_swirl
+from jaxvem.errors import format_list
 from jaxvem.physics.conditions import Windkessel
 from jaxvem.physics.fields import Field
 from jaxvem.physics.flows import Flow
@@ -28,7 +29,6 @@ from jaxvem.results.outputs import Outputs, output_shapes
 from jaxvem.results.run import History, Run
 from jaxvem.results.saved_run import FLOW_LEVELS, MOMENTUM_LEVELS
 from jaxvem.results.solution import Solution
-from jaxvem.runtime.errors import format_list
 from jaxvem.solvers.report import Report
 from jaxvem.space.size_classes import HEXAHEDRA
 from jaxvem.space.space import Space

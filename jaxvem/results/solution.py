@@ -15,6 +15,7 @@ from jaxvem.arrays.indexing import NOWHERE, pad_rows
 from jaxvem.arrays.types import AnyArray
 from jaxvem.compilation.tiles import resize_rows, take_rows
 from jaxvem.element.scheme import Scheme
+from jaxvem.errors import format_point
 from jaxvem.mesh import Mesh
 from jaxvem.mesh.locate import locate, locate_traced
 from jaxvem.physics.fields import Field, as_constant, as_field, check_shape, trace
@@ -25,7 +26,6 @@ from jaxvem.results.paraview import write_boundary, write_fields
 from jaxvem.results.picture import plot_slice
 from jaxvem.results.saved import Saved, write_saved
 from jaxvem.results.wall_picture import plot_faces
-from jaxvem.runtime.errors import format_point
 from jaxvem.runtime.memo import memoise
 from jaxvem.solvers.report import Report
 from jaxvem.space.cones import Cones

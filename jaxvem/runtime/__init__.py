@@ -1,1 +1,1 @@
-"""This package holds the exceptions, memoisation, and the process's memory and thread settings."""
+"""This package holds memoisation, and the process's memory and thread settings."""

@@ -11,8 +11,8 @@ from jaxtyping import Int
 from jaxvem.arrays.types import AnyArray
 from jaxvem.compilation.tiles import resize_rows
 from jaxvem.element.scheme import Scheme
+from jaxvem.errors import MeshError
 from jaxvem.mesh import Mesh, checks
-from jaxvem.runtime.errors import MeshError
 from jaxvem.space.cones import Cones
 from jaxvem.space.layout import BoundaryMap, DofMap, Layout, Lengths, Links
 from jaxvem.space.memory import RESTARTS, check_memory

@@ -10,9 +10,9 @@ from jaxtyping import Array, Bool, Float
 
 from jaxvem.arrays.types import AnyArray
 from jaxvem.element.terms import CellFlow, CellTerm, Coefficients, Contribution
+from jaxvem.errors import format_point
 from jaxvem.physics.fields import as_constant
 from jaxvem.physics.terms import Term, TermContext
-from jaxvem.runtime.errors import format_point
 from jaxvem.tracing.pytrees import register_fields, set_fields
 from jaxvem.tracing.tracers import has_tracers, stop_gradient
 

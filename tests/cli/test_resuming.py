@@ -187,7 +187,7 @@ def numbers(path):
     if path.suffix == ".vtu":
         arrays = ElementTree.parse(path).find(".//CellData")
         return [decoded(array) for array in arrays if array.get("type") == "Float64"]
-    if path.suffix == ".npz":
+    if path.suffix == ".npz" and path.stem != "image":  # that one is an input
         saved = vem.load(path)
         return [getattr(saved, "final", saved).outputs.nodes]
     return [np.loadtxt(path, delimiter=",", skiprows=1)] if path.name == "o.csv" else []

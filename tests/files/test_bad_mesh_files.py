@@ -3,8 +3,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
+from jaxvem.errors import MeshError
 from jaxvem.mesh import read_mesh, voronoi_mesh
-from jaxvem.runtime.errors import MeshError
 from tests import mesh_files as sample
 from tests.mesh_files import TEXT_FORMATS, save
 

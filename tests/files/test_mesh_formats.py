@@ -9,8 +9,8 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.io import netcdf_file
 
+from jaxvem.errors import MeshError
 from jaxvem.mesh import read_mesh
-from jaxvem.runtime.errors import MeshError
 from tests import mesh_files as sample
 from tests.mesh_files import ENCODINGS, TEXT_FORMATS, save
 from tests.meshes import named_areas

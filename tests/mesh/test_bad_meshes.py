@@ -2,8 +2,8 @@ import jax
 import numpy as np
 import pytest
 
+from jaxvem.errors import MeshError
 from jaxvem.mesh import Mesh, cube_mesh, tetra_mesh, voronoi_mesh
-from jaxvem.runtime.errors import MeshError
 from tests.meshes import CUBE_FACES, CUBE_POINTS, cells_of
 
 

@@ -4,6 +4,7 @@ import os
 from collections.abc import Callable
 from pathlib import Path
 
+from jaxvem.errors import MeshError, suggestion
 from jaxvem.files.formats import (
     abaqus,
     cgns,
@@ -23,7 +24,6 @@ from jaxvem.files.formats import (
 )
 from jaxvem.files.raw_mesh import RawMesh, ReadOptions
 from jaxvem.files.source import load
-from jaxvem.runtime.errors import MeshError, suggestion
 
 
 def _read_gmsh_or_fluent(path: Path) -> RawMesh:

@@ -10,12 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxvem.arrays.ragged import Indices, concat_indices, concat_ranges
+from jaxvem.errors import MeshError
 from jaxvem.files import standard_cells as standard
 from jaxvem.files.formats.abaqus_cards import Card, Sets, read_cards
 from jaxvem.files.raw_mesh import Y_AXIS, LabelIndex, RawMesh, cell_facets
 from jaxvem.files.source import decode_name, integers, load
 from jaxvem.files.standard_cells import ElementType
-from jaxvem.runtime.errors import MeshError
 
 # These tables are keyed by the number of nodes. A solid's faces are in Abaqus's order S1, S2, ...
 _SOLIDS = {

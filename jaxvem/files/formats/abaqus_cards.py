@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxvem.arrays.ragged import Indices, concat_indices, sorted_unique
+from jaxvem.errors import MeshError
 from jaxvem.files.source import FORTRAN_EXPONENTS, integers, parse_numbers, to_lf
-from jaxvem.runtime.errors import MeshError
 
 # These add or move nodes and elements, so skipping one would give another mesh.
 _UNSUPPORTED = (b"INCLUDE", b"NGEN", b"NFILL", b"NCOPY", b"NMAP", b"ELGEN", b"ELCOPY")

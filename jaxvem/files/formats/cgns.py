@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from jaxvem.arrays.ragged import Indices, Ragged, concat_indices, group_by_key, sorted_unique
+from jaxvem.errors import MeshError
 from jaxvem.files import raw_mesh
 from jaxvem.files import standard_cells as standard
 from jaxvem.files.blocks import merge_blocks
@@ -15,7 +16,6 @@ from jaxvem.files.formats.cgns_tree import TreeNode, open_tree
 from jaxvem.files.raw_mesh import Axis, LabelIndex, Loops, RawMesh
 from jaxvem.files.source import decode_name, error_context
 from jaxvem.files.units import unit_length
-from jaxvem.runtime.errors import MeshError
 
 _MIXED, _NGON, _NFACE = 20, 22, 23
 # This gives the number of nodes for each CGNS element code. Corner nodes come first.

@@ -5,11 +5,11 @@ from jaxtyping import Bool, Int
 
 from jaxvem.arrays import ragged
 from jaxvem.arrays.ragged import Indices, Ragged
+from jaxvem.errors import MeshError
 from jaxvem.files.formats.cgns_conditions import Condition
 from jaxvem.files.formats.cgns_tree import TreeNode
 from jaxvem.files.raw_mesh import INTERFACE, RawMesh, cell_facets
 from jaxvem.files.standard_cells import CUBE_CORNERS, lattice_corners
-from jaxvem.runtime.errors import MeshError
 
 Lattice = Int[np.ndarray, "*lattice"]  # the index of each point of a structured zone
 

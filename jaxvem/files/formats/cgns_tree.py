@@ -14,9 +14,9 @@ from typing import Literal
 import numpy as np
 
 from jaxvem.arrays.ragged import Indices
+from jaxvem.errors import MeshError
 from jaxvem.files.hdf5 import SIGNATURE, Hdf5Node, open_hdf5, read_dataset
 from jaxvem.files.source import check_count, decode_padded, integers, load
-from jaxvem.runtime.errors import MeshError
 
 _ADF_TYPES = {"I4": "i4", "I8": "i8", "U4": "u4", "U8": "u8", "R4": "f4", "R8": "f8", "C1": "i1"}
 _BLOCK = 4096  # an ADF pointer is the number of a block of this many bytes, and an offset in it

@@ -11,12 +11,12 @@ from jaxtyping import Bool
 from scipy.io import netcdf_file
 
 from jaxvem.arrays.ragged import Indices, Ragged, concat_indices, offsets_of
+from jaxvem.errors import MeshError
 from jaxvem.files import standard_cells as standard
 from jaxvem.files.hdf5 import MAX_COMPRESSION, SIGNATURE, import_optional
 from jaxvem.files.raw_mesh import RawMesh, cell_facets, checked_rows, checked_take
 from jaxvem.files.source import check_count, decode_padded, load
 from jaxvem.files.standard_cells import ElementType
-from jaxvem.runtime.errors import MeshError
 
 
 def _lateral_first(kind: ElementType, n_ends: int) -> ElementType:

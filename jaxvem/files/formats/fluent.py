@@ -16,10 +16,10 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxvem.arrays.ragged import Indices, Ragged, concat_indices, offsets_of
+from jaxvem.errors import MeshError
 from jaxvem.files import raw_mesh
 from jaxvem.files.raw_mesh import AXIS, INTERFACE, MAX_FACE_VERTICES, X_AXIS, Loops, RawMesh
 from jaxvem.files.source import check_count, decode_name, error_context, parse_numbers
-from jaxvem.runtime.errors import MeshError
 
 _NODES, _CELLS, _FACES, _ZONE_NAMES = 10, 12, 13, (39, 45)
 _CELL_TREE, _FACE_TREE = 58, 59

@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxvem.arrays.ragged import Indices, Ragged, concat_indices, match_polygons
+from jaxvem.errors import MeshError
 from jaxvem.files import standard_cells as standard
 from jaxvem.files.raw_mesh import LabelIndex, RawMesh, record_starts
 from jaxvem.files.source import Cursor, check_count, decode_name, integers
-from jaxvem.runtime.errors import MeshError
 
 # This gives the number of nodes for each Gmsh element code. Corner nodes come first.
 _NODE_COUNTS = {

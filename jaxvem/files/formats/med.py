@@ -6,12 +6,12 @@ from pathlib import Path
 import numpy as np
 
 from jaxvem.arrays.ragged import Indices, concat_indices
+from jaxvem.errors import MeshError
 from jaxvem.files import standard_cells as standard
 from jaxvem.files.hdf5 import Hdf5Node, open_hdf5, read_dataset
 from jaxvem.files.raw_mesh import RawMesh, checked_rows, checked_table
 from jaxvem.files.source import decode_name, integers
 from jaxvem.files.units import unit_length
-from jaxvem.runtime.errors import MeshError
 
 _TYPES = {  # keyed by the type's code, or by its first two characters. Corner nodes come first.
     "PO": standard.POINT,

@@ -9,11 +9,11 @@ from pathlib import Path
 import numpy as np
 from jaxtyping import Float
 
+from jaxvem.errors import MeshError
 from jaxvem.files import standard_cells as standard
 from jaxvem.files.raw_mesh import RawMesh, checked_table
 from jaxvem.files.source import check_count, error_context, integers, load, parse_numbers, to_lf
 from jaxvem.files.through_meshio import read_with_meshio
-from jaxvem.runtime.errors import MeshError
 
 # This gives each section's element type and node count. A reference number follows the nodes.
 _ELEMENTS = {

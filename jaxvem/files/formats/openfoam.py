@@ -9,10 +9,10 @@ from typing import TypeVar
 import numpy as np
 
 from jaxvem.arrays.ragged import Indices, Ragged, concat_indices, sorted_unique
+from jaxvem.errors import MAX_LISTED, MeshError, format_list
 from jaxvem.files.formats.openfoam_file import FoamFile, Patch
 from jaxvem.files.raw_mesh import RawMesh, ReadOptions, checked_take
 from jaxvem.files.source import error_context, find_file, load
-from jaxvem.runtime.errors import MAX_LISTED, MeshError, format_list
 
 FILES = ("points", "faces", "owner", "neighbour", "boundary")
 T = TypeVar("T")

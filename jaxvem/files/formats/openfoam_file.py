@@ -7,9 +7,9 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxvem.arrays.ragged import Indices, Ragged
+from jaxvem.errors import MeshError
 from jaxvem.files.raw_mesh import checked_rows, checked_table, slice_rows
 from jaxvem.files.source import Cursor, check_count, decode_name, integers, parse_numbers, to_lf
-from jaxvem.runtime.errors import MeshError
 
 _COMMENT = rb"//[^\r\n]*+|/\*(?s:.*?)(?:\*/|\Z)"
 _SPACE = rb"(?:\s|" + _COMMENT + rb")*+"

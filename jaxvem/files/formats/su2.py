@@ -4,10 +4,10 @@ import re
 from pathlib import Path
 
 from jaxvem.arrays.ragged import concat_indices
+from jaxvem.errors import MeshError
 from jaxvem.files.raw_mesh import RawMesh
 from jaxvem.files.source import check_count, decode_name, load, to_lf
 from jaxvem.files.through_meshio import read_with_meshio
-from jaxvem.runtime.errors import MeshError
 
 _KEYWORD = re.compile(rb"(?m)^[ \t]*([A-Za-z_]+)[ \t]*=([^\n]*)\n?")
 _COUNTED = (b"NELEM", b"NPOIN", b"MARKER_ELEMS")  # each is followed by that many lines

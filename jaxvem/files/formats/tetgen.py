@@ -6,10 +6,10 @@ from pathlib import Path
 import numpy as np
 
 from jaxvem.arrays.ragged import Ragged, group_by_key
+from jaxvem.errors import MeshError
 from jaxvem.files.raw_mesh import LabelIndex, RawMesh, checked_table, slice_rows
 from jaxvem.files.source import Cursor, check_count, error_context, find_file, integers, load, to_lf
 from jaxvem.files.standard_cells import TETRAHEDRON, TRIANGLE
-from jaxvem.runtime.errors import MeshError
 
 
 def read(path: Path) -> RawMesh:

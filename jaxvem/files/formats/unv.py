@@ -7,12 +7,12 @@ from pathlib import Path
 import numpy as np
 
 from jaxvem.arrays.ragged import Indices, group_by_key
+from jaxvem.errors import MeshError
 from jaxvem.files import source
 from jaxvem.files import standard_cells as standard
 from jaxvem.files.raw_mesh import Z_AXIS, LabelIndex, RawMesh, checked_table, record_starts
 from jaxvem.files.source import FORTRAN_EXPONENTS, Cursor
 from jaxvem.files.standard_cells import ElementType
-from jaxvem.runtime.errors import MeshError
 
 _NODES, _ELEMENTS = (b"2411", b"781"), b"2412"
 _UNITS = b"164"

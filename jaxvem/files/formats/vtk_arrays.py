@@ -8,8 +8,8 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
+from jaxvem.errors import MeshError
 from jaxvem.files.source import MAX_BYTES, check_count, error_context, parse_numbers, parse_xml
-from jaxvem.runtime.errors import MeshError
 
 
 class XmlArrays:

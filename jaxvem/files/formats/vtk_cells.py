@@ -4,10 +4,10 @@ import numpy as np
 
 from jaxvem.arrays import ragged
 from jaxvem.arrays.ragged import Indices, Ragged
+from jaxvem.errors import MeshError
 from jaxvem.files import standard_cells as standard
 from jaxvem.files.raw_mesh import RawMesh, slice_rows
 from jaxvem.files.vtu import POLYGON, POLYHEDRON
-from jaxvem.runtime.errors import MeshError
 
 _TYPES = {
     **dict.fromkeys((0, 1, 2), standard.POINT),

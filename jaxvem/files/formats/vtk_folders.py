@@ -8,11 +8,11 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from jaxvem.arrays.ragged import Ragged, sorted_unique
+from jaxvem.errors import MeshError
 from jaxvem.files.blocks import merge_blocks
 from jaxvem.files.formats import vtk_xml
 from jaxvem.files.raw_mesh import RawMesh
 from jaxvem.files.source import error_context, load, parse_xml
-from jaxvem.runtime.errors import MeshError
 
 # A surface point matches a volume point within this fraction of the largest coordinate, which
 # allows for single precision.

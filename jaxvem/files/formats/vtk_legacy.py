@@ -5,11 +5,11 @@ from pathlib import Path
 
 import numpy as np
 
+from jaxvem.errors import MeshError
 from jaxvem.files.formats.vtk_cells import MARKERS, add_standard_cells, unpack_faces
 from jaxvem.files.raw_mesh import RawMesh, checked_rows, split_prefixed_rows
 from jaxvem.files.source import Cursor, integers, load
 from jaxvem.files.vtu import POLYHEDRON
-from jaxvem.runtime.errors import MeshError
 
 _DTYPES = {
     b"float": "f4",

@@ -6,12 +6,12 @@ from xml.etree.ElementTree import Element
 import numpy as np
 
 from jaxvem.arrays.ragged import Indices, Ragged
+from jaxvem.errors import MeshError
 from jaxvem.files import vtu
 from jaxvem.files.formats.vtk_arrays import XmlArrays
 from jaxvem.files.formats.vtk_cells import MARKERS, add_standard_cells, unpack_faces
 from jaxvem.files.raw_mesh import RawMesh, checked_rows, checked_take
 from jaxvem.files.source import check_count, integers, load
-from jaxvem.runtime.errors import MeshError
 
 
 def read(path: Path) -> RawMesh:

@@ -14,12 +14,12 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxvem.arrays.ragged import Indices, Ragged, concat_indices, group_by_key, match_polygons
+from jaxvem.errors import MeshError
 from jaxvem.files import standard_cells as standard
 from jaxvem.files.hdf5 import open_hdf5, read_dataset
 from jaxvem.files.raw_mesh import LabelIndex, RawMesh, checked_table, record_starts, slice_rows
 from jaxvem.files.source import PARSE_ERRORS, check_count, integers, load, parse_numbers, parse_xml
 from jaxvem.files.standard_cells import ElementType
-from jaxvem.runtime.errors import MeshError
 
 _TYPES = {  # keyed by the start of the type's name
     "polyvertex": standard.POINT,

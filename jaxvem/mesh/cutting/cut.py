@@ -11,6 +11,7 @@ from jaxtyping import Bool, Float, Int
 from scipy.sparse import csr_array
 
 from jaxvem.arrays.ragged import Indices, Ragged, sorted_unique
+from jaxvem.errors import MeshError, format_point
 from jaxvem.mesh.cutting.agglomeration import agglomerate
 from jaxvem.mesh.cutting.cells import split_cells
 from jaxvem.mesh.cutting.inversion import find_inverted_cells
@@ -19,7 +20,6 @@ from jaxvem.mesh.geometry import dot, face_geometry, row_sums
 from jaxvem.mesh.locate import MeshLike
 from jaxvem.mesh.loops import Faces, split_consistently, strictly_convex
 from jaxvem.mesh.steps import DerivationStep, Selection, SideCheck
-from jaxvem.runtime.errors import MeshError, format_point
 from jaxvem.shapes.level_set import INSIDE, OUTSIDE, UNDECIDED, LevelSet
 
 # A fragment with less than this fraction of its parent cell's volume joins a neighbour.

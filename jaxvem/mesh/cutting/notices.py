@@ -8,10 +8,10 @@ from jaxtyping import Bool, Float
 from scipy.spatial import KDTree
 
 from jaxvem.arrays.ragged import Indices, row_indices
+from jaxvem.errors import format_point
 from jaxvem.mesh.cutting.cut import cell_widths
 from jaxvem.mesh.geometry import dot, row_maxima
 from jaxvem.mesh.locate import MeshLike, locate
-from jaxvem.runtime.errors import format_point
 from jaxvem.shapes.level_set import LevelSet
 from jaxvem.shapes.shape import Shape
 

@@ -7,6 +7,7 @@ from jaxtyping import Float, Int
 
 from jaxvem.arrays.ragged import Indices
 from jaxvem.arrays.types import AnyArray
+from jaxvem.errors import MeshError, format_point
 from jaxvem.mesh.geometry import face_geometry, row_maxima
 from jaxvem.mesh.loops import Faces, triangle_fans
 from jaxvem.mesh.steps import (
@@ -17,7 +18,6 @@ from jaxvem.mesh.steps import (
     find_crossings,
     place_centres,
 )
-from jaxvem.runtime.errors import MeshError, format_point
 from jaxvem.shapes.level_set import LevelSet
 
 # A fan centre may rise or sink by this fraction of its cap's size, and at most by the cells' width.

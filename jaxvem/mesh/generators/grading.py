@@ -6,8 +6,8 @@ from itertools import product
 import numpy as np
 from jaxtyping import Float
 
+from jaxvem.errors import MeshError, format_point
 from jaxvem.mesh.seeds import Box
-from jaxvem.runtime.errors import MeshError, format_point
 from jaxvem.shapes.functions import trace_point_function
 from jaxvem.tracing.tracers import is_traced
 

@@ -8,13 +8,13 @@ import numpy as np
 from jaxtyping import Float, Int
 from numpy.typing import ArrayLike
 
+from jaxvem.errors import MeshError
 from jaxvem.files import standard_cells
 from jaxvem.files.standard_cells import CUBE_CORNERS, lattice_corners
 from jaxvem.mesh.generators.memory import check_memory, lattice_bytes
 from jaxvem.mesh.mesh import Mesh
 from jaxvem.mesh.names import Boundary
 from jaxvem.mesh.seeds import Box
-from jaxvem.runtime.errors import MeshError
 
 UNIT_BOX = ((0.0, 0.0, 0.0), (1.0, 1.0, 1.0))
 SIDES = ("xmin", "xmax", "ymin", "ymax", "zmin", "zmax")

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from scipy.spatial import KDTree, QhullError
 
 from jaxvem.arrays.ragged import Indices, Ragged, label_components, row_indices
+from jaxvem.errors import MeshError, format_point
 from jaxvem.mesh.connect import build_topology
 from jaxvem.mesh.generators import delaunay
 from jaxvem.mesh.generators.delaunay import HostSeeds, Triangulation
@@ -25,7 +26,6 @@ from jaxvem.mesh.mesh import Mesh
 from jaxvem.mesh.names import Boundary
 from jaxvem.mesh.seeds import SEED_CLEARANCE, Box, VoronoiDiagram, check_seeds
 from jaxvem.mesh.topology import Topology
-from jaxvem.runtime.errors import MeshError, format_point
 from jaxvem.shapes.functions import PointFunction
 from jaxvem.tracing.tracers import is_traced
 

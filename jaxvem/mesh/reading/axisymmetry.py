@@ -6,9 +6,9 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxvem.arrays.ragged import Indices, Ragged, concat_indices, sorted_unique
+from jaxvem.errors import MeshError, format_point
 from jaxvem.files.raw_mesh import AXIS, X_AXIS, Y_AXIS, Axis, RawMesh
 from jaxvem.mesh.geometry import HostPoints
-from jaxvem.runtime.errors import MeshError, format_point
 
 # A point is on the axis if its distance is below this fraction of the shortest edge at the point.
 ON_AXIS = 1e-3

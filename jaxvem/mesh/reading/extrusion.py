@@ -6,12 +6,12 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxvem.arrays.ragged import Indices, Ragged, concat_indices, sorted_unique
+from jaxvem.errors import MeshError
 from jaxvem.files.raw_mesh import AXIS, Loops, RawMesh
 from jaxvem.mesh.connect import check_indices
 from jaxvem.mesh.draft import renumber_loops
 from jaxvem.mesh.geometry import HostPoints, face_geometry
 from jaxvem.mesh.reading.axisymmetry import meridional_points
-from jaxvem.runtime.errors import MeshError
 
 # The points of a 2D mesh lie in one plane to this fraction of their extent or largest coordinate.
 PLANE_TOLERANCE = 1e-6

@@ -6,12 +6,12 @@ from collections.abc import Collection
 import numpy as np
 
 from jaxvem.arrays.ragged import Indices, concat_indices
+from jaxvem.errors import MAX_LISTED, format_list
 from jaxvem.mesh.draft import Draft, finish_draft
 from jaxvem.mesh.locate import locate
 from jaxvem.mesh.merging import merge_cells, merge_tolerance
 from jaxvem.mesh.mesh import Mesh
 from jaxvem.mesh.names import JOINED_TYPES, OVERLAPPING_TYPES
-from jaxvem.runtime.errors import MAX_LISTED, format_list
 
 # A cell within this fraction of a face's size lies against the face. Where the two sides of a
 # curved interface have different facets, they leave gaps of about an eighth of a facet's angle.

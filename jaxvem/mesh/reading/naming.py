@@ -6,10 +6,10 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from jaxvem.arrays.ragged import Indices, Ragged, concat_indices, match_polygons, sorted_unique
+from jaxvem.errors import MAX_LISTED, MeshError, format_list
 from jaxvem.files.raw_mesh import LabelIndex, RawMesh
 from jaxvem.mesh.draft import renumber_loops
 from jaxvem.mesh.geometry import row_maxima
-from jaxvem.runtime.errors import MAX_LISTED, MeshError, format_list
 
 
 def match_face_groups(

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxvem.errors import MeshError
 from jaxvem.files.formats import read_raw
 from jaxvem.files.raw_mesh import ReadOptions
 from jaxvem.files.source import PARSE_ERRORS
@@ -17,7 +18,6 @@ from jaxvem.files.units import same_unit, unit_name
 from jaxvem.mesh.mesh import Mesh
 from jaxvem.mesh.names import JOINED_TO
 from jaxvem.mesh.reading.repair import build_mesh
-from jaxvem.runtime.errors import MeshError
 
 
 class MeshFile(NamedTuple):

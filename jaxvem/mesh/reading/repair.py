@@ -7,6 +7,7 @@ from scipy.spatial import KDTree
 
 from jaxvem.arrays import ragged
 from jaxvem.arrays.ragged import Indices, Ragged
+from jaxvem.errors import MAX_LISTED, MeshError, format_list
 from jaxvem.files.raw_mesh import MAX_CELL_FACES, MAX_FACE_VERTICES, LabelIndex, RawMesh
 from jaxvem.mesh.checks import check_coordinates, collapsed_faces
 from jaxvem.mesh.connect import check_indices, match_half_faces
@@ -20,7 +21,6 @@ from jaxvem.mesh.reading import naming
 from jaxvem.mesh.reading.baffles import duplicate_baffle_points, find_wall_half_faces
 from jaxvem.mesh.reading.extrusion import extrude
 from jaxvem.mesh.rounding import rounding_errors
-from jaxvem.runtime.errors import MAX_LISTED, MeshError, format_list
 
 
 def build_mesh(

@@ -11,9 +11,9 @@ from jaxtyping import Bool, Complex, Float
 from scipy.spatial import KDTree
 
 from jaxvem.arrays.ragged import Indices, Ragged, concat_indices, offsets_of
+from jaxvem.errors import MeshError, format_point
 from jaxvem.files.polygons import Triangulation as Cap
 from jaxvem.files.polygons import encloses, plane_axes, triangulate
-from jaxvem.runtime.errors import MeshError, format_point
 from jaxvem.shapes.mending.seams import WELDING_TOLERANCES
 from jaxvem.shapes.mending.triangulation import Triangulation, counted, norm, unit
 from jaxvem.shapes.triangles import Points, Triangles, dot

@@ -7,8 +7,8 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxvem.arrays.ragged import Indices
+from jaxvem.errors import MeshError, format_point
 from jaxvem.files.polygons import label_two_sides
-from jaxvem.runtime.errors import MeshError, format_point
 from jaxvem.shapes.mending.triangulation import Triangulation, counted, smallest_of_each, unit
 from jaxvem.shapes.triangles import Points, Triangles, dot
 

@@ -11,9 +11,9 @@ from jaxtyping import Bool, Float
 from scipy.spatial import KDTree
 
 from jaxvem.arrays.ragged import Indices, Ragged, component_roots, row_indices, row_positions
+from jaxvem.errors import MeshError, format_point
 from jaxvem.files.polygons import edge_keys
 from jaxvem.files.surfaces import Triangles
-from jaxvem.runtime.errors import MeshError, format_point
 from jaxvem.shapes.mending.triangulation import Triangulation, counted, norm, smallest_of_each, unit
 from jaxvem.shapes.triangles import Points, dot
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxvem.arrays.ragged import Indices, concat_indices
-from jaxvem.runtime.errors import MeshError, format_point
+from jaxvem.errors import MeshError, format_point
 from jaxvem.shapes.mending.caps import End
 from jaxvem.shapes.mending.triangulation import Triangulation, counted, norm, smallest_of_each
 from jaxvem.shapes.triangles import dot

@@ -4,8 +4,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.spatial.distance import cdist
 
+from jaxvem.errors import MeshError
 from jaxvem.mesh import cube_mesh, tetra_mesh, voronoi_mesh
-from jaxvem.runtime.errors import MeshError
 
 GENERATORS = [
     lambda box: cube_mesh((3, 1, 2), box=box),

@@ -1,4 +1,4 @@
-"""This module defines the exceptions that users can catch, and helpers for writing messages."""
+"""This package defines the exceptions that users can catch, and helpers for writing messages."""
 
 import difflib
 from collections.abc import Iterable
