@@ -159,8 +159,10 @@ def _cell_h1(
 ) -> Float[Array, "3 n"]:
     """Return Π∇ₖv on one cell, given Π⁰ₖ₋₁∇v and two integrals over the cell's boundary.
 
-    The ``gradient`` determines all but the constant, by least squares. The constant then makes the
-    boundary integral of Π∇ₖv equal to that of v.
+    ``gradient`` is Π⁰ₖ₋₁∇v. Let the rows of G, which is ``table`` below, be the gradients of the
+    non-constant basis functions. Their coefficients are then (G Gᵀ)⁻¹ G Π⁰ₖ₋₁∇v. The constant makes
+    the boundary integral of Π∇ₖv equal to ``v_integral``, that of v. ``basis_integrals`` holds the
+    boundary integral of each basis function.
     """
     # The basis is orthonormal, so the monomials' Gram matrix is ``factor @ factor.T``.
     factor = jnp.linalg.inv(basis.coefficients)

@@ -49,7 +49,7 @@ class Backflow(NamedTuple):
         """Tabulate one face.
 
         ``coefficient`` is ρ β, and ``basis`` is that of the face's cell. Without ``upwind``, w is
-        zero, which gives the classical traction.
+        zero, which gives the classical traction. With ``duct_end``, w is along the normal.
         """
         offsets, weights = face_rule(face.corners, face.normal, 2 * degree)
         in_cell = basis.values(face.offsets + face.basis.centre - basis.centre, degree)
@@ -74,7 +74,12 @@ class Backflow(NamedTuple):
 
 
 def _developed_part(basis: Basis, normal: Float[Array, "3"], degree: int) -> Float[Array, "n n"]:
-    """Return the L2 projection onto a cell's polynomials that are constant along ``normal``."""
+    """Return the L2 projection onto a cell's polynomials that are constant along ``normal``.
+
+    Row a of the matrix D, which is ``d_dn``, holds the monomial coefficients of the derivative of
+    basis function a along the normal. Those polynomials have coefficients c with Dᵀ c = 0, so the
+    projection is I - D (Dᵀ D)⁻¹ Dᵀ.
+    """
     d_dn = basis.coefficients @ jnp.tensordot(basis.whitening @ normal, derivatives(degree), 1)
     varying = orthonormaliser(d_dn.T @ d_dn) @ d_dn.T
     return jnp.eye(len(d_dn)) - varying.T @ varying

@@ -331,7 +331,10 @@ class Equations:
         return self.system.tables.size**3
 
     def component_means(self, integrals: Float[Array, " cells"]) -> Float[Array, " cells"]:
-        """Return the mean over each cell's connected component if that is closed, or else zero."""
+        """Return the mean over each cell's connected component if that is closed, or else zero.
+
+        ``integrals`` holds the quantity's integral over each cell, and not its mean.
+        """
         labels, count = self.system.components, self.formulation.n_components
         totals = self.partitions.sum(sum_by_label(integrals, labels, count))
         return take_or(totals, labels) * self.system.scales.inverse_volumes
@@ -368,7 +371,11 @@ class Equations:
         return self.system.scales.typical[0]
 
     def weights(self) -> Vector:
-        """Return row weights that make the residual's norm an energy norm, whatever the units."""
+        """Return row weights that make the residual's norm an energy norm, whatever the units.
+
+        Each is 1 / √d. For a velocity DoF, d estimates the diagonal entry of the matrix without
+        convection, and for a pressure it estimates that of the Schur complement.
+        """
         scheme, scales, size = self.scheme, self.scales, self.system.geometry.size
         nodes = jnp.where((nodes := self.system.scales.nodes) > 0, nodes, self.typical_scale)
         diagonal = safe_divisor(self.system.tables.interior_diagonal[:, : scheme.n_interior])

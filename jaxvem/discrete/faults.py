@@ -98,8 +98,9 @@ def boundary_faults(
 ) -> dict[str, Any]:
     """Return the fields of ``Faults`` that are found by checking the boundary data.
 
-    ``values`` and ``coefficients`` must be finite, and each closed component's net flux must be
-    within its tolerance.
+    ``values`` holds the prescribed velocities or loads at each face's nodes, and ``coefficients``
+    is the sum of each face's other data, such as its pressure and friction. Both must be finite,
+    and each closed component's net flux must be within its tolerance.
     """
     unbalanced = jnp.abs(imbalance.net_outflow) > imbalance.tolerance
     return {

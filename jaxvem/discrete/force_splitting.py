@@ -149,6 +149,8 @@ def _cone_sums(
     which sets the tolerance of the line integrals.
     """
     points, weights = simplex_rule(2, scheme.load_exactness)
+    # For each ray, ``ends`` is the vector r, and ``areas`` is its quadrature weight times the area
+    # vector of its base. So ∫ F over the cones is Σ (areas·r) ∫₀¹ τ² F(c + τ r) dτ over the rays.
     ends = sum_of_products(corners[:, :, None], points.T[..., None]).reshape(3, -1)
     areas = (_area_vectors(corners)[:, None] * weights[:, None]).reshape(3, -1)
     ends, areas = lax.optimization_barrier((ends, areas))
@@ -203,7 +205,12 @@ def _face_sums(
     face_vectors: Float[Array, "cones 3"],
     scheme: Scheme,
 ) -> Float[Array, "cones face_n"]:
-    """Integrate φ times a face's monomials over the base of each cone, with the cone's sign."""
+    """Integrate φ times a face's monomials over the base of each cone, with the cone's sign.
+
+    ``potentials`` holds φ at the bases' quadrature points. For each cone's face, ``face_vectors``
+    is its area times its normal, and ``whitenings`` maps an offset from its centre to the
+    coordinates of its monomials. The sign is positive where that normal points out of the cell.
+    """
     points, weights = simplex_rule(2, scheme.load_exactness)
     squares = sum_of_products(face_vectors.T, face_vectors.T)
     areas = sum_of_products(_area_vectors(corners), face_vectors.T)

@@ -46,7 +46,10 @@ class GlobalTerm:
         return inverse
 
     def rescale(self, weighted: Vector, weights: Vector, operator: Operator, power: int) -> Vector:
-        """Adapt a weighted residual to the term's stiffness. A ``power`` of -1 undoes that of 1."""
+        """Adapt a weighted residual to the term's stiffness. A ``power`` of -1 undoes that of 1.
+
+        ``weighted`` is the residual times ``weights``, the row weights of its norm.
+        """
         return weighted
 
     def in_series(self, conductances: ByFace, marks: Any, unit: Scalar) -> ByFace:

@@ -90,6 +90,9 @@ def _summarise(
 
     A pressure that is linear over an interval has a range of √12 times its standard deviation,
     which gives the head.
+
+    ``hydrostatic`` is the hydrostatic pressure in each face's orthonormal basis. So its first
+    coefficient is its mean there, and the squares of the others sum to its variance.
     """
     weights, pressures = areas / areas.sum(), np.asarray(data.pressures)[faces]
     mean = weights @ hydrostatic[:, 0]

@@ -37,7 +37,11 @@ class Outlet(NamedTuple):
         slots: tuple[Float[Array, "nodes columns"], Float[Array, " nodes"]],
         scheme: Scheme,
     ) -> "Outlet":
-        """Tabulate a face, given its cell's centre and the cell's tables at the face's slots."""
+        """Tabulate a face, given its cell's centre and the cell's tables at the face's slots.
+
+        ``slots`` holds the rows of ``Tables.low`` and ``Tables.weights`` at the face's nodes, from
+        which the DoFs of the fit's basis are recovered.
+        """
         gradient, offset = gradient_projection(face, scheme.degree), face.basis.centre - centre
         tests, fit = face.area * face.projection[:, : gradient.shape[2]], fit_dofs(*slots, scheme)
         return cls(gradient, tests, weighted_tests, fit, face.normal, offset, perpendicular)
@@ -56,7 +60,7 @@ class Outlet(NamedTuple):
     def _gradient_load(
         self, values: Float[Array, "nodes 3"], tests: Array
     ) -> Float[Array, "nodes 3"]:
-        """Return ∫ ν (∇uᵀ n)·φ, given the DoFs ``values`` of u.
+        """Return ∫ ν (∇uᵀ n)·φ, given the DoFs ``values`` of u, and ∫ ν φ m as ``tests``.
 
         Where div u = 0, ∇uᵀ n is ∇ₜ(u·n) - n divₜ u, which needs only tangential derivatives. On an
         opening that is perpendicular to a curved slip wall, u crosses the rim only because of the

@@ -91,6 +91,9 @@ def balance_velocities(
 
     In each closed component, a uniform normal velocity is subtracted on the faces with a prescribed
     velocity, so that no net flux remains.
+
+    ``values`` holds each face's own DoFs of the prescribed velocity. Where faces share a node,
+    their DoFs are averaged with ``marks.node_weights``.
     """
     values = jnp.where(marks.has_velocity[:, None, None], values, 0)
     labels = take_or(marks.components, boundary.cells, NOWHERE)

@@ -78,6 +78,7 @@ def _levels(
 
     It is the mean ``excess`` of the prescribed pressure over H on the openings. Those with a
     resistance count only if there are no others. In a closed component, it makes H's mean zero.
+    ``pressure`` is H in each cell's basis, whose first coefficient is its mean.
     """
     count, face_labels = len(marks.closed), take_or(marks.components, boundary.cells, NOWHERE)
 

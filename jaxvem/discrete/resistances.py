@@ -53,6 +53,10 @@ def base_flow(
     An outlet with the conductance G and the prescribed pressure P has the flux G (level - P), and
     the level makes the fluxes sum to the inflow. If no component is enclosed, the base flow is
     zero.
+
+    ``prescribed_loads`` is the load on each face's mean velocity, and P is minus the sum of its
+    normal components over the outlet, divided by the outlet's area A. For its resistance R and the
+    fluid's mean ``viscosity`` ν, an outlet has G = 1 / (R + ν / A^1.5).
     """
 
     def total(by_face: Float[Array, " faces"]) -> ByOutlet:
@@ -157,6 +161,8 @@ class Resistances(GlobalTerm):
         The mode b is the outlet's flux functional times the weights, and the factor is
         (1 + R |b|²)^(-power / 2). With the diagonal weights alone, round-off in a large resistance
         would count as an error.
+
+        ``weighted`` is the residual times the row ``weights``, and ``squares`` below is |b|².
         """
         (nodes, *rest), node_weights = operator.split(weighted), operator.split(weights)[0]
         modes = replace(self, vectors=self.vectors * take_or(node_weights, self.nodes))

@@ -129,7 +129,10 @@ class MeanFlow(GlobalTerm):
 def build_mean_flow(
     operator: Operator, directions: Float[AnyArray, "directions 3"], resistance: Scalar
 ) -> MeanFlow:
-    """Tabulate the uniform flows in these directions, and the weights that give a mean velocity."""
+    """Tabulate the uniform flows in these directions, and the weights that give a mean velocity.
+
+    ``resistance`` is the uniform force per volume that a unit of the multiplier exerts.
+    """
     volume = operator.partitions.sum((operator.tables.size**3).sum())
     fractions = operator.tables.size**3 / volume
 

@@ -120,7 +120,10 @@ def face_integrals(
 def cross_basis(
     basis: Basis, gram: Float[Array, "n n"], degree: int
 ) -> Float[Array, "cross 3 lowest"]:
-    """Return orthonormal test fields for D⁴, which span x ∧ Pₖ₋₃, in the cell's basis."""
+    """Return orthonormal test fields for D⁴, which span x ∧ Pₖ₋₃, in the cell's basis.
+
+    ``gram`` holds the means over the cell of the products of its monomials, and ``degree`` is k.
+    """
     whitened = cross_fields(degree - 2)
     n = whitened.shape[2]
     if not len(whitened):
@@ -137,7 +140,8 @@ class BasisTables(NamedTuple):
     gradients: Float[Array, "3 n lower"]  # the means of (∂ⱼmₐ) m_b
     cross: Float[Array, "cross 3 lowest"]  # the test fields of D⁴
     low_projection: Float[Array, "interior interior"]  # as in ``Cell``
-    node_energy: Float[Array, "features features"]  # see ``node_block``
+    # The matrix Q of ``node_block``. It is not the function ``stabilisation.node_energy``.
+    node_energy: Float[Array, "features features"]
     interior_energy: Float[Array, " interior"]  # the stabilisation's dᵢ for the interior DoFs
 
 
@@ -163,8 +167,8 @@ def _consistency_diagonal(
 ) -> tuple[Float[Array, "features features"], Float[Array, " interior"]]:
     """Return what gives the diagonal of the consistency matrix ∫ Π⁰ₖ₋₁ε(u) : Π⁰ₖ₋₁ε(v).
 
-    The first result is a quadratic form in a node's boundary moments, for ``node_block``. The
-    second is the diagonal at the interior DoFs.
+    The two arrays are the fields of ``Cell`` with those names. The first result is the matrix Q of
+    ``node_block``, and the second is the diagonal at the interior DoFs.
     """
     lower, n_cross = scheme.n_basis(-1), scheme.n_cross_moments
     # Each interior moment causes a strain through the volume term of Π⁰ₖ₋₁∇.
@@ -188,8 +192,9 @@ def node_block(
 ) -> Float[Array, "3 3"]:
     """Return a node's 3 × 3 diagonal block of the consistency matrix.
 
-    ``moments`` holds the node's ∫ φ nⱼ m. ``images`` is ``node_energy`` applied to those moments,
-    and ``squares`` is ``moments @ moments.T``.
+    It is (M Yᵀ + Y Mᵀ + tr(M Mᵀ) I) / 2. ``moments`` is M, which holds the node's ∫ φ nⱼ m, and
+    ``squares`` is M Mᵀ. ``images`` is Y, with vec(Y) = Q vec(M) for the cell's matrix Q, which is
+    ``BasisTables.node_energy``.
     """
     pairs, trace = moments @ images.T, 3 * mean_diagonal(squares)
     return (pairs + pairs.T + trace * np.eye(3)) / 2
@@ -253,8 +258,10 @@ def _h1_fit(
 ) -> Float[Array, "n features"]:
     """Return the matrix that gives Π∇v from Π⁰ₖ₋₁∇v and the mean of v over the boundary.
 
-    The gradient determines all of Π∇v but its constant. The boundary ``means`` of the fit's basis
-    then determine that.
+    ``table`` holds the means of (∂ⱼmₐ) m_b, and ``in_basis`` holds the fit's basis in terms of the
+    m. Let the rows of G be the gradients of the fit's non-constant functions. Their coefficients in
+    Π∇v are then (G Gᵀ)⁻¹ G Π⁰ₖ₋₁∇v. The constant gives Π∇v the boundary mean of v, and ``means``
+    holds the boundary means of the fit's basis.
     """
     gradients = (in_basis @ table.transpose(1, 0, 2).reshape(len(in_basis), -1))[1:]
     inverse_factor = orthonormaliser(gradients @ gradients.T)

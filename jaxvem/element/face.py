@@ -153,6 +153,9 @@ def h1_projection(face: Face, degree: int) -> Float[Array, "nodes n"]:
     """Return the H1 projection Π∇ₖ of each shape function.
 
     It is defined by ∫ ∇(φ - Π∇φ)·∇m = 0 for all m up to degree k, and by ∮ (φ - Π∇φ) = 0.
+
+    Let the rows of G be the gradients of the non-constant basis functions. Their coefficients are
+    then (G Gᵀ)⁻¹ G Π⁰ₖ₋₁∇φ, and the second condition gives the constant.
     """
     gradients = face.basis.gradients(face.gram, degree)[:, 1:]
     inverse_factor = orthonormaliser(jnp.einsum("jab,jcb->ac", gradients, gradients))

@@ -74,7 +74,11 @@ def convective_term(
     gradient: Float[Array, "3 3 lower"],
     degree: int,
 ) -> Float[Array, "3 n"]:
-    """Return Π⁰ₖ of (m·∇)u exactly, by multiplying the two factors as sums of monomials."""
+    """Return Π⁰ₖ of (m·∇)u exactly, by multiplying the two factors as sums of monomials.
+
+    ``mass_flux`` is m, and ``gradient`` is ∇u, with ∂ⱼuᵢ at [i, j]. Both are in the cell's
+    orthonormal basis, as the result is.
+    """
     lower = gradient.shape[2]
     mass_flux = mass_flux @ tables.coefficients
     gradient = gradient @ tables.coefficients[:lower, :lower]
@@ -108,6 +112,11 @@ def _stabilisation(cell: Cell, u: Projections, scale: Float[Array, ""]) -> dict[
 
     It is multiplied by ``scale``. Each entry is the derivative with respect to the field of
     ``Projections`` that has its name.
+
+    S is the diagonal matrix of the DoFs' weights sᵢ. Let D hold the nodal DoFs of the fit's basis,
+    and write Πv = D a. Over the nodes, the energy is then vᵀ S v / 2 - a·w + aᵀ K a / 2, where a is
+    ``u.fit``, w = Dᵀ S v is ``u.weighted`` and K = Dᵀ S D is ``cell.stabiliser``. The interior DoFs
+    add Σ sᵢ (v - Πv)ᵢ² / 2.
     """
     if cell.stabiliser is None:
         # A weighted fit minimises this very energy, so its own variation adds nothing.
@@ -141,6 +150,10 @@ def cell_residual(
     scheme: Scheme,
 ) -> tuple[Features, Float[Array, ""], Float[Array, " pressure"]]:
     """Evaluate the weak form in one cell, as ``element.terms`` states it, with the stabilisation.
+
+    The form is ∫ (σ - p I):Π⁰ₖ₋₁∇v + (g + (m·∇)u)·Π⁰ₖv, where the ``terms`` give the stress σ, the
+    force g and the mass flux m. ``features`` are the sums over the DoFs of u that determine its
+    projections, and ``pressure`` holds the leading coefficients of p in the cell's basis.
 
     Returns:
         The momentum residual against each feature, the factor of the stabilisation's diagonal S,
@@ -194,7 +207,11 @@ def cell_oseen(
 ) -> Features:
     """Approximate the momentum residual of the Oseen problem in one cell, for the smoother.
 
+    The form is ∫ 2ν ε(u):ε(v) - p div v + ((α + β + R) u + (m·∇)u)·v, with the stabilisation less
+    its diagonal part. ``weights`` holds the coefficients, which are constant in the cell.
+
     It reads only the low features, so the fit stands in for the moments of Π⁰ₖv above degree k - 2.
+    Each row of ``fit_in_basis`` is a function of the fit's basis, in the cell's orthonormal basis.
     """
     u, transpose = _project_with_transpose(cell, None, features, scheme)
     lowest, stabilisation = u.low.shape[1], _stabilisation(cell, u, weights.stabilisation)

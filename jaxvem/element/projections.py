@@ -44,7 +44,10 @@ def n_low_columns(scheme: Scheme) -> int:
 def fit_dofs(
     low: Float[Array, "*slots columns"], weights: Float[Array, "*slots"], scheme: Scheme
 ) -> Float[Array, "*slots n"]:
-    """Recover the nodal DoFs of the fit's basis from ``Tables.low``. They are zero at padding."""
+    """Recover the nodal DoFs of the fit's basis from ``Tables.low``. They are zero at padding.
+
+    That table stores them times the stabilisation's ``weights`` sᵢ, which are divided out here.
+    """
     return low_columns(low, scheme).weighted_dofs / jnp.where(weights > 0, weights, 1)[..., None]
 
 
@@ -118,7 +121,13 @@ def project(
 def _least_squares_fit(
     cell: Cell, node_fit: Float[Array, "3 n"], interior: Float[Array, " interior"]
 ) -> tuple[Float[Array, "3 n"], Float[Array, " interior"]]:
-    """Correct the fit to the nodes for the interior DoFs, and return it with its ``misfit``."""
+    """Correct the fit to the nodes for the interior DoFs, and return it with its ``misfit``.
+
+    ``node_fit`` is the least-squares fit a to the nodal DoFs alone, in the fit's basis, and
+    ``interior`` holds the interior DoFs t of v. With W the interior DoFs of that basis and Λ their
+    weights, Woodbury's identity gives the misfit r = (Λ⁻¹ + W Wᵀ)⁻¹ (t - W a) and the fit a + Wᵀ r.
+    Any further rows of W remove the regularisation of the nodal fit, and have t = 0.
+    """
     assert cell.woodbury_inverse is not None
     dofs = cell.interior_dofs.reshape(-1, node_fit.size)
     target = jnp.pad(interior, (0, len(dofs) - len(interior)))
@@ -137,6 +146,9 @@ def flux_features(
 
     ``remainder`` holds the moments, against the face's basis, of the part of the prescribed u·n
     that the DoFs do not represent. ``basis`` and ``size`` are those of the cell.
+
+    With r for that part, the face adds ∫ r nᵢ nⱼ m to the boundary moments of component i, and
+    ∫ r p to ``Features.high``. Both are divided by the square of the size.
     """
     k, n, lower = scheme.degree, scheme.n_basis(), scheme.n_basis(-1)
     weights = face.area / size**2 * (face.tests @ remainder)
@@ -176,6 +188,10 @@ def _enhanced_projection(
 
     The further moments against gradients are known. By the definition of the enhanced space, those
     against the fields x ∧ q equal the fit's.
+
+    ``fit`` is Πv in the fit's basis, and ``low`` is Π⁰ₖ₋₂v. ``against_gradients`` holds ∫ v·∇p for
+    the monomials p of degree k and k + 1. The monomials are in the cell's whitened coordinates, so
+    the moments are split in those coordinates, and then mapped back.
     """
     lowest = low.shape[1]
     cross_part, gradient_part = (part.astype(fit.dtype) for part in _gradient_split(degree))

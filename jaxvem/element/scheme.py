@@ -45,7 +45,10 @@ class Scheme:
 
     @property
     def n_high(self) -> int:
-        """Return the number of monomials of degree exactly k or k + 1."""
+        """Return the number of monomials p of degree exactly k or k + 1.
+
+        Their boundary moments ∫ p v·n give the moments ∫ v·∇p, which complete Π⁰ₖ₋₂v to Π⁰ₖv.
+        """
         return self.n_basis(1) - self.n_basis(-1)
 
     @property

@@ -92,7 +92,10 @@ def mismatched_periodic_pairs(
 
 
 def collapsed_faces(points: Points, loops: Ragged, faces: FaceGeometry) -> Bool[AnyArray, " faces"]:
-    """Flag the faces that have no area, have an edge of zero length, or cross themselves."""
+    """Flag the faces that have no area, have an edge of zero length, or cross themselves.
+
+    A crossing is detected only if it changes the number of turns that the loop makes.
+    """
     xp = namespace(points)
     offsets, following = loops.offsets, successors(loops.offsets)
     corners = points[loops.values]

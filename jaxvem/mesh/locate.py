@@ -121,6 +121,10 @@ def _solid_angles(
 
     ``a`` holds the corners of all the faces, relative to the query point, and ``offsets`` delimits
     the faces.
+
+    Let an edge run from a to b, in a plane with the normal n at the distance h from the origin. Up
+    to the side of the plane that the origin is on, it adds the angle Ω with
+    tan(Ω / 2) = (a × b)·n / (|a| |b| + a·b + h (|a| + |b|)).
     """
     xp = namespace(a, normals)
     face, following = row_indices(offsets), successors(offsets)

@@ -87,6 +87,9 @@ def _triangles(corners: Float[Array, "rows 3 3"], is_first: Rows, _: None) -> tu
 
     The origin is the face's first vertex. Only the first triangle contributes it, so that the sum
     over the face is that vertex.
+
+    With a and b the other two corners relative to the origin, the vector area is A = a × b / 2, and
+    the moment is the matrix A ⊗ (a + b) / 3.
     """
     origin, start, end = corners[:, 0], corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0]
     vectors = jnp.cross(start, end) / 2
@@ -95,7 +98,11 @@ def _triangles(corners: Float[Array, "rows 3 3"], is_first: Rows, _: None) -> tu
 
 @CachedKernel
 def _faces(sums: tuple[Rows, ...], *_: None) -> tuple[tuple[Rows, ...], tuple[Rows, ...]]:
-    """Return the data that ``_cones`` needs, and then each face's area, normal and centroid."""
+    """Return the data that ``_cones`` needs, and then each face's area, normal and centroid.
+
+    ``sums`` holds the sums of the results of ``_triangles``. With A the vector area, n its
+    direction and M the moment, the centroid lies at nᵀ M / |A| from the origin.
+    """
     origins, vectors, moments = sums
     areas = jnp.linalg.norm(vectors, axis=1)
     normals = vectors / safe_divisor(areas)[:, None]
@@ -108,6 +115,11 @@ def _cones(faces: tuple[Rows, ...], data: tuple[Rows, Rows], _: None) -> tuple[R
     """Return each cone's terms in its cell's apex, volume and first moment of volume.
 
     Each row holds two faces: the cell's first face, which gives the apex, and the base of the cone.
+
+    ``faces`` holds their origins, their centroids relative to those, and their vector areas A.
+    ``data`` holds a sign that is +1 if the base's A points out of the cell, and a flag on each
+    cell's first row. With c the base's centroid relative to the apex, the volume is
+    V = sign c·A / 3, and the moment is ¾ V c.
     """
     (origins, centres, vectors), (signs, is_first) = faces, data
     bases = origins[:, 1] - origins[:, 0] + centres[:, 1]

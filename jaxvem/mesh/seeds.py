@@ -113,7 +113,12 @@ def _bounding_planes(
 
 @CachedKernel
 def _vertices(seeds: Float[AnyArray, "n 4 3"], walls: Int[AnyArray, "n 3"], box: Box) -> Points:
-    """Return the point where the three planes between each row's first seed and the rest meet."""
+    """Return the point where the three planes between each row's first seed and the rest meet.
+
+    ``walls`` holds ``2 * axis + side`` where one of the other three generators is a wall, whose
+    entry of ``seeds`` is then ignored, and otherwise -1. The point solves nᵢ·(x - seed) = offsetᵢ
+    for the three results of ``_bounding_planes``.
+    """
     xp = namespace(seeds)
     normals, offsets = _bounding_planes(seeds[:, :1], seeds[:, 1:], walls, box)
     cofactors = xp.cross(xp.roll(normals, -1, axis=1), xp.roll(normals, -2, axis=1))

@@ -102,14 +102,22 @@ def _flatten_corners(corners: Corners) -> tuple[Points, Int[np.ndarray, "rows wi
 
 @CachedKernel
 def _crossings(ends: Corners, data: tuple[Any, ...], shape: StackedParts) -> Points:
-    """Return the point at which each edge crosses the surface."""
+    """Return the point at which each edge crosses the surface.
+
+    ``data`` holds each edge's part of the shape, the lower and upper bounds on the crossing's
+    fraction of the edge, and that fraction when the cut was made.
+    """
     (points, edges), (parts, *bounds) = _flatten_corners(ends), data
     return edge_points(points, edges, find_crossings(points, edges, parts, shape, *bounds))
 
 
 @CachedKernel
 def _fan_centres(corners: Corners, data: tuple[Any, ...], shape: StackedParts) -> Points:
-    """Return the centre of the fan on each padded rim."""
+    """Return the centre of the fan on each padded rim.
+
+    ``data`` holds each cap's part of the shape, how far its centre may rise or sink, and its height
+    as a fraction of that distance when the cut was made.
+    """
     (points, rims), (parts, reaches, previous) = _flatten_corners(corners), data
     return place_centres(points, Ragged.from_table(rims), parts, shape, reaches, previous)[0]
 

@@ -76,7 +76,7 @@ class TracedField:
 
     @property
     def is_uniform(self) -> bool:
-        """Return whether the result is the same for all arguments."""
+        """Return whether the program reads no argument. One such as ``0 * x`` still reads it."""
         return not self.reads_arguments(0)
 
     def by_component(self, points: Float[Array, "3 *batch"]) -> Float[Array, "3 *batch"]:
@@ -206,7 +206,7 @@ def check_shape(actual: tuple[int, ...], shape: tuple[int, ...], name: str) -> N
 
 
 def as_field(field: Field, name: str, shape: tuple[int, ...]) -> TracedField:
-    """Trace a user's constant or function of the point, and check the shape of its values."""
+    """Trace a user's function of the point, or wrap a constant, and check its values' shape."""
     if callable(field):
         traced, actual = trace(field, name, (3,))
     else:
@@ -217,9 +217,11 @@ def as_field(field: Field, name: str, shape: tuple[int, ...]) -> TracedField:
 
 
 def as_pytree(field: Field, name: str, shape: tuple[int, ...] | None) -> Field:
-    """Convert a field to a pytree of arrays, for a flow or a condition to store.
+    """Convert a field to a form that can pass through ``jit``, for a flow or a condition to store.
 
-    A function is wrapped but not traced. A constant must have this ``shape``, unless that is None.
+    A constant becomes an array, and must have this ``shape`` unless that is None. A function is
+    neither called nor checked, and the numbers that it closes over do not become leaves until
+    ``trace`` is applied to it.
     """
     if callable(field):
         # A plain function is not a valid leaf under jit, but one in a Partial is.

@@ -88,7 +88,10 @@ class Flow:
 
 
 def _as_force(field: Field) -> Field:
-    """Check a force, which is a function, one vector, or one vector for each cell."""
+    """Convert a force with ``as_pytree``. An array must be one vector, or a list of vectors.
+
+    A function, and the length of the list, are checked only when the flow is discretised.
+    """
     field = as_pytree(field, "The force", None)
     if not callable(field):
         check_shape(field.shape[1:] if field.ndim == 2 else field.shape, (3,), "The force")
@@ -96,7 +99,11 @@ def _as_force(field: Field) -> Field:
 
 
 def _as_coefficient(field: Field, name: str) -> Field:
-    """Check the viscosity or the resistance, as ``name`` says, and return it as a pytree."""
+    """Convert the viscosity or the resistance, as ``name`` says, with ``as_pytree``.
+
+    Only concrete numbers are checked here, for being finite and for their sign. Their shape, traced
+    numbers and functions are checked when the flow is discretised.
+    """
     if field is None:
         raise TypeError(f"The {name} must be a number, one for each cell, or a function of x.")
     if isinstance(field, Fluid) and name == "viscosity":

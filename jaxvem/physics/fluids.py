@@ -36,6 +36,9 @@ class Fluid:
     def as_pytree(self) -> Callable[[Scalar, Float[Array, "3"]], Any]:
         """Return the law in a form that a jitted kernel can take as an argument.
 
+        By default that is the fluid itself, whose fields are its leaves. ``ShearDependent`` traces
+        its function instead, so that the numbers in it become leaves.
+
         Returns:
             A function of the shear rate and the point, which is a pytree of all the numbers in it.
         """

@@ -163,6 +163,9 @@ class Preconditioner:
         dominates, a smooth correction needs far less pressure, and only the uniform rise that the
         global terms cause is added. The two are blended by the fraction β h² / (β h² + 2ν), where β
         is the coefficient of inertia.
+
+        ``nodes`` is the correction's velocity. Its flux through each face is in proportion to the
+        drop in ``potential`` there, which has a value for each cell of the mesh.
         """
         equations, system = self.equations, self.equations.system
         levels = (term.pressure_level(nodes, equations.operator) for term in system.global_terms)

@@ -23,6 +23,10 @@ def rotating_cells(
     ``damping_rates`` are ``TermsAtRest.damping`` divided by the density. If they are missing or
     traced, no cell is flagged. ``rate`` is the inverse of the time step, which inertia adds as an
     isotropic damping, or zero for a steady flow.
+
+    A matrix with the skew part W and the symmetric part A is flagged if |W| / √2 exceeds
+    ``MAX_ROTATION`` times the sum of ``rate`` and A's smallest eigenvalue. |W| is the Frobenius
+    norm, so that |W| / √2 = |ω| if W v = ω × v.
     """
     if damping_rates is None or has_tracers(damping_rates):
         return False

@@ -4,6 +4,10 @@ The smoother's operator is ``cell_oseen``: the momentum equations, with each cel
 the advecting velocity. A block Jacobi iteration on it is accelerated by conjugate residuals. That
 method is optimal where viscosity dominates, stays stable where convection does, and needs no bound
 on the spectrum. The smoother works well only on cells that are nearly isotropic.
+
+Below, ``OseenWeights`` are a cell's constant coefficients in that operator. Its *scale* is the
+factor of its stabilisation, 2ν h in a Stokes flow on a cell of size h. ``Tables.blocks`` holds the
+approximate 3 × 3 diagonal blocks of its matrix, divided by that scale.
 """
 
 from collections.abc import Callable
@@ -100,7 +104,11 @@ def jacobi_blocks(
 def _apply_oseen(
     tile: Tile, fit_in_basis: Array, weights: OseenWeights, slots: Slots, interior: Array
 ) -> tuple[Slots, Float[Array, "cells m"]]:
-    """Apply each cell's Oseen operator, and return the forces at its slots and interior moments."""
+    """Apply each cell's Oseen operator, and return the forces at its slots and interior moments.
+
+    ``slots`` and ``interior`` hold the velocity's DoFs. ``fit_in_basis`` is that of
+    ``CellConstants``.
+    """
     features = tile.features(slots, interior, high=False)
     forces = tile.map_cells(cell_oseen, tile.tables.cell, fit_in_basis, weights, features)
     moments = forces.interior[:, : interior.shape[1]]
@@ -195,6 +203,9 @@ class NodeSmoother:
         """Return the inverse of the block diagonal, at the nodes and at the interior moments.
 
         It includes the face terms, and is zero at the unknowns that are not smoothed.
+
+        ``blocks`` is the sum of ``jacobi_blocks`` at each node. An interior moment's diagonal entry
+        is likewise multiplied by its cell's scale and largest eigenvalue.
         """
         operator, system = self.operator, self.equations.system
         for term in self.face_terms:

@@ -50,6 +50,9 @@ def wall_quantities(
     neighbour's force at their common nodes. The small remainder at a node is divided equally among
     the faces that constrain each direction. The reactions exclude the hydrostatic pressure, so it
     is added at the end.
+
+    ``reactions`` is the momentum residual at each boundary node, before the constraints are
+    applied. A face's projector P selects the directions that its condition constrains.
     """
     faces, indices, marks = geometry.boundary, boundary.map, boundary.marks
     tiles = indices.face_extent.tiles(FLOATS_PER_NODE * indices.nodes.shape[1])
@@ -57,7 +60,11 @@ def wall_quantities(
     def stress_loads(
         face: Face, cell: tuple[Basis, Stresses], hydrostatic: Array, projector: Array
     ) -> tuple:
-        """Return a face's nodal loads and projector, then its traction, pressure and shear."""
+        """Return a face's nodal loads and projector, then its traction, pressure and shear.
+
+        The traction is P (σ n - (p - H) n) times the area, in the face's basis. The viscous stress
+        σ and the pressure p are the cell's, and H is the ``hydrostatic`` pressure.
+        """
         viscous, pressures = _face_moments(face, *cell, scheme.degree)
         tractions = viscous - (pressures - hydrostatic)[:, None] * face.normal
         tractions = face.area * tractions @ projector
@@ -67,12 +74,20 @@ def wall_quantities(
         return at_nodes, (tractions, pressures[0], shear)
 
     def remainder(reactions: Array, sums: Array) -> Array:
-        """Solve (Σ P) r = reaction - Σ loads at a node. A face with the projector P takes P r."""
+        """Solve (Σ P) r = reaction - Σ loads at a node. A face with the projector P takes P r.
+
+        ``sums`` holds the three components of Σ loads, and then the nine entries of Σ P.
+        """
         matrix = sums[3:].reshape(3, 3) + TINY_SHIFT * np.eye(3)
         return jnp.linalg.solve(matrix, reactions - sums[:3])
 
     def totals(face: Face, tractions: Array, known: Array, rest: Array, projector: Array) -> tuple:
-        """Return the force and the torque of the fluid on one face."""
+        """Return the force and the torque of the fluid on one face.
+
+        The face's nodal loads have three parts: those of the ``tractions``, which are in its basis;
+        P r, for the remainder r at each node, which is ``rest``; and the ``known`` loads that its
+        condition applies. These act on the fluid, so the results have the opposite sign.
+        """
         loads = face.projection @ tractions + rest @ projector + known
         torque = jnp.cross(_lever_arms(face, scheme), loads).sum(axis=0)
         return -total_force(loads[None], scheme)[0], -torque

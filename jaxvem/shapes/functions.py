@@ -27,7 +27,8 @@ BATCH_SIZE = 4096  # a fixed number of points per call, so that the function com
 class BatchedFunction:
     """This class applies a traced function of one point to many points, in double precision.
 
-    It is a pytree, whose leaves are the constants that the function uses.
+    The function is a shape's level set, or the size function that grades a Voronoi mesh. The class
+    is a pytree, whose leaves are the constants that the function uses.
     """
 
     function: StagedFunction

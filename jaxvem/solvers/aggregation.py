@@ -69,6 +69,9 @@ def build_graphs(
     The stretched cells add to that limit. A mesh that needs fewer levels repeats its coarsest. The
     first graph has the mesh's own cells, and its finer links are ``pairs``, then ``pairs``
     reversed.
+
+    ``pairs`` holds the two cells of each link, and ``strengths`` says how strongly it couples them.
+    ``components`` gives each cell's connected component.
     """
     links = WeightedLinks(pairs.T.ravel(), pairs[:, ::-1].T.ravel(), np.tile(strengths, 2))
     max_cells, n_cells = coarsest + int((1 + PER_STRETCHED_CELL) * stretched.sum()), len(components)

@@ -56,6 +56,9 @@ def _prony_correction(
     The error that ``weights`` would have made one step ago is fitted, by least squares, with the
     backward differences of all orders before that step. The correction is the same combination of
     the differences one step later.
+
+    ``weights`` predict the next value from ``values``, which have the latest first. Only the first
+    ``known`` of those are evenly spaced, and only their differences are used.
     """
     count = len(weights)
     orders, ages = np.arange(1, count - 1)[:, None], np.arange(count)

@@ -80,6 +80,10 @@ def _refine(
     Each move takes the vertex with the highest gain, the fall in the weight of the cut, out of the
     overweight half. No vertex moves twice. Gains may be negative, which escapes local minima, and
     the best balanced state along the way is returned.
+
+    ``signs`` says which half each vertex is in, and ``weights`` holds the vertices' weights. The
+    negative half of row i should weigh ``targets[i]``. ``graph`` holds the edges' weights, indexed
+    by the flattened table.
     """
     (n_rows, width), best_signs, signs = signs.shape, signs, signs.flatten()
     # The gains are integers, plus a random fraction that breaks ties.

@@ -57,6 +57,9 @@ def pressure_levels(leaves: Indices, neighbours: Int[np.ndarray, "faces 2"], dep
 
     A constant pressure exerts no force on the velocities inside a connected group of cells. So one
     pressure of each group is delayed to a larger front, which keeps every pivot block regular.
+
+    ``leaves`` gives each cell's leaf, ``neighbours`` lists the pairs of cells that share a face,
+    and ``depth`` is the level of the root.
     """
     joined_at = common_level(*leaves[neighbours].T)
     levels = np.zeros(len(leaves), dtype=np.int64)

@@ -213,6 +213,9 @@ def discretise(problem: FiniteVolumeProblem, graph: Graph, transposed: bool) -> 
     convection-diffusion coefficient, c' - F / 2, is added to the cell's momentum diagonal and
     subtracted in the neighbour's column. On merged cells, the pressure stabilisation is at least
     that of Rhie and Chow.
+
+    Rhie and Chow's is |a|² times the mean ``mobility`` of the link's two cells, where a is its area
+    vector. A cell's mobility is the inverse of the sum of its resistance and its conductances.
     """
     (cells, links, _), count, walls = problem, len(graph.components), problem.cells.walls
     conductance = jnp.sqrt(links.conductance**2 + links.flux**2 / 4)  # a smooth form of upwinding

@@ -16,6 +16,8 @@ def forcing_term(norm: Scalar, last_norm: Scalar, rest_norm: Scalar) -> Scalar:
     """Return Eisenstat and Walker's forcing term (norm / last_norm)², up to a limit.
 
     If no step led to this point, ``last_norm`` is zero and norm / rest_norm is used instead.
+
+    These are the norms of the residual now, before the last step, and for the fluid at rest.
     """
     term = jnp.where(last_norm > 0, (norm / last_norm) ** 2, norm / rest_norm)
     return jnp.minimum(term, MAX_FORCING)

@@ -236,7 +236,11 @@ def _normalise(vector: Vector, length: Scalar, is_wanted: Bool[Array, ""]) -> Ve
 
 
 def _append_column(state: _Arnoldi, j: Int[Array, ""], column: Vector, below: Scalar) -> _Arnoldi:
-    """Append column j to Q R. A Givens rotation eliminates its subdiagonal entry ``below``."""
+    """Append column j to Q R. A Givens rotation eliminates its subdiagonal entry ``below``.
+
+    For the new vector A zⱼ, ``column`` holds its products with the basis, and ``below`` is the norm
+    of its part orthogonal to the basis. Together they are column j of the Hessenberg matrix H.
+    """
     column, tiny = state.rotation @ column, jnp.finfo(column.dtype).tiny
     pivot = jnp.maximum(jnp.hypot(column[j], below), tiny)
     # A direction that adds nothing must leave the residual as it was.

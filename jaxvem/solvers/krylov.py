@@ -148,7 +148,10 @@ def _initial_vectors(segment: Segment) -> _Vectors:
 def _relax_product(
     segment: Segment, product: Array, read: Reader, v: _Vectors
 ) -> tuple[_Vectors, Float[Array, " 3"]]:
-    """Store M A z for one tile, and return its terms of the sums for the step's coefficients."""
+    """Store M A z for one tile, and return its terms of the sums for the step's coefficients.
+
+    ``product`` is A z. With w = A z and q = A p, the sums are (w, M q), (w, M w) and (w, M r).
+    """
     relaxed = _relax(read(segment.relaxation), block := read(product))
     sums = _dots(block, v.relaxed_image, relaxed, v.relaxed_residual)
     return v._replace(relaxed_product=relaxed), sums

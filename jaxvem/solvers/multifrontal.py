@@ -70,7 +70,11 @@ def _parent_fronts(
     in_parent: Int[AnyArray, "children boundary"],
     size: int,
 ) -> Float[Array, "fronts size size"]:
-    """Assemble each parent's front from the Schur complements of its two children (extend-add)."""
+    """Assemble each parent's front from the Schur complements of its two children (extend-add).
+
+    Children 2i and 2i + 1 have the parent i, whose front has ``size`` rows. ``in_parent`` gives the
+    row there of each row of a child's complement, or NOWHERE for padding.
+    """
     count, width = in_parent.shape
     children = jnp.arange(count, dtype=np.int32)[:, None]
     sources = jnp.full((count, size), NOWHERE, np.int32)

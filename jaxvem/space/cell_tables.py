@@ -1,4 +1,12 @@
-"""This module computes the tables of a tile's cells from the integrals over their faces."""
+"""This module computes the tables of a tile's cells from the integrals over their faces.
+
+Below, φ is the shape function of a slot's node, m is a function of the cell's orthonormal basis up
+to degree k - 1, and n is the outward normal. A slot's *boundary moments* are the matrix M with the
+entries Mⱼₘ = ∫ φ nⱼ m over the cell's faces. Lengths are in units of the cell's size.
+
+The stabilisation gives slot i the weight sᵢ, which follows from its energy dᵢ and a lower bound. S
+is the diagonal matrix of those weights.
+"""
 
 from typing import NamedTuple
 
@@ -22,11 +30,14 @@ BySlot = Float[Array, "rows width"]
 
 
 class FaceSums(NamedTuple):
-    """These are the results of ``face_integrals``, summed over the faces of each cell."""
+    """These are the results of ``face_integrals``, summed over the faces of each cell.
 
-    low: Float[Array, "rows width columns"]  # the first result, summed at each slot
+    Here M is still taken against the monomials, and ∫ φ is present only if the fit is Π∇.
+    """
+
+    low: Float[Array, "rows width columns"]  # each slot's DoFs of the monomials, M and ∫ φ
     means: Float[Array, "cells moments"]  # the means of the monomials over each cell
-    high: Float[Array, "rows 3*width high"]  # as in ``Tables``
+    high: Float[Array, "rows 3*width high"]  # ∫ φ nⱼ p, for monomials p of degree k and k + 1
 
 
 def _cell_products(rows: Rows, left: Array, right: Array) -> Float[Array, "cells a b"]:
@@ -35,7 +46,11 @@ def _cell_products(rows: Rows, left: Array, right: Array) -> Float[Array, "cells
 
 
 def _change_basis(rows: Rows, values: Array, change: Float[Array, "cells b a"]) -> Array:
-    """Multiply the last axis of each row's ``values`` by its cell's matrix ``change``."""
+    """Multiply the last axis of each row's ``values`` by its cell's matrix ``change``.
+
+    This changes the basis if the matrix's rows are the new functions' coefficients. It also serves
+    to apply any other matrix that each cell has.
+    """
     return jnp.einsum("r...a,rba->r...b", values, rows.spread(change))
 
 
@@ -49,8 +64,10 @@ def _fit_basis(
 ) -> tuple[element.Fit, Float[Array, "rows width n"], Float[Array, "rows width unweighted"]]:
     """Orthonormalise the polynomials against their nodal DoFs, to get the basis of the fit.
 
-    ``sums`` holds the DoFs of the monomials, summed over the faces at each slot. ``areas`` holds ∫
-    φ over the cell's boundary, and has no columns unless the fit is Π∇.
+    ``sums`` holds the DoFs of the monomials, summed over the faces at each slot. ``areas`` holds
+    ∫ φ over the cell's boundary, and has no columns unless the fit is Π∇. ``weights`` holds sᵢ. The
+    new basis has DoFs D with Dᵀ S D = I for a weighted fit, and otherwise Dᵀ D = I, up to the
+    regularisation of bubble functions below.
 
     Returns:
         The basis, its DoFs at each slot, and the block ``LowColumns.unweighted``.
@@ -77,7 +94,12 @@ def _fit_basis(
 def _stabilisation_diagonal(
     rows: Rows, dofs: Float[Array, "rows width n"], weights: BySlot, fit: element.Fit
 ) -> BySlot:
-    """Return the diagonal of (I - Π)ᵀ S (I - Π), where Π is the fit to the nodes alone."""
+    """Return the diagonal of (I - Π)ᵀ S (I - Π), where Π is the fit to the nodes alone.
+
+    ``dofs`` is the matrix D of the DoFs of the fit's basis, with the row Dᵢ at slot i, and
+    ``weights`` holds sᵢ. A weighted fit has Π = D Dᵀ S, which gives sᵢ - sᵢ² |Dᵢ|². Otherwise
+    Π = D Dᵀ, which gives sᵢ - 2 sᵢ |Dᵢ|² + Dᵢ K Dᵢᵀ, where K = Dᵀ S D is ``fit.stabiliser``.
+    """
     weighted = weights[..., None] * dofs
     if fit.stabiliser is None:
         return weights - (weighted**2).sum(axis=2)
@@ -91,7 +113,11 @@ def _node_energies(
     groups: Int[Array, "rows width"] | None,
     scheme: Scheme,
 ) -> BySlot:
-    """Return the stabilisation's dᵢ at each slot.
+    """Return the stabilisation's energy dᵢ at each slot.
+
+    By default it is ⅔ tr(M Mᵀ G). Here ``squares`` is M Mᵀ, and the metric G follows from the
+    cell's ``whitening``, the map that makes the cell isotropic. For the paper's stabilisations, it
+    is the mean diagonal entry of ``blocks``, the result of ``_consistency_blocks``.
 
     It is averaged over each of the ``groups``, which are a face's moments of one degree, so that it
     does not depend on the face's basis.
@@ -115,7 +141,18 @@ def _consistency_blocks(
     squares: Float[Array, "rows width 3 3"],
     polynomials: element.BasisTables,
 ) -> Float[Array, "rows width 3 3"]:
-    """Return each slot's 3 × 3 diagonal block of the consistency matrix."""
+    """Return each slot's 3 × 3 diagonal block of the consistency matrix ∫ Π⁰ₖ₋₁ε(u) : Π⁰ₖ₋₁ε(v).
+
+    The block's entry [i, j] is that form for u = φ eᵢ and v = φ eⱼ, where eᵢ is a unit vector.
+    Those projections are linear in the slot's boundary moments M, so the block is quadratic in
+    them:
+
+        (M Yᵀ + Y Mᵀ + tr(M Mᵀ) I) / 2,    with vec(Y) = Q vec(M).
+
+    ``moments`` is M, ``squares`` is M Mᵀ, and ``images`` is Y. Q is ``polynomials.node_energy``, a
+    matrix that all the slots of a cell share. It is not the function ``stabilisation.node_energy``,
+    which gives the number dᵢ.
+    """
     images = _change_basis(rows, moments.reshape(*moments.shape[:2], -1), polynomials.node_energy)
     return jax.vmap(jax.vmap(element.node_block))(moments, images.reshape(moments.shape), squares)
 

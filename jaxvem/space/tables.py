@@ -216,6 +216,8 @@ def _face_sums(
         sums = scatter_sum(values, half_faces.slots, shape[0] * shape[1])
         return sums.reshape(*shape, *values.shape[2:])
 
+    # ``high`` holds the integrals of the monomials p of degree k and k + 1 against each face's
+    # basis. The face's projection of each shape function φ and its normal turn them into ∫ φ nⱼ p.
     high = sum_at_slots((faces.projection @ high)[:, :, None] * faces.normal[:, None, :, None])
     return FaceSums(
         low=sum_at_slots(low),
@@ -225,7 +227,7 @@ def _face_sums(
 
 
 def _unusable_cells(tables: Tables) -> Int[Array, " cells"]:
-    """Flag the cells whose tables are not finite.
+    """Flag the cells whose tables are not finite, judging by three that depend on the bases.
 
     A self-intersecting cell counts some volume as negative, so it may have no orthonormal basis.
     """

@@ -79,6 +79,9 @@ class Tile:
     def features(self, slots: Slots, interior: Float[Array, "cells m"], high: bool) -> Features:
         """Contract the velocity at the slots to each cell's features.
 
+        With vᵢ the velocity at slot i, the low features are Σᵢ vᵢ ⊗ ``tables.low[i]`` over the
+        cell's slots, and the high ones are ∫ p v·n. ``interior`` holds each cell's interior DoFs.
+
         ``high`` says whether to include those that only Π⁰ₖ needs. The divergence moments are taken
         as zero if ``interior`` lacks them, as in the reduced scheme.
         """

@@ -33,10 +33,11 @@ class LinearTerm(CellTerm):
         return self.evaluate(flow).coefficients
 
     def is_positive(self, margin: Scalar | float = 0) -> Bool[Array, ""]:
-        """Return whether the coefficient plus a margin is finite and positive in the whole cell.
+        """Test whether the coefficient plus a margin is finite and positive in the cell.
 
-        A function that changes sign inside a cell can have a positive mean there, but then its
-        matrix is seldom positive definite.
+        A coefficient that varies is tested only through its matrix, which must be positive
+        definite. A function that changes sign inside a cell can have a positive mean there, but it
+        seldom passes that test.
         """
         if self.cells.ndim == 0:
             return jnp.isfinite(self.cells) & (self.cells + margin > 0)

@@ -45,7 +45,13 @@ class PointwiseData(NamedTuple):
 
 
 def as_function(function: object, name: str) -> Callable[[PointState], Any]:
-    """Check a user's function, and return it as a pytree."""
+    """Check that a user's function is callable, and wrap it so that it can pass through ``jit``.
+
+    A plain function is put in a ``Partial``, which has no leaves. A callable that is a pytree
+    already is returned as it is. Nothing is called or traced here: ``trace_pointwise`` does that
+    later, and only then do the function's numbers become leaves. ``name`` is the term's, for the
+    error message.
+    """
     if not callable(function):
         raise TypeError(
             f"A {name} needs a function of at, such as lambda at: -at.u, not {function!r}. A force "

@@ -61,7 +61,11 @@ class Rotation(Term):
         return kind(indicator, _Frame(context.density, self.omega, self.centre))
 
     def _check_periodicity(self, context: TermContext, indicator: np.ndarray) -> None:
-        """Raise an error where ω × r differs between the two faces of a periodic pair."""
+        """Raise an error where ω × r differs between the two faces of a periodic pair.
+
+        Only the pairs at cells with a nonzero ``indicator`` are checked, and none if the value of ω
+        is unknown, as under ``jit``.
+        """
         if has_tracers(omega := stop_gradient(self.omega)):
             return
         topology = context.mesh.topology

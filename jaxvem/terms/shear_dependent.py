@@ -58,7 +58,11 @@ class ShearDependentStress(CellTerm):
         return (self.cells * ratio**flow.continuation.parameter).astype(strain.dtype)
 
     def evaluate(self, flow: CellFlow) -> Contribution:
-        """Project the stress by quadrature, and give the viscosity at the cell's RMS shear rate."""
+        """Project the stress by quadrature, and give the viscosity at the cell's RMS shear rate.
+
+        The stress's coefficient for the basis function m is Σ w 2ν(γ) ε m over the rule's points.
+        The weights w sum to 1, and ``fit`` gives them from the cell's means of the monomials.
+        """
         tables, strain, lower = flow.tables, flow.strain, flow.gradient.shape[2]
         points, monomials, fit = (a.astype(strain.dtype) for a in _fitted_rule(flow.degree))
         basis = monomials @ tables.coefficients[:lower, :lower].T

@@ -91,7 +91,12 @@ class ExtraStress(PointwiseTerm):
         return jax.vmap(viscosity_along)(_SHEARS).mean()
 
     def _secant(self, flow: CellFlow, change: Array, gradient: Array) -> tuple[Scalar, Array]:
-        """Return the secant viscosity and (1 - λ)(σ - σ₀), given the ``change`` σ - σ(x, 0, 0)."""
+        """Return the secant viscosity and (1 - λ)(σ - σ₀), given the ``change`` σ - σ(x, 0, 0).
+
+        ``gradient`` is ∇u, as a matrix at one point or as a polynomial in the cell, and ``change``
+        has the same form. With the remainder r = σ - σ₀, the viscosity is ν₀ + λ r:ε / (2 ε:ε). For
+        polynomials, the two products are means over the cell.
+        """
         if self.is_linear:
             return self.cells.rest_coefficient, jnp.zeros_like(change)
         gradient, parameter = gradient.astype(float), flow.continuation.parameter

@@ -30,6 +30,9 @@ class Program:
         A program's leading arguments are the constants that were hoisted out of it. With their
         number as ``first``, this tells whether the traced function uses its own arguments at all. A
         larger value skips some of those too.
+
+        Only the flow of data is followed, so ``0 * x`` depends on x. A result that comes from a
+        side effect counts as dependent too.
         """
         varying = dependents(self.jaxpr, first)
         return any(isinstance(atom, Var) and atom in varying for atom in self.jaxpr.outvars)
