@@ -23,7 +23,10 @@ FACE_BATCH = 256  # the number of faces whose tables are in memory at once
 
 
 def curl_field(field: TracedField) -> TracedField:
-    """Return the curl of a vector field, by automatic differentiation."""
+    """Return the curl of a vector field, by automatic differentiation.
+
+    Most DoFs of a vector potential are velocity DoFs of its curl, so interpolating one needs this.
+    """
 
     def curl(x: Array) -> Array:
         """Return (∂₁v₂ - ∂₂v₁, ∂₂v₀ - ∂₀v₂, ∂₀v₁ - ∂₁v₀) at one point."""
@@ -48,7 +51,10 @@ def vertex_values(field: TracedField, mesh: Mesh) -> Float[np.ndarray, "points .
 
 
 def tangential_means(field: TracedField, mesh: Mesh, degree: int) -> Float[np.ndarray, " edges"]:
-    """Return the mean of field·t on each edge, where t is its unit tangent."""
+    """Return the mean of field·t on each edge, where t is its unit tangent.
+
+    These are the edge DoFs of a vector potential in Σ_h.
+    """
     (points, weights), vectors = simplex_rule(1, degree + _EXTRA_DEGREE + 1), edge_vectors(mesh)
     means = weights @ np.asarray(_values(field, _edge_points(mesh, points[:, 1])))
     return (means * vectors).sum(axis=1) / np.linalg.norm(vectors, axis=1)
@@ -76,7 +82,8 @@ def velocity_dofs(field: TracedField, space: Space) -> Float[np.ndarray, " dofs"
     order = space.layout.cell_indices
     means, low_projection = means[order], np.asarray(space.tables.cell.low_projection)[order]
     low = means[:, :3, :lowest].reshape(len(means), -1, 1)
-    # Π⁰ₖ₋₂v is ``low_projection`` times a vector that begins with D⁴, so solve for that.
+    # Π⁰ₖ₋₂v is ``low_projection`` times a vector that begins with the interior DoFs against
+    # x ∧ Pₖ₋₃, so solve for those.
     cross = np.linalg.solve(low_projection, low)[:, : scheme.n_cross_moments, 0]
     interior = np.hstack([cross, means[:, 3, 1:] * np.asarray(space.tables.size)[order, None]])
     interior = interior[:, : scheme.n_interior]

@@ -120,7 +120,8 @@ def divergence(mesh: Mesh, scheme: Scheme) -> csr_array:
     means = _sparse(outflow, scheme.n_pressure * cells, faces, n_pressure, topology.n_faces)
     cells, moments = np.arange(mesh.n_cells)[:, None], np.arange(1, scheme.n_pressure)
     # The higher moments of the divergence are DoFs themselves, up to the factor of the cell's size.
-    # The interior DoFs come last in V_h, and in each cell the divergence moments follow D⁴.
+    # The interior DoFs come last in V_h, and in each cell the divergence moments follow the
+    # ``n_cross_moments`` moments against x ∧ Pₖ₋₃.
     columns = n_velocity + scheme.n_interior * (cells - mesh.n_cells) + scheme.n_cross_moments - 1
     rows, factors = scheme.n_pressure * cells + moments, 1 / np.cbrt(volumes)[:, None]
     rest = _sparse(factors, rows, columns + moments, n_pressure, n_velocity)

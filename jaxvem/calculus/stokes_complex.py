@@ -123,7 +123,9 @@ class StokesComplex:
                 curl comes from automatic differentiation.
 
         Returns:
-            Its DoFs: the free DoFs of curl φ, and then the mean of φ·t on each edge.
+            Its DoFs. First come the DoFs of curl φ in V_h, except those that follow from the rest:
+            the divergence moments, which vanish, and the normal component of each face's mean,
+            which Stokes's theorem gives. Then comes the mean of φ·t on each edge with tangent t.
         """
         traced = as_field(potential, "The potential", (3,))
         curl = interpolation.velocity_dofs(interpolation.curl_field(traced), self.space)
@@ -199,7 +201,8 @@ class StokesComplex:
             ValueError: If the velocity is not the curl of any potential.
         """
         dofs, mesh = self._all_velocity_dofs(velocity), self.mesh
-        # The free DoFs are copied from the velocity. The edge DoFs solve circulation = normal flux.
+        # ``free`` holds the DoFs that φ copies from its curl: all but the divergence moments and
+        # the faces' mean normal components. The edge DoFs solve circulation = normal flux.
         free = dofs @ operators.free_components(mesh, self._scheme)
         edges = self.indices.potential[self.indices.potential >= len(free)]
         matrix = operators.circulation(mesh)

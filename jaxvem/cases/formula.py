@@ -72,14 +72,18 @@ def parse_formula(text: str, variables: tuple[str, ...] = COORDINATES) -> Formul
 
 
 def names_in(text: str) -> set[str]:
-    """Return the names of the variables, constants and functions that a formula uses."""
+    """Return the names of the variables, constants and functions that a formula uses.
+
+    A formula of the flow is then given only the variables that it needs.
+    """
     return {node.id for node in ast.walk(_parse_syntax_tree(text)[0]) if isinstance(node, ast.Name)}
 
 
 def canonical_formula(text: str) -> str:
     """Return a normal form of a formula, independent of spaces, brackets and number formats.
 
-    Text that cannot be parsed is returned unchanged.
+    ``--resume`` compares these, so that a change of layout does not count as an edit. Text that
+    cannot be parsed is returned unchanged.
     """
     try:
         tree, _ = _parse_syntax_tree(text)

@@ -74,13 +74,19 @@ def case_settings(case: Case) -> CaseSettings:
 
 
 def state_digest(solution: Solution) -> str:
-    """Return a digest of a solution's degrees of freedom."""
+    """Return a digest of a solution's degrees of freedom.
+
+    ``--resume`` compares it, to tell whether ``solver.initial`` still holds the same solution.
+    """
     outputs = solution.outputs
     return _digest(outputs.nodes, outputs.interior, outputs.polynomials.pressure)
 
 
 def file_digest(path: Path) -> str:
-    """Return a digest of a file's bytes."""
+    """Return a digest of a file's bytes.
+
+    ``--resume`` compares it, to tell whether an input file or a file of the series has changed.
+    """
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
 

@@ -102,6 +102,9 @@ def drop_last_step(run: Run, average_from: float) -> Run:
 
     The result is only fit to continue from, because its ``final`` is still the removed step's
     solution.
+
+    ``--resume`` needs this when the checkpoint's last step ends at another time than the case's, so
+    that the step must be taken again.
     """
     weight, last = averaging_weights(run.times, average_from)[-1], wall_values(run.final.outputs)
     observed = {

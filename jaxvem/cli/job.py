@@ -28,6 +28,8 @@ def join_job(options: Namespace) -> int | None:
     """Join the multi-process job that the options describe, if any, and return the device count.
 
     None means that no count was asked for. Call this before anything else uses JAX.
+
+    In a job on CPUs, this also turns off JAX's compilation cache, which could deadlock it.
     """
     if options.timeout < 1:
         raise ValueError("--timeout must be at least 1 second.")

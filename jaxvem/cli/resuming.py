@@ -44,7 +44,11 @@ class Resumption(NamedTuple):
 
 
 def load_resumption(case: Case) -> Resumption | None:
-    """Return the state to resume from, or None if the run must start afresh. No file is changed."""
+    """Return the state to resume from, or None if the run must start afresh. No file is changed.
+
+    It prints a notice if there is no checkpoint, or if the checkpoint can be checked or reused only
+    in part.
+    """
     assert case.timing is not None
     if not (path := case.outputs["checkpoint"]).exists():
         print(f"There is no {path} to resume from, so the run starts afresh.", file=sys.stderr)

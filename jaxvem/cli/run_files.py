@@ -42,7 +42,11 @@ class RunFiles:
         replace(run, notes=self.record.as_json()).save(outputs["checkpoint"])
 
     def _begin(self) -> None:
-        """Back up an earlier run's files or, when resuming, prune its series to match this case."""
+        """Back up an earlier run's files or, when resuming, prune its series to match this case.
+
+        It first creates the outputs' folders, and deletes the temporary files that a killed run
+        left there.
+        """
         case, resumed, self.has_begun = self.case, self.resumed, True
         for path in case.outputs.values():
             path.parent.mkdir(parents=True, exist_ok=True)
@@ -71,6 +75,8 @@ def _earlier_files(case: Case) -> list[Path]:
 
     The checkpoint is first, so that it is never left with another run's files. The series' ``.pvd``
     file is last, so that an interrupted backup can still find the files that it lists.
+
+    This also deletes the temporary files that a killed run left while writing the series' frames.
     """
     files = [case.outputs[kind] for kind in ("checkpoint", "csv") if kind in case.outputs]
     if "series" in case.outputs:

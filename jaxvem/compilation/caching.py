@@ -1,4 +1,8 @@
-"""This module compiles the library's functions, and caches their traces and derivatives on disk."""
+"""This module compiles the library's functions, and caches their traces and derivatives on disk.
+
+A *routine* is a function of a flat list of arrays of fixed shapes, which is traced and compiled
+lazily.
+"""
 
 import contextlib
 import inspect

@@ -39,7 +39,11 @@ def setup() -> None:
     equations on any mesh of the same size class.
 
     The folder is JAX's compilation cache if one is configured, and otherwise ``jaxvem`` in the
-    user's cache folder. jaxvem's files there take at most 2 GiB.
+    user's cache folder. jaxvem's files there take at most 2 GiB, and beyond that the least recently
+    used are deleted.
+
+    This also wraps ``warnings.showwarning``, to delete the damaged entries that JAX warns about. In
+    JAX 0.9 it turns off XLA's log, unless a level of logging has been set.
 
     Example:
         >>> import jaxvem as vem
@@ -101,7 +105,10 @@ def read(name: str) -> bytes | None:
 
 
 def write(name: str, content: bytes) -> None:
-    """Store a traced program. A failure is ignored, since the cache only saves time."""
+    """Store a traced program. A failure is ignored, since the cache only saves time.
+
+    It then deletes the least recently used files, if the cache has outgrown its size limit.
+    """
     if (cache := folder()) is None:
         return
     with contextlib.suppress(OSError):

@@ -2,6 +2,8 @@
 
 Under a trace it is a loop of run-time length. Otherwise the host runs it, and calls one compiled
 kernel for each tile, so that the arrays may have any length.
+
+A *routine* is a function of a flat list of arrays of fixed shapes. Here it is a tile's kernel.
 """
 
 import os

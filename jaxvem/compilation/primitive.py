@@ -2,6 +2,8 @@
 
 JAX cannot transpose a loop of run-time length. Here each transformation of a loop is another loop
 over the same tiles, whose routine is that transformation of the original routine.
+
+A *routine* is a function of a flat list of arrays of fixed shapes. Here it is a tile's kernel.
 """
 
 from collections.abc import Sequence

@@ -204,7 +204,11 @@ class _Builder:
         )
 
     def _add_resistances(self, viscosity: Scalar) -> Resistances:
-        """Build the outlets' resistances, and add their base flow to the boundary data."""
+        """Build the outlets' resistances, and add their base flow to the boundary data.
+
+        The base flow is an estimate of the outlets' fluxes, from which the unknowns are the
+        difference.
+        """
         data, dof_map, mean = self.data, self.dof_map, self.operator.scheme.face_mean_index
         marks, nodes = self.marks.resistive, self.sharded.resistive_nodes
         assert marks is not None and nodes is not None

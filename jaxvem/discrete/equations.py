@@ -5,6 +5,9 @@ holds only the free part of the velocity, and trivial equations keep the rest of
 
 A ``stage`` is a pair: the continuation parameter, and a weight that is 0 for Picard's
 linearisation and 1 for Newton's. ``TRUE_PROBLEM`` is (1, 1).
+
+A connected component of the mesh is *closed* if it has no open boundary, such as an outlet. Its
+pressure is then determined only up to a constant.
 """
 
 from collections.abc import Callable
@@ -143,7 +146,10 @@ class Equations:
     # These methods derive other equations, for the preconditioner.
 
     def without_global_terms(self) -> "Equations":
-        """Return the equations with each global term dropped, or replaced by a uniform drag."""
+        """Return the equations with each global term dropped, or replaced by a uniform drag.
+
+        The preconditioner is built on these, since it treats only terms that couple nearby cells.
+        """
         (cells, shared), coefficients = self.system.cell_terms, self.system.coefficients
         for term in self.system.global_terms:
             if (resistance := term.local_resistance()) is not None:

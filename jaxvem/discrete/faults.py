@@ -2,6 +2,8 @@
 
 Under ``jit`` those values are unknown until run time. So the faults are recorded as arrays, and are
 turned into an exception once they are concrete.
+
+A connected component of the mesh is *closed* if it has no open boundary, such as an outlet.
 """
 
 from typing import Any, NamedTuple

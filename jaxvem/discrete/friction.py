@@ -22,7 +22,10 @@ class Friction(NamedTuple):
         return cls(face.projection, factor, abs(factor * gram).sum(axis=1))
 
     def divided_by(self, scale: Scalar) -> "Friction":
-        """Return the tables of the same term divided by ``scale``."""
+        """Return the tables of the same term divided by ``scale``.
+
+        The smoother needs them, since it divides its whole operator by a typical cell's scale.
+        """
         return self._replace(factor=self.factor / scale, diagonal=self.diagonal / scale)
 
     def load(self, velocity: Float[Array, "nodes 3"], _: object) -> Float[Array, "nodes 3"]:

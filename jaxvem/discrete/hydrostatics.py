@@ -296,7 +296,11 @@ def _without_round_off(
 
 
 def zero_if(values: Array, negligible: Bool[Array, ""]) -> Array:
-    """Set the values to zero if they are negligible, but keep their derivatives."""
+    """Set the values to zero if they are negligible, but keep their derivatives.
+
+    It serves to remove a load that is only the round-off left by a balanced pressure. A change in
+    the data can still upset that balance, so the load's derivative must remain.
+    """
     return values - negligible * lax.stop_gradient(values)
 
 

@@ -231,7 +231,10 @@ def pad_marks(marks: BoundaryMarks, layout: Layout) -> BoundaryMarks:
 
 
 def locate_faces(flags: Bool[np.ndarray, " faces"], layout: Layout) -> FaceIndices:
-    """Return the indices of the flagged boundary faces on each partition."""
+    """Return the indices of the flagged boundary faces on each partition.
+
+    They tell a face term, such as wall friction, which faces, cells, slots and nodes it acts on.
+    """
     owners = layout.boundary_partitions
     lists = [np.flatnonzero(flags & (owners == number)) for number in range(len(layout.cell_ids))]
     faces, extent = layout.size_class.stack_lists("openings", lists)
@@ -243,7 +246,11 @@ def locate_faces(flags: Bool[np.ndarray, " faces"], layout: Layout) -> FaceIndic
 
 
 def resistive_nodes(marks: BoundaryMarks, layout: Layout) -> Indices | None:
-    """List each partition's nodes whose DoF is the mean velocity of a resistive outlet's face."""
+    """List each partition's nodes whose DoF is the mean velocity of a resistive outlet's face.
+
+    An outlet's flux depends only on these nodes, so ``Resistances`` reads and loads no others. The
+    result is None if no outlet has a resistance.
+    """
     if marks.resistive is None:
         return None
     size, is_mean = layout.size_class, np.zeros(len(marks.fixed), dtype=bool)

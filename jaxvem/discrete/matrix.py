@@ -1,6 +1,8 @@
 """This module assembles the sparse Jacobian, for checks and tiny meshes.
 
 Only ``assemble`` and ``Direct`` use it. The default solver never forms the matrix.
+
+A connected component of the mesh is *closed* if it has no open boundary, such as an outlet.
 """
 
 from typing import NamedTuple

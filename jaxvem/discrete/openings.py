@@ -37,6 +37,7 @@ def duct_ends(nodes: Nodes, openings: Flags, walls: Flags, has_velocity: Flags) 
     """Flag the openings that touch a wall, but no face with a prescribed velocity.
 
     Fluid enters those along the normal. The others are a far field, where it may enter obliquely.
+    The backflow term chooses its upstream velocity accordingly.
     """
     ends = np.zeros_like(openings)
     for faces in connected_faces(nodes, np.flatnonzero(openings)):

@@ -27,6 +27,9 @@ def default_condition(name: str, default: Condition, mesh: Mesh) -> Condition:
 
     The type of patch that the mesh's file gave overrides it. The exception is a velocity or a
     traction that is a function of position, since it can state the true flow on any surface.
+
+    A warning is logged if a slip type conflicts with the condition, and a coupled patch that has
+    not been joined is an error.
     """
     patch_type, data = mesh.boundary_types.get(name, ""), default.prescribed
     is_field = data is not None and data.kind in ("velocity", "traction") and callable(data.field)
@@ -115,7 +118,11 @@ def _max_tilt(faces: Indices, mesh: Mesh) -> float:
 
 
 def wetted_perimeter(faces: Indices, mesh: Mesh) -> float:
-    """Return the length of an opening's rim, except where it borders a patch of a slip type."""
+    """Return the length of an opening's rim, except where it borders a patch of a slip type.
+
+    It is the P in an inlet's hydraulic diameter 4 A / P, on which the command bases the Reynolds
+    number that it reports.
+    """
     topology, types = mesh.topology, mesh.boundary_types
     slipping = [i for i, n in enumerate(mesh.boundary_names) if types.get(n) in SLIPPING_TYPES]
     by_face = Ragged(topology.face_offsets, topology.face_edges)

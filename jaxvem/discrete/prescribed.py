@@ -1,4 +1,8 @@
-"""This module turns the data that the boundary conditions prescribe into values at the nodes."""
+"""This module turns the data that the boundary conditions prescribe into values at the nodes.
+
+A connected component of the mesh is *closed* if it has no open boundary, such as an outlet, so its
+prescribed fluxes must sum to zero.
+"""
 
 from functools import partial
 from typing import NamedTuple

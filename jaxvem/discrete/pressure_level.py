@@ -2,6 +2,9 @@
 
 The force determines H only up to an additive constant in each connected component of the mesh.
 That constant is called its level.
+
+An *opening* is a part of the boundary on which no velocity is constrained, and a component without
+one is *closed*.
 """
 
 from typing import NamedTuple

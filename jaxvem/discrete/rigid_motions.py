@@ -4,6 +4,8 @@ Most are errors, but a periodic domain without a no-slip wall may translate unif
 velocity in those directions is constrained to zero, like the mean pressure of a closed domain. The
 solver's unknowns have a mean of their own, which is subtracted from the velocity and serves as the
 Lagrange multiplier: a uniform force that balances any net force.
+
+A domain is *closed* if it has no open boundary, such as an outlet.
 """
 
 from typing import NamedTuple

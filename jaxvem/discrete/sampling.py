@@ -116,6 +116,9 @@ def field_moments(
     """Return the ``cell_moments`` of a user's field, which errors call by ``name``.
 
     A vector is tested with each basis function, and a scalar with each product of two.
+
+    The cell terms hold a viscosity or a resistance that depends on position in this form. For a
+    force or an initial velocity, the moments are the coefficients of its L2 projection.
     """
     arrays = as_field(field, name, shape), space.cones, space.dof_map.cells, space.geometry
     return cell_moments(*arrays, degree, not shape, 2 * space.degree + 1, space.partitions)
@@ -185,11 +188,16 @@ def add_loads(
 def boundary_viscosities(
     field: TracedField, boundary: Face, faces: FaceList, scheme: Scheme
 ) -> Float[Array, "faces nodes lower"]:
-    """Return ∫ ν φ m, for each node's function φ and each basis function m of degree k - 1."""
+    """Return ∫ ν φ m, for each node's function φ and each basis function m of degree k - 1.
+
+    The result becomes ``Outlet.weighted_tests``. The do-nothing term, ∫ ν (∇uᵀ n)·v, needs it when
+    the viscosity ν, which is ``field``, depends on position and so cannot be taken out of the
+    integral. ``faces`` lists the faces with that condition, and the result is zero on the others.
+    """
     k = scheme.degree
 
     def kernel(face: Face) -> Array:
-        """Return the integrals over one face."""
+        """Return ∫ ν φ m on one do-nothing face, from the moments of ν m and Π⁰ₖφ."""
 
         def values(offsets: Array) -> Array:
             """Return ν m at these offsets from the face's centre, for each basis function m."""

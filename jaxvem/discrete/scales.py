@@ -2,6 +2,8 @@
 
 These scales weight the residual, and size the equations that fix the constrained unknowns and the
 mean pressure.
+
+A connected component of the mesh is *closed* if it has no open boundary, such as an outlet.
 """
 
 from typing import NamedTuple

@@ -55,7 +55,10 @@ def _reuse_or_factorise(data: RootData, state: NewtonState) -> tuple[NewtonState
 
 
 def factors_at_start(data: RootData) -> Factors:
-    """Return the preconditioner's factors at Newton's starting point."""
+    """Return the preconditioner's factors at Newton's starting point.
+
+    An unsteady run computes them at one time step, and reuses them in the following ones.
+    """
     return _factorise(data, _first_state(data))[1]
 
 

@@ -58,7 +58,10 @@ class Enhancement(NamedTuple):
 
 
 def cone_moments(triangles: Float[Array, "cones 3 3"]) -> Float[Array, "4 4"]:
-    """Return ∫ (1, x) ⊗ (1, x) over the signed tetrahedra from the origin to these triangles."""
+    """Return ∫ (1, x) ⊗ (1, x) over the signed tetrahedra from the origin to these triangles.
+
+    Summed over a cell's faces, they give its volume, centroid and covariance to ``cell_frame``.
+    """
     volumes = (triangles[:, 0] * jnp.cross(triangles[:, 1], triangles[:, 2])).sum(axis=1) / 6
     totals = triangles[:, 0] + triangles[:, 1] + triangles[:, 2]
     # Over a tetrahedron, ∫ x ⊗ x is V / 20 times Σ c ⊗ c, for c its corners and their sum.
@@ -195,6 +198,8 @@ def node_block(
     It is (M Yᵀ + Y Mᵀ + tr(M Mᵀ) I) / 2. ``moments`` is M, which holds the node's ∫ φ nⱼ m, and
     ``squares`` is M Mᵀ. ``images`` is Y, with vec(Y) = Q vec(M) for the cell's matrix Q, which is
     ``BasisTables.node_energy``.
+
+    The smoother's Jacobi blocks and the weights of the paper's stabilisations come from these.
     """
     pairs, trace = moments @ images.T, 3 * mean_diagonal(squares)
     return (pairs + pairs.T + trace * np.eye(3)) / 2

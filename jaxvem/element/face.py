@@ -95,7 +95,11 @@ def build_face(
 
 
 def basis_dofs(face: Face, scheme: Scheme) -> Float[Array, "nodes n"]:
-    """Return the DoFs of each basis polynomial, as a column. The rows of padding are zero."""
+    """Return the DoFs of each basis polynomial, as a column. The rows of padding are zero.
+
+    The matrix turns a polynomial's coefficients into its DoFs, so that a function can be compared
+    with its projection, as a stabilisation does.
+    """
     k, valid = scheme.degree, jnp.arange(len(face.corners)) < face.n_corners
     on_edges = face.basis.values(edge_nodes(face.corners, k), k) * jnp.repeat(valid, k)[:, None]
     return jnp.concatenate([on_edges, np.eye(scheme.n_face_moments, len(face.gram))])
@@ -140,6 +144,8 @@ def gradient_projection(face: Face, degree: int) -> Float[Array, "nodes 3 lower"
 
     Integration by parts gives ∫ ∂ⱼφ m = ∮ φ m nⱼ - ∫ φ ∂ⱼm, where n is the outward normal of the
     edges in the face's plane. The first term needs only the edge nodes, and the second the moments.
+
+    The H1 projection, the do-nothing term and the profile of an inlet are built on it.
     """
     conormals = jnp.cross(jnp.roll(face.corners, -1, axis=0) - face.corners, face.normal)
     weights = _edge_weights(conormals / face.area, face.n_corners, degree)

@@ -3,6 +3,9 @@
 The projections depend only on a few sums over the cell's nodes, called its *features*, so no
 element matrix is ever formed. The *fit* is the projection Π that the stabilisation compares the
 velocity with. Below, m is a function of the cell's basis, and φ is the shape function of a node.
+
+Of the interior DoFs, D⁴ are the moments against x ∧ Pₖ₋₃, and D⁵ those of the divergence. A cell's
+*whitened* coordinates make the covariance of its points the identity.
 """
 
 from functools import cache

@@ -37,6 +37,8 @@ def open_hdf5(path: Path, purpose: str) -> Iterator[Hdf5Node]:
     """Open an HDF5 file for reading, and turn h5py's errors within the block into a MeshError.
 
     ``purpose``, such as "Reading MED", begins the message if h5py is not installed.
+
+    The path is also recorded for any enclosing ``source.recording_sources`` block.
     """
     h5py = import_optional("h5py", purpose)
     if not path.is_file():

@@ -47,7 +47,10 @@ def plane_axes(normal: Float[np.ndarray, "3"]) -> Float[np.ndarray, "3 2"]:
 def encloses(
     outline: Float[np.ndarray, "edges 2 2"], x: Float[np.ndarray, "n 2"]
 ) -> Bool[np.ndarray, " n"]:
-    """Return whether each point of the plane is inside closed loops of edges, by even-odd rule."""
+    """Return whether each point of the plane is inside closed loops of edges, by even-odd rule.
+
+    Mending a surface uses this to find a hole whose outline lies inside another's.
+    """
     (xa, ya), (xb, yb) = (outline - x[:, None, None]).transpose(2, 3, 0, 1)
     return (((ya > 0) != (yb > 0)) & ((xa * yb > xb * ya) == (yb > 0))).sum(axis=1) % 2 == 1
 
@@ -100,6 +103,9 @@ def label_two_sides(
     The graph has n nodes, and link i joins ``first[i]`` to ``second[i]``. The cover has two copies
     of each node, one in each row of the result. Two nodes' labels in one row are equal if a path
     with an even number of flagged links joins them.
+
+    This tells which triangles lie inside an outline, and which must be reversed to orient a
+    surface.
     """
     rows, columns = np.r_[first, first + n], np.r_[second + n * swaps, second + n * ~swaps]
     return label_components(2 * n, rows, columns).reshape(2, n)

@@ -4,6 +4,8 @@ A reader adds the file's elements of every dimension, and its groups of elements
 the highest dimension are the cells, and their groups are regions. Groups of elements one dimension
 lower name the boundary. Groups refer to elements by *element ID*: an integer that the reader
 assigns, which is unique across all dimensions and follows the order of the file.
+
+A *half-face* is a face as one cell lists it, so an interior face has two.
 """
 
 from collections.abc import Iterable

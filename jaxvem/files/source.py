@@ -60,6 +60,8 @@ def load(path: Path, text: bool = True) -> bytes:
 
     If ``text`` is true, UTF-16 and UTF-32 are converted to UTF-8, and a byte order mark is removed.
     Line ends, and any binary numbers after a text header, are left unchanged.
+
+    The path is also recorded for any enclosing ``recording_sources`` block.
     """
     _check_size(path.stat().st_size)
     if not path.is_file():

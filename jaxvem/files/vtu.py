@@ -1,4 +1,7 @@
-"""This module writes a mesh, with fields on it, as a VTU file."""
+"""This module writes a mesh, with fields on it, as a VTU file.
+
+A *half-face* is a face as one cell lists it, so an interior face has two.
+"""
 
 import base64
 import os

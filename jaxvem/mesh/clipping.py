@@ -79,6 +79,8 @@ def intersections(
     """Return the part of each subject polygon that lies inside its clip window.
 
     Each window is a convex polygon that runs anticlockwise about its entry of ``normals``.
+
+    When cells are merged, the overlap of two touching boundary faces becomes an interior face.
     """
     for edge in range(windows.counts.max(initial=0)):
         subjects = subjects.clip(*windows.edge_planes(edge, normals), tolerance)
@@ -91,6 +93,8 @@ def differences(
     """Return the parts of the subject polygons that lie outside their clip windows.
 
     The result is a set of convex fragments, and the index of the subject that each came from.
+
+    When cells are merged, these are the parts of a face that remain on the boundary.
     """
     fragments, parents = [], []
     for edge in range(windows.counts.max()):

@@ -1,4 +1,7 @@
-"""This module builds a checked, outward-oriented topology from faces of any orientation."""
+"""This module builds a checked, outward-oriented topology from faces of any orientation.
+
+A *half-face* is a face as one cell lists it, so an interior face has two.
+"""
 
 import numpy as np
 

@@ -1,4 +1,8 @@
-"""This module completes a cut: it names the walls, restores periodic joins and logs warnings."""
+"""This module completes a cut: it names the walls, restores periodic joins and logs warnings.
+
+A level set consists of smooth *parts*, such as the six planes of a box. A *cap* is a face on the
+cutting surface, which closes a cut cell.
+"""
 
 import logging
 from typing import NamedTuple

@@ -1,4 +1,7 @@
-"""This module records how the points of a cut or joined mesh follow from its background mesh."""
+"""This module records how the points of a cut or joined mesh follow from its background mesh.
+
+The *background* is the mesh as it was before its first cut or periodic join.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace

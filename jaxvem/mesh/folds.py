@@ -22,6 +22,8 @@ def folded_cells(points: HostPoints, triangles: Int[np.ndarray, "n 3"], cells: I
 
     ``cells`` gives the cell of each triangle, and the triangles must cover the whole surface of
     each of those cells.
+
+    A cell can fold when its warped faces are split, and ``warped`` checks for that with this.
     """
     distinct_cells, counts = np.unique(cells, return_counts=True)
     surfaces = Ragged(offsets_of(counts), np.argsort(cells, kind="stable"))

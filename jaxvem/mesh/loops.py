@@ -108,6 +108,8 @@ def simple_cycles(following: Indices, starts: Indices) -> Ragged:
     """Return the cycles of directed edges, split so that none visits a point twice.
 
     Edge e begins at the point ``starts[e]``, and is followed by the edge ``following[e]``.
+
+    A cut uses this to trace the closed loops in which its surface meets a cell's boundary.
     """
     following = following.copy()
     while True:
@@ -131,7 +133,10 @@ def triangle_fans(rims: Ragged, centres: Indices) -> tuple[Ragged, Indices]:
 
 
 def strictly_convex(points: HostPoints, loops: Ragged) -> FaceFlags:
-    """Flag the faces that turn anticlockwise at every corner, by more than ``MIN_TURN``."""
+    """Flag the faces that turn anticlockwise at every corner, by more than ``MIN_TURN``.
+
+    A cut triangulates the other faces first, since a chord or a fan could leave such a face.
+    """
     following = successors(loops.offsets)
     edges = points[loops.values[following]] - points[loops.values]
     edges /= np.linalg.norm(edges, axis=1, keepdims=True)

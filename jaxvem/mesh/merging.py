@@ -3,6 +3,8 @@
 First, coincident points are welded, which joins the faces that then become equal. Next, boundary
 faces that still lie against each other are cut into their intersections and the remainder. Last,
 every point that lies on an edge is inserted into it, so that no hanging node is left.
+
+A *draft* is a mesh whose faces are not yet planar, oriented or checked.
 """
 
 import numpy as np

@@ -344,7 +344,10 @@ class Mesh:
         return self._triangulate(self._select(faces, where, "triangulated"))
 
     def _triangulate(self, chosen: Bool[np.ndarray, " faces"]) -> "Mesh":
-        """Split the flagged faces, and their periodic images, into triangles."""
+        """Split the flagged faces, and their periodic images, into triangles.
+
+        On a periodic mesh, the images are flagged in ``chosen`` itself, which is thus modified.
+        """
         old, points = self.topology, as_floats(self.points)
         if len(pairs := self.topology.periodic_faces):
             chosen[pairs] = chosen[pairs].any(axis=1, keepdims=True)

@@ -29,7 +29,10 @@ class _Origin:
 
 
 def original_mesh(mesh: Any) -> Any:
-    """Return the mesh of the same topology that a concrete mesh was moved from, or else itself."""
+    """Return the mesh of the same topology that a concrete mesh was moved from, or else itself.
+
+    ``Mesh.reference`` uses it, so that a moved mesh can reuse the solver's plans for the original.
+    """
     is_moved = mesh.origin is not None and mesh.origin.topology == mesh.topology
     return mesh.origin if is_moved else mesh
 

@@ -94,7 +94,10 @@ class Background(NamedTuple):
 
 
 def snap_to_axes(shift: Float[np.ndarray, "3"], tolerance: float = 0) -> Float[np.ndarray, "3"]:
-    """Return a translation with zeros in place of the components that are only rounding error."""
+    """Return a translation with zeros in place of the components that are only rounding error.
+
+    The periodic translation between two sides of a box then lies exactly along an axis.
+    """
     return np.where(abs(shift) <= max(tolerance, 1e-12 * abs(shift).max()), 0, shift)
 
 
@@ -108,5 +111,8 @@ def replace_faces(old: Background, faces: Faces) -> Remeshed:
 
 
 def unpaired_faces(faces: Faces, pairs: np.ndarray, labels: list[int]) -> Indices:
-    """Return the faces with these boundary labels that are in none of the periodic ``pairs``."""
+    """Return the faces with these boundary labels that are in none of the periodic ``pairs``.
+
+    They have no periodic image. That is an error in a join, and after a cut they become walls.
+    """
     return np.setdiff1d(np.flatnonzero(np.isin(faces.origins, labels)), pairs)

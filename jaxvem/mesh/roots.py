@@ -29,6 +29,9 @@ def find_roots(
     If a function has the same sign at both, the result is the bound at which it is nearer to zero.
     Among several roots, one near the ``previous`` one is preferred. The roots can be differentiated
     with respect to the values that the functions close over.
+
+    A cut uses this to place its new points: where edges cross the surface, and at the centres of
+    the fans that close the cut cells.
     """
     all_rows = np.arange(len(first))
     if previous is not None:

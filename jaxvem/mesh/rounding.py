@@ -15,6 +15,8 @@ def rounding_errors(points: HostPoints, single_precision: bool) -> HostPoints:
 
     The values may have been stored in single precision, which ``single_precision`` asserts, or
     printed with a fixed number of significant digits or of decimals. Otherwise the errors are zero.
+
+    They limit how far a point may be moved to make its faces planar.
     """
     errors = np.zeros_like(points)
     sizes = abs(points)

@@ -3,6 +3,9 @@
 Each step computes new points from the existing ones, in NumPy or under a trace, so it can be
 replayed after the seeds or the shapes have moved. The names of the steps' fields are keys in saved
 solutions, and must not change.
+
+A level set consists of smooth *parts*, such as the six planes of a box. A *cap* is a piece of the
+cutting surface that closes a cut cell, and its *rim* is the loop of edges around it.
 """
 
 from collections.abc import Sequence
@@ -53,7 +56,10 @@ def _append_points(points: Points, more: Points) -> Points:
 
 
 def axis_probes(points: Points, distances: Float[np.ndarray, " n"]) -> Float[AnyArray, "n 6 3"]:
-    """Return six points around each point, at its distance along each axis in both directions."""
+    """Return six points around each point, at its distance along each axis in both directions.
+
+    A point is taken to lie on a cutting surface if the level set changes sign at one of them.
+    """
     return points[:, None] + distances[:, None, None] * np.r_[np.eye(3), -np.eye(3)]
 
 

@@ -2,6 +2,9 @@
 
 A kernel computes a fixed number of new points from the old ones that it gathers. It is therefore
 compiled once for each kind of shape, and a new cut compiles nothing.
+
+A shape consists of smooth *parts*, such as the six planes of a box. A *cap* is a piece of the
+cutting surface that closes a cut cell, and its *rim* is the loop of edges around it.
 """
 
 from collections.abc import Iterator, Sequence

@@ -62,6 +62,8 @@ def cross_fields(degree: int) -> Float[np.ndarray, "fields 3 monomials"]:
 
     Here q is a vector polynomial and ∧ is the cross product. Together with the gradients, these
     fields span all the vector polynomials.
+
+    A cell's interior DoFs include the velocity's moments against them.
     """
     fields = []
     for powers in exponents(degree - 1):

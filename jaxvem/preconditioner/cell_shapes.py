@@ -2,6 +2,8 @@
 
 New patches have new array sizes, and so cost a compilation. A moved mesh therefore keeps the plans
 of the mesh that it was moved from, until some cell has really changed its shape.
+
+A *patch* is a group of cells whose unknowns are solved for together, by a sparse factorisation.
 """
 
 from dataclasses import dataclass
@@ -49,7 +51,10 @@ class CellShapes:
 
     @cached_property
     def is_one_cell_thick(self) -> bool:
-        """Whether most cells reach from one boundary to an opposite one, as in a 2D mesh."""
+        """Whether most cells reach from one boundary to an opposite one, as in a 2D mesh.
+
+        The plan then puts every cell into the patches, since their factorisation costs little.
+        """
         faces = self.mesh.topology.boundary_faces
         cells, normals = self.mesh.topology.face_cells[faces, 0], self.mesh.face_normals[faces]
         incidence = csr_array((np.ones(len(faces)), (np.arange(len(faces)), cells)))

@@ -58,7 +58,9 @@ def plan_coarse_problem(
 ) -> CoarsePlan:
     """Merge the cells of a concrete mesh into ever coarser levels, and pad each level.
 
-    The ``stretched`` cells stay unmerged, and so enlarge the coarsest level.
+    ``stretched`` flags the cells that stay unmerged on every level, and so enlarge the coarsest.
+    They are only the most stretched ones, on which multigrid fails, as ``plan._unmerged`` chooses
+    them. ``links`` lists the pairs of cells that share an inner face or a periodic pair of faces.
     """
     topology, components = mesh.topology, mesh.topology.cell_components
     coarsest = SMALLEST_COARSEST if size.tiles <= FEW_TILES else COARSEST

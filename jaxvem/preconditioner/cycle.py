@@ -1,4 +1,8 @@
-"""This module applies the coarse correction, the node smoother and the patches in turn."""
+"""This module applies the coarse correction, the node smoother and the patches in turn.
+
+A *patch* is a group of cells whose unknowns are solved for together, by a sparse factorisation. A
+connected component of the mesh is *closed* if it has no open boundary, such as an outlet.
+"""
 
 from dataclasses import replace
 

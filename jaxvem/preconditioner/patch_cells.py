@@ -37,13 +37,19 @@ def _vertex_incidence(topology: Topology) -> csr_array:
 def with_neighbours(
     topology: Topology, cells: Bool[np.ndarray, " cells"]
 ) -> Bool[np.ndarray, " cells"]:
-    """Flag these cells and all those that share a vertex with one of them."""
+    """Flag these cells and all those that share a vertex with one of them.
+
+    Those are all the cells that contribute to the Jacobian at the flagged cells' nodes.
+    """
     incidence = _vertex_incidence(topology)
     return incidence @ (cells @ incidence) > 0
 
 
 def face_graph(topology: Topology, weights: Float[np.ndarray, " faces"]) -> csr_array:
-    """Return the cells' adjacency matrix. An entry sums the weights of the faces between two."""
+    """Return the cells' adjacency matrix. An entry sums the weights of the faces between two.
+
+    It is partitioned to divide the cells into patches, and to order each patch's factorisation.
+    """
     pairs = topology.link_cells
     distinct = pairs[:, 0] != pairs[:, 1]  # A periodic pair can link a cell to itself.
     entries = weights[topology.links[distinct, 0]], tuple(pairs[distinct].T)

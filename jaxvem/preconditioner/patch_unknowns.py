@@ -7,6 +7,8 @@ no pressure. So fluid can leave through them, and the patch's problem always has
 A *member* is one cell of one patch. Its element matrix is cut into *blocks*, one for each of its
 rows of slots. The unknowns are those of the reduced scheme, and a cell's *inner* unknowns are its
 interior moments followed by its pressure.
+
+A connected component of the mesh is *closed* if it has no open boundary, such as an outlet.
 """
 
 from typing import NamedTuple

@@ -1,4 +1,7 @@
-"""This module decides on the host, from the cells' shapes, what the preconditioner does in each."""
+"""This module decides on the host, from the cells' shapes, what the preconditioner does in each.
+
+A *patch* is a group of cells whose unknowns are solved for together, by a sparse factorisation.
+"""
 
 import logging
 from collections.abc import Callable

@@ -2,6 +2,8 @@
 
 Such a force leaves geostrophic flows almost free. Like the soft modes of stretched cells, they run
 through whole columns of cells, and the finite-volume problem cannot represent them.
+
+A *patch* is a group of cells whose unknowns are solved for together, by a sparse factorisation.
 """
 
 import numpy as np

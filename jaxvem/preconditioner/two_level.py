@@ -2,6 +2,8 @@
 
 The cycle runs in single precision. To stay within its range, matrices are divided by the magnitude
 of a typical cell's matrix, and lengths by a typical cell's size.
+
+The *reduced scheme* has one pressure in each cell, and no divergence moments.
 """
 
 from collections.abc import Callable

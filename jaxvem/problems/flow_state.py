@@ -61,7 +61,10 @@ def to_state(solution: Solution | None, space: Space) -> FlowState:
 
 
 def state_to_unknowns(state: FlowState, equations: Equations) -> Vector:
-    """Return one partition's unknowns: the state less the lift and the hydrostatic pressure."""
+    """Return one partition's unknowns: the state less the lift and the hydrostatic pressure.
+
+    The lift is the vector that holds the prescribed boundary velocities.
+    """
     dof_map, scheme = equations.system.dof_map, equations.scheme
     nodes, interior, pressure = equations.operator.split(state_to_vector(state, dof_map, scheme))
     pressure -= equations.cell_mask * equations.system.hydrostatic[:, : scheme.n_pressure]

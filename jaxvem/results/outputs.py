@@ -110,7 +110,10 @@ def compute_outputs(
 
 
 def output_shapes(space: Space, n_components: int) -> Outputs:
-    """Return the shapes of ``compute_outputs``, without tracing it."""
+    """Return the shapes of ``compute_outputs``, without tracing it.
+
+    ``evolve`` traces the user's observer on them, before any step has been taken.
+    """
     lengths, scheme, geometry = space.lengths, space.scheme, jax.tree.map(shape_of, space.geometry)
     cells, faces, lower = lengths.cells, lengths.boundary_faces, scheme.n_basis(-1)
 

@@ -71,7 +71,8 @@ def build_graphs(
     reversed.
 
     ``pairs`` holds the two cells of each link, and ``strengths`` says how strongly it couples them.
-    ``components`` gives each cell's connected component.
+    ``components`` gives each cell's connected component, and ``stretched`` flags the cells that
+    must stay unmerged.
     """
     links = WeightedLinks(pairs.T.ravel(), pairs[:, ::-1].T.ravel(), np.tile(strengths, 2))
     max_cells, n_cells = coarsest + int((1 + PER_STRETCHED_CELL) * stretched.sum()), len(components)
@@ -117,7 +118,10 @@ def pad_graphs(
 
 
 def add_cell_links(graph: Graph, width: int) -> Graph:
-    """Add the table of each cell's links to a padded graph. No cell has more than ``width``."""
+    """Add the table of each cell's links to a padded graph. No cell has more than ``width``.
+
+    With it, a GPU can multiply by the level's matrix by gathering, and needs no scatter.
+    """
     links = np.flatnonzero(graph.rows != NOWHERE)
     rows = np.asarray(graph.rows)[links]
     table = np.full((len(graph.components), width), NOWHERE, np.int32)

@@ -84,6 +84,8 @@ def _refine(
     ``signs`` says which half each vertex is in, and ``weights`` holds the vertices' weights. The
     negative half of row i should weigh ``targets[i]``. ``graph`` holds the edges' weights, indexed
     by the flattened table.
+
+    The array ``signs`` is overwritten with the result.
     """
     (n_rows, width), best_signs, signs = signs.shape, signs, signs.flatten()
     # The gains are integers, plus a random fraction that breaks ties.

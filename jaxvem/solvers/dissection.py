@@ -6,6 +6,9 @@ matrix, or *front*. The unknowns of a front that no other front of its level tou
 *pivots*, which it eliminates; the rest are its *boundary*, which it passes to its parent.
 
 Many patches are ordered at once, and all fronts of a level are padded to one size.
+
+A *patch* is a group of cells whose matrix is factorised on its own: one of the preconditioner's
+patches, or the coarsest level of multigrid.
 """
 
 from typing import NamedTuple
@@ -148,7 +151,10 @@ class Cost(NamedTuple):
 
 
 def factorisation_cost(tree: tuple[Level, ...]) -> Cost:
-    """Return the cost of factorising one patch with this tree."""
+    """Return the cost of factorising one patch with this tree.
+
+    The preconditioner's plan compares it with its budget, to choose the number of patches.
+    """
     shapes = [(*level.pivots.shape[-2:], level.boundary.shape[-1]) for level in tree]
     fronts, pivots, boundary = np.array(shapes, dtype=float).T
     # With a front [[A, B], [C, D]], the terms are for A⁻¹, A⁻¹ B and C A⁻¹ B.

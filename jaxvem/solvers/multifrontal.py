@@ -3,6 +3,8 @@
 A front is the matrix [[A, B], [C, D]] over its pivots and its boundary. Eliminating the pivots
 leaves the Schur complement D - C A⁻¹ B, which is added to the parent's front. All fronts of a level
 are one batch, so the whole factorisation is a few large kernels, and a solve is a few products.
+
+A *patch* is a group of cells with its own matrix, and so its own tree of fronts.
 """
 
 from functools import partial

@@ -207,6 +207,8 @@ def start_from(state: NewtonState, point: Vector, rest_norm: Scalar) -> NewtonSt
     """Move an initial state to ``point`` on the full problem, skipping the pass at rest.
 
     ``rest_norm`` is the norm that the tolerance is relative to, which that pass would measure.
+
+    A time step starts in this way from its predicted unknowns.
     """
     stage = state.stage._replace(parameter=jnp.ones_like(rest_norm))
     return state._replace(search=LineSearch.at(point), stage=stage, rest_norm=rest_norm)

@@ -54,6 +54,8 @@ def count_cone_rows(topology: Topology) -> Indices:
     """Return the number of rows that each cell's cones fill, at CONES_PER_ROW to a row.
 
     A cell has one cone for each corner of each of its faces.
+
+    The total enters the choice of the size class, which must have room for all the rows.
     """
     corners = offsets_of(topology.loops.counts[topology.cell_faces])[topology.cell_offsets]
     return -(-np.diff(corners) // CONES_PER_ROW)

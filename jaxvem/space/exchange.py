@@ -29,6 +29,8 @@ def plan_exchange(
 
     ``requests`` holds global indices into a sharded array with ``local_length`` entries on each
     partition. NOWHERE requests a zero.
+
+    The preconditioner needs this, since a patch's cells can belong to several partitions.
     """
     count, n_rounds = requests.shape[:2]
     if count == 1:

@@ -1,6 +1,8 @@
 """This module computes the L2 projection on each inner face, for the pressure-robust load.
 
 The cells' tables hold these projections only as sums over each cell's faces.
+
+A face's *whitening* maps an offset from its centre to the coordinates of its monomials.
 """
 
 from functools import partial

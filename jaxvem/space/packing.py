@@ -1,6 +1,8 @@
 """This module packs the cells of one partition into tiles.
 
 It runs on the host, in NumPy, once for each topology.
+
+A *half-face* is a face as one of its cells sees it, so an inner face has two.
 """
 
 from dataclasses import dataclass

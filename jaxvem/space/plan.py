@@ -31,7 +31,10 @@ class SpacePlan:
 
 
 def cached_plan(mesh: Mesh, scheme: Scheme, partitions: Partitions) -> SpacePlan:
-    """Return the plan for a mesh, building it only once for each topology, degree and devices."""
+    """Return the plan for a mesh, building it only once for each topology, degree and devices.
+
+    Building a plan also evicts jaxvem's compiled kernels, if memory mappings are running short.
+    """
     topology = mesh.topology
 
     def build() -> SpacePlan:

@@ -34,6 +34,8 @@ def element_matrices(
 
     A cell's local unknowns are those at its slots, padded to ``max_rows`` rows, and then its
     ``n_inner`` interior moments and pressures.
+
+    The preconditioner's patches and the sparse Jacobian are assembled from these matrices.
     """
     (rows, width), owners = dof_map.slot_nodes.shape, row_owners(dof_map)
     ranks = jnp.arange(rows) - jnp.searchsorted(owners, owners)  # each row's index in its cell

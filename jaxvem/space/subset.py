@@ -30,7 +30,11 @@ class Subset(NamedTuple):
 
 
 def plan_subset(layout: Layout, chosen: Bool[np.ndarray, " cells"]) -> Subset:
-    """Return the subset of the cells that ``chosen`` flags, in the mesh's order."""
+    """Return the subset of the cells that ``chosen`` flags, in the mesh's order.
+
+    Element matrices are computed on such a subset: for the cells in and around the preconditioner's
+    patches, or for all cells when the Jacobian is assembled.
+    """
 
     def select(ids: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
         """List each partition's entries whose cell is chosen, and return the inverse map too."""

@@ -1,4 +1,8 @@
-"""This module computes a space's tables, by batching the element's kernels over each tile."""
+"""This module computes a space's tables, by batching the element's kernels over each tile.
+
+A *half-face* is a face as one of its cells sees it. A *cone* is the tetrahedron between a point and
+a triangle of a face. A cell's *frame* gives the coordinates of its monomials.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -179,7 +183,10 @@ def widen_slots(slots: Int[AnyArray, "*half_faces nodes"]) -> Int[Array, "*half_
 
 
 def vertex_slots(slots: Int[Array, "faces nodes"], scheme: Scheme) -> Int[Array, "faces vertices"]:
-    """Return the slots of each half-face's vertices, padded with the first."""
+    """Return the slots of each half-face's vertices, padded with the first.
+
+    Gathering the slots' points at them gives the loop from which a face's element is built.
+    """
     vertices = slots[:, : scheme.face_mean_index : scheme.degree]
     return jnp.where(vertices == NOWHERE, vertices[:, :1], vertices)
 

@@ -1,4 +1,8 @@
-"""This module gives the Gauss points of a box that stands in for a cell of any shape."""
+"""This module gives the Gauss points of a box that stands in for a cell of any shape.
+
+A cell's *whitened* coordinates are centred on it, and make the covariance of its points the
+identity.
+"""
 
 from functools import cache
 from typing import NamedTuple

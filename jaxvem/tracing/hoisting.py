@@ -31,7 +31,10 @@ def hoist_literals(program: ClosedJaxpr) -> tuple[Jaxpr, list[Any]]:
 
 
 def is_defined_in(program: ClosedJaxpr, package_file: str) -> bool:
-    """Tell whether a traced function comes from the folder that holds this file."""
+    """Tell whether a traced function comes from the folder that holds this file.
+
+    Callers pass a file of JAX or of jaxvem, to tell those packages' functions from a user's.
+    """
     source = program.jaxpr.debug_info.func_filename
     return source is not None and Path(source).is_relative_to(Path(package_file).parent)
 

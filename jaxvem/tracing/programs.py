@@ -83,6 +83,9 @@ def dependents(jaxpr: Jaxpr, first: int) -> set[Var]:
     """Return the variables that depend on a side effect or on an argument from ``first`` on.
 
     Those arguments are included.
+
+    The other variables can be computed once, before those arguments are known. If the arguments are
+    tangents, this also shows which results have a tangent that is always zero.
     """
     varying = set(jaxpr.invars[first:])
     for eqn in jaxpr.eqns:

@@ -58,7 +58,10 @@ def repeat_while(condition: Callable[[T], Bool[Array, ""]], step: Callable[[T], 
 
 
 def sequential_vmap(function: Callable[[Argument], T]) -> Callable[[Argument], T]:
-    """Wrap a function so that ``vmap`` loops over the batch instead of vectorising it."""
+    """Wrap a function so that ``vmap`` loops over the batch instead of vectorising it.
+
+    A batch of solves needs this wherever solving them together would be slower.
+    """
     sequential = jax.custom_batching.sequential_vmap(function)
     # The wrapper would trace the function, so a concrete argument goes to the original.
     return lambda argument: (sequential if has_tracers(argument) else function)(argument)

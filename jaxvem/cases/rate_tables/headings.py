@@ -156,7 +156,10 @@ def rate_unit(heading: str, lines: Sequence[str]) -> str | None:
 
 
 def is_volume_per_second(unit: str) -> bool:
-    """Return whether a unit from ``rate_unit`` is a volume per second, like mL/s but not kg/s."""
+    """Return whether a unit from ``rate_unit`` is a volume per second, like mL/s but not kg/s.
+
+    Rates in any other unit are refused, unless the case gives a ``scale`` that converts them.
+    """
     if not (match := _RATE_UNIT.fullmatch(unit)):
         return False
     return bool(_SECOND.fullmatch(match["time"] or "")) and not match["amount"].endswith("g")

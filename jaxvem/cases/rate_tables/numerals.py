@@ -29,7 +29,10 @@ def parse_number(cell: str) -> dict[str, float]:
 
 
 def count_numbers(cells: Iterable[str]) -> int:
-    """Return how many of the cells are numbers."""
+    """Return how many of the cells are numbers.
+
+    The count tells rows of data from titles and headings, and shows which separator a table uses.
+    """
     return sum(bool(parse_number(cell)) for cell in cells)
 
 

@@ -112,7 +112,11 @@ def _element_type(card: Card) -> tuple[ElementType, int] | None:
 
 
 def _add_elements(raw: RawMesh, cards: list[Card], index: LabelIndex, sets: Sets) -> _Elements:
-    """Add the elements of all *ELEMENT cards to the mesh, and the sets they name to ``sets``."""
+    """Add the elements of all *ELEMENT cards to the mesh, and the sets they name to ``sets``.
+
+    An axisymmetric element also sets ``raw.axis``. Elements that hold no fluid are reported as
+    ignored.
+    """
     labels, inline_sets, skipped, count = [], {}, [], 0  # type: ignore[var-annotated]
     for card in cards:
         if card.keyword != b"ELEMENT":

@@ -155,7 +155,11 @@ class _Reader(NamedTuple):
         return ids
 
     def _add_side_sets(self, raw: RawMesh, is_cell: Bool[np.ndarray, " elements"]) -> None:
-        """Add each side set, a list of elements with a local face number for each, as a patch."""
+        """Add each side set, a list of elements with a local face number for each, as a patch.
+
+        If one names a side that its element does not have, all of ``raw.patches`` are removed, and
+        the side sets are reported as ignored.
+        """
         facets, cells = cell_facets(raw)
         counts = np.bincount(cells, minlength=len(is_cell))
         first = offsets_of(counts)

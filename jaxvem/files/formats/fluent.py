@@ -248,7 +248,10 @@ def _add_face_zones(
 
 
 def _add_cells(raw: RawMesh, half_faces: Loops, n_cells: int) -> None:
-    """Add the cells from their half-faces, which in 2D are edges to be chained into polygons."""
+    """Add the cells from their half-faces, which in 2D are edges to be chained into polygons.
+
+    In 2D, ``raw.walls`` is renumbered to follow the edges' new order.
+    """
     loops, cells = half_faces.concatenate()
     if not len(cells) or not n_cells:
         return

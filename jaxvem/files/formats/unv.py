@@ -105,7 +105,10 @@ def _element_type(code: int, n_nodes: int) -> ElementType:
 
 
 def _add_elements(raw: RawMesh, stream: Indices, index: LabelIndex) -> LabelIndex:
-    """Add the elements of dataset 2412, and return the map from their labels to their IDs."""
+    """Add the elements of dataset 2412, and return the map from their labels to their IDs.
+
+    An axisymmetric element also sets ``raw.axis``.
+    """
     # For every position, find the type code and node count of an element that would start there.
     padded = np.r_[stream, np.zeros(_HEADER, dtype=np.int64)]
     codes, counts = padded[1:][: len(stream)], padded[_HEADER - 1 :][: len(stream)]

@@ -165,7 +165,10 @@ class _Reader:
         raw.ignore("sets of faces or edges", others)
 
     def _markers(self, raw: RawMesh, grid: Element) -> Indices | None:
-        """Return the values of the cell array that holds a grid's markers, or None if none does."""
+        """Return the values of the cell array that holds a grid's markers, or None if none does.
+
+        Any other array that might hold markers is recorded in ``raw`` as ignored.
+        """
         found = {}
         for attribute in grid.findall("Attribute"):
             name, item = attribute.get("Name", ""), attribute.find("DataItem")

@@ -14,7 +14,11 @@ from jaxvem.arrays.ragged import Indices, Ragged, row_indices
 def are_fan_centres(
     points: Float[np.ndarray, "points 3"], loops: Ragged, candidates: Indices, tolerance: float
 ) -> bool:
-    """Return whether every candidate point is the mean of its neighbours in the loops."""
+    """Return whether every candidate point is the mean of its neighbours in the loops.
+
+    The candidates are the points that only one side of a periodic join has. If splitting faces into
+    fans explains them all, one side can take over the other's faces.
+    """
     start, end = loops.edges().T
     sums = np.zeros_like(points)
     np.add.at(sums, start, points[end] - points[start])
@@ -27,6 +31,9 @@ def match_replacement_faces(old: Ragged, cells: Indices, new: Ragged) -> Indices
 
     ``cells`` holds the cell of each old face. The result is None unless, on every cell, the new
     faces have the same outline as the old ones.
+
+    The new faces are the images of those on the opposite periodic side. Each replaces old faces,
+    and inherits its cell and its name from the one that is returned.
     """
     _, first_faces, cells = np.unique(cells, return_index=True, return_inverse=True)
     old_edges, new_edges = old.edges(), new.edges()

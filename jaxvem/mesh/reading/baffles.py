@@ -1,4 +1,7 @@
-"""This module preserves baffles: walls with fluid on both sides, where cells must not be joined."""
+"""This module preserves baffles: walls with fluid on both sides, where cells must not be joined.
+
+A *half-face* is a face as one cell lists it, so each side of a baffle has its own.
+"""
 
 import numpy as np
 

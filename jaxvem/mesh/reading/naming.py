@@ -59,7 +59,10 @@ def _check_points(points: Indices, alias: Indices, name: str) -> None:
 def faces_of_point_sets(
     point_sets: Mapping[str, Indices], loops: Ragged, faces: Indices, alias: Indices
 ) -> dict[str, Indices]:
-    """Return, for each point set, those of the ``faces`` whose vertices all belong to it."""
+    """Return, for each point set, those of the ``faces`` whose vertices all belong to it.
+
+    This names the boundary of a file that marks it by sets of nodes, and not by faces.
+    """
     boundary, groups = loops.take(faces), {}
     for name, members in point_sets.items():
         _check_points(members, alias, name)

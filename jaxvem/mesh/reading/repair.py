@@ -1,4 +1,8 @@
-"""This module builds a valid mesh, with its regions and boundary names, from a ``RawMesh``."""
+"""This module builds a valid mesh, with its regions and boundary names, from a ``RawMesh``.
+
+A *half-face* is a face as one cell lists it. A *draft* is a mesh whose faces are not yet planar,
+oriented or checked.
+"""
 
 from collections.abc import Sequence
 
