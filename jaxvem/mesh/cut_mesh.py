@@ -83,7 +83,7 @@ def _wall_names(
     """
     names, labels = [name], np.zeros_like(parts)
     for part, rows in group_by_key(parts):
-        if (solids := level_set.parts[part].surface_names(centres[rows])) is not None:
+        if (solids := level_set.surface_names(part, centres[rows])) is not None:
             labels[rows] = len(names) + solids[1]
             names += [name if solid in ("", "*") else solid for solid in solids[0]]
     return tuple(names), labels

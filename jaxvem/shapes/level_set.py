@@ -11,14 +11,24 @@ from jaxtyping import Bool, Float, Int
 
 from jaxvem.arrays.ragged import Indices, group_by_key
 from jaxvem.arrays.types import AnyArray
+from jaxvem.shapes.arrangement import Arrangement
 from jaxvem.shapes.primitives import Primitive
-from jaxvem.shapes.shape import Combination, Complement, Periods, Shape, as_shape, iterate_parts
+from jaxvem.shapes.shape import (
+    Combination,
+    Complement,
+    Periods,
+    Shape,
+    SurfaceNames,
+    as_shape,
+    iterate_parts,
+)
 from jaxvem.tracing.pytrees import register_fields
 from jaxvem.tracing.tracers import has_tracers, namespace, stop_gradient, to_host_if_concrete
 
 # The sign of a cell or a point, relative to one part or to the whole shape. Unions and
 # intersections take the minimum and maximum of these, which is Kleene's three-valued logic.
 INSIDE, UNDECIDED, OUTSIDE = -1, 0, 1
+ABSENT = 2  # the sign of a cell for a part of an arrangement that does not touch it
 Signs = Int[np.ndarray, "*parts cells"]
 
 
@@ -48,12 +58,14 @@ class LevelSet:
         shape: The decomposed shape, a tree of unions and intersections.
         parts: The leaves of that tree. Elsewhere, a part is referred to by its index in this list.
         flat: Whether each part is a half-space.
+        arrangements: Each ``Arrangement`` in the tree, after the index of its first part.
     """
 
     def __init__(self, shape: object, periods: Periods) -> None:
         self.shape = as_shape(shape).decompose(periods)
         self.parts = list(iterate_parts(self.shape))
         self.flat = np.array([part.flat for part in self.parts])
+        self.arrangements = _find_arrangements(self.shape, 0)
         kinds: dict[object, int] = {}
         self._kinds = np.array([kinds.setdefault(_kind_key(p), len(kinds)) for p in self.parts])
 
@@ -101,6 +113,13 @@ class LevelSet:
                 shape = jax.tree.map(lambda *values: namespace(*values).stack(values), *shapes)
             yield rows, np.searchsorted(members, parts[rows]), StackedParts(shape, is_stacked)
 
+    def surface_names(self, part: int, points: Float[np.ndarray, "n 3"]) -> SurfaceNames | None:
+        """Name some points on a part. In an arrangement, the part's own triangles decide."""
+        for first, arrangement in self.arrangements:
+            if 0 <= part - first < len(supports := arrangement.supports.parts):
+                return supports[part - first].surface_names(points)
+        return self.parts[part].surface_names(points)
+
     def combine_signs(self, signs: Signs) -> Int[np.ndarray, " cells"]:
         """Return each cell's sign for the whole shape, given its sign for each part."""
         return _propagate_signs(self.shape, iter(signs))[0]
@@ -111,6 +130,17 @@ class LevelSet:
         It must if the cell is undecided for that part, and for every combination above the part.
         """
         return np.array(_propagate_signs(self.shape, iter(signs))[1])
+
+
+def _find_arrangements(shape: Shape, first: int) -> list[tuple[int, Arrangement]]:
+    """List the arrangements in a subtree whose parts are numbered from ``first``."""
+    if isinstance(shape, Arrangement):
+        return [(first, shape)]
+    found = []
+    for member in shape.members if isinstance(shape, Combination) else ():
+        found += _find_arrangements(member, first)
+        first += sum(1 for _ in iterate_parts(member))
+    return found
 
 
 def _is_primitive(part: Shape) -> bool:
@@ -138,6 +168,9 @@ def _propagate_signs(shape: Shape, rows: Iterator[Signs]) -> tuple[Signs, list[n
     if not isinstance(shape, Combination):
         sign = next(rows)
         return sign, [sign == UNDECIDED]
+    if isinstance(shape, Arrangement):
+        *parts, sign = (next(rows) for _ in shape.members)
+        return sign, [*(part == UNDECIDED for part in parts), np.zeros(len(sign), dtype=bool)]
     members = [_propagate_signs(member, rows) for member in shape.members]
     signs: list[AnyArray] = [sign for sign, _ in members]
     sign = np.asarray(reduce(shape.combine, signs))

@@ -4,32 +4,25 @@ import logging
 import numbers
 import os
 from collections.abc import Sequence
-from copy import copy
 from dataclasses import dataclass
 from pathlib import Path
 
 import jax
 import numpy as np
 from jaxtyping import Float
-from scipy.spatial import KDTree
 
-from jaxvem.arrays.ragged import Indices
 from jaxvem.arrays.types import AnyArray
 from jaxvem.files.source import error_context
 from jaxvem.files.surfaces import read_patches, read_surface
 from jaxvem.runtime.memo import memoise
-from jaxvem.shapes.ends import extrude_ends, find_flat_ends
+from jaxvem.shapes.arrangement import ON_SURFACE, arrange, distance_from_planes
 from jaxvem.shapes.mending import ClosedSurface, mend
-from jaxvem.shapes.primitives import HalfSpace, Sphere
 from jaxvem.shapes.shape import Periods, Shape, SurfaceNames
-from jaxvem.shapes.triangles import Corners, NearestSearch, Pieces, RayCaster
-from jaxvem.tracing.pytrees import register_fields, set_fields
-from jaxvem.tracing.tracers import is_traced, stop_gradient
+from jaxvem.shapes.triangles import NearestSearch, Pieces, RayCaster
+from jaxvem.tracing.pytrees import set_fields
+from jaxvem.tracing.tracers import is_traced
 
 FilePath = str | os.PathLike[str]
-
-# Within this fraction of the surface's size, the distance's gradient is the triangle's normal.
-ON_SURFACE = 1e-8
 
 
 @dataclass(frozen=True, eq=False, repr=False, init=False)
@@ -89,70 +82,36 @@ class Surface(Shape):
         centre, size = box.mean(axis=0), np.ptp(box, axis=0).max()
         closed = closed._replace(points=closed.points - centre)
         set_fields(self, _title=paths[0].name + others, _closed=closed, _centre=centre, _size=size)
-        self._build_searches(closed.points[closed.triangles], closed.shells)
-
-    def _build_searches(self, corners: Corners, shells: Indices) -> None:
-        """Index the triangles for queries.
-
-        This sets up the nearest-point search, the inside test and the samples of the surface.
-        ``shells`` holds the connected component of each triangle.
-        """
-        pieces = Pieces.of(corners)
-        set_fields(self, _nearest=NearestSearch(pieces), _inside=RayCaster(pieces, shells))
+        pieces = Pieces.of(closed.points[closed.triangles])
+        set_fields(self, _nearest=NearestSearch(pieces), _inside=RayCaster(pieces, closed.shells))
         set_fields(self, _samples=pieces.samples())
 
     def decompose(self, periods: Periods) -> Shape:
-        """Make each flat end of the surface a separate plane, so that a cut keeps its rim sharp.
+        """Divide the surface into planes and smooth sheets, so that a cut keeps its edges sharp.
 
         Args:
             periods: The translations between the mesh's periodic sides, which a surface ignores.
 
         Returns:
-            A combination of smooth parts, or the surface itself if it has no flat ends.
+            An arrangement of smooth parts, or the surface itself if it has no sharp edge.
         """
-        return memoise(self, "parts", self._split_off_flat_ends)
-
-    def _split_off_flat_ends(self) -> Shape:
-        """Extrude each flat end, and cut the stub off again by a plane that acts within a ball."""
-        points, triangles, _, _, shells = self._closed
-        if not (ends := find_flat_ends(points, triangles, KDTree(self._samples), self._inside)):
-            return self
-        corners, parents = extrude_ends(points, triangles, ends)
-        (extended := copy(self))._build_searches(corners, shells[parents])
-        shape: Shape = _SurfacePart(extended, self)
-        for end in ends:
-            centre = end.centre + self._centre
-            plane, ball = HalfSpace(centre, end.normal), Sphere(centre, np.array(end.ball_radius))
-            shape &= _SurfacePart(plane, self) | _SurfacePart(~ball, self)
-        return shape
+        return memoise(self, "parts", lambda: arrange(self._closed, self, self._centre))
 
     def values(self, points: Float[AnyArray, "n 3"]) -> Float[AnyArray, " n"]:
-        points = points - self._centre
-        if not is_traced(points):
-            x = np.asarray(points)
-            distances = np.linalg.norm(x - self._nearest(x).points, axis=1)
-            return np.where(self._inside(x), -distances, distances)
-        # The signed distance from the tangent plane has the right value and first derivative.
-        like = jax.ShapeDtypeStruct(points.shape, points.dtype)
-        nearest, normals = jax.pure_callback(
-            self._tangent_planes, (like, like), stop_gradient(points), vmap_method="expand_dims"
-        )
-        return ((points - nearest) * normals).sum(axis=1)
+        if is_traced(points := points - self._centre):
+            return distance_from_planes(self._tangent_planes, points)
+        x = np.asarray(points)
+        distances = np.linalg.norm(x - self._nearest(x).points, axis=1)
+        return np.where(self._inside(x), -distances, distances)
 
-    def _tangent_planes(self, points: Float[AnyArray, "*n 3"]) -> tuple[np.ndarray, np.ndarray]:
-        """Return the nearest point of the surface to each point, and the outward normal there.
-
-        This is a callback and must not raise, so huge or non-finite coordinates are replaced by 0.
-        """
-        x = np.asarray(points, dtype=np.float64).reshape(-1, 3)
-        x, step = np.where(abs(x) < 1e100, x, 0), ON_SURFACE * self._size
-        nearest, triangles, _ = self._nearest(x)
+    def _tangent_planes(self, x: Float[np.ndarray, "n 3"]) -> tuple[np.ndarray, np.ndarray]:
+        """Return the nearest point of the surface to each point, and the outward normal there."""
+        (nearest, triangles, _), step = self._nearest(x), ON_SURFACE * self._size
         distances = np.linalg.norm(x - nearest, axis=1, keepdims=True)
         away = (x - nearest) / np.maximum(distances, step)
         away = np.where(distances > step, away, self._nearest.normals[triangles])
         inward = self._inside(nearest + np.maximum(distances, step) * away)
-        planes = nearest, np.where(inward[:, None], -away, away)
-        return tuple(a.reshape(points.shape).astype(points.dtype) for a in planes)  # type: ignore[return-value]
+        return nearest, np.where(inward[:, None], -away, away)
 
     def surface_points(self) -> Float[np.ndarray, "n 3"]:
         """Sample the surface.
@@ -182,25 +141,3 @@ class Surface(Shape):
 
 
 jax.tree_util.register_static(Surface)
-
-
-@register_fields()
-@dataclass(frozen=True, eq=False)
-class _SurfacePart(Shape):
-    """This class wraps one smooth part of a surface, and gives it the surface's names."""
-
-    shape: Shape
-    surface: Surface
-
-    @property
-    def flat(self) -> bool:  # type: ignore[override]
-        return self.shape.flat
-
-    def values(self, points: Float[AnyArray, "n 3"]) -> Float[AnyArray, " n"]:
-        return self.shape.values(points)
-
-    def surface_points(self) -> Float[np.ndarray, "n 3"] | None:
-        return self.shape.surface_points()
-
-    def surface_names(self, points: Float[np.ndarray, "n 3"]) -> SurfaceNames | None:
-        return self.surface.surface_names(points)

@@ -61,12 +61,13 @@ def open_edges(triangles: Triangles) -> Int[np.ndarray, "edges 2"]:
     return np.column_stack(np.divmod(keys[counts % 2 == 1], base))
 
 
-def bisect_triangles(corners: Corners) -> tuple[Corners, Indices]:
+def bisect_triangles(corners: Corners, count: int) -> tuple[Corners, Indices]:
     """Bisect the longest triangles repeatedly, so that all of a triangle is near its centroid.
 
+    They grow to about ``count``, or to twice their number.
     Return the corners of the new triangles, and the original triangle that each comes from.
     """
-    parents, max_count = np.arange(len(corners)), max(MIN_TRIANGLES, 2 * len(corners))
+    parents, max_count = np.arange(len(corners)), max(count, 2 * len(corners))
     while True:
         lengths = np.linalg.norm(np.roll(corners, -1, axis=1) - corners, axis=2)
         # Each pass bisects every triangle whose longest edge is close to the longest of all.
@@ -99,16 +100,18 @@ class Pieces(NamedTuple):
         return len(self.depths)
 
     @classmethod
-    def of(cls, corners: Corners) -> "Pieces":
-        """Divide triangles into pieces, of which there are at most a few times as many."""
+    def of(cls, corners: Corners, count: int = MIN_TRIANGLES) -> "Pieces":
+        """Divide triangles into about ``count`` pieces, or a few times as many as they are."""
         areas, edges = _areas(corners), np.roll(corners, -1, axis=1) - corners
         squares = dot(edges, edges).max(axis=1)
         is_sliver = squares > 2 * SLIVER_ASPECT * areas
-        is_sliver &= squares > SLIVER_LENGTH**2 * areas.sum() / max(MIN_TRIANGLES, len(areas))
+        is_sliver &= squares > SLIVER_LENGTH**2 * areas.sum() / max(count, len(areas))
         slivers, others = np.flatnonzero(is_sliver), np.flatnonzero(~is_sliver)
         order, depths = bundle(corners[slivers])
         slivers = slivers[order]
-        small, parents = bisect_triangles(corners[others]) if len(others) else (corners[:0], others)
+        small, parents = (
+            bisect_triangles(corners[others], count) if len(others) else (corners[:0], others)
+        )
         return cls(np.r_[corners[slivers], small], np.r_[slivers, others[parents]], depths)
 
     def samples(self) -> Points:

@@ -10,13 +10,14 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy.sparse import csr_array
 
-from jaxvem.arrays.ragged import Indices, Ragged, sorted_unique
+from jaxvem.arrays.ragged import Indices, Ragged, row_indices, sorted_unique
 from jaxvem.errors import MeshError, format_point
 from jaxvem.mesh.cutting.agglomeration import agglomerate
+from jaxvem.mesh.cutting.arrangements import classify_cells, classify_fragments
 from jaxvem.mesh.cutting.cells import split_cells
 from jaxvem.mesh.cutting.inversion import find_inverted_cells
 from jaxvem.mesh.cutting.points import CutPoints, cap_origins, require_finite
-from jaxvem.mesh.geometry import dot, face_geometry, row_sums
+from jaxvem.mesh.geometry import dot, face_geometry, row_maxima, row_sums
 from jaxvem.mesh.locate import MeshLike
 from jaxvem.mesh.loops import Faces, split_consistently, strictly_convex
 from jaxvem.mesh.steps import DerivationStep, Selection, SideCheck
@@ -51,6 +52,15 @@ def cell_widths(mesh: MeshLike) -> Float[np.ndarray, " cells"]:
     return 6 * np.asarray(mesh.cell_volumes) / surfaces
 
 
+def cell_radii(mesh: MeshLike) -> Float[np.ndarray, " cells"]:
+    """Return the distance from each cell's centroid to its furthest vertex."""
+    offsets, vertices = mesh.topology.cell_vertices
+    spokes = (
+        np.asarray(mesh.points)[vertices] - np.asarray(mesh.cell_centroids)[row_indices(offsets)]
+    )
+    return np.sqrt(row_maxima(dot(spokes, spokes), offsets))
+
+
 def cut_mesh(mesh: MeshLike, level_set: LevelSet, cut: int, regions: Indices) -> CutMesh:
     """Return the portion of the mesh that is inside the level set's shape.
 
@@ -62,6 +72,8 @@ def cut_mesh(mesh: MeshLike, level_set: LevelSet, cut: int, regions: Indices) ->
     offsets, vertices = topology.cell_vertices
     incidence = csr_array((np.ones(len(vertices), dtype=np.float32), vertices, offsets))
     signs = _classify_cells(points, incidence)
+    if level_set.arrangements:
+        classify_cells(level_set, signs, np.asarray(mesh.cell_centroids), cell_radii(mesh))
     faces = Faces(topology.loops, topology.face_cells, np.arange(topology.n_faces))
     parents = np.arange(topology.n_cells)
     for stage in _schedule_parts(level_set, level_set.must_cut(signs), incidence):
@@ -73,6 +85,7 @@ def cut_mesh(mesh: MeshLike, level_set: LevelSet, cut: int, regions: Indices) ->
             fragments = np.flatnonzero(cell_parts >= 0)
             signs[cell_parts[fragments], fragments] = new_signs[fragments]
 
+    classify_fragments(level_set, signs, points.points, faces)
     inside = level_set.combine_signs(signs) == INSIDE
     # A fragment counts as cut if its parent cell was split, or if it has a cap.
     is_cut, parents = np.bincount(parents)[parents[inside]] > 1, parents[inside]
@@ -114,8 +127,13 @@ def _classify_cells(points: CutPoints, incidence: csr_array) -> Int[np.ndarray, 
     vertices are inside the whole shape, so that a later move of the shape can be checked.
     """
     level_set, x = points.level_set, points.points
-    values = (require_finite(part.on_host(x), x) for part in level_set.parts)
-    point_signs = np.array([np.sign(row).astype(np.int8) for row in values])
+    point_signs = np.zeros((len(level_set.parts), len(x)), dtype=np.int8)
+    # The parts of an arrangement act only near their triangles, so their signs are set elsewhere.
+    local = {
+        first + i for first, one in level_set.arrangements for i in range(len(one.members) - 1)
+    }
+    for part in set(range(len(point_signs))) - local:
+        point_signs[part] = np.sign(require_finite(level_set.parts[part].on_host(x), x))
     in_shape = level_set.combine_signs(point_signs) <= UNDECIDED
     points.steps.append(SideCheck(points.cut, in_shape, points.widths))
     cell_signs = np.empty((len(point_signs), incidence.shape[0]), dtype=np.int8)
@@ -196,6 +214,11 @@ def _merge_fragments(
     volumes, min_volumes = np.where(is_cut, volumes, full_volumes), SMALL_FRACTION * full_volumes
     # Each fragment starts as the representative of its own group, and every cut one is suspect.
     groups, inverted = np.arange(len(parents)), np.flatnonzero(is_cut)
+    if points.cut == 0:  # planes alone cannot invert the sound cells of an uncut mesh
+        caps = faces.where(faces.origins < 0)
+        inverted = np.intersect1d(
+            inverted, caps.cells[~points.level_set.flat[cap_origins(caps.origins)]]
+        )
     for _ in range(MAX_REPAIRS):
         groups = agglomerate(near, areas, volumes, min_volumes, regions, groups)
         totals = np.bincount(groups, volumes, len(groups))

@@ -7,10 +7,10 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy.spatial import KDTree
 
-from jaxvem.arrays.ragged import Indices, row_indices
+from jaxvem.arrays.ragged import Indices
 from jaxvem.errors import format_point
-from jaxvem.mesh.cutting.cut import cell_widths
-from jaxvem.mesh.geometry import dot, row_maxima
+from jaxvem.mesh.cutting.cut import cell_radii, cell_widths
+from jaxvem.mesh.geometry import dot
 from jaxvem.mesh.locate import MeshLike, locate
 from jaxvem.shapes.level_set import LevelSet
 from jaxvem.shapes.shape import Shape
@@ -23,6 +23,7 @@ PROBE_DISTANCES = (0.25, 0.5, 0.75, -0.25, -0.5, -0.75)
 NEWTON_TOLERANCE, MAX_NEWTON_STEPS = 1e-3, 20
 # The step of finite differences, as a fraction of a cell's size.
 DIFFERENCE_STEP = 0.01
+ROUND_OFF = 1e-9  # the error of a distance, as a fraction of a cell's width
 # Point location is slow, so no more points than this are checked for lying inside the mesh.
 MAX_LOCATED_POINTS = 2000
 
@@ -41,9 +42,13 @@ def report_thin_features(
         cap_centres: The centroid of each boundary face that the cut has made.
         cap_parts: The part of the shape that each of those faces lies on.
     """
-    if level_set.flat.all():
+    curved = ~level_set.flat
+    curved[[first + len(one.members) - 1 for first, one in level_set.arrangements]] = False
+    if not curved.any():
         return []
-    x = _find_unresolved_points(background, level_set, cap_centres, cap_parts)
+    x = _find_unresolved_points(
+        background, level_set, np.flatnonzero(curved), cap_centres, cap_parts
+    )
     x = x[:: len(x) // MAX_LOCATED_POINTS + 1]
     x = x[locate(background, x) >= 0] if len(x) else x
     if not len(x):
@@ -57,7 +62,11 @@ def report_thin_features(
 
 
 def _find_unresolved_points(
-    background: MeshLike, level_set: LevelSet, cap_centres: Points, cap_parts: Indices
+    background: MeshLike,
+    level_set: LevelSet,
+    parts: Indices,
+    cap_centres: Points,
+    cap_parts: Indices,
 ) -> Points:
     """Sample each curved part's surface, and return the samples that the mesh does not resolve.
 
@@ -65,8 +74,8 @@ def _find_unresolved_points(
     has another sheet of surface within a cell's width. Samples that another part hides are ignored.
     """
     centroids, widths = np.asarray(background.cell_centroids), cell_widths(background)
-    radii, cell_tree, unresolved = _cell_radii(background), KDTree(centroids), []
-    for index in np.flatnonzero(~level_set.flat):
+    radii, cell_tree, unresolved = cell_radii(background), KDTree(centroids), []
+    for index in parts:
         part = level_set.parts[index]
         if (samples := part.surface_points()) is None:
             samples = _project_onto_surface(part, centroids, radii)
@@ -76,17 +85,9 @@ def _find_unresolved_points(
         samples, cells = samples[np.isfinite(distances)], cells[np.isfinite(distances)]
         has_no_cap = KDTree(cap_centres[cap_parts == index]).query(samples)[0] > 2 * radii[cells]
         samples = samples[has_no_cap | _is_thin(part, samples, widths[cells])]
-        unresolved.append(samples[level_set.shape.on_host(samples) == part.on_host(samples)])
+        gaps = abs(abs(level_set.shape.on_host(samples)) - abs(part.on_host(samples)))
+        unresolved.append(samples[gaps <= ROUND_OFF * widths.min()])
     return np.concatenate(unresolved)
-
-
-def _cell_radii(mesh: MeshLike) -> Float[np.ndarray, " cells"]:
-    """Return the distance from each cell's centroid to its furthest vertex."""
-    offsets, vertices = mesh.topology.cell_vertices
-    spokes = (
-        np.asarray(mesh.points)[vertices] - np.asarray(mesh.cell_centroids)[row_indices(offsets)]
-    )
-    return np.sqrt(row_maxima(dot(spokes, spokes), offsets))
 
 
 def _subsample(points: Points, spacing: float) -> Points:

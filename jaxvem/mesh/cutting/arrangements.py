@@ -1,0 +1,77 @@
+"""This module classifies cells and fragments for the surfaces that have sharp edges.
+
+``shapes.arrangement`` explains the method. It runs on the host, in NumPy.
+"""
+
+from typing import cast
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxvem.arrays.ragged import row_indices
+from jaxvem.mesh.loops import Faces
+from jaxvem.shapes.arrangement import Sheet
+from jaxvem.shapes.level_set import ABSENT, INSIDE, OUTSIDE, UNDECIDED, LevelSet, Signs
+from jaxvem.shapes.primitives import HalfSpace
+from jaxvem.shapes.triangles import Points
+
+PROJECTION_ROUNDS = 8  # the passes over the parts in which a sample point finds its fragment
+
+
+def classify_cells(
+    level_set: LevelSet, signs: Signs, centres: Points, radii: Float[np.ndarray, " cells"]
+) -> None:
+    """Set the cells' signs for the members of each arrangement, given their bounding balls.
+
+    A part is undecided in the cells that it may touch, and absent from the others. The whole
+    surface is undecided wherever one of its parts is.
+    """
+    for first, arrangement in level_set.arrangements:
+        last = first + len(arrangement.supports.parts)
+        for part, support in enumerate(arrangement.supports.parts, first):
+            signs[part] = np.where(support.may_touch(centres, radii), UNDECIDED, ABSENT)
+        untouched = (signs[first:last] == ABSENT).all(axis=0)
+        signs[last] = UNDECIDED
+        signs[last, untouched] = np.where(
+            arrangement.on_host(centres[untouched]) < 0, INSIDE, OUTSIDE
+        )
+
+
+def classify_fragments(level_set: LevelSet, signs: Signs, points: Points, faces: Faces) -> None:
+    """Set each undecided fragment's sign for each whole surface, from one sample point.
+
+    The sample starts at the mean of the fragment's corners. A thin or curved fragment need not
+    contain that, so it is projected in turn onto the fragment's own side of every part.
+    """
+    for first, arrangement in level_set.arrangements:
+        last = first + len(arrangement.supports.parts)
+        fragments = np.flatnonzero(signs[last] == UNDECIDED)
+        x = _mean_corners(points, faces, signs.shape[1])[fragments]
+        moved = np.ones(len(x), dtype=bool)
+        for _ in range(PROJECTION_ROUNDS):
+            active, moved = moved, np.zeros_like(moved)
+            for part, support in enumerate(arrangement.supports.parts, first):
+                sides = signs[part, fragments]
+                rows = np.flatnonzero(active & (abs(sides) == 1))
+                origins, normals = _tangent_planes(level_set.parts[part], x[rows])
+                depths = sides[rows] * ((x[rows] - origins) * normals).sum(axis=1)
+                steps = np.where(depths < support.deviation, 2 * support.deviation - depths, 0)
+                x[rows] += (sides[rows] * steps)[:, None] * normals
+                moved[rows] |= steps > 0
+        signs[last, fragments] = np.where(arrangement.on_host(x) < 0, INSIDE, OUTSIDE)
+
+
+def _tangent_planes(part: object, x: Points) -> tuple[np.ndarray, np.ndarray]:
+    """Return a point and the unit normal of a plane, or of a sheet's tangent plane near each x."""
+    if isinstance(part, HalfSpace):
+        return np.asarray(part.point), np.asarray(part.normal)
+    return cast(Sheet, part).tangent_planes(x)
+
+
+def _mean_corners(points: Points, faces: Faces, n_cells: int) -> Points:
+    """Return the mean of the corners of each cell's faces."""
+    # The index -1 of a missing neighbour wraps around to a last bin, which is dropped.
+    cells = faces.cells[row_indices(faces.loops.offsets)].ravel() % (n_cells + 1)
+    corners = np.column_stack([points, np.ones(len(points))])[faces.loops.values.repeat(2)]
+    sums = np.column_stack([np.bincount(cells, column, n_cells + 1)[:-1] for column in corners.T])
+    return sums[:, :3] / sums[:, 3:]

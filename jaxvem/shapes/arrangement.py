@@ -1,0 +1,204 @@
+"""This module presents a surface with sharp edges to the cutter, as an arrangement of smooth parts.
+
+No union or intersection of half-spaces need describe such a surface. So each part, continued beyond
+its rim, cuts only the cells that it touches. The whole surface then decides which of the fragments
+are inside.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jaxvem.arrays.ragged import Indices
+from jaxvem.arrays.types import AnyArray
+from jaxvem.shapes.mending import ClosedSurface
+from jaxvem.shapes.primitives import HalfSpace
+from jaxvem.shapes.segmentation import segment
+from jaxvem.shapes.shape import Combination, Periods, Shape, SurfaceNames
+from jaxvem.shapes.triangles import (
+    FAR_ERROR,
+    MIN_TRIANGLES,
+    Corners,
+    NearestSearch,
+    Pieces,
+    Points,
+    dot,
+    open_edges,
+)
+from jaxvem.tracing.pytrees import register_fields
+from jaxvem.tracing.tracers import is_traced, stop_gradient
+
+TangentPlanes = Callable[[Points], tuple[Points, Points]]  # a point and an outward unit normal
+
+# A point within this fraction of the surface's size from a triangle or an edge lies on it.
+ON_SURFACE = 1e-8
+MIN_PIECES = 200  # the fewest pieces that the triangles of one part are bisected into
+
+
+def distance_from_planes(
+    planes: TangentPlanes, points: Float[AnyArray, "n 3"]
+) -> Float[AnyArray, " n"]:
+    """Return each point's signed distance from the tangent plane that a host function finds for it.
+
+    That has the value and the first derivative of the distance from the surface. Traced points
+    reach the function through a callback.
+    """
+
+    def callback(x: AnyArray) -> tuple[np.ndarray, ...]:
+        """Call the function. A callback must not raise, so wild coordinates are replaced by 0."""
+        flat = np.asarray(x, dtype=np.float64).reshape(-1, 3)
+        found = planes(np.where(abs(flat) < 1e100, flat, 0))
+        return tuple(array.reshape(x.shape).astype(x.dtype) for array in found)
+
+    if is_traced(points):
+        like = (jax.ShapeDtypeStruct(points.shape, points.dtype),) * 2
+        origins, normals = jax.pure_callback(
+            callback, like, stop_gradient(points), vmap_method="expand_dims"
+        )
+    else:
+        origins, normals = callback(points)
+    return ((points - origins) * normals).sum(axis=1)
+
+
+@jax.tree_util.register_static
+class Sheet(Shape):
+    """This level set is the signed distance from a smooth curved part of a closed surface.
+
+    Beyond the sheet's rim, its zero set continues in the planes of the triangles at the rim.
+    """
+
+    def __init__(
+        self,
+        surface: ClosedSurface,
+        rows: Indices,
+        pieces: Pieces,
+        whole: Shape,
+        centre: np.ndarray,
+    ) -> None:
+        """Take the triangles ``rows`` of a surface that lies about ``centre``, and is ``whole``."""
+        triangles, base = surface.triangles[rows], len(surface.points)
+        self.search, self.samples = NearestSearch(pieces), pieces.samples() + centre
+        self.whole, self.centre, self.corners = whole, centre, surface.points[triangles]
+        self.tolerance = ON_SURFACE * np.ptp(surface.points, axis=0).max()
+        rim, edges = open_edges(triangles), np.sort(triangles[:, [[0, 1], [1, 2], [2, 0]]])
+        self.is_rim_edge = np.isin(edges @ [base, 1], rim @ [base, 1])
+        self.is_rim_vertex = np.isin(triangles, rim)
+
+    def values(self, points: Float[AnyArray, "n 3"]) -> Float[AnyArray, " n"]:
+        return distance_from_planes(self.tangent_planes, points)
+
+    def tangent_planes(self, points: Points) -> tuple[Points, Points]:
+        """Return the sheet's nearest point to each point, and the outward normal there.
+
+        At an edge within the sheet, that normal lies along the line to the point. Whether it points
+        towards it or away is found by testing the side of the whole surface, just off the edge.
+        """
+        nearest, pieces, on_edge = self.search(x := points - self.centre)
+        normals, distances = self.search.normals[pieces], np.linalg.norm(x - nearest, axis=1)
+        rows = np.flatnonzero(on_edge & (distances > self.tolerance))
+        rows = rows[~self._is_on_rim(nearest[rows], self.search.parents[pieces[rows]])]
+        away = (x - nearest)[rows] / distances[rows, None]
+        probes = self.centre + nearest[rows] + 100 * self.tolerance * away
+        normals[rows] = np.where(self.whole.on_host(probes)[:, None] < 0, -away, away)
+        return nearest + self.centre, normals
+
+    def _is_on_rim(self, x: Points, triangles: Indices) -> Bool[np.ndarray, " n"]:
+        """Return whether each point of a triangle lies on the rim of the sheet."""
+        corners = self.corners[triangles]
+        offsets, edges = x[:, None] - corners, np.roll(corners, -1, axis=1) - corners
+        normals = np.cross(offsets, edges)
+        on_edges = dot(normals, normals) < self.tolerance**2 * dot(edges, edges)
+        on_vertices = dot(offsets, offsets) < self.tolerance**2
+        return (
+            on_edges & self.is_rim_edge[triangles] | on_vertices & self.is_rim_vertex[triangles]
+        ).any(axis=1)
+
+    def surface_points(self) -> Points:
+        return self.samples
+
+
+class Support(NamedTuple):
+    """The support of a part is the set of triangles that it stands for."""
+
+    search: NearestSearch  # relative to ``centre``
+    centre: Float[np.ndarray, "3"]
+    deviation: float  # a bound on the triangles' distance from the part's zero set
+    names: tuple[str, ...]  # those of the whole surface
+    labels: Indices  # each triangle's index into them
+
+    def surface_names(self, points: Points) -> SurfaceNames | None:
+        """Return the names, and that of the nearest triangle to each point, as a ``Shape`` does."""
+        pieces = self.search(points - self.centre).triangles
+        return (self.names, self.labels[self.search.parents[pieces]]) if any(self.names) else None
+
+    def may_touch(self, centres: Points, radii: Float[np.ndarray, " n"]) -> Bool[np.ndarray, " n"]:
+        """Flag the balls that may touch the triangles. The search overestimates large distances."""
+        x, reach, corners = centres - self.centre, (1 + FAR_ERROR) * radii, self.search.corners
+        gaps = np.maximum(corners.min(axis=(0, 1)) - x, x - corners.max(axis=(0, 1)))
+        flags = gaps.max(axis=1) < radii
+        flags[flags] = (
+            np.linalg.norm(x[flags] - self.search(x[flags]).points, axis=1) < reach[flags]
+        )
+        return flags
+
+
+@dataclass(frozen=True, eq=False)
+class Supports:
+    """This class holds the support of each part, and is compared by its identity."""
+
+    parts: tuple[Support, ...]
+
+
+@register_fields(static=("supports",))
+@dataclass(frozen=True, eq=False, repr=False)
+class Arrangement(Combination):
+    """An arrangement has the planes and sheets of a surface as members, and then the whole surface.
+
+    That last member cuts no cell, and alone decides what is inside.
+    """
+
+    supports: Supports
+    symbol = "+"
+
+    def values(self, points: Float[AnyArray, "n 3"]) -> Float[AnyArray, " n"]:
+        return self.members[-1].values(points)
+
+    def decompose(self, periods: Periods) -> Shape:
+        return self
+
+    def __invert__(self) -> Shape:
+        return replace(self, members=(*self.members[:-1], ~self.members[-1]))
+
+
+def arrange(surface: ClosedSurface, whole: Shape, centre: Float[np.ndarray, "3"]) -> Shape:
+    """Return the arrangement of a surface about ``centre``, or ``whole`` if it is all smooth."""
+    planes, sheets = segment(surface)
+    if not planes and len(sheets) <= 1:
+        return whole
+    all_corners, size = surface.points[surface.triangles], np.ptp(surface.points, axis=0).max()
+    rounding, members, supports = 100 * ON_SURFACE * size, list[Shape](), []
+
+    def divide(corners: Corners) -> Pieces:
+        """Bisect a part's triangles about as finely as those of the whole surface."""
+        extent = np.ptp(corners, axis=(0, 1)).max() / size
+        return Pieces.of(
+            corners, max(MIN_PIECES, int(MIN_TRIANGLES * extent**2 / len(planes + sheets)))
+        )
+
+    def add(member: Shape, search: NearestSearch, rows: Indices, deviation: float) -> None:
+        members.append(member)
+        supports.append(
+            Support(search, centre, deviation + rounding, surface.names, surface.labels[rows])
+        )
+
+    for plane in planes:
+        search = NearestSearch(divide(plane.corners))
+        add(HalfSpace(plane.point + centre, plane.normal), search, plane.rows, plane.deviation)
+    for rows in sheets:
+        sheet = Sheet(surface, rows, divide(all_corners[rows]), whole, centre)
+        add(sheet, sheet.search, rows, 0)
+    return Arrangement((*members, whole), Supports(tuple(supports)))
