@@ -322,7 +322,10 @@ class Equations:
 
     @jax.named_scope("[momentum]")
     def mass(self, x: Vector) -> tuple[tuple[Nodes, Array], dict[str, Scalar]]:
-        """Return the velocity times the mass matrix, and the global terms' stored variables."""
+        """Return the velocity times the mass matrix, and the global terms' state variables.
+
+        The latter are such as a Windkessel's pressure. A time step differentiates both in time.
+        """
         terms = CellTerms.of([Inertia(jnp.ones_like(self.volumes))])
         inertia = self.with_system(cell_terms=terms, face_terms=())
         nodes, interior, p = self.fields(x)

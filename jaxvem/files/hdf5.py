@@ -38,7 +38,7 @@ def open_hdf5(path: Path, purpose: str) -> Iterator[Hdf5Node]:
 
     ``purpose``, such as "Reading MED", begins the message if h5py is not installed.
 
-    The path is also recorded for any enclosing ``source.recording_sources`` block.
+    The path is recorded as an input, so that no output overwrites it: see ``recording_sources``.
     """
     h5py = import_optional("h5py", purpose)
     if not path.is_file():

@@ -40,7 +40,10 @@ def recording_sources() -> Iterator[list[Path]]:
 
 
 def record_source(path: Path) -> None:
-    """Add a path to the list of the enclosing ``recording_sources`` block, if there is one."""
+    """Add a path to the list of the enclosing ``recording_sources`` block, if there is one.
+
+    The command refuses to write an output over any path in that list.
+    """
     if (paths := _sources.get()) is not None:
         paths.append(path)
 
@@ -61,7 +64,7 @@ def load(path: Path, text: bool = True) -> bytes:
     If ``text`` is true, UTF-16 and UTF-32 are converted to UTF-8, and a byte order mark is removed.
     Line ends, and any binary numbers after a text header, are left unchanged.
 
-    The path is also recorded for any enclosing ``recording_sources`` block.
+    The path is recorded as an input, so that no output overwrites it: see ``recording_sources``.
     """
     _check_size(path.stat().st_size)
     if not path.is_file():

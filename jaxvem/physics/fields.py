@@ -175,8 +175,8 @@ def as_constant(value: object, name: str) -> Float[AnyArray, "..."]:
 def as_number(value: object, name: str, rule: str = "finite") -> Float[AnyArray, ""]:
     """Convert a value to one number that is "finite", "positive" or "zero or positive".
 
-    A concrete value that breaks the ``rule`` raises an error. A traced one becomes NaN, which the
-    checks at run time then report.
+    A concrete value that breaks the ``rule`` raises an error. A traced one of the wrong sign
+    becomes NaN, which the checks at run time then report.
     """
     if callable(value):
         raise TypeError(f"{name} must be one number. To vary it, make the flow a function of time.")

@@ -108,13 +108,10 @@ class Drag(PointwiseTerm):
         return jax.jacfwd(mean)(jnp.zeros(3))
 
     def precompute(self, rest: CellFlow, regularisation: Scalar) -> CellTerm:
-        """Store the drag matrix A at rest, regularised if the drag is nonlinear and reads u."""
+        """Store the drag matrix A at rest, and a weak drag for the start of the continuation."""
         term = super().precompute(rest, regularisation)
-        if self.is_linear or not self.anchors:
-            return term
-        # A quadratic drag vanishes at rest, and without walls the first problem would be singular.
-        matrix = term.cells.rest_coefficient + regularisation * self.cells.indicator * np.eye(3)
-        return term.with_cells(term.cells._replace(rest_coefficient=matrix))
+        weak_drag = self.anchors * self.cells.indicator * regularisation
+        return term.with_cells(term.cells._replace(regularisation=weak_drag))
 
     def evaluate(self, flow: CellFlow) -> Contribution:
         """Return the drag A u + λ (g - A u), and its size |A| / √3 + λ |g - A u| / |u|."""
@@ -124,9 +121,11 @@ class Drag(PointwiseTerm):
         if not self.is_linear:
             velocity, parameter = flow.velocity.astype(float), flow.continuation.parameter
             remainder = force - matrix @ velocity
-            force -= (1 - parameter) * remainder
+            # A quadratic drag vanishes at rest, which could leave the first problem singular.
+            weak_drag = (1 - parameter) * self.cells.regularisation
+            force += weak_drag * velocity - (1 - parameter) * remainder
             # Unlike a derivative, this ratio is continuous in the flow if the function has kinks.
-            resistance += parameter * _norm(remainder / _norm(velocity))
+            resistance += weak_drag + parameter * _norm(remainder / _norm(velocity))
         return Contribution(Coefficients(resistance=resistance), force=force)
 
 

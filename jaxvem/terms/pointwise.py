@@ -42,6 +42,7 @@ class PointwiseData(NamedTuple):
 
     indicator: Any  # 1 inside the term's region, and 0 outside it
     rest_coefficient: Any = None  # the tangent drag matrix or viscosity at rest
+    regularisation: Any = None  # a force's weak drag, which continuation takes away again
 
 
 def as_function(function: object, name: str) -> Callable[[PointState], Any]:

@@ -73,7 +73,7 @@ def all_terms(numbers):
         vem.Stress(stress),
         vem.Rotation(omega * AXIS, centre * jnp.ones(3)),
     ]
-    return vem.NavierStokes(0.2, {**LID, "xmax": vem.Outflow()}, terms=terms)
+    return vem.NavierStokes(10 * eddy, {**LID, "xmax": vem.Outflow()}, terms=terms)
 
 
 NUMBERS, DIRECTION = np.array([3.0, 0.02, 2.0, 0.4]), np.array([1.0, 0.01, -0.7, 0.3])
