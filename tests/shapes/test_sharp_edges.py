@@ -14,7 +14,7 @@ EXACT = 1e-4  # The files are rounded to seven digits, and the target is 1e-3.
 
 
 def random_part(seed):
-    """Return the named triangles of a turned prism with a chamfer, a step and a hole, and its volume.
+    """Return the named triangles and the volume of a prism with a chamfer, a step and a hole.
 
     The section is star-shaped about the hole, so that each end is a ring of quadrilaterals.
     """
@@ -114,8 +114,10 @@ def test_names_that_meet_in_a_plane_or_on_a_curved_wall_keep_their_areas(tmp_pat
 
 def test_the_drag_of_a_square_duct(tmp_path):
     ring = circle(4, 0.5**0.5, phase=np.pi / 4)
-    solids = {"inlet": fan_triangles(ring), "outlet": fan_triangles(ring + [0, 0, 4])}
-    duct = surface_of({**solids, "wall": tube_triangles(ring, ring + [0, 0, 4])}, tmp_path)
+    solids = {"inlet": fan_triangles(ring), "outlet": fan_triangles(ring + np.array([0, 0, 4]))}
+    duct = surface_of(
+        {**solids, "wall": tube_triangles(ring, ring + np.array([0, 0, 4]))}, tmp_path
+    )
     mesh = vem.voronoi_mesh(500, lloyd=10, box=around(duct)).cut(duct, "duct")
     boundary = {"inlet": vem.Inflow(1.0), "outlet": vem.Outflow(), "wall": vem.NoSlip()}
     solution = vem.solve(vem.Stokes(1.0, boundary), vem.Space(mesh))
