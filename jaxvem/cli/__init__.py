@@ -28,6 +28,7 @@ _INPUT_ERRORS = ValueError, OSError
 
 
 def _build_parser() -> argparse.ArgumentParser:
+    """Build the parser of the ``jaxvem`` command, with its flow and mesh subcommands."""
     description = "Incompressible flow on polyhedral meshes."
     parser = argparse.ArgumentParser("jaxvem", description=description)
     parser.add_argument("--version", action="version", version=version("jaxvem"))

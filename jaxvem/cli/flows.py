@@ -135,6 +135,7 @@ def _writers(case: Case, solution: Solution, results: Results) -> dict[str, Writ
     """Return the function that writes each kind of output of a single solution."""
 
     def write_json(path: Path) -> None:
+        """Write the results as indented JSON, replacing the file atomically."""
         with atomic_write(path) as file:
             file.write(json.dumps(results, indent=2, ensure_ascii=False).encode() + b"\n")
 

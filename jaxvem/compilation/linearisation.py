@@ -1,8 +1,11 @@
 """This module builds the loops that compute the derivative of a ``TileLoop``.
 
-An argument is *active* if it is differentiated. For reverse mode, a loop over tiles stores only the
-values that its kernel marks for saving, and recomputes the rest. A loop that is a single call
-stores all that JAX would.
+An argument is *active* if it is differentiated. Concrete tangents go through ``jvp_loop``, which
+stores nothing. Traced tangents go through ``primal_loop`` and then ``linear_loop``. They occur in
+reverse mode, and also in forward mode under ``jit`` or ``vmap``.
+
+Between those two, a loop over tiles stores only the values that its kernel marks for saving, and
+recomputes the rest. A loop that is a single call stores all that JAX would.
 """
 
 from collections.abc import Callable, Sequence
@@ -50,7 +53,8 @@ def _nonzero_tangents(jaxpr: ClosedJaxpr, first_tangent: int) -> list[bool]:
 def jvp_loop(loop: TileLoop, active: Flags) -> TileLoop:
     """Return the loop that maps the arguments and tangents to the results and their tangents.
 
-    Tangents that are always zero are left out. The routine's metadata flags those that remain.
+    It serves concrete tangents only. Tangents that are always zero are left out, and the routine's
+    metadata flags those that remain.
     """
     routine, n = loop.routine, len(active)
     shapes = *routine.shapes, *compress(routine.shapes, active)
@@ -120,7 +124,10 @@ def _constant_if_float0(value: Any) -> Any:
 
 
 def primal_loop(loop: TileLoop, active: Flags) -> TileLoop:
-    """Return the loop that computes the results, then the residuals for the linear loop."""
+    """Return the loop that computes the results, then the residuals for ``linear_loop``.
+
+    The pair replaces ``jvp_loop`` whenever the tangents are traced, in forward or reverse mode.
+    """
     function = _PrimalPart(loop.routine, active, is_tiled := loop.tiles > 0)
     routine = loop.routine.derived("primal", [active, is_tiled], function, loop.routine.shapes)
     stored = Access(Mode.BLOCK if loop.tiles else Mode.FULL)

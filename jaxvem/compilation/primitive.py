@@ -41,7 +41,7 @@ def _jvp(operands: Sequence[Any], tangents: Sequence[Any], loop: TileLoop) -> tu
     (control, arguments), tangents = loop.split(operands), loop.split(tangents)[1]
     active = [type(t) is not ad.Zero and t.dtype != jax.dtypes.float0 for t in tangents]
     tangents, n = list(compress(tangents, active)), len(loop.outputs)
-    if not is_traced(*tangents):  # forward mode only
+    if not is_traced(*tangents):  # Forward mode with traced tangents takes the other branch.
         combined = jvp_loop(loop, active)
         results = loop_p.bind(*control, *arguments, *tangents, loop=combined)
         values, derivatives, nonzero = results[:n], results[n:], combined.routine.summary.metadata

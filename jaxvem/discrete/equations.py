@@ -69,6 +69,7 @@ class Equations:
 
     @property
     def operator(self) -> Operator:
+        """Return the operator of this partition, built from its tables and its DoF map."""
         return Operator(self.system.tables, self.system.dof_map, self.scheme, self.partitions)
 
     @property
@@ -78,6 +79,7 @@ class Equations:
 
     @property
     def is_linear(self) -> bool:
+        """Return whether every cell term is linear in the velocity."""
         return all(term.is_linear for term in self.system.cell_terms.shared)
 
     @property
@@ -337,6 +339,7 @@ class Equations:
 
     @property
     def volumes(self) -> Float[Array, " cells"]:
+        """Return the volume of each cell, which is the cube of its size."""
         return self.system.tables.size**3
 
     def component_means(self, integrals: Float[Array, " cells"]) -> Float[Array, " cells"]:

@@ -24,6 +24,7 @@ class FaceIndices(NamedTuple):
 
     @property
     def tiles(self) -> Tiles:
+        """Return the division of the faces into tiles, sized by the scratch space of a face."""
         return self.extent.tiles(FLOATS_PER_NODE * self.slots.shape[1])
 
     def tabulate(self, kernel: Callable[..., Any], by_face: Any, *others: Gather) -> "FaceTerm":

@@ -137,7 +137,11 @@ class CellTerm:
         """Return the coefficients that the preconditioner should use near this flow.
 
         By default they are those of ``evaluate``, with a reaction matrix that is the derivative of
-        the mean force with respect to a uniform velocity.
+        the mean force with respect to a uniform velocity, less ``drag`` × I. That part is
+        subtracted because the scalar coefficients already account for it.
+
+        The result at rest also decides anchoring: a term that sets ``anchors`` resists rigid
+        motions in the cells where this ``drag`` is positive.
         """
 
         def mean_force(shift: Float[Array, "3"]) -> Array | None:

@@ -99,6 +99,7 @@ def locate_traced(mesh: MeshLike, points: Float[AnyArray, "n 3"]) -> Int[jax.Arr
     corners = jnp.asarray(mesh.points)[topology.face_vertices]
 
     def locate_point(x: Float[jax.Array, "3"]) -> Int[jax.Array, ""]:
+        """Return the first cell that encloses this point, or -1 if none does."""
         angles, touches = _solid_angles(corners - x, topology.face_offsets, normals, tolerance)
         faces, signs = topology.cell_faces, topology.cell_signs
         inside = _encloses(angles[faces] * signs, touches[faces], topology.cell_offsets)

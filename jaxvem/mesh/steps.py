@@ -75,6 +75,7 @@ class SideCheck(DerivationStep):
     widths: Float[np.ndarray, " points"]  # the width of the cells at each point
 
     def apply(self, points: Points, level_sets: Sequence[LevelSet]) -> StepResult:
+        """Return the points unchanged, and flag those that have crossed the surface."""
         shape, signs = level_sets[self.cut].shape, np.where(self.inside, -1, 1)
         values = signs * stop_gradient(shape.values(fixed := stop_gradient(points)))
         # Probe only the points that changed sides, or all if a trace hides which those are.
@@ -100,6 +101,7 @@ class Crossings(DerivationStep):
         return clearance * self.shares, 1 - clearance * (1 - self.shares)
 
     def apply(self, points: Points, level_sets: Sequence[LevelSet]) -> StepResult:
+        """Append the crossings, and flag those of a plane that have left their edges."""
         level_set = level_sets[self.cut]
         # A plane has moved too far as soon as its crossing reaches an end of its edge.
         flat, bounds = level_set.flat[self.parts], self.bounds(level_set)
@@ -148,6 +150,7 @@ class FanCentres(DerivationStep):
     shares: Float[np.ndarray, " n"]  # each height as a fraction of its reach, when the cut was made
 
     def apply(self, points: Points, level_sets: Sequence[LevelSet]) -> StepResult:
+        """Append the fan centres, and flag those whose height has changed too much."""
         rims = Ragged(self.rim_offsets, self.rim_points)
         level_set, previous = level_sets[self.cut], self.shares
         new, heights = place_centres(points, rims, self.parts, level_set, self.reaches, previous)
@@ -224,6 +227,7 @@ class Intersections(DerivationStep):
         return dot(xp.cross(other_start - self.shift - start, other), normal) / dot(normal, normal)
 
     def apply(self, points: Points, level_sets: Sequence[LevelSet]) -> StepResult:
+        """Append a point on each edge, and flag those that are not strictly between its ends."""
         new = edge_points(points, self.edges, t := self.fractions(points))
         return StepResult(_append_points(points, new), new, ~((t > 0) & (t < 1)))
 
@@ -236,6 +240,7 @@ class PeriodicImages(DerivationStep):
     shifts: Float[np.ndarray, "n 3"]  # the translation of each copy
 
     def apply(self, points: Points, level_sets: Sequence[LevelSet]) -> StepResult:
+        """Append shifted copies of the source points."""
         return StepResult(_append_points(points, points[self.sources] + self.shifts))
 
 

@@ -132,6 +132,7 @@ class ShearDependent(Fluid):
         return jnp.asarray(self.function(jnp.asarray(rate), jnp.zeros(3) if x is None else x))
 
     def as_pytree(self) -> Callable[[Scalar, Float[Array, "3"]], Any]:
+        """Trace the user's function into a pytree, and check that it returns one number."""
         traced, shape = trace(self.function, "The viscosity f(rate, x)", (), (3,))
         if shape:
             raise ValueError(f"The viscosity f(rate, x) must be one number, not of shape {shape}.")

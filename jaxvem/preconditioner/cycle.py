@@ -38,6 +38,7 @@ class Preconditioner:
         self.equations, self.plan, structure = equations, plan, plan.structure
         self.exact, self.lifetime = structure.exact, plan.replicated.lifetime
         global_terms = equations.system.global_terms
+        # The sparse LU leaves out the global terms, so with any of those it preconditions GMRES.
         self.is_direct = plan.is_direct and not global_terms
         needs_double = any(term.needs_double for term in global_terms)
         self.precision = np.float64 if needs_double else structure.precision

@@ -112,6 +112,11 @@ class PreconditionerPlan:
 
     @property
     def is_direct(self) -> bool:
+        """Return whether the Jacobian, without its global terms, is factorised by sparse LU.
+
+        With global terms GMRES still runs, preconditioned by that LU. ``Preconditioner.is_direct``
+        is then false, although this is true.
+        """
         return self.structure.direct_rows is not None
 
     def with_arrays(self, sharded: ShardedPlan, replicated: ReplicatedPlan) -> "PreconditionerPlan":

@@ -43,6 +43,7 @@ class FlowProblem:
 
     @property
     def is_linear(self) -> bool:
+        """Return whether every cell term is linear in the velocity."""
         return Equations(self.system, self.formulation).is_linear
 
     def residual(self, x: Vector) -> Vector:
@@ -73,6 +74,7 @@ def _residual(system: System, x: Vector, formulation: Formulation) -> Vector:
     """Evaluate the residual on every partition, in one compiled program."""
 
     def kernel(sharded: tuple[System, Vector], _: None) -> tuple[Vector, None]:
+        """Return one partition's residual, and no replicated result."""
         return Equations(sharded[0], formulation).residual(sharded[1]), None
 
     return formulation.partitions.run(kernel, (system, x), None)[0]

@@ -74,6 +74,7 @@ class FlowModel:
         return _unknowns(stop_gradient(self.problem), to_state(stop_gradient(solution), self.space))
 
     def solution(self, outputs: Outputs, report: Report) -> Solution:
+        """Return the ``Solution`` that the user receives."""
         return Solution(self.space.mesh, outputs, report, self.space.scheme)
 
     def output_shapes(self) -> Outputs:
@@ -140,6 +141,7 @@ def _unknowns(problem: FlowProblem, state: FlowState) -> Vector:
     """Convert a state in the mesh's order to the sharded vector of unknowns."""
 
     def kernel(equations: Equations, _: None, state: FlowState) -> tuple[Vector, None]:
+        """Convert one partition's state to its unknowns."""
         return state_to_unknowns(state, equations), None
 
     return problem.on_partitions(kernel, None, lax.optimization_barrier(state))[0]

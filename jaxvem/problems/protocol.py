@@ -62,7 +62,7 @@ class Plan(Protocol):
     sharded: Any
     replicated: Any
     has_factors: bool  # whether ``Preconditioner.factorise`` has any work to do
-    is_direct: bool  # whether each linear solve factorises the Jacobian
+    is_direct: bool  # whether each linear solve factorises the Jacobian, less any global terms
 
     def with_arrays(self, sharded: Any, replicated: Any) -> Self:
         """Return the same plan with one partition's arrays."""

@@ -148,6 +148,7 @@ def _outputs(
     """Compute the outputs, except those that are already inputs, which ``jit`` would copy."""
 
     def kernel(sharded: tuple[System, Vector], replicated: tuple) -> tuple[None, Outputs]:
+        """Compute the outputs on one partition, and return them as the replicated result."""
         (system, x), (boundary, geometry) = sharded, replicated
         return None, _on_partition(Equations(system, formulation), x, boundary, geometry, n_nodes)
 

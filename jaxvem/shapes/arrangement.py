@@ -89,6 +89,7 @@ class Sheet(Shape):
         self.is_rim_vertex = np.isin(triangles, rim)
 
     def values(self, points: Float[AnyArray, "n 3"]) -> Float[AnyArray, " n"]:
+        """Return the signed distance from the tangent plane at the sheet's nearest point."""
         return distance_from_planes(self.tangent_planes, points)
 
     def tangent_planes(self, points: Points) -> tuple[Points, Points]:
@@ -102,6 +103,7 @@ class Sheet(Shape):
         rows = np.flatnonzero(on_edge & (distances > self.tolerance))
         rows = rows[~self._is_on_rim(nearest[rows], self.search.parents[pieces[rows]])]
         away = (x - nearest)[rows] / distances[rows, None]
+        # The probe is well beyond the tolerance, so that it does not count as on the surface.
         probes = self.centre + nearest[rows] + 100 * self.tolerance * away
         normals[rows] = np.where(self.whole.on_host(probes)[:, None] < 0, -away, away)
         return nearest + self.centre, normals
@@ -136,7 +138,11 @@ class Support(NamedTuple):
         return (self.names, self.labels[self.search.parents[pieces]]) if any(self.names) else None
 
     def may_touch(self, centres: Points, radii: Float[np.ndarray, " n"]) -> Bool[np.ndarray, " n"]:
-        """Flag the balls that may touch the triangles. The search overestimates large distances."""
+        """Flag the balls that may touch the triangles.
+
+        Only those that reach the triangles' bounding box are searched. The search overestimates
+        large distances, so their radii are enlarged by the fraction ``FAR_ERROR``.
+        """
         x, reach, corners = centres - self.centre, (1 + FAR_ERROR) * radii, self.search.corners
         gaps = np.maximum(corners.min(axis=(0, 1)) - x, x - corners.max(axis=(0, 1)))
         flags = gaps.max(axis=1) < radii
@@ -165,12 +171,15 @@ class Arrangement(Combination):
     symbol = "+"
 
     def values(self, points: Float[AnyArray, "n 3"]) -> Float[AnyArray, " n"]:
+        """Return the values of the whole surface, which is the last member."""
         return self.members[-1].values(points)
 
     def decompose(self, periods: Periods) -> Shape:
+        """Return the arrangement itself, which is already divided into its parts."""
         return self
 
     def __invert__(self) -> Shape:
+        """Return the complement. Only the whole surface is inverted, as it decides the inside."""
         return replace(self, members=(*self.members[:-1], ~self.members[-1]))
 
 
@@ -190,6 +199,7 @@ def arrange(surface: ClosedSurface, whole: Shape, centre: Float[np.ndarray, "3"]
         )
 
     def add(member: Shape, search: NearestSearch, rows: Indices, deviation: float) -> None:
+        """Record a part, and its support: the triangles ``rows``, within ``deviation`` of it."""
         members.append(member)
         supports.append(
             Support(search, centre, deviation + rounding, surface.names, surface.labels[rows])

@@ -105,6 +105,7 @@ class Cylinder(Primitive):
     radius: Length
 
     def values(self, points: Float[AnyArray, "n 3"]) -> Float[AnyArray, " n"]:
+        """Return the distance from the axis, less the radius."""
         offsets, unit = points - self.point, self.axis / norm(self.axis)[..., None]
         return norm(offsets - (offsets * unit).sum(axis=-1)[..., None] * unit) - self.radius
 
@@ -146,6 +147,7 @@ class Box(Primitive):
             raise ValueError(f"A Box needs lower < upper along each axis, but is {self!r}.")
 
     def values(self, points: Float[AnyArray, "n 3"]) -> Float[AnyArray, " n"]:
+        """Return the signed distance, which inside the box is that from the nearest face."""
         xp = namespace(points, self.lower, self.upper)
         beyond = xp.maximum(self.lower - points, points - self.upper)
         largest = beyond.max(axis=-1)

@@ -23,7 +23,7 @@ FLATNESS = 1e-3
 # from the other. That allows for the rounding in a file.
 COPLANARITY = 2e-5
 # Only so many sheets are kept apart, each with at least this fraction of the area. The others, such
-# as the steps of a surface made from voxels, form one sheet, or are ignored if they too are so few.
+# as the steps of a surface made from voxels, form one sheet, or are ignored if their area is tiny.
 MAX_SHEETS, MIN_AREA_FRACTION = 200, 1e-4
 # Beside a curved sheet, one with under this fraction of the area is taken for noise.
 NOISE_FRACTION = 3e-4
@@ -54,6 +54,7 @@ def segment(surface: ClosedSurface) -> Segmentation:
     """Divide a surface at its sharp edges.
 
     Where two names meet within a sheet, planes across the surface are added, along their border.
+    Here a *sheet* is a set of triangles that no sharp edge divides, and a *facet* is a flat set.
     """
     corners, (pairs, edges) = surface.points[surface.triangles], _adjacent_pairs(surface.triangles)
     vectors = np.cross(*(corners[:, 1:] - corners[:, :1]).swapaxes(0, 1))

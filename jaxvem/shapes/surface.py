@@ -98,6 +98,11 @@ class Surface(Shape):
         return memoise(self, "parts", lambda: arrange(self._closed, self, self._centre))
 
     def values(self, points: Float[AnyArray, "n 3"]) -> Float[AnyArray, " n"]:
+        """Return the signed distance from the surface, negative inside.
+
+        The search runs on the host. Traced points take their distance from the tangent planes that
+        it finds, which gives them a derivative.
+        """
         if is_traced(points := points - self._centre):
             return distance_from_planes(self._tangent_planes, points)
         x = np.asarray(points)

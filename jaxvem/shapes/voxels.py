@@ -99,6 +99,7 @@ class Voxels(Shape):
         return namespace(*corners).stack(corners)
 
     def values(self, points: Float[AnyArray, "n 3"]) -> Float[AnyArray, " n"]:
+        """Return the interpolated image's level set, intersected with the image's bounds."""
         return (_Interpolant(self, (False,) * 3) & self.bounds).values(points)
 
     def decompose(self, periods: Periods) -> Shape:
@@ -170,6 +171,10 @@ class _Interpolant(Shape):
         return (bounds.upper - bounds.lower) / np.array(self.image.array.shape)
 
     def values(self, points: Float[AnyArray, "n 3"]) -> Float[AnyArray, " n"]:
+        """Return one half less the trilinear interpolant, times the least voxel spacing.
+
+        The image wraps around along a periodic axis, and is extended by its edge values otherwise.
+        """
         # In these coordinates, the centre of voxel (i, j, k) is at (i, j, k).
         position = (points - self.image.bounds.lower) / self._spacing() - 0.5
         xp = namespace(position, self.image.array)

@@ -225,6 +225,7 @@ def conjugate_gradients(
     """Solve a positive semi-definite system by Jacobi-preconditioned conjugate gradients.
 
     ``tolerance`` is relative. The loop's condition is evaluated every ``steps_per_test`` steps.
+    On a GPU each such test waits for the host, so it pays to take several steps between tests.
     """
     first_square = (rhs * rhs / diagonal).sum()
 

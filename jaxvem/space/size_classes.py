@@ -91,7 +91,10 @@ class TileShape(NamedTuple):
 
 
 def choose_family(topology: Topology, scheme: Scheme) -> Family:
-    """Return the family whose tiles suit the cells of a mesh."""
+    """Return the family whose tiles suit the cells of a mesh.
+
+    A tiny mesh takes ``POLYHEDRA`` whatever its cells, so that tiny meshes share one program.
+    """
     n_faces, n_corners = np.diff(topology.cell_offsets), topology.loops.counts
     if topology.n_cells <= TINY_TILES * TileShape.for_family(POLYHEDRA, scheme).cells:
         return POLYHEDRA

@@ -51,6 +51,7 @@ class NewtonianStress(LinearTerm):
     error = "The viscosity must be finite and positive, but is not in {}."
 
     def evaluate(self, flow: CellFlow) -> Contribution:
+        """Return the viscous stress, which is the coefficient times the strain rate."""
         return Contribution(Coefficients(viscosity=self.mean), stress=self.times(flow.strain))
 
     def viscosity_at(self, flow: CellFlow, offset: Float[Array, "3"]) -> Scalar | None:
@@ -68,6 +69,7 @@ class Resistance(LinearTerm):
     error = "The resistance must be finite and zero or positive, but is not in {}."
 
     def evaluate(self, flow: CellFlow) -> Contribution:
+        """Return the drag force, which is the resistance times the velocity."""
         return Contribution(Coefficients(resistance=self.mean), force=self.times(flow.velocity))
 
     def is_invalid(self, flow: CellFlow) -> Bool[Array, ""]:
@@ -85,4 +87,5 @@ class Inertia(LinearTerm):
     dissipates = False
 
     def evaluate(self, flow: CellFlow) -> Contribution:
+        """Return the inertial force, which is the coefficient times the velocity."""
         return Contribution(Coefficients(inertia=self.mean), force=self.times(flow.velocity))

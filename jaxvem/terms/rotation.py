@@ -133,6 +133,7 @@ class RotatingFrame(CellTerm):
         )
 
     def is_invalid(self, flow: CellFlow) -> Bool[Array, ""]:
+        """Return whether the angular velocity or the centre is not finite."""
         return ~jnp.isfinite(self.shared.omega + self.shared.centre).all()
 
 

@@ -16,12 +16,15 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
 T = TypeVar("T")
-SAVED = "saved"  # the ``jax.checkpoint`` name of the values that are saved for the backward pass
+SAVED = "saved"  # the ``jax.checkpoint`` name of the values that a linearised loop stores
 MAX_FORWARD_SCALARS = 3  # Forward mode for this many scalars costs no more than one reverse pass.
 
 
 def save_for_backward(arrays: T) -> T:
-    """Mark a pytree that a loop over tiles stores for the backward pass, as one flat array."""
+    """Mark a pytree that a loop over tiles stores when linearised, as one flat array.
+
+    That serves the backward pass, and also forward mode if its tangents are traced.
+    """
     flat, unflatten = ravel_pytree(arrays)
     return unflatten(checkpoint_name(flat, SAVED))
 

@@ -106,8 +106,9 @@ def _chosen_column(headings: Sequence[str], choice: str | int) -> int:
 def _rate_column(headings: Sequence[str], numeric: Sequence[int], times: list[int]) -> int:
     """Return the index of the rate's column, given the indices of the time columns.
 
-    A heading that names a rate or its unit decides. Otherwise, the rate is the only numeric column
-    left after excluding counters and other quantities. Any ambiguity is an error.
+    A heading that names a rate or its unit decides. Otherwise, a sole numeric column besides the
+    times is the rate, whatever its heading. Of several, exactly one must remain after excluding
+    counters, other quantities and untitled columns before the time. Any ambiguity is an error.
     """
     others = {i: _split_words(heading) for i, heading in enumerate(headings) if i not in times}
     possible = {i: text for i, text in others.items() if not _is_other_quantity(text)}

@@ -117,6 +117,7 @@ class _AdfReader:
         count, table, data = self._number(at, 8, True), self._pointer(at + 16), at + 16 + _POINTER
 
         def children() -> list[TreeNode]:
+            """Read the node's children. A link to another node cannot be followed."""
             if self.data[data : data + 2] == b"LK":
                 raise MeshError(f"The node {name!r} is a link. Copy the file with cgnsconvert -l.")
             # The table starts with a pointer to its end. Each entry is then a name and a pointer.

@@ -41,7 +41,9 @@ def classify_fragments(level_set: LevelSet, signs: Signs, points: Points, faces:
     """Set each undecided fragment's sign for each whole surface, from one sample point.
 
     The sample starts at the mean of the fragment's corners. A thin or curved fragment need not
-    contain that, so it is projected in turn onto the fragment's own side of every part.
+    contain that, so it is projected in turn onto the fragment's own side of every part that
+    has cut it. It must clear the part by the support's ``deviation``, since the true triangles may
+    lie that far from the part's zero set.
     """
     for first, arrangement in level_set.arrangements:
         last = first + len(arrangement.supports.parts)

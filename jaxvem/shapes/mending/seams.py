@@ -184,7 +184,11 @@ def _tolerances(surface: Triangulation, sides: Indices) -> Float[np.ndarray, " s
 def _nearby_vertices(
     surface: Triangulation, sides: Indices, tolerances: Float[np.ndarray, " sides"]
 ) -> tuple[Indices, Indices]:
-    """Return pairs of an index into the sides, and one of their vertices that is near that side."""
+    """Return pairs of an index into ``sides`` and a vertex that lies near that side.
+
+    The vertex is an end of any of the given open sides, not necessarily of the one that it is
+    paired with. These are only candidates: a pair may repeat, and the caller measures its gap.
+    """
     vertices, tangents = np.unique(surface.sides[sides]), surface.tangents(sides)
     # Search around pieces of at most the mean length, so that a long side gets more neighbours.
     counts = np.ceil(norm(tangents) / max(norm(tangents).mean(), 1e-300)).astype(int).clip(1)
