@@ -70,11 +70,10 @@ def segment(surface: ClosedSurface) -> Segmentation:
     totals = np.bincount(labels, areas)
     is_kept = totals > np.sort(totals)[:-MAX_SHEETS].max(initial=min_area)
     is_large_facet = np.bincount(facets, areas)[facets] > min_area
-    rest = np.flatnonzero(~is_kept[labels])
     for label, rows in group_by_key(np.where(is_kept[labels], labels, -1)):
         if label >= 0 and (found := _planes_of(corners, rows, facets, is_large_facet)):
             planes += found
-        elif label >= 0 or areas[rest].sum() > MAX_FACETS * min_area:
+        elif label >= 0 or areas[rows].sum() > MAX_FACETS * min_area:
             sheets.append(rows)
     is_border = np.not_equal(*surface.labels[pairs].T) & np.equal(*labels[pairs].T)
     borders = _border_planes(
