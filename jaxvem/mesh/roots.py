@@ -53,7 +53,7 @@ def _narrow_brackets(
     functions: Functions, first: Numbers, second: Numbers, previous: Numbers
 ) -> tuple[Numbers, Numbers]:
     """Shrink each bracket to the neighbourhood of the previous root, if the sign changes there."""
-    all_rows, xp = np.arange(len(first)), namespace(first, second)
+    all_rows, xp = np.arange(len(first)), namespace(first, second, previous)
     limits = xp.minimum(first, second), xp.maximum(first, second)
     below, above = (xp.clip(previous + step, *limits) for step in (-SEARCH_RADIUS, SEARCH_RADIUS))
     has_root = stop_gradient(functions(below, all_rows) * functions(above, all_rows)) < 0

@@ -31,6 +31,9 @@ SLACK = 0.1
 CLEARANCE = 0.25
 # A cap's volume is a third of its area times the height of its fan centre, hence the factor of 3.
 FAN_CENTRE_SLACK = 3 * SLACK
+# A bend moves at most this fraction of the way across a half of its face, which so keeps an area.
+MAX_BEND = 0.9
+GAUSS_POINTS = 0.5 + np.array([-1, 1]) / 12**0.5  # the two-point rule on the unit interval
 TINY = 1e-150  # the smallest divisor, for a twisted rim that encloses no area
 
 
@@ -135,6 +138,68 @@ def find_crossings(
         return level_set(parts[rows], edge_points(points, edges[rows], t))
 
     return find_roots(values, lower, upper, previous)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Bends(DerivationStep):
+    """This step adds a vertex to each of some chords, so that their faces have the right areas."""
+
+    cut: int  # the index of the cut among those of the mesh
+    parts: Indices  # the part of the level set that each chord lies on
+    edges: Int[np.ndarray, "n 2"]  # the chords
+    others: Int[np.ndarray, "n 2"]  # two vertices of its face, towards whose midpoint each bends
+    shares: Float[np.ndarray, " n"]  # each bend's fraction of the way there, when the cut was made
+
+    def apply(self, points: Points, level_sets: Sequence[LevelSet]) -> StepResult:
+        """Append the bends. They stay within their faces, and so cannot move too far."""
+        level_set = level_sets[self.cut]
+        new, _ = place_bends(points, self.edges, self.others, self.parts, level_set, self.shares)
+        return StepResult(_append_points(points, new))
+
+
+def mean_along_bends(
+    first: Points, bends: Points, second: Points, parts: Indices, level_set: LevelSet | StackedParts
+) -> Numbers:
+    """Return the mean of the level set along each path from ``first`` by its bend to ``second``."""
+    legs = namespace(first, bends, second).stack([first, second]) - bends
+    x = bends + GAUSS_POINTS[:, None, None, None] * legs
+    values = level_set(namespace(parts).tile(parts, 4), x.reshape(-1, 3)).reshape(2, 2, -1)
+    lengths = norm(legs.reshape(-1, 3)).reshape(2, -1)
+    return (lengths * values.mean(axis=0)).sum(axis=0) / namespace(lengths).maximum(
+        lengths.sum(axis=0), TINY
+    )
+
+
+def place_bends(
+    points: Points,
+    chords: Int[np.ndarray, "n 2"],
+    others: Int[np.ndarray, "n 2"],
+    parts: Indices,
+    level_set: LevelSet | StackedParts,
+    previous: Numbers | None = None,
+) -> tuple[Points, Numbers]:
+    """Bend each chord so that the level set has zero mean along it.
+
+    The faces on both sides then have the areas that the true outline would give them. The bend is
+    m + t (p - m), where m is the chord's midpoint, p is that of the two ``others``, and t lies in
+    [0, ``MAX_BEND``].
+
+    Returns:
+        The bends, and their fractions t. Among several solutions, one near the ``previous``
+        fractions is preferred.
+    """
+    first, second = points[chords[:, 0]], points[chords[:, 1]]
+    middles = (first + second) / 2
+    ways = points[others].mean(axis=1) - middles
+
+    def means(t: Numbers, rows: Indices) -> Numbers:
+        """Return the level set's mean along the chords ``rows``, when bent by the fractions t."""
+        bends = middles[rows] + t[:, None] * ways[rows]
+        return mean_along_bends(first[rows], bends, second[rows], parts[rows], level_set)
+
+    zero = np.zeros(len(chords))
+    t = find_roots(means, zero, zero + MAX_BEND, previous)
+    return middles + t[:, None] * ways, t
 
 
 @dataclass(frozen=True, eq=False, repr=False)

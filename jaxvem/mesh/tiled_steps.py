@@ -18,6 +18,7 @@ from jaxvem.compilation.caching import CachedKernel
 from jaxvem.compilation.tiles import map_rows, resize_rows, take_rows
 from jaxvem.mesh.geometry import Points
 from jaxvem.mesh.steps import (
+    Bends,
     Crossings,
     DerivationStep,
     FanCentres,
@@ -26,6 +27,7 @@ from jaxvem.mesh.steps import (
     Selection,
     edge_points,
     find_crossings,
+    place_bends,
     place_centres,
 )
 from jaxvem.shapes.level_set import LevelSet, StackedParts
@@ -80,6 +82,10 @@ def _batches(step: DerivationStep, level_sets: Sequence[LevelSet]) -> Iterator[_
         for rows, parts, shape in level_sets[step.cut].group_by_kind(step.parts):
             data = parts, lower[rows], upper[rows], step.shares[rows]
             yield _Batch(_crossings, rows, step.edges[rows], data, shape)
+    elif isinstance(step, Bends):
+        for rows, parts, shape in level_sets[step.cut].group_by_kind(step.parts):
+            corners = np.hstack([step.edges, step.others])[rows]
+            yield _Batch(_bends, rows, corners, (parts, step.shares[rows]), shape)
     elif isinstance(step, FanCentres):
         for rows, parts, shape in level_sets[step.cut].group_by_kind(step.parts):
             rims = _padded_rims(Ragged(step.rim_offsets, step.rim_points).take(rows))
@@ -112,6 +118,16 @@ def _crossings(ends: Corners, data: tuple[Any, ...], shape: StackedParts) -> Poi
     """
     (points, edges), (parts, *bounds) = _flatten_corners(ends), data
     return edge_points(points, edges, find_crossings(points, edges, parts, shape, *bounds))
+
+
+@CachedKernel
+def _bends(corners: Corners, data: tuple[Any, ...], shape: StackedParts) -> Points:
+    """Return the bend of each chord, given its ends and the two vertices that it bends towards.
+
+    ``data`` holds each chord's part of the shape, and its fraction of the way at the cut.
+    """
+    (points, table), (parts, previous) = _flatten_corners(corners), data
+    return place_bends(points, table[:, :2], table[:, 2:], parts, shape, previous)[0]
 
 
 @CachedKernel

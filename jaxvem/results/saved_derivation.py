@@ -11,6 +11,7 @@ import numpy as np
 from jaxvem.files.raw_mesh import checked_rows
 from jaxvem.mesh.derivation import CutRecord, Derivation
 from jaxvem.mesh.steps import (
+    Bends,
     Crossings,
     DerivationStep,
     FanCentres,
@@ -25,6 +26,7 @@ from jaxvem.results.saved_checks import Arrays, check_array, check_indices
 _STEPS: dict[str, Any] = {
     "sides": SideCheck,
     "crossings": Crossings,
+    "bends": Bends,
     "hubs": FanCentres,
     "meetings": Intersections,
     "images": PeriodicImages,

@@ -43,7 +43,7 @@ def test_every_form_of_a_tube_is_cut_alike(shape, names, notice, tmp_path, monke
     mesh = cut(shape, 3000, tmp_path)
     assert set(mesh.boundary_names) == set(names) and mesh.volume == approx(3 * END, rel=1e-4)
     areas = [mesh.face_areas[mesh.faces_named(name)].sum() for name in names]
-    assert areas == approx([END, END, WALL], rel=0.01)  # the cells' chords cut the rims short
+    assert areas == approx([END, END, WALL], rel=2e-3)
     assert mesh.face_centroids[mesh.faces_named(names[0]), 0] == approx(0, abs=1e-9)
     errors = caplog.text
     assert notice in errors and bool(notice) == bool(errors)

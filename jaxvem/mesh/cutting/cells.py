@@ -28,18 +28,20 @@ class _HalfFaces(NamedTuple):
 
 
 def split_cells(
-    points: CutPoints, faces: Faces, cell_parts: Indices
+    points: CutPoints, faces: Faces, cell_parts: Indices, cell_signs: Int[np.ndarray, "parts cells"]
 ) -> tuple[Faces, Indices, Indices]:
     """Split each cell along the part of the shape that ``cell_parts`` names, or not at all for -1.
 
-    New points are added to ``points``. The unsplit cells come first in the new numbering.
+    ``cell_signs`` has each cell's sign for every part so far. New points are added to ``points``.
+    The unsplit cells come first in the new numbering.
 
     Returns:
         The faces of the new cells; the old cell that each new one comes from; and whether each is
         ``INSIDE`` or ``OUTSIDE`` the part that split it, with 0 for an unsplit cell.
     """
     n_old_points, parts = len(points.points), np.append(cell_parts, -1)
-    active, others, signs = split_faces_by_parts(points, faces, parts[faces.cells].max(axis=1))
+    face_parts = parts[faces.cells].max(axis=1)
+    active, others, signs = split_faces_by_parts(points, faces, face_parts, cell_signs)
     rows, columns = np.nonzero(parts[active.cells] >= 0)
     halves = _HalfFaces(active.cells[rows, columns], active.loops.take(rows).reverse(columns == 1))
     half_signs = _classify_half_faces(points, halves, signs, cell_parts)

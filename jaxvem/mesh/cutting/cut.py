@@ -80,7 +80,7 @@ def cut_mesh(mesh: MeshLike, level_set: LevelSet, cut: int, regions: Indices) ->
         must_cut = level_set.must_cut(signs)[stage]
         if must_cut.any():
             cell_parts = np.where(must_cut.any(axis=0), stage[must_cut.argmax(axis=0)], -1)
-            faces, sources, new_signs = split_cells(points, faces, cell_parts)
+            faces, sources, new_signs = split_cells(points, faces, cell_parts, signs)
             parents, signs, cell_parts = parents[sources], signs[:, sources], cell_parts[sources]
             fragments = np.flatnonzero(cell_parts >= 0)
             signs[cell_parts[fragments], fragments] = new_signs[fragments]

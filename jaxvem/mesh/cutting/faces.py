@@ -12,7 +12,8 @@ from jaxvem.arrays.ragged import (
     sorted_unique,
     successors,
 )
-from jaxvem.mesh.cutting.points import CutPoints
+from jaxvem.mesh.cutting.chords import bend_chords, may_be_boundary
+from jaxvem.mesh.cutting.points import CURVED_TOLERANCE, PLANAR_TOLERANCE, CutPoints
 from jaxvem.mesh.geometry import row_maxima
 from jaxvem.mesh.loops import (
     EdgePoints,
@@ -25,9 +26,6 @@ from jaxvem.mesh.steps import axis_probes
 
 Signs = Int[np.ndarray, " points"]  # the sign of the level set, which is 0 on the surface
 
-# A vertex this close to a surface, relative to the width of its cells, counts as lying on it. The
-# fan centres of curved caps make up for that error, but a plane should still give a flat wall.
-CURVED_TOLERANCE, PLANAR_TOLERANCE = 1e-3, 1e-6
 # Only the vertices whose estimated distance is within this many tolerances are tested.
 SAFETY_FACTOR = 10
 # So are those whose value is this small, relative to the largest value or to the cells' width.
@@ -35,12 +33,13 @@ ROUND_OFF = 1e-12
 
 
 def split_faces_by_parts(
-    points: CutPoints, faces: Faces, face_parts: Indices
+    points: CutPoints, faces: Faces, face_parts: Indices, cell_signs: Int[np.ndarray, "parts cells"]
 ) -> tuple[Faces, Faces, Signs]:
     """Split each face along the part of the shape that ``face_parts`` names, or not at all for -1.
 
     Faces with different parts must share no vertex. The points where edges cross the surface are
-    added to ``points``.
+    added to ``points``, and so are the bends of the chords on the boundary. ``cell_signs`` has each
+    cell's sign for the parts that have cut it so far.
 
     Returns:
         The faces that have a part, now split; the other faces, with the new points inserted into
@@ -52,6 +51,7 @@ def split_faces_by_parts(
     signs = _vertex_signs(points, active.loops.edges(), point_parts)
     to_triangulate = _needs_triangulation(points, active.loops, signs)
     active = active.with_loops(*split_consistently(points.points, active.loops, to_triangulate))
+    face_parts = point_parts[active.loops.values[active.loops.offsets[:-1]]]
 
     # List each edge that crosses the surface once, directed from inside to outside.
     edges = active.loops.edges()
@@ -61,9 +61,11 @@ def split_faces_by_parts(
     new = points.add_crossings(edges, point_parts[edges[:, 0]])
     # Each edge has one crossing, so no fractions are needed to order them along it.
     crossings, signs = EdgePoints(new, edges, np.zeros(len(new))), np.pad(signs, (0, len(new)))
-    active = active.with_loops(
-        *_split_along_chords(insert_edge_points(active.loops, crossings), signs)
-    )
+    loops, parents, halves = _split_along_chords(insert_edge_points(active.loops, crossings), signs)
+    parts, active = face_parts[parents[halves[:, 0]]], active.with_loops(loops, parents)
+    bent = ~points.level_set.flat[parts] & may_be_boundary(active.cells[halves[:, 0]], cell_signs)
+    active = active._replace(loops=bend_chords(points, loops, halves[bent], parts[bent]))
+    signs = np.pad(signs, (0, len(points.points) - len(signs)))
     return active, others._replace(loops=insert_edge_points(others.loops, crossings)), signs
 
 
@@ -131,10 +133,14 @@ def _needs_triangulation(
     return flags
 
 
-def _split_along_chords(loops: Ragged, signs: Signs) -> tuple[Ragged, Indices]:
+def _split_along_chords(
+    loops: Ragged, signs: Signs
+) -> tuple[Ragged, Indices, Int[np.ndarray, "chords 2"]]:
     """Split each crossed loop in two, along the chord between the zeros around its positive run.
 
-    Return the new loops, including the uncrossed ones, and the old loop that each comes from.
+    Returns:
+        The new loops, including the uncrossed ones; the old loop that each comes from; and the
+        indices of the negative and the positive half at each chord.
     """
     is_crossed = _is_crossed(loops, signs)
     rows, uncrossed = np.flatnonzero(is_crossed), np.flatnonzero(~is_crossed)
@@ -148,4 +154,5 @@ def _split_along_chords(loops: Ragged, signs: Signs) -> tuple[Ragged, Indices]:
     half = row_indices(offsets_of(counts))
     corners = offsets[half] + concat_ranges(starts - offsets, counts) % sizes[half]
     halves = Ragged(offsets_of(counts), crossed.values[corners])
-    return Ragged.join([loops.take(uncrossed), halves]), np.r_[uncrossed, rows, rows]
+    pairs = len(uncrossed) + np.arange(len(rows))[:, None] + [len(rows), 0]
+    return Ragged.join([loops.take(uncrossed), halves]), np.r_[uncrossed, rows, rows], pairs

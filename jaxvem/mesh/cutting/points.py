@@ -24,6 +24,9 @@ from jaxvem.shapes.level_set import LevelSet
 MAX_FAN_HEIGHT = 0.5
 # A crossing of a curved surface stays at least this fraction of its edge away from both ends.
 END_MARGIN = 1e-5
+# A vertex this close to a surface, relative to the width of its cells, counts as lying on it. The
+# fan centres of curved caps make up for that error, but a plane should still give a flat wall.
+CURVED_TOLERANCE, PLANAR_TOLERANCE = 1e-3, 1e-6
 
 
 def cap_origins(parts: Indices) -> Indices:
@@ -62,7 +65,7 @@ class CutPoints:
         """Return the value of part ``parts[i]`` at ``x[i]``, which must be finite."""
         return require_finite(self.level_set(parts, x), x)
 
-    def _append(self, step: DerivationStep, points: AnyArray, widths: np.ndarray) -> Indices:
+    def append(self, step: DerivationStep, points: AnyArray, widths: np.ndarray) -> Indices:
         """Record a step and the points that it made, and return their indices."""
         self.steps.append(step)
         self.points, self.widths = np.vstack([self.points, points]), np.r_[self.widths, widths]
@@ -76,7 +79,7 @@ class CutPoints:
         fractions = find_crossings(self.points, edges, parts, self.level_set, margins, 1 - margins)
         fractions = require_finite(fractions, self.points[edges[:, 0]])
         step = Crossings(self.cut, parts, edges, fractions)
-        return self._append(
+        return self.append(
             step, edge_points(self.points, edges, fractions), self.widths[edges].min(1)
         )
 
@@ -92,4 +95,4 @@ class CutPoints:
         step = FanCentres(
             self.cut, parts, *rims, max_heights, widths, require_finite(fractions, centres)
         )
-        return caps.with_loops(*triangle_fans(rims, self._append(step, centres, widths)))
+        return caps.with_loops(*triangle_fans(rims, self.append(step, centres, widths)))

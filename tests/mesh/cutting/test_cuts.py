@@ -57,9 +57,39 @@ def test_small_fragments_are_merged_and_old_names_and_regions_are_preserved(capl
     mesh = vem.Mesh(old.points, old.topology, old.boundary, regions=regions)
     mesh = mesh.cut(Cylinder((0, 0.5, 0.5), (1, 0, 0), 0.4), "wall")
     assert mesh.boundary_names == ("xmin", "xmax", "wall") and not caplog.text
-    assert area(mesh, "xmin") == approx(0.16 * np.pi, rel=0.03)
+    assert area(mesh, "xmin") == approx(0.16 * np.pi, rel=5e-4)
     assert np.quantile(mesh.cell_volumes, 0.02) > 0.2 * old.cell_volumes.min()
     assert mesh.cell_volumes[mesh.cells_named("left")].sum() == approx(mesh.volume / 2, rel=0.1)
+
+
+def pipe(radius):
+    return Cylinder((0, 0.51, 0.48), (1, 0, 0), radius)
+
+
+@pytest.mark.parametrize("kind", MESHES)
+def test_round_ends_have_their_areas(kind):
+    old, disc = background(kind), np.pi * 0.3**2
+    assert area(old.cut(~pipe(0.3), "rod"), "xmin") == approx(1 - disc, abs=2e-3 * disc)
+    for x in 0.4, 0.437:  # along faces, and through cells
+        lid = HalfSpace((x, 0, 0), (1, 0, 0))
+        assert area(old.cut(lid, "lid").cut(pipe(0.3), "wall"), "lid") == approx(disc, rel=2e-3)
+        mesh = old.cut(lid & pipe(0.3), "wall")
+        assert mesh.face_areas[abs(mesh.face_centroids[:, 0] - x) < 1e-12].sum() == approx(
+            disc, rel=2e-3
+        )
+
+
+def test_periodic_round_ends_stay_joined_and_follow_the_shape(caplog):
+    mesh = vem.voronoi_mesh(150, lloyd=3, periodic="x").cut(pipe(0.3), "wall")
+
+    def end(radius):
+        moved = mesh.with_shapes({"wall": pipe(radius)})
+        return moved.face_areas[mesh.faces_named("xmax")].sum()
+
+    assert not caplog.text and end(0.301) == approx(np.pi * 0.301**2, rel=1e-3)
+    for derivative in jax.grad(end), jax.jit(jax.grad(end)):
+        assert derivative(0.3) == approx((end(0.3 + 1e-7) - end(0.3 - 1e-7)) / 2e-7, rel=1e-5)
+    assert derivative(0.3) == approx(0.6 * np.pi, rel=0.01)
 
 
 def test_a_packing_of_spheres_is_cut_in_few_stages():
