@@ -147,8 +147,9 @@ def _at_rest(terms: Sequence[CellTerm], rest: CellFlow) -> TermsAtRest:
             invalid[term.error] = term.is_invalid(rest) | invalid.get(term.error, False)
     initial, damping = total(coefficients, float), None
     # The damping is that at the end of the continuation, where its parameter is 1.
-    final_rest = rest._replace(continuation=Continuation())
-    final = total((term.linearise(final_rest) for term in terms), float)
+    final, final_rest = initial, rest._replace(continuation=Continuation())
+    if not all(term.is_linear for term in terms):
+        final = total((term.linearise(final_rest) for term in terms), float)
     if final.reaction is not None:
         resistance = 0 if final.resistance is None else final.resistance
         isotropic = 2 * initial.viscosity / rest.geometry.size**2 + resistance
