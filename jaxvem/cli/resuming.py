@@ -16,7 +16,13 @@ from jaxvem.cases.outputs import same_file
 from jaxvem.cases.settings import case_settings, file_digest, state_digest
 from jaxvem.cases.table import CaseError, dotted_key
 from jaxvem.cases.timing import Timing
-from jaxvem.cli.checkpoint import AVERAGED_OUTPUTS, CaseRecord, drop_last_step, needs_averages
+from jaxvem.cli.checkpoint import (
+    AVERAGED_OUTPUTS,
+    CaseRecord,
+    drop_last_step,
+    needs_averages,
+    with_last_walls,
+)
 from jaxvem.cli.unrecorded import detect_changes, infer_record
 from jaxvem.errors import MAX_LISTED, format_list
 from jaxvem.mesh import Mesh
@@ -62,11 +68,11 @@ def load_resumption(case: Case) -> Resumption | None:
     is_unrecorded, record = record is None, record or infer_record(case, run)
     if (done := _count_common_steps(case, timing, run)) == 0:
         return None
-    is_complete = done == len(run.times) - 1
+    is_complete, run = done == len(run.times) - 1, with_last_walls(run)
     run = run if is_complete else drop_last_step(run, record.average_from)
     steps = run.observed["steps"] | {"probes": _probe_histories(case, run, record)}
     integrals = _reusable_integrals(case, timing, run, record)
-    observed = {"steps": steps, "integrals": integrals or {}}
+    observed = run.observed | {"steps": steps, "integrals": integrals or {}}
     digests = None if is_unrecorded else record.frames
     frames = _reusable_frames(case, timing, done, is_complete, digests)
     if is_unrecorded:
@@ -111,7 +117,7 @@ def _load_checkpoint(case: Case) -> Run:
     with case.source.table("output").error_context("checkpoint"):
         run = load(path := case.outputs["checkpoint"])
         observed = getattr(run, "observed", None)
-        if not isinstance(observed, dict) or set(observed) != {"steps", "integrals"}:
+        if not isinstance(observed, dict) or not {"steps", "integrals"} <= set(observed):
             raise ValueError(
                 f"{path} is not a checkpoint of `jaxvem run`. Run without --resume, or give it as "
                 "solver.initial."

@@ -11,9 +11,10 @@ import numpy as np
 from jaxvem.cases.case import Case
 from jaxvem.cases.meshing import match_name
 from jaxvem.cases.table import dotted_key
-from jaxvem.cli.checkpoint import CaseRecord, averaging_weights
+from jaxvem.cli.checkpoint import CaseRecord, rectangle_weights
 from jaxvem.physics.conditions import Inflow, Windkessel
 from jaxvem.results.run import Run
+from jaxvem.results.wall_averages import step_weights
 
 TOLERANCE = 1e-8  # the relative tolerance between two ways to compute one number
 ROUND_OFF = 1e-12  # the relative round-off error of a long sum
@@ -92,14 +93,16 @@ def _means_match(run: Run, average_from: float) -> bool:
     """Return whether the stored time integrals start at ``average_from``.
 
     Each boundary's mean of the integrated pressure must equal Σ wₙ pₙ, where pₙ is its mean
-    pressure at step n and w is given by ``averaging_weights``. If the pressures are too small to
-    distinguish one start from another, the result is false, unless the integrals are all zero.
+    pressure at step n and w holds the weights of the checkpoint's rule. If the pressures are too
+    small to distinguish one start from another, the result is false, unless the integrals are zero.
     """
     if not run.observed["integrals"]:
         return False
     final, integrals = run.final, run.observed["integrals"]["pressure"]
     boundaries = run.observed["steps"]["boundaries"]
-    weights = averaging_weights(run.times, average_from)
+    weights = rectangle_weights(times := np.asarray(run.times), average_from)
+    if "walls" in run.observed:
+        weights = np.asarray(step_weights(times, average_from, times[-1]))
     pressures = np.array([values["pressure"] for values in boundaries.values()])
     integrated = replace(final, arrays=final.outputs._replace(pressures=integrals))
     totals = np.array([integrated.mean_pressure(name) for name in boundaries])

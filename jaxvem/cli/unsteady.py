@@ -26,10 +26,9 @@ from jaxvem.space.space import Space
 MAX_SEGMENT_STEPS = 50
 
 
-def _observe(case: Case, is_averaged: bool, solution: Solution, t: float) -> Results:
-    """Return the quantities to record after a step, with any boundary values to be averaged."""
-    walls = {"walls": wall_values(solution.arrays)} if is_averaged else {}
-    return quantities(case, solution) | walls
+def _observe(case: Case, is_legacy: bool, solution: Solution, t: float) -> Results:
+    """Return the quantities to record after a step, and the values on the boundary faces."""
+    return quantities(case, solution) | {"walls": wall_values(solution.arrays, is_legacy)}
 
 
 @closing_bar_on_error()
@@ -42,7 +41,9 @@ def run_unsteady(case: Case, space: Space, resumed: Resumption | None, verbose: 
     assert timing is not None
     run, files = resumed.run if resumed else None, RunFiles(case, resumed)
     settings = Settings.checked(case.solver, case.tolerance, progress=False, throw=True)
-    observe = partial(_observe, case, resumed.is_averaged if resumed else needs_averages(case))
+    is_averaged = resumed.is_averaged if resumed else needs_averages(case)
+    observe = partial(_observe, case, run is not None and "legacy" in run.observed)
+    average_from = timing.average_from if is_averaged else None
     evolution = Evolution(case.flow_at, space, timing.times[0], observe, timing.order, settings)
     n_steps, capacity = len(timing.times) - 1, min(timing.every, MAX_SEGMENT_STEPS)
     initial = timing.initial if case.initial is None else case.initial
@@ -53,7 +54,7 @@ def run_unsteady(case: Case, space: Space, resumed: Resumption | None, verbose: 
         times = timing.times[first : last + 1]
         segment, failure = _try_segment(partial(evolution.run, times, run or initial, capacity))
         if segment is not None:
-            run = append_segment(run, _copy_to_host(segment), timing.average_from)
+            run = append_segment(run, _copy_to_host(segment), average_from)
         elif failure is not None and (first == done or first % timing.every == 0):
             raise failure  # there is no new step to write
         assert run is not None

@@ -28,6 +28,7 @@ class WallQuantities(NamedTuple):
     torques: Float[Array, "faces 3"]  # the torque about the face's own centre
     pressures: Float[Array, " faces"]  # the mean pressure
     shears: Float[Array, "faces 3"]  # the mean shear stress
+    facet_shears: Float[Array, "faces 3"]  # that of the cell's stress on the flat face itself
 
 
 class Stresses(NamedTuple):
@@ -42,6 +43,7 @@ def wall_quantities(
     geometry: Geometry,
     stresses: Stresses,
     reactions: Float[Array, "boundary_nodes 3"],
+    velocities: Float[Array, "faces 3"],
     scheme: Scheme,
 ) -> WallQuantities:
     """Compute the quantities on each face, by dividing the nodal reactions among the faces.
@@ -53,6 +55,7 @@ def wall_quantities(
 
     ``reactions`` is the momentum residual at each boundary node, before the constraints are
     applied. A face's projector P selects the directions that its condition constrains.
+    ``velocities`` is the mean on each face, which gives the shear stress of a wall that slips.
     """
     faces, indices, marks = geometry.boundary, boundary.map, boundary.marks
     tiles = indices.face_extent.tiles(FLOATS_PER_NODE * indices.nodes.shape[1])
@@ -101,14 +104,17 @@ def wall_quantities(
     )
     into = Scatter(len(reactions), indices.nodes), BLOCKS
     sums, by_face = over_tiles(jax.vmap(stress_loads), tiles, *inputs, into=into)
-    tractions, pressures, shears = by_face
+    tractions, pressures, facet_shears = by_face
+    shears = jnp.where(
+        marks.slipping[:, None], boundary.friction[:, None] * velocities, facet_shears
+    )
     node_tiles = indices.node_extent.tiles(FLOATS_PER_NODE)
     rest = over_tiles(jax.vmap(remainder), node_tiles, reactions, sums)
     hydrostatic = faces.area[:, None] * boundary.hydrostatic * ~marks.periodic[:, None]
     tractions -= hydrostatic[..., None] * faces.normal[:, None]
     loads = tractions, boundary.loads, Gather(rest, indices.nodes)
     forces, torques = over_tiles(jax.vmap(totals), tiles, faces, *loads, projectors)
-    return WallQuantities(forces, torques, pressures, shears)
+    return WallQuantities(forces, torques, pressures, shears, facet_shears)
 
 
 def _lever_arms(face: Face, scheme: Scheme) -> Float[Array, "nodes 3"]:

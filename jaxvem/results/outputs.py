@@ -64,6 +64,8 @@ class Outputs(NamedTuple):
     torques: Float[Array, "faces 3"] | None = None
     pressures: Float[Array, " faces"] | None = None
     shears: Float[Array, "faces 3"] | None = None
+    # This is not saved. It continues the time averages of a checkpoint of release 0.2.
+    facet_shears: Float[Array, "faces 3"] | None = None
 
     @property
     def anchors(self) -> Float[Array, "points+faces 3"]:
@@ -132,7 +134,7 @@ def output_shapes(space: Space, n_components: int) -> Outputs:
         dissipation=floats(),
         closed=jax.ShapeDtypeStruct((n_components,), bool),  # type: ignore[arg-type]
         **dict.fromkeys(("areas", "fluxes", "pressures"), floats(faces)),
-        **dict.fromkeys(("forces", "torques", "shears"), floats(faces, 3)),
+        **dict.fromkeys(("forces", "torques", "shears", "facet_shears"), floats(faces, 3)),
     )
 
 
@@ -178,7 +180,8 @@ def _on_partition(
     reactions = to_mesh_order(partitions, reactions, dof_map.node_boundary, n_boundary_nodes)
     faces, face_means = geometry.boundary, boundary.map.nodes[:, scheme.face_mean_index]
     velocities = take(nodes, take(boundary.map.node_ids, face_means))
-    walls = wall_quantities(boundary, geometry, Stresses(flow.stress, pressure), reactions, scheme)
+    stresses = Stresses(flow.stress, pressure)
+    walls = wall_quantities(boundary, geometry, stresses, reactions, velocities, scheme)
     return Outputs(
         polynomials=Polynomials(None, flow.velocity, flow.gradient, pressure),  # type: ignore[arg-type]
         nodes=nodes,

@@ -145,7 +145,8 @@ def _read_solution(header: dict[str, Any], arrays: Arrays) -> Saved:
     polynomials = Polynomials(Basis(**to_device(_BASIS)), **to_device(_POLYNOMIALS))
     arrays["points"], arrays["face_centres"] = np.split(arrays["anchors"], [mesh.topology.n_points])
     arrays["areas"] = np.asarray(mesh.face_areas)[mesh.topology.boundary_faces]
-    outputs = Outputs(polynomials, **to_device(tuple(set(Outputs._fields[1:]) - set(missing))))
+    names = set(Outputs._fields) - {"polynomials", "facet_shears", *missing}
+    outputs = Outputs(polynomials, **to_device(tuple(names)))
     return Saved(mesh, outputs, Report(**to_device(_REPORT + _OPTIONAL_REPORT)), scheme)
 
 

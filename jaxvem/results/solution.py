@@ -20,6 +20,7 @@ from jaxvem.mesh import Mesh
 from jaxvem.mesh.locate import locate, locate_traced
 from jaxvem.physics.fields import Field, as_constant, as_field, check_shape, trace
 from jaxvem.results import evaluation
+from jaxvem.results.boundaries import boundary_mean, boundary_rows, boundary_sum
 from jaxvem.results.evaluation import Errors, Values
 from jaxvem.results.outputs import Outputs
 from jaxvem.results.paraview import write_boundary, write_fields
@@ -223,7 +224,7 @@ class Solution:
         Returns:
             ∫ u·n over the boundary, which is positive for flow out of the domain.
         """
-        return self._sum_over(name, self.arrays.fluxes)
+        return boundary_sum(self.mesh, name, self.arrays.fluxes)
 
     def force(self, name: str) -> Float[Array, "3"]:
         """Compute the force of the fluid on a boundary, from the residual of the weak form.
@@ -234,7 +235,7 @@ class Solution:
         Returns:
             The three components of the force, from both the pressure and the viscous stress.
         """
-        return self._sum_over(name, self.arrays.forces)
+        return boundary_sum(self.mesh, name, self.arrays.forces)
 
     def torque(self, name: str, about: ArrayLike = (0, 0, 0)) -> Float[Array, "3"]:
         """Compute the torque of the fluid on a boundary, from the residual of the weak form.
@@ -250,7 +251,7 @@ class Solution:
         faces = pad_rows(self.mesh.topology.boundary_faces, len(self.arrays.areas), NOWHERE)
         forces, torques = to_host_if_concrete((self.arrays.forces, self._wall_array("torques")))
         arms = take_rows(self.arrays.face_centres, faces) - centre
-        return self._sum_over(name, torques + namespace(arms, forces).cross(arms, forces))
+        return boundary_sum(self.mesh, name, torques + namespace(arms, forces).cross(arms, forces))
 
     def mean_pressure(self, name: str) -> Float[Array, ""]:
         """Average the pressure over a boundary.
@@ -261,8 +262,7 @@ class Solution:
         Returns:
             ∫ p over the boundary, divided by its area.
         """
-        areas, pressures = to_host_if_concrete((self.arrays.areas, self._wall_array("pressures")))
-        return self._sum_over(name, areas * pressures) / self._sum_over(name, areas)
+        return boundary_mean(self.mesh, name, self._wall_array("pressures"), self.arrays.areas)
 
     def wall_shear(self, name: str) -> Float[Array, "faces 3"]:
         """Compute the shear stress of the fluid on each face of a boundary.
@@ -273,8 +273,7 @@ class Solution:
         Returns:
             The mean tangential traction, as a vector, on each face of ``mesh.faces_named(name)``.
         """
-        rows = np.searchsorted(self.mesh.topology.boundary_faces, self.mesh.faces_named(name))
-        return jnp.asarray(take_rows(self._wall_array("shears"), rows))
+        return jnp.asarray(take_rows(self._wall_array("shears"), boundary_rows(self.mesh, name)))
 
     def _wall_array(self, quantity: str) -> Float[Array, "faces ..."]:
         """Return the "torques", "pressures" or "shears" on all the boundary faces, with padding.
@@ -288,12 +287,6 @@ class Solution:
                 "Solve its flow again with initial= this solution, which takes no further step."
             )
         return values
-
-    def _sum_over(self, name: str, by_face: Float[AnyArray, "faces ..."]) -> Float[Array, "..."]:
-        """Sum an array over the boundary faces that have this name."""
-        inside = np.isin(self.mesh.topology.boundary_faces, self.mesh.faces_named(name))
-        weights = pad_rows(inside.astype(np.float64), len(by_face), 0)
-        return jnp.asarray(weights @ to_host_if_concrete(by_face))
 
     def write(self, path: str | os.PathLike[str]) -> None:
         """Write the velocity, the pressure and the vorticity for ParaView.

@@ -9,11 +9,11 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
-from jaxvem.arrays.indexing import pad_rows
 from jaxvem.arrays.types import AnyArray
 from jaxvem.compilation.tiles import resize_rows, take_rows
 from jaxvem.mesh import Mesh
 from jaxvem.physics.fields import as_number
+from jaxvem.results.boundaries import boundary_mean, boundary_rows
 from jaxvem.results.paraview import write_boundary
 from jaxvem.results.solution import Solution
 from jaxvem.results.wall_picture import plot_faces
@@ -89,7 +89,7 @@ class WallAverages:
         Returns:
             One value for each face of ``mesh.faces_named(name)``.
         """
-        return jnp.asarray(take_rows(self.magnitudes, self._rows(name)))
+        return jnp.asarray(take_rows(self.magnitudes, boundary_rows(self.mesh, name)))
 
     def osi(self, name: str) -> Float[Array, " faces"]:
         """Compute the oscillatory shear index, OSI = (1 - |∫ τ dt| / ∫ |τ| dt) / 2.
@@ -101,7 +101,7 @@ class WallAverages:
             One value for each face of ``mesh.faces_named(name)``. It is 0 where the shear keeps its
             direction or there is none, and 0.5 where its mean is zero.
         """
-        return jnp.asarray(take_rows(self._osi(), self._rows(name)))
+        return jnp.asarray(take_rows(self._osi(), boundary_rows(self.mesh, name)))
 
     def wall_shear(self, name: str) -> Float[Array, "faces 3"]:
         """Return the mean of the wall shear stress as a vector, (1/T) ∫ τ dt.
@@ -112,7 +112,7 @@ class WallAverages:
         Returns:
             One vector for each face of ``mesh.faces_named(name)``.
         """
-        return jnp.asarray(take_rows(self.shears, self._rows(name)))
+        return jnp.asarray(take_rows(self.shears, boundary_rows(self.mesh, name)))
 
     def mean_tawss(self, name: str) -> Float[Array, ""]:
         """Average the TAWSS over a boundary.
@@ -123,7 +123,7 @@ class WallAverages:
         Returns:
             The integral of the TAWSS over the boundary, divided by its area.
         """
-        return self._mean_over(name, self.magnitudes)
+        return boundary_mean(self.mesh, name, self.magnitudes, self.areas)
 
     def mean_osi(self, name: str) -> Float[Array, ""]:
         """Average the OSI over a boundary.
@@ -134,7 +134,7 @@ class WallAverages:
         Returns:
             The integral of the OSI over the boundary, divided by its area.
         """
-        return self._mean_over(name, self._osi())
+        return boundary_mean(self.mesh, name, self._osi(), self.areas)
 
     def write_boundary(self, path: str | os.PathLike[str]) -> None:
         """Write the boundary faces for ParaView, with their names, TAWSS, OSI and mean stresses.
@@ -170,12 +170,8 @@ class WallAverages:
         if label == "OSI" and limits is None:
             limits = 0, MAX_OSI
         all_faces = self.mesh.topology.boundary_faces
-        rows = np.arange(len(all_faces)) if boundary == "*" else self._rows(boundary)
+        rows = np.arange(len(all_faces)) if boundary == "*" else boundary_rows(self.mesh, boundary)
         plot_faces(path, self.mesh, all_faces[rows], np.asarray(fields[label])[rows], label, limits)
-
-    def _rows(self, name: str) -> np.ndarray:
-        """Return the positions of a boundary's faces among all the boundary faces."""
-        return np.searchsorted(self.mesh.topology.boundary_faces, self.mesh.faces_named(name))
 
     def _osi(self) -> Float[AnyArray, " faces"]:
         """Return the oscillatory shear index of all the faces."""
@@ -185,13 +181,6 @@ class WallAverages:
         is_free = magnitudes <= noise
         ratios = _magnitude(shears) / xp.where(is_free, 1, magnitudes)
         return xp.where(is_free | (ratios >= 1), 0, MAX_OSI * (1 - ratios))
-
-    def _mean_over(self, name: str, values: Float[AnyArray, " faces"]) -> Float[Array, ""]:
-        """Average an array over the area of the boundary that has this name."""
-        inside = np.isin(self.mesh.topology.boundary_faces, self.mesh.faces_named(name))
-        weights = pad_rows(inside.astype(np.float64), len(values), 0)
-        weights = weights * resize_rows(to_host_if_concrete(self.areas), len(values))
-        return jnp.asarray(weights @ to_host_if_concrete(values) / weights.sum())
 
     def __repr__(self) -> str:
         faces = len(self.mesh.topology.boundary_faces)
@@ -221,7 +210,7 @@ def average_walls(
     is_valid = is_within & (first < last) & (first < times[-1]) & (times[0] < last)
     times = raise_when(~is_valid, _window_error, (first, last, times), times)
     samples = observed["wall pressure"], observed["wall shear"]
-    weights, samples = to_host_if_concrete((_trapezoidal_weights(times, first, last), samples))
+    weights, samples = to_host_if_concrete((step_weights(times, first, last), samples))
     xp = namespace(weights, *samples)
     # A step that failed has NaN values, which must not spoil a window that ends before it.
     pressures, shears = (xp.where(weights == 0, 0, values.T).T for values in samples)
@@ -230,21 +219,30 @@ def average_walls(
     return WallAverages(final.mesh, first, last, final.arrays.areas, *means)
 
 
-def _trapezoidal_weights(
-    times: Float[AnyArray, " steps+1"], start: Float[AnyArray, ""], end: Float[AnyArray, ""]
-) -> Float[AnyArray, " steps"]:
+def trapezoidal_weights(
+    times: Float[AnyArray, " steps+1"], start: ArrayLike, end: ArrayLike
+) -> Float[AnyArray, " steps+1"]:
     """Return the weights w for which Σ wₙ f(tₙ) integrates f from ``start`` to ``end``.
 
-    The integrand is linear within each step. Nothing is observed at ``times[0]``, so it is constant
-    in the first step, which leaves the rule of the second order.
+    The integrand is linear within each step.
     """
     xp = namespace(times, start, end)
-    ends = xp.clip(times, start, end)
+    ends = xp.minimum(xp.maximum(times, start), end)
     # Each step's part of the window is integrated at its midpoint, between the step's two values.
     fractions = ((ends[:-1] + ends[1:]) / 2 - times[:-1]) / xp.diff(times)
     later, earlier = xp.diff(ends) * fractions, xp.diff(ends) * (1 - fractions)
-    is_first = np.arange(len(later)) == 0
-    return later + xp.append(earlier[1:], 0) + is_first * earlier
+    return xp.pad(later, (1, 0)) + xp.pad(earlier, (0, 1))
+
+
+def step_weights(
+    times: Float[AnyArray, " steps+1"], start: ArrayLike, end: ArrayLike
+) -> Float[AnyArray, " steps"]:
+    """Return the ``trapezoidal_weights`` of a whole run, whose values are those at ``times[1:]``.
+
+    The integrand is constant in the first step, which leaves the rule of the second order.
+    """
+    weights = trapezoidal_weights(times, start, end)
+    return weights[1:] + weights[0] * (np.arange(len(times) - 1) == 0)
 
 
 def _magnitude(vectors: Float[AnyArray, "*batch 3"]) -> Float[AnyArray, "*batch"]:

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import jaxvem as vem
+from jaxvem.cases.case import read_case
 from jaxvem.cli import main
 
 CASE = """
@@ -105,6 +106,22 @@ def test_a_flow_that_reverses_has_its_exact_tawss_and_osi(tmp_path, capsys):
     table = capsys.readouterr().out.split("Wall shear from t = 0.52 to 1.52\n")[1]
     rows = {name: values for name, *values in map(str.split, table.splitlines())}
     assert list(map(float, rows["ymin"])) == pytest.approx([tawss, tawss, osi, osi], rel=0.02)
+
+
+def test_the_command_averages_as_python_does(tmp_path):
+    """The window is no period, and starts inside a step. The run is resumed from a short step."""
+    text = CASE.replace("from = 1", "from = 0.12").replace('plot = "out/table.png"', "")
+    text = text.replace('boundary_picture = "out/walls.png"', "")
+    assert run(tmp_path, text=text.replace("end = 2,", "end = 0.42,")) == 0
+    assert run(tmp_path, "--resume", text=text.replace("end = 2,", "end = 0.62,")) == 0
+    found = json.loads((tmp_path / "out/results.json").read_text())["boundaries"]
+    case = read_case(tmp_path / "case.toml")
+    whole = vem.evolve(
+        case.flow_at, vem.Space(case.mesh), case.timing.times, observe=vem.observe_walls
+    )
+    walls = whole.wall_averages(0.12)
+    assert found["ymin"]["tawss"] == pytest.approx(float(walls.mean_tawss("ymin")), rel=1e-7)
+    assert found["zmin"]["max_tawss"] == found["zmin"]["max_osi"] == 0
 
 
 @pytest.mark.parametrize(

@@ -67,7 +67,8 @@ def test_womersley_flow_has_its_exact_averages(run):
         assert relative(walls.tawss(name), TAWSS) < 0.005
         assert abs(walls.osi(name) - OSI).max() < 0.002
         assert relative(walls.wall_shear(name), [STEADY, 0, 0]) < 0.005
-    assert walls.tawss("zmin").shape == (24,) and walls.tawss("zmin").max() < 1e-3 * TAWSS
+    assert walls.tawss("zmin").shape == (24,) and not walls.tawss("zmin").any()
+    assert not walls.osi("zmin").any()
     assert walls.mean_tawss("ymin") == approx(TAWSS, rel=0.005)
 
 
