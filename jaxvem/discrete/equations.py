@@ -193,11 +193,13 @@ class Equations:
 
         def kernel(tile: Tile, slots: Slots, interior: Array, inputs: Any) -> tuple[None, Any]:
             """Evaluate ``probe`` in each cell of a tile."""
-            cells = self._cells_of(tile, slots, interior, inputs, high=False)
+            # A drag's size follows the speed throughout the cell. Its mean velocity would not do,
+            # since that is nearly zero in a cell where the flow turns back.
+            cells = self._cells_of(tile, slots, interior, inputs, high=self.coefficients_vary)
             return None, self._probe(probe, stage, *cells)
 
         inputs = self.operator.at_slots(nodes), interior, self._cell_inputs
-        columns = self.system.tables.low.shape[2]
+        columns = None if self.coefficients_vary else self.system.tables.low.shape[2]
         _, found = self.operator.over_tiles(kernel, *inputs, columns=columns)
         if not self.coefficients_vary:
             return at_rest._replace(mass_flux=found.mass_flux)
