@@ -4,6 +4,7 @@ import math
 import numbers
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, cast
 
 import jax
@@ -13,18 +14,19 @@ from numpy.typing import ArrayLike
 
 from jaxvem.arrays.types import AnyArray, Scalar
 from jaxvem.compilation.notices import announce_compilation
+from jaxvem.drivers.attempts import Attempt
 from jaxvem.drivers.derivative_checks import SolveStatus, adjoint_sentinel, with_checked_tangent
-from jaxvem.drivers.marching import TimeLoop, march
+from jaxvem.drivers.marching import MarchResult, TimeLoop, march
 from jaxvem.drivers.options import Direct, Iterative
 from jaxvem.drivers.retries import retry_on_stall, solve_error
 from jaxvem.drivers.schedule import STARTING_STEPS, checked_times, schedule
-from jaxvem.drivers.settings import Settings
+from jaxvem.drivers.settings import Controls, Settings
 from jaxvem.drivers.time_step import StepData
 from jaxvem.physics.fields import Field
 from jaxvem.physics.flows import Flow
 from jaxvem.problems.models import model_of
-from jaxvem.problems.protocol import Faults
-from jaxvem.results.run import History, Run
+from jaxvem.problems.protocol import Faults, Plan
+from jaxvem.results.run import History, Run, RunReport
 from jaxvem.results.saved_run import FLOW_LEVELS, MOMENTUM_LEVELS
 from jaxvem.results.solution import Solution
 from jaxvem.solvers.checkpointing import choose_scan_lengths
@@ -33,7 +35,7 @@ from jaxvem.space.memory import available_memory
 from jaxvem.space.space import Space
 from jaxvem.tracing.checks import explain_tracing_errors, raise_when
 from jaxvem.tracing.programs import stage_function
-from jaxvem.tracing.tracers import has_tracers, stop_gradient, to_host_if_concrete
+from jaxvem.tracing.tracers import has_tracers, namespace, stop_gradient, to_host_if_concrete
 
 Observer = Callable[[Solution, Scalar], Any]
 
@@ -166,19 +168,34 @@ class Evolution:
         self, times: Float[AnyArray, " steps+1"], history: History, n_steps: int, strength: int
     ) -> tuple[Run, Faults]:
         """Run once at one strength of the preconditioner, in a loop compiled for ``n_steps``."""
-        space, settings = self.space, self.settings
-        max_steps = settings.solver.max_newton_steps
-        known = stop_gradient(times)
-        # This is the inverse of the longest step. If that is unknown, the plan assumes that inertia
-        # outweighs any rotation.
-        rate = np.inf if has_tracers(known) else 1 / np.diff(known).max()
-        plan, controls = settings.prepare(self.model, space, strength, max_steps, False, rate)
+        known, max_steps = stop_gradient(times), self.settings.solver.max_newton_steps
+        rate = 1 / namespace(known).diff(known).max()
+        attempt = Attempt(self.model, self.space, self.settings, strength, max_steps, rate=rate)
+        marched, report = attempt.run(partial(self._march, times, history, n_steps))
+        observed = marched.observed
+        observed = observed if has_tracers(observed) else jax.device_put(observed)
+        observed = jax.tree.unflatten(self.observe.results, observed)
+        report = replace(report, strength=jax.device_put(np.int32(strength)))
+        final = self.model.solution(marched.outputs, report.final_state_report())
+        history = marched.history
+        history = history if has_tracers(history) else self.model.trim(history)
+        return Run(final, times, observed, report, history), marched.faults
+
+    def _march(
+        self,
+        times: Float[AnyArray, " steps+1"],
+        history: History,
+        n_steps: int,
+        plan: Plan,
+        controls: Controls,
+    ) -> tuple[MarchResult, RunReport]:
+        """Take the steps with this plan, and keep the observations at ``times`` alone."""
         # The patches are factorised once for each run of the innermost scan.
         innermost = FACTOR_STEPS if plan.has_factors else None
         n_stored = self.checkpoints + STARTING_STEPS
         sizes = choose_scan_lengths(n_steps + STARTING_STEPS, n_stored, innermost)
-        loop, arrays = TimeLoop(self.order, sizes, self.progress), space.without_mesh()
-        inputs = (arrays, self.unsteady, history, times) if settings.throw else None
+        loop, arrays = TimeLoop(self.order, sizes, self.progress), self.space.without_mesh()
+        inputs = (arrays, self.unsteady, history, times) if self.settings.throw else None
         sentinel = adjoint_sentinel(inputs, controls)
         data = StepData(arrays, self.unsteady, plan, controls, sentinel)
         is_new = to_host_if_concrete(stop_gradient(history.known)) == 0
@@ -190,13 +207,7 @@ class Evolution:
             marched = with_checked_tangent(marched, marched.witness, status)
         requested = slice(STARTING_STEPS, STARTING_STEPS + len(times) - 1)
         observed = [values[requested] for values in to_host_if_concrete(marched.observed)]
-        observed = observed if has_tracers(observed) else jax.device_put(observed)
-        observed = jax.tree.unflatten(self.observe.results, observed)
-        report = replace(marched.report, strength=jax.device_put(np.int32(strength)))
-        final = self.model.solution(marched.outputs, report.final_state_report())
-        history = marched.history
-        history = history if has_tracers(history) else self.model.trim(history)
-        return Run(final, times, observed, report, history), marched.faults
+        return marched._replace(observed=observed), marched.report
 
     def _raise_on_failure(self, run: Run, faults: Faults) -> Run:
         """Return the run, but raise an error as soon as it is known to have failed."""

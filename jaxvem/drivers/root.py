@@ -16,7 +16,7 @@ from jaxvem.problems.protocol import Equations
 from jaxvem.solvers.implicit import implicit_root
 from jaxvem.solvers.jacobian import TRUE_PROBLEM, Jacobian
 from jaxvem.solvers.report import Report
-from jaxvem.tracing.tracers import sequential_vmap, stop_gradient
+from jaxvem.tracing.tracers import sequential_in_first, sequential_vmap, stop_gradient
 
 # A derivative's solve aims at this fraction of the tolerance, as GMRES only estimates its residual.
 DERIVATIVE_AIM = 0.4
@@ -66,11 +66,21 @@ def _jacobian(equations: Equations, x: Vector, transposed: bool) -> Jacobian:
 def _solve_at_root(data: RootData, x: Vector, report: Report, rhs: Vector) -> Vector:
     """Solve with the Jacobian at the root ``x``. The result is differentiable to any order."""
     fixed = lax.stop_gradient((data, x, report))
+
+    def solve(transposed: bool, rhs: Vector) -> Vector:
+        """Solve with the Jacobian or its transpose. A batch holds one set of factors at a time."""
+
+        def at_root(root: tuple[RootData, Vector, Report], rhs: Vector) -> Vector:
+            """Solve for one member of a batch."""
+            return _sensitivity(*root, rhs, transposed=transposed)
+
+        return (sequential_in_first(at_root) if data.plan.has_factors else at_root)(fixed, rhs)
+
     return lax.custom_linear_solve(
         lambda direction: jax.jvp(data.problem.residual, (x,), (direction,))[1],
         rhs,
-        lambda _, b: _sensitivity(*fixed, b, transposed=False),
-        lambda _, b: _sensitivity(*fixed, b, transposed=True),
+        lambda _, b: solve(False, b),
+        lambda _, b: solve(True, b),
     )
 
 

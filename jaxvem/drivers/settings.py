@@ -15,6 +15,7 @@ from jaxvem.space.memory import check_memory, default_restart
 from jaxvem.space.space import Space
 from jaxvem.tracing.checks import require_float64
 from jaxvem.tracing.pytrees import register_fields
+from jaxvem.tracing.tracers import namespace
 
 # Without factors, a longer restart saves fewer iterations than its vectors cost to allocate.
 MAX_RESTART_WITHOUT_FACTORS = 30
@@ -68,21 +69,19 @@ class Settings(NamedTuple):
         """Check that the space and its Krylov vectors fit in the devices' memory."""
         check_memory(space.mesh.topology, space.scheme, space.partitions, self._restart(space))
 
-    def prepare(
-        self, model: Model, space: Space, strength: int, steps: int, warm: bool, rate: float = 0
-    ) -> tuple[Plan, Controls]:
-        """Return the preconditioner's plan at this strength, and the controls of one attempt.
+    def controls(
+        self, model: Model, space: Space, plan: Plan, steps: Int[AnyArray, ""] | int, warm: bool
+    ) -> Controls:
+        """Return the controls of one attempt with this plan.
 
         ``steps`` is the limit on Newton steps, and ``warm`` says that there is a starting point
-        other than rest. ``rate`` is the inverse of the longest time step, or zero for a steady
-        problem. The controls are strongly typed, so that a Python number and an array share one
-        compilation.
+        other than rest. The controls are strongly typed, so that a Python number and an array share
+        one compilation.
         """
         options, restart = self.iterative, self._restart(space)
-        plan = model.plan(strength, options.smoothing, isinstance(self.solver, Direct), rate)
         if options.restart is None and not plan.has_factors:
             restart = min(restart, MAX_RESTART_WITHOUT_FACTORS)
         tolerance, pauses = self.tolerance * np.ones(()), np.array(self.progress)
-        limits = Limits(tolerance, np.array(steps, np.int32), model.aim, pauses)
+        limits = Limits(tolerance, namespace(steps).array(steps, np.int32), model.aim, pauses)
         max_iterations = np.array(options.max_iterations, np.int32)
-        return plan, Controls(restart, limits, max_iterations, np.array(warm))
+        return Controls(restart, limits, max_iterations, np.array(warm))

@@ -2,27 +2,32 @@
 
 from dataclasses import replace
 from functools import partial
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxvem.arrays.types import Vector
 from jaxvem.compilation.notices import announce_compilation
+from jaxvem.drivers.attempts import Attempt
 from jaxvem.drivers.linear import RootData
 from jaxvem.drivers.options import Direct, Iterative
 from jaxvem.drivers.retries import retry_on_stall, solve_error
 from jaxvem.drivers.root import find_root
-from jaxvem.drivers.settings import Settings
+from jaxvem.drivers.settings import Controls, Settings
 from jaxvem.physics.flows import Flow
 from jaxvem.problems.models import model_of
-from jaxvem.problems.protocol import DiscreteProblem, Faults, Model
+from jaxvem.problems.protocol import DiscreteProblem, Faults, Model, Plan
 from jaxvem.results.solution import Solution
 from jaxvem.solvers.continuation import NEARLY_SOLVED
 from jaxvem.solvers.report import Report
 from jaxvem.space.space import Space
 from jaxvem.tracing.checks import raise_when
 from jaxvem.tracing.tracers import has_tracers, is_staging, stop_gradient, to_host_if_concrete
+
+T = TypeVar("T")
 
 
 def solve(
@@ -78,19 +83,23 @@ def _attempt(
     steps: int,
 ) -> Solution:
     """Take at most ``steps`` Newton steps from ``start``, with one strength of preconditioner."""
-    plan, controls = settings.prepare(model, space, strength, steps, warm=start is not None)
-    data = RootData(model.problem, plan, controls, model.unknowns(start)).skip_if_faulty()
-    data = _hide_indices(data) if is_staging() else data
-    x, report = find_root(data, settings.progress, settings.throw)
-    faulty = stop_gradient(data.problem.faults).any()
+    problem, initial = _hide_indices(model.problem), model.unknowns(start)
+
+    def find(plan: Plan, controls: Controls) -> tuple[Vector, Report]:
+        """Find the root with this plan of the preconditioner."""
+        data = RootData(problem, *_hide_indices((plan, controls)), initial).skip_if_faulty()
+        return find_root(data, settings.progress, settings.throw)
+
+    x, report = Attempt(model, space, settings, strength, steps, start is not None).run(find)
+    faulty = stop_gradient(problem.faults).any()
     changes: tuple = to_host_if_concrete(report.converged) & ~faulty, np.int32(strength)
     converged, used = changes if has_tracers(changes) else jax.device_put(changes)
     report = replace(report, converged=converged, strength=used)
-    return model.solution(data.problem.outputs(x, space), report)
+    return model.solution(problem.outputs(x, space), report)
 
 
-def _hide_indices(data: RootData) -> RootData:
-    """Put the index arrays behind an optimisation barrier.
+def _hide_indices(tree: T) -> T:
+    """Put the index arrays behind an optimisation barrier, if a program is being recorded.
 
     Under an outer ``jit`` they may be constants, which XLA would spend minutes folding.
     """
@@ -100,7 +109,7 @@ def _hide_indices(data: RootData) -> RootData:
         is_float = jnp.issubdtype(jnp.result_type(array), jnp.floating)
         return array if is_float else lax.optimization_barrier(array)
 
-    return jax.tree.map(hide, data)
+    return jax.tree.map(hide, tree) if is_staging() else tree
 
 
 def _raise_if_failed(solution: Solution, problem: DiscreteProblem, settings: Settings) -> Solution:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxvem.arrays.types import AnyArray
 from jaxvem.element.terms import CellTerm
@@ -56,6 +56,20 @@ class Term:
             which is None for 1 everywhere.
         """
         return None
+
+    def ill_conditioned_cells(self, context: TermContext) -> Bool[np.ndarray, " cells"]:
+        """Flag the cells where the force may be skew, or leave some direction almost free.
+
+        Under ``jit`` or ``vmap``, the solver prepares a factorisation on these cells, and uses it
+        if the term proves strong. By default they are all the cells of the term's ``region``.
+
+        Args:
+            context: The mesh, the density, and whether the flow has convection.
+
+        Returns:
+            A flag for each cell, which must allow for any value of a traced number.
+        """
+        return context.indicator(getattr(self, "region", None)) > 0
 
     def __repr__(self) -> str:
         """Show the term as a call of its constructor, without the arguments that are None."""

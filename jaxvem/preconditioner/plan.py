@@ -188,6 +188,23 @@ def plan_preconditioner(
     ``stiff`` cells go into patches whatever their shape. If the patches do not fit, they are left
     out at strength 0, and raise ``MemoryError`` above it.
     """
+    try:
+        return plan_with_patches(space, marks, strength, smoothing, stiff)
+    except MemoryError as error:
+        if strength > 0:
+            raise
+        logging.getLogger("jaxvem").warning("%s Going on without them, more slowly.", error)
+        return plan_without_patches(space, smoothing or MAX_STEPS // 2)
+
+
+def plan_with_patches(
+    space: Space,
+    marks: BoundaryMarks,
+    strength: int,
+    smoothing: int | None,
+    stiff: CellFlags | bool,
+) -> PreconditionerPlan:
+    """Plan as ``plan_preconditioner`` does, but raise ``MemoryError`` if the patches do not fit."""
     shapes, level = cell_shapes(space.mesh), STRENGTHS[strength]
     smoothed, stretched = shapes.aspects <= STRETCHED, shapes.aspects > level.aspect
     # Where the mesh is one cell thick, a factorisation costs little and never stalls.
@@ -200,14 +217,8 @@ def plan_preconditioner(
     precision = np.float32 if single else np.float64
     # The soft modes of stiff cells run through the whole mesh, so only memory divides their patch.
     flops = np.inf if np.any(stiff) else level.flops * (space.degree / 2) ** 3
-    try:
-        patches_on = partial(_patches, space, shapes, marks, flops, precision)
-        patches, sweeps = _first_that_fits(patches_on, chosen, needed)
-    except MemoryError as error:
-        if strength > 0:
-            raise
-        logging.getLogger("jaxvem").warning("%s Going on without them, more slowly.", error)
-        return plan_without_patches(space, smoothing or MAX_STEPS // 2)
+    patches_on = partial(_patches, space, shapes, marks, flops, precision)
+    patches, sweeps = _first_that_fits(patches_on, chosen, needed)
     plan = _plan(space, steps if smoothing else sweeps * steps, shapes.aspects > UNSMOOTHED)
     return PreconditionerPlan(
         plan.structure._replace(precision=precision, exact=patches.exact),

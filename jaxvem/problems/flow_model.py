@@ -5,7 +5,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxvem.arrays.indexing import take_or
 from jaxvem.arrays.types import AnyArray, Scalar, Vector
@@ -19,12 +19,18 @@ from jaxvem.errors import format_list
 from jaxvem.physics.conditions import Windkessel
 from jaxvem.physics.fields import Field
 from jaxvem.physics.flows import Flow
-from jaxvem.preconditioner.plan import PreconditionerPlan, plan_direct, plan_preconditioner
+from jaxvem.physics.terms import TermContext
+from jaxvem.preconditioner.plan import (
+    PreconditionerPlan,
+    plan_direct,
+    plan_preconditioner,
+    plan_with_patches,
+)
 from jaxvem.preconditioner.rotation import rotating_cells
 from jaxvem.problems.flow import FlowProblem, UnsteadyFlow
 from jaxvem.problems.flow_history import history_of
 from jaxvem.problems.flow_state import FlowState, check_state, state_to_unknowns, to_state
-from jaxvem.problems.protocol import Levels
+from jaxvem.problems.protocol import Fallback, Levels, Rate
 from jaxvem.results.outputs import Outputs, output_shapes
 from jaxvem.results.run import History, Run
 from jaxvem.results.saved_run import FLOW_LEVELS, MOMENTUM_LEVELS
@@ -61,13 +67,37 @@ class FlowModel:
         return np.array(CAUTIOUS_AIM if is_cautious else AIM)
 
     def plan(
-        self, strength: int, smoothing: int | None, direct: bool, rate: float
+        self, strength: int, smoothing: int | None, direct: bool, rate: Rate
     ) -> PreconditionerPlan:
-        """Plan a direct solve, or a preconditioner with patches where rotation is strong."""
+        """Plan a direct solve, or a preconditioner with patches where rotation is known to rule."""
         if direct:
             return plan_direct(self.space)
-        stiff = rotating_cells(self._damping_rates, rate, self.space.mesh.n_cells)
+        known = self._damping_rates is not None and not has_tracers((self._damping_rates, rate))
+        stiff = known and np.asarray(self._rotating_cells(rate))
         return plan_preconditioner(self.space, self.marks, strength, smoothing, stiff)
+
+    def fallback(
+        self, plan: PreconditionerPlan, strength: int, smoothing: int | None, rate: Rate
+    ) -> Fallback | None:
+        """Plan patches wherever a term of traced strength may need them, if they fit in memory."""
+        if self._damping_rates is None or not has_tracers((self._damping_rates, rate)):
+            return None
+        if plan.is_direct or plan.structure.exact:
+            return None
+        context = TermContext(self.space.mesh, self.flow.density, self.flow.convective)
+        cells = np.any([term.ill_conditioned_cells(context) for term in self.flow.terms], axis=0)
+        if not cells.any():
+            return None
+        try:
+            patches = plan_with_patches(self.space, self.marks, strength, smoothing, cells)
+        except MemoryError:
+            return None
+        return Fallback(patches, jnp.any(self._rotating_cells(rate)))
+
+    def _rotating_cells(self, rate: Rate) -> Bool[AnyArray, " cells"]:
+        """Flag the cells where rotation is so strong that they need the patches."""
+        assert self._damping_rates is not None
+        return rotating_cells(self._damping_rates, rate, self.space.mesh.n_cells)
 
     def unknowns(self, solution: Solution | None) -> Vector:
         """Return Newton's starting vector: an earlier solution's unknowns, or rest for None."""

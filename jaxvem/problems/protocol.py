@@ -21,6 +21,8 @@ from jaxvem.solvers.report import Report
 from jaxvem.space.partitions import Partitions
 from jaxvem.space.space import Space
 
+Rate = Float[AnyArray, ""] | float  # the inverse of the longest time step, or 0 if steady
+
 
 class Equations(Protocol):
     """This protocol describes the discrete equations on one partition."""
@@ -66,6 +68,13 @@ class Plan(Protocol):
 
     def with_arrays(self, sharded: Any, replicated: Any) -> Self:
         """Return the same plan with one partition's arrays."""
+
+
+class Fallback(NamedTuple):
+    """This is a costlier plan, for numbers that the host could not see when it made the first."""
+
+    plan: Any  # a ``Plan``
+    is_needed: Bool[Array, ""]  # whether those numbers rule out the first plan
 
 
 class Preconditioner(Protocol):
@@ -165,11 +174,13 @@ class Model(Protocol):
     problem: DiscreteProblem  # the steady problem, or a typical time step
     aim: Float[AnyArray, ""]  # the fraction of the tolerance at which the last linear solve aims
 
-    def plan(self, strength: int, smoothing: int | None, direct: bool, rate: float) -> Plan:
-        """Plan the preconditioner, or raise ``MemoryError`` if this strength does not fit.
+    def plan(self, strength: int, smoothing: int | None, direct: bool, rate: Rate) -> Plan:
+        """Plan the preconditioner, or raise ``MemoryError`` if this strength does not fit."""
 
-        ``rate`` is the inverse of the longest time step, or zero for a steady problem.
-        """
+    def fallback(
+        self, plan: Any, strength: int, smoothing: int | None, rate: Rate
+    ) -> Fallback | None:
+        """Return a second plan if traced numbers may defeat ``plan``, which has these arguments."""
 
     def unknowns(self, solution: Any) -> Vector:
         """Return the unknowns of an earlier solution, or for None those of the state of rest."""

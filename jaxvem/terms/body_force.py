@@ -7,12 +7,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxvem.arrays.types import Scalar
 from jaxvem.element.terms import CellFlow, CellTerm, Coefficients, Contribution
 from jaxvem.physics.fields import Field
 from jaxvem.physics.terms import Term, TermContext
+from jaxvem.terms.conditioning import may_be_ill_conditioned
 from jaxvem.terms.pointwise import (
     GRADIENT_PERTURBATION,
     TINY,
@@ -80,6 +81,18 @@ class BodyForce(Term):
             return self.function(PointState(x, velocity, gradient))
 
         return force, None if self.region is None else context.indicator(self.region)
+
+    def ill_conditioned_cells(self, context: TermContext) -> Bool[np.ndarray, " cells"]:
+        """Flag the cells where the drag matrix at rest is, or may be, far from isotropic.
+
+        Args:
+            context: The mesh, the density, and whether the flow has convection.
+
+        Returns:
+            A flag for each cell, which is false outside the region.
+        """
+        traced = trace_pointwise(self.function, "BodyForce", (3,)).traced
+        return super().ill_conditioned_cells(context) & may_be_ill_conditioned(traced, context.mesh)
 
 
 class Drag(PointwiseTerm):

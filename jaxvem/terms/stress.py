@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 from scipy.linalg import null_space
 
 from jaxvem.arrays.types import Scalar
@@ -64,6 +64,17 @@ class Stress(Term):
         """
         traced, is_affine, _ = trace_pointwise(self.function, "Stress", (3, 3))
         return ExtraStress(PointwiseData(context.indicator(self.region)), traced, is_affine)
+
+    def ill_conditioned_cells(self, context: TermContext) -> Bool[np.ndarray, " cells"]:
+        """Flag no cell, since a stress does not resist a uniform flow.
+
+        Args:
+            context: The mesh, the density, and whether the flow has convection.
+
+        Returns:
+            False for each cell.
+        """
+        return np.zeros(context.mesh.n_cells, dtype=bool)
 
 
 class ExtraStress(PointwiseTerm):

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from types import ModuleType
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -65,6 +65,26 @@ def sequential_vmap(function: Callable[[Argument], T]) -> Callable[[Argument], T
     sequential = jax.custom_batching.sequential_vmap(function)
     # The wrapper would trace the function, so a concrete argument goes to the original.
     return lambda argument: (sequential if has_tracers(argument) else function)(argument)
+
+
+def sequential_in_first(function: Callable[[Argument, Array], T]) -> Callable[[Argument, Array], T]:
+    """Wrap a function so that ``vmap`` loops over the batch if the first argument is batched.
+
+    A batch of the second argument alone is vectorised, so it shares the work on the first.
+    """
+    wrapped = jax.custom_batching.custom_vmap(function)
+
+    @wrapped.def_vmap
+    def batch(_size: int, is_batched: list, *arguments: Any) -> tuple[T, object]:
+        """Apply the function to a batch, and flag all its results as batched."""
+        if any(jax.tree.leaves(is_batched[0])):
+            axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(is_batched))
+            results = jax.vmap(jax.custom_batching.sequential_vmap(wrapped), axes)(*arguments)
+        else:
+            results = sequential_in_first(jax.vmap(function, (None, 0)))(*arguments)
+        return results, jax.tree.map(lambda _: True, results)
+
+    return wrapped
 
 
 @jax.custom_batching.custom_vmap

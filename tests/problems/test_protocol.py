@@ -112,6 +112,9 @@ class CubicModel(NamedTuple):
     def plan(self, *_):
         return Nothing()
 
+    def fallback(self, *_):
+        return None
+
     def unknowns(self, solution):
         return jnp.zeros(3)
 

@@ -11,7 +11,7 @@ import jaxvem as vem
 from jaxvem.compilation.descriptions import DescriptionError, describe_tree
 from jaxvem.element.terms import CellTerm, Coefficients, Contribution
 from jaxvem.mesh.names import Regions
-from jaxvem.physics.terms import Term
+from jaxvem.physics.terms import Term, TermContext
 from jaxvem.tracing.pytrees import register_fields
 from tests.flows import approx, h1_norm, mesh_of, relative, space_of
 from tests.lowering import compilations
@@ -119,6 +119,44 @@ def test_a_stiff_drag_or_rotation_at_most_triples_the_iterations():
     stiff, usual = 1000 * 3**2, iterations()
     assert iterations(vem.BodyForce(lambda at: -stiff * at.u)) <= 3 * usual
     assert iterations(vem.Rotation(stiff * AXIS, (0.5, 0.5, 0))) <= 3 * usual
+
+
+def test_a_stiff_quadratic_drag_converges_nearly_as_fast_as_a_linear_one():
+    stiff = 1000 * 3**2
+    linear = iterations(vem.BodyForce(lambda at: -stiff * at.u))
+    assert iterations(vem.BodyForce(lambda at: -stiff * jnp.linalg.norm(at.u) * at.u)) <= 2 * linear
+
+
+def test_a_traced_rotation_gets_the_preconditioner_that_its_strength_needs():
+    def solve(omega):
+        flow = vem.Stokes(1.0, LID, terms=[vem.Rotation(omega * AXIS, (0.5, 0.5, 0))])
+        solution = vem.solve(flow, space_of("cubes"), tolerance=1e-8)
+        return solution.dofs, solution.report.linear_iterations
+
+    jitted = jax.jit(solve)
+    for omega in 1.0, 1000.0 * 3**2:
+        (dofs, count), (expected, expected_count) = jitted(omega), solve(omega)
+        assert count == expected_count and relative(dofs, expected) < 1e-7
+    assert count <= 3 < jitted(1.0)[1]
+
+
+@pytest.mark.parametrize(
+    "force, n_flagged",
+    [
+        (lambda c, at: -c[0] * at.u - c[1] * jnp.linalg.norm(at.u) * at.u, 0),
+        (lambda c, at: -c[0] * np.array([1, 0.5, 0.2]) * at.u, 0),
+        (lambda c, at: c * at.x, 0),
+        (lambda c, at: -c * at.u, 27),
+        (lambda c, at: -c[0] * np.array([1, 0, 0]) * at.u, 27),
+        (lambda c, at: -c[0] * jnp.cross(AXIS, at.u) * (at.x[0] < 1 / 3), 9),
+    ],
+)
+def test_only_a_force_that_may_be_ill_conditioned_costs_a_second_plan(force, n_flagged):
+    def count(numbers):
+        term = vem.BodyForce(lambda at: force(numbers, at))
+        return term.ill_conditioned_cells(TermContext(mesh_of("cubes"), 1.0, False)).sum()
+
+    assert jax.jit(count)(np.ones(3)) == n_flagged
 
 
 def test_a_linear_drag_in_a_region_is_the_resistance_of_its_cells():
