@@ -7,7 +7,7 @@ from jaxvem.drivers.evolve import evolve
 from jaxvem.drivers.options import Direct, Iterative
 from jaxvem.drivers.solve import solve
 from jaxvem.errors import ConvergenceError, MeshError
-from jaxvem.mesh import Mesh, cube_mesh, read_mesh, tetra_mesh, voronoi_mesh
+from jaxvem.mesh import Mesh, cube_mesh, mesh_shape, read_mesh, tetra_mesh, voronoi_mesh
 from jaxvem.physics.conditions import (
     Inflow,
     NoSlip,
@@ -66,6 +66,7 @@ __all__ = [
     "cube_mesh",
     "evolve",
     "load",
+    "mesh_shape",
     "observe_walls",
     "read_mesh",
     "setup",

@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from jaxvem.arrays.ragged import Indices
+from jaxvem.arrays.ragged import Indices, sorted_unique
 from jaxvem.arrays.types import AnyArray
 from jaxvem.errors import MeshError
 from jaxvem.mesh import checks
@@ -24,6 +24,22 @@ def as_coordinates_like(values: ArrayLike, old: AnyArray, noun: str) -> Float[An
         return new
     checks.check_coordinates(new, noun)
     return new.copy()
+
+
+def as_cells(cells: ArrayLike, n_cells: int) -> Indices:
+    """Return the distinct cells that are given by their indices, or by one flag for each cell."""
+    array = np.asarray(cells)
+    if array.dtype == bool and array.shape == (n_cells,):
+        return np.flatnonzero(array)
+    if array.size and (array.dtype.kind not in "iu" or array.ndim > 1):
+        raise MeshError(
+            f"Give the cells as a list of indices or as {n_cells} booleans, not as an array of "
+            f"{array.dtype} with the shape {array.shape}."
+        )
+    indices = sorted_unique(array.astype(np.int64))
+    if len(bad := indices[(indices < 0) | (indices >= n_cells)]):
+        raise MeshError(f"There is no cell {bad[0]}: the cells run from 0 to {n_cells - 1}.")
+    return indices
 
 
 def as_indices(values: ArrayLike) -> Indices:

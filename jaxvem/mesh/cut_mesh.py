@@ -8,11 +8,12 @@ import logging
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import csr_array
 
-from jaxvem.arrays.ragged import Indices, group_by_key
+from jaxvem.arrays.ragged import Indices, group_by_key, sorted_unique
 from jaxvem.errors import format_point
 from jaxvem.mesh.cutting import notices
-from jaxvem.mesh.cutting.cut import CutMesh, cut_mesh
+from jaxvem.mesh.cutting.cut import CutMesh, Dropped, cut_mesh
 from jaxvem.mesh.cutting.points import cap_origins
 from jaxvem.mesh.geometry import HostPoints, face_geometry
 from jaxvem.mesh.locate import MeshLike
@@ -32,39 +33,62 @@ class CutResult(NamedTuple):
 
     mesh: Remeshed
     regions: Regions
-    walls: tuple[str, ...]  # the names that the new faces may have
+    names: tuple[str, ...]  # the shape's names that the faces on it have
     notices: list[str]  # the warnings for the user
+    cap_centres: HostPoints  # the centroids of the faces that lie on the shape
+    sources: csr_array  # whether each cell overlaps each cell of the mesh before the cut
+    dropped: Dropped
 
 
 def apply_cut(
-    old: Background, regions: Regions, level_set: LevelSet, name: str, number: int
+    old: Background, regions: Regions, level_set: LevelSet, name: str, number: int, splits: bool
 ) -> CutResult:
     """Cut a mesh by a level set, and carry over its boundary names, regions and periodic joins.
 
     The new walls are called ``name``, unless the shape names its solids. A face of a periodic side
-    that has lost its image becomes a wall too. ``number`` counts the mesh's earlier cuts.
+    that has lost its image becomes a wall too. ``number`` counts the mesh's earlier cuts. If the
+    cut only ``splits`` the mesh, it makes no walls, and the inside joins the region ``name``.
     """
-    cut = cut_mesh(old.mesh, level_set, number, _region_labels(regions, old.mesh.topology.n_cells))
-    is_cap = (cut.faces.origins < 0) & (cut.faces.cells[:, 1] < 0)
+    labels = _region_labels(regions, old.mesh.topology.n_cells)
+    cut = cut_mesh(old.mesh, level_set, number, labels, splits)
+    sides = np.append(cut.is_inside, False)[cut.faces.cells]
+    is_cap = (cut.faces.origins < 0) & (sides[:, 0] != sides[:, 1])
     caps = face_geometry(cut.points, cut.faces.where(is_cap).loops)
     centres, parts = np.asarray(caps.origins + caps.centres), cap_origins(cut.faces.origins[is_cap])
     walls, wall_labels = _wall_names(level_set, name, centres, parts)
-    first_wall, joins = len(old.boundary.names), old.joins
+    faces = _label_faces(cut, old.boundary, is_cap, wall_labels)
+    mesh, warnings = _restore_joins(
+        old, cut.points, faces, walls[: 1 if splits else None], level_set
+    )
+    members = regions.inherited(cut.parents).as_dict()
+    if splits:
+        members[name] = np.union1d(
+            members.get(name, cut.parents[:0]), np.flatnonzero(cut.is_inside)
+        )
+    warnings += notices.report_dropped_fragments(cut.dropped.points, splits)
+    names = tuple(walls[label] for label in sorted_unique(wall_labels))
+    mesh, regions = mesh._replace(steps=cut.steps + mesh.steps), Regions.of(members)
+    return CutResult(mesh, regions, names, warnings, centres, cut.sources, cut.dropped)
+
+
+def _restore_joins(
+    old: Background, points: HostPoints, faces: Faces, walls: tuple[str, ...], level_set: LevelSet
+) -> tuple[Remeshed, list[str]]:
+    """Build the cut mesh with its periodic sides paired again, and warn of those that are blocked.
+
+    The ``origins`` of the faces are indices into the old boundary names, followed by ``walls``.
+    """
+    joins, warnings = old.joins, []
     for wall in walls:
         check_name(wall, tuple((old.boundary.names[a], old.boundary.names[b]) for a, b, _ in joins))
-    joiner = old.joiner(cut.points, _label_faces(cut, old.boundary, is_cap, wall_labels))
+    joiner = old.joiner(points, faces)
     pairs = joiner.pair_faces(joins)
-    warnings = notices.report_thin_features(old.mesh, level_set, centres, parts)
-    warnings += notices.report_dropped_fragments(cut.dropped_at)
     for join in joins:
         unpaired = unpaired_faces(joiner.faces, pairs, join.labels)
         blocked = _non_periodic_faces(joiner, unpaired, join, level_set)
         warnings += _non_periodic_notices(joiner, blocked, join, old.boundary.names)
-        joiner.faces.origins[unpaired] = first_wall
-    mesh = old.finish(joiner, pairs, (*old.boundary.names, *walls))
-    members = {n: np.flatnonzero(np.isin(cut.parents, c)) for n, c in regions.as_dict().items()}
-    mesh = mesh._replace(steps=cut.steps + mesh.steps)
-    return CutResult(mesh, Regions.of(members), walls, warnings)
+        joiner.faces.origins[unpaired] = len(old.boundary.names)
+    return old.finish(joiner, pairs, (*old.boundary.names, *walls)), warnings
 
 
 def _region_labels(regions: Regions, n_cells: int) -> Indices:
@@ -101,7 +125,7 @@ def _label_faces(cut: CutMesh, old: Boundary, is_cap: np.ndarray, wall_labels: I
     """
     labels = np.where(cut.faces.origins < 0, -1, old.labels[cut.faces.origins.clip(0)])
     labels[(cut.faces.cells[:, 1] < 0) & (labels < 0)] = len(old.names)
-    labels[is_cap] += wall_labels
+    labels[is_cap] += wall_labels * (cut.faces.cells[is_cap, 1] < 0)
     return cut.faces._replace(origins=labels)
 
 
@@ -134,17 +158,20 @@ def _non_periodic_notices(
     ]
 
 
-def report_cut(
-    name: str, result: CutResult, old: MeshLike, new: MeshLike, boundary: Boundary
-) -> None:
-    """Log the warnings about a cut in one line, given the meshes before and after it.
-
-    ``name`` is the name of the cut, and ``boundary`` is that of the ``new`` mesh.
-    """
-    new_walls = np.isin(boundary.labels, np.flatnonzero(np.isin(boundary.names, result.walls)))
+def list_warnings(name: str, result: CutResult, old: MeshLike, new: MeshLike) -> list[str]:
+    """Return the warnings about the cut ``name``, given the meshes before and after it."""
+    boundary = result.mesh.boundary
+    walls = np.flatnonzero(np.isin(boundary.names, [name, *result.names]))
     n_components = old.topology.cell_components.max() + 1
-    warnings = result.notices + notices.report_disconnected_components(new, n_components, new_walls)
-    if not new_walls.any():
-        warnings.append("the shape's surface passes through no cell, so no face has that name")
+    warnings = result.notices + notices.report_disconnected_components(
+        new, n_components, boundary.labels, np.isin(boundary.labels, walls)
+    )
+    if not result.names:
+        warnings.append("the shape's surface passes through no cell, so no face lies on it")
+    return warnings
+
+
+def report_cut(name: str, warnings: list[str]) -> None:
+    """Log the warnings about the cut ``name`` in one line, if there are any."""
     if warnings:
         logging.getLogger("jaxvem").warning("Cutting %r: %s.", name, "; ".join(warnings))

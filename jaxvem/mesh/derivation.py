@@ -75,15 +75,14 @@ class Derivation(Static):
         self,
         seeds: Seeds | None,
         diagram: VoronoiDiagram | None,
-        moved: Mapping[str, object],
+        level_sets: list[LevelSet],
         topology: Topology,
     ) -> tuple[Points, Int[AnyArray, ""]]:
-        """Compute the mesh's points for these seeds and the ``moved`` shapes, by the cuts' names.
+        """Compute the mesh's points for these seeds and the level set of each cut.
 
         Also return a cell at which the move has gone too far for the topology, or -1 if there is
         none.
         """
-        level_sets = self.level_sets(moved)
         replay = partial(self._replay, diagram=diagram, topology=topology)
         if not is_traced(seeds) and not any(level_set.is_traced for level_set in level_sets):
             return replay(seeds, level_sets)

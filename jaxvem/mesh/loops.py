@@ -14,7 +14,15 @@ from jaxvem.arrays.ragged import (
     row_indices,
     successors,
 )
-from jaxvem.mesh.geometry import FaceCells, FaceFlags, HostPoints, dot, face_geometry, row_maxima
+from jaxvem.mesh.geometry import (
+    FaceCells,
+    FaceFlags,
+    HostPoints,
+    dot,
+    face_geometry,
+    row_maxima,
+    row_minima,
+)
 from jaxvem.mesh.triangulate import split_faces
 
 # A corner that turns by less than this angle is straight.
@@ -132,16 +140,23 @@ def triangle_fans(rims: Ragged, centres: Indices) -> tuple[Ragged, Indices]:
     return Ragged.from_table(np.column_stack([rims.edges(), centres[parents]])), parents
 
 
-def strictly_convex(points: HostPoints, loops: Ragged) -> FaceFlags:
-    """Flag the faces that turn anticlockwise at every corner, by more than ``MIN_TURN``.
-
-    A cut triangulates the other faces first, since a chord or a fan could leave such a face.
-    """
+def corner_turns(points: HostPoints, loops: Ragged) -> Float[np.ndarray, " corners"]:
+    """Return the sine of the angle by which each loop turns anticlockwise at each corner."""
     following = successors(loops.offsets)
     edges = points[loops.values[following]] - points[loops.values]
     edges /= np.linalg.norm(edges, axis=1, keepdims=True)
     normals = face_geometry(points, loops).normals[row_indices(loops.offsets)]
-    return row_maxima(-dot(np.cross(edges, edges[following]), normals), loops.offsets) < -MIN_TURN
+    turns = np.empty(len(following))
+    turns[following] = dot(np.cross(edges, edges[following]), normals)
+    return turns
+
+
+def strictly_convex(points: HostPoints, loops: Ragged) -> FaceFlags:
+    """Flag the faces that turn anticlockwise at every corner, by more than ``MIN_TURN``.
+
+    A cut triangulates any other face that becomes a cap, since a fan could leave it.
+    """
+    return row_minima(corner_turns(points, loops), loops.offsets) > MIN_TURN
 
 
 def split_consistently(

@@ -18,25 +18,28 @@ from jaxvem.arrays.types import AnyArray
 from jaxvem.errors import MeshError, format_list, format_point
 from jaxvem.files.vtu import write_vtu
 from jaxvem.mesh import checks, geometry, remeshing
-from jaxvem.mesh.arguments import as_coordinates_like, as_indices, as_offsets
+from jaxvem.mesh.arguments import as_cells, as_coordinates_like, as_indices, as_offsets
 from jaxvem.mesh.connect import build_topology, match_half_faces
 from jaxvem.mesh.contacts import contact_notices
-from jaxvem.mesh.cut_mesh import apply_cut, report_cut
+from jaxvem.mesh.cut_mesh import CutResult, apply_cut, list_warnings, report_cut
 from jaxvem.mesh.derivation import CutRecord, Derivation
 from jaxvem.mesh.draft import Draft, finish_draft
 from jaxvem.mesh.geometry import CellGeometry, FaceGeometry, Points, as_floats, compute_geometry
+from jaxvem.mesh.history import Edit, History
 from jaxvem.mesh.joined_mesh import join_boundaries
 from jaxvem.mesh.loops import split_consistently
 from jaxvem.mesh.measures import Measures, traced_diameters, traced_measures
 from jaxvem.mesh.merging import merge_cells, merge_tolerance
 from jaxvem.mesh.names import Boundary, Regions, check_name, index_of
 from jaxvem.mesh.pytree import original_mesh, register_mesh
+from jaxvem.mesh.refinement.refine import Motion, refine_cells
 from jaxvem.mesh.seeds import Seeds, VoronoiDiagram, check_seeds
+from jaxvem.mesh.self_refinement import cut_with_refinement
 from jaxvem.mesh.topology import Topology
 from jaxvem.mesh.triangulate import split_faces
 from jaxvem.mesh.writing import vtu_grid
 from jaxvem.runtime.memo import memoise
-from jaxvem.shapes.functions import PointFunction
+from jaxvem.shapes.functions import PointFunction, trace_point_function
 from jaxvem.shapes.level_set import LevelSet
 from jaxvem.shapes.shape import as_shape
 from jaxvem.tracing.pytrees import set_fields
@@ -67,10 +70,11 @@ class Mesh:
         seeds: The seeds of a mesh from ``voronoi_mesh``, or None.
         diagram: The seeds and walls that meet at each Voronoi vertex, or None.
         regions: The named groups of cells.
-        derivation: The steps by which cuts and periodic joins made points, or None.
+        derivation: The steps by which cuts, refinements and joins made points, or None.
         broken_cell: After a traced move of a cut or joined mesh, a cell where the move went too
             far, or -1.
         origin: The concrete mesh that this one was moved from, or None.
+        history: The mesh before its first cut and the edits since, which ``refined`` repeats.
 
     Example:
         >>> mesh = cube_mesh(2).with_boundary("lid", lambda x: x[2] > 0.999)
@@ -88,6 +92,7 @@ class Mesh:
     derivation: Derivation | None = None
     broken_cell: Int[AnyArray, ""] | None = None
     origin: "Mesh | None" = None
+    history: History | None = None
 
     @classmethod
     def from_cells(cls, points: ArrayLike, cells: Sequence[Sequence[Sequence[int]]]) -> "Mesh":
@@ -258,7 +263,7 @@ class Mesh:
 
     @property
     def region_names(self) -> tuple[str, ...]:
-        """Return the names of the groups of cells that the mesh's file defined."""
+        """Return the names of the groups of cells that a file or ``split`` defined."""
         return self.regions.names
 
     def cells_named(self, name: str) -> Indices:
@@ -298,7 +303,8 @@ class Mesh:
                 f"mesh spans {format_point(self.points.min(axis=0))} to "
                 f"{format_point(self.points.max(axis=0))}; compare coordinates with a tolerance."
             )
-        return replace(self, boundary=self.boundary.rename(self.topology, faces, name))
+        mesh = replace(self, boundary=self.boundary.rename(self.topology, faces, name))
+        return self._record_edit(mesh, Mesh.with_boundary, name=name, where=where)
 
     def merged(self, tolerance: float | None = None) -> "Mesh":
         """Join the cells that touch without sharing a face.
@@ -341,7 +347,8 @@ class Mesh:
             A mesh with the same cells and names. The two faces of a periodic pair are split alike.
         """
         faces = np.arange(self.topology.n_faces)
-        return self._triangulate(self._select(faces, where, "triangulated"))
+        mesh = self._triangulate(self._select(faces, where, "triangulated"))
+        return self._record_edit(mesh, Mesh.triangulated, where=where)
 
     def _triangulate(self, chosen: Bool[np.ndarray, " faces"]) -> "Mesh":
         """Split the flagged faces, and their periodic images, into triangles.
@@ -363,7 +370,8 @@ class Mesh:
     def cut(self, shape: PointFunction, name: str) -> "Mesh":
         """Cut the mesh by a shape, and keep the part inside the shape.
 
-        Anything that the cut loses or disconnects is reported in one line on the "jaxvem" logger.
+        The mesh is first refined wherever a body, a branch or a wall of the shape is thinner than
+        the cells. Anything that the cut disconnects is reported in one line on the "jaxvem" logger.
 
         Args:
             shape: A shape from ``jaxvem.shapes``, or a level-set function of one point that is
@@ -374,20 +382,107 @@ class Mesh:
         Returns:
             The part of the mesh in which the level set is negative.
 
+        Raises:
+            MeshError: If resolving the shape would take more than a few times the cells.
+
         Example:
             >>> mesh = cube_mesh(8).cut(~shapes.Sphere((0.5, 0.5, 0.5), 0.3), "ball")
         """
         self._require_concrete("cut")
         check_name(name, ())
+        mesh, warnings = self._cut(shape, name, splits=False)
+        report_cut(name, warnings)
+        return mesh
+
+    def split(self, shape: PointFunction, region: str) -> "Mesh":
+        """Cut the mesh by a shape as ``cut`` does, but keep both sides.
+
+        Args:
+            shape: A concrete shape or level-set function. ``with_shapes`` moves it later, by the
+                name of the region.
+            region: The name of the region that the cells inside the shape form or join.
+
+        Returns:
+            A mesh of the same domain, in which the shape's surface consists of interior faces.
+
+        Example:
+            >>> cube_mesh(8).split(shapes.Sphere((0.5, 0.5, 0.5), 0.3), "ball").region_names
+            ('ball',)
+        """
+        self._require_concrete("split")
+        if not isinstance(region, str) or region in ("", "*"):
+            raise ValueError(f"A region's name must be a string other than '' and '*': {region!r}.")
+        mesh, warnings = self._cut(shape, region, splits=True)
+        report_cut(region, warnings)
+        return mesh
+
+    def _cut(self, shape: PointFunction, name: str, splits: bool) -> tuple["Mesh", list[str]]:
+        """Cut the mesh, or only split it, and return the result with the warnings about it."""
         periods, number = self.periods, len(self._derivation.cuts)
+
+        def cut(mesh: Mesh) -> tuple[Mesh, CutResult]:
+            """Cut this mesh, or a refinement of it, as it is."""
+            result = apply_cut(mesh._background, mesh.regions, level_set, name, number, splits)
+            record = CutRecord(name, level_set.form, periods, as_shape(shape))
+            return replace(mesh, regions=result.regions)._with_remeshed(result.mesh, record), result
+
         with jax.enable_x64(True), jax.ensure_compile_time_eval():
             level_set = LevelSet(shape, periods)
             if level_set.is_traced:
                 raise MeshError("cut needs a concrete shape. Cut once, then trace with_shapes.")
-            result = apply_cut(self._background, self.regions, level_set, name, number)
-        record = CutRecord(name, level_set.form, periods, as_shape(shape))
-        mesh = replace(self, regions=result.regions)._with_remeshed(result.mesh, record)
-        report_cut(name, result, self, mesh, mesh.boundary)
+            old, mesh, result = cut_with_refinement(self, level_set, cut, Mesh.refined)
+        edit = Edit(Mesh._cut_again, {"shape": level_set.shape, "name": name, "splits": splits})
+        history = old._valid_history or History.starting_from(old)
+        set_fields(mesh, history=history.extended(edit, result.mesh.points, result.sources))
+        return mesh, list_warnings(name, result, old, mesh)
+
+    def _cut_again(self, shape: PointFunction, name: str, splits: bool) -> "Mesh":
+        """Repeat a cut on finer cells, without the warnings that it gave the first time."""
+        return self._cut(shape, name, splits)[0]
+
+    def refined(self, cells: ArrayLike | None = None) -> "Mesh":
+        """Divide cells into about eight each. Their neighbours gain hanging nodes.
+
+        A mesh that was cut is refined beneath its cuts and then cut afresh, so its new boundary
+        points lie on the shapes. A loaded mesh holds no shapes, and keeps its boundary as it is.
+
+        Args:
+            cells: The indices of the cells, or one boolean for each cell. The default is all.
+
+        Returns:
+            The refined mesh, with the same names, regions and periodic joins. It can be moved by
+            the same seeds and shapes. The children take their parent's place in the cells' order.
+
+        Example:
+            >>> cube_mesh(2).refined([0]).n_cells
+            15
+        """
+        self._require_concrete("refined")
+        chosen = np.arange(self.n_cells) if cells is None else as_cells(cells, self.n_cells)
+        if not len(chosen):
+            return self
+        if (history := self._valid_history) is not None:
+            return history.replay(chosen, self.seeds)
+        motion = Motion.of(np.asarray(self.points), self.seeds is not None, self._derivation)
+        new, parents = refine_cells(self._background, chosen, motion)
+        mesh = replace(self, regions=self.regions.inherited(parents), history=None)
+        if not motion.can_move:
+            mesh, new = replace(mesh, derivation=None), new._replace(steps=[])
+        return mesh._with_remeshed(new)
+
+    @property
+    def _valid_history(self) -> History | None:
+        """Return the history of this mesh's cuts, unless its points have since been replaced."""
+        return self.history if self.history and self.history.describes(self.points) else None
+
+    def _record_edit(self, mesh: "Mesh", method: Callable[..., "Mesh"], **arguments: Any) -> "Mesh":
+        """Add to the history of ``mesh`` the call of a method of this mesh that returned it."""
+        if history := self._valid_history:
+            if arguments.get("where"):  # the function's variables may change before it is replayed
+                values = trace_point_function(arguments["where"], "where").function
+                arguments["where"] = lambda x: values(x) > 0
+            history = history.extended(Edit(method, arguments), np.asarray(mesh.points))
+        set_fields(mesh, history=history)
         return mesh
 
     def with_periodic(self, first: str, second: str) -> "Mesh":
@@ -423,7 +518,8 @@ class Mesh:
         mesh = self._with_remeshed(join_boundaries(self._background, pairs))
         # Sides that match only to within the rounding are made equal, which warps faces near them.
         warped = checks.warped_faces(mesh._geometry[0], 0.0) & (mesh.topology.loops.counts > 3)
-        return mesh._triangulate(np.asarray(warped)) if warped.any() else mesh
+        mesh = mesh._triangulate(np.asarray(warped)) if warped.any() else mesh
+        return self._record_edit(mesh, Mesh.with_joins, pairs=list(pairs))
 
     @property
     def _background(self) -> remeshing.Background:
@@ -481,7 +577,7 @@ class Mesh:
         """
         moved = as_coordinates_like(points, self.points, "point")
         plain = replace(self, seeds=None, diagram=None, derivation=None, broken_cell=None)
-        return self._record_move(plain, points=moved)
+        return self._record_move(plain, points=moved, history=None)
 
     def with_seeds(self, seeds: ArrayLike) -> "Mesh":
         """Move the seeds of a Voronoi mesh, and keep its topology.
@@ -548,10 +644,21 @@ class Mesh:
     ) -> "Mesh":
         """Return the mesh whose points follow from the derivation, for new seeds and shapes."""
         with jax.enable_x64(True), np.errstate(all="ignore"):  # the check reports any NaN
-            points, cell = derivation.compute_points(seeds, self.diagram, shapes, self.topology)
+            level_sets = derivation.level_sets(shapes)
+            points, cell = derivation.compute_points(seeds, self.diagram, level_sets, self.topology)
+        history = None if is_traced(points) else self._valid_history
+        if history:
+            decomposed = {
+                cut.name: one.shape
+                for cut, one in zip(derivation.cuts, level_sets, strict=True)
+                if cut.name in shapes
+            }
+            history = history.moved(decomposed, np.asarray(points))
         valid = not is_traced(cell) and cell < 0
         moved = replace(self, points=points, seeds=seeds, broken_cell=None if valid else cell)
-        return self._record_move(moved, derivation=derivation.without_shapes(shapes))
+        return self._record_move(
+            moved, derivation=derivation.without_shapes(shapes), history=history
+        )
 
     def _record_move(self, mesh: "Mesh", **changes: Any) -> "Mesh":
         """Apply the changes to ``mesh``, check it, and record that it was moved from this mesh."""

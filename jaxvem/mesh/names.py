@@ -93,6 +93,11 @@ class Regions(Static):
         counts = np.array([len(cells) for cells in groups.values()], dtype=np.int64)
         return cls(tuple(groups), offsets_of(counts), concat_indices(list(groups.values())))
 
+    def inherited(self, parents: Indices) -> "Regions":
+        """Return the regions of a mesh whose cell i is a part of the cell ``parents[i]``."""
+        members = self.as_dict().items()
+        return Regions.of({n: np.flatnonzero(np.isin(parents, cells)) for n, cells in members})
+
     def as_dict(self) -> dict[str, Indices]:
         """Return the cells of each region, by its name."""
         return dict(zip(self.names, np.split(self.cells, self.offsets[1:-1]), strict=False))

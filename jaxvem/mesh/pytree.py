@@ -41,9 +41,10 @@ def register_mesh(cls: type) -> None:
     """Register the class ``Mesh`` as a pytree.
 
     A mesh that is rebuilt from traced leaves gets the concrete mesh that was flattened as its
-    ``origin``. One that is rebuilt from concrete leaves gets that mesh's ``original_mesh``.
+    ``origin``. One that is rebuilt from concrete leaves gets that mesh's ``original_mesh``. Both
+    get its history, which is used only if the points are still the same.
     """
-    static = [field.name for field in fields(cls) if field.name not in (*_LEAVES, "origin")]
+    static = [f.name for f in fields(cls) if f.name not in (*_LEAVES, "origin", "history")]
 
     def flatten(mesh: Any) -> tuple[list[tuple[object, object]], tuple[object, ...]]:
         """Return the keyed leaves, and the static data, of which the first is the ``_Origin``."""
@@ -57,6 +58,7 @@ def register_mesh(cls: type) -> None:
         """Rebuild a mesh from the static data and the leaves that ``flatten`` gave."""
         values = dict(zip([*static, *_LEAVES], (*constants[1:], *leaves), strict=True))
         origin, traced = constants[0].mesh, is_traced(values["points"])
+        values["history"] = None if origin is None else origin.history
         return cls(**values, origin=origin if traced or origin is None else original_mesh(origin))
 
     jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)

@@ -1,4 +1,4 @@
-"""This module records the steps by which cuts and periodic joins made their points.
+"""This module records the steps by which cuts, refinements and periodic joins made their points.
 
 Each step computes new points from the existing ones, in NumPy or under a trace, so it can be
 replayed after the seeds or the shapes have moved. The names of the steps' fields are keys in saved
@@ -274,6 +274,30 @@ def place_centres(
 
 
 @dataclass(frozen=True, eq=False, repr=False)
+class PlaneCrossings(DerivationStep):
+    """This step adds the points at which edges cross the fixed planes that refine their cells."""
+
+    edges: Int[np.ndarray, "n 2"]
+    normals: Float[np.ndarray, "n 3"]
+    levels: Float[np.ndarray, " n"]  # each plane holds the points x with normal · x = level
+
+    def fractions(self, points: Points) -> Numbers:
+        """Return the fraction of each edge at which it meets its plane."""
+        start, end = points[self.edges.T]
+        return (self.levels - dot(start, self.normals)) / dot(end - start, self.normals)
+
+    def apply(self, points: Points, level_sets: Sequence[LevelSet]) -> StepResult:
+        """Append a point on each edge, and flag those that are not strictly between its ends."""
+        return _append_on_edges(points, self.edges, self.fractions(points))
+
+
+def _append_on_edges(points: Points, edges: Int[np.ndarray, "n 2"], t: Numbers) -> StepResult:
+    """Append the point at the fraction t of each edge, and flag those that are beyond its ends."""
+    new = edge_points(points, edges, t)
+    return StepResult(_append_points(points, new), new, ~((t > 0) & (t < 1)))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
 class Intersections(DerivationStep):
     """This step adds the points where edges of two periodic sides intersect, after translation."""
 
@@ -293,8 +317,7 @@ class Intersections(DerivationStep):
 
     def apply(self, points: Points, level_sets: Sequence[LevelSet]) -> StepResult:
         """Append a point on each edge, and flag those that are not strictly between its ends."""
-        new = edge_points(points, self.edges, t := self.fractions(points))
-        return StepResult(_append_points(points, new), new, ~((t > 0) & (t < 1)))
+        return _append_on_edges(points, self.edges, self.fractions(points))
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -24,6 +24,7 @@ from jaxvem.mesh.steps import (
     FanCentres,
     Intersections,
     PeriodicImages,
+    PlaneCrossings,
     Selection,
     edge_points,
     find_crossings,
@@ -91,6 +92,9 @@ def _batches(step: DerivationStep, level_sets: Sequence[LevelSet]) -> Iterator[_
             rims = _padded_rims(Ragged(step.rim_offsets, step.rim_points).take(rows))
             cap_data = parts, step.reaches[rows], step.shares[rows]
             yield _Batch(_fan_centres, rows, rims, cap_data, shape)
+    elif isinstance(step, PlaneCrossings):
+        planes = step.normals, step.levels
+        yield _Batch(_plane_crossings, np.arange(len(step.edges)), step.edges, planes)
     elif isinstance(step, Intersections) and (n := len(step.edges)):
         ends = np.hstack([step.edges, step.others])
         yield _Batch(_intersections, np.arange(n), ends, np.tile(step.shift, (n, 1)))
@@ -139,6 +143,13 @@ def _fan_centres(corners: Corners, data: tuple[Any, ...], shape: StackedParts) -
     """
     (points, rims), (parts, reaches, previous) = _flatten_corners(corners), data
     return place_centres(points, Ragged.from_table(rims), parts, shape, reaches, previous)[0]
+
+
+@CachedKernel
+def _plane_crossings(ends: Corners, planes: tuple[Any, ...], _: None) -> Points:
+    """Return the point at which each edge crosses its plane, given the normals and the levels."""
+    points, edges = _flatten_corners(ends)
+    return edge_points(points, edges, PlaneCrossings(edges, *planes).fractions(points))
 
 
 @CachedKernel

@@ -17,6 +17,7 @@ from jaxvem.mesh.steps import (
     FanCentres,
     Intersections,
     PeriodicImages,
+    PlaneCrossings,
     Selection,
     SideCheck,
 )
@@ -28,6 +29,7 @@ _STEPS: dict[str, Any] = {
     "crossings": Crossings,
     "bends": Bends,
     "hubs": FanCentres,
+    "planes": PlaneCrossings,
     "meetings": Intersections,
     "images": PeriodicImages,
     "kept": Selection,
@@ -79,7 +81,11 @@ def _read_step(
     # A step's arrays have a row for each of the n points that it creates, selects or classifies.
     n = count if kind is SideCheck else len(next(a for name, a in values.items() if name != "cut"))
     shapes = {"edges": (n, 2), "others": (n, 2), "shifts": (n, 3), "shift": (3,), "cut": ()}
-    shapes |= {"rim_offsets": (n + 1,), "rim_points": np.shape(values.get("rim_points", ()))[:1]}
+    shapes |= {
+        "normals": (n, 3),
+        "rim_offsets": (n + 1,),
+        "rim_points": np.shape(values.get("rim_points", ()))[:1],
+    }
     # These are the exclusive upper bounds of the arrays of indices. The offsets have none here,
     # since ``checked_rows`` validates them below.
     stops = dict.fromkeys(_POINT_INDICES, count) | {"cut": len(cuts), "rim_offsets": 2**62}

@@ -59,6 +59,8 @@ class LevelSet:
         parts: The leaves of that tree. Elsewhere, a part is referred to by its index in this list.
         flat: Whether each part is a half-space.
         arrangements: Each ``Arrangement`` in the tree, after the index of its first part.
+        is_local: Whether each part is a plane or a sheet of an arrangement.
+        is_whole: Whether each part is the whole surface of an arrangement, which cuts no cell.
     """
 
     def __init__(self, shape: object, periods: Periods) -> None:
@@ -66,6 +68,10 @@ class LevelSet:
         self.parts = list(iterate_parts(self.shape))
         self.flat = np.array([part.flat for part in self.parts])
         self.arrangements = _find_arrangements(self.shape, 0)
+        self.is_local, self.is_whole = np.zeros((2, len(self.parts)), dtype=bool)
+        for first, arrangement in self.arrangements:
+            last = first + len(arrangement.supports.parts)
+            self.is_local[first:last], self.is_whole[last] = True, True
         kinds: dict[object, int] = {}
         self._kinds = np.array([kinds.setdefault(_kind_key(p), len(kinds)) for p in self.parts])
 

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxvem.arrays.ragged import Indices, row_indices, sorted_unique
+from jaxvem.mesh.geometry import dot, face_geometry
 from jaxvem.mesh.loops import Faces
 
 
@@ -98,3 +99,19 @@ def _unions_are_balls(
     n_vertices = count(sorted_unique(corner_union * base + loops.values) // base)
     n_edges = count(sorted_unique(corner_union * len(edges) + edges) // len(edges))
     return (count(corner_union) == 2 * n_edges) & (n_vertices - n_edges + count(face_union) == 2)
+
+
+def measure_fragments(
+    points: Float[np.ndarray, "points 3"], faces: Faces, apexes: Float[np.ndarray, "fragments 3"]
+) -> tuple[Float[np.ndarray, " faces"], Float[np.ndarray, " fragments"]]:
+    """Return the area of each face and the volume of each fragment.
+
+    A volume is the sum of the signed cones from the fragment's apex to its faces, so it is right
+    only if ``faces`` includes all of them.
+    """
+    geometry, (rows, columns) = face_geometry(points, faces.loops), np.nonzero(faces.cells >= 0)
+    cells = faces.cells[rows, columns]
+    heights = dot(geometry.origins[rows] - apexes[cells], geometry.normals[rows])
+    # A face's normal points out of its first cell and into its second.
+    cones = (1 - 2 * columns) * geometry.areas[rows] * heights / 3
+    return np.asarray(geometry.areas), np.bincount(cells, cones, len(apexes))

@@ -20,7 +20,7 @@ from jaxvem.shapes.level_set import INSIDE, OUTSIDE
 PROBE_DISTANCE = 0.01
 
 
-class _HalfFaces(NamedTuple):
+class HalfFaces(NamedTuple):
     """A half-face is a face as one of its cells sees it, with its normal pointing outwards."""
 
     cells: Indices
@@ -43,9 +43,9 @@ def split_cells(
     face_parts = parts[faces.cells].max(axis=1)
     active, others, signs = split_faces_by_parts(points, faces, face_parts, cell_signs)
     rows, columns = np.nonzero(parts[active.cells] >= 0)
-    halves = _HalfFaces(active.cells[rows, columns], active.loops.take(rows).reverse(columns == 1))
+    halves = HalfFaces(active.cells[rows, columns], active.loops.take(rows).reverse(columns == 1))
     half_signs = _classify_half_faces(points, halves, signs, cell_parts)
-    rims, cap_halves, fragments = _find_rims_and_fragments(halves, half_signs)
+    rims, cap_halves, fragments = find_rims_and_fragments(halves, half_signs)
 
     unsplit = np.flatnonzero(cell_parts < 0)
     numbers = np.full(len(parts), -1)
@@ -69,7 +69,7 @@ def split_cells(
 
 
 def _classify_half_faces(
-    points: CutPoints, halves: _HalfFaces, signs: Signs, cell_parts: Indices
+    points: CutPoints, halves: HalfFaces, signs: Signs, cell_parts: Indices
 ) -> Indices:
     """Return whether each half-face is ``INSIDE`` or ``OUTSIDE`` its cell's part of the shape.
 
@@ -92,8 +92,8 @@ def _classify_half_faces(
     return half_signs
 
 
-def _find_rims_and_fragments(
-    halves: _HalfFaces, half_signs: Indices
+def find_rims_and_fragments(
+    halves: HalfFaces, half_signs: Indices
 ) -> tuple[Ragged, Int[np.ndarray, "caps 2"], Indices]:
     """Trace the rims between inside and outside half-faces, and group the half-faces by fragment.
 

@@ -1,7 +1,8 @@
 """This module cuts a background mesh by a shape, and keeps what is inside.
 
 Cells are split into fragments by one smooth part of the shape at a time. The fragments outside the
-shape are then discarded, and small or inverted ones are agglomerated with their neighbours.
+shape are then discarded, unless the mesh is only split, and small or inverted ones are agglomerated
+with their neighbours.
 """
 
 from typing import NamedTuple
@@ -12,7 +13,7 @@ from scipy.sparse import csr_array
 
 from jaxvem.arrays.ragged import Indices, Ragged, row_indices, sorted_unique
 from jaxvem.errors import MeshError, format_point
-from jaxvem.mesh.cutting.agglomeration import agglomerate
+from jaxvem.mesh.cutting.agglomeration import agglomerate, measure_fragments
 from jaxvem.mesh.cutting.arrangements import classify_cells, classify_fragments
 from jaxvem.mesh.cutting.cells import split_cells
 from jaxvem.mesh.cutting.inversion import find_inverted_cells
@@ -30,6 +31,33 @@ NEGLIGIBLE_FRACTION = 1e-3
 # An inverted cell absorbs neighbours until its volume has grown by the factor REPAIR_GROWTH. It is
 # then tested again, up to MAX_REPAIRS times.
 REPAIR_GROWTH, MAX_REPAIRS = 1.3, 5
+# A fragment whose volume is under this times its area to the power 3/2 is a sliver. A cube has
+# 0.07.
+MIN_SPHERICITY = 0.02
+
+
+class Dropped(NamedTuple):
+    """This tuple describes the agglomerates that could not serve as cells."""
+
+    points: Float[np.ndarray, "dropped 3"]  # a vertex of each
+    parents: Indices  # the background cell that most of each came from
+    is_body: Bool[np.ndarray, " dropped"]  # whether it is more than a negligible sliver
+
+
+class _Fragments(NamedTuple):
+    """This tuple describes the fragments that a cut keeps. An uncut cell counts as one."""
+
+    parents: Indices  # their cells in the background
+    is_cut: Bool[np.ndarray, " fragments"]
+    is_inside: Bool[np.ndarray, " fragments"]
+
+
+class _Agglomerates(NamedTuple):
+    """This tuple holds each fragment's representative, and flags for the representatives."""
+
+    groups: Indices
+    is_usable: Bool[np.ndarray, " fragments"]  # whether its agglomerate can serve as a cell
+    is_negligible: Bool[np.ndarray, " fragments"]
 
 
 class CutMesh(NamedTuple):
@@ -39,7 +67,9 @@ class CutMesh(NamedTuple):
     faces: Faces  # ``cap_origins`` explains their origins
     parents: Indices  # for each cell, the background cell that most of it came from
     steps: list[DerivationStep]  # which recompute the points when the shape moves
-    dropped_at: Float[np.ndarray, "dropped 3"]  # a vertex of each fragment that was dropped
+    sources: csr_array  # whether each cell overlaps each cell of the background
+    is_inside: Bool[np.ndarray, " cells"]
+    dropped: Dropped
 
 
 def cell_widths(mesh: MeshLike) -> Float[np.ndarray, " cells"]:
@@ -61,8 +91,10 @@ def cell_radii(mesh: MeshLike) -> Float[np.ndarray, " cells"]:
     return np.sqrt(row_maxima(dot(spokes, spokes), offsets))
 
 
-def cut_mesh(mesh: MeshLike, level_set: LevelSet, cut: int, regions: Indices) -> CutMesh:
-    """Return the portion of the mesh that is inside the level set's shape.
+def cut_mesh(
+    mesh: MeshLike, level_set: LevelSet, cut: int, regions: Indices, keeps_outside: bool
+) -> CutMesh:
+    """Return the portion of the mesh that is inside the level set's shape, or both portions.
 
     ``cut`` is the number of cuts that the mesh has already had. ``regions`` has a label for each
     cell, and cells with different labels are never agglomerated.
@@ -82,26 +114,30 @@ def cut_mesh(mesh: MeshLike, level_set: LevelSet, cut: int, regions: Indices) ->
             cell_parts = np.where(must_cut.any(axis=0), stage[must_cut.argmax(axis=0)], -1)
             faces, sources, new_signs = split_cells(points, faces, cell_parts, signs)
             parents, signs, cell_parts = parents[sources], signs[:, sources], cell_parts[sources]
-            fragments = np.flatnonzero(cell_parts >= 0)
-            signs[cell_parts[fragments], fragments] = new_signs[fragments]
+            new = np.flatnonzero(cell_parts >= 0)
+            signs[cell_parts[new], new] = new_signs[new]
 
     classify_fragments(level_set, signs, points.points, faces)
     inside = level_set.combine_signs(signs) == INSIDE
+    kept = inside | keeps_outside
     # A fragment counts as cut if its parent cell was split, or if it has a cap.
-    is_cut, parents = np.bincount(parents)[parents[inside]] > 1, parents[inside]
-    faces = _cap_exposed_faces(
-        points, faces.renumber_cells(_new_numbers(inside)), topology.face_cells
-    )
-    is_cut[faces.cells[faces.origins < 0, 0]] = True
-    representatives, usable = _merge_fragments(mesh, points, faces, is_cut, parents, regions)
-    if not usable.any():
+    fragments = _Fragments(parents[kept], np.bincount(parents)[parents[kept]] > 1, inside[kept])
+    faces = faces.renumber_cells(_new_numbers(kept))
+    faces = _cap_exposed_faces(points, faces, topology.face_cells, fragments.is_inside)
+    capped = faces.cells[faces.origins < 0]
+    fragments.is_cut[capped[capped >= 0]] = True
+    merged = _merge_fragments(mesh, points, faces, fragments, regions)
+    dropped = _describe_dropped(mesh, points.points, faces, fragments, merged)
+    if keeps_outside:
+        merged = _absorb_unusable(mesh, points.points, faces, fragments, merged)
+    if not merged.is_usable.any():
         raise MeshError(
             f"Nothing of the mesh, which spans {format_point(mesh.points.min(axis=0))} to "
             f"{format_point(mesh.points.max(axis=0))}, is inside the shape. Check its units and "
-            "its sign: a shape is negative inside. If it is thinner than the cells, use a finer "
-            "mesh."
+            "its sign: a shape is negative inside. If it is far thinner than the cells, use a "
+            "finer mesh."
         )
-    return _assemble_mesh(points, faces, parents, representatives, usable)
+    return _assemble_mesh(mesh, points, faces, fragments, merged, dropped)
 
 
 def _new_numbers(keep: Bool[np.ndarray, " n"]) -> Indices:
@@ -165,18 +201,24 @@ def _schedule_parts(
 
 
 def _cap_exposed_faces(
-    points: CutPoints, faces: Faces, old_cells: Int[np.ndarray, "old_faces 2"]
+    points: CutPoints,
+    faces: Faces,
+    old_cells: Int[np.ndarray, "old_faces 2"],
+    is_inside: Bool[np.ndarray, " fragments"],
 ) -> Faces:
-    """Turn into caps the interior faces of the background that the cut has put on the boundary.
+    """Turn into caps the interior faces of the background that now bound the shape.
 
     This happens where the surface runs along old faces. Their vertices are fixed, so each face
     becomes a fan of triangles, whose centre can follow the nearest part of the shape when it moves.
     """
     was_interior = (faces.origins >= 0) & (old_cells[faces.origins.clip(0), 1] >= 0)
-    exposed = was_interior & (faces.cells[:, 1] < 0)
+    sides = np.append(is_inside, False)[faces.cells]
+    exposed = was_interior & (sides[:, 0] != sides[:, 1])
     if not exposed.any():
         return faces
-    walls = faces.where(exposed)
+    walls, inward = faces.where(exposed), sides[exposed, 1]
+    cells = np.where(inward[:, None], walls.cells[:, ::-1], walls.cells)
+    walls = Faces(walls.loops.reverse(inward), cells, walls.origins)
     non_convex = ~strictly_convex(points.points, walls.loops)
     walls = walls.with_loops(*split_consistently(points.points, walls.loops, non_convex))
     geometry = face_geometry(points.points, walls.loops)
@@ -186,31 +228,24 @@ def _cap_exposed_faces(
 
 
 def _merge_fragments(
-    mesh: MeshLike,
-    points: CutPoints,
-    faces: Faces,
-    is_cut: Bool[np.ndarray, " fragments"],
-    parents: Indices,
-    regions: Indices,
-) -> tuple[Indices, Bool[np.ndarray, " fragments"]]:
+    mesh: MeshLike, points: CutPoints, faces: Faces, fragments: _Fragments, regions: Indices
+) -> _Agglomerates:
     """Agglomerate the small fragments, and enlarge any agglomerate that is partly inverted.
 
-    ``parents`` holds each fragment's cell in the background ``mesh``, and ``regions`` has a label
-    for each of those cells. An uncut cell counts as a single fragment.
-
-    Returns:
-        The representative of each fragment's agglomerate, and flags that mark the representatives
-        of the agglomerates that can serve as cells.
+    ``regions`` has a label for each cell of the background ``mesh``.
     """
+    parents, is_cut, is_inside = fragments
     # Only the cut fragments and their neighbours take part. The last entry is read by the index -1.
     active = np.append(is_cut, False)
     active[faces.cells[active[faces.cells].any(axis=1)]] = True
     active[-1] = False
     near = faces.where(active[faces.cells].any(axis=1))
     # Every other fragment gets a label of its own, so that it never merges. The exterior has -1.
-    regions = np.where(active[:-1], regions[parents], -2 - np.arange(len(parents)))
+    regions = np.where(active[:-1], 2 * regions[parents] + is_inside, -2 - np.arange(len(parents)))
     full_volumes = np.asarray(mesh.cell_volumes)[parents]
-    areas, volumes = _measure(points.points, near, np.asarray(mesh.cell_centroids)[parents])
+    areas, volumes = measure_fragments(
+        points.points, near, np.asarray(mesh.cell_centroids)[parents]
+    )
     volumes, min_volumes = np.where(is_cut, volumes, full_volumes), SMALL_FRACTION * full_volumes
     # Each fragment starts as the representative of its own group, and every cut one is suspect.
     groups, inverted = np.arange(len(parents)), np.flatnonzero(is_cut)
@@ -228,40 +263,80 @@ def _merge_fragments(
         ):
             break
         min_volumes[inverted] = REPAIR_GROWTH * totals[inverted]
-    usable = totals > NEGLIGIBLE_FRACTION * full_volumes
-    usable[inverted] = False
-    return groups, usable
+    is_negligible = ~(totals > NEGLIGIBLE_FRACTION * full_volumes)
+    is_usable = ~is_negligible
+    is_usable[inverted] = False
+    return _Agglomerates(groups, is_usable, is_negligible)
+
+
+def _describe_dropped(
+    mesh: MeshLike,
+    points: Float[np.ndarray, "points 3"],
+    faces: Faces,
+    fragments: _Fragments,
+    merged: _Agglomerates,
+) -> Dropped:
+    """Return the places and the parents of the agglomerates that are not usable."""
+    groups, is_usable, is_negligible = merged
+    is_dropped = np.append(~is_usable[groups], False)
+    faces = faces.where(is_dropped[faces.cells].any(axis=1)).renumber_cells(groups)
+    rows, columns = np.nonzero(is_dropped[faces.cells])
+    dropped, first = np.unique(faces.cells[rows, columns], return_index=True)
+    apexes = np.asarray(mesh.cell_centroids)[fragments.parents]
+    areas, volumes = measure_fragments(points, faces, apexes)
+    surfaces = np.bincount(faces.cells[rows, columns], areas[rows], len(groups))
+    is_body = ~is_negligible | (volumes > MIN_SPHERICITY * surfaces**1.5)
+    corners = points[faces.loops.values[faces.loops.offsets[rows[first]]]]
+    return Dropped(corners, fragments.parents[dropped], is_body[dropped])
+
+
+def _absorb_unusable(
+    mesh: MeshLike,
+    points: Float[np.ndarray, "points 3"],
+    faces: Faces,
+    fragments: _Fragments,
+    merged: _Agglomerates,
+) -> _Agglomerates:
+    """Merge the unusable agglomerates across the surface, since a split must leave no hole."""
+    groups, is_usable, _ = merged
+    if is_usable[groups].all():
+        return merged
+    apexes = np.asarray(mesh.cell_centroids)[fragments.parents]
+    areas, volumes = measure_fragments(points, faces, apexes)
+    # An unusable agglomerate counts as empty, so that the one which takes it in represents both.
+    volumes, least = np.where(is_usable[groups], volumes, 0), np.where(is_usable, 0, np.inf)
+    faces = faces._replace(origins=0 * faces.origins)  # caps get no priority here
+    groups = agglomerate(faces, areas, volumes, least, 0 * groups, groups)
+    if len(left := np.flatnonzero(~is_usable[groups])):
+        raise MeshError(
+            f"The split leaves a fragment near {format_point(apexes[left[0]])} that no cell can "
+            "take in. Move the shape a little, or use finer cells there."
+        )
+    return merged._replace(groups=groups)
 
 
 def _assemble_mesh(
-    points: CutPoints, faces: Faces, parents: Indices, representatives: Indices, usable: np.ndarray
+    mesh: MeshLike,
+    points: CutPoints,
+    faces: Faces,
+    fragments: _Fragments,
+    merged: _Agglomerates,
+    dropped: Dropped,
 ) -> CutMesh:
     """Make each usable agglomerate a cell, in the background's order, and drop unused points."""
-    cells = np.flatnonzero(usable)
-    cells, numbers = cells[np.argsort(parents[cells], kind="stable")], np.full(len(usable), -1)
+    cells, parents = (
+        sorted_unique(merged.groups[merged.is_usable[merged.groups]]),
+        fragments.parents,
+    )
+    cells, numbers = cells[np.argsort(parents[cells], kind="stable")], np.full(len(parents), -1)
     numbers[cells] = np.arange(len(cells))
-    dropped = faces.where(numbers[representatives[faces.cells[:, 0]]] < 0)
-    first_faces = np.unique(representatives[dropped.cells[:, 0]], return_index=True)[1]
-    dropped_at = points.points[dropped.loops.values[dropped.loops.offsets[first_faces]]]
-    faces = faces.renumber_cells(numbers[representatives])
+    numbers = numbers[merged.groups]
+    faces = faces.renumber_cells(numbers)
     offsets, vertices = faces.loops
     used = np.bincount(vertices, minlength=len(points.points)) > 0
     faces = faces._replace(loops=Ragged(offsets, _new_numbers(used)[vertices]))
     steps = [*points.steps, Selection(np.flatnonzero(used))]
-    return CutMesh(points.points[used], faces, parents[cells], steps, dropped_at)
-
-
-def _measure(
-    points: Float[np.ndarray, "points 3"], faces: Faces, apexes: Float[np.ndarray, "fragments 3"]
-) -> tuple[Float[np.ndarray, " faces"], Float[np.ndarray, " fragments"]]:
-    """Return the area of each face and the volume of each fragment.
-
-    A volume is the sum of the signed cones from the fragment's apex to its faces, so it is right
-    only if ``faces`` includes all of them.
-    """
-    geometry, (rows, columns) = face_geometry(points, faces.loops), np.nonzero(faces.cells >= 0)
-    cells = faces.cells[rows, columns]
-    heights = dot(geometry.origins[rows] - apexes[cells], geometry.normals[rows])
-    # A face's normal points out of its first cell and into its second.
-    cones = (1 - 2 * columns) * geometry.areas[rows] * heights / 3
-    return np.asarray(geometry.areas), np.bincount(cells, cones, len(apexes))
+    kept, shape = numbers >= 0, (len(cells), mesh.topology.n_cells)
+    sources = csr_array((kept[kept], (numbers[kept], parents[kept])), shape)
+    is_inside = fragments.is_inside[cells]
+    return CutMesh(points.points[used], faces, parents[cells], steps, sources, is_inside, dropped)

@@ -14,13 +14,14 @@ from jaxvem.arrays.ragged import (
 )
 from jaxvem.mesh.cutting.chords import bend_chords, may_be_boundary
 from jaxvem.mesh.cutting.points import CURVED_TOLERANCE, PLANAR_TOLERANCE, CutPoints
-from jaxvem.mesh.geometry import row_maxima
+from jaxvem.mesh.geometry import row_maxima, row_minima
 from jaxvem.mesh.loops import (
+    MIN_TURN,
     EdgePoints,
     Faces,
+    corner_turns,
     insert_edge_points,
     split_consistently,
-    strictly_convex,
 )
 from jaxvem.mesh.steps import axis_probes
 
@@ -61,7 +62,7 @@ def split_faces_by_parts(
     new = points.add_crossings(edges, point_parts[edges[:, 0]])
     # Each edge has one crossing, so no fractions are needed to order them along it.
     crossings, signs = EdgePoints(new, edges, np.zeros(len(new))), np.pad(signs, (0, len(new)))
-    loops, parents, halves = _split_along_chords(insert_edge_points(active.loops, crossings), signs)
+    loops, parents, halves = split_along_chords(insert_edge_points(active.loops, crossings), signs)
     parts, active = face_parts[parents[halves[:, 0]]], active.with_loops(loops, parents)
     bent = ~points.level_set.flat[parts] & may_be_boundary(active.cells[halves[:, 0]], cell_signs)
     active = active._replace(loops=bend_chords(points, loops, halves[bent], parts[bent]))
@@ -122,18 +123,24 @@ def _needs_triangulation(
 ) -> Bool[np.ndarray, " faces"]:
     """Flag the crossed faces that a single chord may not split properly.
 
-    These are not strictly convex, or have several runs of positive vertices. A triangle is always
-    split properly.
+    These are not convex, or have several runs of positive vertices, or have only hanging nodes on
+    one side of the chord. A triangle is always split properly.
     """
     flags = _is_crossed(loops, signs) & (loops.counts > 3)
     crossed = loops.take(np.flatnonzero(flags))
     run_faces = row_indices(crossed.offsets)[_positive_runs(crossed, signs)[0]]
     n_runs = np.bincount(run_faces, minlength=crossed.n_rows)
-    flags[flags] = (n_runs > 1) | ~strictly_convex(points.points, crossed)
+    turns = corner_turns(points.points, crossed)
+    lowest, highest = (
+        extreme(signs[crossed.values] * (turns > MIN_TURN), crossed.offsets)
+        for extreme in (row_minima, row_maxima)
+    )
+    is_convex = row_minima(turns, crossed.offsets) > -MIN_TURN
+    flags[flags] = (n_runs > 1) | ~is_convex | (lowest * highest >= 0)
     return flags
 
 
-def _split_along_chords(
+def split_along_chords(
     loops: Ragged, signs: Signs
 ) -> tuple[Ragged, Indices, Int[np.ndarray, "chords 2"]]:
     """Split each crossed loop in two, along the chord between the zeros around its positive run.

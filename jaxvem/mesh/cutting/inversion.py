@@ -79,7 +79,16 @@ def _smallest_eigenvalues(cones: Cones) -> Float[np.ndarray, " cells"]:
     # The axes of the powers are the cell, the coordinate, the exponent and the quadrature point.
     powers = np.cumprod([np.ones_like(x), *[x] * DEGREE], axis=0).transpose(1, 3, 0, 2).copy()
     i, j, k = exponents(DEGREE).T
-    values = np.ascontiguousarray(powers[:, 0, i] * powers[:, 1, j] * powers[:, 2, k])
-    measure = (_determinants(cones)[..., None] * weights).reshape(len(cones), 1, -1)
-    signed, unsigned = ((values * w) @ values.swapaxes(1, 2) for w in (measure, abs(measure)))
+    values = (
+        powers[:, 0, i]
+        * powers[:, 1, j]
+        * powers[:, 2, k]
+        * np.tile(weights, cones.shape[1]) ** 0.5
+    )
+    # One small product for each cone stays on one thread, which is far quicker on a busy machine.
+    values = np.ascontiguousarray(
+        values.reshape(*values.shape[:2], -1, len(weights)).swapaxes(1, 2)
+    )
+    masses, volumes = values @ values.swapaxes(2, 3), _determinants(cones)
+    signed, unsigned = (np.einsum("nc,ncij->nij", w, masses) for w in (volumes, abs(volumes)))
     return np.linalg.eigvals(np.linalg.pinv(unsigned) @ signed).real.min(axis=1)

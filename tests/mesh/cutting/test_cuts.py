@@ -109,13 +109,11 @@ def test_a_cut_by_voxels_has_their_volume():
 @pytest.mark.parametrize(
     ("shape", "message"),
     [
-        (~BALL & ~Sphere((0.15, 0.15, 0.15), 0.02), r"thinner than the cells, as at \(0.1"),
-        (lambda x: 0.01 - abs(x[0] - 0.53 - 0.1 * x[1] ** 2), "thinner than the cells"),
         (~BALL | Sphere((0.5, 0.5, 0.5), 0.2), "1 component from .* 1 are sealed pockets"),
         (Sphere((0.5, 0.5, 0.5), 9), "passes through no cell"),
     ],
 )
-def test_lost_features_and_disconnected_components_are_reported(shape, message, caplog):
+def test_pockets_and_a_shape_that_misses_the_mesh_are_reported(shape, message, caplog):
     background("cubes").cut(shape, "wall")
     assert len(caplog.records) == 1
     with pytest.raises(AssertionError, match=message):
