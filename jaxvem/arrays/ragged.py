@@ -60,7 +60,14 @@ def concat_ranges(starts: Indices, counts: Indices) -> Indices:
 def sorted_unique(keys: Indices) -> Indices:
     """Return ``np.unique(keys)`` by sorting, which beats hashing on millions of integers."""
     keys = np.sort(keys, axis=None)
-    return keys[np.r_[True, keys[1:] != keys[:-1]]] if len(keys) else keys
+    return keys[run_starts(keys)]
+
+
+def run_starts(keys: Indices) -> Bool[np.ndarray, " n"]:
+    """Flag the first entry of each run of equal keys: [5, 5, 2] gives [True, False, True]."""
+    flags = np.ones(len(keys), dtype=bool)
+    np.not_equal(keys[1:], keys[:-1], out=flags[1:])
+    return flags
 
 
 def concat_indices(arrays: Sequence[Indices]) -> Indices:

@@ -16,19 +16,13 @@ from jaxtyping import Bool, Float
 from jaxvem.arrays.ragged import Indices
 from jaxvem.arrays.types import AnyArray
 from jaxvem.shapes.mending import ClosedSurface
+from jaxvem.shapes.mending.triangulation import Triangulation
+from jaxvem.shapes.nearest import FAR_ERROR, NearestSearch
+from jaxvem.shapes.pieces import MIN_TRIANGLES, Pieces
 from jaxvem.shapes.primitives import HalfSpace
 from jaxvem.shapes.segmentation import segment
 from jaxvem.shapes.shape import Combination, Periods, Shape, SurfaceNames
-from jaxvem.shapes.triangles import (
-    FAR_ERROR,
-    MIN_TRIANGLES,
-    Corners,
-    NearestSearch,
-    Pieces,
-    Points,
-    dot,
-    open_edges,
-)
+from jaxvem.shapes.triangles import Corners, Points, dot, extent, norm
 from jaxvem.tracing.pytrees import register_fields
 from jaxvem.tracing.tracers import is_traced, stop_gradient
 
@@ -73,20 +67,22 @@ class Sheet(Shape):
 
     def __init__(
         self,
-        surface: ClosedSurface,
+        surface: Triangulation,
         rows: Indices,
         pieces: Pieces,
         whole: Shape,
         centre: np.ndarray,
     ) -> None:
         """Take the triangles ``rows`` of a surface that lies about ``centre``, and is ``whole``."""
-        triangles, base = surface.triangles[rows], len(surface.points)
+        self.points, self.triangles = surface.points, surface.triangles.take(rows, axis=0)
         self.search, self.samples = NearestSearch(pieces), pieces.samples() + centre
-        self.whole, self.centre, self.corners = whole, centre, surface.points[triangles]
-        self.tolerance = ON_SURFACE * np.ptp(surface.points, axis=0).max()
-        rim, edges = open_edges(triangles), np.sort(triangles[:, [[0, 1], [1, 2], [2, 0]]])
-        self.is_rim_edge = np.isin(edges @ [base, 1], rim @ [base, 1])
-        self.is_rim_vertex = np.isin(triangles, rim)
+        self.whole, self.centre, self.tolerance = whole, centre, ON_SURFACE * surface.size
+        edges = surface.edges.reshape(-1, 3).take(rows, axis=0)
+        self.is_rim_edge = (np.bincount(edges.ravel()) % 2 == 1)[edges]
+        ends = np.r_[
+            self.triangles[self.is_rim_edge], self.triangles[self.is_rim_edge[:, [2, 0, 1]]]
+        ]
+        self.is_rim_vertex = np.isin(self.triangles, ends)
 
     def values(self, points: Float[AnyArray, "n 3"]) -> Float[AnyArray, " n"]:
         """Return the signed distance from the tangent plane at the sheet's nearest point."""
@@ -99,18 +95,20 @@ class Sheet(Shape):
         towards it or away is found by testing the side of the whole surface, just off the edge.
         """
         nearest, pieces, on_edge = self.search(x := points - self.centre)
-        normals, distances = self.search.normals[pieces], np.linalg.norm(x - nearest, axis=1)
+        normals, distances = self.search.normals(pieces), norm(x - nearest)
         rows = np.flatnonzero(on_edge & (distances > self.tolerance))
+        if not len(rows):
+            return nearest + self.centre, normals
         rows = rows[~self._is_on_rim(nearest[rows], self.search.parents[pieces[rows]])]
         away = (x - nearest)[rows] / distances[rows, None]
         # The probe is well beyond the tolerance, so that it does not count as on the surface.
         probes = self.centre + nearest[rows] + 100 * self.tolerance * away
-        normals[rows] = np.where(self.whole.on_host(probes)[:, None] < 0, -away, away)
+        normals[rows] = self.whole.signs(probes)[:, None] * away
         return nearest + self.centre, normals
 
     def _is_on_rim(self, x: Points, triangles: Indices) -> Bool[np.ndarray, " n"]:
         """Return whether each point of a triangle lies on the rim of the sheet."""
-        corners = self.corners[triangles]
+        corners = self.points[self.triangles[triangles]]
         offsets, edges = x[:, None] - corners, np.roll(corners, -1, axis=1) - corners
         normals = np.cross(offsets, edges)
         on_edges = dot(normals, normals) < self.tolerance**2 * dot(edges, edges)
@@ -143,12 +141,9 @@ class Support(NamedTuple):
         Only those that reach the triangles' bounding box are searched. The search overestimates
         large distances, so their radii are enlarged by the fraction ``FAR_ERROR``.
         """
-        x, reach, corners = centres - self.centre, (1 + FAR_ERROR) * radii, self.search.corners
-        gaps = np.maximum(corners.min(axis=(0, 1)) - x, x - corners.max(axis=(0, 1)))
-        flags = gaps.max(axis=1) < radii
-        flags[flags] = (
-            np.linalg.norm(x[flags] - self.search(x[flags]).points, axis=1) < reach[flags]
-        )
+        x, reach, (lower, upper) = centres - self.centre, (1 + FAR_ERROR) * radii, self.search.box
+        flags = np.maximum(lower - x, x - upper).max(axis=1) < radii
+        flags[flags] = norm(x[flags] - self.search(x[flags]).points) < reach[flags]
         return flags
 
 
@@ -174,6 +169,10 @@ class Arrangement(Combination):
         """Return the values of the whole surface, which is the last member."""
         return self.members[-1].values(points)
 
+    def signs(self, points: Points) -> Float[np.ndarray, " n"]:
+        """Return the signs of the whole surface."""
+        return self.members[-1].signs(points)
+
     def decompose(self, periods: Periods) -> Shape:
         """Return the arrangement itself, which is already divided into its parts."""
         return self
@@ -185,18 +184,17 @@ class Arrangement(Combination):
 
 def arrange(surface: ClosedSurface, whole: Shape, centre: Float[np.ndarray, "3"]) -> Shape:
     """Return the arrangement of a surface about ``centre``, or ``whole`` if it is all smooth."""
-    planes, sheets = segment(surface)
+    triangulation = Triangulation(surface.points, surface.triangles, surface.labels, surface.names)
+    planes, sheets = segment(triangulation)
     if not planes and len(sheets) <= 1:
         return whole
-    all_corners, size = surface.points[surface.triangles], np.ptp(surface.points, axis=0).max()
+    size = triangulation.size
     rounding, members, supports = 100 * ON_SURFACE * size, list[Shape](), []
 
     def divide(corners: Corners) -> Pieces:
         """Bisect a part's triangles about as finely as those of the whole surface."""
-        extent = np.ptp(corners, axis=(0, 1)).max() / size
-        return Pieces.of(
-            corners, max(MIN_PIECES, int(MIN_TRIANGLES * extent**2 / len(planes + sheets)))
-        )
+        share = (extent(corners) / size) ** 2 / len(planes + sheets)
+        return Pieces.of(corners, max(MIN_PIECES, int(MIN_TRIANGLES * share)))
 
     def add(member: Shape, search: NearestSearch, rows: Indices, deviation: float) -> None:
         """Record a part, and its support: the triangles ``rows``, within ``deviation`` of it."""
@@ -209,6 +207,6 @@ def arrange(surface: ClosedSurface, whole: Shape, centre: Float[np.ndarray, "3"]
         search = NearestSearch(divide(plane.corners))
         add(HalfSpace(plane.point + centre, plane.normal), search, plane.rows, plane.deviation)
     for rows in sheets:
-        sheet = Sheet(surface, rows, divide(all_corners[rows]), whole, centre)
+        sheet = Sheet(triangulation, rows, divide(triangulation.corners(rows)), whole, centre)
         add(sheet, sheet.search, rows, 0)
     return Arrangement((*members, whole), Supports(tuple(supports)))

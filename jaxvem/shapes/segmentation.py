@@ -6,11 +6,20 @@ It runs on the host, in NumPy.
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
-from jaxvem.arrays.ragged import Indices, group_by_key, label_components
-from jaxvem.shapes.mending import ClosedSurface
-from jaxvem.shapes.triangles import Corners, dot
+from jaxvem.arrays.ragged import Indices, group_by_key, label_components, sorted_unique
+from jaxvem.shapes.mending.triangulation import Triangulation
+from jaxvem.shapes.triangles import (
+    Corners,
+    columns,
+    dot,
+    dot_columns,
+    extent,
+    in_batches,
+    norm,
+    unit,
+)
 
 # An edge is sharp if the surface turns by more than this. A tube of 15 facets is thus smooth.
 SHARP_ANGLE = np.radians(25)
@@ -40,7 +49,7 @@ class Plane(NamedTuple):
     @property
     def deviation(self) -> float:
         """Return the largest distance of the triangles' corners from the plane."""
-        return float(abs((self.corners - self.point) @ self.normal).max())
+        return float(abs(dot(self.corners - self.point, self.normal)).max())
 
 
 class Segmentation(NamedTuple):
@@ -50,17 +59,14 @@ class Segmentation(NamedTuple):
     sheets: list[Indices]  # the triangles of each curved sheet
 
 
-def segment(surface: ClosedSurface) -> Segmentation:
+def segment(surface: Triangulation) -> Segmentation:
     """Divide a surface at its sharp edges.
 
     Where two names meet within a sheet, planes across the surface are added, along their border.
     Here a *sheet* is a set of triangles that no sharp edge divides, and a *facet* is a flat set.
     """
-    corners, (pairs, edges) = surface.points[surface.triangles], _adjacent_pairs(surface.triangles)
-    vectors = np.cross(*(corners[:, 1:] - corners[:, :1]).swapaxes(0, 1))
-    areas = np.linalg.norm(vectors, axis=1)
-    normals = vectors / np.maximum(areas, 1e-300)[:, None]
-    cosines = dot(normals[pairs[:, 0]], normals[pairs[:, 1]])
+    pairs, areas, normals = surface.links.T // 3, surface.areas, unit(surface.area_vectors)
+    cosines = in_batches(lambda rows: dot(*normals.take(rows.T, axis=0)), pairs)
     labels, facets = (
         label_components(len(areas), *pairs[cosines > np.cos(angle)].T)
         for angle in (SHARP_ANGLE, FACET_ANGLE)
@@ -71,25 +77,14 @@ def segment(surface: ClosedSurface) -> Segmentation:
     is_kept = totals > np.sort(totals)[:-MAX_SHEETS].max(initial=min_area)
     is_large_facet = np.bincount(facets, areas)[facets] > min_area
     for label, rows in group_by_key(np.where(is_kept[labels], labels, -1)):
-        if label >= 0 and (found := _planes_of(corners, rows, facets, is_large_facet)):
+        if label >= 0 and (found := _planes_of(surface, rows, facets, is_large_facet)):
             planes += found
         elif label >= 0 or areas[rows].sum() > MAX_FACETS * min_area:
             sheets.append(rows)
     is_border = np.not_equal(*surface.labels[pairs].T) & np.equal(*labels[pairs].T)
-    borders = _border_planes(
-        surface.points[edges[is_border]], normals[pairs[is_border]].sum(axis=1), pairs[is_border, 0]
-    )
-    return Segmentation(
-        _merge_coplanar(planes + borders, np.ptp(surface.points, axis=0).max()), sheets
-    )
-
-
-def _adjacent_pairs(triangles: Int[np.ndarray, "triangles 3"]) -> tuple[np.ndarray, np.ndarray]:
-    """Return the two triangles at each edge, and the edge's two vertices."""
-    edges = np.sort(triangles)[:, [[0, 1], [0, 2], [1, 2]]].reshape(-1, 2)
-    order = np.argsort(keys := edges @ [triangles.max() + 1, 1])
-    shared = np.flatnonzero(np.diff(keys[order]) == 0)
-    return np.column_stack([order[shared], order[shared + 1]]) // 3, edges[order[shared]]
+    ends, pairs = surface.points[surface.sides[surface.links[0, is_border]]], pairs[is_border]
+    borders = _border_planes(ends, normals[pairs].sum(axis=1), pairs[:, 0])
+    return Segmentation(_merge_coplanar(planes + borders, surface.size), sheets)
 
 
 def _absorb_noise(
@@ -99,7 +94,8 @@ def _absorb_noise(
 
     ``labels`` and ``facets`` give each triangle's sheet and facet, and ``pairs`` are neighbours.
     """
-    totals, sides = np.bincount(labels, areas), labels[np.r_[pairs, pairs[:, ::-1]]]
+    totals, sides = np.bincount(labels, areas), labels[pairs]
+    sides = np.r_[sides := sides[np.not_equal(*sides.T)], sides[:, ::-1]]
     is_small = totals < NOISE_FRACTION * totals.sum()
     n_facets = np.bincount(labels[np.unique(facets, return_index=True)[1]], minlength=len(totals))
     is_host = ~is_small & (n_facets > 2 * MAX_FACETS)
@@ -109,27 +105,33 @@ def _absorb_noise(
     return new_labels[labels]
 
 
-def _fit_plane(corners: Corners, rows: Indices) -> Plane | None:
+def _fit_plane(surface: Triangulation, rows: Indices) -> Plane | None:
     """Return the least-squares plane of the triangles ``rows``, or None if they are not planar."""
-    vertices = corners[rows].reshape(-1, 3)
-    offsets = vertices - (centre := vertices.mean(axis=0))
-    plane = Plane(centre, np.linalg.svd(offsets, full_matrices=False)[2][2], corners[rows], rows)
-    return plane if plane.deviation < FLATNESS * np.linalg.norm(offsets, axis=1).max() else None
+    offsets = columns((corners := surface.corners(rows)).reshape(-1, 3))
+    offsets -= (centre := offsets.mean(axis=1))[:, None]
+    normal = np.linalg.eigh(np.einsum("in,jn->ij", offsets, offsets))[1][:, 0]
+    plane = Plane(centre, normal, corners, rows)
+    return (
+        plane if plane.deviation < FLATNESS * dot_columns(offsets, offsets).max() ** 0.5 else None
+    )
 
 
 def _planes_of(
-    corners: Corners, rows: Indices, facets: Indices, is_large: np.ndarray
+    surface: Triangulation, rows: Indices, facets: Indices, is_large: np.ndarray
 ) -> list[Plane]:
     """Return the plane of the smooth sheet ``rows``, or those of its few facets, or else none.
 
     ``facets`` labels each triangle with its facet, and ``is_large`` flags those of large facets.
     """
-    if plane := _fit_plane(corners, rows):
+    if plane := _fit_plane(surface, rows):
         return [plane]
     large = rows[is_large[rows]]
-    if len(np.unique(facets[rows])) > 2 * MAX_FACETS or len(np.unique(facets[large])) > MAX_FACETS:
+    if (
+        len(sorted_unique(facets[rows])) > 2 * MAX_FACETS
+        or len(np.unique(facets[large])) > MAX_FACETS
+    ):
         return []
-    planes = [_fit_plane(corners, large[own]) for _, own in group_by_key(facets[large])]
+    planes = [_fit_plane(surface, large[own]) for _, own in group_by_key(facets[large])]
     return [plane for plane in planes if plane] if all(planes) else []
 
 
@@ -143,11 +145,9 @@ def _border_planes(
     """
     if len(ends) > MAX_SHEETS:
         return []
-    across = np.cross(ends[:, 1] - ends[:, 0], normals)
-    across /= np.linalg.norm(across, axis=1, keepdims=True)
+    across = unit(np.cross(tangents := ends[:, 1] - ends[:, 0], normals))
     # Each plane's triangle stands on its edge, and is a tenth as high as that is long.
-    lengths = np.linalg.norm(ends[:, 1] - ends[:, 0], axis=1, keepdims=True)
-    apexes = ends.mean(axis=1) + lengths / 10 * normals / np.linalg.norm(normals, axis=1)[:, None]
+    apexes = ends.mean(axis=1) + norm(tangents)[:, None] / 10 * unit(normals)
     corners = np.concatenate([ends, apexes[:, None]], axis=1)
     return list(map(Plane, ends[:, 0], across, corners[:, None], rows[:, None]))
 
@@ -155,7 +155,7 @@ def _border_planes(
 def _merge_coplanar(planes: list[Plane], size: float) -> list[Plane]:
     """Join the planes that coincide, since two cuts by nearly the same plane leave slivers."""
     merged: list[Plane] = []
-    for plane in sorted(planes, key=lambda one: -np.ptp(one.corners, axis=(0, 1)).max()):
+    for plane in sorted(planes, key=lambda one: -extent(one.corners)):
         for index, other in enumerate(merged):
             if other._replace(corners=plane.corners).deviation < COPLANARITY * size:
                 merged[index] = Plane(

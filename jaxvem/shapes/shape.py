@@ -77,6 +77,18 @@ class Shape:
         """
         return np.asarray(self.values(points))
 
+    def signs(self, points: Float[np.ndarray, "n 3"]) -> Float[np.ndarray, " n"]:
+        """Return the sign of ``on_host``, which some shapes find much faster than the value.
+
+        Args:
+            points: An array of shape (n, 3).
+
+        Returns:
+            -1 inside the shape and 1 outside. On its surface the result may be either of these, or
+            0. It is not finite where the level set is not.
+        """
+        return np.where(np.isfinite(values := self.on_host(points)), np.sign(values), values)
+
     def decompose(self, periods: Periods) -> "Shape":
         """Rewrite the shape as unions and intersections of smooth parts, ready for cutting.
 
@@ -194,6 +206,9 @@ class Complement(Shape):
 
     def values(self, points: Float[AnyArray, "n 3"]) -> Float[AnyArray, " n"]:
         return -self.shape.values(points)
+
+    def signs(self, points: Float[np.ndarray, "n 3"]) -> Float[np.ndarray, " n"]:
+        return -self.shape.signs(points)
 
     def decompose(self, periods: Periods) -> Shape:
         return ~self.shape.decompose(periods)

@@ -5,6 +5,7 @@ import numbers
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
 import jax
@@ -17,8 +18,11 @@ from jaxvem.files.surfaces import read_patches, read_surface
 from jaxvem.runtime.memo import memoise
 from jaxvem.shapes.arrangement import ON_SURFACE, arrange, distance_from_planes
 from jaxvem.shapes.mending import ClosedSurface, mend
+from jaxvem.shapes.nearest import NearestSearch
+from jaxvem.shapes.pieces import Pieces
+from jaxvem.shapes.rays import RayCaster
 from jaxvem.shapes.shape import Periods, Shape, SurfaceNames
-from jaxvem.shapes.triangles import NearestSearch, Pieces, RayCaster
+from jaxvem.shapes.triangles import bounding_box, norm
 from jaxvem.tracing.pytrees import set_fields
 from jaxvem.tracing.tracers import is_traced
 
@@ -54,12 +58,10 @@ class Surface(Shape):
     box: Float[np.ndarray, "2 3"]
     names: tuple[str, ...]
     _title: str
-    _closed: ClosedSurface  # relative to the centre, as are the searches and the samples
+    _closed: ClosedSurface  # relative to the centre, as are the pieces and their searches
     _centre: Float[np.ndarray, "3"]
     _size: float
-    _nearest: NearestSearch
-    _inside: RayCaster
-    _samples: Float[np.ndarray, "n 3"]
+    _pieces: Pieces
 
     def __init__(self, path: FilePath | Sequence[FilePath], scale: float = 1.0) -> None:
         if not (isinstance(scale, numbers.Real) and 0 < float(scale) < np.inf):
@@ -75,16 +77,29 @@ class Surface(Shape):
             closed, notices = mend(soup._replace(corners=scale * soup.corners))
         if notices:
             logging.getLogger("jaxvem").warning("%s%s: %s.", paths[0], others, "; ".join(notices))
-        box = np.stack([closed.points.min(axis=0), closed.points.max(axis=0)])
+        box = bounding_box(closed.points)
         box.flags.writeable = False
         set_fields(self, box=box, names=tuple(filter(None, closed.names)))
         # Centring keeps a surface far from the origin from losing digits when it is rotated.
         centre, size = box.mean(axis=0), np.ptp(box, axis=0).max()
         closed = closed._replace(points=closed.points - centre)
         set_fields(self, _title=paths[0].name + others, _closed=closed, _centre=centre, _size=size)
-        pieces = Pieces.of(closed.points[closed.triangles])
-        set_fields(self, _nearest=NearestSearch(pieces), _inside=RayCaster(pieces, closed.shells))
-        set_fields(self, _samples=pieces.samples())
+        set_fields(self, _pieces=Pieces.of(closed.points.take(closed.triangles, axis=0)))
+
+    @cached_property
+    def _nearest(self) -> NearestSearch:
+        """Return the search for nearest points, which a cut along sharp edges may never need."""
+        return NearestSearch(self._pieces)
+
+    @cached_property
+    def _inside(self) -> RayCaster:
+        """Return the test of which points are inside."""
+        return RayCaster(self._pieces, self._closed.shells)
+
+    @cached_property
+    def _samples(self) -> Float[np.ndarray, "n 3"]:
+        """Return points spread over the surface."""
+        return self._pieces.samples()
 
     def decompose(self, periods: Periods) -> Shape:
         """Divide the surface into planes and smooth sheets, so that a cut keeps its edges sharp.
@@ -105,16 +120,21 @@ class Surface(Shape):
         """
         if is_traced(points := points - self._centre):
             return distance_from_planes(self._tangent_planes, points)
-        x = np.asarray(points)
-        distances = np.linalg.norm(x - self._nearest(x).points, axis=1)
+        if not len(x := np.asarray(points)):
+            return np.zeros(0)
+        distances = norm(x - self._nearest(x).points)
         return np.where(self._inside(x), -distances, distances)
+
+    def signs(self, points: Float[np.ndarray, "n 3"]) -> Float[np.ndarray, " n"]:
+        """Return -1 inside the surface and 1 outside, which needs no search for nearest points."""
+        return np.where(self._inside(points - self._centre), -1.0, 1.0)
 
     def _tangent_planes(self, x: Float[np.ndarray, "n 3"]) -> tuple[np.ndarray, np.ndarray]:
         """Return the nearest point of the surface to each point, and the outward normal there."""
         (nearest, triangles, _), step = self._nearest(x), ON_SURFACE * self._size
         distances = np.linalg.norm(x - nearest, axis=1, keepdims=True)
         away = (x - nearest) / np.maximum(distances, step)
-        away = np.where(distances > step, away, self._nearest.normals[triangles])
+        away = np.where(distances > step, away, self._nearest.normals(triangles))
         inward = self._inside(nearest + np.maximum(distances, step) * away)
         return nearest, np.where(inward[:, None], -away, away)
 

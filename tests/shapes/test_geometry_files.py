@@ -9,7 +9,7 @@ from pytest import approx
 
 import jaxvem as vem
 from jaxvem.cli import main
-from jaxvem.shapes import Surface, Voxels, triangles
+from jaxvem.shapes import Surface, Voxels, rays
 from tests.surfaces import measure
 
 DATA = Path(__file__).parents[1] / "data/geometry"
@@ -57,12 +57,12 @@ def test_a_sheet_inside_is_refused_by_name():
 
 
 def test_long_facets_take_as_few_tests_as_compact_ones(tmp_path, monkeypatch):
-    def ray_hits(corners, original=triangles._ray_hits):
-        counts[-1] += len(corners)
+    def ray_hits(corners, original=rays._ray_hits):
+        counts[-1] += corners.shape[-1]
         return original(corners)
 
     counts = []
-    monkeypatch.setattr(triangles, "_ray_hits", ray_hits)
+    monkeypatch.setattr(rays, "_ray_hits", ray_hits)
     for name in "closed_tube", "long_facets":
         counts.append(0)
         mesh = cut(str(DATA / f"surfaces/{name}.stl"), 3000, tmp_path)

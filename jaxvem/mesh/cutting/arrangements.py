@@ -7,11 +7,11 @@ from typing import cast
 
 import numpy as np
 from jaxtyping import Float
+from scipy.sparse import csr_array
 
-from jaxvem.arrays.ragged import row_indices
 from jaxvem.mesh.loops import Faces
 from jaxvem.shapes.arrangement import Sheet
-from jaxvem.shapes.level_set import ABSENT, INSIDE, OUTSIDE, UNDECIDED, LevelSet, Signs
+from jaxvem.shapes.level_set import ABSENT, UNDECIDED, LevelSet, Signs
 from jaxvem.shapes.primitives import HalfSpace
 from jaxvem.shapes.triangles import Points
 
@@ -32,9 +32,7 @@ def classify_cells(
             signs[part] = np.where(support.may_touch(centres, radii), UNDECIDED, ABSENT)
         untouched = (signs[first:last] == ABSENT).all(axis=0)
         signs[last] = UNDECIDED
-        signs[last, untouched] = np.where(
-            arrangement.on_host(centres[untouched]) < 0, INSIDE, OUTSIDE
-        )
+        signs[last, untouched] = arrangement.signs(centres[untouched])
 
 
 def classify_fragments(level_set: LevelSet, signs: Signs, points: Points, faces: Faces) -> None:
@@ -45,22 +43,28 @@ def classify_fragments(level_set: LevelSet, signs: Signs, points: Points, faces:
     has cut it. It must clear the part by the support's ``deviation``, since the true triangles may
     lie that far from the part's zero set.
     """
+    if not level_set.arrangements:
+        return
+    means = _mean_corners(points, faces, signs.shape[1])
     for first, arrangement in level_set.arrangements:
         last = first + len(arrangement.supports.parts)
         fragments = np.flatnonzero(signs[last] == UNDECIDED)
-        x = _mean_corners(points, faces, signs.shape[1])[fragments]
+        x = means[fragments]
         moved = np.ones(len(x), dtype=bool)
         for _ in range(PROJECTION_ROUNDS):
             active, moved = moved, np.zeros_like(moved)
             for part, support in enumerate(arrangement.supports.parts, first):
                 sides = signs[part, fragments]
-                rows = np.flatnonzero(active & (abs(sides) == 1))
+                if not len(rows := np.flatnonzero(active & (abs(sides) == 1))):
+                    continue
                 origins, normals = _tangent_planes(level_set.parts[part], x[rows])
                 depths = sides[rows] * ((x[rows] - origins) * normals).sum(axis=1)
                 steps = np.where(depths < support.deviation, 2 * support.deviation - depths, 0)
                 x[rows] += (sides[rows] * steps)[:, None] * normals
                 moved[rows] |= steps > 0
-        signs[last, fragments] = np.where(arrangement.on_host(x) < 0, INSIDE, OUTSIDE)
+            if not moved.any():
+                break
+        signs[last, fragments] = arrangement.signs(x)
 
 
 def _tangent_planes(part: object, x: Points) -> tuple[np.ndarray, np.ndarray]:
@@ -72,8 +76,11 @@ def _tangent_planes(part: object, x: Points) -> tuple[np.ndarray, np.ndarray]:
 
 def _mean_corners(points: Points, faces: Faces, n_cells: int) -> Points:
     """Return the mean of the corners of each cell's faces."""
-    # The index -1 of a missing neighbour wraps around to a last bin, which is dropped.
-    cells = faces.cells[row_indices(faces.loops.offsets)].ravel() % (n_cells + 1)
-    corners = np.column_stack([points, np.ones(len(points))])[faces.loops.values.repeat(2)]
-    sums = np.column_stack([np.bincount(cells, column, n_cells + 1)[:-1] for column in corners.T])
-    return sums[:, :3] / sums[:, 3:]
+    loops, (rows, columns) = faces.loops, np.nonzero(faces.cells >= 0)
+    corners = csr_array(
+        (np.ones(len(loops.values)), loops.values, loops.offsets), (loops.n_rows, len(points))
+    )
+    sides = csr_array(
+        (np.ones(len(rows)), (faces.cells[rows, columns], rows)), (n_cells, loops.n_rows)
+    )
+    return sides @ (corners @ points) / (sides @ loops.counts)[:, None]

@@ -169,7 +169,7 @@ def _classify_cells(points: CutPoints, incidence: csr_array) -> Int[np.ndarray, 
         first + i for first, one in level_set.arrangements for i in range(len(one.members) - 1)
     }
     for part in set(range(len(point_signs))) - local:
-        point_signs[part] = np.sign(require_finite(level_set.parts[part].on_host(x), x))
+        point_signs[part] = require_finite(level_set.parts[part].signs(x), x)
     in_shape = level_set.combine_signs(point_signs) <= UNDECIDED
     points.steps.append(SideCheck(points.cut, in_shape, points.widths))
     cell_signs = np.empty((len(point_signs), incidence.shape[0]), dtype=np.int8)

@@ -75,20 +75,14 @@ def _smallest_eigenvalues(cones: Cones) -> Float[np.ndarray, " cells"]:
     # In coordinates in which the cell is isotropic, the monomials are well conditioned.
     isotropic = np.linalg.qr(cones.reshape(len(cones), -1, 3))[0].reshape(cones.shape)
     rule, weights = simplex_rule(3, 2 * DEGREE)
-    x = (rule[:, 1:] @ isotropic).reshape(len(cones), -1, 3) * np.sqrt(cones.shape[1])
-    # The axes of the powers are the cell, the coordinate, the exponent and the quadrature point.
-    powers = np.cumprod([np.ones_like(x), *[x] * DEGREE], axis=0).transpose(1, 3, 0, 2).copy()
+    x = (isotropic.swapaxes(-1, -2) @ rule[:, 1:].T * np.sqrt(cones.shape[1])).transpose(2, 0, 1, 3)
+    # The axes of the powers are the exponent, the coordinate, the cell, the cone and the point.
+    powers = np.ones((DEGREE + 1, *x.shape))
+    for exponent in range(DEGREE):
+        np.multiply(powers[exponent], x, out=powers[exponent + 1])
     i, j, k = exponents(DEGREE).T
-    values = (
-        powers[:, 0, i]
-        * powers[:, 1, j]
-        * powers[:, 2, k]
-        * np.tile(weights, cones.shape[1]) ** 0.5
-    )
-    # One small product for each cone stays on one thread, which is far quicker on a busy machine.
-    values = np.ascontiguousarray(
-        values.reshape(*values.shape[:2], -1, len(weights)).swapaxes(1, 2)
-    )
-    masses, volumes = values @ values.swapaxes(2, 3), _determinants(cones)
-    signed, unsigned = (np.einsum("nc,ncij->nij", w, masses) for w in (volumes, abs(volumes)))
+    values = np.moveaxis(powers[i, 0] * powers[j, 1] * powers[k, 2], 0, 2)
+    # Products for one cone are too small for BLAS to start threads, which stall on a busy machine.
+    matrices, volumes = (values * weights) @ values.swapaxes(2, 3), _determinants(cones)
+    signed, unsigned = (np.einsum("nc,ncij->nij", w, matrices) for w in (volumes, abs(volumes)))
     return np.linalg.eigvals(np.linalg.pinv(unsigned) @ signed).real.min(axis=1)

@@ -7,8 +7,9 @@ triangles. It runs on the host, in NumPy.
 from jaxvem.files.surfaces import Triangles
 from jaxvem.shapes.mending.caps import close_rims
 from jaxvem.shapes.mending.orientation import ClosedSurface, orient
-from jaxvem.shapes.mending.seams import stitch, weld
+from jaxvem.shapes.mending.seams import stitch
 from jaxvem.shapes.mending.sheets import drop_flaps, refuse_attached_sheets, refuse_loose_sheets
+from jaxvem.shapes.mending.welding import weld
 
 __all__ = ["ClosedSurface", "mend"]
 

@@ -14,9 +14,9 @@ from jaxvem.arrays.ragged import Indices, Ragged, concat_indices, offsets_of
 from jaxvem.errors import MeshError, format_point
 from jaxvem.files.polygons import Triangulation as Cap
 from jaxvem.files.polygons import encloses, plane_axes, triangulate
-from jaxvem.shapes.mending.seams import WELDING_TOLERANCES
-from jaxvem.shapes.mending.triangulation import Triangulation, counted, norm, unit
-from jaxvem.shapes.triangles import Points, Triangles, dot
+from jaxvem.shapes.mending.triangulation import Triangulation, counted
+from jaxvem.shapes.mending.welding import WELDING_TOLERANCES
+from jaxvem.shapes.triangles import Points, Triangles, dot, norm, unit
 
 # The rim of an end is within this fraction of its radius from a plane.
 MAX_WARP = 0.3

@@ -9,8 +9,8 @@ from jaxtyping import Bool, Float
 from jaxvem.arrays.ragged import Indices
 from jaxvem.errors import MeshError, format_point
 from jaxvem.files.polygons import label_two_sides
-from jaxvem.shapes.mending.triangulation import Triangulation, counted, smallest_of_each, unit
-from jaxvem.shapes.triangles import Points, Triangles, dot
+from jaxvem.shapes.mending.triangulation import Triangulation, counted, smallest_of_each
+from jaxvem.shapes.triangles import Points, Triangles, dot, unit
 
 # A patch is probed at this fraction of the surface's size on each side, clear of rounding errors.
 PROBE_DISTANCE = 1e-6
@@ -50,10 +50,16 @@ def orient(surface: Triangulation, notices: list[str]) -> ClosedSurface:
     if shells.any():
         # There are several shells, and those that are cavities must face the other way.
         outward = outward * surface.caster.signs[shells]
-    vertices, triangles = np.unique(_flip(surface, outward < 0).triangles, return_inverse=True)
-    used, labels = np.unique(surface.labels, return_inverse=True)
+    vertices, triangles = _renumber(_flip(surface, outward < 0).triangles)
+    used, labels = _renumber(surface.labels)
     names = tuple(surface.names[label] for label in used)
-    return ClosedSurface(surface.points[vertices], triangles.reshape(-1, 3), labels, names, shells)
+    return ClosedSurface(surface.points[vertices], triangles, labels, names, shells)
+
+
+def _renumber(indices: np.ndarray) -> tuple[Indices, np.ndarray]:
+    """Return the indices that occur, and the array with each replaced by its place among them."""
+    is_used = np.bincount(indices.ravel()) > 0
+    return np.flatnonzero(is_used), (np.cumsum(is_used) - 1)[indices]
 
 
 def _flip(surface: Triangulation, flags: Bool[np.ndarray, " triangles"]) -> Triangulation:
@@ -68,6 +74,8 @@ def _disagrees_with_patch(surface: Triangulation) -> Bool[np.ndarray, " triangle
     """Flag the triangles that must be reversed for each patch to face one way."""
     first, second = surface.links[:, surface.valences[surface.links[0]] == 2]
     is_opposed = surface.sides[first, 0] == surface.sides[second, 0]
+    if not is_opposed.any():
+        return np.zeros(len(surface.triangles), dtype=bool)
     front, back = label_two_sides(len(surface.triangles), first // 3, second // 3, is_opposed)
     if (front == back).any():
         place = surface.centroids(np.flatnonzero(front == back)[:1])[0]

@@ -1,4 +1,4 @@
-"""This module joins triangles: it welds their vertices, and stitches open edges that face others.
+"""This module stitches the open edges of a surface that face each other.
 
 Stitching closes T-junctions, sliver gaps, and the seams between differently faceted patches.
 """
@@ -8,85 +8,34 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
-from scipy.spatial import KDTree
 
-from jaxvem.arrays.ragged import Indices, Ragged, component_roots, row_indices, row_positions
-from jaxvem.errors import MeshError, format_point
+from jaxvem.arrays.ragged import (
+    Indices,
+    Ragged,
+    component_roots,
+    row_indices,
+    row_positions,
+    sorted_unique,
+)
+from jaxvem.errors import format_point
 from jaxvem.files.polygons import edge_keys
-from jaxvem.files.surfaces import Triangles
-from jaxvem.shapes.mending.triangulation import Triangulation, counted, norm, smallest_of_each, unit
-from jaxvem.shapes.triangles import Points, dot
+from jaxvem.shapes.mending.triangulation import Triangulation, counted, smallest_of_each
+from jaxvem.shapes.mending.welding import (
+    MAX_SHIFT,
+    NEIGHBOURS,
+    WELDING_TOLERANCES,
+    drop_repeats,
+    within_reach,
+)
+from jaxvem.shapes.triangles import Points, dot, norm, unit
 
-# Vertices of open edges are welded within each of these fractions of the surface's size in turn.
-WELDING_TOLERANCES = (1e-7, 1e-5)
-# A gap is a sliver if it is narrower than SLIVER_WIDTH times the surface's size. No repair moves a
-# vertex by more than MAX_SHIFT times the length of the edge that it joins.
-SLIVER_WIDTH, MAX_SHIFT = 1e-3, 0.25
+SLIVER_WIDTH = 1e-3  # a gap is a sliver if it is narrower than this fraction of the surface's size
 # An outline that turns by more than this angle has a corner, and is not a faceted curve.
 MAX_FACET_ANGLE = np.radians(65)
 # Two edges face each other if they are parallel to within this angle, unless their triangles also
 # leave them in the same direction to within it, as the two walls of a narrow channel do.
 FACING_ANGLE = np.radians(35)
-NEIGHBOURS = 16  # the vertices that are tried near each piece of an edge, and edges at each vertex
 MAX_ROUNDS = 12  # each round of stitching closes most of what is left
-
-
-def weld(soup: Triangles, notices: list[str]) -> Triangulation:
-    """Join a file's triangles at equal vertices, and at nearly equal ones where it is open."""
-    # The 24 bytes of each corner are its key. Adding zero turns -0 into 0.
-    keys = np.ascontiguousarray(soup.corners + 0.0).view("V24").ravel()
-    _, first, index = np.unique(keys, return_index=True, return_inverse=True)
-    names = {name: label for label, name in enumerate(dict.fromkeys(soup.names))}
-    labels = np.array([names[name] for name in soup.names])[soup.solids]
-    points = soup.corners.reshape(-1, 3)[first]
-    whole = Triangulation(points, index.reshape(-1, 3), labels, tuple(names))
-    surface, roots = _drop_repeats(whole), np.arange(len(points))
-    for tolerance in WELDING_TOLERANCES:
-        if len(pairs := _close_pairs(surface, tolerance * surface.size)):
-            roots = component_roots(len(points), *pairs.T)[roots]
-            surface = _drop_repeats(replace(whole, triangles=roots[whole.triangles]))
-    if not surface.areas.any():
-        raise MeshError("No triangle has any area. Export the surface again.")
-    if count := (roots != np.arange(len(points))).sum():
-        notices.append(f"welded {counted(count, 'pair')} of nearly equal vertices")
-    if count := len(whole.triangles) - len(surface.triangles):
-        notices.append(f"dropped {counted(count, 'repeated or collapsed triangle')}")
-    return surface
-
-
-def _close_pairs(surface: Triangulation, tolerance: float) -> np.ndarray:
-    """Return the pairs of open vertices within the tolerance, except along a finely divided rim."""
-    sides, longest = surface.odd_sides, np.zeros(len(surface.points))
-    np.maximum.at(longest, surface.sides[sides], norm(surface.tangents(sides))[:, None])
-    vertices = np.flatnonzero(longest)
-    x = surface.points[vertices]
-    distances, nearest = KDTree(x).query(x, NEIGHBOURS, distance_upper_bound=tolerance)
-    rows, columns = np.nonzero(np.isfinite(distances))
-    pairs = vertices[np.c_[rows, nearest[rows, columns]]]
-    is_close = distances[rows, columns] < MAX_SHIFT * longest[pairs].min(axis=1)
-    return pairs[is_close & (pairs[:, 0] != pairs[:, 1])]
-
-
-def _drop_repeats(surface: Triangulation) -> Triangulation:
-    """Drop the triangles that have a vertex twice, and the repeats of a triangle.
-
-    A triangle that occurs twice is either a duplicate, of which one copy stays, or part of the wall
-    between two solids, of which none does. Such a wall meets two other triangles all around.
-    """
-    ordered = np.sort(surface.triangles)
-    valid = np.flatnonzero(np.diff(ordered).all(axis=1))
-    keys = np.ascontiguousarray(ordered[valid]).view("V24").ravel()
-    _, first, counts = np.unique(keys, return_index=True, return_counts=True)
-    order = np.argsort(first)
-    surface, twice = surface.keep(valid[first[order]]), np.flatnonzero(counts[order] % 2 == 0)
-    if not len(twice):
-        return surface
-    doubled = surface.keep(twice)
-    border = doubled.odd_sides
-    valences, parts = surface.valences[3 * twice[border // 3] + border % 3], doubled.shells
-    is_joint = (valences > 1) & (valences % 2 == 1)
-    walls = np.setdiff1d(parts[border // 3], parts[border[~is_joint] // 3])
-    return surface.keep(np.delete(np.arange(len(order)), twice[np.isin(parts, walls)]))
 
 
 class _Contacts(NamedTuple):
@@ -140,7 +89,7 @@ def _join(
         joined = _merge_ends(surface, contacts, weights) or _insert(surface, contacts, weights)
         if joined is None:
             break
-        joined = _drop_repeats(joined)
+        joined = drop_repeats(joined)
         if not len(branching := np.setdiff1d(joined.sides[joined.valences > 2], earlier)):
             return joined, contacts
         touched = np.c_[contacts.vertices, surface.sides[contacts.sides]]
@@ -189,16 +138,15 @@ def _nearby_vertices(
     The vertex is an end of any of the given open sides, not necessarily of the one that it is
     paired with. These are only candidates: a pair may repeat, and the caller measures its gap.
     """
-    vertices, tangents = np.unique(surface.sides[sides]), surface.tangents(sides)
+    vertices, tangents = sorted_unique(surface.sides[sides]), surface.tangents(sides)
     # Search around pieces of at most the mean length, so that a long side gets more neighbours.
     counts = np.ceil(norm(tangents) / max(norm(tangents).mean(), 1e-300)).astype(int).clip(1)
     rows = np.repeat(np.arange(len(sides)), counts)
     fractions = (row_positions(rows) + 0.5) / counts[rows]
     middles = surface.points[surface.sides[sides[rows], 0]] + fractions[:, None] * tangents[rows]
-    tree, reaches = KDTree(surface.points[vertices]), norm(tangents) / counts / 2 + tolerances
-    distances, nearest = tree.query(middles, NEIGHBOURS, distance_upper_bound=reaches.max())
-    pieces, columns = np.nonzero(distances < reaches[rows, None])
-    return rows[pieces], vertices[nearest[pieces, columns]]
+    reaches = norm(tangents) / counts / 2 + tolerances
+    pieces, nearest = within_reach(surface.points[vertices], middles, reaches[rows])
+    return rows[pieces], vertices[nearest]
 
 
 def _find_contacts(surface: Triangulation) -> _Contacts:
@@ -216,7 +164,9 @@ def _find_contacts(surface: Triangulation) -> _Contacts:
     near = np.flatnonzero(is_foreign & (gaps < tolerances))
     # The two sides of a narrow strip of triangles are close, but have no gap between them.
     bridges = [edge_keys(np.c_[vertices[near], ends]) for ends in surface.sides[sides[near]].T]
-    near = near[~np.isin(bridges, edge_keys(surface.sides[surface.valences == 2])).any(axis=0)]
+    from_open = np.isin(surface.sides[:, 0], surface.sides[open_sides], kind="table")
+    inner = surface.sides[from_open & (surface.valences == 2)]
+    near = near[~np.isin(bridges, edge_keys(inner)).any(axis=0)]
     near = near[_faces(surface, vertices[near], sides[near], fractions[near], gaps[near])]
     best = near[smallest_of_each(vertices[near], gaps[near])]
     return _Contacts(vertices[best], sides[best], fractions[best], feet[best], tolerances[best])

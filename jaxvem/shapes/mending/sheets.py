@@ -5,8 +5,8 @@ import numpy as np
 from jaxvem.arrays.ragged import Indices, concat_indices
 from jaxvem.errors import MeshError, format_point
 from jaxvem.shapes.mending.caps import End
-from jaxvem.shapes.mending.triangulation import Triangulation, counted, norm, smallest_of_each
-from jaxvem.shapes.triangles import dot
+from jaxvem.shapes.mending.triangulation import Triangulation, counted, smallest_of_each
+from jaxvem.shapes.triangles import dot, norm
 
 # A flap is a sheet of at most FLAP_TRIANGLES, with under FLAP_AREA times the surface's area.
 FLAP_TRIANGLES, FLAP_AREA = 4, 1e-3

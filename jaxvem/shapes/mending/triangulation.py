@@ -10,19 +10,21 @@ from functools import cached_property
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxvem.arrays.ragged import Indices, label_components
+from jaxvem.arrays.ragged import Indices, label_components, run_starts
 from jaxvem.files.polygons import edge_keys, triangle_edges
-from jaxvem.shapes.triangles import Pieces, Points, RayCaster, Triangles
-
-
-def norm(vectors: Float[np.ndarray, "*n 3"]) -> Float[np.ndarray, "*n"]:
-    """Return the length of each vector."""
-    return np.linalg.norm(vectors, axis=-1)
-
-
-def unit(vectors: Float[np.ndarray, "*n 3"]) -> Float[np.ndarray, "*n 3"]:
-    """Scale each vector to length 1. A zero vector stays zero."""
-    return vectors / np.maximum(norm(vectors), 1e-300)[..., None]
+from jaxvem.shapes.pieces import Pieces
+from jaxvem.shapes.rays import RayCaster
+from jaxvem.shapes.triangles import (
+    Corners,
+    Points,
+    Triangles,
+    area_vectors,
+    centroids,
+    extent,
+    in_batches,
+    norm,
+    unit,
+)
 
 
 def counted(count: int, noun: str) -> str:
@@ -33,7 +35,7 @@ def counted(count: int, noun: str) -> str:
 def smallest_of_each(groups: Indices, values: Float[np.ndarray, " n"]) -> Indices:
     """Return the index of the smallest value in each group that occurs, in the groups' order."""
     order = np.lexsort((values, groups))
-    return order[np.diff(groups[order], prepend=-1) != 0]
+    return order[run_starts(groups[order])]
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +50,7 @@ class Triangulation:
     @cached_property
     def size(self) -> float:
         """Return the longest side of the bounding box."""
-        return float(np.ptp(self.points, axis=0).max())
+        return extent(self.points)
 
     @cached_property
     def sides(self) -> Int[np.ndarray, "sides 2"]:
@@ -65,7 +67,7 @@ class Triangulation:
         """Return the number of each side's edge."""
         edges = np.empty(len(self.sides), dtype=np.int64)
         keys = edge_keys(self.sides)[self._order]
-        edges[self._order] = np.cumsum(np.diff(keys, prepend=-1) != 0) - 1
+        edges[self._order] = np.cumsum(run_starts(keys)) - 1
         return edges
 
     @cached_property
@@ -98,8 +100,7 @@ class Triangulation:
     @cached_property
     def area_vectors(self) -> Float[np.ndarray, "triangles 3"]:
         """Return each triangle's unit normal times its area."""
-        a, b, c = self.points[self.triangles.T]
-        return np.cross(b - a, c - a) / 2
+        return in_batches(lambda rows: area_vectors(self.points.take(rows, axis=0)), self.triangles)
 
     @cached_property
     def areas(self) -> Float[np.ndarray, " triangles"]:
@@ -119,9 +120,13 @@ class Triangulation:
         """Return the unit vector that points from each side into its triangle, normal to it."""
         return unit(np.cross(self.area_vectors[sides // 3], self.tangents(sides)))
 
+    def corners(self, triangles: Indices) -> Corners:
+        """Return the corners of these triangles."""
+        return self.points.take(self.triangles.take(triangles, axis=0), axis=0)
+
     def centroids(self, triangles: Indices) -> Points:
         """Return the centroids of these triangles."""
-        return self.points[self.triangles[triangles]].mean(axis=1)
+        return centroids(self.corners(triangles))
 
     def keep(self, rows: np.ndarray) -> "Triangulation":
         """Return only the triangles with these indices or flags."""
@@ -129,6 +134,8 @@ class Triangulation:
 
     def split_sides(self, sides: Indices, vertices: Indices) -> "Triangulation":
         """Insert each vertex into its side, so that the side's triangle becomes a fan."""
+        if not len(sides):
+            return self
         offsets = self.points[vertices] - self.points[self.sides[sides, 0]]
         order = np.lexsort(((offsets * self.tangents(sides)).sum(axis=1), sides))
         sides, vertices = sides[order], vertices[order]
