@@ -1,4 +1,4 @@
-"""Check random cuts, run the patch test on some of them, and measure how volumes converge.
+"""Check random cuts and refinements, run the patch test on some, and measure how volumes converge.
 
 python -m experiments.cuts [--count 500] [--solved 50]
 """
@@ -8,6 +8,7 @@ import logging
 import operator
 import sys
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cache, reduce
 
 import jax
@@ -84,10 +85,32 @@ SHAPES: dict[str, Callable[[Random], Shape]] = {
 }
 
 
-def random_cut(seed: int) -> tuple[str, vem.Mesh, Shape]:
-    """Return a description, a cut mesh and its shape, which fills 10 to 98 % of the box.
+def _refine(mesh: vem.Mesh, random: Random) -> vem.Mesh:
+    """Refine the twelve cells nearest to a random one, and then twelve of those again."""
+    centre = mesh.cell_centroids[random.integers(mesh.n_cells)]
+    for _ in range(2):
+        mesh = mesh.refined(np.argsort(np.linalg.norm(mesh.cell_centroids - centre, axis=1))[:12])
+    return mesh
 
-    Successive seeds cycle through every pair of a background mesh and a kind of shape.
+
+# A mesh without its history is refined as one that was loaded from a file is.
+EDITS: dict[str, Callable[[vem.Mesh, Shape, Random], vem.Mesh]] = {
+    "cut": lambda mesh, shape, _: mesh.cut(shape, "wall"),
+    "refined and cut": lambda mesh, shape, r: _refine(mesh, r).cut(shape, "wall"),
+    "cut and refined": lambda mesh, shape, r: _refine(mesh.cut(shape, "wall"), r),
+    "cut, loaded and refined": lambda mesh, shape, r: _refine(
+        replace(mesh.cut(shape, "wall"), history=None), r
+    ),
+    "split": lambda mesh, shape, _: mesh.split(shape, "wall"),
+    "split and refined": lambda mesh, shape, r: _refine(mesh.split(shape, "wall"), r),
+    "refined and split": lambda mesh, shape, r: _refine(mesh, r).split(shape, "wall"),
+}
+
+
+def random_cut(seed: int) -> tuple[str, vem.Mesh, Shape]:
+    """Return a description, a cut or split mesh and its shape, which fills 10 to 98 % of the box.
+
+    Successive seeds cycle through every background mesh, kind of shape and sequence of edits.
     """
     random = np.random.default_rng(seed)
     base, kind = list(BACKGROUNDS)[seed % len(BACKGROUNDS)], list(SHAPES)[seed % len(SHAPES)]
@@ -95,7 +118,8 @@ def random_cut(seed: int) -> tuple[str, vem.Mesh, Shape]:
         shape = SHAPES[kind](random)
         shape = ~shape if random.integers(2) else shape
         if 0.1 < np.mean(np.asarray(shape(random.random((500, 3)))) < 0) < 0.98:
-            return f"{kind} in {base}", background(base).cut(shape, "wall"), shape
+            edit = list(EDITS)[seed % len(EDITS)]
+            return f"{kind} in {base}, {edit}", EDITS[edit](background(base), shape, random), shape
 
 
 def faults(mesh: vem.Mesh, shape: Shape) -> list[str]:
@@ -103,12 +127,14 @@ def faults(mesh: vem.Mesh, shape: Shape) -> list[str]:
     topology = mesh.topology
     _, oriented = build_topology(mesh.points, topology.loops, topology.face_cells, mesh.n_cells)
     x = np.random.default_rng(0).random((300, 3))
-    misplaced = np.mean((locate(mesh, x) >= 0) != (np.asarray(shape(x)) < 0))
+    inside = mesh.cells_named("wall") if mesh.region_names else np.arange(mesh.n_cells)
+    misplaced = np.mean(np.isin(locate(mesh, x), inside) != (np.asarray(shape(x)) < 0))
     moved = mesh.with_shapes({"wall": shape})
     checks = {
         "it has a defect": (mesh.defects() >= 0).any(),
         "a face is turned inwards": (oriented.face_vertices != topology.face_vertices).any(),
-        f"{misplaced:.0%} of the box is on the wrong side": misplaced > 0.15,
+        f"{misplaced:.0%} of the box is on the wrong side": misplaced > 0.05,
+        "the split has changed the volume": mesh.region_names and abs(mesh.volume - 1) > 1e-12,
         "the same shape gives other points": abs(moved.points - mesh.points).max() > 1e-9,
     }
     return [fault for fault, found in checks.items() if found]

@@ -10,12 +10,17 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Bool
 from scipy.sparse import csr_array, eye_array
+from scipy.spatial import KDTree
 
-from jaxvem.arrays.ragged import Indices, sorted_unique
+from jaxvem.arrays.ragged import Indices, row_indices, sorted_unique
 from jaxvem.mesh.geometry import HostPoints, Points
+from jaxvem.mesh.locate import MeshLike
 from jaxvem.shapes.shape import Shape
 from jaxvem.tracing.tracers import is_traced
+
+CANDIDATES = 48  # the nearest samples, of which several must reach across an edge of the boundary
 
 
 class Edit(NamedTuple):
@@ -23,6 +28,34 @@ class Edit(NamedTuple):
 
     method: Callable[..., Any]
     arguments: dict[str, Any]  # by keyword; those of a cut include its "shape" and its "name"
+
+
+class Footprint(NamedTuple):
+    """A footprint marks some boundary faces by samples, so that it can be found on another mesh."""
+
+    points: HostPoints  # the centroids of the triangles in a fan on every boundary face
+    normals: HostPoints
+    is_marked: Bool[np.ndarray, " points"]
+
+    @classmethod
+    def of(cls, mesh: MeshLike, marked: Indices) -> "Footprint":
+        """Return the footprint of these boundary faces."""
+        loops = mesh.topology.loops.take(mesh.topology.boundary_faces)
+        faces = mesh.topology.boundary_faces[row_indices(loops.offsets)]
+        points = (mesh.points[loops.edges()].sum(axis=1) + mesh.face_centroids[faces]) / 3
+        return cls(np.asarray(points), np.asarray(mesh.face_normals)[faces], np.isin(faces, marked))
+
+    def faces_of(self, mesh: MeshLike) -> Indices:
+        """Return the mesh's boundary faces whose most similar sample is marked.
+
+        Among the nearest samples, a difference of normals counts too, which keeps the edges sharp.
+        """
+        faces = np.setdiff1d(mesh.topology.boundary_faces, mesh.topology.periodic_faces)
+        count = min(CANDIDATES, len(self.points))
+        distances, nearest = KDTree(self.points).query(mesh.face_centroids[faces], count)
+        turns = np.linalg.norm(self.normals[nearest] - mesh.face_normals[faces, None], axis=2)
+        best = (distances + distances[:, -1:] * turns).argmin(axis=1)
+        return faces[self.is_marked[nearest[np.arange(len(faces)), best]]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,11 +78,13 @@ class History:
         return not is_traced(points) and np.array_equal(points, self.points)
 
     def extended(
-        self, edit: Edit, points: HostPoints, sources: csr_array | None = None
+        self, edit: Edit | None, points: HostPoints, sources: csr_array | None = None
     ) -> "History":
-        """Append an edit that gave these points, and whose cells overlap the old ``sources``."""
+        """Append any edit that gave these points, and whose cells overlap the old ``sources``."""
         combined = self.sources if sources is None else sources @ self.sources
-        return History(self.background, (*self.edits, edit), combined, points)
+        return History(
+            self.background, (*self.edits, edit) if edit else self.edits, combined, points
+        )
 
     def moved(self, shapes: Mapping[str, Shape], points: HostPoints) -> "History":
         """Return the history of the mesh whose named cuts have moved to these shapes and points."""

@@ -25,7 +25,7 @@ from jaxvem.mesh.cut_mesh import CutResult, apply_cut, list_warnings, report_cut
 from jaxvem.mesh.derivation import CutRecord, Derivation
 from jaxvem.mesh.draft import Draft, finish_draft
 from jaxvem.mesh.geometry import CellGeometry, FaceGeometry, Points, as_floats, compute_geometry
-from jaxvem.mesh.history import Edit, History
+from jaxvem.mesh.history import Edit, Footprint, History
 from jaxvem.mesh.joined_mesh import join_boundaries
 from jaxvem.mesh.loops import split_consistently
 from jaxvem.mesh.measures import Measures, traced_diameters, traced_measures
@@ -39,7 +39,7 @@ from jaxvem.mesh.topology import Topology
 from jaxvem.mesh.triangulate import split_faces
 from jaxvem.mesh.writing import vtu_grid
 from jaxvem.runtime.memo import memoise
-from jaxvem.shapes.functions import PointFunction, trace_point_function
+from jaxvem.shapes.functions import PointFunction
 from jaxvem.shapes.level_set import LevelSet
 from jaxvem.shapes.shape import as_shape
 from jaxvem.tracing.pytrees import set_fields
@@ -303,8 +303,18 @@ class Mesh:
                 f"mesh spans {format_point(self.points.min(axis=0))} to "
                 f"{format_point(self.points.max(axis=0))}; compare coordinates with a tolerance."
             )
+        return self._rename(faces, name)
+
+    def _rename(self, faces: Indices, name: str) -> "Mesh":
+        """Give these boundary faces this name."""
         mesh = replace(self, boundary=self.boundary.rename(self.topology, faces, name))
-        return self._record_edit(mesh, Mesh.with_boundary, name=name, where=where)
+        return self._record_edit(
+            mesh, lambda: Edit(Mesh._rename_again, {"name": name, "old": Footprint.of(self, faces)})
+        )
+
+    def _rename_again(self, old: Footprint, name: str) -> "Mesh":
+        """Give this name to the faces that have replaced those which had it on a coarser mesh."""
+        return self._rename(old.faces_of(self), name)
 
     def merged(self, tolerance: float | None = None) -> "Mesh":
         """Join the cells that touch without sharing a face.
@@ -348,7 +358,7 @@ class Mesh:
         """
         faces = np.arange(self.topology.n_faces)
         mesh = self._triangulate(self._select(faces, where, "triangulated"))
-        return self._record_edit(mesh, Mesh.triangulated, where=where)
+        return self._record_edit(mesh, None)
 
     def _triangulate(self, chosen: Bool[np.ndarray, " faces"]) -> "Mesh":
         """Split the flagged faces, and their periodic images, into triangles.
@@ -475,13 +485,10 @@ class Mesh:
         """Return the history of this mesh's cuts, unless its points have since been replaced."""
         return self.history if self.history and self.history.describes(self.points) else None
 
-    def _record_edit(self, mesh: "Mesh", method: Callable[..., "Mesh"], **arguments: Any) -> "Mesh":
-        """Add to the history of ``mesh`` the call of a method of this mesh that returned it."""
+    def _record_edit(self, mesh: "Mesh", edit: Callable[[], Edit] | None) -> "Mesh":
+        """Give ``mesh``, which has this mesh's cells, its history and any edit that made it."""
         if history := self._valid_history:
-            if arguments.get("where"):  # the function's variables may change before it is replayed
-                values = trace_point_function(arguments["where"], "where").function
-                arguments["where"] = lambda x: values(x) > 0
-            history = history.extended(Edit(method, arguments), np.asarray(mesh.points))
+            history = history.extended(edit() if edit else None, np.asarray(mesh.points))
         set_fields(mesh, history=history)
         return mesh
 
@@ -519,7 +526,7 @@ class Mesh:
         # Sides that match only to within the rounding are made equal, which warps faces near them.
         warped = checks.warped_faces(mesh._geometry[0], 0.0) & (mesh.topology.loops.counts > 3)
         mesh = mesh._triangulate(np.asarray(warped)) if warped.any() else mesh
-        return self._record_edit(mesh, Mesh.with_joins, pairs=list(pairs))
+        return self._record_edit(mesh, lambda: Edit(Mesh.with_joins, {"pairs": list(pairs)}))
 
     @property
     def _background(self) -> remeshing.Background:

@@ -18,6 +18,8 @@ Flags = Bool[np.ndarray, " n"]
 DIFFERENCE_STEP = 1e-4  # the step of finite differences, as a fraction of the local length
 # Newton's projection onto a surface has converged once its step is this fraction of its reach.
 NEWTON_TOLERANCE, MAX_NEWTON_STEPS = 1e-5, 20
+# It starts this far off its point, which may lie on an axis of symmetry and so have no gradient.
+NUDGE = np.array([0.0072, -0.0055, 0.0041])
 # A gap is sought down to this fraction of its upper bound, by bisecting its logarithm this often.
 MIN_GAP, GAP_BISECTIONS = 2.0**-12, 9
 # Two walls face each other if their normals are within this angle of being opposite.
@@ -71,7 +73,8 @@ def project_onto_surface(shape: Shape, starts: Points, reaches: Lengths) -> tupl
 
     Return the indices of those that converge within their reach, and their projections.
     """
-    rows, x, found, projections = np.arange(len(starts)), starts, [], [np.zeros((0, 3))]
+    rows, found, projections = np.arange(len(starts)), [], [np.zeros((0, 3))]
+    x = starts + reaches[:, None] * NUDGE
     for _ in range(MAX_NEWTON_STEPS):
         if not len(rows):
             break
