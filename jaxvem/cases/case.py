@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxvem.cases.conditions import read_condition, read_terms, read_viscosity
-from jaxvem.cases.mesh_comparison import same_up_to_rounding
+from jaxvem.cases.mesh_comparison import same_up_to_cutting, same_up_to_rounding
 from jaxvem.cases.meshing import build_mesh, match_name, project_probes
 from jaxvem.cases.outputs import Inputs, check_output, check_series
 from jaxvem.cases.rates import report_assumptions
@@ -147,6 +147,7 @@ def _read_initial(table: Table, mesh: Mesh, degree: int, timing: Timing | None) 
     if timing and timing.initial is not None:
         raise table.error("initial", "Give either this or time.initial.")
     matches = initial.mesh.topology == mesh.topology or same_up_to_rounding(initial.mesh, mesh)
+    matches = matches or same_up_to_cutting(mesh, initial.mesh)
     if initial.degree != degree or not matches:
         raise table.error("initial", f"{initial!r} needs the cells and the degree of this case.")
     return initial
@@ -155,13 +156,14 @@ def _read_initial(table: Table, mesh: Mesh, degree: int, timing: Timing | None) 
 def _choose_mesh(mesh: Mesh, initial: Solution | None) -> Mesh:
     """Return the case's mesh, or that of the initial solution if their topologies differ.
 
-    They can differ only in which faces were split to repair a mesh file's rounded coordinates.
+    They can differ only in which faces were split to repair a mesh file's rounded coordinates, or
+    in how two releases cut the same cells.
     """
     if initial is None or initial.mesh.topology == mesh.topology:
         return mesh
     logging.getLogger("jaxvem").warning(
         "The case takes the mesh of solver.initial, which differs from its own only within the "
-        "rounding of the mesh file."
+        "rounding of the mesh file, or in how its cells were cut."
     )
     return initial.mesh
 

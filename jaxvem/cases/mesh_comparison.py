@@ -2,11 +2,13 @@
 
 import numpy as np
 
+from jaxvem.errors import MeshError
 from jaxvem.mesh import Mesh
 from jaxvem.mesh.geometry import radius
 from jaxvem.mesh.names import SLIPPING_TYPES
 
 POINT_TOLERANCE = 1e-12  # relative to the largest coordinate
+RECUT_TOLERANCE = 1e-9  # likewise, for points that a search for roots finds again
 MAX_SHIFT = 4  # how far a repair may move a cell's centroid, in units of the file's rounding
 
 
@@ -34,6 +36,30 @@ def same_up_to_rounding(one: Mesh, other: Mesh) -> bool:
         and np.allclose(one.cell_centroids, other.cell_centroids, 0, MAX_SHIFT * rounding)
         and _boundary_cells(one) == _boundary_cells(other)
         and one.periodic_pairs == other.periodic_pairs
+    )
+
+
+def same_up_to_cutting(new: Mesh, saved: Mesh) -> bool:
+    """Return whether a saved mesh is another release's cut of the same cells by the same shapes.
+
+    The shapes are the same if they give the saved mesh its own points again.
+    """
+    if new.derivation is None or saved.derivation is None or not new.derivation.cuts:
+        return False
+    tolerance = RECUT_TOLERANCE * np.abs(saved.points).max()
+    # A cut may have refined its background, which keeps the old points first.
+    old, refined = saved.derivation.background, new.derivation.background
+    if len(old) > len(refined) or not np.allclose(old, refined[: len(old)], 0, tolerance):
+        return False
+    shapes = {cut.name: cut.shape for cut in new.derivation.cuts if cut.shape is not None}
+    try:
+        again = saved.with_shapes(shapes)
+    except MeshError:
+        return False
+    return bool(
+        np.allclose(again.points, saved.points, 0, tolerance)
+        and set(new.boundary_names) == set(saved.boundary_names)
+        and new.periodic_pairs == saved.periodic_pairs
     )
 
 

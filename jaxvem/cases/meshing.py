@@ -1,8 +1,9 @@
-"""This module builds a case's mesh: it reads or generates it, then joins, cuts and names it."""
+"""This module builds a case's mesh: it reads or generates it, then joins, cuts and refines it."""
 
 import math
 import unicodedata
 from collections.abc import Collection
+from dataclasses import replace
 from itertools import chain
 
 import numpy as np
@@ -11,11 +12,16 @@ from numpy.typing import ArrayLike
 from jaxvem.cases.joins import Pairs, cyclic_pairs, read_pairs
 from jaxvem.cases.shapes import read_shape
 from jaxvem.cases.table import Table
-from jaxvem.mesh import Mesh, cube_mesh, tetra_mesh, voronoi_mesh
+from jaxvem.files import images, surfaces
+from jaxvem.mesh import Mesh, cube_mesh, mesh_shape, tetra_mesh, voronoi_mesh
 from jaxvem.mesh.generators.structured import UNIT_BOX
+from jaxvem.mesh.mesh import Predicate
 from jaxvem.mesh.reading.interfaces import merge_interfaces
 from jaxvem.mesh.reading.read import read_mesh_file
+from jaxvem.mesh.self_refinement import NEW_CELLS
 from jaxvem.shapes import Shape, Surface, Voxels
+from jaxvem.shapes.bounds import enclosing_box
+from jaxvem.shapes.functions import trace_point_function
 
 Probes = dict[str, list[float]]  # the position of each probe, by its name
 
@@ -25,10 +31,9 @@ GENERATORS = {  # the keys that each generator allows
     "tetrahedra": ("n", "box", "jitter", "seed"),
     "voronoi": ("cells", "box", "lloyd", "seed", "size"),
 }
-_COMMON_KEYS = ("scale", "merge", "boundaries", "periodic", "cuts")
+_COMMON_KEYS = ("scale", "merge", "boundaries", "periodic", "cuts", "splits", "refine")
 _FILE_KEYS = ("file", "region", "time", "thickness")
-# A surface's bounding box is extended at each end by this fraction of its shortest side.
-MARGIN = 0.02
+DEFAULT_CELLS, WALL = 5000, "wall"  # the defaults of mesh_shape
 
 
 def build_mesh(table: Table, condition_names: Collection[str] | None = None) -> Mesh:
@@ -40,33 +45,99 @@ def build_mesh(table: Table, condition_names: Collection[str] | None = None) -> 
     """
     generator_keys = sorted(set().union(*GENERATORS.values()))
     table.check_keys(*_FILE_KEYS, "generator", *generator_keys, *_COMMON_KEYS)
-    if ("file" in table.values) == ("generator" in table.values):
+    if "file" in table.values and "generator" in table.values:
         raise table.error(None, "Give either a file or a generator.")
     scale, names = table.number("scale", 1.0), table.table("boundaries")
     if scale <= 0:
         raise table.error("scale", f"This must be positive, not {scale}.")
     for name in names.values:
-        if not callable(names.scalar(name)):
-            raise names.error(name, 'This must be a condition in quotes, such as "x < 1e-9".')
-    merge, pairs, cuts = table.values.get("merge", False), read_pairs(table), table.table("cuts")
-    tolerance = None if isinstance(merge, bool) else table.number("merge")
+        _condition(names, name)
+    pairs, cuts, splits = read_pairs(table), table.table("cuts"), table.table("splits")
     shapes = {name: read_shape(cuts, name) for name in cuts.values}
-    box = _default_box(shapes.values(), scale)
-    mesh = _read_file(table) if "file" in table.values else _generate(table, box)
-    with table.error_context("merge"):
-        mesh = mesh if merge is False else mesh.merged(tolerance)
-    with table.error_context("scale"):
-        mesh = mesh if scale == 1 else mesh.with_points(scale * mesh.points)
+    regions = {name: read_shape(splits, name) for name in splits.values}
+    if domain := _domain(table, shapes, scale):
+        mesh = _fill_shape(table, *domain)
+        shapes.pop(domain[1], None)
+        pairs = [pair for pair in pairs if pair not in mesh.periodic_pairs]
+    else:
+        mesh = _background(table, _default_box(shapes.values(), scale), scale)
     # Boundaries are named after cutting, so that they can include the new faces. Those in a
     # periodic pair are named earlier, because joining comes before cutting.
     early = [name for name in names.values if not shapes or any(name in pair for pair in pairs)]
     mesh = _name_boundaries(mesh, names, early)
     with table.error_context("periodic"):
         mesh = _join_boundaries(mesh, pairs, condition_names)
-    for name, shape in shapes.items():
-        with cuts.error_context(name):
-            mesh = mesh.cut(shape, name)
+    for source, method, named in (cuts, Mesh.cut, shapes), (splits, Mesh.split, regions):
+        for name, shape in named.items():
+            with source.error_context(name):
+                mesh = method(mesh, shape, name)
+    mesh = _refine(mesh, table)
     return _name_boundaries(mesh, names, [name for name in names.values if name not in early])
+
+
+def _domain(table: Table, cuts: dict[str, Shape], scale: float) -> tuple[Shape, str] | None:
+    """Return the shape that ``mesh_shape`` is to fill and its name, or None if there is a mesh.
+
+    That is the surface or the image in ``file``, or else the first cut if no generator is named.
+    """
+    if "file" in table.values:
+        suffix, path = surfaces.format_suffix(table.path("file")), table.path("file")
+        if suffix not in (*surfaces.SUFFIXES, *images.SUFFIXES):
+            return None
+        if WALL in cuts:
+            raise table.table("cuts").error(WALL, "The file's own surface has this name.")
+        with table.error_context("file"):
+            return (Surface if suffix in surfaces.SUFFIXES else Voxels)(path, scale=scale), WALL
+    if "generator" in table.values:
+        return None
+    if not cuts:
+        raise table.error(None, "Give a file, a generator, or a shape to fill in cuts.")
+    if scale != 1:
+        raise table.error("scale", "This would not scale the shape. Give the shape its own scale.")
+    return next((shape, name) for name, shape in cuts.items())
+
+
+def _fill_shape(table: Table, shape: Shape, name: str) -> Mesh:
+    """Mesh the inside of a shape, with the table's count of cells, box, size and periodic axes."""
+    table.check_keys("file", "cells", "box", "size", *(k for k in _COMMON_KEYS if k != "merge"))
+    cells = table.integer("cells", 1, MAX_CELLS, DEFAULT_CELLS)
+    box = table.get("box", list, "the lower and the upper corner", None)
+    axes = axes if isinstance(axes := table.values.get("periodic"), str) else ""
+    with table.error_context():
+        return mesh_shape(shape, cells, name, box, axes, table.scalar("size", None))
+
+
+def _background(table: Table, default_box: ArrayLike, scale: float) -> Mesh:
+    """Read or generate the mesh, and then merge its cells and scale it."""
+    merge = table.values.get("merge", False)
+    tolerance = None if isinstance(merge, bool) else table.number("merge")
+    mesh = _read_file(table) if "file" in table.values else _generate(table, default_box)
+    with table.error_context("merge"):
+        mesh = mesh if merge is False else mesh.merged(tolerance)
+    with table.error_context("scale"):
+        return mesh if scale == 1 else mesh.with_points(scale * mesh.points)
+
+
+def _condition(table: Table, key: str) -> Predicate:
+    """Return the condition under ``key`` as a function from a point to a boolean."""
+    if not callable(holds := table.scalar(key)):
+        raise table.error(key, 'This must be a condition in quotes, such as "x < 1e-9".')
+    return lambda x: holds(x) + 0 * x[0] > 0  # the product gives a constant the shape of x[0]
+
+
+def _refine(mesh: Mesh, table: Table) -> Mesh:
+    """Refine the cells whose centroids satisfy each of the conditions in ``refine``, in turn."""
+    texts = table.get("refine", str | list, "a condition in quotes, or a list of them", [])
+    for text in [texts] if isinstance(texts, str) else texts:
+        holds = _condition(replace(table, values={"refine": text}), "refine")
+        with table.error_context("refine"):
+            cells = np.flatnonzero(trace_point_function(holds, "refine")(mesh.cell_centroids))
+            if not len(cells):
+                raise ValueError(f"No cell has a centroid that satisfies {text!r}.")
+            if mesh.n_cells + NEW_CELLS * len(cells) > MAX_CELLS:
+                raise ValueError(f"That makes more than the limit of {MAX_CELLS:,} cells.")
+            mesh = mesh.refined(cells)
+    return mesh
 
 
 def _join_boundaries(mesh: Mesh, pairs: Pairs, condition_names: Collection[str] | None) -> Mesh:
@@ -99,10 +170,8 @@ def project_probes(probes: Probes, table: Table, mesh: Mesh) -> Probes:
 def _name_boundaries(mesh: Mesh, table: Table, names: list[str]) -> Mesh:
     """Give each of ``names`` to the boundary faces that satisfy its formula in ``table``."""
     for name in names:
-        holds = table.scalar(name)
-        # Adding 0 * x[0] gives a constant formula the shape of the coordinates.
         with table.error_context(name):
-            mesh = mesh.with_boundary(match_name(name, mesh), lambda x: holds(x) + 0 * x[0] > 0)  # noqa: B023
+            mesh = mesh.with_boundary(match_name(name, mesh), _condition(table, name))
     return mesh
 
 
@@ -133,8 +202,7 @@ def _default_box(shapes: Collection[Shape], scale: float) -> ArrayLike:
     """
     for shape in shapes:
         if isinstance(shape, Surface | Voxels):
-            margin = MARGIN * np.ptp(shape.box, axis=0).min() if isinstance(shape, Surface) else 0
-            return (shape.box + np.array([[-margin], [margin]])) / scale
+            return enclosing_box(shape) / scale
     return UNIT_BOX
 
 

@@ -71,16 +71,16 @@ def _add_flow_commands(add_command: AddCommand) -> None:
 def _add_mesh_commands(add_command: AddCommand) -> None:
     """Define the subcommands ``mesh`` and ``info``."""
     mesh = add_command("mesh", help="generate a mesh, or convert one, to VTU")
-    mesh.add_argument("source", help=f"a mesh file, or one of {', '.join(GENERATORS)}")
+    mesh.add_argument("source", help=f"a mesh, surface or image file, or {', '.join(GENERATORS)}")
     mesh.add_argument("output", type=Path, metavar="OUTPUT.vtu")
     mesh.add_argument("--n", type=int, nargs="+", help="cubes per side, or along x, y and z")
-    mesh.add_argument("--cells", type=int, help="the number of Voronoi cells")
+    mesh.add_argument("--cells", type=int, help="the number of Voronoi cells, or in a shape")
     mesh.add_argument("--lloyd", type=int, help="Lloyd iterations, for a centroidal Voronoi mesh")
     mesh.add_argument("--jitter", type=float, help="random vertex displacement, in grid spacings")
     mesh.add_argument("--seed", type=int, help="the seed of the random numbers")
     mesh.add_argument("--box", type=float, nargs=6, metavar=("X0", "Y0", "Z0", "X1", "Y1", "Z1"))
     mesh.add_argument("--scale", type=float, help="a factor for all coordinates")
-    mesh.add_argument("--size", metavar="FORMULA", help="the relative width of the Voronoi cells")
+    mesh.add_argument("--size", metavar="FORMULA", help="the relative width of those cells")
     mesh.add_argument("--periodic", metavar="AXES", help="the periodic axes, as in xz")
     mesh.add_argument(
         "--join",

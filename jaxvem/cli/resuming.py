@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxvem.cases.case import Case
-from jaxvem.cases.mesh_comparison import same_mesh, same_up_to_rounding
+from jaxvem.cases.mesh_comparison import same_mesh, same_up_to_cutting, same_up_to_rounding
 from jaxvem.cases.outputs import same_file
 from jaxvem.cases.settings import case_settings, file_digest, state_digest
 from jaxvem.cases.table import CaseError, dotted_key
@@ -90,14 +90,15 @@ def _choose_mesh(case: Case, run: Run) -> Mesh:
     """Return the case's mesh, or the checkpoint's if the two are not exactly the same.
 
     A mesh file's rounded coordinates leave faces slightly warped, and the reader makes them planar.
-    Another release may have moved other points or split other faces to do so, and the saved DoFs
-    fit only the checkpoint's mesh. ``_changed_keys`` has already refused any greater difference.
+    Another release may have moved other points or split other faces to do so, or cut the cells in
+    another way, and the saved DoFs fit only the checkpoint's mesh. ``_changed_keys`` has already
+    refused any greater difference.
     """
     if same_mesh(case.mesh, run.final.mesh):
         return case.mesh
     print(
         "The run continues with the mesh in its checkpoint, which differs from that of the case "
-        "only within the rounding of the mesh file.",
+        "only within the rounding of the mesh file, or in how its cells were cut.",
         file=sys.stderr,
     )
     return run.final.mesh
@@ -136,10 +137,9 @@ def _changed_keys(case: Case, run: Run, record: CaseRecord | None) -> list[str]:
     changed = [] if record is None else settings.changed_keys(record.settings)
     mesh_keys = [key for key in changed if key.startswith("mesh.")]
     changed = [key for key in changed if key not in mesh_keys]
-    # The meshes may differ in how the reader made the faces of one file planar. See
-    # ``_choose_mesh``.
-    is_repaired = not mesh_keys and same_up_to_rounding(case.mesh, run.final.mesh)
-    if not (is_repaired or same_mesh(case.mesh, run.final.mesh)):
+    # Two releases may make different meshes from the same keys. See ``_choose_mesh``.
+    tests = [same_mesh] if mesh_keys else [same_mesh, same_up_to_rounding, same_up_to_cutting]
+    if not any(is_same(case.mesh, run.final.mesh) for is_same in tests):
         file_keys = list(filter(_MESH_FILE_KEY.fullmatch, settings.explicit))
         return [*(mesh_keys or (file_keys if record else []) or ["mesh"]), *changed]
     if record is None:

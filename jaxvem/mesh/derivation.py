@@ -20,6 +20,7 @@ from jaxvem.mesh.seeds import Seeds, VoronoiDiagram
 from jaxvem.mesh.steps import DerivationStep, StepResult
 from jaxvem.mesh.tiled_steps import replay_in_tiles
 from jaxvem.mesh.topology import Static, Topology
+from jaxvem.shapes.arrangement import Arrangement
 from jaxvem.shapes.level_set import LevelSet
 from jaxvem.shapes.shape import Periods, Shape
 from jaxvem.tracing.tracers import is_staging, is_traced, namespace, stop_gradient
@@ -128,6 +129,9 @@ def _checked_level_set(cut: CutRecord, shape: object) -> LevelSet:
             "it to with_shapes too, or move the mesh that cut returned."
         )
     level_set = LevelSet(shape, cut.periods)
+    if level_set.form != cut.form and Arrangement.symbol not in cut.form:
+        # In a mesh that release 0.2 saved, each surface is one smooth part.
+        level_set = LevelSet(level_set.shape, cut.periods, keeps_edges=False)
     if level_set.form != cut.form:
         raise MeshError(
             f"The cut {cut.name!r} was made by a shape of the form {cut.form:.200}, but the moved "

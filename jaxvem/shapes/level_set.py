@@ -63,8 +63,11 @@ class LevelSet:
         is_whole: Whether each part is the whole surface of an arrangement, which cuts no cell.
     """
 
-    def __init__(self, shape: object, periods: Periods) -> None:
+    def __init__(self, shape: object, periods: Periods, keeps_edges: bool = True) -> None:
+        """Decompose a shape. Unless it ``keeps_edges``, each surface stays one part."""
         self.shape = as_shape(shape).decompose(periods)
+        if not keeps_edges:
+            self.shape = _without_arrangements(self.shape)
         self.parts = list(iterate_parts(self.shape))
         self.flat = np.array([part.flat for part in self.parts])
         self.arrangements = _find_arrangements(self.shape, 0)
@@ -147,6 +150,15 @@ def _find_arrangements(shape: Shape, first: int) -> list[tuple[int, Arrangement]
         found += _find_arrangements(member, first)
         first += sum(1 for _ in iterate_parts(member))
     return found
+
+
+def _without_arrangements(shape: Shape) -> Shape:
+    """Replace each arrangement in a subtree by its whole surface."""
+    if isinstance(shape, Arrangement):
+        return shape.members[-1]
+    if isinstance(shape, Combination):
+        return shape.of(*map(_without_arrangements, shape.members))
+    return shape
 
 
 def _is_primitive(part: Shape) -> bool:

@@ -87,3 +87,56 @@ def test_the_mesh_command_grades_joins_and_cuts(tmp_path):
     assert main(["mesh", "voronoi", str(tmp_path / "mesh.vtu"), *flags, *cuts]) == 0
     mesh = vem.read_mesh(tmp_path / "mesh.vtu")
     assert mesh.volume == approx(0.7) and len(mesh.periodic_pairs) == 2
+
+
+@pytest.mark.parametrize(
+    "keys",
+    ['file = "ball.stl"\nscale = 1e-3', 'cuts.wall.surface = { file = "ball.stl", scale = 1e-3 }'],
+)
+def test_a_surface_alone_is_filled_with_the_cells_asked_for(keys, tmp_path):
+    mesh = mesh_of(tmp_path, f"{keys}\ncells = 600")
+    assert mesh.n_cells == approx(600, rel=0.25) and mesh.volume == approx(VOLUME, rel=2e-3)
+    assert mesh.boundary_names == ("wall",)
+
+
+def test_a_filled_shape_is_joined_cut_split_refined_and_named(tmp_path):
+    keys = """
+    cells = 400
+    box = [[0, 0, 0], [1, 1, 1]]
+    periodic = "x"
+    cuts.pipe = "hypot(y - 0.5, z - 0.5) - 0.4"
+    cuts.lid.half_space = { point = [0, 0, 0.5], normal = [0, 0, 1] }
+    splits.filter.box = { lower = [0.3, 0, 0], upper = [0.55, 1, 1] }
+    boundaries.slot = "z > 0.4999 and abs(x - 0.425) < 0.125"
+    """
+    coarse, mesh = (
+        mesh_of(tmp_path, keys + more) for more in ("", 'refine = ["x < 0.2", "x < 0.1"]')
+    )
+    assert mesh.periodic_pairs == (("xmin", "xmax"),) and mesh.volume == approx(0.08 * np.pi, 1e-3)
+    assert mesh.cell_volumes[mesh.cells_named("filter")].sum() == approx(0.02 * np.pi, 1e-3)
+    assert mesh.face_areas[mesh.faces_named("slot")].sum() == approx(0.2, 1e-3)
+    assert mesh.cell_volumes.min() < coarse.cell_volumes.min() / 30
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        ("cells = 10", "Give a file, a generator, or a shape"),
+        ('cuts.a.surface = "ball.stl"\nscale = 1e-3', "mesh.scale: .* its own scale"),
+        ('file = "ball.stl"\nlloyd = 3', "mesh.lloyd: Unknown key"),
+        ('cuts.a = "x - 1"', "Give box="),
+        (CUBES + 'refine = "x > 2"', "mesh.refine: No cell"),
+        (CUBES + "refine = [1]", "mesh.refine: This must be a condition"),
+    ],
+)
+def test_bad_keys_of_a_filled_shape_are_named(keys, message, tmp_path):
+    with pytest.raises(ValueError, match=message):
+        mesh_of(tmp_path, keys)
+
+
+def test_the_mesh_command_fills_a_surface(tmp_path):
+    (tmp_path / "ball.stl").write_bytes(binary_stl(BALL))
+    assert (
+        main(["mesh", str(tmp_path / "ball.stl"), str(tmp_path / "a.vtu"), "--cells", "300"]) == 0
+    )
+    assert vem.read_mesh(tmp_path / "a.vtu").volume == approx(VOLUME, rel=2e-3)

@@ -78,6 +78,8 @@ REFUSED = [
     {"mesh.cuts.c.voxels": {"file": "image.npy", "box": UNIT_BOX, "label": 1}},
     {"mesh.cuts.c.voxels": {"file": "image.npz", "key": "pores", "scale": 0.25}},
     {"mesh.cuts.c.voxels": {"file": "image.raw", "shape": [4, 4, 4], "dtype": "u1", "scale": 0.25}},
+    {"mesh.splits.c": "x + y + z - 2.4"},
+    {"mesh.refine": "x < 0.5"},
     {"mesh.cuts.c.union": ["z - 0.8", "z - 0.7"]},
     {"mesh.cuts.c.intersection": ["z - 0.8", "z - 0.7"]},
     {"physics.equations": "navier-stokes"},

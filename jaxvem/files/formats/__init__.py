@@ -51,8 +51,8 @@ READERS: dict[str, Callable[[Path], RawMesh]] = {
 _ADVICE = {  # the error messages for extensions that are recognised but cannot be read
     **dict.fromkeys(
         (".stl", ".obj", ".ply", ".vtp"),
-        "This kind of file holds only a surface. Mesh the volume inside it first: cut a "
-        "generated mesh by shapes.Surface(path), or use Gmsh, TetGen or snappyHexMesh.",
+        "This kind of file holds only a surface. Mesh the volume inside it with "
+        "mesh_shape(shapes.Surface(path)), or with `jaxvem mesh`.",
     ),
     ".h5": "An HDF5 file alone does not define a mesh. Give the .xdmf file that goes with it, or "
     "from Fluent, write a legacy .cas file or export CGNS.",
