@@ -16,9 +16,7 @@ vem.setup()
 RATE, FRACTION, PRESSURE = 5.55e-6, 0.75, 12_400  # in SI units
 
 surface = vem.shapes.Surface(files("jaxvem") / "cases/examples/artery.stl", scale=0.001)
-box = surface.box + np.array([[-1.4e-4], [1.4e-4]])
-cells = vem.voronoi_mesh(600 if "--quick" in sys.argv else 6000, lloyd=10, box=box)
-space = vem.Space(cells.cut(surface, "artery"))
+space = vem.Space(vem.mesh_shape(surface, 300 if "--quick" in sys.argv else 2000))
 blood = vem.Carreau(zero=0.056, infinite=0.00345, time=3.313, index=0.3568)
 
 

@@ -126,7 +126,7 @@ def faults(mesh: vem.Mesh, shape: Shape) -> list[str]:
     """Return the faults of a cut mesh, from checks that are independent of the cutting code."""
     topology = mesh.topology
     _, oriented = build_topology(mesh.points, topology.loops, topology.face_cells, mesh.n_cells)
-    x = np.random.default_rng(0).random((300, 3))
+    x = np.random.default_rng(0).random((1000, 3))
     inside = mesh.cells_named("wall") if mesh.region_names else np.arange(mesh.n_cells)
     misplaced = np.mean(np.isin(locate(mesh, x), inside) != (np.asarray(shape(x)) < 0))
     moved = mesh.with_shapes({"wall": shape})

@@ -18,17 +18,17 @@ from jaxvem.shapes import Cylinder, HalfSpace, Shape, Sphere, Surface
 
 # Each branch of the tree has its parent's index, its far end and its radius.
 BRANCHES = (
-    (None, (50, 0, 0), 8),
-    (0, (92, 30, 8), 6),
-    (0, (74, -34, -12), 4.5),
-    (1, (132, 32, 26), 5),
-    (1, (100, 58, -6), 2.5),
-    (2, (104, -46, -26), 3.5),
-    (2, (68, -54, 6), 2),
-    (4, (114, 68, -16), 2),
-    (4, (92, 68, -2), 1),
-    (6, (74, -64, 18), 1.5),
-    (6, (58, -60, 8), 1),
+    (None, (78, 0, 0), 8),
+    (0, (143, 46, 12), 6),
+    (0, (115, -53, -19), 4.5),
+    (1, (205, 50, 40), 5),
+    (1, (155, 90, -9), 2.5),
+    (2, (161, -71, -40), 3.5),
+    (2, (105, -84, 9), 2),
+    (4, (177, 105, -25), 2),
+    (4, (143, 105, -3), 1),
+    (6, (115, -99, 28), 1.5),
+    (6, (90, -93, 12), 1),
 )
 JOINT = 1.1  # the radius of the ball at a junction, relative to that of the parent branch
 OUTLETS = [i for i in range(len(BRANCHES)) if all(i != parent for parent, *_ in BRANCHES)]
@@ -71,7 +71,7 @@ def tree_flow(cells: int) -> tuple[vem.Solution, dict[str, float]]:
 
 
 def aorta_flow(path: str, cells: int) -> tuple[vem.Solution, dict[str, float]]:
-    """Return the steady flow of blood into the largest end, and its pressure drop and wall shear."""
+    """Return the steady flow of blood into the largest end, its pressure drop and its shear."""
     mesh, outlet = vem.mesh_shape(Surface(path, 1e-3), cells), vem.Outflow(resistance=1.6e9)
     boundary = {"end1": vem.Inflow(15e-6), "end2": outlet, "end3": outlet, "wall": vem.NoSlip()}
     solution = vem.solve(vem.NavierStokes(0.004, boundary, density=1060), vem.Space(mesh))

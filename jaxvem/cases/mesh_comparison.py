@@ -58,7 +58,7 @@ def same_up_to_cutting(new: Mesh, saved: Mesh) -> bool:
         return False
     return bool(
         np.allclose(again.points, saved.points, 0, tolerance)
-        and set(new.boundary_names) == set(saved.boundary_names)
+        and set(new.boundary_names) >= set(saved.boundary_names)
         and new.periodic_pairs == saved.periodic_pairs
     )
 

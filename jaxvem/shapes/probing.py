@@ -144,14 +144,15 @@ def _closes(walls: Shape, middles: SurfaceSamples, gaps: Lengths, tapers: Points
 
     Flat walls at the angle θ meet at the distance gap / θ, and walls that touch tangentially at
     twice that. So at half that distance the gap must be open, with both walls nearer to its middle,
-    and at twice it must be closed.
+    and shortly before either meeting point, or at the second, it must be closed.
     """
     angles = np.linalg.norm(tapers, axis=1)
     to_apex = -(gaps / np.maximum(angles, MIN_TAPER))[:, None] * unit(tapers)
     halfway = middles._replace(points=middles.points + to_apex / 2)
     sides = [walls.on_host(halfway.ahead(sign * NARROWED / 2 * gaps)) < 0 for sign in (1, -1)]
     narrows = _is_open(walls, middles, to_apex / 2, CLOSED * gaps) & sides[0] & sides[1]
-    return narrows & (angles > MIN_TAPER) & ~_is_open(walls, middles, 2 * to_apex, CLOSED * gaps)
+    stays_open = [_is_open(walls, middles, t * to_apex, CLOSED * gaps) for t in (0.9, 1.5, 2)]
+    return narrows & (angles > MIN_TAPER) & ~np.all(stays_open, axis=0)
 
 
 def _opens_all_around(

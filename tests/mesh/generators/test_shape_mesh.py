@@ -24,7 +24,7 @@ CUBE = (0, 0, 0), (1, 1, 1)
 SHAPES = {  # the shape, its box and its volume
     "ball": (Sphere((5, 5, 5), 2), None, 32 / 3 * np.pi),
     "pipe": (Cylinder((0, 0, 0), (1, 0, 0), 0.5) & Box((0, -1, -1), (4, 1, 1)), None, np.pi),
-    "rod": (rod((0.1,) * 3, (0.9,) * 3, 0.04), CUBE, np.pi * 0.04**2 * 0.8 * 3**0.5),
+    "rod": (rod((0.1,) * 3, (0.9,) * 3, 0.04), None, np.pi * 0.04**2 * 0.8 * 3**0.5),
     "wake": (Box((0, 0, 0), (9, 4, 4)) - Sphere((3, 2, 2), 0.5), None, 144 - np.pi / 6),
     "ellipsoid": (
         lambda x: jnp.sum((x / jnp.array([3, 2, 1])) ** 2) - 1,
