@@ -480,6 +480,19 @@ class Mesh:
             mesh, new = replace(mesh, derivation=None), new._replace(steps=[])
         return mesh._with_remeshed(new)
 
+    def _select_cells(self, choose: Callable[["Mesh"], Bool[np.ndarray, " cells"]]) -> "Mesh":
+        """Keep the connected components whose cells the function flags, here and once refined."""
+        if (kept := choose(self)).all():
+            return self
+        cells = np.flatnonzero(kept)
+        mesh = replace(self, regions=self.regions.inherited(cells), history=None)
+        mesh = mesh._with_remeshed(remeshing.select_cells(self._background, kept))
+        if history := self._valid_history:
+            edit, rows = Edit(Mesh._select_cells, {"choose": choose}), history.sources[cells]
+            history = replace(history.extended(edit, np.asarray(mesh.points)), sources=rows)
+            set_fields(mesh, history=history)
+        return mesh
+
     @property
     def _valid_history(self) -> History | None:
         """Return the history of this mesh's cuts, unless its points have since been replaced."""

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxvem.arrays.ragged import Indices, group_by_key
 from jaxvem.mesh import checks
@@ -15,7 +15,7 @@ from jaxvem.mesh.loops import Faces
 from jaxvem.mesh.merging import merge_tolerance
 from jaxvem.mesh.names import Boundary
 from jaxvem.mesh.periodic.joining import Join, Joiner
-from jaxvem.mesh.steps import DerivationStep
+from jaxvem.mesh.steps import DerivationStep, Selection
 from jaxvem.mesh.topology import Topology
 
 
@@ -108,6 +108,16 @@ def replace_faces(old: Background, faces: Faces) -> Remeshed:
     """
     joiner = old.joiner(np.asarray(old.mesh.points), faces)
     return old.finish(joiner, joiner.pair_faces(old.joins), old.boundary.names)
+
+
+def select_cells(old: Background, kept: Bool[np.ndarray, " cells"]) -> Remeshed:
+    """Rebuild a mesh from the flagged cells, which must be whole connected components."""
+    faces = old.faces.renumber_cells(np.where(kept, np.cumsum(kept) - 1, -1))
+    used, vertices = np.unique(faces.loops.values, return_inverse=True)
+    faces = faces._replace(loops=faces.loops._replace(values=vertices))
+    joiner = old.joiner(np.asarray(old.mesh.points)[used], faces)
+    new = old.finish(joiner, joiner.pair_faces(old.joins), old.boundary.names)
+    return new._replace(steps=[Selection(used), *new.steps])
 
 
 def unpaired_faces(faces: Faces, pairs: np.ndarray, labels: list[int]) -> Indices:

@@ -1,14 +1,15 @@
 """This module refines a mesh until a cut keeps the shape's bodies, branches, walls and names."""
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
 from jaxvem.arrays.ragged import Indices, sorted_unique
-from jaxvem.errors import MeshError, format_list, format_point
+from jaxvem.errors import format_list
 from jaxvem.mesh.cut_mesh import CutResult
 from jaxvem.mesh.cutting import notices
+from jaxvem.mesh.cutting.losses import NEW_CELLS, Loss
 from jaxvem.mesh.cutting.resolution import (
     Survey,
     find_lost_names,
@@ -17,8 +18,8 @@ from jaxvem.mesh.cutting.resolution import (
     survey_shape,
 )
 from jaxvem.mesh.locate import MeshLike
+from jaxvem.mesh.scans.survey import ImageSurvey, resolve_images
 from jaxvem.shapes.level_set import LevelSet
-from jaxvem.shapes.probing import Points
 
 AnyMesh = TypeVar("AnyMesh", bound=MeshLike)
 
@@ -28,15 +29,6 @@ MAX_ROUNDS = 12  # a feature that is still unresolved is thousands of times smal
 # A fragment that no cell can take in may be a speck at a crevice, which recurs on every mesh. So
 # such fragments, whether dropped or only disconnected, cause no more than this many rounds.
 MAX_FRAGMENT_ROUNDS = 3
-NEW_CELLS = 7  # those that refining one cell adds
-
-
-class Loss(NamedTuple):
-    """A loss is something of the shape that a cut of the current cells would not keep."""
-
-    description: str
-    cells: Indices  # the cells that are too coarse for it
-    points: Points  # where it is
 
 
 def cut_with_refinement(
@@ -53,8 +45,11 @@ def cut_with_refinement(
     Raises:
         MeshError: If that would take more than a few times the cells.
     """
-    limit, fragment_rounds = MAX_GROWTH * mesh.topology.n_cells + ALLOWANCE, 0
+    limit = MAX_GROWTH * mesh.topology.n_cells + ALLOWANCE
+    images = list(ImageSurvey.of_each(mesh, level_set))
+    fragment_rounds = MAX_FRAGMENT_ROUNDS - 1 if images else 0  # a scan has specks everywhere
     for rounds in range(MAX_ROUNDS + 1):
+        mesh, image_notices = resolve_images(mesh, images, refine, limit)
         survey = survey_shape(mesh, level_set)
         room = (limit - mesh.topology.n_cells) // NEW_CELLS if rounds < MAX_ROUNDS else 0
         # Distorted features are refined if there is room, and lost ones must be.
@@ -73,12 +68,12 @@ def cut_with_refinement(
                 break
             fragment_rounds += 1
         elif len(cells := sorted_unique(loss.cells)) > room:
-            raise MeshError(_too_coarse(loss, limit))
+            raise loss.error(limit)
         mesh = refine(mesh, cells)
     result.notices.extend(
         notices.report_distortion(survey.samples.points[np.isfinite(survey.gaps)])
     )
-    result.notices.extend(notices.report_crevices(survey.samples.points[missed]))
+    result.notices.extend(notices.report_crevices(survey.samples.points[missed]) + image_notices)
     return mesh, new, result
 
 
@@ -101,14 +96,3 @@ def _find_losses(
         return Loss(description, survey.cells[rows], survey.samples.points[rows])
     names, cells, points = find_lost_names(mesh, level_set, result.names)
     return Loss(f"the small patch {format_list(names, 4)}", cells, points) if names else None
-
-
-def _too_coarse(loss: Loss, limit: int) -> str:
-    """Return the message for a loss that cannot be refined away within ``limit`` cells."""
-    lower, upper = map(format_point, (loss.points.min(axis=0), loss.points.max(axis=0)))
-    return (
-        f"The cells are too coarse for the shape, which has {loss.description} at "
-        f"{format_point(loss.points[0])}. A cut would lose it, and refining the mesh to "
-        f"{limit:,} cells does not resolve it. Use finer cells between {lower} and {upper}, as "
-        "mesh_shape does when it is given enough of them, or leave that feature out of the shape."
-    )

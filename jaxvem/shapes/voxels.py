@@ -17,13 +17,18 @@ from numpy.typing import ArrayLike, DTypeLike
 from jaxvem.arrays.types import AnyArray
 from jaxvem.files.images import read_image
 from jaxvem.shapes.primitives import Box
-from jaxvem.shapes.shape import Periods, Shape
+from jaxvem.shapes.shape import Complement, Periods, Shape
 from jaxvem.tracing.pytrees import register_fields, set_fields
 from jaxvem.tracing.tracers import has_tracers, is_traced, namespace
 
 # The image is periodic along an axis if its length equals a period to this relative tolerance.
 PERIOD_TOLERANCE = 1e-6
 MAX_LISTED = 10  # the number of an image's values that an error lists
+# Opposite sides do not match if they differ by this many times as much as adjacent slices do, and
+# in over this fraction of their pore voxels.
+MISMATCH_FACTOR, MIN_MISMATCH = 1.5, 0.01
+# The difference between adjacent slices is taken at this quantile, which ignores a few flat walls.
+SLICE_QUANTILE = 0.9
 
 
 @register_fields()
@@ -100,7 +105,7 @@ class Voxels(Shape):
 
     def values(self, points: Float[AnyArray, "n 3"]) -> Float[AnyArray, " n"]:
         """Return the interpolated image's level set, intersected with the image's bounds."""
-        return (_Interpolant(self, (False,) * 3) & self.bounds).values(points)
+        return (Interpolant(self, (False,) * 3) & self.bounds).values(points)
 
     def decompose(self, periods: Periods) -> Shape:
         """Rewrite the shape as the intersection of its interpolant with the six planes of its box.
@@ -118,7 +123,7 @@ class Voxels(Shape):
         lengths = abs(along_axes).sum(axis=0) if is_traced(box) else box[1] - box[0]
         matches = np.isclose(abs(along_axes), lengths, PERIOD_TOLERANCE, 0) & (along_axes != 0)
         periodic = tuple(matches.any(axis=0).tolist())
-        return _Interpolant(self, periodic) & self.bounds.decompose(periods)
+        return Interpolant(self, periodic) & self.bounds.decompose(periods)
 
     def __repr__(self) -> str:
         return f"Voxels({' x '.join(map(str, self.array.shape))})"
@@ -154,9 +159,15 @@ def _select(image: Shaped[AnyArray, "x y z"], label: float) -> Shaped[AnyArray, 
     raise ValueError(f"No voxel has the label {label:g}. The image's values are {listed}.")
 
 
+def as_interpolant(part: Shape) -> "Interpolant | None":
+    """Return the image behind one part of a level set, or None if the part is of another kind."""
+    inner = part.shape if isinstance(part, Complement) else part
+    return inner if isinstance(inner, Interpolant) else None
+
+
 @register_fields(static=("periodic",))
 @dataclass(frozen=True, eq=False)
-class _Interpolant(Shape):
+class Interpolant(Shape):
     """This level set is h (1/2 − f), for the image's trilinear interpolant f and finest spacing h.
 
     Beyond the outermost voxel centres, f continues periodically or as a constant.
@@ -165,7 +176,8 @@ class _Interpolant(Shape):
     image: Voxels
     periodic: tuple[bool, ...]  # one flag for each axis
 
-    def _spacing(self) -> Float[AnyArray, "3"]:
+    @property
+    def spacing(self) -> Float[AnyArray, "3"]:
         """Return the width of a voxel along each axis."""
         bounds = self.image.bounds
         return (bounds.upper - bounds.lower) / np.array(self.image.array.shape)
@@ -176,7 +188,7 @@ class _Interpolant(Shape):
         The image wraps around along a periodic axis, and is extended by its edge values otherwise.
         """
         # In these coordinates, the centre of voxel (i, j, k) is at (i, j, k).
-        position = (points - self.image.bounds.lower) / self._spacing() - 0.5
+        position = (points - self.image.bounds.lower) / self.spacing - 0.5
         xp = namespace(position, self.image.array)
         array, counts = xp.asarray(self.image.array), np.array(self.image.array.shape)
         below, periodic = xp.floor(position), np.array(self.periodic)
@@ -189,10 +201,33 @@ class _Interpolant(Shape):
         for i, j, k in product((0, 1), repeat=3):
             weight = weights[i][:, 0] * weights[j][:, 1] * weights[k][:, 2]
             fraction += weight * array[indices[i][:, 0], indices[j][:, 1], indices[k][:, 2]]
-        return (0.5 - fraction) * self._spacing().min()
+        return (0.5 - fraction) * self.spacing.min()
+
+    def seam_notices(self) -> list[str]:
+        """Return a warning for each periodic axis along which the image's two sides do not match.
+
+        The first and last slices of a periodic image differ as any adjacent slices do.
+        """
+        notices = []
+        for axis in np.flatnonzero(self.periodic):
+            slices = np.moveaxis(np.asarray(self.image.array) > 0.5, axis, 0)
+            *steps, seam = (slices != np.roll(slices, -1, axis=0)).sum(axis=(1, 2))
+            usual = max(np.quantile(steps, SLICE_QUANTILE), steps[0], steps[-1]) if steps else 0
+            first, last = slices[0].sum(), slices[-1].sum()
+            # A body that ends flush with a side changes the slices one way, as its other end does.
+            is_flush = seam == abs(first - last) and seam in steps
+            if seam > max(MISMATCH_FACTOR * usual, MIN_MISMATCH * (first + last)) and not is_flush:
+                name = "xyz"[axis]
+                notices.append(
+                    f"the image is not periodic along {name}: {100 * seam / (first + last):.0f} % "
+                    f"of its true voxels on the joined sides '{name}min' and '{name}max' face "
+                    "false ones, which obstructs the flow (leave those sides unjoined, or mirror "
+                    "the image with numpy.pad and mode='symmetric')"
+                )
+        return notices
 
     def surface_points(self) -> Float[np.ndarray, "n 3"]:
         """Return the centres of the faces between true and false voxels."""
         inside = np.asarray(self.image.array) > 0.5
         faces = [np.argwhere(np.diff(inside, axis=axis)) + np.eye(3)[axis] / 2 for axis in range(3)]
-        return np.asarray(self.image.bounds.lower + (np.concatenate(faces) + 0.5) * self._spacing())
+        return np.asarray(self.image.bounds.lower + (np.concatenate(faces) + 0.5) * self.spacing)

@@ -12,6 +12,8 @@ from jaxvem.mesh.locate import MeshLike
 
 Points = Float[np.ndarray, "n 3"]
 
+DISCONNECTS = "it disconnects"  # the start of the warning about connected components
+
 
 def report_distortion(x: Points) -> list[str]:
     """Warn if narrow features are kept but poorly resolved, given points on them."""
@@ -55,7 +57,7 @@ def report_disconnected_components(
     centroid = mesh.cell_centroids[np.flatnonzero(component == minor[0])[0]]
     pockets = f", of which {len(sealed)} are sealed pockets that touch no other boundary"
     return [
-        f"it disconnects {len(minor)} component{'s' * (len(minor) > 1)} from the largest, with "
+        f"{DISCONNECTS} {len(minor)} component{'s' * (len(minor) > 1)} from the largest, with "
         f"{100 * volumes[minor].sum() / volumes.sum():.2g} % of the volume"
         f"{pockets * bool(len(sealed))} (the largest of those "
         f"disconnected is at {format_point(centroid)}; all are kept)"

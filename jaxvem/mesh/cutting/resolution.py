@@ -20,6 +20,7 @@ from jaxvem.shapes import probing
 from jaxvem.shapes.level_set import INSIDE, OUTSIDE, UNDECIDED, LevelSet
 from jaxvem.shapes.probing import Flags, Lengths, Points, SurfaceSamples
 from jaxvem.shapes.shape import Shape, SurfaceNames
+from jaxvem.shapes.voxels import as_interpolant
 
 # A gap is probed at these fractions of the width below which it counts as thin.
 PROBES = (1 / 8, 1 / 2, 1)
@@ -86,6 +87,8 @@ def survey_shape(mesh: MeshLike, level_set: LevelSet) -> Survey:
 def _sample(mesh: MeshLike, level_set: LevelSet) -> Iterator[tuple[int, Indices, Points]]:
     """Yield each curved part, with cells that it may touch and a point of it near each of them."""
     is_curved = ~level_set.flat & ~level_set.is_whole
+    # Images are left to ``mesh.scans``, which compares the mesh with their voxels.
+    is_curved &= [as_interpolant(part) is None for part in level_set.parts]
     if not is_curved.any():
         return
     centroids, radii = np.asarray(mesh.cell_centroids), cell_radii(mesh)

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from jaxvem.errors import MeshError, format_point
 from jaxvem.mesh.cut_mesh import report_cut
 from jaxvem.mesh.generators.grading import Size, vectorise_size
+from jaxvem.mesh.generators.image_mesh import Scan, mesh_scan
 from jaxvem.mesh.generators.memory import check_memory, lattice_bytes
 from jaxvem.mesh.generators.octree import OCTANTS, Level, grow_octree, octree_mesh
 from jaxvem.mesh.generators.sizing import SizeField
@@ -23,6 +24,7 @@ from jaxvem.shapes.level_set import LevelSet
 from jaxvem.shapes.probing import Lengths, Points
 from jaxvem.shapes.shape import Shape, as_shape
 
+DEFAULT_CELLS = 5000
 # The cells' width goes as this power of the feature size. At 1, every branch would have as many
 # cells across, and the long thin ones would take nearly all of them.
 SIZE_POWER = 0.75
@@ -37,7 +39,7 @@ _PROBES = (OCTANTS[OCTANTS.sum(axis=1) % 2 == 0] - 0.5) / 2.5
 
 def mesh_shape(
     shape: PointFunction,
-    cells: int = 5000,
+    cells: int = DEFAULT_CELLS,
     name: str = "wall",
     box: ArrayLike | None = None,
     periodic: str = "",
@@ -68,38 +70,66 @@ def mesh_shape(
         >>> mesh_shape(shapes.Sphere((0, 0, 0), 1), cells=200).boundary_names
         ('wall',)
     """
+    mesh, warnings = fit_mesh(as_shape(shape), cells, name, box, periodic, size)
+    report_cut(name, warnings)
+    return mesh
+
+
+def fit_mesh(
+    shape: Shape,
+    cells: int,
+    name: str,
+    box: ArrayLike | None,
+    periodic: str,
+    size: PointFunction | float | None = None,
+    axis: int | None = None,
+) -> tuple[Mesh, list[str]]:
+    """Mesh a shape as ``mesh_shape`` does, and return the cut's warnings instead of logging them.
+
+    If an ``axis`` is given, the mesh of an image serves only the flow along that.
+    """
     if isinstance(cells, bool) or not isinstance(cells, int | np.integer) or cells < 1:
         raise MeshError(f"cells must be a positive integer, not {cells!r:.80}.")
     check_name(name, ())
     check_memory(cells, lattice_bytes([int(np.cbrt(3 * cells)) + 1] * 3, False))
-    shape, pairs = as_shape(shape), periodic_sides(periodic)
+    pairs = periodic_sides(periodic)
     with jax.enable_x64(True), jax.ensure_compile_time_eval():
         if LevelSet(shape, np.zeros((0, 3))).is_traced:
             raise MeshError("mesh_shape needs a concrete shape. Mesh once, then trace with_shapes.")
-        bounds = _own_box(shape) if box is None else as_box(box)
-        periods = np.diag(bounds[1] - bounds[0])[[axis in periodic for axis in "xyz"]]
-        sizes = None if size is None else vectorise_size(size) or (lambda x: np.ones(len(x)))
-        octrees = _Octrees(LevelSet(shape, periods), bounds, cells, sizes)
-        target, attempts = float(cells), []
-        for _ in range(MAX_CUTS):
-            leaves, estimate = octrees.with_count(target)
-            mesh, warnings = octree_mesh(leaves).with_joins(pairs)._cut(shape, name, False)
-            attempts.append((abs(np.log(mesh.n_cells / cells)), mesh, warnings))
-            if abs(mesh.n_cells / cells - 1) <= COUNT_TOLERANCE:
-                break
-            target = estimate * cells / mesh.n_cells
-    _, mesh, warnings = min(attempts, key=lambda attempt: attempt[0])
-    report_cut(name, warnings)
+        bounds = own_box(shape) if box is None else as_box(box)
+        level_set = LevelSet(shape, np.diag(bounds[1] - bounds[0])[[a in periodic for a in "xyz"]])
+        if size is None and (scan := Scan.of(shape, level_set, bounds)):
+            mesh, warnings = mesh_scan(scan, cells, name, bounds, periodic, axis)
+        else:
+            sizes = None if size is None else vectorise_size(size) or (lambda x: np.ones(len(x)))
+            octrees = _Octrees(level_set, bounds, cells, sizes)
+            mesh, warnings = _cut_octrees(octrees, shape, name, pairs)
     if mesh.n_cells > (1 + COUNT_TOLERANCE) * cells + len(OCTANTS):
         logging.getLogger("jaxvem").warning(
             "The shape's thin features need %d cells, more than the %d asked for.",
             mesh.n_cells,
             cells,
         )
-    return mesh
+    return mesh, warnings
 
 
-def _own_box(shape: Shape) -> Box:
+def _cut_octrees(
+    octrees: "_Octrees", shape: Shape, name: str, pairs: list[tuple[str, str]]
+) -> tuple[Mesh, list[str]]:
+    """Cut octrees until one keeps about the right count, and return the best with its warnings."""
+    cells = octrees.cells
+    target, attempts = float(cells), []
+    for _ in range(MAX_CUTS):
+        leaves, estimate = octrees.with_count(target)
+        mesh, warnings = octree_mesh(leaves).with_joins(pairs)._cut(shape, name, False)
+        attempts.append((abs(np.log(mesh.n_cells / cells)), mesh, warnings))
+        if abs(mesh.n_cells / cells - 1) <= COUNT_TOLERANCE:
+            break
+        target = estimate * cells / mesh.n_cells
+    return min(attempts, key=lambda attempt: attempt[0])[1:]
+
+
+def own_box(shape: Shape) -> Box:
     """Return the box around the shape, or raise MeshError if it has none."""
     box = enclosing_box(shape)
     if unbounded := [axis for axis, side in zip("xyz", box.T, strict=True) if np.isinf(side).any()]:
