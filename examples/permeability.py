@@ -1,50 +1,47 @@
-"""Compute the permeability tensor of a periodic voxel image, on successively finer meshes.
+"""Compute the permeability of a voxel image along each axis.
 
-python permeability.py [IMAGE.npy] [--quick]
+python permeability.py [IMAGE] [--periodic] [--cells N] [--quick]
 
-The image is a 3D array of booleans, true in the pores. Lengths are in units of its longest side.
+The image is any file that `shapes.Voxels` reads, and is true in the pores. The flow is driven
+between two pressures, or with --periodic by a force in a periodic box, which gives a whole tensor.
 """
 
-import sys
+import argparse
 
 import numpy as np
 from scipy.ndimage import gaussian_filter
 
 import jaxvem as vem
 
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("image", nargs="?", help="without one, random periodic grains are generated")
+parser.add_argument("--periodic", action="store_true", help="join the opposite sides")
+parser.add_argument("--cells", type=int, help="the default depends on how fine the pores are")
+parser.add_argument("--quick", action="store_true", help="solve on a coarse mesh")
+arguments = parser.parse_args()
 vem.setup()
-quick, files = "--quick" in sys.argv, [word for word in sys.argv if word.endswith(".npy")]
 
-if files:
-    image = np.load(files[0])
+if arguments.image:
+    image = vem.shapes.Voxels(arguments.image)
 else:  # random grains that are elongated along x, at a porosity of 0.7
     noise = np.random.default_rng(0).normal(size=(96, 96, 96))
-    field = gaussian_filter(noise, np.array([9, 6, 6]) * (2 if quick else 1), mode="wrap")
-    image = field < np.quantile(field, 0.7)
-sides = np.array(image.shape) / max(image.shape)
-pores = vem.shapes.Voxels(image, box=((0, 0, 0), sides))
+    field = gaussian_filter(noise, np.array([9, 6, 6]) * (1 + arguments.quick), mode="wrap")
+    image = vem.shapes.Voxels(field < np.quantile(field, 0.7))
+periodic = "xyz" if arguments.periodic or not arguments.image else ""
+cells = arguments.cells
+if arguments.quick and not cells:  # one cell for every 40 faces between the pores and the solid
+    cells = max(sum(np.diff(image.array > 0.5, axis=i).sum() for i in range(3)) // 40, 150)
 
+tensor, solution = np.zeros((3, 3)), None
+for column, axis in enumerate("xyz"):
+    result = vem.permeability(image, axis, cells, periodic)
+    print(result, flush=True)
+    # Sealed sides stop any flow across the axis, so they give only the tensor's diagonal.
+    tensor[:, column] = result.mean_velocity if periodic else result.value * np.eye(3)[column]
+    solution = result.solution or solution
 
-def permeability(mesh):
-    """Return the tensor K, and the solution for the force along z.
-
-    At unit viscosity, a unit force along axis j drives the mean velocity K[:, j].
-    """
-    space, columns = vem.Space(mesh), []
-    for force in np.eye(3):
-        solution = vem.solve(vem.Stokes(1.0, {"*": vem.NoSlip()}, force), space, tolerance=1e-6)
-        columns.append(solution.integrate(lambda x, u, grad_u, p: u) / sides.prod())
-    return np.transpose(columns), solution
-
-
-last = None
-for n in (5,) if quick else (19, 28, 42):
-    counts = np.ceil(n * sides).astype(int)
-    mesh = vem.cube_mesh(counts, ((0, 0, 0), sides), periodic="xyz").cut(pores, "grains")
-    tensor, solution = permeability(mesh)
-    print(f"{mesh.n_cells} cells, porosity {mesh.volume / sides.prod():.4f}\n{tensor}", flush=True)
-    if last is not None:
-        print(f"Change from the last mesh: {abs(tensor - last).max() / tensor.max():.2%}")
-    last = tensor
-
-solution.plot("pores.png", normal="x")
+side = np.ptp(image.box, axis=0).max()
+tensor /= side**2
+print(f"In units of the longest side, {side:g}, squared:\n{tensor}")
+if solution is not None:
+    solution.plot("pores.png", normal="x")

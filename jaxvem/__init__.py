@@ -20,6 +20,7 @@ from jaxvem.physics.conditions import (
 )
 from jaxvem.physics.flows import NavierStokes, Stokes
 from jaxvem.physics.fluids import Carreau, PowerLaw, ShearDependent
+from jaxvem.porous.permeability import Permeability, permeability
 from jaxvem.problems.assemble import assemble
 from jaxvem.results.loading import load
 from jaxvem.results.run import Run
@@ -46,6 +47,7 @@ __all__ = [
     "NavierStokes",
     "NoSlip",
     "Outflow",
+    "Permeability",
     "PowerLaw",
     "Rotation",
     "Run",
@@ -68,6 +70,7 @@ __all__ = [
     "load",
     "mesh_shape",
     "observe_walls",
+    "permeability",
     "read_mesh",
     "setup",
     "shapes",

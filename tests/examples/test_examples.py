@@ -61,12 +61,13 @@ def test_pressure_drop(run):
     assert Path("pressure-drop.png").exists() and Path("elbow.png").exists()
 
 
-def test_permeability(tmp_path, monkeypatch):
+@pytest.mark.parametrize("options", [[], ["--periodic"]])
+def test_permeability(options, tmp_path, monkeypatch):
     """Check round pores along x against Poiseuille's law, in an image that is not a cube."""
     centres = (np.indices((24, 40, 40)) + 0.5) / 40 - 0.5
     np.save(tmp_path / "image.npy", np.hypot(*centres[1:]) < 0.4)
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(sys, "argv", ["permeability", "image.npy", "--quick"])
+    monkeypatch.setattr(sys, "argv", ["permeability", "image.npy", "--quick", *options])
     tensor = runpy.run_path(str(EXAMPLES / "permeability.py"))["tensor"]
     exact = np.pi * 0.4**4 / 8
     assert abs(tensor - np.diag([exact, 0, 0])).max() < 0.05 * exact and Path("pores.png").exists()

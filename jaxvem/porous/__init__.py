@@ -1,0 +1,1 @@
+"""This package measures the permeability of porous samples, such as scans of rock."""
