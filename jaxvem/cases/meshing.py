@@ -13,12 +13,14 @@ from jaxvem.cases.joins import Pairs, cyclic_pairs, read_pairs
 from jaxvem.cases.shapes import read_shape
 from jaxvem.cases.table import Table
 from jaxvem.files import images, surfaces
-from jaxvem.mesh import Mesh, cube_mesh, mesh_shape, tetra_mesh, voronoi_mesh
+from jaxvem.mesh import Mesh, cube_mesh, tetra_mesh, voronoi_mesh
+from jaxvem.mesh.cut_mesh import report_cut
+from jaxvem.mesh.cutting.losses import NEW_CELLS
+from jaxvem.mesh.generators.shape_mesh import DEFAULT_CELLS, fit_mesh
 from jaxvem.mesh.generators.structured import UNIT_BOX
 from jaxvem.mesh.mesh import Predicate
 from jaxvem.mesh.reading.interfaces import merge_interfaces
 from jaxvem.mesh.reading.read import read_mesh_file
-from jaxvem.mesh.self_refinement import NEW_CELLS
 from jaxvem.shapes import Shape, Surface, Voxels
 from jaxvem.shapes.bounds import enclosing_box
 from jaxvem.shapes.functions import trace_point_function
@@ -33,7 +35,7 @@ GENERATORS = {  # the keys that each generator allows
 }
 _COMMON_KEYS = ("scale", "merge", "boundaries", "periodic", "cuts", "splits", "refine")
 _FILE_KEYS = ("file", "region", "time", "thickness")
-DEFAULT_CELLS, WALL = 5000, "wall"  # the defaults of mesh_shape
+WALL = "wall"  # the name of the cut by a surface or an image in ``file``
 
 
 def build_mesh(table: Table, condition_names: Collection[str] | None = None) -> Mesh:
@@ -56,8 +58,8 @@ def build_mesh(table: Table, condition_names: Collection[str] | None = None) -> 
     shapes = {name: read_shape(cuts, name) for name in cuts.values}
     regions = {name: read_shape(splits, name) for name in splits.values}
     if domain := _domain(table, shapes, scale):
-        mesh = _fill_shape(table, *domain)
         shapes.pop(domain[1], None)
+        mesh = _fill_shape(table, *domain, list(shapes.values()))
         pairs = [pair for pair in pairs if pair not in mesh.periodic_pairs]
     else:
         mesh = _background(table, _default_box(shapes.values(), scale), scale)
@@ -97,14 +99,17 @@ def _domain(table: Table, cuts: dict[str, Shape], scale: float) -> tuple[Shape, 
     return next((shape, name) for name, shape in cuts.items())
 
 
-def _fill_shape(table: Table, shape: Shape, name: str) -> Mesh:
-    """Mesh the inside of a shape, with the table's count of cells, box, size and periodic axes."""
+def _fill_shape(table: Table, shape: Shape, name: str, later: list[Shape]) -> Mesh:
+    """Mesh the inside of a shape as the table says, with cells that suit the ``later`` cuts too."""
     table.check_keys("file", "cells", "box", "size", *(k for k in _COMMON_KEYS if k != "merge"))
     cells = table.integer("cells", 1, MAX_CELLS, DEFAULT_CELLS)
     box = table.get("box", list, "the lower and the upper corner", None)
     axes = axes if isinstance(axes := table.values.get("periodic"), str) else ""
     with table.error_context():
-        return mesh_shape(shape, cells, name, box, axes, table.scalar("size", None))
+        size = table.scalar("size", None)
+        mesh, warnings = fit_mesh(shape, cells, name, box, axes, size, later=later)
+    report_cut(name, warnings)
+    return mesh
 
 
 def _background(table: Table, default_box: ArrayLike, scale: float) -> Mesh:

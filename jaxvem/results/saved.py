@@ -1,10 +1,10 @@
 """This module writes and reads saved solutions: NumPy archives of arrays, with a JSON header.
 
 The names and meanings below are format version 1. Version 2 adds periodic pairs and the steps of
-cuts, and version 3 adds what is needed to continue a run. A file gets the lowest version that can
-hold it. Any change to these arrays, or to the order or the bases of the DoFs, needs a new version
-and a migration. Patch types, regions, some counts of the report, the walls' torques, pressures and
-shears, and a run's notes are optional.
+cuts, version 3 what is needed to continue a run, and version 4 the steps that bend chords and
+refine cells. A file gets the lowest version that can hold it. Any change to these arrays, or to the
+order or the bases of the DoFs, needs a new version and a migration. Patch types, regions, some
+counts of the report, the walls' torques, pressures and shears, and a run's notes are optional.
 """
 
 import json
@@ -28,14 +28,14 @@ from jaxvem.mesh.seeds import VoronoiDiagram
 from jaxvem.polynomials.basis import Basis
 from jaxvem.results.outputs import Outputs, Polynomials
 from jaxvem.results.saved_checks import Arrays, check_array, check_indices
-from jaxvem.results.saved_derivation import derivation_from_arrays, derivation_to_arrays
+from jaxvem.results.saved_derivation import derivation_from_arrays, derivation_to_arrays, version_of
 from jaxvem.results.saved_run import RunArrays
 from jaxvem.solvers.report import Report
 from jaxvem.space.nodes import count_nodes
 
 T = TypeVar("T")
 
-FORMAT, VERSION = "jaxvem solution", 3
+FORMAT, VERSION = "jaxvem solution", 4
 
 # Each name is both an attribute of the object and the key of its array in the file.
 _TOPOLOGY = ("face_offsets", "face_vertices", "face_cells")
@@ -66,7 +66,7 @@ def write_saved(
         raise ValueError("This is a batch of solutions. Save each on its own.")
     header: dict[str, Any] = {
         "format": FORMAT,
-        "version": 3 if run else 2 if mesh.is_derived or mesh.periodic_pairs else 1,
+        "version": max(3 if run else 2 if mesh.periodic_pairs else 1, version_of(mesh.derivation)),
         "scheme": asdict(solution.scheme),
         "boundary_names": mesh.boundary_names,
         "boundary_types": mesh.boundary_types,

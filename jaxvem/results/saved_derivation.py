@@ -38,6 +38,13 @@ _STEPS: dict[str, Any] = {
 _POINT_INDICES = ("edges", "others", "rim_points", "sources", "points")
 
 
+def version_of(derivation: Derivation | None) -> int:
+    """Return the lowest version of the saved format that can hold a derivation."""
+    if derivation is None:
+        return 1
+    return 4 if any(isinstance(step, Bends | PlaneCrossings) for step in derivation.steps) else 2
+
+
 def derivation_to_arrays(derivation: Derivation) -> tuple[dict[str, Any], Arrays]:
     """Return a derivation's entry in the JSON header, and its arrays."""
     kinds = {kind: name for name, kind in _STEPS.items()}

@@ -115,7 +115,8 @@ def test_a_filled_shape_is_joined_cut_split_refined_and_named(tmp_path):
     assert mesh.periodic_pairs == (("xmin", "xmax"),) and mesh.volume == approx(0.08 * np.pi, 1e-3)
     assert mesh.cell_volumes[mesh.cells_named("filter")].sum() == approx(0.02 * np.pi, 1e-3)
     assert mesh.face_areas[mesh.faces_named("slot")].sum() == approx(0.2, 1e-3)
-    assert mesh.cell_volumes.min() < coarse.cell_volumes.min() / 30
+    assert coarse.n_cells == approx(400, rel=0.3)  # those that are left after both cuts
+    assert mesh.cell_volumes[mesh.cell_centroids[:, 0] < 0.08].max() < mesh.cell_volumes.max() / 30
 
 
 @pytest.mark.parametrize(

@@ -155,10 +155,10 @@ def save_modified(path, **changes):
 
 
 def test_foreign_and_newer_files_are_refused(tmp_path):
-    header = json.loads(np.load(FIXTURE)["header"].tobytes()) | {"version": 4}
+    header = json.loads(np.load(FIXTURE)["header"].tobytes()) | {"version": 5}
     newer = np.frombuffer(json.dumps(header).encode(), np.uint8)
     for changes, message in [
-        ({"header": newer}, "format version 4.*Upgrade"),
+        ({"header": newer}, "format version 5.*Upgrade"),
         ({"nodes": np.array([{}])}, "nodes.npy does not hold"),
         ({"nodes": np.zeros((2, 3))}, "nodes has the shape"),
     ]:

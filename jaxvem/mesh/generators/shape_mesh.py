@@ -1,6 +1,9 @@
 """This module meshes the inside of a shape, by cutting an octree that is graded to suit it."""
 
 import logging
+import operator
+from collections.abc import Sequence
+from functools import reduce
 
 import jax
 import numpy as np
@@ -83,28 +86,30 @@ def fit_mesh(
     periodic: str,
     size: PointFunction | float | None = None,
     axis: int | None = None,
+    later: Sequence[Shape] = (),
 ) -> tuple[Mesh, list[str]]:
     """Mesh a shape as ``mesh_shape`` does, and return the cut's warnings instead of logging them.
 
-    If an ``axis`` is given, the mesh of an image serves only the flow along that.
+    If an ``axis`` is given, the mesh of an image serves only the flow along that. The cells are
+    counted and graded for what the ``later`` cuts will leave, though those are not made here.
     """
     if isinstance(cells, bool) or not isinstance(cells, int | np.integer) or cells < 1:
         raise MeshError(f"cells must be a positive integer, not {cells!r:.80}.")
     check_name(name, ())
     check_memory(cells, lattice_bytes([int(np.cbrt(3 * cells)) + 1] * 3, False))
-    pairs = periodic_sides(periodic)
+    pairs, whole = periodic_sides(periodic), reduce(operator.and_, later, shape)
     with jax.enable_x64(True), jax.ensure_compile_time_eval():
         if LevelSet(shape, np.zeros((0, 3))).is_traced:
             raise MeshError("mesh_shape needs a concrete shape. Mesh once, then trace with_shapes.")
-        bounds = own_box(shape) if box is None else as_box(box)
-        level_set = LevelSet(shape, np.diag(bounds[1] - bounds[0])[[a in periodic for a in "xyz"]])
-        if size is None and (scan := Scan.of(shape, level_set, bounds)):
+        bounds = own_box(whole) if box is None else as_box(box)
+        level_set = LevelSet(whole, np.diag(bounds[1] - bounds[0])[[a in periodic for a in "xyz"]])
+        if size is None and not later and (scan := Scan.of(shape, level_set, bounds)):
             mesh, warnings = mesh_scan(scan, cells, name, bounds, periodic, axis)
         else:
             sizes = None if size is None else vectorise_size(size) or (lambda x: np.ones(len(x)))
             octrees = _Octrees(level_set, bounds, cells, sizes)
-            mesh, warnings = _cut_octrees(octrees, shape, name, pairs)
-    if mesh.n_cells > (1 + COUNT_TOLERANCE) * cells + len(OCTANTS):
+            mesh, warnings = _cut_octrees(octrees, shape, name, pairs, later)
+    if not later and mesh.n_cells > (1 + COUNT_TOLERANCE) * cells + len(OCTANTS):
         logging.getLogger("jaxvem").warning(
             "The shape's thin features need %d cells, more than the %d asked for.",
             mesh.n_cells,
@@ -114,7 +119,11 @@ def fit_mesh(
 
 
 def _cut_octrees(
-    octrees: "_Octrees", shape: Shape, name: str, pairs: list[tuple[str, str]]
+    octrees: "_Octrees",
+    shape: Shape,
+    name: str,
+    pairs: list[tuple[str, str]],
+    later: Sequence[Shape],
 ) -> tuple[Mesh, list[str]]:
     """Cut octrees until one keeps about the right count, and return the best with its warnings."""
     cells = octrees.cells
@@ -122,10 +131,11 @@ def _cut_octrees(
     for _ in range(MAX_CUTS):
         leaves, estimate = octrees.with_count(target)
         mesh, warnings = octree_mesh(leaves).with_joins(pairs)._cut(shape, name, False)
-        attempts.append((abs(np.log(mesh.n_cells / cells)), mesh, warnings))
-        if abs(mesh.n_cells / cells - 1) <= COUNT_TOLERANCE:
+        count = estimate if later else mesh.n_cells
+        attempts.append((abs(np.log(count / cells)), mesh, warnings))
+        if abs(count / cells - 1) <= COUNT_TOLERANCE:
             break
-        target = estimate * cells / mesh.n_cells
+        target = estimate * cells / count
     return min(attempts, key=lambda attempt: attempt[0])[1:]
 
 

@@ -163,3 +163,16 @@ def test_wrong_cells_are_refused(cells, message):
 def test_no_cells_and_repeated_cells():
     mesh = vem.cube_mesh(2)
     assert mesh.refined([]) is mesh and mesh.refined([1, 1]).n_cells == 15
+
+
+def test_a_solution_on_a_refined_and_split_mesh_is_exact_and_is_saved(tmp_path):
+    lower = HalfSpace((0.5, 0.5, 0.45), (0.1, 0.2, 1))
+    mesh = vem.voronoi_mesh(8, lloyd=2).split(lower, "lower").refined([0])
+    shear = vem.Velocity(lambda x: jnp.array([x[1], x[2], x[0]]))
+    solution = vem.solve(vem.Stokes(1.0, {"*": shear}), vem.Space(mesh))
+    solution.save(tmp_path / "a.npz")
+    loaded = vem.load(tmp_path / "a.npz")
+    assert np.asarray(loaded.velocity([0.2, 0.3, 0.6])) == approx([0.3, 0.6, 0.2], abs=1e-7)
+    assert loaded.mesh.regions == mesh.regions
+    moved = {"lower": HalfSpace((0.5, 0.5, 0.45001), (0.1, 0.2, 1))}
+    assert loaded.mesh.with_shapes(moved).points == approx(mesh.with_shapes(moved).points)
