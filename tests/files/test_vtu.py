@@ -6,6 +6,7 @@ from jaxvem.files.atomic import atomic_write
 from jaxvem.files.vtu import write_vtu
 from jaxvem.mesh import cube_mesh, read_mesh, voronoi_mesh
 from jaxvem.mesh.writing import vtu_grid
+from tests.mesh_files import VTU
 from tests.meshes import cells_of, named_areas, ring_mesh
 
 AWKWARD = "é <in> & \"out\"\t'1'"
@@ -108,3 +109,9 @@ def test_an_interrupted_write_leaves_the_old_file(tmp_path):
     with atomic_write(path) as file:
         file.write(b"new")
     assert path.read_bytes() == b"new" and list(tmp_path.iterdir()) == [path]
+
+
+def test_the_marker_minus_one_names_no_group(tmp_path):
+    (tmp_path / "a.vtu").write_text(VTU.replace("7 1 1 1", "-1 -1 1 1"))
+    mesh = read_mesh(tmp_path / "a.vtu")
+    assert mesh.boundary_names == ("boundary",) and mesh.regions.names == ("#1",)

@@ -83,7 +83,8 @@ def _add_cells(raw: RawMesh, file: XmlArrays, piece: Element) -> None:
         raw.add_polyhedra(*unpack_faces(streams), polyhedra)
     data = _Section(file, piece, "CellData")
     if name := next((name for name in MARKERS if name in data.arrays), None):
-        raw.add_markers(np.arange(count), data.indices(name, count))
+        # Gmsh and VMTK give the marker -1 to elements that are in no group.
+        raw.add_markers(np.arange(count), data.indices(name, count).clip(0))
 
 
 def _restore_names(raw: RawMesh, file: XmlArrays) -> None:
