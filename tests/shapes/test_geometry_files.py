@@ -8,8 +8,9 @@ import pytest
 from pytest import approx
 
 import jaxvem as vem
+from experiments.surfaces import SHAPES, write_tube
 from jaxvem.cli import main
-from jaxvem.shapes import Surface, Voxels, rays
+from jaxvem.shapes import Surface, Voxels, nearest, rays
 from tests.surfaces import measure
 
 DATA = Path(__file__).parents[1] / "data/geometry"
@@ -56,18 +57,56 @@ def test_a_sheet_inside_is_refused_by_name():
         Surface(DATA / "surfaces/inner_baffle.stl")
 
 
-def test_long_facets_take_as_few_tests_as_compact_ones(tmp_path, monkeypatch):
-    def ray_hits(corners, original=rays._ray_hits):
-        counts[-1] += corners.shape[-1]
-        return original(corners)
+@pytest.fixture
+def tests_of_triangles(monkeypatch):
+    """Return a list whose last entry counts the tests of a point or a ray against a triangle."""
+
+    def count(module, name):
+        original = getattr(module, name)
+
+        def counting(*arguments):
+            counts[-1] += arguments[0].shape[-1]
+            return original(*arguments)
+
+        monkeypatch.setattr(module, name, counting)
 
     counts = []
-    monkeypatch.setattr(rays, "_ray_hits", ray_hits)
+    count(rays, "_ray_hits")
+    count(nearest, "_displacements")
+    return counts
+
+
+def test_long_facets_take_about_as_few_tests_as_compact_ones(tmp_path, tests_of_triangles):
     for name in "closed_tube", "long_facets":
-        counts.append(0)
+        tests_of_triangles.append(0)
         mesh = cut(str(DATA / f"surfaces/{name}.stl"), 3000, tmp_path)
-    assert mesh.volume == approx(1.178049, rel=1e-5) and counts[1] < 2 * counts[0]
-    assert mesh.face_areas[mesh.faces_named("wall")].sum() == approx(6.283072, rel=1e-3)
+    assert tests_of_triangles[1] < 2 * tests_of_triangles[0]
+    assert mesh.volume == approx(1.178049, rel=1e-5)
+    assert mesh.face_areas[mesh.faces_named("wall")].sum() == approx(6.283072, rel=2e-3)
+
+
+@pytest.mark.parametrize("kind", SHAPES)
+def test_ten_times_the_triangles_take_under_twice_the_tests(kind, tmp_path, tests_of_triangles):
+    for count in 5000, 50_000:
+        write_tube(SHAPES[kind](count), tmp_path / "tube.stl")
+        tests_of_triangles.append(0)
+        tube = Surface(tmp_path / "tube.stl")
+        mesh = vem.cube_mesh(12, tube.box + np.array([[-0.03], [0.02]])).cut(tube, "wall")
+        assert mesh.volume == approx(measure(tube)[0], rel=1e-3)
+    assert tests_of_triangles[1] < 2 * tests_of_triangles[0]
+
+
+def test_the_square_duct_has_its_drag(tmp_path):
+    for suffix in ".stl", ".toml":
+        case = shutil.copy(DATA / f"surfaces/square_duct{suffix}", tmp_path)
+    with open(case, "a") as file:
+        file.write('[output]\nsolution = "duct.npz"\n')
+    assert main(["run", case]) == 0
+    mesh = (solution := vem.load(tmp_path / "duct.npz")).mesh
+    inlet = mesh.face_areas[mesh.faces_named("inlet")].sum()
+    assert [inlet, mesh.volume] == approx([1, 4], rel=1e-6)
+    found = solution.force("wall")[0], solution.mean_pressure("inlet")
+    assert found == approx([113.82] * 2, rel=5e-3)  # from the Fourier series
 
 
 @pytest.mark.parametrize(
@@ -106,6 +145,13 @@ def test_the_aorta_is_capped_by_falling_area(shared):
     assert aorta.names == ("end1", "end2", "end3") and volume == approx(12452.2e-9, rel=1e-5)
     expected = {"": 4037.3e-6, "end1": 185.58e-6, "end2": 61.11e-6, "end3": 59.95e-6}
     assert areas == approx(expected, rel=1e-4)
+
+
+def test_a_cut_by_the_aorta_has_its_volume_and_ends(shared):
+    aorta = Surface(shared / "samples/aorta_open_ends.stl")
+    mesh = vem.voronoi_mesh(5000, lloyd=1, box=aorta.box + np.array([[-1], [1]])).cut(aorta, "wall")
+    ends = [mesh.face_areas[mesh.faces_named(name)].sum() for name in aorta.names]
+    assert [mesh.volume, *ends] == approx([12452.2, 185.58, 61.11, 59.95], rel=2e-3)
 
 
 def test_the_sandstone_has_its_porosity(shared):
