@@ -7,10 +7,14 @@ are inside.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
+from jax.custom_batching import custom_vmap
 from jaxtyping import Bool, Float
 
 from jaxvem.arrays.ragged import Indices
@@ -20,16 +24,20 @@ from jaxvem.shapes.mending.triangulation import Triangulation
 from jaxvem.shapes.nearest import FAR_ERROR, NearestSearch
 from jaxvem.shapes.pieces import MIN_TRIANGLES, Pieces
 from jaxvem.shapes.primitives import HalfSpace
+from jaxvem.shapes.rims import SheetRim
 from jaxvem.shapes.segmentation import segment
 from jaxvem.shapes.shape import Combination, Periods, Shape, SurfaceNames
-from jaxvem.shapes.triangles import Corners, Points, dot, extent, norm
+from jaxvem.shapes.triangles import TINY, Corners, Points, dot, extent, norm
 from jaxvem.tracing.pytrees import register_fields
 from jaxvem.tracing.tracers import is_traced, stop_gradient
 
-TangentPlanes = Callable[[Points], tuple[Points, Points]]  # a point and an outward unit normal
+TangentPlanes = Callable[[Points], tuple[Points, Points]]  # a point of each, and the gradient
 
 # A point within this fraction of the surface's size from a triangle or an edge lies on it.
 ON_SURFACE = 1e-8
+# A callback takes at most this many points. JAX copies an argument of over 100 kB on its thread
+# pool, and so waits for ever if every thread of that pool is itself running a callback.
+CALLBACK_BATCH = 4096
 MIN_PIECES = 200  # the fewest pieces that the triangles of one part are bisected into
 
 
@@ -41,28 +49,47 @@ def distance_from_planes(
     That has the value and the first derivative of the distance from the surface. Traced points
     reach the function through a callback.
     """
+    if is_traced(points) and len(points):
+        origins, normals = _through_callback(planes)(stop_gradient(points))
+    else:
+        origins, normals = planes(np.zeros((0, 3)) if is_traced(points) else np.asarray(points))
+    return ((points - origins) * normals).sum(axis=1)
+
+
+def _through_callback(planes: TangentPlanes) -> Callable[[AnyArray], tuple[AnyArray, ...]]:
+    """Wrap a host function, so that it takes traced points in batches of ``CALLBACK_BATCH``."""
 
     def callback(x: AnyArray) -> tuple[np.ndarray, ...]:
         """Call the function. A callback must not raise, so wild coordinates are replaced by 0."""
-        flat = np.asarray(x, dtype=np.float64).reshape(-1, 3)
-        found = planes(np.where(abs(flat) < 1e100, flat, 0))
-        return tuple(array.reshape(x.shape).astype(x.dtype) for array in found)
+        flat = np.asarray(x, dtype=np.float64)
+        # Padding repeats a point many times in a row, and one search serves them all.
+        is_new = np.r_[True, (flat[1:] != flat[:-1]).any(axis=1)]
+        found = planes(np.where(abs(flat) < 1e100, flat, 0)[is_new])
+        return tuple(array[np.cumsum(is_new) - 1].astype(x.dtype) for array in found)
 
-    if is_traced(points):
-        like = (jax.ShapeDtypeStruct(points.shape, points.dtype),) * 2
-        origins, normals = jax.pure_callback(
-            callback, like, stop_gradient(points), vmap_method="expand_dims"
-        )
-    else:
-        origins, normals = callback(points)
-    return ((points - origins) * normals).sum(axis=1)
+    @custom_vmap
+    def traced(x: AnyArray) -> tuple[AnyArray, ...]:
+        """Make one callback for each batch of the points."""
+        count = -(-len(x) // CALLBACK_BATCH)
+        batches = jnp.pad(x, ((0, -len(x) % count), (0, 0)), "edge").reshape(count, -1, 3)
+        like = (jax.ShapeDtypeStruct(batches.shape[1:], batches.dtype),) * 2
+        found = lax.map(partial(jax.pure_callback, callback, like), batches)
+        return tuple(array.reshape(-1, 3)[: len(x)] for array in found)
+
+    @traced.def_vmap
+    def _(size: int, is_batched: list[bool], x: AnyArray) -> tuple[tuple, tuple[bool, bool]]:
+        """Treat the points of all the mapped calls as one list."""
+        found = traced(x.reshape(-1, 3))
+        return tuple(array.reshape(x.shape) for array in found), (is_batched[0], is_batched[0])
+
+    return traced
 
 
 @jax.tree_util.register_static
 class Sheet(Shape):
     """This level set is the signed distance from a smooth curved part of a closed surface.
 
-    Beyond the sheet's rim, its zero set continues in the planes of the triangles at the rim.
+    Beyond the sheet's rim, its zero set continues tangentially.
     """
 
     def __init__(
@@ -74,48 +101,35 @@ class Sheet(Shape):
         centre: np.ndarray,
     ) -> None:
         """Take the triangles ``rows`` of a surface that lies about ``centre``, and is ``whole``."""
-        self.points, self.triangles = surface.points, surface.triangles.take(rows, axis=0)
         self.search, self.samples = NearestSearch(pieces), pieces.samples() + centre
         self.whole, self.centre, self.tolerance = whole, centre, ON_SURFACE * surface.size
-        edges = surface.edges.reshape(-1, 3).take(rows, axis=0)
-        self.is_rim_edge = (np.bincount(edges.ravel()) % 2 == 1)[edges]
-        ends = np.r_[
-            self.triangles[self.is_rim_edge], self.triangles[self.is_rim_edge[:, [2, 0, 1]]]
-        ]
-        self.is_rim_vertex = np.isin(self.triangles, ends)
+        self.rim = SheetRim(surface, rows)
 
     def values(self, points: Float[AnyArray, "n 3"]) -> Float[AnyArray, " n"]:
         """Return the signed distance from the tangent plane at the sheet's nearest point."""
         return distance_from_planes(self.tangent_planes, points)
 
     def tangent_planes(self, points: Points) -> tuple[Points, Points]:
-        """Return the sheet's nearest point to each point, and the outward normal there.
+        """Linearise the level set at each point: return a zero of the result, and its gradient.
 
-        At an edge within the sheet, that normal lies along the line to the point. Whether it points
+        These are the sheet's nearest point and its outward normal, except beyond the rim. At an
+        edge within the sheet, that normal lies along the line to the point. Whether it points
         towards it or away is found by testing the side of the whole surface, just off the edge.
         """
         nearest, pieces, on_edge = self.search(x := points - self.centre)
         normals, distances = self.search.normals(pieces), norm(x - nearest)
-        rows = np.flatnonzero(on_edge & (distances > self.tolerance))
-        if not len(rows):
-            return nearest + self.centre, normals
-        rows = rows[~self._is_on_rim(nearest[rows], self.search.parents[pieces[rows]])]
-        away = (x - nearest)[rows] / distances[rows, None]
-        # The probe is well beyond the tolerance, so that it does not count as on the surface.
-        probes = self.centre + nearest[rows] + 100 * self.tolerance * away
-        normals[rows] = self.whole.signs(probes)[:, None] * away
+        if len(rows := np.flatnonzero(on_edge)):
+            found, segments = self.rim.locate(nearest[rows], self.search.parents[pieces[rows]])
+            beyond, rows = rows[found], np.delete(rows, found)
+            values, slopes = self.rim.linearise(x[beyond], nearest[beyond], segments)
+            steps = values / np.maximum(dot(slopes, slopes), TINY)
+            nearest[beyond], normals[beyond] = x[beyond] - steps[:, None] * slopes, slopes
+        if len(rows := rows[distances[rows] > self.tolerance]):
+            away = (x - nearest)[rows] / distances[rows, None]
+            # The probe is well beyond the tolerance, so that it does not count as on the surface.
+            probes = self.centre + nearest[rows] + 100 * self.tolerance * away
+            normals[rows] = self.whole.signs(probes)[:, None] * away
         return nearest + self.centre, normals
-
-    def _is_on_rim(self, x: Points, triangles: Indices) -> Bool[np.ndarray, " n"]:
-        """Return whether each point of a triangle lies on the rim of the sheet."""
-        corners = self.points[self.triangles[triangles]]
-        offsets, edges = x[:, None] - corners, np.roll(corners, -1, axis=1) - corners
-        normals = np.cross(offsets, edges)
-        on_edges = dot(normals, normals) < self.tolerance**2 * dot(edges, edges)
-        on_vertices = dot(offsets, offsets) < self.tolerance**2
-        return (
-            on_edges & self.is_rim_edge[triangles] | on_vertices & self.is_rim_vertex[triangles]
-        ).any(axis=1)
 
     def surface_points(self) -> Points:
         return self.samples
@@ -124,15 +138,16 @@ class Sheet(Shape):
 class Support(NamedTuple):
     """The support of a part is the set of triangles that it stands for."""
 
-    search: NearestSearch  # relative to ``centre``
+    search: NearestSearch  # in the coordinates (x - centre) @ axes
     centre: Float[np.ndarray, "3"]
+    axes: Float[np.ndarray, "3 3"]
     deviation: float  # a bound on the triangles' distance from the part's zero set
     names: tuple[str, ...]  # those of the whole surface
     labels: Indices  # each triangle's index into them
 
     def surface_names(self, points: Points) -> SurfaceNames | None:
         """Return the names, and that of the nearest triangle to each point, as a ``Shape`` does."""
-        pieces = self.search(points - self.centre).triangles
+        pieces = self.search((points - self.centre) @ self.axes).triangles
         return (self.names, self.labels[self.search.parents[pieces]]) if any(self.names) else None
 
     def may_touch(self, centres: Points, radii: Float[np.ndarray, " n"]) -> Bool[np.ndarray, " n"]:
@@ -141,10 +156,21 @@ class Support(NamedTuple):
         Only those that reach the triangles' bounding box are searched. The search overestimates
         large distances, so their radii are enlarged by the fraction ``FAR_ERROR``.
         """
-        x, reach, (lower, upper) = centres - self.centre, (1 + FAR_ERROR) * radii, self.search.box
+        x, radii = (centres - self.centre) @ self.axes, radii * np.linalg.norm(self.axes, 2)
+        reach, (lower, upper) = (1 + FAR_ERROR) * radii, self.search.box
         flags = np.maximum(lower - x, x - upper).max(axis=1) < radii
         flags[flags] = norm(x[flags] - self.search(x[flags]).points) < reach[flags]
         return flags
+
+    def transformed(
+        self, matrix: Float[np.ndarray, "3 3"], shift: Float[np.ndarray, "3"]
+    ) -> "Support":
+        """Return the image of the support under the map ``x ↦ matrix @ x + shift``."""
+        return self._replace(
+            centre=matrix @ self.centre + shift,
+            axes=np.linalg.solve(matrix.T, self.axes),
+            deviation=self.deviation * float(np.linalg.norm(matrix, 2)),
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -199,9 +225,8 @@ def arrange(surface: ClosedSurface, whole: Shape, centre: Float[np.ndarray, "3"]
     def add(member: Shape, search: NearestSearch, rows: Indices, deviation: float) -> None:
         """Record a part, and its support: the triangles ``rows``, within ``deviation`` of it."""
         members.append(member)
-        supports.append(
-            Support(search, centre, deviation + rounding, surface.names, surface.labels[rows])
-        )
+        names = surface.names, surface.labels[rows]
+        supports.append(Support(search, centre, np.eye(3), deviation + rounding, *names))
 
     for plane in planes:
         search = NearestSearch(divide(plane.corners))

@@ -10,6 +10,7 @@ from scipy.optimize import linprog
 from jaxvem.shapes.primitives import Box, Cylinder, HalfSpace, Sphere
 from jaxvem.shapes.shape import Combination, Complement, Shape, Union
 from jaxvem.shapes.surface import Surface
+from jaxvem.shapes.transformed import Transformed
 from jaxvem.shapes.voxels import Voxels
 
 Corners = Float[np.ndarray, "2 3"]
@@ -30,6 +31,10 @@ def enclosing_box(shape: Shape) -> Corners:
         if isinstance(shape, Union):
             return _OUTWARD * boxes.max(axis=0)
         return _clip_obliquely(_OUTWARD * boxes.min(axis=0), shape.members)
+    if isinstance(shape, Transformed):
+        matrix, own = np.asarray(shape.matrix), enclosing_box(shape.shape)
+        terms = matrix * np.where(matrix != 0, own[:, None], 0)  # avoids zero times infinity
+        return np.sort(terms, axis=0).sum(axis=2) + np.asarray(shape.shift)
     if isinstance(shape, Surface):
         return shape.box + MARGIN * np.ptp(shape.box, axis=0).min() * _OUTWARD
     if isinstance(shape, Voxels):

@@ -58,7 +58,8 @@ class LevelSet:
         shape: The decomposed shape, a tree of unions and intersections.
         parts: The leaves of that tree. Elsewhere, a part is referred to by its index in this list.
         flat: Whether each part is a half-space.
-        arrangements: Each ``Arrangement`` in the tree, after the index of its first part.
+        arrangements: Each ``Arrangement`` in the tree, after the indices of its first part and of
+            its last, which is the whole surface.
         is_local: Whether each part is a plane or a sheet of an arrangement.
         is_whole: Whether each part is the whole surface of an arrangement, which cuts no cell.
     """
@@ -72,8 +73,7 @@ class LevelSet:
         self.flat = np.array([part.flat for part in self.parts])
         self.arrangements = _find_arrangements(self.shape, 0)
         self.is_local, self.is_whole = np.zeros((2, len(self.parts)), dtype=bool)
-        for first, arrangement in self.arrangements:
-            last = first + len(arrangement.supports.parts)
+        for first, last, _ in self.arrangements:
             self.is_local[first:last], self.is_whole[last] = True, True
         kinds: dict[object, int] = {}
         self._kinds = np.array([kinds.setdefault(_kind_key(p), len(kinds)) for p in self.parts])
@@ -124,9 +124,9 @@ class LevelSet:
 
     def surface_names(self, part: int, points: Float[np.ndarray, "n 3"]) -> SurfaceNames | None:
         """Name some points on a part. In an arrangement, the part's own triangles decide."""
-        for first, arrangement in self.arrangements:
-            if 0 <= part - first < len(supports := arrangement.supports.parts):
-                return supports[part - first].surface_names(points)
+        for first, last, arrangement in self.arrangements:
+            if first <= part < last:
+                return arrangement.supports.parts[part - first].surface_names(points)
         return self.parts[part].surface_names(points)
 
     def combine_signs(self, signs: Signs) -> Int[np.ndarray, " cells"]:
@@ -141,10 +141,10 @@ class LevelSet:
         return np.array(_propagate_signs(self.shape, iter(signs))[1])
 
 
-def _find_arrangements(shape: Shape, first: int) -> list[tuple[int, Arrangement]]:
+def _find_arrangements(shape: Shape, first: int) -> list[tuple[int, int, Arrangement]]:
     """List the arrangements in a subtree whose parts are numbered from ``first``."""
     if isinstance(shape, Arrangement):
-        return [(first, shape)]
+        return [(first, first + len(shape.members) - 1, shape)]
     found = []
     for member in shape.members if isinstance(shape, Combination) else ():
         found += _find_arrangements(member, first)

@@ -30,7 +30,7 @@ def norm(vectors: Vector) -> Length:
     return xp.where(squares > 0, xp.sqrt(xp.where(squares > 0, squares, 1)), 0)
 
 
-def _check_parameter(value: ArrayLike, name: str, owner: str) -> Float[AnyArray, "..."]:
+def check_parameter(value: ArrayLike, name: str, owner: str) -> Float[AnyArray, "..."]:
     """Validate the field ``name`` of the class ``owner``, and return it as an array of floats."""
     shape, wanted = ((), "a positive number") if name in LENGTHS else ((3,), "three finite numbers")
     wanted += ", not all zero" if name in DIRECTIONS else ""
@@ -58,7 +58,7 @@ class Primitive(Shape):
 
     def __post_init__(self) -> None:
         for name, value in dict(vars(self)).items():
-            set_fields(self, **{name: _check_parameter(value, name, type(self).__name__)})
+            set_fields(self, **{name: check_parameter(value, name, type(self).__name__)})
 
     def __repr__(self) -> str:
         values = (getattr(self, field.name) for field in fields(self))

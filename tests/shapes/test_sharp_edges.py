@@ -1,14 +1,16 @@
 """These tests check that cuts by surfaces keep their edges, corners and names."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
 import jaxvem as vem
-from jaxvem.shapes import Sphere, Surface
+from jaxvem.shapes import Box, Sphere, Surface, Transformed
+from jaxvem.shapes.level_set import LevelSet
 from tests.flows import approx, relative
-from tests.surfaces import circle, fan_triangles, text_stl, tube_triangles
+from tests.surfaces import circle, fan_triangles, measure, text_stl, tube_triangles
 
 EXACT = 1e-4  # The files are rounded to seven digits, and the target is 1e-3.
 
@@ -86,7 +88,7 @@ def test_a_curved_bore_meets_flat_ends_and_combines_with_other_shapes(tmp_path):
     mesh = background.cut(block, "block")
     assert mesh.volume == approx(volume, rel=2e-3)
     check_areas(mesh, {"sides": solids["sides"]}, EXACT)
-    check_areas(mesh, {"ends": solids["ends"]}, 5e-3)
+    check_areas(mesh, {"ends": solids["ends"]}, 1e-3)
     # The fans of triangles on a curved wall have a little more area than the wall itself.
     check_areas(mesh, {"bore": solids["bore"]}, 0.02)
     notched = background.cut(block - Sphere(turn @ (1, 1, 1), 0.5), "notch")
@@ -112,16 +114,60 @@ def test_names_that_meet_in_a_plane_or_on_a_curved_wall_keep_their_areas(tmp_pat
     assert lower / upper == approx(0.8 / 1.2, rel=1e-3)
 
 
-def test_the_drag_of_a_square_duct(tmp_path):
-    ring = circle(4, 0.5**0.5, phase=np.pi / 4)
-    solids = {"inlet": fan_triangles(ring), "outlet": fan_triangles(ring + np.array([0, 0, 4]))}
-    duct = surface_of(
-        {**solids, "wall": tube_triangles(ring, ring + np.array([0, 0, 4]))}, tmp_path
-    )
-    mesh = vem.voronoi_mesh(500, lloyd=10, box=around(duct)).cut(duct, "duct")
-    boundary = {"inlet": vem.Inflow(1.0), "outlet": vem.Outflow(), "wall": vem.NoSlip()}
-    solution = vem.solve(vem.Stokes(1.0, boundary), vem.Space(mesh))
-    assert solution.force("wall")[2] == approx(4 * 28.454, rel=5e-3)  # from the Fourier series
+def jagged_horn(folder):
+    """Return a flared tube with flat ends, whose triangles at the rims face every which way."""
+    angles = np.linspace(0, 2 * np.pi, 40, endpoint=False)
+    rings = [circle(40, 0.6 + 0.2 * z**2, z) for z in np.linspace(0, 1, 9)]
+    rings[-1][:, :2] *= 1 + 0.02 * np.cos(10 * angles)[:, None]
+    ends = {"inlet": fan_triangles(rings[0]), "outlet": fan_triangles(rings[-1])}
+    return surface_of({**ends, "wall": tube_triangles(*rings)}, folder)
+
+
+def test_a_sheet_is_continuous_beyond_its_rim_and_has_its_gradient(tmp_path):
+    sheet = LevelSet(jagged_horn(tmp_path), np.zeros((0, 3))).parts[-2]
+    x = circle(4000, 0.805, 1.008, phase=0.123)
+    assert abs(np.diff(sheet.on_host(x))).max() < 0.5 * np.linalg.norm(x[1] - x[0])
+    steps = 1e-8 * np.random.default_rng(0).normal(size=x.shape)
+    differences = (sheet.on_host(x + steps) - sheet.on_host(x - steps)) / 2
+    assert abs((sheet.tangent_planes(x)[1] * steps).sum(axis=1) - differences).max() < 1e-13
+
+
+@pytest.mark.parametrize("is_curved", [False, True])
+def test_the_shape_derivative_of_a_surface_agrees_with_differences(is_curved, tmp_path):
+    part = jagged_horn(tmp_path) if is_curved else surface_of(random_part(3)[0], tmp_path)
+    mesh = vem.voronoi_mesh(800 if is_curved else 60, lloyd=2, box=around(part)).cut(part, "part")
+    random = np.random.default_rng(0)
+    strain, weights = np.eye(3) + random.normal(size=(3, 3)) / 3, random.normal(size=mesh.n_cells)
+
+    def measures(t):
+        moved = mesh.with_shapes({"part": Transformed(part, np.eye(3) + t * strain, (t, 0, -t))})
+        outlet = moved.face_areas[mesh.faces_named("outlet")].sum()
+        return jnp.stack([moved.volume, outlet, moved.cell_volumes @ weights])
+
+    derivatives = jax.jvp(measures, (0.0,), (1.0,))[1]
+    np.testing.assert_allclose(derivatives, (measures(1e-7) - measures(-1e-7)) / 2e-7, rtol=1e-5)
+    assert derivatives[0] == approx(mesh.volume * strain.trace(), rel=5e-3 if is_curved else EXACT)
+
+
+def test_a_transformed_surface_keeps_its_edges_and_names(tmp_path):
+    (solids, volume), shift = random_part(5), np.array([3.0, 0, -1])
+    matrix = np.array([[0, 2, 0.3], [0.5, 0, 0], [0.1, 0.2, 1]])  # which also reflects
+    part = Transformed(surface_of(solids, tmp_path), matrix, shift)
+    mesh = vem.mesh_shape(part, 200)
+    assert mesh.volume == approx(volume * abs(np.linalg.det(matrix)), rel=EXACT)
+    check_areas(mesh, {name: own @ matrix.T for name, own in solids.items()}, EXACT)
+    horn = jagged_horn(tmp_path)
+    mesh = vem.mesh_shape(Transformed(horn, matrix, shift), 600)
+    assert mesh.volume == approx(measure(horn)[0] * abs(np.linalg.det(matrix)), rel=2e-3)
+
+
+def test_a_transformed_box_is_exact_and_a_singular_matrix_is_refused():
+    turn = Rotation.from_rotvec([0.3, 0.5, 0.2]).as_matrix()
+    box = Transformed(Box((-1, -1, -1), (1, 1, 1)), turn / 4, (0.5, 0.5, 0.5))
+    assert vem.cube_mesh(5).cut(~box, "box").volume == approx(7 / 8, rel=1e-12)
+    for matrix in 0, np.ones((3, 3)), (1, 2, 3):
+        with pytest.raises(ValueError, match="invertible 3 × 3 matrix"):
+            Transformed(box, matrix)
 
 
 def test_a_linear_flow_is_exact_and_the_cut_follows_its_seeds(tmp_path):

@@ -115,6 +115,6 @@ def test_the_flat_ends_of_a_tube_stay_sharp(inside, tmp_path, caplog):
     for name in "inlet", "outlet":
         faces = mesh.faces_named(name)
         assert abs(mesh.face_normals[faces] @ frame.apply([0, 0, 1])).min() > 1 - 1e-7
-        assert mesh.face_areas[faces].sum() == pytest.approx(hull.volume / 0.5, rel=0.05)
+        assert mesh.face_areas[faces].sum() == pytest.approx(hull.volume / 0.5, rel=5e-3)
     assert (mesh.volume if inside else 1 - mesh.volume) == pytest.approx(hull.volume, rel=5e-3)
     assert not caplog.text

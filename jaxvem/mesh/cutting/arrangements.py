@@ -13,7 +13,8 @@ from jaxvem.mesh.loops import Faces
 from jaxvem.shapes.arrangement import Sheet
 from jaxvem.shapes.level_set import ABSENT, UNDECIDED, LevelSet, Signs
 from jaxvem.shapes.primitives import HalfSpace
-from jaxvem.shapes.triangles import Points
+from jaxvem.shapes.transformed import Transformed
+from jaxvem.shapes.triangles import Points, unit
 
 PROJECTION_ROUNDS = 8  # the passes over the parts in which a sample point finds its fragment
 
@@ -26,8 +27,7 @@ def classify_cells(
     A part is undecided in the cells that it may touch, and absent from the others. The whole
     surface is undecided wherever one of its parts is.
     """
-    for first, arrangement in level_set.arrangements:
-        last = first + len(arrangement.supports.parts)
+    for first, last, arrangement in level_set.arrangements:
         for part, support in enumerate(arrangement.supports.parts, first):
             signs[part] = np.where(support.may_touch(centres, radii), UNDECIDED, ABSENT)
         untouched = (signs[first:last] == ABSENT).all(axis=0)
@@ -46,8 +46,7 @@ def classify_fragments(level_set: LevelSet, signs: Signs, points: Points, faces:
     if not level_set.arrangements:
         return
     means = _mean_corners(points, faces, signs.shape[1])
-    for first, arrangement in level_set.arrangements:
-        last = first + len(arrangement.supports.parts)
+    for first, last, arrangement in level_set.arrangements:
         fragments = np.flatnonzero(signs[last] == UNDECIDED)
         x = means[fragments]
         moved = np.ones(len(x), dtype=bool)
@@ -71,7 +70,8 @@ def _tangent_planes(part: object, x: Points) -> tuple[np.ndarray, np.ndarray]:
     """Return a point and the unit normal of a plane, or of a sheet's tangent plane near each x."""
     if isinstance(part, HalfSpace):
         return np.asarray(part.point), np.asarray(part.normal)
-    return cast(Sheet, part).tangent_planes(x)
+    origins, gradients = cast(Sheet | Transformed, part).tangent_planes(x)
+    return origins, unit(gradients)
 
 
 def _mean_corners(points: Points, faces: Faces, n_cells: int) -> Points:

@@ -165,10 +165,7 @@ def _classify_cells(points: CutPoints, incidence: csr_array) -> Int[np.ndarray, 
     level_set, x = points.level_set, points.points
     point_signs = np.zeros((len(level_set.parts), len(x)), dtype=np.int8)
     # The parts of an arrangement act only near their triangles, so their signs are set elsewhere.
-    local = {
-        first + i for first, one in level_set.arrangements for i in range(len(one.members) - 1)
-    }
-    for part in set(range(len(point_signs))) - local:
+    for part in np.flatnonzero(~level_set.is_local).tolist():
         point_signs[part] = require_finite(level_set.parts[part].signs(x), x)
     in_shape = level_set.combine_signs(point_signs) <= UNDECIDED
     points.steps.append(SideCheck(points.cut, in_shape, points.widths))
