@@ -131,18 +131,20 @@ def _advance(data: RootData, state: NewtonState, factors: Factors) -> NewtonStat
     def stage(linear: LinearSolver, start: Start, state: NewtonState, factors: Factors) -> tuple:
         """Run Newton's loop on one partition."""
         lifetime = linear.preconditioner.lifetime if _can_become_stale(data) else None
-        linearise = partial(_linearise, linear, factors)
+        linearise = partial(_linearise, linear, factors, data.problem.overshoots)
         problem = NonlinearProblem(linearise, lifetime, data.problem.is_linear)
         return newton.advance(state, problem, start, linear.controls.limits), None
 
     return _run_stage(stage, data, state, factors)[0]
 
 
-def _linearise(linear: LinearSolver, factors: Factors, x: Vector, blend: Blend) -> Linearisation:
+def _linearise(
+    linear: LinearSolver, factors: Factors, overshoots: bool, x: Vector, blend: Blend
+) -> Linearisation:
     """Linearise at ``x``, with functions for the Newton step and the constraints' correction.
 
     ``blend`` holds the continuation parameter, and the weight between Picard's linearisation and
-    Newton's.
+    Newton's. ``overshoots`` is the attribute of the ``DiscreteProblem``.
     """
     residual, apply = jax.linearize(lambda y: linear.equations.residual(y, blend), x)
     tolerance = jnp.asarray(linear.controls.limits.tolerance)
@@ -150,6 +152,9 @@ def _linearise(linear: LinearSolver, factors: Factors, x: Vector, blend: Blend) 
         linear.norm(residual),
         partial(linear.solve, Jacobian(x, blend, apply), factors, -residual),
         lambda: linear.preconditioner.correct_constraints(x, residual, tolerance),
+        linear.norm(residual - linear.equations.differential_part(residual))
+        if overshoots
+        else None,
     )
 
 

@@ -46,6 +46,11 @@ class FlowProblem:
         """Return whether every cell term is linear in the velocity."""
         return Equations(self.system, self.formulation).is_linear
 
+    @property
+    def overshoots(self) -> bool:
+        """Return whether there is a nonlinear drag, without which the flow may be far faster."""
+        return any(term.anchors and not term.is_linear for term in self.system.cell_terms.shared)
+
     def residual(self, x: Vector) -> Vector:
         """Return the residual of the whole mesh at the unknowns ``x``, for differentiation."""
         return _residual(self.system, x, self.formulation)

@@ -114,6 +114,8 @@ class DiscreteProblem(Protocol):
     faults: Faults
     partitions: Partitions
     is_linear: bool
+    # Whether the solution at the continuation parameter 0 may be many times the true one.
+    overshoots: bool
 
     def residual(self, x: Vector) -> Vector:
         """Return the whole mesh's residual at continuation parameter 1, for differentiation."""

@@ -21,6 +21,9 @@ SMALLEST_INCREMENT = 1e-4
 # stage that starts there takes a Picard step, then raises Newton's weight by the increment in each
 # further step.
 FAR, WEIGHT_INCREMENT = 0.2, 0.35
+# A scaled start aims at this many times the solution. From above, Newton's steps on a convex drag
+# need no line search, but from far below they overshoot.
+START_MARGIN = 2
 # With this as the last solved parameter, the first success goes straight on to 1.
 NOTHING_SOLVED = -1
 
@@ -50,6 +53,16 @@ class Stage(NamedTuple):
         """Tell whether the stage should switch to Picard's linearisation for its first step."""
         is_far = (self.parameter > 0) & (self.first_norm > FAR * rest_norm)
         return is_far & (self.steps == 0) & (self.newton_weight > 0)
+
+    def start_scale(self, rest_norm: Scalar) -> Scalar:
+        """Return the factor by which to scale the linear problem's solution x₀, to start from it.
+
+        A quadratic drag of norm r at x₀ has the norm s² r at s x₀. It balances a load of the norm
+        r₀ where s = √(r₀ / r). Each Newton step from x₀ would only halve the excess. The factor
+        is 1 unless this stage goes from the linear problem to the full one.
+        """
+        factor = START_MARGIN * jnp.sqrt(rest_norm / self.first_norm)
+        return jnp.where((self.solved == 0) & (self.parameter == 1), factor, 1)
 
     def use_picard(self) -> "Stage":
         """Return the stage with Picard's linearisation for its next step."""

@@ -55,6 +55,9 @@ class Linearisation(NamedTuple):
     solve: Callable[[Scalar, Bool[Array, ""]], LinearResult]
     # This returns a small step that satisfies the constraints to round-off.
     correct_constraints: Callable[[], Vector]
+    # This is the norm of the constraints' residual. If it is given, the solution of the linear
+    # problem may be scaled down before Newton starts from it.
+    constraint_norm: Scalar | None = None
 
 
 class Blend(NamedTuple):
@@ -101,11 +104,12 @@ class Action(IntEnum):
     RETREAT = 4  # go back to the last solution, and try a nearer stage
     CORRECT = 5  # satisfy the constraints to round-off
     TO_PICARD = 6  # switch to Picard's linearisation
-    RESUME = 7  # continue after a pause or a set-up
-    PAUSE = 8  # show progress; this and all later actions leave the compiled loop
-    PREPARE = 9  # set up the preconditioner again
-    SUCCEED = 10
-    FAIL = 11
+    SCALE = 7  # scale down the solution of the linear problem, which is too large a start
+    RESUME = 8  # continue after a pause or a set-up
+    PAUSE = 9  # show progress; this and all later actions leave the compiled loop
+    PREPARE = 10  # set up the preconditioner again
+    SUCCEED = 11
+    FAIL = 12
 
 
 class NewtonState(NamedTuple):
@@ -116,6 +120,8 @@ class NewtonState(NamedTuple):
     age: Age
     rest_norm: Scalar  # the residual norm at zero; negative until the first pass measures it
     aim: Scalar  # the aim of ``Limits``, lowered each time that a correction undoes convergence
+    # Whether zero meets the constraints, so that any multiple of a solution does too.
+    can_scale: Bool[Array, ""]
     stuck: Bool[Array, ""]  # whether the last linear solve stalled and gave no step
     action: Int[Array, ""]  # the ``Action`` of the last pass
     report: Report
@@ -197,6 +203,7 @@ def initial_state(rest: Vector, limits: Limits) -> NewtonState:
         age=Age.new(),
         rest_norm=zero - 1,
         aim=jnp.asarray(limits.aim),
+        can_scale=no,
         stuck=no,
         action=jnp.int32(Action.PREPARE),
         report=jax.tree.map(jnp.asarray, Report.empty()),
@@ -246,6 +253,13 @@ class _Pass:
         best = jnp.where(self.rejected, state.search.origin_norm, norm)
         report = replace(state.report, residual=best / jnp.where(rest_norm == 0, 1, rest_norm))
         self.state = state._replace(stage=stage, rest_norm=rest_norm, aim=aim, report=report)
+        self.overshoots: Bool[Array, ""] | bool = False
+        if (violation := self.equations.constraint_norm) is not None:
+            # A violation that the first linear solve would leave anyway does not count.
+            can_scale = jnp.where(self.is_first, violation <= FIRST_FORCING * norm, state.can_scale)
+            self.state = self.state._replace(can_scale=can_scale)
+            advanced = can_scale & (state.action == Action.ADVANCE)
+            self.overshoots = advanced & (stage.start_scale(rest_norm) < 1)
 
     def choose(self, warm: Bool[AnyArray, ""]) -> Int[Array, ""]:
         """Return the next action. ``warm`` says whether the user gave a starting point."""
@@ -264,6 +278,7 @@ class _Pass:
             (self.reached & ~self.last_stage, Action.ADVANCE),
             (self.reached & corrected, Action.SUCCEED),
             (self.reached, Action.CORRECT),
+            (can_step & self.overshoots, Action.SCALE),
             (can_step & stage.starts_far(state.rest_norm), Action.TO_PICARD),
             (can_step & state.age.needs_rebuild, Action.PREPARE),
             (can_step, Action.STEP),
@@ -300,6 +315,7 @@ class _Pass:
             Action.RETREAT: lambda: go_to(stage.solution, stage.retreat()),
             Action.CORRECT: lambda: go_to(search.point + correction),
             Action.TO_PICARD: lambda: state._replace(stage=stage.use_picard()),
+            Action.SCALE: lambda: go_to(stage.start_scale(state.rest_norm) * search.point),
             Action.SUCCEED: lambda: state._replace(report=succeeded),
             Action.FAIL: lambda: go_to(jnp.where(self.rejected, search.origin, search.point)),
         }

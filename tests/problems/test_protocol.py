@@ -63,7 +63,7 @@ class Cubic:
     source: jax.Array
     rate: jax.Array = 0.0
 
-    faults, partitions, is_linear = Nothing(), Partitions(), False
+    faults, partitions, is_linear, overshoots = Nothing(), Partitions(), False, False
     rescale = differential_part = with_lift = without_lift = free_part = outputs = staticmethod(
         unchanged
     )

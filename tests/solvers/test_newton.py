@@ -21,7 +21,13 @@ from jaxvem.solvers.newton import (
 
 
 def solve_scalar(
-    residual, initial=None, steps=50, linear=False, stalls=lambda x: False, observe=None
+    residual,
+    initial=None,
+    steps=50,
+    linear=False,
+    stalls=lambda x: False,
+    observe=None,
+    constraint_norm=None,
 ):
     """Return the root of ``residual(x, parameter)`` for a vector of one entry, and the report."""
 
@@ -33,7 +39,7 @@ def solve_scalar(
                 -value / slope, jnp.int32(1), jnp.zeros(()), jnp.array(stalls(x[0]))
             )
 
-        return Linearisation(abs(value[0]), solve, correct_constraints=lambda: jnp.zeros(1))
+        return Linearisation(abs(value[0]), solve, lambda: jnp.zeros(1), constraint_norm)
 
     problem = NonlinearProblem(linearise, lifetime=None, linear=linear)
     limits = Limits(np.array(1e-12), np.int32(steps), np.array(0.25), np.array(bool(observe)))
@@ -96,3 +102,15 @@ def test_pausing_shows_each_step_once_and_changes_nothing():
     assert (x, plain.newton_steps) == (y, paused.newton_steps)
     steps = [int(state.report.newton_steps) for state in seen if state.action == Action.PAUSE]
     assert steps == sorted(set(steps)) and steps[-1] == plain.newton_steps
+
+
+@pytest.mark.parametrize("violation, most_steps", [(0, 8), (1, 25)])
+def test_a_start_is_scaled_to_suit_a_quadratic_drag_if_zero_meets_the_constraints(
+    violation, most_steps
+):
+    def residual(x, parameter):
+        return x + parameter * 1e10 * x * abs(x) - 1
+
+    x, report = solve_scalar(residual, constraint_norm=jnp.array(violation))
+    assert report.converged and x == pytest.approx(1e-5, rel=1e-4)
+    assert most_steps / 2 < report.newton_steps <= most_steps
