@@ -23,7 +23,7 @@ from jaxvem.discrete.scales import compute_scales
 from jaxvem.discrete.shear_rate import typical_rate
 from jaxvem.discrete.system import Formulation, System
 from jaxvem.discrete.wedges import has_swirl
-from jaxvem.element.terms import CellGeometry, CellTerm
+from jaxvem.element.terms import CellGeometry, CellTerm, FlowScales
 from jaxvem.mesh import checks
 from jaxvem.space.layout import BoundaryMap, DofMap
 from jaxvem.space.operator import Nodes, Operator, to_mesh_order
@@ -120,7 +120,8 @@ class _Builder:
             terms.append(ShearDependentStress.of(data.law, self._typical_rate(data.law), centres))
         viscosity, volume = self._mean_viscosity(terms)
         regularisation = REGULARISING_DRAG * viscosity / volume ** (2 / 3)
-        cell_terms, at_rest = prepare_terms(terms, geometry, regularisation, operator)
+        flow_scales = FlowScales(regularisation, self._inflow_speed())
+        cell_terms, at_rest = prepare_terms(terms, geometry, flow_scales, operator)
         global_terms: list[GlobalTerm] = []
         if (translations := data.motions.translations) is not None:
             global_terms.append(build_mean_flow(operator, translations, regularisation))
@@ -171,6 +172,12 @@ class _Builder:
         means = fluid.cells.reshape(len(fluid.cells), -1)[:, 0]
         integral, volume = self.partitions.sum(jnp.stack([volumes * means, volumes]).sum(axis=1))
         return jax.lax.stop_gradient((integral / volume, volume))
+
+    def _inflow_speed(self) -> Scalar:
+        """Return the greatest prescribed mean speed through a face, without its derivative."""
+        means = self.data.prescribed.values[:, self.operator.scheme.face_mean_index]
+        speeds = abs((means * self.faces.normal).sum(axis=1))
+        return jax.lax.stop_gradient(speeds.max(where=self.marks.has_velocity, initial=0))
 
     def _first_swirl(self) -> Int[Array, ""]:
         """Return the first cell of a wedge with an azimuthal velocity, traction or force, or -1."""

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxvem.arrays.indexing import NOWHERE, replace_padding, take
-from jaxvem.arrays.types import AnyArray, Scalar
+from jaxvem.arrays.types import AnyArray
 from jaxvem.compilation.tiles import resize_rows
 from jaxvem.discrete.sampling import field_moments
 from jaxvem.element.terms import (
@@ -19,6 +19,7 @@ from jaxvem.element.terms import (
     CellTerms,
     Coefficients,
     Continuation,
+    FlowScales,
     total,
 )
 from jaxvem.physics.fields import as_constant
@@ -106,12 +107,12 @@ class TermsAtRest(NamedTuple):
 
 
 def prepare_terms(
-    terms: Sequence[CellTerm], geometry: CellGeometry, regularisation: Scalar, operator: Operator
+    terms: Sequence[CellTerm], geometry: CellGeometry, scales: FlowScales, operator: Operator
 ) -> tuple[CellTerms, TermsAtRest]:
     """Call ``CellTerm.precompute`` in each cell, and evaluate the terms for the fluid at rest.
 
-    ``regularisation`` is the small drag coefficient that is passed to that method. Unless all the
-    terms are linear, they are evaluated at the continuation parameter 0.
+    The ``scales`` are passed to that method. Unless all the terms are linear, they are evaluated at
+    the continuation parameter 0.
     """
     scheme, split = operator.scheme, CellTerms.of(terms)
     continuation = Continuation(float(all(term.is_linear for term in terms)))
@@ -121,7 +122,7 @@ def prepare_terms(
         fields = jnp.zeros((3, scheme.n_basis())), jnp.zeros((3, 3, scheme.n_basis(-1)))
         rest = CellFlow(*fields, geometry, tables, continuation, scheme.degree)
         before = split._replace(cells=cells).combine()
-        after = [term.precompute(rest, regularisation) for term in before]
+        after = [term.precompute(rest, scales) for term in before]
         pairs = zip(before, after, strict=True)
         changed = [None if new is old else new.cells for old, new in pairs]
         return changed, jax.lax.stop_gradient(_at_rest(after, rest))

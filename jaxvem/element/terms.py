@@ -39,6 +39,15 @@ class Continuation(NamedTuple):
         return fixed + self.newton_fraction * (values - fixed)
 
 
+class FlowScales(NamedTuple):
+    """This class holds the magnitudes that are known before a solve. They have no derivative."""
+
+    # A small drag coefficient, ν / L² for the mean viscosity ν and the mesh's size L. It keeps a
+    # problem without walls from being singular.
+    weak_drag: Scalar
+    speed: Scalar  # the greatest prescribed speed through the boundary, which may be zero
+
+
 class CellGeometry(NamedTuple):
     """This class holds the size and the centre of one cell, or of each cell."""
 
@@ -155,13 +164,11 @@ class CellTerm:
         isotropic = 0 if coefficients.drag is None else coefficients.drag
         return coefficients._replace(reaction=jacobian - isotropic * jnp.eye(3))
 
-    def precompute(self, rest: CellFlow, regularisation: Scalar) -> "CellTerm":
+    def precompute(self, rest: CellFlow, scales: FlowScales) -> "CellTerm":
         """Return the term, with any part of ``cells`` that must be computed from the cell's tables.
 
         It runs once, when the flow is discretised, and ``rest`` is the cell with its fluid at rest.
-        ``regularisation`` is the small drag coefficient ν / L², for the mean viscosity ν and the
-        mesh's size L. A term may add it at continuation parameter 0, to keep that problem from
-        being singular.
+        The ``scales`` may shape the term at continuation parameter 0, but not the true problem.
         """
         return self
 

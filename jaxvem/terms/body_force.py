@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxvem.arrays.types import Scalar
-from jaxvem.element.terms import CellFlow, CellTerm, Coefficients, Contribution
+from jaxvem.element.terms import CellFlow, CellTerm, Coefficients, Contribution, FlowScales
 from jaxvem.physics.fields import Field
 from jaxvem.physics.terms import Term, TermContext
 from jaxvem.terms.conditioning import may_be_ill_conditioned
@@ -98,7 +98,8 @@ class BodyForce(Term):
 class Drag(PointwiseTerm):
     """This term is the part g = f(x, 0, 0) - f(x, u, ∇u) of a ``BodyForce`` that the flow causes.
 
-    At the continuation parameter λ it is A u + λ (g - A u), where A u is its linearisation at rest.
+    At the continuation parameter λ it is A u + λ (g - A u) + (1 - λ) d u. Here A u is its
+    linearisation at rest, and d is an estimate of the rest, which a linear force does without.
     """
 
     error = "A BodyForce or its derivative is NaN or infinite for the fluid at rest in {}."
@@ -120,25 +121,35 @@ class Drag(PointwiseTerm):
 
         return jax.jacfwd(mean)(jnp.zeros(3))
 
-    def precompute(self, rest: CellFlow, regularisation: Scalar) -> CellTerm:
-        """Store the drag matrix A at rest, and a weak drag for the start of the continuation."""
-        term = super().precompute(rest, regularisation)
-        weak_drag = self.anchors * self.cells.indicator * regularisation
-        return term.with_cells(term.cells._replace(regularisation=weak_drag))
+    def precompute(self, rest: CellFlow, scales: FlowScales) -> CellTerm:
+        """Store the drag matrix A at rest, and the drag d with which the continuation starts.
+
+        That is the secant |g - A u| / |u| at the inflow's speed, plus a weak drag in case both
+        vanish. The norm of the residual is weighted by it. Without it, a strong drag would outweigh
+        the continuity equations there, and inexact steps would stop the flow through a porous zone.
+        """
+        term = super().precompute(rest, scales)
+        direction = VELOCITY_PERTURBATION / np.linalg.norm(VELOCITY_PERTURBATION)
+        velocity = rest.velocity.at[:, 0].set(scales.speed * direction)
+        force = self._drag(rest._replace(velocity=velocity))
+        remainder = jax.lax.stop_gradient(force - term.cells.rest_coefficient @ velocity)
+        secant = jnp.linalg.norm(remainder) / scales.speed
+        drag = scales.weak_drag + jnp.where(jnp.isfinite(secant), secant, 0)
+        starting_drag = self.anchors * self.cells.indicator * drag
+        return term.with_cells(term.cells._replace(starting_drag=starting_drag))
 
     def evaluate(self, flow: CellFlow) -> Contribution:
-        """Return the drag A u + λ (g - A u), and its size |A| / √3 + λ |g - A u| / |u|."""
+        """Return the drag, and its size |A| / √3 + λ |g - A u| / |u| + (1 - λ) d."""
         matrix, force = self.cells.rest_coefficient.astype(float), self._drag(flow)
         # The Frobenius norm over √3 is α for an isotropic drag A = α I.
         resistance = _norm(matrix) / np.sqrt(3)
         if not self.is_linear:
             velocity, parameter = flow.velocity.astype(float), flow.continuation.parameter
             remainder = force - matrix @ velocity
-            # A quadratic drag vanishes at rest, which could leave the first problem singular.
-            weak_drag = (1 - parameter) * self.cells.regularisation
-            force += weak_drag * velocity - (1 - parameter) * remainder
+            starting_drag = (1 - parameter) * self.cells.starting_drag
+            force = matrix @ velocity + parameter * remainder + starting_drag * velocity
             # Unlike a derivative, this ratio is continuous in the flow if the function has kinks.
-            resistance += weak_drag + parameter * _norm(remainder / _norm(velocity))
+            resistance += starting_drag + parameter * _norm(remainder / _norm(velocity))
         return Contribution(Coefficients(resistance=resistance), force=force)
 
 

@@ -14,8 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxvem.arrays.types import Scalar
-from jaxvem.element.terms import CellFlow, CellTerm
+from jaxvem.element.terms import CellFlow, CellTerm, FlowScales
 from jaxvem.physics.fields import TracedField, as_pytree, trace
 from jaxvem.terms.box_rule import box_rule
 
@@ -42,7 +41,7 @@ class PointwiseData(NamedTuple):
 
     indicator: Any  # 1 inside the term's region, and 0 outside it
     rest_coefficient: Any = None  # the tangent drag matrix or viscosity at rest
-    regularisation: Any = None  # a force's weak drag, which continuation takes away again
+    starting_drag: Any = None  # a force's isotropic drag, which continuation takes away again
 
 
 def as_function(function: object, name: str) -> Callable[[PointState], Any]:
@@ -117,11 +116,10 @@ class PointwiseTerm(CellTerm):
         """Return the coefficient of the linear term that best matches this one near a flow."""
         raise NotImplementedError
 
-    def precompute(self, rest: CellFlow, regularisation: Scalar) -> CellTerm:
+    def precompute(self, rest: CellFlow, scales: FlowScales) -> CellTerm:
         """Store the tangent coefficient of the fluid at rest, or zero if it is singular there.
 
-        The continuation starts from the linear term with this coefficient. ``regularisation`` is a
-        small drag coefficient, which only the subclass ``Drag`` uses.
+        The continuation starts from the linear term with this coefficient.
         """
         near, far = (
             self.tangent_coefficient(rest, size) for size in (TINY, PERTURBATION_GROWTH * TINY)
