@@ -94,6 +94,9 @@ class CoarseProblem:
             resistance=resistance * geometry.sizes**3 / self.scale,
             walls=None,  # type: ignore[arg-type]
         )
+        if coefficients.resistance is not None:
+            porous = self.replicate(coefficients.resistance) * geometry.sizes**3 / self.scale
+            self.cells = self.cells._replace(porous=porous)
         # The half-faces are listed as two for each link between cells, and then the boundary faces.
         self.half_face_cells = jnp.concatenate([plan.pairs.ravel(), self.wall_cells])
         faces = jnp.concatenate([plan.links.faces.ravel(), self.boundary.faces])

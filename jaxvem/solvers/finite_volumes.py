@@ -53,6 +53,8 @@ class FiniteVolumeCells(NamedTuple):
     walls: Walls
     # The matrix by which an anisotropic drag or a Coriolis force differs from α, times the volume.
     reaction: Float[Array, "cells 3 3"] | None = None
+    # The part of the resistance that is not inertia, and so may jump from one cell to the next.
+    porous: Float[Array, " cells"] | None = None
 
 
 class FiniteVolumeFaces(NamedTuple):
@@ -76,17 +78,22 @@ class Coupling(NamedTuple):
     """This is the 4 × 4 block by which the neighbour across a link enters a cell's equations.
 
     With a = ``velocity``, g = ``gradient`` and c = ``pressure``, it is [[a I, g], [-gᵀ, c]].
+    A ``bias`` b multiplies g by 1 + b, and gᵀ by 1 - b.
     """
 
     velocity: Float[Array, "*links 1"]
     gradient: Float[Array, "*links 3"]
     pressure: Float[Array, "*links 1"]
+    bias: Float[Array, "*links 1"] | None = None
 
     def times(self, neighbour: Values) -> Values:
         """Multiply the block by the neighbour's velocity and pressure."""
         u, p = neighbour[..., :3], neighbour[..., 3:]
         outflow = sum(self.gradient[..., i, None] * u[..., i, None] for i in range(3))
-        momentum = self.velocity * u + self.gradient * p
+        pushing = p
+        if self.bias is not None:
+            pushing, outflow = (1 + self.bias) * p, (1 - self.bias) * outflow
+        momentum = self.velocity * u + self.gradient * pushing
         return jnp.concatenate([momentum, self.pressure * p - outflow], axis=-1)
 
 
@@ -206,6 +213,19 @@ def wall_terms(
     )
 
 
+def _bias(cells: FiniteVolumeCells, graph: Graph, mobility: Vector) -> Vector:
+    """Return each link's bias b, from -1 to 1, towards its cell if that has the greater drag.
+
+    The velocity on the face has the weight (1 + b) / 2 on that cell, and the pressure has it on the
+    other. With equal weights, the free fluid beside a porous zone would feel half of the pressure's
+    drop in the zone's first cell, and its own velocity would carry fluid into the zone.
+    """
+    assert cells.porous is not None
+    per_volume = jnp.stack([cells.porous, 1 / mobility], 1) / safe_divisor(cells.volume)[:, None]
+    own, other = take(per_volume, graph.rows), take(per_volume, graph.columns)
+    return (own - other)[:, 0] / safe_divisor((own + other)[:, 1])
+
+
 def discretise(problem: FiniteVolumeProblem, graph: Graph, transposed: bool) -> Matrix:
     """Assemble the matrix of one level, or its transpose, and its relaxation.
 
@@ -227,7 +247,12 @@ def discretise(problem: FiniteVolumeProblem, graph: Graph, transposed: bool) -> 
     gradient = -vectors - walls.opening
 
     mobility = 1 / safe_divisor(cell_conductance + walls.conductance + cells.resistance)
-    mean_mobility = (take(mobility, graph.rows) + take(mobility, graph.columns)) / 2
+    own, other, bias = take(mobility, graph.rows), take(mobility, graph.columns), None
+    if cells.porous is not None:
+        bias = _bias(cells, graph, mobility)[:, None]
+        gradient -= sum_by(bias * links.vector / 2, graph.rows, count)
+        own, other = (1 + bias[:, 0]) * own, (1 - bias[:, 0]) * other
+    mean_mobility = (own + other) / 2
     rhie_chow = (links.vector**2).sum(axis=1) * mean_mobility
     by_link = jnp.maximum(links.pressure_stabilisation, graph.merged * rhie_chow)
     by_cell, rhie_chow = sum_by((by_link, rhie_chow), graph.rows, count)
@@ -245,7 +270,7 @@ def discretise(problem: FiniteVolumeProblem, graph: Graph, transposed: bool) -> 
     relax_u = jnp.pad(1 / stiffness, ((0, 0), (0, 1)))
     relax_p = jnp.pad(jnp.where(by_cell > 0, -1 / schur, 0)[:, None], ((0, 0), (3, 0)))
     off_diagonal = -(conductance + links.flux / 2) if transposed else -transport
-    couplings = Coupling(off_diagonal[:, None], links.vector / 2, by_link[:, None])
+    couplings = Coupling(off_diagonal[:, None], links.vector / 2, by_link[:, None], bias)
     entries = couplings, graph.columns
     if graph.cell_links is not None:
         entries = jax.tree.map(partial(take_or, index=graph.cell_links.ravel()), entries)
