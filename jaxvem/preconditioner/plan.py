@@ -41,6 +41,8 @@ PATCH_FLOPS = 8e6
 MAX_STEPS = 128  # the most steps of the node smoother
 # If the outer layers do not fit in the patches, the smoother takes this many times the steps.
 SWEEPS_FOR_LAYERS = 3
+STEPS_FOR_PATCHES = 64  # the smoother's steps if no patches fit
+ALONG_AXIS = 1e-14  # a unit normal lies along an axis if that component is this close to ±1
 # The coarse problem's multigrid fails on cells beyond this ratio, so it leaves them unmerged.
 UNMERGED = 20
 # Every device factorises the coarsest level, which takes gigabytes with this many stretched cells.
@@ -194,7 +196,7 @@ def plan_preconditioner(
         if strength > 0:
             raise
         logging.getLogger("jaxvem").warning("%s Going on without them, more slowly.", error)
-        return plan_without_patches(space, smoothing or MAX_STEPS // 2)
+        return plan_without_patches(space, smoothing or STEPS_FOR_PATCHES)
 
 
 def plan_with_patches(
@@ -290,7 +292,7 @@ def _prescribed_components(
     boundary_map = space.layout.boundary_map
     prescribed = np.zeros((count_nodes(mesh.topology, space.scheme), 3), dtype=bool)
     prescribed[boundary_map.node_ids] = marks.fixed[:, None]
-    along_axes = np.isclose(abs(mesh.face_normals[boundary_map.faces]), 1, rtol=0, atol=1e-14)
+    along_axes = abs(abs(mesh.face_normals[boundary_map.faces]) - 1) <= ALONG_AXIS
     for axis, aligned in enumerate(along_axes.T):
         nodes = boundary_map.nodes[aligned & marks.slipping]
         prescribed[boundary_map.node_ids[nodes[nodes < len(boundary_map.node_ids)]], axis] = True
