@@ -292,7 +292,7 @@ def _prescribed_components(
     boundary_map = space.layout.boundary_map
     prescribed = np.zeros((count_nodes(mesh.topology, space.scheme), 3), dtype=bool)
     prescribed[boundary_map.node_ids] = marks.fixed[:, None]
-    along_axes = abs(abs(mesh.face_normals[boundary_map.faces]) - 1) <= ALONG_AXIS
+    along_axes = np.abs(np.abs(mesh.face_normals[boundary_map.faces]) - 1) <= ALONG_AXIS
     for axis, aligned in enumerate(along_axes.T):
         nodes = boundary_map.nodes[aligned & marks.slipping]
         prescribed[boundary_map.node_ids[nodes[nodes < len(boundary_map.node_ids)]], axis] = True
