@@ -17,7 +17,7 @@ import jax
 import jaxvem as vem
 from experiments import flows
 from experiments.stretched import MESHES
-from experiments.validation import bodies, fluids, unsteady
+from experiments.validation import bodies, fluids, unsteady, walls
 from experiments.validation.cavity import cavity
 from experiments.validation.cylinder import cylinder
 from experiments.validation.ducts import channel, creeping, driven_by_pressure, square_duct
@@ -50,6 +50,10 @@ CASES: dict[str, Callable[[bool], Record]] = {
     "wall-shear": fluids.wall_shear,
     "navier-slip": partial(fluids.navier_slip, 2.0),
     "taylor-couette": fluids.taylor_couette,
+    **{f"curved-shear-{source}": partial(walls.pipe, source, None) for source in ("cut", "file")},
+    **{f"slip-pipe-{friction}": partial(walls.pipe, "cut", friction) for friction in (1.0, 0.01)},
+    **{f"slip-sphere-{friction}": partial(walls.sphere, friction) for friction in (0.0, 1.0)},
+    **{f"slip-couette-{friction}": partial(walls.couette, friction) for friction in (1.0, 0.01)},
     "flow-split": fluids.flow_split,
     **{f"blood-{name}": partial(fluids.blood, flows.CASES[name]) for name in ("junction", "bend")},
     "great-resistances": partial(fluids.large_resistances, flows.CASES["junction"]),

@@ -22,9 +22,9 @@ ARTERY_DIAMETER, BLOOD_DENSITY = 0.008, 1060  # in SI units
 
 
 @cache
-def quarter_pipe(cells: int = 600) -> vem.Space:
+def quarter_pipe() -> vem.Space:
     box = (0, 0, 0), (LENGTH, 1.02, 1.02)
-    return vem.Space(vem.voronoi_mesh(cells, 20, box=box).cut(PIPE, "wall"))
+    return vem.Space(vem.voronoi_mesh(600, 20, box=box).cut(PIPE, "wall"))
 
 
 def power_law(index: float, progress: bool) -> Record:
@@ -50,12 +50,9 @@ def wall_shear(progress: bool) -> Record:
 
 
 def navier_slip(friction: float, progress: bool) -> Record:
-    """Check the flow rate with a slip wall against π/8 (1 + 4 / friction).
-
-    The facets add a drag that is of first order in their size, so this case has a finer mesh.
-    """
+    """Check the flow rate with a slip wall against π/8 (1 + 4 / friction)."""
     flow = vem.Stokes(1.0, DRIVEN | {"wall": vem.Slip(friction)})
-    solution, record = recorded_solve(flow, quarter_pipe(3000), progress=progress)
+    solution, record = recorded_solve(flow, quarter_pipe(), progress=progress)
     rate = np.pi / 8 * (1 + 4 / friction)
     record["checks"] = [close_to("flow rate", 4 * solution.flux("xmax"), rate, LIMIT)]
     return record

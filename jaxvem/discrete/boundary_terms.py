@@ -7,6 +7,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
+import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxvem.arrays.indexing import replace_padding, take, take_or
@@ -15,24 +16,34 @@ from jaxvem.compilation.tiles import Gather
 from jaxvem.discrete.backflow import Backflow
 from jaxvem.discrete.face_terms import FaceIndices, FaceTerm
 from jaxvem.discrete.friction import Friction
-from jaxvem.discrete.marks import BoundaryMarks, locate_faces
+from jaxvem.discrete.marks import BoundaryMarks, locate_faces, sliver_faces
 from jaxvem.discrete.outlets import Outlet
 from jaxvem.discrete.prescribed import FaceCoefficients
+from jaxvem.discrete.slivers import Slivers, resolved_surfaces, true_walls
 from jaxvem.discrete.symmetry import constraint_projectors
 from jaxvem.element.scheme import Scheme
+from jaxvem.element.surface import Surface
 from jaxvem.space.layout import BoundaryMap, DofMap
+from jaxvem.space.operator import Operator
 from jaxvem.space.partitions import Partitions
 from jaxvem.space.space import Space
 from jaxvem.space.tables import Geometry
 from jaxvem.space.tile import Tables
 
-BoundaryTerms = tuple[tuple[FaceTerm, ...], Float[Array, "nodes 3 3"] | None]
+
+class BoundaryTerms(NamedTuple):
+    """This class holds the fields of ``System`` that have these names."""
+
+    face_terms: tuple[FaceTerm, ...] = ()
+    symmetry: Float[Array, "nodes 3 3"] | None = None
+    slivers: Slivers | None = None
 
 
 class FaceTermData(NamedTuple):
     """This class holds the replicated arrays from which the face terms are tabulated."""
 
     geometry: Geometry
+    surfaces: Surface
     boundary_map: BoundaryMap
     marks: BoundaryMarks
     coefficients: FaceCoefficients
@@ -51,7 +62,9 @@ def _outlet(indices: FaceIndices, data: FaceTermData, tables: Tables, scheme: Sc
 
 def _friction(indices: FaceIndices, data: FaceTermData, *_: object) -> FaceTerm:
     """Tabulate the friction of a slip wall on these faces."""
-    return indices.tabulate(Friction.of, (data.geometry.boundary, data.coefficients.friction))
+    return indices.tabulate(
+        Friction.of, (data.geometry.boundary, data.surfaces, data.coefficients.friction)
+    )
 
 
 def _backflow(indices: FaceIndices, data: FaceTermData, _: Tables, scheme: Scheme) -> FaceTerm:
@@ -71,15 +84,16 @@ FACE_TERMS: dict[str, Callable[[FaceIndices, FaceTermData, Tables, Scheme], Face
 
 
 def boundary_terms(marks: BoundaryMarks, data: FaceTermData, space: Space) -> BoundaryTerms:
-    """Return the face terms that the flow has, and the projectors for ``System.symmetry``.
+    """Return the face terms that the flow has, and the constraints of its slip walls.
 
     ``marks`` are the NumPy arrays without padding, so that they can decide what is compiled.
     """
     masks = {name: getattr(marks, name) for name in FACE_TERMS}
+    masks["slivers"] = sliver_faces(marks, space.layout.boundary_map)
     indices = {name: locate_faces(mask, space.layout) for name, mask in masks.items() if mask.any()}
     has_slip = bool(marks.slipping.any())
     if not has_slip and not indices:
-        return (), None
+        return BoundaryTerms()
     sharded = space.tables, space.dof_map, space.partitions.put(indices, sharded=True)
     return _tabulate(sharded, data, has_slip, space.scheme, space.partitions)
 
@@ -94,13 +108,27 @@ def _tabulate(
     """Compute the result of ``boundary_terms`` on each partition."""
 
     def kernel(sharded: _Sharded, data: FaceTermData) -> tuple[BoundaryTerms, None]:
-        """Tabulate this partition's face terms, and the projectors at its slip nodes."""
-        (tables, dof_map, indices), symmetry = sharded, None
+        """Tabulate this partition's face terms, and the constraints of its slip walls."""
+        (tables, dof_map, indices), faces, marks = sharded, data.geometry.boundary, data.marks
+        if "slivers" in indices:
+            surfaces = resolved_surfaces(
+                faces, data.surfaces, data.geometry.basis, data.boundary_map
+            )
+            data = data._replace(surfaces=surfaces)
+        terms = (
+            FACE_TERMS[n](indices[n], data, tables, scheme) for n in indices if n in FACE_TERMS
+        )
+        result, boundary = BoundaryTerms(tuple(terms)), data.boundary_map
+        normals = jnp.broadcast_to(faces.normal[:, None], (*boundary.nodes.shape, 3))
+        if place := indices.get("slivers"):
+            normals, offsets = true_walls(faces, data.surfaces, boundary, marks, scheme)
+            at_nodes = Gather(offsets, take(boundary.nodes, replace_padding(place.faces)))
+            by_face = faces, data.surfaces, (marks.slipping, marks.smooth_wall)
+            operator = Operator(tables, dof_map, scheme, partitions)
+            result = result._replace(slivers=Slivers.of(place, by_face, at_nodes, operator))
         if has_slip:
-            faces = data.geometry.boundary
-            projectors = constraint_projectors(faces, data.boundary_map, data.marks)
-            symmetry = take_or(projectors, dof_map.node_boundary)
-        terms = (FACE_TERMS[name](place, data, tables, scheme) for name, place in indices.items())
-        return (tuple(terms), symmetry), None
+            projectors = constraint_projectors(normals, faces.area, boundary, marks)
+            result = result._replace(symmetry=take_or(projectors, dof_map.node_boundary))
+        return result, None
 
     return partitions.run(kernel, sharded, data)[0]

@@ -135,7 +135,7 @@ class _Builder:
         load, interior_load = self._loads()
         remainder = data.prescribed.flux_remainder
         system = System(
-            **dict.fromkeys(("tables", "dof_map", "face_terms", "symmetry")),  # type: ignore[arg-type]
+            **dict.fromkeys(("tables", "dof_map", "face_terms", "symmetry", "slivers")),  # type: ignore[arg-type]
             geometry=geometry,
             cell_terms=cell_terms,
             global_terms=tuple(global_terms),

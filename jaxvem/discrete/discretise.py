@@ -93,14 +93,14 @@ def discretise(flow: Flow, space: Space, step: StepInputs | None = None) -> Disc
     nodes = partitions.put(resistive_nodes(marks, layout), sharded=True)
     sharded = ShardedData(space.tables, space.dof_map, terms.sharded, body and body.cells, nodes)
     system, (loads, hydrostatic, faults, rates) = build_system(sharded, data, formulation)
-    face_terms, symmetry = boundary_terms(marks, _face_term_data(flow, marks, data, space), space)
-    system = system._replace(
-        tables=space.tables, dof_map=space.dof_map, face_terms=face_terms, symmetry=symmetry
-    )
+    on_boundary = boundary_terms(marks, _face_term_data(flow, marks, data, space), space)
+    system = system._replace(tables=space.tables, dof_map=space.dof_map, **on_boundary._asdict())
     if body is not None:
         warn_of_hydrostatic_head(groups, marks, data.prescribed, body, system, flow.density, space)
     friction = data.coefficients.friction
-    boundary = BoundaryData(data.marks, space.boundary_map, loads, hydrostatic, friction)
+    boundary = BoundaryData(
+        data.marks, space.boundary_map, loads, hydrostatic, friction, space.walls
+    )
     return Discretisation(system, boundary, faults, formulation, marks, rates)
 
 
@@ -113,4 +113,7 @@ def _face_term_data(
         field = as_field(flow.viscosity, "The viscosity", ())
         faces = face_list(np.flatnonzero(marks.do_nothing), space)
         viscosity = boundary_viscosities(field, space.geometry.boundary, faces, space.scheme)
-    return FaceTermData(data.geometry, data.boundary_map, data.marks, data.coefficients, viscosity)
+    surfaces = space.walls.surfaces
+    return FaceTermData(
+        data.geometry, surfaces, data.boundary_map, data.marks, data.coefficients, viscosity
+    )

@@ -130,6 +130,16 @@ class Equations:
         nodes = self.free_nodes(nodes) + self.system.lift
         return nodes, interior * self.cell_mask, pressure * self.cell_mask
 
+    def cell_fields(self, x: Vector) -> tuple[Nodes, Array, Array]:
+        """Return the ``fields`` as the cells see them, with the flow through slip facets."""
+        (nodes, interior, pressure), slivers = self.fields(x), self.system.slivers
+        return nodes if slivers is None else slivers.apply(nodes, self.operator), interior, pressure
+
+    def _on_unknowns(self, forces: Nodes) -> Nodes:
+        """Turn the forces on the nodes of ``cell_fields`` into those on the nodes of ``fields``."""
+        slivers = self.system.slivers
+        return forces if slivers is None else slivers.transpose(forces, self.operator)
+
     def with_lift(self, x: Vector) -> Vector:
         """Add the lift, which holds the prescribed boundary velocities, to the unknowns."""
         nodes, *rest = self.operator.split(x)
@@ -292,17 +302,26 @@ class Equations:
         return jax.linearize(residual, at)[1]
 
     def unconstrained_residual(
-        self, x: Vector, stage: Stage = TRUE_PROBLEM, probe: Probe | None = None
+        self,
+        x: Vector,
+        stage: Stage = TRUE_PROBLEM,
+        probe: Probe | None = None,
+        as_reactions: bool = False,
     ) -> tuple[Nodes, CellResults]:
-        """Return the sum of all terms less the loads. At a constrained node, it is the reaction."""
-        system, operator, fields = self.system, self.operator, self.fields(x)
+        """Return the sum of all terms less the loads. At a constrained node, it is the reaction.
+
+        ``as_reactions`` leaves the terms as the forces on the cells' own velocity, whose sum over a
+        curved slip wall is the force on it.
+        """
+        system, operator, fields = self.system, self.operator, self.cell_fields(x)
         momentum, cells = self._cell_residuals(fields, stage, probe)
-        momentum, moments = momentum - system.load, cells.moments - system.interior_load
         for term in system.face_terms:
             velocity = Gather(operator.with_ghosts(fields[0]), term.indices.nodes)
             into = Scatter(operator.n_local_nodes, term.indices.nodes)
             loads = self.face_loads(term, velocity, cells.features, stage, into)
             momentum -= operator.to_owners(loads)
+        momentum = (momentum if as_reactions else self._on_unknowns(momentum)) - system.load
+        moments = cells.moments - system.interior_load
         for global_term in system.global_terms:
             momentum, moments = global_term.add_residual(momentum, moments, x, operator)
         return momentum, cells._replace(moments=moments)
@@ -332,8 +351,9 @@ class Equations:
         """
         terms = CellTerms.of([Inertia(jnp.ones_like(self.volumes))])
         inertia = self.with_system(cell_terms=terms, face_terms=())
-        nodes, interior, p = self.fields(x)
-        momentum, cells = inertia._cell_residuals((nodes, interior, 0 * p), TRUE_PROBLEM)
+        nodes, (seen, interior, p) = self.fields(x)[0], self.cell_fields(x)
+        momentum, cells = inertia._cell_residuals((seen, interior, 0 * p), TRUE_PROBLEM)
+        momentum = self._on_unknowns(momentum)
         stored = (term.state_variables(nodes, self.operator) for term in self.system.global_terms)
         return (momentum, cells.moments), {name: one[name] for one in stored for name in one}
 

@@ -230,6 +230,13 @@ def pad_marks(marks: BoundaryMarks, layout: Layout) -> BoundaryMarks:
     )
 
 
+def sliver_faces(marks: BoundaryMarks, boundary: BoundaryMap) -> Bool[np.ndarray, " faces"]:
+    """Flag the faces that touch a ``Slip`` wall, except for periodic ones and walls at rest."""
+    on_wall = _count_at_nodes(boundary, np.asarray(marks.smooth_wall)) > 0
+    touching = take_flags(on_wall, np.asarray(boundary.nodes)).any(axis=1)
+    return touching & np.asarray(marks.slipping | marks.open | marks.has_velocity)
+
+
 def locate_faces(flags: Bool[np.ndarray, " faces"], layout: Layout) -> FaceIndices:
     """Return the indices of the flagged boundary faces on each partition.
 

@@ -17,6 +17,7 @@ from jaxvem.arrays.indexing import NOWHERE, take
 from jaxvem.arrays.ragged import row_positions
 from jaxvem.arrays.types import AnyArray, Scalar, Vector
 from jaxvem.discrete.equations import Equations
+from jaxvem.discrete.slivers import Slivers
 from jaxvem.element.scheme import Scheme
 from jaxvem.solvers.gmres import LinearResult
 from jaxvem.solvers.jacobian import Stage
@@ -38,6 +39,7 @@ class ElementMatrices(NamedTuple):
     free: Bool[AnyArray, " nodes"]
     cell_mask: Bool[AnyArray, " cells"]  # false for padding
     symmetry: Float[AnyArray, "nodes 3 3"] | None
+    slivers: Slivers | None
     cells: Int[AnyArray, " chosen_cells"]  # the indices of the cells that were probed
     components: Int[AnyArray, " cells"]  # as in ``System``, like ``free`` and ``symmetry``
     weights: Vector  # the row weights of the residual's norm
@@ -64,7 +66,7 @@ def probe_matrices(
 ) -> ElementMatrices:
     """Compute the element matrices at ``x``, by one Jacobian-vector product per local unknown."""
     chosen, system = equations.of_subset(subset), equations.system
-    operator, (nodes, interior, pressure) = chosen.operator, equations.fields(x)
+    operator, (nodes, interior, pressure) = chosen.operator, equations.cell_fields(x)
     at = CellValues(operator.gather(nodes), take(jnp.hstack([interior, pressure]), subset.cells))
     jacobian = chosen.cell_jacobian(at, stage)
     slots, inner = element_matrices(jacobian, operator.dof_map, at.inner.shape[1], max_cell_rows)
@@ -76,6 +78,7 @@ def probe_matrices(
         free=system.free,
         cell_mask=equations.cell_mask[:, 0],
         symmetry=system.symmetry,
+        slivers=system.slivers,
         cells=subset.cells,
         components=system.components,
         weights=equations.weights(),
@@ -94,7 +97,10 @@ def sparse_jacobian(matrices: ElementMatrices, scheme: Scheme) -> csr_array:
     in_cells = (np.repeat(matrices.cell_mask, n) for n in (scheme.n_interior, scheme.n_pressure))
     free = np.concatenate([np.repeat(matrices.free, 3), *in_cells])
     rows, columns = _entry_indices(matrices, scheme)
-    wanted = free[columns] & free[rows] & (matrices.values != 0)
+    seen = diags_array(free.astype(float)).tocsr()  # maps the unknowns to the cells' velocity
+    seen = seen if matrices.slivers is None else matrices.slivers.matrix(size) @ seen
+    is_used = abs(seen).sum(axis=1) > 0
+    wanted = is_used[columns] & is_used[rows] & (matrices.values != 0)
     indices = np.broadcast_to(rows, columns.shape)[wanted], columns[wanted]
     entries = matrices.values[wanted], indices
     matrix, projector = coo_array(entries, (size, size)).tocsr(), diags_array(free.astype(float))
@@ -104,7 +110,7 @@ def sparse_jacobian(matrices: ElementMatrices, scheme: Scheme) -> csr_array:
         i, j = 3 * nodes[:, None, None] + np.indices((3, 3))[:, None]
         changes = -normal[nodes].ravel(), (i.ravel(), j.ravel())
         projector = projector + coo_array(changes, (size, size))
-        matrix = projector @ matrix @ projector
+        matrix = (seen @ projector).T @ matrix @ (seen @ projector)
     labels, first_cells = np.unique(matrices.components, return_index=True)
     # The pressures come last, so this is the first pressure of each component's first cell.
     pinned = size - scheme.n_pressure * (n_cells - first_cells[labels != NOWHERE])

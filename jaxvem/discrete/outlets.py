@@ -64,7 +64,8 @@ class Outlet(NamedTuple):
 
         Where div u = 0, ∇uᵀ n is ∇ₜ(u·n) - n divₜ u, which needs only tangential derivatives. On an
         opening that is perpendicular to a curved slip wall, u crosses the rim only because of the
-        wall's facets. There the second part is integrated by parts, and the rim's term is dropped.
+        error in the wall's normals. There the second part is integrated by parts, and the rim's
+        term is dropped.
         """
         gradient = jnp.einsum("ni,nja->ija", values, self.gradient)
         divergence = jnp.where(

@@ -14,8 +14,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
+from scipy.linalg import eigh
 
-from jaxvem.arrays.ragged import Indices
+from jaxvem.arrays.ragged import Indices, row_indices
 from jaxvem.arrays.types import AnyArray, Scalar, Vector
 from jaxvem.discrete.global_terms import GlobalTerm
 from jaxvem.discrete.marks import BoundaryMarks
@@ -23,10 +24,14 @@ from jaxvem.element.projections import project
 from jaxvem.mesh.mesh import Mesh
 from jaxvem.space.layout import BoundaryMap
 from jaxvem.space.operator import Nodes, Operator
+from jaxvem.space.surfaces import host_surfaces
 from jaxvem.space.tile import Slots, Tile
 
 # Symmetry walls restrain a rigid motion unless their normals are this close to allowing it.
 RIGID_MOTION_TOLERANCE = 1e-5
+# A curved slip wall's normals are fitted, so it allows a motion that crosses it at a smaller angle
+# than this, in the mean square. A wall is curved if ``Surface.bending`` exceeds the second number.
+CURVED_TOLERANCE, CURVED = 2e-3, 1e-6
 
 
 class RigidMotions(NamedTuple):
@@ -51,9 +56,9 @@ def rigid_motions(
     for label in np.flatnonzero(loose):
         walls = (labels == label) & marks.constrains_normal
         pairs = np.isin(mesh.topology.periodic_faces[:, 0], boundary.faces[labels == label])
-        free = _free_motions(mesh, np.asarray(boundary.faces)[walls], pairs)
+        free = _free_motions(mesh, np.flatnonzero(walls), np.asarray(marks.smooth_wall), pairs)
         loose[label] = len(free) > 0
-        translates = loose[label] and abs(free[:, 3:]).max() < RIGID_MOTION_TOLERANCE
+        translates = loose[label] and abs(free[:, 3:]).max() < CURVED_TOLERANCE
         # ``MeanFlow`` serves only a periodic mesh that is one closed component, and is free only to
         # translate.
         if translates and pairs.any() and marks.closed.tolist() == [True] and not has_drag:
@@ -62,18 +67,27 @@ def rigid_motions(
 
 
 def _free_motions(
-    mesh: Mesh, walls: Indices, pairs: Bool[np.ndarray, " pairs"]
+    mesh: Mesh,
+    walls: Indices,
+    is_slip: Bool[np.ndarray, " faces"],
+    pairs: Bool[np.ndarray, " pairs"],
 ) -> Float[np.ndarray, "motions 6"]:
     """Return an orthonormal basis of the rigid motions that slip walls and periodicity allow.
 
     Each row is a translation followed by an angular velocity. Such a motion is tangential to the
-    faces ``walls``, and equal on the two faces of each periodic pair that ``pairs`` flags. The
-    basis is the numerical null space of those conditions.
+    boundary faces ``walls``, and equal on the two faces of each periodic pair that ``pairs`` flags.
+    The basis is the numerical null space of those conditions. Where ``is_slip`` flags a curved
+    wall, it uses the normals of the true surface.
     """
-    size = np.ptp(mesh.points, axis=0).max()
-    loops = mesh.topology.loops.take(walls)
-    points = (mesh.points[loops.values] - mesh.points[0]) / size
-    normals = np.repeat(mesh.face_normals[walls], loops.counts, axis=0)
+    size, faces = np.ptp(mesh.points, axis=0).max(), mesh.topology.boundary_faces
+    loops = mesh.topology.loops.take(faces[walls])
+    corners, rows = mesh.points[loops.values], walls[row_indices(loops.offsets)]
+    surfaces = jax.tree.map(lambda array: array[rows], host_surfaces(mesh))
+    normals, is_curved = mesh.face_normals[faces[rows]], is_slip[rows] & (surfaces.bending > CURVED)
+    normals = np.where(
+        is_curved[:, None], surfaces.project(corners[:, None], normals)[0][:, 0], normals
+    )
+    points = (corners - mesh.points[0]) / size
     # Each row is the normal velocity at one vertex, under each of the six rigid motions.
     normal_velocities = np.concatenate([normals, np.cross(points, normals)], axis=1)
     shifts = np.diff(mesh.face_centroids[mesh.topology.periodic_faces[pairs]], axis=1)
@@ -81,8 +95,20 @@ def _free_motions(
     # A rotation ω jumps by ω × shift across a pair. Six rows of zeros keep the matrix tall.
     jumps = np.pad(np.cross(shifts, np.eye(3)).reshape(-1, 3), ((0, 6), (3, 0)))
     conditions = np.r_[normal_velocities, jumps]
+    if is_curved.any():
+        return _nearly_free(conditions, points)
     _, singular_values, motions = np.linalg.svd(conditions, full_matrices=False)
     return motions[singular_values <= RIGID_MOTION_TOLERANCE * singular_values[0]]
+
+
+def _nearly_free(
+    conditions: Float[np.ndarray, "rows 6"], points: Float[np.ndarray, "points 3"]
+) -> Float[np.ndarray, "motions 6"]:
+    """Return a basis of the motions that break the conditions by little of their speed there."""
+    rotations = np.cross(points[:, None], np.eye(3)).reshape(-1, 3)
+    velocities = np.hstack([np.tile(np.eye(3), (len(points), 1)), rotations])
+    squares, motions = eigh(conditions.T @ conditions, velocities.T @ velocities)
+    return np.linalg.qr(motions[:, squares < CURVED_TOLERANCE**2])[0].T
 
 
 class MeanFlow(GlobalTerm):

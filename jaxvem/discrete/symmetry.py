@@ -1,8 +1,9 @@
 """This module finds the directions in which a node on a slip or symmetry wall is constrained.
 
 Meshers leave a plane slightly uneven. If a node's velocity had to be tangential to every one of its
-faces, it would be zero, so faces that nearly agree count as one wall. Each face's moments are still
-tangential to that face itself, so that no fluid passes through it.
+faces, it would be zero, so faces that nearly agree count as one wall. On a plane of symmetry, each
+face's moments are still tangential to that face itself, so that no fluid passes through it. A
+``Slip`` wall has the normals of the true surface, and ``slivers`` keeps it tight.
 """
 
 from typing import NamedTuple
@@ -12,10 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxvem.arrays.linalg import cofactors
+from jaxvem.arrays.linalg import cofactors, matvec_3x3
 from jaxvem.compilation.tiles import Gather, Scatter, over_tiles
 from jaxvem.discrete.marks import BoundaryMarks
-from jaxvem.element.face import Face
 from jaxvem.space.layout import BoundaryMap
 
 # A node is on a feature edge if a face's normal is this far from the mean normal. It is in a corner
@@ -42,22 +42,25 @@ class _Walls(NamedTuple):
 
 
 def constraint_projectors(
-    faces: Face, boundary: BoundaryMap, marks: BoundaryMarks
+    normals: Float[Array, "faces nodes 3"],
+    areas: Float[Array, " faces"],
+    boundary: BoundaryMap,
+    marks: BoundaryMarks,
 ) -> Float[Array, "boundary_nodes 3 3"]:
     """Return the projector onto each node's constrained directions.
 
     Those are the normal on a smooth wall, the two directions across a feature edge, and all three
-    in a corner. The projector is zero for a node that touches no slip face.
+    in a corner. The projector is zero for a node that touches no slip face. ``normals`` is given at
+    the nodes of each face.
     """
-    normals, width = faces.normal * marks.slipping[:, None], boundary.nodes.shape[1]
+    normals, width = normals * marks.slipping[:, None, None], boundary.nodes.shape[1]
     by_face = boundary.face_extent.tiles(FLOATS_PER_NODE * width)
     at_nodes = Scatter(len(boundary.node_ids), boundary.nodes)
 
     def terms(normal: Array, area: Array, curved: Array) -> _Walls:
         """Return what one face adds to the sums at each of its nodes."""
-        outer = jnp.outer(normal, normal)
-        summands = _Walls(outer, area * outer, normal, curved.astype(float))
-        return jax.tree.map(lambda term: jnp.broadcast_to(term, (width, *term.shape)), summands)
+        outer = normal[:, :, None] * normal[:, None]
+        return _Walls(outer, area * outer, normal, jnp.full(width, curved, float))
 
     def directions(walls: _Walls) -> tuple[Array, Array, Array]:
         """Return the projectors onto a node's normal and its edge, and whether it can have one.
@@ -72,11 +75,14 @@ def constraint_projectors(
         """Flag the nodes where this face is tilted from the mean normal, and from the edge."""
         walls, edge = node_data
         angles = jnp.asarray(jnp.where(walls.curved > 0, CURVED_FEATURE_ANGLE, FEATURE_ANGLE))
-        bent = walls.mean @ normal < jnp.cos(angles) * jnp.linalg.norm(walls.mean, axis=1)
-        flags = jnp.stack([bent, edge @ normal @ normal > jnp.sin(angles) ** 2], axis=1)
+        bent = jnp.vecdot(walls.mean, normal) < jnp.cos(angles) * jnp.linalg.norm(
+            walls.mean, axis=1
+        )
+        along = jnp.vecdot(matvec_3x3(edge, normal), normal)
+        flags = jnp.stack([bent, along > jnp.sin(angles) ** 2], axis=1)
         return flags * (normal != 0).any().astype(float)
 
-    inputs = normals, faces.area, marks.smooth_wall
+    inputs = normals, areas, marks.smooth_wall
     walls = over_tiles(jax.vmap(terms), by_face, *inputs, into=at_nodes)
     by_node = boundary.node_extent.tiles(FLOATS_PER_NODE)
     across, edge, has_edge = over_tiles(jax.vmap(directions), by_node, walls)

@@ -9,12 +9,14 @@ from jaxvem.discrete.face_terms import FaceTerm
 from jaxvem.discrete.global_terms import GlobalTerm
 from jaxvem.discrete.marks import BoundaryMarks
 from jaxvem.discrete.scales import Scales
+from jaxvem.discrete.slivers import Slivers
 from jaxvem.element.projections import Features
 from jaxvem.element.scheme import Scheme
 from jaxvem.element.terms import CellGeometry, CellTerms, Coefficients
 from jaxvem.space.layout import BoundaryMap, DofMap
 from jaxvem.space.operator import Nodes
 from jaxvem.space.partitions import Partitions
+from jaxvem.space.surfaces import SmoothWalls
 from jaxvem.space.tile import Tables
 
 
@@ -43,6 +45,7 @@ class System(NamedTuple):
     hydrostatic: Float[Array, "cells lower"]  # the pressure that the unknowns leave out
     free: Bool[Array, " nodes"]  # false for padding, and where the whole velocity is prescribed
     symmetry: Float[Array, "nodes 3 3"] | None  # the projector onto the normals of slip walls
+    slivers: Slivers | None  # None without a ``Slip`` wall
     components: Int[Array, " cells"]  # each cell's connected component if it is closed, or NOWHERE
     scales: Scales
 
@@ -55,3 +58,4 @@ class BoundaryData(NamedTuple):
     loads: Float[Array, "faces nodes 3"]  # the openings' tractions, less the hydrostatic one
     hydrostatic: Float[Array, "faces n"]  # the hydrostatic pressure, in each face's basis
     friction: Float[AnyArray, " faces"]
+    walls: SmoothWalls

@@ -38,6 +38,11 @@ class Face(NamedTuple):
     tests: Float[Array, "points n"]
     projection: Float[Array, "nodes n"]  # Π⁰ₖ₊₁, which has degree k in the enhanced space
 
+    @property
+    def centroid(self) -> Float[Array, "3"]:
+        """Return the centroid of one face, relative to ``basis.centre``."""
+        return self.tests[:, 0] @ self.offsets
+
 
 def face_rule(
     corners: Float[Array, "vertices 3"], normal: Float[Array, "3"], degree: int
@@ -125,7 +130,7 @@ def _whitening_maps(
     return axes * scales, jnp.stack([second + slope * first, first]) / scales
 
 
-def _edge_weights(
+def edge_weights(
     per_edge: Float[Array, "vertices m"], count: Int[AnyArray, ""], degree: int
 ) -> Float[Array, "nodes m"]:
     """Return weights w on the edge nodes with Σ wᵢ f(xᵢ) = Σₑ per_edge[e] (mean of f on edge e).
@@ -148,7 +153,7 @@ def gradient_projection(face: Face, degree: int) -> Float[Array, "nodes 3 lower"
     The H1 projection, the do-nothing term and the profile of an inlet are built on it.
     """
     conormals = jnp.cross(jnp.roll(face.corners, -1, axis=0) - face.corners, face.normal)
-    weights = _edge_weights(conormals / face.area, face.n_corners, degree)
+    weights = edge_weights(conormals / face.area, face.n_corners, degree)
     values = face.basis.values(edge_nodes(face.corners, degree), degree - 1)
     derivatives = face.basis.gradients(face.gram, degree)
     derivatives = derivatives[:, : values.shape[1], : dimension(degree - 2, 2)]
@@ -170,7 +175,7 @@ def h1_projection(face: Face, degree: int) -> Float[Array, "nodes n"]:
     edges = jnp.roll(face.corners, -1, axis=0) - face.corners
     valid = (jnp.arange(len(edges)) < face.n_corners)[:, None]
     lengths = valid * jnp.linalg.norm(jnp.where(valid, edges, 1), axis=1, keepdims=True)
-    weights = _edge_weights(lengths / lengths.sum(), face.n_corners, degree)[:, 0]
+    weights = edge_weights(lengths / lengths.sum(), face.n_corners, degree)[:, 0]
     means = weights @ face.basis.values(edge_nodes(face.corners, degree), degree)[:, 1:]
     constant = jnp.pad(weights, (0, len(fit) - len(weights))) - fit @ means
     return jnp.concatenate([constant[:, None], fit], axis=1)

@@ -181,7 +181,8 @@ class Symmetry(Condition):
 class Slip(Condition):
     """Impose u·n = 0 on a wall of any shape, with Navier's slip condition for the shear stress.
 
-    Faces whose normals are within 40° of their mean count as one smooth wall.
+    On a curved wall, the condition holds on the smooth surface that the faces stand for. The flow
+    runs along an edge where the normals are more than 40° from their mean.
 
     Args:
         friction: The ratio of the shear stress to the slip velocity, which must not be negative. By

@@ -1,5 +1,6 @@
 """This module computes the force, torque, pressure and shear stress on each boundary face."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -13,11 +14,16 @@ from jaxvem.discrete.pressure_level import total_force
 from jaxvem.discrete.system import BoundaryData
 from jaxvem.element.face import Face, edge_nodes
 from jaxvem.element.scheme import Scheme
+from jaxvem.element.surface import Surface
 from jaxvem.polynomials.basis import Basis
+from jaxvem.results.shear import tangential_traction, wall_shears
 from jaxvem.space.tables import Geometry
 
 # This shift makes a node's sum of projectors invertible in the unconstrained directions.
 TINY_SHIFT = 1e-13
+# The slivers of a curved slip wall leave small reactions along it too. Its faces take this share of
+# the remainder in every direction, so that none is lost.
+SLIVER_SHARE = 1e-6
 FLOATS_PER_NODE = 50  # a rough count of scratch space, which only sets the size of a tile
 
 
@@ -60,22 +66,6 @@ def wall_quantities(
     faces, indices, marks = geometry.boundary, boundary.map, boundary.marks
     tiles = indices.face_extent.tiles(FLOATS_PER_NODE * indices.nodes.shape[1])
 
-    def stress_loads(
-        face: Face, cell: tuple[Basis, Stresses], hydrostatic: Array, projector: Array
-    ) -> tuple:
-        """Return a face's nodal loads and projector, then its traction, pressure and shear.
-
-        The traction is P (σ n - (p - H) n) times the area, in the face's basis. The viscous stress
-        σ and the pressure p are the cell's, and H is the ``hydrostatic`` pressure.
-        """
-        viscous, pressures = _face_moments(face, *cell, scheme.degree)
-        tractions = viscous - (pressures - hydrostatic)[:, None] * face.normal
-        tractions = face.area * tractions @ projector
-        loads = face.projection @ tractions
-        at_nodes = jnp.hstack([loads, jnp.broadcast_to(projector.ravel(), (len(loads), 9))])
-        shear = viscous[0] @ face.normal * face.normal - viscous[0]
-        return at_nodes, (tractions, pressures[0], shear)
-
     def remainder(reactions: Array, sums: Array) -> Array:
         """Solve (Σ P) r = reaction - Σ loads at a node. A face with the projector P takes P r.
 
@@ -96,25 +86,45 @@ def wall_quantities(
         return -total_force(loads[None], scheme)[0], -torque
 
     projectors = _constraint_projectors(faces, marks)
-    inputs = (
-        faces,
-        Gather((geometry.basis, stresses), indices.cells),
-        boundary.hydrostatic,
-        projectors,
-    )
+    sharers = projectors + SLIVER_SHARE * marks.smooth_wall[:, None, None] * np.eye(3)
+    cells = Gather((geometry.basis, stresses), indices.cells)
+    inputs = (faces, boundary.walls.surfaces), cells, boundary.hydrostatic, (projectors, sharers)
+    kernel = jax.vmap(partial(_stress_loads, degree=scheme.degree))
     into = Scatter(len(reactions), indices.nodes), BLOCKS
-    sums, by_face = over_tiles(jax.vmap(stress_loads), tiles, *inputs, into=into)
-    tractions, pressures, facet_shears = by_face
-    shears = jnp.where(
-        marks.slipping[:, None], boundary.friction[:, None] * velocities, facet_shears
-    )
+    sums, by_face = over_tiles(kernel, tiles, *inputs, into=into)
+    tractions, pressures, stress, normals = by_face
     node_tiles = indices.node_extent.tiles(FLOATS_PER_NODE)
     rest = over_tiles(jax.vmap(remainder), node_tiles, reactions, sums)
     hydrostatic = faces.area[:, None] * boundary.hydrostatic * ~marks.periodic[:, None]
     tractions -= hydrostatic[..., None] * faces.normal[:, None]
     loads = tractions, boundary.loads, Gather(rest, indices.nodes)
-    forces, torques = over_tiles(jax.vmap(totals), tiles, faces, *loads, projectors)
+    forces, torques = over_tiles(jax.vmap(totals), tiles, faces, *loads, sharers)
+    shears = wall_shears(boundary, faces, stress, normals, velocities)
+    facet_shears = tangential_traction(stress, faces.normal)
     return WallQuantities(forces, torques, pressures, shears, facet_shears)
+
+
+def _stress_loads(
+    wall: tuple[Face, Surface],
+    cell: tuple[Basis, Stresses],
+    hydrostatic: Float[Array, " n"],
+    projectors: tuple[Float[Array, "3 3"], Float[Array, "3 3"]],
+    degree: int,
+) -> tuple[Float[Array, "nodes 12"], tuple[Array, ...]]:
+    """Return a face's nodal loads and second projector, and then four results of its own.
+
+    The first is P (σ n - (p - H) n) times the area, in the face's basis, for the first projector P.
+    The viscous stress σ and the pressure p are the cell's, and H is the ``hydrostatic`` pressure.
+    The others are the means of p and σ, and the true wall's normal.
+    """
+    (face, surface), (projector, share) = wall, projectors
+    viscous, pressures = _face_moments(face, *cell, degree)
+    tractions = viscous @ face.normal - (pressures - hydrostatic)[:, None] * face.normal
+    tractions = face.area * tractions @ projector
+    loads = face.projection @ tractions
+    at_nodes = jnp.hstack([loads, jnp.broadcast_to(share.ravel(), (len(loads), 9))])
+    (normal,), _ = surface.project((face.basis.centre + face.centroid)[None], face.normal)
+    return at_nodes, (tractions, pressures[0], viscous[0], normal)
 
 
 def _lever_arms(face: Face, scheme: Scheme) -> Float[Array, "nodes 3"]:
@@ -132,8 +142,8 @@ def _constraint_projectors(faces: Face, marks: BoundaryMarks) -> Float[Array, "f
 
 def _face_moments(
     face: Face, basis: Basis, cell: Stresses, degree: int
-) -> tuple[Float[Array, "n 3"], Float[Array, " n"]]:
-    """Return a cell's viscous traction and its pressure, in the basis of one of its faces."""
+) -> tuple[Float[Array, "n 3 3"], Float[Array, " n"]]:
+    """Return a cell's viscous stress and its pressure, in the basis of one of its faces."""
     shift = face.basis.centre - basis.centre
     traces = face.tests.T @ basis.values(face.offsets + shift, degree - 1)
-    return traces @ jnp.tensordot(face.normal, cell.viscous, 1).T, traces @ cell.pressure
+    return jnp.einsum("na,ija->nij", traces, cell.viscous), traces @ cell.pressure

@@ -163,7 +163,7 @@ def _on_partition(
     """Compute the outputs on one partition, and gather them into the mesh's order."""
     partitions, dof_map, scheme = equations.partitions, equations.system.dof_map, equations.scheme
     nodes, interior, pressure = equations.fields(x)
-    reactions, cells = equations.unconstrained_residual(x, probe=_cell_flow)
+    reactions, cells = equations.unconstrained_residual(x, probe=_cell_flow, as_reactions=True)
     if scheme.reduced:
         # The pressure's higher moments are those that balance the divergence moments' residual.
         sizes = equations.system.geometry.size[:, None]
@@ -187,7 +187,7 @@ def _on_partition(
         nodes=nodes,
         interior=interior,
         volumes=geometry.size**3,
-        fluxes=faces.area * (velocities * faces.normal).sum(axis=1),
+        fluxes=~boundary.marks.smooth_wall * faces.area * (velocities * faces.normal).sum(axis=1),
         dissipation=flow.power @ geometry.size**3,
         **dict.fromkeys(("points", "face_centres", "areas", "closed")),  # type: ignore[arg-type]
         **walls._asdict(),
@@ -199,7 +199,7 @@ def _boundary_loads(
 ) -> Float[Array, "faces nodes 3"]:
     """Return the prescribed loads on the boundary faces, plus those that depend on the flow."""
     loads, partitions, faces = boundary.loads, equations.partitions, geometry.boundary
-    nodes = equations.operator.with_ghosts(equations.fields(x)[0])
+    nodes = equations.operator.with_ghosts(equations.cell_fields(x)[0])
     for term in equations.system.face_terms:
         velocity, into = Gather(nodes, term.indices.nodes), Scatter(len(loads), term.indices.faces)
         local = equations.face_loads(term, velocity, cells.features, TRUE_PROBLEM, into)

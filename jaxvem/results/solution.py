@@ -272,6 +272,7 @@ class Solution:
 
         Returns:
             The mean tangential traction, as a vector, on each face of ``mesh.faces_named(name)``.
+            On a curved boundary, it is that of the smooth wall which the faces stand for.
         """
         return jnp.asarray(take_rows(self._wall_array("shears"), boundary_rows(self.mesh, name)))
 

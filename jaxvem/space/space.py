@@ -20,6 +20,7 @@ from jaxvem.space.nodes import count_dofs
 from jaxvem.space.operator import Operator
 from jaxvem.space.partitions import Device, Partitions
 from jaxvem.space.plan import SpacePlan, cached_plan
+from jaxvem.space.surfaces import SmoothWalls, reconstruct_walls
 from jaxvem.space.tables import Geometry, compute_tables
 from jaxvem.space.tile import Tables
 from jaxvem.tracing.checks import require_float64
@@ -63,6 +64,7 @@ class Space:
     cones: Cones
     links: Links
     geometry: Geometry
+    walls: SmoothWalls
     boundary_map: BoundaryMap
     defects: Int[AnyArray, "3"]  # ``mesh.defects()`` of a traced mesh, and otherwise all -1
     scheme: Scheme
@@ -98,7 +100,9 @@ class Space:
             if message := mesh.describe_defects([-1, unusable, -1]):
                 raise MeshError(message)
         set_fields(self, mesh=mesh, scheme=scheme, partitions=partitions, load=load)
-        set_fields(self, tables=tables, geometry=geometry, defects=defects)
+        walls = reconstruct_walls(mesh, geometry.boundary, plan.boundary_map.face_extent)
+        walls = walls if has_tracers(walls) else partitions.put(walls, sharded=False)
+        set_fields(self, tables=tables, geometry=geometry, walls=walls, defects=defects)
         set_fields(self, dof_map=plan.dof_map, cones=plan.cones, boundary_map=plan.boundary_map)
         set_fields(self, links=plan.links, lengths=plan.layout.lengths)
 

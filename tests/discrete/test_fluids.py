@@ -81,7 +81,7 @@ def test_the_facets_of_a_slip_wall_do_not_drive_the_flow():
     solution = vem.solve(vem.Stokes(1.0, ends | {"wall": vem.Slip(2.0)}), vem.Space(mesh))
     area = mesh.face_areas[mesh.faces_named("xmin")].sum()
     assert solution.force("wall")[0] == approx(0.5 * area, rel=1e-6)
-    assert 0.95 < solution.flux("xmax") / (3 * np.pi / 32) < 1
+    assert solution.flux("xmax") == approx(3 * np.pi / 32, rel=0.005)
 
 
 @pytest.mark.parametrize("size", [1.0, 1e8])
