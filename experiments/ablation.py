@@ -39,7 +39,6 @@ SWITCHES = {
     "factors in double precision": (plan, {"NEEDS_DOUBLE": np.inf}),
     "unmerged cells": (plan, {"UNMERGED": np.inf}),
     "symmetry planes": (plan, {"ALONG_AXIS": -1}),
-    "smoothing for outer layers": (plan, {"SWEEPS_FOR_LAYERS": 1}),
     "smoothing for patches": (plan, {"STEPS_FOR_PATCHES": 8}),
 }
 CAVITY = vem.NavierStokes(0.01, {"zmax": vem.Velocity((1, 0, 0)), "*": vem.NoSlip()})

@@ -4,7 +4,6 @@ A *patch* is a group of cells whose unknowns are solved for together, by a spars
 """
 
 import logging
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -39,8 +38,6 @@ STRETCHED, UNSMOOTHED, NEEDS_DOUBLE = 8, 40, 100
 # Dividing adds overlap and iterations, so it pays only then. The limit grows as degree³.
 PATCH_FLOPS = 8e6
 MAX_STEPS = 128  # the most steps of the node smoother
-# If the outer layers do not fit in the patches, the smoother takes this many times the steps.
-SWEEPS_FOR_LAYERS = 3
 STEPS_FOR_PATCHES = 64  # the smoother's steps if no patches fit
 ALONG_AXIS = 1e-14  # a unit normal lies along an axis if that component is this close to ±1
 # The coarse problem's multigrid fails on cells beyond this ratio, so it leaves them unmerged.
@@ -220,29 +217,16 @@ def plan_with_patches(
     # The soft modes of stiff cells run through the whole mesh, so only memory divides their patch.
     flops = np.inf if np.any(stiff) else level.flops * (space.degree / 2) ** 3
     patches_on = partial(_patches, space, shapes, marks, flops, precision)
-    patches, sweeps = _first_that_fits(patches_on, chosen, needed)
-    plan = _plan(space, steps if smoothing else sweeps * steps, shapes.aspects > UNSMOOTHED)
+    try:
+        patches = patches_on(chosen)
+    except MemoryError:  # the outer layers only save iterations, so they can be left out
+        patches = patches_on(needed)
+    plan = _plan(space, steps, shapes.aspects > UNSMOOTHED)
     return PreconditionerPlan(
         plan.structure._replace(precision=precision, exact=patches.exact),
         plan.sharded._replace(patches=patches.indices),
         plan.replicated._replace(lifetime=_lifetime(patches, space)),
     )
-
-
-def _first_that_fits(
-    patches_on: Callable[[CellFlags], PatchPlan],
-    with_layers: CellFlags,
-    stretched: CellFlags,
-) -> tuple[PatchPlan, int]:
-    """Plan patches on the cells ``with_layers``, or if memory is short, on the ``stretched`` ones.
-
-    The former include the latter and the outer layers of their stacks. Also return the factor on
-    the smoother's steps, which makes up for layers that were left out.
-    """
-    try:
-        return patches_on(with_layers), 1
-    except MemoryError:
-        return patches_on(stretched), SWEEPS_FOR_LAYERS
 
 
 def _patches(

@@ -145,7 +145,7 @@ def test_a_mesh_that_is_one_cell_thick_is_factorised(counts, exact):
     assert plan.plan_preconditioner(space, walls, 0, None).structure.exact == exact
 
 
-def test_outer_layers_that_do_not_fit_get_more_smoothing_unless_the_user_chose_it(monkeypatch):
+def test_outer_layers_that_do_not_fit_are_left_out_of_the_patches(monkeypatch):
     space, patches_on = layered_space(), plan._patches
     walls = discretise(channel_flow(space.mesh), space).marks
     usual = plan.plan_preconditioner(space, walls, 0, None)
@@ -158,8 +158,8 @@ def test_outer_layers_that_do_not_fit_get_more_smoothing_unless_the_user_chose_i
 
     monkeypatch.setattr(plan, "_patches", only_on_stretched_cells)
     made = plan.plan_preconditioner(space, walls, 0, None)
-    assert made.replicated.smoothing == 3 * usual.replicated.smoothing > 0
-    assert plan.plan_preconditioner(space, walls, 0, 5).replicated.smoothing == 5
+    counts = [len(one.sharded.patches.subset.cells) for one in (made, usual)]
+    assert counts[0] == stretched.sum() < counts[1]
 
 
 def test_patches_that_do_not_fit_are_left_out_with_a_warning(monkeypatch, caplog):
