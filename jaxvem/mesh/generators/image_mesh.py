@@ -25,8 +25,9 @@ STAGES = (0.5, 0.8)
 MAX_BOXES, ALLOWANCE = 10, 4000
 # Cubes of one width would have this fraction of the cells, which leaves the rest for grading.
 UNIFORM_SHARE = 2 / 3
-# The weight of thin pores against that of the flow, if the flow's axis is known. Otherwise it is 1.
-THINNESS_WITH_AXIS = 0.1
+# The weight of thin pores against that of the flow. It equals that of each of the three axes,
+# unless only the flow along one is wanted.
+THINNESS, THINNESS_WITH_AXIS = 1 / 3, 0.1
 # The loss of the first fraction of the volume gives a warning, and that of the second an error.
 NOTABLE_LOSS, MAX_LOSS = 0.02, 0.1
 VOLUME_SAMPLES = 200_000  # these measure the volume to about 0.2 %
@@ -80,7 +81,7 @@ def mesh_scan(
     If an ``axis`` is given, the mesh serves only the flow along it, and may lose pores that carry
     none. Otherwise it serves the flows along all three, and keeps the volume.
     """
-    axes, thinness = (range(3), 1.0) if axis is None else ([axis], THINNESS_WITH_AXIS)
+    axes, thinness = (range(3), THINNESS) if axis is None else ([axis], THINNESS_WITH_AXIS)
     demand = Demand.of(scan.window, scan.pores, axes, thinness)
     mesh = cube_mesh(_root_counts(box, scan.pores.mean(), cells), box, periodic)
     limit = mesh.n_cells + MAX_BOXES * cells + ALLOWANCE
