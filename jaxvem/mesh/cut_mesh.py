@@ -22,7 +22,7 @@ from jaxvem.mesh.names import Boundary, Regions, check_name
 from jaxvem.mesh.periodic.joining import Join, Joiner
 from jaxvem.mesh.remeshing import Background, Remeshed, unpaired_faces
 from jaxvem.shapes.level_set import LevelSet
-from jaxvem.shapes.voxels import as_interpolant
+from jaxvem.shapes.voxels import seam_notices
 
 # The user is warned if a non-periodic shape turns more than this fraction of the area of two
 # periodic sides into walls.
@@ -84,8 +84,8 @@ def _restore_joins(
         check_name(wall, tuple((old.boundary.names[a], old.boundary.names[b]) for a, b, _ in joins))
     joiner = old.joiner(points, faces)
     pairs = joiner.pair_faces(joins)
-    for image in filter(None, map(as_interpolant, level_set.parts)):
-        warnings += image.seam_notices()
+    for part in level_set.parts:
+        warnings += seam_notices(part)
     for join in joins:
         unpaired = unpaired_faces(joiner.faces, pairs, join.labels)
         blocked = _non_periodic_faces(joiner, unpaired, join, level_set)

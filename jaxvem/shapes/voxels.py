@@ -165,6 +165,13 @@ def as_interpolant(part: Shape) -> "Interpolant | None":
     return inner if isinstance(inner, Interpolant) else None
 
 
+def seam_notices(part: Shape) -> list[str]:
+    """Warn if one part of a level set is an image, however mapped, whose joined sides differ."""
+    while not isinstance(part, Interpolant) and hasattr(part, "shape"):
+        part = part.shape
+    return part.seam_notices() if isinstance(part, Interpolant) else []
+
+
 @register_fields(static=("periodic",))
 @dataclass(frozen=True, eq=False)
 class Interpolant(Shape):

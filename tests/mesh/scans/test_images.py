@@ -8,7 +8,7 @@ from scipy import ndimage
 import jaxvem as vem
 from jaxvem.mesh.locate import locate
 from jaxvem.mesh.scans.seepage import Seepage
-from jaxvem.shapes import Cylinder, Voxels
+from jaxvem.shapes import Cylinder, Transformed, Voxels
 
 N = 48
 BOX = (0, 0, 0), (N, N, N)
@@ -125,7 +125,8 @@ def test_only_sides_that_do_not_match_are_reported(caplog):
     assert "not periodic along y" in caplog.text and "along x" not in caplog.text
     jogged = np.hypot(Y - np.where(X < 24, 20, 28), Z - 24) < 12
     vem.mesh_shape(Voxels(jogged), 200, periodic="x")
-    assert "not periodic along x: 42 %" in caplog.text
+    vem.cube_mesh(5, periodic="x").cut(Transformed(Voxels(jogged, BOX), 1 / N), "wall")
+    assert caplog.text.count("not periodic along x: 42 %") == 2
 
 
 def test_berea_sandstone_gets_its_count(shared):
