@@ -103,12 +103,12 @@ def measure_gaps(
     for fraction in fractions:
         rows = np.flatnonzero(np.isinf(gaps))
         distances = fraction * limits[rows]
-        is_inside = shape.on_host(samples.take(rows).ahead(distances)) < 0
+        is_inside = shape.signs(samples.take(rows).ahead(distances)) < 0
         gaps[rows[is_inside]], lower[rows[~is_inside]] = distances[is_inside], distances[~is_inside]
     rows = np.flatnonzero(np.isfinite(gaps))
     for _ in range(GAP_BISECTIONS if len(rows) else 0):
         middles = np.sqrt(lower[rows] * gaps[rows])
-        is_inside = shape.on_host(samples.take(rows).ahead(middles)) < 0
+        is_inside = shape.signs(samples.take(rows).ahead(middles)) < 0
         gaps[rows[is_inside]], lower[rows[~is_inside]] = middles[is_inside], middles[~is_inside]
     return gaps
 
@@ -136,7 +136,7 @@ def classify_gaps(
 def _is_open(walls: Shape, middles: SurfaceSamples, shifts: Points, widths: Lengths) -> Flags:
     """Flag the gaps that are at least these ``widths`` across, after a shift from their middles."""
     moved = middles._replace(points=middles.points + shifts)
-    return np.all([walls.on_host(moved.ahead(t * widths)) > 0 for t in (-0.5, 0, 0.5)], axis=0)
+    return np.all([walls.signs(moved.ahead(t * widths)) > 0 for t in (-0.5, 0, 0.5)], axis=0)
 
 
 def _closes(walls: Shape, middles: SurfaceSamples, gaps: Lengths, tapers: Points) -> Flags:
@@ -149,7 +149,7 @@ def _closes(walls: Shape, middles: SurfaceSamples, gaps: Lengths, tapers: Points
     angles = np.linalg.norm(tapers, axis=1)
     to_apex = -(gaps / np.maximum(angles, MIN_TAPER))[:, None] * unit(tapers)
     halfway = middles._replace(points=middles.points + to_apex / 2)
-    sides = [walls.on_host(halfway.ahead(sign * NARROWED / 2 * gaps)) < 0 for sign in (1, -1)]
+    sides = [walls.signs(halfway.ahead(sign * NARROWED / 2 * gaps)) < 0 for sign in (1, -1)]
     narrows = _is_open(walls, middles, to_apex / 2, CLOSED * gaps) & sides[0] & sides[1]
     stays_open = [_is_open(walls, middles, t * to_apex, CLOSED * gaps) for t in (0.9, 1.5, 2)]
     return narrows & (angles > MIN_TAPER) & ~np.all(stays_open, axis=0)

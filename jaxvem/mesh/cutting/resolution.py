@@ -276,7 +276,7 @@ def find_severed(mesh: MeshLike, level_set: LevelSet, cut: MeshLike) -> Indices:
     rows, columns = np.nonzero(components[nearest] != components[minor, None])
     first, second = centres[minor[rows]], centres[nearest[rows, columns]]
     x = first[:, None] + np.linspace(0, 1, LINE_SAMPLES)[:, None] * (second - first)[:, None]
-    is_inside = (level_set.shape.on_host(x.reshape(-1, 3)) < 0).reshape(x.shape[:2]).all(axis=1)
+    is_inside = (level_set.shape.signs(x.reshape(-1, 3)) < 0).reshape(x.shape[:2]).all(axis=1)
     x = x[is_inside].reshape(-1, 3)
     cells = locate(mesh, x[locate(cut, x) < 0])
     return sorted_unique(cells[cells >= 0])

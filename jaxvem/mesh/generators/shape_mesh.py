@@ -160,7 +160,7 @@ class _Octrees:
         self.field = SizeField(level_set, box, max(4 * cells, 10_000))
         self.volume = float(np.prod(box[1] - box[0]))
         lattice = Level.covering(box, np.cbrt(self.volume / 1000)).centres
-        inside = lattice[self.shape.on_host(lattice) < 0]
+        inside = lattice[self.shape.signs(lattice) < 0]
         if not len(inside) and not len(self.field.samples.points):
             raise MeshError(
                 f"Nothing between {format_point(box[0])} and {format_point(box[1])} is inside the "
@@ -207,12 +207,12 @@ class _Octrees:
             nonlocal count
             sizes, clearances = self._sizes(centres := level.centres)
             is_near, is_inside = clearances < level.radius, np.zeros(len(sizes), dtype=bool)
-            is_inside[~is_near] = self.shape.on_host(centres[~is_near]) < 0
+            is_inside[~is_near] = self.shape.signs(centres[~is_near]) < 0
             flags = (is_near | is_inside) & (level.spacing.max() > 2**0.5 * scale * sizes)
             if len(OCTANTS) * flags.sum() > MAX_BOXES * self.cells:
                 count, flags = count + len(OCTANTS) * flags.sum(), flags & False
             probes = centres[is_near & ~flags, None] + _PROBES * level.spacing
-            is_kept = (self.shape.on_host(probes.reshape(-1, 3)) < 0).reshape(-1, 4).any(axis=1)
+            is_kept = (self.shape.signs(probes.reshape(-1, 3)) < 0).reshape(-1, 4).any(axis=1)
             count += is_kept.sum() + (is_inside & ~flags).sum()
             return flags
 
