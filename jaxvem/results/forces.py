@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxvem.arrays.linalg import safe_divisor
 from jaxvem.compilation.tiles import BLOCKS, Gather, Scatter, over_tiles
 from jaxvem.discrete.marks import BoundaryMarks
 from jaxvem.discrete.pressure_level import total_force
@@ -66,24 +67,27 @@ def wall_quantities(
     faces, indices, marks = geometry.boundary, boundary.map, boundary.marks
     tiles = indices.face_extent.tiles(FLOATS_PER_NODE * indices.nodes.shape[1])
 
-    def remainder(reactions: Array, sums: Array) -> Array:
+    def remainder(reactions: Array, sums: Array) -> tuple[Array, Array]:
         """Solve (Σ P) r = reaction - Σ loads at a node. A face with the projector P takes P r.
 
-        ``sums`` holds the three components of Σ loads, and then the nine entries of Σ P.
+        ``sums`` holds the three components of Σ loads, the nine entries of Σ P, and the faces' area.
+        The second result is the whole remainder over that area, which tiny faces cannot inflate.
         """
-        matrix = sums[3:].reshape(3, 3) + TINY_SHIFT * np.eye(3)
-        return jnp.linalg.solve(matrix, reactions - sums[:3])
+        matrix = sums[3:12].reshape(3, 3) + TINY_SHIFT * np.eye(3)
+        rest = reactions - sums[:3]
+        return jnp.linalg.solve(matrix, rest), rest / safe_divisor(sums[12])
 
-    def totals(face: Face, tractions: Array, known: Array, rest: Array, projector: Array) -> tuple:
-        """Return the force and the torque of the fluid on one face.
+    def totals(face: Face, tractions: Array, known: Array, rests: tuple, projector: Array) -> tuple:
+        """Return the force and the torque of the fluid on one face, and its remainder's traction.
 
         The face's nodal loads have three parts: those of the ``tractions``, which are in its basis;
-        P r, for the remainder r at each node, which is ``rest``; and the ``known`` loads that its
+        P r, for the remainder r at each node, which is in ``rests``; and the ``known`` loads that its
         condition applies. These act on the fluid, so the results have the opposite sign.
         """
-        loads = face.projection @ tractions + rest @ projector + known
+        loads = face.projection @ tractions + rests[0] @ projector + known
         torque = jnp.cross(_lever_arms(face, scheme), loads).sum(axis=0)
-        return -total_force(loads[None], scheme)[0], -torque
+        force, remainder = (total_force(one[None], scheme)[0] for one in (loads, rests[1]))
+        return -force, -torque, -remainder
 
     projectors = _constraint_projectors(faces, marks)
     sharers = projectors + SLIVER_SHARE * marks.smooth_wall[:, None, None] * np.eye(3)
@@ -98,8 +102,8 @@ def wall_quantities(
     hydrostatic = faces.area[:, None] * boundary.hydrostatic * ~marks.periodic[:, None]
     tractions -= hydrostatic[..., None] * faces.normal[:, None]
     loads = tractions, boundary.loads, Gather(rest, indices.nodes)
-    forces, torques = over_tiles(jax.vmap(totals), tiles, faces, *loads, sharers)
-    shears = wall_shears(boundary, faces, stress, normals, velocities)
+    forces, torques, remainders = over_tiles(jax.vmap(totals), tiles, faces, *loads, sharers)
+    shears = wall_shears(boundary, faces, stress, normals, velocities, remainders)
     facet_shears = tangential_traction(stress, faces.normal)
     return WallQuantities(forces, torques, pressures, shears, facet_shears)
 
@@ -110,8 +114,8 @@ def _stress_loads(
     hydrostatic: Float[Array, " n"],
     projectors: tuple[Float[Array, "3 3"], Float[Array, "3 3"]],
     degree: int,
-) -> tuple[Float[Array, "nodes 12"], tuple[Array, ...]]:
-    """Return a face's nodal loads and second projector, and then four results of its own.
+) -> tuple[Float[Array, "nodes 13"], tuple[Array, ...]]:
+    """Return a face's nodal loads, second projector and area, and then four results of its own.
 
     The first is P (σ n - (p - H) n) times the area, in the face's basis, for the first projector P.
     The viscous stress σ and the pressure p are the cell's, and H is the ``hydrostatic`` pressure.
@@ -122,7 +126,8 @@ def _stress_loads(
     tractions = viscous @ face.normal - (pressures - hydrostatic)[:, None] * face.normal
     tractions = face.area * tractions @ projector
     loads = face.projection @ tractions
-    at_nodes = jnp.hstack([loads, jnp.broadcast_to(share.ravel(), (len(loads), 9))])
+    uniform = jnp.append(share.ravel(), face.area)
+    at_nodes = jnp.hstack([loads, jnp.broadcast_to(uniform, (len(loads), len(uniform)))])
     (normal,), _ = surface.project((face.basis.centre + face.centroid)[None], face.normal)
     return at_nodes, (tractions, pressures[0], viscous[0], normal)
 

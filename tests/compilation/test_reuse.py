@@ -97,7 +97,7 @@ def test_a_gradient_on_a_fresh_cut_compiles_nothing():
         space = vem.Space(mesh.with_shapes({"ball": ball(radius)}))
         return vem.solve(cavity(1.0, vem.Stokes), space).force("ball")[0]
 
-    jax.grad(drag)(0.27, uncut.cut(ball(0.27), "ball"))
+    jax.grad(drag)(0.41, uncut.cut(ball(0.41), "ball"))
     with compilations() as names:
         mesh = uncut.cut(ball(0.36), "ball")
         gradient = jax.grad(drag)(0.36, mesh)
