@@ -18,8 +18,8 @@ Corners = Float[Array, "faces vertices"]
 # The filter averages over the neighbouring faces this many times. It then filters what that removed
 # and adds it back, for this many rounds in all, which restores the variation that is resolved.
 PASSES, ROUNDS = 2, 3
-# The reactions vary far more from node to node, so they are only averaged, over about two cells.
-REMAINDER_PASSES = 12
+# The reactions vary far more from node to node, so they are only averaged, over about one cell.
+REMAINDER_PASSES = 6
 # The filter has half its effect where ``Surface.bending`` has this value. Facets that are tilted by
 # a hundredth of a radian disturb the shear by well under 1 %.
 SLIGHT_BENDING = 1e-4

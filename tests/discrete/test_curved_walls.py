@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.special import iv
 
 import jaxvem as vem
 from tests.flows import approx
@@ -43,6 +44,15 @@ def test_a_slip_pipe_has_its_flow_rate_and_shear_and_does_not_leak(kind, error, 
     assert shear_errors(solution)[1] < 0.05
     total = sum(solution.force(name) for name in solution.mesh.boundary_names)
     assert abs(total).max() < 1e-6
+
+
+def test_the_shear_under_a_layer_thinner_than_the_cells():
+    """Brinkman's layer is 1/15 thick, and the cells' own stress gives 13 % too little."""
+    flow = vem.Stokes(1.0, ENDS | {"wall": vem.NoSlip()}, resistance=15.0**2)
+    mesh, shear = pipe("cut").mesh, vem.solve(flow, pipe("cut")).wall_shear("wall")[:, 0]
+    exact = iv(1, 15 * RADIUS) / iv(0, 15 * RADIUS) / 15 / LENGTH
+    mean = np.average(shear, weights=mesh.face_areas[mesh.faces_named("wall")])
+    assert mean == approx(exact, rel=0.02)
 
 
 @pytest.mark.parametrize(("kind", "limits"), [("cut", (0.01, 0.05)), ("tetrahedra", (0.04, 0.08))])
