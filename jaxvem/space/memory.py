@@ -19,6 +19,7 @@ COPY_FRACTION = 0.04
 # The bytes of a number. Each Krylov step stores one vector in each precision.
 SINGLE, DOUBLE, BOTH_PRECISIONS = 4, 8, 12
 PADDING = 0.13  # the usual padding of slots, cells and nodes, as a fraction of those in use
+FACE_VERTICES = 10  # the number to which a boundary face's vertices are usually padded
 # The bytes of the other arrays: indices, the linearisation, the multigrid and further vectors.
 BYTES_PER_SLOT, BYTES_PER_CELL, BYTES_PER_DOF = 110, 4000, 170
 
@@ -64,7 +65,10 @@ def estimate_memory(
     per_cell = DOUBLE * (viscous + convective) + BYTES_PER_CELL
     restart = restart or default_restart(-(-n_dofs // partitions.count), partitions)
     vectors = n_dofs * (BOTH_PRECISIONS * restart + BYTES_PER_DOF)
-    tables = n_slots * per_slot + topology.n_cells * per_cell
+    # A boundary face keeps its tables, which matters where a cut has made many.
+    on_face, face_nodes = (k + 1) * (k + 2) // 2, FACE_VERTICES * k + scheme.n_face_moments
+    walls = len(topology.boundary_faces) * DOUBLE * on_face * (3 * face_nodes + 2 * on_face)
+    tables = n_slots * per_slot + topology.n_cells * per_cell + walls
     return int((1 + PADDING) * (tables + vectors))
 
 
