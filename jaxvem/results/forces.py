@@ -70,8 +70,9 @@ def wall_quantities(
     def remainder(reactions: Array, sums: Array) -> tuple[Array, Array]:
         """Solve (Σ P) r = reaction - Σ loads at a node. A face with the projector P takes P r.
 
-        ``sums`` holds the three components of Σ loads, the nine entries of Σ P, and the faces' area.
-        The second result is the whole remainder over that area, which tiny faces cannot inflate.
+        ``sums`` holds the three components of Σ loads, the nine entries of Σ P, and the faces'
+        area. The second result is the whole remainder over that area, which tiny faces cannot
+        inflate.
         """
         matrix = sums[3:12].reshape(3, 3) + TINY_SHIFT * np.eye(3)
         rest = reactions - sums[:3]
@@ -81,8 +82,8 @@ def wall_quantities(
         """Return the force and the torque of the fluid on one face, and its remainder's traction.
 
         The face's nodal loads have three parts: those of the ``tractions``, which are in its basis;
-        P r, for the remainder r at each node, which is in ``rests``; and the ``known`` loads that its
-        condition applies. These act on the fluid, so the results have the opposite sign.
+        P r, for the remainder r at each node, which is in ``rests``; and the ``known`` loads that
+        its condition applies. These act on the fluid, so the results have the opposite sign.
         """
         loads = face.projection @ tractions + rests[0] @ projector + known
         torque = jnp.cross(_lever_arms(face, scheme), loads).sum(axis=0)
