@@ -8,9 +8,10 @@ from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxvem.arrays.indexing import replace_padding, take, take_or
+from jaxvem.arrays.types import AnyArray
 from jaxvem.compilation.caching import cached_jit
 from jaxvem.compilation.tiles import Gather
 from jaxvem.discrete.backflow import Backflow
@@ -132,3 +133,22 @@ def _tabulate(
         return result, None
 
     return partitions.run(kernel, sharded, data)[0]
+
+
+@cached_jit("scheme", "partitions")
+def complete_lift(
+    sharded: tuple[Tables, DofMap, Slivers, Array],
+    chosen: Bool[AnyArray, " faces"],
+    scheme: Scheme,
+    partitions: Partitions,
+) -> Array:
+    """Return the lift, the last of ``sharded``, after ``Slivers.complete`` on the chosen faces."""
+
+    def kernel(
+        sharded: tuple[Tables, DofMap, Slivers, Array], chosen: AnyArray
+    ) -> tuple[Array, None]:
+        """Complete this partition's lift."""
+        tables, dof_map, slivers, lift = sharded
+        return slivers.complete(lift, chosen, Operator(tables, dof_map, scheme, partitions)), None
+
+    return partitions.run(kernel, sharded, chosen)[0]

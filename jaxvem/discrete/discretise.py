@@ -4,6 +4,7 @@ The user's fields are sampled here, each by a small program of its own. So the l
 ``building`` is compiled once, whatever the fields.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ from jaxtyping import Float
 
 from jaxvem.arrays.indexing import pad_rows
 from jaxvem.arrays.types import AnyArray
-from jaxvem.discrete.boundary_terms import FaceTermData, boundary_terms
+from jaxvem.discrete.boundary_terms import FaceTermData, boundary_terms, complete_lift
 from jaxvem.discrete.building import ReplicatedData, ShardedData, build_system
 from jaxvem.discrete.cell_terms import list_cell_terms
 from jaxvem.discrete.faults import Faults
@@ -19,6 +20,7 @@ from jaxvem.discrete.head_warning import warn_of_hydrostatic_head
 from jaxvem.discrete.hydrostatics import total_body_load
 from jaxvem.discrete.marks import (
     BoundaryMarks,
+    NamedFaces,
     faces_by_condition,
     mark_boundary,
     pad_marks,
@@ -31,6 +33,7 @@ from jaxvem.discrete.rigid_motions import rigid_motions
 from jaxvem.discrete.sampling import boundary_viscosities, face_list
 from jaxvem.discrete.system import BoundaryData, Formulation, System
 from jaxvem.discrete.wedges import azimuthal_directions
+from jaxvem.physics.conditions import Velocity
 from jaxvem.physics.fields import as_field
 from jaxvem.physics.flows import Flow
 from jaxvem.physics.fluids import Fluid
@@ -95,6 +98,10 @@ def discretise(flow: Flow, space: Space, step: StepInputs | None = None) -> Disc
     system, (loads, hydrostatic, faults, rates) = build_system(sharded, data, formulation)
     on_boundary = boundary_terms(marks, _face_term_data(flow, marks, data, space), space)
     system = system._replace(tables=space.tables, dof_map=space.dof_map, **on_boundary._asdict())
+    if system.slivers is not None and (inlets := _velocity_inlets(groups, marks, space)).any():
+        chosen = pad_rows(inlets, len(data.marks.open), False)
+        arrays = space.tables, space.dof_map, system.slivers, system.lift
+        system = system._replace(lift=complete_lift(arrays, chosen, space.scheme, partitions))
     if body is not None:
         warn_of_hydrostatic_head(groups, marks, data.prescribed, body, system, flow.density, space)
     friction = data.coefficients.friction
@@ -102,6 +109,20 @@ def discretise(flow: Flow, space: Space, step: StepInputs | None = None) -> Disc
         data.marks, space.boundary_map, loads, hydrostatic, friction, space.walls
     )
     return Discretisation(system, boundary, faults, formulation, marks, rates)
+
+
+def _velocity_inlets(
+    groups: Sequence[NamedFaces], marks: BoundaryMarks, space: Space
+) -> np.ndarray:
+    """Flag the faces whose velocity, and not their flow rate, holds on a slip wall's true section.
+
+    The data of a closed component are left as they are, since their net flux must stay zero.
+    """
+    topology, flags = space.mesh.topology, np.zeros(len(marks.open), dtype=bool)
+    for group in groups:
+        flags[group.faces] = isinstance(group.condition, Velocity)
+    components = topology.cell_components[topology.face_cells[topology.boundary_faces, 0]]
+    return flags & np.asarray(marks.has_velocity) & ~np.asarray(marks.closed)[components]
 
 
 def _face_term_data(

@@ -19,7 +19,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 from scipy.sparse import coo_array, csr_array, diags_array
 
-from jaxvem.arrays.indexing import NOWHERE
+from jaxvem.arrays.indexing import NOWHERE, take_or
 from jaxvem.arrays.linalg import inverse_3x3, matvec_3x3, safe_divisor
 from jaxvem.arrays.types import AnyArray
 from jaxvem.compilation.tiles import BLOCKS, Gather, Scatter, over_tiles
@@ -177,6 +177,19 @@ class Slivers(NamedTuple):
         into = Scatter(len(local), index[:, operator.scheme.face_mean_index :])
         changes = over_tiles(jax.vmap(correct), tiles, self.tables, data, into=into)
         return nodes + operator.to_owners(changes)
+
+    def complete(
+        self, lift: Nodes, chosen: Bool[AnyArray, " boundary_faces"], operator: Operator
+    ) -> Nodes:
+        """Add the flux of the slivers at their rim to the chosen faces' prescribed velocities.
+
+        The cells then see those velocities as they were given, and the flux is the true section's.
+        """
+        flags = take_or(jnp.asarray(chosen, float), self.indices.faces)[:, None, None]
+        tables = self.tables._replace(
+            shares=flags * self.tables.shares, moments=0 * self.tables.moments
+        )
+        return 2 * lift - self._replace(tables=tables).apply(lift, operator)
 
     def transpose(self, forces: Nodes, operator: Operator) -> Nodes:
         """Turn the forces on the velocity that the cells see into those on the unknowns."""

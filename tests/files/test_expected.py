@@ -5,6 +5,7 @@ import re
 import shutil
 import stat
 
+import numpy as np
 import pytest
 
 import jaxvem as vem
@@ -149,7 +150,8 @@ def test_a_curved_wall_slips(inputs):
     path.write_text(path.read_text().replace('"symmetry"', '"slip"'))
     case, no_slip_force = read_case(path), 60.9
     solution = vem.solve(case.flow, vem.Space(case.mesh))
-    assert solution.velocity([1.5, 0, 0])[0] == approx(1, rel=0.02)
+    assert solution.velocity([1.5, 0, 0])[0] == approx(1, rel=2e-3)
+    assert solution.flux("outlet") == approx(np.pi / 4, rel=2e-3)  # the polygon has 4 % less
     assert abs(solution.force("wall")[0]) < 0.02 * no_slip_force
 
 
