@@ -10,6 +10,7 @@ from jaxtyping import Bool, Float
 
 from jaxvem.arrays.ragged import Indices, concat_indices
 from jaxvem.shapes.shape import Shape
+from jaxvem.shapes.triangles import unit
 
 Points = Float[np.ndarray, "n 3"]
 Lengths = Float[np.ndarray, " n"]
@@ -47,12 +48,6 @@ class SurfaceSamples(NamedTuple):
         """Return two orthogonal unit tangents at each point."""
         first = unit(np.cross(self.normals, np.eye(3)[abs(self.normals).argmin(axis=1)]))
         return np.stack([first, np.cross(self.normals, first)])
-
-
-def unit(vectors: Points) -> Points:
-    """Return the vectors divided by their lengths. A zero vector stays zero."""
-    lengths = np.linalg.norm(vectors, axis=1, keepdims=True)
-    return vectors / np.where(lengths > 0, lengths, 1)
 
 
 def linearise(shape: Shape, x: Points, lengths: Lengths) -> tuple[Lengths, Points]:

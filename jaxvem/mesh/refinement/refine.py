@@ -19,7 +19,7 @@ from jaxvem.mesh.refinement.bisection import FRAGILE, INTERIOR, Bisector, colour
 from jaxvem.mesh.refinement.planes import Planes, choose_planes
 from jaxvem.mesh.remeshing import Background, Remeshed, unpaired_faces
 from jaxvem.mesh.warped import split_warped_faces
-from jaxvem.shapes.probing import unit
+from jaxvem.shapes.triangles import unit
 
 # A child with less than this fraction of its parent's volume joins a sibling.
 SMALL_FRACTION = 1 / 40
